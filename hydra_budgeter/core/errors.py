@@ -1,0 +1,2 @@
+class UserError(Exception):
+    """Something a user can fix. The message is one line, and says how."""

@@ -1,0 +1,15 @@
+"""Other people's text, made safe to show."""
+
+import re
+
+# Control characters, bidirectional overrides, line separators and lone surrogates.
+_ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def inert(text: str) -> str:
+    """One line that a terminal prints and does not obey."""
+    return _ACTIVE.sub(lambda found: " " if found[0].isspace() else "\ufffd", text)
+
+
+def clipped(text: str, length: int = 60) -> str:
+    return inert(text if len(text) <= length else text[: length - 1] + "…")
