@@ -1,0 +1,1 @@
+"""Session folders on disk become readings. Nothing here writes to hydra's."""

@@ -1,0 +1,131 @@
+"""A session's history files: the live one and its rotated, perhaps gzipped, elders."""
+
+import json
+import os
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from hydra_budgeter.core.counting import Reading, member, reading_in, text_at
+from hydra_budgeter.core.history import History, Recorded
+from hydra_budgeter.records.meta import Record
+from hydra_budgeter.records.scan import candidate_lines
+
+Skipped = Callable[[str], None]
+_LAST_MS = 253_000_000_000_000
+
+
+class Rows(NamedTuple):
+    history: History
+    imported: list[Recorded]
+    """The rows that came from another machine."""
+    imported_micro_cents: int
+
+
+def read_history(record: Record, skipped: Skipped = lambda _: None) -> Rows:
+    """The session's own rows. A fork's parent's rows are left out, and an import's set apart."""
+    own: list[Recorded] = []
+    foreign: list[Recorded] = []
+    banked = record.lifetime.banked_micro_cents if record.lifetime else 0
+    is_after_gap, foreign_id = False, ""
+    for found in _rows(record.path, skipped):
+        if found is None:
+            is_after_gap = True
+            continue
+        session_id, at_ms, reading, agent = found
+        if banked and banked <= reading.total_micro_cents:
+            reading = reading._replace(banked_micro_cents=banked)
+        row = Recorded(at_ms, reading, agent, is_after_gap)
+        if session_id in ("", record.id):
+            own.append(row)
+        elif session_id == foreign_id:
+            foreign.append(row)
+        else:
+            # An imported fork's cost leaves out the rows of its own parent.
+            foreign, foreign_id = [row], session_id
+        is_after_gap = False
+    if record.imported_from:
+        return _split_import(record, own, foreign)
+    return Rows(History(0, own, record.lifetime, record.created_ms, record.updated_ms), [], 0)
+
+
+def _split_import(record: Record, own: list[Recorded], foreign: list[Recorded]) -> Rows:
+    """An import shows the other machine's total until a local report replaces its last part."""
+    total, _, banked = record.lifetime or Reading(0)
+    brought = foreign[-1].reading.total_micro_cents if foreign else None
+    while own and own[0].reading.total_micro_cents == brought:
+        own = own[1:]
+    if record.is_unopened or (not own and (brought is None or total == brought)):
+        history = History(banked, [], None, record.created_ms, record.updated_ms)
+        return Rows(history, foreign, total)
+    first = own[0].reading.total_micro_cents if own else total
+    opening = banked
+    if banked >= first:
+        # A local agent's cost has been banked on top. What the other machine had banked is one of
+        # its earlier totals; the highest that fits is wrong by at most the first local turn.
+        totals = (row.reading.total_micro_cents for row in foreign[:-1])
+        opening = max((each for each in totals if each < first), default=0)
+    history = History(opening, own, record.lifetime, record.created_ms, record.updated_ms)
+    return Rows(history, foreign, brought or opening)
+
+
+def _files(path: str) -> Iterator[str | None]:
+    """Oldest first, with None where hydra has deleted one."""
+    rotated: dict[int, str] = {}
+    names = sorted(os.listdir(path))
+    for name in names:
+        if found := re.fullmatch(r"history\.jsonl\.(\d+)(\.gz)?", name):
+            rotated[int(found[1])] = name  # a .gz sorts after its plain twin, and wins
+    for number, name in sorted(rotated.items()):
+        if number > 1 and number - 1 not in rotated:
+            yield None
+        yield name
+    if "history.jsonl" in names:
+        yield "history.jsonl"
+
+
+def _rows(path: str, skipped: Skipped) -> Iterator[tuple[str, int, Reading, str] | None]:
+    """None marks a gap."""
+    try:
+        names = list(_files(path))
+    except OSError as error:
+        skipped(f"its history ({error.strerror})")
+        return
+    for name in names:
+        if name is None:
+            yield None
+            continue
+        try:
+            for line in _lines(f"{path}/{name}"):
+                try:
+                    if row := _row(json.loads(line.decode(errors="replace").lstrip("\ufeff"))):
+                        yield row
+                except (ValueError, RecursionError):
+                    if line.strip():
+                        skipped(f"a torn line in {name}")
+                        yield None
+        except (OSError, EOFError, zlib.error) as error:
+            skipped(f"the rest of {name} ({getattr(error, 'strerror', None) or 'damaged'})")
+            yield None
+
+
+def _lines(path: str) -> Iterator[bytes]:
+    if path.endswith(".gz"):
+        import gzip
+
+        with gzip.open(path) as unpacked:
+            yield from candidate_lines(unpacked)
+    else:
+        with open(path, "rb", buffering=0) as file:
+            yield from candidate_lines(file)
+
+
+def _row(body: object) -> tuple[str, int, Reading, str] | None:
+    update, at_ms = member(body, "params", "update"), member(body, "recordedAt")
+    if member(update, "sessionUpdate") != "usage_update" or not (reading := reading_in(update)):
+        return None
+    if not isinstance(at_ms, (int, float)) or not 0 <= at_ms < _LAST_MS:
+        raise ValueError("no time")
+    agent = text_at(update, "_meta", "hydra-acp", "agentId")
+    return text_at(body, "params", "sessionId"), int(at_ms), reading, agent

@@ -1,0 +1,102 @@
+"""A session's meta.json."""
+
+import json
+import os
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import NamedTuple
+
+from hydra_budgeter.core.counting import Reading, currency_code, member, text_at
+from hydra_budgeter.core.money import reported
+from hydra_budgeter.core.periods import milliseconds
+
+CAT = "hydra-acp-cat"
+MAX_BYTES = 64 * 1024 * 1024
+
+
+class Record(NamedTuple):
+    """A session as hydra describes it, on disk or over the wire."""
+
+    id: str
+    path: str
+    """Its folder of records."""
+    agent: str
+    model: str
+    cwd: str
+    """The user's folder, also where the agent works in a hydra workspace."""
+    title: str
+    lifetime: Reading | None
+    context_tokens: int
+    is_interactive: bool
+    is_script: bool
+    imported_from: str
+    is_unopened: bool
+    """An import or a fork that no local agent has run yet."""
+    created_ms: int
+    updated_ms: int
+
+
+def record_from(body: object, session_id: str, path: str = "", written_ms: int = 0) -> Record:
+    usage = member(body, "currentUsage")
+    banked = reported(member(usage, "cumulativeCost"))
+    total = banked + reported(member(usage, "costAmount"))
+    used = member(usage, "used")
+    is_interactive = member(body, "interactive") is True
+    return Record(
+        session_id,
+        path,
+        text_at(body, "agentId"),
+        text_at(body, "currentModel"),
+        text_at(body, "workspace", "sourceCwd")
+        or text_at(body, "workspaceInfo", "sourceCwd")
+        or text_at(body, "cwd"),
+        text_at(body, "title"),
+        Reading(total, currency_code(member(usage, "costCurrency")), banked) if total else None,
+        used if type(used) is int and used > 0 else 0,
+        is_interactive,
+        not is_interactive and text_at(body, "originatingClient", "name") == CAT,
+        text_at(body, "importedFromMachine"),
+        member(body, "upstreamSessionId") == "",
+        _time(text_at(body, "createdAt")),
+        _time(text_at(body, "updatedAt")) or written_ms,
+    )
+
+
+def read_record(path: str) -> Record:
+    """Raises OSError or ValueError for a session that is gone or damaged."""
+    with open(f"{path}/meta.json", "rb", buffering=0) as file:
+        found = os.fstat(file.fileno())
+        if found.st_size > MAX_BYTES:
+            raise ValueError("meta.json is over 64 MB")
+        try:
+            body = json.loads(file.readall())
+        except (ValueError, RecursionError):
+            body = None
+    if not isinstance(body, dict):
+        raise ValueError("meta.json is damaged")
+    session_id = text_at(body, "sessionId") or os.path.basename(path)
+    return record_from(body, session_id, path, found.st_mtime_ns // 1_000_000)
+
+
+def find_record(sessions: Path, session_id: str) -> Record | None:
+    try:
+        return None if "/" in session_id else read_record(f"{sessions}/{session_id}")
+    except (OSError, ValueError):
+        return None
+
+
+def session_folders(sessions: Path) -> Iterator[str]:
+    try:
+        with os.scandir(sessions) as entries:
+            yield from (each.path for each in entries if each.name[0] != "." and each.is_dir())
+    except (FileNotFoundError, NotADirectoryError):
+        return
+
+
+def _time(text: str) -> int:
+    try:
+        moment = datetime.fromisoformat(text)
+        return max(0, milliseconds(moment if moment.tzinfo else moment.replace(tzinfo=UTC)))
+    except (ValueError, OverflowError):
+        return 0

@@ -1,0 +1,136 @@
+"""Reads budgeter.conf into entries, however it was typed and saved."""
+
+import codecs
+import os
+import re
+import stat
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.home import Home
+
+PREFIX = "HYDRA_ACP_BUDGETER_"
+MAX_BYTES = 1_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+_QUOTES = {'"': '"', "'": "'", "“": "”", "‘": "’", "„": "“", "”": "”", "`": "`"}
+_SECTION = r"\[(?P<name>.*)\]\s*(?:(?:#|;|//).*)?"
+_ENTRY = (
+    r"(?i:(?:export|set)\s+)?[\"']?(?P<key>[^\W\d][\w.-]*)[\"']?"
+    r"(?:\s*(?::?=|:)|\s|(?P<bare>$))(?P<value>.*)"
+)
+
+
+class Entry(NamedTuple):
+    key: str
+    value: str | None
+    """None for a word alone on its line."""
+    line: int
+
+
+class Section(NamedTuple):
+    name: str | None
+    """None above the first header."""
+    line: int
+    entries: list[Entry]
+
+
+class Conf(NamedTuple):
+    path: Path
+    sections: list[Section]
+    unreadable: list[str]
+    """An error for each line that is neither a header nor an entry."""
+
+    def where(self, line: int) -> str:
+        return f"{inert(str(self.path))}, line {line}"
+
+
+def read_conf(home: Home) -> Conf:
+    path, shown = home.conf, inert(str(home.conf))
+    try:
+        # Checked before opening, because opening a pipe would wait for ever.
+        if not stat.S_ISREG(path.stat().st_mode) and str(path) != os.devnull:
+            raise UserError(f"{shown} is not a file. It should hold lines such as HARD=10.")
+        with open(path, "rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        if home.named_conf:
+            raise UserError(
+                f"{PREFIX}CONF names {shown}, which doesn't exist. Create it or unset the variable."
+            ) from None
+        if path.is_symlink():
+            raise UserError(f"{shown} is a link to a file that doesn't exist.") from None
+        data = b""
+    except OSError as error:
+        raise UserError(f"Can't read {shown}: {error.strerror}.") from None
+    if len(data) > MAX_BYTES:
+        raise UserError(f"{shown} is over 1 MB, so it is not a settings file.")
+    return parse(data, path)
+
+
+def peek(home: Home, key: str) -> str:
+    """One top-level setting as text, whatever state the rest is in; empty if it is unset."""
+    if value := os.environ.get(PREFIX + key, "").strip():
+        return value
+    with suppress(UserError):
+        for entry in reversed(read_conf(home).sections[0].entries):
+            if entry.key == key and entry.value:
+                return entry.value
+    return ""
+
+
+def parse(data: bytes, path: Path) -> Conf:
+    conf = Conf(path, [Section(None, 0, [])], [])
+    for number, raw in enumerate(_lines(data), 1):
+        line = raw.translate(_INVISIBLE).strip()
+        if line.startswith(("#", ";", "//")) or not any(char.isalnum() for char in line):
+            continue
+        if header := re.fullmatch(_SECTION, line):
+            conf.sections.append(Section(_unquoted(header["name"]), number, []))
+        elif entry := re.fullmatch(_ENTRY, line):
+            key = re.sub("[-.]", "_", entry["key"].upper()).removeprefix(PREFIX)
+            value = None if entry["bare"] is not None else _unquoted(entry["value"])
+            conf.sections[-1].entries.append(Entry(key, value, number))
+        else:
+            conf.unreadable.append(
+                f'{conf.where(number)}: can\'t read "{clipped(line.partition("://")[0], 40)}". '
+                "Write KEY=value or [name], or start a comment with #."
+            )
+    return conf
+
+
+def _lines(data: bytes) -> list[str]:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:64]:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    if encoding:
+        return re.split("\r\n|\r|\n", data.decode(encoding, "replace"))
+    return [_decoded(line) for line in data.splitlines()]
+
+
+def _decoded(line: bytes) -> str:
+    """Line by line, so that one Latin-1 comment doesn't spoil a UTF-8 value."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace")
+
+
+def _unquoted(text: str) -> str:
+    """A value without its quotes and without the comment after it."""
+    value = text.strip()
+    if closing := _QUOTES.get(value[:1]):
+        inside, closed, rest = value[1:].partition(closing)
+        if closed and (rest.strip() in ("", ",") or rest.lstrip().startswith(("#", ";", "//"))):
+            return inside.strip()
+    comment = re.search(r"^#|\s(?:#|;|//)", text)
+    return (text[: comment.start()] if comment else text).strip().rstrip(";").strip()

@@ -1,0 +1,160 @@
+"""Checks the entries against the model, and says where each fault is."""
+
+import os
+import re
+from difflib import get_close_matches
+from typing import NamedTuple, TypeVar
+
+from pydantic import ValidationError
+
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.money import MICRO_CENTS, exact
+from hydra_budgeter.core.rules import TOTAL, Budget, Rules
+from hydra_budgeter.core.text import clipped
+from hydra_budgeter.home import Home
+from hydra_budgeter.settings import values
+from hydra_budgeter.settings.lines import PREFIX, Conf, Entry, Section, read_conf
+from hydra_budgeter.settings.model import BudgetKeys, InCurrency, TopKeys
+
+DEFAULT_SOFT_MICRO_CENTS = 5 * MICRO_CENTS
+DEFAULT_HARD_MICRO_CENTS = 10 * MICRO_CENTS
+MAX_SECTIONS = 1000
+MAX_WARNINGS = 20
+
+Keys = TypeVar("Keys", bound=InCurrency)
+
+
+class Settings(NamedTuple):
+    rules: Rules = Rules()
+    debug: bool = False
+    feed: str = "auto"
+    stop_reason: str = "refusal"
+    warnings: tuple[str, ...] = ()
+
+
+def load(home: Home) -> Settings:
+    """Raises UserError, naming the file, the line and the key."""
+    return settings_from(read_conf(home))
+
+
+def settings_from(conf: Conf) -> Settings:
+    if conf.unreadable:
+        raise UserError(conf.unreadable[0])
+    if len(conf.sections) > MAX_SECTIONS + 1:
+        raise UserError(f"{conf.path} has over {MAX_SECTIONS} sections.")
+    warnings = _unknown_variables()
+    top = _Block(conf, conf.sections[0], TopKeys, warnings)
+    keys = top.parsed(TopKeys)
+    budgets = [top.budget(TOTAL, _with_default_limits(keys))]
+    lines = {TOTAL: "the keys above the first section"}
+    for section in conf.sections[1:]:
+        name, where = section.name or "", conf.where(section.line)
+        if earlier := lines.get(name.lower()):
+            raise UserError(f"{where}: [{clipped(name)}] is also the name of {earlier}. Rename it.")
+        lines[name.lower()] = f"the section on line {section.line}"
+        if not re.fullmatch(r"\w[\w .:/@+&-]{0,63}", name):
+            raise UserError(
+                f"{where}: [{clipped(name)}] is not a budget's name. Use up to 64 letters, "
+                "digits, spaces and dashes."
+            )
+        block = _Block(conf, section, BudgetKeys, warnings)
+        budget = block.budget(name, block.parsed(BudgetKeys, currency=keys.currency))
+        if (budget.soft_micro_cents, budget.hard_micro_cents, budget.turns) == (None, None, None):
+            raise UserError(f"{where}: [{name}] has no limit. Give it SOFT, HARD or TURNS.")
+        budgets.append(budget)
+    rules = Rules(
+        tuple(budgets), keys.currency, keys.timezone or values.zone(""), keys.strict, keys.reserve
+    )
+    return Settings(rules, _debug(keys), keys.feed, keys.stop_reason, tuple(warnings))
+
+
+class _Block:
+    """The entries of one section."""
+
+    def __init__(
+        self, conf: Conf, section: Section, model: type[InCurrency], warnings: list[str]
+    ) -> None:
+        self._conf, self._section = conf, section
+        self._entries: dict[str, Entry] = {}
+        known = {name.upper() for name in model.model_fields}
+        if section.name is not None:
+            known.discard("CURRENCY")
+        for entry in section.entries:
+            where = conf.where(entry.line)
+            if entry.key in known:
+                if entry.value is None:
+                    raise UserError(f"{where}: {entry.key} has no value. Write {entry.key}=value.")
+                if not entry.value:
+                    continue
+                if (earlier := self._entries.get(entry.key)) and len(warnings) < MAX_WARNINGS:
+                    warnings.append(
+                        f"{where}: {entry.key} replaces the one on line {earlier.line}."
+                    )
+                self._entries[entry.key] = entry
+            elif entry.key.lower() in TopKeys.model_fields.keys() - BudgetKeys.model_fields or (
+                entry.key == "CURRENCY"
+            ):
+                raise UserError(
+                    f"{where}: {entry.key} is for the top level only. "
+                    "Move it above the first [section]."
+                )
+            elif len(warnings) < MAX_WARNINGS:
+                warnings.append(f"{where}: {_unknown(entry.key, known)}")
+
+    def where(self, key: str) -> str:
+        if self._section.name is None and os.environ.get(PREFIX + key, "").strip():
+            return f"the environment variable {PREFIX}{key}"
+        if entry := self._entries.get(key):
+            return self._conf.where(entry.line)
+        return self._conf.where(self._section.line) if self._section.line else "the default"
+
+    def parsed(self, model: type[Keys], **inherited: str) -> Keys:
+        texts = {key.lower(): entry.value or "" for key, entry in self._entries.items()}
+        try:
+            return model(**texts, **inherited)
+        except ValidationError as error:
+            first = error.errors()[0]
+            key = str(first["loc"][0]).upper()
+            reason = first["msg"].removeprefix("Value error, ")
+            raise UserError(f"{self.where(key)}: {key}: {reason}.") from None
+
+    def budget(self, name: str, keys: BudgetKeys) -> Budget:
+        if keys.soft is not None and keys.hard is not None and keys.soft > keys.hard:
+            raise UserError(
+                f"{self.where('SOFT')}: SOFT={exact(keys.soft)} is above HARD={exact(keys.hard)} "
+                f"({self.where('HARD')}). Lower SOFT or raise HARD."
+            )
+        if keys.per == "turn" and keys.turns is not None:
+            raise UserError(f"{self.where('TURNS')}: TURNS can't limit a PER=turn budget.")
+        limits = keys.soft, keys.hard, keys.turns
+        return Budget(name, *limits, keys.period, keys.per, keys.agent, keys.model, keys.dir)
+
+
+def _with_default_limits(keys: TopKeys) -> TopKeys:
+    given = keys.model_fields_set
+    hard = keys.hard if "hard" in given else DEFAULT_HARD_MICRO_CENTS
+    soft = keys.soft
+    if "soft" not in given:
+        is_low = hard is not None and hard < DEFAULT_SOFT_MICRO_CENTS
+        soft = (hard or 0) // 2 if is_low else DEFAULT_SOFT_MICRO_CENTS
+    return keys.model_copy(update={"soft": soft, "hard": hard})
+
+
+def _debug(keys: TopKeys) -> bool:
+    """The bare DEBUG is other programs' too, so a value that isn't ours is no error."""
+    bare = values.BOOLEANS.get(os.environ.get("DEBUG", "").strip().lower())
+    return keys.debug if bare is None or os.environ.get(PREFIX + "DEBUG") else bare
+
+
+def _unknown(key: str, known: set[str]) -> str:
+    nearest = get_close_matches(key[:64], sorted(known), n=1, cutoff=0)[0]
+    return f"{clipped(key)} is not a setting and has no effect. Did you mean {nearest}?"
+
+
+def _unknown_variables() -> list[str]:
+    known = {name.upper() for name in TopKeys.model_fields} | {"CONF"}
+    keys = [name.removeprefix(PREFIX) for name in os.environ if name.startswith(PREFIX)]
+    return [
+        f"the environment variable {clipped(PREFIX + key)}: {_unknown(key, known)}"
+        for key in sorted(set(keys) - known)
+    ]

@@ -1,0 +1,35 @@
+"""What can be had from the settings quickly, and whatever state they are in."""
+
+from contextlib import suppress
+
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.rules import TOTAL, Budget, Rules
+from hydra_budgeter.home import Home
+from hydra_budgeter.settings import values
+from hydra_budgeter.settings.lines import peek, read_conf
+
+
+def currency(home: Home) -> str:
+    with suppress(ValueError):
+        return values.currency(peek(home, "CURRENCY"))
+    return "USD"
+
+
+def rules_without_limits(home: Home) -> Rules:
+    return Rules(currency=currency(home))
+
+
+def named_budgets(home: Home) -> Rules:
+    """Enough to reset a budget by its name."""
+    budgets = [Budget(TOTAL)]
+    with suppress(UserError):
+        for section in read_conf(home).sections[1:]:
+            pers = [
+                entry.value.lower()
+                for entry in section.entries
+                if entry.key == "PER" and entry.value
+            ]
+            budgets.append(
+                Budget(section.name or "", per=values.SCOPES.get(pers[-1]) if pers else None)
+            )
+    return Rules(tuple(budgets), currency(home))

@@ -1,0 +1,161 @@
+"""The spellings that a setting or a flag may use. Each parser raises ValueError with the fix."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Mapping
+from datetime import UTC, datetime, tzinfo
+from decimal import Decimal
+from typing import TypeVar
+
+from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, SYMBOLS
+from hydra_budgeter.core.text import clipped
+
+T = TypeVar("T")
+
+NONE = ("none", "off", "no", "never", "unlimited")
+BOOLEANS = dict.fromkeys(("true", "yes", "y", "on", "1", "enabled"), True) | dict.fromkeys(
+    ("false", "no", "n", "off", "0", "disabled"), False
+)
+PERIODS: dict[str, str | None] = {
+    "none": None,
+    **{period: period for period in ("hour", "day", "week", "month")},
+    **{"hourly": "hour", "daily": "day", "weekly": "week", "monthly": "month"},
+}
+SCOPES: dict[str, str | None] = {
+    "none": None,
+    **{scope: scope for scope in ("session", "turn", "agent", "dir")},
+}
+_SHARED_SYMBOLS = {
+    "$": ("CAD", "AUD", "NZD", "SGD", "HKD", "MXN", "TWD", "ARS", "CLP", "COP"),
+    "¥": ("CNY",),
+}
+_MARK = r"[A-Za-z]{0,2}\$|[A-Za-z]{3}|[^\w\s.,+'’-]"
+_PRICED = rf"(?P<before>{_MARK})?\s*(?P<number>[+.,]?\d.*?)\s*(?P<after>{_MARK})?"
+
+
+def _plain(text: str) -> str:
+    """Without a comment that was typed with no space before it."""
+    return unicodedata.normalize("NFKC", text).partition("#")[0].strip()
+
+
+def is_none(text: str) -> bool:
+    return _plain(text).lower() in NONE
+
+
+def choice(text: str, spellings: Mapping[str, T]) -> T:
+    word = _plain(text).lower().replace("-", "_")
+    if word not in spellings:
+        firsts = {value: spelling for spelling, value in reversed(list(spellings.items()))}
+        known = [spelling for spelling in spellings if spelling in firsts.values()]
+        raise ValueError(f'"{clipped(text)}" is not one of {", ".join(known)}')
+    return spellings[word]
+
+
+def currency(text: str) -> str:
+    code = _plain(text).upper()
+    code = next((known for known, symbol in SYMBOLS.items() if symbol == code), code)
+    if not re.fullmatch("[A-Z]{3}", code):
+        raise ValueError(f'"{clipped(text)}" is not a three-letter code such as USD or EUR')
+    return code
+
+
+def amount(text: str, in_currency: str, is_rate: bool = False) -> int:
+    """Micro-cents."""
+    found = re.fullmatch(_PRICED, _plain(text)) if len(text) <= 64 else None
+    number = _number(found["number"], is_rate) if found else None
+    if found is None or number is None:
+        raise ValueError(f'"{clipped(text)}" is not an amount of zero or more, such as 10 or 2.50')
+    for mark in filter(None, (found["before"], found["after"])):
+        if not _is_mark_of(mark.upper(), in_currency):
+            code = next((code for code, symbol in SYMBOLS.items() if symbol == mark), mark)
+            raise ValueError(
+                f'"{clipped(text)}" is in {clipped(code)}, but CURRENCY is {in_currency}. '
+                "Change one of them: amounts are never converted"
+            )
+    if number > MAX_UNITS:
+        raise ValueError(f'"{clipped(text)}" is too large; for no limit, write none')
+    micro_cents = round(number * MICRO_CENTS)
+    if number and not micro_cents:
+        raise ValueError(f'"{clipped(text)}" is under the smallest amount, 0.00000001')
+    return micro_cents
+
+
+def count(text: str) -> int:
+    digits = _plain(text)
+    if re.fullmatch(r"[1-9]\d{0,2}([,. _'’]\d{3})+", digits):
+        digits = re.sub(r"\D", "", digits)
+    if not re.fullmatch(r"[0-9]{1,15}", digits):
+        raise ValueError(f'"{clipped(text)}" is not a whole number of zero or more')
+    return int(digits)
+
+
+def words(text: str) -> tuple[str, ...]:
+    found = tuple(filter(None, (word.strip().strip("\"'") for word in text.split(","))))
+    if not found:
+        raise ValueError("the list is empty")
+    return found
+
+
+def folder(text: str) -> str:
+    """Absolute, with `~` and symlinks resolved, as sessions' folders are."""
+    return os.path.realpath(os.path.expanduser(text))
+
+
+def folders(text: str) -> tuple[str, ...]:
+    paths = [os.path.expanduser(os.path.expandvars(word)) for word in words(text)]
+    for path in paths:
+        # The guard's working folder is hydra's choice, so a relative path would mean nothing.
+        if not os.path.isabs(path):
+            raise ValueError(f'"{clipped(path)}" must start with / or ~')
+        if "*" in path:
+            raise ValueError(f'"{clipped(path)}" has a *. A folder covers all that is under it')
+    return tuple(map(folder, paths))
+
+
+def zone(text: str) -> tzinfo:
+    """The named zone, or this machine's for an empty name."""
+    import zoneinfo
+
+    if not (name := _plain(text)):
+        return _machine_zone()
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        for known in zoneinfo.available_timezones():
+            if known.lower() == name.lower().replace(" ", "_"):
+                return zoneinfo.ZoneInfo(known)
+    raise ValueError(f'"{clipped(text)}" is not a time zone such as Europe/Amsterdam or UTC')
+
+
+def _machine_zone() -> tzinfo:
+    import warnings
+
+    import tzlocal
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return tzlocal.get_localzone()
+    except (LookupError, ValueError, OSError):  # TZ holds a rule, not a name
+        return datetime.now().astimezone().tzinfo or UTC
+
+
+def _is_mark_of(mark: str, code: str) -> bool:
+    if mark.endswith("$") and len(mark) > 1:
+        return code.startswith(mark[:-1]) and _is_mark_of("$", code)
+    return mark in (code, SYMBOLS.get(code)) or code in _SHARED_SYMBOLS.get(mark, ())
+
+
+def _number(text: str, is_rate: bool) -> Decimal | None:
+    text = re.sub(r"[.,]-$", "", text.removeprefix("+"))
+    either_way = r"[1-9]\d{0,2},\d{3}" if is_rate else r"[1-9]\d{0,2}(,\d{3}|\.\d00)"
+    if re.fullmatch(either_way, text):
+        small = f"{Decimal(text.replace(',', '.')).normalize():f}"
+        large = re.sub("[.,]", "", text)
+        raise ValueError(f'"{text}" could be {small} or {large}. Write the one you mean')
+    if re.fullmatch(r"(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?", text):
+        return Decimal(text.replace(",", "."))
+    grouped = r"([1-9]\d{0,2}([,. _'’])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?"
+    if found := re.fullmatch(grouped, text):
+        return Decimal(f"{found[1].replace(found[2], '')}.{found[3] or 0}")
+    return None
