@@ -1,0 +1,3 @@
+from hydra_budgeter.cli import main
+
+main()

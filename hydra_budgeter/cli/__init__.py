@@ -1,0 +1,81 @@
+"""The command line: one module a command, which imports its work only when it runs."""
+
+import io
+import os
+import sys
+from importlib import import_module
+from typing import Annotated, NoReturn
+
+import typer
+
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.text import inert
+from hydra_budgeter.version import __version__
+
+COMMANDS = ("status", "reset", "grant", "setup", "doctor", "demo", "run")
+ALIASES: dict[str, str] = {}
+
+
+def main() -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    arguments = sys.argv[1:] or ["status" if sys.stdout.isatty() else "run"]
+    try:
+        code = _app(arguments[0])(arguments, prog_name="budgeter", standalone_mode=False)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        code = 141
+    except (KeyboardInterrupt, typer.Abort):
+        code = 130
+    except typer.TyperException as error:
+        named = f" {arguments[0]}" if arguments[0] in COMMANDS else ""
+        code = _fail(f"{error.format_message()} See `budgeter{named} --help`.", error.exit_code)
+    except (UserError, OSError) as error:
+        code = _fail(str(error), 1)
+    sys.exit(code)
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"budgeter: {inert(message)}", file=sys.stderr)
+    return code
+
+
+def _app(wanted: str) -> typer.Typer:
+    """With only the wanted command, if there is one: building the others costs a prompt's time."""
+    app = typer.Typer(
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_top)
+    names = (*COMMANDS, *ALIASES)
+    for name in [wanted] if wanted in names else names:
+        module = import_module(f"{__name__}.{ALIASES.get(name, name)}")
+        settings = getattr(module, "CONTEXT", None)
+        app.command(name, hidden=name in ALIASES, context_settings=settings)(module.command)
+    return app
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"hydra-acp-budgeter {__version__}")
+        raise typer.Exit
+
+
+def _top(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", "-v", callback=_show_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """A spending guard for coding agents.
+
+    It counts what every session spends, warns at a soft limit and refuses prompts at a hard
+    one. Limits are set in budgeter.conf, in $HYDRA_ACP_HOME (default ~/.hydra-acp). Start with
+    `budgeter demo` or `budgeter setup`.
+    """

@@ -1,0 +1,33 @@
+import typer
+
+from hydra_budgeter.home import Home
+
+
+def command() -> None:
+    """Check that you are protected right now; exits 1 if not."""
+    import textwrap
+
+    from hydra_budgeter.core.text import inert
+    from hydra_budgeter.hydra import doctor
+
+    def show(label: str, text: str) -> None:
+        print(
+            textwrap.fill(
+                inert(text),
+                100,
+                initial_indent=f"{label:6}",
+                subsequent_indent=" " * 6,
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+        )
+
+    failures = 0
+    for finding in doctor.examine(Home.find()):
+        show(finding.verdict, finding.text)
+        if finding.fix:
+            show("", f"Fix: {finding.fix}")
+        failures += finding.verdict == doctor.FAIL
+    print(f"\n{failures} check(s) failed." if failures else "\nYou are protected.")
+    if failures:
+        raise typer.Exit(1)

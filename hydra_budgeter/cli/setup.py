@@ -1,0 +1,33 @@
+from typing import Annotated
+
+import typer
+
+from hydra_budgeter.home import Home
+
+
+def command(
+    soft: Annotated[
+        str | None, typer.Option(metavar="N", help="The starter file's soft limit. Default: 5.")
+    ] = None,
+    hard: Annotated[
+        str | None, typer.Option(metavar="N", help="The starter file's hard limit. Default: 10.")
+    ] = None,
+    period: Annotated[
+        str | None,
+        typer.Option(metavar="WORD", help="hour, day, week, month or none. Default: day."),
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would change.")] = False,
+    remove: Annotated[
+        bool, typer.Option("--remove", help="Unregister. Settings and spend are kept.")
+    ] = False,
+) -> None:
+    """Register the guard with hydra, and write starter settings."""
+    from hydra_budgeter.hydra import setup
+
+    asked = {"SOFT": soft, "HARD": hard, "PERIOD": period}
+    given = {key: value for key, value in asked.items() if value is not None}
+    if remove and given:
+        raise typer.BadParameter("--remove takes no limits.")
+    home = Home.find()
+    for line in setup.remove(home, dry_run) if remove else setup.install(home, given, dry_run):
+        print(line, flush=True)

@@ -1,0 +1,35 @@
+import json
+from typing import Annotated
+
+import typer
+
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.home import Home
+
+AT_LIMIT, UNGUARDED = 1, 3
+
+
+def command(
+    as_json: Annotated[bool, typer.Option("--json", help="For programs.")] = False,
+    line: Annotated[bool, typer.Option("--line", help="One line, for tmux or a prompt.")] = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit 1 at a hard limit, 3 if no guard is connected.")
+    ] = False,
+) -> None:
+    """Show each budget, the guard and recent events."""
+    from hydra_budgeter.guard import status_forms
+    from hydra_budgeter.guard.status import gather
+
+    if as_json and line:
+        raise typer.BadParameter("--json and --line are two forms; choose one.")
+    status = gather(Home.find())
+    if as_json:
+        print(json.dumps(status_forms.as_json(status)))
+    else:
+        print(status_forms.as_line(status) if line else status_forms.as_text(status))
+    if check and not status.is_connected:
+        raise typer.Exit(UNGUARDED)
+    if check and status.is_refusing:
+        raise typer.Exit(AT_LIMIT)
+    if status.settings_error and not status.is_connected and not line:
+        raise UserError(status.settings_error)

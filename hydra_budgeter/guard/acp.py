@@ -1,0 +1,39 @@
+"""The parts of ACP that both front ends read and write."""
+
+from hydra_budgeter.core.counting import member, text_at
+from hydra_budgeter.core.decisions import Refuse
+from hydra_budgeter.core.money import units
+from hydra_budgeter.core.periods import iso
+
+Json = dict[str, object]
+
+
+def chunk(text: str, is_thought: bool = False, lead: str = "\n\n") -> Json:
+    kind = "agent_thought_chunk" if is_thought else "agent_message_chunk"
+    return {"sessionUpdate": kind, "content": {"type": "text", "text": f"{lead}{text}\n"}}
+
+
+def refusal_result(refusal: Refuse, stop_reason: str) -> Json:
+    details: Json = {"message": refusal.message}
+    if account := refusal.account:
+        hard = account.hard_micro_cents
+        details |= {
+            "budget": account.budget.name,
+            "spent": units(account.spent_micro_cents),
+            "limit": None if hard is None else units(hard),
+            "resetsAt": iso(account.closes_ms) if account.closes_ms else None,
+        }
+    return {"stopReason": stop_reason, "_meta": {"hydra-acp": {"budgeter": details}}}
+
+
+def model_in(body: object) -> str:
+    """The selected model in an update or a result, by any of the protocol's spellings."""
+    options = member(body, "configOptions")
+    for option in options if isinstance(options, list) else ():
+        if "model" in (member(option, "category"), member(option, "id")):
+            return text_at(option, "currentValue")
+    return (
+        text_at(body, "models", "currentModelId")
+        or text_at(body, "currentModelId")
+        or text_at(body, "currentModel")
+    )

@@ -1,0 +1,137 @@
+"""`reset` and `grant`, for the command line and for slash commands alike."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from hydra_budgeter.core import wording
+from hydra_budgeter.core.accounts import Account, Book
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.facts import AccountKey, Facts
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.money import spell, spell_limit
+from hydra_budgeter.core.rules import Rules, Who
+from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.settings import values
+from hydra_budgeter.store.events import Event
+from hydra_budgeter.store.state import StateFile
+
+GUARD_RAIL = (
+    "This looks like an agent, and the budget is its user's to lift: ask them. "
+    "If you are the user, add --force."
+)
+
+
+def reset_all(home: Home, currency: str) -> Event:
+    cleared = StateFile(home).reset()
+    spent: Counter[str] = Counter({currency: 0})
+    for key, sums in cleared.rows.items():
+        spent[key.currency or currency] += sums.spent_micro_cents
+    amounts = " and ".join(spell(amount, inert(code)) for code, amount in spent.items())
+    grants = f" and {len(cleared.grants)} grant(s)" if cleared.grants else ""
+    return Event(now_ms(), "reset", f"Cleared {amounts} of spend{grants}.")
+
+
+def on_stored(home: Home, rules: Rules, change: Callable[[Ledger], Event]) -> Event:
+    """Make a change from outside the running guards, which adopt it."""
+    store = StateFile(home)
+    ledger = Ledger(rules, store.sync(Facts()).facts or Facts(), now_ms())
+    event = change(ledger)
+    outcome = store.sync(ledger.take_pending())
+    if outcome.failure:
+        raise UserError(f"Nothing was changed. {outcome.failure.partition('. ')[0]}.")
+    return event
+
+
+def reset_budget(ledger: Ledger, name: str, session: str = "") -> Event:
+    """With a session, only the account that it spends from."""
+    book = find_book(ledger, name)
+    accounts = list(book.accounts.values())
+    key = AccountKey(book.budget.name, "")
+    if session and book.budget.per not in (None, "turn"):
+        accounts = [_account_of(ledger, book, session)]
+        key = accounts[0].key
+    spent = spell(sum(account.charged_micro_cents for account in accounts), ledger.rules.currency)
+    turns = f" and {sum(each.turns for each in accounts)} turn(s)" if book.budget.turns else ""
+    ledger.reset(key, now_ms())
+    return Event(now_ms(), "reset", f"Cleared {spent}{turns} from {_named(key)}.", session, key[0])
+
+
+def grant(ledger: Ledger, amount: str, name: str = "", session: str = "") -> Event:
+    currency = ledger.rules.currency
+    try:
+        micro_cents = values.amount(amount, currency)
+    except ValueError as error:
+        raise UserError(f"{error}.") from None
+    if not micro_cents:
+        raise UserError("A grant must be more than zero.")
+    account = _to_raise(ledger, name, session)
+    if account.hard_micro_cents is None:
+        raise UserError(
+            f'Budget "{account.key.budget}" has no hard limit to raise. '
+            f"To clear its turns: budgeter reset {account.key.budget}"
+        )
+    hard = spell_limit(account.hard_micro_cents + micro_cents, currency)
+    until = wording.moment(account.closes_ms, ledger.rules) if account.closes_ms else "it is reset"
+    text = (
+        f"Granted {spell_limit(micro_cents, currency)}: the hard limit of {_named(account.key)} "
+        f"is {hard} until {until}. Spent so far: {wording.spent(account, ledger.rules)}."
+    )
+    ledger.grant(account.key, micro_cents, now_ms())
+    return Event(now_ms(), "grant", text, session, account.key.budget)
+
+
+def find_book(ledger: Ledger, name: str) -> Book:
+    ledger.advance_to(now_ms())
+    for known, book in ledger.books.items():
+        if known.lower() == name.lower():
+            return book
+    raise UserError(f'There is no budget "{clipped(name)}". There are: {", ".join(ledger.books)}.')
+
+
+def _named(key: AccountKey) -> str:
+    return f'budget "{key.budget}"' + (f" for {inert(key.scope)}" if key.scope else "")
+
+
+def _identify(ledger: Ledger, session: str) -> tuple[str, Who]:
+    if live := ledger.sessions.get(session):
+        return live.id, live.who
+    ids = (session, f"hydra_session_{session}")
+    if keys := [key for key in ledger.facts.rows if key.session in ids]:
+        last = max(reversed(keys), key=lambda key: key.start_ms)
+        return last.session, Who(last.agent, last.model, last.folder)
+    if session.startswith("hydra_session_"):
+        return session, Who()  # refused before it could spend, as by HARD=0
+    raise UserError(f'Session "{clipped(session)}" has spent nothing. `budgeter status` lists ids.')
+
+
+def _account_of(ledger: Ledger, book: Book, session: str) -> Account:
+    if book.budget.per in (None, "turn"):
+        return book.account("")
+    return book.account(book.budget.scope(*_identify(ledger, session)))
+
+
+def _to_raise(ledger: Ledger, name: str, session: str) -> Account:
+    ledger.advance_to(now_ms())
+    books = [find_book(ledger, name)] if name else list(ledger.books.values())
+    if name and (session or books[0].budget.per in (None, "turn")):
+        return _account_of(ledger, books[0], session)
+    if session:
+        who = _identify(ledger, session)[1]
+        accounts = [_account_of(ledger, book, session) for book in books if book.budget.covers(who)]
+    else:
+        accounts = [account for book in books for account in book.accounts.values()]
+    closed = [each for each in accounts if each.is_exhausted and each.budget.per != "turn"]
+    if len(closed) == 1:
+        return closed[0]
+    if name or len({account.key.budget for account in closed}) == 1:
+        budget = books[0].budget if name else closed[0].budget
+        raise UserError(
+            f'Budget "{budget.name}" has an account for each {budget.per}. '
+            "Say whose to raise with --session."
+        )
+    if not closed and len(books) == 1 and books[0].budget.per is None:
+        return books[0].account("")
+    names = ", ".join(dict.fromkeys(account.key.budget for account in closed) or ledger.books)
+    state = "Several budgets are refusing" if closed else "No budget is refusing now"
+    raise UserError(f"{state}. Name one with --budget: {names}.")

@@ -1,0 +1,293 @@
+"""A ledger kept in step with the store and the settings, off the event loop."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+
+from hydra_budgeter.core.accounts import Elsewhere, Session
+from hydra_budgeter.core.counting import Reading
+from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Refuse, Verdict, Warn
+from hydra_budgeter.core.facts import Facts
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.text import inert
+from hydra_budgeter.guard import logs
+from hydra_budgeter.guard.reload import LiveSettings
+from hydra_budgeter.guard.tasks import Tasks
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.settings.load import Settings
+from hydra_budgeter.store import files
+from hydra_budgeter.store.events import KEPT, Event, append_events
+from hydra_budgeter.store.run_file import Run, RunFile
+from hydra_budgeter.store.state import Outcome, StateFile
+from hydra_budgeter.store.watcher import Watcher
+
+log = logging.getLogger(__name__)
+
+FLUSH_DELAY_SECONDS = 0.03
+TICK_SECONDS = 1.0
+"""How often a failed write is retried, and the files are checked in case the watcher missed."""
+FRESH_SECONDS = 1.5
+"""How long a prompt or a reading waits for an outside change to be taken in."""
+
+_NO_CANCEL = (
+    "The intercept feed can't see a turn end or cancel it, so STRICT is off and PER=turn "
+    "budgets only warn. Use FEED=auto, with a daemon that offers session/attach."
+)
+
+
+class Guard:
+    """A front end brings facts to `ledger`, passes the effects to `carry`, and does as `show` says."""
+
+    def __init__(self, home: Home, run_name: str) -> None:
+        self.home = home
+        self.show: Callable[[Effect], None] = lambda effect: None
+        self.on_settings: Callable[[], None] = lambda: None
+        self.run_file = RunFile(home, run_name)
+        self.tasks = Tasks()
+        self.is_connected = False
+        self._can_cancel = True
+        self._settings = LiveSettings(home)
+        self._store = StateFile(home)
+        self.ledger = Ledger(self._rules(), Facts(), now_ms())
+        self._refreshes = 0
+        self._syncing = asyncio.Lock()
+        self._is_due = asyncio.Event()
+        self._events: list[Event] = []
+        self._failures, self._failure = 0, ""
+        self._problems: tuple[str, ...] = ()
+        self._notices: list[str] = []
+        self._last_verdict: Verdict = Admit()
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings.current
+
+    async def start(self) -> None:
+        with suppress(OSError):
+            files.make_folder(self.home.own)
+        paths = {self.home.state, self.home.conf, self.home.conf.resolve()}
+        self._watcher = Watcher(paths, self._look)
+        logs.set_debug(self.settings.debug)
+        if self._settings.refusing:
+            log.error("%s", self._settings.refusing)
+        await self.sync()
+        self.tasks.spawn(self._flush_when_due())
+        self.tasks.spawn(self._tick())
+
+    async def stop(self, timeout_seconds: float) -> None:
+        self._watcher.stop()
+        self.is_connected = False
+        try:
+            async with asyncio.timeout(timeout_seconds):
+                await self.sync()
+                while self._failures and "lock" in self._failure:
+                    await self.sync()
+        except TimeoutError:
+            log.error("The last charges could not be saved in time.")
+        self.run_file.release()
+        await self.tasks.finish(0)
+
+    def set_feed(self, can_cancel: bool) -> None:
+        self._can_cancel = can_cancel
+        self.carry(self.ledger.apply(self._rules(), now_ms()))
+
+    # For the front ends
+
+    async def fresh(self) -> None:
+        """Take in a reset, an edit or another process's spend, even if the watcher is late."""
+        if self._is_stale():
+            await asyncio.wait([self.tasks.spawn(self._refresh())], timeout=FRESH_SECONDS)
+
+    async def admit(self, session: Session) -> Verdict:
+        """Never raises. After an internal error the last verdict stands."""
+        try:
+            await self.fresh()
+            if refusing := self._settings.refusing:
+                self._last_verdict = Refuse(refusing, refusing)
+            else:
+                self._last_verdict = self.ledger.admit(session, now_ms())
+        except Exception:
+            log.exception("Internal error at the gate; the last verdict stands.")
+        if isinstance(verdict := self._last_verdict, Refuse):
+            budget = verdict.account.budget.name if verdict.account else ""
+            self.note(Event(now_ms(), "refusal", verdict.message, session.id, budget))
+        self.save_soon()
+        return verdict
+
+    async def admit_started(self, session: Session) -> None:
+        await self.fresh()
+        if refusing := self._settings.refusing:
+            self.carry(self.ledger.resume_turn(session, now_ms()))
+            self.carry([CutOff(session.id, f"Turn cut off. {refusing}", None)])
+        else:
+            self.carry(self.ledger.admit_started(session, now_ms()))
+
+    async def observe(self, session: Session, reading: Reading) -> None:
+        await self.fresh()  # or spend that follows a reset would be voided by it
+        self.carry(self.ledger.observe(session, reading, now_ms()))
+
+    def end_turn(self, session: Session) -> None:
+        if session.turn:
+            self.ledger.end_turn(session, now_ms())
+            self.save_soon()
+
+    def close(self, session: Session) -> None:
+        self.ledger.close(session, now_ms())
+        self.save_soon()
+
+    def carry(self, effects: list[Effect]) -> None:
+        self.save_soon()
+        for effect in effects:
+            match effect:
+                case Warn(session, level, text, account):
+                    self.note(Event(now_ms(), level, text, session, account.budget.name))
+                case Notice(session, text):
+                    self.note(Event(now_ms(), "notice", text, session))
+                case CutOff() if not self._can_cancel:
+                    continue
+            self.show(effect)
+
+    def note_cut_off(self, cut: CutOff) -> None:
+        """The front end says when it has cancelled, as the turn may have ended by itself."""
+        budget = cut.account.budget.name if cut.account else ""
+        self.note(Event(now_ms(), "cutoff", cut.text, cut.session, budget))
+
+    def note(self, event: Event) -> None:
+        where = f" in {inert(event.session)}" if event.session else ""
+        log.info("%s%s: %s", event.kind, where, event.text)
+        self._events = [*self._events[-KEPT:], event]
+        self.save_soon()
+
+    def take_news(self) -> list[str]:
+        """What no person has been shown yet, for the next one who sends a prompt."""
+        news, self._notices = self._notices, []
+        return news + [warned.unseen for warned in self.ledger.take_unseen()]
+
+    def save_soon(self) -> None:
+        self._is_due.set()
+
+    # Keeping in step
+
+    async def sync(self) -> None:
+        """Write what is pending, and adopt what others wrote."""
+        await asyncio.shield(self.tasks.spawn(self._sync()))
+
+    def run(self) -> Run:
+        busy = {
+            account
+            for session in self.ledger.sessions.values()
+            if session.turn or session.estimate_micro_cents
+            for account in session.accounts
+        }
+        live = {account.key: account.only_here() for account in busy}
+        return Run(
+            self.ledger.rules,
+            getattr(self.ledger.rules.zone, "key", None) or "",
+            self.is_connected,
+            self._settings.refusing,
+            self._problems,
+            {key: figures for key, figures in live.items() if figures != Elsewhere()},
+        )
+
+    def _rules(self) -> Rules:
+        rules = self.settings.rules
+        return rules if self._can_cancel else rules._replace(strict=False)
+
+    def _is_stale(self) -> bool:
+        return (
+            self._store.has_changed()
+            or self._store.refreshes != self._refreshes
+            or self._settings.has_changed()
+        )
+
+    def _look(self) -> None:
+        if self._is_stale():
+            self.tasks.spawn(self._refresh())
+
+    async def _tick(self) -> None:
+        while True:
+            await asyncio.sleep(TICK_SECONDS)
+            if self._failures or self._is_stale():
+                self.save_soon()
+
+    async def _flush_when_due(self) -> None:
+        while True:
+            await self._is_due.wait()
+            await asyncio.sleep(FLUSH_DELAY_SECONDS)
+            await asyncio.wait([self.tasks.spawn(self._sync())])
+
+    async def _refresh(self) -> None:
+        async with self._syncing:
+            if self._is_stale():
+                await self._exchange()
+
+    async def _sync(self) -> None:
+        async with self._syncing:
+            await self._exchange()
+
+    async def _exchange(self) -> None:
+        if self._settings.has_changed():
+            await self._reload()
+        self._is_due.clear()
+        self._update_problems()
+        events, self._events = self._events, []
+        outcome = await asyncio.to_thread(
+            self._save, self.ledger.take_pending(), events, self.run()
+        )
+        self._refreshes = self._store.refreshes
+        self._failures, self._failure = (
+            (self._failures + 1 if outcome.failure else 0),
+            outcome.failure,
+        )
+        if outcome.facts is not None and (effects := self.ledger.adopt(outcome.facts, now_ms())):
+            self.carry(effects)
+        self._report(outcome)
+        self._update_problems()
+
+    def _save(self, changes: Facts, events: list[Event], run: Run) -> Outcome:
+        # The run file goes first: for a moment `status` may miss an estimate, but never doubles it.
+        self.run_file.publish(run)
+        outcome = self._store.sync(changes)
+        if events:
+            append_events(self.home, events)
+        return outcome
+
+    async def _reload(self) -> None:
+        self._settings.accept(await asyncio.to_thread(self._settings.read))
+        if self._settings.refusing:
+            log.error("%s", self._settings.refusing)
+        elif not self._settings.error:
+            log.info("Settings reloaded.")
+            logs.set_debug(self.settings.debug)
+            self.carry(self.ledger.apply(self._rules(), now_ms()))
+            self.on_settings()
+
+    def _report(self, outcome: Outcome) -> None:
+        for note in outcome.notes:
+            log.info("%s", note)
+        if outcome.was_removed:
+            self.note(Event(now_ms(), "reset", "The state file was removed, which is a reset."))
+        elif outcome.was_reset:
+            log.info("reset: spend starts again at zero.")
+        if outcome.recovery:
+            self.note(Event(now_ms(), "recovery", outcome.recovery))
+            self._notices = [*self._notices[-10:], outcome.recovery]
+
+    def _update_problems(self) -> None:
+        rules = self.settings.rules
+        problems = list(self._settings.problems)
+        # One lost race for the lock is no news.
+        if self._failure and (self._failures > 1 or "lock" not in self._failure):
+            problems.append(self._failure)
+        if not self._can_cancel and (rules.strict or any(b.per == "turn" for b in rules.budgets)):
+            problems.append(_NO_CANCEL)
+        if tuple(problems) != self._problems:
+            new = [problem for problem in problems if problem not in self._problems]
+            for problem in new:
+                log.warning("%s", problem)
+            solved = set(self._problems) - set(problems)
+            self._notices = [notice for notice in self._notices if notice not in solved] + new
+            self._problems = tuple(problems)
+            self.save_soon()

@@ -1,0 +1,102 @@
+"""hydra's config.json, and this transformer's entry in it."""
+
+import json
+import os
+import stat
+import sys
+from pathlib import Path
+from typing import Any
+
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.home import NAME, Home
+from hydra_budgeter.store import files
+
+Config = dict[str, Any]
+
+
+def own_command() -> list[str]:
+    """By absolute path, as the daemon's PATH may be any other."""
+    for folder in (os.path.dirname(os.path.abspath(sys.argv[0])), os.path.dirname(sys.executable)):
+        if os.access(script := os.path.join(folder, NAME), os.X_OK):
+            return [script]
+    return [sys.executable, "-m", "hydra_budgeter"]
+
+
+def read_config(home: Home) -> Config:
+    """hydra reads an invalid file as empty and later overwrites it, so that is an error here."""
+    path = home.hydra_config
+    try:
+        text = path.read_bytes().decode().removeprefix("\ufeff")
+        config = json.loads(text, parse_constant=_not_json) if text.strip() else {}
+    except FileNotFoundError:
+        return {}
+    except OSError as error:
+        raise UserError(f"Can't read {path}: {error.strerror}.") from None
+    except (ValueError, RecursionError) as error:
+        raise UserError(f"{path} is not valid JSON ({error}). Fix it; it is untouched.") from None
+    shapes = (
+        isinstance(config, dict)
+        and isinstance(config.get("transformers", {}), dict)
+        and isinstance(config.get("transformers", {}).get(NAME, {}), dict)
+        and isinstance(config.get("defaultTransformers", []), list)
+    )
+    if not shapes:
+        raise UserError(
+            f"{path} must be an object, with an object of objects for transformers and a list "
+            "for defaultTransformers. Fix it; it is untouched."
+        )
+    return dict(config)
+
+
+def entry_in(config: Config) -> Config | None:
+    entry: Config | None = config.get("transformers", {}).get(NAME)
+    return entry
+
+
+def command_of(entry: Config) -> list[str]:
+    parts = (entry.get("command") or [NAME], entry.get("args") or [])
+    return [str(word) for part in parts for word in (part if isinstance(part, list) else [part])]
+
+
+def registered(config: Config, command: list[str]) -> Config:
+    """An earlier entry keeps its `env`, which may hold limits, and loses its `args`."""
+    entry = {key: value for key, value in (entry_in(config) or {}).items() if key != "args"}
+    entry |= {"command": command, "enabled": True}
+    defaults = config.get("defaultTransformers", [])
+    return config | {
+        "transformers": config.get("transformers", {}) | {NAME: entry},
+        "defaultTransformers": defaults if NAME in defaults else [*defaults, NAME],
+    }
+
+
+def unregistered(config: Config) -> Config:
+    config = dict(config)
+    if "transformers" in config:
+        config["transformers"] = {
+            n: each for n, each in config["transformers"].items() if n != NAME
+        }
+    if "defaultTransformers" in config:
+        config["defaultTransformers"] = [n for n in config["defaultTransformers"] if n != NAME]
+    return config
+
+
+def write_config(home: Home, config: Config) -> Path | None:
+    """Through a symlink, and with the file's mode. Returns the backup of what was there."""
+    target, backup, mode = home.hydra_config.resolve(), None, 0o600
+    text = json.dumps(config, indent=2, ensure_ascii=False) + "\n"
+    try:
+        files.make_folder(target.parent)
+        if target.exists():
+            mode = stat.S_IMODE(target.stat().st_mode)
+            backup, number = home.path / "config.json.bak", 1
+            while backup.exists():
+                backup, number = home.path / f"config.json.bak.{number}", number + 1
+            files.replace(backup, target.read_bytes(), durable=True)
+        files.replace(target, text.encode(errors="backslashreplace"), durable=True, mode=mode)
+    except OSError as error:
+        raise UserError(f"Can't write {target}: {error.strerror}.") from None
+    return backup
+
+
+def _not_json(word: str) -> None:
+    raise ValueError(f"{word} is not JSON")

@@ -1,0 +1,70 @@
+"""Where the daemon is, and its REST interface."""
+
+import http.client
+import json
+import os
+from contextlib import closing, suppress
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from hydra_budgeter.home import NAME, Home
+
+DEFAULT_URL = "http://127.0.0.1:8765"
+
+
+class RestError(Exception):
+    def __init__(self, reason: str, status: int = 0) -> None:
+        super().__init__(reason)
+        self.status = status
+
+
+class Endpoint(NamedTuple):
+    url: str
+    ws_url: str
+    token: str
+    name: str = NAME
+    """What this transformer is registered as."""
+
+    @classmethod
+    def from_environment(cls) -> "Endpoint":
+        url = (os.environ.get("HYDRA_ACP_DAEMON_URL") or DEFAULT_URL).rstrip("/")
+        return cls(
+            url,
+            os.environ.get("HYDRA_ACP_WS_URL") or f"ws{url.removeprefix('http')}/acp",
+            os.environ.get("HYDRA_ACP_TOKEN", "").strip(),
+            os.environ.get("HYDRA_ACP_TRANSFORMER_NAME") or NAME,
+        )
+
+    @classmethod
+    def of_running_daemon(cls, home: Home) -> "Endpoint | None":
+        """As hydra's own commands find it. None unless this home's daemon is alive."""
+        with suppress(OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError):
+            found = json.loads((home.path / "daemon.pid").read_bytes())
+            if found["pid"] > 0:
+                os.kill(found["pid"], 0)
+                url = f"http://127.0.0.1:{int(found.get('loopbackPort') or found['port'])}"
+                return cls(url, "", (home.path / "auth-token").read_text().strip())
+        return None
+
+    def request(
+        self, path: str, method: str = "GET", body: object = None, timeout_seconds: float = 1.0
+    ) -> object:
+        """Blocks. `http.client` follows no proxy and no redirect, so the token goes nowhere else."""
+        headers = {"Authorization": f"Bearer {self.token}"}
+        if body is not None:
+            headers["Content-Type"] = "application/json"
+        try:
+            url = urlsplit(self.url)
+            kind = (
+                http.client.HTTPSConnection if url.scheme == "https" else http.client.HTTPConnection
+            )
+            with closing(kind(url.hostname or "", url.port, timeout=timeout_seconds)) as connection:
+                data = None if body is None else json.dumps(body)
+                connection.request(method, url.path + path, data, headers)
+                reply = connection.getresponse()
+                text = reply.read()
+            if reply.status >= 300:
+                raise RestError(f"{method} {path} gave HTTP {reply.status}", reply.status)
+            return json.loads(text) if text else None
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            raise RestError(f"{method} {path} failed: {type(error).__name__}") from None

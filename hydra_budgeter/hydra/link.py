@@ -1,0 +1,206 @@
+"""One connection to the daemon: the handshake, the gate, and an answer to every request."""
+
+import asyncio
+import logging
+from functools import partial
+
+from hydra_budgeter.core.counting import member, text_at
+from hydra_budgeter.core.decisions import Refuse
+from hydra_budgeter.guard.acp import Json, refusal_result
+from hydra_budgeter.guard.guard import Guard
+from hydra_budgeter.guard.tasks import Tasks
+from hydra_budgeter.hydra import slash
+from hydra_budgeter.hydra.catch_up import catch_up
+from hydra_budgeter.hydra.endpoint import Endpoint
+from hydra_budgeter.hydra.feed import Feed
+from hydra_budgeter.hydra.roster import Followed, Roster
+from hydra_budgeter.hydra.sweep import Sweep
+from hydra_budgeter.hydra.voice import Voice
+from hydra_budgeter.hydra.wire import CallError, Wire
+from hydra_budgeter.version import __version__
+
+log = logging.getLogger(__name__)
+
+PATIENCE_SECONDS = 4.0
+"""How long a prompt waits for facts. Then it is decided on what is known."""
+HANDSHAKE_SECONDS = 10.0
+_NEW_SESSION_PAUSES_SECONDS = (0.005, 0.01, 0.02, 0.05, 0.1)
+"""hydra announces a new session a moment before it can describe it."""
+_CONTINUE: Json = {"action": "continue"}
+
+
+class Link:
+    def __init__(self, guard: Guard, wire: Wire, endpoint: Endpoint) -> None:
+        self._guard, self._wire, self._endpoint = guard, wire, endpoint
+        self._tasks, self._upkeep = Tasks(), Tasks()
+        self._roster = Roster(guard, wire, endpoint, self._tasks)
+        self._feed = Feed(guard, self._roster)
+        self._voice = Voice(guard, self._roster, self._tasks)
+        self._caught_up = asyncio.Event()
+        self._feed_setting = guard.settings.feed
+
+    async def serve(self) -> None:
+        """Until the connection ends. Raises CallError if the handshake fails."""
+        guard = self._guard
+        guard.show, guard.on_settings = self._voice.show, self._on_settings
+        reader = self._upkeep.spawn(self._wire.read(self._handle))
+        self._upkeep.spawn(self._catch_up())
+        try:
+            await self._shake_hands()
+            self._upkeep.spawn(self._sweep())
+            await asyncio.shield(reader)
+        finally:
+            await self._tasks.finish(0.2)  # readings already received are still counted
+            await self._upkeep.finish(0)
+            await self._wire.close()
+            for followed in self._roster.followed.values():
+                guard.close(followed.session)
+            self._roster.followed.clear()
+
+    async def _shake_hands(self) -> None:
+        info = {"name": self._endpoint.name, "version": __version__}
+        hello: Json = {"protocolVersion": 1, "clientCapabilities": {}, "clientInfo": info}
+        result = await self._wire.call("initialize", hello, HANDSHAKE_SECONDS)
+        offer = member(result, "agentCapabilities", "sessionCapabilities", "attach")
+        offers_attach = self._voice.can_broadcast = offer not in (None, False)
+        uses_attach = self._roster.uses_attach = offers_attach and self._feed_setting == "auto"
+        self._guard.set_feed(can_cancel=uses_attach)
+        intercepts = [
+            "request:session/prompt",
+            "lifecycle:session.opened",
+            "lifecycle:session.closed",
+        ]
+        if not uses_attach:  # a last resort, as it can hang a streaming session
+            intercepts.insert(1, "response:session/update")
+        if offers_attach:
+            intercepts.append("lifecycle:session.starting")
+        await self._wire.call(
+            "hydra-acp/transformer/initialize", {"intercepts": intercepts}, HANDSHAKE_SECONDS
+        )
+        self._guard.is_connected = True
+        self._guard.save_soon()
+        log.info("Connected to hydra, with the %s feed.", "attach" if uses_attach else "intercept")
+        self._upkeep.spawn(self._register_commands())
+
+    async def _register_commands(self) -> None:
+        try:
+            await self._wire.call("hydra-acp/commands/register", {"commands": slash.VERBS})
+        except CallError as error:
+            log.info("This daemon has no slash commands (%s).", error)
+        else:
+            self._roster.slash = f"/hydra {self._endpoint.name.removeprefix('hydra-acp-')}"
+
+    async def _catch_up(self) -> None:
+        try:
+            await catch_up(self._guard)
+        finally:
+            self._caught_up.set()
+
+    async def _sweep(self) -> None:
+        sweep = Sweep(self._guard, self._roster, self._endpoint)
+        await asyncio.gather(sweep.once(), sweep.keep_up())
+
+    def _on_settings(self) -> None:
+        if self._guard.settings.feed != self._feed_setting:
+            log.info("FEED has changed; connecting again.")
+            self._guard.tasks.spawn(self._wire.close())
+
+    def _handle(self, method: str, params: object, request_id: object) -> None:
+        session_id = text_at(params, "sessionId")  # the one in `envelope` is the agent's own
+        is_intercepted = method == "transformer/message"
+        if request_id is None:
+            pass
+        elif is_intercepted and _is_prompt(params):
+            self._tasks.spawn(self._gate(self._roster.get(session_id), request_id))
+            return
+        elif is_intercepted:
+            self._tasks.spawn(self._wire.answer(request_id, _CONTINUE))
+        elif method == "commands/invoke":
+            self._tasks.spawn(self._command(self._roster.get(session_id), params, request_id))
+        else:  # such as a permission request, which the user's own client then decides
+            self._tasks.spawn(self._wire.decline(request_id))
+        try:
+            if session_id:
+                self._notified(method, session_id, params)
+        except Exception:
+            log.exception("Internal error in %s; the guard carries on.", method)
+
+    def _notified(self, method: str, session_id: str, params: object) -> None:
+        roster = self._roster
+        event = text_at(params, "event") if method == "transformer/session_event" else ""
+        if method == "session/update":
+            self._feed.on_update(session_id, member(params, "update"))
+        elif method == "transformer/message":
+            self._feed.on_update(session_id, member(params, "envelope", "update"))
+        elif method == "session/closed" or event == "session.closed":
+            if (followed := roster.followed.get(session_id)) and not followed.is_closed:
+                roster.close(followed)
+        elif event == "session.starting":
+            followed = roster.get(session_id)
+            self._tasks.spawn(
+                roster.try_to_join(session_id)
+            )  # at once: a prompt may be close behind
+            roster.in_order(followed, partial(self._opened, is_new=False))
+        elif (
+            event == "session.opened" and session_id not in roster.joining
+        ):  # not our own join's echo
+            is_new = member(params, "payload") is not None
+            roster.in_order(roster.get(session_id), partial(self._opened, is_new=is_new))
+
+    async def _opened(self, followed: Followed, is_new: bool) -> None:
+        followed.is_joined = True
+        if followed.greeting is None:
+            for pause in _NEW_SESSION_PAUSES_SECONDS:
+                if await self._roster.learn(followed) or not self._voice.can_broadcast:
+                    break
+                await asyncio.sleep(pause)
+            await self._caught_up.wait()
+            await self._voice.greet(followed, is_new)
+
+    async def _gate(self, followed: Followed, request_id: object) -> None:
+        """No answer hangs the prompt and an error admits it, so only a verdict is ever sent."""
+        followed.waiting_gates += 1
+        try:
+            async with asyncio.timeout(PATIENCE_SECONDS):
+                await self._get_ready(followed)
+        except TimeoutError:
+            log.warning("A prompt in %s is decided without hydra's latest figures.", followed.id)
+        except Exception:
+            log.exception("Internal error before the gate; deciding on what is known.")
+        followed.waiting_gates -= 1
+        followed.is_in_own_turn = False
+        verdict = await self._guard.admit(followed.session)
+        answer = _CONTINUE
+        try:
+            if isinstance(verdict, Refuse):
+                answer = {"action": "stop", "payload": {"stopReason": "refusal"}}
+                answer["payload"] = refusal_result(verdict, self._guard.settings.stop_reason)
+            await self._voice.tell_news(followed)
+            if isinstance(verdict, Refuse):
+                await self._voice.refuse(followed, verdict)
+        finally:
+            await self._wire.answer(request_id, answer)
+
+    async def _get_ready(self, followed: Followed) -> None:
+        async with followed.order:  # behind the last turn's cost and its end
+            await self._roster.attach(followed)
+            if not followed.is_known:
+                await self._roster.learn(followed)
+        await self._caught_up.wait()
+        await self._feed.settled()
+
+    async def _command(self, followed: Followed, params: object, request_id: object) -> None:
+        text = "The budgeter could not do that; its log says why."
+        try:
+            async with asyncio.timeout(2 * PATIENCE_SECONDS):
+                async with followed.order:
+                    if not followed.is_known:
+                        await self._roster.learn(followed)
+                verb, arguments = text_at(params, "verb"), text_at(params, "args")
+                text = await slash.invoke(self._guard, followed, verb, arguments)
+        finally:
+            await self._wire.answer(request_id, {"text": text})
+
+
+def _is_prompt(params: object) -> bool:
+    return text_at(params, "method") == "session/prompt" and member(params, "phase") != "response"
