@@ -38,7 +38,7 @@ _NO_CANCEL = (
 
 
 class Guard:
-    """A front end brings facts to `ledger`, passes the effects to `carry`, and does as `show` says."""
+    """A front end brings it facts, and carries out the effects that reach `show`."""
 
     def __init__(self, home: Home, run_name: str) -> None:
         self.home = home

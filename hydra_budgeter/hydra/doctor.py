@@ -28,7 +28,7 @@ BEYOND_REACH = (
     "when the guard is back.",
     "hydra sends transcripts to an agent without asking any transformer for `/hydra title`, "
     "`compact`, `restart` and `agent`, for `/btw` and for a fork's synopsis, and never reports "
-    "what title and compaction workers cost. A cheap synopsisModel in config.json keeps that small.",
+    "what title and compaction workers cost. A cheap synopsisModel keeps that small.",
 )
 
 

@@ -49,7 +49,7 @@ class Endpoint(NamedTuple):
     def request(
         self, path: str, method: str = "GET", body: object = None, timeout_seconds: float = 1.0
     ) -> object:
-        """Blocks. `http.client` follows no proxy and no redirect, so the token goes nowhere else."""
+        """Blocks. `http.client` follows no proxy and no redirect, so the token stays here."""
         headers = {"Authorization": f"Bearer {self.token}"}
         if body is not None:
             headers["Content-Type"] = "application/json"

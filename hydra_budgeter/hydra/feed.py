@@ -73,7 +73,7 @@ class Feed:
                 self._all_counted.set()
 
     async def _checked(self, followed: Followed, reading: Reading) -> Reading:
-        """A woken session's first reading is too low on the wire, and right in hydra's own figure."""
+        """A woken session's first reading is too low on the wire; hydra's figure is right."""
         if not self._roster.uses_attach:
             await self._roster.wire.drain()  # hydra takes an intercepted update in once answered
         lifetime = await self._roster.lifetime(followed)

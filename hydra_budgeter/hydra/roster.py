@@ -121,7 +121,7 @@ class Roster:
         return True
 
     async def attach(self, followed: Followed) -> Live | None:
-        """Start receiving a session's updates. Only for a live one: attaching wakes a closed one."""
+        """Receive a session's updates. Only for a live one: attaching wakes a closed one."""
         if not self.uses_attach or followed.is_attached or followed.is_closed:
             return None
         try:
@@ -170,7 +170,7 @@ class Roster:
         return found is not None
 
     def describe(self, followed: Followed, told: Who) -> None:
-        """Empty parts are unchanged. A model that the agent has named stands until another is chosen."""
+        """Empty parts are unchanged. The model an agent names stands until another is chosen."""
         who = followed.session.who
         model = told.model if told.model not in ("", followed.selected_model) else who.model
         followed.selected_model = told.model or followed.selected_model
@@ -232,7 +232,7 @@ def _bare(live: Record, tally: Tally | None) -> History | None:
 
 
 def _merged(stored: Record, live: Record) -> Record:
-    """The daemon's figures are newer; only the file has the dates, the import and the banked part."""
+    """The daemon's figures are newer; only the file has dates, import and banked part."""
     record = stored._replace(agent=live.agent or stored.agent, model=live.model or stored.model)
     before = stored.lifetime or Reading(0)
     if live.lifetime and live.lifetime.total_micro_cents != before.total_micro_cents:

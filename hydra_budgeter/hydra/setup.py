@@ -67,7 +67,8 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
     else:
         if earlier is not None and (old := config.command_of(earlier)) != command:
             yield f"{'Would take' if is_dry else 'Taking'} over from `{shlex.join(old)}`."
-        yield f"{'Would register' if is_dry else 'Registering'} `{shlex.join(command)}` in {home.hydra_config}."
+        verb = "Would register" if is_dry else "Registering"
+        yield f"{verb} `{shlex.join(command)}` in {home.hydra_config}."
         yield from _save(home, after, is_dry)
     yield from _start(home, config.entry_in(after) or {}, after != before, is_dry)
     if fix := path_fix():
@@ -173,7 +174,8 @@ def _start(home: Home, entry: config.Config, has_changed: bool, is_dry: bool) ->
     while not _is_connected(home):
         if time.monotonic() > deadline:
             raise UserError(
-                f"hydra started the guard, but it has not connected. See `hydra-acp transformers log {NAME}`."
+                "hydra started the guard, but it has not connected. "
+                f"See `hydra-acp transformers log {NAME}`."
             )
         time.sleep(0.02)
     yield "The guard is running, and covers the sessions that are already open."

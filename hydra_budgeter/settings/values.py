@@ -20,7 +20,10 @@ BOOLEANS = dict.fromkeys(("true", "yes", "y", "on", "1", "enabled"), True) | dic
 PERIODS: dict[str, str | None] = {
     "none": None,
     **{period: period for period in ("hour", "day", "week", "month")},
-    **{"hourly": "hour", "daily": "day", "weekly": "week", "monthly": "month"},
+    "hourly": "hour",
+    "daily": "day",
+    "weekly": "week",
+    "monthly": "month",
 }
 SCOPES: dict[str, str | None] = {
     "none": None,

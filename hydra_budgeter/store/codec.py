@@ -84,7 +84,7 @@ class Encoder:
 
 
 def _table(rows: Iterable[Any], *kinds: type) -> list[Any]:
-    """The rows, if each has exactly these types. Checked by column, which is several times faster."""
+    """The rows, if each has exactly these types. Checked by column, which is faster."""
     table = list(rows)
     if table:
         for column, kind in zip(zip(*table, strict=True), kinds, strict=True):

@@ -101,7 +101,7 @@ def _try_lock(path: Path, flags: int, mode: int) -> int | None:
 
 
 def _is_held(path: Path) -> bool:
-    """A shared lock, which `filelock` lacks, so that two probes don't take each other for a guard."""
+    """A shared lock, which `filelock` lacks, so that no probe takes another for a guard."""
     descriptor = _try_lock(path, os.O_RDONLY, fcntl.LOCK_SH)
     if descriptor is not None:
         os.close(descriptor)

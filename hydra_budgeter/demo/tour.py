@@ -1,0 +1,96 @@
+"""`budgeter demo`: the real guard process, against the stand-in host, in a scratch home."""
+
+import asyncio
+import json
+import os
+import sys
+import tempfile
+import textwrap
+from asyncio.subprocess import PIPE, STDOUT
+from collections.abc import Callable
+from pathlib import Path
+
+from hydra_budgeter.demo import agent
+from hydra_budgeter.demo.client import Client
+from hydra_budgeter.demo.host import Host
+
+NAME = "hydra-acp-budgeter"
+BUDGETER = [sys.executable, "-m", "hydra_budgeter"]
+PATIENCE_SECONDS = 20
+
+
+async def _until(condition: Callable[[], object]) -> None:
+    async with asyncio.timeout(PATIENCE_SECONDS):
+        while not condition():
+            await asyncio.sleep(0.01)
+
+
+class Stage:
+    def __init__(self, client: Client, session: str, environment: dict[str, str]) -> None:
+        self._client, self._session, self._environment = client, session, environment
+
+    async def prompt(self, request: str, script: str, expected: str = "") -> None:
+        """The agent acts out `script`; the reader sees what a user would have typed."""
+        print(f"\n  you    > {request}")
+        self._client.updates.clear()
+        result = await self._client.prompt(self._session, script)
+        await _until(lambda: expected in self._client.shown(self._session))
+        for line in filter(None, self._client.shown(self._session).splitlines()):
+            speaker = "agent" if line in script else "guard"
+            lead = f"  {speaker:6} | "
+            print(textwrap.fill(line, 80, initial_indent=lead, subsequent_indent=f"{'|':>10} "))
+        print(f"         (turn ended: {result['stopReason']})", flush=True)
+
+    async def run(self, *arguments: str, expected: str = "") -> None:
+        async with asyncio.timeout(PATIENCE_SECONDS):
+            while True:  # a charge reaches the disk a moment after its turn
+                process = await asyncio.create_subprocess_exec(
+                    *BUDGETER, *arguments, stdout=PIPE, stderr=STDOUT, env=self._environment
+                )
+                if expected in (output := (await process.communicate())[0].decode()):
+                    break
+        print(f"\n  $ budgeter {' '.join(arguments)}\n{textwrap.indent(output, '  ')}", end="")
+
+
+async def _play(stage: Stage, conf: Path) -> None:
+    print("\n1. Spend is counted, and each limit warns once.")
+    await stage.prompt("Fix the login test.", "Fixed, for $3.; spend 3")
+    await stage.prompt("Now tidy the module.", "Tidied, for $3.; spend 3", "soft")
+    await stage.prompt("And port it to Rust.", "Ported, for $5.; spend 5", "hard limit")
+    await stage.run("status", "--line", expected="11.00")
+    print("\n2. At the hard limit, the agent never sees a prompt.")
+    await stage.prompt("One more thing.", "Done.; spend 1")
+    print("\n3. A reset admits the very next one.")
+    await stage.run("reset")
+    await stage.prompt("One more thing.", "Done, for $0.25.; spend 0.25")
+    print("\n4. With STRICT=true, a turn that runs away is cut off at the limit.")
+    conf.write_text("SOFT=none\nHARD=10\nSTRICT=true\n")
+    await stage.prompt("Rewrite everything.", "Starting on $50 of work.; drip 2.5 20", "cut off")
+    await stage.run("status", "--line", expected="hard")
+
+
+async def tour() -> None:
+    print("A pretend agent, a stand-in for hydra, and the real guard, in a scratch folder.")
+    print("Nothing is really spent. The limits are SOFT=5 and HARD=10.", flush=True)
+    with tempfile.TemporaryDirectory(prefix="budgeter-demo-") as scratch:
+        home = Path(scratch)
+        environment = {
+            name: value for name, value in os.environ.items() if not name.startswith("HYDRA_ACP_")
+        } | {"HYDRA_ACP_HOME": scratch, "PYTHONIOENCODING": "utf-8"}
+        config = {
+            "agents": {"pretend": {"command": sys.executable, "args": ["-IS", agent.__file__]}},
+            "defaultAgent": "pretend",
+            "transformers": {NAME: {"command": BUDGETER}},
+            "defaultTransformers": [NAME],
+        }
+        (home / "config.json").write_text(json.dumps(config))
+        try:
+            async with Host(home, environment) as host:
+                await _until(lambda: NAME in host.transformers and host.transformers[NAME].verbs)
+                client = await Client.open(host.ws_url, host.token)
+                stage = Stage(client, await client.new_session(scratch), environment)
+                await _play(stage, home / "budgeter.conf")
+        except TimeoutError:
+            log = (home / "transformers" / NAME / "current.log").read_text().splitlines()
+            raise OSError(f"The demo's guard did not answer. {' '.join(log[-1:])}") from None
+    print("\nTo guard your own sessions, run `budgeter setup`.")
