@@ -39,7 +39,7 @@ def run(home: Home, endpoint: Endpoint) -> NoReturn:
 async def _serve(home: Home, endpoint: Endpoint) -> None:
     guard = Guard(home, HYDRA)
     await guard.start()
-    work = asyncio.create_task(_stay_connected(guard, endpoint))
+    work = asyncio.create_task(stay_connected(guard, endpoint))
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, work.cancel)
     await asyncio.wait([work])
@@ -49,7 +49,7 @@ async def _serve(home: Home, endpoint: Endpoint) -> None:
     log.info("Stopped.")
 
 
-async def _stay_connected(guard: Guard, endpoint: Endpoint) -> NoReturn:
+async def stay_connected(guard: Guard, endpoint: Endpoint) -> NoReturn:
     loop = asyncio.get_running_loop()
     pause_seconds, last_reason = FIRST_RETRY_SECONDS, ""
     while True:

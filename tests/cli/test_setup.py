@@ -1,0 +1,52 @@
+import json
+import os
+
+import pytest
+
+from hydra_budgeter.home import NAME
+from tests.support import budgeter, status
+
+
+def test_a_fresh_home_and_a_second_run(home):
+    home.path.rmdir()
+    assert "hydra-acp daemon start" in budgeter("setup").stdout
+    config = json.loads(home.hydra_config.read_text())
+    assert os.path.isabs(config["transformers"][NAME]["command"][0])
+    assert config["defaultTransformers"] == [NAME]
+    assert (status()["soft"], status()["hard"], status()["period"]) == (5, 10, "day")
+    assert "STRICT=true" in home.conf.read_text()
+    before = {path: path.read_bytes() for path in home.path.iterdir()}
+    assert "HARD=3 was not applied" in budgeter("setup", "--hard", "3").stdout
+    assert {path: path.read_bytes() for path in home.path.iterdir()} == before
+
+
+def test_it_takes_over_from_npm_through_a_symlink_and_keeps_the_rest(home, tmp_path):
+    entry = {"command": ["node"], "args": ["index.js"], "env": {"HYDRA_ACP_BUDGETER_HARD": "7"}}
+    config = {"é": [1], "transformers": {"x": {}, NAME: entry}, "defaultTransformers": ["x"]}
+    (tmp_path / "real.json").write_text(original := json.dumps(config))
+    home.hydra_config.symlink_to(tmp_path / "real.json")
+    assert "node index.js" in budgeter("setup").stdout
+    assert home.hydra_config.is_symlink()
+    assert (home.path / "config.json.bak").read_text() == original
+    after = json.loads((tmp_path / "real.json").read_text())
+    assert after["transformers"][NAME].keys() == {"command", "env", "enabled"}
+    assert after["defaultTransformers"] == ["x", NAME]
+    budgeter("setup", "--remove")
+    assert json.loads(home.hydra_config.read_text()) == config | {"transformers": {"x": {}}}
+    assert (home.path / "config.json.bak").read_text() == original
+
+
+@pytest.mark.parametrize("text", ['{"a": 1,}', "[]", '{"a": NaN}', '{"transformers": []}'])
+def test_an_invalid_config_is_left_untouched(home, text):
+    home.hydra_config.write_text(text)
+    assert "untouched" in budgeter("setup", code=1).stderr
+    assert [path.read_text() for path in home.path.iterdir()] == [text]
+
+
+@pytest.mark.parametrize(
+    ("flags", "code"),
+    [(["--dry-run"], 0), (["--hard", "x"], 1), (["--soft", "11"], 1), (["--period", "year"], 1)],
+)
+def test_a_dry_run_and_bad_flags_write_nothing(home, flags, code):
+    budgeter("setup", *flags, code=code)
+    assert list(home.path.iterdir()) == []

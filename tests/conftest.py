@@ -1,0 +1,29 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from hydra_budgeter.home import Home
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=150,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    """Every test has a home of its own, and none of its user's settings."""
+    for name in list(os.environ):
+        if (name.startswith("HYDRA_ACP_") and name != "HYDRA_ACP_BIN") or name == "DEBUG":
+            monkeypatch.delenv(name)
+    path = tmp_path.resolve() / "hydra"
+    path.mkdir()
+    monkeypatch.setenv("HYDRA_ACP_HOME", str(path))
+    monkeypatch.setenv("TZ", "UTC")
+    return Home(path)

@@ -1,0 +1,183 @@
+import itertools
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hydra_budgeter.core.counting import Reading, Tally, advance, reading_in
+from hydra_budgeter.core.history import History, Recorded, catch_up
+from hydra_budgeter.core.money import spell, spell_limit
+from tests.core.desk import Desk
+from tests.support import usd
+
+
+def update(amount, **fields):
+    return {"sessionUpdate": "usage_update", "cost": {"amount": amount}, **fields}
+
+
+@pytest.mark.parametrize(
+    ("amounts", "spent"),
+    [
+        ([1, 1, 1, 3.30], "3.30"),
+        ([2, 0, 2.50], "2.50"),
+        ([0.45, 0, 0.10], "0.55"),
+        ([6, 0.50, 0.75], "6.75"),
+        ([6, 5.50, 5.75], "6.25"),
+        ([6, 3], "6"),
+        ([6, 2.99], "8.99"),
+        ([0.1 + 0.2], "0.3"),
+        ([None, "2", True, -3, float("nan"), float("inf"), 10**400, [9], {}], "0"),
+    ],
+)
+def test_readings_become_spend(amounts, spent):
+    desk = Desk()
+    for reading in filter(None, (reading_in(update(amount)) for amount in amounts)):
+        desk.ledger.observe(desk.session(), reading, desk.now)
+    assert desk.spent() == usd(spent)
+
+
+@pytest.mark.parametrize("odd", [None, 3, "x", [], {"cost": 2}, {"cost": [1]}, {"_meta": 4}])
+def test_an_update_of_any_shape_is_no_reading(odd):
+    assert reading_in(odd) is None
+
+
+def test_cumulative_cost_beats_the_amount():
+    reading = reading_in(update(1, _meta={"hydra-acp": {"cumulativeCost": 7}}))
+    assert reading == Reading(usd(7), "", usd(6))
+
+
+@pytest.mark.parametrize(("total", "spend"), [(20.5, 0.5), (25, 0), (20, 0)])
+def test_a_fall_is_judged_by_the_agents_own_part(total, spend):
+    tally, charged = advance(Tally(usd(26)), Reading(usd(total), "", usd(20)), 0)
+    assert charged == usd(spend)
+    assert tally.total_micro_cents == usd(26 if total == 20 else total)
+
+
+def test_a_restart_of_the_guard_counts_nothing_again():
+    desk = Desk("HARD=100")
+    desk.read(55.74)
+    desk.restart()
+    desk.read(55.74)
+    assert desk.spent() == usd(55.74)
+
+
+def test_after_a_reset_only_new_spend_counts():
+    desk = Desk()
+    desk.read(11)
+    desk.reset_all()
+    desk.restart()
+    desk.read(11.25)
+    assert desk.spent() == usd(0.25)
+
+
+def test_a_hundred_dimes_are_ten_dollars():
+    desk = Desk()
+    for number in range(100):
+        desk.read(0.1, f"s{number}")
+    assert desk.spent() == 1_000_000_000
+    assert not desk.admits()
+
+
+def test_only_the_display_is_rounded():
+    desk = Desk()
+    desk.read(9.996)
+    assert desk.admits()
+
+
+def test_another_currency_is_named_once_and_never_added():
+    desk = Desk()
+    desk.read(5, currency="USD")
+    (notice,) = desk.read(3, currency="EUR")
+    assert "EUR" in notice.text
+    assert desk.read(4, currency="EUR") == []
+    desk.read(5.5, currency="USD")
+    assert desk.spent() == usd(5.5)
+
+
+def test_a_change_of_agent_and_currency_keeps_the_two_apart():
+    tally, euros = advance(Tally(usd(5), "USD"), Reading(usd(7), "EUR", usd(5)), 0)
+    _, dollars = advance(tally, Reading(usd(8), "USD", usd(7)), 0)
+    assert (euros, dollars) == (usd(2), usd(1))
+
+
+@pytest.mark.parametrize(
+    ("amount", "currency", "text"),
+    [
+        (6, "EUR", "€6.00"),
+        (6, "CHF", "CHF 6.00"),
+        (0, "USD", "$0.00"),
+        (0.004, "USD", "$0.004"),
+        (1234.567, "USD", "$1,234.57"),
+        (9.996, "USD", "$10.00"),
+        (600, "JPY", "¥600"),
+    ],
+)
+def test_spelling(amount, currency, text):
+    assert spell(usd(amount), currency) == text
+
+
+def test_a_limit_is_never_rounded():
+    assert spell_limit(usd(1.665), "USD") == "$1.665"
+
+
+def history(*rows, lifetime, created=0, updated=10_000):
+    recorded = [Recorded(ms, Reading(usd(total)), "", *gap) for ms, total, *gap in rows]
+    return History(0, recorded, Reading(usd(lifetime)), created, updated)
+
+
+@pytest.mark.parametrize(
+    ("tally", "found", "charges"),
+    [
+        (
+            Tally(usd(2), at_ms=100),
+            history((90, 2), (3000, 6), lifetime=7),
+            [(3000, 4), (10_000, 1)],
+        ),
+        (Tally(usd(6), at_ms=100), history((3000, 0.5), lifetime=0.5), [(3000, 0.5)]),
+        # A row or a meta.json that lags the guard is no restarted counter.
+        (Tally(usd(6), at_ms=100), history((101, 2), lifetime=2), []),
+        (None, history((500, 4), (3000, 5), lifetime=5), [(3000, 1)]),
+        (None, history((500, 4), lifetime=9), []),
+        (None, history((3000, 8, True), (4000, 9), lifetime=9), [(4000, 1)]),
+        (None, history(lifetime=3, created=2000), [(10_000, 3)]),
+    ],
+)
+def test_catching_up(tally, found, charges):
+    _, charged = catch_up(tally, found, horizon_ms=1000)
+    assert [charge[:2] for charge in charged] == [(ms, usd(amount)) for ms, amount in charges]
+
+
+STEPS = st.one_of(
+    st.tuples(st.just("spend"), st.integers(0, 2), st.integers(0, 500)),
+    st.tuples(
+        st.sampled_from(["repeat", "restart", "reset", "flush"]), st.integers(0, 2), st.just(0)
+    ),
+)
+
+
+@given(st.lists(STEPS, max_size=40))
+def test_no_order_of_events_counts_anything_twice(steps):
+    desk, totals, since_reset = Desk(), [0, 0, 0], 0
+    for kind, number, cents in steps:
+        totals[number] += cents
+        since_reset += cents
+        if kind in ("spend", "repeat") and totals[number]:
+            desk.read(totals[number] / 100, f"s{number}")
+        elif kind == "restart":
+            desk.restart()
+        elif kind == "flush":
+            desk.flush()
+        elif kind == "reset":
+            desk.reset_all()
+            since_reset = 0
+        assert desk.spent() == since_reset * 1_000_000
+
+
+@given(st.lists(st.integers(1, 10**10), max_size=30))
+def test_no_readings_take_a_charge_back_or_charge_more_than_was_reported(totals):
+    desk, spent = Desk(), [0]
+    for total in totals:
+        desk.ledger.observe(desk.session(), Reading(total), desk.now)
+        spent.append(desk.spent())
+    for (before, after), total in zip(itertools.pairwise(spent), totals, strict=True):
+        assert 0 <= after - before <= total

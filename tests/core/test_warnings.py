@@ -1,0 +1,81 @@
+from hydra_budgeter.core.facts import AccountKey
+from tests.core.desk import Desk
+from tests.support import HARD, REFUSED, SOFT, usd
+
+
+def test_each_limit_warns_once_and_then_prompts_are_refused():
+    desk = Desk()
+    assert [desk.texts(total) for total in (3, 6, 7, 11)] == [[], [SOFT], [], [HARD]]
+    refusal = desk.prompt("other")
+    assert refusal.message == REFUSED
+    assert refusal.shown == f"{REFUSED} To lift it: budgeter reset"
+    assert desk.texts(12) == []
+
+
+def test_a_limit_is_reached_at_the_limit():
+    desk = Desk()
+    assert desk.texts(5)[0].startswith("Spent $5.00 of $5.00 soft")
+    assert desk.texts(10)[0].startswith("Spent $10.00 ≥ $10.00")
+    assert not desk.admits()
+
+
+def test_one_jump_past_both_gives_only_the_hard_warning():
+    assert Desk().texts(11) == [HARD]
+
+
+def test_a_restart_does_not_warn_again_but_a_reset_does():
+    desk = Desk()
+    desk.read(6)
+    desk.restart()
+    assert desk.texts(7) == []
+    desk.reset_all()
+    assert desk.texts(13) == [SOFT]
+
+
+def test_a_raised_limit_warns_again():
+    desk = Desk("SOFT=1\nHARD=2")
+    desk.read(2)
+    desk.configure("")
+    assert [desk.texts(6), desk.texts(11)] == [[SOFT], [HARD]]
+
+
+def test_without_a_hard_limit_it_only_warns():
+    desk = Desk("HARD=none")
+    assert desk.texts(6) == ["Spent $6.00 of $5.00 soft."]
+    desk.read(1e6)
+    assert desk.admits()
+
+
+def test_a_hard_limit_of_zero_refuses_everything_and_a_reset_is_not_the_way_out():
+    assert Desk("HARD=0").prompt().shown.endswith("budgeter grant 1 --budget total")
+
+
+def test_a_tiny_limit_shows_the_digits_it_needs():
+    desk = Desk("HARD=0.003")
+    desk.read(0.004)
+    assert "spent $0.004 ≥ $0.003 hard limit" in desk.prompt().message
+
+
+def test_an_unseen_warning_survives_a_restart_and_is_given_out_once():
+    desk = Desk()
+    desk.ledger.mark_unseen(desk.read(6)[0])
+    desk.restart()
+    assert [each.unseen for each in desk.ledger.take_unseen()] == [
+        f"{SOFT} (2026-07-15 12:00 UTC, in s)"
+    ]
+    desk.restart()
+    assert desk.ledger.take_unseen() == []
+
+
+def test_a_reset_answers_an_unseen_warning():
+    desk = Desk()
+    desk.ledger.mark_unseen(desk.read(11)[0])
+    desk.ledger.reset(AccountKey("total", ""), desk.now)
+    assert desk.ledger.take_unseen() == []
+
+
+def test_a_closed_sessions_spend_stays():
+    desk = Desk()
+    desk.read(4)
+    desk.ledger.close(desk.session(), desk.now)
+    assert desk.spent() == usd(4)

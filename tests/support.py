@@ -1,0 +1,121 @@
+"""Small helpers that tests in several folders use."""
+
+import asyncio
+import inspect
+import json
+import os
+import subprocess
+import sys
+from datetime import datetime
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+
+from hydra_budgeter.core.counting import Reading
+from hydra_budgeter.core.facts import Facts
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.rules import Who
+from hydra_budgeter.demo import agent
+from hydra_budgeter.home import now_ms
+from hydra_budgeter.settings.lines import parse
+from hydra_budgeter.settings.load import settings_from
+from hydra_budgeter.store.state import StateFile
+
+BUDGETER = [sys.executable, "-m", "hydra_budgeter"]
+AGENT = [sys.executable, "-IS", agent.__file__]
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+needs_shared = pytest.mark.skipif(
+    not SHARED.is_dir(), reason="no recorded data beside the checkout"
+)
+
+SOFT = (
+    "Spent $6.00 of $5.00 soft (hard: $10.00). "
+    "Heads up — prompts will be rejected at the hard limit."
+)
+HARD = (
+    "Spent $11.00 ≥ $10.00 hard limit. Further prompts will be rejected until the budget is reset."
+)
+REFUSED = (
+    "Budget exceeded: spent $11.00 ≥ $10.00 hard limit. "
+    "Reset the budget or raise HYDRA_ACP_BUDGETER_HARD to continue."
+)
+
+
+def usd(amount):
+    """Micro-cents, by other means than the product's."""
+    return int(Decimal(str(amount)) * 100_000_000)
+
+
+def at(text):
+    moment = datetime.fromisoformat(text if text[-1] == "Z" or "+" in text else text + "Z")
+    return int(moment.timestamp() * 1000)
+
+
+def settings_of(text):
+    data = text if isinstance(text, bytes) else text.encode()
+    return settings_from(parse(data, Path("budgeter.conf")))
+
+
+def budgeter(*arguments, code=0, env=None, **options):
+    done = subprocess.run(
+        [*BUDGETER, *arguments],
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+        timeout=60,
+        **options,
+    )
+    assert done.returncode == code, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def status(name="total"):
+    budgets = json.loads(budgeter("status", "--json").stdout)["budgets"]
+    return next(each for each in budgets if each["name"] == name)
+
+
+def store_spend(home, session, total, conf="", currency="USD", who=None):
+    """Write a session's running total to the state file, as another process would."""
+    store = StateFile(home)
+    ledger = Ledger(settings_of(conf).rules, store.sync(Facts()).facts, now_ms())
+    ledger.observe(ledger.open(session, who or Who()), Reading(usd(total), currency), now_ms())
+    assert not store.sync(ledger.take_pending()).failure
+
+
+async def until(condition, seconds=20):
+    """The condition's first true value."""
+    async with asyncio.timeout(seconds):
+        while True:
+            value = condition()
+            if value := await value if inspect.isawaitable(value) else value:
+                return value
+            await asyncio.sleep(0.01)
+
+
+def write_session(home, name, rows=(), files=None, **meta):
+    """A session folder. Rows are (time, lifetime total), or whole lines."""
+    folder = home.sessions / name
+    folder.mkdir(parents=True, exist_ok=True)
+    totals = [row for row in rows if isinstance(row, tuple)]
+    body = {"sessionId": name, "agentId": "pretend", "cwd": "/work", "upstreamSessionId": "up"}
+    if totals:
+        body["createdAt"], body["updatedAt"] = f"{totals[0][0]}Z", f"{totals[-1][0]}Z"
+        body["currentUsage"] = {"costAmount": totals[-1][1], "costCurrency": "USD", "used": 1000}
+    (folder / "meta.json").write_text(json.dumps(body | meta))
+    (folder / "history.jsonl").write_bytes(history_lines(name, rows))
+    for file, data in (files or {}).items():
+        (folder / file).write_bytes(data)
+    return folder
+
+
+def history_lines(name, rows, currency="USD", agent=""):
+    def line(when, total):
+        update = {"sessionUpdate": "usage_update", "cost": {"amount": total, "currency": currency}}
+        update["_meta"] = {"hydra-acp": {"agentId": agent}}
+        params = {"sessionId": name, "update": update}
+        body = {"method": "session/update", "params": params, "recordedAt": at(when)}
+        return json.dumps(body).encode() + b"\n"
+
+    return b"".join(line(*row) if isinstance(row, tuple) else row for row in rows)
