@@ -12,8 +12,8 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.text import inert
 from hydra_budgeter.version import __version__
 
-COMMANDS = ("status", "reset", "grant", "setup", "doctor", "demo", "run")
-ALIASES: dict[str, str] = {}
+COMMANDS = ("status", "usage", "reset", "grant", "setup", "doctor", "demo", "run")
+ALIASES = {"cost": "usage"}
 
 
 def main() -> NoReturn:

@@ -1,6 +1,5 @@
 """Readings (running totals) become charges (new spend)."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 from hydra_budgeter.core.money import reported
@@ -60,7 +59,7 @@ def advance(tally: Tally, reading: Reading, at_ms: int) -> tuple[Tally, int]:
 def member(value: object, *path: str) -> object:
     """What lies at `path` in parsed JSON, or None where the shape is any other."""
     for key in path:
-        if not isinstance(value, Mapping):
+        if not isinstance(value, dict):
             return None
         value = value.get(key)
     return value
@@ -69,6 +68,16 @@ def member(value: object, *path: str) -> object:
 def text_at(value: object, *path: str) -> str:
     found = member(value, *path)
     return found if isinstance(found, str) else ""
+
+
+def count_at(value: object, *path: str) -> int:
+    """A count of tokens; 0 unless it is a positive number that could be one."""
+    found = member(value, *path)
+    return (
+        int(found)
+        if isinstance(found, (int, float)) and found is not True and 0 < found < 2**53
+        else 0
+    )
 
 
 def currency_code(value: object) -> str:

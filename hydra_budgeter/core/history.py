@@ -15,6 +15,7 @@ class Recorded(NamedTuple):
     agent: str = ""
     after_gap: bool = False
     """Rows before this one are lost, so its rise was spent at an unknown time."""
+    context_tokens: int = 0
 
 
 class History(NamedTuple):

@@ -28,7 +28,7 @@ def exact(micro_cents: int) -> str:
     return f"{whole}.{part:08d}".rstrip("0").rstrip(".")
 
 
-def spell(micro_cents: int, currency: str, beside: int | None = None) -> str:
+def spell(micro_cents: int, currency: str, beside: int | None = None, as_code: bool = False) -> str:
     """`$6.00` or `CHF 6.00`.
 
     More decimals appear where the amount would read as zero, and where the limit that it
@@ -41,7 +41,8 @@ def spell(micro_cents: int, currency: str, beside: int | None = None) -> str:
     step = 10 ** (8 - decimals)
     whole, part = divmod((micro_cents + step // 2) // step * step, MICRO_CENTS)
     digits = f"{part:08d}".rstrip("0").ljust(fewest, "0")
-    return f"{SYMBOLS.get(currency, currency + ' ')}{whole:,}{'.' if digits else ''}{digits}"
+    mark = SYMBOLS[currency] if currency in SYMBOLS and not as_code else f"{currency} "
+    return f"{mark}{whole:,}{'.' if digits else ''}{digits}"
 
 
 def spell_limit(micro_cents: int, currency: str) -> str:

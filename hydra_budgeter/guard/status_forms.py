@@ -67,7 +67,7 @@ def as_text(status: Status) -> str:
         lines += ["", f"{account.budget.name:{width}}  {_bar(account)}  {_figures(account, rules)}"]
         lines += [f"{'':{width}}  {detail}" for detail in _details(standing, rules)]
     notes = [
-        f"Not counted, as it is not in {rules.currency}: {inert(code)} {spell(each, '').strip()}"
+        f"Not counted, as it is not in {rules.currency}: {spell(each, inert(code), as_code=True)}"
         for code, each in status.other_currencies.items()
     ]
     notes += [f"Problem: {text}" for text in (status.settings_error, *status.problems) if text]

@@ -7,10 +7,10 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from hydra_budgeter.core.counting import Reading, member, reading_in, text_at
+from hydra_budgeter.core.counting import Reading, count_at, member, reading_in, text_at
 from hydra_budgeter.core.history import History, Recorded
 from hydra_budgeter.records.meta import Record
-from hydra_budgeter.records.scan import candidate_lines
+from hydra_budgeter.records.scan import BLOCK_BYTES, candidate_lines
 
 Skipped = Callable[[str], None]
 _LAST_MS = 253_000_000_000_000
@@ -20,23 +20,28 @@ class Rows(NamedTuple):
     history: History
     imported: list[Recorded]
     """The rows that came from another machine."""
-    imported_micro_cents: int
 
 
-def read_history(record: Record, skipped: Skipped = lambda _: None) -> Rows:
-    """The session's own rows. A fork's parent's rows are left out, and an import's set apart."""
+def read_history(
+    record: Record, skipped: Skipped = lambda _: None, trimmed_at: int | None = None
+) -> Rows:
+    """The session's own rows. A fork's parent's rows are left out, and an import's set apart.
+
+    A history of `trimmed_at` lines or more has lost its start.
+    """
     own: list[Recorded] = []
     foreign: list[Recorded] = []
     banked = record.lifetime.banked_micro_cents if record.lifetime else 0
-    is_after_gap, foreign_id = False, ""
+    is_after_gap, foreign_id = trimmed_at is not None and _line_count(record.path) >= trimmed_at, ""
     for found in _rows(record.path, skipped):
         if found is None:
             is_after_gap = True
             continue
-        session_id, at_ms, reading, agent = found
-        if banked and banked <= reading.total_micro_cents:
-            reading = reading._replace(banked_micro_cents=banked)
-        row = Recorded(at_ms, reading, agent, is_after_gap)
+        session_id, row = found
+        if banked and banked <= row.reading.total_micro_cents:
+            row = row._replace(reading=row.reading._replace(banked_micro_cents=banked))
+        if is_after_gap:
+            row = row._replace(after_gap=True)
         if session_id in ("", record.id):
             own.append(row)
         elif session_id == foreign_id:
@@ -47,7 +52,7 @@ def read_history(record: Record, skipped: Skipped = lambda _: None) -> Rows:
         is_after_gap = False
     if record.imported_from:
         return _split_import(record, own, foreign)
-    return Rows(History(0, own, record.lifetime, record.created_ms, record.updated_ms), [], 0)
+    return Rows(History(0, own, record.lifetime, record.created_ms, record.updated_ms), [])
 
 
 def _split_import(record: Record, own: list[Recorded], foreign: list[Recorded]) -> Rows:
@@ -58,7 +63,7 @@ def _split_import(record: Record, own: list[Recorded], foreign: list[Recorded]) 
         own = own[1:]
     if record.is_unopened or (not own and (brought is None or total == brought)):
         history = History(banked, [], None, record.created_ms, record.updated_ms)
-        return Rows(history, foreign, total)
+        return Rows(history, foreign)
     first = own[0].reading.total_micro_cents if own else total
     opening = banked
     if banked >= first:
@@ -67,7 +72,15 @@ def _split_import(record: Record, own: list[Recorded], foreign: list[Recorded]) 
         totals = (row.reading.total_micro_cents for row in foreign[:-1])
         opening = max((each for each in totals if each < first), default=0)
     history = History(opening, own, record.lifetime, record.created_ms, record.updated_ms)
-    return Rows(history, foreign, brought or opening)
+    return Rows(history, foreign)
+
+
+def _line_count(path: str) -> int:
+    try:
+        with open(f"{path}/history.jsonl", "rb") as file:
+            return sum(block.count(b"\n") for block in iter(lambda: file.read(BLOCK_BYTES), b""))
+    except OSError:
+        return 0
 
 
 def _files(path: str) -> Iterator[str | None]:
@@ -85,12 +98,12 @@ def _files(path: str) -> Iterator[str | None]:
         yield "history.jsonl"
 
 
-def _rows(path: str, skipped: Skipped) -> Iterator[tuple[str, int, Reading, str] | None]:
+def _rows(path: str, skipped: Skipped) -> Iterator[tuple[str, Recorded] | None]:
     """None marks a gap."""
     try:
         names = list(_files(path))
     except OSError as error:
-        skipped(f"its history ({error.strerror})")
+        skipped(f"the history ({error.strerror})")
         return
     for name in names:
         if name is None:
@@ -121,11 +134,13 @@ def _lines(path: str) -> Iterator[bytes]:
             yield from candidate_lines(file)
 
 
-def _row(body: object) -> tuple[str, int, Reading, str] | None:
+def _row(body: object) -> tuple[str, Recorded] | None:
     update, at_ms = member(body, "params", "update"), member(body, "recordedAt")
     if member(update, "sessionUpdate") != "usage_update" or not (reading := reading_in(update)):
         return None
     if not isinstance(at_ms, (int, float)) or not 0 <= at_ms < _LAST_MS:
         raise ValueError("no time")
     agent = text_at(update, "_meta", "hydra-acp", "agentId")
-    return text_at(body, "params", "sessionId"), int(at_ms), reading, agent
+    return text_at(body, "params", "sessionId"), Recorded(
+        int(at_ms), reading, agent, False, count_at(update, "used")
+    )

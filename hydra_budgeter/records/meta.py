@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from hydra_budgeter.core.counting import Reading, currency_code, member, text_at
+from hydra_budgeter.core.counting import Reading, count_at, currency_code, member, text_at
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import milliseconds
 
@@ -41,7 +41,6 @@ def record_from(body: object, session_id: str, path: str = "", written_ms: int =
     usage = member(body, "currentUsage")
     banked = reported(member(usage, "cumulativeCost"))
     total = banked + reported(member(usage, "costAmount"))
-    used = member(usage, "used")
     is_interactive = member(body, "interactive") is True
     return Record(
         session_id,
@@ -53,7 +52,7 @@ def record_from(body: object, session_id: str, path: str = "", written_ms: int =
         or text_at(body, "cwd"),
         text_at(body, "title"),
         Reading(total, currency_code(member(usage, "costCurrency")), banked) if total else None,
-        used if type(used) is int and used > 0 else 0,
+        count_at(usage, "used"),
         is_interactive,
         not is_interactive and text_at(body, "originatingClient", "name") == CAT,
         text_at(body, "importedFromMachine"),

@@ -1,0 +1,1 @@
+"""`budgeter usage`: select sessions, add up their spend, render it."""
