@@ -11,6 +11,7 @@ import secrets
 import shutil
 import signal
 import sys
+import time
 from pathlib import Path
 from typing import Self
 
@@ -23,6 +24,7 @@ from hydra_budgeter.demo.rest import serve_rest
 from hydra_budgeter.demo.session import Session
 from hydra_budgeter.demo.supervisor import Supervised
 
+_LIST_CACHE_SECONDS = 0.5
 _TRANSFORMER_METHODS = ("transformer/", "message/", "commands/")
 
 
@@ -35,6 +37,7 @@ class Host:
         self._config = json.loads((home / "config.json").read_text())
         self._supervised: dict[str, Supervised] = {}
         self._sessions: dict[str, Session] = {}
+        self._listed: tuple[float, list[Json]] = (0, [])
 
     async def __aenter__(self) -> Self:
         self._rest = serve_rest(self._route)
@@ -158,6 +161,10 @@ class Host:
         match method:
             case "transformer/initialize":
                 peer.intercepts, self.transformers[peer.transformer] = params["intercepts"], peer
+                for session in list(self._sessions.values()):
+                    if session.is_live and peer.transformer in session.chain:
+                        session.chain[peer.transformer] = peer
+                        await session.announce("session.opened", [peer])
             case "message/emit" if params["route"] == "chain":
                 await self._session(params).take_in(params["envelope"]["update"], peer.transformer)
             case _ if self._is_old:
@@ -176,7 +183,10 @@ class Host:
             raise LookupError
         match method, *path:
             case "GET", "sessions":
-                return {"sessions": [s.describe() for s in self._sessions.values() if s.is_live]}
+                if time.monotonic() > self._listed[0] + _LIST_CACHE_SECONDS:
+                    live = [each.describe() for each in self._sessions.values() if each.is_live]
+                    self._listed = time.monotonic(), live
+                return {"sessions": self._listed[1]}
             case "POST", "sessions":
                 return {"sessionId": (await self._create(body, "")).id}
             case "GET", "sessions", session_id:

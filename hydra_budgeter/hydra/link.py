@@ -36,7 +36,9 @@ class Link:
         self._roster = Roster(guard, wire, endpoint, self._tasks)
         self._feed = Feed(guard, self._roster)
         self._voice = Voice(guard, self._roster, self._tasks)
+        self._sweep = Sweep(guard, self._roster, endpoint)
         self._caught_up = asyncio.Event()
+        self._offers_attach = False
         self._feed_setting = guard.settings.feed
 
     async def serve(self) -> None:
@@ -47,7 +49,8 @@ class Link:
         self._upkeep.spawn(self._catch_up())
         try:
             await self._shake_hands()
-            self._upkeep.spawn(self._sweep())
+            self._upkeep.spawn(self._sweep.follow_the_list())
+            self._upkeep.spawn(self._sweep.follow_new_folders())
             await asyncio.shield(reader)
         finally:
             await self._tasks.finish(0.2)  # readings already received are still counted
@@ -62,7 +65,8 @@ class Link:
         hello: Json = {"protocolVersion": 1, "clientCapabilities": {}, "clientInfo": info}
         result = await self._wire.call("initialize", hello, HANDSHAKE_SECONDS)
         offer = member(result, "agentCapabilities", "sessionCapabilities", "attach")
-        offers_attach = self._voice.can_broadcast = offer not in (None, False)
+        offers_attach = offer not in (None, False)
+        self._offers_attach = self._voice.can_broadcast = offers_attach
         uses_attach = self._roster.uses_attach = offers_attach and self._feed_setting == "auto"
         self._guard.set_feed(can_cancel=uses_attach)
         intercepts = [
@@ -95,10 +99,6 @@ class Link:
             await catch_up(self._guard)
         finally:
             self._caught_up.set()
-
-    async def _sweep(self) -> None:
-        sweep = Sweep(self._guard, self._roster, self._endpoint)
-        await asyncio.gather(sweep.once(), sweep.keep_up())
 
     def _on_settings(self) -> None:
         if self._guard.settings.feed != self._feed_setting:
@@ -141,17 +141,18 @@ class Link:
                 roster.try_to_join(session_id)
             )  # at once: a prompt may be close behind
             roster.in_order(followed, partial(self._opened, is_new=False))
-        elif (
-            event == "session.opened" and session_id not in roster.joining
-        ):  # not our own join's echo
+        elif event == "session.opened":
             is_new = member(params, "payload") is not None
-            roster.in_order(roster.get(session_id), partial(self._opened, is_new=is_new))
+            if is_new or not (self._offers_attach or session_id in roster.joining):
+                roster.in_order(roster.get(session_id), partial(self._opened, is_new=is_new))
+            elif session_id not in roster.joining and session_id not in roster.followed:
+                self._sweep.consider(session_id)  # it was live before this connection, or woke
 
     async def _opened(self, followed: Followed, is_new: bool) -> None:
         followed.is_joined = True
         if followed.greeting is None:
             for pause in _NEW_SESSION_PAUSES_SECONDS:
-                if await self._roster.learn(followed) or not self._voice.can_broadcast:
+                if await self._roster.learn(followed) or not self._offers_attach:
                     break
                 await asyncio.sleep(pause)
             await self._caught_up.wait()

@@ -58,6 +58,7 @@ class Followed:
     is_joined: bool = False
     is_attached: bool = False
     is_closed: bool = False
+    is_gone: bool = False
     is_script: bool = False
     is_unattended: bool = False
     is_in_own_turn: bool = False
@@ -71,7 +72,7 @@ class Followed:
 
 class Roster:
     def __init__(self, guard: Guard, wire: Wire, endpoint: Endpoint, tasks: Tasks) -> None:
-        self._guard, self.wire, self._endpoint, self._tasks = guard, wire, endpoint, tasks
+        self._guard, self.wire, self._endpoint, self.tasks = guard, wire, endpoint, tasks
         self.followed: dict[str, Followed] = {}
         self.joining: set[str] = set()
         self.uses_attach = False
@@ -90,7 +91,7 @@ class Roster:
             async with followed.order:
                 await work(followed)
 
-        self._tasks.spawn(run())
+        self.tasks.spawn(run())
 
     async def ask(self, session_id: str) -> Live | None:
         path = f"/v1/sessions/{quote(session_id, safe='')}"
@@ -217,6 +218,7 @@ class Roster:
             followed.is_known = followed.is_joined = followed.is_attached = False
             followed.is_closed, followed.greeting = False, None
             if followed.events == events:
+                followed.is_gone = True
                 del self.followed[followed.id]
                 if not was_attached:
                     await catch_up(self._guard, followed.id)

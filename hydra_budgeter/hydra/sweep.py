@@ -1,7 +1,8 @@
-"""Checks the roster against the daemon's list, for sessions and turn ends that sent no event."""
+"""Finds the sessions and the turn ends that hydra sends no event for."""
 
 import asyncio
 import logging
+import os
 from contextlib import suppress
 from functools import partial
 
@@ -11,104 +12,122 @@ from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
 from hydra_budgeter.hydra.roster import Followed, Live, Roster, live_from
-from hydra_budgeter.records.meta import session_folders
 from hydra_budgeter.store import files
 from hydra_budgeter.store.watcher import Watcher
 
 log = logging.getLogger(__name__)
 
 _LIVE = "/v1/sessions?status=warm&includeNonInteractive=1"
-_IDLE_SECONDS = 2.0
-_AFTER_NEW_FOLDER_SECONDS = (0.02, 0.05, 0.1, 0.3)
-"""A session's folder can appear a moment before the daemon lists it."""
+_LIST_SECONDS = 2.0
+_NEW_FOLDER_PAUSES_SECONDS = (0, 0.02, 0.05, 0.1, 0.3)
+"""A session's folder can appear a moment before the session is live."""
 
 
 class Sweep:
+    """The daemon's list is cached, so it only gives hints. Each is checked with the session."""
+
     def __init__(self, guard: Guard, roster: Roster, endpoint: Endpoint) -> None:
         self._guard, self._roster, self._endpoint = guard, roster, endpoint
-        self._is_first = True
 
-    async def keep_up(self) -> None:
-        sessions, woken = self._guard.home.sessions, asyncio.Event()
+    def consider(self, session_id: str, was_live: bool = True) -> None:
+        followed = self._roster.get(session_id)
+        work = partial(self._reconcile, events=followed.events, was_live=was_live)
+        self._roster.in_order(followed, work)
+
+    async def follow_the_list(self) -> None:
+        if not await self._check_list():
+            # Without REST, the daemon turns down the join of each session that isn't live.
+            for session_id in await asyncio.to_thread(self._folders):
+                await self._roster.try_to_join(session_id)
+        while True:
+            await asyncio.sleep(_LIST_SECONDS)
+            await self._check_list()
+
+    async def follow_new_folders(self) -> None:
+        """Sessions made over REST, and child sessions, fire no event."""
+        changed = asyncio.Event()
         with suppress(OSError):
-            files.make_folder(sessions)  # a folder must exist to be watched
-        watcher = Watcher({sessions}, woken.set, poll_seconds=0.5)
+            files.make_folder(self._guard.home.sessions)  # a folder must exist to be watched
+        watcher = Watcher({self._guard.home.sessions}, changed.set, poll_seconds=0.25)
         try:
-            pauses: list[float] = []
-            while True:
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(woken.wait(), pauses.pop(0) if pauses else _IDLE_SECONDS)
-                    pauses = list(_AFTER_NEW_FOLDER_SECONDS)
-                woken.clear()
-                await self.once()
+            known = await asyncio.to_thread(self._folders)
+            while await changed.wait():
+                changed.clear()
+                before, known = known, await asyncio.to_thread(self._folders)
+                for session_id in known - before:
+                    self._roster.tasks.spawn(self._meet(session_id))
         finally:
             watcher.stop()
 
-    async def once(self) -> None:
-        roster = self._roster
-        seen = {followed: followed.events for followed in roster.followed.values()}
-        is_first, self._is_first = self._is_first, False
+    def _folders(self) -> set[str]:
+        with suppress(OSError):
+            return {name for name in os.listdir(self._guard.home.sessions) if name[0] != "."}
+        return set()
+
+    async def _meet(self, session_id: str) -> None:
+        for pause in _NEW_FOLDER_PAUSES_SECONDS:
+            await asyncio.sleep(pause)
+            if session_id in self._roster.followed:
+                return
+            if await self._roster.try_to_join(session_id):
+                self.consider(session_id, was_live=False)
+                return
+
+    async def _check_list(self) -> bool:
         try:
             entries = member(await asyncio.to_thread(self._endpoint.request, _LIVE), "sessions")
         except RestError as error:
             log.debug("%s", error)
-            entries = None
+            return False
         if not isinstance(entries, list):
-            if is_first:
-                await self._join_by_folder()
-            return
+            return False
         lives = (live_from(entry, text_at(entry, "sessionId")) for entry in entries)
         listed = {live.record.id: live for live in lives if live.record.id and live.is_warm}
-        gone = {followed.id for followed in seen} - roster.followed.keys()
-        for session_id in listed.keys() - roster.followed.keys() - gone:
-            roster.in_order(roster.get(session_id), partial(self._adopt, was_live=is_first))
-        for followed, events in seen.items():
-            # With an event since the request, the list may be older than what is known.
-            if (
-                followed.events == events
-                and not followed.order.locked()
-                and followed.id not in gone
-            ):
-                self._correct(followed, listed.get(followed.id))
+        for session_id in listed.keys() | self._roster.followed.keys():
+            followed, live = self._roster.followed.get(session_id), listed.get(session_id)
+            if not (followed and live and self._agrees(followed, live)):
+                self.consider(session_id)
+        return True
 
-    def _correct(self, followed: Followed, live: Live | None) -> None:
-        if live is None:
-            self._roster.close(followed)
-            return
-        self._roster.describe(followed, Who(live.record.agent, live.record.model))
-        is_unwatched = live.is_busy and self._roster.uses_attach and not followed.is_attached
-        if is_unwatched or not followed.is_joined:
-            self._roster.in_order(followed, partial(self._adopt, was_live=True))
-        elif not live.is_busy and followed.session.turn:
-            self._roster.in_order(followed, partial(self._end_turn, events=followed.events))
+    def _agrees(self, followed: Followed, live: Live) -> bool:
+        has_turn, uses_attach = followed.session.turn is not None, self._roster.uses_attach
+        return followed.order.locked() or (
+            followed.is_joined
+            and (live.is_busy or not has_turn)
+            and (followed.is_attached or not (live.is_busy and uses_attach))
+            and live.record.agent in ("", followed.session.who.agent)
+            and live.record.model in ("", followed.selected_model)
+        )
 
-    async def _end_turn(self, followed: Followed, events: int) -> None:
-        await self._roster.wire.drain()  # the turn's last updates may still be on their way
-        if followed.events == events:
-            self._guard.end_turn(followed.session)
-            await self._roster.leave_if_last(followed)
-
-    async def _adopt(self, followed: Followed, was_live: bool) -> None:
+    async def _reconcile(self, followed: Followed, events: int, was_live: bool) -> None:
         roster = self._roster
+        if followed.is_gone:
+            return
         await roster.join(followed)
         live = await roster.ask(followed.id)
-        if live is None or not live.is_warm or not (live.is_busy or live.record.is_interactive):
-            await roster.learn(followed, live)
+        await roster.wire.drain()
+        if followed.events != events and followed.is_known:
+            return  # an event has come since, and is newer than the answer
+        if live is None or not live.is_warm:
+            if not followed.is_attached and followed.events == events:
+                roster.close(followed)
             return
-        live = await roster.attach(followed)
+        roster.describe(followed, Who(live.record.agent, live.record.model))
+        if not live.is_busy and followed.session.turn:
+            self._guard.end_turn(followed.session)
+            await roster.leave_if_last(followed)
+        elif live.is_busy or live.record.is_interactive:
+            attached = await roster.attach(followed)
+            if attached and attached.is_busy:
+                await self._take_up_turn(followed, was_live)
         if not followed.is_known:
-            await roster.learn(followed)
-        if live and live.is_busy and not followed.session.turn and not followed.waiting_gates:
-            if was_live:
-                self._guard.carry(self._guard.ledger.resume_turn(followed.session, now_ms()))
-            else:  # its first prompt came before the guard could join its chain
-                await self._guard.admit_started(followed.session)
+            await roster.learn(followed, live)
 
-    async def _join_by_folder(self) -> None:
-        """Without REST, the daemon turns down the join of each session that isn't live."""
-        with suppress(OSError):
-            paths = await asyncio.to_thread(
-                lambda: list(session_folders(self._guard.home.sessions))
-            )
-            for path in paths:
-                await self._roster.try_to_join(path.rpartition("/")[2])
+    async def _take_up_turn(self, followed: Followed, was_live: bool) -> None:
+        if followed.session.turn or followed.waiting_gates:
+            return
+        followed.is_in_own_turn = True  # as it may be; either kind of end will do
+        if was_live:
+            self._guard.carry(self._guard.ledger.resume_turn(followed.session, now_ms()))
+        else:  # its first prompt came before the guard could join its chain
+            await self._guard.admit_started(followed.session)
