@@ -25,7 +25,7 @@ from hydra_budgeter.store.watcher import Watcher
 
 log = logging.getLogger(__name__)
 
-FLUSH_DELAY_SECONDS = 0.03
+FLUSH_DELAY_SECONDS = 0.05
 TICK_SECONDS = 1.0
 """How often a failed write is retried, and the files are checked in case the watcher missed."""
 FRESH_SECONDS = 1.5

@@ -55,7 +55,7 @@ class Link:
         finally:
             await self._tasks.finish(0.2)  # readings already received are still counted
             await self._upkeep.finish(0)
-            await self._wire.close()
+            self._wire.close()
             for followed in self._roster.followed.values():
                 guard.close(followed.session)
             self._roster.followed.clear()
@@ -103,7 +103,7 @@ class Link:
     def _on_settings(self) -> None:
         if self._guard.settings.feed != self._feed_setting:
             log.info("FEED has changed; connecting again.")
-            self._guard.tasks.spawn(self._wire.close())
+            self._wire.close()
 
     def _handle(self, method: str, params: object, request_id: object) -> None:
         session_id = text_at(params, "sessionId")  # the one in `envelope` is the agent's own
@@ -114,16 +114,13 @@ class Link:
             self._tasks.spawn(self._gate(self._roster.get(session_id), request_id))
             return
         elif is_intercepted:
-            self._tasks.spawn(self._wire.answer(request_id, _CONTINUE))
+            self._wire.answer(request_id, _CONTINUE)
         elif method == "commands/invoke":
             self._tasks.spawn(self._command(self._roster.get(session_id), params, request_id))
         else:  # such as a permission request, which the user's own client then decides
-            self._tasks.spawn(self._wire.decline(request_id))
-        try:
-            if session_id:
-                self._notified(method, session_id, params)
-        except Exception:
-            log.exception("Internal error in %s; the guard carries on.", method)
+            self._wire.decline(request_id)
+        if session_id:
+            self._notified(method, session_id, params)
 
     def _notified(self, method: str, session_id: str, params: object) -> None:
         roster = self._roster
@@ -180,7 +177,7 @@ class Link:
             if isinstance(verdict, Refuse):
                 await self._voice.refuse(followed, verdict)
         finally:
-            await self._wire.answer(request_id, answer)
+            self._wire.answer(request_id, answer)
 
     async def _get_ready(self, followed: Followed) -> None:
         async with followed.order:  # behind the last turn's cost and its end
@@ -200,7 +197,7 @@ class Link:
                 verb, arguments = text_at(params, "verb"), text_at(params, "args")
                 text = await slash.invoke(self._guard, followed, verb, arguments)
         finally:
-            await self._wire.answer(request_id, {"text": text})
+            self._wire.answer(request_id, {"text": text})
 
 
 def _is_prompt(params: object) -> bool:

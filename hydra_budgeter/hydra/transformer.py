@@ -14,7 +14,8 @@ from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from hydra_budgeter.hydra.endpoint import Endpoint
 from hydra_budgeter.hydra.link import Link
-from hydra_budgeter.hydra.wire import CallError, Wire, dial
+from hydra_budgeter.hydra.websocket import dial
+from hydra_budgeter.hydra.wire import CallError, Wire
 from hydra_budgeter.store.run_file import HYDRA
 from hydra_budgeter.version import __version__
 

@@ -71,10 +71,13 @@ class Voice:
             return  # it has ended by itself, and a cancel would hit the next one
         self._guard.note_cut_off(cut)
         # A message even for a script: its output is incomplete, and must not look whole.
-        await asyncio.gather(
-            self._emit(followed, chunk(cut.text)),
-            self._roster.wire.notify("session/cancel", {"sessionId": followed.id}),
-        )
+        saying = self._tasks.spawn(self._emit(followed, chunk(cut.text)))
+        await asyncio.sleep(
+            0
+        )  # the reason goes out first, and the cancel doesn't wait for its receipt
+        if followed.session.turn is turn:
+            self._roster.wire.notify("session/cancel", {"sessionId": followed.id})
+        await saying
 
     async def _say(self, followed: Followed, text: str) -> bool:
         """`hydra cat` prints messages into what its script parses, and leaves thoughts out."""

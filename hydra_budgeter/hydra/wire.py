@@ -6,22 +6,16 @@ import json
 import logging
 import re
 from collections.abc import Callable
-from contextlib import suppress
-
-from websockets.asyncio.client import ClientConnection, connect
-from websockets.exceptions import ConnectionClosed
-from websockets.typing import Subprotocol
 
 from hydra_budgeter.core.counting import member, text_at
 from hydra_budgeter.guard.acp import Json
-from hydra_budgeter.hydra.endpoint import Endpoint
+from hydra_budgeter.hydra.websocket import Socket
 
 log = logging.getLogger(__name__)
 
 PREFIX = "hydra-acp/"
 METHOD_NOT_FOUND = -32601
 CALL_SECONDS = 2.0
-MAX_FRAME_BYTES = 2**30
 
 # Nearly every frame is a streamed chunk or a queue notice. These are dropped unparsed;
 # any that is spelled another way is just parsed.
@@ -42,22 +36,8 @@ class CallError(Exception):
         self.code = code
 
 
-async def dial(endpoint: Endpoint) -> ClientConnection:
-    return await connect(
-        endpoint.ws_url,
-        subprotocols=[Subprotocol("acp.v1"), Subprotocol(f"hydra-acp-token.{endpoint.token}")],
-        max_size=MAX_FRAME_BYTES,
-        max_queue=1024,
-        proxy=None,
-        compression=None,
-        # A busy or sleeping daemon must not be hung up on: that would admit its prompts.
-        ping_interval=None,
-        close_timeout=0.1,
-    )
-
-
 class Wire:
-    def __init__(self, socket: ClientConnection) -> None:
+    def __init__(self, socket: Socket) -> None:
         self._socket = socket
         self._ids = itertools.count(1)
         self._waiting: dict[int, asyncio.Future[Json]] = {}
@@ -65,11 +45,16 @@ class Wire:
 
     async def read(self, handle: Handler) -> None:
         """Until the socket closes. `handle` must not wait, as its own calls are answered here."""
-        with suppress(ConnectionClosed):
-            while True:
-                frame = await self._socket.recv(decode=False)
+
+        def take(frame: bytes) -> None:
+            try:
                 if not _IS_NOISE(frame):
                     self._dispatch(frame, handle)
+            except Exception:  # which would close the socket, and so admit every prompt
+                log.exception("Internal error; the guard carries on.")
+
+        self._socket.on_message = take
+        await asyncio.shield(self._socket.closed)
         for reply in self._waiting.values():
             if not reply.done():
                 reply.set_result({"error": {"message": "the connection closed"}})
@@ -104,32 +89,29 @@ class Wire:
         self._unprefixed.add(method)
         return result
 
-    async def notify(self, method: str, params: Json) -> None:
-        await self._send({"method": method, "params": params})
+    def notify(self, method: str, params: Json) -> None:
+        self._send({"method": method, "params": params})
 
-    async def answer(self, request_id: object, result: Json) -> None:
-        await self._send({"id": request_id, "result": result})
+    def answer(self, request_id: object, result: Json) -> None:
+        self._send({"id": request_id, "result": result})
 
-    async def decline(self, request_id: object) -> None:
+    def decline(self, request_id: object) -> None:
         error = {"code": METHOD_NOT_FOUND, "message": "Method not found"}
-        await self._send({"id": request_id, "error": error})
+        self._send({"id": request_id, "error": error})
 
     async def drain(self) -> None:
         """Return once all that the daemon had sent before this call has been handled."""
-        with suppress(ConnectionClosed, TimeoutError):
-            async with asyncio.timeout(CALL_SECONDS):
-                await (await self._socket.ping())
-        await asyncio.sleep(0)
+        await self._socket.ping(CALL_SECONDS)
 
-    async def close(self) -> None:
-        await self._socket.close()
+    def close(self) -> None:
+        self._socket.close()
 
     async def _call(self, method: str, params: Json, timeout_seconds: float) -> object:
         number = next(self._ids)
         reply = self._waiting[number] = asyncio.get_running_loop().create_future()
         try:
             async with asyncio.timeout(timeout_seconds):
-                if not await self._send({"id": number, "method": method, "params": params}):
+                if not self._send({"id": number, "method": method, "params": params}):
                     raise CallError(f"{method}: the connection closed")
                 message = await reply
         except TimeoutError:
@@ -140,12 +122,8 @@ class Wire:
             raise CallError(f"{method}: {text_at(error, 'message')}", member(error, "code"))
         return message.get("result")
 
-    async def _send(self, message: Json) -> bool:
-        try:
-            await self._socket.send(_dumps({"jsonrpc": "2.0", **message}))
-        except ConnectionClosed:
-            return False
-        return True
+    def _send(self, message: Json) -> bool:
+        return self._socket.send(_dumps({"jsonrpc": "2.0", **message}).encode())
 
 
 def _salvage(frame: bytes) -> Json | None:
