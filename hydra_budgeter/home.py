@@ -37,6 +37,11 @@ class Home(NamedTuple):
         return self.path / "sessions"
 
     @property
+    def wrapped(self) -> Path:
+        """The records of sessions that ran through `wrap`."""
+        return self.own / "sessions"
+
+    @property
     def hydra_config(self) -> Path:
         return self.path / "config.json"
 

@@ -12,7 +12,19 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.text import inert
 from hydra_budgeter.version import __version__
 
-COMMANDS = ("status", "usage", "reset", "grant", "setup", "doctor", "demo", "run")
+COMMANDS = (
+    "status",
+    "usage",
+    "reset",
+    "grant",
+    "setup",
+    "doctor",
+    "demo",
+    "price",
+    "wrap",
+    "meter",
+    "run",
+)
 ALIASES = {"cost": "usage"}
 
 
@@ -32,7 +44,9 @@ def main() -> NoReturn:
     except typer.TyperException as error:
         named = f" {arguments[0]}" if arguments[0] in COMMANDS else ""
         code = _fail(f"{error.format_message()} See `budgeter{named} --help`.", error.exit_code)
-    except (UserError, OSError) as error:
+    except UserError as error:
+        code = _fail(str(error), error.code)
+    except OSError as error:
         code = _fail(str(error), 1)
     sys.exit(code)
 

@@ -125,6 +125,11 @@ def command(
         is_by_tokens,
     )
     report = totals.add_up(spending.spendings(home, asked, remark), asked)
+    if report.costless:
+        from hydra_budgeter.store.state import StateFile
+
+        stored = StateFile(home).read().facts
+        report.take_estimates(stored.rows if stored else {})
     said = sorted(remarks)
     if len(said) > MAX_REMARKS:
         said[MAX_REMARKS:] = [f"And {len(said) - MAX_REMARKS} more like these."]

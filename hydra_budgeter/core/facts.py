@@ -56,6 +56,12 @@ class Warned(NamedTuple):
     """The warning's text, until a person has been shown it."""
 
 
+class Unpriced(NamedTuple):
+    agent: str
+    model: str
+    """Empty for an agent that reports no cost while ESTIMATE is off."""
+
+
 NO_SUMS = Sums()
 
 
@@ -77,6 +83,8 @@ class Facts:
     warned: dict[AccountKey, Warned] = field(default_factory=dict)
     recent: dict[str, tuple[int, ...]] = field(default_factory=dict)
     """What each agent's last turns cost."""
+    unpriced: dict[Unpriced, int] = field(default_factory=dict)
+    """When spend last went uncounted; zero once it is priced."""
 
     def is_empty(self) -> bool:
         return self == Facts(self.epoch)
@@ -87,6 +95,7 @@ class Facts:
     def merge(self, changes: "Facts") -> None:
         """Add another process's or a later moment's facts. A reset in between voids charges."""
         self.tallies.update(changes.tallies)
+        self.unpriced.update(changes.unpriced)
         for agent, costs in changes.recent.items():
             self.recent[agent] = (self.recent.get(agent, ()) + costs)[-RECENT_TURNS:]
         if changes.epoch != self.epoch:
@@ -113,6 +122,7 @@ class Facts:
         """Keep what outlives a reset or a replaced file, where these facts have none."""
         self.tallies = previous.tallies | self.tallies
         self.recent = previous.recent | self.recent
+        self.unpriced = previous.unpriced | self.unpriced
 
     def row_start(self, at_ms: int) -> int:
         """No row spans a reset mark."""
@@ -134,6 +144,7 @@ class Facts:
             horizon_ms=max(self.horizon_ms, max(ends, default=0)),
             tallies={session: each for session, each in self.tallies.items() if session in alive},
             rows={},
+            unpriced={key: at_ms for key, at_ms in self.unpriced.items() if at_ms >= edge_ms},
             marks={key: at_ms for key, at_ms in self.marks.items() if key.scope not in dead},
             warned={key: each for key, each in self.warned.items() if key.scope not in dead},
             grants=[

@@ -1,10 +1,12 @@
 """The record of charges, and every decision that follows from it."""
 
+from collections.abc import Callable
+
 from hydra_budgeter.core import wording
 from hydra_budgeter.core.accounts import Account, Book, Session, Turn, counted
 from hydra_budgeter.core.counting import Reading, Tally, advance
 from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Verdict, Warn
-from hydra_budgeter.core.facts import AccountKey, Facts, Grant, RowKey, Sums, Warned
+from hydra_budgeter.core.facts import AccountKey, Facts, Grant, RowKey, Sums, Unpriced, Warned
 from hydra_budgeter.core.history import History, catch_up
 from hydra_budgeter.core.limits import Fired, due
 from hydra_budgeter.core.rules import Rules, Who
@@ -22,6 +24,7 @@ class Ledger:
         self.pending = Facts(facts.epoch)
         self.sessions: dict[str, Session] = {}
         self.books: dict[str, Book] = {}
+        self.on_charge: Callable[[RowKey, Sums, int], None] | None = None
         self._period_ms = (0, 0)
         self._derive(now_ms)
 
@@ -80,7 +83,10 @@ class Ledger:
         if who == session.who:
             return []
         self.advance_to(now_ms)
-        known = set(session.accounts)
+        known, tally = set(session.accounts), self.tally(session.id)
+        if tally.prepaid_micro_cents and session.who.agent not in ("", who.agent):
+            # The next agent's readings don't cover what was estimated for this one.
+            self.set_tally(session.id, tally._replace(prepaid_micro_cents=0))
         session.who = who
         self._link(session)
         # Some agents name their model only once the turn runs: its budgets gate the turn then.
@@ -99,16 +105,18 @@ class Ledger:
         closed = [account for account in session.accounts if account.is_exhausted]
         return max(closed, key=lambda account: account.closes_ms or NEVER_MS, default=None)
 
-    def admit(self, session: Session, now_ms: int) -> Verdict:
+    def admit(self, session: Session, now_ms: int, joins_turn: bool = False) -> Verdict:
         """Decide on a prompt, and start its turn if it is admitted."""
-        self.end_turn(session, now_ms)  # a session has one turn at a time, so no hold can leak
+        if not joins_turn:
+            self.end_turn(session, now_ms)  # a session has one turn at a time, so no hold can leak
         if account := self.exhausted(session, now_ms):
             return wording.refusal(account, self.rules, session)
-        if self.rules.strict:
+        if self.rules.strict and not session.turn:
             for account in session.accounts:
                 if account.is_fully_held:
                     return wording.refusal_for_holds(account, self.rules, session)
-        self._begin_turn(session)
+        if not session.turn:
+            self._begin_turn(session)
         self._charge(session, session.who, Sums(turns=1), "", self.advance_to(now_ms))
         return _ADMIT
 
@@ -199,6 +207,10 @@ class Ledger:
         sums = Sums(micro_cents, micro_cents)
         self._charge(session, session.who, sums, self.rules.currency, at_ms)
         return self._review(session, at_ms)
+
+    def note_unpriced(self, key: Unpriced, at_ms: int) -> None:
+        if at_ms or self.facts.unpriced.get(key):
+            self.facts.unpriced[key] = self.pending.unpriced[key] = at_ms
 
     # Warnings and cut-off
 
@@ -308,6 +320,8 @@ class Ledger:
         for facts in (self.facts, self.pending):
             facts.add_row(key, sums)
             facts.latest_ms = max(facts.latest_ms, at_ms)
+        if self.on_charge and sums.spent_micro_cents:
+            self.on_charge(key, sums, at_ms)
         sums = counted(key, sums, self.rules.currency)
         if session.turn:
             session.turn.charged_micro_cents += sums.spent_micro_cents

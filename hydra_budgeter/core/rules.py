@@ -63,6 +63,16 @@ class Budget(NamedTuple):
         return ""
 
 
+class OwnPrice(NamedTuple):
+    """A [price:GLOB] section, in micro-cents for a million tokens."""
+
+    glob: str
+    input: int
+    output: int
+    cache_write: int | None
+    cache_read: int | None
+
+
 class Rules(NamedTuple):
     budgets: tuple[Budget, ...] = (Budget(TOTAL),)
     currency: str = "USD"
@@ -70,3 +80,11 @@ class Rules(NamedTuple):
     strict: bool = False
     reserve_micro_cents: int | None = None
     """None is RESERVE=auto."""
+    estimate: bool = False
+    unmetered: tuple[str, ...] = ()
+    prices: tuple[OwnPrice, ...] = ()
+
+    def own_price(self, model: str) -> OwnPrice | None:
+        """Of several that match, the one whose glob spells out most of the name."""
+        found = (price for price in self.prices if matches(model, [price.glob]))
+        return max(found, key=lambda price: len(price.glob.replace("*", "")), default=None)

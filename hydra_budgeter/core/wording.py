@@ -4,10 +4,11 @@ from shlex import quote
 
 from hydra_budgeter.core.accounts import Account, Session
 from hydra_budgeter.core.decisions import Refuse
+from hydra_budgeter.core.facts import Unpriced
 from hydra_budgeter.core.money import MICRO_CENTS, exact, spell, spell_limit
 from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.rules import TOTAL, Rules
-from hydra_budgeter.core.text import inert
+from hydra_budgeter.core.text import clipped, inert
 
 
 def spent(account: Account, rules: Rules) -> str:
@@ -91,6 +92,28 @@ def other_currency(currency: str, rules: Rules) -> str:
     return (
         f"This session reports its cost in {inert(currency)}, and the budget is in "
         f"{rules.currency}. That spend is not counted toward any limit; `budgeter status` lists it."
+    )
+
+
+def unpriced(key: Unpriced, rules: Rules) -> str:
+    agent = clipped(key.agent) or "This agent"
+    unmetered = f"For a subscription, set UNMETERED={clipped(key.agent) or '*'}."
+    if not key.model:
+        return (
+            f"{agent} reports no cost, so its spend is not counted. Set ESTIMATE=true. {unmetered}"
+        )
+    return (
+        f'The model "{clipped(key.model)}" has no price, so only a cost that {agent} reports is '
+        f"counted. {how_to_price(key.model, rules)} {unmetered}"
+    )
+
+
+def how_to_price(model: str, rules: Rules) -> str:
+    glob = "*" if model == "unknown" else clipped(model.partition("[")[0], 200)
+    bundled = "" if rules.currency == "USD" else " The bundled prices are in USD."
+    return (
+        f"Add [price:{glob}] to budgeter.conf, with INPUT, OUTPUT, CACHE_READ and CACHE_WRITE in "
+        f"{rules.currency} for a million tokens.{bundled}"
     )
 
 

@@ -17,6 +17,8 @@ from hydra_budgeter.demo.host import Host
 NAME = "hydra-acp-budgeter"
 BUDGETER = [sys.executable, "-m", "hydra_budgeter"]
 PATIENCE_SECONDS = 20
+CALLS, GROWTH_TOKENS, OUTPUT_TOKENS = 40, 16_000, 7000
+PRICE = "[price:pretend-*]\nINPUT=5\nOUTPUT=25\nCACHE_WRITE=6.25\nCACHE_READ=1\n"
 
 
 async def _until(condition: Callable[[], object]) -> None:
@@ -52,6 +54,19 @@ class Stage:
         print(f"\n  $ budgeter {' '.join(arguments)}\n{textwrap.indent(output, '  ')}", end="")
 
 
+def _cost_of_call(number: int) -> float:
+    """At PRICE."""
+    return (GROWTH_TOKENS * (6.25 + number) + OUTPUT_TOKENS * 25) / 1e6
+
+
+def _long_turn() -> str:
+    steps = [f"Starting on {CALLS} model calls.", "model pretend-1"]
+    for number in range(CALLS):
+        context = GROWTH_TOKENS * (number + 1)
+        steps.append(f"call {context + 1} {context + OUTPUT_TOKENS} {_cost_of_call(number)}")
+    return "; ".join(steps)
+
+
 async def _play(stage: Stage, conf: Path) -> None:
     print("\n1. Spend is counted, and each limit warns once.")
     await stage.prompt("Fix the login test.", "Fixed, for $3.; spend 3")
@@ -63,10 +78,12 @@ async def _play(stage: Stage, conf: Path) -> None:
     print("\n3. A reset admits the very next one.")
     await stage.run("reset")
     await stage.prompt("One more thing.", "Done, for $0.25.; spend 0.25")
-    print("\n4. With STRICT=true, a turn that runs away is cut off at the limit.")
-    conf.write_text("SOFT=none\nHARD=10\nSTRICT=true\n")
-    await stage.prompt("Rewrite everything.", "Starting on $50 of work.; drip 2.5 20", "cut off")
-    await stage.run("status", "--line", expected="hard")
+    print("\n4. Real agents report a cost only when a turn is over. With STRICT=true and HARD=2,")
+    print("   the guard prices each model call as it happens, and stops inside the turn.")
+    conf.write_text(f"SOFT=none\nHARD=2\nSTRICT=true\n{PRICE}")
+    await stage.prompt("Rewrite everything.", _long_turn(), "cut off")
+    await stage.run("status", "--line", expected="$2.")
+    print(f"  Left alone, that turn would have cost ${sum(map(_cost_of_call, range(CALLS))):.2f}.")
 
 
 async def tour() -> None:

@@ -8,11 +8,13 @@ from contextlib import suppress
 from hydra_budgeter.core.accounts import Elsewhere, Session
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Refuse, Verdict, Warn
+from hydra_budgeter.core.dialects import Result
 from hydra_budgeter.core.facts import Facts
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.text import inert
 from hydra_budgeter.guard import logs
+from hydra_budgeter.guard.metering import Metering
 from hydra_budgeter.guard.reload import LiveSettings
 from hydra_budgeter.guard.tasks import Tasks
 from hydra_budgeter.home import Home, now_ms
@@ -31,6 +33,9 @@ TICK_SECONDS = 1.0
 FRESH_SECONDS = 1.5
 """How long a prompt or a reading waits for an outside change to be taken in."""
 
+ENDING_SECONDS = 0.1
+"""How long a turn whose closing cost reached a limit is given to end by itself."""
+
 _NO_CANCEL = (
     "The intercept feed can't see a turn end or cancel it, so STRICT is off and PER=turn "
     "budgets only warn. Use FEED=auto, with a daemon that offers session/attach."
@@ -40,10 +45,13 @@ _NO_CANCEL = (
 class Guard:
     """A front end brings it facts, and carries out the effects that reach `show`."""
 
-    def __init__(self, home: Home, run_name: str) -> None:
+    def __init__(self, home: Home, run_name: str, estimates_by_default: bool = False) -> None:
         self.home = home
         self.show: Callable[[Effect], None] = lambda effect: None
         self.on_settings: Callable[[], None] = lambda: None
+        self.also_save: Callable[[], None] = lambda: None
+        """Called in the store's thread."""
+        self._estimates_by_default = estimates_by_default
         self.run_file = RunFile(home, run_name)
         self.tasks = Tasks()
         self.is_connected = False
@@ -51,6 +59,7 @@ class Guard:
         self._settings = LiveSettings(home)
         self._store = StateFile(home)
         self.ledger = Ledger(self._rules(), Facts(), now_ms())
+        self.metering = Metering(self.ledger, self.carry)
         self._refreshes = 0
         self._syncing = asyncio.Lock()
         self._is_due = asyncio.Event()
@@ -100,14 +109,16 @@ class Guard:
         if self._is_stale():
             await asyncio.wait([self.tasks.spawn(self._refresh())], timeout=FRESH_SECONDS)
 
-    async def admit(self, session: Session) -> Verdict:
+    async def admit(self, session: Session, joins_turn: bool = False) -> Verdict:
         """Never raises. After an internal error the last verdict stands."""
         try:
             await self.fresh()
+            if not joins_turn:
+                self.end_turn(session)
             if refusing := self._settings.refusing:
                 self._last_verdict = Refuse(refusing, refusing)
             else:
-                self._last_verdict = self.ledger.admit(session, now_ms())
+                self._last_verdict = self.ledger.admit(session, now_ms(), joins_turn)
         except Exception:
             log.exception("Internal error at the gate; the last verdict stands.")
         if isinstance(verdict := self._last_verdict, Refuse):
@@ -118,6 +129,7 @@ class Guard:
 
     async def admit_started(self, session: Session) -> None:
         await self.fresh()
+        self.end_turn(session)
         if refusing := self._settings.refusing:
             self.carry(self.ledger.resume_turn(session, now_ms()))
             self.carry([CutOff(session.id, f"Turn cut off. {refusing}", None)])
@@ -128,12 +140,16 @@ class Guard:
         await self.fresh()  # or spend that follows a reset would be voided by it
         self.carry(self.ledger.observe(session, reading, now_ms()))
 
-    def end_turn(self, session: Session) -> None:
+    def end_turn(self, session: Session, is_cancelled: bool = False) -> None:
         if session.turn:
+            session.turn.is_cut_off = True  # it is over: nothing is left to cancel
+            self.metering.finish(session, Result(is_cancelled))
             self.ledger.end_turn(session, now_ms())
             self.save_soon()
 
     def close(self, session: Session) -> None:
+        self.end_turn(session)
+        self.metering.forget(session)
         self.ledger.close(session, now_ms())
         self.save_soon()
 
@@ -193,6 +209,8 @@ class Guard:
 
     def _rules(self) -> Rules:
         rules = self.settings.rules
+        if self._estimates_by_default and self.settings.estimate is None:
+            rules = rules._replace(estimate=True)
         return rules if self._can_cancel else rules._replace(strict=False)
 
     def _is_stale(self) -> bool:
@@ -250,6 +268,7 @@ class Guard:
         # The run file goes first: for a moment `status` may miss an estimate, but never doubles it.
         self.run_file.publish(run)
         outcome = self._store.sync(changes)
+        self.also_save()
         if events:
             append_events(self.home, events)
         return outcome

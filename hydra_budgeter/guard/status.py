@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.accounts import Account, Book
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.facts import Facts
+from hydra_budgeter.core.facts import Facts, Unpriced
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.periods import HOUR_MS, QUARTER_MS
-from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.rules import Rules, matches
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.settings import values
 from hydra_budgeter.store.events import Event, read_events
@@ -40,6 +40,7 @@ class Status(NamedTuple):
     settings_error: str
     """While this is set there are no limits to show, and a running guard refuses every prompt."""
     problems: list[str]
+    unpriced: list[Unpriced]
     events: list[Event]
 
     @property
@@ -92,6 +93,7 @@ def gather(home: Home, own: tuple[Facts, Run] | None = None) -> Status:
         _other_currencies(ledger),
         error,
         problems,
+        _unpriced(ledger),
         read_events(home, SHOWN_EVENTS),
     )
 
@@ -119,6 +121,18 @@ def _standing(book: Book, ledger: Ledger) -> Standing:
         reached_ms = at_ms + (hard - spent) * elapsed_ms // spent
         limit_at_ms = reached_ms if reached_ms < account.closes_ms else None
     return Standing(account, fullest, spent * HOUR_MS // elapsed_ms, limit_at_ms)
+
+
+def _unpriced(ledger: Ledger) -> list[Unpriced]:
+    """Those that the settings haven't dealt with since."""
+    rules = ledger.rules
+    return [
+        key
+        for key, at_ms in ledger.facts.unpriced.items()
+        if at_ms
+        and not matches(key.agent, rules.unmetered)
+        and not (rules.own_price(key.model) if key.model else rules.estimate)
+    ]
 
 
 def _other_currencies(ledger: Ledger) -> dict[str, int]:

@@ -18,7 +18,8 @@ def as_json(status: Status) -> dict[str, object]:
         "currency": status.rules.currency,
         "budgets": [_budget_json(standing) for standing in status.budgets],
         "otherCurrencies": {code: units(each) for code, each in status.other_currencies.items()},
-        "problems": [text for text in (status.settings_error, *status.problems) if text],
+        "problems": _problems(status),
+        "unpriced": [key._asdict() for key in status.unpriced],
         "events": [
             {
                 "at": iso(event.at_ms),
@@ -70,7 +71,7 @@ def as_text(status: Status) -> str:
         f"Not counted, as it is not in {rules.currency}: {spell(each, inert(code), as_code=True)}"
         for code, each in status.other_currencies.items()
     ]
-    notes += [f"Problem: {text}" for text in (status.settings_error, *status.problems) if text]
+    notes += [f"Problem: {text}" for text in _problems(status)]
     if notes:
         lines += ["", *notes]
     if status.events:
@@ -80,6 +81,11 @@ def as_text(status: Status) -> str:
         lines.append(f"  {when}  {inert(event.kind):8} {inert(event.session)}".rstrip())
         lines.append(f"      {inert(_gist(event.text))}")
     return "\n".join(lines)
+
+
+def _problems(status: Status) -> list[str]:
+    unpriced = [wording.unpriced(key, status.rules) for key in status.unpriced]
+    return [text for text in (status.settings_error, *status.problems, *unpriced) if text]
 
 
 def _gist(text: str) -> str:

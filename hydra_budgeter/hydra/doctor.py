@@ -2,13 +2,16 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from hydra_budgeter.core import wording
 from hydra_budgeter.core.counting import member, text_at
+from hydra_budgeter.core.dialects import dialect_of
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.facts import Facts
 from hydra_budgeter.core.rules import Rules, matches
@@ -56,6 +59,7 @@ def examine(home: Home) -> Iterator[Finding]:
     found = "does not find" if fix else "finds"
     yield Finding(FAIL if fix else OK, f"`hydra budgeter` {found} this command on PATH.", fix)
     yield from _selectors(home, status.rules, hydra_config)
+    yield from _costs(home, status, hydra_config)
     if status.is_refusing and not status.settings_error:
         line = status_forms.as_line(status)
         yield Finding(WARN, f"A budget is at its limit: {line}", "see `budgeter status`.")
@@ -158,20 +162,50 @@ def _state(home: Home) -> Finding:
     return Finding(OK, f"State: {home.state}")
 
 
-def known_agents(home: Home, hydra_config: config.Config) -> set[str]:
-    """Those that are configured, that the daemon offers, or that have run."""
+def _costs(home: Home, status: Status, hydra_config: config.Config) -> Iterator[Finding]:
+    for key in status.unpriced:
+        text, _, fix = wording.unpriced(key, status.rules).partition("counted. ")
+        yield Finding(WARN if dialect_of(key.agent).reports_cost else FAIL, f"{text}counted.", fix)
+    configured = hydra_config.get("agents")
+    entries = configured if isinstance(configured, dict) else {}
+    for agent in sorted(agents_in_use(home, hydra_config)):
+        entry = entries.get(agent)
+        line = " ".join(config.command_of(entry)) if isinstance(entry, dict) else ""
+        proxy = re.search(r"budgeter['\"]?\s+(wrap|meter)\b", line)
+        is_costless = any(dialect_of(name).reports_cost is False for name in (agent, *line.split()))
+        if proxy and proxy[1] == "wrap":
+            yield Finding(
+                FAIL,
+                f"The agent {agent} runs through `budgeter wrap` inside hydra, so it counts twice.",
+                "in hydra's config.json, remove the wrap, or use `budgeter meter`.",
+            )
+        elif is_costless and not proxy and not matches(agent, status.rules.unmetered):
+            yield Finding(
+                WARN,
+                f"The agent {agent} reports no cost, so its spend can only be estimated.",
+                "for exact costs, put `budgeter meter --` before its command in hydra's config.",
+            )
+
+
+def agents_in_use(home: Home, hydra_config: config.Config) -> set[str]:
+    """Those that hydra is configured with, or has run."""
     configured = hydra_config.get("agents")
     agents = set(configured) if isinstance(configured, dict) else set()
-    agents |= {key.agent for key in (StateFile(home).read().facts or Facts()).rows}
     for path in session_folders(home.sessions):
         if record := find_record(home.sessions, os.path.basename(path)):
             agents.add(record.agent)
+    return (agents | {text_at(hydra_config, "defaultAgent")}) - {""}
+
+
+def known_agents(home: Home, hydra_config: config.Config) -> set[str]:
+    """Also those that hydra offers, and those that have spent through `wrap`."""
     try:
         offered = member(json.loads((home.path / "registry.json").read_bytes()), "data", "agents")
     except (OSError, ValueError):
         offered = None
-    agents |= {text_at(agent, "id") for agent in offered} if isinstance(offered, list) else set()
-    return (agents | {text_at(hydra_config, "defaultAgent")}) - {""}
+    agents = {text_at(agent, "id") for agent in offered} if isinstance(offered, list) else set()
+    agents |= {key.agent for key in (StateFile(home).read().facts or Facts()).rows}
+    return (agents | agents_in_use(home, hydra_config)) - {""}
 
 
 def _selectors(home: Home, rules: Rules, hydra_config: config.Config) -> Iterator[Finding]:

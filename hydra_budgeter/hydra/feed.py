@@ -4,6 +4,7 @@ import asyncio
 from functools import partial
 
 from hydra_budgeter.core.counting import Reading, is_doubtful, reading_in, text_at
+from hydra_budgeter.core.dialects import Update, update_from
 from hydra_budgeter.core.rules import Who
 from hydra_budgeter.guard.acp import model_in
 from hydra_budgeter.guard.guard import Guard
@@ -25,12 +26,12 @@ class Feed:
         roster = self._roster
         match text_at(update, "sessionUpdate"):
             case "usage_update":
-                if reading := reading_in(update):
-                    followed = roster.get(session_id)
-                    followed.waiting_readings += 1
-                    self._counting += 1
-                    self._all_counted.clear()
-                    roster.in_order(followed, partial(self._count, reading=reading))
+                followed, reading = roster.get(session_id), reading_in(update)
+                followed.waiting_readings += reading is not None
+                self._counting += 1
+                self._all_counted.clear()
+                work = partial(self._count, update=update_from(update), reading=reading)
+                roster.in_order(followed, work)
             case "turn_complete" | "turn_ended" if session_id in roster.followed:
                 roster.in_order(roster.get(session_id), partial(self._end_turn, update=update))
             case "turn_started":
@@ -56,18 +57,21 @@ class Feed:
         # A prompt that takes over from the agent's own turn may be gated before that turn ends.
         if followed.is_in_own_turn or text_at(update, "sessionUpdate") == "turn_complete":
             followed.is_in_own_turn = False
-            self._guard.end_turn(followed.session)
+            await self._guard.fresh()
+            self._guard.end_turn(followed.session, text_at(update, "stopReason") == "cancelled")
             await self._roster.leave_if_last(followed)
 
-    async def _count(self, followed: Followed, reading: Reading) -> None:
+    async def _count(self, followed: Followed, update: Update, reading: Reading | None) -> None:
         try:
             if not followed.is_known:
                 await self._roster.learn(followed)
-            if is_doubtful(self._guard.ledger.tally(followed.id), reading):
-                reading = await self._checked(followed, reading)
-            await self._guard.observe(followed.session, reading)
+            await self._guard.metering.see(followed.session, update)
+            if reading:
+                if is_doubtful(self._guard.ledger.tally(followed.id), reading):
+                    reading = await self._checked(followed, reading)
+                await self._guard.observe(followed.session, reading)
         finally:
-            followed.waiting_readings -= 1
+            followed.waiting_readings -= reading is not None
             self._counting -= 1
             if not self._counting:
                 self._all_counted.set()

@@ -49,6 +49,7 @@ class Link:
         self._upkeep.spawn(self._catch_up())
         try:
             await self._shake_hands()
+            self._on_settings()
             self._upkeep.spawn(self._sweep.follow_the_list())
             self._upkeep.spawn(self._sweep.follow_new_folders())
             await asyncio.shield(reader)
@@ -101,6 +102,8 @@ class Link:
             self._caught_up.set()
 
     def _on_settings(self) -> None:
+        if self._guard.ledger.rules.estimate:
+            self._guard.metering.prices.start_loading()
         if self._guard.settings.feed != self._feed_setting:
             log.info("FEED has changed; connecting again.")
             self._wire.close()

@@ -53,7 +53,6 @@ class Followed:
     """Counts them, so that an answer from REST can be told to be out of date."""
     waiting_readings: int = 0
     waiting_gates: int = 0
-    selected_model: str = ""
     is_known: bool = False
     is_joined: bool = False
     is_attached: bool = False
@@ -165,19 +164,14 @@ class Roster:
             followed.is_script = record.is_script
             followed.is_unattended = record.is_script or bool(live and live.is_unattended)
             self.describe(followed, who)
+            guard.metering.gauge(followed.session).resume(record.context_tokens, record.updated_ms)
             if history:
                 guard.carry(guard.ledger.catch_up(followed.id, who, history, now_ms()))
         followed.session.command = "budgeter" if followed.is_script else self.slash or "budgeter"
         return found is not None
 
     def describe(self, followed: Followed, told: Who) -> None:
-        """Empty parts are unchanged. The model an agent names stands until another is chosen."""
-        who = followed.session.who
-        model = told.model if told.model not in ("", followed.selected_model) else who.model
-        followed.selected_model = told.model or followed.selected_model
-        who = Who(told.agent or who.agent, model, told.folder or who.folder)
-        if who != followed.session.who:
-            self._guard.carry(self._guard.ledger.describe(followed.session, who, now_ms()))
+        self._guard.metering.describe(followed.session, told)
 
     async def lifetime(self, followed: Followed) -> Reading | None:
         """hydra's own figure, and how much of it earlier agents spent."""

@@ -96,7 +96,7 @@ class Sweep:
             and (live.is_busy or not has_turn)
             and (followed.is_attached or not (live.is_busy and uses_attach))
             and live.record.agent in ("", followed.session.who.agent)
-            and live.record.model in ("", followed.selected_model)
+            and live.record.model in ("", self._guard.metering.selected_model(followed.session))
         )
 
     async def _reconcile(self, followed: Followed, events: int, was_live: bool) -> None:

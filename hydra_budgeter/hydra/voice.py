@@ -7,7 +7,7 @@ from hydra_budgeter.core import wording
 from hydra_budgeter.core.accounts import Turn
 from hydra_budgeter.core.decisions import CutOff, Effect, Notice, Refuse, Warn
 from hydra_budgeter.guard.acp import Json, chunk
-from hydra_budgeter.guard.guard import Guard
+from hydra_budgeter.guard.guard import ENDING_SECONDS, Guard
 from hydra_budgeter.guard.tasks import Tasks
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.hydra.roster import Followed, Roster
@@ -67,6 +67,8 @@ class Voice:
                 self._guard.save_soon()
 
     async def _cut_off(self, followed: Followed, turn: Turn, cut: CutOff) -> None:
+        if self._guard.metering.is_ending(followed.session):
+            await asyncio.sleep(ENDING_SECONDS)
         if followed.session.turn is not turn:
             return  # it has ended by itself, and a cancel would hit the next one
         self._guard.note_cut_off(cut)

@@ -35,6 +35,8 @@ class Record(NamedTuple):
     """An import or a fork that no local agent has run yet."""
     created_ms: int
     updated_ms: int
+    estimated_micro_cents: int
+    """Only in the records of `wrap`."""
 
 
 def record_from(body: object, session_id: str, path: str = "", written_ms: int = 0) -> Record:
@@ -59,6 +61,7 @@ def record_from(body: object, session_id: str, path: str = "", written_ms: int =
         member(body, "upstreamSessionId") == "",
         _time(text_at(body, "createdAt")),
         _time(text_at(body, "updatedAt")) or written_ms,
+        reported(member(body, "estimatedCost")),
     )
 
 

@@ -40,6 +40,11 @@ def as_json(report: Report) -> dict[str, object]:
         body["otherCurrencies"] = {code: units(n) for code, n in report.other_currencies.items()}
     if report.undated_micro_cents:
         body["undatedCost"] = units(report.undated_micro_cents)
+    if report.estimated_micro_cents:
+        body["estimatedCost"] = units(report.estimated_micro_cents)
+    if report.costless:
+        estimate = units(report.costless_micro_cents)
+        body["withoutCost"] = {"sessionCount": len(report.costless), "estimatedCost": estimate}
     return body
 
 

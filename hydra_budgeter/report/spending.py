@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, partial
+from itertools import chain
 from typing import NamedTuple
 
 from hydra_budgeter.core.counting import Tally, member
@@ -47,7 +48,7 @@ def spendings(home: Home, query: Query, remark: Remark) -> Iterator[Spending]:
     resolved = cache(_resolved)
     needs_folder = query.folder is not None or query.by == "dir"
     trimmed_at = _trimmed_at(home) if query.window else None
-    for path in session_folders(home.sessions):
+    for path in chain(session_folders(home.sessions), session_folders(home.wrapped)):
         try:
             record = read_record(path)
         except (OSError, ValueError) as error:

@@ -27,7 +27,7 @@ def as_text(report: Report, columns: int, has_bars: bool) -> str:
 
 
 def footnotes(report: Report) -> list[str]:
-    """What the total leaves out."""
+    """What the total leaves out, or only estimates."""
     notes = [
         f"Not included, as it is another currency: {spell(micro_cents, inert(code), as_code=True)}"
         for code, micro_cents in sorted(report.other_currencies.items())
@@ -35,6 +35,15 @@ def footnotes(report: Report) -> list[str]:
     if report.undated_micro_cents:
         amount = spell(report.undated_micro_cents, report.query.currency)
         notes.append(f"Not included: {amount} that may be in this window, but has no dated record.")
+    if report.costless:
+        amount = spell(report.costless_micro_cents, report.query.currency)
+        estimate = f", estimated at ~{amount}" if report.costless_micro_cents else ""
+        notes.append(
+            f"Not included: {len(report.costless)} session(s) with no recorded cost{estimate}."
+        )
+    if report.estimated_micro_cents:
+        amount = spell(report.estimated_micro_cents, report.query.currency)
+        notes.append(f"Included: ~{amount} that is estimated from token counts.")
     return notes
 
 

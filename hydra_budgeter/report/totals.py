@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from datetime import timedelta, tzinfo
 from functools import lru_cache
 
+from hydra_budgeter.core.facts import RowKey, Sums
 from hydra_budgeter.core.periods import QUARTER_MS, local
 from hydra_budgeter.core.rules import is_within
 from hydra_budgeter.report.query import Query, Window
@@ -52,6 +53,22 @@ class Report:
     other_currencies: Counter[str] = field(default_factory=Counter)
     undated_micro_cents: int = 0
     """Spend without a row, which may lie in the window and is not in its total."""
+    estimated_micro_cents: int = 0
+    """The part of the total that `wrap` priced from token counts."""
+    costless: set[str] = field(default_factory=set)
+    """The sessions that used a model and have no recorded cost."""
+    costless_micro_cents: int = 0
+    """The guard's estimate for those, which is not in the total."""
+
+    def take_estimates(self, rows: dict[RowKey, Sums]) -> None:
+        window = self.query.window
+        self.costless_micro_cents = sum(
+            sums.estimated_micro_cents
+            for key, sums in rows.items()
+            if key.session in self.costless
+            and key.currency == self.query.currency
+            and (window is None or window.overlaps(key.start_ms, key.start_ms))
+        )
 
     def measure(self, figures: Figures) -> int:
         return figures.context_tokens if self.query.is_by_tokens else figures.spent_micro_cents
@@ -96,6 +113,8 @@ def _inside(report: Report, spending: Spending, window: Window) -> list[Piece]:
 
 def _add(report: Report, spending: Spending, pieces: list[Piece], home: str) -> None:
     query, record = report.query, spending.record
+    if pieces and record.context_tokens and record.lifetime is None and not spending.pieces:
+        report.costless.add(record.id)
     spent: dict[str, int] = {}
     for piece in pieces:
         spent[piece.currency] = spent.get(piece.currency, 0) + piece.micro_cents
@@ -110,6 +129,7 @@ def _add(report: Report, spending: Spending, pieces: list[Piece], home: str) -> 
         report.total.add(
             lifetime, micro_cents, record.context_tokens, _buckets(own, spending, query)
         )
+        report.estimated_micro_cents += min(micro_cents, record.estimated_micro_cents)
         if query.by:
             _add_to_groups(report, spending, own, home)
 

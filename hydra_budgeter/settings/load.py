@@ -9,12 +9,12 @@ from pydantic import ValidationError
 
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import MICRO_CENTS, exact
-from hydra_budgeter.core.rules import TOTAL, Budget, Rules
+from hydra_budgeter.core.rules import TOTAL, Budget, OwnPrice, Rules
 from hydra_budgeter.core.text import clipped
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import values
 from hydra_budgeter.settings.lines import PREFIX, Conf, Entry, Section, read_conf
-from hydra_budgeter.settings.model import BudgetKeys, InCurrency, TopKeys
+from hydra_budgeter.settings.model import BudgetKeys, InCurrency, PriceKeys, TopKeys
 
 DEFAULT_SOFT_MICRO_CENTS = 5 * MICRO_CENTS
 DEFAULT_HARD_MICRO_CENTS = 10 * MICRO_CENTS
@@ -30,6 +30,8 @@ class Settings(NamedTuple):
     feed: str = "auto"
     stop_reason: str = "refusal"
     warnings: tuple[str, ...] = ()
+    estimate: bool | None = None
+    """ESTIMATE as it was set. The rules have its default under hydra."""
 
 
 def load(home: Home) -> Settings:
@@ -46,12 +48,17 @@ def settings_from(conf: Conf) -> Settings:
     top = _Block(conf, conf.sections[0], TopKeys, warnings)
     keys = top.parsed(TopKeys)
     budgets = [top.budget(TOTAL, _with_default_limits(keys))]
+    prices = []
     lines = {TOTAL: "the keys above the first section"}
     for section in conf.sections[1:]:
         name, where = section.name or "", conf.where(section.line)
         if earlier := lines.get(name.lower()):
             raise UserError(f"{where}: [{clipped(name)}] is also the name of {earlier}. Rename it.")
         lines[name.lower()] = f"the section on line {section.line}"
+        if priced := re.fullmatch(r"(?i)prices?\s*:\s*(.+)", name):
+            block = _Block(conf, section, PriceKeys, warnings)
+            prices.append(block.price(priced[1], block.parsed(PriceKeys, currency=keys.currency)))
+            continue
         if not re.fullmatch(r"\w[\w .:/@+&-]{0,63}", name):
             raise UserError(
                 f"{where}: [{clipped(name)}] is not a budget's name. Use up to 64 letters, "
@@ -62,10 +69,20 @@ def settings_from(conf: Conf) -> Settings:
         if (budget.soft_micro_cents, budget.hard_micro_cents, budget.turns) == (None, None, None):
             raise UserError(f"{where}: [{name}] has no limit. Give it SOFT, HARD or TURNS.")
         budgets.append(budget)
+    is_needed = keys.strict or any(budget.per == "turn" for budget in budgets)
     rules = Rules(
-        tuple(budgets), keys.currency, keys.timezone or values.zone(""), keys.strict, keys.reserve
+        tuple(budgets),
+        keys.currency,
+        keys.timezone or values.zone(""),
+        keys.strict,
+        keys.reserve,
+        is_needed if keys.estimate is None else keys.estimate,
+        keys.unmetered,
+        tuple(prices),
     )
-    return Settings(rules, _debug(keys), keys.feed, keys.stop_reason, tuple(warnings))
+    return Settings(
+        rules, _debug(keys), keys.feed, keys.stop_reason, tuple(warnings), keys.estimate
+    )
 
 
 class _Block:
@@ -117,6 +134,12 @@ class _Block:
             key = str(first["loc"][0]).upper()
             reason = first["msg"].removeprefix("Value error, ")
             raise UserError(f"{self.where(key)}: {key}: {reason}.") from None
+
+    def price(self, glob: str, keys: PriceKeys) -> OwnPrice:
+        if keys.input is None or keys.output is None:
+            missing = "INPUT" if keys.input is None else "OUTPUT"
+            raise UserError(f"{self.where(missing)}: [price:{clipped(glob)}] needs {missing}.")
+        return OwnPrice(glob, keys.input, keys.output, keys.cache_write, keys.cache_read)
 
     def budget(self, name: str, keys: BudgetKeys) -> Budget:
         if keys.soft is not None and keys.hard is not None and keys.soft > keys.hard:

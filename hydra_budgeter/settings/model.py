@@ -52,6 +52,13 @@ class BudgetKeys(InCurrency):
     dir: Annotated[tuple[str, ...], _from(values.folders)] = ()
 
 
+class PriceKeys(InCurrency):
+    input: Annotated[int | None, _money(is_rate=True)] = None
+    output: Annotated[int | None, _money(is_rate=True)] = None
+    cache_write: Annotated[int | None, _money(is_rate=True)] = None
+    cache_read: Annotated[int | None, _money(is_rate=True)] = None
+
+
 class TopKeys(BaseSettings, BudgetKeys):
     model_config = SettingsConfigDict(
         env_prefix=PREFIX, env_ignore_empty=True, enable_decoding=False, validate_default=False
@@ -60,6 +67,10 @@ class TopKeys(BaseSettings, BudgetKeys):
     timezone: Annotated[tzinfo | None, _from(values.zone)] = None
     strict: Flag = False
     reserve: Annotated[int | None, _money("auto")] = None
+    estimate: Annotated[
+        bool | None, _from(lambda text: values.choice(text, {"auto": None} | values.BOOLEANS))
+    ] = None
+    unmetered: Words = ()
     debug: Flag = False
     feed: Annotated[str, _one_of("auto", "intercept")] = "auto"
     stop_reason: Annotated[str, _one_of("refusal", "end_turn")] = "refusal"

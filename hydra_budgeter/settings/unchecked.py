@@ -24,6 +24,8 @@ def named_budgets(home: Home) -> Rules:
     budgets = [Budget(TOTAL)]
     with suppress(UserError):
         for section in read_conf(home).sections[1:]:
+            if (section.name or "").lower().startswith("price:"):
+                continue
             pers = [
                 entry.value.lower()
                 for entry in section.entries

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from hydra_budgeter.core.counting import Tally, currency_code
-from hydra_budgeter.core.facts import AccountKey, Facts, Grant, RowKey, Sums, Warned
+from hydra_budgeter.core.facts import AccountKey, Facts, Grant, RowKey, Sums, Unpriced, Warned
 from hydra_budgeter.core.limits import Fired
 from hydra_budgeter.core.money import reported
 
@@ -78,6 +78,7 @@ class Encoder:
                 for key, warned in facts.warned.items()
             ],
             "recent": facts.recent,
+            "unpriced": [(*key, at_ms) for key, at_ms in facts.unpriced.items() if at_ms],
         }
         sessions, rows = ",\n".join(self._sessions.values()), ",\n".join(self._rows.values())
         return f'{_dumps(head)[:-1]},\n"sessions":{{\n{sessions}}},\n"rows":[\n{rows}]}}\n'.encode()
@@ -115,6 +116,8 @@ def _facts(body: dict[str, Any]) -> Facts:
         facts.warned[AccountKey(*row[:2])] = Warned(row[2], Fired(*row[3:5]), *row[5:])
     for agent, costs in body["recent"].items():
         facts.recent[agent] = tuple(cost for (cost,) in _table(zip(costs), int))
+    for agent, model, at_ms in _table(body.get("unpriced", ()), str, str, int):
+        facts.unpriced[Unpriced(agent, model)] = at_ms
     if max(facts.latest_ms, facts.since_ms, *facts.marks.values()) > _LAST_MS:
         raise ValueError("a time that is no date")
     return facts

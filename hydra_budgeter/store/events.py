@@ -1,7 +1,6 @@
 """The recent warnings, refusals and resets that `status` lists."""
 
 import json
-import os
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -40,13 +39,10 @@ def read_events(home: Home, last: int = KEPT) -> list[Event]:
 
 
 def append_events(home: Home, events: list[Event]) -> None:
-    """One appending write, so that processes need no lock. The list is a help, not a record."""
+    """The list is a help, not a record, so a failure is passed over."""
     path = home.own / "events.jsonl"
     data = "".join(json.dumps(event._asdict()) + "\n" for event in events).encode()
     with suppress(OSError):
         files.make_folder(home.own)
-        with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.write(data)
-            size = file.tell()
-        if size > _TRIM_BYTES:
+        if files.append(path, data) > _TRIM_BYTES:
             files.replace(path, b"".join(path.read_bytes().splitlines(keepends=True)[-KEPT:]))

@@ -49,6 +49,13 @@ def sync_folder(path: Path) -> None:
             os.close(descriptor)
 
 
+def append(path: Path, data: bytes) -> int:
+    """In one write, so that processes need no lock. Returns the file's new size."""
+    with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        file.write(data)
+        return file.tell()
+
+
 def replace(path: Path, data: bytes, durable: bool = False, mode: int = 0o600) -> None:
     """The draft's name is fixed, so a killed writer leaves no litter. Writers must take turns."""
     draft = path.with_name(f".{path.name}.draft")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from hydra_budgeter.core.accounts import Elsewhere
 from hydra_budgeter.core.facts import AccountKey
-from hydra_budgeter.core.rules import Budget, Rules
+from hydra_budgeter.core.rules import Budget, OwnPrice, Rules
 from hydra_budgeter.home import Home
 from hydra_budgeter.store import files
 
@@ -115,6 +115,7 @@ def _tuples(value: Any) -> Any:
 def _run(body: dict[str, Any]) -> Run:
     fields = {name: _tuples(value) for name, value in body["rules"].items() if name != "zone"}
     fields["budgets"] = tuple(Budget(*budget) for budget in fields["budgets"])
+    fields["prices"] = tuple(OwnPrice(*price) for price in fields["prices"])
     live = {AccountKey(*row[:2]): Elsewhere(*row[2:]) for row in body["live"]}
     problems = tuple(body["problems"])
     return Run(

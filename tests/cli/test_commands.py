@@ -113,7 +113,14 @@ def test_doctor_names_each_failure_with_its_fix(home):
 
 def test_the_demo(home):
     shown = " ".join(budgeter("demo").stdout.replace("|", "").split())
-    for part in ("soft (hard", "Further prompts", "ended: refusal", "Cleared", "ended: cancelled"):
+    for part in (
+        "soft (hard",
+        "Further prompts",
+        "ended: refusal",
+        "Cleared",
+        "spent ~$2.",
+        "ended: cancelled",
+    ):
         assert part in shown
     assert list(home.path.iterdir()) == []
 

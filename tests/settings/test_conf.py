@@ -134,6 +134,8 @@ def test_a_bad_variable_is_named(monkeypatch):
         ("[a]\nHARD=1\nCURRENCY=EUR", ["line 3: CURRENCY", "top level"]),
         ("[a]\nSOFT=2\nHARD=1", ["line 2: SOFT=2", "HARD=1"]),
         ("[a]\nTURNS=1.5", ["line 2: TURNS"]),
+        ("[price:x]\nINPUT=1", ["line 1", "needs OUTPUT"]),
+        ("[price:x]\nINPUT=1\nOUTPUT=€2", ["line 3: OUTPUT", "EUR"]),
         ("[a]\nHARD=1\nDIR=dev", ["line 3: DIR"]),
     ],
 )
@@ -159,6 +161,19 @@ def test_sections(monkeypatch):
     assert settings_of(conf).rules.budgets[1] == Budget(
         "client work", None, None, 1000, "day", "dir", ("a", "B*"), (), ("/no/such/acme", "/srv")
     )
+
+
+@pytest.mark.parametrize(
+    ("conf", "is_on"),
+    [
+        ("", False),
+        ("STRICT=on", True),
+        ("[q]\nPER=turn\nHARD=1", True),
+        ("STRICT=on\nESTIMATE=no", False),
+    ],
+)
+def test_when_the_estimate_is_on(conf, is_on):
+    assert settings_of(conf).rules.estimate is is_on
 
 
 def test_the_example_is_the_defaults(home, monkeypatch):

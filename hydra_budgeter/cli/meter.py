@@ -1,0 +1,20 @@
+from hydra_budgeter.cli import wrap
+from hydra_budgeter.home import Home
+
+CONTEXT = wrap.CONTEXT
+
+
+def command(agent: wrap.Agent) -> None:
+    """Add a running cost to an ACP agent that reports none.
+
+    Put it before Codex's or Gemini's command in hydra's config. It has no limits, and charges
+    nothing itself.
+    """
+    from hydra_budgeter.wrap.child import Child
+
+    child = Child(agent)
+    from hydra_budgeter.wrap.metered import Metered
+    from hydra_budgeter.wrap.proxy import Proxy
+
+    proxy = Proxy(child)
+    proxy.run(Metered(proxy, Home.find()))

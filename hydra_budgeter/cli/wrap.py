@@ -1,0 +1,38 @@
+from typing import Annotated
+
+import typer
+
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.home import Home
+
+CONTEXT = {"allow_interspersed_args": False}
+Agent = Annotated[
+    list[str], typer.Argument(metavar="-- AGENT…", help="The agent's own command line.")
+]
+
+
+def command(
+    agent: Agent,
+    max_cost: Annotated[
+        str | None,
+        typer.Option(metavar="N", help="End this run, with exit code 77, once it has spent N."),
+    ] = None,
+) -> None:
+    """Put the budgets in front of an ACP agent, without hydra.
+
+    Give this command to an editor or a script in place of the agent's own.
+    """
+    from hydra_budgeter.settings import unchecked, values
+    from hydra_budgeter.wrap.child import Child
+
+    home = Home.find()
+    try:
+        ceiling = None if max_cost is None else values.amount(max_cost, unchecked.currency(home))
+    except ValueError as error:
+        raise UserError(f"--max-cost: {error}.") from None
+    child = Child(agent)  # first, so that it starts while the guard is imported
+    from hydra_budgeter.wrap.guarded import Guarded
+    from hydra_budgeter.wrap.proxy import Proxy
+
+    proxy = Proxy(child)
+    proxy.run(Guarded(proxy, home, ceiling))

@@ -1,0 +1,81 @@
+"""A model's name becomes its rates: from budgeter.conf, else from the data in genai-prices."""
+
+import re
+from collections.abc import Iterable
+from datetime import UTC
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any
+
+from hydra_budgeter.core.dialects import ALIASES
+from hydra_budgeter.core.money import MICRO_CENTS
+from hydra_budgeter.core.periods import QUARTER_MS, local
+from hydra_budgeter.core.prices import Price, rates_per_million
+from hydra_budgeter.core.rules import Rules
+
+BUNDLED_CURRENCY = "USD"
+_KINDS = ("input_mtok", "output_mtok", "cache_write_mtok", "cache_read_mtok")
+
+
+def find_price(names: Iterable[str], rules: Rules, now_ms: int) -> Price | None:
+    """For the first of a model's names that has one. Slow until `load` has run."""
+    names = list(names)
+    for name in names:
+        if own := rules.own_price(name):
+            return Price(
+                f"[price:{own.glob}] in budgeter.conf", ((0, rates_per_million(*own[1:])),)
+            )
+    if rules.currency != BUNDLED_CURRENCY:
+        return None
+    return next(filter(None, (bundled_price(name, now_ms) for name in names)), None)
+
+
+def load() -> Any:
+    """The data that ships in the package. Its updater, which goes online, is never started."""
+    from genai_prices.data_snapshot import get_snapshot
+
+    return get_snapshot()
+
+
+def bundled_price(name: str, now_ms: int) -> Price | None:
+    """In US dollars. Some prices change on a date, or with the time of day."""
+    return None if name in ALIASES else _bundled(name[:200].strip().lower(), now_ms // QUARTER_MS)
+
+
+@lru_cache(maxsize=256)
+def _bundled(name: str, quarter: int) -> Price | None:
+    for provider_id, reference in _spellings(name):
+        try:
+            provider, model = load().find_provider_model(reference, None, provider_id, None)
+        except LookupError:
+            continue
+        prices = model.get_prices(local(quarter * QUARTER_MS, UTC))
+        kinds = [getattr(prices, kind) for kind in _KINDS]
+        if kinds[0] is None and kinds[1] is None:
+            continue  # priced by the request or not at all, which must not read as free
+        edges = sorted({0, *(tier.start for kind in kinds for tier in getattr(kind, "tiers", ()))})
+        steps = []
+        for edge in edges:
+            fresh, output, written, read = (_above(kind, edge) for kind in kinds)
+            steps.append((edge, rates_per_million(fresh or 0, output or 0, written, read)))
+        return Price(f"genai-prices, for {provider.id}/{model.id}", tuple(steps))
+    return None
+
+
+def _spellings(name: str) -> list[tuple[str | None, str]]:
+    """A named provider's own price first, then the model's maker's."""
+    name = re.sub(r"\s*[\[(].*", "", name)  # gpt-5[low], claude-opus-4-6[1m]
+    parts = name.split("/")
+    spellings: list[tuple[str | None, str]] = []
+    if len(parts) > 1:
+        spellings.append((parts[0], "/".join(parts[1:])))
+    # From the end, but past a suffix such as gpt-5/high.
+    return [*spellings, *((None, part) for part in reversed(parts))]
+
+
+def _above(kind: Any, edge: int) -> Fraction | None:
+    """Micro-cents for a million tokens."""
+    if kind is None:
+        return None
+    tiers = [tier.price for tier in getattr(kind, "tiers", ()) if tier.start <= edge]
+    return Fraction(tiers[-1] if tiers else getattr(kind, "base", kind)) * MICRO_CENTS

@@ -1,0 +1,1 @@
+"""The stdio proxy: `budgeter wrap` and `budgeter meter`."""

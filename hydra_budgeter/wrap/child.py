@@ -1,0 +1,55 @@
+"""The agent's process, and all that it starts."""
+
+import os
+import signal
+import subprocess
+from contextlib import suppress
+
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.text import clipped
+
+PASSED_ON = (
+    signal.SIGTERM,
+    signal.SIGINT,
+    signal.SIGHUP,
+    signal.SIGQUIT,
+    signal.SIGUSR1,
+    signal.SIGUSR2,
+)
+
+
+class StartError(UserError):
+    def __init__(self, command: str, error: OSError) -> None:
+        super().__init__(f"Can't start {clipped(command, 200)}: {error.strerror}.")
+        self.code = 127 if isinstance(error, FileNotFoundError) else 126  # as a shell has them
+
+
+class Child:
+    """In a process group of its own, which ends with the proxy however the proxy ends."""
+
+    def __init__(self, command: list[str]) -> None:
+        self.command = command
+        (its_stdin, self.stdin), (self.stdout, its_stdout) = os.pipe(), os.pipe()
+        try:
+            self.process = subprocess.Popen(
+                command, stdin=its_stdin, stdout=its_stdout, start_new_session=True
+            )
+        except OSError as error:
+            raise StartError(command[0], error) from None
+        os.close(its_stdin)
+        os.close(its_stdout)
+        # Nothing can be done on SIGKILL, but this shell sees its pipe close.
+        self._watchdog = subprocess.Popen(
+            ["/bin/sh", "-c", f"read _; kill -s KILL -- -{self.process.pid}"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+
+    def signal(self, number: int) -> None:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self.process.pid, number)
+
+    def clear_away(self) -> None:
+        self._watchdog.communicate()

@@ -1,0 +1,146 @@
+"""Relays between a client on stdio and an agent, until the agent has gone."""
+
+import asyncio
+import json
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import NoReturn, Protocol
+
+from hydra_budgeter.guard import logs
+from hydra_budgeter.guard.acp import Json
+from hydra_budgeter.wrap.child import PASSED_ON, Child
+from hydra_budgeter.wrap.lane import Inspect, Lane
+
+log = logging.getLogger(__name__)
+
+GRACE_SECONDS = 2.0
+"""Between asking an agent to stop and making it."""
+_LEFTOVER_SECONDS = 0.3
+_IDLE_SECONDS = 5.0
+"""How long an agent with nothing to answer may outlive its client."""
+
+# Some clients write "session\/prompt", so every request of theirs is looked at.
+_CLIENT_MARKS = (b'"method"',)
+_AGENT_MARKS = (b'"result"', b'"error"', b"usage_update", b"model_update", b"option_update")
+
+Passed = list[Json] | None
+"""None passes a message on byte for byte. A list is sent in its place."""
+
+
+class Listener(Protocol):
+    async def start(self) -> None: ...
+    async def from_client(self, message: Json) -> Passed: ...
+    async def from_agent(self, message: Json) -> Passed: ...
+    async def stop(self) -> None: ...
+    def is_answering(self) -> bool: ...
+
+
+def encoded(message: Json) -> bytes:
+    return json.dumps({"jsonrpc": "2.0", **message}, separators=(",", ":")).encode() + b"\n"
+
+
+class Proxy:
+    def __init__(self, child: Child) -> None:
+        logs.start("budgeter:")
+        self.child = child
+        self.to_agent = Lane(sys.stdin.fileno(), child.stdin, _CLIENT_MARKS)
+        self.to_client = Lane(child.stdout, sys.stdout.fileno(), _AGENT_MARKS)
+        self.exit_code: int | None = None
+        """Set to exit with this in place of the agent's."""
+        self.loop = asyncio.new_event_loop()
+        self._exited, self._drained = asyncio.Event(), asyncio.Event()
+        self._is_told_to_go = False
+
+    def run(self, listener: Listener) -> NoReturn:
+        self.loop.run_until_complete(self._run(listener))
+        code = self.child.process.returncode if self.exit_code is None else self.exit_code
+        sys.stderr.flush()
+        if -code in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL):
+            with suppress(OSError):
+                signal.signal(-code, signal.SIG_DFL)
+            os.kill(os.getpid(), -code)
+        os._exit(code if code >= 0 else 128 - code)  # a thread is still blocked on stdin
+
+    def end_agent(self) -> None:
+        self.child.signal(signal.SIGTERM)
+        self.loop.call_later(GRACE_SECONDS, self.child.signal, signal.SIGKILL)
+
+    async def _run(self, listener: Listener) -> None:
+        for number in PASSED_ON:
+            self.loop.add_signal_handler(number, self._pass_signal, number)
+        await listener.start()
+
+        def soon(work: Callable[[], object]) -> Callable[[], object]:
+            return lambda: self.loop.call_soon_threadsafe(work)
+
+        def client_ended() -> None:
+            self.to_agent.close()
+            self.loop.call_soon_threadsafe(self._outlive_client, listener, False)
+
+        def wait() -> None:
+            self.child.process.wait()
+            self.loop.call_soon_threadsafe(self._exited.set)
+
+        self.to_agent.start(self._inspector(listener.from_client), client_ended, lambda: None)
+        self.to_client.start(
+            self._inspector(listener.from_agent), soon(self._drained.set), soon(self.end_agent)
+        )
+        threading.Thread(target=wait, daemon=True).start()
+        await self._exited.wait()
+        self.child.signal(signal.SIGTERM)
+        await self._drain()
+        await listener.stop()
+        self.child.clear_away()
+        await asyncio.wait(
+            [self.loop.run_in_executor(None, self.to_client.flush)], timeout=GRACE_SECONDS
+        )
+
+    async def _drain(self) -> None:
+        """All that the agent wrote is passed on, but a stray process can't hold its pipe open."""
+        while not self._drained.is_set():
+            blocks = self.to_client.blocks
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._drained.wait(), _LEFTOVER_SECONDS)
+            self.child.signal(signal.SIGKILL)
+            if self.to_client.blocks == blocks and (
+                self.to_client.is_waiting or self._is_told_to_go
+            ):
+                return
+
+    def _pass_signal(self, number: int) -> None:
+        self._is_told_to_go |= number not in (signal.SIGUSR1, signal.SIGUSR2)
+        self.child.signal(number)
+
+    def _outlive_client(self, listener: Listener, was_idle: bool) -> None:
+        is_idle = not listener.is_answering() and self.to_client.is_waiting
+        if is_idle and was_idle:
+            self.end_agent()
+        else:
+            self.loop.call_later(_IDLE_SECONDS, self._outlive_client, listener, is_idle)
+
+    def _inspector(self, handle: Callable[[Json], Awaitable[Passed]]) -> Inspect:
+        async def guarded(message: Json) -> Passed:
+            try:
+                return await handle(message)
+            except Exception:
+                log.exception("Internal error; the message is passed on.")
+                return None
+
+        def inspect(line: bytes) -> bytes:
+            try:
+                message = json.loads(line.decode(errors="replace"))
+            except (ValueError, RecursionError):
+                return line
+            if not isinstance(message, dict):
+                return line
+            passed = asyncio.run_coroutine_threadsafe(guarded(message), self.loop).result()
+            if passed is None:
+                return line
+            return b"".join(line if each is message else encoded(each) for each in passed)
+
+        return inspect

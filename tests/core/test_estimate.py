@@ -1,0 +1,109 @@
+import pytest
+
+from hydra_budgeter.core.decisions import CutOff
+from hydra_budgeter.core.dialects import UNKNOWN, Result, Update, dialect_of, result_from
+from hydra_budgeter.core.estimate import Gauge
+from hydra_budgeter.core.prices import Price, TokenRates, Tokens
+from hydra_budgeter.core.rules import Who
+from tests.core.desk import Desk
+from tests.support import usd
+
+PRICE = Price("test", ((0, TokenRates(input=100, output=1000, cache_creation=200, cache_read=10)),))
+
+
+def costs(agent, *sizes, gap_ms=1000):
+    gauge = Gauge(agent)
+    return [gauge.see(Update(size), PRICE, n * gap_ms) for n, size in enumerate(sizes)]
+
+
+def test_a_pair_gives_the_context_and_then_the_output():
+    assert costs("claude-acp", 1001, 1050, 1501, 1501) == [200_000, 50_000, 110_000, 1000]
+
+
+@pytest.mark.parametrize("agent", ["codex-acp", "gemini", "never-heard-of"])
+def test_single_updates_price_all_growth_as_written(agent):
+    assert costs(agent, 1000, 1500, 0, 1400) == [200_000, 110_000, 0, 14_000]
+
+
+def test_a_compacted_context_and_an_expired_cache_are_written_afresh():
+    assert costs("codex", 1000, 400) == [200_000, 80_000]
+    assert costs("claude", 1001, 1001, 1001, gap_ms=301_000)[2] == 200_000
+
+
+def test_a_step_in_price_goes_by_the_context():
+    price = Price("test", ((0, TokenRates(1, 1, 1, 1)), (1000, TokenRates(2, 2, 2, 2))))
+    assert [Gauge("x").see(Update(size), price, 0) for size in (1000, 1001)] == [1000, 2002]
+    gauge = Gauge("x")
+    gauge.see(Update(900), price, 0)
+    assert gauge.finish(Result(tokens=Tokens(input=5000)), lambda _: price) == 5000
+
+
+@pytest.mark.parametrize(("is_cancelled", "cost"), [(True, 200_000), (False, 210_000)])
+def test_codex_repeats_its_last_update_on_a_cancel(is_cancelled, cost):
+    gauge = Gauge("codex")
+    for _ in range(2):
+        gauge.see(Update(1000), PRICE, 0)
+    assert gauge.finish(Result(is_cancelled), lambda _: PRICE) == cost
+
+
+def test_an_update_with_a_cost_is_never_estimated_and_neither_is_its_turn():
+    gauge = Gauge("x")
+    assert gauge.see(Update(1000, has_cost=True), PRICE, 0) == 0
+    assert gauge.finish(Result(tokens=Tokens(1, 1)), lambda _: PRICE) is None
+
+
+@pytest.mark.parametrize(
+    ("dialect", "fresh", "total", "output"),
+    [
+        (dialect_of("codex"), 1000, 6200, 200),
+        (dialect_of("gemini-cli"), 6000, 6200, 250),
+        (UNKNOWN, 1000, 6200, 200),
+        (UNKNOWN, 1000, 6250, 250),
+        (UNKNOWN, 6000, 6200, 200),
+        (UNKNOWN, 6000, 6250, 250),
+    ],
+)
+def test_where_cache_and_thoughts_are_counted(dialect, fresh, total, output):
+    usage = {"inputTokens": fresh, "outputTokens": 200, "cachedReadTokens": 5000}
+    result = {"usage": usage | {"thoughtTokens": 50, "totalTokens": total}}
+    assert result_from(result, dialect).tokens == Tokens(1000, output, 0, 5000)
+
+
+def test_an_estimate_warns_cuts_off_and_is_replaced_without_rearming():
+    desk = Desk("STRICT=true\nRESERVE=20")
+    desk.prompt()
+    warning, cut = desk.ledger.estimate(desk.session(), usd(10.5), desk.now)
+    assert warning.text.startswith("Spent ~$10.50 ≥ $10.00") and isinstance(cut, CutOff)
+    assert desk.account().held_micro_cents == usd(9.5)
+    desk.end()
+    assert not desk.admits()
+    assert desk.texts(9) == []
+    assert (desk.spent(), desk.account().estimated_micro_cents) == (usd(9), 0)
+    assert desk.admits()
+    assert [type(effect) for effect in desk.read(10)] == [CutOff]
+
+
+def test_a_charged_estimate_and_a_later_cost_are_not_added():
+    desk = Desk()
+    desk.ledger.settle(desk.session(), usd(3), desk.now)
+    desk.restart()
+    for total, spent, estimated in (2, 3, 1), (4, 4, 0):
+        desk.read(total)
+        assert (desk.spent(), desk.account().estimated_micro_cents) == (usd(spent), usd(estimated))
+    desk.restart()
+    assert desk.account().estimated_micro_cents == 0
+
+
+def test_the_next_agents_cost_is_added():
+    desk = Desk()
+    desk.ledger.settle(desk.session(agent="codex"), usd(3), desk.now)
+    desk.ledger.describe(desk.session(), Who("claude"), desk.now)
+    desk.read(2)
+    assert desk.spent() == usd(5)
+
+
+def test_an_earlier_turns_estimate_is_not_this_turns():
+    desk = Desk("[ask]\nPER=turn\nHARD=1")
+    for _ in range(2):
+        assert desk.admits()
+        assert desk.ledger.estimate(desk.session(), usd(0.9), desk.now) == []

@@ -1,0 +1,75 @@
+import json
+import subprocess
+from subprocess import PIPE
+
+import pytest
+
+from tests.support import AGENT, BUDGETER
+
+
+class Editor:
+    """A client on an agent's stdio, or a proxy's."""
+
+    def __init__(self, *command):
+        self.process = subprocess.Popen(command, stdin=PIPE, stdout=PIPE)
+        self.updates, self.calls = [], 0
+
+    def send(self, method, params):
+        self.calls += 1
+        self.write({"jsonrpc": "2.0", "id": self.calls, "method": method, "params": params})
+        return self.calls
+
+    def write(self, message):
+        self.process.stdin.write(json.dumps(message).encode() + b"\n")
+        self.process.stdin.flush()
+
+    def read(self):
+        message = json.loads(self.process.stdout.readline())
+        if message.get("method") == "session/update":
+            self.updates.append(message["params"]["update"])
+        return message
+
+    def result(self, request_id):
+        while (message := self.read()).get("id") != request_id:
+            pass
+        return message.get("result")
+
+    def call(self, method, **params):
+        return self.result(self.send(method, params))
+
+    def begin(self, load=None, cwd="/work/app"):
+        self.call("initialize", protocolVersion=1)
+        opening = ("session/load", {"sessionId": load}) if load else ("session/new", {})
+        self.session = self.call(opening[0], cwd=cwd, mcpServers=[], **opening[1])["sessionId"]
+        return self
+
+    def start_turn(self, text):
+        prompt = [{"type": "text", "text": text}]
+        return self.send("session/prompt", {"sessionId": self.session, "prompt": prompt})
+
+    def ask(self, text):
+        return self.result(self.start_turn(text))["stopReason"]
+
+    def shown(self):
+        return "".join(update["content"]["text"] for update in self.updates if "content" in update)
+
+    def costs(self):
+        return [update["cost"]["amount"] for update in self.updates if "cost" in update]
+
+    def quit(self):
+        self.process.communicate(timeout=30)
+        return self.process.returncode
+
+
+@pytest.fixture
+def editor():
+    started = []
+
+    def start(*arguments, agent=AGENT, options=()):
+        started.append(Editor(*BUDGETER, *arguments, "--", *agent, *options))
+        return started[-1]
+
+    yield start
+    for each in started:
+        each.process.kill()
+        each.process.wait()

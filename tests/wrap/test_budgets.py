@@ -1,0 +1,162 @@
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import acp
+import pytest
+
+from tests.support import AGENT, BUDGETER, HARD, REFUSED, SOFT, budgeter, status, store_spend
+
+PRICES = "[price:claude-*]\nINPUT=1000\nOUTPUT=1000\nCACHE_READ=0\n"
+
+
+class Listener:
+    def __init__(self):
+        self.text = ""
+
+    async def session_update(self, session_id, update, **_):
+        if update.session_update == "agent_message_chunk":
+            self.text += update.content.text
+
+
+async def test_a_client_on_the_official_package(home):
+    listener, variables = Listener(), {"HYDRA_ACP_HOME": str(home.path)}
+    spawning = acp.spawn_agent_process(listener, *BUDGETER, "wrap", "--", *AGENT, env=variables)
+    async with spawning as (agent, _):
+        await agent.initialize(acp.PROTOCOL_VERSION)
+        session = (await agent.new_session("/work", mcp_servers=[])).session_id
+        results = [
+            await agent.prompt(session, [acp.text_block(text)])
+            for text in ("spend 6", "spend 5", "a private matter")
+        ]
+        assert [result.stop_reason for result in results] == ["end_turn", "end_turn", "refusal"]
+        assert results[2].field_meta["hydra-acp"]["budgeter"]["message"] == REFUSED
+        lines = [SOFT, HARD, f"{REFUSED} To lift it: budgeter reset"]
+        assert list(filter(None, listener.text.splitlines())) == lines
+        budgeter("reset")
+        assert (await agent.prompt(session, [acp.text_block("spend 1")])).stop_reason == "end_turn"
+    assert status()["spent"] == 1
+    assert (
+        json.loads(budgeter("usage", "--since", "24h", "--json").stdout)["row"]["deltaCost"] == 12
+    )
+    assert not any(
+        b"private" in path.read_bytes() for path in home.path.rglob("*") if path.is_file()
+    )
+
+
+def test_four_wraps_at_once_give_the_exact_sum(editor, home):
+    home.conf.write_text("HARD=none")
+
+    def spend(wrap):
+        wrap.begin()
+        assert {wrap.ask("spend 0.01; pause 0.005") for _ in range(60)} == {"end_turn"}
+        return wrap.quit()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(spend, [editor("wrap") for _ in range(4)])) == [0] * 4
+    assert (status()["spent"], status()["turns"]) == (2.4, 240)
+    assert budgeter("usage").stdout.startswith("Total: $2.40 across 4 session(s)")
+
+
+def test_another_processs_spend_cuts_a_turn_off(editor, home):
+    home.conf.write_text("STRICT=true")
+    wrap = editor("wrap").begin()
+    turn = wrap.start_turn("working; hang")
+    wrap.read()
+    store_spend(home, "other", 10)
+    assert wrap.result(turn)["stopReason"] == "cancelled"
+    assert "Turn cut off." in wrap.shown()
+
+
+def test_a_session_that_opens_at_the_limit_is_warned_and_an_escaped_slash_is_no_way_round(
+    editor, home
+):
+    store_spend(home, "other", 11)
+    wrap = editor("wrap").begin()
+    assert HARD in wrap.read()["params"]["update"]["content"]["text"]
+    wrap.process.stdin.write(b'{"id":"x","method":"session\\/prompt","params":{"sessionId":"s"}}\n')
+    wrap.process.stdin.flush()
+    assert wrap.result("x")["stopReason"] == "refusal"
+
+
+def test_selectors_see_the_agents_name_folder_and_model(editor, home):
+    home.conf.write_text("[x]\nAGENT=named\nDIR=/work\nMODEL=big\nHARD=1")
+    wrap = editor("wrap", options=["--name", "named"]).begin()
+    assert wrap.ask("spend 2") == "end_turn"
+    wrap.call("session/set_model", sessionId=wrap.session, modelId="big")
+    assert [wrap.ask("spend 1"), wrap.ask("spend 1")] == ["end_turn", "refusal"]
+
+
+def test_exact_tokens_replace_the_estimate_and_are_marked_as_one(editor, home):
+    home.conf.write_text(PRICES)
+    wrap = editor("wrap").begin()
+    wrap.ask("context 3000; tokens 1000 200")
+    wrap.quit()
+    assert (status()["spent"], status()["estimated"]) == (1.2, 1.2)
+    assert "Included: ~$1.20 that is estimated" in budgeter("usage").stdout
+
+
+def test_calls_before_a_crash_are_charged(editor, home):
+    home.conf.write_text(PRICES)
+    wrap = editor("wrap", options=["--name", "claude"]).begin()
+    wrap.ask("call 1001 1100 1.1")
+    wrap.start_turn("call 2001 2100 1.1; crash")
+    assert wrap.process.wait(30) == 1
+    assert (status()["spent"], status()["estimated"]) == (2.2, 1.1)
+
+
+@pytest.mark.parametrize(("first", "spent"), [("wrap", 5.5), ("meter", 0.4)])
+def test_a_loaded_session_is_charged_only_for_what_is_new(editor, home, tmp_path, first, spent):
+    home.conf.write_text(PRICES)
+    keep = ["--keep", str(tmp_path)]
+    before = editor(first, options=keep).begin()
+    before.ask("spend 4")
+    before.quit()
+    after = editor("wrap", options=keep).begin(load=before.session)
+    after.ask("spend 1.25; tokens 100 50")
+    after.ask("spend 0.25")
+    after.quit()
+    assert status()["spent"] == spent
+    assert ("earlier spend" in after.shown()) == (first == "meter")
+
+
+@pytest.mark.parametrize(
+    ("limit", "script", "reason"),
+    [("1", "drip 0.4 99", "cancelled"), ("1", "spend 2", "end_turn"), ("0", "spend 1", "refusal")],
+)
+def test_max_cost_ends_the_run(editor, limit, script, reason):
+    wrap = editor("wrap", "--max-cost", limit, options=["--name", "opencode"]).begin()
+    assert wrap.ask(script) == reason
+    assert wrap.process.wait(30) == 77
+
+
+def test_max_cost_is_this_runs_own(editor, home):
+    store_spend(home, "other", 4)
+    wrap = editor("wrap", "--max-cost", "1", options=["--name", "opencode"]).begin()
+    assert (wrap.ask("spend 1"), wrap.quit()) == ("end_turn", 0)
+
+
+def test_max_cost_ends_an_agent_that_ignores_cancel_and_sigterm(editor):
+    update = {"sessionId": "s", "update": {"sessionUpdate": "usage_update", "cost": {"amount": 2}}}
+    said = json.dumps({"method": "session/update", "params": update})
+    script = f'trap \'\' TERM; read a; echo \'{{"id":1,"result":{{"sessionId":"s"}}}}\'; read b; echo \'{said}\'; sleep 99'
+    wrap = editor("wrap", "--max-cost", "1", agent=["sh", "-c", script])
+    wrap.session = wrap.call("session/new", cwd="/")["sessionId"]
+    assert (wrap.ask("go"), wrap.process.wait(30)) == ("cancelled", 77)
+    assert status()["spent"] == 2
+
+
+def test_the_meter_adds_a_running_cost_and_charges_nothing(editor, home):
+    home.conf.write_text(f"HARD=0\n{PRICES}")
+    first = editor("meter", options=["--name", "codex"]).begin()
+    first.ask("context 3000; tokens 1000 200")
+    first.quit()
+    second = editor("meter", options=["--name", "codex"]).begin(load=first.session)
+    second.ask("context 3000; tokens 100 0")
+    assert (first.costs(), second.costs()) == ([0, 1.2], [1.2, 1.3])
+    assert not home.state.exists()
+
+
+def test_the_meter_leaves_an_agents_own_cost_alone(editor):
+    meter = editor("meter").begin()
+    meter.ask("call 1001 1100 2; tokens 1000 100")
+    assert meter.costs() == [2]
