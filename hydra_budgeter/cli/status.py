@@ -23,13 +23,21 @@ def command(
     if as_json and line:
         raise typer.BadParameter("--json and --line are two forms; choose one.")
     status = gather(Home.find())
+    # With no guard to report on, bad settings are this command's own error.
+    error = "" if status.is_connected or line else status.settings_error
     if as_json:
         print(json.dumps(status_forms.as_json(status)))
     else:
-        print(status_forms.as_line(status) if line else status_forms.as_text(status))
+        print(
+            status_forms.as_line(status)
+            if line
+            else status_forms.as_text(
+                status._replace(settings_error="") if error and not check else status
+            )
+        )
     if check and not status.is_connected:
         raise typer.Exit(UNGUARDED)
     if check and status.is_refusing:
         raise typer.Exit(AT_LIMIT)
-    if status.settings_error and not status.is_connected and not line:
-        raise UserError(status.settings_error)
+    if error:
+        raise UserError(error)

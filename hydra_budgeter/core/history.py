@@ -25,6 +25,8 @@ class History(NamedTuple):
     lifetime: Reading | None
     created_ms: int
     updated_ms: int
+    imported_ms: int = 0
+    """A tally from before this is of a session that an import has replaced."""
 
 
 class Charge(NamedTuple):
@@ -49,6 +51,8 @@ def catch_up(tally: Tally | None, history: History, horizon_ms: int) -> tuple[Ta
     lifetime = history.lifetime
     if tally is None:
         tally = _first_tally(history, horizon_ms)
+    elif tally.at_ms < history.imported_ms:
+        tally = Tally(history.opening_micro_cents)
     if lifetime is not None and lifetime.total_micro_cents == tally.total_micro_cents:
         return tally, []
     counted = tally

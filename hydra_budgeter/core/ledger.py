@@ -253,8 +253,6 @@ class Ledger:
                 return []
             name, fired = account.budget.name, session.turn.fired
             fired[name], levels = due(*figures, fired.get(name, Fired()))
-            if "hard" in levels:
-                return []  # the cut-off says it
         else:
             warned = self.facts.warned.get(account.key)
             is_current = warned is not None and warned.opened_ms == account.opened_ms

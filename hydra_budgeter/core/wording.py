@@ -52,6 +52,10 @@ def hard_warning(account: Account, rules: Rules, session: Session) -> str:
             f"Spent {_over(account, rules)}. "
             "Further prompts will be rejected until the budget is reset."
         )
+    if account.budget.per == "turn":
+        return (
+            f"{title(account)}: {_state(account, rules)}. To raise it: {_grant(account, session)}"
+        )
     return (
         f"{title(account)}: {_state(account, rules)}. Further prompts will be rejected. "
         f"{_way_out(account, rules, session)}"
@@ -84,7 +88,7 @@ def refusal_for_holds(account: Account, rules: Rules, session: Session) -> Refus
 def cut_off(account: Account, rules: Rules, session: Session) -> str:
     text = f"Turn cut off. {title(account)}: {_state(account, rules)}."
     if account.budget.per == "turn":
-        return f"{text} The next prompt starts at zero. To raise it: {_grant(account, session)}"
+        return f"{text} The next prompt starts at zero."
     return f"{text} {_way_out(account, rules, session)}"
 
 

@@ -159,6 +159,9 @@ def main() -> None:
         elif method == "initialize":
             result = {"protocolVersion": 1, "agentCapabilities": {"loadSession": True}}
             result["agentInfo"] = {"name": options.name, "version": "1"}
+            result["_meta"] = {"steering": {"supported": True}}
+        elif method == "_session/steering":
+            result = {"outcome": "injected"}
         elif method in ("session/new", "session/load"):
             conversations[name] = Conversation(name, options)
             offered = [{"modelId": options.model, "name": options.model}]

@@ -146,7 +146,11 @@ class Host:
                     await self._bring_up(session, None)
                 return await self._welcome(session, peer, is_asleep)
             case "session/prompt":
-                return await self._session(params).prompt(params, list(self.transformers.values()))
+                return await self._session(params).prompt(
+                    params, peer, list(self.transformers.values())
+                )
+            case "_session/steering":
+                return await self._session(params).steer(params)
             case "session/detach":
                 await self._session(params).detach(peer, is_explicit=True)
             case "session/cancel":

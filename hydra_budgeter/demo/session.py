@@ -84,8 +84,11 @@ class Session:
         for client in list(self.clients):
             await client.notify("session/update", {"sessionId": self.id, "update": update})
 
-    async def prompt(self, params: Json, transformers: list[Peer]) -> object:
+    async def prompt(self, params: Json, sender: Peer, transformers: list[Peer]) -> object:
         async with self._queue:
+            await self.broadcast(
+                {"sessionUpdate": "prompt_received", "sentBy": {"name": sender.name}}
+            )
             if not params.get("_meta", {}).get("hydra-acp", {}).get("ancillary"):
                 self.record.save(interactive=True)
             await self._end_own_turn()
@@ -97,6 +100,11 @@ class Session:
                 self._has_had_a_turn = True
                 self.record.add_turn_cost()
                 await self.broadcast({"sessionUpdate": "turn_complete", **result})
+
+    async def steer(self, params: Json) -> object:
+        envelope = {**self._upstream(), "prompt": params["prompt"]}
+        stopped = await self._ask_chain("request", "_session/steering", envelope)
+        return stopped or await self._agent.call("_session/steering", envelope)
 
     async def cancel(self) -> None:
         await self._agent.notify("session/cancel", self._upstream())

@@ -7,13 +7,16 @@ from hydra_budgeter.core.periods import iso
 
 Json = dict[str, object]
 
+STEERING = "_session/steering"
+"""A prompt that is put into a running turn."""
+
 
 def chunk(text: str, is_thought: bool = False, lead: str = "\n\n") -> Json:
     kind = "agent_thought_chunk" if is_thought else "agent_message_chunk"
     return {"sessionUpdate": kind, "content": {"type": "text", "text": f"{lead}{text}\n"}}
 
 
-def refusal_result(refusal: Refuse, stop_reason: str) -> Json:
+def refusal_result(refusal: Refuse, stop_reason: str, is_steering: bool = False) -> Json:
     details: Json = {"message": refusal.message}
     if account := refusal.account:
         hard = account.hard_micro_cents
@@ -23,7 +26,8 @@ def refusal_result(refusal: Refuse, stop_reason: str) -> Json:
             "limit": None if hard is None else units(hard),
             "resetsAt": iso(account.closes_ms) if account.closes_ms else None,
         }
-    return {"stopReason": stop_reason, "_meta": {"hydra-acp": {"budgeter": details}}}
+    outcome: Json = {"outcome": "failed"} if is_steering else {"stopReason": stop_reason}
+    return outcome | {"_meta": {"hydra-acp": {"budgeter": details}}}
 
 
 def model_in(body: object) -> str:

@@ -1,19 +1,24 @@
 """`reset` and `grant`, for the command line and for slash commands alike."""
 
+import os
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 
 from hydra_budgeter.core import wording
 from hydra_budgeter.core.accounts import Account, Book
+from hydra_budgeter.core.counting import Tally
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.facts import AccountKey, Facts
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.money import spell, spell_limit
+from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.core.rules import Rules, Who
 from hydra_budgeter.core.text import clipped, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.settings import values
 from hydra_budgeter.store.events import Event
+from hydra_budgeter.store.run_file import HYDRA, read_runs
 from hydra_budgeter.store.state import StateFile
 
 GUARD_RAIL = (
@@ -23,13 +28,29 @@ GUARD_RAIL = (
 
 
 def reset_all(home: Home, currency: str) -> Event:
-    cleared = StateFile(home).reset()
+    cleared = StateFile(home).reset(_unwatched_tallies(home))
     spent: Counter[str] = Counter({currency: 0})
     for key, sums in cleared.rows.items():
         spent[key.currency or currency] += sums.spent_micro_cents
     amounts = " and ".join(spell(amount, inert(code)) for code, amount in spent.items())
     grants = f" and {len(cleared.grants)} grant(s)" if cleared.grants else ""
     return Event(now_ms(), "reset", f"Cleared {amounts} of spend{grants}.")
+
+
+def _unwatched_tallies(home: Home) -> dict[str, Tally]:
+    """With hydra running and no guard, a turn may have spent what no history row dates yet."""
+    if not (home.path / "daemon.pid").exists() or HYDRA in read_runs(home):
+        return {}
+    from hydra_budgeter.records.meta import read_record, session_folders
+
+    tallies = {}
+    for path in session_folders(home.sessions):
+        with suppress(OSError, ValueError):
+            if os.stat(f"{path}/meta.json").st_mtime * 1000 > now_ms() - DAY_MS:
+                record = read_record(path)
+                if record.lifetime and not record.imported_from:
+                    tallies[record.id] = Tally(*record.lifetime[:2], now_ms())
+    return tallies
 
 
 def on_stored(home: Home, rules: Rules, change: Callable[[Ledger], Event]) -> Event:
@@ -100,8 +121,8 @@ def _identify(ledger: Ledger, session: str) -> tuple[str, Who]:
     if keys := [key for key in ledger.facts.rows if key.session in ids]:
         last = max(reversed(keys), key=lambda key: key.start_ms)
         return last.session, Who(last.agent, last.model, last.folder)
-    if session.startswith("hydra_session_"):
-        return session, Who()  # refused before it could spend, as by HARD=0
+    if any(budget.hard_micro_cents == 0 for budget in ledger.rules.budgets):
+        return session, Who()  # it was refused before it could spend
     raise UserError(f'Session "{clipped(session)}" has spent nothing. `budgeter status` lists ids.')
 
 

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 
-from hydra_budgeter.core.accounts import Elsewhere, Session
+from hydra_budgeter.core.accounts import Elsewhere, Session, Turn
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Refuse, Verdict, Warn
 from hydra_budgeter.core.dialects import Result
@@ -34,7 +34,9 @@ FRESH_SECONDS = 1.5
 """How long a prompt or a reading waits for an outside change to be taken in."""
 
 ENDING_SECONDS = 0.1
-"""How long a turn whose closing cost reached a limit is given to end by itself."""
+"""How long a turn whose agent has sent its closing cost is given to end by itself."""
+RESULT_SECONDS = 0.008
+"""The same for an unknown agent, whose cost may as well be from the middle of its turn."""
 
 _NO_CANCEL = (
     "The intercept feed can't see a turn end or cancel it, so STRICT is off and PER=turn "
@@ -43,11 +45,12 @@ _NO_CANCEL = (
 
 
 class Guard:
-    """A front end brings it facts, and carries out the effects that reach `show`."""
+    """A front end brings it facts, and carries out what reaches `show` and `cancel`."""
 
     def __init__(self, home: Home, run_name: str, estimates_by_default: bool = False) -> None:
         self.home = home
         self.show: Callable[[Effect], None] = lambda effect: None
+        self.cancel: Callable[[str], None] = lambda session: None
         self.on_settings: Callable[[], None] = lambda: None
         self.also_save: Callable[[], None] = lambda: None
         """Called in the store's thread."""
@@ -161,14 +164,25 @@ class Guard:
                     self.note(Event(now_ms(), level, text, session, account.budget.name))
                 case Notice(session, text):
                     self.note(Event(now_ms(), "notice", text, session))
-                case CutOff() if not self._can_cancel:
+                case CutOff(session):
+                    live = self.ledger.sessions.get(session)
+                    if live and live.turn and self._can_cancel:
+                        self.tasks.spawn(self._cut_off(live, live.turn, effect))
                     continue
             self.show(effect)
 
-    def note_cut_off(self, cut: CutOff) -> None:
-        """The front end says when it has cancelled, as the turn may have ended by itself."""
-        budget = cut.account.budget.name if cut.account else ""
-        self.note(Event(now_ms(), "cutoff", cut.text, cut.session, budget))
+    async def _cut_off(self, session: Session, turn: Turn, cut: CutOff) -> None:
+        """A turn that was complete when its cost reached a limit is not said to be cut off."""
+        gauge = self.metering.gauge(session)
+        if gauge.is_reported:
+            await asyncio.sleep(ENDING_SECONDS if gauge.dialect.reports_cost else RESULT_SECONDS)
+        if session.turn is turn:  # or the cancel would hit the next one
+            budget = cut.account.budget.name if cut.account else ""
+            self.note(Event(now_ms(), "cutoff", cut.text, cut.session, budget))
+            self.show(cut)
+            await asyncio.sleep(0)  # the reason goes out first
+        if session.turn is turn:
+            self.cancel(session.id)
 
     def note(self, event: Event) -> None:
         where = f" in {inert(event.session)}" if event.session else ""
@@ -227,7 +241,7 @@ class Guard:
     async def _tick(self) -> None:
         while True:
             await asyncio.sleep(TICK_SECONDS)
-            if self._failures or self._is_stale():
+            if self._failures or self._is_stale() or self.run_file.is_missing():
                 self.save_soon()
 
     async def _flush_when_due(self) -> None:

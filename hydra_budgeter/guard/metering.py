@@ -85,11 +85,6 @@ class Metering:
             self._carry(self._ledger.settle(session, cost, now_ms()))
         del self._sessions[session]
 
-    def is_ending(self, session: Session) -> bool:
-        """Whether the turn's agent has just sent what it sends last."""
-        gauge = self.gauge(session)
-        return bool(gauge.dialect.reports_cost and gauge.is_reported)
-
     def _of(self, session: Session) -> _Metered:
         if (metered := self._sessions.get(session)) is None:
             metered = self._sessions[session] = _Metered(Gauge(session.who.agent))

@@ -31,7 +31,7 @@ def who_of(record: Record) -> Who:
 def read_missed(record: Record, tally: Tally | None, horizon_ms: int) -> History | None:
     """Blocks. Opens the history only where meta.json leaves a doubt; None if nothing is missed."""
     total = record.lifetime.total_micro_cents if record.lifetime else 0
-    if tally and tally.total_micro_cents == total:
+    if tally and tally.total_micro_cents == total and not record.imported_from:
         return None
     is_before_horizon = tally is None and max(record.updated_ms, record.created_ms) <= horizon_ms
     if is_before_horizon and not record.imported_from:

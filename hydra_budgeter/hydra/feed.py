@@ -9,6 +9,7 @@ from hydra_budgeter.core.rules import Who
 from hydra_budgeter.guard.acp import model_in
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.hydra.roster import Followed, Roster
+from hydra_budgeter.records.meta import CAT
 
 
 class Feed:
@@ -34,6 +35,10 @@ class Feed:
                 roster.in_order(followed, work)
             case "turn_complete" | "turn_ended" if session_id in roster.followed:
                 roster.in_order(roster.get(session_id), partial(self._end_turn, update=update))
+            case "prompt_received" if session_id in roster.followed:
+                sender = text_at(update, "sentBy", "name")  # a session's maker goes unnamed
+                is_script = sender == CAT if sender else None
+                roster.in_order(roster.get(session_id), partial(self._sent, is_script=is_script))
             case "turn_started":
                 roster.in_order(roster.get(session_id), self._start_turn)
             case "client_disconnected" if session_id in roster.followed:
@@ -48,6 +53,9 @@ class Feed:
     async def _describe(self, followed: Followed, who: Who) -> None:
         self._roster.describe(followed, who)
 
+    async def _sent(self, followed: Followed, is_script: bool | None) -> None:
+        self._roster.note_sender(followed, is_script)
+
     async def _start_turn(self, followed: Followed) -> None:
         """The agent has started a turn by itself, and no gate was asked."""
         followed.is_in_own_turn = True
@@ -59,6 +67,10 @@ class Feed:
             followed.is_in_own_turn = False
             await self._guard.fresh()
             self._guard.end_turn(followed.session, text_at(update, "stopReason") == "cancelled")
+            if followed.is_script and text_at(update, "sessionUpdate") == "turn_complete":
+                # At once, before `hydra cat` goes: then its own way of leaving decides whether the
+                # session ends. Afterwards, `--detach` can't be told from a one-shot run.
+                await self._roster.detach(followed)
             await self._roster.leave_if_last(followed)
 
     async def _count(self, followed: Followed, update: Update, reading: Reading | None) -> None:

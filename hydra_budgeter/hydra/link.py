@@ -6,7 +6,7 @@ from functools import partial
 
 from hydra_budgeter.core.counting import member, text_at
 from hydra_budgeter.core.decisions import Refuse
-from hydra_budgeter.guard.acp import Json, refusal_result
+from hydra_budgeter.guard.acp import STEERING, Json, refusal_result
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.guard.tasks import Tasks
 from hydra_budgeter.hydra import slash
@@ -44,6 +44,7 @@ class Link:
     async def serve(self) -> None:
         """Until the connection ends. Raises CallError if the handshake fails."""
         guard = self._guard
+        guard.cancel = self._voice.cancel
         guard.show, guard.on_settings = self._voice.show, self._on_settings
         reader = self._upkeep.spawn(self._wire.read(self._handle))
         self._upkeep.spawn(self._catch_up())
@@ -66,10 +67,14 @@ class Link:
         hello: Json = {"protocolVersion": 1, "clientCapabilities": {}, "clientInfo": info}
         result = await self._wire.call("initialize", hello, HANDSHAKE_SECONDS)
         offer = member(result, "agentCapabilities", "sessionCapabilities", "attach")
-        offers_attach = offer not in (None, False)
-        self._offers_attach = self._voice.can_broadcast = offers_attach
-        uses_attach = self._roster.uses_attach = offers_attach and self._feed_setting == "auto"
-        self._guard.set_feed(can_cancel=uses_attach)
+        self._offers_attach = self._voice.can_broadcast = offer not in (None, False)
+        await self._declare()
+        self._guard.is_connected = True
+        self._guard.save_soon()
+        self._upkeep.spawn(self._register_commands())
+
+    async def _declare(self) -> None:
+        uses_attach = self._offers_attach and self._feed_setting == "auto"
         intercepts = [
             "request:session/prompt",
             "lifecycle:session.opened",
@@ -77,15 +82,21 @@ class Link:
         ]
         if not uses_attach:  # a last resort, as it can hang a streaming session
             intercepts.insert(1, "response:session/update")
-        if offers_attach:
-            intercepts.append("lifecycle:session.starting")
+        if self._offers_attach:
+            intercepts += ["lifecycle:session.starting", f"request:{STEERING}"]
+        self._roster.uses_attach = uses_attach
+        self._guard.set_feed(can_cancel=uses_attach)
         await self._wire.call(
             "hydra-acp/transformer/initialize", {"intercepts": intercepts}, HANDSHAKE_SECONDS
         )
-        self._guard.is_connected = True
-        self._guard.save_soon()
         log.info("Connected to hydra, with the %s feed.", "attach" if uses_attach else "intercept")
-        self._upkeep.spawn(self._register_commands())
+
+    async def _change_feed(self) -> None:
+        """On the same connection: hanging up would admit prompts meanwhile."""
+        await self._declare()
+        for followed in list(self._roster.followed.values()):
+            followed.is_joined = False  # a chain keeps the intercepts that it was joined with
+            self._sweep.consider(followed.id)
 
     async def _register_commands(self) -> None:
         try:
@@ -105,8 +116,8 @@ class Link:
         if self._guard.ledger.rules.estimate:
             self._guard.metering.prices.start_loading()
         if self._guard.settings.feed != self._feed_setting:
-            log.info("FEED has changed; connecting again.")
-            self._wire.close()
+            self._feed_setting = self._guard.settings.feed
+            self._upkeep.spawn(self._change_feed())
 
     def _handle(self, method: str, params: object, request_id: object) -> None:
         session_id = text_at(params, "sessionId")  # the one in `envelope` is the agent's own
@@ -114,7 +125,8 @@ class Link:
         if request_id is None:
             pass
         elif is_intercepted and _is_prompt(params):
-            self._tasks.spawn(self._gate(self._roster.get(session_id), request_id))
+            is_steering = text_at(params, "method") == STEERING
+            self._tasks.spawn(self._gate(self._roster.get(session_id), request_id, is_steering))
             return
         elif is_intercepted:
             self._wire.answer(request_id, _CONTINUE)
@@ -129,8 +141,9 @@ class Link:
         roster = self._roster
         event = text_at(params, "event") if method == "transformer/session_event" else ""
         if method == "session/update":
-            self._feed.on_update(session_id, member(params, "update"))
-        elif method == "transformer/message":
+            if roster.uses_attach or text_at(params, "update", "sessionUpdate") != "usage_update":
+                self._feed.on_update(session_id, member(params, "update"))
+        elif method == "transformer/message" and not roster.uses_attach:
             self._feed.on_update(session_id, member(params, "envelope", "update"))
         elif method == "session/closed" or event == "session.closed":
             if (followed := roster.followed.get(session_id)) and not followed.is_closed:
@@ -158,7 +171,7 @@ class Link:
             await self._caught_up.wait()
             await self._voice.greet(followed, is_new)
 
-    async def _gate(self, followed: Followed, request_id: object) -> None:
+    async def _gate(self, followed: Followed, request_id: object, is_steering: bool) -> None:
         """No answer hangs the prompt and an error admits it, so only a verdict is ever sent."""
         followed.waiting_gates += 1
         try:
@@ -170,12 +183,14 @@ class Link:
             log.exception("Internal error before the gate; deciding on what is known.")
         followed.waiting_gates -= 1
         followed.is_in_own_turn = False
-        verdict = await self._guard.admit(followed.session)
+        verdict = await self._guard.admit(followed.session, joins_turn=is_steering)
         answer = _CONTINUE
         try:
             if isinstance(verdict, Refuse):
                 answer = {"action": "stop", "payload": {"stopReason": "refusal"}}
-                answer["payload"] = refusal_result(verdict, self._guard.settings.stop_reason)
+                answer["payload"] = refusal_result(
+                    verdict, self._guard.settings.stop_reason, is_steering
+                )
             await self._voice.tell_news(followed)
             if isinstance(verdict, Refuse):
                 await self._voice.refuse(followed, verdict)
@@ -195,7 +210,7 @@ class Link:
         try:
             async with asyncio.timeout(2 * PATIENCE_SECONDS):
                 async with followed.order:
-                    if not followed.is_known:
+                    if not followed.is_attached:
                         await self._roster.learn(followed)
                 verb, arguments = text_at(params, "verb"), text_at(params, "args")
                 text = await slash.invoke(self._guard, followed, verb, arguments)
@@ -204,4 +219,7 @@ class Link:
 
 
 def _is_prompt(params: object) -> bool:
-    return text_at(params, "method") == "session/prompt" and member(params, "phase") != "response"
+    return (
+        text_at(params, "method") in ("session/prompt", STEERING)
+        and member(params, "phase") != "response"
+    )

@@ -59,7 +59,10 @@ class Followed:
     is_closed: bool = False
     is_gone: bool = False
     is_script: bool = False
-    is_unattended: bool = False
+    """Made by `hydra cat`, and never taken over by a person."""
+    has_no_person: bool = False
+    is_sent_by_script: bool | None = None
+    """Of its latest prompt, which only an attached client is told of."""
     is_in_own_turn: bool = False
     lost_a_client: bool = False
     greeting: str | None = None
@@ -67,6 +70,14 @@ class Followed:
     @property
     def id(self) -> str:
         return self.session.id
+
+    @property
+    def is_for_script(self) -> bool:
+        return self.is_script if self.is_sent_by_script is None else self.is_sent_by_script
+
+    @property
+    def is_unattended(self) -> bool:
+        return self.has_no_person or self.is_for_script
 
 
 class Roster:
@@ -162,13 +173,19 @@ class Roster:
         if found:
             record, who, history = found
             followed.is_script = record.is_script
-            followed.is_unattended = record.is_script or bool(live and live.is_unattended)
+            followed.has_no_person = bool(live and live.is_unattended)
             self.describe(followed, who)
             guard.metering.gauge(followed.session).resume(record.context_tokens, record.updated_ms)
             if history:
                 guard.carry(guard.ledger.catch_up(followed.id, who, history, now_ms()))
-        followed.session.command = "budgeter" if followed.is_script else self.slash or "budgeter"
+        self.note_sender(followed, followed.is_sent_by_script)
         return found is not None
+
+    def note_sender(self, followed: Followed, is_script: bool | None) -> None:
+        followed.is_sent_by_script = is_script
+        followed.session.command = (
+            "budgeter" if followed.is_for_script else self.slash or "budgeter"
+        )
 
     def describe(self, followed: Followed, told: Who) -> None:
         self._guard.metering.describe(followed.session, told)
@@ -185,10 +202,15 @@ class Roster:
         lifetime = live.record.lifetime
         return lifetime._replace(banked_micro_cents=banked) if lifetime else None
 
+    async def detach(self, followed: Followed) -> None:
+        if followed.is_attached and not followed.is_closed:
+            followed.is_attached, followed.is_sent_by_script = False, None
+            with suppress(CallError):
+                await self.wire.call("session/detach", {"sessionId": followed.id})
+
     async def leave_if_last(self, followed: Followed) -> None:
-        """An attachment would keep a one-shot session alive, and a detach ends it."""
-        is_due = followed.lost_a_client or followed.is_script
-        if not (is_due and followed.is_attached) or followed.session.turn or followed.is_closed:
+        """An attachment would keep a one-shot session alive, and the last detach ends it."""
+        if not (followed.lost_a_client and followed.is_attached) or followed.session.turn:
             return
         followed.lost_a_client = False
         stored = await self.on_disk(followed.id)  # REST only guesses `interactive`
@@ -198,9 +220,7 @@ class Roster:
         if live and live.clients <= 1:
             followed.lost_a_client = live.is_busy
             if not live.is_busy:
-                followed.is_attached = False
-                with suppress(CallError):
-                    await self.wire.call("session/detach", {"sessionId": followed.id})
+                await self.detach(followed)
 
     def close(self, followed: Followed) -> None:
         """Its attachment ends with it. If it wakes it is followed afresh, behind what is queued."""
@@ -230,6 +250,7 @@ def _bare(live: Record, tally: Tally | None) -> History | None:
 def _merged(stored: Record, live: Record) -> Record:
     """The daemon's figures are newer; only the file has dates, import and banked part."""
     record = stored._replace(agent=live.agent or stored.agent, model=live.model or stored.model)
+    record = record._replace(is_script=stored.is_script and not live.is_interactive)
     before = stored.lifetime or Reading(0)
     if live.lifetime and live.lifetime.total_micro_cents != before.total_micro_cents:
         lifetime = live.lifetime._replace(banked_micro_cents=before.banked_micro_cents)

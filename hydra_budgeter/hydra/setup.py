@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from hydra_budgeter.core.counting import member
+from hydra_budgeter.core.counting import member, text_at
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import exact
 from hydra_budgeter.home import NAME, Home
@@ -17,6 +17,7 @@ from hydra_budgeter.settings import lines
 from hydra_budgeter.settings.load import load, settings_from
 from hydra_budgeter.store import files
 from hydra_budgeter.store.run_file import HYDRA, read_runs
+from hydra_budgeter.store.state import StateFile
 
 ENTRY = f"/v1/transformers/{NAME}"
 REST_SECONDS = 10.0
@@ -43,9 +44,9 @@ STRICT=true
 def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
     """Yields what it has done, or would do. Bad input stops it before any change."""
     before = config.read_config(home)
-    starter = _starter(limits)
     command = config.own_command()
     earlier = config.entry_in(before)
+    starter = _starter(limits, earlier)
     if home.conf.exists() or home.conf.is_symlink():
         yield f"Kept {home.conf}."
         if limits:
@@ -61,6 +62,8 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
             files.replace(home.conf, starter.encode())
         keys = ", ".join(line for line in starter.splitlines() if line[:1].isupper())
         yield f"{'Would write' if is_dry else 'Wrote'} {home.conf}: {keys}."
+        if "PERIOD=none" not in keys and _has_undated_spend(home):
+            yield "Spend counted by the npm package falls in no period. PERIOD=none keeps it."
     after = config.registered(before, command)
     if after == before:
         yield f"{NAME} is already registered in {home.hydra_config}."
@@ -113,7 +116,12 @@ def running_entry(daemon: Endpoint) -> object:
         return None
 
 
-def _starter(limits: dict[str, str]) -> str:
+def _starter(limits: dict[str, str], earlier: config.Config | None) -> str:
+    """A limit that the guard's environment sets is written too, so that the two can't conflict."""
+    for key in ("SOFT", "HARD"):
+        variable = lines.PREFIX + key
+        if value := text_at(earlier, "env", variable) or os.environ.get(variable, "").strip():
+            limits = {key: value} | limits
     flags = lines.Conf(Path(), [lines.Section(None, 0, [])], [])
     flags.sections[0].entries.extend(
         lines.Entry(key, value, 0) for key, value in ({"PERIOD": "day"} | limits).items()
@@ -133,6 +141,11 @@ def _starter(limits: dict[str, str]) -> str:
         for limit in (total.soft_micro_cents, total.hard_micro_cents)
     )
     return STARTER.format(soft=soft, hard=hard, period=total.period or "none")
+
+
+def _has_undated_spend(home: Home) -> bool:
+    facts = StateFile(home).read().facts
+    return facts is not None and any(key.start_ms == 0 for key in facts.rows)
 
 
 def _save(home: Home, after: config.Config, is_dry: bool) -> Iterator[str]:
@@ -178,4 +191,6 @@ def _start(home: Home, entry: config.Config, has_changed: bool, is_dry: bool) ->
                 f"See `hydra-acp transformers log {NAME}`."
             )
         time.sleep(0.02)
+    if refusing := read_runs(home)[HYDRA].refusing:
+        raise UserError(refusing)
     yield "The guard is running, and covers the sessions that are already open."

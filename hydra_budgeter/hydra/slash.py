@@ -49,7 +49,7 @@ async def invoke(guard: Guard, followed: Followed, verb: str, text: str) -> str:
             found = await asyncio.to_thread(status.gather, guard.home, own)
             return f"```\n{status_forms.as_text(found)}\n```"
         # An agent reaches the slash commands through `hydra cat`.
-        if followed.is_script and not arguments.force:
+        if followed.is_for_script and not arguments.force:
             raise UserError(commands.GUARD_RAIL)
         return await _change(guard, followed.id, verb, arguments)
     except UserError as error:

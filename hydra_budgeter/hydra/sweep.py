@@ -13,6 +13,7 @@ from hydra_budgeter.home import now_ms
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
 from hydra_budgeter.hydra.roster import Followed, Live, Roster, live_from
 from hydra_budgeter.store import files
+from hydra_budgeter.store.events import Event
 from hydra_budgeter.store.watcher import Watcher
 
 log = logging.getLogger(__name__)
@@ -21,6 +22,8 @@ _LIVE = "/v1/sessions?status=warm&includeNonInteractive=1"
 _LIST_SECONDS = 2.0
 _NEW_FOLDER_PAUSES_SECONDS = (0, 0.02, 0.05, 0.1, 0.3)
 """A session's folder can appear a moment before the session is live."""
+
+_UNGATED = "A turn ran before the guard could join this session. Its cost is counted."
 
 
 class Sweep:
@@ -48,7 +51,7 @@ class Sweep:
         changed = asyncio.Event()
         with suppress(OSError):
             files.make_folder(self._guard.home.sessions)  # a folder must exist to be watched
-        watcher = Watcher({self._guard.home.sessions}, changed.set, poll_seconds=0.25)
+        watcher = Watcher({self._guard.home.sessions}, changed.set, 0.25, step_ms=5)
         try:
             known = await asyncio.to_thread(self._folders)
             while await changed.wait():
@@ -91,9 +94,12 @@ class Sweep:
 
     def _agrees(self, followed: Followed, live: Live) -> bool:
         has_turn, uses_attach = followed.session.turn is not None, self._roster.uses_attach
+        counted = self._guard.ledger.tally(followed.id).total_micro_cents
+        is_counted = (live.record.lifetime or (0,))[0] <= counted
         return followed.order.locked() or (
             followed.is_joined
             and (live.is_busy or not has_turn)
+            and (is_counted or followed.is_attached or not uses_attach)
             and (followed.is_attached or not (live.is_busy and uses_attach))
             and live.record.agent in ("", followed.session.who.agent)
             and live.record.model in ("", self._guard.metering.selected_model(followed.session))
@@ -103,6 +109,7 @@ class Sweep:
         roster = self._roster
         if followed.is_gone:
             return
+        was_idle = followed.is_script and followed.is_joined  # so a turn now is the agent's own
         await roster.join(followed)
         live = await roster.ask(followed.id)
         await roster.wire.drain()
@@ -119,9 +126,11 @@ class Sweep:
         elif live.is_busy or live.record.is_interactive:
             attached = await roster.attach(followed)
             if attached and attached.is_busy:
-                await self._take_up_turn(followed, was_live)
-        if not followed.is_known:
+                await self._take_up_turn(followed, was_live and not was_idle)
+        if not followed.is_known or (roster.uses_attach and not followed.is_attached):
             await roster.learn(followed, live)
+        if not was_live and live.record.lifetime and not live.is_busy and followed.events == events:
+            self._guard.note(Event(now_ms(), "notice", _UNGATED, followed.id))
 
     async def _take_up_turn(self, followed: Followed, was_live: bool) -> None:
         if followed.session.turn or followed.waiting_gates:

@@ -1,13 +1,11 @@
 """Shows the guard's words in a session, by the route that is safe at that moment."""
 
-import asyncio
 import logging
 
 from hydra_budgeter.core import wording
-from hydra_budgeter.core.accounts import Turn
 from hydra_budgeter.core.decisions import CutOff, Effect, Notice, Refuse, Warn
 from hydra_budgeter.guard.acp import Json, chunk
-from hydra_budgeter.guard.guard import ENDING_SECONDS, Guard
+from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.guard.tasks import Tasks
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.hydra.roster import Followed, Roster
@@ -32,8 +30,12 @@ class Voice:
                     self._tasks.spawn(self._warn(followed, effect))
             case Notice() if followed:
                 self._tasks.spawn(self._say(followed, effect.text))
-            case CutOff() if followed and followed.session.turn:
-                self._tasks.spawn(self._cut_off(followed, followed.session.turn, effect))
+            case CutOff() if followed:
+                # A message even for a script: its output is incomplete, and must not look whole.
+                self._tasks.spawn(self._emit(followed, chunk(effect.text)))
+
+    def cancel(self, session_id: str) -> None:
+        self._roster.wire.notify("session/cancel", {"sessionId": session_id})
 
     async def greet(self, followed: Followed, is_new: bool) -> None:
         """Warn, once, a session that opens at a hard limit."""
@@ -45,7 +47,7 @@ class Voice:
             followed.greeting = text
             log.info("hard in %s: %s", followed.id, text)
             # A new session's client isn't attached yet, so only a recorded message reaches it.
-            await self._emit(followed, chunk(text, followed.is_script), is_recorded=is_new)
+            await self._emit(followed, chunk(text, followed.is_for_script), is_recorded=is_new)
 
     async def tell_news(self, followed: Followed) -> None:
         if not followed.is_unattended:
@@ -55,7 +57,7 @@ class Voice:
 
     async def refuse(self, followed: Followed, refusal: Refuse) -> None:
         """hydra's own clients don't show `_meta`. The turn is still open, so the chain is safe."""
-        update = chunk(refusal.shown, lead="" if followed.is_script else "\n\n")
+        update = chunk(refusal.shown, lead="" if followed.is_for_script else "\n\n")
         await self._emit(followed, update, is_recorded=True)
 
     async def _warn(self, followed: Followed, warning: Warn) -> None:
@@ -66,24 +68,9 @@ class Voice:
                 self._guard.ledger.mark_unseen(warning)
                 self._guard.save_soon()
 
-    async def _cut_off(self, followed: Followed, turn: Turn, cut: CutOff) -> None:
-        if self._guard.metering.is_ending(followed.session):
-            await asyncio.sleep(ENDING_SECONDS)
-        if followed.session.turn is not turn:
-            return  # it has ended by itself, and a cancel would hit the next one
-        self._guard.note_cut_off(cut)
-        # A message even for a script: its output is incomplete, and must not look whole.
-        saying = self._tasks.spawn(self._emit(followed, chunk(cut.text)))
-        await asyncio.sleep(
-            0
-        )  # the reason goes out first, and the cancel doesn't wait for its receipt
-        if followed.session.turn is turn:
-            self._roster.wire.notify("session/cancel", {"sessionId": followed.id})
-        await saying
-
     async def _say(self, followed: Followed, text: str) -> bool:
         """`hydra cat` prints messages into what its script parses, and leaves thoughts out."""
-        return await self._emit(followed, chunk(text, is_thought=followed.is_script))
+        return await self._emit(followed, chunk(text, is_thought=followed.is_for_script))
 
     async def _emit(self, followed: Followed, update: Json, is_recorded: bool = False) -> bool:
         # After a turn's end, hydra takes a chunk on the chain for a new turn that never ends.

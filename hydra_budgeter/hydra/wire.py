@@ -21,7 +21,7 @@ CALL_SECONDS = 2.0
 # any that is spelled another way is just parsed.
 _IS_NOISE = re.compile(
     rb'\{"jsonrpc":"2\.0","method":"(?:hydra-acp/prompt_queue/|session/update","params":'
-    rb'\{"sessionId":"[^"]*","update":\{"sessionUpdate":"(?:agent_|user_|tool_|prompt_|plan))'
+    rb'\{"sessionId":"[^"]*","update":\{"sessionUpdate":"(?:agent_|user_|tool_|plan))'
 ).match
 _REQUEST_ID = re.compile(rb'"id":\s*("[^"\\]*"|\d+)')
 _dumps = json.JSONEncoder(separators=(",", ":")).encode

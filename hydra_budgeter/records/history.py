@@ -33,6 +33,7 @@ def read_history(
     foreign: list[Recorded] = []
     banked = record.lifetime.banked_micro_cents if record.lifetime else 0
     is_after_gap, foreign_id = trimmed_at is not None and _line_count(record.path) >= trimmed_at, ""
+    previous: Reading | None = None
     for found in _rows(record.path, skipped):
         if found is None:
             is_after_gap = True
@@ -40,15 +41,26 @@ def read_history(
         session_id, row = found
         if banked and banked <= row.reading.total_micro_cents:
             row = row._replace(reading=row.reading._replace(banked_micro_cents=banked))
+        if previous and previous.currency != row.reading.currency:
+            # A row's total spans currencies, and all of it but the rise is the earlier agent's.
+            earlier = min(previous.total_micro_cents, row.reading.total_micro_cents - 1)
+            row = row._replace(reading=row.reading._replace(banked_micro_cents=earlier))
+        previous = row.reading
         if is_after_gap:
             row = row._replace(after_gap=True)
-        if session_id in ("", record.id):
+        # A session that went to another machine and came back has its own id in imported rows.
+        was_imported = record.imported_from and (record.is_unopened or row.at_ms < record.opened_ms)
+        if session_id in ("", record.id) and not was_imported:
             own.append(row)
-        elif session_id == foreign_id:
-            foreign.append(row)
         else:
-            # An imported fork's cost leaves out the rows of its own parent.
-            foreign, foreign_id = [row], session_id
+            if record.imported_from:
+                foreign, own = foreign + own, []
+            # An imported fork's cost starts again, and leaves out the rows of its parent.
+            last = foreign[-1].reading.total_micro_cents if foreign else 0
+            if session_id != foreign_id and row.reading.total_micro_cents < last:
+                foreign = []
+            foreign.append(row)
+            foreign_id = session_id
         is_after_gap = False
     if record.imported_from:
         return _split_import(record, own, foreign)
@@ -59,10 +71,11 @@ def _split_import(record: Record, own: list[Recorded], foreign: list[Recorded]) 
     """An import shows the other machine's total until a local report replaces its last part."""
     total, _, banked = record.lifetime or Reading(0)
     brought = foreign[-1].reading.total_micro_cents if foreign else None
+    imported_ms = _LAST_MS if record.is_unopened else record.opened_ms
     while own and own[0].reading.total_micro_cents == brought:
         own = own[1:]
     if record.is_unopened or (not own and (brought is None or total == brought)):
-        history = History(banked, [], None, record.created_ms, record.updated_ms)
+        history = History(banked, [], None, record.created_ms, record.updated_ms, imported_ms)
         return Rows(history, foreign)
     first = own[0].reading.total_micro_cents if own else total
     opening = banked
@@ -71,7 +84,9 @@ def _split_import(record: Record, own: list[Recorded], foreign: list[Recorded]) 
         # its earlier totals; the highest that fits is wrong by at most the first local turn.
         totals = (row.reading.total_micro_cents for row in foreign[:-1])
         opening = max((each for each in totals if each < first), default=0)
-    history = History(opening, own, record.lifetime, record.created_ms, record.updated_ms)
+    history = History(
+        opening, own, record.lifetime, record.created_ms, record.updated_ms, imported_ms
+    )
     return Rows(history, foreign)
 
 

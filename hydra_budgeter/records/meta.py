@@ -33,6 +33,8 @@ class Record(NamedTuple):
     imported_from: str
     is_unopened: bool
     """An import or a fork that no local agent has run yet."""
+    opened_ms: int
+    """When its first local agent started; zero if unknown."""
     created_ms: int
     updated_ms: int
     estimated_micro_cents: int
@@ -43,6 +45,7 @@ def record_from(body: object, session_id: str, path: str = "", written_ms: int =
     usage = member(body, "currentUsage")
     banked = reported(member(usage, "cumulativeCost"))
     total = banked + reported(member(usage, "costAmount"))
+    lives = member(body, "upstreamGenerations")
     is_interactive = member(body, "interactive") is True
     return Record(
         session_id,
@@ -59,6 +62,7 @@ def record_from(body: object, session_id: str, path: str = "", written_ms: int =
         not is_interactive and text_at(body, "originatingClient", "name") == CAT,
         text_at(body, "importedFromMachine"),
         member(body, "upstreamSessionId") == "",
+        _time(text_at(lives[0], "startedAt")) if isinstance(lives, list) and lives else 0,
         _time(text_at(body, "createdAt")),
         _time(text_at(body, "updatedAt")) or written_ms,
         reported(member(body, "estimatedCost")),

@@ -141,6 +141,7 @@ def _add_to_groups(report: Report, spending: Spending, pieces: list[Piece], home
     if query.by == "agent":
         for piece in pieces:
             parts[piece.agent].append(piece)
+        parts[pieces[-1].agent] = parts.pop(pieces[-1].agent)
     else:
         parts[_label(spending, query, home)] = pieces
     lifetime = spending.lifetime_micro_cents

@@ -77,7 +77,7 @@ def amount(text: str, in_currency: str, is_rate: bool = False) -> int:
                 "Change one of them: amounts are never converted"
             )
     if number > MAX_UNITS:
-        raise ValueError(f'"{clipped(text)}" is too large; for no limit, write none')
+        raise ValueError(f'"{clipped(text)}" is over the largest amount, 1e15')
     micro_cents = round(number * MICRO_CENTS)
     if number and not micro_cents:
         raise ValueError(f'"{clipped(text)}" is under the smallest amount, 0.00000001')

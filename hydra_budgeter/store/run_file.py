@@ -48,7 +48,14 @@ class RunFile:
             self._sweep()
         return self._lock is not None
 
+    def is_missing(self) -> bool:
+        """Whether someone has removed the folder."""
+        return self._lock is not None and not os.path.exists(self._path.with_suffix(".lock"))
+
     def publish(self, run: Run) -> None:
+        if self.is_missing():
+            self.release()
+            self.claim()
         if self._lock is not None and (run != self._written or not self._path.exists()):
             body = run._asdict() | {
                 "rules": run.rules._asdict() | {"zone": None},

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from io import BufferedReader
 from pathlib import Path
 
+from hydra_budgeter.core.counting import Tally
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.facts import Facts
 from hydra_budgeter.core.periods import HOUR_MS
@@ -101,7 +102,7 @@ class StateFile:
             outcome.facts = self._current.copy()
         return outcome
 
-    def reset(self) -> Facts:
+    def reset(self, tallies: dict[str, Tally] | None = None) -> Facts:
         """Remove the file, and return what it held. Sessions' tallies live on in the copy."""
         with ExitStack() as stack:
             # A guard that is stuck with the lock, or a full disk, must not prevent a reset.
@@ -111,7 +112,8 @@ class StateFile:
             cleared = self._current
             if self._newer or self._must_write:
                 self._keep_aside("replaced")
-            self._void(cleared)
+            cleared.tallies.update(tallies or {})
+            self._void(cleared, self._clock())
             try:
                 self._path.unlink(missing_ok=True)
             except OSError as error:
@@ -217,10 +219,14 @@ class StateFile:
             return
         previous = copy.facts if copy and not copy.is_reset else self._facts
         outcome.was_reset = outcome.was_removed = previous is not None
-        self._take(self._void(previous or Facts(), may_write))
+        at_ms = self._clock()
+        if previous and self._facts is None and (folder := files.signature(self._path.parent)):
+            # Nobody saw the removal, but it was no later than the folder's last change.
+            at_ms = min(at_ms, max(folder[1] // 1_000_000, previous.latest_ms))
+        self._take(self._void(previous or Facts(), at_ms, may_write))
 
-    def _void(self, previous: Facts, may_write: bool = True) -> Facts:
-        fresh = previous.after_reset(os.urandom(6).hex(), self._clock())
+    def _void(self, previous: Facts, at_ms: int, may_write: bool = True) -> Facts:
+        fresh = previous.after_reset(os.urandom(6).hex(), at_ms)
         if may_write:
             try:
                 files.replace(self._copy, codec.Encoder(fresh).encode(is_reset=True))

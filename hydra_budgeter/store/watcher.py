@@ -17,10 +17,15 @@ class Watcher:
     """`changed` must be cheap and look for itself, as it is also called when in doubt."""
 
     def __init__(
-        self, paths: set[Path], changed: Callable[[], None], poll_seconds: float = _POLL_SECONDS
+        self,
+        paths: set[Path],
+        changed: Callable[[], None],
+        poll_seconds: float = _POLL_SECONDS,
+        step_ms: int = 15,
     ) -> None:
         """Each path is a file to watch by way of its folder, or a folder whose entries to watch."""
         self._paths, self._changed, self._poll_seconds = paths, changed, poll_seconds
+        self._step_ms = step_ms
         self._loop = asyncio.get_running_loop()
         self._stop = threading.Event()
         threading.Thread(target=self._run, name="watcher", daemon=True).start()
@@ -39,8 +44,8 @@ class Watcher:
             for _ in watchfiles.watch(
                 *(folder for folder in folders if folder.is_dir()),
                 watch_filter=lambda _, path: not names.isdisjoint((path, path.rpartition("/")[0])),
-                debounce=20,
-                step=10,
+                debounce=self._step_ms,
+                step=self._step_ms,
                 stop_event=self._stop,
                 recursive=False,
                 raise_interrupt=False,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.counting import member, text_at
 from hydra_budgeter.core.rules import Who
-from hydra_budgeter.guard.acp import Json, model_in
+from hydra_budgeter.guard.acp import STEERING, Json, model_in
 from hydra_budgeter.wrap.proxy import Passed, Proxy, encoded
 
 _NEW = "session/new"
@@ -31,6 +31,8 @@ def update_message(session: str, update: Json) -> Json:
 
 
 class Conversation(ABC):
+    edits_updates = False
+
     def __init__(self, proxy: Proxy) -> None:
         self.proxy = proxy
         self.agent = os.path.basename(proxy.child.command[0])
@@ -46,7 +48,7 @@ class Conversation(ABC):
     def model_chosen(self, session: str, model: str) -> None: ...
 
     @abstractmethod
-    async def prompted(self, session: str) -> Json | None:
+    async def prompted(self, session: str, is_steering: bool) -> Json | None:
         """A result, to answer the prompt in the agent's place."""
 
     @abstractmethod
@@ -88,7 +90,8 @@ class Conversation(ABC):
                 method in _LOADS or (method == _PROMPT and session not in self.sessions)
             ):
                 await self._open(session, cwd, "", is_new=False)
-            if method == _PROMPT and session and (result := await self.prompted(session)):
+            is_prompt = method in (_PROMPT, STEERING) and session in self.sessions
+            if is_prompt and (result := await self.prompted(session, method == STEERING)):
                 self.proxy.to_client.insert(encoded({"id": request_id, "result": result}))
                 return []
             if len(self._requests) >= MAX_REQUESTS:  # of an agent that never answers them

@@ -6,7 +6,6 @@ from collections import deque
 from contextlib import suppress
 
 from hydra_budgeter.core import wording
-from hydra_budgeter.core.accounts import Session, Turn
 from hydra_budgeter.core.counting import Tally, reading_in
 from hydra_budgeter.core.decisions import CutOff, Effect, Notice, Refuse
 from hydra_budgeter.core.dialects import Result, result_from, update_from
@@ -14,7 +13,7 @@ from hydra_budgeter.core.facts import RowKey, Sums
 from hydra_budgeter.core.money import spell, spell_limit
 from hydra_budgeter.core.rules import Who
 from hydra_budgeter.guard.acp import Json, chunk, refusal_result
-from hydra_budgeter.guard.guard import ENDING_SECONDS, Guard
+from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store.events import Event
 from hydra_budgeter.store.state import locked
@@ -40,9 +39,11 @@ class Guarded(Conversation):
         self._guard = Guard(home, f"wrap-{os.getpid()}", estimates_by_default=True)
         self._ledger = self._guard.ledger
         self._guard.show, self._guard.also_save = self._show, self._save_records
+        self._guard.cancel = self._cancel
         self._ledger.on_charge = self._charged
         self._max_micro_cents, self._run_micro_cents = max_micro_cents, 0
         self._unrecorded: deque[Spent] = deque()
+        self._unsaved: dict[RowKey, Spent] = {}
         self._loaded: set[str] = set()
         """Loaded, and not yet prompted: what they report is earlier spend."""
         self._baseless: dict[str, int | None] = {}
@@ -86,19 +87,19 @@ class Guarded(Conversation):
     def model_chosen(self, session: str, model: str) -> None:
         self._guard.metering.describe(self._ledger.sessions[session], Who(model=model))
 
-    async def prompted(self, session: str) -> Json | None:
+    async def prompted(self, session: str, is_steering: bool) -> Json | None:
         live = self._ledger.sessions[session]
         self._loaded.discard(session)
         if self._has_reached_ceiling():
             text = f"{self._ceiling_text()} This run is over."
             self._guard.note(Event(now_ms(), "refusal", text, session))
             self.proxy.loop.call_soon(self._end_run)
-            return self._refuse(session, Refuse(text, text))
+            return self._refuse(session, Refuse(text, text), is_steering)
         # A prompt that the agent queues behind a running one joins that turn.
         verdict = await self._guard.admit(live, joins_turn=bool(self.open_prompts(session)))
         for text in self._guard.take_news():
             self.send_update(session, chunk(text))
-        return self._refuse(session, verdict) if isinstance(verdict, Refuse) else None
+        return self._refuse(session, verdict, is_steering) if isinstance(verdict, Refuse) else None
 
     async def used(self, session: str, update: Json) -> None:
         live, gauge = self._ledger.sessions[session], self._guard.metering.gauge
@@ -140,7 +141,7 @@ class Guarded(Conversation):
                 session, self._ledger.tally(session)._replace(prepaid_micro_cents=0)
             )
         if not has_next:
-            guard.end_turn(live)
+            guard.end_turn(live, ending.is_cancelled)
         self._check_ceiling(ending)
 
     def closed(self, session: str) -> None:
@@ -148,28 +149,19 @@ class Guarded(Conversation):
         self._loaded.discard(session)
         self._baseless.pop(session, None)
 
-    def _refuse(self, session: str, refusal: Refuse) -> Json:
+    def _refuse(self, session: str, refusal: Refuse, is_steering: bool) -> Json:
         self.send_update(session, chunk(refusal.shown))
-        return refusal_result(refusal, self._guard.settings.stop_reason)
+        return refusal_result(refusal, self._guard.settings.stop_reason, is_steering)
 
     def _show(self, effect: Effect) -> None:
-        live = self._ledger.sessions.get(effect.session)
-        if not isinstance(effect, CutOff):
-            self.send_update(effect.session, chunk(effect.text))
-        elif live and live.turn and self._guard.metering.is_ending(live):
-            self.proxy.loop.call_later(ENDING_SECONDS, self._cut_off, live, live.turn, effect)
-        elif live and live.turn:
-            self._cut_off(live, live.turn, effect)
+        self.send_update(effect.session, chunk(effect.text))
 
-    def _cut_off(self, session: Session, turn: Turn, cut: CutOff) -> None:
-        if session.turn is turn:
-            self._guard.note_cut_off(cut)
-            self.send_update(session.id, chunk(cut.text))
-            if self.proxy.to_agent.is_open:
-                cancel: Json = {"method": "session/cancel", "params": {"sessionId": session.id}}
-                self.proxy.to_agent.insert(encoded(cancel))
-            else:  # the client has closed the agent's input
-                self.proxy.end_agent()
+    def _cancel(self, session: str) -> None:
+        if self.proxy.to_agent.is_open:
+            cancel: Json = {"method": "session/cancel", "params": {"sessionId": session}}
+            self.proxy.to_agent.insert(encoded(cancel))
+        else:  # the client has closed the agent's input
+            self.proxy.end_agent()
 
     # --max-cost
 
@@ -202,7 +194,7 @@ class Guarded(Conversation):
             for session in running:
                 assert session.turn
                 session.turn.is_cut_off = True
-                self._show(CutOff(session.id, f"Turn cut off. {text}", None))
+                self._guard.carry([CutOff(session.id, f"Turn cut off. {text}", None)])
             if running:
                 self.proxy.loop.call_later(GRACE_SECONDS, self._end_run_if_running)
         is_past = spent > (self._max_micro_cents or 0) or bool(ending and ending.is_cancelled)
@@ -231,8 +223,13 @@ class Guarded(Conversation):
 
     def _save_records(self) -> None:
         """In the store's thread. What can't be written waits for the next time."""
-        if self._unrecorded:
+        batch = [self._unrecorded.popleft() for _ in range(len(self._unrecorded))]
+        for spent in batch:  # one row for each session and quarter-hour
+            if earlier := self._unsaved.pop(spent.key, None):
+                spent = spent._replace(sums=earlier.sums.plus(spent.sums))
+            self._unsaved[spent.key] = spent
+        if self._unsaved:
             with suppress(OSError), locked(self._guard.home):
-                while self._unrecorded:
-                    record_spend(self._guard.home, self._unrecorded[0])
-                    self._unrecorded.popleft()
+                for key, spent in list(self._unsaved.items()):
+                    record_spend(self._guard.home, spent)
+                    del self._unsaved[key]

@@ -41,6 +41,8 @@ class _Session:
 
 
 class Metered(Conversation):
+    edits_updates = True
+
     def __init__(self, proxy: Proxy, home: Home) -> None:
         super().__init__(proxy)
         self._home, self._settings = home, LiveSettings(home)
@@ -76,7 +78,7 @@ class Metered(Conversation):
     def model_chosen(self, session: str, model: str) -> None:
         self._metered[session].selected = model
 
-    async def prompted(self, session: str) -> None:
+    async def prompted(self, session: str, is_steering: bool) -> None:
         if self._settings.has_changed():
             self._settings.accept(await asyncio.to_thread(self._settings.read))
 

@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import os
+import queue
 import signal
 import sys
 import threading
@@ -13,6 +14,7 @@ from typing import NoReturn, Protocol
 
 from hydra_budgeter.guard import logs
 from hydra_budgeter.guard.acp import Json
+from hydra_budgeter.guard.tasks import Tasks
 from hydra_budgeter.wrap.child import PASSED_ON, Child
 from hydra_budgeter.wrap.lane import Inspect, Lane
 
@@ -20,6 +22,7 @@ log = logging.getLogger(__name__)
 
 GRACE_SECONDS = 2.0
 """Between asking an agent to stop and making it."""
+_MAX_OWED = 64
 _LEFTOVER_SECONDS = 0.3
 _IDLE_SECONDS = 5.0
 """How long an agent with nothing to answer may outlive its client."""
@@ -33,6 +36,10 @@ Passed = list[Json] | None
 
 
 class Listener(Protocol):
+    """Its two handlers must finish in the order in which they are called."""
+
+    edits_updates: bool
+
     async def start(self) -> None: ...
     async def from_client(self, message: Json) -> Passed: ...
     async def from_agent(self, message: Json) -> Passed: ...
@@ -55,6 +62,7 @@ class Proxy:
         self.loop = asyncio.new_event_loop()
         self._exited, self._drained = asyncio.Event(), asyncio.Event()
         self._is_told_to_go = False
+        self._judging = Tasks()
 
     def run(self, listener: Listener) -> NoReturn:
         self.loop.run_until_complete(self._run(listener))
@@ -86,14 +94,17 @@ class Proxy:
             self.child.process.wait()
             self.loop.call_soon_threadsafe(self._exited.set)
 
-        self.to_agent.start(self._inspector(listener.from_client), client_ended, lambda: None)
+        self.to_agent.start(self._inspector(listener.from_client, True), client_ended, lambda: None)
         self.to_client.start(
-            self._inspector(listener.from_agent), soon(self._drained.set), soon(self.end_agent)
+            self._inspector(listener.from_agent, listener.edits_updates),
+            soon(self._drained.set),
+            soon(self.end_agent),
         )
         threading.Thread(target=wait, daemon=True).start()
         await self._exited.wait()
         self.child.signal(signal.SIGTERM)
         await self._drain()
+        await self._judging.finish(GRACE_SECONDS)
         await listener.stop()
         self.child.clear_away()
         await asyncio.wait(
@@ -123,22 +134,34 @@ class Proxy:
         else:
             self.loop.call_later(_IDLE_SECONDS, self._outlive_client, listener, is_idle)
 
-    def _inspector(self, handle: Callable[[Json], Awaitable[Passed]]) -> Inspect:
-        async def guarded(message: Json) -> Passed:
+    def _inspector(
+        self, handle: Callable[[Json], Awaitable[Passed]], edits_updates: bool
+    ) -> Inspect:
+        verdicts: queue.SimpleQueue[Passed] = queue.SimpleQueue()
+        owed = 0
+
+        async def judge(message: Json) -> None:
             try:
-                return await handle(message)
+                verdicts.put(await handle(message))
             except Exception:
                 log.exception("Internal error; the message is passed on.")
-                return None
+                verdicts.put(None)
 
         def inspect(line: bytes) -> bytes:
+            nonlocal owed
             try:
                 message = json.loads(line.decode(errors="replace"))
             except (ValueError, RecursionError):
                 return line
             if not isinstance(message, dict):
                 return line
-            passed = asyncio.run_coroutine_threadsafe(guarded(message), self.loop).result()
+            self.loop.call_soon_threadsafe(lambda: self._judging.spawn(judge(message)))
+            owed += 1
+            # An update need not wait for its verdict: the result that follows it will.
+            if message.get("method") == "session/update" and not edits_updates and owed < _MAX_OWED:
+                return line
+            passed = [verdicts.get() for _ in range(owed)][-1]
+            owed = 0
             if passed is None:
                 return line
             return b"".join(line if each is message else encoded(each) for each in passed)

@@ -50,3 +50,11 @@ def test_an_invalid_config_is_left_untouched(home, text):
 def test_a_dry_run_and_bad_flags_write_nothing(home, flags, code):
     budgeter("setup", *flags, code=code)
     assert list(home.path.iterdir()) == []
+
+
+def test_the_starter_agrees_with_a_limit_in_the_entrys_environment(home):
+    variables = {"HYDRA_ACP_BUDGETER_HARD": "3"}
+    home.hydra_config.write_text(json.dumps({"transformers": {NAME: {"env": variables}}}))
+    home.state.write_text('{"version":1,"sessions":{"s":{"cost":1}}}')
+    assert "PERIOD=none keeps it" in budgeter("setup").stdout
+    assert budgeter("status", "--line", env=variables).stdout == "unguarded $0.00/$3.00\n"

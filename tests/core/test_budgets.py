@@ -81,6 +81,12 @@ def test_without_strict_only_a_turns_own_budget_cuts_off():
     assert cut(desk.read(20)) == ["s"]
 
 
+def test_a_turns_own_limit_warns_too_as_the_turn_may_be_over_already():
+    desk = Desk("[ask]\nPER=turn\nHARD=2")
+    desk.prompt()
+    assert desk.texts(3)[0].startswith('Budget "ask" for this turn: spent $3.00 ≥ $2.00')
+
+
 def test_each_turn_starts_at_zero_and_keeps_its_spend_over_a_reload():
     conf = "HARD=99\n[ask]\nPER=turn\nHARD=1"
     desk = Desk(conf)

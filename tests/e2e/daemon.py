@@ -85,6 +85,7 @@ class Daemon:
 
     async def client(self, name="editor"):
         self.clients.append(await Person.open(self.ws_url, self.endpoint.token, name))
+        self.clients[-1].info = {"name": name, "version": "1"}
         self.clients[-1].cwd = str(self.home.path)
         return self.clients[-1]
 
@@ -177,7 +178,8 @@ class Person(Client):
             return (await self.prompt(session, text))["stopReason"]
 
     async def attach(self, session):
-        await self.peer.call("session/attach", {"sessionId": session, "historyPolicy": "none"})
+        params = {"sessionId": session, "historyPolicy": "none", "clientInfo": self.info}
+        await self.peer.call("session/attach", params)
 
     async def sees(self, session, text):
         await until(lambda: text in self.shown(session))

@@ -127,3 +127,12 @@ async def test_the_intercept_feed_turns_strict_off_and_says_so(daemon):
     assert await client.ask(await client.begin(), "drip 6 3") == "end_turn"
     assert "STRICT is off" in daemon.log()
     assert "STRICT is off" in await daemon.cli("doctor", code=1)
+
+
+async def test_a_turn_that_was_complete_is_not_said_to_be_cut_off(daemon):
+    client = await daemon.start(STRICT)
+    session = await client.begin(agentId="opencode")
+    assert await client.ask(session, "spend 11") == "end_turn"
+    assert await client.ask(session, "too late") == "refusal"
+    await daemon.stop_guard()
+    assert [event["kind"] for event in daemon.status()["events"]] == ["hard", "refusal"]

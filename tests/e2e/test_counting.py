@@ -171,3 +171,34 @@ async def test_the_token_stays_out_of_a_debug_log(daemon):
     await daemon.stop_guard()
     assert "Stopped." in daemon.log()
     assert token not in daemon.log() and "private" not in daemon.log()
+
+
+async def test_a_reset_in_mid_turn_while_stopped(daemon):
+    client = await daemon.start()
+    session = await client.begin()
+    await daemon.stop_guard()
+    turn = asyncio.create_task(client.ask(session, "spend 5; hang"))
+    await daemon.recorded(session, 5)
+    await daemon.cli("reset")
+    await client.peer.notify("session/cancel", {"sessionId": session})
+    await turn
+    await client.ask(session, "spend 0.25")
+    await daemon.start_guard()
+    await daemon.expect(spent=0.25)
+
+
+async def test_spend_after_an_rm_while_stopped_is_caught_up(daemon):
+    client = await daemon.start()
+    session = await client.begin()
+    await client.ask(session, "spend 5")
+    await daemon.stop_guard()
+    daemon.home.state.unlink()
+    await client.ask(session, "pause 0.05; spend 12")
+    await daemon.start_guard()
+    await daemon.expect(spent=12)
+
+
+async def test_a_removed_folder_is_made_again(daemon):
+    await daemon.start()
+    os.rename(daemon.home.own, daemon.home.path / "gone")
+    await daemon.guarded()

@@ -122,3 +122,56 @@ async def test_status_check_and_what_to_send_again(daemon):
     await daemon.stop_guard()
     line = await daemon.cli("status", "--line", "--check", code=3)
     assert line == "unguarded $11.00/$10.00 hard\n"
+
+
+async def test_a_script_that_leaves_without_a_detach_keeps_its_session(daemon):
+    await daemon.start()
+    script = await daemon.client("hydra-acp-cat")
+    session = await script.begin()
+    await script.prompt(session, "spend 1; afterwards pause 0.5; spend 2", ancillary=True)
+    await daemon.has(session, attachedClients=1)
+    await script.socket.close()
+    await daemon.expect(spent=3)
+    await daemon.has(session, status="warm")
+
+
+async def test_each_prompt_is_answered_as_its_sender_needs(daemon):
+    person, script = await daemon.start(), await daemon.client("hydra-acp-cat")
+    theirs, its = await person.begin(), await script.begin()
+    await person.ask(theirs, "spend 1")
+    await script.attach(theirs)
+    await script.prompt(theirs, "spend 5; pause 0.2", ancillary=True)
+    assert script.shown(theirs) == ""
+    await script.prompt(theirs, "/hydra budgeter reset", ancillary=True)
+    assert "--force" in script.shown(theirs)
+    await script.prompt(its, "spend 1", ancillary=True)
+    await person.attach(its)
+    await person.ask(its, "spend 4")
+    await person.sees(its, HARD)
+    assert SOFT in person.shown(its)
+
+
+async def test_steering_a_running_turn_is_gated(daemon):
+    client = await daemon.start()
+    session = await client.begin()
+    params = {"sessionId": session, "prompt": [{"type": "text", "text": "more"}]}
+    for amount, outcome in (1, "injected"), (10, "failed"):
+        before = daemon.budget()["spent"]
+        turn = asyncio.create_task(client.ask(session, f"spend {amount}; hang"))
+        await daemon.expect(spent=before + amount)
+        assert (await client.peer.call("_session/steering", params))["outcome"] == outcome
+        await client.peer.notify("session/cancel", {"sessionId": session})
+        await turn
+
+
+async def test_a_change_of_feed_admits_nothing_and_counts_on(daemon):
+    client = await daemon.start()
+    session = await client.begin(transformers=[])
+    await client.ask(session, "spend 11")
+    for number, feed in enumerate(("intercept", "auto"), 2):
+        daemon.home.conf.write_text(f"FEED={feed}")
+        assert {await client.ask(session, "too late") for _ in range(10)} == {"refusal"}
+        assert daemon.log().count("Connected") == number
+        await daemon.cli("reset")
+        await client.ask(session, "spend 11; pause 0.1")
+        await daemon.expect(spent=11)

@@ -117,7 +117,7 @@ def test_a_bad_variable_is_named(monkeypatch):
             (f"\nHARD={text}", ["budgeter.conf, line 2: HARD"])
             for text in ("nan", "inf", "-1", "ten")
         ),
-        ("HARD=1e999", ["too large"]),
+        ("HARD=1e999", ["largest amount"]),
         ("HARD", ["line 1: HARD has no value"]),
         ("SOFT=8\nHARD=5", ["line 1: SOFT=8", "HARD=5", "line 2"]),
         ("SOFT=20", ["SOFT=20", "HARD=10 (the default)"]),

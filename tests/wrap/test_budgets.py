@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import acp
 import pytest
+from acp.schema import TextContentBlock
 
 from tests.support import AGENT, BUDGETER, HARD, REFUSED, SOFT, budgeter, status, store_spend
 
@@ -25,7 +26,7 @@ async def test_a_client_on_the_official_package(home):
         await agent.initialize(acp.PROTOCOL_VERSION)
         session = (await agent.new_session("/work", mcp_servers=[])).session_id
         results = [
-            await agent.prompt(session, [acp.text_block(text)])
+            await agent.prompt(session, [TextContentBlock(type="text", text=text)])
             for text in ("spend 6", "spend 5", "a private matter")
         ]
         assert [result.stop_reason for result in results] == ["end_turn", "end_turn", "refusal"]
@@ -33,7 +34,9 @@ async def test_a_client_on_the_official_package(home):
         lines = [SOFT, HARD, f"{REFUSED} To lift it: budgeter reset"]
         assert list(filter(None, listener.text.splitlines())) == lines
         budgeter("reset")
-        assert (await agent.prompt(session, [acp.text_block("spend 1")])).stop_reason == "end_turn"
+        assert (
+            await agent.prompt(session, [TextContentBlock(type="text", text="spend 1")])
+        ).stop_reason == "end_turn"
     assert status()["spent"] == 1
     assert (
         json.loads(budgeter("usage", "--since", "24h", "--json").stdout)["row"]["deltaCost"] == 12
@@ -138,7 +141,8 @@ def test_max_cost_is_this_runs_own(editor, home):
 def test_max_cost_ends_an_agent_that_ignores_cancel_and_sigterm(editor):
     update = {"sessionId": "s", "update": {"sessionUpdate": "usage_update", "cost": {"amount": 2}}}
     said = json.dumps({"method": "session/update", "params": update})
-    script = f'trap \'\' TERM; read a; echo \'{{"id":1,"result":{{"sessionId":"s"}}}}\'; read b; echo \'{said}\'; sleep 99'
+    opened = json.dumps({"id": 1, "result": {"sessionId": "s"}})
+    script = f"trap '' TERM; read a; echo '{opened}'; read b; echo '{said}'; sleep 99"
     wrap = editor("wrap", "--max-cost", "1", agent=["sh", "-c", script])
     wrap.session = wrap.call("session/new", cwd="/")["sessionId"]
     assert (wrap.ask("go"), wrap.process.wait(30)) == ("cancelled", 77)
