@@ -10,7 +10,7 @@ from typing import Any
 from hydra_budgeter.core.dialects import ALIASES
 from hydra_budgeter.core.money import MICRO_CENTS
 from hydra_budgeter.core.periods import QUARTER_MS, local
-from hydra_budgeter.core.prices import Price, rates_per_million
+from hydra_budgeter.core.prices import PER_MILLION, Price, Rate, TokenRates
 from hydra_budgeter.core.rules import Rules
 
 BUNDLED_CURRENCY = "USD"
@@ -22,9 +22,7 @@ def find_price(names: Iterable[str], rules: Rules, now_ms: int) -> Price | None:
     names = list(names)
     for name in names:
         if own := rules.own_price(name):
-            return Price(
-                f"[price:{own.glob}] in budgeter.conf", ((0, rates_per_million(*own[1:])),)
-            )
+            return Price(f"[price:{own.glob}] in budgeter.conf", ((0, _per_token(*own[1:])),))
     if rules.currency != BUNDLED_CURRENCY:
         return None
     return next(filter(None, (bundled_price(name, now_ms) for name in names)), None)
@@ -57,9 +55,18 @@ def _bundled(name: str, quarter: int) -> Price | None:
         steps = []
         for edge in edges:
             fresh, output, written, read = (_above(kind, edge) for kind in kinds)
-            steps.append((edge, rates_per_million(fresh or 0, output or 0, written, read)))
+            steps.append((edge, _per_token(fresh or 0, output or 0, written, read)))
         return Price(f"genai-prices, for {provider.id}/{model.id}", tuple(steps))
     return None
+
+
+def _per_token(
+    fresh: Rate, output: Rate, cache_write: "Rate | None", cache_read: "Rate | None"
+) -> TokenRates:
+    """From micro-cents for a million tokens. Without a cache rate, those tokens are plain input."""
+    amounts = (fresh, output, cache_write, cache_read)
+    rates = (Fraction(fresh if amount is None else amount, PER_MILLION) for amount in amounts)
+    return TokenRates(*(int(rate) if rate.denominator == 1 else rate for rate in rates))
 
 
 def _spellings(name: str) -> list[tuple[str | None, str]]:

@@ -1,9 +1,11 @@
 """What tokens cost."""
 
-from fractions import Fraction
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-Rate = int | Fraction
+if TYPE_CHECKING:  # the library is quicker to import without it, and most rates are whole
+    from fractions import Fraction
+
+Rate: TypeAlias = "int | Fraction"
 """Micro-cents for one token. A fraction stays exact until a whole cost is rounded."""
 
 PER_MILLION = 1_000_000
@@ -32,15 +34,6 @@ class TokenRates(NamedTuple):
 def whole(micro_cents: Rate) -> int:
     """Rounded up, so that many small calls are never free."""
     return -(-micro_cents // 1)
-
-
-def rates_per_million(
-    input: Rate, output: Rate, cache_creation: Rate | None, cache_read: Rate | None
-) -> TokenRates:
-    """From micro-cents for a million tokens. Without a cache rate, those tokens are plain input."""
-    amounts = (input, output, cache_creation, cache_read)
-    rates = (Fraction(input if amount is None else amount, PER_MILLION) for amount in amounts)
-    return TokenRates(*(int(rate) if rate.denominator == 1 else rate for rate in rates))
 
 
 class Price(NamedTuple):

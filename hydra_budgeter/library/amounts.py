@@ -1,0 +1,79 @@
+"""What callers pass in, checked and turned into the core's integers."""
+
+from collections.abc import Callable, Sequence
+from decimal import Decimal, InvalidOperation
+from operator import index
+from typing import SupportsIndex, TypeVar
+
+from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, reported, spell, spell_limit, units
+
+Amount = int | float | Decimal | str
+T = TypeVar("T")
+
+
+class BudgetExceededError(Exception):
+    """`spent` and `budget` are in dollars."""
+
+    def __init__(self, spent: float, budget: float) -> None:
+        super().__init__(spent, budget)
+        self.spent, self.budget = spent, budget
+
+    def __str__(self) -> str:
+        limit = reported(self.budget)
+        spent = spell(reported(self.spent), "USD", beside=limit)
+        return f"Budget exceeded: spent {spent} of {spell_limit(limit, 'USD')}."
+
+
+def ratio(value: Amount, name: str) -> tuple[int, int] | None:
+    """The exact value as it was written; None if it is negative or not finite."""
+    if isinstance(value, bool) or not isinstance(value, (int, float, Decimal, str)):
+        raise TypeError(f"{name} must be an int, float, Decimal or str, not {type(value).__name__}")
+    try:
+        number = Decimal(repr(float(value)) if isinstance(value, float) else value)
+    except InvalidOperation:
+        raise ValueError(f"{name} must be a number, not {value!r:.60}") from None
+    if not number.is_finite() or number < 0:
+        return None
+    if number > MAX_UNITS:
+        raise ValueError(f"{name} must be at most 1e15")
+    return number.as_integer_ratio() if number.adjusted() > -40 else (0, 1)
+
+
+def cost_of(value: Amount, name: str = "cost") -> int:
+    """Micro-cents; 0 for a cost that is to be ignored."""
+    if micro_cents := reported(value):
+        return micro_cents
+    numerator, denominator = ratio(value, name) or (0, 1)
+    return (2 * numerator * MICRO_CENTS + denominator) // (2 * denominator)
+
+
+def limit_of(value: Amount, name: str) -> int:
+    if ratio(value, name) is None:
+        raise ValueError(f"{name} must be finite and not negative, not {value!r:.60}")
+    return cost_of(value, name)
+
+
+def optional_limit(value: Amount | None, name: str) -> int | None:
+    return None if value is None else limit_of(value, name)
+
+
+def optional_units(micro_cents: int | None) -> float | None:
+    return None if micro_cents is None else units(micro_cents)
+
+
+def count_of(value: SupportsIndex | None, name: str) -> int:
+    count = 0 if value is None else index(value)
+    if count < 0:
+        raise ValueError(f"{name} must not be negative, not {count}")
+    return count
+
+
+def call_all(calls: Sequence[tuple[Callable[[T], object] | None, T]]) -> None:
+    """In order. One that raises doesn't keep the later ones from running."""
+    if calls:
+        callback, argument = calls[0]
+        try:
+            if callback is not None:
+                callback(argument)
+        finally:
+            call_all(calls[1:])
