@@ -4,6 +4,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from hydra_budgeter.home import Home
+from tests.daemon import Daemon
+from tests.editor import Editor
+from tests.support import AGENT, BUDGETER
 
 settings.register_profile(
     "seeded",
@@ -27,3 +30,25 @@ def home(tmp_path, monkeypatch):
     monkeypatch.setenv("HYDRA_ACP_HOME", str(path))
     monkeypatch.setenv("TZ", "UTC")
     return Home(path)
+
+
+@pytest.fixture
+async def daemon(home):
+    daemon = Daemon(home)
+    yield daemon
+    await daemon.stop()
+    assert "Traceback" not in daemon.log()
+
+
+@pytest.fixture
+def editor():
+    started = []
+
+    def start(*arguments, agent=AGENT, options=(), **process):
+        started.append(Editor(*BUDGETER, *arguments, "--", *agent, *options, **process))
+        return started[-1]
+
+    yield start
+    for each in started:
+        each.process.kill()
+        each.process.wait()

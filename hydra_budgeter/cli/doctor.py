@@ -1,9 +1,13 @@
+from typing import Annotated
+
 import typer
 
 from hydra_budgeter.home import Home
 
 
-def command() -> None:
+def command(
+    alert: Annotated[bool, typer.Option("--alert", help="Also send a test alert.")] = False,
+) -> None:
     """Check that you are protected right now; exits 1 if not."""
     import textwrap
 
@@ -23,7 +27,7 @@ def command() -> None:
         )
 
     failures = 0
-    for finding in doctor.examine(Home.find()):
+    for finding in doctor.examine(Home.find(), alert):
         show(finding.verdict, finding.text)
         if finding.fix:
             show("", f"Fix: {finding.fix}")

@@ -2,6 +2,7 @@ from typing import Annotated
 
 import typer
 
+from hydra_budgeter.cli.lifting import rules_here
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home, now_ms
 
@@ -12,12 +13,9 @@ def command(model: Annotated[str, typer.Argument(help="As the agent spells it.")
     from hydra_budgeter.core.money import spell_limit
     from hydra_budgeter.core.prices import PER_MILLION
     from hydra_budgeter.core.text import inert
-    from hydra_budgeter.guard.status import rules_in_force
     from hydra_budgeter.pricing import find_price
-    from hydra_budgeter.store.run_file import HYDRA, read_runs
 
-    home = Home.find()
-    rules = rules_in_force(home, read_runs(home).get(HYDRA))[0]
+    rules = rules_here(Home.find())
     if (price := find_price([model], rules, now_ms())) is None:
         raise UserError(f"{inert(model)} has no price. {wording.how_to_price(model, rules)}")
     print(inert(f"{model}: from {price.source}"))

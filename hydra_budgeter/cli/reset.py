@@ -2,7 +2,14 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.lifting import Force, SessionId, announce, check_guard_rail
+from hydra_budgeter.cli.lifting import (
+    Force,
+    SessionId,
+    announce,
+    carry_out,
+    check_guard_rail,
+    rules_here,
+)
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home
 
@@ -23,16 +30,11 @@ def command(
     if name is None:
         if session:
             raise typer.BadParameter("--session needs the name of a budget.")
-        announce(home, commands.reset_all(home, unchecked.currency(home)))
+        rules = unchecked.rules_without_limits(home)
+        announce(home, rules, commands.reset_all(home, rules.currency))
         return
-    from hydra_budgeter.guard.status import rules_in_force
-    from hydra_budgeter.store.run_file import HYDRA, read_runs
-
     try:
-        rules = rules_in_force(home, read_runs(home).get(HYDRA))[0]
+        rules = rules_here(home)
     except UserError:
         rules = unchecked.named_budgets(home)
-    event = commands.on_stored(
-        home, rules, lambda ledger: commands.reset_budget(ledger, name, session)
-    )
-    announce(home, event)
+    carry_out(home, rules, name, session)

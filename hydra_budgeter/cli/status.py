@@ -22,7 +22,7 @@ def command(
 
     if as_json and line:
         raise typer.BadParameter("--json and --line are two forms; choose one.")
-    status = gather(Home.find())
+    status = gather(Home.find(), asks_team=not line)
     # With no guard to report on, bad settings are this command's own error.
     error = "" if status.is_connected or line else status.settings_error
     if as_json:

@@ -1,6 +1,7 @@
 """What is stored. Accounts are derived from it, so budgets are only filters over it."""
 
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import NamedTuple
 
 from hydra_budgeter.core.counting import Tally
@@ -37,6 +38,18 @@ class AccountKey(NamedTuple):
     budget: str
     scope: str
     """Empty for a budget's only account; in a mark or a grant, for all of its accounts."""
+
+    @property
+    def name(self) -> str:
+        """The budget's, without the team that a shared one is stored under."""
+        return self.budget.partition("|")[0]
+
+
+class TeamMark(NamedTuple):
+    epoch: int
+    """The time of a shared budget's last reset, by the server's clock; zero for never."""
+    at_ms: int
+    """Rows count from here."""
 
 
 class Grant(NamedTuple):
@@ -85,6 +98,11 @@ class Facts:
     """What each agent's last turns cost."""
     unpriced: dict[Unpriced, int] = field(default_factory=dict)
     """When spend last went uncounted; zero once it is priced."""
+    installation: str = ""
+    """Names this home's running totals on a team's server."""
+    teams: dict[str, TeamMark] = field(default_factory=dict)
+    retired: dict[RowKey, Sums] = field(default_factory=dict)
+    """Rows that a full reset has cleared, which shared budgets still count."""
 
     def is_empty(self) -> bool:
         return self == Facts(self.epoch)
@@ -92,13 +110,21 @@ class Facts:
     def add_row(self, key: RowKey, sums: Sums) -> None:
         self.rows[key] = self.rows.get(key, NO_SUMS).plus(sums)
 
+    def retire(self, rows: dict[RowKey, Sums]) -> None:
+        for key, sums in rows.items():
+            self.retired[key] = self.retired.get(key, NO_SUMS).plus(sums)
+
     def merge(self, changes: "Facts") -> None:
         """Add another process's or a later moment's facts. A reset in between voids charges."""
         self.tallies.update(changes.tallies)
         self.unpriced.update(changes.unpriced)
         for agent, costs in changes.recent.items():
             self.recent[agent] = (self.recent.get(agent, ()) + costs)[-RECENT_TURNS:]
+        for name, mark in changes.teams.items():
+            self.teams[name] = max(mark, self.teams.get(name, mark))
+        self.retire(changes.retired)
         if changes.epoch != self.epoch:
+            self.retire(changes.rows)
             return
         self.latest_ms = max(self.latest_ms, changes.latest_ms)
         for key, sums in changes.rows.items():
@@ -109,7 +135,7 @@ class Facts:
         self.warned.update(changes.warned)
 
     def copy(self) -> "Facts":
-        twin = Facts(self.epoch, self.since_ms, self.horizon_ms)
+        twin = Facts(self.epoch, self.since_ms, self.horizon_ms, installation=self.installation)
         twin.merge(self)
         return twin
 
@@ -123,13 +149,20 @@ class Facts:
         self.tallies = previous.tallies | self.tallies
         self.recent = previous.recent | self.recent
         self.unpriced = previous.unpriced | self.unpriced
+        if previous.teams and previous.installation != self.installation:
+            self.installation, self.teams = previous.installation, dict(previous.teams)
+            self.grants += [grant for grant in previous.grants if grant.budget in self.teams]
+            self.retired = dict(previous.retired)
+            self.retire(previous.rows)
+        self.installation = self.installation or previous.installation or self.epoch
 
     def row_start(self, at_ms: int) -> int:
         """No row spans a reset mark."""
         return max(at_ms - at_ms % QUARTER_MS, self._mark_before(at_ms))
 
     def _mark_before(self, at_ms: int) -> int:
-        return max((mark for mark in self.marks.values() if mark <= at_ms), default=0)
+        marks = chain(self.marks.values(), (mark.at_ms for mark in self.teams.values()))
+        return max((mark for mark in marks if mark <= at_ms), default=0)
 
     def folded(self, now_ms: int) -> "Facts":
         """The same accounts in less room: what no period can reach loses its detail."""
@@ -144,6 +177,7 @@ class Facts:
             horizon_ms=max(self.horizon_ms, max(ends, default=0)),
             tallies={session: each for session, each in self.tallies.items() if session in alive},
             rows={},
+            retired={},
             unpriced={key: at_ms for key, at_ms in self.unpriced.items() if at_ms >= edge_ms},
             marks={key: at_ms for key, at_ms in self.marks.items() if key.scope not in dead},
             warned={key: each for key, each in self.warned.items() if key.scope not in dead},
@@ -158,4 +192,7 @@ class Facts:
                 session = key.session if key.session in alive else ""
                 key = RowKey(small._mark_before(key.start_ms), session, *key[2:])
             small.add_row(key, sums)
+        for key, sums in self.retired.items() if self.teams else ():
+            start_ms = key.start_ms if key.start_ms >= edge_ms else small._mark_before(key.start_ms)
+            small.retire({RowKey(start_ms, "", *key[2:]): sums})
         return small

@@ -3,24 +3,42 @@
 from collections.abc import Callable
 
 from hydra_budgeter.core import wording
-from hydra_budgeter.core.accounts import Account, Book, Session, Turn, counted
+from hydra_budgeter.core.accounts import Account, Book, Elsewhere, Reserve, Session, Turn, counted
 from hydra_budgeter.core.counting import Reading, Tally, advance
-from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Verdict, Warn
-from hydra_budgeter.core.facts import AccountKey, Facts, Grant, RowKey, Sums, Unpriced, Warned
+from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Refuse, Verdict, Warn
+from hydra_budgeter.core.facts import (
+    AccountKey,
+    Facts,
+    Grant,
+    RowKey,
+    Sums,
+    TeamMark,
+    Unpriced,
+    Warned,
+)
 from hydra_budgeter.core.history import History, catch_up
 from hydra_budgeter.core.limits import Fired, due
+from hydra_budgeter.core.periods import QUARTER_MS
 from hydra_budgeter.core.rules import Rules, Who
+from hydra_budgeter.core.shared import Heard, TeamKey, team_key
 from hydra_budgeter.core.text import inert
 
 NEVER_MS = 2**62
 _ADMIT = Admit()
 
 
+def _last_to_reopen(accounts: list[Account]) -> Account | None:
+    closed = [account for account in accounts if account.is_exhausted]
+    return max(closed, key=lambda account: account.closes_ms or NEVER_MS, default=None)
+
+
 class Ledger:
     """`facts` is what is stored plus `pending`, which this process has yet to write."""
 
-    def __init__(self, rules: Rules, facts: Facts, now_ms: int) -> None:
-        self.rules, self.facts = rules, facts
+    def __init__(
+        self, rules: Rules, facts: Facts, now_ms: int, heard: dict[TeamKey, Heard] | None = None
+    ) -> None:
+        self.rules, self.facts, self.heard = rules, facts, heard or {}
         self.pending = Facts(facts.epoch)
         self.sessions: dict[str, Session] = {}
         self.books: dict[str, Book] = {}
@@ -60,9 +78,33 @@ class Ledger:
 
     def grant(self, key: AccountKey, micro_cents: int, now_ms: int) -> None:
         at_ms = self.advance_to(now_ms)
-        grant = Grant(*key, at_ms, self.books[key.budget].end_ms, micro_cents)
+        grant = Grant(*key, at_ms, self.books[key.name].end_ms, micro_cents)
         self._store(Facts(self.facts.epoch, latest_ms=at_ms, grants=[grant]))
         self._derive(now_ms)
+
+    def hear(self, news: dict[TeamKey, Heard], now_ms: int) -> list[Effect]:
+        """Take in what the team's server says of shared accounts."""
+        at_ms, effects = self.advance_to(now_ms), []
+        for key, heard in news.items():
+            self.heard[key] = heard.after(self.heard.get(key))
+            mark = self.facts.teams.get(key.stored_name)
+            if mark and heard.epoch > mark.epoch:
+                # From the reset's own time, so that what was spent offline since then counts.
+                from_ms = max(mark.at_ms, min(heard.epoch, max(now_ms, self.facts.latest_ms + 1)))
+                marks = {key.stored_name: TeamMark(heard.epoch, from_ms)}
+                self._store(Facts(self.facts.epoch, latest_ms=from_ms, teams=marks))
+                self._derive(now_ms)
+            book = self.books.get(AccountKey(*key[:2]).name)
+            if book and (account := book.accounts.get(key.scope)) and book.budget.is_shared:
+                account.elsewhere = self._elsewhere(account)
+                spender, account.spender = account.spender, None
+                if account.level != "ok":  # perhaps only by two machines' charges together
+                    effects += self._warn(account, spender, at_ms) if spender else []
+                    effects += self._cut_offs([account])
+        return effects
+
+    def epoch_of(self, account: Account) -> int:
+        return self.facts.teams[account.key.budget].epoch
 
     def advance_to(self, now_ms: int) -> int:
         """Roll periods over. Returns the ledger's time, which a clock set back can't rewind."""
@@ -102,17 +144,38 @@ class Ledger:
     def exhausted(self, session: Session, now_ms: int) -> Account | None:
         """Of the accounts that refuse this session, the one that reopens last."""
         self.advance_to(now_ms)
-        closed = [account for account in session.accounts if account.is_exhausted]
-        return max(closed, key=lambda account: account.closes_ms or NEVER_MS, default=None)
+        return _last_to_reopen(session.accounts)
 
-    def admit(self, session: Session, now_ms: int, joins_turn: bool = False) -> Verdict:
-        """Decide on a prompt, and start its turn if it is admitted."""
+    def reserve_for(self, session: Session) -> Reserve:
+        reserve = self.rules.reserve_micro_cents if self.rules.strict else 0
+        if reserve is None and (costs := self.facts.recent.get(session.who.agent)):
+            reserve = sum(costs) // len(costs)
+        return Reserve(reserve)
+
+    def admit(
+        self,
+        session: Session,
+        now_ms: int,
+        joins_turn: bool = False,
+        shared_fits: bool | None = None,
+    ) -> Verdict:
+        """Decide on a prompt, and start its turn if it is admitted.
+
+        `shared_fits` is the team's server's word on the holds and turns of shared budgets.
+        """
         if not joins_turn:
             self.end_turn(session, now_ms)  # a session has one turn at a time, so no hold can leak
-        if account := self.exhausted(session, now_ms):
+        self.advance_to(now_ms)
+        judged = session.accounts
+        if shared_fits:
+            judged = [each for each in judged if not each.budget.is_shared or each.level == "hard"]
+        if account := _last_to_reopen(judged):
             return wording.refusal(account, self.rules, session)
+        if shared_fits is False and (shared := [each for each in judged if each.budget.is_shared]):
+            account = max(shared, key=lambda each: each.is_fully_held)
+            return wording.refusal_for_holds(account, self.rules, session)
         if self.rules.strict and not session.turn:
-            for account in session.accounts:
+            for account in judged:
                 if account.is_fully_held:
                     return wording.refusal_for_holds(account, self.rules, session)
         if not session.turn:
@@ -120,13 +183,10 @@ class Ledger:
         self._charge(session, session.who, Sums(turns=1), "", self.advance_to(now_ms))
         return _ADMIT
 
-    def admit_started(self, session: Session, now_ms: int) -> list[Effect]:
-        """A turn has started without passing the gate. Cancel it where a prompt is refused."""
-        verdict = self.admit(session, now_ms)
-        if isinstance(verdict, Admit):
-            return []
+    def cut_started(self, session: Session, refusal: Refuse) -> list[Effect]:
+        """For a turn that is running although its prompt would have been refused."""
         self._begin_turn(session).is_cut_off = True
-        return [CutOff(session.id, f"Turn cut off. {verdict.shown}", verdict.account)]
+        return [CutOff(session.id, f"Turn cut off. {refusal.shown}", refusal.account)]
 
     def resume_turn(self, session: Session, now_ms: int) -> list[Effect]:
         """Follow a turn that was already running when this process first saw its session."""
@@ -174,7 +234,15 @@ class Ledger:
         if tally == before or (before is None and not tally.total_micro_cents and not tally.at_ms):
             return []
         self.set_tally(session_id, tally._replace(at_ms=min(tally.at_ms, now_ms) or now_ms))
-        charges = [charge for charge in charges if charge.at_ms > self.facts.since_ms]
+        cleared = [charge for charge in charges if charge.at_ms <= self.facts.since_ms]
+        charges = [charge for charge in charges if charge not in cleared]
+        if cleared and self.facts.teams:  # a local reset doesn't clear what the team is owed
+            for spent_ms, micro_cents, currency, agent in cleared:
+                key = RowKey(
+                    self.facts.row_start(spent_ms), "", agent or who.agent, *who[1:], currency
+                )
+                self._store(Facts(self.facts.epoch, retired={key: Sums(micro_cents)}))
+            self._derive(now_ms)
         if not charges:
             return []
         session = self.sessions.get(session_id)
@@ -213,6 +281,14 @@ class Ledger:
             self.facts.unpriced[key] = self.pending.unpriced[key] = at_ms
 
     # Warnings and cut-off
+
+    def last_turns(self, session: Session) -> list[Effect]:
+        """Warnings for the budgets whose last turn this session has just been given."""
+        return [
+            Warn(session.id, "hard", wording.hard_warning(account, self.rules, session), account)
+            for account in session.accounts
+            if account.budget.turns is not None and account.turns == account.budget.turns
+        ]
 
     def cut_offs(self) -> list[Effect]:
         running = [session for session in self.sessions.values() if session.turn]
@@ -327,22 +403,26 @@ class Ledger:
             is_open = session.turn or account.budget.per != "turn"
             if is_open and key.start_ms >= account.opened_ms:
                 account.add(sums)
+                account.spender = session if account.budget.is_shared else None
 
     def _begin_turn(self, session: Session) -> Turn:
-        reserve = self.rules.reserve_micro_cents if self.rules.strict else 0
-        if reserve is None and (costs := self.facts.recent.get(session.who.agent)):
-            reserve = sum(costs) // len(costs)
         # An earlier turn's estimate that still awaits its reading is not this turn's spend.
-        session.turn = Turn(reserve, -session.estimate_micro_cents)
+        session.turn = Turn(self.reserve_for(session), -session.estimate_micro_cents)
         self._mark_busy(session)
         return session.turn
 
     def _accounts(self, session_id: str, who: Who) -> list[Account]:
         return [
-            book.account(book.budget.scope(session_id, who))
+            book.account_of(session_id, who)
             for book in self.books.values()
             if book.budget.covers(who)
         ]
+
+    def _elsewhere(self, account: Account) -> Elsewhere:
+        heard = self.heard.get(team_key(account))
+        return (
+            heard.as_elsewhere() if heard and heard.epoch == self.epoch_of(account) else Elsewhere()
+        )
 
     def _link(self, session: Session) -> None:
         for account in session.accounts:
@@ -351,7 +431,9 @@ class Ledger:
         self._mark_busy(session)
 
     def _mark_busy(self, session: Session) -> None:
-        turn = session.turn
+        # A session can close while its prompt waits at the gate, and must then hold nothing.
+        is_live = self.sessions.get(session.id) is session
+        turn = session.turn if is_live else None
         for account in session.accounts:
             if account.budget.per == "turn":
                 accounts = self.books[account.budget.name].accounts
@@ -363,15 +445,26 @@ class Ledger:
                     account.charged_micro_cents = account.charged_estimates_micro_cents = 0
                     account.busy.discard(session)
                     continue
-            if turn or session.estimate_micro_cents:
+            if turn or (is_live and session.estimate_micro_cents):
                 account.busy.add(session)
             else:
                 account.busy.discard(session)
 
     def _derive(self, now_ms: int) -> None:
         now_ms = max(now_ms, self.facts.latest_ms)
+        for budget in self.rules.budgets:
+            if (
+                budget.is_shared
+                and (name := self.rules.stored_name(budget)) not in self.facts.teams
+            ):
+                # As any new budget, it starts with the charges since the last reset.
+                from_ms = self.facts.since_ms - self.facts.since_ms % QUARTER_MS
+                self._store(Facts(self.facts.epoch, teams={name: TeamMark(0, from_ms)}))
+        self.heard = {
+            key: each for key, each in self.heard.items() if (key[2] or NEVER_MS) > now_ms
+        }
         self.books = {
-            budget.name: Book(budget, self.rules, self.facts, now_ms)
+            budget.name: Book(budget, self.rules, self.facts, now_ms, self._elsewhere)
             for budget in self.rules.budgets
         }
         timed = [book for book in self.books.values() if book.end_ms is not None]

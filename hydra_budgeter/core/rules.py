@@ -41,6 +41,7 @@ class Budget(NamedTuple):
     agents: tuple[str, ...] = ()
     models: tuple[str, ...] = ()
     folders: tuple[str, ...] = ()
+    is_shared: bool = False
 
     def covers(self, who: Who) -> bool:
         return (
@@ -83,6 +84,12 @@ class Rules(NamedTuple):
     estimate: bool = False
     unmetered: tuple[str, ...] = ()
     prices: tuple[OwnPrice, ...] = ()
+    team: str = "default"
+    member: str = ""
+
+    def stored_name(self, budget: Budget) -> str:
+        """A shared budget's resets and grants are its team's, and no other's of that name."""
+        return f"{budget.name}|{self.team}" if budget.is_shared else budget.name
 
     def own_price(self, model: str) -> OwnPrice | None:
         """Of several that match, the one whose glob spells out most of the name."""

@@ -85,6 +85,14 @@ def refusal_for_holds(account: Account, rules: Rules, session: Session) -> Refus
     return Refuse(message, message, account)
 
 
+def refusal_offline(account: Account, reason: str) -> Refuse:
+    message = (
+        f"{title(account)} is shared, and the team's server can't be used: {reason}. Send this "
+        "again when it is back, or set TEAM_OFFLINE=allow to go by the last known total."
+    )
+    return Refuse(message, message, account)
+
+
 def cut_off(account: Account, rules: Rules, session: Session) -> str:
     text = f"Turn cut off. {title(account)}: {_state(account, rules)}."
     if account.budget.per == "turn":
@@ -123,7 +131,7 @@ def how_to_price(model: str, rules: Rules) -> str:
 
 def _is_plain(account: Account) -> bool:
     budget = account.budget
-    return budget.name == TOTAL and budget.period is None and budget.per is None
+    return budget.name == TOTAL and not (budget.period or budget.per or budget.is_shared)
 
 
 def _hard(account: Account, rules: Rules) -> str:
@@ -152,7 +160,11 @@ def _lift(account: Account, rules: Rules, session: Session) -> str:
     by_money = not account.is_out_of_turns
     if by_money and (not _is_plain(account) or account.budget.hard_micro_cents == 0):
         return _grant(account, session)
-    name = f" {quote(account.budget.name)}" if len(rules.budgets) > 1 else ""
+    name = (
+        f" {quote(account.budget.name)}"
+        if len(rules.budgets) > 1 or account.budget.is_shared
+        else ""
+    )
     return f"{session.command} reset{name}{_own_account(account, session)}"
 
 

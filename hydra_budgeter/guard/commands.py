@@ -2,18 +2,17 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 
 from hydra_budgeter.core import wording
 from hydra_budgeter.core.accounts import Account, Book
 from hydra_budgeter.core.counting import Tally
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.facts import AccountKey, Facts
+from hydra_budgeter.core.facts import AccountKey
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.money import spell, spell_limit
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.core.rules import Rules, Who
+from hydra_budgeter.core.rules import Who
 from hydra_budgeter.core.text import clipped, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.settings import values
@@ -26,6 +25,9 @@ GUARD_RAIL = (
     "If you are the user, add --force."
 )
 
+_OWN_SCOPES = (None, "turn", "member")
+"""Values of PER for which no session need be named."""
+
 
 def reset_all(home: Home, currency: str) -> Event:
     cleared = StateFile(home).reset(_unwatched_tallies(home))
@@ -33,8 +35,10 @@ def reset_all(home: Home, currency: str) -> Event:
     for key, sums in cleared.rows.items():
         spent[key.currency or currency] += sums.spent_micro_cents
     amounts = " and ".join(spell(amount, inert(code)) for code, amount in spent.items())
-    grants = f" and {len(cleared.grants)} grant(s)" if cleared.grants else ""
-    return Event(now_ms(), "reset", f"Cleared {amounts} of spend{grants}.")
+    count = sum(grant.budget not in cleared.teams for grant in cleared.grants)
+    grants = f" and {count} grant(s)" if count else ""
+    shared = " Shared budgets are not cleared: reset them by name." if cleared.teams else ""
+    return Event(now_ms(), "reset", f"Cleared {amounts} of spend{grants}.{shared}")
 
 
 def _unwatched_tallies(home: Home) -> dict[str, Tally]:
@@ -53,23 +57,12 @@ def _unwatched_tallies(home: Home) -> dict[str, Tally]:
     return tallies
 
 
-def on_stored(home: Home, rules: Rules, change: Callable[[Ledger], Event]) -> Event:
-    """Make a change from outside the running guards, which adopt it."""
-    store = StateFile(home)
-    ledger = Ledger(rules, store.sync(Facts()).facts or Facts(), now_ms())
-    event = change(ledger)
-    outcome = store.sync(ledger.take_pending())
-    if outcome.failure:
-        raise UserError(f"Nothing was changed. {outcome.failure.partition('. ')[0]}.")
-    return event
-
-
 def reset_budget(ledger: Ledger, name: str, session: str = "") -> Event:
     """With a session, only the account that it spends from."""
     book = find_book(ledger, name)
     accounts = list(book.accounts.values())
     key = AccountKey(book.budget.name, "")
-    if session and book.budget.per not in (None, "turn"):
+    if session and book.budget.per not in _OWN_SCOPES:
         accounts = [_account_of(ledger, book, session)]
         key = accounts[0].key
     spent = spell(sum(account.charged_micro_cents for account in accounts), ledger.rules.currency)
@@ -78,19 +71,22 @@ def reset_budget(ledger: Ledger, name: str, session: str = "") -> Event:
     return Event(now_ms(), "reset", f"Cleared {spent}{turns} from {_named(key)}.", session, key[0])
 
 
-def grant(ledger: Ledger, amount: str, name: str = "", session: str = "") -> Event:
-    currency = ledger.rules.currency
+def grant_of(amount: str, currency: str) -> int:
     try:
         micro_cents = values.amount(amount, currency)
     except ValueError as error:
         raise UserError(f"{error}.") from None
     if not micro_cents:
         raise UserError("A grant must be more than zero.")
-    account = _to_raise(ledger, name, session)
+    return micro_cents
+
+
+def grant(ledger: Ledger, micro_cents: int, account: Account, session: str) -> Event:
+    currency = ledger.rules.currency
     if account.hard_micro_cents is None:
         raise UserError(
-            f'Budget "{account.key.budget}" has no hard limit to raise. '
-            f"To clear its turns: budgeter reset {account.key.budget}"
+            f'Budget "{account.key.name}" has no hard limit to raise. '
+            f"To clear its turns: budgeter reset {account.key.name}"
         )
     hard = spell_limit(account.hard_micro_cents + micro_cents, currency)
     until = wording.moment(account.closes_ms, ledger.rules) if account.closes_ms else "it is reset"
@@ -99,7 +95,7 @@ def grant(ledger: Ledger, amount: str, name: str = "", session: str = "") -> Eve
         f"is {hard} until {until}. Spent so far: {wording.spent(account, ledger.rules)}."
     )
     ledger.grant(account.key, micro_cents, now_ms())
-    return Event(now_ms(), "grant", text, session, account.key.budget)
+    return Event(now_ms(), "grant", text, session, account.key.name)
 
 
 def find_book(ledger: Ledger, name: str) -> Book:
@@ -111,7 +107,7 @@ def find_book(ledger: Ledger, name: str) -> Book:
 
 
 def _named(key: AccountKey) -> str:
-    return f'budget "{key.budget}"' + (f" for {inert(key.scope)}" if key.scope else "")
+    return f'budget "{key.name}"' + (f" for {inert(key.scope)}" if key.scope else "")
 
 
 def _identify(ledger: Ledger, session: str) -> tuple[str, Who]:
@@ -127,15 +123,15 @@ def _identify(ledger: Ledger, session: str) -> tuple[str, Who]:
 
 
 def _account_of(ledger: Ledger, book: Book, session: str) -> Account:
-    if book.budget.per in (None, "turn"):
-        return book.account("")
-    return book.account(book.budget.scope(*_identify(ledger, session)))
+    if book.budget.per in _OWN_SCOPES:
+        return book.account_of("", Who())
+    return book.account_of(*_identify(ledger, session))
 
 
-def _to_raise(ledger: Ledger, name: str, session: str) -> Account:
+def to_raise(ledger: Ledger, name: str, session: str) -> Account:
     ledger.advance_to(now_ms())
     books = [find_book(ledger, name)] if name else list(ledger.books.values())
-    if name and (session or books[0].budget.per in (None, "turn")):
+    if name and (session or books[0].budget.per in _OWN_SCOPES):
         return _account_of(ledger, books[0], session)
     if session:
         who = _identify(ledger, session)[1]
@@ -145,7 +141,7 @@ def _to_raise(ledger: Ledger, name: str, session: str) -> Account:
     closed = [each for each in accounts if each.is_exhausted and each.budget.per != "turn"]
     if len(closed) == 1:
         return closed[0]
-    if name or len({account.key.budget for account in closed}) == 1:
+    if name or len({account.key.name for account in closed}) == 1:
         budget = books[0].budget if name else closed[0].budget
         raise UserError(
             f'Budget "{budget.name}" has an account for each {budget.per}. '
@@ -153,6 +149,6 @@ def _to_raise(ledger: Ledger, name: str, session: str) -> Account:
         )
     if not closed and len(books) == 1 and books[0].budget.per is None:
         return books[0].account("")
-    names = ", ".join(dict.fromkeys(account.key.budget for account in closed) or ledger.books)
+    names = ", ".join(dict.fromkeys(account.key.name for account in closed) or ledger.books)
     state = "Several budgets are refusing" if closed else "No budget is refusing now"
     raise UserError(f"{state}. Name one with --budget: {names}.")

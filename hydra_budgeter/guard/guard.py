@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 
-from hydra_budgeter.core.accounts import Elsewhere, Session, Turn
+from hydra_budgeter.core.accounts import Account, Elsewhere, Session, Turn
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Refuse, Verdict, Warn
 from hydra_budgeter.core.dialects import Result
@@ -14,6 +14,7 @@ from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.text import inert
 from hydra_budgeter.guard import logs
+from hydra_budgeter.guard.extras import Extras
 from hydra_budgeter.guard.metering import Metering
 from hydra_budgeter.guard.reload import LiveSettings
 from hydra_budgeter.guard.tasks import Tasks
@@ -21,8 +22,9 @@ from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.settings.load import Settings
 from hydra_budgeter.store import files
 from hydra_budgeter.store.events import KEPT, Event, append_events
-from hydra_budgeter.store.run_file import Run, RunFile
+from hydra_budgeter.store.run_file import HYDRA, Run, RunFile
 from hydra_budgeter.store.state import Outcome, StateFile
+from hydra_budgeter.store.team.heard import read_heard
 from hydra_budgeter.store.watcher import Watcher
 
 log = logging.getLogger(__name__)
@@ -61,7 +63,8 @@ class Guard:
         self._can_cancel = True
         self._settings = LiveSettings(home)
         self._store = StateFile(home)
-        self.ledger = Ledger(self._rules(), Facts(), now_ms())
+        self.ledger = Ledger(self._rules()._replace(budgets=()), Facts(), now_ms())
+        self.extras = Extras(home, self.ledger, self.carry, serves_metrics=run_name == HYDRA)
         self.metering = Metering(self.ledger, self.carry)
         self._refreshes = 0
         self._syncing = asyncio.Lock()
@@ -84,11 +87,16 @@ class Guard:
         logs.set_debug(self.settings.debug)
         if self._settings.refusing:
             log.error("%s", self._settings.refusing)
+        if self.settings.team_url:
+            self.ledger.heard = await asyncio.to_thread(read_heard, self.home)
+        await self.extras.prepare(self.settings)
         await self.sync()
+        self.ledger.apply(self._rules(), now_ms())
+        self.extras.configure(self.settings)
         self.tasks.spawn(self._flush_when_due())
         self.tasks.spawn(self._tick())
 
-    async def stop(self, timeout_seconds: float) -> None:
+    async def stop(self, timeout_seconds: float, alert_seconds: float = 0.1) -> None:
         self._watcher.stop()
         self.is_connected = False
         try:
@@ -99,6 +107,7 @@ class Guard:
         except TimeoutError:
             log.error("The last charges could not be saved in time.")
         self.run_file.release()
+        await self.extras.stop(alert_seconds)
         await self.tasks.finish(0)
 
     def set_feed(self, can_cancel: bool) -> None:
@@ -113,31 +122,45 @@ class Guard:
             await asyncio.wait([self.tasks.spawn(self._refresh())], timeout=FRESH_SECONDS)
 
     async def admit(self, session: Session, joins_turn: bool = False) -> Verdict:
-        """Never raises. After an internal error the last verdict stands."""
-        try:
-            await self.fresh()
-            if not joins_turn:
-                self.end_turn(session)
-            if refusing := self._settings.refusing:
-                self._last_verdict = Refuse(refusing, refusing)
-            else:
-                self._last_verdict = self.ledger.admit(session, now_ms(), joins_turn)
-        except Exception:
-            log.exception("Internal error at the gate; the last verdict stands.")
-        if isinstance(verdict := self._last_verdict, Refuse):
+        """Never raises."""
+        verdict = await self._verdict(session, joins_turn)
+        if isinstance(verdict, Refuse):
             budget = verdict.account.budget.name if verdict.account else ""
-            self.note(Event(now_ms(), "refusal", verdict.message, session.id, budget))
+            self.note(
+                Event(now_ms(), "refusal", verdict.message, session.id, budget), verdict.account
+            )
         self.save_soon()
         return verdict
 
     async def admit_started(self, session: Session) -> None:
-        await self.fresh()
-        self.end_turn(session)
-        if refusing := self._settings.refusing:
-            self.carry(self.ledger.resume_turn(session, now_ms()))
-            self.carry([CutOff(session.id, f"Turn cut off. {refusing}", None)])
+        """A turn has started without passing the gate. Cancel it where a prompt is refused."""
+        verdict = await self._verdict(session, joins_turn=False)
+        if isinstance(verdict, Refuse):
+            self.carry(self.ledger.cut_started(session, verdict))
+
+    async def _verdict(self, session: Session, joins_turn: bool) -> Verdict:
+        """After an internal error the last verdict stands."""
+        try:
+            await self.fresh()
+            if not joins_turn:
+                self.end_turn(session)
+            refusing = self._settings.refusing
+            verdict = (
+                Refuse(refusing, refusing) if refusing else await self._decide(session, joins_turn)
+            )
+            self._last_verdict = verdict
+        except Exception:
+            log.exception("Internal error at the gate; the last verdict stands.")
+        return self._last_verdict
+
+    async def _decide(self, session: Session, joins_turn: bool) -> Verdict:
+        if link := self.extras.link:
+            verdict = await link.team.admit(session, joins_turn, self.settings.refuses_offline)
         else:
-            self.carry(self.ledger.admit_started(session, now_ms()))
+            verdict = self.ledger.admit(session, now_ms(), joins_turn)
+        if isinstance(verdict, Admit):
+            self.carry(self.ledger.last_turns(session))
+        return verdict
 
     async def observe(self, session: Session, reading: Reading) -> None:
         await self.fresh()  # or spend that follows a reset would be voided by it
@@ -161,7 +184,7 @@ class Guard:
         for effect in effects:
             match effect:
                 case Warn(session, level, text, account):
-                    self.note(Event(now_ms(), level, text, session, account.budget.name))
+                    self.note(Event(now_ms(), level, text, session, account.budget.name), account)
                 case Notice(session, text):
                     self.note(Event(now_ms(), "notice", text, session))
                 case CutOff(session):
@@ -178,15 +201,16 @@ class Guard:
             await asyncio.sleep(ENDING_SECONDS if gauge.dialect.reports_cost else RESULT_SECONDS)
         if session.turn is turn:  # or the cancel would hit the next one
             budget = cut.account.budget.name if cut.account else ""
-            self.note(Event(now_ms(), "cutoff", cut.text, cut.session, budget))
+            self.note(Event(now_ms(), "cutoff", cut.text, cut.session, budget), cut.account)
             self.show(cut)
             await asyncio.sleep(0)  # the reason goes out first
         if session.turn is turn:
             self.cancel(session.id)
 
-    def note(self, event: Event) -> None:
+    def note(self, event: Event, account: Account | None = None) -> None:
         where = f" in {inert(event.session)}" if event.session else ""
         log.info("%s%s: %s", event.kind, where, event.text)
+        self.extras.note(event, account)
         self._events = [*self._events[-KEPT:], event]
         self.save_soon()
 
@@ -197,6 +221,8 @@ class Guard:
 
     def save_soon(self) -> None:
         self._is_due.set()
+        if self.extras.link:
+            self.extras.link.publish_soon()
 
     # Keeping in step
 
@@ -241,6 +267,9 @@ class Guard:
     async def _tick(self) -> None:
         while True:
             await asyncio.sleep(TICK_SECONDS)
+            if self.extras.metrics_problem:
+                self.extras.serve_metrics()
+                self.save_soon()
             if self._failures or self._is_stale() or self.run_file.is_missing():
                 self.save_soon()
 
@@ -288,13 +317,17 @@ class Guard:
         return outcome
 
     async def _reload(self) -> None:
-        self._settings.accept(await asyncio.to_thread(self._settings.read))
+        signature, settings = await asyncio.to_thread(self._settings.read)
+        if isinstance(settings, Settings):
+            await self.extras.prepare(settings)
+        self._settings.accept((signature, settings))
         if self._settings.refusing:
             log.error("%s", self._settings.refusing)
         elif not self._settings.error:
             log.info("Settings reloaded.")
             logs.set_debug(self.settings.debug)
             self.carry(self.ledger.apply(self._rules(), now_ms()))
+            self.extras.configure(self.settings)
             self.on_settings()
 
     def _report(self, outcome: Outcome) -> None:
@@ -310,7 +343,7 @@ class Guard:
 
     def _update_problems(self) -> None:
         rules = self.settings.rules
-        problems = list(self._settings.problems)
+        problems = [*self._settings.problems, *self.extras.problems]
         # One lost race for the lock is no news.
         if self._failure and (self._failures > 1 or "lock" not in self._failure):
             problems.append(self._failure)

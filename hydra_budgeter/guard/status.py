@@ -8,12 +8,13 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.facts import Facts, Unpriced
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.periods import HOUR_MS, QUARTER_MS
-from hydra_budgeter.core.rules import Rules, matches
+from hydra_budgeter.core.rules import Rules, Who, matches
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.settings import values
 from hydra_budgeter.store.events import Event, read_events
 from hydra_budgeter.store.run_file import HYDRA, Run, read_runs
 from hydra_budgeter.store.state import Outcome, StateFile
+from hydra_budgeter.store.team.heard import read_heard
 
 SHOWN_ACCOUNTS = 5
 SHOWN_EVENTS = 10
@@ -41,6 +42,8 @@ class Status(NamedTuple):
     """While this is set there are no limits to show, and a running guard refuses every prompt."""
     problems: list[str]
     unpriced: list[Unpriced]
+    members: dict[str, dict[str, int]]
+    """What each member has spent of each shared budget, if the server could be asked."""
     events: list[Event]
 
     @property
@@ -65,9 +68,8 @@ def rules_in_force(home: Home, run: Run | None) -> tuple[Rules, list[str]]:
     return run.rules._replace(zone=values.zone(run.zone_name)), list(run.problems)
 
 
-def gather(home: Home, own: tuple[Facts, Run] | None = None) -> Status:
+def gather(home: Home, own: tuple[Facts, Run] | None = None, asks_team: bool = True) -> Status:
     """The transformer passes its `own` figures, which are right even when the disk is full."""
-    stored = Outcome(own[0]) if own else StateFile(home).read()
     runs = read_runs(home) | ({HYDRA: own[1]} if own else {})
     hydra = runs.get(HYDRA)
     try:
@@ -76,24 +78,39 @@ def gather(home: Home, own: tuple[Facts, Run] | None = None) -> Status:
         from hydra_budgeter.settings.unchecked import rules_without_limits
 
         rules, problems, error = rules_without_limits(home), [], str(fault)
+    is_shared = any(budget.is_shared for budget in rules.budgets)
+    if own:
+        stored = Outcome(own[0])
+    else:  # the server is told this installation's name, which must be the one that it keeps
+        stored = (
+            StateFile(home).sync(Facts()) if is_shared and asks_team else StateFile(home).read()
+        )
     problems += [
         text for text in (stored.recovery, stored.failure) if text and text not in problems
     ]
-    ledger = Ledger(rules, stored.facts or Facts(), now_ms())
+    ledger = Ledger(rules, stored.facts or Facts(), now_ms(), read_heard(home) if is_shared else {})
+    ledger.hear(dict(ledger.heard), now_ms())  # the file may know of a reset that the facts don't
+    members: dict[str, dict[str, int]] = {}
+    if is_shared and asks_team:
+        from hydra_budgeter.guard.lifts import survey
+
+        members, found = survey(home, ledger)
+        problems += [text for text in found if not any(each.startswith(text) for each in problems)]
     for run in runs.values():
         for key, figures in run.live.items():
-            if book := ledger.books.get(key.budget):
+            if (book := ledger.books.get(key.name)) and key.name not in members:
                 account = book.account(key.scope)
                 account.elsewhere = account.elsewhere.plus(figures)
     return Status(
         hydra is not None and hydra.is_connected,
         len(runs.keys() - {HYDRA}),
         rules,
-        [_standing(book, ledger) for book in ledger.books.values()],
+        [standing_of(book, ledger) for book in ledger.books.values()],
         _other_currencies(ledger),
         error,
         problems,
         _unpriced(ledger),
+        members,
         read_events(home, SHOWN_EVENTS),
     )
 
@@ -106,10 +123,10 @@ def _fullness(account: Account) -> tuple[bool, int, int]:
     )
 
 
-def _standing(book: Book, ledger: Ledger) -> Standing:
+def standing_of(book: Book, ledger: Ledger) -> Standing:
     used = [each for each in book.accounts.values() if each.spent_micro_cents or each.turns]
     fullest = sorted(used, key=_fullness, reverse=True)[:SHOWN_ACCOUNTS] if book.budget.per else []
-    account = fullest[0] if fullest else book.account("")
+    account = fullest[0] if fullest else book.account_of("", Who())
     if account.closes_ms is None or book.budget.per == "turn":
         return Standing(account, fullest, None, None)
     at_ms = ledger.advance_to(now_ms())

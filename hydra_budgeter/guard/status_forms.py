@@ -10,13 +10,14 @@ from hydra_budgeter.core.text import clipped, inert
 from hydra_budgeter.guard.status import Standing, Status
 
 BAR_WIDTH = 20
+SHOWN_MEMBERS = 30
 
 
 def as_json(status: Status) -> dict[str, object]:
     return {
         "running": status.is_connected,
         "currency": status.rules.currency,
-        "budgets": [_budget_json(standing) for standing in status.budgets],
+        "budgets": [_budget_json(standing, status) for standing in status.budgets],
         "otherCurrencies": {code: units(each) for code, each in status.other_currencies.items()},
         "problems": _problems(status),
         "unpriced": [key._asdict() for key in status.unpriced],
@@ -67,6 +68,18 @@ def as_text(status: Status) -> str:
         account = standing.account
         lines += ["", f"{account.budget.name:{width}}  {_bar(account)}  {_figures(account, rules)}"]
         lines += [f"{'':{width}}  {detail}" for detail in _details(standing, rules)]
+        parts = list(status.members.get(account.budget.name, {}).items())
+        if account.budget.is_shared:
+            total = spell(sum(spent for _, spent in parts), rules.currency)
+            lines.append(
+                f"{'':{width}}  shared by team {rules.team}{f', {total} in all:' if parts else ''}"
+            )
+        for member, spent in parts[:SHOWN_MEMBERS]:
+            lines.append(f"{'':{width}}    {clipped(member)}: {spell(spent, rules.currency)}")
+        if len(parts) > SHOWN_MEMBERS:
+            lines.append(
+                f"{'':{width}}    and {len(parts) - SHOWN_MEMBERS} more, in `status --json`"
+            )
     notes = [
         f"Not counted, as it is not in {rules.currency}: {spell(each, inert(code), as_code=True)}"
         for code, each in status.other_currencies.items()
@@ -147,7 +160,8 @@ def _details(standing: Standing, rules: Rules) -> list[str]:
         if micro_cents:
             parts.append(f"{spell(micro_cents, currency)} {word}")
     if budget.per:
-        parts.append(f"for each {budget.per}")
+        own = f" (this is {account.key.scope}'s)" if budget.per == "member" else ""
+        parts.append(f"for each {budget.per}{own}")
     details = [", ".join(parts)]
     if account.closes_ms is not None:
         details.append(f"starts again at {wording.moment(account.closes_ms, rules)}")
@@ -156,7 +170,7 @@ def _details(standing: Standing, rules: Rules) -> list[str]:
         if standing.limit_at_ms:
             pace += f", which reaches the limit at {wording.moment(standing.limit_at_ms, rules)}"
         details.append(pace)
-    for each in standing.fullest:
+    for each in standing.fullest if budget.per != "member" else ():
         turns = f", {each.turns} turn(s)" if budget.turns is not None else ""
         flag = " (at the limit)" if each.is_exhausted else ""
         details.append(f"  {clipped(each.key.scope)}: {wording.spent(each, rules)}{turns}{flag}")
@@ -182,7 +196,7 @@ def _account_json(account: Account) -> dict[str, object]:
     }
 
 
-def _budget_json(standing: Standing) -> dict[str, object]:
+def _budget_json(standing: Standing, status: Status) -> dict[str, object]:
     account = standing.account
     return {
         "name": account.budget.name,
@@ -193,5 +207,10 @@ def _budget_json(standing: Standing) -> dict[str, object]:
         "burnPerHour": _optional(standing.burn_micro_cents_per_hour),
         "limitAt": iso(standing.limit_at_ms) if standing.limit_at_ms else None,
         "per": account.budget.per,
+        "shared": account.budget.is_shared,
+        "members": [
+            {"name": member, "spent": units(spent)}
+            for member, spent in status.members.get(account.budget.name, {}).items()
+        ],
         "accounts": [{"scope": each.key.scope, **_account_json(each)} for each in standing.fullest],
     }

@@ -24,6 +24,9 @@ class Tasks:
         """Wait this long for what is running, then cancel it."""
         if self._running and timeout_seconds > 0:
             await asyncio.wait(self._running, timeout=timeout_seconds)
+        self.cancel()
+
+    def cancel(self) -> None:
         for task in self._running:
             task.cancel()
 

@@ -15,13 +15,14 @@ from hydra_budgeter.core.dialects import dialect_of
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.facts import Facts
 from hydra_budgeter.core.rules import Rules, matches
-from hydra_budgeter.guard import status_forms
+from hydra_budgeter.guard import alerts, status_forms
 from hydra_budgeter.guard.status import Status, gather
-from hydra_budgeter.home import NAME, Home
+from hydra_budgeter.home import NAME, Home, now_ms
 from hydra_budgeter.hydra import config, setup
 from hydra_budgeter.hydra.endpoint import Endpoint
 from hydra_budgeter.records.meta import find_record, session_folders
 from hydra_budgeter.settings.load import load
+from hydra_budgeter.store.events import Event
 from hydra_budgeter.store.state import StateFile
 
 OK, WARN, FAIL, NOTE = "ok", "warn", "FAIL", "note"
@@ -34,6 +35,13 @@ BEYOND_REACH = (
     "what title and compaction workers cost. A cheap synopsisModel keeps that small.",
 )
 
+_FIXES = {
+    "Shared budget": "give it the same terms in every member's budgeter.conf.",
+    "The team's server": "check that it is running, and check TEAM_URL.",
+    "Can't save": "free some room, or make the folder writable.",
+    "Can't serve metrics": "choose another METRICS_PORT or METRICS_HOST.",
+}
+
 
 class Finding(NamedTuple):
     verdict: str
@@ -41,7 +49,7 @@ class Finding(NamedTuple):
     fix: str = ""
 
 
-def examine(home: Home) -> Iterator[Finding]:
+def examine(home: Home, sends_alert: bool) -> Iterator[Finding]:
     named = "from HYDRA_ACP_HOME" if os.environ.get("HYDRA_ACP_HOME") else "the default"
     yield Finding(OK, f"Home: {home.path} ({named})")
     yield from _other_home(home)
@@ -59,11 +67,29 @@ def examine(home: Home) -> Iterator[Finding]:
     found = "does not find" if fix else "finds"
     yield Finding(FAIL if fix else OK, f"`hydra budgeter` {found} this command on PATH.", fix)
     yield from _selectors(home, status.rules, hydra_config)
+    if status.members:
+        yield Finding(OK, f"The team's server answers; this is {status.rules.member}.")
     yield from _costs(home, status, hydra_config)
     if status.is_refusing and not status.settings_error:
         line = status_forms.as_line(status)
         yield Finding(WARN, f"A budget is at its limit: {line}", "see `budgeter status`.")
+    if sends_alert:
+        yield from _test_alert(home, status.rules)
     yield from (Finding(NOTE, text) for text in BEYOND_REACH)
+
+
+def _test_alert(home: Home, rules: Rules) -> Iterator[Finding]:
+    results = alerts.send_now(
+        home, Event(now_ms(), "test", "A test of the budgeter's alerts."), rules
+    )
+    if not results:
+        yield Finding(FAIL, "There is nowhere to send an alert.", "set ON_ALERT or NOTIFY.")
+    for label, failure in results.items():
+        yield (
+            Finding(FAIL, failure, "check it in budgeter.conf.")
+            if failure
+            else Finding(OK, f"{label} took a test alert.")
+        )
 
 
 def _other_home(home: Home) -> Iterator[Finding]:
@@ -92,7 +118,8 @@ def _settings(home: Home, status: Status) -> Iterator[Finding]:
         yield Finding(FAIL, "The guard's own settings have an error.", status.settings_error)
     for problem in status.problems:
         if problem not in settings.warnings:
-            yield Finding(FAIL, problem)
+            fix = next((fix for start, fix in _FIXES.items() if problem.startswith(start)), "")
+            yield Finding(FAIL, problem, fix)
     if settings.feed == "intercept":
         is_lost = settings.rules.strict and not status.is_connected
         yield Finding(

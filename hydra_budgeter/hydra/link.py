@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from functools import partial
 
 from hydra_budgeter.core.counting import member, text_at
@@ -173,6 +174,7 @@ class Link:
 
     async def _gate(self, followed: Followed, request_id: object, is_steering: bool) -> None:
         """No answer hangs the prompt and an error admits it, so only a verdict is ever sent."""
+        started = time.perf_counter()
         followed.waiting_gates += 1
         try:
             async with asyncio.timeout(PATIENCE_SECONDS):
@@ -186,6 +188,8 @@ class Link:
         verdict = await self._guard.admit(followed.session, joins_turn=is_steering)
         answer = _CONTINUE
         try:
+            if metrics := self._guard.extras.metrics:
+                metrics.gate_seconds.observe(time.perf_counter() - started)
             if isinstance(verdict, Refuse):
                 answer = {"action": "stop", "payload": {"stopReason": "refusal"}}
                 answer["payload"] = refusal_result(

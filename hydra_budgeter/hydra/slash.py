@@ -9,6 +9,7 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.text import clipped, inert
 from hydra_budgeter.guard import commands, status, status_forms
 from hydra_budgeter.guard.guard import Guard
+from hydra_budgeter.guard.lifts import Lift, lift
 from hydra_budgeter.hydra.roster import Followed
 
 VERBS = [
@@ -57,12 +58,17 @@ async def invoke(guard: Guard, followed: Followed, verb: str, text: str) -> str:
 
 
 async def _change(guard: Guard, session: str, verb: str, arguments: argparse.Namespace) -> str:
-    ledger = guard.ledger
+    ledger, link = guard.ledger, guard.extras.link
+    team = link.team if link else None
     if verb == "grant":
-        event = commands.grant(ledger, arguments.amount, arguments.budget, session)
+        event = await lift(
+            ledger, team, Lift(arguments.budget, session, arguments.amount), guard.sync
+        )
     elif arguments.name:
         is_own = commands.find_book(ledger, arguments.name).budget.per == "session"
-        event = commands.reset_budget(ledger, arguments.name, session if is_own else "")
+        event = await lift(
+            ledger, team, Lift(arguments.name, session if is_own else ""), guard.sync
+        )
     else:
         event = await asyncio.to_thread(commands.reset_all, guard.home, ledger.rules.currency)
     guard.note(event._replace(session=session))

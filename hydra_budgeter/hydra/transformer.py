@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 FIRST_RETRY_SECONDS = 0.05
 LONGEST_RETRY_SECONDS = 5.0
-SAVE_SECONDS = 0.6
+SAVE_SECONDS = 0.45
 _STEADY_SECONDS = 5.0
 """A connection that lasted this long starts the backoff afresh."""
 

@@ -132,5 +132,6 @@ def _unquoted(text: str) -> str:
         inside, closed, rest = value[1:].partition(closing)
         if closed and (rest.strip() in ("", ",") or rest.lstrip().startswith(("#", ";", "//"))):
             return inside.strip()
-    comment = re.search(r"^#|\s(?:#|;|//)", text)
+    marks = re.finditer(r"""(?<!\S)(?:"[^"]*"|'[^']*')|(^#|\s(?:#|;|//))""", text)
+    comment = next((mark for mark in marks if mark[1]), None)
     return (text[: comment.start()] if comment else text).strip().rstrip(";").strip()

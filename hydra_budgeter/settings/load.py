@@ -1,5 +1,6 @@
 """Checks the entries against the model, and says where each fault is."""
 
+import getpass
 import os
 import re
 from difflib import get_close_matches
@@ -32,6 +33,11 @@ class Settings(NamedTuple):
     warnings: tuple[str, ...] = ()
     estimate: bool | None = None
     """ESTIMATE as it was set. The rules have its default under hydra."""
+    team_url: str = ""
+    refuses_offline: bool = False
+    on_alert: tuple[str, ...] = ()
+    notify: tuple[str, ...] = ()
+    metrics_address: tuple[str, int] | None = None
 
 
 def load(home: Home) -> Settings:
@@ -47,7 +53,7 @@ def settings_from(conf: Conf) -> Settings:
     warnings = _unknown_variables()
     top = _Block(conf, conf.sections[0], TopKeys, warnings)
     keys = top.parsed(TopKeys)
-    budgets = [top.budget(TOTAL, _with_default_limits(keys))]
+    budgets = [top.budget(TOTAL, _with_default_limits(keys), keys)]
     prices = []
     lines = {TOTAL: "the keys above the first section"}
     for section in conf.sections[1:]:
@@ -65,7 +71,7 @@ def settings_from(conf: Conf) -> Settings:
                 "digits, spaces and dashes."
             )
         block = _Block(conf, section, BudgetKeys, warnings)
-        budget = block.budget(name, block.parsed(BudgetKeys, currency=keys.currency))
+        budget = block.budget(name, block.parsed(BudgetKeys, currency=keys.currency), keys)
         if (budget.soft_micro_cents, budget.hard_micro_cents, budget.turns) == (None, None, None):
             raise UserError(f"{where}: [{name}] has no limit. Give it SOFT, HARD or TURNS.")
         budgets.append(budget)
@@ -79,9 +85,21 @@ def settings_from(conf: Conf) -> Settings:
         is_needed if keys.estimate is None else keys.estimate,
         keys.unmetered,
         tuple(prices),
+        keys.team,
+        keys.member or (_login_name() if keys.team_url else ""),
     )
     return Settings(
-        rules, _debug(keys), keys.feed, keys.stop_reason, tuple(warnings), keys.estimate
+        rules,
+        _debug(keys),
+        keys.feed,
+        keys.stop_reason,
+        tuple(warnings),
+        keys.estimate,
+        keys.team_url,
+        keys.team_offline == "refuse",
+        keys.on_alert,
+        keys.notify,
+        (keys.metrics_host, keys.metrics_port) if keys.metrics_port else None,
     )
 
 
@@ -141,7 +159,7 @@ class _Block:
             raise UserError(f"{self.where(missing)}: [price:{clipped(glob)}] needs {missing}.")
         return OwnPrice(glob, keys.input, keys.output, keys.cache_write, keys.cache_read)
 
-    def budget(self, name: str, keys: BudgetKeys) -> Budget:
+    def budget(self, name: str, keys: BudgetKeys, top: TopKeys) -> Budget:
         if keys.soft is not None and keys.hard is not None and keys.soft > keys.hard:
             raise UserError(
                 f"{self.where('SOFT')}: SOFT={exact(keys.soft)} is above HARD={exact(keys.hard)} "
@@ -149,8 +167,16 @@ class _Block:
             )
         if keys.per == "turn" and keys.turns is not None:
             raise UserError(f"{self.where('TURNS')}: TURNS can't limit a PER=turn budget.")
+        if keys.shared and not top.team_url:
+            raise UserError(f"{self.where('SHARED')}: SHARED needs TEAM_URL, at the top level.")
+        if keys.shared and keys.per in ("session", "turn"):
+            raise UserError(f"{self.where('PER')}: PER={keys.per} is one machine's. Remove SHARED.")
+        if keys.per == "member" and not keys.shared:
+            raise UserError(f"{self.where('PER')}: PER=member needs SHARED=true.")
         limits = keys.soft, keys.hard, keys.turns
-        return Budget(name, *limits, keys.period, keys.per, keys.agent, keys.model, keys.dir)
+        return Budget(
+            name, *limits, keys.period, keys.per, keys.agent, keys.model, keys.dir, keys.shared
+        )
 
 
 def _with_default_limits(keys: TopKeys) -> TopKeys:
@@ -161,6 +187,13 @@ def _with_default_limits(keys: TopKeys) -> TopKeys:
         is_low = hard is not None and hard < DEFAULT_SOFT_MICRO_CENTS
         soft = (hard or 0) // 2 if is_low else DEFAULT_SOFT_MICRO_CENTS
     return keys.model_copy(update={"soft": soft, "hard": hard})
+
+
+def _login_name() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # as in a container with a bare uid
+        return f"uid-{os.getuid()}"
 
 
 def _debug(keys: TopKeys) -> bool:

@@ -50,6 +50,7 @@ class BudgetKeys(InCurrency):
     agent: Words = ()
     model: Words = ()
     dir: Annotated[tuple[str, ...], _from(values.folders)] = ()
+    shared: Flag = False
 
 
 class PriceKeys(InCurrency):
@@ -71,6 +72,14 @@ class TopKeys(BaseSettings, BudgetKeys):
         bool | None, _from(lambda text: values.choice(text, {"auto": None} | values.BOOLEANS))
     ] = None
     unmetered: Words = ()
+    team_url: Annotated[str, _from(values.team_url)] = ""
+    team: Annotated[str, _from(values.label)] = "default"
+    member: Annotated[str, _from(values.label)] = ""
+    team_offline: Annotated[str, _one_of("allow", "refuse")] = "allow"
+    on_alert: Annotated[tuple[str, ...], _from(values.command)] = ()
+    notify: Annotated[tuple[str, ...], _from(values.notify_urls)] = ()
+    metrics_port: Annotated[int | None, _from(values.metrics_port)] = None
+    metrics_host: str = "127.0.0.1"
     debug: Flag = False
     feed: Annotated[str, _one_of("auto", "intercept")] = "auto"
     stop_reason: Annotated[str, _one_of("refusal", "end_turn")] = "refusal"

@@ -21,17 +21,13 @@ def rules_without_limits(home: Home) -> Rules:
 
 def named_budgets(home: Home) -> Rules:
     """Enough to reset a budget by its name."""
-    budgets = [Budget(TOTAL)]
+    budgets = [Budget(TOTAL, is_shared=values.BOOLEANS.get(peek(home, "SHARED").lower(), False))]
     with suppress(UserError):
         for section in read_conf(home).sections[1:]:
             if (section.name or "").lower().startswith("price:"):
                 continue
-            pers = [
-                entry.value.lower()
-                for entry in section.entries
-                if entry.key == "PER" and entry.value
-            ]
-            budgets.append(
-                Budget(section.name or "", per=values.SCOPES.get(pers[-1]) if pers else None)
-            )
-    return Rules(tuple(budgets), currency(home))
+            texts = {entry.key: (entry.value or "").lower() for entry in section.entries}
+            per = values.SCOPES.get(texts.get("PER", ""))
+            is_shared = values.BOOLEANS.get(texts.get("SHARED", ""), False)
+            budgets.append(Budget(section.name or "", per=per, is_shared=is_shared))
+    return Rules(tuple(budgets), currency(home), team=peek(home, "TEAM") or "default")

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 import unicodedata
 from collections.abc import Mapping
 from datetime import UTC, datetime, tzinfo
@@ -27,7 +28,7 @@ PERIODS: dict[str, str | None] = {
 }
 SCOPES: dict[str, str | None] = {
     "none": None,
-    **{scope: scope for scope in ("session", "turn", "agent", "dir")},
+    **{scope: scope for scope in ("session", "turn", "agent", "dir", "member")},
 }
 _SHARED_SYMBOLS = {
     "$": ("CAD", "AUD", "NZD", "SGD", "HKD", "MXN", "TWD", "ARS", "CLP", "COP"),
@@ -129,6 +130,74 @@ def zone(text: str) -> tzinfo:
             if known.lower() == name.lower().replace(" ", "_"):
                 return zoneinfo.ZoneInfo(known)
     raise ValueError(f'"{clipped(text)}" is not a time zone such as Europe/Amsterdam or UTC')
+
+
+def label(text: str) -> str:
+    if not re.fullmatch(r"\w[\w .@+-]{0,63}", text):
+        raise ValueError(f'"{clipped(text)}" is not a name of up to 64 letters, digits and dashes')
+    return text
+
+
+def team_url(text: str) -> str:
+    """No error repeats it, as it may hold a password."""
+    from urllib.parse import urlsplit
+
+    url = re.sub("^valkey", "redis", text)
+    try:
+        parts = urlsplit(url)
+        is_tcp = parts.scheme in ("redis", "rediss") and parts.hostname and parts.port != 0
+        is_good = not parts.fragment and bool(
+            re.fullmatch(r"(/\d*)?", parts.path)
+            if is_tcp
+            else parts.scheme == "unix" and parts.path
+        )
+    except ValueError:
+        is_good = False
+    if not is_good:
+        raise ValueError(
+            "it is not a URL such as rediss://:password@host:6379/0. In a password, write /, # "
+            "and ? as %2F, %23 and %3F"
+        )
+    _require("redis", "team")
+    return url
+
+
+def notify_urls(text: str) -> tuple[str, ...]:
+    """A comma inside a URL, as between mail addresses, is part of it."""
+    urls = tuple(re.split(r"[\s,]+(?=[\w+.-]+://)", text.strip(", ")))
+    if not all(re.match(r"[\w+.-]+://", url) for url in urls):
+        raise ValueError("it is not a list of URLs such as ntfy://topic")
+    _require("apprise", "notify")
+    return urls
+
+
+def command(text: str) -> tuple[str, ...]:
+    """Split as a shell would, but never given to one."""
+    import shlex
+
+    program, *arguments = (
+        [text] if os.path.isfile(os.path.expanduser(text)) else shlex.split(text) or [""]
+    )
+    return os.path.expanduser(program), *arguments
+
+
+def metrics_port(text: str) -> int:
+    if not 0 < (number := count(text)) < 65536:
+        raise ValueError(f"{number} is not a port from 1 to 65535")
+    _require("prometheus_client", "metrics")
+    return number
+
+
+def _require(package: str, extra: str) -> None:
+    from importlib import invalidate_caches
+    from importlib.util import find_spec
+
+    invalidate_caches()  # it may have been installed since the guard started
+    if find_spec(package) is None:
+        raise ValueError(
+            f'this needs the extra "{extra}". Install it with '
+            f"`{sys.executable} -m pip install 'hydra-budgeter[{extra}]'`"
+        )
 
 
 def _machine_zone() -> tzinfo:

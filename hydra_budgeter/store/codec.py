@@ -5,7 +5,16 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from hydra_budgeter.core.counting import Tally, currency_code
-from hydra_budgeter.core.facts import AccountKey, Facts, Grant, RowKey, Sums, Unpriced, Warned
+from hydra_budgeter.core.facts import (
+    AccountKey,
+    Facts,
+    Grant,
+    RowKey,
+    Sums,
+    TeamMark,
+    Unpriced,
+    Warned,
+)
 from hydra_budgeter.core.limits import Fired
 from hydra_budgeter.core.money import reported
 
@@ -13,6 +22,7 @@ VERSION = 2
 _LAST_MS = 253_000_000_000_000
 """Late in the year 9987. No later time is a date."""
 
+_ROW = (int, str, str, str, str, str, int, int, int)
 _dumps = json.JSONEncoder(separators=(",", ":")).encode
 
 
@@ -53,11 +63,14 @@ class Encoder:
         self._facts = facts
         self._sessions: dict[str, str] = {}
         self._rows: dict[RowKey, str] = {}
+        self._retired = "[]"
         self.refresh(facts)
 
     def refresh(self, changed: Facts) -> None:
         for session in changed.tallies.keys() & self._facts.tallies.keys():
             self._sessions[session] = f"{_dumps(session)}:{_dumps(self._facts.tallies[session])}"
+        if changed.retired or changed.epoch != self._facts.epoch:
+            self._retired = _dumps([key + sums for key, sums in self._facts.retired.items()])
         for key in changed.rows:
             if sums := self._facts.rows.get(key):
                 self._rows[key] = _dumps(key + sums)
@@ -78,10 +91,13 @@ class Encoder:
                 for key, warned in facts.warned.items()
             ],
             "recent": facts.recent,
+            "installation": facts.installation,
+            "teams": [(name, *mark) for name, mark in facts.teams.items()],
             "unpriced": [(*key, at_ms) for key, at_ms in facts.unpriced.items() if at_ms],
         }
         sessions, rows = ",\n".join(self._sessions.values()), ",\n".join(self._rows.values())
-        return f'{_dumps(head)[:-1]},\n"sessions":{{\n{sessions}}},\n"rows":[\n{rows}]}}\n'.encode()
+        tables = f'"retired":{self._retired},\n"sessions":{{\n{sessions}}},\n"rows":[\n{rows}]'
+        return f"{_dumps(head)[:-1]},\n{tables}}}\n".encode()
 
 
 def _table(rows: Iterable[Any], *kinds: type) -> list[Any]:
@@ -104,7 +120,7 @@ def _facts(body: dict[str, Any]) -> Facts:
     for session, (*tally, aside) in zip(sessions, tallies, strict=True):
         others = tuple(map(tuple, _table(aside, str, int))) if aside else ()
         facts.tallies[session] = Tally._make((*tally, others))
-    for row in _table(body["rows"], int, str, str, str, str, str, int, int, int):
+    for row in _table(body["rows"], *_ROW):
         facts.add_row(RowKey._make(row[:6]), Sums._make(row[6:]))
     for budget, scope, at_ms in _table(body["marks"], str, str, int):
         facts.marks[AccountKey(budget, scope)] = at_ms
@@ -118,6 +134,11 @@ def _facts(body: dict[str, Any]) -> Facts:
         facts.recent[agent] = tuple(cost for (cost,) in _table(zip(costs), int))
     for agent, model, at_ms in _table(body.get("unpriced", ()), str, str, int):
         facts.unpriced[Unpriced(agent, model)] = at_ms
+    facts.installation = str(body.get("installation") or facts.epoch)
+    for name, epoch, at_ms in _table(body.get("teams", ()), str, int, int):
+        facts.teams[name] = TeamMark(epoch, at_ms)
+    for row in _table(body.get("retired", ()), *_ROW):
+        facts.retire({RowKey._make(row[:6]): Sums._make(row[6:])})
     if max(facts.latest_ms, facts.since_ms, *facts.marks.values()) > _LAST_MS:
         raise ValueError("a time that is no date")
     return facts

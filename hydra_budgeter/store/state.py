@@ -112,7 +112,8 @@ class StateFile:
             cleared = self._current
             if self._newer or self._must_write:
                 self._keep_aside("replaced")
-            cleared.tallies.update(tallies or {})
+            if not cleared.teams:  # which must still hear of what these would pass over
+                cleared.tallies.update(tallies or {})
             self._void(cleared, self._clock())
             try:
                 self._path.unlink(missing_ok=True)
@@ -133,8 +134,14 @@ class StateFile:
     def _add(self, changes: Facts) -> None:
         self._current.merge(changes)
         self._unsaved.merge(changes)
+        if not self._current.teams:  # nothing counts them
+            self._current.retired, self._unsaved.retired = {}, {}
         if self._encoder:
             self._encoder.refresh(changes)
+
+    def _drop_unsaved_rows(self) -> None:
+        """Before the facts in memory are taken over, as those hold them already."""
+        self._unsaved.rows, self._unsaved.retired = {}, {}
 
     def _take(self, facts: Facts) -> None:
         unsaved, self._unsaved = self._unsaved, Facts(facts.epoch)
@@ -163,6 +170,8 @@ class StateFile:
             previous = self._facts or (self._read_copy(Facts()) if self._must_write else None)
             if previous and previous.epoch != facts.epoch:
                 outcome.was_reset = self._facts is not None and not self._must_write
+                if previous.installation != facts.installation:
+                    self._drop_unsaved_rows()
                 facts.take_over_from(previous)
             if self._must_write and may_write:
                 kept = self._keep_aside("npm")
@@ -218,6 +227,8 @@ class StateFile:
             self._take(copy.facts)
             return
         previous = copy.facts if copy and not copy.is_reset else self._facts
+        if previous is self._facts:
+            self._drop_unsaved_rows()
         outcome.was_reset = outcome.was_removed = previous is not None
         at_ms = self._clock()
         if previous and self._facts is None and (folder := files.signature(self._path.parent)):
@@ -240,7 +251,7 @@ class StateFile:
         if self._facts is None:
             resets = [each.at_ms for each in read_events(self._home) if each.is_full_reset]
             since_ms = max(resets, default=0)
-            self._take(self._read_copy(Facts(os.urandom(6).hex(), since_ms, since_ms)))
+            self._take(self._read_copy(Facts().after_reset(os.urandom(6).hex(), since_ms)))
 
     def _recover(self, outcome: Outcome, may_write: bool) -> None:
         self._take_best_known()

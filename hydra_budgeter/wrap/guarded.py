@@ -12,6 +12,7 @@ from hydra_budgeter.core.dialects import Result, result_from, update_from
 from hydra_budgeter.core.facts import RowKey, Sums
 from hydra_budgeter.core.money import spell, spell_limit
 from hydra_budgeter.core.rules import Who
+from hydra_budgeter.guard import alerts
 from hydra_budgeter.guard.acp import Json, chunk, refusal_result
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home, now_ms
@@ -64,7 +65,7 @@ class Guarded(Conversation):
             self._guard.close(session)
         if self._max_micro_cents is not None and self._run_micro_cents > self._max_micro_cents:
             self.proxy.exit_code = OVER_MAX_COST
-        await self._guard.stop(SAVE_SECONDS)
+        await self._guard.stop(SAVE_SECONDS, alerts.LIMIT_SECONDS + 1)
 
     async def opened(self, session: str, who: Who, is_new: bool) -> None:
         await self._guard.fresh()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tests.bench.gate import fill
 from tests.bench.measure import IMPORT_TYPER, medians, process, ratio
-from tests.e2e.daemon import Daemon
+from tests.daemon import Daemon
 from tests.support import store_spend, until
 
 BUDGETER = Path(sys.executable).with_name("budgeter")

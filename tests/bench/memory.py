@@ -3,7 +3,7 @@
 import asyncio
 
 from tests.bench.measure import resident_megabytes
-from tests.e2e.daemon import Daemon
+from tests.daemon import Daemon
 
 TURN = "; ".join(["spend 1"] * 500)
 

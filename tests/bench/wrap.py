@@ -4,8 +4,8 @@ import json
 import sys
 
 from tests.bench.measure import medians, ratio
+from tests.editor import Editor
 from tests.support import AGENT, BUDGETER
-from tests.wrap.conftest import Editor
 
 CHUNKS = 100_000
 PLAIN_LOOP = """

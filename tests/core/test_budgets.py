@@ -51,6 +51,13 @@ def test_twenty_cancelled_turns_hold_nothing():
     assert desk.account().held_micro_cents == 0
 
 
+def test_a_session_that_closed_while_its_prompt_waited_holds_nothing():
+    desk = Desk("STRICT=true")
+    desk.ledger.close(session := desk.session(), desk.now)
+    desk.ledger.admit(session, desk.now)
+    assert desk.account().held_micro_cents == 0
+
+
 def test_the_automatic_hold_is_a_tenth_and_then_the_agents_last_twenty_turns():
     desk = Desk("STRICT=true\nHARD=1000")
     desk.prompt(agent="a")
@@ -106,10 +113,11 @@ def test_a_lowered_limit_refuses_the_next_prompt_and_cuts_off_under_strict():
     assert not desk.admits()
 
 
-def test_a_turn_that_the_agent_starts_is_a_prompt():
+def test_the_last_turn_is_announced_and_a_turn_after_it_is_cut_off():
     desk = Desk("[few]\nTURNS=1")
-    assert desk.ledger.admit_started(desk.session(), desk.now) == []
-    assert cut(desk.ledger.admit_started(desk.session(), desk.now)) == ["s"]
+    desk.prompt()
+    assert "used 1 of 1 turns" in desk.ledger.last_turns(desk.session())[0].text
+    assert cut(desk.ledger.cut_started(desk.session(), desk.prompt())) == ["s"]
     assert desk.account("few").turns == 1
 
 

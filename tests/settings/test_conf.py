@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -134,6 +135,13 @@ def test_a_bad_variable_is_named(monkeypatch):
         ("[a]\nHARD=1\nCURRENCY=EUR", ["line 3: CURRENCY", "top level"]),
         ("[a]\nSOFT=2\nHARD=1", ["line 2: SOFT=2", "HARD=1"]),
         ("[a]\nTURNS=1.5", ["line 2: TURNS"]),
+        ("SHARED=true", ["line 1", "needs TEAM_URL"]),
+        ("[a]\nHARD=1\nPER=member", ["line 3", "needs SHARED"]),
+        ("TEAM_URL=redis://h\nSHARED=on\nPER=turn", ["line 3", "PER=turn"]),
+        ("TEAM={a}", ["line 1: TEAM"]),
+        ("NOTIFY=slack", ["line 1: NOTIFY"]),
+        ("ON_ALERT=say 'what", ["line 1: ON_ALERT"]),
+        ("METRICS_PORT=70000", ["line 1: METRICS_PORT"]),
         ("[price:x]\nINPUT=1", ["line 1", "needs OUTPUT"]),
         ("[price:x]\nINPUT=1\nOUTPUT=€2", ["line 3: OUTPUT", "EUR"]),
         ("[a]\nHARD=1\nDIR=dev", ["line 3: DIR"]),
@@ -174,6 +182,34 @@ def test_sections(monkeypatch):
 )
 def test_when_the_estimate_is_on(conf, is_on):
     assert settings_of(conf).rules.estimate is is_on
+
+
+@pytest.mark.parametrize(
+    "line", ["TEAM_URL=redis://:se/cret@h", "TEAM_URL=http://:secret@h", "=redis://:secret@h"]
+)
+def test_no_error_repeats_a_password(line):
+    assert "cret" not in error_of(line)
+
+
+@pytest.mark.parametrize(
+    ("line", "package", "extra"),
+    [
+        ("TEAM_URL=redis://h", "redis", "team"),
+        ("NOTIFY=json://h", "apprise", "notify"),
+        ("METRICS_PORT=9000", "prometheus_client", "metrics"),
+    ],
+)
+def test_a_missing_extra_gives_its_install_command(monkeypatch, line, package, extra):
+    monkeypatch.setitem(sys.modules, package, None)
+    assert f"pip install 'hydra-budgeter[{extra}]'" in error_of(line)
+
+
+def test_alert_targets_as_typed():
+    settings = settings_of(
+        "ON_ALERT=sh -c 'a ; b # c' # why\nNOTIFY=mailto://h?to=a@x,b@x, slack://t/#room"
+    )
+    assert settings.on_alert == ("sh", "-c", "a ; b # c")
+    assert settings.notify == ("mailto://h?to=a@x,b@x", "slack://t/#room")
 
 
 def test_the_example_is_the_defaults(home, monkeypatch):

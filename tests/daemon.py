@@ -97,7 +97,7 @@ class Daemon:
         return (await asyncio.to_thread(budgeter, *arguments, **options)).stdout
 
     def status(self):
-        return as_json(gather(self.home))
+        return as_json(gather(self.home, asks_team=False))
 
     def budget(self, name="total"):
         return next(each for each in self.status()["budgets"] if each["name"] == name)

@@ -2,16 +2,12 @@ import json
 import subprocess
 from subprocess import PIPE
 
-import pytest
-
-from tests.support import AGENT, BUDGETER
-
 
 class Editor:
     """A client on an agent's stdio, or a proxy's."""
 
-    def __init__(self, *command):
-        self.process = subprocess.Popen(command, stdin=PIPE, stdout=PIPE)
+    def __init__(self, *command, **options):
+        self.process = subprocess.Popen(command, stdin=PIPE, stdout=PIPE, **options)
         self.updates, self.calls = [], 0
 
     def send(self, method, params):
@@ -59,17 +55,3 @@ class Editor:
     def quit(self):
         self.process.communicate(timeout=30)
         return self.process.returncode
-
-
-@pytest.fixture
-def editor():
-    started = []
-
-    def start(*arguments, agent=AGENT, options=()):
-        started.append(Editor(*BUDGETER, *arguments, "--", *agent, *options))
-        return started[-1]
-
-    yield start
-    for each in started:
-        each.process.kill()
-        each.process.wait()

@@ -1,0 +1,1 @@
+"""The team's server, on Valkey or Redis, and what was last heard from it."""

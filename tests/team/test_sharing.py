@@ -1,0 +1,228 @@
+import asyncio
+import json
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.daemon import free_port
+from tests.support import until
+from tests.team.server import PASSWORD
+
+CLUSTER = "--cluster-enabled", "yes", "--cluster-port", str(free_port())
+STRICT = "STRICT=true\nRESERVE=1"
+
+
+def spend(machine, amount):
+    guard = machine.guard()
+    assert guard.ask(f"spend {amount}") == "end_turn"
+    assert guard.quit() == 0
+
+
+@pytest.mark.parametrize("limit", ["HARD=10", "TURNS=3"])
+def test_eight_guards_race_for_what_two_can_have(machine, limit):
+    machines = [machine(f"m{number}", limit, STRICT) for number in range(8)]
+    spend(machines[0], 8)
+    guards = [guard.begin() for guard in [each.start() for each in machines]]
+    turns = [guard.start_turn("running; hang") for guard in guards]
+    said = [guard.read()["params"]["update"]["content"]["text"] for guard in guards]
+    assert sum("exceeded" in text or "hold the rest" in text for text in said) == 6, said
+    for guard in guards:
+        guard.write({"method": "session/cancel", "params": {"sessionId": guard.session}})
+    reasons = [guard.result(turn)["stopReason"] for guard, turn in zip(guards, turns, strict=True)]
+    assert sorted(reasons) == ["cancelled"] * 2 + ["refusal"] * 6
+    assert [guard.quit() for guard in guards] == [0] * 8
+    assert machines[0].shared("spent", "held", "turns") == (8, 0, 3)
+
+
+async def test_the_total_is_exact_after_a_killed_server_and_a_killed_guard(machine, server):
+    machines = [machine(f"m{number}", "HARD=1000", STRICT) for number in range(3)]
+    guards, turns, stop = [each.guard() for each in machines], [0, 0, 0], threading.Event()
+    victim = machines[0].guard()
+    victim.start_turn("spend 0.5; hang")
+    await until(lambda: machines[1].shared("spent", "held") == (0.5, 0.5))
+
+    def load(number):
+        while not stop.is_set():
+            assert guards[number].ask("spend 0.25; pause 0.01") == "end_turn"
+            turns[number] += 1
+
+    async def more_turns():
+        before = list(turns)
+        await until(lambda: all(now >= then + 10 for now, then in zip(turns, before, strict=True)))
+
+    with ThreadPoolExecutor(3) as pool:
+        loads = [pool.submit(load, number) for number in range(3)]
+        try:
+            for disturb in (server.kill, server.start, victim.process.kill, server.client.flushall):
+                await more_turns()
+                disturb()
+            await more_turns()
+        finally:
+            stop.set()
+    assert [each.result() for each in loads] == [None] * 3
+    wanted = 0.5 + sum(turns) / 4, 0, 1 + sum(turns)
+    onlooker = machine("onlooker", "HARD=1000")
+    await until(lambda: onlooker.shared("spent", "held", "turns") == wanted)
+
+
+async def test_a_dead_machines_hold_expires_and_a_running_ones_is_renewed(machine):
+    first, second = machine("a", top=STRICT), machine("b", top=STRICT)
+    guards = first.guard(), second.guard()
+    for guard in guards:
+        guard.start_turn("hang")
+        held = guards.index(guard) + 1
+        await until(lambda held=held: first.shared("held") == (held,))
+    guards[1].process.kill()
+    await until(lambda: first.shared("held") != (2,))
+    assert first.shared("held") == (1,)
+
+
+def test_another_machines_spend_cuts_a_turn_off(machine):
+    here, there = machine("a", top=STRICT), machine("b")
+    guard = here.guard()
+    turn = guard.start_turn("running; hang")
+    guard.read()
+    spend(there, 10)
+    assert guard.result(turn)["stopReason"] == "cancelled"
+    assert 'Turn cut off. Budget "ours": spent $10.00' in guard.shown()
+
+
+def test_reset_and_grant_act_on_the_server_and_a_refill_undoes_neither(machine, server):
+    here, there = machine("a"), machine("b")
+    spend(here, 4)
+    spend(there, 7)
+    members = [{"name": "b", "spent": 7}, {"name": "a", "spent": 4}]
+    assert here.shared("spent", "members") == (11, members)
+    assert "$11.00 in all" in here.cli("status").stdout
+    guard = there.guard()
+    assert guard.ask("refused") == "refusal"
+    here.cli("grant", "2")
+    assert guard.ask("spend 1") == "end_turn"
+    guard.quit()
+    assert "Cleared $12.00" in here.cli("reset", "ours").stdout
+    spend(here, 1)
+    server.client.flushall()
+    assert there.shared("spent", "granted") == (12, 2), "it has heard of no reset"
+    here.status()
+    assert there.shared("spent", "granted") == here.shared("spent", "granted") == (1, 0)
+
+
+@pytest.mark.parametrize("how", ["reset", "rm"])
+def test_a_local_reset_never_clears_a_shared_budget(machine, server, how):
+    here = machine("a")
+    guard = here.guard()
+    guard.ask("spend 4")
+    here.cli("grant", "1", "--budget", "ours")
+    for total in (5, 6):
+        here.cli("reset") if how == "reset" else (here.path / "budgeter-cost.json").unlink()
+        guard.ask("spend 1; pause 0.2")
+        server.client.flushall()
+        assert here.shared("spent", "granted") == (total, 1)
+    assert here.status()["budgets"][0]["spent"] == 1
+
+
+def test_each_member_has_an_account_over_all_its_machines(machine):
+    budget = "PER=member\nPERIOD=month\nHARD=3"
+    laptop, desktop, other = machine("a", budget), machine("a", budget), machine("b", budget)
+    spend(laptop, 2)
+    spend(desktop, 1)
+    assert (laptop.guard().ask("x"), other.guard().ask("x")) == ("refusal", "end_turn")
+    desktop.cli("grant", "1")
+    assert (laptop.shared("spent", "hard"), other.shared("spent", "hard")) == ((3, 4), (0, 3))
+
+
+def test_teams_are_kept_apart_and_periods_expire(machine, server):
+    spend(machine("a", "PERIOD=day\nHARD=10", "TEAM=red"), 10)
+    assert machine("b", "PERIOD=day\nHARD=10", "TEAM=blue").shared("spent") == (0,)
+    lives = [server.client.ttl(key) for key in server.client.keys("*:day:*")]
+    assert lives and all(0 < seconds <= 25 * 3600 for seconds in lives)
+
+
+def test_members_that_disagree_are_told(machine):
+    first = machine("a", "PERIOD=day\nHARD=10")
+    spend(first, 1)
+    second = machine("b", "PERIOD=day\nHARD=20", "TIMEZONE=Asia/Tokyo\nCURRENCY=EUR")
+    (problem,) = second.status()["problems"]
+    assert "a has HARD=10, TIMEZONE=UTC, CURRENCY=USD, and this machine has HARD=20" in problem
+    assert "differs: b has" in first.cli("doctor", code=1).stdout
+    assert second.shared("spent") == (0,)
+
+
+def test_offline_goes_by_the_last_known_total_and_delivers_later(machine, server):
+    here, there = machine("a"), machine("b")
+    spend(there, 7)
+    spend(here, 1)
+    server.kill()
+    guard = here.guard()
+    assert [guard.ask("spend 2"), guard.ask("refused")] == ["end_turn", "refusal"]
+    guard.quit()
+    assert here.cli("status", "--line").stdout == "unguarded ours $10.00/$10.00 hard\n"
+    assert "can't be used" in here.status()["problems"][0]
+    assert "Nothing was changed" in here.cli("reset", "ours", code=1).stderr
+    server.start()
+    here.status()
+    assert there.shared("spent") == (10,)
+
+
+async def test_a_frozen_server_refuses_with_the_reason_if_told_to(machine, server):
+    here = machine("a", top=f"TEAM_OFFLINE=refuse\n{STRICT}")
+    guard = here.guard()
+    assert guard.ask("spend 1") == "end_turn"
+    server.process.send_signal(signal.SIGSTOP)
+    assert guard.ask("waits briefly") == "refusal"
+    assert "does not answer in time" in guard.shown()
+    server.process.send_signal(signal.SIGCONT)
+    await until(lambda: here.shared("spent", "held", "turns") == (1, 0, 1))
+
+
+@pytest.mark.parametrize("server", [CLUSTER], indirect=True)
+async def test_the_keys_suit_a_cluster(machine, server):
+    server.client.execute_command("CLUSTER ADDSLOTSRANGE", 0, 16383)
+    await until(lambda: server.client.cluster("info")["cluster_state"] == "ok")
+    here = machine("a", "HARD=10\n[each]\nSHARED=true\nPER=member\nPERIOD=day\nHARD=5")
+    spend(here, 1)
+    assert (here.status()["problems"], here.shared("members")) == (
+        [],
+        ([{"name": "a", "spent": 1}],),
+    )
+
+
+async def test_under_hydra_with_slash_commands_and_the_password_kept_secret(
+    daemon, machine, server
+):
+    conf = f"HARD=none\nDEBUG=true\nTEAM_URL={server.url}\n[ours]\nSHARED=true\nHARD=10"
+    client, there = await daemon.start(conf), machine("b")
+    session = await client.begin()
+    await asyncio.to_thread(spend, there, 6)
+    await client.ask(session, "spend 4")
+    assert await client.ask(session, "refused") == "refusal"
+    await client.ask(session, "/hydra budgeter status")
+    assert "b: $6.00" in client.shown(session)
+    await client.ask(session, "/hydra budgeter reset ours")
+    assert await client.ask(session, "spend 1") == "end_turn"
+    await until(lambda: there.shared("spent") == (1,))
+    server.kill()
+    await until(lambda: "can't be used" in daemon.log())
+    await client.ask(session, "goes on")
+    assert "go by the last known total" in client.shown(session)
+    shown = (
+        await daemon.cli("status") + await daemon.cli("doctor", code=1) + json.dumps(client.updates)
+    )
+    kept = [
+        path for path in daemon.home.path.rglob("*") if path.is_file() and path != daemon.home.conf
+    ]
+    assert PASSWORD[:6] not in shown + "".join(path.read_text(errors="replace") for path in kept)
+
+
+def test_an_alert_is_sent_once_for_the_whole_team(machine, tmp_path):
+    top = f"ON_ALERT=sh -c 'cat >> \"$0\"' {tmp_path}/alerts"
+    here, there = machine("a", "SOFT=5\nHARD=10", top), machine("b", "SOFT=5\nHARD=10", top)
+    for each in (here, there, here):
+        spend(each, 4.5)
+    there.cli("reset", "ours")
+    spend(here, 5)
+    alerts = map(json.loads, (tmp_path / "alerts").read_text().splitlines())
+    wanted = [("soft", "b"), ("hard", "a"), ("reset", "b"), ("soft", "a")]
+    assert [(alert["event"], alert["member"]) for alert in alerts] == wanted
