@@ -26,4 +26,4 @@ class TeamServer:
 
     def kill(self):
         self.process.kill()
-        self.process.communicate()
+        self.process.wait()
