@@ -1,11 +1,9 @@
 """The record of charges, and every decision that follows from it."""
 
-from collections.abc import Callable
-
-from hydra_budgeter.core import wording
-from hydra_budgeter.core.accounts import Account, Book, Elsewhere, Reserve, Session, Turn, counted
-from hydra_budgeter.core.counting import Reading, Tally, advance
-from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Refuse, Verdict, Warn
+from hydra_budgeter.core import alarms, wording
+from hydra_budgeter.core.accounts import Account, Reserve, Session, Turn
+from hydra_budgeter.core.counting import Reading, advance
+from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Refuse, Verdict
 from hydra_budgeter.core.facts import (
     AccountKey,
     Facts,
@@ -14,44 +12,28 @@ from hydra_budgeter.core.facts import (
     Sums,
     TeamMark,
     Unpriced,
-    Warned,
 )
 from hydra_budgeter.core.history import History, catch_up
-from hydra_budgeter.core.limits import Fired, due
-from hydra_budgeter.core.periods import QUARTER_MS
+from hydra_budgeter.core.journal import Journal
+from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.core.rules import Rules, Who
-from hydra_budgeter.core.shared import Heard, TeamKey, team_key
-from hydra_budgeter.core.text import inert
+from hydra_budgeter.core.shared import Heard, TeamKey
 
-NEVER_MS = 2**62
 _ADMIT = Admit()
 
 
 def _last_to_reopen(accounts: list[Account]) -> Account | None:
     closed = [account for account in accounts if account.is_exhausted]
-    return max(closed, key=lambda account: account.closes_ms or NEVER_MS, default=None)
+    return max(closed, key=lambda account: account.closes_ms or LAST_MS, default=None)
 
 
-class Ledger:
-    """`facts` is what is stored plus `pending`, which this process has yet to write."""
-
-    def __init__(
-        self, rules: Rules, facts: Facts, now_ms: int, heard: dict[TeamKey, Heard] | None = None
-    ) -> None:
-        self.rules, self.facts, self.heard = rules, facts, heard or {}
-        self.pending = Facts(facts.epoch)
-        self.sessions: dict[str, Session] = {}
-        self.books: dict[str, Book] = {}
-        self.on_charge: Callable[[RowKey, Sums, int], None] | None = None
-        self._period_ms = (0, 0)
-        self._derive(now_ms)
-
+class Ledger(Journal):
     # What changes the rules or the facts from outside
 
     def apply(self, rules: Rules, now_ms: int) -> list[Effect]:
         self.rules = rules
         self._derive(now_ms)
-        return self.cut_offs()
+        return self._all_cut_offs()
 
     def adopt(self, stored: Facts, now_ms: int) -> list[Effect]:
         """Go on from what another process, a reset or an edit left in the store."""
@@ -65,11 +47,7 @@ class Ledger:
         self.pending.merge(pending)
         self.facts = stored
         self._derive(now_ms)
-        return self.cut_offs()
-
-    def take_pending(self) -> Facts:
-        pending, self.pending = self.pending, Facts(self.facts.epoch)
-        return pending
+        return self._all_cut_offs()
 
     def reset(self, key: AccountKey, now_ms: int) -> None:
         at_ms = max(now_ms, self.facts.latest_ms + 1)
@@ -99,19 +77,9 @@ class Ledger:
                 account.elsewhere = self._elsewhere(account)
                 spender, account.spender = account.spender, None
                 if account.level != "ok":  # perhaps only by two machines' charges together
-                    effects += self._warn(account, spender, at_ms) if spender else []
-                    effects += self._cut_offs([account])
+                    effects += alarms.warn(self, account, spender, at_ms) if spender else []
+                    effects += alarms.cut_offs(self, [account])
         return effects
-
-    def epoch_of(self, account: Account) -> int:
-        return self.facts.teams[account.key.budget].epoch
-
-    def advance_to(self, now_ms: int) -> int:
-        """Roll periods over. Returns the ledger's time, which a clock set back can't rewind."""
-        now_ms = max(now_ms, self.facts.latest_ms)
-        if not self._period_ms[0] <= now_ms < self._period_ms[1]:
-            self._derive(now_ms)
-        return now_ms
 
     # Sessions and turns
 
@@ -133,7 +101,7 @@ class Ledger:
         self._link(session)
         # Some agents name their model only once the turn runs: its budgets gate the turn then.
         closed = [each for each in session.accounts if each.is_exhausted and each not in known]
-        return self._cut(session, closed[0]) if closed else []
+        return alarms.cut(self, session, closed[0]) if closed else []
 
     def close(self, session: Session, now_ms: int) -> None:
         self.end_turn(session, now_ms)
@@ -192,7 +160,7 @@ class Ledger:
         """Follow a turn that was already running when this process first saw its session."""
         self.advance_to(now_ms)
         self._begin_turn(session)
-        return self._cut_offs(session.accounts)
+        return alarms.cut_offs(self, session.accounts)
 
     def end_turn(self, session: Session, now_ms: int) -> None:
         if (turn := session.turn) is None:
@@ -204,12 +172,6 @@ class Ledger:
             self._store(Facts(self.facts.epoch, recent={session.who.agent: (cost,)}))
 
     # Spend
-
-    def tally(self, session_id: str) -> Tally:
-        return self.facts.tallies.get(session_id) or Tally()
-
-    def set_tally(self, session_id: str, tally: Tally) -> None:
-        self.facts.tallies[session_id] = self.pending.tallies[session_id] = tally
 
     def observe(self, session: Session, reading: Reading, now_ms: int) -> list[Effect]:
         at_ms = self.advance_to(now_ms)
@@ -224,7 +186,7 @@ class Ledger:
         if tally.currency not in ("", self.rules.currency, before.currency, *dict(before.aside)):
             effects.append(Notice(session.id, wording.other_currency(tally.currency, self.rules)))
         self._charge_reported(session, session.who, spend, tally.currency, at_ms)
-        return effects + self._review(session, at_ms)
+        return effects + alarms.review(self, session, at_ms)
 
     def catch_up(self, session_id: str, who: Who, history: History, now_ms: int) -> list[Effect]:
         """Charge what a session's records hold beyond its tally, each at its own time."""
@@ -235,7 +197,7 @@ class Ledger:
             return []
         self.set_tally(session_id, tally._replace(at_ms=min(tally.at_ms, now_ms) or now_ms))
         cleared = [charge for charge in charges if charge.at_ms <= self.facts.since_ms]
-        charges = [charge for charge in charges if charge not in cleared]
+        charges = [charge for charge in charges if charge.at_ms > self.facts.since_ms]
         if cleared and self.facts.teams:  # a local reset doesn't clear what the team is owed
             for spent_ms, micro_cents, currency, agent in cleared:
                 key = RowKey(
@@ -253,14 +215,14 @@ class Ledger:
             spender = who._replace(agent=charge.agent or who.agent)
             spent_ms = min(charge.at_ms, at_ms)
             self._charge_reported(session, spender, charge.micro_cents, charge.currency, spent_ms)
-        return self._review(session, at_ms)
+        return alarms.review(self, session, at_ms)
 
     def estimate(self, session: Session, micro_cents: int, now_ms: int) -> list[Effect]:
         """Change the estimate that sits beside a session's charges by this much."""
         at_ms = self.advance_to(now_ms)
         session.estimate_micro_cents = max(0, session.estimate_micro_cents + micro_cents)
         self._mark_busy(session)
-        return self._review(session, at_ms)
+        return alarms.review(self, session, at_ms)
 
     def settle(self, session: Session, micro_cents: int, now_ms: int) -> list[Effect]:
         """Replace a session's estimate by a charge that no reading has confirmed."""
@@ -274,94 +236,17 @@ class Ledger:
         self.set_tally(session.id, tally._replace(at_ms=now_ms, prepaid_micro_cents=prepaid))
         sums = Sums(micro_cents, micro_cents)
         self._charge(session, session.who, sums, self.rules.currency, at_ms)
-        return self._review(session, at_ms)
+        return alarms.review(self, session, at_ms)
 
     def note_unpriced(self, key: Unpriced, at_ms: int) -> None:
         if at_ms or self.facts.unpriced.get(key):
             self.facts.unpriced[key] = self.pending.unpriced[key] = at_ms
 
-    # Warnings and cut-off
-
-    def last_turns(self, session: Session) -> list[Effect]:
-        """Warnings for the budgets whose last turn this session has just been given."""
-        return [
-            Warn(session.id, "hard", wording.hard_warning(account, self.rules, session), account)
-            for account in session.accounts
-            if account.budget.turns is not None and account.turns == account.budget.turns
-        ]
-
-    def cut_offs(self) -> list[Effect]:
+    def _all_cut_offs(self) -> list[Effect]:
         running = [session for session in self.sessions.values() if session.turn]
-        return self._cut_offs([account for session in running for account in session.accounts])
-
-    def mark_unseen(self, warning: Warn) -> None:
-        key = warning.account.key
-        if warned := self.facts.warned.get(key):
-            when = wording.moment(warned.at_ms, self.rules)
-            text = f"{warning.text} ({when}, in {inert(warning.session)})"
-            self._set_warned(key, warned._replace(unseen=text))
-
-    def take_unseen(self) -> list[Warned]:
-        """The warnings that nobody saw, unless a reset has answered them since."""
-        unseen = []
-        for key, warned in [item for item in self.facts.warned.items() if item[1].unseen]:
-            self._set_warned(key, warned._replace(unseen=""))
-            marks = (self.facts.marks.get(each, 0) for each in (key, AccountKey(key.budget, "")))
-            if max(marks) <= warned.at_ms:
-                unseen.append(warned)
-        return unseen
-
-    def _review(self, session: Session, at_ms: int) -> list[Effect]:
-        effects: list[Effect] = []
-        for account in session.accounts:
-            if account.level != "ok":
-                effects += self._warn(account, session, at_ms)
-        return effects + self._cut_offs(session.accounts)
-
-    def _warn(self, account: Account, session: Session, at_ms: int) -> list[Effect]:
-        figures = (
-            account.spent_micro_cents,
-            account.budget.soft_micro_cents,
-            account.hard_micro_cents,
+        return alarms.cut_offs(
+            self, [account for session in running for account in session.accounts]
         )
-        if account.budget.per == "turn":
-            if session.turn is None:
-                return []
-            name, fired = account.budget.name, session.turn.fired
-            fired[name], levels = due(*figures, fired.get(name, Fired()))
-        else:
-            warned = self.facts.warned.get(account.key)
-            is_current = warned is not None and warned.opened_ms == account.opened_ms
-            now_fired, levels = due(*figures, warned.fired if warned and is_current else Fired())
-            if levels:
-                self._set_warned(account.key, Warned(account.opened_ms, now_fired, at_ms))
-        if not levels:
-            return []
-        word = wording.hard_warning if levels[-1] == "hard" else wording.soft_warning
-        return [Warn(session.id, levels[-1], word(account, self.rules, session), account)]
-
-    def _cut_offs(self, accounts: list[Account]) -> list[Effect]:
-        effects: list[Effect] = []
-        for account in accounts:
-            if (self.rules.strict or account.budget.per == "turn") and account.level == "hard":
-                for session in sorted(account.busy, key=lambda each: each.id):
-                    effects += self._cut(session, account)
-        return effects
-
-    def _cut(self, session: Session, account: Account) -> list[Effect]:
-        if session.turn is None or session.turn.is_cut_off:
-            return []
-        session.turn.is_cut_off = True
-        return [CutOff(session.id, wording.cut_off(account, self.rules, session), account)]
-
-    # Book-keeping
-
-    def _store(self, changes: Facts) -> None:
-        self.facts.merge(changes)
-        self.pending.merge(changes)
-
-    def _set_warned(self, key: AccountKey, warned: Warned) -> None:
-        self.facts.warned[key] = self.pending.warned[key] = warned
 
     def _charge_reported(
         self, session: Session, who: Who, spend: int, currency: str, at_ms: int
@@ -388,89 +273,8 @@ class Ledger:
         self._store(changes)
         self._derive(at_ms)
 
-    def _charge(self, session: Session, who: Who, sums: Sums, currency: str, at_ms: int) -> None:
-        assert sums.spent_micro_cents >= 0
-        key = RowKey(self.facts.row_start(at_ms), session.id, *who, currency or self.rules.currency)
-        for facts in (self.facts, self.pending):
-            facts.add_row(key, sums)
-            facts.latest_ms = max(facts.latest_ms, at_ms)
-        if self.on_charge and sums.spent_micro_cents:
-            self.on_charge(key, sums, at_ms)
-        sums = counted(key, sums, self.rules.currency)
-        if session.turn:
-            session.turn.charged_micro_cents += sums.spent_micro_cents
-        for account in session.accounts if who == session.who else self._accounts(session.id, who):
-            is_open = session.turn or account.budget.per != "turn"
-            if is_open and key.start_ms >= account.opened_ms:
-                account.add(sums)
-                account.spender = session if account.budget.is_shared else None
-
     def _begin_turn(self, session: Session) -> Turn:
         # An earlier turn's estimate that still awaits its reading is not this turn's spend.
         session.turn = Turn(self.reserve_for(session), -session.estimate_micro_cents)
         self._mark_busy(session)
         return session.turn
-
-    def _accounts(self, session_id: str, who: Who) -> list[Account]:
-        return [
-            book.account_of(session_id, who)
-            for book in self.books.values()
-            if book.budget.covers(who)
-        ]
-
-    def _elsewhere(self, account: Account) -> Elsewhere:
-        heard = self.heard.get(team_key(account))
-        return (
-            heard.as_elsewhere() if heard and heard.epoch == self.epoch_of(account) else Elsewhere()
-        )
-
-    def _link(self, session: Session) -> None:
-        for account in session.accounts:
-            account.busy.discard(session)
-        session.accounts = self._accounts(session.id, session.who)
-        self._mark_busy(session)
-
-    def _mark_busy(self, session: Session) -> None:
-        # A session can close while its prompt waits at the gate, and must then hold nothing.
-        is_live = self.sessions.get(session.id) is session
-        turn = session.turn if is_live else None
-        for account in session.accounts:
-            if account.budget.per == "turn":
-                accounts = self.books[account.budget.name].accounts
-                if turn:
-                    accounts[session.id] = account
-                    account.charged_micro_cents = turn.charged_micro_cents
-                else:
-                    accounts.pop(session.id, None)
-                    account.charged_micro_cents = account.charged_estimates_micro_cents = 0
-                    account.busy.discard(session)
-                    continue
-            if turn or (is_live and session.estimate_micro_cents):
-                account.busy.add(session)
-            else:
-                account.busy.discard(session)
-
-    def _derive(self, now_ms: int) -> None:
-        now_ms = max(now_ms, self.facts.latest_ms)
-        for budget in self.rules.budgets:
-            if (
-                budget.is_shared
-                and (name := self.rules.stored_name(budget)) not in self.facts.teams
-            ):
-                # As any new budget, it starts with the charges since the last reset.
-                from_ms = self.facts.since_ms - self.facts.since_ms % QUARTER_MS
-                self._store(Facts(self.facts.epoch, teams={name: TeamMark(0, from_ms)}))
-        self.heard = {
-            key: each for key, each in self.heard.items() if (key[2] or NEVER_MS) > now_ms
-        }
-        self.books = {
-            budget.name: Book(budget, self.rules, self.facts, now_ms, self._elsewhere)
-            for budget in self.rules.budgets
-        }
-        timed = [book for book in self.books.values() if book.end_ms is not None]
-        self._period_ms = (
-            max((book.start_ms for book in timed), default=0),
-            min((book.end_ms or NEVER_MS for book in timed), default=NEVER_MS),
-        )
-        for session in self.sessions.values():
-            self._link(session)

@@ -5,6 +5,8 @@ from datetime import UTC, date, datetime, time, timedelta, tzinfo
 
 HOUR_MS = 3_600_000
 DAY_MS = 24 * HOUR_MS
+LAST_MS = 253_000_000_000_000
+"""In the year 9987. No later time is taken for a date."""
 QUARTER_MS = HOUR_MS // 4
 """Every zone's hours and days start on a quarter-hour, so no row straddles a period."""
 

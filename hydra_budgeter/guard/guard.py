@@ -3,8 +3,11 @@
 import asyncio
 import logging
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 
+from hydra_budgeter.core import alarms
 from hydra_budgeter.core.accounts import Account, Elsewhere, Session, Turn
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Refuse, Verdict, Warn
@@ -16,6 +19,7 @@ from hydra_budgeter.core.text import inert
 from hydra_budgeter.guard import logs
 from hydra_budgeter.guard.extras import Extras
 from hydra_budgeter.guard.metering import Metering
+from hydra_budgeter.guard.problems import Problems, without_cancel
 from hydra_budgeter.guard.reload import LiveSettings
 from hydra_budgeter.guard.tasks import Tasks
 from hydra_budgeter.home import Home, now_ms
@@ -39,11 +43,6 @@ ENDING_SECONDS = 0.1
 """How long a turn whose agent has sent its closing cost is given to end by itself."""
 RESULT_SECONDS = 0.008
 """The same for an unknown agent, whose cost may as well be from the middle of its turn."""
-
-_NO_CANCEL = (
-    "The intercept feed can't see a turn end or cancel it, so STRICT is off and PER=turn "
-    "budgets only warn. Use FEED=auto, with a daemon that offers session/attach."
-)
 
 
 class Guard:
@@ -70,9 +69,9 @@ class Guard:
         self._syncing = asyncio.Lock()
         self._is_due = asyncio.Event()
         self._events: list[Event] = []
-        self._failures, self._failure = 0, ""
-        self._problems: tuple[str, ...] = ()
-        self._notices: list[str] = []
+        self._problems = Problems()
+        # Its own thread, so that a slow answer from elsewhere never keeps a charge off the disk.
+        self._disk = ThreadPoolExecutor(1)
         self._last_verdict: Verdict = Admit()
 
     @property
@@ -102,7 +101,7 @@ class Guard:
         try:
             async with asyncio.timeout(timeout_seconds):
                 await self.sync()
-                while self._failures and "lock" in self._failure:
+                while self._problems.is_locked_out:
                     await self.sync()
         except TimeoutError:
             log.error("The last charges could not be saved in time.")
@@ -159,7 +158,7 @@ class Guard:
         else:
             verdict = self.ledger.admit(session, now_ms(), joins_turn)
         if isinstance(verdict, Admit):
-            self.carry(self.ledger.last_turns(session))
+            self.carry(alarms.last_turns(self.ledger, session))
         return verdict
 
     async def observe(self, session: Session, reading: Reading) -> None:
@@ -216,8 +215,8 @@ class Guard:
 
     def take_news(self) -> list[str]:
         """What no person has been shown yet, for the next one who sends a prompt."""
-        news, self._notices = self._notices, []
-        return news + [warned.unseen for warned in self.ledger.take_unseen()]
+        unseen = [warned.unseen for warned in alarms.take_unseen(self.ledger)]
+        return self._problems.take_untold() + unseen
 
     def save_soon(self) -> None:
         self._is_due.set()
@@ -243,7 +242,7 @@ class Guard:
             getattr(self.ledger.rules.zone, "key", None) or "",
             self.is_connected,
             self._settings.refusing,
-            self._problems,
+            self._problems.current,
             {key: figures for key, figures in live.items() if figures != Elsewhere()},
         )
 
@@ -270,7 +269,7 @@ class Guard:
             if self.extras.metrics_problem:
                 self.extras.serve_metrics()
                 self.save_soon()
-            if self._failures or self._is_stale() or self.run_file.is_missing():
+            if self._problems.failed_saves or self._is_stale() or self.run_file.is_missing():
                 self.save_soon()
 
     async def _flush_when_due(self) -> None:
@@ -294,14 +293,10 @@ class Guard:
         self._is_due.clear()
         self._update_problems()
         events, self._events = self._events, []
-        outcome = await asyncio.to_thread(
-            self._save, self.ledger.take_pending(), events, self.run()
-        )
+        work = partial(self._save, self.ledger.take_pending(), events, self.run())
+        outcome = await asyncio.get_running_loop().run_in_executor(self._disk, work)
         self._refreshes = self._store.refreshes
-        self._failures, self._failure = (
-            (self._failures + 1 if outcome.failure else 0),
-            outcome.failure,
-        )
+        self._problems.note_save(outcome)
         if outcome.facts is not None and (effects := self.ledger.adopt(outcome.facts, now_ms())):
             self.carry(effects)
         self._report(outcome)
@@ -339,21 +334,10 @@ class Guard:
             log.info("reset: spend starts again at zero.")
         if outcome.recovery:
             self.note(Event(now_ms(), "recovery", outcome.recovery))
-            self._notices = [*self._notices[-10:], outcome.recovery]
+            self._problems.tell(outcome.recovery)
 
     def _update_problems(self) -> None:
-        rules = self.settings.rules
-        problems = [*self._settings.problems, *self.extras.problems]
-        # One lost race for the lock is no news.
-        if self._failure and (self._failures > 1 or "lock" not in self._failure):
-            problems.append(self._failure)
-        if not self._can_cancel and (rules.strict or any(b.per == "turn" for b in rules.budgets)):
-            problems.append(_NO_CANCEL)
-        if tuple(problems) != self._problems:
-            new = [problem for problem in problems if problem not in self._problems]
-            for problem in new:
-                log.warning("%s", problem)
-            solved = set(self._problems) - set(problems)
-            self._notices = [notice for notice in self._notices if notice not in solved] + new
-            self._problems = tuple(problems)
+        found = [*self._settings.problems, *self.extras.problems]
+        found += [] if self._can_cancel else without_cancel(self.settings.rules)
+        if self._problems.update(found):
             self.save_soon()

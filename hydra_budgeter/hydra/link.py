@@ -151,9 +151,8 @@ class Link:
                 roster.close(followed)
         elif event == "session.starting":
             followed = roster.get(session_id)
-            self._tasks.spawn(
-                roster.try_to_join(session_id)
-            )  # at once: a prompt may be close behind
+            # At once, and not in the session's order: a prompt may be close behind.
+            self._tasks.spawn(roster.try_to_join(session_id))
             roster.in_order(followed, partial(self._opened, is_new=False))
         elif event == "session.opened":
             is_new = member(params, "payload") is not None

@@ -2,7 +2,7 @@
 
 import logging
 
-from hydra_budgeter.core import wording
+from hydra_budgeter.core import alarms, wording
 from hydra_budgeter.core.decisions import CutOff, Effect, Notice, Refuse, Warn
 from hydra_budgeter.guard.acp import Json, chunk
 from hydra_budgeter.guard.guard import Guard
@@ -25,7 +25,7 @@ class Voice:
         match effect:
             case Warn():
                 if followed is None or followed.is_unattended:
-                    self._guard.ledger.mark_unseen(effect)
+                    alarms.mark_unseen(self._guard.ledger, effect)
                 if followed:
                     self._tasks.spawn(self._warn(followed, effect))
             case Notice() if followed:
@@ -65,7 +65,7 @@ class Voice:
         if not followed.is_unattended:
             live = await self._roster.ask(followed.id)
             if not is_shown or (live and live.clients <= followed.is_attached):
-                self._guard.ledger.mark_unseen(warning)
+                alarms.mark_unseen(self._guard.ledger, warning)
                 self._guard.save_soon()
 
     async def _say(self, followed: Followed, text: str) -> bool:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.counting import Reading, count_at, member, reading_in, text_at
 from hydra_budgeter.core.history import History, Recorded
+from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.records.meta import Record
 from hydra_budgeter.records.scan import BLOCK_BYTES, candidate_lines
 
 Skipped = Callable[[str], None]
-_LAST_MS = 253_000_000_000_000
 
 
 class Rows(NamedTuple):
@@ -71,7 +71,7 @@ def _split_import(record: Record, own: list[Recorded], foreign: list[Recorded]) 
     """An import shows the other machine's total until a local report replaces its last part."""
     total, _, banked = record.lifetime or Reading(0)
     brought = foreign[-1].reading.total_micro_cents if foreign else None
-    imported_ms = _LAST_MS if record.is_unopened else record.opened_ms
+    imported_ms = LAST_MS if record.is_unopened else record.opened_ms
     while own and own[0].reading.total_micro_cents == brought:
         own = own[1:]
     if record.is_unopened or (not own and (brought is None or total == brought)):
@@ -153,7 +153,7 @@ def _row(body: object) -> tuple[str, Recorded] | None:
     update, at_ms = member(body, "params", "update"), member(body, "recordedAt")
     if member(update, "sessionUpdate") != "usage_update" or not (reading := reading_in(update)):
         return None
-    if not isinstance(at_ms, (int, float)) or not 0 <= at_ms < _LAST_MS:
+    if not isinstance(at_ms, (int, float)) or not 0 <= at_ms < LAST_MS:
         raise ValueError("no time")
     agent = text_at(update, "_meta", "hydra-acp", "agentId")
     return text_at(body, "params", "sessionId"), Recorded(

@@ -17,12 +17,11 @@ from hydra_budgeter.core.facts import (
 )
 from hydra_budgeter.core.limits import Fired
 from hydra_budgeter.core.money import reported
+from hydra_budgeter.core.periods import LAST_MS
 
 VERSION = 2
-_LAST_MS = 253_000_000_000_000
-"""Late in the year 9987. No later time is a date."""
 
-_ROW = (int, str, str, str, str, str, int, int, int)
+_ROW = (int, str, str, str, str, str, int, object, int)
 _dumps = json.JSONEncoder(separators=(",", ":")).encode
 
 
@@ -52,7 +51,14 @@ def decode(data: bytes, written_ms: int, now_ms: int) -> Document:
         if version != VERSION:
             raise ValueError(f"version {version!r}")
         return Document(_facts(body), VERSION, body.get("reset") is True)
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+        OverflowError,
+    ) as error:
         raise DamagedError(f"{type(error).__name__}: {error}") from None
 
 
@@ -112,6 +118,11 @@ def _table(rows: Iterable[Any], *kinds: type) -> list[Any]:
     return table
 
 
+def _sums(row: list[Any]) -> Sums:
+    """The estimated part can be under zero: a reading confirmed it just as its row was folded."""
+    return Sums(row[6], max(0, int(row[7])), row[8])
+
+
 def _facts(body: dict[str, Any]) -> Facts:
     head = [body["epoch"], body["since"], body["horizon"], body["latest"]]
     facts = Facts(*_table([head], str, int, int, int)[0])
@@ -121,7 +132,7 @@ def _facts(body: dict[str, Any]) -> Facts:
         others = tuple(map(tuple, _table(aside, str, int))) if aside else ()
         facts.tallies[session] = Tally._make((*tally, others))
     for row in _table(body["rows"], *_ROW):
-        facts.add_row(RowKey._make(row[:6]), Sums._make(row[6:]))
+        facts.add_row(RowKey._make(row[:6]), _sums(row))
     for budget, scope, at_ms in _table(body["marks"], str, str, int):
         facts.marks[AccountKey(budget, scope)] = at_ms
     for budget, scope, at_ms, until_ms, amount in _table(
@@ -138,8 +149,8 @@ def _facts(body: dict[str, Any]) -> Facts:
     for name, epoch, at_ms in _table(body.get("teams", ()), str, int, int):
         facts.teams[name] = TeamMark(epoch, at_ms)
     for row in _table(body.get("retired", ()), *_ROW):
-        facts.retire({RowKey._make(row[:6]): Sums._make(row[6:])})
-    if max(facts.latest_ms, facts.since_ms, *facts.marks.values()) > _LAST_MS:
+        facts.retire({RowKey._make(row[:6]): _sums(row)})
+    if max(facts.latest_ms, facts.since_ms, *facts.marks.values()) > LAST_MS:
         raise ValueError("a time that is no date")
     return facts
 

@@ -31,6 +31,8 @@ class Outcome:
     """The reset was an `rm`, and this process is the first to notice."""
     recovery: str = ""
     failure: str = ""
+    is_locked_out: bool = False
+    """The failure is only that another process held the lock."""
     notes: list[str] = field(default_factory=list)
 
 
@@ -89,6 +91,7 @@ class StateFile:
                 stack.enter_context(locked(self._home))
             except OSError as error:
                 outcome.failure = self._cannot_save(error)
+                outcome.is_locked_out = isinstance(error, TimeoutError)
             may_write = not outcome.failure
             self._refresh(outcome, may_write)
             self._add(changes)

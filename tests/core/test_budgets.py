@@ -2,6 +2,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from hydra_budgeter.core import alarms
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.decisions import CutOff
 from hydra_budgeter.core.facts import AccountKey
@@ -116,7 +117,7 @@ def test_a_lowered_limit_refuses_the_next_prompt_and_cuts_off_under_strict():
 def test_the_last_turn_is_announced_and_a_turn_after_it_is_cut_off():
     desk = Desk("[few]\nTURNS=1")
     desk.prompt()
-    assert "used 1 of 1 turns" in desk.ledger.last_turns(desk.session())[0].text
+    assert "used 1 of 1 turns" in alarms.last_turns(desk.ledger, desk.session())[0].text
     assert cut(desk.ledger.cut_started(desk.session(), desk.prompt())) == ["s"]
     assert desk.account("few").turns == 1
 

@@ -1,3 +1,4 @@
+from hydra_budgeter.core import alarms
 from hydra_budgeter.core.facts import AccountKey
 from tests.core.desk import Desk
 from tests.support import HARD, REFUSED, SOFT, usd
@@ -58,20 +59,20 @@ def test_a_tiny_limit_shows_the_digits_it_needs():
 
 def test_an_unseen_warning_survives_a_restart_and_is_given_out_once():
     desk = Desk()
-    desk.ledger.mark_unseen(desk.read(6)[0])
+    alarms.mark_unseen(desk.ledger, desk.read(6)[0])
     desk.restart()
-    assert [each.unseen for each in desk.ledger.take_unseen()] == [
+    assert [each.unseen for each in alarms.take_unseen(desk.ledger)] == [
         f"{SOFT} (2026-07-15 12:00 UTC, in s)"
     ]
     desk.restart()
-    assert desk.ledger.take_unseen() == []
+    assert alarms.take_unseen(desk.ledger) == []
 
 
 def test_a_reset_answers_an_unseen_warning():
     desk = Desk()
-    desk.ledger.mark_unseen(desk.read(11)[0])
+    alarms.mark_unseen(desk.ledger, desk.read(11)[0])
     desk.ledger.reset(AccountKey("total", ""), desk.now)
-    assert desk.ledger.take_unseen() == []
+    assert alarms.take_unseen(desk.ledger) == []
 
 
 def test_a_closed_sessions_spend_stays():

@@ -35,3 +35,11 @@ def test_an_agent_in_another_currency_in_between(home):
     usage = {"cumulativeCost": 6.5, "costAmount": 0.25, "costCurrency": "USD"}
     catch_up(desk, write_session(home, "s", rows, currentUsage=usage))
     assert desk.spent() == usd(4.75)
+
+
+def test_the_wire_already_includes_what_meta_json_has_banked(home):
+    desk = Desk()
+    usage, created = {"cumulativeCost": 4, "costAmount": 1}, "2026-07-15T11:00:00Z"
+    catch_up(desk, write_session(home, "s", currentUsage=usage, createdAt=created))
+    desk.read(5.5)
+    assert desk.spent() == usd(5.5)
