@@ -54,7 +54,8 @@ def hard_warning(account: Account, rules: Rules, session: Session) -> str:
         )
     if account.budget.per == "turn":
         return (
-            f"{title(account)}: {_state(account, rules)}. To raise it: {_grant(account, session)}"
+            f"{title(account)}: {_state(account, rules)}. "
+            f"To raise it for every turn: {_grant(account, session)}"
         )
     return (
         f"{title(account)}: {_state(account, rules)}. Further prompts will be rejected. "

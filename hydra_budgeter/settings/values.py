@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import sys
 import unicodedata
 from collections.abc import Mapping
@@ -173,8 +174,6 @@ def notify_urls(text: str) -> tuple[str, ...]:
 
 def command(text: str) -> tuple[str, ...]:
     """Split as a shell would, but never given to one."""
-    import shlex
-
     program, *arguments = (
         [text] if os.path.isfile(os.path.expanduser(text)) else shlex.split(text) or [""]
     )
@@ -196,7 +195,7 @@ def _require(package: str, extra: str) -> None:
     if find_spec(package) is None:
         raise ValueError(
             f'this needs the extra "{extra}". Install it with '
-            f"`{sys.executable} -m pip install 'hydra-budgeter[{extra}]'`"
+            f"`{shlex.quote(sys.executable)} -m pip install 'hydra-budgeter[{extra}]'`"
         )
 
 
