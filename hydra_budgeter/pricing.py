@@ -14,18 +14,21 @@ from hydra_budgeter.core.prices import PER_MILLION, Price, Rate, TokenRates
 from hydra_budgeter.core.rules import Rules
 
 BUNDLED_CURRENCY = "USD"
+_LOCAL = ("ollama", "lmstudio", "llama.cpp", "vllm", "local")
 _KINDS = ("input_mtok", "output_mtok", "cache_write_mtok", "cache_read_mtok")
 
 
 def find_price(names: Iterable[str], rules: Rules, now_ms: int) -> Price | None:
-    """For the first of a model's names that has one. Slow until `load` has run."""
+    """By any of a model's names; an alias's section comes last. Slow until `load` has run."""
     names = list(names)
-    for name in names:
-        if own := rules.own_price(name):
-            return Price(f"[price:{own.glob}] in budgeter.conf", ((0, _per_token(*own[1:])),))
-    if rules.currency != BUNDLED_CURRENCY:
-        return None
-    return next(filter(None, (bundled_price(name, now_ms) for name in names)), None)
+    real = [name for name in names if name not in ALIASES]
+    bundled = (bundled_price(name, now_ms) for name in real if rules.currency == BUNDLED_CURRENCY)
+    return _own_price(real, rules) or next(filter(None, bundled), None) or _own_price(names, rules)
+
+
+def _own_price(names: list[str], rules: Rules) -> Price | None:
+    own = next(filter(None, map(rules.own_price, names)), None)
+    return own and Price(f"[price:{own.glob}] in budgeter.conf", ((0, _per_token(*own[1:])),))
 
 
 def load() -> Any:
@@ -76,6 +79,10 @@ def _spellings(name: str) -> list[tuple[str | None, str]]:
     spellings: list[tuple[str | None, str]] = []
     if len(parts) > 1:
         spellings.append((parts[0], "/".join(parts[1:])))
+    if parts[0] in _LOCAL or name.endswith(":free"):
+        return spellings  # the maker's price is not what this costs
+    if re.search(r"\banthropic\.", parts[-1]):
+        spellings.append(("aws", parts[-1]))
     # From the end, but past a suffix such as gpt-5/high.
     return [*spellings, *((None, part) for part in reversed(parts))]
 

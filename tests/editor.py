@@ -1,4 +1,6 @@
 import json
+import os
+import signal
 import subprocess
 from subprocess import PIPE
 
@@ -51,6 +53,12 @@ class Editor:
 
     def costs(self):
         return [update["cost"]["amount"] for update in self.updates if "cost" in update]
+
+    def kill_outright(self):
+        """As a power cut does: also the worker behind the decoy."""
+        os.kill(
+            int(subprocess.check_output(["pgrep", "-P", str(self.process.pid)])), signal.SIGKILL
+        )
 
     def quit(self):
         self.process.communicate(timeout=30)

@@ -36,7 +36,9 @@ def test_names_as_agents_spell_them(name, model):
     assert price(name).source == f"genai-prices, for {model}"
 
 
-@pytest.mark.parametrize("name", ["home-made-1", "auto", "default", "", "/", "[", "x" * 300])
+@pytest.mark.parametrize(
+    "name", ["home-made-1", "ollama/deepseek-r1", "auto", "default", "", "/", "[", "x" * 300]
+)
 def test_no_price_is_never_zero(name):
     assert price(name) is None
 
@@ -48,6 +50,16 @@ def test_dollars_are_never_taken_for_another_currency():
 def test_the_most_exact_section_wins():
     conf = "[price:*]\nINPUT=1\nOUTPUT=1\n[price:gpt-5]\nINPUT=2\nOUTPUT=2"
     assert [price(name, conf).at(0).input for name in ("gpt-5[low]", "gpt-4o")] == [200, 100]
+
+
+def test_an_aliass_section_comes_after_the_real_models_price():
+    rules = settings_of("[price:auto]\nINPUT=10\nOUTPUT=10").rules
+    found = [find_price([name, "auto"], rules, at("2026-12-01T12:00")) for name in ("gpt-5", "new")]
+    assert [each.at(0).input for each in found] == [125, 1000]
+
+
+def test_a_bedrock_id():
+    assert "for aws/" in price("us.anthropic.claude-sonnet-4-5-20250929-v1:0").source
 
 
 def test_the_command(home):

@@ -57,6 +57,17 @@ class Update(NamedTuple):
     has_cost: bool = False
     model: str = ""
     is_claudes: bool = False
+    is_metered: bool = False
+    is_free: bool = False
+    """Its cost is zero."""
+
+
+class Share(NamedTuple):
+    """One model's part in a turn."""
+
+    model: str
+    input: int = 1
+    output: int = 1
 
 
 class Result(NamedTuple):
@@ -64,8 +75,14 @@ class Result(NamedTuple):
 
     is_cancelled: bool = False
     tokens: Tokens | None = None
-    models: tuple[tuple[str, int], ...] = ()
-    """Each named model's share of the tokens."""
+    models: tuple[Share, ...] = ()
+
+    @property
+    def main_model(self) -> str:
+        return max(self.models, key=lambda share: share.input, default=Share("")).model
+
+
+NO_RESULT = Result()
 
 
 def dialect_of(agent: str) -> Dialect:
@@ -76,13 +93,16 @@ def update_from(update: object) -> Update:
     meta = member(update, "_meta")
     amounts = member(update, "cost", "amount"), member(meta, "hydra-acp", "cumulativeCost")
     has_cost = any(type(amount) in (int, float) for amount in amounts)
+    is_metered = member(meta, METER_KEY, "turnPending") is True
     claudes = text_at(meta, "_claude/model")
     model = claudes or text_at(meta, METER_KEY, "model")
     return Update(
         count_at(update, "used"),
-        has_cost and member(meta, METER_KEY, "turnPending") is not True,
+        has_cost and not is_metered,
         "" if model.startswith("<") else model,  # such as <synthetic>, which is no model
         bool(claudes),
+        is_metered,
+        has_cost and not is_metered and not any(amounts),
     )
 
 
@@ -102,7 +122,7 @@ def result_from(result: object, dialect: Dialect) -> Result:
     tokens = Tokens(fresh, output if includes_thoughts else output + thoughts, written, read)
     entries = member(result, "_meta", "quota", "model_usage")
     models = tuple(
-        (text_at(entry, "model"), max(1, *(count_at(entry, "token_count", key) for key in _SIZES)))
+        _share(entry)
         for entry in (entries if isinstance(entries, list) else ())
         if text_at(entry, "model") not in ALIASES
     )
@@ -110,4 +130,9 @@ def result_from(result: object, dialect: Dialect) -> Result:
     return Result(is_cancelled, tokens if any(tokens) else None, models)
 
 
-_SIZES = ("totalTokens", "input_tokens", "inputTokens")
+def _share(entry: object) -> Share:
+    def count(*keys: str) -> int:
+        return sum(count_at(entry, "token_count", key) for key in keys)
+
+    read = count("input_tokens", "inputTokens", "cachedInputTokens")
+    return Share(text_at(entry, "model"), read, count("output_tokens", "outputTokens"))

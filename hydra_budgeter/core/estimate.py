@@ -7,7 +7,8 @@ cache, and the rest is written to it.
 from collections.abc import Callable
 from fractions import Fraction
 
-from hydra_budgeter.core.dialects import CLAUDE, UNKNOWN, Result, Update, dialect_of
+from hydra_budgeter.core.dialects import CLAUDE, UNKNOWN, Result, Share, Update, dialect_of
+from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.core.prices import Price, Tokens, whole
 
 
@@ -19,7 +20,8 @@ class Gauge:
         self.unreported_micro_cents = 0
         """The estimate of the calls since the last update that carried a cost."""
         self.turn_has_cost = self.turn_has_calls = self.is_reported = False
-        self._cached_tokens = self._last_ms = self._repeat_micro_cents = 0
+        self._cached_tokens = self._repeat_micro_cents = 0
+        self._last_ms = -LAST_MS
         self._is_in_pair = False
 
     def resume(self, context_tokens: int, at_ms: int) -> None:
@@ -27,6 +29,10 @@ class Gauge:
         if context_tokens and not self._cached_tokens:
             self._cached_tokens = self.context_tokens = context_tokens
             self._last_ms = at_ms
+
+    def last_used_at(self, at_ms: int) -> None:
+        """For a loaded session, whose context is of unknown size and may still be cached."""
+        self._last_ms = max(self._last_ms, at_ms)
 
     def see(self, update: Update, price: Price | None, now_ms: int) -> int:
         """What an update in a running turn adds to the estimate."""
@@ -72,7 +78,8 @@ class Gauge:
             return Tokens(output=used - self._cached_tokens)
         self._is_in_pair = self.dialect.is_paired
         context = used - 1 if self.dialect.is_paired else used
-        cached = min(self._cached_tokens, context)
+        is_loaded = not self._cached_tokens and idle_ms <= (self.dialect.cache_ms or -1)
+        cached = context if is_loaded else min(self._cached_tokens, context)
         has_expired = self.dialect.cache_ms is not None and idle_ms > self.dialect.cache_ms
         # A context that has halved was compacted, and its new text is in no cache.
         if has_expired or 2 * context < self._cached_tokens:
@@ -83,11 +90,17 @@ class Gauge:
     def _exact(self, result: Result, price_of: Callable[[str], Price | None]) -> int | None:
         if result.tokens is None:
             return None
-        shares = result.models or (("", 1),)
-        cost = Fraction()
-        for model, share in shares:
-            if (price := price_of(model)) is None:
-                return None
-            # A step in price goes by one call's context, not by the turn's sum.
-            cost += price.at(self.context_tokens).of(result.tokens) * share
-        return whole(cost / sum(share for _, share in shares))
+        shares, cost = result.models or (Share(""),), None
+        inputs, outputs = _parts([s.input for s in shares]), _parts([s.output for s in shares])
+        for share, of_input, of_output in zip(shares, inputs, outputs, strict=True):
+            if price := price_of(share.model):
+                # A step in price goes by one call's context, not by the turn's sum.
+                rates = price.at(self.context_tokens)
+                read = rates.of(result.tokens._replace(output=0)) * of_input
+                cost = (cost or 0) + read + rates.output * result.tokens.output * of_output
+        return None if cost is None else whole(cost)
+
+
+def _parts(counts: list[int]) -> list[Fraction]:
+    total = sum(counts)
+    return [Fraction(count, total) if total else Fraction(1, len(counts)) for count in counts]

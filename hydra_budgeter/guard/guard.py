@@ -11,7 +11,7 @@ from hydra_budgeter.core import alarms
 from hydra_budgeter.core.accounts import Account, Elsewhere, Session, Turn
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Refuse, Verdict, Warn
-from hydra_budgeter.core.dialects import Result
+from hydra_budgeter.core.dialects import NO_RESULT, Result
 from hydra_budgeter.core.facts import Facts
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.rules import Rules
@@ -48,14 +48,14 @@ RESULT_SECONDS = 0.008
 class Guard:
     """A front end brings it facts, and carries out what reaches `show` and `cancel`."""
 
-    def __init__(self, home: Home, run_name: str, estimates_by_default: bool = False) -> None:
+    def __init__(self, home: Home, run_name: str, sees_results: bool = False) -> None:
         self.home = home
         self.show: Callable[[Effect], None] = lambda effect: None
         self.cancel: Callable[[str], None] = lambda session: None
         self.on_settings: Callable[[], None] = lambda: None
         self.also_save: Callable[[], None] = lambda: None
         """Called in the store's thread."""
-        self._estimates_by_default = estimates_by_default
+        self._sees_results = sees_results
         self.run_file = RunFile(home, run_name)
         self.tasks = Tasks()
         self.is_connected = False
@@ -64,7 +64,7 @@ class Guard:
         self._store = StateFile(home)
         self.ledger = Ledger(self._rules()._replace(budgets=()), Facts(), now_ms())
         self.extras = Extras(home, self.ledger, self.carry, serves_metrics=run_name == HYDRA)
-        self.metering = Metering(self.ledger, self.carry)
+        self.metering = Metering(self.ledger, self.carry, sees_results)
         self._refreshes = 0
         self._syncing = asyncio.Lock()
         self._is_due = asyncio.Event()
@@ -165,10 +165,12 @@ class Guard:
         await self.fresh()  # or spend that follows a reset would be voided by it
         self.carry(self.ledger.observe(session, reading, now_ms()))
 
-    def end_turn(self, session: Session, is_cancelled: bool = False) -> None:
+    def end_turn(
+        self, session: Session, result: Result = NO_RESULT, at_most: int | None = None
+    ) -> None:
         if session.turn:
             session.turn.is_cut_off = True  # it is over: nothing is left to cancel
-            self.metering.finish(session, Result(is_cancelled))
+            self.metering.finish(session, result, at_most)
             self.ledger.end_turn(session, now_ms())
             self.save_soon()
 
@@ -248,7 +250,7 @@ class Guard:
 
     def _rules(self) -> Rules:
         rules = self.settings.rules
-        if self._estimates_by_default and self.settings.estimate is None:
+        if self._sees_results and self.settings.estimate is None:
             rules = rules._replace(estimate=True)
         return rules if self._can_cancel else rules._replace(strict=False)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from hydra_budgeter.core import wording
 from hydra_budgeter.core.accounts import Session
 from hydra_budgeter.core.decisions import Effect, Notice
-from hydra_budgeter.core.dialects import ALIASES, Result, Update
+from hydra_budgeter.core.dialects import ALIASES, Result, Share, Update
 from hydra_budgeter.core.estimate import Gauge
 from hydra_budgeter.core.facts import Unpriced
 from hydra_budgeter.core.ledger import Ledger
@@ -21,12 +21,16 @@ class _Metered:
     gauge: Gauge
     selected_model: str = ""
     """As the client chose it, which may be an alias such as `auto`."""
+    likely_model: str | None = None
+    """What its agent last used, while its own is still an alias."""
     told_of: set[str] = field(default_factory=set)
 
 
 class Metering:
-    def __init__(self, ledger: Ledger, carry: Callable[[list[Effect]], None]) -> None:
-        self._ledger, self._carry = ledger, carry
+    def __init__(
+        self, ledger: Ledger, carry: Callable[[list[Effect]], None], sees_results: bool
+    ) -> None:
+        self._ledger, self._carry, self._sees_results = ledger, carry, sees_results
         self.prices = PriceList(lambda: ledger.rules)
         self._sessions: dict[Session, _Metered] = {}
 
@@ -50,25 +54,30 @@ class Metering:
             gauge.resume(update.context_tokens, now_ms())
             return
         price = None
-        if not update.has_cost and update.context_tokens and self._is_estimated(session):
-            await self.prices.prepare(*self._names(session))
-            # An alias may yet be resolved by the turn's result.
-            price = self._price(session, is_final=session.who.model not in ALIASES)
+        # A cost of zero may only mean that the agent has no price either.
+        is_unknown = not update.has_cost or (update.is_free and not self._has_reading(session))
+        if is_unknown and update.context_tokens and self._is_estimated(session):
+            is_named_later = session.who.model in ALIASES and (
+                self._sees_results or update.is_metered
+            )
+            model = self._likely_model(session) if is_named_later else ""
+            await self.prices.prepare(*self._names(session, model))
+            price = self._price(session, model, is_final=not is_named_later)
         if cost := gauge.see(update, price, now_ms()):
             self._carry(self._ledger.estimate(session, cost, now_ms()))
 
     async def prepare(self, session: Session, result: Result) -> None:
         """Before `finish` is given a result that has tokens."""
         if result.tokens and not self.gauge(session).turn_has_cost and self._is_metered(session):
-            for model, _ in result.models or [("", 0)]:
-                await self.prices.prepare(*self._names(session, model))
+            for share in result.models or [Share("")]:
+                await self.prices.prepare(*self._names(session, share.model))
 
     def finish(self, session: Session, result: Result, at_most: int | None = None) -> None:
         gauge = self.gauge(session)
         if not self._is_metered(session):
             result = Result()
         if result.models and session.who.model in ALIASES:
-            self._name_model(session, max(result.models, key=lambda share: share[1])[0])
+            self._name_model(session, result.main_model)
         if gauge.turn_has_calls and not gauge.turn_has_cost and not result.tokens:
             if not self._is_estimated(session):
                 self._note_uncounted(session)
@@ -84,6 +93,20 @@ class Metering:
         if cost := min(self.gauge(session).unreported_micro_cents, session.estimate_micro_cents):
             self._carry(self._ledger.settle(session, cost, now_ms()))
         del self._sessions[session]
+
+    def covers(self, agent: str) -> bool:
+        unmetered = self._ledger.rules.unmetered
+        return not (unmetered and matches(agent, unmetered))
+
+    def _likely_model(self, session: Session) -> str:
+        metered, agent = self._of(session), session.who.agent
+        if metered.likely_model is None:
+            keys = (
+                k for k in self._ledger.facts.rows if k.agent == agent and k.model not in ALIASES
+            )
+            last = max(keys, key=lambda key: key.start_ms, default=None)
+            metered.likely_model = last.model if last else ""
+        return metered.likely_model
 
     def _of(self, session: Session) -> _Metered:
         if (metered := self._sessions.get(session)) is None:
@@ -101,8 +124,10 @@ class Metering:
             self._become(session, session.who._replace(model=model))
 
     def _is_metered(self, session: Session) -> bool:
-        unmetered = self._ledger.rules.unmetered
-        return not (unmetered and matches(session.who.agent, unmetered))
+        return self.covers(session.who.agent)
+
+    def _has_reading(self, session: Session) -> bool:
+        return bool(self._ledger.tally(session.id).total_micro_cents)
 
     def _is_estimated(self, session: Session) -> bool:
         return self._ledger.rules.estimate and self._is_metered(session)
@@ -127,5 +152,5 @@ class Metering:
 
     def _note_uncounted(self, session: Session) -> None:
         """For `status` and `doctor`. Without ESTIMATE, a session hears only of limits."""
-        if self._is_metered(session) and not self._ledger.tally(session.id).total_micro_cents:
+        if self._is_metered(session) and not self._has_reading(session):
             self._ledger.note_unpriced(Unpriced(session.who.agent, ""), now_ms())

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 from hydra_budgeter import pricing
+from hydra_budgeter.core.dialects import ALIASES
 from hydra_budgeter.core.prices import Price
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.home import now_ms
@@ -20,7 +21,8 @@ class PriceList:
 
     async def prepare(self, *names: str) -> None:
         """After this, `find` doesn't block for these names."""
-        if not any(map(self._rules().own_price, names)):
+        real = [name for name in names if name not in ALIASES]
+        if real and not any(map(self._rules().own_price, real)):
             self.start_loading()
             if self._loading and not self._loading.done():
                 await asyncio.shield(self._loading)

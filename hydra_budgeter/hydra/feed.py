@@ -4,7 +4,7 @@ import asyncio
 from functools import partial
 
 from hydra_budgeter.core.counting import Reading, is_doubtful, reading_in, text_at
-from hydra_budgeter.core.dialects import Update, update_from
+from hydra_budgeter.core.dialects import Result, Update, update_from
 from hydra_budgeter.core.rules import Who
 from hydra_budgeter.guard.acp import model_in
 from hydra_budgeter.guard.guard import Guard
@@ -66,7 +66,9 @@ class Feed:
         if followed.is_in_own_turn or text_at(update, "sessionUpdate") == "turn_complete":
             followed.is_in_own_turn = False
             await self._guard.fresh()
-            self._guard.end_turn(followed.session, text_at(update, "stopReason") == "cancelled")
+            self._guard.end_turn(
+                followed.session, Result(text_at(update, "stopReason") == "cancelled")
+            )
             if followed.is_script and text_at(update, "sessionUpdate") == "turn_complete":
                 # At once, before `hydra cat` goes: then its own way of leaving decides whether the
                 # session ends. Afterwards, `--detach` can't be told from a one-shot run.

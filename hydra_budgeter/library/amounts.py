@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from decimal import Decimal, InvalidOperation
 from operator import index
+from types import CoroutineType
 from typing import SupportsIndex, TypeVar
 
 from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, reported, spell, spell_limit, units
@@ -21,6 +22,8 @@ class BudgetExceededError(Exception):
     def __str__(self) -> str:
         limit = reported(self.budget)
         spent = spell(reported(self.spent), "USD", beside=limit)
+        if spent == spell_limit(limit, "USD"):  # which would hide by how much
+            spent = spell_limit(reported(self.spent), "USD")
         return f"Budget exceeded: spent {spent} of {spell_limit(limit, 'USD')}."
 
 
@@ -61,8 +64,8 @@ def optional_units(micro_cents: int | None) -> float | None:
     return None if micro_cents is None else units(micro_cents)
 
 
-def count_of(value: SupportsIndex | None, name: str) -> int:
-    count = 0 if value is None else index(value)
+def count_of(value: SupportsIndex, name: str) -> int:
+    count = index(value)
     if count < 0:
         raise ValueError(f"{name} must not be negative, not {count}")
     return count
@@ -73,7 +76,8 @@ def call_all(calls: Sequence[tuple[Callable[[T], object] | None, T]]) -> None:
     if calls:
         callback, argument = calls[0]
         try:
-            if callback is not None:
-                callback(argument)
+            if callback is not None and isinstance(pending := callback(argument), CoroutineType):
+                pending.close()
+                raise TypeError("a callback must be a plain function; it can start a task")
         finally:
             call_all(calls[1:])

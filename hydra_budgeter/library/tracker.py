@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Callable
+from decimal import Decimal
 from operator import add, sub
 from threading import Lock
 from typing import NamedTuple
 
-from hydra_budgeter.core.counting import Tally, advance, reading_in
+from hydra_budgeter.core.counting import Reading, Tally, advance, member, reading_in
 from hydra_budgeter.core.money import units
 from hydra_budgeter.library.amounts import (
     Amount,
@@ -62,6 +63,22 @@ def _check(totals: _Totals, limit: int | None) -> None:
         raise BudgetExceededError(units(totals[0]), units(limit))
 
 
+def _reading(update: object) -> Reading | None:
+    if getattr(update, "session_update", "usage_update") != "usage_update":
+        return None
+    if dump := getattr(update, "model_dump", None):
+        update = dump(by_alias=True)
+    if not isinstance(update, dict):
+        raise TypeError(f"an update must be a dict or a model, not {type(update).__name__}")
+    if notified := update.get("params") or update.get("update"):
+        return _reading(notified)
+    if update.get("sessionUpdate", "usage_update") != "usage_update":
+        return None
+    if isinstance(amount := member(update, "cost", "amount"), Decimal):
+        update = update | {"cost": update["cost"] | {"amount": float(amount)}}
+    return reading_in(update)
+
+
 class CostTracker:
     """Follows one agent's running totals."""
 
@@ -89,7 +106,7 @@ class CostTracker:
         """Record a finished turn. Each value is a running total; None or zero is no change."""
         counts = tokens_in, tokens_out, tokens_cache_read, tokens_cache_creation
         spent = 0 if total_usd is None else cost_of(total_usd, "total_usd")
-        given = spent, *(count_of(count, "a token count") for count in counts)
+        given = spent, *(count_of(count or 0, "a token count") for count in counts)
         with self._lock:
             if spent:
                 self._tally = Tally(spent, "USD")
@@ -99,14 +116,7 @@ class CostTracker:
 
     def observe(self, update: object) -> None:
         """Count an ACP `usage_update`, as a dict or a model. Other updates are passed over."""
-        if getattr(update, "session_update", "usage_update") != "usage_update":
-            return
-        if dump := getattr(update, "model_dump", None):
-            update = dump(by_alias=True)
-        if not isinstance(update, dict):
-            raise TypeError(f"an update must be a dict or a model, not {type(update).__name__}")
-        is_usage = update.get("sessionUpdate", "usage_update") == "usage_update"
-        if not is_usage or (reading := reading_in(update)) is None:
+        if (reading := _reading(update)) is None:
             return
         if reading.currency not in ("", "USD"):
             warnings.warn(f"A cost in {reading.currency!r} is not counted.", stacklevel=2)

@@ -1,21 +1,12 @@
 """The agent's process, and all that it starts."""
 
 import os
-import signal
 import subprocess
 from contextlib import suppress
 
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.text import clipped
-
-PASSED_ON = (
-    signal.SIGTERM,
-    signal.SIGINT,
-    signal.SIGHUP,
-    signal.SIGQUIT,
-    signal.SIGUSR1,
-    signal.SIGUSR2,
-)
+from hydra_budgeter.wrap.decoy import step_behind_decoy
 
 
 class StartError(UserError):
@@ -28,7 +19,7 @@ class Child:
     """In a process group of its own, which ends with the proxy however the proxy ends."""
 
     def __init__(self, command: list[str]) -> None:
-        self.command = command
+        self.command, self.lifeline = command, step_behind_decoy()
         (its_stdin, self.stdin), (self.stdout, its_stdout) = os.pipe(), os.pipe()
         try:
             self.process = subprocess.Popen(
@@ -38,7 +29,7 @@ class Child:
             raise StartError(command[0], error) from None
         os.close(its_stdin)
         os.close(its_stdout)
-        # Nothing can be done on SIGKILL, but this shell sees its pipe close.
+        # If the proxy itself gets SIGKILL, this shell sees its pipe close.
         self._watchdog = subprocess.Popen(
             ["/bin/sh", "-c", f"read _; kill -s KILL -- -{self.process.pid}"],
             stdin=subprocess.PIPE,

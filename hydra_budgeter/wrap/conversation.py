@@ -4,7 +4,7 @@ import asyncio
 import os
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from hydra_budgeter.core.counting import member, text_at
 from hydra_budgeter.core.rules import Who
@@ -17,6 +17,9 @@ _LOADS = ("session/load", "session/resume")
 _PROMPT = "session/prompt"
 _CLOSES = ("session/close", "session/delete")
 MAX_REQUESTS = 10_000
+
+Opening = Literal["new", "loaded", "met"]
+"""A session is met when its updates come unannounced, as a subagent's or a closed one's do."""
 
 
 class Request(NamedTuple):
@@ -39,10 +42,11 @@ class Conversation(ABC):
         """Until it names itself."""
         self.sessions: set[str] = set()
         self._requests: dict[str | float, Request] = {}
+        self._closing: set[str] = set()
         self._order = asyncio.Lock()
 
     @abstractmethod
-    async def opened(self, session: str, who: Who, is_new: bool) -> None: ...
+    async def opened(self, session: str, who: Who, how: Opening) -> None: ...
 
     @abstractmethod
     def model_chosen(self, session: str, model: str) -> None: ...
@@ -89,7 +93,7 @@ class Conversation(ABC):
             if session and (
                 method in _LOADS or (method == _PROMPT and session not in self.sessions)
             ):
-                await self._open(session, cwd, "", is_new=False)
+                await self._open(session, cwd, "", "loaded")
             is_prompt = method in (_PROMPT, STEERING) and session in self.sessions
             if is_prompt and (result := await self.prompted(session, method == STEERING)):
                 self.proxy.to_client.insert(encoded({"id": request_id, "result": result}))
@@ -122,8 +126,8 @@ class Conversation(ABC):
         if not (session and isinstance(params, dict) and isinstance(update, dict)):
             return None
         if update.get("sessionUpdate") == "usage_update":
-            if session not in self.sessions:  # such as a subagent's
-                await self._open(session, "", "", is_new=True)
+            if session not in self.sessions:
+                await self._open(session, "", "", "met")
             if changed := await self.used(session, update):
                 return [message | {"params": params | {"update": changed}}]
         elif session in self.sessions and (model := model_in(update)):
@@ -135,7 +139,9 @@ class Conversation(ABC):
         if method == "initialize":
             self.agent = text_at(result, "agentInfo", "name") or self.agent
         if method in (_NEW, _FORK) and (session := text_at(result, "sessionId")):
-            await self._open(session, detail, model_in(result), is_new=method == _NEW)
+            await self._open(
+                session, detail, model_in(result), "new" if method == _NEW else "loaded"
+            )
         if session not in self.sessions:
             return
         if method == _PROMPT:
@@ -143,17 +149,21 @@ class Conversation(ABC):
         elif has_failed:
             return
         elif method in _CLOSES:
-            self.sessions.discard(session)
-            self.closed(session)
+            self._closing.add(session)
         elif model := model_in(result) or (detail if method.startswith("session/set_") else ""):
             self.model_chosen(session, model)
+        if session in self._closing and not self.open_prompts(session):  # whose cost may follow
+            self._closing.discard(session)
+            self.sessions.discard(session)
+            self.closed(session)
 
-    async def _open(self, session: str, cwd: str, model: str, is_new: bool) -> None:
+    async def _open(self, session: str, cwd: str, model: str, how: Opening) -> None:
         folder = cwd or os.getcwd()
         with suppress(ValueError):
             folder = await asyncio.to_thread(os.path.realpath, folder)
         self.sessions.add(session)
-        await self.opened(session, Who(self.agent, model, folder), is_new)
+        self._closing.discard(session)
+        await self.opened(session, Who(self.agent, model, folder), how)
 
 
 def _model_asked(params: object) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from hydra_budgeter.core import wording
 from hydra_budgeter.core.counting import count_at
-from hydra_budgeter.core.dialects import ALIASES, METER_KEY, result_from, update_from
+from hydra_budgeter.core.dialects import ALIASES, METER_KEY, Share, result_from, update_from
 from hydra_budgeter.core.estimate import Gauge
 from hydra_budgeter.core.facts import Unpriced
 from hydra_budgeter.core.money import units
@@ -17,7 +17,7 @@ from hydra_budgeter.guard.price_list import PriceList
 from hydra_budgeter.guard.reload import LiveSettings
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import wrap_records
-from hydra_budgeter.wrap.conversation import Conversation
+from hydra_budgeter.wrap.conversation import Conversation, Opening
 from hydra_budgeter.wrap.proxy import Proxy
 
 log = logging.getLogger(__name__)
@@ -63,10 +63,10 @@ class Metered(Conversation):
                 await self.turn_ended(session, None)
         await asyncio.to_thread(wrap_records.forget_old_metered, self._home)
 
-    async def opened(self, session: str, who: Who, is_new: bool) -> None:
+    async def opened(self, session: str, who: Who, how: Opening) -> None:
         if session not in self._metered:
             kept = wrap_records.Metered()
-            if not is_new:
+            if how != "new":
                 read = wrap_records.read_metered
                 kept = await asyncio.to_thread(read, self._home, session, self._rules.currency)
             gauge = Gauge(who.agent)
@@ -109,8 +109,9 @@ class Metered(Conversation):
         if metered.has_own_cost:
             return
         ending = result_from(result, metered.gauge.dialect)
-        metered.named = max(ending.models, key=lambda share: share[1], default=[metered.named])[0]
-        await self._prices.prepare()
+        metered.named = ending.main_model or metered.named
+        for share in ending.models or [Share("")]:
+            await self._prices.prepare(*metered.names(share.model))
         if metered.gauge.turn_has_calls and not ending.tokens:
             self._price(session, "")
         if not (cost := metered.gauge.finish(ending, lambda model: self._price(session, model))):

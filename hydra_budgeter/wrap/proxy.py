@@ -3,7 +3,6 @@
 import asyncio
 import json
 import logging
-import os
 import queue
 import signal
 import sys
@@ -15,7 +14,8 @@ from typing import NoReturn, Protocol
 from hydra_budgeter.guard import logs
 from hydra_budgeter.guard.acp import Json
 from hydra_budgeter.guard.tasks import Tasks
-from hydra_budgeter.wrap.child import PASSED_ON, Child
+from hydra_budgeter.wrap.child import Child
+from hydra_budgeter.wrap.decoy import PASSED_ON, exit_as
 from hydra_budgeter.wrap.lane import Inspect, Lane
 
 log = logging.getLogger(__name__)
@@ -68,11 +68,7 @@ class Proxy:
         self.loop.run_until_complete(self._run(listener))
         code = self.child.process.returncode if self.exit_code is None else self.exit_code
         sys.stderr.flush()
-        if -code in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL):
-            with suppress(OSError):
-                signal.signal(-code, signal.SIG_DFL)
-            os.kill(os.getpid(), -code)
-        os._exit(code if code >= 0 else 128 - code)  # a thread is still blocked on stdin
+        exit_as(code)
 
     def end_agent(self) -> None:
         self.child.signal(signal.SIGTERM)
@@ -101,6 +97,7 @@ class Proxy:
             soon(self.end_agent),
         )
         threading.Thread(target=wait, daemon=True).start()
+        self.loop.add_reader(self.child.lifeline, self._decoy_gone)
         await self._exited.wait()
         self.child.signal(signal.SIGTERM)
         await self._drain()
@@ -122,6 +119,10 @@ class Proxy:
                 self.to_client.is_waiting or self._is_told_to_go
             ):
                 return
+
+    def _decoy_gone(self) -> None:
+        self.loop.remove_reader(self.child.lifeline)
+        self._pass_signal(signal.SIGKILL)
 
     def _pass_signal(self, number: int) -> None:
         self._is_told_to_go |= number not in (signal.SIGUSR1, signal.SIGUSR2)

@@ -69,6 +69,25 @@ def test_where_cache_and_thoughts_are_counted(dialect, fresh, total, output):
     assert result_from(result, dialect).tokens == Tokens(1000, output, 0, 5000)
 
 
+def test_each_model_pays_for_its_own_input_and_output_and_an_unpriced_one_spoils_nothing():
+    counts = {"big": (1000, 100), "small": (8000, 0), "unpriced": (1000, 0)}
+    entries = [
+        {"model": name, "token_count": {"input_tokens": read, "output_tokens": written}}
+        for name, (read, written) in counts.items()
+    ]
+    result = {"usage": {"inputTokens": 10_000, "outputTokens": 100}}
+    result["_meta"] = {"quota": {"model_usage": entries}}
+    prices = {"big": PRICE, "small": Price("test", ((0, TokenRates(1, 1, 1, 1)),))}
+    assert Gauge("gemini").finish(result_from(result, UNKNOWN), prices.get) == 208_000
+
+
+@pytest.mark.parametrize(("idle_ms", "cost"), [(1000, 10_000), (301_000, 200_000)])
+def test_a_session_loaded_soon_after_its_last_turn_is_still_cached(idle_ms, cost):
+    gauge = Gauge("claude")
+    gauge.last_used_at(5000)
+    assert gauge.see(Update(1001), PRICE, 5000 + idle_ms) == cost
+
+
 def test_an_estimate_warns_cuts_off_and_is_replaced_without_rearming():
     desk = Desk("STRICT=true\nRESERVE=20")
     desk.prompt()

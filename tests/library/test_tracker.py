@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
 
 import pytest
 from acp.schema import AgentMessageChunk, Cost, TextContentBlock, UsageUpdate
@@ -64,6 +65,19 @@ def test_observe_counts_as_the_guard_does():
     tracker.reset()
     tracker.observe(usage(1))
     assert tracker.snapshot().total_usd == 0.25
+
+
+def test_observe_takes_a_whole_notification_and_decimals():
+    tracker = CostTracker()
+    tracker.observe({"method": "session/update", "params": {"update": usage(Decimal("5.5"))}})
+    assert tracker.snapshot().total_usd == 5.5
+
+
+def test_a_coroutine_is_no_callback():
+    async def heard(_): ...
+
+    with pytest.raises(TypeError, match="plain function"):
+        CostTracker(on_cost_update=heard).update(1)
 
 
 def test_a_pool_binds_its_trackers_and_hears_past_a_callback_that_raises():

@@ -55,7 +55,12 @@ async def test_the_total_is_exact_after_a_killed_server_and_a_killed_guard(machi
     with ThreadPoolExecutor(3) as pool:
         loads = [pool.submit(load, number) for number in range(3)]
         try:
-            for disturb in (server.kill, server.start, victim.process.kill, server.client.flushall):
+            for disturb in (
+                server.kill,
+                server.start,
+                victim.kill_outright,
+                server.client.flushall,
+            ):
                 await more_turns()
                 disturb()
             await more_turns()
@@ -74,7 +79,7 @@ async def test_a_dead_machines_hold_expires_and_a_running_ones_is_renewed(machin
         guard.start_turn("hang")
         held = guards.index(guard) + 1
         await until(lambda held=held: first.shared("held") == (held,))
-    guards[1].process.kill()
+    guards[1].kill_outright()
     await until(lambda: first.shared("held") != (2,))
     assert first.shared("held") == (1,)
 

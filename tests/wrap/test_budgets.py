@@ -1,11 +1,16 @@
 import json
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import acp
 import pytest
 from acp.schema import TextContentBlock
 
-from tests.support import AGENT, BUDGETER, HARD, REFUSED, SOFT, budgeter, status, store_spend
+from hydra_budgeter.core.rules import Who
+from hydra_budgeter.store.run_file import read_runs
+from hydra_budgeter.wrap.proxy import GRACE_SECONDS
+from tests.support import AGENT, BUDGETER, HARD, REFUSED, SOFT, budgeter, status, store_spend, until
 
 PRICES = "[price:claude-*]\nINPUT=1000\nOUTPUT=1000\nCACHE_READ=0\n"
 
@@ -164,3 +169,134 @@ def test_the_meter_leaves_an_agents_own_cost_alone(editor):
     meter = editor("meter").begin()
     meter.ask("call 1001 1100 2; tokens 1000 100")
     assert meter.costs() == [2]
+
+
+def puppet(editor, *arguments):
+    """An agent that says whatever the test puts in a `say` notification."""
+    script = "import json, sys\nfor line in sys.stdin:\n"
+    script += " print(json.dumps(json.loads(line).get('params', {}).get('say', {})), flush=True)"
+    wrap = editor("wrap", *arguments, agent=[sys.executable, "-c", script])
+    wrap.say = lambda message: wrap.write({"method": "say", "params": {"say": message}})
+    wrap.use = lambda **fields: wrap.say(
+        {
+            "method": "session/update",
+            "params": {"sessionId": "s", "update": {"sessionUpdate": "usage_update", **fields}},
+        }
+    )
+    wrap.answer = lambda number, **result: (
+        wrap.say({"id": number, "result": result}),
+        wrap.result(number),
+    )
+    wrap.answer(wrap.send("initialize", {}), agentInfo={"name": "claude"})
+    wrap.answer(wrap.send("session/new", {}), sessionId="s", models={"currentModelId": "claude-x"})
+    wrap.session = "s"
+    return wrap
+
+
+def test_a_cost_that_follows_a_close_is_counted_once(editor):
+    wrap = puppet(editor)
+    turn = wrap.start_turn("go")
+    wrap.use(cost={"amount": 5})
+    wrap.answer(wrap.send("session/close", {"sessionId": "s"}))
+    wrap.use(cost={"amount": 5.5})
+    wrap.answer(turn, stopReason="cancelled")
+    wrap.use(cost={"amount": 5.75})
+    wrap.quit()
+    assert status()["spent"] == 5.75
+
+
+def test_a_queued_prompt_is_a_turn_of_its_own(editor, home):
+    home.conf.write_text("STRICT=true\nHARD=2\n[ask]\nPER=turn\nHARD=1")
+    wrap = puppet(editor)
+    turns = [wrap.start_turn("go") for _ in range(4)]
+    for turn, total in zip(turns, (0.6, 1.2, 2.1), strict=False):
+        wrap.use(cost={"amount": total})
+        wrap.answer(turn, stopReason="end_turn")
+    while "Turn cut off" not in wrap.shown():
+        wrap.read()
+    assert '"ask"' not in wrap.shown()
+
+
+def test_a_lone_update_between_turns_is_no_turn_but_a_pair_is(editor, home):
+    home.conf.write_text(PRICES)
+    wrap = puppet(editor)
+    wrap.use(used=9000)
+    while not wrap.updates:
+        wrap.read()
+    wrap.answer(wrap.start_turn("go"), stopReason="end_turn")
+    wrap.use(used=1001)
+    wrap.use(used=1100)
+    wrap.quit()
+    assert (status()["spent"], status()["turns"]) == (1.1, 2)
+
+
+def test_an_estimate_that_proves_too_high_does_not_end_the_run_later(editor, home):
+    home.conf.write_text(PRICES)
+    wrap = puppet(editor, "--max-cost", "0.5")
+    turn = wrap.start_turn("go")
+    wrap.use(used=1001)
+    wrap.use(cost={"amount": 0.05})
+    wrap.answer(turn, stopReason="end_turn")
+    wrap.start_turn("outlasts the grace")
+    with pytest.raises(subprocess.TimeoutExpired):
+        wrap.process.wait(GRACE_SECONDS + 0.5)
+    assert wrap.quit() == 0
+
+
+def test_a_cost_of_zero_for_a_model_without_a_price_is_named(editor):
+    wrap = puppet(editor)
+    turn = wrap.start_turn("go")
+    wrap.use(used=5000, cost={"amount": 0})
+    wrap.answer(turn, stopReason="end_turn")
+    assert "[price:claude-x]" in wrap.shown()
+
+
+def test_an_agent_that_reports_nothing_is_named(editor):
+    wrap = editor("wrap", stderr=subprocess.PIPE).begin()
+    wrap.ask("hello")
+    assert b"no spend was counted" in wrap.process.communicate()[1]
+
+
+async def test_sigkill_right_after_a_result_or_in_a_turn_loses_nothing(editor, home):
+    home.conf.write_text(PRICES)
+    wrap = editor("wrap").begin()
+    wrap.ask("spend 2")
+    wrap.start_turn("context 2000; hang")
+    wrap.read()
+    wrap.process.kill()
+    await until(lambda: not read_runs(home))
+    assert status()["spent"] == 3
+
+
+async def test_a_session_that_moves_between_two_live_wraps(editor, tmp_path):
+    keep = ["--keep", str(tmp_path)]
+    first = editor("wrap", options=keep).begin()
+    first.ask("spend 1")
+    await until(lambda: status()["spent"] == 1)
+    second = editor("wrap", options=keep).begin(load=first.session)
+    second.ask("spend 2")
+    second.quit()
+    first.begin(load=first.session).ask("spend 1")
+    first.quit()
+    assert status()["spent"] == 4
+
+
+def test_a_counter_set_back_a_little_is_charged_by_its_tokens(editor, home):
+    home.conf.write_text(PRICES)
+    before = editor("wrap").begin()
+    before.ask("spend 1")
+    before.quit()
+    after = editor("wrap").begin(load=before.session)
+    after.ask("spend 0.8; tokens 700 50")
+    after.ask("spend 0.1")
+    after.quit()
+    assert status()["spent"] == 1.85
+
+
+def test_an_alias_is_estimated_as_the_model_that_its_agent_last_used(editor, home):
+    home.conf.write_text(PRICES)
+    store_spend(home, "earlier", 1, who=Who("gemini", "claude-x"))
+    wrap = editor(
+        "wrap", "--max-cost", "2", options=["--name", "gemini", "--model", "auto"]
+    ).begin()
+    assert wrap.ask("context 3000; hang") == "cancelled"

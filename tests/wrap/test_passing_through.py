@@ -52,14 +52,23 @@ def test_what_cannot_start(arguments, code):
 
 @pytest.mark.parametrize(
     ("ending", "code"),
-    [(signal.SIGTERM, 5), (signal.SIGHUP, -signal.SIGHUP), (signal.SIGKILL, -9), ("exit", 0)],
+    [
+        (signal.SIGTERM, 5),
+        (signal.SIGHUP, -signal.SIGHUP),
+        (signal.SIGKILL, -9),
+        ("outright", -9),
+        ("exit", 0),
+    ],
 )
 async def test_signals_pass_and_no_child_is_left(editor, ending, code):
     script = "trap 'exit 5' TERM; (trap '' TERM HUP; exec sleep 99) & echo $!; read line"
-    process = editor("wrap", agent=["sh", "-c", script]).process
+    wrap = editor("wrap", agent=["sh", "-c", script])
+    process = wrap.process
     grandchild = int(process.stdout.readline())
     if ending == "exit":
         os.write(process.stdin.fileno(), b"\n")
+    elif ending == "outright":
+        wrap.kill_outright()
     else:
         process.send_signal(ending)
     assert process.wait(30) == code
