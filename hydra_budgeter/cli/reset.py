@@ -36,5 +36,7 @@ def command(
     try:
         rules = rules_here(home)
     except UserError:
-        rules = unchecked.named_budgets(home)
+        rules = unchecked.local_budgets(home)
+        if name.lower() not in (budget.name.lower() for budget in rules.budgets):
+            raise
     carry_out(home, rules, name, session)

@@ -142,6 +142,8 @@ class Facts:
     def after_reset(self, epoch: str, now_ms: int) -> "Facts":
         fresh = Facts(epoch, since_ms=now_ms, horizon_ms=now_ms)
         fresh.take_over_from(self)
+        if self.teams:  # which is still owed what unknown sessions spent before this
+            fresh.horizon_ms = self.horizon_ms
         return fresh
 
     def take_over_from(self, previous: "Facts") -> None:

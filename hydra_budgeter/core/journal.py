@@ -13,7 +13,7 @@ from hydra_budgeter.core.facts import (
     Warned,
 )
 from hydra_budgeter.core.periods import LAST_MS, QUARTER_MS
-from hydra_budgeter.core.rules import Rules, Who
+from hydra_budgeter.core.rules import Budget, Rules, Who
 from hydra_budgeter.core.shared import Heard, TeamKey, team_key
 
 
@@ -28,6 +28,8 @@ class Journal:
         self.sessions: dict[str, Session] = {}
         self.books: dict[str, Book] = {}
         self.on_charge: Callable[[RowKey, Sums, int], None] | None = None
+        self.is_in_touch = False
+        """Whether the last exchange with the team's server went well."""
         self._period_ms = (0, 0)
         self._derive(now_ms)
 
@@ -60,7 +62,11 @@ class Journal:
 
     def _charge(self, session: Session, who: Who, sums: Sums, currency: str, at_ms: int) -> None:
         assert sums.spent_micro_cents >= 0
-        key = RowKey(self.facts.row_start(at_ms), session.id, *who, currency or self.rules.currency)
+        start_ms = self.facts.row_start(at_ms)
+        if not self.is_in_touch and any(account.budget.is_shared for account in session.accounts):
+            # The team may have had a reset in this quarter-hour, which no row must span.
+            start_ms = at_ms
+        key = RowKey(start_ms, session.id, *who, currency or self.rules.currency)
         for facts in (self.facts, self.pending):
             facts.add_row(key, sums)
             facts.latest_ms = max(facts.latest_ms, at_ms)
@@ -114,16 +120,20 @@ class Journal:
             else:
                 account.busy.discard(session)
 
+    def _join_team(self, budget: Budget, now_ms: int) -> None:
+        """As any new budget, a shared one starts with the charges since its last reset."""
+        name, facts = self.rules.stored_name(budget), self.facts
+        from_ms = facts.since_ms - facts.since_ms % QUARTER_MS
+        from_ms = max(from_ms, facts.marks.get(AccountKey(budget.name, ""), 0))
+        if any(known.rpartition("|")[0] == name.rpartition("|")[0] for known in facts.teams):
+            from_ms = max(now_ms, facts.latest_ms + 1)  # earlier charges are the former MEMBER's
+        self._store(Facts(facts.epoch, latest_ms=from_ms, teams={name: TeamMark(0, from_ms)}))
+
     def _derive(self, now_ms: int) -> None:
         now_ms = max(now_ms, self.facts.latest_ms)
         for budget in self.rules.budgets:
-            if (
-                budget.is_shared
-                and (name := self.rules.stored_name(budget)) not in self.facts.teams
-            ):
-                # As any new budget, it starts with the charges since the last reset.
-                from_ms = self.facts.since_ms - self.facts.since_ms % QUARTER_MS
-                self._store(Facts(self.facts.epoch, teams={name: TeamMark(0, from_ms)}))
+            if budget.is_shared and self.rules.stored_name(budget) not in self.facts.teams:
+                self._join_team(budget, now_ms)
         self.heard = {key: each for key, each in self.heard.items() if (key[2] or LAST_MS) > now_ms}
         self.books = {
             budget.name: Book(budget, self.rules, self.facts, now_ms, self._elsewhere)

@@ -86,10 +86,15 @@ class Rules(NamedTuple):
     prices: tuple[OwnPrice, ...] = ()
     team: str = "default"
     member: str = ""
+    server: str = ""
+    """The team's server's address, without its password."""
 
     def stored_name(self, budget: Budget) -> str:
-        """A shared budget's resets and grants are its team's, and no other's of that name."""
-        return f"{budget.name}|{self.team}" if budget.is_shared else budget.name
+        """A shared budget's resets and totals hold for one team, server, currency and member."""
+        if not budget.is_shared:
+            return budget.name
+        member = self.member if budget.per == "member" else ""
+        return f"{budget.name}|{self.team}|{self.server}|{self.currency}|{member}"
 
     def own_price(self, model: str) -> OwnPrice | None:
         """Of several that match, the one whose glob spells out most of the name."""

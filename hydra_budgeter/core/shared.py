@@ -11,6 +11,7 @@ class TeamKey(NamedTuple):
     stored_name: str
     scope: str
     closes_ms: int
+    period: str
 
 
 class Offer(NamedTuple):
@@ -56,7 +57,9 @@ class Heard(NamedTuple):
 
 
 def team_key(account: Account) -> TeamKey:
-    return TeamKey(account.key.budget, account.key.scope, account.closes_ms or 0)
+    return TeamKey(
+        account.key.budget, account.key.scope, account.closes_ms or 0, account.budget.period or ""
+    )
 
 
 def terms_of(budget: Budget, rules: Rules) -> dict[str, str]:

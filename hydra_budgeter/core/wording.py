@@ -181,5 +181,5 @@ def _grant(account: Account, session: Session) -> str:
 
 def _own_account(account: Account, session: Session) -> str:
     in_shell = not session.command.startswith("/")
-    needs_flag = in_shell and account.budget.per in ("session", "agent", "dir")
+    needs_flag = in_shell and session.id and account.budget.per in ("session", "agent", "dir")
     return f" --session {quote(inert(session.id))}" if needs_flag else ""

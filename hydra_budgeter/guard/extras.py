@@ -8,12 +8,13 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core import wording
+from hydra_budgeter.core.accounts import Account, Session
 from hydra_budgeter.core.decisions import Effect
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.guard import alerts
 from hydra_budgeter.guard.tasks import Tasks
-from hydra_budgeter.home import Home
+from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.settings.load import Settings
 from hydra_budgeter.store.events import Event
 
@@ -40,6 +41,7 @@ class Extras:
         self.metrics_problem = ""
         self._settings = Settings()
         self._team_terms: object = None
+        self._alerted: dict[object, tuple[str, int | None]] = {}
         self._address: tuple[str, int] | None = None
         self._heartbeat, self._alerting = Tasks(), Tasks()
         # Their own threads: a slow alert must not keep the store or REST waiting for one.
@@ -74,7 +76,7 @@ class Extras:
                 self.link = TeamLink(self._home, settings.team_url, self._ledger, self._carry)
                 if old:
                     self.link.team.take_over_from(old.team)
-                self._heartbeat.spawn(self.link.keep_up(lambda: self._carry([])))
+                self._heartbeat.spawn(self.link.keep_up(self._heard))
             if old:
                 self._alerting.spawn(old.team.server.close())
         self.serve_metrics()
@@ -114,6 +116,23 @@ class Extras:
         if self.link:
             await self.link.leave()
 
+    def _heard(self) -> None:
+        """Whoever pays is told of a shared limit, also when the spender's machine has no alerts."""
+        self._carry([])
+        if self.link is None or self.link.team.failure:
+            return
+        known, self._alerted, rules = self._alerted, {}, self._ledger.rules
+        for account in self.link.team.accounts():
+            key = account.key, account.opened_ms
+            reached = self._alerted[key] = account.level, account.hard_micro_cents
+            is_new = known.get(key) != reached and (
+                reached[0] == "hard" or known.get(key, "-")[0] != "hard"
+            )
+            if account.level != "ok" and is_new:
+                word = wording.hard_warning if account.level == "hard" else wording.soft_warning
+                text = word(account, rules, Session(""))
+                self.note(Event(now_ms(), account.level, text, "", account.budget.name), account)
+
     async def _alert(
         self, targets: list[alerts.Target], event: Event, account: Account | None
     ) -> None:
@@ -141,9 +160,7 @@ class Extras:
 
             what += f" {self._ledger.epoch_of(account)}"
             with suppress(ServerError):
-                if not await self.link.team.server.claim(
-                    account.budget.name, what, PATIENT_SECONDS
-                ):
+                if not await self.link.team.server.claim(account, what, now_ms(), PATIENT_SECONDS):
                     return False
         else:
             what += f" {account.opened_ms} {self._ledger.facts.epoch}"

@@ -155,6 +155,8 @@ class Guard:
     async def _decide(self, session: Session, joins_turn: bool) -> Verdict:
         if link := self.extras.link:
             verdict = await link.team.admit(session, joins_turn, self.settings.refuses_offline)
+            if link.team.gate_failure:
+                self._update_problems()  # in time to be told with this prompt
         else:
             verdict = self.ledger.admit(session, now_ms(), joins_turn)
         if isinstance(verdict, Admit):

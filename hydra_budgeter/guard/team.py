@@ -26,6 +26,8 @@ class Team:
         self.server = Server(url, ledger.rules)
         self.failure = ""
         """Why the last exchange failed."""
+        self.gate_failure = ""
+        """Why a prompt was decided without the server, until the server is known to be quick."""
         self._ledger, self._carry = ledger, carry
         self._names = (f"{mark}-{n}" for mark in [os.urandom(5).hex()] for n in itertools.count())
         self._leases: dict[Session, str] = {}
@@ -45,7 +47,9 @@ class Team:
             fits = await self._exchange(
                 shared, GATE_SECONDS, name, None if session.turn else session
             )
+            self.gate_failure = ""
         except ServerError as error:
+            self.gate_failure = str(error)
             if refuses_offline:
                 return wording.refusal_offline(shared[0], str(error))
             fits = None
@@ -64,7 +68,10 @@ class Team:
             for session, name in self._leases.items()
             if session.turn or session.estimate_micro_cents
         }
-        await self._exchange(self.accounts(), seconds)
+        accounts, marks = self.accounts(), dict(self._ledger.facts.teams)
+        await self._exchange(accounts, seconds)
+        if self._ledger.facts.teams != marks:  # it told of a reset, and so took none of the totals
+            await self._exchange(self.accounts(), seconds)
 
     def accounts(self) -> list[Account]:
         self._ledger.advance_to(now_ms())
@@ -85,8 +92,13 @@ class Team:
         await self.beat()
 
     async def survey(self) -> tuple[dict[str, dict[str, int]], list[str]]:
-        """Each shared budget's spend by member, and where members' terms differ from these."""
+        """Each shared budget's spend by member, and what is amiss, such as terms that differ."""
         parts, differences, rules = {}, [], self._ledger.rules
+        if (seconds := await self.server.warm(PATIENT_SECONDS)) > GATE_SECONDS:
+            differences.append(
+                f"The team's server takes {1000 * seconds:.0f} ms to answer, which is longer than "
+                "a prompt waits for it."
+            )
         for budget, account in {each.budget: each for each in self.accounts()}.items():
             epoch, ours = self._ledger.epoch_of(account), terms_of(budget, rules)
             parts[budget.name] = await self.server.parts(account, epoch, PATIENT_SECONDS)
@@ -146,12 +158,12 @@ class Team:
                 ledger.facts.installation, offers, ask, now_ms(), seconds
             )
         except ServerError as error:
-            self.failure = str(error)
+            self.failure, ledger.is_in_touch = str(error), False
             ledger.hear({key: each.settled() for key, each in ledger.heard.items()}, now_ms())
             for key in keys:  # while it is away, ended leases expire by themselves
                 self._written[key] &= {*self._asking, *self._leases.values()}
             raise
-        self.failure = ""
+        self.failure, ledger.is_in_touch = "", True
         if not ask:  # only heartbeats come one at a time, so that no late renewal can follow
             for key, offer in zip(keys, offers, strict=True):
                 self._written[key] -= {name for name, *figures in offer.leases if not any(figures)}

@@ -9,7 +9,7 @@ from urllib.parse import parse_qs, unquote, urlsplit
 from hydra_budgeter.core.decisions import Effect
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.guard import logs
-from hydra_budgeter.guard.team import GATE_SECONDS, Team
+from hydra_budgeter.guard.team import GATE_SECONDS, PATIENT_SECONDS, Team
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store.team.heard import write_heard
 from hydra_budgeter.store.team.server import ServerError
@@ -38,10 +38,9 @@ class TeamLink:
 
     @property
     def problem(self) -> str:
-        """One slow answer is no news."""
-        return (
-            f"The team's server can't be used: {self.team.failure}." if self._failures > 1 else ""
-        )
+        """One slow heartbeat is no news, but one prompt that was decided without the server is."""
+        reason = self.team.gate_failure or (self.team.failure if self._failures > 1 else "")
+        return f"The team's server can't be used: {reason}." if reason else ""
 
     def publish_soon(self) -> None:
         self._is_due.set()
@@ -53,6 +52,9 @@ class TeamLink:
             problem = self.problem
             try:
                 await self.team.beat()
+                if saved is None or self._failures or self.team.gate_failure:
+                    is_quick = await self.team.server.warm(PATIENT_SECONDS) < GATE_SECONDS
+                    self.team.gate_failure = "" if is_quick else self.team.gate_failure
                 self._failures = 0
             except ServerError:
                 self._failures += 1

@@ -87,6 +87,7 @@ def settings_from(conf: Conf) -> Settings:
         tuple(prices),
         keys.team,
         keys.member or (_login_name() if keys.team_url else ""),
+        values.place_of(keys.team_url),
     )
     return Settings(
         rules,

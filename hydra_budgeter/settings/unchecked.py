@@ -6,7 +6,7 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.rules import TOTAL, Budget, Rules
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import values
-from hydra_budgeter.settings.lines import peek, read_conf
+from hydra_budgeter.settings.lines import Section, peek, read_conf
 
 
 def currency(home: Home) -> str:
@@ -19,15 +19,15 @@ def rules_without_limits(home: Home) -> Rules:
     return Rules(currency=currency(home))
 
 
-def named_budgets(home: Home) -> Rules:
-    """Enough to reset a budget by its name."""
-    budgets = [Budget(TOTAL, is_shared=values.BOOLEANS.get(peek(home, "SHARED").lower(), False))]
+def local_budgets(home: Home) -> Rules:
+    """Enough to reset one by its name. Shared ones are left out, lest wrong totals be published."""
+    budgets = []
+    sections = [Section(None, 0, [])]
     with suppress(UserError):
-        for section in read_conf(home).sections[1:]:
-            if (section.name or "").lower().startswith("price:"):
-                continue
-            texts = {entry.key: (entry.value or "").lower() for entry in section.entries}
-            per = values.SCOPES.get(texts.get("PER", ""))
-            is_shared = values.BOOLEANS.get(texts.get("SHARED", ""), False)
-            budgets.append(Budget(section.name or "", per=per, is_shared=is_shared))
-    return Rules(tuple(budgets), currency(home), team=peek(home, "TEAM") or "default")
+        sections = read_conf(home).sections
+    for name, _, entries in sections:
+        texts = {entry.key: (entry.value or "").lower() for entry in entries}
+        is_price = (name or "").lower().startswith("price:")
+        if not is_price and not values.BOOLEANS.get(texts.get("SHARED", "")):
+            budgets.append(Budget(name or TOTAL, per=values.SCOPES.get(texts.get("PER", ""))))
+    return Rules(tuple(budgets), currency(home))

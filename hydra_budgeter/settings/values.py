@@ -160,7 +160,21 @@ def team_url(text: str) -> str:
             "and ? as %2F, %23 and %3F"
         )
     _require("redis", "team")
+    if parts.query:  # the client checks its options as it makes a connection, before opening it
+        from redis.asyncio import ConnectionPool
+
+        try:
+            ConnectionPool.from_url(url).make_connection()  # type: ignore[no-untyped-call]
+        except Exception:
+            raise ValueError(
+                "an option after its ? is not one that this kind of URL takes"
+            ) from None
     return url
+
+
+def place_of(url: str) -> str:
+    """Host, port and database, without what may be secret."""
+    return re.sub(r"^\w+://(.*@)?|\?.*", "", url).removesuffix("/0").rstrip("/")
 
 
 def notify_urls(text: str) -> tuple[str, ...]:

@@ -46,12 +46,19 @@ def locked(home: Home) -> Iterator[None]:
         yield
 
 
+def _progress(facts: Facts, unsaved: Facts | None = None) -> tuple[int, int]:
+    """Rises with every reset, charge and turn that is saved."""
+    weight = sum(sums[0] + sums[2] for sums in facts.rows.values())
+    return facts.since_ms, weight - (_progress(unsaved)[1] if unsaved else 0)
+
+
 class StateFile:
     """Blocking, and for one thread at a time; only `has_changed` may be called beside it."""
 
     def __init__(self, home: Home, clock: Callable[[], int] = now_ms) -> None:
         self._home, self._clock = home, clock
         self._path, self._copy = home.state, home.own / "last-good.json"
+        self._name = home.own / "installation"
         self._facts: Facts | None = None
         self._encoder: codec.Encoder | None = None
         self._unsaved = Facts()
@@ -251,10 +258,16 @@ class StateFile:
         return fresh
 
     def _take_best_known(self) -> None:
-        if self._facts is None:
+        """Another process may have written the copy since this one last read the file."""
+        copy, known = self._read_document_copy(), self._facts
+        if copy and (known is None or _progress(copy.facts) > _progress(known, self._unsaved)):
+            self._take(copy.facts)
+        elif known is None:
             resets = [each.at_ms for each in read_events(self._home) if each.is_full_reset]
-            since_ms = max(resets, default=0)
-            self._take(self._read_copy(Facts().after_reset(os.urandom(6).hex(), since_ms)))
+            facts = Facts().after_reset(os.urandom(6).hex(), max(resets, default=0))
+            with suppress(OSError, ValueError):  # or the team would count the records twice
+                facts.installation = self._name.read_text() or facts.installation
+            self._take(facts)
 
     def _recover(self, outcome: Outcome, may_write: bool) -> None:
         self._take_best_known()
@@ -300,4 +313,9 @@ class StateFile:
         files.sync_folder(self._path.parent)
         with suppress(OSError):
             files.replace(self._copy, data)
+            name = self._current.installation.encode()
+            if self._current.teams and not (
+                self._name.exists() and self._name.read_bytes() == name
+            ):
+                files.replace(self._name, name)
         return True

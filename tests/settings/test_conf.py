@@ -138,6 +138,8 @@ def test_a_bad_variable_is_named(monkeypatch):
         ("SHARED=true", ["line 1", "needs TEAM_URL"]),
         ("[a]\nHARD=1\nPER=member", ["line 3", "needs SHARED"]),
         ("TEAM_URL=redis://h\nSHARED=on\nPER=turn", ["line 3", "PER=turn"]),
+        ("TEAM_URL=redis://h/0?ssl_cert_reqs=none", ["line 1: TEAM_URL", "an option"]),
+        ("TEAM_URL=redis://h/0?socket_timeout=5s", ["line 1: TEAM_URL", "an option"]),
         ("TEAM={a}", ["line 1: TEAM"]),
         ("NOTIFY=slack", ["line 1: NOTIFY"]),
         ("ON_ALERT=say 'what", ["line 1: ON_ALERT"]),

@@ -93,6 +93,15 @@ def test_a_damaged_file_is_kept_aside_and_recovered(home, damage):
     assert total(home) == usd(11)
 
 
+def test_a_recovery_keeps_what_another_process_wrote_meanwhile(home):
+    store, charge = opened(home)
+    store.sync(charge(1))
+    store_spend(home, "other", 5)
+    home.state.write_text("x")
+    store.sync(charge(3))
+    assert total(home) == usd(9)
+
+
 def test_a_recovery_does_not_bring_back_what_was_reset(home):
     store_spend(home, "s", 11)
     budgeter("reset")

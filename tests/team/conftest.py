@@ -26,6 +26,11 @@ class Machine:
         path.mkdir()
         (path / "budgeter.conf").write_text(conf)
 
+    def edit(self, old, new):
+        conf = self.path / "budgeter.conf"
+        assert old in conf.read_text()
+        conf.write_text(conf.read_text().replace(old, new))
+
     def start(self, **options):
         return self._editor("wrap", env=os.environ | self.env, **options)
 

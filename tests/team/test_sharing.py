@@ -8,7 +8,7 @@ import pytest
 
 from tests.daemon import free_port
 from tests.support import until
-from tests.team.server import PASSWORD
+from tests.team.server import PASSWORD, TeamServer
 
 CLUSTER = "--cluster-enabled", "yes", "--cluster-port", str(free_port())
 STRICT = "STRICT=true\nRESERVE=1"
@@ -231,3 +231,106 @@ def test_an_alert_is_sent_once_for_the_whole_team(machine, tmp_path):
     alerts = map(json.loads, (tmp_path / "alerts").read_text().splitlines())
     wanted = [("soft", "b"), ("hard", "a"), ("reset", "b"), ("soft", "a")]
     assert [(alert["event"], alert["member"]) for alert in alerts] == wanted
+
+
+async def test_whoever_pays_is_alerted_though_the_spender_has_no_alerts(machine, tmp_path):
+    (heard := tmp_path / "alerts").touch()
+    machine("payer", top=f"ON_ALERT=tee -a {heard}").guard()
+    spend(machine("spender"), 11)
+    await until(heard.read_text)
+    assert json.loads(heard.read_text())["event"] == "hard"
+
+
+def test_a_prompt_that_is_decided_offline_says_so(machine, server):
+    guard = machine("a").guard()
+    server.process.send_signal(signal.SIGSTOP)
+    assert guard.ask("spend 1") == "end_turn"
+    assert "does not answer in time" in guard.shown()
+
+
+def test_offline_spend_right_after_a_reset_is_delivered(machine, server):
+    here, there = machine("a"), machine("b")
+    spend(there, 2)
+    here.cli("reset", "ours")
+    server.kill()
+    spend(there, 7)
+    server.start()
+    here.status()
+    assert there.shared("spent") == here.shared("spent") == (7,)
+
+
+def test_bad_settings_publish_nothing(machine, server):
+    here = machine("a", "HARD=ten")
+    assert "HARD" in here.cli("reset", "ours", code=1).stderr
+    assert server.client.keys() == []
+
+
+@pytest.mark.parametrize(
+    ("budget", "old", "new", "spent", "members"),
+    [
+        ("HARD=20", "HARD=20", "HARD=20\nDIR=/elsewhere", 0, [("a", 0)]),
+        ("HARD=20\nPER=member", "MEMBER=a", "MEMBER=c", 0, [("a", 8), ("c", 0)]),
+    ],
+)
+def test_an_edit_neither_doubles_nor_swallows_spend(machine, budget, old, new, spent, members):
+    here = machine("a", budget)
+    spend(here, 8)
+    here.edit(old, new)
+    parts = [{"name": name, "spent": amount} for name, amount in members]
+    assert here.shared("spent", "members") == (spent, parts)
+
+
+def test_a_last_known_total_is_not_taken_for_another_currency(machine):
+    spend(machine("a"), 12)
+    here = machine("b")
+    assert here.shared("spent") == (12,)
+    here.edit("MEMBER=b", "MEMBER=b\nCURRENCY=EUR")
+    assert here.shared("spent") == (0,)
+
+
+def test_sharing_a_budget_keeps_its_own_reset(machine):
+    here = machine("a")
+    here.edit("SHARED=true", "SHARED=false")
+    spend(here, 9)
+    here.cli("reset", "ours")
+    here.edit("SHARED=false", "SHARED=true")
+    assert here.shared("spent") == (0,)
+
+
+def test_a_reset_on_one_server_is_none_on_another(machine, server, tmp_path):
+    spend(machine("b"), 9)
+    here, trial = machine("a"), TeamServer(tmp_path)
+    try:
+        here.edit(server.url, trial.url)
+        here.cli("reset", "ours")
+    finally:
+        trial.kill()
+    here.edit(trial.url, server.url)
+    assert here.shared("spent") == (9,)
+
+
+@pytest.mark.parametrize(
+    "server", [("--rename-command", "AUTH", "", "--rename-command", "HELLO", "")], indirect=True
+)
+def test_the_servers_own_errors_do_not_repeat_the_password(machine):
+    text = machine("a").cli("status").stdout
+    assert "unknown command" in text and PASSWORD[:6] not in text
+
+
+async def test_catching_up_after_a_reset_or_damage_is_exact(daemon, machine, server):
+    client = await daemon.start(f"HARD=none\nTEAM_URL={server.url}\n[ours]\nSHARED=true\nHARD=10")
+    there, known = machine("b"), await client.begin()
+    await client.ask(known, "spend 4")
+    await daemon.stop_guard()
+    for path in (daemon.home.state, daemon.home.own / "last-good.json"):
+        path.write_text("")
+    await daemon.start_guard()
+    await daemon.expect(spent=4)
+    await daemon.stop_guard()
+    await client.ask(known, "spend 0.5")
+    await client.ask(new := await client.begin(), "spend 2")
+    await daemon.recorded(new, 2)
+    await daemon.cli("reset")
+    await daemon.start_guard()
+    await until(lambda: there.shared("spent") == (6.5,))
+    await daemon.expect(spent=0)

@@ -30,7 +30,7 @@ end
 
 local states, fits = {}, true
 for n, account in ipairs(accounts) do
-  local scope, ttl, epoch, spent, turns, granted, leases, ask, definition = unpack(account)
+  local scope, filter, ttl, epoch, spent, turns, granted, leases, ask, definition = unpack(account)
   local budget_key, key, leases_key, scopes_key = unpack(KEYS, 4 * n - 3, 4 * n)
   local newest = tonumber(redis.call('HGET', budget_key, 'epoch')) or 0
   if epoch > newest then
@@ -54,12 +54,17 @@ for n, account in ipairs(accounts) do
   -- Within an epoch the highest total wins, so a retry or a restart never counts twice.
   local had_spent, had_turns, had_granted = triple(stored[4])
   if epoch < newest then spent, turns, granted = 0, 0, 0 end
-  spent, turns = math.max(spent, had_spent), math.max(turns, had_turns)
+  local offered = spent
+  -- Unless the budget now selects other sessions, and its totals are others too.
+  if epoch < newest or filter == string.match(stored[4] or '', '%d+ %d+ %d+ (%x+)') then
+    spent, turns = math.max(spent, had_spent), math.max(turns, had_turns)
+  end
+  state.unowned = spent - offered
   granted = math.max(granted, had_granted)
   state.others = {state.spent - had_spent, state.turns - had_turns, state.granted - had_granted}
   state.spent, state.turns = state.others[1] + spent, state.others[2] + turns
   state.granted = state.others[3] + granted
-  state.own = string.format('%.0f %.0f %.0f ', spent, turns, granted) .. member
+  state.own = string.format('%.0f %.0f %.0f ', spent, turns, granted) .. filter .. ' ' .. member
   if not stored[4] then
     redis.call('SADD', scopes_key, scope)
     if ttl > 0 then
@@ -83,9 +88,7 @@ for n, account in ipairs(accounts) do
     if hard >= 0 and committed >= hard + state.granted then fits = false end
     if turn_limit >= 0 and state.turns + state.pending >= turn_limit then fits = false end
   end
-  state.reply = string.format('%.0f %.0f %.0f %.0f %.0f %.0f %.0f', newest, state.others[1],
-    state.others[2], state.others[3], state.held - own_held, state.estimate - own_estimate,
-    state.pending)
+  state.leased = {state.held - own_held, state.estimate - own_estimate, state.pending}
   states[n] = state
 end
 
@@ -96,6 +99,10 @@ for n, state in ipairs(states) do
   redis.call('HSET', state.key, own_field, state.own,
     'totals', string.format('%.0f %.0f %.0f', state.spent, state.turns, state.granted),
     'leased', string.format('%.0f %.0f %.0f', state.held, state.estimate, state.pending))
-  reply[n + 1] = state.reply
+  -- A refusal must add up, also where the member knows of less than it has published.
+  local unexplained = fits and 0 or state.unowned
+  reply[n + 1] = string.format('%.0f %.0f %.0f %.0f %.0f %.0f %.0f', state.epoch, state.others[1],
+    state.others[2], state.others[3], state.leased[1], state.leased[2] + unexplained,
+    state.leased[3])
 end
 return table.concat(reply, ' ')

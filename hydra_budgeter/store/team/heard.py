@@ -13,8 +13,8 @@ def read_heard(home: Home) -> dict[TeamKey, Heard]:
     with suppress(OSError, ValueError, TypeError):
         rows = json.loads((home.own / "team.json").read_bytes())
         return {
-            TeamKey(str(name), str(scope), int(closes_ms)): Heard(*map(int, figures))
-            for name, scope, closes_ms, *figures in rows
+            TeamKey(str(name), str(scope), int(closes_ms), str(period)): Heard(*map(int, figures))
+            for name, scope, closes_ms, period, *figures in rows
         }
     return {}
 

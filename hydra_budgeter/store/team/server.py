@@ -3,8 +3,11 @@
 import asyncio
 import hashlib
 import json
+import re
+import time
 from collections import Counter
 from collections.abc import Awaitable, Sequence
+from functools import lru_cache
 from importlib.resources import files
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -17,7 +20,7 @@ from redis.exceptions import ConnectionError as RedisConnectionError
 
 from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS
-from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.rules import Budget, Rules
 from hydra_budgeter.core.shared import Heard, Offer
 from hydra_budgeter.core.text import clipped
 
@@ -64,6 +67,13 @@ class Server:
     async def close(self) -> None:
         await self._redis.aclose()
 
+    async def warm(self, seconds: float) -> float:
+        """Open a connection for prompts beside the heartbeat's. Returns a round trip's seconds."""
+        await self._within(seconds, asyncio.gather(self._redis.ping(), self._redis.ping()))
+        started = time.monotonic()
+        await self._within(seconds, self._redis.ping())
+        return time.monotonic() - started
+
     async def exchange(
         self, installation: str, offers: Sequence[Offer], ask: str, now_ms: int, seconds: float
     ) -> tuple[bool, list[Heard]]:
@@ -73,10 +83,12 @@ class Server:
         for offer in offers:
             account = offer.account
             keys += self._keys_of(account)
-            ttl_ms = max(0, account.closes_ms - now_ms) + _LINGER_MS if account.closes_ms else 0
+            ttl_ms = _ttl_ms(account, now_ms)
             terms = _dumps([self._rules.member, offer.terms]) if offer.terms else ""
             figures = offer.epoch, *offer.totals, offer.leases, offer.ask
-            accounts.append((_part(account.key.scope), ttl_ms, *figures, terms))
+            accounts.append(
+                (_part(account.key.scope), _filter_of(account.budget), ttl_ms, *figures, terms)
+            )
         body = _dumps((installation, self._rules.member, LEASE_MS, ask, accounts))
         fits, *numbers = map(int, (await self._within(seconds, self._run(keys, body))).split())
         return bool(fits), [Heard(*numbers[n : n + 7]) for n in range(0, len(numbers), 7)]
@@ -84,10 +96,11 @@ class Server:
     async def reset(self, budget: str, known_epoch: int, seconds: float) -> None:
         await self._within(seconds, self._redis.eval(_RESET, 1, self._key(budget), known_epoch))
 
-    async def claim(self, budget: str, what: str, seconds: float) -> bool:
+    async def claim(self, account: Account, what: str, now_ms: int, seconds: float) -> bool:
         """True for the first of the team to ask."""
-        key = f"{self._key(budget)}:alert:{_part(what)}"
-        return bool(await self._within(seconds, self._redis.set(key, 1, nx=True, px=_CLAIM_MS)))
+        key = f"{self._key(account.budget.name)}:alert:{_part(what)}"
+        ttl_ms = _ttl_ms(account, now_ms) or _CLAIM_MS
+        return bool(await self._within(seconds, self._redis.set(key, 1, nx=True, px=ttl_ms)))
 
     async def parts(self, account: Account, epoch: int, seconds: float) -> dict[str, int]:
         """What each member has spent of this account's budget in its period, over all scopes."""
@@ -100,7 +113,7 @@ class Server:
         for fields in hashes:
             for field, text in fields.items():
                 if field.startswith("i:") and int(fields["epoch"]) >= epoch:
-                    micro_cents, _, _, member = text.split(" ", 3)
+                    micro_cents, _, _, _, member = text.split(" ", 4)
                     spent[member] += int(micro_cents)
         return dict(spent.most_common())
 
@@ -149,12 +162,25 @@ class Server:
         except AuthenticationError:
             raise ServerError("it refuses the password") from None
         except ResponseError as error:
-            raise ServerError(f"it says: {clipped(str(error), 100)}") from None
+            # Only its first words: the rest can quote the command, and so the password.
+            raise ServerError(f"it says: {clipped(re.split('[,:]', str(error))[0], 80)}") from None
         except (RedisError, OSError) as error:
             reason = (
                 "its certificate is not trusted" if "CERTIFICATE" in str(error) else "no connection"
             )
             raise ServerError(reason) from None
+        except Exception as error:  # the offline rule must decide, whatever the client's trouble
+            raise ServerError(f"its client failed with {type(error).__name__}") from None
+
+
+def _ttl_ms(account: Account, now_ms: int) -> int:
+    return max(0, account.closes_ms - now_ms) + _LINGER_MS if account.closes_ms else 0
+
+
+@lru_cache(maxsize=1024)
+def _filter_of(budget: Budget) -> str:
+    selectors = _dumps([budget.agents, budget.models, budget.folders])
+    return hashlib.sha256(selectors.encode()).hexdigest()[:8]
 
 
 def _part(text: str) -> str:
