@@ -64,7 +64,7 @@ def _bundled(name: str, quarter: int) -> Price | None:
 
 
 def _per_token(
-    fresh: Rate, output: Rate, cache_write: "Rate | None", cache_read: "Rate | None"
+    fresh: Rate, output: Rate, cache_write: Rate | None, cache_read: Rate | None
 ) -> TokenRates:
     """From micro-cents for a million tokens. Without a cache rate, those tokens are plain input."""
     amounts = (fresh, output, cache_write, cache_read)

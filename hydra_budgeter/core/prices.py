@@ -2,11 +2,13 @@
 
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-if TYPE_CHECKING:  # the library is quicker to import without it, and most rates are whole
+if TYPE_CHECKING:
     from fractions import Fraction
 
-Rate: TypeAlias = "int | Fraction"
-"""Micro-cents for one token. A fraction stays exact until a whole cost is rounded."""
+    Rate: TypeAlias = int | Fraction
+    """Micro-cents for one token. A fraction stays exact until a whole cost is rounded."""
+else:
+    Rate = object  # the library is quicker to import without `fractions`
 
 PER_MILLION = 1_000_000
 

@@ -1,14 +1,19 @@
 """What callers pass in, checked and turned into the core's integers."""
 
 from collections.abc import Callable, Sequence
-from decimal import Decimal, InvalidOperation
 from operator import index
 from types import CoroutineType
-from typing import SupportsIndex, TypeVar
+from typing import TYPE_CHECKING, SupportsIndex, TypeAlias, TypeVar
 
 from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, reported, spell, spell_limit, units
 
-Amount = int | float | Decimal | str
+if TYPE_CHECKING:
+    from decimal import Decimal
+
+    Amount: TypeAlias = int | float | Decimal | str
+else:
+    Amount = object  # the library is quicker to import without `decimal`
+
 T = TypeVar("T")
 
 
@@ -29,6 +34,8 @@ class BudgetExceededError(Exception):
 
 def ratio(value: Amount, name: str) -> tuple[int, int] | None:
     """The exact value as it was written; None if it is negative or not finite."""
+    from decimal import Decimal, InvalidOperation
+
     if isinstance(value, bool) or not isinstance(value, (int, float, Decimal, str)):
         raise TypeError(f"{name} must be an int, float, Decimal or str, not {type(value).__name__}")
     try:

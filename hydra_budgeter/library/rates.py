@@ -41,15 +41,15 @@ class Rates(TokenRates):
 
     def __new__(
         cls,
-        input: "Amount | Rate",
-        output: "Amount | Rate",
-        cache_creation: "Amount | Rate",
-        cache_read: "Amount | Rate",
+        input: Amount | Rate,
+        output: Amount | Rate,
+        cache_creation: Amount | Rate,
+        cache_read: Amount | Rate,
     ) -> Self:
         return super().__new__(cls, *map(_rate, (input, output, cache_creation, cache_read)))
 
     @classmethod
-    def flat(cls, n: "Amount | Rate") -> Self:
+    def flat(cls, n: Amount | Rate) -> Self:
         return cls(n, n, n, n)
 
     @classmethod
@@ -77,7 +77,7 @@ def tokens_in(usage: UsageLike) -> tuple[int, int, int, int]:
     return fresh, output, written, read
 
 
-def _rate(value: "Amount | Rate") -> Rate:
+def _rate(value: Amount | Rate) -> Rate:
     from fractions import Fraction
 
     exact = value.as_integer_ratio() if isinstance(value, Fraction) else ratio(value, "a rate")

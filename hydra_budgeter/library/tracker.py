@@ -2,10 +2,9 @@
 
 import warnings
 from collections.abc import Callable
-from decimal import Decimal
 from operator import add, sub
 from threading import Lock
-from typing import NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 from hydra_budgeter.core.counting import Reading, Tally, advance, member, reading_in
 from hydra_budgeter.core.money import units
@@ -74,7 +73,8 @@ def _reading(update: object) -> Reading | None:
         return _reading(notified)
     if update.get("sessionUpdate", "usage_update") != "usage_update":
         return None
-    if isinstance(amount := member(update, "cost", "amount"), Decimal):
+    amount = member(update, "cost", "amount")
+    if not isinstance(amount, (int, float)) and isinstance(amount, SupportsFloat):  # a Decimal
         update = update | {"cost": update["cost"] | {"amount": float(amount)}}
     return reading_in(update)
 

@@ -31,6 +31,7 @@ def run(home):
     bare, recording, settling = (each / CALLS for each in medians(15, add, record, settle))
     yield ratio("record / a locked add", recording, bare, 20)
     yield ratio("allocate and settle / a locked add", settling, bare, 60)
-    scripts = "pass", "from hydra_budgeter import *"
-    empty, loaded = medians(30, *(process(sys.executable, "-c", script) for script in scripts))
-    yield "ms to import every class, over an empty interpreter", 1000 * (loaded - empty), 30, ""
+    scripts = "pass", "import typing", "from hydra_budgeter import *"
+    empty, floor, loaded = medians(30, *(process(sys.executable, "-c", each) for each in scripts))
+    detail = f"`typing` alone: {1000 * (floor - empty):.1f}"
+    yield "ms to import every class, over an empty interpreter", 1000 * (loaded - empty), 30, detail

@@ -4,6 +4,7 @@ import json
 import os
 import random
 import subprocess
+import sys
 
 from hydra_budgeter.home import Home
 from tests.bench.commands import BUDGETER
@@ -56,9 +57,12 @@ def usage(home, *flags):
 
 
 def peak_megabytes(home):
+    """From a small parent, as a child's peak starts at the size of the process that forked it."""
+    script = "import resource as r, subprocess as s, sys; s.check_output(sys.argv[1:]); "
+    script += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
     variables = os.environ | {"HYDRA_ACP_HOME": str(home.path)}
-    child = subprocess.Popen([BUDGETER, "usage", *WINDOW], env=variables, stdout=subprocess.DEVNULL)
-    return os.wait4(child.pid, 0)[2].ru_maxrss / 1024
+    command = [sys.executable, "-c", script, BUDGETER, "usage", *WINDOW]
+    return int(subprocess.check_output(command, env=variables)) / 1024
 
 
 def run(home):
