@@ -19,6 +19,10 @@ class Feed:
         self._all_counted = asyncio.Event()
         self._all_counted.set()
 
+    @property
+    def is_settled(self) -> bool:
+        return not self._counting
+
     async def settled(self) -> None:
         """Until every reading received so far, in any session, has been counted."""
         await self._all_counted.wait()
@@ -37,8 +41,7 @@ class Feed:
                 roster.in_order(roster.get(session_id), partial(self._end_turn, update=update))
             case "prompt_received" if session_id in roster.followed:
                 sender = text_at(update, "sentBy", "name")  # a session's maker goes unnamed
-                is_script = sender == CAT if sender else None
-                roster.in_order(roster.get(session_id), partial(self._sent, is_script=is_script))
+                roster.note_sender(roster.get(session_id), sender == CAT if sender else None)
             case "turn_started":
                 roster.in_order(roster.get(session_id), self._start_turn)
             case "client_disconnected" if session_id in roster.followed:
@@ -53,9 +56,6 @@ class Feed:
     async def _describe(self, followed: Followed, who: Who) -> None:
         self._roster.describe(followed, who)
 
-    async def _sent(self, followed: Followed, is_script: bool | None) -> None:
-        self._roster.note_sender(followed, is_script)
-
     async def _start_turn(self, followed: Followed) -> None:
         """The agent has started a turn by itself, and no gate was asked."""
         followed.is_in_own_turn = True
@@ -65,7 +65,8 @@ class Feed:
         # A prompt that takes over from the agent's own turn may be gated before that turn ends.
         if followed.is_in_own_turn or text_at(update, "sessionUpdate") == "turn_complete":
             followed.is_in_own_turn = False
-            await self._guard.fresh()
+            if followed.session.estimate_micro_cents:  # which may become a charge
+                await self._guard.fresh()
             self._guard.end_turn(
                 followed.session, Result(text_at(update, "stopReason") == "cancelled")
             )

@@ -176,8 +176,9 @@ class Link:
         started = time.perf_counter()
         followed.waiting_gates += 1
         try:
-            async with asyncio.timeout(PATIENCE_SECONDS):
-                await self._get_ready(followed)
+            if not self._is_ready(followed):
+                async with asyncio.timeout(PATIENCE_SECONDS):
+                    await self._get_ready(followed)
         except TimeoutError:
             log.warning("A prompt in %s is decided without hydra's latest figures.", followed.id)
         except Exception:
@@ -199,6 +200,11 @@ class Link:
                 await self._voice.refuse(followed, verdict)
         finally:
             self._wire.answer(request_id, answer)
+
+    def _is_ready(self, followed: Followed) -> bool:
+        """As nearly always, and then the prompt need not pay for a timer."""
+        is_followed = followed.is_attached and followed.is_known and not followed.queued
+        return is_followed and self._caught_up.is_set() and self._feed.is_settled
 
     async def _get_ready(self, followed: Followed) -> None:
         async with followed.order:  # behind the last turn's cost and its end

@@ -49,6 +49,7 @@ class Followed:
     session: Session
     order: asyncio.Lock = field(default_factory=asyncio.Lock)
     """First come, first served, so a session's events are handled in the order they were sent."""
+    queued: int = 0
     events: int = 0
     """Counts them, so that an answer from REST can be told to be out of date."""
     waiting_readings: int = 0
@@ -98,9 +99,13 @@ class Roster:
 
     def in_order(self, followed: Followed, work: Callable[[Followed], Awaitable[object]]) -> None:
         async def run() -> None:
-            async with followed.order:
-                await work(followed)
+            try:
+                async with followed.order:
+                    await work(followed)
+            finally:
+                followed.queued -= 1
 
+        followed.queued += 1
         self.tasks.spawn(run())
 
     async def ask(self, session_id: str) -> Live | None:

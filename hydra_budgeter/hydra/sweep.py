@@ -51,7 +51,7 @@ class Sweep:
         changed = asyncio.Event()
         with suppress(OSError):
             files.make_folder(self._guard.home.sessions)  # a folder must exist to be watched
-        watcher = Watcher({self._guard.home.sessions}, changed.set, 0.25, step_ms=5)
+        watcher = Watcher({self._guard.home.sessions}, changed.set, 0.25, step_ms=8)
         try:
             known = await asyncio.to_thread(self._folders)
             while await changed.wait():
@@ -96,7 +96,7 @@ class Sweep:
         has_turn, uses_attach = followed.session.turn is not None, self._roster.uses_attach
         counted = self._guard.ledger.tally(followed.id).total_micro_cents
         is_counted = (live.record.lifetime or (0,))[0] <= counted
-        return followed.order.locked() or (
+        return followed.queued > 0 or (
             followed.is_joined
             and (live.is_busy or not has_turn)
             and (is_counted or followed.is_attached or not uses_attach)

@@ -18,15 +18,18 @@ from hydra_budgeter.hydra.endpoint import Endpoint
 
 MAX_MESSAGE_BYTES = 2**30
 OPEN_SECONDS = 10.0
+_READ_BYTES = 256 * 1024
 
 
-class Socket(asyncio.Protocol):
+class Socket(asyncio.BufferedProtocol):
     def __init__(self, protocol: ClientProtocol) -> None:
         loop = asyncio.get_running_loop()
         self.on_message: Callable[[bytes], None] = lambda message: None
         self.opened: asyncio.Future[Exception | None] = loop.create_future()
         self.closed: asyncio.Future[None] = loop.create_future()
         self._protocol = protocol
+        # Reused: allocating one for each read costs more than parsing what is in it.
+        self._buffer = memoryview(bytearray(_READ_BYTES))
         self._fragments: list[bytes] = []
         self._pongs: dict[bytes, asyncio.Future[None]] = {}
         self._pings = 0
@@ -54,6 +57,12 @@ class Socket(asyncio.Protocol):
             finally:
                 self._pongs.pop(mark, None)
 
+    def rest(self, seconds: float) -> None:
+        """Read nothing for a moment."""
+        if self._transport.is_reading():
+            self._transport.pause_reading()
+            asyncio.get_running_loop().call_later(seconds, self._transport.resume_reading)
+
     def close(self) -> None:
         if self._protocol.state is State.OPEN:
             self._protocol.send_close(1000)
@@ -66,8 +75,11 @@ class Socket(asyncio.Protocol):
         self._protocol.send_request(self._protocol.connect())
         self._flush()
 
-    def data_received(self, data: bytes) -> None:
-        self._protocol.receive_data(data)
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._protocol.receive_data(bytes(self._buffer[:nbytes]))
         for event in self._protocol.events_received():
             if not isinstance(event, Frame):
                 self.opened.set_result(self._protocol.handshake_exc)

@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 PREFIX = "hydra-acp/"
 METHOD_NOT_FOUND = -32601
 CALL_SECONDS = 2.0
+_STREAM_CHUNKS, _STREAM_REST_SECONDS = 8, 0.005
+"""A stream is read in batches: waking for each chunk takes the CPU from the daemon."""
 
 # Nearly every frame is a streamed chunk or a queue notice. These are dropped unparsed;
 # any that is spelled another way is just parsed.
@@ -46,10 +48,18 @@ class Wire:
     async def read(self, handle: Handler) -> None:
         """Until the socket closes. `handle` must not wait, as its own calls are answered here."""
 
+        chunks = 0
+
         def take(frame: bytes) -> None:
+            nonlocal chunks
+            if _IS_NOISE(frame):
+                chunks += 1
+                if chunks % _STREAM_CHUNKS == 0:
+                    self._socket.rest(_STREAM_REST_SECONDS)
+                return
+            chunks = 0
             try:
-                if not _IS_NOISE(frame):
-                    self._dispatch(frame, handle)
+                self._dispatch(frame, handle)
             except Exception:  # which would close the socket, and so admit every prompt
                 log.exception("Internal error; the guard carries on.")
 
