@@ -13,6 +13,14 @@ def now_ms() -> int:
     return time.time_ns() // 1_000_000
 
 
+def real_folder(cwd: str) -> str:
+    """Blocks. With symlinks resolved, as DIR's are; unchanged if it is no path."""
+    try:
+        return os.path.realpath(cwd) if cwd else ""
+    except ValueError:
+        return cwd
+
+
 class Home(NamedTuple):
     """hydra's home folder."""
 

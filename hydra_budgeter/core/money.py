@@ -22,6 +22,10 @@ def units(micro_cents: int) -> float:
     return micro_cents / MICRO_CENTS
 
 
+def optional_units(micro_cents: int | None) -> float | None:
+    return None if micro_cents is None else units(micro_cents)
+
+
 def exact(micro_cents: int) -> str:
     """The shortest decimal that is this amount, as a file or a command would take it."""
     whole, part = divmod(micro_cents, MICRO_CENTS)

@@ -2,7 +2,7 @@
 
 from hydra_budgeter.core.counting import member, text_at
 from hydra_budgeter.core.decisions import Refuse
-from hydra_budgeter.core.money import units
+from hydra_budgeter.core.money import optional_units, units
 from hydra_budgeter.core.periods import iso
 
 Json = dict[str, object]
@@ -19,11 +19,10 @@ def chunk(text: str, is_thought: bool = False, lead: str = "\n\n") -> Json:
 def refusal_result(refusal: Refuse, stop_reason: str, is_steering: bool = False) -> Json:
     details: Json = {"message": refusal.message}
     if account := refusal.account:
-        hard = account.hard_micro_cents
         details |= {
             "budget": account.budget.name,
             "spent": units(account.spent_micro_cents),
-            "limit": None if hard is None else units(hard),
+            "limit": optional_units(account.hard_micro_cents),
             "resetsAt": iso(account.closes_ms) if account.closes_ms else None,
         }
     outcome: Json = {"outcome": "failed"} if is_steering else {"stopReason": stop_reason}

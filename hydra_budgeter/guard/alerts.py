@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.facts import KEEP_MS
-from hydra_budgeter.core.money import units
+from hydra_budgeter.core.money import optional_units, units
 from hydra_budgeter.core.periods import iso
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.text import clipped
@@ -56,7 +56,7 @@ def body_of(event: Event, rules: Rules, account: Account | None = None) -> dict[
         "budget": event.budget or None,
         "session": event.session or None,
         "spent": units(account.spent_micro_cents) if account else None,
-        "limit": None if limit is None else units(limit),
+        "limit": optional_units(limit),
         "currency": rules.currency,
         "member": rules.member or None,
         "host": socket.gethostname(),
@@ -117,9 +117,7 @@ def claim_here(home: Home, what: str) -> bool:
         (folder / hashlib.sha256(what.encode(errors="replace")).hexdigest()[:24]).touch(
             0o600, False
         )
-        for entry in os.scandir(folder):
-            if entry.stat().st_mtime * 1000 < now_ms() - KEEP_MS:
-                os.unlink(entry)
     except OSError as error:
         return not isinstance(error, FileExistsError)
+    files.remove_older(folder, now_ms() - KEEP_MS)
     return True

@@ -3,7 +3,7 @@
 from hydra_budgeter.core import wording
 from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.limits import left
-from hydra_budgeter.core.money import spell, spell_limit, units
+from hydra_budgeter.core.money import optional_units, spell, spell_limit, units
 from hydra_budgeter.core.periods import iso, local
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.text import clipped, inert
@@ -177,16 +177,12 @@ def _details(standing: Standing, rules: Rules) -> list[str]:
     return details
 
 
-def _optional(micro_cents: int | None) -> float | None:
-    return None if micro_cents is None else units(micro_cents)
-
-
 def _account_json(account: Account) -> dict[str, object]:
     hard, spent = account.hard_micro_cents, account.spent_micro_cents
     return {
         "spent": units(spent),
-        "soft": _optional(account.budget.soft_micro_cents),
-        "hard": _optional(hard),
+        "soft": optional_units(account.budget.soft_micro_cents),
+        "hard": optional_units(hard),
         "remaining": None if hard is None else units(left(hard, spent)),
         "state": _state(account),
         "estimated": units(account.estimated_micro_cents),
@@ -204,7 +200,7 @@ def _budget_json(standing: Standing, status: Status) -> dict[str, object]:
         "turnLimit": account.budget.turns,
         "period": account.budget.period,
         "resetsAt": iso(account.closes_ms) if account.closes_ms else None,
-        "burnPerHour": _optional(standing.burn_micro_cents_per_hour),
+        "burnPerHour": optional_units(standing.burn_micro_cents_per_hour),
         "limitAt": iso(standing.limit_at_ms) if standing.limit_at_ms else None,
         "per": account.budget.per,
         "shared": account.budget.is_shared,

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 from collections.abc import Mapping
 
 from hydra_budgeter.core.counting import Tally
@@ -10,7 +9,7 @@ from hydra_budgeter.core.facts import KEEP_MS
 from hydra_budgeter.core.history import History
 from hydra_budgeter.core.rules import Who
 from hydra_budgeter.guard.guard import Guard
-from hydra_budgeter.home import now_ms
+from hydra_budgeter.home import now_ms, real_folder
 from hydra_budgeter.records.history import read_history
 from hydra_budgeter.records.meta import Record, read_record, session_folders
 
@@ -20,12 +19,8 @@ _BATCH = 200
 
 
 def who_of(record: Record) -> Who:
-    """Blocks, to resolve symlinks as DIR's are."""
-    try:
-        folder = os.path.realpath(record.cwd) if record.cwd else ""
-    except ValueError:
-        folder = record.cwd
-    return Who(record.agent, record.model, folder)
+    """Blocks."""
+    return Who(record.agent, record.model, real_folder(record.cwd))
 
 
 def read_missed(record: Record, tally: Tally | None, horizon_ms: int) -> History | None:

@@ -66,10 +66,11 @@ def examine(home: Home, sends_alert: bool) -> Iterator[Finding]:
     fix = setup.path_fix()
     found = "does not find" if fix else "finds"
     yield Finding(FAIL if fix else OK, f"`hydra budgeter` {found} this command on PATH.", fix)
-    yield from _selectors(home, status.rules, hydra_config)
+    in_use = agents_in_use(home, hydra_config)
+    yield from _selectors(home, status.rules, in_use)
     if status.members:
         yield Finding(OK, f"The team's server answers; this is {status.rules.member}.")
-    yield from _costs(home, status, hydra_config)
+    yield from _costs(status, hydra_config, in_use)
     if status.is_refusing and not status.settings_error:
         line = status_forms.as_line(status)
         yield Finding(WARN, f"A budget is at its limit: {line}", "see `budgeter status`.")
@@ -189,13 +190,13 @@ def _state(home: Home) -> Finding:
     return Finding(OK, f"State: {home.state}")
 
 
-def _costs(home: Home, status: Status, hydra_config: config.Config) -> Iterator[Finding]:
+def _costs(status: Status, hydra_config: config.Config, in_use: set[str]) -> Iterator[Finding]:
     for key in status.unpriced:
         text, _, fix = wording.unpriced(key, status.rules).partition("counted. ")
         yield Finding(WARN if dialect_of(key.agent).reports_cost else FAIL, f"{text}counted.", fix)
     configured = hydra_config.get("agents")
     entries = configured if isinstance(configured, dict) else {}
-    for agent in sorted(agents_in_use(home, hydra_config)):
+    for agent in sorted(in_use):
         entry = entries.get(agent)
         line = " ".join(config.command_of(entry)) if isinstance(entry, dict) else ""
         proxy = re.search(r"budgeter['\"]?\s+(wrap|meter)\b", line)
@@ -224,7 +225,7 @@ def agents_in_use(home: Home, hydra_config: config.Config) -> set[str]:
     return (agents | {text_at(hydra_config, "defaultAgent")}) - {""}
 
 
-def known_agents(home: Home, hydra_config: config.Config) -> set[str]:
+def known_agents(home: Home, in_use: set[str]) -> set[str]:
     """Also those that hydra offers, and those that have spent through `wrap`."""
     try:
         offered = member(json.loads((home.path / "registry.json").read_bytes()), "data", "agents")
@@ -232,11 +233,11 @@ def known_agents(home: Home, hydra_config: config.Config) -> set[str]:
         offered = None
     agents = {text_at(agent, "id") for agent in offered} if isinstance(offered, list) else set()
     agents |= {key.agent for key in (StateFile(home).read().facts or Facts()).rows}
-    return (agents | agents_in_use(home, hydra_config)) - {""}
+    return (agents | in_use) - {""}
 
 
-def _selectors(home: Home, rules: Rules, hydra_config: config.Config) -> Iterator[Finding]:
-    agents = known_agents(home, hydra_config) if any(b.agents for b in rules.budgets) else set()
+def _selectors(home: Home, rules: Rules, in_use: set[str]) -> Iterator[Finding]:
+    agents = known_agents(home, in_use) if any(b.agents for b in rules.budgets) else set()
     for budget in rules.budgets:
         for folder in budget.folders:
             if not os.path.isdir(folder):

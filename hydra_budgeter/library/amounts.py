@@ -5,7 +5,7 @@ from operator import index
 from types import CoroutineType
 from typing import TYPE_CHECKING, SupportsIndex, TypeAlias, TypeVar
 
-from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, reported, spell, spell_limit, units
+from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, reported, spell, spell_limit
 
 if TYPE_CHECKING:
     from decimal import Decimal
@@ -65,10 +65,6 @@ def limit_of(value: Amount, name: str) -> int:
 
 def optional_limit(value: Amount | None, name: str) -> int | None:
     return None if value is None else limit_of(value, name)
-
-
-def optional_units(micro_cents: int | None) -> float | None:
-    return None if micro_cents is None else units(micro_cents)
 
 
 def count_of(value: SupportsIndex, name: str) -> int:

@@ -2,14 +2,13 @@ from collections.abc import Callable
 from threading import Lock
 
 from hydra_budgeter.core.limits import Fired, due, left, level_of
-from hydra_budgeter.core.money import units
+from hydra_budgeter.core.money import optional_units, units
 from hydra_budgeter.library.amounts import (
     Amount,
     BudgetExceededError,
     call_all,
     cost_of,
     optional_limit,
-    optional_units,
 )
 
 Callback = Callable[[float], object]

@@ -13,7 +13,7 @@ from hydra_budgeter.core.history import Recorded, replay
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import HOUR_MS
 from hydra_budgeter.core.rules import is_within
-from hydra_budgeter.home import Home
+from hydra_budgeter.home import Home, real_folder
 from hydra_budgeter.records.meta import Record, read_record, session_folders
 from hydra_budgeter.report.query import Query
 
@@ -45,7 +45,7 @@ class Spending(NamedTuple):
 
 
 def spendings(home: Home, query: Query, remark: Remark) -> Iterator[Spending]:
-    resolved = cache(_resolved)
+    resolved = cache(real_folder)
     needs_folder = query.folder is not None or query.by == "dir"
     trimmed_at = _trimmed_at(home) if query.window else None
     for path in chain(session_folders(home.sessions), session_folders(home.wrapped)):
@@ -58,12 +58,6 @@ def spendings(home: Home, query: Query, remark: Remark) -> Iterator[Spending]:
         folder = resolved(record.cwd) if needs_folder else record.cwd
         if _is_selected(record, folder, query):
             yield _spending(record, folder, query, trimmed_at, remark)
-
-
-def _resolved(folder: str) -> str:
-    with suppress(ValueError):
-        return os.path.realpath(folder) if folder else ""
-    return folder
 
 
 def _trimmed_at(home: Home) -> int | None:

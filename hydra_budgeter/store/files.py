@@ -49,6 +49,14 @@ def sync_folder(path: Path) -> None:
             os.close(descriptor)
 
 
+def remove_older(folder: Path, edge_ms: int) -> None:
+    """Tidy away the files last written before this time. A failure is passed over."""
+    with suppress(OSError), os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.stat().st_mtime * 1000 < edge_ms:
+                os.unlink(entry)
+
+
 def append(path: Path, data: bytes) -> int:
     """In one write, so that processes need no lock. Returns the file's new size."""
     with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:

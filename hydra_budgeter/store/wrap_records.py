@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -71,10 +70,7 @@ def write_metered(home: Home, session: str, currency: str, metered: Metered) -> 
 
 
 def forget_old_metered(home: Home) -> None:
-    with suppress(OSError), os.scandir(home.own / "meter") as entries:
-        for entry in entries:
-            if entry.stat().st_mtime * 1000 < now_ms() - _METER_KEEPS_MS:
-                os.unlink(entry)
+    files.remove_older(home.own / "meter", now_ms() - _METER_KEEPS_MS)
 
 
 def _name(*parts: str) -> str:

@@ -3,12 +3,12 @@
 import asyncio
 import os
 from abc import ABC, abstractmethod
-from contextlib import suppress
 from typing import Literal, NamedTuple
 
 from hydra_budgeter.core.counting import member, text_at
 from hydra_budgeter.core.rules import Who
 from hydra_budgeter.guard.acp import STEERING, Json, model_in
+from hydra_budgeter.home import real_folder
 from hydra_budgeter.wrap.proxy import Passed, Proxy, encoded
 
 _NEW = "session/new"
@@ -158,9 +158,7 @@ class Conversation(ABC):
             self.closed(session)
 
     async def _open(self, session: str, cwd: str, model: str, how: Opening) -> None:
-        folder = cwd or os.getcwd()
-        with suppress(ValueError):
-            folder = await asyncio.to_thread(os.path.realpath, folder)
+        folder = await asyncio.to_thread(real_folder, cwd or os.getcwd())
         self.sessions.add(session)
         self._closing.discard(session)
         await self.opened(session, Who(self.agent, model, folder), how)
