@@ -1,9 +1,9 @@
-"""Where things are, and what time it is."""
+"""Where things are, and what time it is. Every path that the budgeter uses is named here."""
 
 import os
 import time
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 NAME = "hydra-acp-budgeter"
 """The command, and the name that the transformer is registered under."""
@@ -21,43 +21,41 @@ def real_folder(cwd: str) -> str:
         return cwd
 
 
-class Home(NamedTuple):
-    """hydra's home folder."""
+class Home:
+    """hydra's home folder, and the environment that settings are read with."""
 
-    path: Path
+    def __init__(self, path: Path, environment: Mapping[str, str]) -> None:
+        self.path, self.environment = path, environment
+        self.sessions = path / "sessions"
+        self.hydra_config = path / "config.json"
+        self.state = path / "budgeter-cost.json"
+        self.own = path / "budgeter"
+        self.ledger = self.own / "ledger.db"
+        self.setup_lock = self.own / "lock"
+        self.gate_lock = self.own / "gate.lock"
+        self.runs = self.own / "run"
+        self.hydra_lock = self.runs / "hydra.lock"
+        self.alerted = self.own / "alerted"
+        # The side files of state format 2, and where they go once they are migrated.
+        self.old_last_good = self.own / "last-good.json"
+        self.old_events = self.own / "events.jsonl"
+        self.old_team = self.own / "team.json"
+        self.old_installation = self.own / "installation"
+        self.old_wrap_sessions = self.own / "sessions"
+        self.old_meter_totals = self.own / "meter"
+        self.migrated = self.own / "version-2"
 
     @classmethod
     def find(cls) -> "Home":
         named = os.environ.get("HYDRA_ACP_HOME") or "~/.hydra-acp"
-        return cls(Path(os.path.abspath(os.path.expanduser(named))))
-
-    @property
-    def state(self) -> Path:
-        return self.path / "budgeter-cost.json"
-
-    @property
-    def own(self) -> Path:
-        """What must outlive a reset."""
-        return self.path / "budgeter"
-
-    @property
-    def sessions(self) -> Path:
-        return self.path / "sessions"
-
-    @property
-    def wrapped(self) -> Path:
-        """The records of sessions that ran through `wrap`."""
-        return self.own / "sessions"
-
-    @property
-    def hydra_config(self) -> Path:
-        return self.path / "config.json"
+        return cls(Path(os.path.abspath(os.path.expanduser(named))), os.environ)
 
     @property
     def named_conf(self) -> str:
-        return os.environ.get("HYDRA_ACP_BUDGETER_CONF", "").strip()
+        return self.environment.get("HYDRA_ACP_BUDGETER_CONF", "").strip()
 
     @property
     def conf(self) -> Path:
-        named = os.path.expanduser(self.named_conf)
-        return Path(os.path.abspath(named)) if named else self.path / "budgeter.conf"
+        if named := self.named_conf:
+            return Path(os.path.abspath(os.path.expanduser(named)))
+        return self.path / "budgeter.conf"

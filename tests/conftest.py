@@ -29,7 +29,10 @@ def home(tmp_path, monkeypatch):
     path.mkdir()
     monkeypatch.setenv("HYDRA_ACP_HOME", str(path))
     monkeypatch.setenv("TZ", "UTC")
-    return Home(path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    for name in ("CLAUDE_CONFIG_DIR", "CODEX_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    return Home(path, os.environ)
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ import sys
 import time
 
 from hydra_budgeter.demo.client import Client
-from hydra_budgeter.guard.status import gather
-from hydra_budgeter.guard.status_forms import as_json
+from hydra_budgeter.report.status import gather
+from hydra_budgeter.report.status_forms import as_json
 from hydra_budgeter.home import NAME
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
 from tests.support import AGENT, BUDGETER, budgeter, until

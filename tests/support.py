@@ -13,14 +13,17 @@ from pathlib import Path
 import pytest
 
 from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.facts import Facts
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.rules import Who
+from hydra_budgeter.core.dialects import Update
+from hydra_budgeter.core.events import Described, UsageReported
+from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.core.meter import UNDER_HYDRA, Context
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.sessions import Sessions
 from hydra_budgeter.demo import agent
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.settings.lines import parse
 from hydra_budgeter.settings.load import settings_from
-from hydra_budgeter.store.state import StateFile
+from hydra_budgeter.store.bookkeeper import Bookkeeper
 
 BUDGETER = [sys.executable, "-m", "hydra_budgeter"]
 AGENT = [sys.executable, "-IS", agent.__file__]
@@ -52,9 +55,9 @@ def at(text):
     return int(moment.timestamp() * 1000)
 
 
-def settings_of(text):
+def settings_of(text, **environment):
     data = text if isinstance(text, bytes) else text.encode()
-    return settings_from(parse(data, Path("budgeter.conf")))
+    return settings_from(parse(data, Path("budgeter.conf")), environment)
 
 
 def budgeter(*arguments, code=0, env=None, **options):
@@ -76,12 +79,18 @@ def status(name="total"):
     return next(each for each in budgets if each["name"] == name)
 
 
-def store_spend(home, session, total, conf="", currency="USD", who=None):
-    """Write a session's running total to the state file, as another process would."""
-    store = StateFile(home)
-    ledger = Ledger(settings_of(conf).rules, store.sync(Facts()).facts, now_ms())
-    ledger.observe(ledger.open(session, who or Who()), Reading(usd(total), currency), now_ms())
-    assert not store.sync(ledger.take_pending()).failure
+def store_spend(home, session, total, currency="USD", who=None):
+    """Record a session's running total, as another process would."""
+    books, key = Bookkeeper(home, Rules()), SessionKey(HYDRA, session)
+    books.ledger.watch(key)
+    with books:
+        sessions = Sessions(Context(books.ledger, UNDER_HYDRA, lambda *_: None))
+        sessions.handle(Described(key, who or Who()), now_ms())
+        sessions.handle(
+            UsageReported(key, Update(0, True), Reading(usd(total), currency)), now_ms()
+        )
+        books.sync()
+        assert not books.outcome.failure
 
 
 async def until(condition, seconds=20):

@@ -11,8 +11,8 @@ def command(
     """Check that you are protected right now; exits 1 if not."""
     import textwrap
 
+    from hydra_budgeter.cli import checks
     from hydra_budgeter.core.text import inert
-    from hydra_budgeter.hydra import doctor
 
     def show(label: str, text: str) -> None:
         print(
@@ -27,11 +27,11 @@ def command(
         )
 
     failures = 0
-    for finding in doctor.examine(Home.find(), alert):
+    for finding in checks.examine(Home.find(), alert):
         show(finding.verdict, finding.text)
         if finding.fix:
             show("", f"Fix: {finding.fix}")
-        failures += finding.verdict == doctor.FAIL
+        failures += finding.verdict == checks.FAIL
     print(f"\n{failures} check(s) failed." if failures else "\nYou are protected.")
     if failures:
         raise typer.Exit(1)

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.lifting import Force, SessionId, carry_out, check_guard_rail, rules_here
+from hydra_budgeter.cli.acting import Force, SessionId, check_guard_rail, rules_here
 from hydra_budgeter.home import Home
 
 
@@ -18,6 +18,9 @@ def command(
     force: Force = False,
 ) -> None:
     """Raise a hard limit until its period ends or it is reset."""
+    from hydra_budgeter.cli.ordering import carry_out
+    from hydra_budgeter.commands.orders import Order
+
     check_guard_rail(force)
     home = Home.find()
-    carry_out(home, rules_here(home), budget, session, amount)
+    carry_out(home, rules_here(home), Order(budget, amount), session)

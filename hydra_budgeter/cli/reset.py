@@ -2,14 +2,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.lifting import (
-    Force,
-    SessionId,
-    announce,
-    carry_out,
-    check_guard_rail,
-    rules_here,
-)
+from hydra_budgeter.cli.acting import Force, SessionId, check_guard_rail, rules_here
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home
 
@@ -22,7 +15,8 @@ def command(
     force: Force = False,
 ) -> None:
     """Clear the spend counted so far."""
-    from hydra_budgeter.guard import commands
+    from hydra_budgeter.cli.ordering import carry_out
+    from hydra_budgeter.commands.orders import Order
     from hydra_budgeter.settings import unchecked
 
     check_guard_rail(force)
@@ -30,13 +24,14 @@ def command(
     if name is None:
         if session:
             raise typer.BadParameter("--session needs the name of a budget.")
-        rules = unchecked.rules_without_limits(home)
-        announce(home, rules, commands.reset_all(home, rules.currency))
+        carry_out(home, unchecked.rules_without_limits(home), Order())
         return
+    if not name:
+        raise UserError("The budget's name is empty. To clear every budget, leave it out.")
     try:
         rules = rules_here(home)
     except UserError:
         rules = unchecked.local_budgets(home)
         if name.lower() not in (budget.name.lower() for budget in rules.budgets):
             raise
-    carry_out(home, rules, name, session)
+    carry_out(home, rules, Order(name), session)

@@ -22,12 +22,13 @@ def command(
     ] = False,
 ) -> None:
     """Register the guard with hydra, and write starter settings."""
-    from hydra_budgeter.hydra import setup
+    from hydra_budgeter.cli import installing
 
     asked = {"SOFT": soft, "HARD": hard, "PERIOD": period}
     given = {key: value for key, value in asked.items() if value is not None}
     if remove and given:
         raise typer.BadParameter("--remove takes no limits.")
     home = Home.find()
-    for line in setup.remove(home, dry_run) if remove else setup.install(home, given, dry_run):
+    steps = installing.remove(home, dry_run) if remove else installing.install(home, given, dry_run)
+    for line in steps:
         print(line, flush=True)

@@ -13,29 +13,30 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="For programs.")] = False,
     line: Annotated[bool, typer.Option("--line", help="One line, for tmux or a prompt.")] = False,
     check: Annotated[
-        bool, typer.Option("--check", help="Exit 1 at a hard limit, 3 if no guard is connected.")
+        bool,
+        typer.Option(
+            "--check", help="Exit 1 at a hard limit, 3 if no guard is connected and working."
+        ),
     ] = False,
 ) -> None:
     """Show each budget, the guard and recent events."""
-    from hydra_budgeter.guard import status_forms
-    from hydra_budgeter.guard.status import gather
+    from hydra_budgeter.report import status_forms
+    from hydra_budgeter.report.status import gather
 
     if as_json and line:
         raise typer.BadParameter("--json and --line are two forms; choose one.")
-    status = gather(Home.find(), asks_team=not line)
+    status = gather(Home.find(), asks_team=not line, is_brief=line)
     # With no guard to report on, bad settings are this command's own error.
     error = "" if status.is_connected or line else status.settings_error
     if as_json:
         print(json.dumps(status_forms.as_json(status)))
+    elif line:
+        print(status_forms.as_line(status))
+    elif error and not check:
+        print(status_forms.as_text(status._replace(settings_error="")))
     else:
-        print(
-            status_forms.as_line(status)
-            if line
-            else status_forms.as_text(
-                status._replace(settings_error="") if error and not check else status
-            )
-        )
-    if check and not status.is_connected:
+        print(status_forms.as_text(status))
+    if check and (status.guard_fault or not status.is_connected):
         raise typer.Exit(UNGUARDED)
     if check and status.is_refusing:
         raise typer.Exit(AT_LIMIT)

@@ -126,10 +126,9 @@ def command(
     )
     report = totals.add_up(spending.spendings(home, asked, remark), asked)
     if report.costless:
-        from hydra_budgeter.store.state import StateFile
+        from hydra_budgeter.report.wrapped import estimates_since_reset
 
-        stored = StateFile(home).read().facts
-        report.take_estimates(stored.rows if stored else {})
+        report.take_estimates(estimates_since_reset(home))
     said = sorted(remarks)
     if len(said) > MAX_REMARKS:
         said[MAX_REMARKS:] = [f"And {len(said) - MAX_REMARKS} more like these."]

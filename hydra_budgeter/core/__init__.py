@@ -1,1 +1,1 @@
-"""Every rule about money. No I/O and no clock: facts and the time come in as arguments."""
+"""Every rule about money. No I/O, no clock and no JSON: events and the time are arguments."""

@@ -1,125 +1,97 @@
-"""Running sums for each budget, derived from the facts so that the gate never scans rows."""
+"""Running sums for each budget, so that a decision never looks at entries."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cache
-from itertools import chain
 from typing import NamedTuple
 
-from hydra_budgeter.core.facts import AccountKey, Facts, RowKey, Sums, TeamMark
-from hydra_budgeter.core.limits import Fired, Level, left, level_of
-from hydra_budgeter.core.periods import bounds
-from hydra_budgeter.core.rules import Budget, Rules, Who
+from hydra_budgeter.core.facts import Facts
+from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey, Who
+from hydra_budgeter.core.limits import Level, left, level_of
+from hydra_budgeter.core.rows import Entry, Running, TeamMark, TeamTotal
+from hydra_budgeter.core.rules import Budget, Rules
+from hydra_budgeter.core.windows import Span
 
 
-class Reserve(NamedTuple):
-    micro_cents: int | None
-    """None is a tenth of each budget's limit."""
+class Leases(NamedTuple):
+    """The running turns of a shared account in every other process, as the server last saw them."""
 
-    def of(self, budget: Budget) -> int:
-        if budget.hard_micro_cents is None or budget.per == "turn":
-            return 0
-        return budget.hard_micro_cents // 10 if self.micro_cents is None else self.micro_cents
-
-
-@dataclass(slots=True, eq=False)
-class Turn:
-    reserve: Reserve
-    charged_micro_cents: int
-    is_cut_off: bool = False
-    fired: dict[str, Fired] = field(default_factory=dict)
-    """The warnings of PER=turn budgets, which end with the turn."""
-
-
-@dataclass(slots=True, eq=False)
-class Session:
-    """A live session, as one process knows it."""
-
-    id: str
-    who: Who = field(default_factory=Who)
-    command: str = "budgeter"
-    """How its user gives the budgeter a command: in a shell, or as a slash command."""
-    turn: Turn | None = None
-    estimate_micro_cents: int = 0
-    accounts: list["Account"] = field(default_factory=list)
-
-    def hold(self, budget: Budget) -> int:
-        if self.turn is None:
-            return 0
-        used = max(0, self.turn.charged_micro_cents + self.estimate_micro_cents)
-        return left(self.turn.reserve.of(budget), used)
-
-
-class Elsewhere(NamedTuple):
-    """Figures of an account that are not in the stored facts."""
-
-    spent_micro_cents: int = 0
     held_micro_cents: int = 0
     estimated_micro_cents: int = 0
     turns: int = 0
-    granted_micro_cents: int = 0
 
-    def plus(self, other: "Elsewhere") -> "Elsewhere":
-        return Elsewhere._make(ours + theirs for ours, theirs in zip(self, other, strict=True))
+
+def reserve_in(budget: Budget, reserve_micro_cents: int | None) -> int:
+    """What a turn with this reserve sets aside from a budget."""
+    if budget.hard_micro_cents is None or not budget.scope.is_stored:
+        return 0
+    if reserve_micro_cents is None:
+        return budget.hard_micro_cents // 10
+    return reserve_micro_cents
+
+
+def hold_in(budget: Budget, running: Running) -> int:
+    """What a turn spends comes out of its hold."""
+    return left(reserve_in(budget, running.reserve_micro_cents), running.turn_micro_cents)
 
 
 @dataclass(slots=True, eq=False)
 class Account:
+    """What one scope has spent against one budget in one window."""
+
     budget: Budget
     key: AccountKey
-    opened_ms: int
-    """The period's start, or a later reset of this account."""
-    closes_ms: int | None
+    span: Span
+    era: int
+    """That of its last reset. Earlier entries and grants don't count."""
     own_grants_micro_cents: int = 0
     charged_micro_cents: int = 0
     charged_estimates_micro_cents: int = 0
     own_turns: int = 0
-    busy: set[Session] = field(default_factory=set)
-    """The sessions that have a running turn or an estimate."""
-    elsewhere: Elsewhere = field(default_factory=Elsewhere)
-    spender: Session | None = None
-    """The last to be charged, until the team has heard of it."""
+    running_here: dict[SessionKey, Running] = field(default_factory=dict)
+    running_nearby: list[Running] = field(default_factory=list)
+    """In this home's other processes."""
+    team: TeamTotal | None = None
+    leases: Leases | None = None
+    """None unless the team's server is in touch."""
 
-    def add(self, sums: Sums) -> None:
-        self.charged_micro_cents += sums.spent_micro_cents
-        self.charged_estimates_micro_cents += sums.estimated_micro_cents
-        self.own_turns += sums.turns
+    def _running(self) -> Iterable[Running]:
+        # The server's leases already include those of this home's other processes.
+        if self.leases is not None or not self.running_nearby:
+            return self.running_here.values()
+        return [*self.running_here.values(), *self.running_nearby]
 
-    def only_here(self) -> Elsewhere:
-        """What this process knows of the account and does not store."""
-        running = sum(session.estimate_micro_cents for session in self.busy)
-        if self.budget.per == "turn":
-            return Elsewhere(max(0, running + self.charged_micro_cents), 0, running)
-        return Elsewhere(running, sum(session.hold(self.budget) for session in self.busy), running)
-
-    @property
-    def turns(self) -> int:
-        return self.own_turns + self.elsewhere.turns
-
-    @property
-    def granted_micro_cents(self) -> int:
-        return self.own_grants_micro_cents + self.elsewhere.granted_micro_cents
+    def _running_estimates(self) -> int:
+        estimates = self.leases.estimated_micro_cents if self.leases else 0
+        for running in self._running():
+            estimates += running.estimate_micro_cents
+        return estimates
 
     @property
     def spent_micro_cents(self) -> int:
         """The charges, and the estimates that sit beside them."""
-        spent = self.charged_micro_cents + self.elsewhere.spent_micro_cents
-        for session in self.busy:
-            spent += session.estimate_micro_cents
-        return max(0, spent)
+        if self.budget.scope.ends_with_turn:
+            return sum(running.turn_micro_cents for running in self._running())
+        by_team = self.team.spent_micro_cents if self.team else 0
+        return max(0, self.charged_micro_cents) + by_team + self._running_estimates()
 
     @property
     def estimated_micro_cents(self) -> int:
-        estimated = self.charged_estimates_micro_cents + self.elsewhere.estimated_micro_cents
-        estimated += sum(session.estimate_micro_cents for session in self.busy)
-        return max(0, min(estimated, self.spent_micro_cents))
+        estimated = max(0, self.charged_estimates_micro_cents) + self._running_estimates()
+        return min(estimated, self.spent_micro_cents)
 
     @property
     def held_micro_cents(self) -> int:
-        held = self.elsewhere.held_micro_cents
-        for session in self.busy:
-            held += session.hold(self.budget)
-        return held
+        held = self.leases.held_micro_cents if self.leases else 0
+        return held + sum(hold_in(self.budget, running) for running in self._running())
+
+    @property
+    def turns(self) -> int:
+        by_team = self.team.turns if self.team else 0
+        return self.own_turns + by_team + (self.leases.turns if self.leases else 0)
+
+    @property
+    def granted_micro_cents(self) -> int:
+        return self.own_grants_micro_cents + (self.team.granted_micro_cents if self.team else 0)
 
     @property
     def hard_micro_cents(self) -> int | None:
@@ -146,72 +118,76 @@ class Account:
 
 
 class Book:
-    """One budget's accounts in its current period."""
+    """One budget's accounts. A reset, a grant or a new period opens a new book."""
 
-    def __init__(
-        self,
-        budget: Budget,
-        rules: Rules,
-        facts: Facts,
-        now_ms: int,
-        elsewhere: Callable[[Account], Elsewhere],
-    ) -> None:
-        self.budget, self._facts, self._now_ms = budget, facts, now_ms
-        self._name, self._member, self._elsewhere = (
-            rules.stored_name(budget),
-            rules.member,
-            elsewhere,
-        )
-        self.start_ms = 0
-        self.end_ms: int | None = None
-        if budget.period:
-            self.start_ms, self.end_ms = bounds(budget.period, now_ms, rules.zone)
-        reset_ms = facts.marks.get(AccountKey(self._name, ""), 0)
-        self.start_ms = max(self.start_ms, facts.teams.get(self._name, TeamMark(0, reset_ms)).at_ms)
-        self.accounts: dict[str, Account] = {}
-        if budget.per in (None, "member"):
-            self.account_of("", Who())
-        if budget.per != "turn":
-            self._add_rows(rules.currency)
+    def __init__(self, budget: Budget, rules: Rules, facts: Facts, now_ms: int) -> None:
+        self.budget, self._rules, self._facts = budget, rules, facts
+        self.key = AccountKey(budget.name, team=rules.team_id if budget.is_shared else "")
+        self.period = budget.window.span_at(now_ms, rules.zone)
+        self.span = self.period
+        """The period, or what is left of it after a team's reset."""
+        self.team_mark: TeamMark | None = None
+        if budget.is_shared:
+            self.team_mark = facts.team_mark(budget, rules)
+            opens_ms = max(self.period.opens_ms, self.team_mark.from_ms)
+            self.span = self.period._replace(opens_ms=opens_ms)
+        self.accounts: dict[AccountKey, Account] = {}
+        self._grants = [
+            grant
+            for grant in facts.grants
+            if grant.account.whole_budget == self.key
+            and self.span.holds(grant.at_ms)
+            and (grant.until_ms is None or grant.until_ms > now_ms)
+        ]
+        self._covered: dict[Who, bool] = {}
+        if not budget.scope.is_chosen_by_session and not budget.scope.ends_with_turn:
+            self.account_of(NO_SESSION, Who())
 
-    def account_of(self, session: str, who: Who) -> Account:
-        is_members = self.budget.per == "member"
-        return self.account(self._member if is_members else self.budget.scope(session, who))
+    def covers(self, who: Who) -> bool:
+        if (is_covered := self._covered.get(who)) is None:
+            is_covered = self._covered[who] = self.budget.covers(who)
+        return is_covered
 
-    def account(self, scope: str) -> Account:
-        if (account := self.accounts.get(scope)) is None:
-            key = AccountKey(self._name, scope)
-            opened_ms = max(self.start_ms, self._facts.marks.get(key, 0))
-            granted = sum(
-                grant.micro_cents
-                for grant in self._facts.grants
-                if grant.budget == key.budget
-                and grant.scope in ("", scope)
-                and grant.at_ms >= opened_ms
-                and (grant.until_ms is None or grant.until_ms > self._now_ms)
-            )
-            account = Account(self.budget, key, opened_ms, self.end_ms, granted)
-            if self.budget.is_shared:
-                account.elsewhere = self._elsewhere(account)
-            self.accounts[scope] = account
+    def key_of(self, session: SessionKey, who: Who) -> AccountKey:
+        scope = self.budget.scope
+        label = scope.label(session, who, self.budget.folders, self._rules.member)
+        owner = session.owner if scope.is_per_session else ""
+        return AccountKey(self.budget.name, label, owner, self.key.team)
+
+    def account_of(self, session: SessionKey, who: Who) -> Account:
+        key = self.key_of(session, who)
+        if (account := self.accounts.get(key)) is None:
+            account = self.accounts[key] = self._new_account(key)
         return account
 
-    def _add_rows(self, currency: str) -> None:
-        @cache
-        def covered(fields: tuple[str, str, str]) -> Who | None:
-            who = Who(*fields)
-            return who if self.budget.covers(who) else None
+    def add(self, entry: Entry) -> None:
+        who = entry.who
+        if not (self.span.counts(entry.at_ms) and self.covers(who)):
+            return
+        account = self.account_of(entry.session_key, who)
+        if entry.era < account.era:
+            return
+        account.own_turns += entry.turns
+        # Currencies are never added together.
+        if entry.currency in ("", self._rules.currency):
+            account.charged_micro_cents += entry.micro_cents
+            account.charged_estimates_micro_cents += entry.estimated_micro_cents
 
-        retired = self._facts.retired if self.budget.is_shared else {}
-        for key, sums in chain(self._facts.rows.items(), retired.items()):
-            if key.start_ms >= self.start_ms and (who := covered(key[2:5])):
-                if not key.session and self.budget.per == "session":
-                    continue  # folded rows belong to no session
-                account = self.account_of(key.session, who)
-                if key.start_ms >= account.opened_ms:
-                    account.add(counted(key, sums, currency))
+    def hear_team(self, account: Account) -> None:
+        """Give an account the team's figures, unless they are from before or after its reset."""
+        assert self.team_mark is not None
+        total = self._facts.team_total(account.key, self.budget.period, self.span.closes_ms)
+        is_same_reset = total is not None and total.last_reset_ms == self.team_mark.last_reset_ms
+        account.team = total if is_same_reset else None
 
-
-def counted(key: RowKey, sums: Sums, currency: str) -> Sums:
-    """Currencies are never added together."""
-    return sums if key.currency in ("", currency) else Sums(turns=sums.turns)
+    def _new_account(self, key: AccountKey) -> Account:
+        era = self.team_mark.from_era if self.team_mark else self._facts.last_reset(key).era
+        granted = sum(
+            grant.micro_cents
+            for grant in self._grants
+            if grant.account in (key, self.key) and grant.era >= era
+        )
+        account = Account(self.budget, key, self.span, era, granted)
+        if self.team_mark:
+            self.hear_team(account)
+        return account

@@ -1,16 +1,25 @@
-"""Readings (running totals) become charges (new spend)."""
+"""Readings, which are running totals, become new spend."""
 
 from typing import NamedTuple
 
-from hydra_budgeter.core.money import reported
-
 
 class Reading(NamedTuple):
+    """A session's running total, as reported."""
+
     total_micro_cents: int
     currency: str = ""
     """Empty where none was named, which means the configured one."""
     banked_micro_cents: int = 0
     """The part of the total that earlier agents of this session spent."""
+
+
+class Prepaid(NamedTuple):
+    """Estimates that were charged, which later readings must not charge again."""
+
+    micro_cents: int = 0
+    at_ms: int = 0
+    era: int = 0
+    """With `at_ms`, where the last of them stands, which is where a reading confirms them."""
 
 
 class Tally(NamedTuple):
@@ -19,8 +28,7 @@ class Tally(NamedTuple):
     total_micro_cents: int = 0
     currency: str = ""
     at_ms: int = 0
-    prepaid_micro_cents: int = 0
-    """Estimates that were charged, which later readings must not charge again."""
+    prepaid: Prepaid = Prepaid()
     aside: tuple[tuple[str, int], ...] = ()
     """The last total in each currency that the session used before this one."""
 
@@ -45,50 +53,15 @@ def advance(tally: Tally, reading: Reading, at_ms: int) -> tuple[Tally, int]:
     elif total == previous:
         return tally, 0
     own = total - banked
+    is_stray_zero = own <= 0
+    has_started_again = 2 * own < previous - banked
     if total >= previous:
         spend = total - previous
-    elif own <= 0:
-        return tally, 0  # a stray zero, which hydra has added its banked cost to
-    elif 2 * own < previous - banked:
-        spend = own  # the agent's counter started again
+    elif is_stray_zero:
+        return tally, 0
+    elif has_started_again:
+        spend = own
     else:
-        spend = 0  # a correction
-    return Tally(total, currency or tally.currency, at_ms, tally.prepaid_micro_cents, aside), spend
-
-
-def member(value: object, *path: str) -> object:
-    """What lies at `path` in parsed JSON, or None where the shape is any other."""
-    for key in path:
-        if not isinstance(value, dict):
-            return None
-        value = value.get(key)
-    return value
-
-
-def text_at(value: object, *path: str) -> str:
-    found = member(value, *path)
-    return found if isinstance(found, str) else ""
-
-
-def count_at(value: object, *path: str) -> int:
-    """A count of tokens; 0 unless it is a positive number that could be one."""
-    found = member(value, *path)
-    return (
-        int(found)
-        if isinstance(found, (int, float)) and found is not True and 0 < found < 2**53
-        else 0
-    )
-
-
-def currency_code(value: object) -> str:
-    return value.strip().upper()[:16] if isinstance(value, str) else ""
-
-
-def reading_in(update: object) -> Reading | None:
-    """The reading in an ACP `usage_update`. Every front end parses it here."""
-    own = reported(member(update, "cost", "amount"))
-    total = reported(member(update, "_meta", "hydra-acp", "cumulativeCost")) or own
-    if not total:
-        return None
-    banked = total - own if 0 < own < total else 0
-    return Reading(total, currency_code(member(update, "cost", "currency")), banked)
+        # A small fall is a correction. It costs nothing, and is the base for the next reading.
+        spend = 0
+    return Tally(total, currency or tally.currency, at_ms, tally.prepaid, aside), spend

@@ -13,13 +13,17 @@ from hydra_budgeter.core.prices import Price, Tokens, whole
 
 
 class Gauge:
+    """Follows one session's context from call to call."""
+
     def __init__(self, agent: str) -> None:
         self.agent, self.dialect = agent, dialect_of(agent)
         self.context_tokens = 0
         """The last size sent."""
         self.unreported_micro_cents = 0
         """The estimate of the calls since the last update that carried a cost."""
-        self.turn_has_cost = self.turn_has_calls = self.is_reported = False
+        self.turn_has_cost = self.turn_has_calls = False
+        self.is_reported = False
+        """The last update carried a cost, as the one that closes a turn does."""
         self._cached_tokens = self._repeat_micro_cents = 0
         self._last_ms = -LAST_MS
         self._is_in_pair = False

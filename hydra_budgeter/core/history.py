@@ -1,15 +1,16 @@
 """A session's recorded readings become dated charges, for catching up and for reports."""
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from hydra_budgeter.core.counting import Reading, Tally, advance
-
-_LAG_MS = 1000
-"""A row written this soon after a counted reading may still hold the figure before it."""
+from hydra_budgeter.core.periods import LAST_MS
 
 
 class Recorded(NamedTuple):
+    """The reading that hydra wrote down at the end of a turn."""
+
     at_ms: int
     reading: Reading
     agent: str = ""
@@ -19,6 +20,8 @@ class Recorded(NamedTuple):
 
 
 class History(NamedTuple):
+    """What hydra has on disk of one session's cost."""
+
     opening_micro_cents: int
     """The total before the first local turn: more than zero only after an import."""
     rows: list[Recorded]
@@ -30,6 +33,8 @@ class History(NamedTuple):
 
 
 class Charge(NamedTuple):
+    """Spend that the records reveal."""
+
     at_ms: int
     micro_cents: int
     currency: str
@@ -55,15 +60,8 @@ def catch_up(tally: Tally | None, history: History, horizon_ms: int) -> tuple[Ta
         tally = Tally(history.opening_micro_cents)
     if lifetime is not None and lifetime.total_micro_cents == tally.total_micro_cents:
         return tally, []
-    counted = tally
-    rows = [
-        row
-        for row in history.rows
-        if row.at_ms > counted.at_ms + _LAG_MS
-        or (row.at_ms > counted.at_ms and row.reading.total_micro_cents > counted.total_micro_cents)
-    ]
     charges = []
-    for row, after, spend in replay(counted, rows):
+    for row, after, spend in replay(tally, history.rows[first_uncounted(tally, history) :]):
         tally = after
         charges.append(Charge(row.at_ms, spend, tally.currency, row.agent))
     # The lifetime figure can be stale, so only its rise means anything.
@@ -72,6 +70,30 @@ def catch_up(tally: Tally | None, history: History, horizon_ms: int) -> tuple[Ta
         tally, spend = advance(tally, lifetime, at_ms)
         charges.append(Charge(at_ms, spend, tally.currency, ""))
     return tally, [charge for charge in charges if charge.micro_cents]
+
+
+def first_uncounted(tally: Tally, history: History) -> int:
+    """Where in the rows a tally stands.
+
+    It is found by its total, which a wrong clock can't move. Only where a total has fallen, so
+    that the tally fits in several places, does the nearest in time decide.
+    """
+    rows, counted = history.rows, tally.total_micro_cents
+    totals = [history.opening_micro_cents, *(row.reading.total_micro_cents for row in rows)]
+    places = [place for place, total in enumerate(totals) if total == counted]
+    for place, (before, after) in enumerate(pairwise(totals)):
+        was_seen_in_mid_turn = counted < after and (before < counted or after < before)
+        if was_seen_in_mid_turn:
+            places.append(place)
+    has_turn_without_row = history.lifetime and history.lifetime.total_micro_cents != totals[-1]
+    if has_turn_without_row or not places:
+        places.append(len(rows))
+    times = [0, *(row.at_ms for row in rows), LAST_MS]
+
+    def distance_ms(place: int) -> int:
+        return max(0, times[place] - tally.at_ms, tally.at_ms - times[place + 1])
+
+    return min(sorted(places, reverse=True), key=distance_ms)
 
 
 def _first_tally(history: History, horizon_ms: int) -> Tally:

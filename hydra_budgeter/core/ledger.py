@@ -1,280 +1,300 @@
-"""The record of charges, and every decision that follows from it."""
+"""One process's view of the ledger: the stored sums, plus the rows that it has yet to write."""
 
-from hydra_budgeter.core import alarms, wording
-from hydra_budgeter.core.accounts import Account, Reserve, Session, Turn
-from hydra_budgeter.core.counting import Reading, advance
-from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Refuse, Verdict
-from hydra_budgeter.core.facts import (
-    AccountKey,
-    Facts,
+import itertools
+from collections import Counter
+from collections.abc import Iterable
+
+from hydra_budgeter.core.accounts import Account, Book
+from hydra_budgeter.core.exchange import News, Request, SumsQuery
+from hydra_budgeter.core.facts import Facts
+from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.rows import (
+    ALL_BUDGETS,
+    Entry,
     Grant,
-    RowKey,
-    Sums,
+    Incident,
+    Reset,
+    Row,
+    Running,
     TeamMark,
-    Unpriced,
+    TeamTotal,
+    Warned,
+    key_of,
+    session_of,
 )
-from hydra_budgeter.core.history import History, catch_up
-from hydra_budgeter.core.journal import Journal
-from hydra_budgeter.core.periods import LAST_MS
-from hydra_budgeter.core.rules import Rules, Who
-from hydra_budgeter.core.shared import Heard, TeamKey
+from hydra_budgeter.core.rules import Budget, Rules
 
-_ADMIT = Admit()
+_EVERYTHING = SumsQuery()
 
 
-def _last_to_reopen(accounts: list[Account]) -> Account | None:
-    closed = [account for account in accounts if account.is_exhausted]
-    return max(closed, key=lambda account: account.closes_ms or LAST_MS, default=None)
+class Ledger:
+    """It is kept up by turns of `request` and `take`, which its owner carries to the store.
 
+    Entries are added to the open books as they come. Whatever changes the terms of a book makes
+    the books stale, and the next answer opens new ones from the store's sums.
+    """
 
-class Ledger(Journal):
-    # What changes the rules or the facts from outside
+    def __init__(self, rules: Rules, writer: str) -> None:
+        """`writer` is unique to the process."""
+        self.rules, self.writer, self.installation = rules, writer, ""
+        self.facts = Facts()
+        self.books: dict[str, Book] = {}
+        self.since_reset: Counter[str] = Counter()
+        """The spend in each currency since the last full reset."""
+        self.unwritten: dict[tuple[object, ...], Row] = {}
+        self.running: dict[SessionKey, Running] = {}
+        self._running_nearby: list[Running] = []
+        self._sees_all_sessions = False
+        self._watched: set[SessionKey] = set()
+        self._unloaded: set[SessionKey] = set()
+        self._are_books_stale = True
+        self._numbers = itertools.count(1)
 
-    def apply(self, rules: Rules, now_ms: int) -> list[Effect]:
-        self.rules = rules
-        self._derive(now_ms)
-        return self._all_cut_offs()
+    # Writing
 
-    def adopt(self, stored: Facts, now_ms: int) -> list[Effect]:
-        """Go on from what another process, a reset or an edit left in the store."""
-        for session in self.sessions:
-            tally = self.facts.tallies.get(session)
-            # Within an epoch, only this process has followed its live sessions' counters.
-            if tally and (stored.epoch == self.facts.epoch or session not in stored.tallies):
-                stored.tallies[session] = tally
-        stored.merge(self.pending)
-        pending, self.pending = self.pending, Facts(stored.epoch)
-        self.pending.merge(pending)
-        self.facts = stored
-        self._derive(now_ms)
-        return self._all_cut_offs()
+    def new_id(self) -> str:
+        return f"{self.writer}-{next(self._numbers)}"
 
-    def reset(self, key: AccountKey, now_ms: int) -> None:
-        at_ms = max(now_ms, self.facts.latest_ms + 1)
-        self._store(Facts(self.facts.epoch, latest_ms=at_ms, marks={key: at_ms}))
-        self._derive(now_ms)
+    def post(self, row: Row) -> None:
+        """Count a row now. It is written with the next request."""
+        self.unwritten[key_of(row)] = row
+        self._apply(row)
+        if isinstance(row, Entry):
+            for book in self.books.values():
+                if book.budget.scope.ends_with_run:
+                    book.add(row)
 
-    def grant(self, key: AccountKey, micro_cents: int, now_ms: int) -> None:
-        at_ms = self.advance_to(now_ms)
-        grant = Grant(*key, at_ms, self.books[key.name].end_ms, micro_cents)
-        self._store(Facts(self.facts.epoch, latest_ms=at_ms, grants=[grant]))
-        self._derive(now_ms)
+    def note(
+        self, kind: str, message: Message, now_ms: int, session: SessionKey, budget: str = ""
+    ) -> Incident:
+        self.post(incident := Incident(self.new_id(), now_ms, kind, *message, *session, budget))
+        return incident
 
-    def hear(self, news: dict[TeamKey, Heard], now_ms: int) -> list[Effect]:
-        """Take in what the team's server says of shared accounts."""
-        at_ms, effects = self.advance_to(now_ms), []
-        for key, heard in news.items():
-            self.heard[key] = heard.after(self.heard.get(key))
-            mark = self.facts.teams.get(key.stored_name)
-            if mark and heard.epoch > mark.epoch:
-                # From the reset's own time, so that what was spent offline since then counts.
-                from_ms = max(mark.at_ms, min(heard.epoch, max(now_ms, self.facts.latest_ms + 1)))
-                marks = {key.stored_name: TeamMark(heard.epoch, from_ms)}
-                self._store(Facts(self.facts.epoch, latest_ms=from_ms, teams=marks))
-                self._derive(now_ms)
-            book = self.books.get(AccountKey(*key[:2]).name)
-            if book and (account := book.accounts.get(key.scope)) and book.budget.is_shared:
-                account.elsewhere = self._elsewhere(account)
-                spender, account.spender = account.spender, None
-                if account.level != "ok":  # perhaps only by two machines' charges together
-                    effects += alarms.warn(self, account, spender, at_ms) if spender else []
-                    effects += alarms.cut_offs(self, [account])
-        return effects
+    def set_running(self, session: SessionKey, running: Running | None) -> None:
+        if (before := self.running.pop(session, None)) is not None:
+            for account in self.accounts_of(session, before.who):
+                account.running_here.pop(session, None)
+        if running is not None:
+            self.running[session] = running
+            for account in self.accounts_of(session, running.who):
+                account.running_here[session] = running
 
-    # Sessions and turns
+    def apply_rules(self, rules: Rules) -> None:
+        if rules != self.rules:
+            self.rules, self._are_books_stale = rules, True
 
-    def open(self, session_id: str, who: Who) -> Session:
-        session = self.sessions[session_id] = Session(session_id, who)
-        self._link(session)
-        return session
+    # Reading
 
-    def describe(self, session: Session, who: Who, now_ms: int) -> list[Effect]:
-        """Follow a change of agent, model or folder."""
-        if who == session.who:
-            return []
-        self.advance_to(now_ms)
-        known, tally = set(session.accounts), self.tally(session.id)
-        if tally.prepaid_micro_cents and session.who.agent not in ("", who.agent):
-            # The next agent's readings don't cover what was estimated for this one.
-            self.set_tally(session.id, tally._replace(prepaid_micro_cents=0))
-        session.who = who
-        self._link(session)
-        # Some agents name their model only once the turn runs: its budgets gate the turn then.
-        closed = [each for each in session.accounts if each.is_exhausted and each not in known]
-        return alarms.cut(self, session, closed[0]) if closed else []
+    def accounts_of(self, session: SessionKey, who: Who) -> list[Account]:
+        return [book.account_of(session, who) for book in self.books.values() if book.covers(who)]
 
-    def close(self, session: Session, now_ms: int) -> None:
-        self.end_turn(session, now_ms)
-        session.estimate_micro_cents = 0
-        self._mark_busy(session)
-        self.sessions.pop(session.id, None)
+    def watch(self, session: SessionKey) -> None:
+        """Have a session's tally and its own accounts loaded by the next answer."""
+        if session not in self._watched:
+            self._unloaded.add(session)
 
-    def exhausted(self, session: Session, now_ms: int) -> Account | None:
-        """Of the accounts that refuse this session, the one that reopens last."""
-        self.advance_to(now_ms)
-        return _last_to_reopen(session.accounts)
+    def see_all_sessions(self, is_wanted: bool) -> None:
+        """Keep every session's own accounts, as a list of the fullest needs."""
+        self._are_books_stale |= is_wanted != self._sees_all_sessions
+        self._sees_all_sessions = is_wanted
 
-    def reserve_for(self, session: Session) -> Reserve:
-        reserve = self.rules.reserve_micro_cents if self.rules.strict else 0
-        if reserve is None and (costs := self.facts.recent.get(session.who.agent)):
-            reserve = sum(costs) // len(costs)
-        return Reserve(reserve)
+    def forget(self, session: SessionKey) -> None:
+        self._watched.discard(session)
+        self._unloaded.discard(session)
+        self.facts.counted.pop(session, None)
+        for book in self.books.values():
+            if book.budget.scope.is_per_session:
+                key = book.key_of(session, Who())
+                if not (self._sees_all_sessions and book.budget.scope.is_stored):
+                    book.accounts.pop(key, None)
+                if (warned := self.facts.warned.get(key)) and not warned.unseen:
+                    del self.facts.warned[key]
 
-    def admit(
-        self,
-        session: Session,
-        now_ms: int,
-        joins_turn: bool = False,
-        shared_fits: bool | None = None,
-    ) -> Verdict:
-        """Decide on a prompt, and start its turn if it is admitted.
+    # Keeping up with the store
 
-        `shared_fits` is the team's server's word on the holds and turns of shared budgets.
-        """
-        if not joins_turn:
-            self.end_turn(session, now_ms)  # a session has one turn at a time, so no hold can leak
-        self.advance_to(now_ms)
-        judged = session.accounts
-        if shared_fits:
-            judged = [each for each in judged if not each.budget.is_shared or each.level == "hard"]
-        if account := _last_to_reopen(judged):
-            return wording.refusal(account, self.rules, session)
-        if shared_fits is False and (shared := [each for each in judged if each.budget.is_shared]):
-            account = max(shared, key=lambda each: each.is_fully_held)
-            return wording.refusal_for_holds(account, self.rules, session)
-        if self.rules.strict and not session.turn:
-            for account in judged:
-                if account.is_fully_held:
-                    return wording.refusal_for_holds(account, self.rules, session)
-        if not session.turn:
-            self._begin_turn(session)
-        self._charge(session, session.who, Sums(turns=1), "", self.advance_to(now_ms))
-        return _ADMIT
+    def needs_answer(self, now_ms: int) -> bool:
+        """Whether its accounts can't be trusted until a request has been answered."""
+        return bool(self._unloaded) or self._needs_new_books(now_ms)
 
-    def cut_started(self, session: Session, refusal: Refuse) -> list[Effect]:
-        """For a turn that is running although its prompt would have been refused."""
-        self._begin_turn(session).is_cut_off = True
-        return [CutOff(session.id, f"Turn cut off. {refusal.shown}", refusal.account)]
+    def request(self, now_ms: int) -> Request:
+        sums: set[SumsQuery] = set()
+        if self._needs_new_books(now_ms):
+            # Before the first answer, no team's mark is known, and so no shared budget's span.
+            books = self._new_books(now_ms) if self.installation else self._local_books(now_ms)
+            sums = {_EVERYTHING} | self._queries(books, self._watched | self._unloaded)
+        else:
+            own_books = [each for each in self.books.values() if _is_stored_by_session(each.budget)]
+            sums = self._queries(own_books, self._unloaded) if self._unloaded else set()
+        rows, running = list(self.unwritten.values()), list(self.running.values())
+        return Request(rows, running, sums, set(self._unloaded))
 
-    def resume_turn(self, session: Session, now_ms: int) -> list[Effect]:
-        """Follow a turn that was already running when this process first saw its session."""
-        self.advance_to(now_ms)
-        self._begin_turn(session)
-        return alarms.cut_offs(self, session.accounts)
+    def take(self, request: Request, news: News, now_ms: int) -> None:
+        if news.is_start:
+            self._start_from(news)
+        else:
+            self._follow(news.rows)
+        if news.is_saved:
+            for row in request.rows:
+                if self.unwritten.get(key_of(row)) is row:
+                    del self.unwritten[key_of(row)]
+        for row in news.unwritten:
+            if key_of(row) not in self.unwritten:
+                self.unwritten[key_of(row)] = row
+                self._apply(row)
+        self._are_books_stale |= news.has_repeats
+        loaded = self._load_sessions(request.sessions, news)
+        if self._needs_new_books(now_ms):
+            self._open_books(news.sums, now_ms)
+        elif loaded:
+            self._add_own_accounts(loaded, news.sums)
+        self._set_running_nearby(news.running)
 
-    def end_turn(self, session: Session, now_ms: int) -> None:
-        if (turn := session.turn) is None:
+    def _start_from(self, news: News) -> None:
+        self.installation, self.facts, self._are_books_stale = news.installation, Facts(), True
+        self._unloaded, self._watched = self._unloaded | self._watched, set()
+        for row in (*news.rows, *self.unwritten.values()):
+            if not isinstance(row, (Entry, Incident)):
+                self.facts.take(row)
+
+    def _follow(self, rows: Iterable[Row]) -> None:
+        for row in rows:
+            key = key_of(row)
+            if key not in self.unwritten:
+                self._apply(row)
+            elif isinstance(row, (Entry, Reset, Grant)):
+                # Another process has written the same row, and it is counted here already.
+                del self.unwritten[key]
+
+    def _apply(self, row: Row) -> None:
+        if isinstance(row, Entry):
+            self._add(row)
+        elif not isinstance(row, Incident):
+            session = session_of(row)
+            replaces_known = isinstance(row, Warned) and row.account in self.facts.warned
+            if session is None or session in self._watched or replaces_known:
+                self.facts.take(row)
+            self._are_books_stale |= isinstance(row, (Reset, Grant, TeamMark))
+            if isinstance(row, TeamTotal):
+                self._hear_team(row)
+
+    def _add(self, entry: Entry) -> None:
+        self._add_to_total(entry)
+        for book in self.books.values():
+            self._add_to(book, entry)
+
+    def _add_to_total(self, entry: Entry) -> None:
+        if entry.era >= self.facts.last_reset(ALL_BUDGETS).era:
+            self.since_reset[entry.currency or self.rules.currency] += entry.micro_cents
+
+    def _add_to(self, book: Book, entry: Entry) -> None:
+        scope = book.budget.scope
+        if scope.is_stored and (not scope.is_per_session or self._sees(entry.session_key)):
+            book.add(entry)
+
+    def _sees(self, session: SessionKey) -> bool:
+        return session in self._watched or (self._sees_all_sessions and bool(session.id))
+
+    def _hear_team(self, total: TeamTotal) -> None:
+        book = self.books.get(total.account.budget)
+        if book and (account := book.accounts.get(total.account)):
+            book.hear_team(account)
+
+    def _load_sessions(self, asked: set[SessionKey], news: News) -> set[SessionKey]:
+        loaded = asked & self._unloaded
+        if loaded:
+            self._unloaded -= loaded
+            self._watched |= loaded
+            facts = [
+                row for row in self.unwritten.values() if not isinstance(row, (Entry, Incident))
+            ]
+            for fact in (*news.session_facts, *facts):
+                if session_of(fact) in loaded:
+                    self.facts.take(fact)
+        return loaded
+
+    def _needs_new_books(self, now_ms: int) -> bool:
+        if self._are_books_stale:
+            return True
+        return not all(book.period.holds(now_ms) for book in self.books.values())
+
+    def _local_books(self, now_ms: int) -> list[Book]:
+        local = [budget for budget in self.rules.budgets if not budget.is_shared]
+        return [Book(budget, self.rules, self.facts, now_ms) for budget in local]
+
+    def _new_books(self, now_ms: int) -> list[Book]:
+        for budget in self.rules.budgets:
+            if budget.is_shared and (
+                mark := self.facts.mark_for_joining(budget, self.rules, now_ms)
+            ):
+                self.post(mark)
+        return [Book(budget, self.rules, self.facts, now_ms) for budget in self.rules.budgets]
+
+    def _queries(self, books: Iterable[Book], sessions: set[SessionKey]) -> set[SumsQuery]:
+        queries = set()
+        for book in books:
+            query = SumsQuery(book.span.opens_ms, book.budget.columns)
+            if not book.budget.scope.is_stored:
+                continue
+            if not book.budget.scope.is_per_session:
+                queries.add(query)
+            elif self._sees_all_sessions:
+                queries.add(query._replace(columns=("owner", "session", *query.columns)))
+            else:
+                queries |= {query._replace(session=session) for session in sessions}
+        return queries
+
+    def _unwritten_entries(self) -> list[Entry]:
+        return [row for row in self.unwritten.values() if isinstance(row, Entry)]
+
+    def _open_books(self, sums: dict[SumsQuery, list[Entry]], now_ms: int) -> None:
+        """The books stay stale if the answer is to other questions than the present ones."""
+        books = self._new_books(now_ms)
+        if not sums.keys() >= {_EVERYTHING} | self._queries(books, self._watched):
+            self._are_books_stale = True
             return
-        session.turn = None
-        self._mark_busy(session)
-        if self.rules.strict:
-            cost = max(0, turn.charged_micro_cents + session.estimate_micro_cents)
-            self._store(Facts(self.facts.epoch, recent={session.who.agent: (cost,)}))
+        unwritten = self._unwritten_entries()
+        self.since_reset.clear()
+        for entry in (*sums[_EVERYTHING], *unwritten):
+            self._add_to_total(entry)
+        for book in books:
+            stored = (
+                entry for query in self._queries([book], self._watched) for entry in sums[query]
+            )
+            for entry in (*stored, *unwritten):
+                self._add_to(book, entry)
+        # What a run has spent is known only to its book, which therefore stays.
+        kept = {name: book for name, book in self.books.items() if book.budget.scope.ends_with_run}
+        self.books = {book.budget.name: book for book in books} | kept
+        self._are_books_stale, self._running_nearby = False, []
+        for session, running in list(self.running.items()):
+            self.set_running(session, running)
 
-    # Spend
-
-    def observe(self, session: Session, reading: Reading, now_ms: int) -> list[Effect]:
-        at_ms = self.advance_to(now_ms)
-        before = self.tally(session.id)
-        tally, spend = advance(before, reading, now_ms)
-        if tally is before:
-            return []
-        self.set_tally(session.id, tally)
-        if not spend:
-            return []
-        effects: list[Effect] = []
-        if tally.currency not in ("", self.rules.currency, before.currency, *dict(before.aside)):
-            effects.append(Notice(session.id, wording.other_currency(tally.currency, self.rules)))
-        self._charge_reported(session, session.who, spend, tally.currency, at_ms)
-        return effects + alarms.review(self, session, at_ms)
-
-    def catch_up(self, session_id: str, who: Who, history: History, now_ms: int) -> list[Effect]:
-        """Charge what a session's records hold beyond its tally, each at its own time."""
-        at_ms = self.advance_to(now_ms)
-        before = self.facts.tallies.get(session_id)
-        tally, charges = catch_up(before, history, self.facts.horizon_ms)
-        if tally == before or (before is None and not tally.total_micro_cents and not tally.at_ms):
-            return []
-        self.set_tally(session_id, tally._replace(at_ms=min(tally.at_ms, now_ms) or now_ms))
-        cleared = [charge for charge in charges if charge.at_ms <= self.facts.since_ms]
-        charges = [charge for charge in charges if charge.at_ms > self.facts.since_ms]
-        if cleared and self.facts.teams:  # a local reset doesn't clear what the team is owed
-            for spent_ms, micro_cents, currency, agent in cleared:
-                key = RowKey(
-                    self.facts.row_start(spent_ms), "", agent or who.agent, *who[1:], currency
-                )
-                self._store(Facts(self.facts.epoch, retired={key: Sums(micro_cents)}))
-            self._derive(now_ms)
-        if not charges:
-            return []
-        session = self.sessions.get(session_id)
-        if session is None:
-            session = Session(session_id, who)
-            self._link(session)
-        for charge in charges:
-            spender = who._replace(agent=charge.agent or who.agent)
-            spent_ms = min(charge.at_ms, at_ms)
-            self._charge_reported(session, spender, charge.micro_cents, charge.currency, spent_ms)
-        return alarms.review(self, session, at_ms)
-
-    def estimate(self, session: Session, micro_cents: int, now_ms: int) -> list[Effect]:
-        """Change the estimate that sits beside a session's charges by this much."""
-        at_ms = self.advance_to(now_ms)
-        session.estimate_micro_cents = max(0, session.estimate_micro_cents + micro_cents)
-        self._mark_busy(session)
-        return alarms.review(self, session, at_ms)
-
-    def settle(self, session: Session, micro_cents: int, now_ms: int) -> list[Effect]:
-        """Replace a session's estimate by a charge that no reading has confirmed."""
-        at_ms = self.advance_to(now_ms)
-        session.estimate_micro_cents = 0
-        self._mark_busy(session)
-        if not micro_cents:
-            return []
-        tally = self.tally(session.id)
-        prepaid = tally.prepaid_micro_cents + micro_cents
-        self.set_tally(session.id, tally._replace(at_ms=now_ms, prepaid_micro_cents=prepaid))
-        sums = Sums(micro_cents, micro_cents)
-        self._charge(session, session.who, sums, self.rules.currency, at_ms)
-        return alarms.review(self, session, at_ms)
-
-    def note_unpriced(self, key: Unpriced, at_ms: int) -> None:
-        if at_ms or self.facts.unpriced.get(key):
-            self.facts.unpriced[key] = self.pending.unpriced[key] = at_ms
-
-    def _all_cut_offs(self) -> list[Effect]:
-        running = [session for session in self.sessions.values() if session.turn]
-        return alarms.cut_offs(
-            self, [account for session in running for account in session.accounts]
-        )
-
-    def _charge_reported(
-        self, session: Session, who: Who, spend: int, currency: str, at_ms: int
+    def _add_own_accounts(
+        self, loaded: set[SessionKey], sums: dict[SumsQuery, list[Entry]]
     ) -> None:
-        """Reported spend replaces the estimate, and first pays off estimates already charged."""
-        session.estimate_micro_cents = 0
-        self._mark_busy(session)
-        tally = self.tally(session.id)
-        confirmed = min(spend, tally.prepaid_micro_cents)
-        if confirmed and currency in ("", self.rules.currency):
-            prepaid = tally.prepaid_micro_cents - confirmed
-            self.set_tally(session.id, tally._replace(prepaid_micro_cents=prepaid))
-            self._confirm(session.id, confirmed, at_ms)
-            spend -= confirmed
-        if spend:
-            self._charge(session, who, Sums(spend), currency, at_ms)
+        if self._sees_all_sessions:
+            return
+        books = [book for book in self.books.values() if _is_stored_by_session(book.budget)]
+        unwritten = [entry for entry in self._unwritten_entries() if entry.session_key in loaded]
+        for book in books:
+            stored = (entry for query in self._queries([book], loaded) for entry in sums[query])
+            for entry in (*stored, *unwritten):
+                book.add(entry)
 
-    def _confirm(self, session_id: str, micro_cents: int, at_ms: int) -> None:
-        changes = Facts(self.facts.epoch)
-        for key, sums in self.facts.rows.items():
-            if key.session == session_id and (part := min(micro_cents, sums.estimated_micro_cents)):
-                changes.rows[key] = Sums(estimated_micro_cents=-part)
-                micro_cents -= part
-        self._store(changes)
-        self._derive(at_ms)
+    def _set_running_nearby(self, nearby: list[Running]) -> None:
+        for book in self.books.values():
+            if book.budget.scope.ends_with_run:
+                continue
+            for running in self._running_nearby:
+                if account := book.accounts.get(book.key_of(running.session, running.who)):
+                    account.running_nearby.clear()
+            for running in nearby:
+                is_seen = not book.budget.scope.is_per_session or self._sees(running.session)
+                if is_seen and book.covers(running.who):
+                    book.account_of(running.session, running.who).running_nearby.append(running)
+        self._running_nearby = nearby
 
-    def _begin_turn(self, session: Session) -> Turn:
-        # An earlier turn's estimate that still awaits its reading is not this turn's spend.
-        session.turn = Turn(self.reserve_for(session), -session.estimate_micro_cents)
-        self._mark_busy(session)
-        return session.turn
+
+def _is_stored_by_session(budget: Budget) -> bool:
+    return budget.scope.is_stored and budget.scope.is_per_session

@@ -8,7 +8,7 @@ DAY_MS = 24 * HOUR_MS
 LAST_MS = 253_000_000_000_000
 """In the year 9987. No later time is taken for a date."""
 QUARTER_MS = HOUR_MS // 4
-"""Every zone's hours and days start on a quarter-hour, so no row straddles a period."""
+"""Every zone's hours and days start on a quarter-hour, so none straddles two periods."""
 
 _FIRST_DAY: dict[str, Callable[[date], date]] = {
     "day": lambda day: day,

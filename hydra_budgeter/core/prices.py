@@ -23,6 +23,8 @@ class Tokens(NamedTuple):
 
 
 class TokenRates(NamedTuple):
+    """The rate of each kind of token."""
+
     input: Rate
     output: Rate
     cache_creation: Rate
@@ -39,6 +41,8 @@ def whole(micro_cents: Rate) -> int:
 
 
 class Price(NamedTuple):
+    """A model's rates, and where they come from."""
+
     source: str
     steps: tuple[tuple[int, TokenRates], ...]
     """Rates, and the context size above which they hold; the first holds from zero."""

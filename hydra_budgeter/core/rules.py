@@ -5,16 +5,12 @@ from datetime import UTC, tzinfo
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
+from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.scopes import SCOPES, Scope, is_within
+from hydra_budgeter.core.windows import Calendar, Lifetime, Window
+
 TOTAL = "total"
 """The budget that the keys above the first section describe."""
-
-
-class Who(NamedTuple):
-    """What a budget can select a session by."""
-
-    agent: str = ""
-    model: str = ""
-    folder: str = ""
 
 
 def matches(name: str, globs: Iterable[str]) -> bool:
@@ -27,11 +23,9 @@ def matches(name: str, globs: Iterable[str]) -> bool:
     )
 
 
-def is_within(folder: str, root: str) -> bool:
-    return folder == root or folder.startswith(root.rstrip("/") + "/")
-
-
 class Budget(NamedTuple):
+    """A named rule: its limits, the sessions it covers, its window and its scope."""
+
     name: str
     soft_micro_cents: int | None = None
     hard_micro_cents: int | None = None
@@ -43,6 +37,20 @@ class Budget(NamedTuple):
     folders: tuple[str, ...] = ()
     is_shared: bool = False
 
+    @property
+    def window(self) -> Window:
+        return Calendar(self.period) if self.period else Lifetime()
+
+    @property
+    def scope(self) -> Scope:
+        return SCOPES[self.per]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The parts of `Who` that this budget looks at."""
+        selectors = {"agent": self.agents, "model": self.models, "folder": self.folders}
+        return tuple(name for name in Who._fields if selectors[name] or name in self.scope.columns)
+
     def covers(self, who: Who) -> bool:
         return (
             (not self.agents or matches(who.agent, self.agents))
@@ -50,18 +58,9 @@ class Budget(NamedTuple):
             and (not self.folders or any(is_within(who.folder, root) for root in self.folders))
         )
 
-    def scope(self, session: str, who: Who) -> str:
-        """Which of this budget's accounts a session spends from."""
-        match self.per:
-            case "session" | "turn":
-                return session
-            case "agent":
-                return who.agent or "unknown"
-            case "dir":
-                # With DIR, a session in a subfolder must not get a fresh account.
-                roots = [root for root in self.folders if is_within(who.folder, root)]
-                return max(roots, key=len, default=who.folder) or "unknown"
-        return ""
+
+def max_cost_budget(micro_cents: int) -> Budget:
+    return Budget("--max-cost", hard_micro_cents=micro_cents, per="run")
 
 
 class OwnPrice(NamedTuple):
@@ -75,6 +74,8 @@ class OwnPrice(NamedTuple):
 
 
 class Rules(NamedTuple):
+    """All that the core needs of the settings."""
+
     budgets: tuple[Budget, ...] = (Budget(TOTAL),)
     currency: str = "USD"
     zone: tzinfo = UTC
@@ -88,13 +89,20 @@ class Rules(NamedTuple):
     member: str = ""
     server: str = ""
     """The team's server's address, without its password."""
+    can_cancel: bool = True
+    """False where the front end has no way to cancel a turn."""
 
-    def stored_name(self, budget: Budget) -> str:
-        """A shared budget's resets and totals hold for one team, server, currency and member."""
-        if not budget.is_shared:
-            return budget.name
-        member = self.member if budget.per == "member" else ""
-        return f"{budget.name}|{self.team}|{self.server}|{self.currency}|{member}"
+    @property
+    def team_id(self) -> str:
+        """A shared budget's resets and totals hold for one team, server and currency."""
+        return f"{self.team} on {self.server} in {self.currency}"
+
+    @property
+    def has_shared_budget(self) -> bool:
+        return any(budget.is_shared for budget in self.budgets)
+
+    def is_metered(self, agent: str) -> bool:
+        return not (self.unmetered and matches(agent, self.unmetered))
 
     def own_price(self, model: str) -> OwnPrice | None:
         """Of several that match, the one whose glob spells out most of the name."""

@@ -1,14 +1,34 @@
 """What users are told. The texts for a plain `total` are the npm package's, to the letter."""
 
 from shlex import quote
+from typing import NamedTuple
 
-from hydra_budgeter.core.accounts import Account, Session
-from hydra_budgeter.core.decisions import Refuse
-from hydra_budgeter.core.facts import Unpriced
+from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.effects import Refuse
+from hydra_budgeter.core.identity import NO_SESSION, SessionKey
+from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.money import MICRO_CENTS, exact, spell, spell_limit
 from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.rules import TOTAL, Rules
 from hydra_budgeter.core.text import clipped, inert
+
+SHELL_COMMAND = "budgeter"
+
+FIRST_READING = Message(
+    "This session was loaded with earlier spend that the budgeter never saw, so its first turn "
+    "is charged only as far as token counts show its cost."
+)
+NOTHING_TO_COUNT = Message(
+    "The agent reported neither a cost nor token counts, so no spend was counted."
+)
+
+
+class Reader(NamedTuple):
+    """Whom a message is for, which decides how the command in it is spelled."""
+
+    rules: Rules
+    session: SessionKey = NO_SESSION
+    command: str = SHELL_COMMAND
 
 
 def spent(account: Account, rules: Rules) -> str:
@@ -21,103 +41,79 @@ def moment(at_ms: int, rules: Rules) -> str:
     return local(at_ms, rules.zone).strftime("%Y-%m-%d %H:%M %Z")
 
 
-def title(account: Account) -> str:
-    scope = f" for {inert(account.key.scope)}" if account.key.scope else ""
-    scope = {"session": " for this session", "turn": " for this turn"}.get(
-        account.budget.per or "", scope
-    )
-    return f'Budget "{account.budget.name}"{scope}'
+def warning(level: str, account: Account, reader: Reader) -> Message:
+    return _hard_warning(account, reader) if level == "hard" else _soft_warning(account, reader)
 
 
-def soft_warning(account: Account, rules: Rules, session: Session) -> str:
-    soft = spell_limit(account.budget.soft_micro_cents or 0, rules.currency)
-    text = f"{spent(account, rules)} of {soft} soft"
-    text = f"Spent {text}" if _is_plain(account) else f"{title(account)}: spent {text}"
-    if account.hard_micro_cents is None:
-        return f"{text}."
-    text += f" (hard: {_hard(account, rules)}). Heads up — "
-    if account.budget.per == "turn":
-        return text + "the turn will be cut off at the hard limit."
-    text += "prompts will be rejected at the hard limit."
-    if _is_plain(account):
-        return text
-    if account.closes_ms:
-        text += f" It starts again at {moment(account.closes_ms, rules)}."
-    return f"{text} To raise it: {_lift(account, rules, session)}"
-
-
-def hard_warning(account: Account, rules: Rules, session: Session) -> str:
+def refusal(account: Account, reader: Reader) -> Refuse:
+    rules = reader.rules
+    if account.budget.scope.ends_with_run:
+        return Refuse(reader.session, Message(run_spent(account, rules), "This run is over."))
     if _is_plain(account) and account.level == "hard":
-        return (
-            f"Spent {_over(account, rules)}. "
-            "Further prompts will be rejected until the budget is reset."
+        message = Message(
+            f"Budget exceeded: spent {_over(account, rules)}.",
+            "Reset the budget or raise HYDRA_ACP_BUDGETER_HARD to continue.",
         )
-    if account.budget.per == "turn":
-        return (
-            f"{title(account)}: {_state(account, rules)}. "
-            f"To raise it for every turn: {_grant(account, session)}"
-        )
-    return (
-        f"{title(account)}: {_state(account, rules)}. Further prompts will be rejected. "
-        f"{_way_out(account, rules, session)}"
+        return Refuse(reader.session, message, account, f"To lift it: {_remedy(account, reader)}")
+    fact = f"{_title(account)} exceeded: {_state(account, rules)}."
+    return Refuse(reader.session, Message(fact, _way_out(account, reader)), account)
+
+
+def refusal_for_holds(account: Account, reader: Reader) -> Refuse:
+    rules = reader.rules
+    message = Message(
+        f"{_title(account)}: spent {spent(account, rules)} of {_hard(account, rules)}, and running "
+        f"turns hold the rest ({spell(account.held_micro_cents, rules.currency)}).",
+        f"Send this again when one ends, or make room: {_grant(account, reader)}",
     )
+    return Refuse(reader.session, message, account)
 
 
-def refusal(account: Account, rules: Rules, session: Session) -> Refuse:
-    if _is_plain(account) and account.level == "hard":
-        message = (
-            f"Budget exceeded: spent {_over(account, rules)}. "
-            "Reset the budget or raise HYDRA_ACP_BUDGETER_HARD to continue."
-        )
-        lift = _lift(account, rules, session)
-        return Refuse(message, f"{message} To lift it: {lift}", account)
-    message = (
-        f"{title(account)} exceeded: {_state(account, rules)}. {_way_out(account, rules, session)}"
+def refusal_offline(account: Account, reader: Reader, reason: str) -> Refuse:
+    message = Message(
+        f"{_title(account)} is shared, and the team's server can't be used: {reason}.",
+        "Send this again when it is back, or set TEAM_OFFLINE=allow to go by the last known total.",
     )
-    return Refuse(message, message, account)
+    return Refuse(reader.session, message, account)
 
 
-def refusal_for_holds(account: Account, rules: Rules, session: Session) -> Refuse:
-    message = (
-        f"{title(account)}: spent {spent(account, rules)} of {_hard(account, rules)}, and running "
-        f"turns hold the rest ({spell(account.held_micro_cents, rules.currency)}). "
-        f"Send this again when one ends, or make room: {_grant(account, session)}"
-    )
-    return Refuse(message, message, account)
+def cut_off(account: Account, reader: Reader) -> Message:
+    if account.budget.scope.ends_with_run:
+        return Message(f"Turn cut off. {run_spent(account, reader.rules)}")
+    fact = f"Turn cut off. {_title(account)}: {_state(account, reader.rules)}."
+    if account.budget.scope.ends_with_turn:
+        return Message(f"{fact} The next prompt starts at zero.")
+    return Message(fact, _way_out(account, reader))
 
 
-def refusal_offline(account: Account, reason: str) -> Refuse:
-    message = (
-        f"{title(account)} is shared, and the team's server can't be used: {reason}. Send this "
-        "again when it is back, or set TEAM_OFFLINE=allow to go by the last known total."
-    )
-    return Refuse(message, message, account)
+def cut_off_unasked(refused: Refuse) -> Message:
+    """For a turn that is running although its prompt would have been refused."""
+    advice = " ".join(filter(None, (refused.message.advice, refused.hint)))
+    return Message(f"Turn cut off. {refused.message.fact}", advice)
 
 
-def cut_off(account: Account, rules: Rules, session: Session) -> str:
-    text = f"Turn cut off. {title(account)}: {_state(account, rules)}."
-    if account.budget.per == "turn":
-        return f"{text} The next prompt starts at zero."
-    return f"{text} {_way_out(account, rules, session)}"
+def run_spent(account: Account, rules: Rules) -> str:
+    return f"Spent {spent(account, rules)} of the {_hard(account, rules)} that --max-cost allows."
 
 
-def other_currency(currency: str, rules: Rules) -> str:
-    return (
+def other_currency(currency: str, rules: Rules) -> Message:
+    return Message(
         f"This session reports its cost in {inert(currency)}, and the budget is in "
         f"{rules.currency}. That spend is not counted toward any limit; `budgeter status` lists it."
     )
 
 
-def unpriced(key: Unpriced, rules: Rules) -> str:
-    agent = clipped(key.agent) or "This agent"
-    unmetered = f"For a subscription, set UNMETERED={clipped(key.agent) or '*'}."
-    if not key.model:
-        return (
-            f"{agent} reports no cost, so its spend is not counted. Set ESTIMATE=true. {unmetered}"
-        )
-    return (
-        f'The model "{clipped(key.model)}" has no price, so only a cost that {agent} reports is '
-        f"counted. {how_to_price(key.model, rules)} {unmetered}"
+def unpriced(agent: str, model: str, rules: Rules) -> Message:
+    """Without a model, for an agent that reports no cost while ESTIMATE is off."""
+    name = clipped(agent) or "This agent"
+    unmetered = f"For a subscription, set UNMETERED={clipped(agent) or '*'}."
+    if not model:
+        fact = f"{name} reports no cost, so its spend is not counted."
+        return Message(fact, f"Set ESTIMATE=true. {unmetered}")
+    return Message(
+        f'The model "{clipped(model)}" has no price, so only a cost that {name} reports is '
+        "counted.",
+        f"{how_to_price(model, rules)} {unmetered}",
     )
 
 
@@ -128,6 +124,43 @@ def how_to_price(model: str, rules: Rules) -> str:
         f"Add [price:{glob}] to budgeter.conf, with INPUT, OUTPUT, CACHE_READ and CACHE_WRITE in "
         f"{rules.currency} for a million tokens.{bundled}"
     )
+
+
+def _soft_warning(account: Account, reader: Reader) -> Message:
+    rules = reader.rules
+    soft = spell_limit(account.budget.soft_micro_cents or 0, rules.currency)
+    lead = "Spent" if _is_plain(account) else f"{_title(account)}: spent"
+    fact = f"{lead} {spent(account, rules)} of {soft} soft"
+    if account.hard_micro_cents is None:
+        return Message(f"{fact}.")
+    fact += f" (hard: {_hard(account, rules)})."
+    if account.budget.scope.ends_with_turn:
+        return Message(fact, "Heads up — the turn will be cut off at the hard limit.")
+    advice = "Heads up — prompts will be rejected at the hard limit."
+    if _is_plain(account):
+        return Message(fact, advice)
+    if account.span.closes_ms:
+        advice += f" It starts again at {moment(account.span.closes_ms, rules)}."
+    return Message(fact, f"{advice} To raise it: {_remedy(account, reader)}")
+
+
+def _hard_warning(account: Account, reader: Reader) -> Message:
+    if _is_plain(account) and account.level == "hard":
+        return Message(
+            f"Spent {_over(account, reader.rules)}.",
+            "Further prompts will be rejected until the budget is reset.",
+        )
+    fact = f"{_title(account)}: {_state(account, reader.rules)}."
+    if account.budget.scope.ends_with_turn:
+        return Message(fact, f"To raise it for every turn: {_grant(account, reader)}")
+    return Message(fact, f"Further prompts will be rejected. {_way_out(account, reader)}")
+
+
+def _title(account: Account) -> str:
+    title = f'Budget "{account.budget.name}"'
+    if account.budget.scope.is_per_session:
+        return f"{title} for this {account.budget.per}"
+    return f"{title} for {inert(account.key.scope)}" if account.key.scope else title
 
 
 def _is_plain(account: Account) -> bool:
@@ -149,37 +182,38 @@ def _state(account: Account, rules: Rules) -> str:
     return f"used {account.turns} of {account.budget.turns} turns"
 
 
-def _way_out(account: Account, rules: Rules, session: Session) -> str:
-    lift = _lift(account, rules, session)
-    if account.closes_ms is None:
-        return f"It stays closed until it is lifted: {lift}"
-    return f"It reopens at {moment(account.closes_ms, rules)}. To lift it now: {lift}"
+def _way_out(account: Account, reader: Reader) -> str:
+    remedy, closes_ms = _remedy(account, reader), account.span.closes_ms
+    if closes_ms is None:
+        return f"It stays closed until it is lifted: {remedy}"
+    return f"It reopens at {moment(closes_ms, reader.rules)}. To lift it now: {remedy}"
 
 
-def _lift(account: Account, rules: Rules, session: Session) -> str:
+def _remedy(account: Account, reader: Reader) -> str:
     """A grant where a reset would forget a period's spend, or would change nothing."""
-    by_money = not account.is_out_of_turns
-    if by_money and (not _is_plain(account) or account.budget.hard_micro_cents == 0):
-        return _grant(account, session)
-    name = (
-        f" {quote(account.budget.name)}"
-        if len(rules.budgets) > 1 or account.budget.is_shared
-        else ""
-    )
-    return f"{session.command} reset{name}{_own_account(account, session)}"
+    budget = account.budget
+    is_reset_right = _is_plain(account) and budget.hard_micro_cents != 0
+    if not (is_reset_right or account.is_out_of_turns):
+        return _grant(account, reader)
+    configured = [each for each in reader.rules.budgets if not each.scope.ends_with_run]
+    needs_name = len(configured) > 1 or budget.is_shared
+    name = f" {quote(budget.name)}" if needs_name else ""
+    return f"{reader.command} reset{name}{_session_flag(account, reader)}"
 
 
-def _grant(account: Account, session: Session) -> str:
-    """Enough to cover the overshoot and a quarter of the limit more, in whole units."""
+def _grant(account: Account, reader: Reader) -> str:
+    """Enough to cover the overshoot and a quarter of the limit more, in round figures."""
     hard = account.hard_micro_cents or 0
     room = max(0, account.spent_micro_cents - hard) + max(1, hard // 4)
-    step = MICRO_CENTS if hard >= MICRO_CENTS or not hard else MICRO_CENTS // 100
+    step = MICRO_CENTS // 100 if 0 < hard < MICRO_CENTS else MICRO_CENTS
     amount = exact(-(-room // step) * step)
-    own = _own_account(account, session)
-    return f"{session.command} grant {amount} --budget {quote(account.budget.name)}{own}"
+    flags = f"--budget {quote(account.budget.name)}{_session_flag(account, reader)}"
+    return f"{reader.command} grant {amount} {flags}"
 
 
-def _own_account(account: Account, session: Session) -> str:
-    in_shell = not session.command.startswith("/")
-    needs_flag = in_shell and session.id and account.budget.per in ("session", "agent", "dir")
-    return f" --session {quote(inert(session.id))}" if needs_flag else ""
+def _session_flag(account: Account, reader: Reader) -> str:
+    """A slash command knows its session, and a shell has to be told."""
+    is_in_shell = reader.command == SHELL_COMMAND
+    if is_in_shell and reader.session.id and account.budget.scope.is_chosen_by_session:
+        return f" --session {quote(inert(reader.session.id))}"
+    return ""

@@ -1,1 +1,1 @@
-"""The running guard that every front end shares, and the commands on its state."""
+"""The running guard that every front end shares: `Guard.handle(event)`."""

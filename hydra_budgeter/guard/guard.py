@@ -1,347 +1,398 @@
-"""A ledger kept in step with the store and the settings, off the event loop."""
+"""The running guard: events in, effects out, with the store and the settings kept up."""
 
 import asyncio
 import logging
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from functools import partial
+import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from typing import Protocol
 
-from hydra_budgeter.core import alarms
-from hydra_budgeter.core.accounts import Account, Elsewhere, Session, Turn
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.decisions import Admit, CutOff, Effect, Notice, Refuse, Verdict, Warn
-from hydra_budgeter.core.dialects import NO_RESULT, Result
-from hydra_budgeter.core.facts import Facts
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.rules import Rules
+from hydra_budgeter import logs, pricing
+from hydra_budgeter.alerts.alerter import Alerter
+from hydra_budgeter.commands.choosing import Spender, find_book
+from hydra_budgeter.commands.orders import Clerk, Order
+from hydra_budgeter.core import events
+from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.effects import CutOff, Effect, EndRun, Notice, Refuse, Remind, Tell, Warn
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.meter import UNDER_HYDRA, Context, FrontEnd
+from hydra_budgeter.core.rows import Incident, Row
+from hydra_budgeter.core.rules import Rules, max_cost_budget
+from hydra_budgeter.core.session import Effects, Session
+from hydra_budgeter.core.sessions import Sessions, View
 from hydra_budgeter.core.text import inert
-from hydra_budgeter.guard import logs
-from hydra_budgeter.guard.extras import Extras
-from hydra_budgeter.guard.metering import Metering
-from hydra_budgeter.guard.problems import Problems, without_cancel
+from hydra_budgeter.guard.catch_up import CatchUp
+from hydra_budgeter.guard.health import Health
+from hydra_budgeter.guard.keeper import FRESH_SECONDS, Keeper
+from hydra_budgeter.guard.price_list import PriceList
+from hydra_budgeter.guard.problems import without_cancel
 from hydra_budgeter.guard.reload import LiveSettings
-from hydra_budgeter.guard.tasks import Tasks
 from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.records.meta import Record
 from hydra_budgeter.settings.load import Settings
-from hydra_budgeter.store import files
-from hydra_budgeter.store.events import KEPT, Event, append_events
-from hydra_budgeter.store.run_file import HYDRA, Run, RunFile
-from hydra_budgeter.store.state import Outcome, StateFile
-from hydra_budgeter.store.team.heard import read_heard
+from hydra_budgeter.store import old_files, runs
+from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.store import Outcome
 from hydra_budgeter.store.watcher import Watcher
+from hydra_budgeter.tasks import Tasks
+from hydra_budgeter.team.membership import Membership
 
 log = logging.getLogger(__name__)
 
-FLUSH_DELAY_SECONDS = 0.05
 TICK_SECONDS = 1.0
-"""How often a failed write is retried, and the files are checked in case the watcher missed."""
-FRESH_SECONDS = 1.5
-"""How long a prompt or a reading waits for an outside change to be taken in."""
+"""How often it gives a sign of life, retries a failed write, and looks for what it has missed."""
 
-ENDING_SECONDS = 0.1
-"""How long a turn whose agent has sent its closing cost is given to end by itself."""
-RESULT_SECONDS = 0.008
-"""The same for an unknown agent, whose cost may as well be from the middle of its turn."""
+
+class Host(Protocol):
+    """A front end. `handle` returns it the effects of its own events, and the rest come here."""
+
+    def carry_out(self, effect: Effect) -> None: ...
+
+    def settings_changed(self) -> None: ...
 
 
 class Guard:
-    """A front end brings it facts, and carries out what reaches `show` and `cancel`."""
+    """Enforces the budgets for one front end. Its ledger is its own."""
 
-    def __init__(self, home: Home, run_name: str, sees_results: bool = False) -> None:
-        self.home = home
-        self.show: Callable[[Effect], None] = lambda effect: None
-        self.cancel: Callable[[str], None] = lambda session: None
-        self.on_settings: Callable[[], None] = lambda: None
-        self.also_save: Callable[[], None] = lambda: None
-        """Called in the store's thread."""
-        self._sees_results = sees_results
-        self.run_file = RunFile(home, run_name)
-        self.tasks = Tasks()
-        self.is_connected = False
-        self._can_cancel = True
-        self._settings = LiveSettings(home)
-        self._store = StateFile(home)
-        self.ledger = Ledger(self._rules()._replace(budgets=()), Facts(), now_ms())
-        self.extras = Extras(home, self.ledger, self.carry, serves_metrics=run_name == HYDRA)
-        self.metering = Metering(self.ledger, self.carry, sees_results)
-        self._refreshes = 0
-        self._syncing = asyncio.Lock()
-        self._is_due = asyncio.Event()
-        self._events: list[Event] = []
-        self._problems = Problems()
-        # Its own thread, so that a slow answer from elsewhere never keeps a charge off the disk.
-        self._disk = ThreadPoolExecutor(1)
-        self._last_verdict: Verdict = Admit()
+    def __init__(
+        self, home: Home, host: Host, front_end: FrontEnd, max_cost_micro_cents: int | None = None
+    ) -> None:
+        self.home, self._host, self._front_end = home, host, front_end
+        self._max_cost_micro_cents, self._can_cancel = max_cost_micro_cents, True
+        self._settings, self._reloading = LiveSettings(home), asyncio.Lock()
+        is_hydras = front_end is UNDER_HYDRA
+        self._books = Bookkeeper(home, self._rules(), front_end.name if is_hydras else runs.PROXY)
+        self._ledger = ledger = self._books.ledger
+        self._keeper = Keeper(self._books, self._answered)
+        self._sessions = Sessions(Context(ledger, front_end, pricing.find_price))
+        self._catch_up = CatchUp(home, ledger, self._sessions, self._keeper.fresh)
+        self._prices = PriceList(ledger)
+        self._team = Membership(ledger, self._keeper.fresh, self._heard_from_team)
+        self._alerter = Alerter(home, ledger, self._team, serves_metrics=is_hydras)
+        self._health = Health(home, ledger, is_listed=front_end.makes_entries)
+        self._tasks = Tasks()
+        self._watcher: Watcher | None = None
+        self._is_catching_up = self._is_caught_up = False
+        self._last_refusal: Refuse | None = None
 
     @property
     def settings(self) -> Settings:
         return self._settings.current
 
+    @property
+    def unsaved_rows(self) -> list[Row]:
+        """For its own `status`, which is then right even on a full disk."""
+        return list(self._ledger.unwritten.values()) if self._health.save_failure else []
+
+    def view(self, session: SessionKey) -> View:
+        return self._sessions.view(session)
+
+    # Its life
+
     async def start(self) -> None:
-        with suppress(OSError):
-            files.make_folder(self.home.own)
-        paths = {self.home.state, self.home.conf, self.home.conf.resolve()}
-        self._watcher = Watcher(paths, self._look)
         logs.set_debug(self.settings.debug)
-        if self._settings.refusing:
-            log.error("%s", self._settings.refusing)
-        if self.settings.team_url:
-            self.ledger.heard = await asyncio.to_thread(read_heard, self.home)
-        await self.extras.prepare(self.settings)
-        await self.sync()
-        self.ledger.apply(self._rules(), now_ms())
-        self.extras.configure(self.settings)
-        self.tasks.spawn(self._flush_when_due())
-        self.tasks.spawn(self._tick())
+        if refusing := self._settings.refusing:
+            log.error("%s", refusing.text)
+        await asyncio.gather(
+            self._team.prepare(self.settings), self._alerter.prepare(self.settings)
+        )
+        await self._keeper.on_disk(self._health.give_sign_of_life)
+        await self._keeper.start()
+        self._configure()
+        self._watcher = Watcher({self.home.state, self.home.conf}, self._look)
+        self._tasks.spawn(self._tick())
 
-    async def stop(self, timeout_seconds: float, alert_seconds: float = 0.1) -> None:
-        self._watcher.stop()
-        self.is_connected = False
-        try:
-            async with asyncio.timeout(timeout_seconds):
-                await self.sync()
-                while self._problems.is_locked_out:
-                    await self.sync()
-        except TimeoutError:
-            log.error("The last charges could not be saved in time.")
-        self.run_file.release()
-        await self.extras.stop(alert_seconds)
-        await self.tasks.finish(0)
+    async def stop(self, save_seconds: float, alert_seconds: float = 0.1) -> None:
+        if self._watcher:
+            self._watcher.stop()
+        self._team.stop_heartbeat()
+        await self._save_last(save_seconds)
+        await self._alerter.finish(alert_seconds)
+        if self._team.link:
+            await self._team.link.leave()
+            await self._save_last(save_seconds / 4)
+        self._health.report_unsaved()
+        self._tasks.cancel()
+        self._keeper.stop()
+        self._health.leave()
 
-    def set_feed(self, can_cancel: bool) -> None:
+    async def set_connected(self, is_connected: bool) -> None:
+        self._health.is_connected = is_connected
+        self._is_caught_up &= is_connected
+        await self._keeper.sync()
+
+    async def set_can_cancel(self, can_cancel: bool) -> None:
+        """For hydra's guard, where it depends on the feed."""
         self._can_cancel = can_cancel
-        self.carry(self.ledger.apply(self._rules(), now_ms()))
+        self._ledger.apply_rules(self._rules())
+        await self._keeper.fresh()
 
-    # For the front ends
+    async def _save_last(self, seconds: float) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._keeper.sync()
+                while self._books.outcome.is_locked_out:
+                    await self._keeper.sync()
 
-    async def fresh(self) -> None:
-        """Take in a reset, an edit or another process's spend, even if the watcher is late."""
-        if self._is_stale():
-            await asyncio.wait([self.tasks.spawn(self._refresh())], timeout=FRESH_SECONDS)
+    # Events
 
-    async def admit(self, session: Session, joins_turn: bool = False) -> Verdict:
-        """Never raises."""
-        verdict = await self._verdict(session, joins_turn)
-        if isinstance(verdict, Refuse):
-            budget = verdict.account.budget.name if verdict.account else ""
-            self.note(
-                Event(now_ms(), "refusal", verdict.message, session.id, budget), verdict.account
-            )
-        self.save_soon()
-        return verdict
-
-    async def admit_started(self, session: Session) -> None:
-        """A turn has started without passing the gate. Cancel it where a prompt is refused."""
-        verdict = await self._verdict(session, joins_turn=False)
-        if isinstance(verdict, Refuse):
-            self.carry(self.ledger.cut_started(session, verdict))
-
-    async def _verdict(self, session: Session, joins_turn: bool) -> Verdict:
-        """After an internal error the last verdict stands."""
+    async def handle(self, event: events.Event) -> list[Effect]:
+        """Never raises. After an internal error at the gate, the last verdict stands."""
         try:
-            await self.fresh()
-            if not joins_turn:
-                self.end_turn(session)
-            refusing = self._settings.refusing
-            verdict = (
-                Refuse(refusing, refusing) if refusing else await self._decide(session, joins_turn)
-            )
-            self._last_verdict = verdict
+            with self._sessions.in_use(self._sessions.needed_by(event)):
+                await self._prepare(event)
+                if isinstance(event, events.PromptArrived):
+                    return await self._gate(event)
+                return self._decide(event, events.Clearance(self._obstacle()))
         except Exception:
-            log.exception("Internal error at the gate; the last verdict stands.")
-        return self._last_verdict
+            log.exception("Internal error; the guard carries on.")
+        if isinstance(event, events.PromptArrived) and self._last_refusal:
+            return [self._last_refusal._replace(session=event.session)]
+        return []
 
-    async def _decide(self, session: Session, joins_turn: bool) -> Verdict:
-        if link := self.extras.link:
-            verdict = await link.team.admit(session, joins_turn, self.settings.refuses_offline)
-            if link.team.gate_failure:
-                self._update_problems()  # in time to be told with this prompt
-        else:
-            verdict = self.ledger.admit(session, now_ms(), joins_turn)
-        if isinstance(verdict, Admit):
-            self.carry(alarms.last_turns(self.ledger, session))
-        return verdict
+    async def _prepare(self, event: events.Event) -> None:
+        """All that has to be waited for, so that the decision itself is one step."""
+        await self._fresh()
+        if isinstance(event, events.SessionEvent) and not self._prices.is_loaded:
+            await self._prices.prepare(event, self.view(event.session))
+        if isinstance(event, events.Loaded) and not self._front_end.makes_entries:
+            await self._take_old_meter_total(event.session)
 
-    async def observe(self, session: Session, reading: Reading) -> None:
-        await self.fresh()  # or spend that follows a reset would be voided by it
-        self.carry(self.ledger.observe(session, reading, now_ms()))
+    async def _take_old_meter_total(self, session: SessionKey) -> None:
+        if self.view(session).tally is None:
+            currency = self._ledger.rules.currency
+            if counted := await asyncio.to_thread(
+                old_files.meter_total, self.home, session, currency
+            ):
+                self._ledger.post(counted)
 
-    def end_turn(
-        self, session: Session, result: Result = NO_RESULT, at_most: int | None = None
-    ) -> None:
-        if session.turn:
-            session.turn.is_cut_off = True  # it is over: nothing is left to cancel
-            self.metering.finish(session, result, at_most)
-            self.ledger.end_turn(session, now_ms())
-            self.save_soon()
+    async def _gate(self, prompt: events.PromptArrived) -> list[Effect]:
+        started, session = time.perf_counter(), self._sessions.open(prompt.session)
+        if self._obstacle():
+            await self._keeper.sync()
+        async with AsyncExitStack() as stack:
+            if self._books.outcome.has_neighbours and self._is_raced_for(session):
+                await stack.enter_async_context(self._keeper.alone_at_the_gate())
+            clearance = events.Clearance(self._obstacle())
+            if self._team.link and not clearance.obstacle:
+                clearance = await self._team.link.clear(session, session.needs_hold(prompt))
+                self._update_health()
+            effects = self._decide(prompt, clearance)
+        self._last_refusal = next((each for each in effects if isinstance(each, Refuse)), None)
+        if self._alerter.metrics:
+            self._alerter.metrics.gate_seconds.observe(time.perf_counter() - started)
+        untold = self._health.problems.take_untold() if prompt.has_audience else []
+        return [*(Tell(prompt.session, problem.text) for problem in untold), *effects]
 
-    def close(self, session: Session) -> None:
-        self.end_turn(session)
-        self.metering.forget(session)
-        self.ledger.close(session, now_ms())
-        self.save_soon()
+    def _is_raced_for(self, session: Session) -> bool:
+        """Whether admitting a prompt takes something that another process's could take too."""
+        local = [each.budget for each in session.accounts if not each.budget.is_shared]
+        holds = session.reserve_micro_cents != 0
+        is_contested = any(
+            budget.turns is not None or (holds and budget.hard_micro_cents is not None)
+            for budget in local
+            if not budget.scope.is_per_session
+        )
+        return is_contested and not self._books.outcome.failure
 
-    def carry(self, effects: list[Effect]) -> None:
-        self.save_soon()
+    def _obstacle(self) -> Message | None:
+        """A run that could record nothing would forget its spend, so it may not start spending."""
+        if not self._front_end.makes_entries:
+            return None
+        failure = self._health.save_failure
+        if failure and not self._health.has_saved and self._front_end is not UNDER_HYDRA:
+            fact = f"The budgeter refuses prompts, as it can't record their cost. {failure.fact}"
+            return Message(fact, failure.advice)
+        return self._settings.refusing
+
+    def _decide(self, event: events.Event, clearance: events.Clearance) -> list[Effect]:
+        effects = self._recorded(self._sessions.handle(event, now_ms(), clearance))
+        self._keeper.save_soon()
+        if self._team.link:
+            self._team.link.publish_soon()
+        return effects
+
+    def _recorded(self, effects: Effects) -> list[Effect]:
+        """Put effects on record, and keep back those that are the guard's own to carry out."""
         for effect in effects:
             match effect:
-                case Warn(session, level, text, account):
-                    self.note(Event(now_ms(), level, text, session, account.budget.name), account)
-                case Notice(session, text):
-                    self.note(Event(now_ms(), "notice", text, session))
-                case CutOff(session):
-                    live = self.ledger.sessions.get(session)
-                    if live and live.turn and self._can_cancel:
-                        self.tasks.spawn(self._cut_off(live, live.turn, effect))
-                    continue
-            self.show(effect)
+                case Remind(after_ms, event):
+                    self._tasks.spawn(self._remind(after_ms, event))
+                case Refuse(session, message, account):
+                    self._note("refusal", message, session, account)
+                case Warn(session, level, message, account):
+                    self._note(level, message, session, account)
+                case CutOff(session, message, account):
+                    self._note("cutoff", message, session, account)
+                case Notice(session, message):
+                    self._note("notice", message, session)
+                case EndRun(message):
+                    log.info("%s", message.text)
+        return [effect for effect in effects if not isinstance(effect, Remind)]
 
-    async def _cut_off(self, session: Session, turn: Turn, cut: CutOff) -> None:
-        """A turn that was complete when its cost reached a limit is not said to be cut off."""
-        gauge = self.metering.gauge(session)
-        if gauge.is_reported:
-            await asyncio.sleep(ENDING_SECONDS if gauge.dialect.reports_cost else RESULT_SECONDS)
-        if session.turn is turn:  # or the cancel would hit the next one
-            budget = cut.account.budget.name if cut.account else ""
-            self.note(Event(now_ms(), "cutoff", cut.text, cut.session, budget), cut.account)
-            self.show(cut)
-            await asyncio.sleep(0)  # the reason goes out first
-        if session.turn is turn:
-            self.cancel(session.id)
+    def _note(
+        self, kind: str, message: Message, session: SessionKey, account: Account | None = None
+    ) -> None:
+        budget = account.budget.name if account else ""
+        self._announce(self._ledger.note(kind, message, now_ms(), session, budget), account)
+        self._keeper.save_soon()
 
-    def note(self, event: Event, account: Account | None = None) -> None:
-        where = f" in {inert(event.session)}" if event.session else ""
-        log.info("%s%s: %s", event.kind, where, event.text)
-        self.extras.note(event, account)
-        self._events = [*self._events[-KEPT:], event]
-        self.save_soon()
+    def _announce(self, incident: Incident, account: Account | None = None) -> None:
+        where = f" in {inert(incident.session)}" if incident.session else ""
+        log.info("%s%s: %s", incident.kind, where, incident.text)
+        self._alerter.note(incident, account)
 
-    def take_news(self) -> list[str]:
-        """What no person has been shown yet, for the next one who sends a prompt."""
-        unseen = [warned.unseen for warned in alarms.take_unseen(self.ledger)]
-        return self._problems.take_untold() + unseen
+    async def _remind(self, after_ms: int, event: events.Event) -> None:
+        await asyncio.sleep(after_ms / 1000)
+        await self._handle_own(event)
 
-    def save_soon(self) -> None:
-        self._is_due.set()
-        if self.extras.link:
-            self.extras.link.publish_soon()
+    async def _handle_own(self, event: events.Event) -> None:
+        for effect in await self.handle(event):
+            self._host.carry_out(effect)
+
+    def _check_limits(self, is_from_team: bool = False) -> None:
+        for effect in self._recorded(
+            self._sessions.handle(events.LedgerChanged(is_from_team), now_ms())
+        ):
+            self._host.carry_out(effect)
+
+    def notice(self, session: SessionKey, message: Message) -> None:
+        """Put on record something that only the front end can know."""
+        self._note("notice", message, session)
+
+    # hydra's records
+
+    @asynccontextmanager
+    async def catching_up(self) -> AsyncIterator[None]:
+        """Read all the records. Their warnings wait until the body has read live sessions' too."""
+        self._is_catching_up = True
+        try:
+            is_read = await self._catch_up.all_sessions()
+            yield
+            self._is_caught_up = is_read
+        finally:
+            self._is_catching_up = False
+        await self._handle_own(events.RecordsDone())
+
+    async def read_records(self, session: SessionKey, live: Record | None = None) -> Record | None:
+        """Find out whose a session is, and count what it spent unseen. None if nobody knows it."""
+        found = await self._catch_up.one_session(session.id, live)
+        if found and session in self._sessions.live:
+            record, who = found
+            described = events.Described(session, who, "", record.context_tokens, record.updated_ms)
+            await self._handle_own(described)
+        if not self._is_catching_up:
+            await self._handle_own(events.RecordsDone())
+        return found[0] if found else None
+
+    # Slash commands
+
+    async def sync(self) -> None:
+        await self._fresh()
+        await self._keeper.sync()
+
+    async def obey(self, order: Order, session: SessionKey) -> str:
+        """Raises UserError. In a session, a PER=session budget means that session's account."""
+        with self._sessions.in_use([session]):
+            await self.sync()
+            spender = Spender(session, self.view(session).who)
+            book = find_book(self._ledger, order.budget) if order.budget else None
+            is_own = order.kind == "grant" or (book and book.budget.scope.is_per_session)
+            team = self._team.link.team if self._team.link else None
+            find_spender = (lambda: spender) if is_own else None
+            clerk = Clerk(self._ledger, team, self._keeper.sync, find_spender, self._is_caught_up)
+            text, budget = await clerk.carry_out(order)
+        self._announce(self._ledger.note(order.kind, Message(text), now_ms(), session, budget))
+        await self._keeper.sync()
+        return text
 
     # Keeping in step
 
-    async def sync(self) -> None:
-        """Write what is pending, and adopt what others wrote."""
-        await asyncio.shield(self.tasks.spawn(self._sync()))
-
-    def run(self) -> Run:
-        busy = {
-            account
-            for session in self.ledger.sessions.values()
-            if session.turn or session.estimate_micro_cents
-            for account in session.accounts
-        }
-        live = {account.key: account.only_here() for account in busy}
-        return Run(
-            self.ledger.rules,
-            getattr(self.ledger.rules.zone, "key", None) or "",
-            self.is_connected,
-            self._settings.refusing,
-            self._problems.current,
-            {key: figures for key, figures in live.items() if figures != Elsewhere()},
-        )
-
     def _rules(self) -> Rules:
         rules = self.settings.rules
-        if self._sees_results and self.settings.estimate is None:
+        if not self._front_end.makes_entries:
+            return rules._replace(budgets=(), strict=False, estimate=True)
+        if self._front_end.sees_results and self.settings.estimate is None:
             rules = rules._replace(estimate=True)
-        return rules if self._can_cancel else rules._replace(strict=False)
+        if self._max_cost_micro_cents is not None:
+            run_budget = max_cost_budget(self._max_cost_micro_cents)
+            rules = rules._replace(budgets=(run_budget, *rules.budgets))
+        return rules if self._can_cancel else rules._replace(strict=False, can_cancel=False)
 
-    def _is_stale(self) -> bool:
-        return (
-            self._store.has_changed()
-            or self._store.refreshes != self._refreshes
-            or self._settings.has_changed()
-        )
+    async def _fresh(self) -> None:
+        if self._settings.has_changed() or self._reloading.locked():
+            await asyncio.wait([self._tasks.spawn(self._reload())], timeout=FRESH_SECONDS)
+        await self._keeper.fresh()
 
     def _look(self) -> None:
-        if self._is_stale():
-            self.tasks.spawn(self._refresh())
+        if self._settings.has_changed() or self._books.is_behind():
+            self._tasks.spawn(self._fresh())
 
     async def _tick(self) -> None:
         while True:
             await asyncio.sleep(TICK_SECONDS)
-            if self.extras.metrics_problem:
-                self.extras.serve_metrics()
-                self.save_soon()
-            if self._problems.failed_saves or self._is_stale() or self.run_file.is_missing():
-                self.save_soon()
-
-    async def _flush_when_due(self) -> None:
-        while True:
-            await self._is_due.wait()
-            await asyncio.sleep(FLUSH_DELAY_SECONDS)
-            await asyncio.wait([self.tasks.spawn(self._sync())])
-
-    async def _refresh(self) -> None:
-        async with self._syncing:
-            if self._is_stale():
-                await self._exchange()
-
-    async def _sync(self) -> None:
-        async with self._syncing:
-            await self._exchange()
-
-    async def _exchange(self) -> None:
-        if self._settings.has_changed():
-            await self._reload()
-        self._is_due.clear()
-        self._update_problems()
-        events, self._events = self._events, []
-        work = partial(self._save, self.ledger.take_pending(), events, self.run())
-        outcome = await asyncio.get_running_loop().run_in_executor(self._disk, work)
-        self._refreshes = self._store.refreshes
-        self._problems.note_save(outcome)
-        if outcome.facts is not None and (effects := self.ledger.adopt(outcome.facts, now_ms())):
-            self.carry(effects)
-        self._report(outcome)
-        self._update_problems()
-
-    def _save(self, changes: Facts, events: list[Event], run: Run) -> Outcome:
-        # The run file goes first: for a moment `status` may miss an estimate, but never doubles it.
-        self.run_file.publish(run)
-        outcome = self._store.sync(changes)
-        self.also_save()
-        if events:
-            append_events(self.home, events)
-        return outcome
+            if self._alerter.problem:
+                self._alerter.configure(self.settings)
+                self._update_health()
+            if self._books.outcome.failure or self._books.outcome.problems:
+                self._keeper.save_soon()
+            self._look()
+            # By way of the store's thread, so that a guard that is stuck there falls silent too.
+            await self._keeper.on_disk(self._health.give_sign_of_life)
 
     async def _reload(self) -> None:
-        signature, settings = await asyncio.to_thread(self._settings.read)
-        if isinstance(settings, Settings):
-            await self.extras.prepare(settings)
-        self._settings.accept((signature, settings))
-        if self._settings.refusing:
-            log.error("%s", self._settings.refusing)
-        elif not self._settings.error:
-            log.info("Settings reloaded.")
-            logs.set_debug(self.settings.debug)
-            self.carry(self.ledger.apply(self._rules(), now_ms()))
-            self.extras.configure(self.settings)
-            self.on_settings()
+        async with self._reloading:
+            if not self._settings.has_changed():
+                return
+            signature, settings = await asyncio.to_thread(self._settings.read)
+            if isinstance(settings, Settings):
+                await asyncio.gather(self._team.prepare(settings), self._alerter.prepare(settings))
+            self._settings.accept((signature, settings))
+            if refusing := self._settings.refusing:
+                log.error("%s", refusing.text)
+            elif not self._settings.error:
+                log.info("Settings reloaded.")
+                logs.set_debug(self.settings.debug)
+                self._ledger.apply_rules(self._rules())
+                await self._keeper.sync()
+                self._configure()
+                self._host.settings_changed()
+            self._update_health()
 
-    def _report(self, outcome: Outcome) -> None:
-        for note in outcome.notes:
-            log.info("%s", note)
-        if outcome.was_removed:
-            self.note(Event(now_ms(), "reset", "The state file was removed, which is a reset."))
-        elif outcome.was_reset:
-            log.info("reset: spend starts again at zero.")
-        if outcome.recovery:
-            self.note(Event(now_ms(), "recovery", outcome.recovery))
-            self._problems.tell(outcome.recovery)
+    def _configure(self) -> None:
+        self._team.configure(self.settings)
+        self._alerter.configure(self.settings)
+        if self._ledger.rules.estimate and self._front_end.makes_entries:
+            self._prices.start_loading()
+        self._update_health()
 
-    def _update_problems(self) -> None:
-        found = [*self._settings.problems, *self.extras.problems]
-        found += [] if self._can_cancel else without_cancel(self.settings.rules)
-        if self._problems.update(found):
-            self.save_soon()
+    def _answered(self, outcome: Outcome) -> None:
+        for incident in outcome.incidents:
+            self._announce(incident)
+        self._health.note(outcome)
+        facts = self._ledger.facts
+        if self._is_caught_up and facts.caught_up.era < facts.era:
+            # It has followed every session up to this reset, so no record need be split by time.
+            self._ledger.post(facts.caught_up._replace(era=facts.era))
+            self._keeper.save_soon()
+        if not self._ledger.needs_answer(now_ms()):
+            self._check_limits()
+        self._update_health()
+
+    def _heard_from_team(self) -> None:
+        link = self._team.link
+        if link and link.is_in_touch:
+            self._check_limits(is_from_team=True)
+            self._alerter.note_shared(link.team.accounts())
+        if self._ledger.unwritten:
+            self._keeper.save_soon()
+        self._update_health()
+
+    def _update_health(self) -> None:
+        others = [self._alerter.problem, self._team.link.problem if self._team.link else None]
+        if not self._can_cancel:
+            others.append(without_cancel(self.settings.rules))
+        problems = [*self._settings.problems, *filter(None, others)]
+        if self._health.update(problems, self._settings.refusing):
+            self._tasks.spawn(self._keeper.on_disk(self._health.give_sign_of_life))

@@ -1,31 +1,45 @@
 """Prices for an event loop: the bundled data is loaded in a thread, and only if it is needed."""
 
 import asyncio
-from collections.abc import Callable
 
 from hydra_budgeter import pricing
+from hydra_budgeter.core import events
 from hydra_budgeter.core.dialects import ALIASES
-from hydra_budgeter.core.prices import Price
-from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.home import now_ms
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.sessions import View
 
 
 class PriceList:
-    def __init__(self, rules: Callable[[], Rules]) -> None:
-        self._rules = rules
+    """Sees to it that the core never waits for the price data when it asks for a price."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
         self._loading: asyncio.Future[object] | None = None
 
+    @property
+    def is_loaded(self) -> bool:
+        return self._loading is not None and self._loading.done()
+
     def start_loading(self) -> None:
-        if self._loading is None and self._rules().currency == pricing.BUNDLED_CURRENCY:
+        if self._loading is None and self._ledger.rules.currency == pricing.BUNDLED_CURRENCY:
             self._loading = asyncio.get_running_loop().run_in_executor(None, pricing.load)
 
-    async def prepare(self, *names: str) -> None:
-        """After this, `find` doesn't block for these names."""
-        real = [name for name in names if name not in ALIASES]
-        if real and not any(map(self._rules().own_price, real)):
+    async def prepare(self, event: events.SessionEvent, session: View) -> None:
+        rules = self._ledger.rules
+        models = [model for model in self._priced_by(event, session) if model not in ALIASES]
+        if rules.is_metered(session.who.agent) and not all(map(rules.own_price, models)):
             self.start_loading()
-            if self._loading and not self._loading.done():
+            if self._loading:
                 await asyncio.shield(self._loading)
 
-    def find(self, *names: str) -> Price | None:
-        return pricing.find_price(names, self._rules(), now_ms())
+    def _priced_by(self, event: events.SessionEvent, session: View) -> list[str]:
+        """The models whose prices this event may need."""
+        model = session.who.model
+        if isinstance(event, events.TurnEnded) and event.result.tokens:
+            return [share.model for share in event.result.models] or [model]
+        if isinstance(event, events.UsageReported) and self._ledger.rules.estimate:
+            model = event.update.model or model
+            if model in ALIASES:
+                model = self._ledger.facts.habit(session.who.agent).model
+            return [] if event.reading and event.update.has_cost else [model]
+        return []

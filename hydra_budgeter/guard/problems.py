@@ -2,56 +2,43 @@
 
 import logging
 
+from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.store.state import Outcome
 
 log = logging.getLogger(__name__)
 
-_NO_CANCEL = (
+_NO_CANCEL = Message(
     "The intercept feed can't see a turn end or cancel it, so STRICT is off and PER=turn "
-    "budgets only warn. Use FEED=auto, with a daemon that offers session/attach."
+    "budgets only warn.",
+    "Use FEED=auto, with a daemon that offers session/attach.",
 )
 _MAX_UNTOLD = 30
 
 
-def without_cancel(rules: Rules) -> list[str]:
-    needs_it = rules.strict or any(budget.per == "turn" for budget in rules.budgets)
-    return [_NO_CANCEL] if needs_it else []
+def without_cancel(rules: Rules) -> Message | None:
+    needs_it = rules.strict or any(budget.scope.ends_with_turn for budget in rules.budgets)
+    return _NO_CANCEL if needs_it else None
 
 
 class Problems:
     """Each is logged when it appears, listed while it lasts, and told to one person."""
 
     def __init__(self) -> None:
-        self.current: tuple[str, ...] = ()
-        self.failed_saves = 0
-        self.is_locked_out = False
-        self._save_failure = ""
-        self._untold: list[str] = []
+        self.current: tuple[Message, ...] = ()
+        self._untold: list[Message] = []
 
-    def note_save(self, outcome: Outcome) -> None:
-        self.failed_saves = self.failed_saves + 1 if outcome.failure else 0
-        self._save_failure, self.is_locked_out = outcome.failure, outcome.is_locked_out
-
-    def update(self, found: list[str]) -> bool:
-        """Says whether anything changed."""
-        # One lost race for the lock is no news.
-        if self.failed_saves > self.is_locked_out:
-            found = [*found, self._save_failure]
-        if tuple(found) == self.current:
-            return False
+    def update(self, found: list[Message]) -> None:
         solved = set(self.current) - set(found)
-        self._untold = [text for text in self._untold if text not in solved]
-        for text in found:
-            if text not in self.current:
-                log.warning("%s", text)
-                self.tell(text)
+        self._untold = [problem for problem in self._untold if problem not in solved]
+        for problem in found:
+            if problem not in self.current:
+                log.warning("%s", problem.text)
+                self.tell(problem)
         self.current = tuple(found)
-        return True
 
-    def tell(self, text: str) -> None:
-        self._untold = [*self._untold[-_MAX_UNTOLD:], text]
+    def tell(self, message: Message) -> None:
+        self._untold = [*self._untold[-_MAX_UNTOLD:], message]
 
-    def take_untold(self) -> list[str]:
+    def take_untold(self) -> list[Message]:
         untold, self._untold = self._untold, []
         return untold

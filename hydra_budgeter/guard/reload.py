@@ -4,6 +4,7 @@ import time
 from contextlib import suppress
 
 from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.messages import Message
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings.load import Settings, load
 from hydra_budgeter.settings.unchecked import rules_without_limits
@@ -14,6 +15,8 @@ _SAVE_SECONDS = 0.05
 
 
 class LiveSettings:
+    """The last good settings, and the error in the file if it has one."""
+
     def __init__(self, home: Home) -> None:
         self._home, self._path = home, home.conf
         self._signature: files.Signature = None
@@ -35,7 +38,8 @@ class LiveSettings:
             return signature, load(self._home)
         except UserError as error:
             return signature, error
-        except Exception as error:  # exiting would leave every session unguarded
+        except Exception as error:
+            # Exiting would leave every session unguarded.
             return signature, UserError(f"Can't read {self._path}: {type(error).__name__}.")
 
     def accept(self, result: tuple[files.Signature, Settings | UserError]) -> None:
@@ -46,17 +50,17 @@ class LiveSettings:
             self.current, self.error, self.were_ever_good = settings, "", True
 
     @property
-    def refusing(self) -> str:
-        """Why every prompt is refused; empty once there have been good settings."""
+    def refusing(self) -> Message | None:
+        """Why every prompt is refused; None once there have been good settings."""
         if self.were_ever_good:
-            return ""
-        return f"The budgeter refuses prompts until its settings are fixed. {self.error}"
+            return None
+        return Message(f"The budgeter refuses prompts until its settings are fixed. {self.error}")
 
     @property
-    def problems(self) -> tuple[str, ...]:
+    def problems(self) -> list[Message]:
         if self.error and self.were_ever_good:
-            return (f"{self.error} The last good settings stay in force.",)
-        return self.current.warnings
+            return [Message(f"{self.error} The last good settings stay in force.")]
+        return [Message(warning) for warning in self.current.warnings]
 
     def _look(self) -> files.Signature:
         with suppress(OSError):

@@ -13,12 +13,16 @@ DEFAULT_URL = "http://127.0.0.1:8765"
 
 
 class RestError(Exception):
+    """A request that failed. Its message never holds the token."""
+
     def __init__(self, reason: str, status: int = 0) -> None:
         super().__init__(reason)
         self.status = status
 
 
 class Endpoint(NamedTuple):
+    """A daemon's addresses, and the token for them."""
+
     url: str
     ws_url: str
     token: str

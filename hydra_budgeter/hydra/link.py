@@ -2,22 +2,22 @@
 
 import asyncio
 import logging
-import time
 from functools import partial
 
-from hydra_budgeter.core.counting import member, text_at
-from hydra_budgeter.core.decisions import Refuse
-from hydra_budgeter.guard.acp import STEERING, Json, refusal_result
-from hydra_budgeter.guard.guard import Guard
-from hydra_budgeter.guard.tasks import Tasks
+from hydra_budgeter.acp.incoming import PROMPT, STEERING
+from hydra_budgeter.acp.outgoing import refusal_result
+from hydra_budgeter.acp.shapes import Json, member, text_at
+from hydra_budgeter.core.effects import Refuse, Tell
+from hydra_budgeter.core.events import ClientJoined, Closed, PromptArrived, Stopping, TurnEnded
+from hydra_budgeter.guard.guard import Guard, Host
 from hydra_budgeter.hydra import slash
-from hydra_budgeter.hydra.catch_up import catch_up
 from hydra_budgeter.hydra.endpoint import Endpoint
 from hydra_budgeter.hydra.feed import Feed
 from hydra_budgeter.hydra.roster import Followed, Roster
 from hydra_budgeter.hydra.sweep import Sweep
 from hydra_budgeter.hydra.voice import Voice
 from hydra_budgeter.hydra.wire import CallError, Wire
+from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.version import __version__
 
 log = logging.getLogger(__name__)
@@ -25,18 +25,23 @@ log = logging.getLogger(__name__)
 PATIENCE_SECONDS = 4.0
 """How long a prompt waits for facts. Then it is decided on what is known."""
 HANDSHAKE_SECONDS = 10.0
+_FIRST_LOOK_SECONDS = 2.0
+_LAST_READINGS_SECONDS = 0.2
+"""How long the readings that were received before a connection ended have to be counted."""
 _NEW_SESSION_PAUSES_SECONDS = (0.005, 0.01, 0.02, 0.05, 0.1)
 """hydra announces a new session a moment before it can describe it."""
 _CONTINUE: Json = {"action": "continue"}
 
 
 class Link:
-    def __init__(self, guard: Guard, wire: Wire, endpoint: Endpoint) -> None:
+    """Routes what the daemon sends, and answers each of its requests."""
+
+    def __init__(self, guard: Guard, host: Host, wire: Wire, endpoint: Endpoint) -> None:
         self._guard, self._wire, self._endpoint = guard, wire, endpoint
-        self._tasks, self._upkeep = Tasks(), Tasks()
-        self._roster = Roster(guard, wire, endpoint, self._tasks)
+        self._roster = Roster(guard, host, wire, endpoint)
+        self._tasks, self._upkeep = self._roster.tasks, Tasks()
         self._feed = Feed(guard, self._roster)
-        self._voice = Voice(guard, self._roster, self._tasks)
+        self.voice = Voice(self._roster)
         self._sweep = Sweep(guard, self._roster, endpoint)
         self._caught_up = asyncio.Event()
         self._offers_attach = False
@@ -44,34 +49,31 @@ class Link:
 
     async def serve(self) -> None:
         """Until the connection ends. Raises CallError if the handshake fails."""
-        guard = self._guard
-        guard.cancel = self._voice.cancel
-        guard.show, guard.on_settings = self._voice.show, self._on_settings
         reader = self._upkeep.spawn(self._wire.read(self._handle))
-        self._upkeep.spawn(self._catch_up())
         try:
             await self._shake_hands()
-            self._on_settings()
-            self._upkeep.spawn(self._sweep.follow_the_list())
+            self.follow_settings()
+            self._upkeep.spawn(self._follow_sessions())
             self._upkeep.spawn(self._sweep.follow_new_folders())
             await asyncio.shield(reader)
         finally:
-            await self._tasks.finish(0.2)  # readings already received are still counted
-            await self._upkeep.finish(0)
-            self._wire.close()
-            for followed in self._roster.followed.values():
-                guard.close(followed.session)
-            self._roster.followed.clear()
+            await self._tasks.finish(_LAST_READINGS_SECONDS)
+            self._upkeep.cancel()
+            await self._guard.handle(Stopping())
+
+    def follow_settings(self) -> None:
+        if self._guard.settings.feed != self._feed_setting:
+            self._feed_setting = self._guard.settings.feed
+            self._upkeep.spawn(self._change_feed())
 
     async def _shake_hands(self) -> None:
         info = {"name": self._endpoint.name, "version": __version__}
         hello: Json = {"protocolVersion": 1, "clientCapabilities": {}, "clientInfo": info}
         result = await self._wire.call("initialize", hello, HANDSHAKE_SECONDS)
         offer = member(result, "agentCapabilities", "sessionCapabilities", "attach")
-        self._offers_attach = self._voice.can_broadcast = offer not in (None, False)
+        self._offers_attach = self.voice.can_broadcast = offer not in (None, False)
         await self._declare()
-        self._guard.is_connected = True
-        self._guard.save_soon()
+        await self._guard.set_connected(True)
         self._upkeep.spawn(self._register_commands())
 
     async def _declare(self) -> None:
@@ -81,12 +83,13 @@ class Link:
             "lifecycle:session.opened",
             "lifecycle:session.closed",
         ]
-        if not uses_attach:  # a last resort, as it can hang a streaming session
+        if not uses_attach:
+            # This is a last resort, as it can hang a streaming session.
             intercepts.insert(1, "response:session/update")
         if self._offers_attach:
             intercepts += ["lifecycle:session.starting", f"request:{STEERING}"]
         self._roster.uses_attach = uses_attach
-        self._guard.set_feed(can_cancel=uses_attach)
+        await self._guard.set_can_cancel(uses_attach)
         await self._wire.call(
             "hydra-acp/transformer/initialize", {"intercepts": intercepts}, HANDSHAKE_SECONDS
         )
@@ -96,7 +99,8 @@ class Link:
         """On the same connection: hanging up would admit prompts meanwhile."""
         await self._declare()
         for followed in list(self._roster.followed.values()):
-            followed.is_joined = False  # a chain keeps the intercepts that it was joined with
+            # A chain keeps the intercepts that it was joined with.
+            followed.is_joined = False
             self._sweep.consider(followed.id)
 
     async def _register_commands(self) -> None:
@@ -107,21 +111,19 @@ class Link:
         else:
             self._roster.slash = f"/hydra {self._endpoint.name.removeprefix('hydra-acp-')}"
 
-    async def _catch_up(self) -> None:
+    async def _follow_sessions(self) -> None:
+        # Live sessions are joined at once, as reading many records can take a while.
+        first_look = self._upkeep.spawn(self._sweep.look_at_all())
         try:
-            await catch_up(self._guard)
+            async with self._guard.catching_up():
+                await asyncio.wait([first_look], timeout=_FIRST_LOOK_SECONDS)
         finally:
             self._caught_up.set()
+            self._upkeep.spawn(self._sweep.follow_the_list())
 
-    def _on_settings(self) -> None:
-        if self._guard.ledger.rules.estimate:
-            self._guard.metering.prices.start_loading()
-        if self._guard.settings.feed != self._feed_setting:
-            self._feed_setting = self._guard.settings.feed
-            self._upkeep.spawn(self._change_feed())
-
-    def _handle(self, method: str, params: object, request_id: object) -> None:
-        session_id = text_at(params, "sessionId")  # the one in `envelope` is the agent's own
+    async def _handle(self, method: str, params: object, request_id: object) -> None:
+        # The id in `envelope` is the agent's own, and not hydra's.
+        session_id = text_at(params, "sessionId")
         is_intercepted = method == "transformer/message"
         if request_id is None:
             pass
@@ -130,11 +132,12 @@ class Link:
             self._tasks.spawn(self._gate(self._roster.get(session_id), request_id, is_steering))
             return
         elif is_intercepted:
-            self._wire.answer(request_id, _CONTINUE)
+            await self._wire.answer(request_id, _CONTINUE)
         elif method == "commands/invoke":
             self._tasks.spawn(self._command(self._roster.get(session_id), params, request_id))
-        else:  # such as a permission request, which the user's own client then decides
-            self._wire.decline(request_id)
+        else:
+            # A permission request, for one, is then decided by the user's own client.
+            await self._wire.decline(request_id)
         if session_id:
             self._notified(method, session_id, params)
 
@@ -159,21 +162,51 @@ class Link:
             if is_new or not (self._offers_attach or session_id in roster.joining):
                 roster.in_order(roster.get(session_id), partial(self._opened, is_new=is_new))
             elif session_id not in roster.joining and session_id not in roster.followed:
-                self._sweep.consider(session_id)  # it was live before this connection, or woke
+                # It was live before this connection, or it has woken.
+                self._sweep.consider(session_id)
 
     async def _opened(self, followed: Followed, is_new: bool) -> None:
         followed.is_joined = True
-        if followed.greeting is None:
-            for pause in _NEW_SESSION_PAUSES_SECONDS:
-                if await self._roster.learn(followed) or not self._offers_attach:
-                    break
-                await asyncio.sleep(pause)
-            await self._caught_up.wait()
-            await self._voice.greet(followed, is_new)
+        if followed.is_greeted:
+            return
+        followed.is_greeted = True
+        for pause in _NEW_SESSION_PAUSES_SECONDS:
+            if await self._roster.learn(followed) or not self._offers_attach:
+                break
+            await asyncio.sleep(pause)
+        await self._caught_up.wait()
+        for effect in await self._guard.handle(ClientJoined(followed.key)):
+            if isinstance(effect, Tell):
+                await self.voice.greet(followed, effect, is_new)
 
     async def _gate(self, followed: Followed, request_id: object, is_steering: bool) -> None:
         """No answer hangs the prompt and an error admits it, so only a verdict is ever sent."""
-        started = time.perf_counter()
+        await self._wait_for_facts(followed)
+        key, command = followed.key, self._roster.command_for(followed)
+        if not is_steering and self._guard.view(key).has_turn:
+            # hydra runs one prompt at a time, so the last is over even if its end went unseen.
+            await self._roster.report(TurnEnded(key))
+        prompt = PromptArrived(key, is_steering, not followed.is_unattended, command)
+        effects, answer = await self._guard.handle(prompt), _CONTINUE
+        refusal = next((effect for effect in effects if isinstance(effect, Refuse)), None)
+        try:
+            if refusal:
+                result = refusal_result(refusal, self._guard.settings.stop_reason, is_steering)
+                answer = {"action": "stop", "payload": result}
+            for effect in effects:
+                if isinstance(effect, Tell):
+                    await self.voice.say(followed, effect.text)
+                else:
+                    self.voice.carry_out(effect)
+            if refusal:
+                await self.voice.refuse(followed, refusal)
+        finally:
+            await self._wire.answer(request_id, answer)
+        if followed.is_gone and followed.id not in self._roster.followed:
+            # It closed while its prompt waited, and so must hold nothing.
+            await self._roster.report(Closed(key))
+
+    async def _wait_for_facts(self, followed: Followed) -> None:
         followed.waiting_gates += 1
         try:
             if not self._is_ready(followed):
@@ -184,22 +217,6 @@ class Link:
         except Exception:
             log.exception("Internal error before the gate; deciding on what is known.")
         followed.waiting_gates -= 1
-        followed.is_in_own_turn = False
-        verdict = await self._guard.admit(followed.session, joins_turn=is_steering)
-        answer = _CONTINUE
-        try:
-            if metrics := self._guard.extras.metrics:
-                metrics.gate_seconds.observe(time.perf_counter() - started)
-            if isinstance(verdict, Refuse):
-                answer = {"action": "stop", "payload": {"stopReason": "refusal"}}
-                answer["payload"] = refusal_result(
-                    verdict, self._guard.settings.stop_reason, is_steering
-                )
-            await self._voice.tell_news(followed)
-            if isinstance(verdict, Refuse):
-                await self._voice.refuse(followed, verdict)
-        finally:
-            self._wire.answer(request_id, answer)
 
     def _is_ready(self, followed: Followed) -> bool:
         """As nearly always, and then the prompt need not pay for a timer."""
@@ -207,7 +224,8 @@ class Link:
         return is_followed and self._caught_up.is_set() and self._feed.is_settled
 
     async def _get_ready(self, followed: Followed) -> None:
-        async with followed.order:  # behind the last turn's cost and its end
+        # The session's order puts the prompt behind the last turn's cost and its end.
+        async with followed.order:
             await self._roster.attach(followed)
             if not followed.is_known:
                 await self._roster.learn(followed)
@@ -224,11 +242,8 @@ class Link:
                 verb, arguments = text_at(params, "verb"), text_at(params, "args")
                 text = await slash.invoke(self._guard, followed, verb, arguments)
         finally:
-            self._wire.answer(request_id, {"text": text})
+            await self._wire.answer(request_id, {"text": text})
 
 
 def _is_prompt(params: object) -> bool:
-    return (
-        text_at(params, "method") in ("session/prompt", STEERING)
-        and member(params, "phase") != "response"
-    )
+    return text_at(params, "method") in (PROMPT, STEERING) and member(params, "phase") != "response"

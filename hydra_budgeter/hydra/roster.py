@@ -8,17 +8,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 from urllib.parse import quote
 
-from hydra_budgeter.core.accounts import Session
-from hydra_budgeter.core.counting import Reading, Tally, member
-from hydra_budgeter.core.history import History
-from hydra_budgeter.core.rules import Who
-from hydra_budgeter.guard.guard import Guard
-from hydra_budgeter.guard.tasks import Tasks
-from hydra_budgeter.home import now_ms
-from hydra_budgeter.hydra.catch_up import catch_up, read_missed, who_of
+from hydra_budgeter.acp.shapes import member
+from hydra_budgeter.core.counting import Reading
+from hydra_budgeter.core.events import Closed, Described, Event
+from hydra_budgeter.core.identity import HYDRA, SessionKey
+from hydra_budgeter.core.wording import SHELL_COMMAND
+from hydra_budgeter.guard.guard import Guard, Host
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
 from hydra_budgeter.hydra.wire import METHOD_NOT_FOUND, CallError, Wire
 from hydra_budgeter.records.meta import Record, find_record, record_from
+from hydra_budgeter.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +26,7 @@ class Live(NamedTuple):
     """A session as the running daemon describes it."""
 
     record: Record
-    is_warm: bool
+    is_running_here: bool
     is_busy: bool
     clients: int
     is_unattended: bool
@@ -35,9 +34,11 @@ class Live(NamedTuple):
 
 def live_from(body: object, session_id: str) -> Live:
     clients = member(body, "attachedClients")
+    # A newer daemon also lists other machines' sessions, which are those machines' to guard.
+    is_remote = member(body, "remote") not in (None, False, "")
     return Live(
         record_from(body, session_id),
-        member(body, "status") != "cold",
+        member(body, "status") != "cold" and not is_remote,
         member(body, "busy") is True,
         clients if isinstance(clients, int) else 1,
         member(body, "interactive") is False,
@@ -46,7 +47,9 @@ def live_from(body: object, session_id: str) -> Live:
 
 @dataclass(eq=False)
 class Followed:
-    session: Session
+    """The connection's standing with one session. Its turns and its money are the guard's."""
+
+    key: SessionKey
     order: asyncio.Lock = field(default_factory=asyncio.Lock)
     """First come, first served, so a session's events are handled in the order they were sent."""
     queued: int = 0
@@ -57,6 +60,7 @@ class Followed:
     is_known: bool = False
     is_joined: bool = False
     is_attached: bool = False
+    is_greeted: bool = False
     is_closed: bool = False
     is_gone: bool = False
     is_script: bool = False
@@ -64,13 +68,11 @@ class Followed:
     has_no_person: bool = False
     is_sent_by_script: bool | None = None
     """Of its latest prompt, which only an attached client is told of."""
-    is_in_own_turn: bool = False
     lost_a_client: bool = False
-    greeting: str | None = None
 
     @property
     def id(self) -> str:
-        return self.session.id
+        return self.key.id
 
     @property
     def is_for_script(self) -> bool:
@@ -82,8 +84,11 @@ class Followed:
 
 
 class Roster:
-    def __init__(self, guard: Guard, wire: Wire, endpoint: Endpoint, tasks: Tasks) -> None:
-        self._guard, self.wire, self._endpoint, self.tasks = guard, wire, endpoint, tasks
+    """The sessions that one connection follows."""
+
+    def __init__(self, guard: Guard, host: Host, wire: Wire, endpoint: Endpoint) -> None:
+        self._guard, self._host, self.wire, self._endpoint = guard, host, wire, endpoint
+        self.tasks = Tasks()
         self.followed: dict[str, Followed] = {}
         self.joining: set[str] = set()
         self.uses_attach = False
@@ -92,12 +97,13 @@ class Roster:
 
     def get(self, session_id: str) -> Followed:
         if (followed := self.followed.get(session_id)) is None:
-            followed = Followed(self._guard.ledger.open(session_id, Who()))
-            self.followed[session_id] = followed
+            followed = self.followed[session_id] = Followed(SessionKey(HYDRA, session_id))
         followed.events += 1
         return followed
 
-    def in_order(self, followed: Followed, work: Callable[[Followed], Awaitable[object]]) -> None:
+    def in_order(
+        self, followed: Followed, work: Callable[[Followed], Awaitable[object]]
+    ) -> asyncio.Task[object]:
         async def run() -> None:
             try:
                 async with followed.order:
@@ -106,10 +112,17 @@ class Roster:
                 followed.queued -= 1
 
         followed.queued += 1
-        self.tasks.spawn(run())
+        return self.tasks.spawn(run())
+
+    async def report(self, event: Event) -> None:
+        for effect in await self._guard.handle(event):
+            self._host.carry_out(effect)
+
+    def command_for(self, followed: Followed) -> str:
+        return self.slash if self.slash and not followed.is_for_script else SHELL_COMMAND
 
     async def ask(self, session_id: str) -> Live | None:
-        path = f"/v1/sessions/{quote(session_id, safe='')}"
+        path = f"/v1/sessions/{quote(session_id, safe='', errors='replace')}"
         try:
             return live_from(await asyncio.to_thread(self._endpoint.request, path), session_id)
         except RestError as error:
@@ -156,44 +169,15 @@ class Roster:
     async def learn(self, followed: Followed, live: Live | None = None) -> bool:
         """Find out whose session this is, and count what it spent unseen. False if nobody knows."""
         live = live or await self.ask(followed.id)
-        guard = self._guard
-        await guard.fresh()
-        tally, horizon_ms = (
-            guard.ledger.facts.tallies.get(followed.id),
-            guard.ledger.facts.horizon_ms,
-        )
-
-        def read() -> tuple[Record, Who, History | None] | None:
-            stored = find_record(guard.home.sessions, followed.id)
-            if stored is None:
-                # Without its dates, what a session spent before the guard knew it can't be told.
-                return (
-                    (live.record, who_of(live.record), _bare(live.record, tally)) if live else None
-                )
-            record = _merged(stored, live.record) if live else stored
-            return record, who_of(record), read_missed(record, tally, horizon_ms)
-
-        found = await asyncio.to_thread(read)
+        # The session is opened first, so that what its records say describes it.
+        await self.report(Described(followed.key))
+        record = await self._guard.read_records(followed.key, live.record if live else None)
         followed.is_known = True
-        if found:
-            record, who, history = found
+        if record:
             followed.is_script = record.is_script
             followed.has_no_person = bool(live and live.is_unattended)
-            self.describe(followed, who)
-            guard.metering.gauge(followed.session).resume(record.context_tokens, record.updated_ms)
-            if history:
-                guard.carry(guard.ledger.catch_up(followed.id, who, history, now_ms()))
-        self.note_sender(followed, followed.is_sent_by_script)
-        return found is not None
-
-    def note_sender(self, followed: Followed, is_script: bool | None) -> None:
-        followed.is_sent_by_script = is_script
-        followed.session.command = (
-            "budgeter" if followed.is_for_script else self.slash or "budgeter"
-        )
-
-    def describe(self, followed: Followed, told: Who) -> None:
-        self._guard.metering.describe(followed.session, told)
+        await self.report(Described(followed.key, command=self.command_for(followed)))
+        return record is not None
 
     async def lifetime(self, followed: Followed) -> Reading | None:
         """hydra's own figure, and how much of it earlier agents spent."""
@@ -201,7 +185,7 @@ class Roster:
         on_disk = stored.lifetime if stored else None
         if live is None:
             # The file lags, so it can show that a fall is none, but not confirm one.
-            counted = self._guard.ledger.tally(followed.id).total_micro_cents
+            counted = self._guard.view(followed.key).counted.total_micro_cents
             return on_disk if on_disk and on_disk.total_micro_cents > counted else None
         banked = on_disk.banked_micro_cents if on_disk else 0
         lifetime = live.record.lifetime
@@ -215,10 +199,12 @@ class Roster:
 
     async def leave_if_last(self, followed: Followed) -> None:
         """An attachment would keep a one-shot session alive, and the last detach ends it."""
-        if not (followed.lost_a_client and followed.is_attached) or followed.session.turn:
+        may_be_last = followed.lost_a_client and followed.is_attached
+        if not may_be_last or self._guard.view(followed.key).has_turn:
             return
         followed.lost_a_client = False
-        stored = await self.on_disk(followed.id)  # REST only guesses `interactive`
+        # The record is asked, as REST only guesses whether a session is interactive.
+        stored = await self.on_disk(followed.id)
         if stored and stored.is_interactive:
             return
         live = await self.ask(followed.id)
@@ -232,32 +218,15 @@ class Roster:
         followed.is_closed = True
 
         async def finish(_: Followed) -> None:
-            self._guard.close(followed.session)
+            await self.report(Closed(followed.key))
             was_attached = followed.is_attached
             followed.is_known = followed.is_joined = followed.is_attached = False
-            followed.is_closed, followed.greeting = False, None
+            followed.is_closed = followed.is_greeted = False
             if followed.events == events:
                 followed.is_gone = True
                 del self.followed[followed.id]
                 if not was_attached:
-                    await catch_up(self._guard, followed.id)
-            else:
-                followed.session = self._guard.ledger.open(followed.id, followed.session.who)
+                    await self._guard.read_records(followed.key)
 
         events = followed.events = followed.events + 1
         self.in_order(followed, finish)
-
-
-def _bare(live: Record, tally: Tally | None) -> History | None:
-    return History(0, [], live.lifetime, 0, now_ms()) if tally else None
-
-
-def _merged(stored: Record, live: Record) -> Record:
-    """The daemon's figures are newer; only the file has dates, import and banked part."""
-    record = stored._replace(agent=live.agent or stored.agent, model=live.model or stored.model)
-    record = record._replace(is_script=stored.is_script and not live.is_interactive)
-    before = stored.lifetime or Reading(0)
-    if live.lifetime and live.lifetime.total_micro_cents != before.total_micro_cents:
-        lifetime = live.lifetime._replace(banked_micro_cents=before.banked_micro_cents)
-        record = record._replace(lifetime=lifetime, updated_ms=now_ms())
-    return record

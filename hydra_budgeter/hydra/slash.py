@@ -5,12 +5,13 @@ import asyncio
 import shlex
 from typing import NoReturn
 
+from hydra_budgeter.commands.choosing import GUARD_RAIL
+from hydra_budgeter.commands.orders import Order
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.text import clipped, inert
-from hydra_budgeter.guard import commands, status, status_forms
 from hydra_budgeter.guard.guard import Guard
-from hydra_budgeter.guard.lifts import Lift, lift
 from hydra_budgeter.hydra.roster import Followed
+from hydra_budgeter.report import status, status_forms
 
 VERBS = [
     {"verb": "status", "description": "Show each budget's spend and limits"},
@@ -20,6 +21,8 @@ VERBS = [
 
 
 class _Parser(argparse.ArgumentParser):
+    """Raises its errors, where argparse would exit."""
+
     def error(self, message: str) -> NoReturn:
         raise UserError(f"{inert(message)}. Usage: {self.prog} {self.usage}")
 
@@ -31,7 +34,7 @@ def _parse(verb: str, text: str) -> argparse.Namespace:
     parser = _Parser(prog=verb, usage=hints[verb], add_help=False)
     parser.add_argument("--force", action="store_true")
     if verb == "reset":
-        parser.add_argument("name", nargs="?", default="")
+        parser.add_argument("budget", metavar="NAME", nargs="?", default="")
     if verb == "grant":
         parser.add_argument("amount", metavar="AMOUNT")
         parser.add_argument("--budget", default="")
@@ -44,33 +47,14 @@ def _parse(verb: str, text: str) -> argparse.Namespace:
 async def invoke(guard: Guard, followed: Followed, verb: str, text: str) -> str:
     try:
         arguments = _parse(verb, text)
-        await guard.sync()
         if verb == "status":
-            own = guard.ledger.facts.copy(), guard.run()
-            found = await asyncio.to_thread(status.gather, guard.home, own)
+            await guard.sync()
+            found = await asyncio.to_thread(status.gather, guard.home, unsaved=guard.unsaved_rows)
             return f"```\n{status_forms.as_text(found)}\n```"
         # An agent reaches the slash commands through `hydra cat`.
         if followed.is_for_script and not arguments.force:
-            raise UserError(commands.GUARD_RAIL)
-        return await _change(guard, followed.id, verb, arguments)
+            raise UserError(GUARD_RAIL)
+        order = Order(arguments.budget, arguments.amount if verb == "grant" else None)
+        return await guard.obey(order, followed.key)
     except UserError as error:
         return str(error)
-
-
-async def _change(guard: Guard, session: str, verb: str, arguments: argparse.Namespace) -> str:
-    ledger, link = guard.ledger, guard.extras.link
-    team = link.team if link else None
-    if verb == "grant":
-        event = await lift(
-            ledger, team, Lift(arguments.budget, session, arguments.amount), guard.sync
-        )
-    elif arguments.name:
-        is_own = commands.find_book(ledger, arguments.name).budget.per == "session"
-        event = await lift(
-            ledger, team, Lift(arguments.name, session if is_own else ""), guard.sync
-        )
-    else:
-        event = await asyncio.to_thread(commands.reset_all, guard.home, ledger.rules.currency)
-    guard.note(event._replace(session=session))
-    await guard.sync()
-    return event.text

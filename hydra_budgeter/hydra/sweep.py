@@ -6,14 +6,14 @@ import os
 from contextlib import suppress
 from functools import partial
 
-from hydra_budgeter.core.counting import member, text_at
-from hydra_budgeter.core.rules import Who
+from hydra_budgeter.acp.shapes import member, text_at
+from hydra_budgeter.core.events import Described, TurnEnded, TurnFound, TurnStarted
+from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.messages import Message
 from hydra_budgeter.guard.guard import Guard
-from hydra_budgeter.home import now_ms
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
 from hydra_budgeter.hydra.roster import Followed, Live, Roster, live_from
 from hydra_budgeter.store import files
-from hydra_budgeter.store.events import Event
 from hydra_budgeter.store.watcher import Watcher
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ _LIST_SECONDS = 2.0
 _NEW_FOLDER_PAUSES_SECONDS = (0, 0.02, 0.05, 0.1, 0.3)
 """A session's folder can appear a moment before the session is live."""
 
-_UNGATED = "A turn ran before the guard could join this session. Its cost is counted."
+_UNGATED = Message("A turn ran before the guard could join this session. Its cost is counted.")
 
 
 class Sweep:
@@ -31,17 +31,24 @@ class Sweep:
 
     def __init__(self, guard: Guard, roster: Roster, endpoint: Endpoint) -> None:
         self._guard, self._roster, self._endpoint = guard, roster, endpoint
+        self._considering: set[asyncio.Task[object]] = set()
 
     def consider(self, session_id: str, was_live: bool = True) -> None:
         followed = self._roster.get(session_id)
         work = partial(self._reconcile, events=followed.events, was_live=was_live)
-        self._roster.in_order(followed, work)
+        self._considering.add(task := self._roster.in_order(followed, work))
+        task.add_done_callback(self._considering.discard)
 
-    async def follow_the_list(self) -> None:
+    async def look_at_all(self) -> None:
+        """Return once every live session has been joined and asked about."""
         if not await self._check_list():
             # Without REST, the daemon turns down the join of each session that isn't live.
             for session_id in await asyncio.to_thread(self._folders):
                 await self._roster.try_to_join(session_id)
+        if self._considering:
+            await asyncio.wait(self._considering)
+
+    async def follow_the_list(self) -> None:
         while True:
             await asyncio.sleep(_LIST_SECONDS)
             await self._check_list()
@@ -49,8 +56,9 @@ class Sweep:
     async def follow_new_folders(self) -> None:
         """Sessions made over REST, and child sessions, fire no event."""
         changed = asyncio.Event()
+        # A folder must exist to be watched.
         with suppress(OSError):
-            files.make_folder(self._guard.home.sessions)  # a folder must exist to be watched
+            files.make_folder(self._guard.home.sessions)
         watcher = Watcher({self._guard.home.sessions}, changed.set, 0.25, step_ms=8)
         try:
             known = await asyncio.to_thread(self._folders)
@@ -85,7 +93,7 @@ class Sweep:
         if not isinstance(entries, list):
             return False
         lives = (live_from(entry, text_at(entry, "sessionId")) for entry in entries)
-        listed = {live.record.id: live for live in lives if live.record.id and live.is_warm}
+        listed = {live.record.id: live for live in lives if live.record.id and live.is_running_here}
         for session_id in listed.keys() | self._roster.followed.keys():
             followed, live = self._roster.followed.get(session_id), listed.get(session_id)
             if not (followed and live and self._agrees(followed, live)):
@@ -93,50 +101,51 @@ class Sweep:
         return True
 
     def _agrees(self, followed: Followed, live: Live) -> bool:
-        has_turn, uses_attach = followed.session.turn is not None, self._roster.uses_attach
-        counted = self._guard.ledger.tally(followed.id).total_micro_cents
-        is_counted = (live.record.lifetime or (0,))[0] <= counted
-        return followed.queued > 0 or (
-            followed.is_joined
-            and (live.is_busy or not has_turn)
-            and (is_counted or followed.is_attached or not uses_attach)
-            and (followed.is_attached or not (live.is_busy and uses_attach))
-            and live.record.agent in ("", followed.session.who.agent)
-            and live.record.model in ("", self._guard.metering.selected_model(followed.session))
-        )
+        if followed.queued:
+            return True
+        known, record = self._guard.view(followed.key), live.record
+        total = record.lifetime.total_micro_cents if record.lifetime else 0
+        has_missed_its_end = known.has_turn and not live.is_busy
+        is_unwatched = self._roster.uses_attach and not followed.is_attached
+        has_unseen_work = live.is_busy or total > known.counted.total_micro_cents
+        is_as_described = record.agent in ("", known.who.agent)
+        is_as_described &= record.model in ("", known.selected_model)
+        is_behind = has_missed_its_end or (is_unwatched and has_unseen_work)
+        return followed.is_joined and is_as_described and not is_behind
 
     async def _reconcile(self, followed: Followed, events: int, was_live: bool) -> None:
-        roster = self._roster
+        roster, key = self._roster, followed.key
         if followed.is_gone:
             return
-        was_idle = followed.is_script and followed.is_joined  # so a turn now is the agent's own
+        # A script's session that was joined before has no prompt left, so a turn is the agent's.
+        was_idle = followed.is_script and followed.is_joined
         await roster.join(followed)
         live = await roster.ask(followed.id)
         await roster.wire.drain()
-        if followed.events != events and followed.is_known:
-            return  # an event has come since, and is newer than the answer
-        if live is None or not live.is_warm:
-            if not followed.is_attached and followed.events == events:
+        is_answer_outdated = followed.events != events
+        if is_answer_outdated and followed.is_known:
+            return
+        if live is None or not live.is_running_here:
+            if not followed.is_attached and not is_answer_outdated:
                 roster.close(followed)
             return
-        roster.describe(followed, Who(live.record.agent, live.record.model))
-        if not live.is_busy and followed.session.turn:
-            self._guard.end_turn(followed.session)
-            await roster.leave_if_last(followed)
+        await roster.report(Described(key, Who(live.record.agent, live.record.model)))
+        if not live.is_busy and self._guard.view(key).has_turn:
+            if followed.events == events:
+                await roster.report(TurnEnded(key))
+                await roster.leave_if_last(followed)
         elif live.is_busy or live.record.is_interactive:
             attached = await roster.attach(followed)
             if attached and attached.is_busy:
                 await self._take_up_turn(followed, was_live and not was_idle)
         if not followed.is_known or (roster.uses_attach and not followed.is_attached):
             await roster.learn(followed, live)
-        if not was_live and live.record.lifetime and not live.is_busy and followed.events == events:
-            self._guard.note(Event(now_ms(), "notice", _UNGATED, followed.id))
+        has_spent_ungated = not was_live and live.record.lifetime and not live.is_busy
+        if has_spent_ungated and followed.events == events:
+            self._guard.notice(key, _UNGATED)
 
-    async def _take_up_turn(self, followed: Followed, was_live: bool) -> None:
-        if followed.session.turn or followed.waiting_gates:
-            return
-        followed.is_in_own_turn = True  # as it may be; either kind of end will do
-        if was_live:
-            self._guard.carry(self._guard.ledger.resume_turn(followed.session, now_ms()))
-        else:  # its first prompt came before the guard could join its chain
-            await self._guard.admit_started(followed.session)
+    async def _take_up_turn(self, followed: Followed, began_unguarded: bool) -> None:
+        """A turn that began under the guard, and passed no gate, is judged as a prompt is."""
+        if not (self._guard.view(followed.key).has_turn or followed.waiting_gates):
+            found = TurnFound if began_unguarded else TurnStarted
+            await self._roster.report(found(followed.key))

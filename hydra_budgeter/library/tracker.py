@@ -6,7 +6,9 @@ from operator import add, sub
 from threading import Lock
 from typing import NamedTuple, SupportsFloat
 
-from hydra_budgeter.core.counting import Reading, Tally, advance, member, reading_in
+from hydra_budgeter.acp.readings import reading_in
+from hydra_budgeter.acp.shapes import member
+from hydra_budgeter.core.counting import Reading, Tally, advance
 from hydra_budgeter.core.money import units
 from hydra_budgeter.library.amounts import (
     Amount,

@@ -7,7 +7,9 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from hydra_budgeter.core.counting import Reading, count_at, member, reading_in, text_at
+from hydra_budgeter.acp.readings import reading_in
+from hydra_budgeter.acp.shapes import count_at, member, text_at
+from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.history import History, Recorded
 from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.records.meta import Record
@@ -17,6 +19,8 @@ Skipped = Callable[[str], None]
 
 
 class Rows(NamedTuple):
+    """The cost rows in a session's history files."""
+
     history: History
     imported: list[Recorded]
     """The rows that came from another machine."""

@@ -7,7 +7,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from hydra_budgeter.core.counting import Reading, count_at, currency_code, member, text_at
+from hydra_budgeter.acp.shapes import count_at, currency_code, member, text_at
+from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import milliseconds
 

@@ -1,1 +1,1 @@
-"""`budgeter usage`: select sessions, add up their spend, render it."""
+"""`usage` and `status`: select, add up, render."""

@@ -16,6 +16,8 @@ _DAYS_AGO = {"today": 0, "yesterday": 1}
 
 
 class Window(NamedTuple):
+    """The time that a report covers."""
+
     start_ms: int
     end_ms: int | None
     """The first moment outside it."""
@@ -26,6 +28,8 @@ class Window(NamedTuple):
 
 
 class Query(NamedTuple):
+    """The flags of `usage`, checked."""
+
     currency: str
     """The one to report in."""
     default_currency: str

@@ -5,14 +5,14 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, partial
-from itertools import chain
 from typing import NamedTuple
 
-from hydra_budgeter.core.counting import Tally, member
+from hydra_budgeter.acp.shapes import member
+from hydra_budgeter.core.counting import Tally
 from hydra_budgeter.core.history import Recorded, replay
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import HOUR_MS
-from hydra_budgeter.core.rules import is_within
+from hydra_budgeter.core.scopes import is_within
 from hydra_budgeter.home import Home, real_folder
 from hydra_budgeter.records.meta import Record, read_record, session_folders
 from hydra_budgeter.report.query import Query
@@ -36,6 +36,8 @@ class Piece(NamedTuple):
 
 
 class Spending(NamedTuple):
+    """One session's part in a report."""
+
     record: Record
     folder: str
     currency: str
@@ -48,7 +50,7 @@ def spendings(home: Home, query: Query, remark: Remark) -> Iterator[Spending]:
     resolved = cache(real_folder)
     needs_folder = query.folder is not None or query.by == "dir"
     trimmed_at = _trimmed_at(home) if query.window else None
-    for path in chain(session_folders(home.sessions), session_folders(home.wrapped)):
+    for path in session_folders(home.sessions):
         try:
             record = read_record(path)
         except (OSError, ValueError) as error:
@@ -58,6 +60,21 @@ def spendings(home: Home, query: Query, remark: Remark) -> Iterator[Spending]:
         folder = resolved(record.cwd) if needs_folder else record.cwd
         if _is_selected(record, folder, query):
             yield _spending(record, folder, query, trimmed_at, remark)
+    if home.own.exists() or home.state.exists():
+        yield from _wrapped(home, query)
+
+
+def _wrapped(home: Home, query: Query) -> Iterator[Spending]:
+    from hydra_budgeter.report.wrapped import wrapped_sessions
+
+    for record, charges in wrapped_sessions(home):
+        if record.lifetime and _is_selected(record, record.cwd, query):
+            total, currency, _ = record.lifetime
+            pieces = [
+                Piece(each.at_ms, each.micro_cents, currency, each.agent, each.context_tokens)
+                for each in charges
+            ]
+            yield Spending(record, record.cwd, currency, total, pieces if query.window else [])
 
 
 def _trimmed_at(home: Home) -> int | None:

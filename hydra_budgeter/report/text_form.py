@@ -1,10 +1,19 @@
 """A report for people."""
 
+import io
+
+from rich.cells import cell_len, set_cell_size
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.text import inert
 from hydra_budgeter.report.totals import Figures, Group, Report
 
+_GAP = 2
+_UNLIMITED_WIDTH = 10_000
 _BAR_WIDTH = 20
 _NARROWEST_BAR = 8
 _NARROWEST_LABEL = 16
@@ -18,7 +27,7 @@ def as_text(report: Report, columns: int, has_bars: bool) -> str:
     lines = [f"Total: {figure} across {total.sessions} session(s)"]
     if total.sessions:
         table = _table(report, columns, has_bars)
-        lines += ["─" * max(len(lines[0]), *map(_width, table)), *table]
+        lines += ["─" * _widest(lines[0], *table), *table]
     else:
         lines.append("No session with recorded spend matches.")
     if notes := _window(report) + footnotes(report):
@@ -77,28 +86,29 @@ def _rows(report: Report) -> list[tuple[str, Figures, bool]]:
 
 
 def _table(report: Report, columns: int, has_bars: bool) -> list[str]:
-    rows = _rows(report)
-    cells = [("Label", "Cost", "Tokens")] + [
-        (label, spell(each.spent_micro_cents, report.query.currency), _tokens(each.context_tokens))
-        for label, each, _ in rows
-    ]
-    label_width, cost_width, tokens_width = (
-        max(map(_width, each)) for each in zip(*cells, strict=True)
-    )
-    room = columns - cost_width - tokens_width - 4
-    bar_width = max(_NARROWEST_BAR, min(_BAR_WIDTH, room - label_width - 2)) if has_bars else -2
-    label_width = min(label_width, max(_NARROWEST_LABEL, room - bar_width - 2))
+    rows, currency = _rows(report), report.query.currency
+    costs = [spell(figures.spent_micro_cents, currency) for _, figures, _ in rows]
+    tokens = [_tokens(figures.context_tokens) for _, figures, _ in rows]
+    # The figures are never cut. The bars give way first, and then the labels.
+    room = columns - _widest("Cost", *costs) - _widest("Tokens", *tokens) - 2 * _GAP
+    label_width, bar_width = _widest("Label", *(label for label, _, _ in rows)), 0
+    if has_bars:
+        bar_width = max(_NARROWEST_BAR, min(_BAR_WIDTH, room - label_width - _GAP))
+        room -= bar_width + _GAP
+    label_width = min(label_width, max(_NARROWEST_LABEL, room))
+    table = Table(box=None, padding=(0, _GAP // 2), pad_edge=False)
+    table.add_column("Label", max_width=label_width, no_wrap=True, overflow="ellipsis")
+    table.add_column("Cost", justify="right", no_wrap=True)
+    table.add_column("Tokens", justify="right", no_wrap=True)
+    table.add_column(no_wrap=True)
     largest = max(report.measure(figures) for _, figures, has_bar in rows if has_bar)
-    bars = [""] + [
-        "█" * -(-bar_width * report.measure(figures) // largest) if has_bar and largest else ""
-        for _, figures, has_bar in rows
-    ]
-    is_path = report.query.by == "dir"
-    return [
-        f"{_fitted(label, label_width, is_path)}  {cost:>{cost_width}}  "
-        f"{tokens:>{tokens_width}}  {bar}".rstrip()
-        for (label, cost, tokens), bar in zip(cells, bars, strict=True)
-    ]
+    for (label, figures, has_bar), cost, count in zip(rows, costs, tokens, strict=True):
+        length = -(-bar_width * report.measure(figures) // largest) if has_bar and largest else 0
+        shown = _end_of(label, label_width) if report.query.by == "dir" else label
+        table.add_row(*map(Text, (shown, cost, count, "█" * length)))
+    console = Console(file=io.StringIO(), width=_UNLIMITED_WIDTH, color_system=None)
+    lines = console.render_lines(table, pad=False)
+    return ["".join(segment.text for segment in line).rstrip() for line in lines]
 
 
 def _tokens(count: int) -> str:
@@ -107,20 +117,12 @@ def _tokens(count: int) -> str:
     return f"{round(count / 1000)}k" if count < 999_500 else f"{count / 1_000_000:.1f}M"
 
 
-def _width(text: str) -> int:
-    if text.isascii():
-        return len(text)
-    from rich.cells import cell_len
-
-    return cell_len(text)
+def _widest(*texts: str) -> int:
+    return max(map(cell_len, texts))
 
 
-def _fitted(text: str, width: int, keeps_end: bool) -> str:
-    """Padded or cut to a width on screen. A path keeps its end, which tells it from others."""
-    if _width(text) > width:
-        step = -1 if keeps_end else 1
-        kept = text[::step][:width]
-        while _width(kept[::step]) >= width:
-            kept = kept[:-1]
-        text = (kept + "…")[::step]
-    return text + " " * (width - _width(text))
+def _end_of(path: str, width: int) -> str:
+    """A path that is too long keeps its end, which tells it from others."""
+    if cell_len(path) <= width:
+        return path
+    return "…" + set_cell_size(path[::-1], width - 1)[::-1]

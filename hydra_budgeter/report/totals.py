@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from datetime import timedelta, tzinfo
 from functools import lru_cache
 
-from hydra_budgeter.core.facts import RowKey, Sums
 from hydra_budgeter.core.periods import QUARTER_MS, local
-from hydra_budgeter.core.rules import is_within
+from hydra_budgeter.core.rows import Entry
+from hydra_budgeter.core.scopes import is_within
 from hydra_budgeter.report.query import Query, Window
 from hydra_budgeter.report.spending import Piece, Spending
 
@@ -18,6 +18,8 @@ UNKNOWN = "(unknown)"
 
 @dataclass(slots=True)
 class Figures:
+    """One row of a report."""
+
     lifetime_micro_cents: int = 0
     spent_micro_cents: int = 0
     """Inside the window, or the bucket."""
@@ -32,6 +34,8 @@ class Figures:
 
 
 class Group:
+    """The sessions that share a label, in all and by bucket."""
+
     def __init__(self, label: str, title: str = "") -> None:
         self.label, self.title = label, title
         self.figures = Figures()
@@ -47,6 +51,8 @@ class Group:
 
 @dataclass
 class Report:
+    """The answer to a query, and what it leaves out."""
+
     query: Query
     total: Group = field(default_factory=lambda: Group("All sessions"))
     groups: dict[str, Group] = field(default_factory=dict)
@@ -60,14 +66,14 @@ class Report:
     costless_micro_cents: int = 0
     """The guard's estimate for those, which is not in the total."""
 
-    def take_estimates(self, rows: dict[RowKey, Sums]) -> None:
+    def take_estimates(self, entries: Iterable[Entry]) -> None:
         window = self.query.window
         self.costless_micro_cents = sum(
-            sums.estimated_micro_cents
-            for key, sums in rows.items()
-            if key.session in self.costless
-            and key.currency == self.query.currency
-            and (window is None or window.overlaps(key.start_ms, key.start_ms))
+            entry.estimated_micro_cents
+            for entry in entries
+            if entry.session in self.costless
+            and entry.currency == self.query.currency
+            and (window is None or window.overlaps(entry.at_ms, entry.at_ms))
         )
 
     def measure(self, figures: Figures) -> int:

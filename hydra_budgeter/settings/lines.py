@@ -31,6 +31,8 @@ _ENTRY = (
 
 
 class Entry(NamedTuple):
+    """One key and its value, as typed."""
+
     key: str
     value: str | None
     """None for a word alone on its line."""
@@ -38,6 +40,8 @@ class Entry(NamedTuple):
 
 
 class Section(NamedTuple):
+    """The entries under one header."""
+
     name: str | None
     """None above the first header."""
     line: int
@@ -45,13 +49,16 @@ class Section(NamedTuple):
 
 
 class Conf(NamedTuple):
-    path: Path
+    """A settings file, read and not yet checked."""
+
+    path: Path | None
+    """None for settings that were given as flags."""
     sections: list[Section]
     unreadable: list[str]
     """An error for each line that is neither a header nor an entry."""
 
     def where(self, line: int) -> str:
-        return f"{inert(str(self.path))}, line {line}"
+        return f"{inert(str(self.path))}, line {line}" if self.path else "the command line"
 
 
 def read_conf(home: Home) -> Conf:
@@ -79,7 +86,7 @@ def read_conf(home: Home) -> Conf:
 
 def peek(home: Home, key: str) -> str:
     """One top-level setting as text, whatever state the rest is in; empty if it is unset."""
-    if value := os.environ.get(PREFIX + key, "").strip():
+    if value := home.environment.get(PREFIX + key, "").strip():
         return value
     with suppress(UserError):
         for entry in reversed(read_conf(home).sections[0].entries):

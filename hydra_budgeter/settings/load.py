@@ -3,6 +3,7 @@
 import getpass
 import os
 import re
+from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import NamedTuple, TypeVar
 
@@ -26,6 +27,8 @@ Keys = TypeVar("Keys", bound=InCurrency)
 
 
 class Settings(NamedTuple):
+    """The core's rules, and the keys that only the guard's other parts need."""
+
     rules: Rules = Rules()
     debug: bool = False
     feed: str = "auto"
@@ -42,16 +45,17 @@ class Settings(NamedTuple):
 
 def load(home: Home) -> Settings:
     """Raises UserError, naming the file, the line and the key."""
-    return settings_from(read_conf(home))
+    return settings_from(read_conf(home), home.environment)
 
 
-def settings_from(conf: Conf) -> Settings:
+def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
+    """The environment's HYDRA_ACP_BUDGETER_ variables beat the keys above the first section."""
     if conf.unreadable:
         raise UserError(conf.unreadable[0])
     if len(conf.sections) > MAX_SECTIONS + 1:
         raise UserError(f"{conf.path} has over {MAX_SECTIONS} sections.")
-    warnings = _unknown_variables()
-    top = _Block(conf, conf.sections[0], TopKeys, warnings)
+    warnings = _unknown_variables(environment)
+    top = _Block(conf, environment, conf.sections[0], TopKeys, warnings)
     keys = top.parsed(TopKeys)
     budgets = [top.budget(TOTAL, _with_default_limits(keys), keys)]
     prices = []
@@ -62,7 +66,7 @@ def settings_from(conf: Conf) -> Settings:
             raise UserError(f"{where}: [{clipped(name)}] is also the name of {earlier}. Rename it.")
         lines[name.lower()] = f"the section on line {section.line}"
         if priced := re.fullmatch(r"(?i)prices?\s*:\s*(.+)", name):
-            block = _Block(conf, section, PriceKeys, warnings)
+            block = _Block(conf, environment, section, PriceKeys, warnings)
             prices.append(block.price(priced[1], block.parsed(PriceKeys, currency=keys.currency)))
             continue
         if not re.fullmatch(r"\w[\w .:/@+&-]{0,63}", name):
@@ -70,7 +74,7 @@ def settings_from(conf: Conf) -> Settings:
                 f"{where}: [{clipped(name)}] is not a budget's name. Use up to 64 letters, "
                 "digits, spaces and dashes."
             )
-        block = _Block(conf, section, BudgetKeys, warnings)
+        block = _Block(conf, environment, section, BudgetKeys, warnings)
         budget = block.budget(name, block.parsed(BudgetKeys, currency=keys.currency), keys)
         if (budget.soft_micro_cents, budget.hard_micro_cents, budget.turns) == (None, None, None):
             raise UserError(f"{where}: [{name}] has no limit. Give it SOFT, HARD or TURNS.")
@@ -91,7 +95,7 @@ def settings_from(conf: Conf) -> Settings:
     )
     return Settings(
         rules,
-        _debug(keys),
+        _debug(keys, environment),
         keys.feed,
         keys.stop_reason,
         tuple(warnings),
@@ -108,9 +112,15 @@ class _Block:
     """The entries of one section."""
 
     def __init__(
-        self, conf: Conf, section: Section, model: type[InCurrency], warnings: list[str]
+        self,
+        conf: Conf,
+        environment: Mapping[str, str],
+        section: Section,
+        model: type[InCurrency],
+        warnings: list[str],
     ) -> None:
-        self._conf, self._section = conf, section
+        self._conf, self._environment, self._section = conf, environment, section
+        self._variables = _variables(environment) if section.name is None else {}
         self._entries: dict[str, Entry] = {}
         known = {name.upper() for name in model.model_fields}
         if section.name is not None:
@@ -138,7 +148,7 @@ class _Block:
                 warnings.append(f"{where}: {_unknown(entry.key, known)}")
 
     def where(self, key: str) -> str:
-        if self._section.name is None and os.environ.get(PREFIX + key, "").strip():
+        if key in self._variables:
             return f"the environment variable {PREFIX}{key}"
         if entry := self._entries.get(key):
             return self._conf.where(entry.line)
@@ -146,12 +156,13 @@ class _Block:
 
     def parsed(self, model: type[Keys], **inherited: str) -> Keys:
         texts = {key.lower(): entry.value or "" for key, entry in self._entries.items()}
+        texts |= {key.lower(): value for key, value in self._variables.items()}
         try:
-            return model(**texts, **inherited)
+            return model.model_validate(texts | inherited, context=self._environment)
         except ValidationError as error:
             first = error.errors()[0]
             key = str(first["loc"][0]).upper()
-            reason = first["msg"].removeprefix("Value error, ")
+            reason = first.get("ctx", {}).get("error", first["msg"])
             raise UserError(f"{self.where(key)}: {key}: {reason}.") from None
 
     def price(self, glob: str, keys: PriceKeys) -> OwnPrice:
@@ -197,10 +208,10 @@ def _login_name() -> str:
         return f"uid-{os.getuid()}"
 
 
-def _debug(keys: TopKeys) -> bool:
+def _debug(keys: TopKeys, environment: Mapping[str, str]) -> bool:
     """The bare DEBUG is other programs' too, so a value that isn't ours is no error."""
-    bare = values.BOOLEANS.get(os.environ.get("DEBUG", "").strip().lower())
-    return keys.debug if bare is None or os.environ.get(PREFIX + "DEBUG") else bare
+    bare = values.BOOLEANS.get(environment.get("DEBUG", "").strip().lower())
+    return keys.debug if bare is None or environment.get(PREFIX + "DEBUG") else bare
 
 
 def _unknown(key: str, known: set[str]) -> str:
@@ -208,9 +219,18 @@ def _unknown(key: str, known: set[str]) -> str:
     return f"{clipped(key)} is not a setting and has no effect. Did you mean {nearest}?"
 
 
-def _unknown_variables() -> list[str]:
+def _variables(environment: Mapping[str, str]) -> dict[str, str]:
+    """By their keys. One that holds only spaces is as unset as an empty one."""
+    return {
+        name.upper().removeprefix(PREFIX): value.strip()
+        for name, value in environment.items()
+        if name.upper().startswith(PREFIX) and value.strip()
+    }
+
+
+def _unknown_variables(environment: Mapping[str, str]) -> list[str]:
     known = {name.upper() for name in TopKeys.model_fields} | {"CONF"}
-    keys = [name.removeprefix(PREFIX) for name in os.environ if name.startswith(PREFIX)]
+    keys = [name.removeprefix(PREFIX) for name in environment if name.startswith(PREFIX)]
     return [
         f"the environment variable {clipped(PREFIX + key)}: {_unknown(key, known)}"
         for key in sorted(set(keys) - known)

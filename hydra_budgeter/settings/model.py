@@ -1,14 +1,12 @@
-"""The keys, their defaults and their types. The environment beats the file."""
+"""The keys, their defaults and their types."""
 
 from collections.abc import Callable
 from datetime import tzinfo
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo
-from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from hydra_budgeter.settings import values
-from hydra_budgeter.settings.lines import PREFIX
 
 
 def _from(parse: Callable[[str], object]) -> PlainValidator:
@@ -28,11 +26,18 @@ def _money(*unset: str, is_rate: bool = False) -> PlainValidator:
     return PlainValidator(parse)
 
 
+def _folders(text: str, info: ValidationInfo) -> tuple[str, ...]:
+    """The context of a validation is the environment."""
+    return values.folders(text, info.context or {})
+
+
 Flag = Annotated[bool, _from(lambda text: values.choice(text, values.BOOLEANS))]
 Words = Annotated[tuple[str, ...], _from(values.words)]
 
 
 class InCurrency(BaseModel):
+    """Keys that hold amounts."""
+
     model_config = ConfigDict(defer_build=True)
 
     # First, because amounts are checked against it. A section gets it from the top level.
@@ -40,6 +45,8 @@ class InCurrency(BaseModel):
 
 
 class BudgetKeys(InCurrency):
+    """The keys of a budget's section."""
+
     soft: Annotated[int | None, _money(*values.NONE)] = None
     hard: Annotated[int | None, _money(*values.NONE)] = None
     turns: Annotated[
@@ -49,21 +56,21 @@ class BudgetKeys(InCurrency):
     per: Annotated[str | None, _from(lambda text: values.choice(text, values.SCOPES))] = None
     agent: Words = ()
     model: Words = ()
-    dir: Annotated[tuple[str, ...], _from(values.folders)] = ()
+    dir: Annotated[tuple[str, ...], PlainValidator(_folders)] = ()
     shared: Flag = False
 
 
 class PriceKeys(InCurrency):
+    """The keys of a [price:GLOB] section."""
+
     input: Annotated[int | None, _money(is_rate=True)] = None
     output: Annotated[int | None, _money(is_rate=True)] = None
     cache_write: Annotated[int | None, _money(is_rate=True)] = None
     cache_read: Annotated[int | None, _money(is_rate=True)] = None
 
 
-class TopKeys(BaseSettings, BudgetKeys):
-    model_config = SettingsConfigDict(
-        env_prefix=PREFIX, env_ignore_empty=True, enable_decoding=False, validate_default=False
-    )
+class TopKeys(BudgetKeys):
+    """The keys above the first section."""
 
     timezone: Annotated[tzinfo | None, _from(values.zone)] = None
     strict: Flag = False
@@ -83,29 +90,3 @@ class TopKeys(BaseSettings, BudgetKeys):
     debug: Flag = False
     feed: Annotated[str, _one_of("auto", "intercept")] = "auto"
     stop_reason: Annotated[str, _one_of("refusal", "end_turn")] = "refusal"
-
-    @classmethod
-    def settings_customise_sources(
-        cls,
-        settings_cls: type[BaseSettings],
-        init_settings: PydanticBaseSettingsSource,
-        env_settings: PydanticBaseSettingsSource,
-        dotenv_settings: PydanticBaseSettingsSource,
-        file_secret_settings: PydanticBaseSettingsSource,
-    ) -> tuple[PydanticBaseSettingsSource, ...]:
-        """budgeter.conf's entries come in as the arguments, ranked under the environment."""
-        return _WithoutBlanks(env_settings), init_settings
-
-
-class _WithoutBlanks(PydanticBaseSettingsSource):
-    """A variable that holds only spaces is as unset as an empty one."""
-
-    def __init__(self, source: PydanticBaseSettingsSource) -> None:
-        super().__init__(source.settings_cls)
-        self._source = source
-
-    def get_field_value(self, field: Any, field_name: str) -> tuple[Any, str, bool]:
-        return self._source.get_field_value(field, field_name)
-
-    def __call__(self) -> dict[str, Any]:
-        return {key: text.strip() for key, text in self._source().items() if text.strip()}

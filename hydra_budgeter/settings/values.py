@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Mapping
 from datetime import UTC, datetime, tzinfo
 from decimal import Decimal
+from string import Template
 from typing import TypeVar
 
 from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, SYMBOLS
@@ -107,8 +108,15 @@ def folder(text: str) -> str:
     return os.path.realpath(os.path.expanduser(text))
 
 
-def folders(text: str) -> tuple[str, ...]:
-    paths = [os.path.expanduser(os.path.expandvars(word)) for word in words(text)]
+def _expanded(path: str, environment: Mapping[str, str]) -> str:
+    path = Template(path).safe_substitute(environment)
+    if environment.get("HOME") and (path == "~" or path.startswith("~/")):
+        return environment["HOME"] + path.removeprefix("~")
+    return os.path.expanduser(path)
+
+
+def folders(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
+    paths = [_expanded(word, environment) for word in words(text)]
     for path in paths:
         # The guard's working folder is hydra's choice, so a relative path would mean nothing.
         if not os.path.isabs(path):

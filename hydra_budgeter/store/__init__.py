@@ -1,1 +1,1 @@
-"""What the guard keeps on disk."""
+"""The ledger on disk, the state file that is its public face, and the running guards."""

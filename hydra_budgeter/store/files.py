@@ -1,15 +1,16 @@
 """Private files that are replaced whole or not at all."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 Signature = tuple[int, int, int] | None
-"""Tells one version of a file from another. None is no file."""
+"""Tells one version of a file from another: its inode, its time and its size. None is no file."""
 
 
 def signature(path: Path | int) -> Signature:
+    """Raises OSError only if it can't be told whether the file exists."""
     try:
         found = os.stat(path)
     except (FileNotFoundError, NotADirectoryError):
@@ -23,24 +24,8 @@ def make_folder(path: Path) -> None:
         path.mkdir(mode=0o700, exist_ok=True)
 
 
-@contextmanager
-def staged(draft: Path, data: bytes, durable: bool, mode: int = 0o600) -> Iterator[None]:
-    """Write a draft for the body to rename. A draft left over is removed."""
-    try:
-        with open(draft, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-            os.fchmod(file.fileno(), mode)
-            file.write(data)
-            file.flush()
-            if durable:
-                os.fsync(file.fileno())
-        yield
-    finally:
-        with suppress(OSError):
-            draft.unlink()
-
-
-def sync_folder(path: Path) -> None:
-    """Make a rename or a removal survive a power cut, where the file system can."""
+def flush(path: Path) -> None:
+    """Make a file, or a folder's renames and removals, survive a power cut where that can be."""
     with suppress(OSError):
         descriptor = os.open(path, os.O_RDONLY)
         try:
@@ -57,17 +42,34 @@ def remove_older(folder: Path, edge_ms: int) -> None:
                 os.unlink(entry)
 
 
-def append(path: Path, data: bytes) -> int:
-    """In one write, so that processes need no lock. Returns the file's new size."""
-    with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-        file.write(data)
-        return file.tell()
+def replace(
+    path: Path,
+    data: bytes,
+    durable: bool = False,
+    mode: int = 0o600,
+    only_if: Callable[[], bool] = lambda: True,
+) -> Signature:
+    """Gives the new file's signature, or None if `only_if` said no at the last moment.
 
-
-def replace(path: Path, data: bytes, durable: bool = False, mode: int = 0o600) -> None:
-    """The draft's name is fixed, so a killed writer leaves no litter. Writers must take turns."""
+    The draft's name is fixed, so a killed writer leaves no litter. Writers must take turns.
+    """
     draft = path.with_name(f".{path.name}.draft")
-    with staged(draft, data, durable, mode):
+    try:
+        with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            os.fchmod(file.fileno(), mode)
+            file.write(data)
+            file.flush()
+            if durable:
+                os.fsync(file.fileno())
+            written = signature(file.fileno())
+        if not only_if():
+            draft.unlink()
+            return None
         os.replace(draft, path)
+    except OSError:
+        with suppress(OSError):
+            draft.unlink()
+        raise
     if durable:
-        sync_folder(path.parent)
+        flush(path.parent)
+    return written

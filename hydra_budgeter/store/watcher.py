@@ -34,13 +34,17 @@ class Watcher:
         self._stop.set()
 
     def _tell(self) -> None:
-        with suppress(RuntimeError):  # the loop has closed
+        # The loop may have closed.
+        with suppress(RuntimeError):
             self._loop.call_soon_threadsafe(self._changed)
 
     def _run(self) -> None:
-        folders = {path if path.is_dir() else path.parent for path in self._paths}
-        names = set(map(str, self._paths))
         try:
+            # Changes are reported under real paths. A symlink is watched, and so is its target.
+            paths = {path.parent.resolve() / path.name for path in self._paths}
+            paths |= {path.resolve() for path in self._paths}
+            folders = {path.resolve() if path.is_dir() else path.parent for path in paths}
+            names = set(map(str, paths))
             for _ in watchfiles.watch(
                 *(folder for folder in folders if folder.is_dir()),
                 watch_filter=lambda _, path: not names.isdisjoint((path, path.rpartition("/")[0])),
@@ -51,7 +55,8 @@ class Watcher:
                 raise_interrupt=False,
             ):
                 self._tell()
-        except Exception as error:  # inotify is used up, or the folder is gone
+        except Exception as error:
+            # inotify is used up, or the folder is gone.
             log.info("Can't watch for changes (%s); polling instead.", error)
             while not self._stop.wait(self._poll_seconds):
                 self._tell()

@@ -10,9 +10,11 @@ from hydra_budgeter.wrap.decoy import step_behind_decoy
 
 
 class StartError(UserError):
+    """An agent that can't be started. The exit codes are a shell's."""
+
     def __init__(self, command: str, error: OSError) -> None:
         super().__init__(f"Can't start {clipped(command, 200)}: {error.strerror}.")
-        self.code = 127 if isinstance(error, FileNotFoundError) else 126  # as a shell has them
+        self.code = 127 if isinstance(error, FileNotFoundError) else 126
 
 
 class Child:

@@ -3,30 +3,40 @@
 import asyncio
 import os
 from abc import ABC, abstractmethod
-from typing import Literal, NamedTuple
+from collections import deque
+from typing import NamedTuple
 
-from hydra_budgeter.core.counting import member, text_at
-from hydra_budgeter.core.rules import Who
-from hydra_budgeter.guard.acp import STEERING, Json, model_in
+from hydra_budgeter.acp.incoming import PROMPT, STEERING, model_in
+from hydra_budgeter.acp.shapes import Json, member, text_at
+from hydra_budgeter.core.events import Closed, Created, Described, Loaded
+from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.home import real_folder
-from hydra_budgeter.wrap.proxy import Passed, Proxy, encoded
+from hydra_budgeter.wrap.inspector import Passed, encoded
+from hydra_budgeter.wrap.proxy import Proxy
 
 _NEW = "session/new"
 _FORK = "session/fork"
 _LOADS = ("session/load", "session/resume")
-_PROMPT = "session/prompt"
 _CLOSES = ("session/close", "session/delete")
+_CHILD_MARK = ":subagent:"
+"""Codex names a subagent's session after its parent's, with this between them."""
 MAX_REQUESTS = 10_000
+MAX_CLOSED = 1000
 
-Opening = Literal["new", "loaded", "met"]
-"""A session is met when its updates come unannounced, as a subagent's or a closed one's do."""
+RequestId = str | int | float
+Change = Created | Loaded | Described | Closed
 
 
 class Request(NamedTuple):
+    """One that the agent has yet to answer."""
+
+    id: RequestId
     method: str
     session: str
     detail: str
     """The folder of a new session, or the model that was asked for."""
+    is_unusual: bool
+    """It was in a batch, or too large or deep to parse, so the agent may not find its id."""
 
 
 def update_message(session: str, update: Json) -> Json:
@@ -34,91 +44,105 @@ def update_message(session: str, update: Json) -> Json:
 
 
 class Conversation(ABC):
+    """Knows which requests are open and which sessions exist, and nothing about money."""
+
     edits_updates = False
+    gates_prompts = False
 
     def __init__(self, proxy: Proxy) -> None:
         self.proxy = proxy
         self.agent = os.path.basename(proxy.child.command[0])
         """Until it names itself."""
-        self.sessions: set[str] = set()
-        self._requests: dict[str | float, Request] = {}
+        self.sessions: dict[str, SessionKey] = {}
+        """The open ones, with the one that was last opened or prompted at the end."""
+        self._folders: dict[str, str] = {}
+        """Of the open sessions, and of the last ones to close."""
+        self._parents: dict[str, str] = {}
+        self._requests: deque[Request] = deque()
         self._closing: set[str] = set()
         self._order = asyncio.Lock()
 
     @abstractmethod
-    async def opened(self, session: str, who: Who, how: Opening) -> None: ...
+    def key_of(self, session: str) -> SessionKey: ...
 
     @abstractmethod
-    def model_chosen(self, session: str, model: str) -> None: ...
+    async def changed(self, change: Change) -> None: ...
 
     @abstractmethod
-    async def prompted(self, session: str, is_steering: bool) -> Json | None:
+    async def prompted(self, session: SessionKey, is_steering: bool) -> Json | None:
         """A result, to answer the prompt in the agent's place."""
 
     @abstractmethod
-    async def used(self, session: str, update: Json) -> Json | None:
+    async def used(self, session: SessionKey, update: Json, subagent: str) -> Json | None:
         """A `usage_update`. What is returned takes its place."""
 
     @abstractmethod
-    async def turn_ended(self, session: str, result: object) -> None:
+    async def turn_ended(self, session: SessionKey, result: object) -> None:
         """What is sent from here reaches the client before the result."""
 
-    @abstractmethod
-    def closed(self, session: str) -> None: ...
-
-    def greeting(self, session: str) -> Json | None:
+    async def greeting(self, session: SessionKey) -> Json | None:
         """An update to follow the result that opens a session."""
         return None
 
     def is_answering(self) -> bool:
         return bool(self._requests)
 
-    def open_prompts(self, session: str | None = None) -> list[str | float]:
-        return [
-            request_id
-            for request_id, request in self._requests.items()
-            if request.method == _PROMPT and session in (None, request.session)
-        ]
+    def open_prompts(self, session: str | None = None) -> list[Request]:
+        prompts = (request for request in self._requests if request.method == PROMPT)
+        return [request for request in prompts if session in (None, request.session)]
 
-    def send_update(self, session: str, update: Json) -> None:
-        self.proxy.to_client.insert(encoded(update_message(session, update)))
+    def send_update(self, session: SessionKey, update: Json) -> None:
+        self.proxy.to_client.insert(encoded(update_message(session.id, update)))
 
-    async def from_client(self, message: Json) -> Passed:
-        request_id, params = message.get("id"), message.get("params")
-        method, session = text_at(message, "method"), text_at(params, "sessionId")
-        if not method or not isinstance(request_id, (str, int, float)):
-            return None
+    def answer(self, request_id: RequestId, result: Json) -> None:
+        self.proxy.to_client.insert(encoded({"id": request_id, "result": result}))
+
+    async def from_client(self, message: Json, is_unusual: bool) -> Passed:
+        method, params = text_at(message, "method"), message.get("params")
+        session, request_id = text_at(params, "sessionId"), _id_of(message)
+        is_prompt, cwd = method in (PROMPT, STEERING), text_at(params, "cwd")
         async with self._order:
-            cwd = text_at(params, "cwd")
-            if session and (
-                method in _LOADS or (method == _PROMPT and session not in self.sessions)
-            ):
-                await self._open(session, cwd, "", "loaded")
-            is_prompt = method in (_PROMPT, STEERING) and session in self.sessions
-            if is_prompt and (result := await self.prompted(session, method == STEERING)):
-                self.proxy.to_client.insert(encoded({"id": request_id, "result": result}))
-                return []
-            if len(self._requests) >= MAX_REQUESTS:  # of an agent that never answers them
-                del self._requests[next(iter(self._requests))]
-            self._requests[request_id] = Request(method, session, cwd or _model_asked(params))
+            if (method in _LOADS and session) or (is_prompt and session not in self.sessions):
+                await self._open(Loaded, session, cwd or self._likely_folder(session))
+            if is_prompt:
+                key = self.sessions[session] = self.sessions.pop(session)
+                # A prompt without an id gets no answer, and so has no end, just as steering.
+                if result := await self.prompted(key, method == STEERING or request_id is None):
+                    if request_id is not None:
+                        self.answer(request_id, result)
+                    return []
+            if method and request_id is not None:
+                detail = cwd or _model_asked(params)
+                await self._remember(Request(request_id, method, session, detail, is_unusual))
         return None
 
-    async def from_agent(self, message: Json) -> Passed:
+    async def from_agent(self, message: Json, is_unusual: bool) -> Passed:
         async with self._order:
             if message.get("method") == "session/update":
                 return await self._updated(message)
-            request_id = message.get("id")
-            if "method" in message or not isinstance(request_id, (str, int, float)):
+            if "method" in message:
                 return None
-            if (request := self._requests.pop(request_id, None)) is None:
+            request_id, has_failed = _id_of(message), "error" in message
+            if request_id is None and has_failed:
+                request = next((each for each in self._requests if each.is_unusual), None)
+            else:
+                request = next((each for each in self._requests if each.id == request_id), None)
+            if request is None:
                 return None
+            self._requests.remove(request)
             result = message.get("result")
-            await self._answered(request, result, "error" in message)
-            session = text_at(result, "sessionId") or request.session
-            is_opening = request.method in (_NEW, _FORK, *_LOADS) and "error" not in message
-            if is_opening and session in self.sessions and (update := self.greeting(session)):
-                return [message, update_message(session, update)]
+            await self._answered(request, result, has_failed)
+            key = self.sessions.get(text_at(result, "sessionId") or request.session)
+            is_opening = request.method in (_NEW, _FORK, *_LOADS) and not has_failed
+            if is_opening and key and (update := await self.greeting(key)):
+                return [message, update_message(key.id, update)]
         return None
+
+    async def _remember(self, request: Request) -> None:
+        if len(self._requests) >= MAX_REQUESTS:
+            # The agent never answers these, and the oldest is taken to have failed.
+            await self._answered(self._requests.popleft(), None, has_failed=True)
+        self._requests.append(request)
 
     async def _updated(self, message: Json) -> Passed:
         params = message.get("params")
@@ -126,42 +150,80 @@ class Conversation(ABC):
         if not (session and isinstance(params, dict) and isinstance(update, dict)):
             return None
         if update.get("sessionUpdate") == "usage_update":
-            if session not in self.sessions:
-                await self._open(session, "", "", "met")
-            if changed := await self.used(session, update):
+            parent = self._parent_of(session)
+            if (parent or session) not in self.sessions:
+                await self._open(
+                    Described, parent or session, self._likely_folder(parent or session)
+                )
+            key = self.sessions[parent or session]
+            if changed := await self.used(key, update, session if parent else ""):
                 return [message | {"params": params | {"update": changed}}]
         elif session in self.sessions and (model := model_in(update)):
-            self.model_chosen(session, model)
+            await self.changed(Described(self.sessions[session], Who(model=model)))
         return None
 
+    def _parent_of(self, session: str) -> str:
+        """Empty unless it is a subagent's session, which the client never hears announced."""
+        if session in self._folders:
+            return ""
+        if session not in self._parents:
+            named = session.partition(_CHILD_MARK)[0]
+            prompted = [request.session for request in self.open_prompts()]
+            candidates = [named] if named in self._folders else prompted or list(self.sessions)
+            # A session that is being made can report before its own announcement.
+            is_being_made = any(each.method in (_NEW, _FORK) for each in self._requests)
+            if not candidates or (is_being_made and named not in self._folders):
+                return ""
+            self._parents[session] = candidates[-1]
+        return self._parents[session]
+
+    def _likely_folder(self, session: str) -> str:
+        """For a session that comes without one: where it was, or else where the client last was."""
+        being_made = [each.detail for each in self._requests if each.method in (_NEW, _FORK)]
+        folders = [os.getcwd(), *self._folders.values(), *filter(None, being_made)]
+        return self._folders.get(session) or folders[-1]
+
     async def _answered(self, request: Request, result: object, has_failed: bool) -> None:
-        method, session, detail = request
+        method, session = request.method, request.session
         if method == "initialize":
             self.agent = text_at(result, "agentInfo", "name") or self.agent
         if method in (_NEW, _FORK) and (session := text_at(result, "sessionId")):
-            await self._open(
-                session, detail, model_in(result), "new" if method == _NEW else "loaded"
-            )
-        if session not in self.sessions:
+            kind = Created if method == _NEW else Loaded
+            has_reported_already = session in self.sessions and method == _NEW
+            await self._open(Described if has_reported_already else kind, session, request.detail)
+        if (key := self.sessions.get(session)) is None:
             return
-        if method == _PROMPT:
-            await self.turn_ended(session, result)
+        asked_model = request.detail if method.startswith("session/set_") else ""
+        if method == PROMPT:
+            await self.turn_ended(key, result)
         elif has_failed:
             return
         elif method in _CLOSES:
             self._closing.add(session)
-        elif model := model_in(result) or (detail if method.startswith("session/set_") else ""):
-            self.model_chosen(session, model)
-        if session in self._closing and not self.open_prompts(session):  # whose cost may follow
-            self._closing.discard(session)
-            self.sessions.discard(session)
-            self.closed(session)
+        elif model := model_in(result) or asked_model:
+            await self.changed(Described(key, Who(model=model)))
+        # A session stays until its last prompt is answered, as that turn's cost may still come.
+        if session in self._closing and not self.open_prompts(session):
+            await self._close(session)
 
-    async def _open(self, session: str, cwd: str, model: str, how: Opening) -> None:
+    async def _open(self, kind: type[Created | Loaded | Described], session: str, cwd: str) -> None:
         folder = await asyncio.to_thread(real_folder, cwd or os.getcwd())
-        self.sessions.add(session)
+        key = self.sessions[session] = self.sessions.get(session) or self.key_of(session)
+        self._folders[session] = folder
         self._closing.discard(session)
-        await self.opened(session, Who(self.agent, model, folder), how)
+        await self.changed(kind(key, Who(self.agent, folder=folder)))
+
+    async def _close(self, session: str) -> None:
+        self._closing.discard(session)
+        await self.changed(Closed(self.sessions.pop(session)))
+        self._parents = {child: each for child, each in self._parents.items() if each != session}
+        if len(self._folders) > len(self.sessions) + MAX_CLOSED:
+            del self._folders[next(each for each in self._folders if each not in self.sessions)]
+
+
+def _id_of(message: Json) -> RequestId | None:
+    request_id = message.get("id")
+    return request_id if isinstance(request_id, RequestId) else None
 
 
 def _model_asked(params: object) -> str:

@@ -10,14 +10,26 @@ import select
 import threading
 from collections import deque
 from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Protocol
 
 BLOCK_BYTES = 256 * 1024
+MAX_LINE_BYTES = 256 * 1024 * 1024
 
-Inspect = Callable[[bytes], bytes]
-"""Gets a marked line, and returns what to pass on in its place."""
+
+class Inspects(Protocol):
+    """Decides about the lines that have a mark."""
+
+    def inspect(self, line: bytes) -> bytes:
+        """What to pass on in the line's place."""
+
+    def too_long(self, start: bytes) -> bool:
+        """Whether to pass on, unread, a line of over `MAX_LINE_BYTES`."""
 
 
 class Lane:
+    """Copies a source to a sink, byte for byte, but for what its inspector changes."""
+
     def __init__(self, source: int, sink: int, marks: tuple[bytes, ...]) -> None:
         self._source, self._sink, self._marks = source, sink, marks
         self._writing = threading.Lock()
@@ -31,14 +43,14 @@ class Lane:
         """With `is_waiting`, tells an idle source from a slow sink."""
 
     def start(
-        self, inspect: Inspect, ended: Callable[[], object], broken: Callable[[], object]
+        self, inspector: Inspects, ended: Callable[[], object], broken: Callable[[], object]
     ) -> None:
         """`ended` is called at the source's end, and `broken` when the sink's reader has gone."""
         self._broken = broken
 
         def relay() -> None:
             try:
-                self._relay(inspect)
+                self._relay(inspector)
             finally:
                 ended()
 
@@ -63,29 +75,47 @@ class Lane:
             self.is_open = False
             os.close(self._sink)
 
-    def _relay(self, inspect: Inspect) -> None:
-        unfinished: list[bytes] = []
+    def _relay(self, inspector: Inspects) -> None:
+        unfinished = bytearray()
         while block := self._read():
-            if not (end := block.rfind(b"\n") + 1):
-                unfinished.append(block)
-                continue
-            self._pass_on(b"".join((*unfinished, block[:end])), inspect)
-            unfinished = [block[end:]]
-        self._pass_on(b"".join(unfinished), inspect)
+            end = block.rfind(b"\n") + 1
+            if end:
+                self._pass_on(b"".join((unfinished, block[:end])), inspector)
+                unfinished.clear()
+            unfinished += block[end:]
+            if len(unfinished) > MAX_LINE_BYTES:
+                self._finish_long_line(unfinished, inspector)
+        self._pass_on(bytes(unfinished), inspector)
 
-    def _pass_on(self, lines: bytes, inspect: Inspect) -> None:
+    def _finish_long_line(self, unfinished: bytearray, inspector: Inspects) -> None:
+        """Leaves in `unfinished` the start of the line after it."""
+        is_passed = inspector.too_long(bytes(unfinished[:BLOCK_BYTES]))
+        rest, newline, block = bytes(unfinished), b"", b""
+        unfinished.clear()
+        # No line of the proxy's own may be put into the middle of this one.
+        with self._writing if is_passed else nullcontext():
+            while rest or newline:
+                if is_passed:
+                    self._write_all(rest + newline)
+                if newline:
+                    break
+                rest, newline, block = self._read().partition(b"\n")
+        end = block.rfind(b"\n") + 1
+        self._pass_on(block[:end], inspector)
+        unfinished += block[end:]
+
+    def _pass_on(self, lines: bytes, inspector: Inspects) -> None:
         marked: dict[int, int] = {}
         for mark in self._marks:
             end = 0
             while (hit := lines.find(mark, end)) >= 0:
-                end = marked[lines.rfind(b"\n", 0, hit) + 1] = lines.find(b"\n", hit) + 1 or len(
-                    lines
-                )
+                start = lines.rfind(b"\n", 0, hit) + 1
+                end = marked[start] = lines.find(b"\n", hit) + 1 or len(lines)
         done = 0
         for start, end in sorted(marked.items()):
             if start > done:
                 self._write(lines[done:start])
-            self._write(inspect(lines[start:end]))
+            self._write(inspector.inspect(lines[start:end]))
             done = end
         if done < len(lines):
             self._write(lines[done:])
@@ -96,7 +126,8 @@ class Lane:
             while True:
                 try:
                     return os.read(self._source, BLOCK_BYTES)
-                except BlockingIOError:  # an editor may hand over a non-blocking descriptor
+                except BlockingIOError:
+                    # An editor may hand over a non-blocking descriptor.
                     select.select([self._source], [], [])
         except OSError:
             return b""
@@ -120,5 +151,6 @@ class Lane:
             except BlockingIOError:
                 select.select([], [self._sink], [])
             except OSError:
-                self.is_open = False  # the source is still read, for the last of its costs
+                # The source is still read, for the last of its costs.
+                self.is_open = False
                 self._broken()

@@ -1,57 +1,48 @@
 """Relays between a client on stdio and an agent, until the agent has gone."""
 
 import asyncio
-import json
-import logging
-import queue
 import signal
 import sys
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn, Protocol
 
-from hydra_budgeter.guard import logs
-from hydra_budgeter.guard.acp import Json
-from hydra_budgeter.guard.tasks import Tasks
+from hydra_budgeter import logs
+from hydra_budgeter.acp.shapes import Json
+from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.wrap.child import Child
 from hydra_budgeter.wrap.decoy import PASSED_ON, exit_as
-from hydra_budgeter.wrap.lane import Inspect, Lane
-
-log = logging.getLogger(__name__)
+from hydra_budgeter.wrap.inspector import ClientInspector, Inspector, Passed
+from hydra_budgeter.wrap.lane import Lane
 
 GRACE_SECONDS = 2.0
 """Between asking an agent to stop and making it."""
-_MAX_OWED = 64
 _LEFTOVER_SECONDS = 0.3
 _IDLE_SECONDS = 5.0
 """How long an agent with nothing to answer may outlive its client."""
 
-# Some clients write "session\/prompt", so every request of theirs is looked at.
-_CLIENT_MARKS = (b'"method"',)
+# JSON can spell any letter as an escape, so a client's line that has one is looked at too.
+_CLIENT_MARKS = (b'"method"', b"\\u00")
 _AGENT_MARKS = (b'"result"', b'"error"', b"usage_update", b"model_update", b"option_update")
-
-Passed = list[Json] | None
-"""None passes a message on byte for byte. A list is sent in its place."""
 
 
 class Listener(Protocol):
     """Its two handlers must finish in the order in which they are called."""
 
     edits_updates: bool
+    gates_prompts: bool
 
     async def start(self) -> None: ...
-    async def from_client(self, message: Json) -> Passed: ...
-    async def from_agent(self, message: Json) -> Passed: ...
+    async def from_client(self, message: Json, is_unusual: bool) -> Passed: ...
+    async def from_agent(self, message: Json, is_unusual: bool) -> Passed: ...
     async def stop(self) -> None: ...
     def is_answering(self) -> bool: ...
 
 
-def encoded(message: Json) -> bytes:
-    return json.dumps({"jsonrpc": "2.0", **message}, separators=(",", ":")).encode() + b"\n"
-
-
 class Proxy:
+    """The two lanes, the agent's process, and the order in which they end."""
+
     def __init__(self, child: Child) -> None:
         logs.start("budgeter:")
         self.child = child
@@ -90,12 +81,13 @@ class Proxy:
             self.child.process.wait()
             self.loop.call_soon_threadsafe(self._exited.set)
 
-        self.to_agent.start(self._inspector(listener.from_client, True), client_ended, lambda: None)
-        self.to_client.start(
-            self._inspector(listener.from_agent, listener.edits_updates),
-            soon(self._drained.set),
-            soon(self.end_agent),
-        )
+        loop, judging = self.loop, self._judging
+        of_client = Inspector(loop, judging, listener.from_client, edits_updates=False)
+        if listener.gates_prompts:
+            of_client = ClientInspector(loop, judging, listener.from_client, self.to_client.insert)
+        of_agent = Inspector(loop, judging, listener.from_agent, listener.edits_updates)
+        self.to_agent.start(of_client, client_ended, lambda: None)
+        self.to_client.start(of_agent, soon(self._drained.set), soon(self.end_agent))
         threading.Thread(target=wait, daemon=True).start()
         self.loop.add_reader(self.child.lifeline, self._decoy_gone)
         await self._exited.wait()
@@ -134,37 +126,3 @@ class Proxy:
             self.end_agent()
         else:
             self.loop.call_later(_IDLE_SECONDS, self._outlive_client, listener, is_idle)
-
-    def _inspector(
-        self, handle: Callable[[Json], Awaitable[Passed]], edits_updates: bool
-    ) -> Inspect:
-        verdicts: queue.SimpleQueue[Passed] = queue.SimpleQueue()
-        owed = 0
-
-        async def judge(message: Json) -> None:
-            try:
-                verdicts.put(await handle(message))
-            except Exception:
-                log.exception("Internal error; the message is passed on.")
-                verdicts.put(None)
-
-        def inspect(line: bytes) -> bytes:
-            nonlocal owed
-            try:
-                message = json.loads(line.decode(errors="replace"))
-            except (ValueError, RecursionError):
-                return line
-            if not isinstance(message, dict):
-                return line
-            self.loop.call_soon_threadsafe(lambda: self._judging.spawn(judge(message)))
-            owed += 1
-            # An update need not wait for its verdict: the result that follows it will.
-            if message.get("method") == "session/update" and not edits_updates and owed < _MAX_OWED:
-                return line
-            passed = [verdicts.get() for _ in range(owed)][-1]
-            owed = 0
-            if passed is None:
-                return line
-            return b"".join(line if each is message else encoded(each) for each in passed)
-
-        return inspect

@@ -9,7 +9,7 @@ import pytest
 
 from hydra_budgeter import __version__
 from hydra_budgeter.cli import COMMANDS
-from hydra_budgeter.core.rules import Who
+from hydra_budgeter.core.identity import Who
 from tests.support import BUDGETER, budgeter, status, store_spend
 
 

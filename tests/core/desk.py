@@ -1,62 +1,147 @@
-"""A ledger with a clock and a store, for tests of the core."""
+"""Guards without processes: the real core over a real store, driven by events, with a set clock."""
 
+import itertools
+
+from hydra_budgeter import pricing
+from hydra_budgeter.core import events
 from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.decisions import Admit
-from hydra_budgeter.core.facts import Facts
+from hydra_budgeter.core.dialects import Result, Update
+from hydra_budgeter.core.effects import CutOff, Refuse, Remind, Tell
+from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.rules import Who
-from hydra_budgeter.store import codec
+from hydra_budgeter.core.meter import UNDER_HYDRA, Context
+from hydra_budgeter.core.rows import ALL_BUDGETS, CaughtUp, Grant, Reset
+from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.home import Home
+from hydra_budgeter.store.runs import Report, RunFile
+from hydra_budgeter.store.store import Store
 from tests.support import at, settings_of, usd
+
+_NUMBERS = itertools.count()
+
+
+def key(name):
+    return name if isinstance(name, SessionKey) else SessionKey(HYDRA, name)
+
+
+def cut(effects):
+    return [effect.session.id for effect in effects if isinstance(effect, CutOff)]
+
+
+def texts(effects):
+    return [each.text if isinstance(each, Tell) else each.message.text for each in effects]
 
 
 class Desk:
-    def __init__(self, conf="", now="2026-07-15T12:00"):
-        self.now = at(now)
-        self.ledger = Ledger(settings_of(conf).rules, Facts("first"), self.now)
-        self.stored = Facts("first")
-        self.resets = 0
+    """One guard. It writes only when it is told to, or when its ledger needs an answer."""
 
-    def session(self, name="s", **who):
-        return self.ledger.sessions.get(name) or self.ledger.open(name, Who(**who))
+    def __init__(self, conf="", now="2026-07-15T12:00", front_end=UNDER_HYDRA, home=None):
+        self.now, self.home, self.front_end = at(now), home or Home.find(), front_end
+        self.rules = settings_of(conf).rules
+        self._start()
+        self.ledger.post(CaughtUp(0, has_baselines=True))
 
-    def read(self, total, name="s", currency="", **who):
-        return self.ledger.observe(
-            self.session(name, **who), Reading(usd(total), currency), self.now
-        )
-
-    def texts(self, total, name="s", **who):
-        return [effect.text for effect in self.read(total, name, **who)]
-
-    def prompt(self, name="s", **who):
-        return self.ledger.admit(self.session(name, **who), self.now)
-
-    def admits(self, name="s", **who):
-        return isinstance(self.prompt(name, **who), Admit)
-
-    def end(self, name="s"):
-        self.ledger.end_turn(self.session(name), self.now)
-
-    def account(self, budget="total", scope=""):
-        self.ledger.advance_to(self.now)
-        return self.ledger.books[budget].account(scope)
-
-    def spent(self, budget="total", scope=""):
-        return self.account(budget, scope).spent_micro_cents
-
-    def configure(self, conf):
-        return self.ledger.apply(settings_of(conf).rules, self.now)
+    def _start(self):
+        self.ledger = Ledger(self.rules, f"desk-{next(_NUMBERS)}")
+        self.store = Store(self.home, self.ledger.writer)
+        self.run_file = RunFile(self.home, self.ledger.writer)
+        self.run_file.publish(Report())
+        self.sessions = Sessions(Context(self.ledger, self.front_end, pricing.find_price))
+        self.reminders = []
+        self.flush()
 
     def flush(self):
-        """Through the file's format, and folded, as the store does it."""
-        self.stored.merge(self.ledger.take_pending())
-        data = codec.Encoder(self.stored.folded(self.now)).encode()
-        self.stored = codec.decode(data, 0, self.now).facts
+        for _ in range(5):
+            request = self.ledger.request(self.now)
+            news, self.outcome = self.store.exchange(request)
+            self.ledger.take(request, news, self.now)
+            if not self.ledger.needs_answer(self.now):
+                return
+        raise AssertionError("the ledger never stops asking")
 
-    def restart(self):
+    def fresh(self):
+        if self.ledger.needs_answer(self.now) or self.store.has_changed(self.outcome.stamp):
+            self.flush()
+
+    def kill(self):
+        self.store.close()
+        self.run_file.release()
+
+    def restart(self, saves=True):
+        if saves:
+            self.flush()
+        self.kill()
+        self._start()
+
+    def handle(self, event):
+        with self.sessions.in_use(self.sessions.needed_by(event)):
+            self.fresh()
+            effects = self.sessions.handle(event, self.now)
+        self.reminders += [effect for effect in effects if isinstance(effect, Remind)]
+        return [effect for effect in effects if not isinstance(effect, Remind)]
+
+    def wait(self, milliseconds):
+        """Hand back the reminders that are due within this time."""
+        due = [each for each in self.reminders if each.after_ms <= milliseconds]
+        self.reminders = [each for each in self.reminders if each not in due]
+        return [effect for reminder in due for effect in self.handle(reminder.event)]
+
+    def describe(self, name="s", **who):
+        return self.handle(events.Described(key(name), Who(**who)))
+
+    def read(self, total, name="s", currency="", **who):
+        """A reading, with the effects that come at once or once the turn has had its grace."""
+        self.describe(name, **who)
+        reading = Reading(usd(total), currency)
+        effects = self.handle(events.UsageReported(key(name), Update(0, has_cost=True), reading))
+        return effects + self.wait(100)
+
+    def call(self, context_tokens, name="s", subagent=""):
+        return self.handle(events.UsageReported(key(name), Update(context_tokens), None, subagent))
+
+    def texts(self, total, name="s", **who):
+        return texts(self.read(total, name, **who))
+
+    def send(self, name="s", **who):
+        """A prompt as hydra brings it: once the session's last turn is over."""
+        self.describe(name, **who)
+        self.end(name)
+        return self.handle(events.PromptArrived(key(name)))
+
+    def refusal(self, name="s", **who):
+        return next((each for each in self.send(name, **who) if isinstance(each, Refuse)), None)
+
+    def admits(self, name="s", **who):
+        return self.refusal(name, **who) is None
+
+    def end(self, name="s", **result):
+        return self.handle(events.TurnEnded(key(name), Result(**result)))
+
+    def state(self, name="s"):
+        return self.sessions.live[key(name)].state
+
+    def account(self, budget="total", name="s", **who):
+        self.fresh()
+        return self.ledger.books[budget].account_of(key(name), Who(**who))
+
+    def spent(self, budget="total", name="s", **who):
+        return self.account(budget, name, **who).spent_micro_cents
+
+    def configure(self, conf):
+        self.rules = settings_of(conf).rules
+        self.ledger.apply_rules(self.rules)
+        return self.handle(events.LedgerChanged()) + self.wait(100)
+
+    def grant(self, budget, amount):
+        closes_ms, ledger = self.account(budget).span.closes_ms, self.ledger
+        whole = AccountKey(budget)
+        ledger.post(
+            Grant(ledger.new_id(), self.now, ledger.facts.era, whole, usd(amount), closes_ms)
+        )
         self.flush()
-        self.ledger = Ledger(self.ledger.rules, self.stored.copy(), self.now)
 
-    def reset_all(self):
-        self.resets += 1
-        self.stored = self.stored.after_reset(f"reset {self.resets}", self.now)
-        self.ledger.adopt(self.stored.copy(), self.now)
+    def reset(self, budget=None):
+        self.fresh()
+        account = AccountKey(budget) if budget else ALL_BUDGETS
+        self.ledger.post(Reset(self.ledger.new_id(), self.now, self.ledger.facts.era + 1, account))
+        self.flush()

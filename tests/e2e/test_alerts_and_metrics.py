@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from hydra_budgeter.guard import alerts
+from hydra_budgeter.alerts import delivery
 from tests.daemon import free_port
 from tests.support import HARD, SOFT, budgeter, until
 
@@ -61,8 +61,8 @@ async def test_a_stuck_alert_delays_no_prompt_and_a_failed_one_is_logged(daemon,
 
 
 def test_an_alert_has_a_time_limit():
-    target = alerts.Target("ON_ALERT", ("sh", "-c", "sleep 99 & wait"))
-    assert alerts.deliver(target, {}, seconds=0.1) == "ON_ALERT was ended after 0.1 s."
+    target = delivery.Target("ON_ALERT", ("sh", "-c", "sleep 99 & wait"))
+    assert delivery.deliver(target, {}, seconds=0.1) == "ON_ALERT was ended after 0.1 s."
 
 
 def test_doctor_sends_a_test_alert(home, webhook):
@@ -100,7 +100,7 @@ async def test_the_metrics_page(daemon):
     assert 'budget="chat"' in page and session not in page
 
 
-async def test_without_their_keys_the_extras_are_not_imported(daemon):
+async def test_without_their_keys_the_optional_packages_are_not_imported(daemon):
     client = await daemon.start(env={"PYTHONPROFILEIMPORTTIME": "1"})
     await client.ask(await client.begin(), "spend 11")
     await daemon.stop_guard()

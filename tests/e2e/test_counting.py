@@ -98,13 +98,13 @@ async def test_the_watcher_adopts_a_removal_and_an_edit(daemon):
     assert await client.ask(session, "too late") == "refusal"
 
 
-async def test_a_damaged_file_and_copy_are_rebuilt_from_hydras_records(daemon):
+async def test_a_damaged_file_and_ledger_are_rebuilt_from_hydras_records(daemon):
     client = await daemon.start()
     session = await client.begin()
     await client.ask(session, "spend 11")
     await daemon.recorded(session, 11)
     await daemon.stop_guard()
-    for path in (daemon.home.state, daemon.home.own / "last-good.json"):
+    for path in (daemon.home.state, *daemon.home.own.glob("ledger.db*")):
         path.write_text('{"version')
     await daemon.start_guard()
     await daemon.expect(spent=11)
@@ -113,15 +113,15 @@ async def test_a_damaged_file_and_copy_are_rebuilt_from_hydras_records(daemon):
     assert "was damaged" in client.shown(session)
 
 
-async def test_a_home_that_cannot_be_written_stops_neither_counting_nor_refusing(daemon):
+async def test_a_state_file_that_cannot_be_written_stops_neither_counting_nor_refusing(daemon):
     client = await daemon.start()
-    (daemon.home.own / ".state.draft").mkdir()
+    (daemon.home.path / ".budgeter-cost.json.draft").mkdir()
     session = await client.begin()
     await client.ask(session, "spend 11")
     await until(lambda: "Can't save" in daemon.log())
     assert await client.ask(session, "too late") == "refusal"
     assert "Can't save" in client.shown(session)
-    (daemon.home.own / ".state.draft").rmdir()
+    (daemon.home.path / ".budgeter-cost.json.draft").rmdir()
     await daemon.expect(spent=11)
 
 

@@ -16,9 +16,9 @@ def limits(conf):
     return settings_of(conf).rules.budgets[0][1:3]
 
 
-def error_of(conf):
+def error_of(conf, **environment):
     with pytest.raises(UserError) as caught:
-        settings_of(conf)
+        settings_of(conf, **environment)
     assert "\n" not in str(caught.value)
     return str(caught.value)
 
@@ -91,21 +91,25 @@ def test_flags(word):
 
 
 @pytest.mark.parametrize(("value", "is_on"), [("1", True), ("express:*", False), ("", False)])
-def test_the_bare_debug_variable(monkeypatch, value, is_on):
-    monkeypatch.setenv("DEBUG", value)
-    assert settings_of("").debug is is_on
+def test_the_bare_debug_variable(value, is_on):
+    assert settings_of("", DEBUG=value).debug is is_on
 
 
 @pytest.mark.parametrize(("value", "hard"), [("7", 7), ("", 20), ("  ", 20)])
-def test_the_environment_beats_the_file_but_not_its_sections(monkeypatch, value, hard):
-    monkeypatch.setenv("HYDRA_ACP_BUDGETER_HARD", value)
-    budgets = settings_of("HARD=20\n[x]\nHARD=1").rules.budgets
+def test_the_environment_beats_the_file_but_not_its_sections(value, hard):
+    budgets = settings_of("HARD=20\n[x]\nHARD=1", HYDRA_ACP_BUDGETER_HARD=value).rules.budgets
     assert [budget.hard_micro_cents for budget in budgets] == [usd(hard), usd(1)]
 
 
-def test_a_bad_variable_is_named(monkeypatch):
-    monkeypatch.setenv("HYDRA_ACP_BUDGETER_HARD", "ten")
-    assert "variable HYDRA_ACP_BUDGETER_HARD" in error_of("HARD=20")
+def test_a_bad_variable_is_named():
+    assert "variable HYDRA_ACP_BUDGETER_HARD" in error_of("HARD=20", HYDRA_ACP_BUDGETER_HARD="ten")
+
+
+def test_settings_see_only_the_environment_that_they_are_handed(monkeypatch):
+    monkeypatch.setenv("HYDRA_ACP_BUDGETER_HARD", "3")
+    monkeypatch.setenv("WORK", "/the/process")
+    total = settings_of("HARD=20\nDIR=$WORK/a", WORK="/handed").rules.budgets[0]
+    assert (total.hard_micro_cents, total.folders) == (usd(20), ("/handed/a",))
 
 
 @pytest.mark.parametrize(
@@ -165,10 +169,9 @@ def test_an_unknown_key_names_the_nearest():
     assert "HRAD" in warning and warning.endswith("Did you mean HARD?")
 
 
-def test_sections(monkeypatch):
-    monkeypatch.setenv("HOME", "/no/such")
+def test_sections():
     conf = "[client work]\nDIR=~/acme, /srv\nagent=a, B*\nPeriod=Daily\nper=dir\nTURNS=1,000"
-    assert settings_of(conf).rules.budgets[1] == Budget(
+    assert settings_of(conf, HOME="/no/such").rules.budgets[1] == Budget(
         "client work", None, None, 1000, "day", "dir", ("a", "B*"), (), ("/no/such/acme", "/srv")
     )
 

@@ -322,7 +322,7 @@ async def test_catching_up_after_a_reset_or_damage_is_exact(daemon, machine, ser
     there, known = machine("b"), await client.begin()
     await client.ask(known, "spend 4")
     await daemon.stop_guard()
-    for path in (daemon.home.state, daemon.home.own / "last-good.json"):
+    for path in daemon.home.own.glob("ledger.db*"):
         path.write_text("")
     await daemon.start_guard()
     await daemon.expect(spent=4)

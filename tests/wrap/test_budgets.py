@@ -7,8 +7,8 @@ import acp
 import pytest
 from acp.schema import TextContentBlock
 
-from hydra_budgeter.core.rules import Who
-from hydra_budgeter.store.run_file import read_runs
+from hydra_budgeter.core.identity import Who
+from hydra_budgeter.store.runs import read_runs
 from hydra_budgeter.wrap.proxy import GRACE_SECONDS
 from tests.support import AGENT, BUDGETER, HARD, REFUSED, SOFT, budgeter, status, store_spend, until
 

@@ -1,0 +1,74 @@
+"""What agents send: usage, results and the choice of a model."""
+
+from hydra_budgeter.acp.readings import reading_in
+from hydra_budgeter.acp.shapes import count_at, list_at, member, text_at
+from hydra_budgeter.core.dialects import ALIASES, Dialect, Result, Share, Update
+from hydra_budgeter.core.events import UsageReported
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.prices import Tokens
+
+PROMPT = "session/prompt"
+STEERING = "_session/steering"
+"""A prompt that is put into a running turn."""
+METER_KEY = "hydra-budgeter"
+"""In `_meta`, where `budgeter meter` marks a cost that leaves out the running turn."""
+
+
+def usage_from(session: SessionKey, update: object, subagent: str = "") -> UsageReported:
+    meta = member(update, "_meta")
+    amounts = member(update, "cost", "amount"), member(meta, "hydra-acp", "cumulativeCost")
+    is_metered = member(meta, METER_KEY, "turnPending") is True
+    has_cost = not is_metered and any(type(amount) in (int, float) for amount in amounts)
+    claudes_model = text_at(meta, "_claude/model")
+    model = claudes_model or text_at(meta, METER_KEY, "model")
+    is_placeholder = model.startswith("<")  # Claude names <synthetic> where it made no call.
+    seen = Update(
+        context_tokens=count_at(update, "used"),
+        has_cost=has_cost,
+        model="" if is_placeholder else model,
+        is_claudes=bool(claudes_model),
+        is_metered=is_metered,
+        is_free=has_cost and not any(amounts),
+    )
+    return UsageReported(session, seen, reading_in(update), subagent)
+
+
+def result_from(result: object, dialect: Dialect) -> Result:
+    names = "input", "output", "cachedWrite", "cachedRead", "thought", "total"
+    fresh, output, written, read, thoughts, total = (
+        count_at(result, "usage", f"{name}Tokens") for name in names
+    )
+    includes_cache = dialect.input_includes_cache
+    if includes_cache is None:
+        includes_cache = fresh >= read + written and total - fresh - output in (0, thoughts)
+    if includes_cache:
+        fresh = max(0, fresh - read - written)
+    includes_thoughts = dialect.output_includes_thoughts
+    if includes_thoughts is None:
+        includes_thoughts = thoughts <= output and total == fresh + written + read + output
+    tokens = Tokens(fresh, output if includes_thoughts else output + thoughts, written, read)
+    shares = map(_share, list_at(result, "_meta", "quota", "model_usage"))
+    models = tuple(share for share in shares if share.model not in ALIASES)
+    is_cancelled = member(result, "stopReason") == "cancelled"
+    is_answer = result is not None and not is_cancelled
+    return Result(is_cancelled, tokens if any(tokens) else None, models, is_answer)
+
+
+def model_in(body: object) -> str:
+    """The selected model in an update or a result, by any of the protocol's spellings."""
+    for option in list_at(body, "configOptions"):
+        if "model" in (member(option, "category"), member(option, "id")):
+            return text_at(option, "currentValue")
+    return (
+        text_at(body, "models", "currentModelId")
+        or text_at(body, "currentModelId")
+        or text_at(body, "currentModel")
+    )
+
+
+def _share(entry: object) -> Share:
+    def count(*keys: str) -> int:
+        return sum(count_at(entry, "token_count", key) for key in keys)
+
+    read = count("input_tokens", "inputTokens", "cachedInputTokens")
+    return Share(text_at(entry, "model"), read, count("output_tokens", "outputTokens"))

@@ -1,0 +1,24 @@
+"""What the guard says to clients."""
+
+from hydra_budgeter.acp.shapes import Json
+from hydra_budgeter.core.effects import Refuse
+from hydra_budgeter.core.money import optional_units, units
+from hydra_budgeter.core.periods import iso
+
+
+def chunk(text: str, is_thought: bool = False, lead: str = "\n\n") -> Json:
+    kind = "agent_thought_chunk" if is_thought else "agent_message_chunk"
+    return {"sessionUpdate": kind, "content": {"type": "text", "text": f"{lead}{text}\n"}}
+
+
+def refusal_result(refusal: Refuse, stop_reason: str, is_steering: bool = False) -> Json:
+    details: Json = {"message": refusal.message.text}
+    if account := refusal.account:
+        details |= {
+            "budget": account.budget.name,
+            "spent": units(account.spent_micro_cents),
+            "limit": optional_units(account.hard_micro_cents),
+            "resetsAt": iso(account.span.closes_ms) if account.span.closes_ms else None,
+        }
+    outcome: Json = {"outcome": "failed"} if is_steering else {"stopReason": stop_reason}
+    return outcome | {"_meta": {"hydra-acp": {"budgeter": details}}}

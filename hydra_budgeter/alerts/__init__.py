@@ -1,0 +1,1 @@
+"""Tells whoever pays: by a command, a notification or a metrics page."""

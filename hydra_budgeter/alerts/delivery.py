@@ -1,0 +1,126 @@
+"""Each alert is a child process with a time limit, so none delays a prompt."""
+
+import hashlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import NamedTuple
+
+from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.money import optional_units, units
+from hydra_budgeter.core.periods import DAY_MS, iso
+from hydra_budgeter.core.rows import Incident
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.text import clipped
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.settings import values
+from hydra_budgeter.settings.lines import peek
+from hydra_budgeter.store import files
+
+KINDS = ("soft", "hard", "cutoff", "reset", "grant")
+LIMIT_SECONDS = 10.0
+_CLAIM_MS = 35 * DAY_MS
+"""Longer than any period."""
+_SECRETS = ("HYDRA_ACP_TOKEN", "HYDRA_ACP_BUDGETER_TEAM_URL", "HYDRA_ACP_BUDGETER_NOTIFY")
+
+
+class Target(NamedTuple):
+    """Somewhere that alerts go."""
+
+    label: str
+    """For the log. Never a whole URL, which holds a secret."""
+    command: tuple[str, ...]
+    url: str = ""
+
+
+def targets(on_alert: tuple[str, ...], notify: tuple[str, ...]) -> list[Target]:
+    sender = (sys.executable, "-P", "-m", "hydra_budgeter.alerts.notify")
+    found = [Target("ON_ALERT", on_alert)] if on_alert else []
+    for number, url in enumerate(notify, 1):
+        found.append(Target(f"NOTIFY {number} ({url.partition(':')[0]})", sender, url))
+    return found
+
+
+def body_of(event: Incident, rules: Rules, account: Account | None = None) -> dict[str, object]:
+    limit = None
+    if account:
+        limit = (
+            account.budget.soft_micro_cents if event.kind == "soft" else account.hard_micro_cents
+        )
+    return {
+        "event": event.kind,
+        "at": iso(event.at_ms),
+        "message": event.text,
+        "budget": event.budget or None,
+        "session": event.session or None,
+        "spent": units(account.spent_micro_cents) if account else None,
+        "limit": optional_units(limit),
+        "currency": rules.currency,
+        "member": rules.member or None,
+        "host": socket.gethostname(),
+    }
+
+
+def deliver(target: Target, body: dict[str, object], seconds: float = LIMIT_SECONDS) -> str:
+    """Blocks. Returns what went wrong, if anything."""
+    message = {"url": target.url, **body} if target.url else body
+    try:
+        child = subprocess.Popen(
+            target.command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,  # under `wrap`, the proxy's stdout is the protocol
+            stderr=subprocess.PIPE,
+            env={name: value for name, value in os.environ.items() if name not in _SECRETS},
+            start_new_session=True,
+        )
+    except (OSError, ValueError) as error:
+        return f"{target.label} can't be started: {getattr(error, 'strerror', error)}."
+    try:
+        said = child.communicate(json.dumps(message).encode() + b"\n", seconds)[1]
+    except subprocess.TimeoutExpired:
+        with suppress(OSError):
+            os.killpg(child.pid, signal.SIGKILL)
+        child.wait()
+        return f"{target.label} was ended after {seconds:g} s."
+    last = clipped(said.decode(errors="replace").strip().rpartition("\n")[2], 200)
+    return (
+        f"{target.label} failed with code {child.returncode}. {last}".strip()
+        if child.returncode
+        else ""
+    )
+
+
+def send_now(home: Home, event: Incident, rules: Rules) -> dict[str, str]:
+    """For a command, whatever state the other settings are in. Gives each target's failure."""
+    results, given = {}, []
+    for key, parse in ("ON_ALERT", values.command), ("NOTIFY", values.notify_urls):
+        try:
+            given.append(parse(text) if (text := peek(home, key)) else ())
+        except ValueError as error:
+            given.append(())
+            results[key] = f"{key}: {error}."
+    found, body = targets(*given), body_of(event, rules)
+    with ThreadPoolExecutor(8) as senders:
+        failures = senders.map(lambda target: deliver(target, body), found)
+    return results | {
+        target.label: failure for target, failure in zip(found, failures, strict=True)
+    }
+
+
+def claim_here(home: Home, what: str) -> bool:
+    """True for the first of this home's processes to ask, and when in doubt."""
+    folder = home.alerted
+    try:
+        files.make_folder(folder)
+        (folder / hashlib.sha256(what.encode(errors="replace")).hexdigest()[:24]).touch(
+            0o600, False
+        )
+    except OSError as error:
+        return not isinstance(error, FileExistsError)
+    files.remove_older(folder, now_ms() - _CLAIM_MS)
+    return True

@@ -1,0 +1,37 @@
+"""What the commands that act on a budget share."""
+
+import os
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.home import Home
+
+if TYPE_CHECKING:
+    from hydra_budgeter.core.rules import Rules
+
+Force = Annotated[bool, typer.Option("--force", help="Needed inside an agent's session.")]
+SessionId = Annotated[
+    str,
+    typer.Option(
+        "--session",
+        metavar="ID",
+        show_default=False,
+        help="For a budget with PER: only the account that this session spends from.",
+    ),
+]
+
+
+def check_guard_rail(force: bool) -> None:
+    from hydra_budgeter.commands.choosing import GUARD_RAIL
+
+    if os.environ.get("HYDRA_ACP_SESSION") and not force:
+        raise UserError(f"HYDRA_ACP_SESSION is set. {GUARD_RAIL}")
+
+
+def rules_here(home: Home) -> "Rules":
+    from hydra_budgeter.report.status import rules_in_force
+    from hydra_budgeter.store.runs import hydra_run, read_runs
+
+    return rules_in_force(home, hydra_run(read_runs(home)))[0]

@@ -1,0 +1,249 @@
+"""The checks of `doctor`: am I protected right now?"""
+
+import json
+import os
+import re
+import shlex
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from hydra_budgeter.acp.shapes import list_at, text_at
+from hydra_budgeter.alerts import delivery
+from hydra_budgeter.cli import installing
+from hydra_budgeter.core import wording
+from hydra_budgeter.core.dialects import dialect_of
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.rows import Incident
+from hydra_budgeter.core.rules import Rules, matches
+from hydra_budgeter.home import NAME, Home, now_ms
+from hydra_budgeter.hydra import config
+from hydra_budgeter.hydra.endpoint import Endpoint
+from hydra_budgeter.records.meta import find_record, session_folders
+from hydra_budgeter.report import status_forms
+from hydra_budgeter.report.status import Status, gather
+from hydra_budgeter.settings.load import load
+from hydra_budgeter.store import sums
+from hydra_budgeter.store.bookkeeper import Bookkeeper
+
+OK, WARN, FAIL, NOTE = "ok", "warn", "FAIL", "note"
+
+BEYOND_REACH = (
+    "While the guard is not connected, hydra lets every prompt through. That spend is counted "
+    "when the guard is back.",
+    "hydra sends transcripts to an agent without asking any transformer for `/hydra title`, "
+    "`compact`, `restart`, `agent` and `workspace start`, for `/btw`, for a fork's synopsis, and "
+    "to wake a session that its agent can't load. It never reports what title and compaction "
+    "workers cost. A cheap synopsisModel keeps that small.",
+)
+
+
+class Finding(NamedTuple):
+    """The result of one check."""
+
+    verdict: str
+    text: str
+    fix: str = ""
+
+
+def examine(home: Home, sends_alert: bool) -> Iterator[Finding]:
+    named = "from HYDRA_ACP_HOME" if home.environment.get("HYDRA_ACP_HOME") else "the default"
+    yield Finding(OK, f"Home: {home.path} ({named})")
+    yield from _other_home(home)
+    status = gather(home)
+    yield from _settings(home, status)
+    hydra_config: config.Config = {}
+    try:
+        hydra_config = config.read_config(home)
+        yield _registration(home, hydra_config)
+    except UserError as error:
+        yield Finding(FAIL, "hydra's config can't be read.", str(error))
+    yield from _guard(home, status)
+    yield _state(home)
+    fix = installing.path_fix()
+    found = "does not find" if fix else "finds"
+    yield Finding(FAIL if fix else OK, f"`hydra budgeter` {found} this command on PATH.", fix)
+    in_use = agents_in_use(home, hydra_config)
+    yield from _selectors(home, status.rules, in_use)
+    if status.members:
+        yield Finding(OK, f"The team's server answers; this is {status.rules.member}.")
+    yield from _costs(status, hydra_config, in_use)
+    if status.is_refusing and not status.settings_error:
+        line = status_forms.as_line(status)
+        yield Finding(WARN, f"A budget is at its limit: {line}", "see `budgeter status`.")
+    if sends_alert:
+        yield from _test_alert(home, status.rules)
+    yield from (Finding(NOTE, text) for text in BEYOND_REACH)
+
+
+def _test_alert(home: Home, rules: Rules) -> Iterator[Finding]:
+    results = delivery.send_now(
+        home, Incident("", now_ms(), "test", "A test of the budgeter's alerts."), rules
+    )
+    if not results:
+        yield Finding(FAIL, "There is nowhere to send an alert.", "set ON_ALERT or NOTIFY.")
+    for label, failure in results.items():
+        yield (
+            Finding(FAIL, failure, "check it in budgeter.conf.")
+            if failure
+            else Finding(OK, f"{label} took a test alert.")
+        )
+
+
+def _other_home(home: Home) -> Iterator[Finding]:
+    for folder in (Path.cwd(), *Path.cwd().parents):
+        if (path := folder / ".hydra-acp.json").is_file():
+            if b'"home"' in path.read_bytes():
+                yield Finding(
+                    WARN,
+                    f"{path} gives hydra a home for this folder, and each home has its own guard.",
+                    f"if it is not {home.path}, run `hydra budgeter doctor` here.",
+                )
+            return
+
+
+def _settings(home: Home, status: Status) -> Iterator[Finding]:
+    try:
+        settings = load(home)
+    except UserError as error:
+        yield Finding(FAIL, "The settings have an error.", str(error))
+        return
+    source = home.conf if home.conf.exists() else f"the defaults, as there is no {home.conf}"
+    names = ", ".join(budget.name for budget in settings.rules.budgets)
+    yield Finding(OK, f"Settings: {source} (budgets: {names})")
+    yield from (Finding(WARN, warning) for warning in settings.warnings)
+    if status.settings_error:
+        yield Finding(FAIL, "The guard's own settings have an error.", status.settings_error)
+    for problem in status.problems:
+        if problem.fact not in settings.warnings:
+            yield Finding(FAIL, *problem)
+    if settings.feed == "intercept":
+        is_lost = settings.rules.strict and not status.is_connected
+        yield Finding(
+            WARN,
+            "FEED=intercept can hang a streaming session"
+            + (", and turns STRICT off." if is_lost else "."),
+            "remove FEED from budgeter.conf.",
+        )
+    rules = status.rules
+    if (
+        status.is_connected
+        and rules.budgets != settings.rules.budgets
+        and not status.settings_error
+    ):
+        yield Finding(
+            WARN,
+            "The running guard's limits are not the ones that this shell reads.",
+            "look for HYDRA_ACP_BUDGETER_ variables here, in the daemon's environment and in the "
+            "transformer's env in config.json. `budgeter status` shows the limits in force.",
+        )
+    limited = any(
+        each.hard_micro_cents is not None or each.turns is not None for each in rules.budgets
+    )
+    if not limited and not status.settings_error:
+        yield Finding(WARN, "No budget has a hard limit, so nothing is ever refused.", "set HARD.")
+
+
+def _registration(home: Home, hydra_config: config.Config) -> Finding:
+    entry, fix = config.entry_in(hydra_config), "run `budgeter setup`."
+    if entry is None:
+        return Finding(FAIL, f"{NAME} is not registered in {home.hydra_config}.", fix)
+    command = config.command_of(entry)
+    if entry.get("enabled") is False:
+        return Finding(FAIL, f"{NAME} is disabled in {home.hydra_config}.", fix)
+    if not shutil.which(command[0]):
+        return Finding(FAIL, f"The registered command, {command[0]}, can't be run.", fix)
+    if NAME not in hydra_config.get("defaultTransformers", []):
+        return Finding(
+            WARN, f"{NAME} is not in defaultTransformers, so it joins sessions late.", fix
+        )
+    return Finding(OK, f"Registered: {shlex.join(command)}")
+
+
+def _guard(home: Home, status: Status) -> Iterator[Finding]:
+    daemon = Endpoint.of_running_daemon(home)
+    if fault := status.guard_fault:
+        outcome = "" if status.is_connected else " hydra's sessions are unguarded."
+        yield Finding(FAIL, fault.fact + outcome, fault.advice)
+    elif status.is_connected:
+        yield Finding(OK, "The guard is connected to hydra.")
+    elif daemon is None:
+        yield Finding(FAIL, "hydra is not running, and so no guard is.", "`hydra-acp daemon start`")
+    else:
+        state = text_at(installing.running_entry(daemon), "status") or "unknown to it"
+        yield Finding(
+            FAIL,
+            f"hydra is running with no guard connected ({NAME} is {state}): it is unguarded.",
+            f"run `budgeter setup`; `hydra-acp transformers log {NAME}` says what went wrong.",
+        )
+
+
+def _state(home: Home) -> Finding:
+    folder = next(each for each in (home.path, *home.path.parents) if each.exists())
+    if not os.access(folder, os.W_OK) or shutil.disk_usage(folder).free < 2**20:
+        fix = "free some room, or make the folder writable."
+        return Finding(FAIL, f"{folder} is full or read-only, so spend can't be saved.", fix)
+    return Finding(OK, f"Ledger: {home.ledger}, shown in {home.state.name}")
+
+
+def _costs(status: Status, hydra_config: config.Config, in_use: set[str]) -> Iterator[Finding]:
+    for key in status.unpriced:
+        message = wording.unpriced(key.agent, key.model, status.rules)
+        yield Finding(WARN if dialect_of(key.agent).reports_cost else FAIL, *message)
+    configured = hydra_config.get("agents")
+    entries = configured if isinstance(configured, dict) else {}
+    for agent in sorted(in_use):
+        entry = entries.get(agent)
+        line = " ".join(config.command_of(entry)) if isinstance(entry, dict) else ""
+        proxy = re.search(r"budgeter['\"]?\s+(wrap|meter)\b", line)
+        is_costless = any(dialect_of(name).reports_cost is False for name in (agent, *line.split()))
+        if proxy and proxy[1] == "wrap":
+            yield Finding(
+                FAIL,
+                f"The agent {agent} runs through `budgeter wrap` inside hydra, so it counts twice.",
+                "in hydra's config.json, remove the wrap, or use `budgeter meter`.",
+            )
+        elif is_costless and not proxy and not matches(agent, status.rules.unmetered):
+            yield Finding(
+                WARN,
+                f"The agent {agent} reports no cost, so its spend can only be estimated.",
+                "for exact costs, put `budgeter meter --` before its command in hydra's config.",
+            )
+
+
+def agents_in_use(home: Home, hydra_config: config.Config) -> set[str]:
+    """Those that hydra is configured with, or has run."""
+    configured = hydra_config.get("agents")
+    agents = set(configured) if isinstance(configured, dict) else set()
+    for path in session_folders(home.sessions):
+        if record := find_record(home.sessions, os.path.basename(path)):
+            agents.add(record.agent)
+    return (agents | {text_at(hydra_config, "defaultAgent")}) - {""}
+
+
+def known_agents(home: Home, in_use: set[str]) -> set[str]:
+    """Also those that hydra offers, and those that have spent through `wrap`."""
+    try:
+        offered = list_at(json.loads((home.path / "registry.json").read_bytes()), "data", "agents")
+    except (OSError, ValueError):
+        offered = []
+    agents = {text_at(agent, "id") for agent in offered}
+    with Bookkeeper(home, Rules(budgets=()), may_write=False) as books:
+        agents |= books.look_up(sums.agents)
+    return (agents | in_use) - {""}
+
+
+def _selectors(home: Home, rules: Rules, in_use: set[str]) -> Iterator[Finding]:
+    agents = known_agents(home, in_use) if any(b.agents for b in rules.budgets) else set()
+    for budget in rules.budgets:
+        for folder in budget.folders:
+            if not os.path.isdir(folder):
+                yield Finding(
+                    WARN, f"[{budget.name}] DIR {folder} doesn't exist.", "check the path."
+                )
+        for glob in budget.agents:
+            if not any(matches(agent, [glob]) for agent in agents):
+                known = ", ".join(sorted(agents)[:20]) or "none yet"
+                text = f"[{budget.name}] AGENT {glob} matches no known agent."
+                yield Finding(WARN, text, f"check it against these: {known}.")

@@ -1,0 +1,189 @@
+"""Registers the transformer, in hydra's config and in a daemon that is running."""
+
+import os
+import shlex
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+from hydra_budgeter.acp.shapes import member, text_at
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.money import exact
+from hydra_budgeter.home import NAME, Home
+from hydra_budgeter.hydra import config
+from hydra_budgeter.hydra.endpoint import Endpoint, RestError
+from hydra_budgeter.settings import lines
+from hydra_budgeter.settings.load import load, settings_from
+from hydra_budgeter.store import files, state_file
+from hydra_budgeter.store.database import NewerError
+from hydra_budgeter.store.old_state import OldState
+from hydra_budgeter.store.runs import hydra_run, read_runs
+
+ENTRY = f"/v1/transformers/{NAME}"
+REST_SECONDS = 10.0
+CONNECT_SECONDS = 10.0
+
+STARTER = """\
+# hydra-budgeter. Saved changes apply at once; `budgeter doctor` checks them.
+
+# Warn at SOFT, refuse prompts at HARD, and start again every PERIOD.
+SOFT={soft}
+HARD={hard}
+PERIOD={period}
+
+# Set money aside for running turns, and cancel them at the limit.
+STRICT=true
+
+# Each section is one more budget, such as:
+# [one-question]
+# PER=turn
+# HARD=2
+"""
+
+
+def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
+    """Yields what it has done, or would do. Bad input stops it before any change."""
+    before = config.read_config(home)
+    command = config.own_command()
+    earlier = config.entry_in(before)
+    starter = _starter(home, limits, earlier)
+    if home.conf.exists() or home.conf.is_symlink():
+        yield f"Kept {home.conf}."
+        if limits:
+            wanted = ", ".join(f"{key}={value}" for key, value in limits.items())
+            yield f"To do: {wanted} was not applied, as that file exists. Set it there."
+        try:
+            load(home)
+        except UserError as error:
+            yield f"To do: prompts will be refused until this is fixed. {error}"
+    else:
+        if not is_dry:
+            files.make_folder(home.conf.parent)
+            files.replace(home.conf, starter.encode())
+        keys = ", ".join(line for line in starter.splitlines() if line[:1].isupper())
+        yield f"{'Would write' if is_dry else 'Wrote'} {home.conf}: {keys}."
+        if "PERIOD=none" not in keys and _has_npm_spend(home):
+            yield "Spend counted by the npm package falls in no period. PERIOD=none keeps it."
+    after = config.registered(before, command)
+    if after == before:
+        yield f"{NAME} is already registered in {home.hydra_config}."
+    else:
+        if earlier is not None and (old := config.command_of(earlier)) != command:
+            yield f"{'Would take' if is_dry else 'Taking'} over from `{shlex.join(old)}`."
+        verb = "Would register" if is_dry else "Registering"
+        yield f"{verb} `{shlex.join(command)}` in {home.hydra_config}."
+        yield from _save(home, after, is_dry)
+    yield from _start(home, config.entry_in(after) or {}, after != before, is_dry)
+    if fix := path_fix():
+        yield f"To do, for `hydra budgeter …` to work: {fix}"
+
+
+def remove(home: Home, is_dry: bool) -> Iterator[str]:
+    before = config.read_config(home)
+    after = config.unregistered(before)
+    if after == before:
+        yield f"{NAME} is not registered in {home.hydra_config}."
+    else:
+        yield f"{'Would remove' if is_dry else 'Removing'} {NAME} from {home.hydra_config}."
+        yield from _save(home, after, is_dry)
+    if (daemon := Endpoint.of_running_daemon(home)) and running_entry(daemon) is not None:
+        if not is_dry:
+            _ask(daemon, ENTRY, "DELETE")
+        yield "Would stop the guard." if is_dry else "Stopped the guard: sessions are unguarded."
+    yield "The settings and the spend counted so far are kept."
+
+
+def path_fix() -> str:
+    """What to do if `hydra budgeter` would run no command, or another one. Empty if all is well."""
+    command, found = config.own_command(), shutil.which(NAME)
+    if len(command) > 1:
+        return "" if found else f"install the package so that {NAME} is on PATH."
+    if found and os.path.realpath(found) == os.path.realpath(command[0]):
+        return ""
+    folder = os.path.dirname(command[0])
+    if found:
+        return (
+            f"{found} comes first on PATH. Remove it (if it is the npm package: "
+            f"`npm uninstall -g @hydra-acp/budgeter`), and put {folder} on PATH."
+        )
+    return f"put {folder} on PATH."
+
+
+def running_entry(daemon: Endpoint) -> object:
+    try:
+        return daemon.request(ENTRY, timeout_seconds=REST_SECONDS)
+    except RestError:
+        return None
+
+
+def _starter(home: Home, limits: dict[str, str], earlier: config.Config | None) -> str:
+    """A limit that the guard's environment sets is written too, so that the two can't conflict."""
+    for key in ("SOFT", "HARD"):
+        variable = lines.PREFIX + key
+        if value := text_at(earlier, "env", variable) or home.environment.get(variable, "").strip():
+            limits = {key: value} | limits
+    entries = [lines.Entry(key, value, 0) for key, value in ({"PERIOD": "day"} | limits).items()]
+    flags = lines.Conf(None, [lines.Section(None, 0, entries)], [])
+    total = settings_from(flags, {}).rules.budgets[0]
+    soft, hard = (
+        "none" if limit is None else exact(limit)
+        for limit in (total.soft_micro_cents, total.hard_micro_cents)
+    )
+    return STARTER.format(soft=soft, hard=hard, period=total.period or "none")
+
+
+def _has_npm_spend(home: Home) -> bool:
+    with suppress(OSError, NewerError):
+        state = state_file.read(home).content
+        return isinstance(state, OldState) and state.version == 1 and bool(state.rows)
+    return False
+
+
+def _save(home: Home, after: config.Config, is_dry: bool) -> Iterator[str]:
+    if not is_dry and (backup := config.write_config(home, after)):
+        yield f"The file as it was is {backup}."
+
+
+def _ask(daemon: Endpoint, path: str, method: str, body: object = None) -> None:
+    try:
+        daemon.request(path, method, body, REST_SECONDS)
+    except RestError as error:
+        raise UserError(
+            f"The config is saved, but the daemon did not follow ({error}). "
+            "Run `hydra-acp daemon restart`."
+        ) from None
+
+
+def _is_connected(home: Home) -> bool:
+    run = hydra_run(read_runs(home))
+    return run is not None and run.is_connected
+
+
+def _start(home: Home, entry: config.Config, has_changed: bool, is_dry: bool) -> Iterator[str]:
+    daemon = Endpoint.of_running_daemon(home)
+    if daemon is None:
+        yield "To do: start hydra (`hydra-acp daemon start`), then run `budgeter doctor`."
+        return
+    running = running_entry(daemon)
+    if not has_changed and member(running, "status") == "running" and _is_connected(home):
+        yield "The guard is running."
+        return
+    if is_dry:
+        yield "Would start the guard in the running daemon."
+        return
+    if running is not None:
+        _ask(daemon, ENTRY, "DELETE")
+    _ask(daemon, "/v1/transformers", "POST", {"name": NAME, **entry})
+    deadline = time.monotonic() + CONNECT_SECONDS
+    while not _is_connected(home):
+        if time.monotonic() > deadline:
+            raise UserError(
+                "hydra started the guard, but it has not connected. "
+                f"See `hydra-acp transformers log {NAME}`."
+            )
+        time.sleep(0.02)
+    run = hydra_run(read_runs(home))
+    if run and run.report and run.report.refusing:
+        raise UserError(run.report.refusing)
+    yield "The guard is running, and covers the sessions that are already open."

@@ -1,0 +1,1 @@
+"""`reset` and `grant`, for the command line and for slash commands alike."""

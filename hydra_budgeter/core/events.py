@@ -1,0 +1,170 @@
+"""What front ends tell a guard. A `SessionEvent` goes to its session's machine."""
+
+from typing import NamedTuple
+
+from hydra_budgeter.core.counting import Reading
+from hydra_budgeter.core.dialects import Result, Update
+from hydra_budgeter.core.history import History
+from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
+from hydra_budgeter.core.messages import Message
+
+
+class Created(NamedTuple):
+    """The agent has made a session. Its counter is at zero, even if its id was used before."""
+
+    session: SessionKey
+    who: Who
+
+
+class Loaded(NamedTuple):
+    """A session with a past has been opened, and may first report what it spent then."""
+
+    session: SessionKey
+    who: Who
+
+
+class Described(NamedTuple):
+    """More is known of a session, or something about it has changed. Empty parts are unchanged."""
+
+    session: SessionKey
+    who: Who = Who()
+    command: str = ""
+    """How its user gives the budgeter a command: in a shell, or as a slash command."""
+    context_tokens: int = 0
+    context_at_ms: int = 0
+
+
+class ClientJoined(NamedTuple):
+    """Someone has a newly opened session in front of them."""
+
+    session: SessionKey
+
+
+class PromptArrived(NamedTuple):
+    """A prompt waits for its verdict. If it is admitted, `TurnEnded` must follow."""
+
+    session: SessionKey
+    is_steering: bool = False
+    """It is put into a running turn, if there is one, and has no end of its own."""
+    has_audience: bool = True
+    """A person will see what the session is told."""
+    command: str = ""
+
+
+class TurnStarted(NamedTuple):
+    """A turn has started without passing the gate. It is cut off where a prompt is refused."""
+
+    session: SessionKey
+
+
+class TurnFound(NamedTuple):
+    """A turn was already running when this guard first saw its session."""
+
+    session: SessionKey
+
+
+class UsageReported(NamedTuple):
+    """The agent has sent a context size, a running total, or both."""
+
+    session: SessionKey
+    update: Update
+    reading: Reading | None = None
+    subagent: str = ""
+    """The id of the child session that sent it, if one did."""
+
+
+class TurnEnded(NamedTuple):
+    """The running turn is over, however it ended."""
+
+    session: SessionKey
+    result: Result = Result()
+    only_unprompted: bool = False
+    """It is the end of a turn that the agent started, which a prompt may have taken over from."""
+
+
+class GraceEnded(NamedTuple):
+    """A turn that is over a limit was given a moment to end by itself."""
+
+    session: SessionKey
+    turn: str
+
+
+class CancelIgnored(NamedTuple):
+    """A turn of a run that has reached its ceiling has had its time to end."""
+
+    session: SessionKey
+    turn: str
+
+
+class SilenceChecked(NamedTuple):
+    """A turn that no prompt will answer for is asked whether it has shown life."""
+
+    session: SessionKey
+    turn: str
+    updates: int
+
+
+class WarningMissed(NamedTuple):
+    """No person saw a warning, so it waits for the next one who sends a prompt."""
+
+    session: SessionKey
+    account: AccountKey
+    level: str
+    text: str
+
+
+class RecordsRead(NamedTuple):
+    """hydra's records of a session may hold spend that was not seen. `RecordsDone` warns of it."""
+
+    session: SessionKey
+    who: Who
+    history: History
+
+
+class Closed(NamedTuple):
+    """A session has ended. If it comes back, it starts from what the ledger has of it."""
+
+    session: SessionKey
+
+
+class RecordsDone(NamedTuple):
+    """All the records that were to be read have been, so the totals are final."""
+
+
+class Stopping(NamedTuple):
+    """The front end has lost all its sessions, or is about to exit."""
+
+
+class LedgerChanged(NamedTuple):
+    """Another process's spend, the team's figures or new settings have been taken in."""
+
+    is_from_team: bool = False
+
+
+class Clearance(NamedTuple):
+    """What the guard has found out about a prompt, beyond the ledger."""
+
+    obstacle: Message | None = None
+    """Why no prompt can be admitted now, whatever has been spent."""
+    fits_team: bool | None = None
+    """The team's server's word on the holds and turns of shared budgets, if it gave one."""
+    team_failure: str = ""
+    """Why it gave none, where that is a reason to refuse."""
+
+
+SessionEvent = (
+    Created
+    | Loaded
+    | Described
+    | ClientJoined
+    | PromptArrived
+    | TurnStarted
+    | TurnFound
+    | UsageReported
+    | TurnEnded
+    | GraceEnded
+    | SilenceChecked
+    | RecordsRead
+    | Closed
+)
+Event = SessionEvent | CancelIgnored | WarningMissed | RecordsDone | Stopping | LedgerChanged

@@ -1,0 +1,221 @@
+"""The rows of the ledger. Their order is their position in it, never their time.
+
+Each reset starts an era, numbered one above the last. A row carries the era that its writer was
+in, so it stands before or after a reset whatever the clock says and however late it is written.
+"""
+
+from typing import NamedTuple
+
+from hydra_budgeter.core.counting import Tally
+from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
+from hydra_budgeter.core.limits import Fired
+from hydra_budgeter.core.messages import Message
+
+BEFORE_ALL_RESETS = -1
+"""The era of spend that is on record and counts toward no budget."""
+
+
+class Entry(NamedTuple):
+    """Spend, or a count of turns. It is never changed: a correction is one more entry."""
+
+    id: str = ""
+    at_ms: int = 0
+    era: int = 0
+    owner: str = ""
+    session: str = ""
+    agent: str = ""
+    model: str = ""
+    folder: str = ""
+    currency: str = ""
+    """Empty where none is known, which means the configured one."""
+    micro_cents: int = 0
+    estimated_micro_cents: int = 0
+    """The part of the spend that is estimated. Under zero where a reading confirms an estimate."""
+    turns: int = 0
+    source: str = ""
+    """The front end that the session ran under: `hydra` or `wrap`."""
+    basis: str = ""
+    """How it is known: `prompt`, `reading`, `estimate`, `edit`, `migration` or `recovery`."""
+    turn: str = ""
+    subagent: str = ""
+    project: str = ""
+    context_tokens: int = 0
+    input_tokens: int = 0
+    output_tokens: int = 0
+    cache_write_tokens: int = 0
+    cache_read_tokens: int = 0
+
+    @property
+    def session_key(self) -> SessionKey:
+        return SessionKey(self.owner, self.session)
+
+    @property
+    def who(self) -> Who:
+        return Who(self.agent, self.model, self.folder)
+
+
+class Incident(NamedTuple):
+    """A warning, refusal, cut-off, grant, reset or notice, as `status` lists it."""
+
+    id: str
+    at_ms: int
+    kind: str
+    fact: str
+    advice: str = ""
+    owner: str = ""
+    session: str = ""
+    budget: str = ""
+
+    @property
+    def text(self) -> str:
+        return Message(self.fact, self.advice).text
+
+
+ALL_BUDGETS = AccountKey("")
+
+
+class Reset(NamedTuple):
+    """Clears the entries of earlier eras from one account, one budget or all local budgets."""
+
+    id: str
+    at_ms: int
+    era: int
+    account: AccountKey = ALL_BUDGETS
+    voids_until_ms: int = 0
+    """Set if hydra's records were not caught up first, so that only time can split them."""
+
+    @property
+    def is_full(self) -> bool:
+        return self.account == ALL_BUDGETS
+
+
+class Grant(NamedTuple):
+    """Raises a hard limit until a time, or until a reset."""
+
+    id: str
+    at_ms: int
+    era: int
+    account: AccountKey
+    micro_cents: int
+    until_ms: int | None
+
+
+class Counted(NamedTuple):
+    """How far a session has been counted, and who it was then."""
+
+    session: SessionKey
+    who: Who
+    tally: Tally
+
+
+class Warned(NamedTuple):
+    """The warnings that an account has had. They lapse with its period, and at a reset."""
+
+    account: AccountKey
+    era: int
+    opened_ms: int
+    fired: Fired
+    at_ms: int
+    unseen: str = ""
+    """The last warning's text, until a person has been shown it."""
+
+
+class Habit(NamedTuple):
+    """What an agent has lately done, from which its next turn is foreseen."""
+
+    agent: str
+    model: str = ""
+    turn_costs_micro_cents: tuple[int, ...] = ()
+
+
+class Unpriced(NamedTuple):
+    """Spend that could not be counted."""
+
+    agent: str
+    model: str
+    """Empty for an agent that reports no cost while ESTIMATE is off."""
+    at_ms: int = 0
+    """When it last happened; zero once the model has a price."""
+
+
+class CaughtUp(NamedTuple):
+    """How far hydra's records have been read."""
+
+    horizon_ms: int
+    """A session without a tally is not charged for what it spent before this."""
+    era: int = 0
+    """The era in which the records were last read in full."""
+    has_baselines: bool = False
+    """Whether the sessions that were there before the first start have been given tallies."""
+
+
+class TeamMark(NamedTuple):
+    """From where this home's entries count toward a shared budget."""
+
+    budget: AccountKey
+    member: str
+    """Set for PER=member, whose entries belong to the name that the home had then."""
+    last_reset_ms: int
+    """The team's last reset, by the server's clock; zero for never."""
+    from_ms: int
+    from_era: int
+
+
+class TeamTotal(NamedTuple):
+    """What the team's other installations have in a shared account."""
+
+    account: AccountKey
+    period: str
+    closes_ms: int
+    last_reset_ms: int
+    spent_micro_cents: int
+    turns: int
+    granted_micro_cents: int
+
+    def after(self, earlier: "TeamTotal | None") -> "TeamTotal":
+        """Between resets totals only rise, so lower ones are from a server being refilled."""
+        if earlier is None or earlier.closes_ms != self.closes_ms:
+            return self
+        if earlier.last_reset_ms < self.last_reset_ms:
+            return self
+        if earlier.last_reset_ms > self.last_reset_ms:
+            return earlier
+        return self._replace(
+            spent_micro_cents=max(self.spent_micro_cents, earlier.spent_micro_cents),
+            turns=max(self.turns, earlier.turns),
+            granted_micro_cents=max(self.granted_micro_cents, earlier.granted_micro_cents),
+        )
+
+
+Fact = Reset | Grant | Counted | Warned | Habit | Unpriced | CaughtUp | TeamMark | TeamTotal
+Row = Entry | Incident | Fact
+
+_KEY_LENGTHS = {Unpriced: 2, CaughtUp: 0, TeamMark: 2, TeamTotal: 2}
+
+
+def key_of(row: Row) -> tuple[object, ...]:
+    """A row's kind and its first fields. A fact replaces an earlier one that has the same key."""
+    return type(row).__name__, *row[: _KEY_LENGTHS.get(type(row), 1)]
+
+
+def session_of(fact: Fact) -> SessionKey | None:
+    """Set for a fact that is needed only while its session is open, and is loaded only then."""
+    if isinstance(fact, Counted):
+        return fact.session
+    if isinstance(fact, Warned) and not fact.unseen:
+        return fact.account.session
+    return None
+
+
+class Running(NamedTuple):
+    """What a live session has that is no entry yet. It ends with the process that has it."""
+
+    session: SessionKey
+    who: Who
+    estimate_micro_cents: int = 0
+    turn: str = ""
+    """Empty between turns, when only an estimate still waits for its reading."""
+    turn_micro_cents: int = 0
+    """What the turn has cost so far, with its part of the estimate."""
+    reserve_micro_cents: int | None = 0
+    """What the turn sets aside. None is a tenth of each budget's limit."""

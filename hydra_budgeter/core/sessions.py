@@ -1,0 +1,227 @@
+"""All the sessions of one guard, and what one's spend means for the others."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from hydra_budgeter.core import events, warnings, wording
+from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.counting import Tally
+from hydra_budgeter.core.effects import EndRun, Notice, Refuse, Remind, Warn
+from hydra_budgeter.core.identity import NO_SESSION, SessionKey, Who
+from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.meter import Context
+from hydra_budgeter.core.session import Effects, Session, State
+
+CANCEL_MS = 2000
+"""How long the turns of a run that has reached its ceiling have to end."""
+NOTHING_TO_ADD = events.Clearance()
+
+_FOR_LIVE_SESSIONS = (events.GraceEnded, events.SilenceChecked, events.TurnEnded, events.Closed)
+
+
+class View(NamedTuple):
+    """What a front end may know of a session, so that it need keep none of it."""
+
+    has_turn: bool = False
+    who: Who = Who()
+    selected_model: str = ""
+    tally: Tally | None = None
+    """None for a session that has never been counted."""
+    context_tokens: int = 0
+
+    @property
+    def counted(self) -> Tally:
+        return self.tally or Tally()
+
+
+class Sessions:
+    """Hands each event to its session's machine. A session's first event opens it."""
+
+    def __init__(self, context: Context) -> None:
+        self._context, self._ledger = context, context.ledger
+        self.live: dict[SessionKey, Session] = {}
+        self._uses = Counter[SessionKey]()
+        self._children: set[SessionKey] = set()
+        """The subagents of live sessions."""
+        self._caught_up: dict[SessionKey, Session] = {}
+        """Charged from their records, and not yet warned. They need not be live."""
+        self._awaiting_team: set[SessionKey] = set()
+        """Charged since the team was last heard from."""
+        self._cancelled_for_run: set[str] = set()
+        self._has_cancelled_for_run = False
+        self._has_ended_run = False
+        self._has_answer = self._has_figures = False
+
+    def view(self, key: SessionKey) -> View:
+        if (session := self.live.get(key)) is None:
+            stored = self._ledger.facts.counted.get(key)
+            return View(tally=stored.tally) if stored else View()
+        meter = session.meter
+        figures = meter.tally, meter.gauge.context_tokens
+        return View(session.turn is not None, session.who, meter.selected_model, *figures)
+
+    def needed_by(self, event: events.Event) -> list[SessionKey]:
+        """The sessions whose tallies the ledger has to have before this event is handled."""
+        if isinstance(event, events.UsageReported) and event.subagent:
+            return [event.session, event.session._replace(id=event.subagent)]
+        if isinstance(event, events.SessionEvent) and not isinstance(event, _FOR_LIVE_SESSIONS):
+            return [event.session]
+        return []
+
+    def open(self, key: SessionKey) -> Session:
+        if key not in self.live:
+            self.live[key] = self._caught_up.get(key) or Session(self._context, key)
+        return self.live[key]
+
+    @contextmanager
+    def in_use(self, keys: list[SessionKey]) -> Iterator[None]:
+        """Have the ledger load these sessions with its next answer, and keep them meanwhile."""
+        for key in keys:
+            self._ledger.watch(key)
+            self._uses[key] += 1
+        try:
+            yield
+        finally:
+            for key in keys:
+                self._uses[key] -= 1
+                self._release(key)
+
+    def _release(self, key: SessionKey) -> None:
+        if not self._uses[key]:
+            del self._uses[key]
+            if key not in self.live and key not in self._caught_up and key not in self._children:
+                self._ledger.forget(key)
+
+    def handle(
+        self, event: events.Event, now_ms: int, clearance: events.Clearance = NOTHING_TO_ADD
+    ) -> Effects:
+        effects: Effects = []
+        match event:
+            case events.LedgerChanged():
+                effects = self._warn_for_team(now_ms) if event.is_from_team else []
+                effects += self._check_limits()
+            case events.RecordsRead():
+                self._read_records(event, now_ms)
+            case events.RecordsDone():
+                effects = self._warn_for_records(now_ms) + self._check_limits()
+            case events.Stopping():
+                effects = self._close_all(now_ms)
+            case events.WarningMissed():
+                warnings.keep_unseen(self._ledger, event)
+            case events.CancelIgnored():
+                session = self.live.get(event.session)
+                is_still_running = session and session.turn and session.turn.id == event.turn
+                effects = self._end_run() if is_still_running else []
+            case _ if event.session in self.live or not isinstance(event, _FOR_LIVE_SESSIONS):
+                effects = self._handle_in(self.open(event.session), event, clearance, now_ms)
+        return effects + self._check_run(effects)
+
+    def _handle_in(
+        self, session: Session, event: events.SessionEvent, clearance: events.Clearance, now_ms: int
+    ) -> Effects:
+        spent_before, turn = session.spent_micro_cents, session.turn
+        self._note_figures(session, event)
+        effects = session.handle(event, clearance, now_ms)
+        if isinstance(event, events.TurnEnded) and turn and turn.id in self._cancelled_for_run:
+            self._has_cancelled_for_run |= event.result.is_cancelled
+        has_reported = isinstance(event, events.UsageReported)
+        if has_reported or session.spent_micro_cents > spent_before:
+            effects += self._after_spend(session)
+        self._children.update(meter.key for meter in session.subagents.values())
+        if session.state is State.CLOSED:
+            del self.live[session.key]
+            self._caught_up.pop(session.key, None)
+            self._awaiting_team.discard(session.key)
+            for meter in (session.meter, *session.subagents.values()):
+                self._children.discard(meter.key)
+                self._release(meter.key)
+        return effects
+
+    def _note_figures(self, session: Session, event: events.SessionEvent) -> None:
+        if isinstance(event, events.UsageReported):
+            self._has_figures = True
+        elif isinstance(event, events.TurnEnded):
+            is_metered = self._ledger.rules.is_metered(session.who.agent)
+            self._has_figures |= event.result.tokens is not None
+            self._has_answer |= event.result.is_answer and is_metered
+
+    def _close_all(self, now_ms: int) -> Effects:
+        effects: Effects = []
+        for key, session in list(self.live.items()):
+            effects += self._handle_in(session, events.Closed(key), NOTHING_TO_ADD, now_ms)
+        if self._has_answer and not self._has_figures and self._context.front_end.makes_entries:
+            effects.append(Notice(NO_SESSION, wording.NOTHING_TO_COUNT))
+        return effects
+
+    def _after_spend(self, session: Session) -> Effects:
+        accounts = session.accounts
+        if any(account.budget.is_shared for account in accounts):
+            self._awaiting_team.add(session.key)
+        is_at_limit = any(account.level == "hard" for account in accounts)
+        return self._check_limits() if is_at_limit else []
+
+    def _check_limits(self) -> Effects:
+        return [effect for key in sorted(self.live) for effect in self.live[key].check_limits()]
+
+    def _warn_for_team(self, now_ms: int) -> Effects:
+        """Two machines' charges can pass a limit together that neither passed alone."""
+        spenders, self._awaiting_team = self._awaiting_team, set()
+        return [effect for key in spenders for effect in self.live[key].check_warnings(now_ms)]
+
+    def _read_records(self, read: events.RecordsRead, now_ms: int) -> None:
+        key = read.session
+        session = self.live.get(key) or self._caught_up.get(key) or Session(self._context, key)
+        tally = session.meter.tally
+        session.handle(read, NOTHING_TO_ADD, now_ms)
+        if session.meter.charged_micro_cents and session.meter.tally != tally:
+            self._caught_up[key] = session
+
+    def _warn_for_records(self, now_ms: int) -> Effects:
+        """Only now, so that each account warns once, for its final total."""
+        caught_up, self._caught_up = self._caught_up, {}
+        effects: Effects = []
+        # A live session comes first, as someone may be there to see the warning.
+        for key in sorted(caught_up, key=lambda each: each not in self.live):
+            found = caught_up[key].check_warnings(now_ms)
+            for warning in found:
+                if isinstance(warning, Warn) and key not in self.live:
+                    warnings.keep_unseen(self._ledger, warning.as_missed())
+            effects += found
+            self._release(key)
+        return effects
+
+    # The budget of the run, which also ends the agent
+
+    def _run_account(self) -> Account | None:
+        for book in self._ledger.books.values():
+            if book.budget.scope.ends_with_run:
+                return book.account_of(NO_SESSION, Who())
+        return None
+
+    def _check_run(self, effects: Effects) -> Effects:
+        account = self._run_account()
+        if account is None or not (account.level == "hard" or self._has_cancelled_for_run):
+            return []
+        running = [(key, each.turn.id) for key, each in self.live.items() if each.turn]
+        # A turn that ends by itself exactly at the ceiling has not passed it.
+        is_over = account.spent_micro_cents > (account.hard_micro_cents or 0)
+        has_passed = is_over or self._has_cancelled_for_run
+        has_refused = any(isinstance(effect, Refuse) for effect in effects)
+        if has_refused or (has_passed and not running):
+            return self._end_run()
+        reminders: Effects = []
+        for key, turn in running:
+            if turn not in self._cancelled_for_run:
+                self._cancelled_for_run.add(turn)
+                reminders.append(Remind(CANCEL_MS, events.CancelIgnored(key, turn)))
+        return reminders
+
+    def _end_run(self) -> Effects:
+        account = self._run_account()
+        if account is None or self._has_ended_run:
+            return []
+        self._has_ended_run = True
+        spent = wording.run_spent(account, self._ledger.rules)
+        return [EndRun(Message(f"{spent} The agent is ended."))]

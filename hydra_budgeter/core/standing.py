@@ -1,0 +1,48 @@
+"""Where a budget stands, for `status` and for metrics."""
+
+import heapq
+from typing import NamedTuple
+
+from hydra_budgeter.core.accounts import Account, Book
+from hydra_budgeter.core.facts import Facts
+from hydra_budgeter.core.identity import NO_SESSION, Who
+from hydra_budgeter.core.periods import HOUR_MS, QUARTER_MS
+
+SHOWN_ACCOUNTS = 5
+
+
+class Standing(NamedTuple):
+    """One budget at one moment."""
+
+    account: Account
+    """Its only account, or its fullest."""
+    fullest: list[Account]
+    """For a budget with PER."""
+    burn_micro_cents_per_hour: int | None = None
+    limit_at_ms: int | None = None
+    """When that rate reaches the hard limit, if it does so within the period."""
+
+
+def standing_of(book: Book, facts: Facts, now_ms: int) -> Standing:
+    fullest = []
+    if book.budget.per:
+        used = (each for each in book.accounts.values() if each.spent_micro_cents or each.turns)
+        fullest = heapq.nlargest(SHOWN_ACCOUNTS, used, key=_fullness)
+    account = fullest[0] if fullest else book.account_of(NO_SESSION, Who())
+    opens_ms, closes_ms = account.span
+    if closes_ms is None or not book.budget.scope.is_stored:
+        return Standing(account, fullest)
+    began_ms = max(opens_ms, facts.last_reset(account.key).at_ms)
+    # A rate over the first minutes of a period would be noise.
+    elapsed_ms = max(QUARTER_MS, now_ms - began_ms)
+    spent, hard = account.spent_micro_cents, account.hard_micro_cents
+    limit_at_ms = None
+    if hard is not None and 0 < spent < hard:
+        reached_ms = now_ms + (hard - spent) * elapsed_ms // spent
+        limit_at_ms = reached_ms if reached_ms < closes_ms else None
+    return Standing(account, fullest, spent * HOUR_MS // elapsed_ms, limit_at_ms)
+
+
+def _fullness(account: Account) -> tuple[bool, int, int]:
+    beyond_grants = account.spent_micro_cents - account.granted_micro_cents
+    return account.is_exhausted, beyond_grants, account.turns

@@ -1,0 +1,80 @@
+"""How a running guard is, and its word on that to the log, to `status` and to sessions."""
+
+import logging
+
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.money import spell
+from hydra_budgeter.core.rows import ALL_BUDGETS, Entry
+from hydra_budgeter.guard.problems import Problems
+from hydra_budgeter.home import Home
+from hydra_budgeter.store.runs import Report, RunFile
+from hydra_budgeter.store.store import Outcome
+
+log = logging.getLogger(__name__)
+
+
+class Health:
+    """Gathers a guard's problems, and keeps its run file up with them."""
+
+    def __init__(self, home: Home, ledger: Ledger, is_listed: bool) -> None:
+        """A guard that is not listed has no run file, and `status` doesn't know of it."""
+        self._ledger = ledger
+        self._run_file = RunFile(home, ledger.writer) if is_listed else None
+        self.problems = Problems()
+        self.is_connected = False
+        self.has_saved = False
+        self.save_failure: Message | None = None
+        self._outcome = Outcome()
+        self._report = Report()
+        self._cleared_era: int | None = None
+
+    def note(self, outcome: Outcome) -> None:
+        """Take in how an exchange with the store went."""
+        # One lost race for the lock is no news.
+        is_first_lost_race = outcome.is_locked_out and not self._outcome.failure
+        self.save_failure = None if is_first_lost_race and self.has_saved else outcome.failure
+        self.has_saved |= outcome.failure is None
+        self._outcome = outcome
+        for incident in outcome.incidents:
+            if incident.kind != "reset":
+                self.problems.tell(Message(incident.fact, incident.advice))
+        era = self._ledger.facts.last_reset(ALL_BUDGETS).era
+        if self._cleared_era not in (None, era) and not outcome.incidents:
+            log.info("reset: spend starts again at zero.")
+        self._cleared_era = era
+
+    def update(self, problems: list[Message], refusing: Message | None) -> bool:
+        """Takes the problems of the guard's other parts. Says whether its report has changed."""
+        found = [*problems, *self._outcome.problems]
+        if self.save_failure:
+            fact, advice = self.save_failure
+            found.append(Message(fact, f"Limits still hold here, from memory. {advice}"))
+        self.problems.update(found)
+        rules, before = self._ledger.rules, self._report
+        self._report = Report(
+            rules,
+            getattr(rules.zone, "key", None) or "",
+            self.is_connected,
+            refusing.text if refusing else "",
+            self.problems.current,
+            is_saving=self.save_failure is None,
+        )
+        return self._report != before
+
+    def give_sign_of_life(self) -> None:
+        """Blocks."""
+        if self._run_file:
+            self._run_file.publish(self._report)
+
+    def report_unsaved(self) -> None:
+        entries = [row for row in self._ledger.unwritten.values() if isinstance(row, Entry)]
+        currency = self._ledger.rules.currency
+        if lost := sum(entry.micro_cents for entry in entries if entry.currency == currency):
+            reason = f" {self._outcome.failure.fact}" if self._outcome.failure else ""
+            log.error("%s of spend could not be saved.%s", spell(lost, currency), reason)
+
+    def leave(self) -> None:
+        run_file, self._run_file = self._run_file, None
+        if run_file:
+            run_file.release()

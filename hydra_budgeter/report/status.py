@@ -1,0 +1,186 @@
+"""Where every budget stands, gathered from the store and the running guards."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from hydra_budgeter.core import wording
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.rows import Incident, Row, Unpriced
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.standing import Standing, standing_of
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.settings import values
+from hydra_budgeter.store import sums
+from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.runs import Run, hydra_run, read_runs
+
+SHOWN_INCIDENTS = 10
+_UNPRICED_MS = 35 * DAY_MS
+Members = dict[str, dict[str, int]]
+
+
+class Status(NamedTuple):
+    """All that `status` shows."""
+
+    is_connected: bool
+    guard_fault: Message | None
+    """Why a guard that is running can't be relied on."""
+    wraps: int
+    rules: Rules
+    budgets: list[Standing]
+    other_currencies: dict[str, int]
+    settings_error: str
+    """While this is set there are no limits to show, and a running guard refuses every prompt."""
+    problems: list[Message]
+    unpriced: list[Unpriced]
+    members: Members
+    """What each member has spent of each shared budget, if the server could be asked."""
+    incidents: list[Incident]
+
+    @property
+    def is_refusing(self) -> bool:
+        """Whether a new session could be refused. Another session's own limit doesn't bind it."""
+        return bool(self.settings_error) or any(
+            standing.account.is_exhausted
+            for standing in self.budgets
+            if not standing.account.budget.scope.is_per_session
+        )
+
+
+def rules_in_force(home: Home, run: Run | None) -> tuple[Rules, list[Message]]:
+    """A running guard's, which its environment may have overridden, and what is amiss with them."""
+    if run is None or run.report is None:
+        from hydra_budgeter.settings.load import load
+
+        settings = load(home)
+        return settings.rules, [Message(warning) for warning in settings.warnings]
+    report = run.report
+    if report.refusing:
+        raise UserError(report.refusing)
+    return report.rules._replace(zone=values.zone(report.zone_name)), list(report.problems)
+
+
+def gather(
+    home: Home, asks_team: bool = True, is_brief: bool = False, unsaved: Sequence[Row] = ()
+) -> Status:
+    """Blocks. A guard adds its `unsaved` rows, and is then right even when the disk is full.
+
+    A brief one leaves out the accounts of single sessions, of which there can be very many.
+    """
+    runs = read_runs(home)
+    hydra = hydra_run(runs)
+    try:
+        (rules, problems), error = rules_in_force(home, hydra), ""
+    except UserError as fault:
+        from hydra_budgeter.settings.unchecked import rules_without_limits
+
+        rules, problems, error = rules_without_limits(home), [], str(fault)
+    # It writes only for a team, whose server is told a name that this home then has to keep.
+    asks_team = asks_team and rules.has_shared_budget and not unsaved
+    books = Bookkeeper(home, rules, may_write=asks_team)
+    ledger = books.ledger
+    has_only_sessions = all(budget.scope.is_per_session for budget in rules.budgets)
+    ledger.see_all_sessions(has_only_sessions or not is_brief)
+    for row in unsaved:
+        ledger.post(row)
+    with books:
+        found = [*books.outcome.problems, *filter(None, [books.outcome.failure])]
+        members, team_problems = _ask_team(books) if asks_team else ({}, [])
+        found += team_problems + _future_spend(books) + _faults_of_wraps(runs)
+        incidents = books.look_up(lambda database: database.last_incidents(SHOWN_INCIDENTS))
+    known_facts = {problem.fact for problem in problems}
+    return Status(
+        is_connected=hydra is not None and hydra.is_connected,
+        guard_fault=_fault_of(hydra) if hydra else None,
+        wraps=sum(not run.is_hydras for run in runs),
+        rules=rules,
+        budgets=[standing_of(book, ledger.facts, now_ms()) for book in ledger.books.values()],
+        other_currencies={
+            code: spent for code, spent in (+ledger.since_reset).items() if code != rules.currency
+        },
+        settings_error=error,
+        problems=problems + [problem for problem in found if problem.fact not in known_facts],
+        unpriced=_unpriced(ledger),
+        members=members,
+        incidents=incidents,
+    )
+
+
+def _fault_of(run: Run) -> Message | None:
+    restart = "Restart it: `hydra-acp transformers restart hydra-acp-budgeter`."
+    if run.report is None:
+        fact = "The guard has not reported: it is only starting, or can't write to its home."
+        return Message(fact, "If this lasts, free some room or make the folder writable.")
+    if run.is_silent:
+        return Message(f"The guard has given no sign of life for {run.silent_seconds} s.", restart)
+    if not run.report.is_saving:
+        return Message("The guard can't save, so these figures lack its latest spend.")
+    return None
+
+
+def _faults_of_wraps(runs: list[Run]) -> list[Message]:
+    wraps = [run for run in runs if not run.is_hydras]
+    silent = sum(run.is_silent for run in wraps)
+    failing = sum(run.report is not None and not run.report.is_saving for run in wraps)
+    found = {
+        f"{silent} wrapped agent(s) have a guard that gives no sign of life.": silent,
+        f"{failing} wrapped agent(s) have spend that can't be saved, and is not shown.": failing,
+    }
+    return [Message(fact) for fact, count in found.items() if count]
+
+
+def _ask_team(books: Bookkeeper) -> tuple[Members, list[Message]]:
+    """Brings shared accounts up to date. Gives the members' parts, and what is amiss."""
+    import asyncio
+
+    from hydra_budgeter.team.visit import visit
+
+    async def ask() -> tuple[Members, list[Message]]:
+        async with visit(books) as team:
+            if team is None:
+                fact = "TEAM_URL is not set here, so shared budgets show their last known totals."
+                return {}, [Message(fact)]
+            from hydra_budgeter.team.server import ServerError
+            from hydra_budgeter.team.team import unusable
+
+            try:
+                await team.beat()
+                return await team.survey()
+            except ServerError as error:
+                return {}, [unusable(str(error))]
+
+    return asyncio.run(ask())
+
+
+def _future_spend(books: Bookkeeper) -> list[Message]:
+    """It holds a period's budget down until its date comes, which would be a riddle."""
+    ledger = books.ledger
+    if not any(budget.period for budget in ledger.rules.budgets):
+        return []
+    facts, timed = ledger.facts, [book for book in ledger.books.values() if book.budget.period]
+    era = min(facts.last_reset(book.key).era for book in timed) if timed else 0
+    day_ms = books.look_up(lambda database: sums.first_day_after(database, now_ms() + DAY_MS, era))
+    if day_ms is None:
+        return []
+    fact = (
+        f"Some spend is dated {wording.moment(day_ms, ledger.rules)} or later, so a clock was "
+        "wrong. It counts in every period until then."
+    )
+    return [Message(fact, "`budgeter reset` clears it.")]
+
+
+def _unpriced(ledger: Ledger) -> list[Unpriced]:
+    """Those of the last weeks that the settings haven't dealt with since."""
+    rules = ledger.rules
+
+    def is_dealt_with(each: Unpriced) -> bool:
+        is_priced = rules.own_price(each.model) if each.model else rules.estimate
+        return bool(is_priced) or not rules.is_metered(each.agent)
+
+    recent = (
+        each for each in ledger.facts.unpriced.values() if each.at_ms > now_ms() - _UNPRICED_MS
+    )
+    return [each for each in recent if not is_dealt_with(each)]

@@ -1,0 +1,206 @@
+"""A status as text, as one line and as JSON."""
+
+from hydra_budgeter.core import wording
+from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.limits import left
+from hydra_budgeter.core.money import optional_units, spell, spell_limit, units
+from hydra_budgeter.core.periods import iso, local
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.standing import Standing
+from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.report.status import Status
+
+BAR_WIDTH = 20
+SHOWN_MEMBERS = 30
+
+
+def as_json(status: Status) -> dict[str, object]:
+    return {
+        "running": status.is_connected,
+        "currency": status.rules.currency,
+        "budgets": [_budget_json(standing, status) for standing in status.budgets],
+        "otherCurrencies": {code: units(each) for code, each in status.other_currencies.items()},
+        "problems": _problems(status),
+        "unpriced": [{"agent": each.agent, "model": each.model} for each in status.unpriced],
+        "events": [
+            {
+                "at": iso(event.at_ms),
+                "kind": event.kind,
+                "session": event.session or None,
+                "budget": event.budget or None,
+                "message": event.text,
+            }
+            for event in status.incidents
+        ],
+    }
+
+
+def as_line(status: Status) -> str:
+    """The budget that is nearest its limit."""
+    accounts = [standing.account for standing in status.budgets]
+    shared = [each for each in accounts if not each.budget.scope.is_per_session] or accounts
+    account = max(shared, key=lambda each: (each.is_exhausted, _share(each)))
+    limit = _limit(account)
+    figure = wording.spent(account, status.rules)
+    if account.is_out_of_turns or (limit is None and account.budget.turns is not None):
+        figure = f"{account.turns}/{account.budget.turns} turns"
+    elif limit is not None:
+        figure += f"/{spell_limit(limit, status.rules.currency)}"
+    words = (
+        "" if status.is_connected else "unguarded",
+        "unsaved" if status.is_connected and status.guard_fault else "",
+        account.budget.name if len(accounts) > 1 else "",
+        figure,
+        "bad settings" if status.settings_error else _state(account).replace("ok", ""),
+    )
+    return " ".join(filter(None, words))
+
+
+def as_text(status: Status) -> str:
+    rules = status.rules
+    lines = [_guard_line(status)]
+    if status.wraps:
+        lines.append(f"Wrapped agents running: {status.wraps}")
+    width = max(len(standing.account.budget.name) for standing in status.budgets)
+    for standing in status.budgets:
+        account = standing.account
+        lines += ["", f"{account.budget.name:{width}}  {_bar(account)}  {_figures(account, rules)}"]
+        lines += [f"{'':{width}}  {detail}" for detail in _details(standing, rules)]
+        if account.budget.is_shared:
+            parts = status.members.get(account.budget.name, {})
+            lines += [f"{'':{width}}  {detail}" for detail in _members(parts, rules)]
+    notes = [
+        f"Not counted, as it is not in {rules.currency}: {spell(each, inert(code), as_code=True)}"
+        for code, each in status.other_currencies.items()
+    ]
+    notes += [f"Problem: {inert(text)}" for text in _problems(status)]
+    if notes:
+        lines += ["", *notes]
+    if status.incidents:
+        lines += ["", "Recent events:"]
+    for event in status.incidents:
+        when = local(event.at_ms, rules.zone).strftime("%Y-%m-%d %H:%M:%S")
+        lines.append(f"  {when}  {inert(event.kind):8} {inert(event.session)}".rstrip())
+        lines.append(f"      {inert(event.fact)}")
+    return "\n".join(lines)
+
+
+def _members(parts: dict[str, int], rules: Rules) -> list[str]:
+    total = f", {spell(sum(parts.values()), rules.currency)} in all:" if parts else ""
+    lines = [f"shared by team {rules.team}{total}"]
+    for member, spent in list(parts.items())[:SHOWN_MEMBERS]:
+        lines.append(f"  {clipped(member)}: {spell(spent, rules.currency)}")
+    if len(parts) > SHOWN_MEMBERS:
+        lines.append(f"  and {len(parts) - SHOWN_MEMBERS} more, in `status --json`")
+    return lines
+
+
+def _guard_line(status: Status) -> str:
+    if status.is_connected:
+        return "Guard: connected to hydra"
+    state = "not working" if status.guard_fault else "not connected"
+    return f"Guard: {state}, so hydra's sessions are unguarded. Run `budgeter doctor`."
+
+
+def _problems(status: Status) -> list[str]:
+    unpriced = [wording.unpriced(each.agent, each.model, status.rules) for each in status.unpriced]
+    problems = filter(None, (status.guard_fault, *status.problems, *unpriced))
+    texts = [problem.text for problem in problems]
+    return [status.settings_error, *texts] if status.settings_error else texts
+
+
+def _limit(account: Account) -> int | None:
+    hard = account.hard_micro_cents
+    return account.budget.soft_micro_cents if hard is None else hard
+
+
+def _share(account: Account) -> float:
+    pairs = (account.spent_micro_cents, _limit(account)), (account.turns, account.budget.turns)
+    return max((used / cap if cap else 1 for used, cap in pairs if cap is not None), default=0)
+
+
+def _state(account: Account) -> str:
+    return "hard" if account.is_exhausted else account.level
+
+
+def _bar(account: Account) -> str:
+    filled = int(min(1, _share(account)) * BAR_WIDTH)
+    return "█" * filled + "░" * (BAR_WIDTH - filled)
+
+
+def _figures(account: Account, rules: Rules) -> str:
+    text, hard = f"{wording.spent(account, rules)} spent", account.hard_micro_cents
+    if hard is not None:
+        remaining = spell(left(hard, account.spent_micro_cents), rules.currency, beside=hard)
+        text += f" of {spell_limit(hard, rules.currency)}, {remaining} left"
+    return text + {"ok": "", "soft": "  SOFT LIMIT", "hard": "  HARD LIMIT"}[_state(account)]
+
+
+def _details(standing: Standing, rules: Rules) -> list[str]:
+    account, currency = standing.account, rules.currency
+    budget = account.budget
+    parts = []
+    if budget.soft_micro_cents is not None:
+        parts.append(f"soft {spell_limit(budget.soft_micro_cents, currency)}")
+    if budget.turns is not None:
+        parts.append(f"{account.turns} of {budget.turns} turns")
+    elif not budget.scope.ends_with_turn:
+        parts.append(f"{account.turns} turn(s)")
+    for word, micro_cents in (
+        ("held", account.held_micro_cents),
+        ("granted", account.granted_micro_cents),
+        ("estimated", account.estimated_micro_cents),
+    ):
+        if micro_cents:
+            parts.append(f"{spell(micro_cents, currency)} {word}")
+    if budget.per:
+        own = f" (this is {account.key.scope}'s)" if budget.scope.is_per_member else ""
+        parts.append(f"for each {budget.per}{own}")
+    details = [", ".join(parts)]
+    if account.span.closes_ms is not None:
+        details.append(f"starts again at {wording.moment(account.span.closes_ms, rules)}")
+    if standing.burn_micro_cents_per_hour:
+        pace = f"{spell(standing.burn_micro_cents_per_hour, currency)} an hour"
+        if standing.limit_at_ms:
+            pace += f", which reaches the limit at {wording.moment(standing.limit_at_ms, rules)}"
+        details.append(pace)
+    for each in () if budget.scope.is_per_member else standing.fullest:
+        turns = f", {each.turns} turn(s)" if budget.turns is not None else ""
+        flag = " (at the limit)" if each.is_exhausted else ""
+        details.append(f"  {clipped(each.key.scope)}: {wording.spent(each, rules)}{turns}{flag}")
+    return details
+
+
+def _account_json(account: Account) -> dict[str, object]:
+    hard, spent = account.hard_micro_cents, account.spent_micro_cents
+    return {
+        "spent": units(spent),
+        "soft": optional_units(account.budget.soft_micro_cents),
+        "hard": optional_units(hard),
+        "remaining": None if hard is None else units(left(hard, spent)),
+        "state": _state(account),
+        "estimated": units(account.estimated_micro_cents),
+        "held": units(account.held_micro_cents),
+        "turns": account.turns,
+        "granted": units(account.granted_micro_cents),
+    }
+
+
+def _budget_json(standing: Standing, status: Status) -> dict[str, object]:
+    account = standing.account
+    return {
+        "name": account.budget.name,
+        **_account_json(account),
+        "turnLimit": account.budget.turns,
+        "period": account.budget.period,
+        "resetsAt": iso(account.span.closes_ms) if account.span.closes_ms else None,
+        "burnPerHour": optional_units(standing.burn_micro_cents_per_hour),
+        "limitAt": iso(standing.limit_at_ms) if standing.limit_at_ms else None,
+        "per": account.budget.per,
+        "shared": account.budget.is_shared,
+        "members": [
+            {"name": member, "spent": units(spent)}
+            for member, spent in status.members.get(account.budget.name, {}).items()
+        ],
+        "accounts": [{"scope": each.key.scope, **_account_json(each)} for each in standing.fullest],
+    }

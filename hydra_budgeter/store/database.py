@@ -1,0 +1,318 @@
+"""ledger.db: its connection, its transactions, and the rows of its log."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple, get_args
+
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.rows import (
+    Counted,
+    Entry,
+    Fact,
+    Grant,
+    Incident,
+    Reset,
+    Row,
+    Running,
+    key_of,
+    session_of,
+)
+from hydra_budgeter.store import codec
+from hydra_budgeter.store.files import Signature
+
+SCHEMA_VERSION = 1
+LOCK_SECONDS = 1.0
+"""How long a write waits for another process's."""
+
+_WHO = "agent, model, folder"
+_SUM_KEYS = {
+    "totals": "era, currency",
+    "daily_sums": f"day_ms, era, {_WHO}, currency",
+    "session_sums": f"owner, session, day_ms, era, {_WHO}, currency",
+}
+_FACT_KINDS = {kind.__name__: kind for kind in get_args(Fact)}
+SUMMED_FIGURES = "SUM(micro_cents), SUM(estimated_micro_cents), SUM(turns)"
+ENTRY_COLUMNS = ", ".join(Entry._fields)
+
+
+class DamagedError(Exception):
+    """The database is not one, or its contents make no sense."""
+
+
+class NewerError(Exception):
+    """A file has a format from a later release. The argument is its version."""
+
+
+class Head(NamedTuple):
+    """Where the log stands, and how far the state file has followed it."""
+
+    installation: str
+    position: int = 0
+    first_position: int = 0
+    """After a recovery, the positions up to this one were another database's."""
+    era: int = 0
+    cleared_era: int = 0
+    cleared_position: int = 0
+    cleared_at_ms: int = 0
+    """These three are the last full reset's."""
+    shown_position: int = 0
+    shown_signature: Signature = None
+    """The state file as it was last written or taken in. None if there should be none."""
+    is_file_due: bool = False
+    aside_label: str = ""
+    """Set while the state file is not one of ours, and is to be kept under this name."""
+
+
+class Database:
+    """One connection. It blocks, and is for one thread at a time."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+
+    @classmethod
+    def open(
+        cls, path: Path, is_frozen: bool = False, wait_seconds: float = LOCK_SECONDS
+    ) -> "Database":
+        """A frozen one needs no room on the disk, can't be written, and sees no later change."""
+        uri = f"{path.as_uri()}?{'immutable=1' if is_frozen else 'mode=rw'}"
+        database = cls(_connect(uri, wait_seconds))
+        try:
+            ((version,),) = database.query("PRAGMA user_version")
+            if version > SCHEMA_VERSION:
+                raise NewerError(version)
+            if version < SCHEMA_VERSION:
+                raise DamagedError("it is empty")
+            database.head()
+        except BaseException:
+            database.close()
+            raise
+        return database
+
+    @classmethod
+    def create(cls, path: Path | None, head: Head) -> "Database":
+        """In a draft file that no other process uses yet, or else in memory."""
+        connection = _connect(path.as_uri() if path else ":memory:", LOCK_SECONDS)
+        connection.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
+        connection.executescript(Path(__file__).with_name("schema.sql").read_text())
+        connection.execute("INSERT INTO head VALUES (0, ?)", [codec.encode(head)])
+        return cls(connection)
+
+    def copy_to(self, path: Path) -> "Database":
+        copy = _connect(path.as_uri(), LOCK_SECONDS)
+        self._connection.backup(copy)
+        return Database(copy)
+
+    def close(self) -> None:
+        with suppress(sqlite3.Error):
+            self._connection.close()
+
+    @contextmanager
+    def transaction(self, writes: bool = False, is_durable: bool = False) -> Iterator[None]:
+        """One that writes keeps other writers out. A durable one survives a power cut."""
+        if writes:
+            self.query(f"PRAGMA synchronous = {'FULL' if is_durable else 'NORMAL'}")
+        self.query("BEGIN IMMEDIATE" if writes else "BEGIN")
+        try:
+            yield
+            self.query("COMMIT")
+        finally:
+            if self._connection.in_transaction:
+                self._connection.rollback()
+
+    def query(self, sql: str, values: Sequence[object] = ()) -> list[Any]:
+        try:
+            return list(self.stream(sql, values))
+        except sqlite3.OperationalError as error:
+            if str(error) != "integer overflow":
+                raise
+        # Only an absurd reading gets a sum this high, and it must not stop the guard.
+        return list(self.stream(sql.replace("SUM(", "TOTAL("), values))
+
+    def stream(self, sql: str, values: Sequence[object] = ()) -> Iterator[Any]:
+        with _damage_named():
+            yield from self._connection.execute(sql, _bindable(values))
+
+    # The head
+
+    def revision(self) -> int:
+        return int(self.query("SELECT revision FROM head")[0][0])
+
+    def head(self) -> Head:
+        with _damage_named():
+            return codec.decode(Head, self.query("SELECT body FROM head")[0][0])
+
+    def set_head(self, head: Head, is_news: bool = False) -> None:
+        """`is_news` makes the other processes look."""
+        self.query(
+            "UPDATE head SET revision = revision + ?, body = ?", [is_news, codec.encode(head)]
+        )
+
+    # Writing
+
+    def append(self, head: Head, rows: Sequence[Row]) -> tuple[Head, bool]:
+        """Gives the head to set, and whether any entry was there already and was passed over."""
+        entries, first_position = [], head.position
+        shows_more = False
+        for position, row in enumerate(rows, head.position + 1):
+            if isinstance(row, Entry):
+                # A writer's era can be ahead of a database that was recovered meanwhile.
+                entry = row._replace(era=head.era) if row.era > head.era else row
+                entries.append((position, *entry))
+                shows_more = shows_more or row.era >= head.cleared_era
+            elif isinstance(row, Incident):
+                self._insert("OR IGNORE INTO incidents", [(position, *row)])
+            else:
+                self._insert("OR REPLACE INTO facts", [(position, *_fact_columns(row))])
+            if isinstance(row, Reset):
+                head = head._replace(era=max(head.era, row.era))
+            if isinstance(row, Reset) and row.is_full:
+                if row.era > head.cleared_era:
+                    head, shows_more = _cleared(head, row, position), False
+            elif isinstance(row, (Reset, Grant)):
+                shows_more = True
+        added = self._insert("OR IGNORE INTO entries", entries) if entries else 0
+        if added:
+            self._add_to_sums(first_position)
+        is_file_due = head.is_file_due or shows_more
+        head = head._replace(position=first_position + len(rows), is_file_due=is_file_due)
+        return head, added < len(entries)
+
+    def _insert(self, where: str, rows: Sequence[Sequence[object]]) -> int:
+        sql = f"INSERT {where} VALUES ({', '.join('?' * len(rows[0]))})"
+        with _damage_named():
+            return self._connection.executemany(sql, map(_bindable, rows)).rowcount
+
+    def _add_to_sums(self, after_position: int) -> None:
+        for table, key in _SUM_KEYS.items():
+            self.query(
+                f"""INSERT INTO {table}
+                SELECT {key}, {SUMMED_FIGURES}, MAX(position)
+                FROM (SELECT *, at_ms - at_ms % {DAY_MS} AS day_ms FROM entries WHERE position > ?)
+                WHERE true GROUP BY {key}
+                ON CONFLICT ({key}) DO UPDATE SET
+                    micro_cents = micro_cents + excluded.micro_cents,
+                    estimated_micro_cents = estimated_micro_cents + excluded.estimated_micro_cents,
+                    turns = turns + excluded.turns,
+                    position = excluded.position""",
+                [after_position],
+            )
+
+    def set_running(self, writer: str, running: list[Running]) -> None:
+        if running:
+            self.query("REPLACE INTO running VALUES (?, ?)", [writer, codec.encode(running)])
+        else:
+            self.query("DELETE FROM running WHERE writer = ?", [writer])
+
+    # Reading
+
+    def rows_after(self, position: int) -> list[Entry | Fact]:
+        sql = f"SELECT position, {ENTRY_COLUMNS} FROM entries WHERE position > ?"
+        found: dict[int, Entry | Fact] = {
+            row[0]: Entry(*row[1:]) for row in self.stream(sql, [position])
+        }
+        found |= self._facts("position > ?", position)
+        return [found[each] for each in sorted(found)]
+
+    def general_facts(self) -> list[Fact]:
+        """All but those that are loaded with their session."""
+        return list(self._facts("session = ?", "").values())
+
+    def facts_of(self, sessions: Iterable[SessionKey]) -> list[Fact]:
+        found = (self._facts("session = ?", _session_column(key)) for key in sessions)
+        return [fact for facts in found for fact in facts.values()]
+
+    def counted(self, session: SessionKey) -> Counted | None:
+        return next((each for each in self.facts_of([session]) if isinstance(each, Counted)), None)
+
+    def last_counted(self, session_id: str) -> Counted | None:
+        found = self._facts("kind = 'Counted' AND json_extract(session, '$[1]') = ?", session_id)
+        return next((each for each in reversed(found.values()) if isinstance(each, Counted)), None)
+
+    def _facts(self, condition: str, value: object) -> dict[int, Fact]:
+        sql = f"SELECT position, kind, body FROM facts WHERE {condition} ORDER BY position"
+        with _damage_named():
+            return {
+                position: codec.decode(_FACT_KINDS[kind], body)
+                for position, kind, body in self.query(sql, [value])
+            }
+
+    def last_incidents(self, count: int) -> list[Incident]:
+        """Oldest first."""
+        sql = f"SELECT {', '.join(Incident._fields)} FROM incidents ORDER BY position DESC LIMIT ?"
+        return [Incident(*row) for row in reversed(self.query(sql, [count]))]
+
+    def running(self) -> dict[str, tuple[Running, ...]]:
+        with _damage_named():
+            rows = self.query("SELECT writer, body FROM running")
+            return {writer: codec.decode(tuple[Running, ...], body) for writer, body in rows}
+
+
+def _cleared(head: Head, reset: Reset, position: int) -> Head:
+    return head._replace(
+        cleared_era=reset.era,
+        cleared_position=position,
+        cleared_at_ms=reset.at_ms,
+        is_file_due=False,
+    )
+
+
+def _fact_columns(fact: Fact) -> tuple[str, str, str, str]:
+    session = session_of(fact)
+    owner = _session_column(session) if session else ""
+    return codec.encode(key_of(fact)), type(fact).__name__, owner, codec.encode(fact)
+
+
+def _session_column(session: SessionKey) -> str:
+    return codec.encode([*session])
+
+
+def _connect(uri: str, wait_seconds: float) -> sqlite3.Connection:
+    connection = sqlite3.connect(
+        uri, wait_seconds, isolation_level=None, check_same_thread=False, uri=True
+    )
+    connection.row_factory = _restored
+    return connection
+
+
+@contextmanager
+def _damage_named() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+        is_misuse = isinstance(error, sqlite3.ProgrammingError)
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) and not is_misuse:
+            raise DamagedError(str(error)) from None
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise DamagedError("a row can't be read") from None
+
+
+def _bindable(values: Sequence[object]) -> list[object]:
+    """SQLite takes neither a lone surrogate nor an integer over 64 bits, and agents send both."""
+    bound = list(values)
+    for index, value in enumerate(bound):
+        if type(value) is str and not value.isascii():
+            try:
+                value.encode()
+            except UnicodeEncodeError:
+                bound[index] = value.encode(errors="surrogatepass")
+        elif type(value) is int and value.bit_length() > 63:
+            bound[index] = float(value)
+    return bound
+
+
+def _restored(_: sqlite3.Cursor, row: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Undoes `_bindable`."""
+    if {bytes, float}.isdisjoint(map(type, row)):
+        return row
+    return tuple(map(_restored_value, row))
+
+
+def _restored_value(value: object) -> object:
+    if isinstance(value, bytes):
+        return value.decode(errors="surrogatepass")
+    return int(value) if isinstance(value, float) else value

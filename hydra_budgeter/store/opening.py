@@ -1,0 +1,207 @@
+"""Opens ledger.db, and first makes it where it is missing or damaged.
+
+A new database is built as a draft and then renamed, so a kill at any moment changes nothing.
+"""
+
+import os
+import sqlite3
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.rows import CaughtUp, Incident, Reset, Row
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.store import files, old_files, outside, state_file
+from hydra_budgeter.store.database import DamagedError, Database, Head, NewerError
+from hydra_budgeter.store.old_state import OldState
+from hydra_budgeter.store.state_file import Damaged, Document, Found
+
+SETUP_SECONDS = 60.0
+"""How long a process waits for another's migration."""
+_COMPANIONS = ("-wal", "-shm")
+_ANY_SIGNATURE = (0, 0, 0)
+
+
+class Opened(NamedTuple):
+    """A database to work with."""
+
+    database: Database
+    inode: int | None
+    """Of ledger.db, where this is that file, opened to be written."""
+    incidents: tuple[Incident, ...] = ()
+    """What was done to get it."""
+    problem: Message | None = None
+
+
+def inode_of(home: Home) -> int | None:
+    with suppress(OSError):
+        return os.stat(home.ledger).st_ino
+    return None
+
+
+def is_busy(error: Exception) -> bool:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    return code == sqlite3.SQLITE_BUSY or isinstance(error, TimeoutError)
+
+
+def cannot_save(path: Path, error: Exception) -> Message:
+    reason = getattr(error, "strerror", None) or str(error)
+    if isinstance(error, NewerError):
+        fact = f"{path} has format version {error}, from a newer hydra-budgeter, and is left alone."
+        return Message(fact, "Upgrade hydra-budgeter.")
+    if is_busy(error):
+        return Message(f"Can't save {path}: another process holds its lock.", "End that process.")
+    return Message(f"Can't save {path}: {reason}.", "Free some room, or make its folder writable.")
+
+
+UNUSABLE = (OSError, sqlite3.Error, NewerError, DamagedError)
+
+
+def open_to_write(home: Home, damaged_inode: int | None, orphan: Database | None) -> Opened:
+    """Raises one of `UNUSABLE`. `orphan` is a database that is open, and has lost its file."""
+    inode = inode_of(home)
+    if inode not in (None, damaged_inode):
+        with suppress(DamagedError):
+            return Opened(Database.open(home.ledger), inode)
+    incidents = _make(home, inode, orphan)
+    inode = inode_of(home)
+    return Opened(Database.open(home.ledger), inode, tuple(incidents))
+
+
+def open_to_read(home: Home, damaged_inode: int | None) -> Opened:
+    """Changes nothing. At worst the database is in memory, and made from the state file."""
+    inode, problem = inode_of(home), None
+    # On a full or read-only disk, only a frozen database can be opened.
+    for is_frozen in (False, True) if inode not in (None, damaged_inode) else ():
+        try:
+            return Opened(Database.open(home.ledger, is_frozen), None)
+        except NewerError as error:
+            problem = cannot_save(home.ledger, error)
+        except UNUSABLE:
+            continue
+    fate = "missing" if inode is None else "damaged"
+    database, incidents = _build(home, None, fate)
+    if incidents and not problem:
+        problem = Message(f"{home.ledger} is {fate}.", "The next guard to run recovers it.")
+    return Opened(database, None, problem=problem)
+
+
+def _make(home: Home, bad_inode: int | None, orphan: Database | None) -> list[Incident]:
+    from filelock import FileLock
+
+    files.make_folder(home.own)
+    with FileLock(home.setup_lock, SETUP_SECONDS, mode=0o600):
+        if inode_of(home) not in (None, bad_inode):
+            return []
+        target = home.ledger.resolve()
+        draft = target.with_name(f".{target.name}.draft")
+        aside = target.with_name(f"{target.name}.damaged-{now_ms()}")
+        fate = "missing" if bad_inode is None else f"damaged, and is kept as {aside.name}"
+        try:
+            incidents = _write_draft(home, draft, fate, orphan)
+            for suffix in ("", *_COMPANIONS):
+                with suppress(FileNotFoundError):
+                    if bad_inode is None:
+                        os.unlink(f"{target}{suffix}")
+                    else:
+                        os.rename(f"{target}{suffix}", f"{aside}{suffix}")
+            os.rename(draft, target)
+        finally:
+            _remove(draft)
+        files.flush(target.parent)
+    return incidents
+
+
+def _write_draft(home: Home, draft: Path, fate: str, orphan: Database | None) -> list[Incident]:
+    _remove(draft)
+    draft.touch(0o600)
+    if orphan:
+        try:
+            database = orphan.copy_to(draft)
+        except sqlite3.Error:
+            return _write_draft(home, draft, fate, None)
+        fact = f"{home.ledger} was removed, which is no reset. A running guard has put it back."
+        incidents = [outside.incident("recovery", fact)]
+        database.set_head(database.append(database.head(), incidents)[0])
+    else:
+        database, incidents = _build(home, draft, fate)
+    with closing(database):
+        database.query("PRAGMA journal_mode = WAL")
+    files.flush(draft)
+    return incidents
+
+
+def _remove(draft: Path) -> None:
+    for suffix in ("", *_COMPANIONS):
+        Path(f"{draft}{suffix}").unlink(missing_ok=True)
+
+
+def _build(home: Home, path: Path | None, fate: str) -> tuple[Database, list[Incident]]:
+    """A database with all that the home's other files know. `fate` is the last one's."""
+    try:
+        found = state_file.read(home)
+    except (OSError, NewerError) as error:
+        found = Found(None, Damaged(str(error)))
+    database = Database.create(path, Head(os.urandom(6).hex()))
+    with database.transaction(writes=True):
+        if isinstance(found.content, Document):
+            head, rows = _recovered(home, database, found.signature, found.content)
+        else:
+            head, rows = _migrated(home, database, found)
+        had_ledger = isinstance(found.content, Document) or fate != "missing"
+        fact = (
+            f"{home.ledger} was {fate}. That is no reset: the total was recovered from the state "
+            "file and hydra's records. Grants and the resets of single budgets are lost."
+        )
+        incidents = [outside.incident("recovery", fact)] if had_ledger else []
+        head = database.append(head, [*rows, *incidents])[0]
+        if found.signature == head.shown_signature is not None:
+            head = head._replace(is_file_due=True)
+        database.set_head(head)
+    return database, incidents
+
+
+def _recovered(
+    home: Home, database: Database, signature: files.Signature, document: Document
+) -> tuple[Head, list[Row]]:
+    from hydra_budgeter.store.recovery import missing_rows
+
+    # It goes on from the lost ledger's name and position, so that older files stay older.
+    position, era = document.position + 1, max(1, document.era)
+    name = document.installation or os.urandom(6).hex()
+    head = Head(name, position, position, shown_signature=signature)
+    reset = Reset("recovered", document.since_ms, era, voids_until_ms=document.since_ms)
+    head = database.append(head, [reset, CaughtUp(document.written_ms)])[0]
+    return head, missing_rows(home, database, head, document)
+
+
+def _migrated(home: Home, database: Database, found: Found) -> tuple[Head, list[Row]]:
+    """A home that has no earlier state gets the same treatment, with nothing to bring."""
+    state, signature = found.content, found.signature
+    if not isinstance(state, OldState):
+        state, signature = _last_good(home) or _unknown_state(home, found), None
+        if found.content is None and state.data and not state.follows_reset:
+            # The file was removed while no guard ran, which the first look will find to be so.
+            signature = _ANY_SIGNATURE
+    name = state.installation or old_files.installation(home) or os.urandom(6).hex()
+    change = outside.migrate(home, database, Head(name, shown_signature=signature), state, True)
+    return change.head, change.rows
+
+
+def _last_good(home: Home) -> OldState | None:
+    with suppress(OSError, NewerError):
+        state = state_file.parse(home.old_last_good.read_bytes(), 0)
+        return state if isinstance(state, OldState) else None
+    return None
+
+
+def _unknown_state(home: Home, found: Found) -> OldState:
+    if found.content is None:
+        # Nothing had been spent when the last ledger, if there was one, was last written.
+        lost = files.signature(home.ledger)
+        since_ms = min(now_ms(), lost[1] // 1_000_000) if lost else now_ms()
+    else:
+        resets = [each for each in old_files.incidents(home) if each.kind == "reset"]
+        since_ms = max((each.at_ms for each in resets if not each.budget), default=0)
+    return OldState(since_ms=since_ms, horizon_ms=since_ms, latest_ms=now_ms())

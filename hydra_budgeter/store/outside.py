@@ -1,0 +1,109 @@
+"""What it means that the state file is not as the ledger left it."""
+
+import os
+from collections import Counter
+from typing import NamedTuple
+
+from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.money import spell
+from hydra_budgeter.core.rows import Entry, Incident, Reset, Row
+from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.store import files, state_file
+from hydra_budgeter.store.database import Database, Head
+from hydra_budgeter.store.old_state import OldState
+from hydra_budgeter.store.state_file import Damaged, Document, Found
+
+OLD_LABELS = {1: "npm", 2: "version-2"}
+
+
+class Change(NamedTuple):
+    """The rows that follow from it, and the head once they are written."""
+
+    head: Head
+    rows: list[Row]
+    problem: Message | None = None
+    """What is amiss for as long as no guard or command has written them."""
+
+
+def incident(kind: str, fact: str) -> Incident:
+    return Incident(f"{kind}-{os.urandom(8).hex()}", now_ms(), kind, fact)
+
+
+def change_in(home: Home, database: Database, head: Head, found: Found, may_write: bool) -> Change:
+    content = found.content
+    if content is None:
+        return _removal(home, head)
+    assert found.signature is not None
+    taken = head._replace(shown_signature=found.signature, is_file_due=True)
+    if isinstance(content, Damaged):
+        fact = f"{home.state} was damaged: {clipped(content.reason, 200)}."
+        name = state_file.aside_name(home, "damaged", found.signature)
+        told = incident(
+            "recovery", f"{fact} It is kept as {name}, and written again from the ledger."
+        )
+        problem = Message(fact, "The ledger's figures stand, and the next guard writes it again.")
+        return Change(taken._replace(aside_label="damaged"), [told], problem)
+    if isinstance(content, OldState):
+        return migrate(home, database, taken, content, may_write)
+    return Change(taken, _rows_for(home, database, head, content))
+
+
+def migrate(home: Home, database: Database, head: Head, state: OldState, may_write: bool) -> Change:
+    from hydra_budgeter.store.migration import Migration
+
+    migration = Migration(home, database, head, state)
+    rows: list[Row] = [_older_copy(home)] if migration.is_older_copy else migration.rows()
+    if may_write:
+        migration.remember()
+    return Change(head._replace(aside_label=OLD_LABELS[state.version]), rows)
+
+
+def _removal(home: Home, head: Head) -> Change:
+    """Every process that finds it makes the same rows, so it is one reset."""
+    at_ms = now_ms()
+    # Nobody may have seen the removal, but it was no later than its folder's last change.
+    folder = files.signature(state_file.target_of(home).parent)
+    changed_ms = folder[1] // 1_000_000 if folder else at_ms
+    voids_until_ms = changed_ms if changed_ms <= at_ms else 0
+    name = f"removal-{head.era}-{head.shown_position}"
+    rows: list[Row] = [
+        Reset(name, voids_until_ms or at_ms, head.era + 1, voids_until_ms=voids_until_ms),
+        Incident(name, at_ms, "reset", "The state file was removed, which is a reset."),
+    ]
+    return Change(head._replace(shown_signature=None), rows)
+
+
+def _rows_for(home: Home, database: Database, head: Head, document: Document) -> list[Row]:
+    from hydra_budgeter.store.edits import Edits
+    from hydra_budgeter.store.recovery import missing_rows
+
+    if not document.installation:
+        # It was written by hand, and so speaks of the ledger as that is now.
+        document = document._replace(position=head.position, era=head.cleared_era)
+    elif document.installation != head.installation or document.position > head.position:
+        rows = missing_rows(home, database, head, document)
+        fact = f"{home.state} was ahead of the ledger, which has taken {_sum_of(rows)} from it."
+        return [*rows, incident("recovery", fact)]
+    if document.era < head.cleared_era or document.position < head.first_position:
+        return [_older_copy(home)]
+    if entries := Edits(database, head, document).entries():
+        fact = f"{home.state} was edited, and the total has changed by {_sum_of([*entries])}."
+        return [*entries, incident("edit", fact)]
+    return [_older_copy(home)] if document.position < head.shown_position else []
+
+
+def _older_copy(home: Home) -> Incident:
+    return incident(
+        "recovery",
+        f"An older copy of {home.state} was put back. Nothing is lost: it is written again from "
+        "the ledger. To lower the total, edit an amount in it, or run `budgeter reset`.",
+    )
+
+
+def _sum_of(rows: list[Row]) -> str:
+    totals = Counter[str]()
+    for entry in (row for row in rows if isinstance(row, Entry)):
+        totals[inert(entry.currency) or "USD"] += entry.micro_cents
+    amounts = (f"{'-' * (each < 0)}{spell(abs(each), code)}" for code, each in totals.items())
+    return " and ".join(amounts) or "nothing"

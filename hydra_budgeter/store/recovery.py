@@ -1,0 +1,103 @@
+"""Makes good what a state file shows and the ledger lacks, as after the loss of the database.
+
+The file says how much. hydra's records say when, and whose the older sessions' sum is.
+"""
+
+import os
+from collections import Counter
+from contextlib import suppress
+
+from hydra_budgeter.core.history import History, catch_up, first_uncounted
+from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.core.rows import Counted, Entry, Row
+from hydra_budgeter.home import Home, real_folder
+from hydra_budgeter.records.history import read_history
+from hydra_budgeter.records.meta import Record, find_record, read_record, session_folders
+from hydra_budgeter.store import sums
+from hydra_budgeter.store.database import Database, Head
+from hydra_budgeter.store.dating import Piece, dated
+from hydra_budgeter.store.state_file import Document, Listed
+
+
+def missing_rows(home: Home, database: Database, head: Head, document: Document) -> list[Row]:
+    """It only adds: nothing that the ledger has is lowered."""
+    rows: list[Row] = []
+    unlisted = Counter(sums.totals(database, head.cleared_era))
+    for listed in document.sessions:
+        spend = listed.spend
+        stored = sums.of_session(database, spend.session, head.cleared_era)
+        own = [each for each in stored if each.currency == spend.currency]
+        known, turns = sum(each.micro_cents for each in own), sum(each.turns for each in own)
+        unlisted[spend.currency] -= known
+        if spend.micro_cents > known or spend.turns > turns:
+            entry = _entry(head, spend.session, spend.who, spend.currency)._replace(
+                at_ms=spend.last_ms,
+                micro_cents=max(0, spend.micro_cents - known),
+                estimated_micro_cents=0 if known else spend.estimated_micro_cents,
+                turns=max(0, spend.turns - turns),
+            )
+            rows += dated([entry], _pieces_of(home, listed))[0]
+            prepaid = listed.tally.prepaid._replace(era=head.era)
+            rows.append(Counted(spend.session, spend.who, listed.tally._replace(prepaid=prepaid)))
+    owed = Counter(document.older) - unlisted
+    return rows + _older_rows(home, database, head, document, owed) if owed else rows
+
+
+def _pieces_of(home: Home, listed: Listed) -> list[Piece]:
+    session = listed.spend.session
+    record = find_record(home.sessions, session.id) if session.owner == HYDRA else None
+    if record is None:
+        return []
+    history = read_history(record).history
+    counted = history._replace(rows=history.rows[: first_uncounted(listed.tally, history)])
+    return _pieces(counted._replace(lifetime=None), 0)
+
+
+def _pieces(history: History, since_ms: int) -> list[Piece]:
+    return [Piece(each.at_ms, each.micro_cents) for each in catch_up(None, history, since_ms)[1]]
+
+
+def _older_rows(
+    home: Home, database: Database, head: Head, document: Document, owed: Counter[str]
+) -> list[Row]:
+    """What no record explains has no time or folder, and so counts only toward a plain total."""
+    rows: list[Row] = []
+    listed = {each.spend.session for each in document.sessions}
+    for record in _records_newest_first(home, document.since_ms):
+        session, history = SessionKey(HYDRA, record.id), read_history(record).history
+        if session in listed or record.lifetime is None or database.counted(session):
+            continue
+        currency = record.lifetime.currency or next(iter(document.older))
+        if record.updated_ms > document.written_ms:
+            # What it has spent since the file was written is for catch-up to charge.
+            earlier = [row for row in history.rows if row.at_ms <= document.written_ms]
+            history = history._replace(rows=earlier, lifetime=None)
+        who = Who(record.agent, record.model, real_folder(record.cwd))
+        for piece in reversed(_pieces(history, document.since_ms)):
+            if part := min(piece.micro_cents, owed[currency]):
+                owed[currency] -= part
+                entry = _entry(head, session, who, currency)
+                rows.append(entry._replace(at_ms=piece.at_ms, micro_cents=part))
+        rows.append(Counted(session, who, catch_up(None, history, document.since_ms)[0]))
+    for currency, micro_cents in (+owed).items():
+        entry = _entry(head, SessionKey("", ""), Who(), currency)
+        rows.append(entry._replace(micro_cents=micro_cents))
+    return rows
+
+
+def _records_newest_first(home: Home, since_ms: int) -> list[Record]:
+    records = []
+    with suppress(OSError):
+        for path in session_folders(home.sessions):
+            with suppress(OSError, ValueError):
+                records.append(read_record(path))
+    recent = [record for record in records if record.updated_ms > since_ms]
+    return sorted(recent, key=lambda record: record.updated_ms, reverse=True)
+
+
+def _entry(head: Head, session: SessionKey, who: Who, currency: str) -> Entry:
+    name, source = (
+        f"recovered-{os.urandom(8).hex()}",
+        {HYDRA: HYDRA, "": ""}.get(session.owner, "wrap"),
+    )
+    return Entry(name, 0, head.era, *session, *who, currency, source=source, basis="recovery")

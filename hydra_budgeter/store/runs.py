@@ -1,0 +1,217 @@
+"""The guards that are running in a home, and what each tells `status` about itself.
+
+A guard holds a lock on a file of its own, which the system lets go however the process ends.
+"""
+
+import fcntl
+import json
+import os
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hydra_budgeter.core.identity import HYDRA
+from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.rules import Budget, OwnPrice, Rules
+from hydra_budgeter.home import Home
+from hydra_budgeter.store import codec, files
+
+PROXY = "proxy"
+"""The role of a guard that is not hydra's. A guard's name is its role and a random part."""
+SILENCE_SECONDS = 10
+"""A guard that has given no sign of life for this long is not guarding."""
+_UNREADABLE = (OSError, ValueError, LookupError, TypeError, AttributeError)
+
+
+class Report(NamedTuple):
+    """A guard's word on itself."""
+
+    rules: Rules = Rules()
+    zone_name: str = ""
+    """In place of `rules.zone`. Empty for a machine's zone that has no name."""
+    is_connected: bool = False
+    refusing: str = ""
+    """Why every prompt is refused, if the guard never had good settings."""
+    problems: tuple[Message, ...] = ()
+    is_saving: bool = True
+
+
+class Run(NamedTuple):
+    """A guard whose process exists."""
+
+    is_hydras: bool
+    report: Report | None
+    """None if it is only starting, or can't write one."""
+    silent_seconds: int = 0
+
+    @property
+    def is_silent(self) -> bool:
+        return self.silent_seconds >= SILENCE_SECONDS
+
+    @property
+    def is_connected(self) -> bool:
+        return not self.is_silent and self.report is not None and self.report.is_connected
+
+
+class Alive(NamedTuple):
+    """The names of the running guards."""
+
+    names: set[str]
+    has_old_guard: bool
+    """One of them is of the release before the ledger, and writes the state file itself."""
+
+
+class RunFile:
+    """One guard's lock, report and signs of life. A failure to write never stops the guard."""
+
+    def __init__(self, home: Home, name: str) -> None:
+        self._home, self._path = home, home.runs / f"{name}.lock"
+        self._lock: int | None = None
+        self._written: Report | None = None
+
+    def publish(self, report: Report) -> None:
+        with suppress(OSError):
+            if self._lock is None or not self._path.exists():
+                self._claim()
+            # The time is the monotonic clock's, which no change of the date can move, and is kept
+            # as the file's own time, which needs no room on the disk.
+            os.utime(self._path, ns=(0, time.monotonic_ns()))
+            if report != self._written:
+                self._write(report)
+
+    def release(self) -> None:
+        if self._lock is not None:
+            with suppress(OSError):
+                _remove(self._path)
+            os.close(self._lock)
+            self._lock = None
+
+    def _claim(self) -> None:
+        self.release()
+        files.make_folder(self._home.runs)
+        for path in self._home.runs.glob("*-*.lock"):
+            if not _is_held(path):
+                _remove(path)
+        self._lock, self._written = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600), None
+        fcntl.flock(self._lock, fcntl.LOCK_EX)
+
+    def _write(self, report: Report) -> None:
+        path = self._path.with_suffix(".json")
+        data = codec.encode(report._replace(rules=report.rules._replace(zone=None))).encode()  # type: ignore[arg-type]
+        try:
+            files.replace(path, data)
+        except OSError:
+            # No report is better than one that is no longer true, and its room may be enough.
+            self._written = None
+            path.unlink(missing_ok=True)
+            files.replace(path, data)
+        self._written = report
+
+
+class HydraLock:
+    """One home has one guard that is connected to hydra, as two would count every charge twice."""
+
+    def __init__(self, home: Home) -> None:
+        self._home = home
+        self._lock: int | None = None
+
+    def claim(self) -> bool:
+        """False while another process has it."""
+        try:
+            files.make_folder(self._home.runs)
+            self._lock = _try_lock(self._home.hydra_lock, os.O_RDWR | os.O_CREAT, fcntl.LOCK_EX)
+            if self._lock is not None:
+                self._home.hydra_lock.with_suffix(".json").unlink(missing_ok=True)
+        except OSError:
+            # A home that can't be written must not keep the guard from guarding.
+            return True
+        return self._lock is not None
+
+    def release(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+
+def is_alive(home: Home, name: str) -> bool:
+    return _is_held(home.runs / f"{name}.lock")
+
+
+def alive(home: Home) -> Alive:
+    try:
+        present = set(os.listdir(home.runs))
+    except OSError:
+        present = set()
+    names = {name.removesuffix(".lock") for name in present if name.endswith(".lock")}
+    # Only an old guard has a report under the name of hydra's lock.
+    if f"{HYDRA}.json" not in present:
+        names.discard(HYDRA)
+    names = {name for name in names if is_alive(home, name)}
+    return Alive(names, any(map(_is_old, names)))
+
+
+def read_runs(home: Home) -> list[Run]:
+    return [_run(home, name) for name in sorted(alive(home).names)]
+
+
+def hydra_run(runs: list[Run]) -> Run | None:
+    """The transformer that is connected, or would be if it worked. A second one only waits."""
+    found = [run for run in runs if run.is_hydras and (not run.report or run.report.is_connected)]
+    return max(found, key=lambda run: run.is_connected, default=None)
+
+
+def _is_old(name: str) -> bool:
+    return name == HYDRA or name.startswith("wrap-")
+
+
+def _run(home: Home, name: str) -> Run:
+    path, is_hydras = home.runs / f"{name}.lock", name.startswith(HYDRA)
+    with suppress(*_UNREADABLE):
+        data = path.with_suffix(".json").read_bytes()
+        if _is_old(name):
+            return Run(is_hydras, _old_report(json.loads(data)))
+        silent_ns = time.monotonic_ns() - path.stat().st_mtime_ns
+        return Run(is_hydras, codec.decode(Report, data), max(0, silent_ns // 10**9))
+    return Run(is_hydras, None)
+
+
+def _old_report(body: dict[str, Any]) -> Report:
+    def as_tuples(value: Any) -> Any:
+        return tuple(map(as_tuples, value)) if isinstance(value, list) else value
+
+    fields = {name: as_tuples(value) for name, value in body["rules"].items()}
+    fields["budgets"] = tuple(Budget(*budget) for budget in fields["budgets"])
+    fields["prices"] = tuple(OwnPrice(*price) for price in fields["prices"])
+    problems = tuple(map(Message, body["problems"]))
+    return Report(
+        Rules(**fields), body["zone_name"], body["is_connected"], body["refusing"], problems
+    )
+
+
+def _remove(lock: Path) -> None:
+    lock.with_suffix(".json").unlink(missing_ok=True)
+    lock.unlink(missing_ok=True)
+
+
+def _try_lock(path: Path, flags: int, mode: int) -> int | None:
+    descriptor = os.open(path, flags, 0o600)
+    try:
+        fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
+    except OSError as error:
+        os.close(descriptor)
+        if isinstance(error, BlockingIOError):
+            return None
+        raise
+    return descriptor
+
+
+def _is_held(path: Path) -> bool:
+    """By a shared lock, which `filelock` lacks, so that no probe takes another for a guard."""
+    try:
+        descriptor = _try_lock(path, os.O_RDONLY, fcntl.LOCK_SH)
+    except OSError:
+        return False
+    if descriptor is not None:
+        os.close(descriptor)
+    return descriptor is None

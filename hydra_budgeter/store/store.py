@@ -1,0 +1,320 @@
+"""Answers a ledger's requests from ledger.db, and keeps the state file in step with it."""
+
+import sqlite3
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+from hydra_budgeter.core.exchange import News, Request
+from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.rows import Entry, Fact, Grant, Incident, Reset, Row, Running
+from hydra_budgeter.home import Home
+from hydra_budgeter.store import files, old_files, opening, outside, runs, state_file, sums
+from hydra_budgeter.store.database import DamagedError, Database, Head, NewerError
+
+T = TypeVar("T")
+
+_OLD_GUARD = Message(
+    "A guard of an earlier release is running. Its spend is counted, but it sees neither newer "
+    "guards' spend nor new grants.",
+    "Restart it: `hydra-acp transformers restart hydra-acp-budgeter`, or the editor that runs it.",
+)
+
+
+class Stamp(NamedTuple):
+    """The store as an answer saw it."""
+
+    revision: int = -1
+    inode: int | None = None
+    state: files.Signature = None
+    holders: tuple[str, ...] = ()
+    """The other processes whose turns and estimates it counted."""
+
+
+@dataclass
+class Outcome:
+    """What an exchange has to say beside the ledger's news."""
+
+    stamp: Stamp = field(default_factory=Stamp)
+    failure: Message | None = None
+    """Why the ledger can't be written."""
+    is_locked_out: bool = False
+    """The failure is only that another process held the lock."""
+    problems: list[Message] = field(default_factory=list)
+    incidents: list[Incident] = field(default_factory=list)
+    """What the store has found and dealt with, such as a removed state file."""
+    has_neighbours: bool = False
+    """Whether other guards are running in this home."""
+
+
+class Store:
+    """Blocking, and for one thread at a time; only `has_changed` may be called beside it."""
+
+    def __init__(self, home: Home, writer: str, may_write: bool = True) -> None:
+        self._home, self._writer, self._may_write = home, writer, may_write
+        self._opened: opening.Opened | None = None
+        self._damaged_inode: int | None = None
+        self._position: int | None = None
+        """How far the log has been followed. None until this database has been read."""
+        self._running: list[Running] | None = None
+        """As last written. None until a write has shown that the ledger can be written."""
+        self._probe: Database | None = None
+        self._probing = threading.Lock()
+
+    def has_changed(self, stamp: Stamp) -> bool:
+        """Whether an exchange could bring news. It takes microseconds, and waits for no lock."""
+        if not self._probing.acquire(blocking=False):
+            return True
+        try:
+            if self._probe and self._probe.revision() != stamp.revision:
+                return True
+        except (sqlite3.Error, DamagedError):
+            return True
+        finally:
+            self._probing.release()
+        return (
+            self._state_signature() != stamp.state
+            or opening.inode_of(self._home) != stamp.inode
+            or not all(runs.is_alive(self._home, name) for name in stamp.holders)
+        )
+
+    def exchange(self, request: Request) -> tuple[News, Outcome]:
+        """What can't be written is left for the next request to bring again."""
+        outcome = Outcome()
+        return self._surviving_damage(outcome, lambda: self._exchange(request, outcome)), outcome
+
+    def look_up(self, read: Callable[[Database], T]) -> T:
+        """For reports, which ask their own questions."""
+        return self._surviving_damage(Outcome(), lambda: read(self._database))
+
+    def close(self) -> None:
+        self._set_probe(None)
+        if self._opened:
+            self._opened.database.close()
+            self._opened = None
+
+    # The database
+
+    @property
+    def _database(self) -> Database:
+        assert self._opened is not None
+        return self._opened.database
+
+    def _surviving_damage(self, outcome: Outcome, work: Callable[[], T]) -> T:
+        self._open(outcome)
+        try:
+            return work()
+        except DamagedError:
+            self._damaged_inode = opening.inode_of(self._home)
+            self.close()
+            self._open(outcome)
+            return work()
+
+    def _open(self, outcome: Outcome) -> None:
+        """Also when the file has been replaced, or could not be had the last time."""
+        before, inode = self._opened, opening.inode_of(self._home)
+        is_writable = before is not None and before.inode is not None
+        if self._may_write and not (before and is_writable and before.inode == inode):
+            orphan = before.database if before and is_writable and inode is None else None
+            try:
+                self._use(opening.open_to_write(self._home, self._damaged_inode, orphan))
+                self._set_probe(Database.open(self._home.ledger, wait_seconds=0))
+            except opening.UNUSABLE as error:
+                outcome.failure = opening.cannot_save(self._home.ledger, error)
+            else:
+                assert self._opened is not None
+                outcome.incidents += self._opened.incidents
+                self._damaged_inode = None
+        if self._opened is None:
+            self._use(opening.open_to_read(self._home, self._damaged_inode))
+        if self._opened and self._opened.problem and not self._may_write:
+            outcome.problems.append(self._opened.problem)
+
+    def _use(self, opened: opening.Opened) -> None:
+        self.close()
+        self._opened, self._position, self._running = opened, None, None
+
+    def _set_probe(self, probe: Database | None) -> None:
+        with self._probing:
+            if self._probe:
+                self._probe.close()
+            self._probe = probe
+
+    # An exchange
+
+    def _exchange(self, request: Request, outcome: Outcome) -> News:
+        alive = runs.alive(self._home)
+        outcome.has_neighbours = bool(alive.names - {self._writer})
+        if alive.has_old_guard:
+            outcome.problems.append(_OLD_GUARD)
+        if self._may_write and outcome.failure is None and self._has_work(request):
+            try:
+                news = self._write(request, outcome)
+            except sqlite3.OperationalError as error:
+                outcome.failure = opening.cannot_save(self._home.ledger, error)
+                outcome.is_locked_out = opening.is_busy(error)
+            else:
+                if not alive.has_old_guard:
+                    self._update_state_file(outcome)
+                return news
+        if self._may_write and any(map(_is_full_reset, request.rows)):
+            # The removal is a reset by itself, and needs neither room nor a lock.
+            self._remove_state_file(outcome)
+        return self._read(request, outcome)
+
+    def _has_work(self, request: Request) -> bool:
+        if request.rows or request.running != self._running:
+            return True
+        head = self._database.head()
+        is_as_left = self._state_signature() == head.shown_signature
+        return head.is_file_due or bool(head.aside_label) or not is_as_left
+
+    def _write(self, request: Request, outcome: Outcome) -> News:
+        database = self._database
+        is_money = any(map(_is_money, request.rows))
+        with database.transaction(writes=True, is_durable=is_money):
+            head, signature = database.head(), self._state_signature()
+            change = self._outside_change(head, signature, outcome, may_write=True)
+            after = database.append(change.head, change.rows)[0]
+            followed, cleared_era = self._follow(), after.cleared_era
+            after, has_repeats = database.append(after, request.rows)
+            if after.cleared_era > cleared_era and self._remove_state_file(
+                outcome, after.aside_label
+            ):
+                after, signature = after._replace(shown_signature=None), None
+            has_other_turns = request.running != self._running
+            if has_other_turns:
+                database.set_running(self._writer, request.running)
+            if after != head or has_other_turns:
+                database.set_head(after, is_news=after.position > head.position or has_other_turns)
+            news = self._answer(request, followed, signature, outcome, may_write=True)
+        self._position, self._running = after.position, request.running
+        outcome.incidents += [row for row in change.rows if isinstance(row, Incident)]
+        return news._replace(is_saved=True, has_repeats=has_repeats)
+
+    def _read(self, request: Request, outcome: Outcome) -> News:
+        # Looked at first, so that the file can't be from a later position than what is read.
+        database, signature = self._database, self._state_signature()
+        with database.transaction():
+            head = database.head()
+            change = self._outside_change(head, signature, outcome, may_write=False)
+            news = self._answer(request, self._follow(), signature, outcome, may_write=False)
+        self._position = head.position
+        if change.problem:
+            outcome.problems.append(change.problem)
+        # A guard that can't write still obeys a removal. An edit waits until it can be recorded.
+        is_removal = signature is None
+        return news._replace(unwritten=change.rows if is_removal or not self._may_write else [])
+
+    def _follow(self) -> list[Entry | Fact]:
+        if self._position is None:
+            return [*self._database.general_facts()]
+        return self._database.rows_after(self._position)
+
+    def _answer(
+        self,
+        request: Request,
+        followed: list[Entry | Fact],
+        signature: files.Signature,
+        outcome: Outcome,
+        may_write: bool,
+    ) -> News:
+        database, nearby, holders = self._database, list[Running](), []
+        for writer, running in database.running().items():
+            if writer == self._writer:
+                continue
+            if runs.is_alive(self._home, writer):
+                nearby += running
+                holders.append(writer)
+            elif may_write:
+                database.set_running(writer, [])
+        assert self._opened is not None
+        inode = opening.inode_of(self._home) if outcome.failure else self._opened.inode
+        outcome.stamp = Stamp(database.revision(), inode, signature, tuple(holders))
+        return News(
+            rows=followed,
+            unwritten=[],
+            sums={query: sums.answer(database, query) for query in request.sums},
+            session_facts=database.facts_of(request.sessions),
+            running=nearby,
+            is_saved=False,
+            installation=database.head().installation,
+            is_start=self._position is None,
+        )
+
+    # The state file
+
+    def _state_signature(self) -> files.Signature:
+        with suppress(OSError):
+            return files.signature(self._home.state)
+        return None
+
+    def _outside_change(
+        self, head: Head, signature: files.Signature, outcome: Outcome, may_write: bool
+    ) -> outside.Change:
+        if signature != head.shown_signature:
+            try:
+                found = state_file.read(self._home)
+            except (OSError, NewerError) as error:
+                outcome.problems.append(opening.cannot_save(self._home.state, error))
+            else:
+                # Otherwise it has changed again, and the next exchange will see to it.
+                if found.signature == signature or may_write:
+                    return outside.change_in(self._home, self._database, head, found, may_write)
+        return outside.Change(head, [])
+
+    def _remove_state_file(self, outcome: Outcome, aside_label: str = "") -> bool:
+        try:
+            with suppress(OSError):
+                if aside_label:
+                    state_file.keep_aside(self._home, aside_label)
+            state_file.remove(self._home)
+        except OSError as error:
+            outcome.problems.append(Message(f"Can't remove {self._home.state}: {error.strerror}."))
+            return False
+        return True
+
+    def _update_state_file(self, outcome: Outcome) -> None:
+        """In a transaction of its own, so that the file never shows what was not committed."""
+        database = self._database
+        head = database.head()
+        if not (head.is_file_due or head.aside_label):
+            return
+        try:
+            with database.transaction(writes=True):
+                head = database.head()
+                if self._state_signature() == head.shown_signature:
+                    database.set_head(head := self._written(head))
+                    outcome.stamp = outcome.stamp._replace(state=head.shown_signature)
+        except (OSError, sqlite3.OperationalError) as error:
+            outcome.problems.append(opening.cannot_save(self._home.state, error))
+
+    def _written(self, head: Head) -> Head:
+        home, before = self._home, head.shown_signature
+        if head.aside_label:
+            state_file.keep_aside(home, head.aside_label)
+            old_files.put_aside(home)
+        if not head.is_file_due:
+            return head._replace(aside_label="")
+        written = files.replace(
+            state_file.target_of(home),
+            state_file.render(self._database, head),
+            # A new file that a power cut took away again would read as a reset.
+            durable=before is None,
+            only_if=lambda: self._state_signature() == before,
+        )
+        if written is None:
+            return head
+        return head._replace(
+            shown_position=head.position, shown_signature=written, is_file_due=False, aside_label=""
+        )
+
+
+def _is_full_reset(row: Row) -> bool:
+    return isinstance(row, Reset) and row.is_full
+
+
+def _is_money(row: Row) -> bool:
+    return isinstance(row, (Reset, Grant)) or (isinstance(row, Entry) and row.micro_cents != 0)

@@ -1,0 +1,114 @@
+"""Questions about entries, answered from their sums where those can tell."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from hydra_budgeter.core.exchange import SumsQuery
+from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.rows import Entry
+from hydra_budgeter.store.database import ENTRY_COLUMNS, SUMMED_FIGURES, Database, Head
+
+_SPENDER = ("owner", "session", "agent", "model", "folder")
+
+
+class SessionSum(NamedTuple):
+    """What one session has spent in one currency."""
+
+    session: SessionKey
+    currency: str
+    micro_cents: int = 0
+    estimated_micro_cents: int = 0
+    turns: int = 0
+    who: Who = Who()
+    last_ms: int = 0
+    """With `who`, that of its last entry."""
+
+
+def answer(database: Database, query: SumsQuery) -> list[Entry]:
+    """Whole days come from their sums, and the part of a day before them from its entries."""
+    if query == SumsQuery():
+        return _grouped(database, query, "totals", "true", [])
+    whole_days_ms = -(-query.since_ms // DAY_MS) * DAY_MS
+    is_by_session = query.session is not None or "session" in query.columns
+    table = "session_sums" if is_by_session else "daily_sums"
+    sums = _grouped(database, query, table, "day_ms >= ?", [whole_days_ms])
+    if query.since_ms < whole_days_ms:
+        part = [query.since_ms, whole_days_ms]
+        sums += _grouped(database, query, "entries", "at_ms >= ? AND at_ms < ?", part)
+    return sums
+
+
+def _grouped(
+    database: Database, query: SumsQuery, table: str, condition: str, values: Sequence[object]
+) -> list[Entry]:
+    """Each sum is given as one entry, which is blank where the query doesn't look."""
+    columns = query.columns
+    if query.session:
+        condition += " AND owner = ? AND session = ?"
+        values, columns = [*values, *query.session], ("owner", "session", *columns)
+    spender = ", ".join(name if name in columns else "''" for name in _SPENDER)
+    sql = (
+        f"SELECT '', {query.since_ms}, era, {spender}, currency, {SUMMED_FIGURES} FROM {table} "
+        f"WHERE {condition} GROUP BY {', '.join((*columns, 'era', 'currency'))}"
+    )
+    return [Entry(*row) for row in database.query(sql, values)]
+
+
+def totals(database: Database, from_era: int) -> dict[str, int]:
+    sql = "SELECT currency, SUM(micro_cents) FROM totals WHERE era >= ? GROUP BY currency"
+    return dict(database.query(sql, [from_era]))
+
+
+def of_session(database: Database, session: SessionKey, from_era: int) -> list[SessionSum]:
+    rows = database.query(
+        f"""SELECT sums.*, agent, model, folder, at_ms FROM (
+            SELECT MAX(position) AS last, currency, {SUMMED_FIGURES} FROM session_sums
+            WHERE owner = ? AND session = ? AND era >= ? GROUP BY currency
+        ) AS sums JOIN entries ON position = last""",
+        [*session, from_era],
+    )
+    return [
+        SessionSum(session, currency, spent, estimated, turns, Who(*who), at_ms)
+        for _, currency, spent, estimated, turns, *who, at_ms in rows
+    ]
+
+
+def spent_by(database: Database, session: SessionKey, currency: str, from_era: int) -> int:
+    found = of_session(database, session, from_era)
+    return sum(each.micro_cents for each in found if each.currency == currency)
+
+
+def recent_sessions(database: Database, head: Head, count: int) -> list[SessionKey]:
+    """Those with an entry since the last full reset, latest first."""
+    sql = """SELECT DISTINCT owner, session FROM session_sums INDEXED BY session_sums_by_position
+        WHERE position > ? AND era >= ? AND session != '' ORDER BY position DESC LIMIT ?"""
+    rows = database.query(sql, [head.cleared_position, head.cleared_era, count])
+    return [SessionKey(*row) for row in rows]
+
+
+def first_day_after(database: Database, at_ms: int, from_era: int) -> int | None:
+    """The start of the first day after this time on which anything was spent."""
+    sql = "SELECT MIN(day_ms) FROM daily_sums WHERE day_ms > ? AND era >= ? AND micro_cents > 0"
+    day_ms: int | None = database.query(sql, [at_ms, from_era])[0][0]
+    return day_ms
+
+
+def find_session(database: Database, session_id: str) -> tuple[SessionKey, Who] | None:
+    """Of the sessions with this id, the one that was last prompted, or else opened."""
+    sql = """SELECT owner, agent, model, folder FROM session_sums
+        WHERE session = ? ORDER BY position DESC LIMIT 1"""
+    for owner, *who in database.query(sql, [session_id]):
+        return SessionKey(owner, session_id), Who(*who)
+    counted = database.last_counted(session_id)
+    return (counted.session, counted.who) if counted else None
+
+
+def agents(database: Database) -> set[str]:
+    return {agent for (agent,) in database.query("SELECT DISTINCT agent FROM daily_sums")}
+
+
+def entries(database: Database, condition: str, *values: object) -> Iterator[Entry]:
+    """Newest first."""
+    sql = f"SELECT {ENTRY_COLUMNS} FROM entries WHERE {condition} ORDER BY position DESC"
+    return (Entry(*row) for row in database.stream(sql, values))

@@ -1,0 +1,1 @@
+"""Shared budgets, on a Valkey or Redis server. Needs the extra `team`."""

@@ -1,0 +1,138 @@
+"""Takes a lane's marked lines to the event loop, and brings back what to pass on."""
+
+import asyncio
+import json
+import logging
+import queue
+import re
+from collections.abc import Awaitable, Callable
+
+from hydra_budgeter.acp.frames import Detail, Frame, outline_of, read_frame
+from hydra_budgeter.acp.shapes import Json, member
+from hydra_budgeter.tasks import Tasks
+from hydra_budgeter.wrap.lane import MAX_LINE_BYTES
+
+log = logging.getLogger(__name__)
+
+Passed = list[Json] | None
+"""None passes a message on byte for byte. A list is sent in its place."""
+Handler = Callable[[Json, bool], Awaitable[Passed]]
+"""Gets a message, and whether it came in a batch or could be read only in part."""
+
+INVALID_REQUEST = -32600
+_MAX_OWED = 64
+_NAMES_A_PROMPT = re.compile(rb'"method"\s*:\s*"(?:session\\?/prompt|_session\\?/steering)"').search
+
+
+def encoded(message: Json) -> bytes:
+    return json.dumps({"jsonrpc": "2.0", **message}, separators=(",", ":")).encode() + b"\n"
+
+
+def rejection(request_id: object, reason: str) -> bytes:
+    log.warning("%s", reason)
+    return encoded({"id": request_id, "error": {"code": INVALID_REQUEST, "message": reason}})
+
+
+class Inspector:
+    """Passes on whatever it can't read. `inspect` is called in the lane's thread, and blocks."""
+
+    def __init__(
+        self, loop: asyncio.AbstractEventLoop, tasks: Tasks, handle: Handler, edits_updates: bool
+    ) -> None:
+        self._loop, self._tasks, self._handle = loop, tasks, handle
+        self._edits_updates = edits_updates
+        self._verdicts: queue.SimpleQueue[Passed] = queue.SimpleQueue()
+        self._owed = 0
+
+    def inspect(self, line: bytes) -> bytes:
+        return self._inspect(line, read_frame(line))
+
+    def too_long(self, start: bytes) -> bool:
+        """Whether to pass on a line that is too long to hold, of which this is the start."""
+        frame = outline_of(start, is_start=True)
+        if isinstance(frame.body, dict):
+            self._inspect(b"", frame)
+        return True
+
+    def _inspect(self, line: bytes, frame: Frame) -> bytes:
+        is_batch = isinstance(frame.body, list)
+        items = frame.body if isinstance(frame.body, list) else [frame.body]
+        is_unusual = is_batch or frame.detail is not Detail.WHOLE
+        verdicts = [self._judge(item, is_unusual) for item in items]
+        if all(verdict is None for verdict in verdicts):
+            return line
+        passed: list[object] = []
+        for item, verdict in zip(items, verdicts, strict=True):
+            passed += [item] if verdict is None else verdict
+        if not is_batch and frame.detail is Detail.WHOLE:
+            return b"".join(line if each is frame.body else _as_line(each) for each in passed)
+        if frame.detail is not Detail.WHOLE:
+            return self._without_editing(line, passed)
+        return json.dumps(passed, separators=(",", ":")).encode() + b"\n" if passed else b""
+
+    def _without_editing(self, line: bytes, passed: list[object]) -> bytes:
+        """For a line that has to change, and can't be encoded again from its outline."""
+        return line
+
+    def _judge(self, message: object, is_unusual: bool) -> Passed:
+        if not isinstance(message, dict):
+            return None
+        work = self._verdict(message, is_unusual)
+        self._loop.call_soon_threadsafe(self._tasks.spawn, work)
+        self._owed += 1
+        # An update need not wait for its verdict: the result that follows it will.
+        can_go_ahead = message.get("method") == "session/update" and not self._edits_updates
+        if can_go_ahead and self._owed < _MAX_OWED:
+            return None
+        verdicts = [self._verdicts.get() for _ in range(self._owed)]
+        self._owed = 0
+        return verdicts[-1]
+
+    async def _verdict(self, message: Json, is_unusual: bool) -> None:
+        try:
+            self._verdicts.put(await self._handle(message, is_unusual))
+        except Exception:
+            log.exception("Internal error; the message is passed on.")
+            self._verdicts.put(None)
+
+
+class ClientInspector(Inspector):
+    """For the client's lines, where no prompt may pass that has not been judged."""
+
+    def __init__(
+        self,
+        loop: asyncio.AbstractEventLoop,
+        tasks: Tasks,
+        handle: Handler,
+        to_client: Callable[[bytes], None],
+    ) -> None:
+        super().__init__(loop, tasks, handle, edits_updates=False)
+        self._to_client = to_client
+
+    def inspect(self, line: bytes) -> bytes:
+        frame = read_frame(line)
+        # An agent's parser may be more lenient than Python's, and take it for a prompt.
+        is_broken_prompt = frame.detail is Detail.NOTHING and _NAMES_A_PROMPT(line)
+        if is_broken_prompt or frame.detail is Detail.START:
+            self._reject(frame.body, "The budgeter can't read this message, so it was not sent.")
+            return b""
+        return self._inspect(line, frame)
+
+    def too_long(self, start: bytes) -> bool:
+        reason = f"The budgeter takes no message of over {MAX_LINE_BYTES // 2**20} MB."
+        self._reject(outline_of(start, is_start=True).body, reason)
+        return False
+
+    def _without_editing(self, line: bytes, passed: list[object]) -> bytes:
+        for message in passed:
+            if member(message, "id") is not None:
+                self._reject(message, "This was not sent, as a prompt in its batch was refused.")
+        return b""
+
+    def _reject(self, message: object, reason: str) -> None:
+        self._to_client(rejection(member(message, "id"), reason))
+
+
+def _as_line(message: object) -> bytes:
+    assert isinstance(message, dict)
+    return encoded(message)
