@@ -31,6 +31,7 @@ class Home:
         self.state = path / "budgeter-cost.json"
         self.own = path / "budgeter"
         self.ledger = self.own / "ledger.db"
+        self.ledger_log = self.own / "ledger.db-wal"
         self.setup_lock = self.own / "lock"
         self.gate_lock = self.own / "gate.lock"
         self.runs = self.own / "run"

@@ -116,6 +116,11 @@ class Session:
         return sum(each.charged_micro_cents + each.estimate_micro_cents for each in self._meters)
 
     @property
+    def is_fully_reported(self) -> bool:
+        """Whether the end of its turn would charge nothing, and begin no other."""
+        return self.meter.gauge.turn_has_cost and not (self.subagents or self._queued_prompts)
+
+    @property
     def reserve_micro_cents(self) -> int | None:
         return gate.reserve(self._ledger.rules, self._ledger.facts.habit(self.who.agent))
 

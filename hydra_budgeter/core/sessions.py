@@ -70,6 +70,11 @@ class Sessions:
             return [event.session]
         return []
 
+    def may_spend(self, event: events.Event) -> bool:
+        """False for the commonest event that needs no news of resets: a reported turn's end."""
+        session = self.live.get(event.session) if isinstance(event, events.TurnEnded) else None
+        return session is None or not session.is_fully_reported
+
     def open(self, key: SessionKey) -> Session:
         if key not in self.live:
             self.live[key] = self._caught_up.get(key) or Session(self._context, key)

@@ -100,7 +100,7 @@ class Guard:
         await self._keeper.on_disk(self._health.give_sign_of_life)
         await self._keeper.start()
         self._configure()
-        self._watcher = Watcher({self.home.state, self.home.conf}, self._look)
+        self._watcher = Watcher({self.home.state, self.home.conf, self.home.ledger_log}, self._look)
         self._tasks.spawn(self._tick())
 
     async def stop(self, save_seconds: float, alert_seconds: float = 0.1) -> None:
@@ -153,7 +153,8 @@ class Guard:
 
     async def _prepare(self, event: events.Event) -> None:
         """All that has to be waited for, so that the decision itself is one step."""
-        await self._fresh()
+        if self._sessions.may_spend(event) or self._ledger.needs_answer(now_ms()):
+            await self._fresh()
         if isinstance(event, events.SessionEvent) and not self._prices.is_loaded:
             await self._prices.prepare(event, self.view(event.session))
         if isinstance(event, events.Loaded) and not self._front_end.makes_entries:

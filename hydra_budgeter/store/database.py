@@ -71,6 +71,8 @@ class Database:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
+        self._last_head: tuple[str, Head] | None = None
+        """As text and as decoded, since an exchange asks for it several times."""
 
     @classmethod
     def open(
@@ -138,16 +140,21 @@ class Database:
     # The head
 
     def revision(self) -> int:
-        return int(self.query("SELECT revision FROM head")[0][0])
+        """Asked before every decision, and so by the shortest way. Damage is not named here."""
+        return int(self._connection.execute("SELECT revision FROM head").fetchall()[0][0])
 
     def head(self) -> Head:
         with _damage_named():
-            return codec.decode(Head, self.query("SELECT body FROM head")[0][0])
+            body = self.query("SELECT body FROM head")[0][0]
+            if self._last_head is None or body != self._last_head[0]:
+                self._last_head = body, codec.decode(Head, body)
+        return self._last_head[1]
 
     def set_head(self, head: Head, is_news: bool = False) -> None:
         """`is_news` makes the other processes look."""
+        self._last_head = codec.encode(head), head
         self.query(
-            "UPDATE head SET revision = revision + ?, body = ?", [is_news, codec.encode(head)]
+            "UPDATE head SET revision = revision + ?, body = ?", [is_news, self._last_head[0]]
         )
 
     # Writing

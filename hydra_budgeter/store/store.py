@@ -70,7 +70,7 @@ class Store:
         try:
             if self._probe and self._probe.revision() != stamp.revision:
                 return True
-        except (sqlite3.Error, DamagedError):
+        except (sqlite3.Error, LookupError):
             return True
         finally:
             self._probing.release()
