@@ -9,10 +9,10 @@ import sys
 import time
 
 from hydra_budgeter.demo.client import Client
-from hydra_budgeter.report.status import gather
-from hydra_budgeter.report.status_forms import as_json
 from hydra_budgeter.home import NAME
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
+from hydra_budgeter.report.status import gather
+from hydra_budgeter.report.status_forms import as_json
 from tests.support import AGENT, BUDGETER, budgeter, until
 
 REAL = shlex.split(os.environ.get("HYDRA_ACP_BIN", ""))

@@ -54,11 +54,13 @@ class Editor:
     def costs(self):
         return [update["cost"]["amount"] for update in self.updates if "cost" in update]
 
+    def worker(self):
+        """The process behind a proxy's decoy."""
+        return int(subprocess.check_output(["pgrep", "-P", str(self.process.pid)]))
+
     def kill_outright(self):
-        """As a power cut does: also the worker behind the decoy."""
-        os.kill(
-            int(subprocess.check_output(["pgrep", "-P", str(self.process.pid)])), signal.SIGKILL
-        )
+        """As a power cut does."""
+        os.kill(self.worker(), signal.SIGKILL)
 
     def quit(self):
         self.process.communicate(timeout=30)

@@ -73,7 +73,7 @@ class Guard:
         self._health = Health(home, ledger, is_listed=front_end.makes_entries)
         self._tasks = Tasks()
         self._watcher: Watcher | None = None
-        self._is_catching_up = self._is_caught_up = False
+        self._is_catching_up, self._is_caught_up = True, False
         self._last_refusal: Refuse | None = None
 
     @property
@@ -119,7 +119,8 @@ class Guard:
 
     async def set_connected(self, is_connected: bool) -> None:
         self._health.is_connected = is_connected
-        self._is_caught_up &= is_connected
+        if not is_connected:
+            self._is_catching_up, self._is_caught_up = True, False
         await self._keeper.sync()
 
     async def set_can_cancel(self, can_cancel: bool) -> None:
@@ -267,7 +268,6 @@ class Guard:
     @asynccontextmanager
     async def catching_up(self) -> AsyncIterator[None]:
         """Read all the records. Their warnings wait until the body has read live sessions' too."""
-        self._is_catching_up = True
         try:
             is_read = await self._catch_up.all_sessions()
             yield

@@ -10,7 +10,7 @@ from pathlib import Path
 import hydra_budgeter
 from hydra_budgeter.home import Home
 
-NAMES = ("gate", "commands", "memory", "usage", "estimate", "wrap", "library", "team")
+NAMES = ("gate", "scale", "commands", "memory", "usage", "estimate", "wrap", "library", "team")
 
 compileall.compile_dir(Path(hydra_budgeter.__file__).parent, quiet=1)  # as an install does
 for variable in [name for name in os.environ if name.startswith("HYDRA_ACP_BUDGETER_")]:

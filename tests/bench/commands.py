@@ -1,20 +1,16 @@
 """The commands that a shell prompt or a timer runs, beside a running guard."""
 
 import asyncio
-import sys
 import time
-from pathlib import Path
 
-from tests.bench.gate import fill
-from tests.bench.measure import IMPORT_TYPER, medians, process, ratio
+from tests.bench.measure import BUDGETER, IMPORT_TYPER, medians, process, ratio
+from tests.bench.scale import fill
 from tests.daemon import Daemon
 from tests.support import store_spend, until
 
-BUDGETER = Path(sys.executable).with_name("budgeter")
-
 
 async def measure(home):
-    fill(home, 100)
+    fill(home, 100, 100, 20)
     daemon = Daemon(home)
     await daemon.start("PERIOD=day")
     try:

@@ -1,56 +1,52 @@
-"""A prompt's decision, with few and with many sessions in the state file."""
+"""A prompt's decision, with few and with many sessions in the ledger."""
 
 import asyncio
+import os
 import time
 
+from hydra_budgeter.core import events
 from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.decisions import Admit
-from hydra_budgeter.core.facts import Facts
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.rules import Rules, Who
+from hydra_budgeter.core.dialects import Update
+from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.core.meter import UNDER_HYDRA
 from hydra_budgeter.guard.guard import Guard
-from hydra_budgeter.home import Home, now_ms
-from hydra_budgeter.store.state import StateFile
+from hydra_budgeter.home import Home
 from tests.bench.measure import async_medians, ratio
+from tests.bench.scale import fill
 
+LIVE = SessionKey(HYDRA, "live")
 KINDS = ("PERIOD=day", "PER=session", "PER=dir", "AGENT=agent*\nPERIOD=month", "PER=turn")
 FIFTY = "STRICT=true\n" + "".join(f"[b{n}]\nHARD=1e9\n{KINDS[n % 5]}\n" for n in range(49))
 
 
-def fill(home, sessions):
-    store = StateFile(home)
-    ledger = Ledger(Rules(), store.sync(Facts()).facts, now_ms())
-    for number in range(sessions):
-        who = Who(f"agent{number % 3}", "model", f"/work/{number % 20}")
-        ledger.observe(ledger.open(f"hydra_session_{number:016}", who), Reading(1000), now_ms())
-    store.sync(ledger.take_pending())
-
-
-async def started(home, sessions, conf):
-    home.path.mkdir()
-    home.conf.write_text(f"SOFT=none\nHARD=1e9\n{conf}")
-    fill(home, sessions)
-    guard = Guard(home, "bench")
+async def started(path, sessions, conf):
+    path.mkdir()
+    home = Home(path, os.environ)
+    home.conf.write_text(f"SOFT=none\nHARD=1e9\nESTIMATE=false\n{conf}")
+    fill(home, sessions, sessions, 20)
+    guard = Guard(home, None, UNDER_HYDRA)
     await guard.start()
-    session = guard.ledger.open("live", Who("agent1", "model", "/work/1"))
+    await guard.handle(events.Described(LIVE, Who("agent1", "model", "/work/1")))
 
     async def decide():
-        assert await guard.admit(session) == Admit()
+        assert await guard.handle(events.PromptArrived(LIVE)) == []
+        await guard.handle(events.TurnEnded(LIVE))
 
     return guard, decide
 
 
 async def measure(home, label, conf):
-    few, decide_few = await started(Home(home.path / f"{label} few"), 10, conf)
-    many, decide_many = await started(Home(home.path / f"{label} many"), 10_000, conf)
+    few, decide_few = await started(home.path / f"{label} few", 10, conf)
+    many, decide_many = await started(home.path / f"{label} many", 10_000, conf)
     small, large = await async_medians(3000, decide_few, decide_many)
     figures = [ratio(f"{label}: 10,000 stored sessions / 10", large, small, 1.2)]
     waits = []
     for total in range(1, 12):
         await many.sync()
-        before, start = many.home.state.stat().st_ino, time.perf_counter()
-        await many.observe(many.ledger.sessions["live"], Reading(total))
-        while many.home.state.stat().st_ino == before:
+        before, start = many.home.state.stat().st_mtime_ns, time.perf_counter()
+        await many.handle(events.UsageReported(LIVE, Update(0, True), Reading(total)))
+        # The state file is written once the entry is committed.
+        while many.home.state.stat().st_mtime_ns == before:
             await asyncio.sleep(0.001)
         waits.append(1000 * (time.perf_counter() - start))
     figures.append(

@@ -4,7 +4,9 @@ import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 
+BUDGETER = Path(sys.executable).with_name("budgeter")
 IMPORT_TYPER = [sys.executable, "-c", "import typer"]
 
 

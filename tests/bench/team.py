@@ -6,15 +6,18 @@ import time
 
 from redis.asyncio import Redis
 
+from hydra_budgeter import pricing
+from hydra_budgeter.core import events
 from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.decisions import Admit, CutOff
-from hydra_budgeter.core.facts import Facts
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.rules import Who
-from hydra_budgeter.guard.team import Team
-from hydra_budgeter.guard.team_link import TeamLink
+from hydra_budgeter.core.dialects import Update
+from hydra_budgeter.core.effects import CutOff
+from hydra_budgeter.core.identity import HYDRA, SessionKey
+from hydra_budgeter.core.meter import UNDER_HYDRA, Context
+from hydra_budgeter.core.sessions import Sessions
 from hydra_budgeter.home import now_ms
-from hydra_budgeter.store.team import server as server_module
+from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.team import server as server_module
+from hydra_budgeter.team.link import TeamLink
 from tests.bench.measure import async_medians, ratio
 from tests.support import settings_of
 from tests.team.server import PROGRAM, TeamServer
@@ -23,25 +26,38 @@ ONE = "[month]\nSHARED=true\nPERIOD=month\nHARD=1e6\n"
 TWO = ONE + "[each]\nSHARED=true\nPER=member\nPERIOD=day\nHARD=1e6\n"
 
 
-def ledger_of(server, team, number, budgets):
-    top = f"SOFT=none\nHARD=none\nSTRICT=true\nRESERVE=1\nTEAM_URL={server.url}\nTEAM={team}\n"
-    rules = settings_of(top + budgets).rules._replace(member=f"m{number}")
-    ledger = Ledger(rules, Facts().after_reset(f"{team}{number}", 0), now_ms())
-    return ledger, ledger.open("s", Who())
+SESSION = SessionKey(HYDRA, "s")
 
 
-async def member(server, name, number, budgets):
+class Member:
+    """A guard's core and its link to the team, with a ledger that stays in memory."""
+
+    def __init__(self, server, home, team, number, budgets):
+        top = f"SOFT=none\nHARD=none\nSTRICT=true\nRESERVE=1\nTEAM_URL={server.url}\nTEAM={team}\n"
+        rules = settings_of(top + budgets).rules._replace(member=f"m{number}")
+        books = Bookkeeper(home, rules, may_write=False)
+        books.sync()
+        self.sessions = Sessions(Context(books.ledger, UNDER_HYDRA, pricing.find_price))
+        self.link = TeamLink(server.url, False, books.ledger, books.refresh)
+        self.team = self.link.team
+
+    def spend(self, micro_cents):
+        self.sessions.handle(
+            events.UsageReported(SESSION, Update(0), Reading(micro_cents)), now_ms()
+        )
+
+    async def decide(self):
+        self.sessions.handle(events.TurnEnded(SESSION), now_ms())
+        clearance = await self.link.clear(self.sessions.open(SESSION), needs_hold=True)
+        assert self.sessions.handle(events.PromptArrived(SESSION), now_ms(), clearance) == []
+
+
+async def member(*arguments):
     """One that has spent, and has a running turn."""
-    ledger, session = ledger_of(server, name, number, budgets)
-    team = Team(server.url, ledger, lambda effects: None)
-    ledger.observe(session, Reading(1000), now_ms())
-
-    async def decide():
-        ledger.end_turn(session, now_ms())
-        assert await team.admit(session, False, True) == Admit()
-
-    await decide()
-    return team, decide
+    joined = Member(*arguments)
+    joined.spend(1000)
+    await joined.decide()
+    return joined
 
 
 async def beats_between(teams, rounds, *contenders):
@@ -58,14 +74,13 @@ async def measure(server, home):
     server_module.LEASE_MS = 600_000  # the simulated members send no heartbeats
     bare, figures = Redis.from_url(server.url), []
     for label, budgets in ("1 shared budget", ONE), ("2 shared budgets", TWO):
-        pairs = []
+        members = []
         for size in (2, 1000):
+            name = f"{label[0]}-{size}"
             for number in range(1, size):
-                await (await member(server, f"{label[0]}-{size}", number, budgets))[
-                    0
-                ].server.close()
-            pairs.append(await member(server, f"{label[0]}-{size}", 0, budgets))
-        teams, deciders = zip(*pairs, strict=True)
+                await (await member(server, home, name, number, budgets)).team.server.close()
+            members.append(await member(server, home, name, 0, budgets))
+        teams, deciders = [each.team for each in members], [each.decide for each in members]
         ping, few, many = await beats_between(teams, 2000, bare.ping, *deciders)
         figures.append(ratio(f"{label}: a decision / PING", max(few, many), ping, 3))
         figures.append(ratio(f"{label}: 1,000 members / 2", many, few, 1.2))
@@ -81,18 +96,18 @@ async def measure(server, home):
         ("exchanges in a second of the server's CPU", 5000 / (cpu_seconds() - before), None, "")
     )
 
-    ledger, session = ledger_of(server, "cut", 0, ONE)
-    cut = asyncio.Event()
-    link = TeamLink(
-        home, server.url, ledger, lambda found: CutOff in map(type, found) and cut.set()
-    )
-    await link.team.admit(session, False, True)
-    beating = asyncio.create_task(link.keep_up(lambda: None))
-    spender, _ = await member(server, "cut", 1, ONE)
-    spender._ledger.observe(spender._ledger.sessions["s"], Reading(10**15), now_ms())
+    runner, cut = await member(server, home, "cut", 0, ONE), asyncio.Event()
+
+    def heard():
+        if CutOff in map(type, runner.sessions.handle(events.LedgerChanged(True), now_ms())):
+            cut.set()
+
+    beating = asyncio.create_task(runner.link.keep_up(heard))
+    spender = await member(server, home, "cut", 1, ONE)
+    spender.spend(10**15)
     await asyncio.sleep(0.01)  # just after a heartbeat, which is the worst moment
     start = time.perf_counter()
-    await spender.beat()
+    await spender.team.beat()
     await cut.wait()
     figures.append(
         ("ms until another machine cuts off", 1000 * (time.perf_counter() - start), 1000, "")
@@ -101,7 +116,7 @@ async def measure(server, home):
 
     server.process.send_signal(signal.SIGSTOP)
     start = time.perf_counter()
-    await teams[0].admit(teams[0]._ledger.open("new", Who()), False, False)
+    await members[0].decide()
     figures.append(
         ("ms a prompt waits on a frozen server", 1000 * (time.perf_counter() - start), 250, "")
     )

@@ -7,8 +7,7 @@ import subprocess
 import sys
 
 from hydra_budgeter.home import Home
-from tests.bench.commands import BUDGETER
-from tests.bench.measure import IMPORT_TYPER, medians, process, ratio
+from tests.bench.measure import BUDGETER, IMPORT_TYPER, medians, process, ratio
 from tests.support import write_session
 
 WINDOW = ("--since", "2026-01-01", "--bucket", "day", "--by", "dir")
@@ -35,7 +34,7 @@ def chatter():
 
 
 def generate(path, sessions, turns, filler=b""):
-    home = Home(path)
+    home = Home(path, {})
     for number in range(sessions):
         rows = [
             row

@@ -17,6 +17,8 @@ from hydra_budgeter.store.runs import Report, RunFile
 from hydra_budgeter.store.store import Store
 from tests.support import at, settings_of, usd
 
+DOLLAR_A_THOUSAND = "[price:m]\nINPUT=1000\nOUTPUT=1000\nCACHE_READ=0\n"
+"""A model whose new tokens cost a dollar a thousand, and whose cached ones are free."""
 _NUMBERS = itertools.count()
 
 
@@ -39,7 +41,12 @@ class Desk:
         self.now, self.home, self.front_end = at(now), home or Home.find(), front_end
         self.rules = settings_of(conf).rules
         self._start()
-        self.ledger.post(CaughtUp(0, has_baselines=True))
+        self.ledger.post(CaughtUp(0, self.ledger.facts.era, has_baselines=True))
+
+    @classmethod
+    def in_new_home(cls, *arguments):
+        """For a property test, whose examples share one scratch folder."""
+        return cls(*arguments, home=Home(Home.find().path / f"example-{next(_NUMBERS)}", {}))
 
     def _start(self):
         self.ledger = Ledger(self.rules, f"desk-{next(_NUMBERS)}")

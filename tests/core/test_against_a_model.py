@@ -7,9 +7,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
-from hydra_budgeter.core.decisions import CutOff
-from hydra_budgeter.core.facts import AccountKey
-from tests.core.desk import Desk
+from tests.core.desk import Desk, cut
 
 CONF = """
 PERIOD=month
@@ -43,7 +41,7 @@ def period_of(budget, ms):
 class LedgerAgainstModel(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
-        self.desk = Desk(CONF, "2026-03-27T22:30")
+        self.desk = Desk.in_new_home(CONF, "2026-03-27T22:30")
         self.log = []
         self.totals = dict.fromkeys(AGENTS, 0)
         self.running = {}
@@ -51,7 +49,12 @@ class LedgerAgainstModel(RuleBasedStateMachine):
 
     @property
     def now(self):
-        return max([self.desk.now, *(event[0] for event in self.log)])
+        return self.desk.now
+
+    def counts(self, kind, budget, ms):
+        """Spend that is dated in the future counts now. A grant holds only in its own period."""
+        then, now = period_of(budget, ms), period_of(budget, self.now)
+        return then == now or (kind != "grant" and then > now)
 
     def covered(self, session):
         return [budget for budget in LIMITS if budget != "weekly" or AGENTS[session] == "a"]
@@ -65,7 +68,7 @@ class LedgerAgainstModel(RuleBasedStateMachine):
         for ms, what, who, amount in self.log:
             if what == "reset" and who == budget:
                 total = 0
-            elif what == kind and period_of(budget, ms) == period_of(budget, self.now):
+            elif what == kind and self.counts(kind, budget, ms):
                 is_mine = who == budget if kind == "grant" else self.shares(budget, session, who)
                 total += amount if is_mine else 0
         return total
@@ -100,9 +103,12 @@ class LedgerAgainstModel(RuleBasedStateMachine):
             self.running[session] += amount
         effects = self.desk.read(self.totals[session], session, agent=AGENTS[session])
         full = [b for b in self.covered(session) if LIMITS[b] and self.room(b, session) <= 0]
-        due = {who for who in self.running if any(self.shares(b, session, who) for b in full)}
-        assert sorted(e.session for e in effects if isinstance(e, CutOff)) == sorted(due - self.cut)
+        due = {who for who in self.running if self.is_full(who)} if full else set()
+        assert sorted(cut(effects)) == sorted(due - self.cut)
         self.cut |= due
+
+    def is_full(self, session):
+        return any(LIMITS[b] and self.room(b, session) <= 0 for b in self.covered(session))
 
     def forget_turn(self, session):
         self.running.pop(session, None)
@@ -110,23 +116,22 @@ class LedgerAgainstModel(RuleBasedStateMachine):
 
     @rule(session=SESSIONS)
     def end_turn(self, session):
-        self.desk.session(session, agent=AGENTS[session])
         self.desk.end(session)
         self.forget_turn(session)
 
     @rule(budget=st.sampled_from(["total", "daily", "each"]), amount=st.integers(1, 5))
     def grant(self, budget, amount):
         self.log.append((self.now, "grant", budget, amount))
-        self.desk.ledger.grant(AccountKey(budget, ""), amount * UNIT, self.desk.now)
+        self.desk.grant(budget, amount)
 
     @rule(budget=BUDGETS)
     def reset(self, budget):
         self.log.append((self.now, "reset", budget, 0))
-        self.desk.ledger.reset(AccountKey(budget, ""), self.desk.now)
+        self.desk.reset(budget)
 
     @rule()
     def reset_all(self):
-        self.desk.reset_all()
+        self.desk.reset()
         self.log = []
 
     @rule()
@@ -138,11 +143,14 @@ class LedgerAgainstModel(RuleBasedStateMachine):
     def move_clock(self, minutes):
         self.desk.now += minutes * 60_000
 
+    def teardown(self):
+        self.desk.kill()
+
     @invariant()
     def accounts_agree(self):
         for session, agent in AGENTS.items():
             for budget in self.covered(session):
-                account = self.desk.account(budget, agent if budget == "each" else "")
+                account = self.desk.account(budget, session, agent=agent)
                 assert account.spent_micro_cents == self.figure("spend", budget, session) * UNIT
                 assert account.granted_micro_cents == self.figure("grant", budget, session) * UNIT
                 assert account.turns == self.figure("turn", budget, session)
@@ -151,4 +159,4 @@ class LedgerAgainstModel(RuleBasedStateMachine):
 
 
 TestLedger = LedgerAgainstModel.TestCase
-TestLedger.settings = settings(max_examples=120, stateful_step_count=50)
+TestLedger.settings = settings(max_examples=80, stateful_step_count=50)

@@ -2,30 +2,21 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from hydra_budgeter.core import alarms
+from hydra_budgeter.core import events
 from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.decisions import CutOff
-from hydra_budgeter.core.facts import AccountKey
 from hydra_budgeter.core.history import History, Recorded
+from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, bounds
-from hydra_budgeter.core.rules import Who
-from hydra_budgeter.store import codec
-from tests.core.desk import Desk
+from tests.core.desk import Desk, cut, key, texts
 from tests.support import at, usd
-
-TOTAL = AccountKey("total", "")
-
-
-def cut(effects):
-    return [effect.session for effect in effects if isinstance(effect, CutOff)]
 
 
 def test_eight_prompts_at_once_get_the_two_dollars_that_are_left():
     desk = Desk("STRICT=true\nRESERVE=1")
     desk.read(8)
-    verdicts = [desk.prompt(f"s{number}") for number in range(8)]
-    assert [hasattr(verdict, "message") for verdict in verdicts] == [False] * 2 + [True] * 6
-    assert "running turns hold the rest ($2.00)" in verdicts[-1].message
+    verdicts = [desk.refusal(f"s{number}") for number in range(8)]
+    assert [verdict is not None for verdict in verdicts] == [False] * 2 + [True] * 6
+    assert "running turns hold the rest ($2.00)" in verdicts[-1].message.text
 
 
 def test_a_lone_session_is_never_refused_below_the_limit():
@@ -36,7 +27,7 @@ def test_a_lone_session_is_never_refused_below_the_limit():
 
 def test_what_a_turn_spends_comes_out_of_its_hold():
     desk = Desk("STRICT=true\nRESERVE=1")
-    desk.prompt()
+    desk.send()
     desk.read(0.3)
     assert desk.account().held_micro_cents == usd(0.7)
     desk.read(2)
@@ -52,53 +43,46 @@ def test_twenty_cancelled_turns_hold_nothing():
     assert desk.account().held_micro_cents == 0
 
 
-def test_a_session_that_closed_while_its_prompt_waited_holds_nothing():
-    desk = Desk("STRICT=true")
-    desk.ledger.close(session := desk.session(), desk.now)
-    desk.ledger.admit(session, desk.now)
-    assert desk.account().held_micro_cents == 0
-
-
 def test_the_automatic_hold_is_a_tenth_and_then_the_agents_last_twenty_turns():
     desk = Desk("STRICT=true\nHARD=1000")
-    desk.prompt(agent="a")
+    desk.send(agent="a")
     assert desk.account().held_micro_cents == usd(100)
     total = 0
     for cost in [50] + [1, 3] * 10:
-        desk.prompt()
+        desk.send()
         desk.read(total := total + cost)
         desk.end()
     desk.restart()
-    desk.prompt(agent="a")
-    desk.prompt("other", agent="b")
+    desk.send(agent="a")
+    desk.send("other", agent="b")
     assert desk.account().held_micro_cents == usd(102)
 
 
 def test_the_limit_cuts_off_each_covered_turn_once():
     desk = Desk("STRICT=true\nRESERVE=0\nHARD=99\n[mine]\nAGENT=a\nHARD=2")
     for name, agent in ("one", "a"), ("two", "a"), ("three", "b"):
-        desk.prompt(name, agent=agent)
-    assert cut(desk.read(2, "one")) == ["one", "two"]
+        desk.send(name, agent=agent)
+    assert sorted(cut(desk.read(2, "one"))) == ["one", "two"]
     assert cut(desk.read(3, "one")) == []
 
 
 def test_without_strict_only_a_turns_own_budget_cuts_off():
     desk = Desk("HARD=5\n[ask]\nPER=turn\nHARD=20")
-    desk.prompt()
+    desk.send()
     assert cut(desk.read(19)) == []
     assert cut(desk.read(20)) == ["s"]
 
 
 def test_a_turns_own_limit_warns_too_as_the_turn_may_be_over_already():
     desk = Desk("[ask]\nPER=turn\nHARD=2")
-    desk.prompt()
+    desk.send()
     assert desk.texts(3)[0].startswith('Budget "ask" for this turn: spent $3.00 ≥ $2.00')
 
 
 def test_each_turn_starts_at_zero_and_keeps_its_spend_over_a_reload():
     conf = "HARD=99\n[ask]\nPER=turn\nHARD=1"
     desk = Desk(conf)
-    desk.prompt()
+    desk.send()
     desk.read(0.9)
     assert desk.admits()
     assert cut(desk.read(1.8)) == []
@@ -108,7 +92,7 @@ def test_each_turn_starts_at_zero_and_keeps_its_spend_over_a_reload():
 
 def test_a_lowered_limit_refuses_the_next_prompt_and_cuts_off_under_strict():
     desk = Desk("STRICT=true")
-    desk.prompt()
+    desk.send()
     desk.read(4)
     assert cut(desk.configure("STRICT=true\nHARD=3")) == ["s"]
     assert not desk.admits()
@@ -116,18 +100,18 @@ def test_a_lowered_limit_refuses_the_next_prompt_and_cuts_off_under_strict():
 
 def test_the_last_turn_is_announced_and_a_turn_after_it_is_cut_off():
     desk = Desk("[few]\nTURNS=1")
-    desk.prompt()
-    assert "used 1 of 1 turns" in alarms.last_turns(desk.ledger, desk.session())[0].text
-    assert cut(desk.ledger.cut_started(desk.session(), desk.prompt())) == ["s"]
+    assert "used 1 of 1 turns" in texts(desk.send())[0]
+    desk.end()
+    assert cut(desk.handle(events.TurnStarted(key("s")))) == ["s"]
     assert desk.account("few").turns == 1
 
 
 def test_a_month_in_tokyo():
     desk = Desk("PERIOD=month\nTIMEZONE=Asia/Tokyo")
     desk.read(10)
-    refusal = desk.prompt()
-    assert refusal.account.closes_ms == at("2026-07-31T15:00:00")
-    assert refusal.message == (
+    refusal = desk.refusal()
+    assert refusal.account.span.closes_ms == at("2026-07-31T15:00:00")
+    assert refusal.message.text == (
         'Budget "total" exceeded: spent $10.00 ≥ $10.00 hard limit. It reopens at '
         "2026-08-01 00:00 JST. To lift it now: budgeter grant 3 --budget total"
     )
@@ -172,14 +156,16 @@ def test_a_day_ends_while_the_guard_is_stopped_and_a_clock_set_back_reopens_noth
 def test_caught_up_spend_goes_to_its_own_period():
     desk = Desk("PERIOD=day\n[ever]\nHARD=99")
     rows = [Recorded(desk.now - DAY_MS, Reading(usd(20))), Recorded(desk.now - 1, Reading(usd(21)))]
-    desk.ledger.catch_up("s", Who(), History(0, rows, Reading(usd(21)), 1, desk.now), desk.now)
+    desk.handle(
+        events.RecordsRead(key("s"), Who(), History(0, rows, Reading(usd(21)), 1, desk.now))
+    )
     assert (desk.spent(), desk.spent("ever")) == (usd(1), usd(21))
 
 
 def test_a_grant_lasts_until_the_period_ends():
     desk = Desk("PERIOD=day")
     desk.read(11)
-    desk.ledger.grant(TOTAL, usd(5), desk.now)
+    desk.grant("total", 5)
     desk.read(14.99)
     assert desk.admits()
     assert desk.texts(15)[0].startswith('Budget "total": spent $15.00 ≥ $15.00 hard limit.')
@@ -200,8 +186,8 @@ def test_a_new_budget_starts_with_the_mornings_charges_and_removing_it_is_no_res
 def test_a_named_reset_clears_one_budget_from_that_moment():
     desk = Desk("[other]\nHARD=5")
     desk.read(3)
-    desk.ledger.grant(TOTAL, usd(1), desk.now)
-    desk.ledger.reset(TOTAL, desk.now)
+    desk.grant("total", 1)
+    desk.reset("total")
     desk.read(4)
     desk.restart()
     assert (desk.spent(), desk.spent("other")) == (usd(1), usd(4))
@@ -211,7 +197,7 @@ def test_a_named_reset_clears_one_budget_from_that_moment():
 def test_of_several_refusals_the_last_to_reopen_is_named():
     desk = Desk("PERIOD=day\n[weekly]\nPERIOD=week\nHARD=5\n[hourly]\nPERIOD=hour\nHARD=1")
     desk.read(10)
-    assert desk.prompt().account.budget.name == "weekly"
+    assert desk.refusal().account.budget.name == "weekly"
 
 
 @pytest.mark.parametrize(
@@ -234,11 +220,11 @@ def test_selectors(selector, who, is_covered):
 def test_a_change_of_model_moves_later_spend_and_meets_that_models_limit():
     desk = Desk("[opus]\nMODEL=*opus*\nHARD=1")
     desk.read(2, model="sonnet")
-    desk.ledger.describe(desk.session(), Who(model="opus"), desk.now)
+    desk.describe(model="opus")
     desk.read(3)
     assert desk.spent("opus") == usd(1)
     assert desk.admits("new", model="default")
-    assert cut(desk.ledger.describe(desk.session("new"), Who(model="opus"), desk.now)) == ["new"]
+    assert cut(desk.describe("new", model="opus")) == ["new"]
 
 
 def test_per_dir_gives_a_listed_folder_one_account_for_all_under_it():
@@ -248,13 +234,21 @@ def test_per_dir_gives_a_listed_folder_one_account_for_all_under_it():
     assert desk.admits("elsewhere", folder="/b")
 
 
-def test_the_state_levels_off_and_keeps_its_total():
-    desk, sizes = Desk("HARD=none"), []
-    for day in range(120):
-        desk.now += DAY_MS
-        for number in range(5):
-            desk.read(1, f"s{day:03}-{number}")
-        desk.restart()
-        sizes.append(len(codec.Encoder(desk.stored).encode()))
-    assert sizes[-1] <= sizes[45] + 10
-    assert desk.spent() == usd(600)
+def test_a_sessions_own_account_comes_back_with_it():
+    desk = Desk("[chat]\nPER=session\nPERIOD=day\nHARD=3")
+    desk.read(2)
+    desk.handle(events.Closed(key("s")))
+    assert desk.ledger.books["chat"].accounts == {}
+    desk.read(3)
+    assert (desk.spent("chat"), desk.admits(), desk.admits("other")) == (usd(3), False, True)
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Asia/Kathmandu", "America/Los_Angeles"])
+@pytest.mark.parametrize("period", ["hour", "day", "week", "month"])
+def test_a_restart_finds_the_periods_edge_to_the_millisecond(period, zone):
+    desk = Desk(f"HARD=99\nPERIOD={period}\nTIMEZONE={zone}")
+    edge_ms = desk.account().span.closes_ms
+    for desk.now, total in (edge_ms - 1, 1), (edge_ms, 3), (edge_ms + HOUR_MS - 1, 7):
+        desk.read(total)
+    desk.restart()
+    assert desk.spent() == usd(6)

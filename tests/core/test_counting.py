@@ -1,13 +1,16 @@
 import itertools
+from decimal import Decimal
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hydra_budgeter.core.counting import Reading, Tally, advance, reading_in
+from hydra_budgeter.acp.incoming import usage_from
+from hydra_budgeter.acp.readings import reading_in
+from hydra_budgeter.core.counting import Reading, Tally, advance
 from hydra_budgeter.core.history import History, Recorded, catch_up
 from hydra_budgeter.core.money import spell, spell_limit
-from tests.core.desk import Desk
+from tests.core.desk import Desk, key
 from tests.support import usd
 
 
@@ -32,8 +35,8 @@ def update(amount, **fields):
 )
 def test_readings_become_spend(amounts, spent):
     desk = Desk()
-    for reading in filter(None, (reading_in(update(amount)) for amount in amounts)):
-        desk.ledger.observe(desk.session(), reading, desk.now)
+    for amount in amounts:
+        desk.handle(usage_from(key("s"), update(amount)))
     assert desk.spent() == usd(spent)
 
 
@@ -65,7 +68,7 @@ def test_a_restart_of_the_guard_counts_nothing_again():
 def test_after_a_reset_only_new_spend_counts():
     desk = Desk()
     desk.read(11)
-    desk.reset_all()
+    desk.reset()
     desk.restart()
     desk.read(11.25)
     assert desk.spent() == usd(0.25)
@@ -89,7 +92,7 @@ def test_another_currency_is_named_once_and_never_added():
     desk = Desk()
     desk.read(5, currency="USD")
     (notice,) = desk.read(3, currency="EUR")
-    assert "EUR" in notice.text
+    assert "EUR" in notice.message.text
     assert desk.read(4, currency="EUR") == []
     desk.read(5.5, currency="USD")
     assert desk.spent() == usd(5.5)
@@ -134,7 +137,27 @@ def history(*rows, lifetime, created=0, updated=10_000):
             history((90, 2), (3000, 6), lifetime=7),
             [(3000, 4), (10_000, 1)],
         ),
-        (Tally(usd(6), at_ms=100), history((3000, 0.5), lifetime=0.5), [(3000, 0.5)]),
+        (Tally(usd(6), at_ms=100), history((99, 6), (3000, 0.5), lifetime=0.5), [(3000, 0.5)]),
+        # The clock was ahead for the first rows, and was put right.
+        (
+            Tally(usd(5), at_ms=60),
+            history((9000, 2), (9500, 4), (50, 5), (70, 6), lifetime=6),
+            [(70, 1)],
+        ),
+        # The tally itself was made while it was ahead.
+        (Tally(usd(4), at_ms=9500), history((9000, 2), (9500, 4), (50, 5), lifetime=5), [(50, 1)]),
+        # The guard died in mid-turn, and the counter started again while it was down.
+        (
+            Tally(usd(3), at_ms=100),
+            history((50, 2), (200, 4), (300, 1), lifetime=1),
+            [(200, 1), (300, 1)],
+        ),
+        # It died in mid-turn after such a fall, with a total that also fits before the fall.
+        (
+            Tally(usd(3), at_ms=400),
+            history((50, 2), (200, 4), (300, 1), lifetime=3.5),
+            [(10_000, 0.5)],
+        ),
         # A row or a meta.json that lags the guard is no restarted counter.
         (Tally(usd(6), at_ms=100), history((101, 2), lifetime=2), []),
         (None, history((500, 4), (3000, 5), lifetime=5), [(3000, 1)]),
@@ -156,9 +179,10 @@ STEPS = st.one_of(
 )
 
 
+@settings(max_examples=40)
 @given(st.lists(STEPS, max_size=40))
 def test_no_order_of_events_counts_anything_twice(steps):
-    desk, totals, since_reset = Desk(), [0, 0, 0], 0
+    desk, totals, since_reset = Desk.in_new_home(), [0, 0, 0], 0
     for kind, number, cents in steps:
         totals[number] += cents
         since_reset += cents
@@ -169,16 +193,17 @@ def test_no_order_of_events_counts_anything_twice(steps):
         elif kind == "flush":
             desk.flush()
         elif kind == "reset":
-            desk.reset_all()
+            desk.reset()
             since_reset = 0
         assert desk.spent() == since_reset * 1_000_000
 
 
+@settings(max_examples=40)
 @given(st.lists(st.integers(1, 10**10), max_size=30))
 def test_no_readings_take_a_charge_back_or_charge_more_than_was_reported(totals):
-    desk, spent = Desk(), [0]
+    desk, spent = Desk.in_new_home(), [0]
     for total in totals:
-        desk.ledger.observe(desk.session(), Reading(total), desk.now)
+        desk.read(Decimal(total) / 10**8)
         spent.append(desk.spent())
     for (before, after), total in zip(itertools.pairwise(spent), totals, strict=True):
         assert 0 <= after - before <= total

@@ -1,11 +1,11 @@
 import pytest
 
-from hydra_budgeter.core.decisions import CutOff
-from hydra_budgeter.core.dialects import UNKNOWN, Result, Update, dialect_of, result_from
+from hydra_budgeter.acp.incoming import result_from
+from hydra_budgeter.core.dialects import UNKNOWN, Result, Update, dialect_of
+from hydra_budgeter.core.effects import CutOff
 from hydra_budgeter.core.estimate import Gauge
 from hydra_budgeter.core.prices import Price, TokenRates, Tokens
-from hydra_budgeter.core.rules import Who
-from tests.core.desk import Desk
+from tests.core.desk import DOLLAR_A_THOUSAND, Desk, cut
 from tests.support import usd
 
 PRICE = Price("test", ((0, TokenRates(input=100, output=1000, cache_creation=200, cache_read=10)),))
@@ -89,22 +89,27 @@ def test_a_session_loaded_soon_after_its_last_turn_is_still_cached(idle_ms, cost
 
 
 def test_an_estimate_warns_cuts_off_and_is_replaced_without_rearming():
-    desk = Desk("STRICT=true\nRESERVE=20")
-    desk.prompt()
-    warning, cut = desk.ledger.estimate(desk.session(), usd(10.5), desk.now)
-    assert warning.text.startswith("Spent ~$10.50 ≥ $10.00") and isinstance(cut, CutOff)
+    desk = Desk(f"STRICT=true\nRESERVE=20\n{DOLLAR_A_THOUSAND}")
+    desk.send(model="m")
+    warning, cut_off = desk.call(10_500)
+    assert warning.message.text.startswith("Spent ~$10.50 ≥ $10.00") and cut([cut_off]) == ["s"]
     assert desk.account().held_micro_cents == usd(9.5)
-    desk.end()
-    assert not desk.admits()
+    assert not desk.admits("other")
     assert desk.texts(9) == []
     assert (desk.spent(), desk.account().estimated_micro_cents) == (usd(9), 0)
     assert desk.admits()
     assert [type(effect) for effect in desk.read(10)] == [CutOff]
 
 
+def charge_estimate(desk, context_tokens, **who):
+    desk.send(model="m", **who)
+    desk.call(context_tokens)
+    desk.end()
+
+
 def test_a_charged_estimate_and_a_later_cost_are_not_added():
-    desk = Desk()
-    desk.ledger.settle(desk.session(), usd(3), desk.now)
+    desk = Desk(f"ESTIMATE=true\n{DOLLAR_A_THOUSAND}")
+    charge_estimate(desk, 3000)
     desk.restart()
     for total, spent, estimated in (2, 3, 1), (4, 4, 0):
         desk.read(total)
@@ -114,15 +119,17 @@ def test_a_charged_estimate_and_a_later_cost_are_not_added():
 
 
 def test_the_next_agents_cost_is_added():
-    desk = Desk()
-    desk.ledger.settle(desk.session(agent="codex"), usd(3), desk.now)
-    desk.ledger.describe(desk.session(), Who("claude"), desk.now)
-    desk.read(2)
+    desk = Desk(f"ESTIMATE=true\n{DOLLAR_A_THOUSAND}")
+    charge_estimate(desk, 3000, agent="codex")
+    desk.read(2, agent="claude")
     assert desk.spent() == usd(5)
 
 
 def test_an_earlier_turns_estimate_is_not_this_turns():
-    desk = Desk("[ask]\nPER=turn\nHARD=1")
-    for _ in range(2):
-        assert desk.admits()
-        assert desk.ledger.estimate(desk.session(), usd(0.9), desk.now) == []
+    desk = Desk(f"[ask]\nPER=turn\nHARD=1\n{DOLLAR_A_THOUSAND}")
+    desk.read(0.1)
+    for context_tokens in (900, 1800):
+        assert desk.admits(model="m")
+        assert desk.call(context_tokens) == []
+        assert desk.read(0.1) == [], "a repeated total leaves the estimate waiting"
+    assert desk.spent() == usd(1.9)

@@ -1,14 +1,16 @@
-from hydra_budgeter.core import alarms
-from hydra_budgeter.core.facts import AccountKey
-from tests.core.desk import Desk
+from hydra_budgeter.core import events
+from hydra_budgeter.core.counting import Reading
+from hydra_budgeter.core.history import History, Recorded
+from hydra_budgeter.core.identity import Who
+from tests.core.desk import Desk, key, texts
 from tests.support import HARD, REFUSED, SOFT, usd
 
 
 def test_each_limit_warns_once_and_then_prompts_are_refused():
     desk = Desk()
     assert [desk.texts(total) for total in (3, 6, 7, 11)] == [[], [SOFT], [], [HARD]]
-    refusal = desk.prompt("other")
-    assert refusal.message == REFUSED
+    refusal = desk.refusal("other")
+    assert refusal.message.text == REFUSED
     assert refusal.shown == f"{REFUSED} To lift it: budgeter reset"
     assert desk.texts(12) == []
 
@@ -29,7 +31,7 @@ def test_a_restart_does_not_warn_again_but_a_reset_does():
     desk.read(6)
     desk.restart()
     assert desk.texts(7) == []
-    desk.reset_all()
+    desk.reset()
     assert desk.texts(13) == [SOFT]
 
 
@@ -48,35 +50,59 @@ def test_without_a_hard_limit_it_only_warns():
 
 
 def test_a_hard_limit_of_zero_refuses_everything_and_a_reset_is_not_the_way_out():
-    assert Desk("HARD=0").prompt().shown.endswith("budgeter grant 1 --budget total")
+    assert Desk("HARD=0").refusal().shown.endswith("budgeter grant 1 --budget total")
 
 
 def test_a_tiny_limit_shows_the_digits_it_needs():
     desk = Desk("HARD=0.003")
     desk.read(0.004)
-    assert "spent $0.004 ≥ $0.003 hard limit" in desk.prompt().message
+    assert "spent $0.004 ≥ $0.003 hard limit" in desk.refusal().message.text
 
 
 def test_an_unseen_warning_survives_a_restart_and_is_given_out_once():
     desk = Desk()
-    alarms.mark_unseen(desk.ledger, desk.read(6)[0])
+    desk.handle(desk.read(6)[0].as_missed())
     desk.restart()
-    assert [each.unseen for each in alarms.take_unseen(desk.ledger)] == [
-        f"{SOFT} (2026-07-15 12:00 UTC, in s)"
-    ]
+    assert texts(desk.send("other")) == [f"{SOFT} (2026-07-15 12:00 UTC, in s)"]
     desk.restart()
-    assert alarms.take_unseen(desk.ledger) == []
+    assert desk.send("other") == []
 
 
 def test_a_reset_answers_an_unseen_warning():
     desk = Desk()
-    alarms.mark_unseen(desk.ledger, desk.read(11)[0])
-    desk.ledger.reset(AccountKey("total", ""), desk.now)
-    assert alarms.take_unseen(desk.ledger) == []
+    desk.handle(desk.read(11)[0].as_missed())
+    desk.reset("total")
+    assert desk.send() == []
+
+
+def test_a_missed_soft_warning_does_not_come_after_the_hard_one():
+    desk = Desk()
+    (soft,) = desk.read(6)
+    desk.read(11)
+    desk.handle(soft.as_missed())
+    assert texts(desk.send()) == [REFUSED]
+
+
+def test_a_greeting_stands_for_the_unseen_warning_of_its_account():
+    desk = Desk()
+    desk.handle(desk.read(11)[0].as_missed())
+    assert texts(desk.handle(events.ClientJoined(key("new")))) == [HARD]
+    assert desk.handle(events.ClientJoined(key("new"))) == []
+    assert texts(desk.send("new")) == [REFUSED]
+
+
+def test_catching_up_warns_once_for_the_final_total():
+    desk = Desk()
+    for name, total in ("one", 6), ("two", 5):
+        reading = Reading(usd(total))
+        history = History(0, [Recorded(desk.now, reading)], reading, 1, desk.now)
+        assert desk.handle(events.RecordsRead(key(name), Who(), history)) == []
+    assert texts(desk.handle(events.RecordsDone())) == [HARD]
+    assert texts(desk.send()) == [f"{HARD} (2026-07-15 12:00 UTC, in one)", REFUSED]
 
 
 def test_a_closed_sessions_spend_stays():
     desk = Desk()
     desk.read(4)
-    desk.ledger.close(desk.session(), desk.now)
+    desk.handle(events.Closed(key("s")))
     assert desk.spent() == usd(4)

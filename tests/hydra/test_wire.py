@@ -6,15 +6,20 @@ import json
 import pytest
 from websockets.asyncio.server import serve
 
-from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.hydra.endpoint import Endpoint
-from hydra_budgeter.hydra.transformer import stay_connected
+from hydra_budgeter.hydra.transformer import Transformer
+from hydra_budgeter.report.status import gather
 from tests.support import store_spend, until
 
 
 class Line:
     def __init__(self):
-        self.sockets, self.frames = [], []
+        self.sockets, self.frames, self.listed = [], [], []
+
+    def rest(self, socket, request):
+        if request.path.startswith("/v1/sessions?"):
+            return socket.respond(200, json.dumps({"sessions": self.listed}))
+        return socket.respond(404, "") if request.path.startswith("/v1/") else None
 
     async def serve(self, socket):
         self.sockets.append(socket)
@@ -43,13 +48,15 @@ class Line:
 @pytest.fixture
 async def line(home):
     line = Line()
-    async with serve(line.serve, "127.0.0.1", 0, subprotocols=["acp.v1"]) as server:
+    async with serve(
+        line.serve, "127.0.0.1", 0, subprotocols=["acp.v1"], process_request=line.rest
+    ) as server:
         address = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
-        line.guard = Guard(home, "hydra")
+        transformer = Transformer(home, Endpoint(f"http://{address}", f"ws://{address}", "token"))
+        line.guard = transformer.guard
         await line.guard.start()
-        endpoint = Endpoint(f"http://{address}", f"ws://{address}", "token")
-        work = asyncio.create_task(stay_connected(line.guard, endpoint))
-        await until(lambda: line.guard.is_connected)
+        work = asyncio.create_task(transformer.stay_connected())
+        await until(lambda: gather(home).is_connected)
         yield line
         work.cancel()
         await asyncio.wait([work])
@@ -81,14 +88,14 @@ async def test_every_request_gets_an_answer(line, home):
 async def test_after_an_internal_error_the_last_verdict_stands(line, home, spent, action):
     store_spend(home, "other", spent)
     assert await line.gate("first") == action
-    line.guard.ledger.admit = lambda *_: 1 / 0
+    line.guard._sessions.handle = lambda *_: 1 / 0
     assert await line.gate("second") == action
 
 
 async def test_a_dropped_connection_is_retried(line, home):
     store_spend(home, "other", 11)
     await line.sockets[0].close()
-    await until(lambda: len(line.sockets) == 2 and line.guard.is_connected)
+    await until(lambda: len(line.sockets) == 2 and gather(home).is_connected)
     assert await line.gate("again") == "stop"
 
 
@@ -98,3 +105,14 @@ async def test_the_gate_sees_a_reset_without_the_watcher(line, home):
     assert await line.gate("over") == "stop"
     home.state.unlink()
     assert await line.gate("reset") == "continue"
+
+
+async def test_another_machines_session_is_left_alone(line):
+    busy = {"status": "warm", "busy": True, "currentUsage": {"costAmount": 5}}
+    line.listed = [{"sessionId": "far", "remote": "box", **busy}, {"sessionId": "near", **busy}]
+
+    def named():
+        return {frame["params"].get("sessionId") for frame in line.frames if "method" in frame}
+
+    await until(lambda: "near" in named())
+    assert "far" not in named()

@@ -1,6 +1,5 @@
 import json
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import acp
@@ -11,8 +10,7 @@ from hydra_budgeter.core.identity import Who
 from hydra_budgeter.store.runs import read_runs
 from hydra_budgeter.wrap.proxy import GRACE_SECONDS
 from tests.support import AGENT, BUDGETER, HARD, REFUSED, SOFT, budgeter, status, store_spend, until
-
-PRICES = "[price:claude-*]\nINPUT=1000\nOUTPUT=1000\nCACHE_READ=0\n"
+from tests.wrap.puppet import PRICES, puppet
 
 
 class Listener:
@@ -171,28 +169,6 @@ def test_the_meter_leaves_an_agents_own_cost_alone(editor):
     assert meter.costs() == [2]
 
 
-def puppet(editor, *arguments):
-    """An agent that says whatever the test puts in a `say` notification."""
-    script = "import json, sys\nfor line in sys.stdin:\n"
-    script += " print(json.dumps(json.loads(line).get('params', {}).get('say', {})), flush=True)"
-    wrap = editor("wrap", *arguments, agent=[sys.executable, "-c", script])
-    wrap.say = lambda message: wrap.write({"method": "say", "params": {"say": message}})
-    wrap.use = lambda **fields: wrap.say(
-        {
-            "method": "session/update",
-            "params": {"sessionId": "s", "update": {"sessionUpdate": "usage_update", **fields}},
-        }
-    )
-    wrap.answer = lambda number, **result: (
-        wrap.say({"id": number, "result": result}),
-        wrap.result(number),
-    )
-    wrap.answer(wrap.send("initialize", {}), agentInfo={"name": "claude"})
-    wrap.answer(wrap.send("session/new", {}), sessionId="s", models={"currentModelId": "claude-x"})
-    wrap.session = "s"
-    return wrap
-
-
 def test_a_cost_that_follows_a_close_is_counted_once(editor):
     wrap = puppet(editor)
     turn = wrap.start_turn("go")
@@ -300,3 +276,16 @@ def test_an_alias_is_estimated_as_the_model_that_its_agent_last_used(editor, hom
         "wrap", "--max-cost", "2", options=["--name", "gemini", "--model", "auto"]
     ).begin()
     assert wrap.ask("context 3000; hang") == "cancelled"
+
+
+def test_the_meter_and_wrap_agree_where_a_result_names_another_model(editor, home):
+    home.conf.write_text(f"{PRICES}[price:small]\nINPUT=3\nOUTPUT=3")
+    for proxy in ("wrap", "meter"):
+        for model in ("small", "unheard-of"):
+            client = puppet(editor, proxy=proxy, name="gemini")
+            quota = {"model_usage": [{"model": model, "token_count": {"input_tokens": 1}}]}
+            turn = client.start_turn("go")
+            client.answer(turn, usage={"inputTokens": 10_000}, _meta={"quota": quota})
+            client.quit()
+            assert client.costs() == ([0.03] if (proxy, model) == ("meter", "small") else [])
+    assert status()["spent"] == 0.03

@@ -1,15 +1,21 @@
 """From session folders to charges."""
 
-from hydra_budgeter.hydra.catch_up import read_missed, who_of
-from hydra_budgeter.records.meta import read_record
+import asyncio
+from datetime import UTC, datetime, timedelta
+
+from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.rows import CaughtUp
+from hydra_budgeter.guard.catch_up import CatchUp
+from hydra_budgeter.home import now_ms
 from tests.core.desk import Desk
-from tests.support import at, history_lines, usd, write_session
+from tests.support import at, budgeter, history_lines, status, usd, write_session
 
 
-def catch_up(desk, folder):
-    record = read_record(str(folder))
-    if history := read_missed(record, desk.ledger.facts.tallies.get(record.id), 0):
-        desk.ledger.catch_up(record.id, who_of(record), history, desk.now)
+def catch_up(desk, *_written):
+    async def refresh():
+        desk.fresh()
+
+    assert asyncio.run(CatchUp(desk.home, desk.ledger, desk.sessions, refresh).all_sessions())
 
 
 def test_a_session_that_comes_back_from_another_machine_brings_no_spend(home):
@@ -43,3 +49,26 @@ def test_the_wire_already_includes_what_meta_json_has_banked(home):
     catch_up(desk, write_session(home, "s", currentUsage=usage, createdAt=created))
     desk.read(5.5)
     assert desk.spent() == usd(5.5)
+
+
+def test_after_a_first_start_with_the_clock_ahead_a_new_session_is_caught_up(home):
+    desk = Desk()
+    desk.ledger.post(CaughtUp(now_ms() + 400 * DAY_MS))
+    catch_up(desk, write_session(home, "earlier", [(yesterday(), 50)]))
+    desk.restart()
+    catch_up(desk, write_session(home, "new", [(yesterday(), 3)]))
+    assert desk.spent() == usd(3)
+
+
+def test_a_reset_without_a_guard_enters_what_was_spent_before_it(home):
+    desk = Desk()
+    desk.flush()
+    write_session(home, "s", [(yesterday(), 4)])
+    assert budgeter("reset").stdout == "Cleared $4.00 of spend.\n"
+    catch_up(desk, write_session(home, "s", [(yesterday(), 4), (yesterday(), 5)]))
+    desk.flush()
+    assert status()["spent"] == 1, "by its position, although it is dated before the reset"
+
+
+def yesterday():
+    return (datetime.now(UTC) - timedelta(1)).strftime("%Y-%m-%dT%H:%M:%S")
