@@ -63,7 +63,7 @@ def wrap(home):
 
 def one_run(home):
     editor = wrap(home)
-    assert (editor.ask("free"), editor.quit()) == ("end_turn", 0)
+    assert (editor.ask("spend 0"), editor.quit()) == ("end_turn", 0)
 
 
 def spent(home):
