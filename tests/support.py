@@ -12,11 +12,11 @@ from pathlib import Path
 
 import pytest
 
+from hydra_budgeter.core.context import UNDER_HYDRA, Context
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.dialects import Update
 from hydra_budgeter.core.events import Described, UsageReported
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
-from hydra_budgeter.core.meter import UNDER_HYDRA, Context
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.sessions import Sessions
 from hydra_budgeter.demo import agent

@@ -229,8 +229,8 @@ def known_agents(home: Home, in_use: set[str]) -> set[str]:
     except (OSError, ValueError):
         offered = []
     agents = {text_at(agent, "id") for agent in offered}
-    with Bookkeeper(home, Rules(budgets=()), may_write=False) as books:
-        agents |= books.look_up(sums.agents)
+    with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
+        agents |= bookkeeper.look_up(sums.agents)
     return (agents | in_use) - {""}
 
 

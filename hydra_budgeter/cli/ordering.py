@@ -20,79 +20,83 @@ from hydra_budgeter.store.runs import HydraLock
 
 
 def carry_out(home: Home, rules: Rules, order: Order, session_id: str = "") -> None:
-    books, hydra_lock = Bookkeeper(home, rules), HydraLock(home)
-    books.ledger.see_all_sessions(True)
-    with books:
-        for text in [each.text for each in books.outcome.incidents if each.kind != "reset"]:
+    bookkeeper, hydra_lock = Bookkeeper(home, rules), HydraLock(home)
+    bookkeeper.ledger.see_all_sessions(True)
+    with bookkeeper:
+        for text in [each.text for each in bookkeeper.outcome.incidents if each.kind != "reset"]:
             _remark(text)
         try:
             # With hydra's lock, no guard can count the same records at the same time.
-            is_caught_up = order.kind == "reset" and hydra_lock.claim() and _catch_up(books)
+            is_caught_up = order.kind == "reset" and hydra_lock.claim() and _catch_up(bookkeeper)
             if order == Order():
-                done = _reset_all(books, is_caught_up)
+                done = _reset_all(bookkeeper, is_caught_up)
             else:
-                done = _carry_out(books, order, session_id, is_caught_up)
+                done = _carry_out(bookkeeper, order, session_id, is_caught_up)
         finally:
             hydra_lock.release()
         session = SessionKey("", session_id)
-        incident = books.ledger.note(order.kind, Message(done.text), now_ms(), session, done.budget)
-        if not books.outcome.failure:
-            books.sync()
+        incident = bookkeeper.ledger.note(
+            order.kind, Message(done.text), now_ms(), session, done.budget
+        )
+        if not bookkeeper.outcome.failure:
+            bookkeeper.sync()
         print(done.text, flush=True)
-        for problem in books.outcome.problems:
+        for problem in bookkeeper.outcome.problems:
             _remark(problem.text)
     _alert(home, rules, incident)
 
 
-def _catch_up(books: Bookkeeper) -> bool:
+def _catch_up(bookkeeper: Bookkeeper) -> bool:
     """What was spent while no guard looked is entered first, so it stands before the reset."""
-    if not books.home.sessions.exists():
+    if not bookkeeper.home.sessions.exists():
         return True
     import asyncio
 
-    from hydra_budgeter.core.meter import UNDER_HYDRA, Context
+    from hydra_budgeter.core.context import UNDER_HYDRA, Context
     from hydra_budgeter.core.sessions import Sessions
     from hydra_budgeter.guard.catch_up import CatchUp
 
-    sessions = Sessions(Context(books.ledger, UNDER_HYDRA, lambda *_: None))
-    return asyncio.run(CatchUp(books.home, books.ledger, sessions, books.refresh).all_sessions())
+    sessions = Sessions(Context(bookkeeper.ledger, UNDER_HYDRA, lambda *_: None))
+    return asyncio.run(
+        CatchUp(bookkeeper.home, bookkeeper.ledger, sessions, bookkeeper.refresh).all_sessions()
+    )
 
 
-def _reset_all(books: Bookkeeper, is_caught_up: bool) -> Done:
+def _reset_all(bookkeeper: Bookkeeper, is_caught_up: bool) -> Done:
     """It works on a full disk too, as removing the state file is a reset by itself."""
-    text = local.reset_all(books.ledger, is_caught_up)
-    books.sync()
-    if books.outcome.failure and books.home.state.exists():
-        raise UserError(f"Nothing was changed. {books.outcome.failure.text}")
+    text = local.reset_all(bookkeeper.ledger, is_caught_up)
+    bookkeeper.sync()
+    if bookkeeper.outcome.failure and bookkeeper.home.state.exists():
+        raise UserError(f"Nothing was changed. {bookkeeper.outcome.failure.text}")
     return Done(text)
 
 
-def _carry_out(books: Bookkeeper, order: Order, session_id: str, is_caught_up: bool) -> Done:
+def _carry_out(bookkeeper: Bookkeeper, order: Order, session_id: str, is_caught_up: bool) -> Done:
     import asyncio
 
     from hydra_budgeter.team.visit import visit
 
     async def save() -> None:
-        books.sync()
-        if failure := books.outcome.failure:
-            books.ledger.unwritten.clear()
+        bookkeeper.sync()
+        if failure := bookkeeper.outcome.failure:
+            bookkeeper.ledger.unwritten.clear()
             raise UserError(f"Nothing was changed here. {failure.text}")
 
     async def with_team() -> Done:
-        find_spender = partial(_find_spender, books, session_id) if session_id else None
-        async with visit(books) as team:
-            return await Clerk(books.ledger, team, save, find_spender, is_caught_up).carry_out(
+        find_spender = partial(_find_spender, bookkeeper, session_id) if session_id else None
+        async with visit(bookkeeper) as team:
+            return await Clerk(bookkeeper.ledger, team, save, find_spender, is_caught_up).carry_out(
                 order
             )
 
     return asyncio.run(with_team())
 
 
-def _find_spender(books: Bookkeeper, session_id: str) -> Spender:
+def _find_spender(bookkeeper: Bookkeeper, session_id: str) -> Spender:
     for name in (session_id, f"hydra_session_{session_id}"):
-        if found := books.look_up(partial(sums.find_session, session_id=name)):
+        if found := bookkeeper.look_up(partial(sums.find_session, session_id=name)):
             return Spender(*found)
-    if any(budget.hard_micro_cents == 0 for budget in books.ledger.rules.budgets):
+    if any(budget.hard_micro_cents == 0 for budget in bookkeeper.ledger.rules.budgets):
         # It was refused before it could spend.
         return Spender(SessionKey(HYDRA, session_id))
     raise UserError(

@@ -1,5 +1,7 @@
 """The ledger's rows other than entries, indexed for the questions that are asked of them."""
 
+from collections import defaultdict
+
 from hydra_budgeter.core.identity import AccountKey, SessionKey
 from hydra_budgeter.core.rows import (
     ALL_BUDGETS,
@@ -25,6 +27,8 @@ class Facts:
     def __init__(self) -> None:
         self.era = 0
         self.resets: dict[AccountKey, Reset] = {}
+        """The last of each account."""
+        self._all_resets: defaultdict[AccountKey, dict[str, Reset]] = defaultdict(dict)
         self.grants: list[Grant] = []
         self.counted: dict[SessionKey, Counted] = {}
         self.warned: dict[AccountKey, Warned] = {}
@@ -38,8 +42,13 @@ class Facts:
         match fact:
             case Reset():
                 self.era = max(self.era, fact.era)
-                if fact.era >= self.resets.get(fact.account, _NEVER_RESET).era:
-                    self.resets[fact.account] = fact
+                of_account = self._all_resets[fact.account]
+                of_account[fact.id] = fact
+                in_force = [
+                    _NEVER_RESET,
+                    *(each for each in of_account.values() if not each.is_undone),
+                ]
+                self.resets[fact.account] = max(reversed(in_force), key=lambda each: each.era)
             case Grant():
                 self.grants.append(fact)
             case Counted():

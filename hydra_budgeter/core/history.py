@@ -85,8 +85,9 @@ def first_uncounted(tally: Tally, history: History) -> int:
         was_seen_in_mid_turn = counted < after and (before < counted or after < before)
         if was_seen_in_mid_turn:
             places.append(place)
+    is_beyond_the_rows = counted > totals[-1] or counted not in totals
     has_turn_without_row = history.lifetime and history.lifetime.total_micro_cents != totals[-1]
-    if has_turn_without_row or not places:
+    if is_beyond_the_rows or has_turn_without_row:
         places.append(len(rows))
     times = [0, *(row.at_ms for row in rows), LAST_MS]
 

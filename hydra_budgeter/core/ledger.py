@@ -94,6 +94,9 @@ class Ledger:
         if session not in self._watched:
             self._unloaded.add(session)
 
+    def is_loaded(self, session: SessionKey) -> bool:
+        return session in self._watched
+
     def see_all_sessions(self, is_wanted: bool) -> None:
         """Keep every session's own accounts, as a list of the fullest needs."""
         self._are_books_stale |= is_wanted != self._sees_all_sessions

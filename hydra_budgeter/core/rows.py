@@ -83,6 +83,10 @@ class Reset(NamedTuple):
     account: AccountKey = ALL_BUDGETS
     voids_until_ms: int = 0
     """Set if hydra's records were not caught up first, so that only time can split them."""
+    removed_position: int = 0
+    """Where the reset is the removal of a state file, the position at which that was written."""
+    is_undone: bool = False
+    """That very file has come back, so it had only been moved."""
 
     @property
     def is_full(self) -> bool:

@@ -6,12 +6,13 @@ from typing import assert_never
 
 from hydra_budgeter.core import events, gate, warnings, wording
 from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.dialects import ALIASES, Result, Update
 from hydra_budgeter.core.effects import CutOff, Effect, Refuse, Remind, Tell, Warn
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.limits import Fired
-from hydra_budgeter.core.meter import Context, Meter
 from hydra_budgeter.core.rows import Running
+from hydra_budgeter.core.tab import Tab
 from hydra_budgeter.core.wording import Reader
 
 Effects = list[Effect | Remind]
@@ -88,14 +89,14 @@ class Turn:
 
 
 class Session:
-    """One live session: its state, its turn, and a meter for itself and for each subagent."""
+    """One live session: its state, its turn, and a tab for itself and for each subagent."""
 
     def __init__(self, context: Context, key: SessionKey) -> None:
         self._context, self._ledger = context, context.ledger
         self.key, self.state = key, State.IDLE
         self.turn: Turn | None = None
-        self.meter = Meter(context, key)
-        self.subagents: dict[str, Meter] = {}
+        self.tab = Tab(context, key)
+        self.subagents: dict[str, Tab] = {}
         self.command = wording.SHELL_COMMAND
         self._queued_prompts = 0
         self._first_of_pair: Update | None = None
@@ -104,7 +105,7 @@ class Session:
 
     @property
     def who(self) -> Who:
-        return self.meter.who
+        return self.tab.who
 
     @property
     def accounts(self) -> list[Account]:
@@ -113,20 +114,20 @@ class Session:
     @property
     def spent_micro_cents(self) -> int:
         """Since this guard has known it."""
-        return sum(each.charged_micro_cents + each.estimate_micro_cents for each in self._meters)
+        return sum(each.charged_micro_cents + each.estimate_micro_cents for each in self._tabs)
 
     @property
     def is_fully_reported(self) -> bool:
         """Whether the end of its turn would charge nothing, and begin no other."""
-        return self.meter.gauge.turn_has_cost and not (self.subagents or self._queued_prompts)
+        return self.tab.gauge.turn_has_cost and not (self.subagents or self._queued_prompts)
 
     @property
     def reserve_micro_cents(self) -> int | None:
         return gate.reserve(self._ledger.rules, self._ledger.facts.habit(self.who.agent))
 
     @property
-    def _meters(self) -> list[Meter]:
-        return [self.meter, *self.subagents.values()]
+    def _tabs(self) -> list[Tab]:
+        return [self.tab, *self.subagents.values()]
 
     @property
     def _reader(self) -> Reader:
@@ -154,13 +155,13 @@ class Session:
         match event:
             case events.Created():
                 self._describe(event.who)
-                self.meter.start_at_zero(now_ms)
+                self.tab.start_at_zero(now_ms)
             case events.Loaded():
                 self._load(event.who)
             case events.Described():
                 self.command = event.command or self.command
                 effects = self._describe(event.who)
-                self.meter.gauge.resume(event.context_tokens, event.context_at_ms)
+                self.tab.gauge.resume(event.context_tokens, event.context_at_ms)
                 return effects
             case events.ClientJoined():
                 return self._greet()
@@ -194,7 +195,7 @@ class Session:
 
     def _publish(self) -> None:
         """Tell the ledger what this session holds and has estimated."""
-        estimate = sum(meter.estimate_micro_cents for meter in self._meters)
+        estimate = sum(tab.estimate_micro_cents for tab in self._tabs)
         running = Running(self.key, self.who, estimate) if estimate else None
         if turn := self.turn:
             cost = self._cost_of(turn)
@@ -209,17 +210,17 @@ class Session:
 
     def _describe(self, told: Who) -> Effects:
         """The model that an agent names stands until the client chooses another."""
-        who, meter = self.who, self.meter
-        is_newly_chosen = told.model not in ("", meter.selected_model)
+        who, tab = self.who, self.tab
+        is_newly_chosen = told.model not in ("", tab.selected_model)
         model = told.model if is_newly_chosen else who.model
-        meter.selected_model = told.model or meter.selected_model
+        tab.selected_model = told.model or tab.selected_model
         return self._become(Who(told.agent or who.agent, model, told.folder or who.folder))
 
     def _become(self, who: Who) -> Effects:
         if who == self.who:
             return []
         known = self.accounts if self.turn else []
-        self.meter.become(who)
+        self.tab.become(who)
         # Some agents name their model only once the turn runs, and its budgets gate the turn then.
         if self.state is State.RUNNING:
             for account in self.accounts:
@@ -235,7 +236,7 @@ class Session:
         self._is_greeted = False
         if self.turn is None:
             self._step(Step.LOAD)
-            self.meter.reopen()
+            self.tab.reopen()
 
     def _greet(self) -> Effects:
         """Warn, once, a session that opens at a hard limit."""
@@ -283,7 +284,7 @@ class Session:
 
     def _count_prompt(self, now_ms: int) -> Effects:
         """Also warns of the budgets whose last turn this is."""
-        self.meter.count_prompt(now_ms)
+        self.tab.count_prompt(now_ms)
         if all(budget.turns is None for budget in self._ledger.rules.budgets):
             return []
         return [
@@ -307,7 +308,7 @@ class Session:
         self._step(Step.BEGIN)
         turn_id = self._ledger.new_id()
         self.turn = Turn(turn_id, is_prompted, self.reserve_micro_cents, self.spent_micro_cents)
-        self.meter.turn = turn_id
+        self.tab.turn = turn_id
         if is_prompted:
             return []
         return [Remind(SILENCE_MS, events.SilenceChecked(self.key, turn_id, 0))]
@@ -333,10 +334,10 @@ class Session:
         ledger, spent_before = self._ledger, self.spent_micro_cents
         effects: Effects = []
         for subagent in self.subagents.values():
-            if self.meter.gauge.turn_has_cost:
+            if self.tab.gauge.turn_has_cost:
                 subagent.give_way()
             effects += subagent.finish_turn(Result(result.is_cancelled), now_ms)
-        effects += self.meter.finish_turn(result, now_ms)
+        effects += self.tab.finish_turn(result, now_ms)
         if self.spent_micro_cents > spent_before:
             effects += self.check_warnings(now_ms)
         if ledger.rules.strict:
@@ -344,13 +345,13 @@ class Session:
             costs = (*habit.turn_costs_micro_cents, self._cost_of(self.turn))
             ledger.post(habit._replace(turn_costs_micro_cents=costs[-REMEMBERED_TURNS:]))
         self._step(step)
-        self.turn, self.meter.turn = None, ""
+        self.turn, self.tab.turn = None, ""
         return effects
 
     def _close(self, now_ms: int) -> Effects:
         effects = self._end(Step.END, Result(), now_ms) if self.turn else []
-        for meter in self._meters:
-            meter.close(now_ms)
+        for tab in self._tabs:
+            tab.close(now_ms)
         self._step(Step.CLOSE)
         return effects
 
@@ -363,62 +364,62 @@ class Session:
         effects: Effects = []
         if not usage.subagent and update.model:
             effects += self._become(self.who._replace(model=update.model))
-        meter = self._subagent(usage.subagent, update) if usage.subagent else self.meter
+        tab = self._subagent(usage.subagent, update) if usage.subagent else self.tab
         if self.turn is None and not update.has_cost:
-            effects += self._start_by_call(meter, update, clearance, now_ms)
-        meter.turn = self.meter.turn
+            effects += self._start_by_call(tab, update, clearance, now_ms)
+        tab.turn = self.tab.turn
         is_replay = self.state is State.LOADED
-        if reading and (notices := meter.take_as_base(reading, is_replay, now_ms)) is not None:
+        if reading and (notices := tab.take_as_base(reading, is_replay, now_ms)) is not None:
             return [*effects, *notices]
         if self.turn:
             self.turn.updates += 1
-            effects += meter.estimate(update, now_ms)
+            effects += tab.estimate(update, now_ms)
         elif self._first_of_pair is None:
-            meter.gauge.resume(update.context_tokens, now_ms)
+            tab.gauge.resume(update.context_tokens, now_ms)
         if reading:
-            effects += meter.read(reading, now_ms)
+            effects += tab.read(reading, now_ms)
         if self.spent_micro_cents != spent_before or reading:
             effects += self.check_warnings(now_ms)
-        if self._is_closing_word(update, meter):
+        if self._is_closing_word(update, tab):
             effects += self._end(Step.END, Result(), now_ms)
         return effects
 
-    def _is_closing_word(self, update: Update, meter: Meter) -> bool:
+    def _is_closing_word(self, update: Update, tab: Tab) -> bool:
         """Where no end of an unprompted turn is announced, its cost is the end."""
         if self.turn is None or self.turn.is_prompted or self._context.front_end.announces_turns:
             return False
-        return update.has_cost and meter is self.meter
+        return update.has_cost and tab is self.tab
 
-    def _subagent(self, name: str, update: Update) -> Meter:
+    def _subagent(self, name: str, update: Update) -> Tab:
         """A subagent spends as its parent does, except with a model that it names."""
-        if (meter := self.subagents.get(name)) is None:
-            meter = self.subagents[name] = Meter(self._context, self.key, name)
-            meter.selected_model = self.meter.selected_model
-        meter.become(self.who._replace(model=update.model or meter.who.model or self.who.model))
-        return meter
+        if (tab := self.subagents.get(name)) is None:
+            tab = self.subagents[name] = Tab(self._context, self.key, name, self.tab)
+            tab.selected_model = self.tab.selected_model
+        tab.become(self.who._replace(model=update.model or tab.who.model or self.who.model))
+        return tab
 
     def _start_by_call(
-        self, meter: Meter, update: Update, clearance: events.Clearance, now_ms: int
+        self, tab: Tab, update: Update, clearance: events.Clearance, now_ms: int
     ) -> Effects:
         """Outside a turn, a context size is a model call only on further evidence."""
-        is_new_size = update.context_tokens not in (0, meter.gauge.context_tokens)
+        is_new_size = update.context_tokens not in (0, tab.gauge.context_tokens)
         if self.state is State.EXPECTING and is_new_size:
             return self._begin(is_prompted=False)
         is_unannounced = not self._context.front_end.announces_turns
-        if not (self.state is State.IDLE and is_unannounced and meter.gauge.dialect.is_paired):
+        if not (self.state is State.IDLE and is_unannounced and tab.gauge.dialect.is_paired):
             return []
         # Claude starts a turn when a background task ends. Each of its calls is two updates.
         first, self._first_of_pair = self._first_of_pair, None
         if first is None:
             self._first_of_pair = update
             return []
-        return [*self._start_unasked(clearance, now_ms), *meter.estimate(first, now_ms)]
+        return [*self._start_unasked(clearance, now_ms), *tab.estimate(first, now_ms)]
 
     def _catch_up(self, read: events.RecordsRead, now_ms: int) -> None:
         """What is known of a live session is newer than its records."""
         unknown = ("" if known else told for known, told in zip(self.who, read.who, strict=True))
         self._describe(Who(*unknown))
-        self.meter.catch_up(read.history, now_ms)
+        self.tab.catch_up(read.history, now_ms)
 
     # Limits
 
@@ -455,7 +456,7 @@ class Session:
         assert self.turn is not None
         if not self._ledger.rules.can_cancel:
             return []
-        self.turn.cut_off, gauge = cut_off, self.meter.gauge
+        self.turn.cut_off, gauge = cut_off, self.tab.gauge
         if not gauge.is_reported:
             return self._cut()
         self._step(Step.WAIT)

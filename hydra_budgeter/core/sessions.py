@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from hydra_budgeter.core import events, warnings, wording
 from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.counting import Tally
 from hydra_budgeter.core.effects import EndRun, Notice, Refuse, Remind, Warn
 from hydra_budgeter.core.identity import NO_SESSION, SessionKey, Who
 from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.meter import Context
 from hydra_budgeter.core.session import Effects, Session, State
 
 CANCEL_MS = 2000
@@ -58,9 +58,9 @@ class Sessions:
         if (session := self.live.get(key)) is None:
             stored = self._ledger.facts.counted.get(key)
             return View(tally=stored.tally) if stored else View()
-        meter = session.meter
-        figures = meter.tally, meter.gauge.context_tokens
-        return View(session.turn is not None, session.who, meter.selected_model, *figures)
+        tab = session.tab
+        figures = tab.tally, tab.gauge.context_tokens
+        return View(session.turn is not None, session.who, tab.selected_model, *figures)
 
     def needed_by(self, event: events.Event) -> list[SessionKey]:
         """The sessions whose tallies the ledger has to have before this event is handled."""
@@ -134,14 +134,14 @@ class Sessions:
         has_reported = isinstance(event, events.UsageReported)
         if has_reported or session.spent_micro_cents > spent_before:
             effects += self._after_spend(session)
-        self._children.update(meter.key for meter in session.subagents.values())
+        self._children.update(tab.key for tab in session.subagents.values())
         if session.state is State.CLOSED:
             del self.live[session.key]
             self._caught_up.pop(session.key, None)
             self._awaiting_team.discard(session.key)
-            for meter in (session.meter, *session.subagents.values()):
-                self._children.discard(meter.key)
-                self._release(meter.key)
+            for tab in (session.tab, *session.subagents.values()):
+                self._children.discard(tab.key)
+                self._release(tab.key)
         return effects
 
     def _note_figures(self, session: Session, event: events.SessionEvent) -> None:
@@ -178,9 +178,9 @@ class Sessions:
     def _read_records(self, read: events.RecordsRead, now_ms: int) -> None:
         key = read.session
         session = self.live.get(key) or self._caught_up.get(key) or Session(self._context, key)
-        tally = session.meter.tally
+        tally = session.tab.tally
         session.handle(read, NOTHING_TO_ADD, now_ms)
-        if session.meter.charged_micro_cents and session.meter.tally != tally:
+        if session.tab.charged_micro_cents and session.tab.tally != tally:
             self._caught_up[key] = session
 
     def _warn_for_records(self, now_ms: int) -> Effects:

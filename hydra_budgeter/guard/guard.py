@@ -13,21 +13,22 @@ from hydra_budgeter.commands.choosing import Spender, find_book
 from hydra_budgeter.commands.orders import Clerk, Order
 from hydra_budgeter.core import events
 from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.context import UNDER_HYDRA, Context, FrontEnd
 from hydra_budgeter.core.effects import CutOff, Effect, EndRun, Notice, Refuse, Remind, Tell, Warn
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.meter import UNDER_HYDRA, Context, FrontEnd
 from hydra_budgeter.core.rows import Incident, Row
 from hydra_budgeter.core.rules import Rules, max_cost_budget
 from hydra_budgeter.core.session import Effects, Session
 from hydra_budgeter.core.sessions import Sessions, View
 from hydra_budgeter.core.text import inert
+from hydra_budgeter.guard.backlog import Backlog
 from hydra_budgeter.guard.catch_up import CatchUp
 from hydra_budgeter.guard.health import Health
-from hydra_budgeter.guard.keeper import FRESH_SECONDS, Keeper
 from hydra_budgeter.guard.price_list import PriceList
 from hydra_budgeter.guard.problems import without_cancel
 from hydra_budgeter.guard.reload import LiveSettings
+from hydra_budgeter.guard.store_thread import FRESH_SECONDS, StoreThread
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.meta import Record
 from hydra_budgeter.settings.load import Settings
@@ -62,13 +63,16 @@ class Guard:
         self._max_cost_micro_cents, self._can_cancel = max_cost_micro_cents, True
         self._settings, self._reloading = LiveSettings(home), asyncio.Lock()
         is_hydras = front_end is UNDER_HYDRA
-        self._books = Bookkeeper(home, self._rules(), front_end.name if is_hydras else runs.PROXY)
-        self._ledger = ledger = self._books.ledger
-        self._keeper = Keeper(self._books, self._answered)
+        self._bookkeeper = Bookkeeper(
+            home, self._rules(), front_end.name if is_hydras else runs.PROXY
+        )
+        self._ledger = ledger = self._bookkeeper.ledger
+        self._store = StoreThread(self._bookkeeper, self._answered)
         self._sessions = Sessions(Context(ledger, front_end, pricing.find_price))
-        self._catch_up = CatchUp(home, ledger, self._sessions, self._keeper.fresh)
+        self._catch_up = CatchUp(home, ledger, self._sessions, self._store.fully_fresh)
+        self._backlog = Backlog(ledger, self._sessions)
         self._prices = PriceList(ledger)
-        self._team = Membership(ledger, self._keeper.fresh, self._heard_from_team)
+        self._team = Membership(ledger, self._store.fresh, self._heard_from_team)
         self._alerter = Alerter(home, ledger, self._team, serves_metrics=is_hydras)
         self._health = Health(home, ledger, is_listed=front_end.makes_entries)
         self._tasks = Tasks()
@@ -97,8 +101,8 @@ class Guard:
         await asyncio.gather(
             self._team.prepare(self.settings), self._alerter.prepare(self.settings)
         )
-        await self._keeper.on_disk(self._health.give_sign_of_life)
-        await self._keeper.start()
+        await self._store.on_disk(self._health.give_sign_of_life)
+        await self._store.start()
         self._configure()
         self._watcher = Watcher({self.home.state, self.home.conf, self.home.ledger_log}, self._look)
         self._tasks.spawn(self._tick())
@@ -114,27 +118,31 @@ class Guard:
             await self._save_last(save_seconds / 4)
         self._health.report_unsaved()
         self._tasks.cancel()
-        self._keeper.stop()
+        await self._store.stop()
         self._health.leave()
 
     async def set_connected(self, is_connected: bool) -> None:
         self._health.is_connected = is_connected
         if not is_connected:
             self._is_catching_up, self._is_caught_up = True, False
-        await self._keeper.sync()
+        await self._store.sync()
 
     async def set_can_cancel(self, can_cancel: bool) -> None:
         """For hydra's guard, where it depends on the feed."""
         self._can_cancel = can_cancel
         self._ledger.apply_rules(self._rules())
-        await self._keeper.fresh()
+        await self._store.fresh()
 
     async def _save_last(self, seconds: float) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                await self._keeper.sync()
-                while self._books.outcome.is_locked_out:
-                    await self._keeper.sync()
+                await self._store.sync()
+                # What the backlog has just let go is still to be written.
+                while self._bookkeeper.outcome.is_locked_out or self._has_more_to_save():
+                    await self._store.sync()
+
+    def _has_more_to_save(self) -> bool:
+        return bool(self._ledger.unwritten) and not self._bookkeeper.outcome.failure
 
     # Events
 
@@ -145,6 +153,8 @@ class Guard:
                 await self._prepare(event)
                 if isinstance(event, events.PromptArrived):
                     return await self._gate(event)
+                if self._backlog.keeps(event):
+                    return []
                 return self._decide(event, events.Clearance(self._obstacle()))
         except Exception:
             log.exception("Internal error; the guard carries on.")
@@ -172,10 +182,10 @@ class Guard:
     async def _gate(self, prompt: events.PromptArrived) -> list[Effect]:
         started, session = time.perf_counter(), self._sessions.open(prompt.session)
         if self._obstacle():
-            await self._keeper.sync()
+            await self._store.try_to_save()
         async with AsyncExitStack() as stack:
-            if self._books.outcome.has_neighbours and self._is_raced_for(session):
-                await stack.enter_async_context(self._keeper.alone_at_the_gate())
+            if self._bookkeeper.outcome.has_neighbours and self._is_raced_for(session):
+                await stack.enter_async_context(self._store.alone_at_the_gate())
             clearance = events.Clearance(self._obstacle())
             if self._team.link and not clearance.obstacle:
                 clearance = await self._team.link.clear(session, session.needs_hold(prompt))
@@ -196,13 +206,18 @@ class Guard:
             for budget in local
             if not budget.scope.is_per_session
         )
-        return is_contested and not self._books.outcome.failure
+        return is_contested and not self._bookkeeper.outcome.failure
 
     def _obstacle(self) -> Message | None:
         """A run that could record nothing would forget its spend, so it may not start spending."""
         if not self._front_end.makes_entries:
             return None
         failure = self._health.save_failure
+        if not self._ledger.books:
+            return Message(
+                "The budgeter refuses prompts, as it can't read its ledger.",
+                failure.text if failure else "",
+            )
         if failure and not self._health.has_saved and self._front_end is not UNDER_HYDRA:
             fact = f"The budgeter refuses prompts, as it can't record their cost. {failure.fact}"
             return Message(fact, failure.advice)
@@ -210,7 +225,7 @@ class Guard:
 
     def _decide(self, event: events.Event, clearance: events.Clearance) -> list[Effect]:
         effects = self._recorded(self._sessions.handle(event, now_ms(), clearance))
-        self._keeper.save_soon()
+        self._store.save_soon()
         if self._team.link:
             self._team.link.publish_soon()
         return effects
@@ -238,7 +253,7 @@ class Guard:
     ) -> None:
         budget = account.budget.name if account else ""
         self._announce(self._ledger.note(kind, message, now_ms(), session, budget), account)
-        self._keeper.save_soon()
+        self._store.save_soon()
 
     def _announce(self, incident: Incident, account: Account | None = None) -> None:
         where = f" in {inert(incident.session)}" if incident.session else ""
@@ -291,7 +306,7 @@ class Guard:
 
     async def sync(self) -> None:
         await self._fresh()
-        await self._keeper.sync()
+        await self._store.sync()
 
     async def obey(self, order: Order, session: SessionKey) -> str:
         """Raises UserError. In a session, a PER=session budget means that session's account."""
@@ -302,10 +317,10 @@ class Guard:
             is_own = order.kind == "grant" or (book and book.budget.scope.is_per_session)
             team = self._team.link.team if self._team.link else None
             find_spender = (lambda: spender) if is_own else None
-            clerk = Clerk(self._ledger, team, self._keeper.sync, find_spender, self._is_caught_up)
+            clerk = Clerk(self._ledger, team, self._store.sync, find_spender, self._is_caught_up)
             text, budget = await clerk.carry_out(order)
         self._announce(self._ledger.note(order.kind, Message(text), now_ms(), session, budget))
-        await self._keeper.sync()
+        await self._store.sync()
         return text
 
     # Keeping in step
@@ -324,10 +339,10 @@ class Guard:
     async def _fresh(self) -> None:
         if self._settings.has_changed() or self._reloading.locked():
             await asyncio.wait([self._tasks.spawn(self._reload())], timeout=FRESH_SECONDS)
-        await self._keeper.fresh()
+        await self._store.fresh()
 
     def _look(self) -> None:
-        if self._settings.has_changed() or self._books.is_behind():
+        if self._settings.has_changed() or self._bookkeeper.is_behind():
             self._tasks.spawn(self._fresh())
 
     async def _tick(self) -> None:
@@ -336,11 +351,11 @@ class Guard:
             if self._alerter.problem:
                 self._alerter.configure(self.settings)
                 self._update_health()
-            if self._books.outcome.failure or self._books.outcome.problems:
-                self._keeper.save_soon()
+            if self._bookkeeper.outcome.failure or self._bookkeeper.outcome.problems:
+                self._store.save_soon()
             self._look()
             # By way of the store's thread, so that a guard that is stuck there falls silent too.
-            await self._keeper.on_disk(self._health.give_sign_of_life)
+            await self._store.on_disk(self._health.give_sign_of_life)
 
     async def _reload(self) -> None:
         async with self._reloading:
@@ -356,7 +371,7 @@ class Guard:
                 log.info("Settings reloaded.")
                 logs.set_debug(self.settings.debug)
                 self._ledger.apply_rules(self._rules())
-                await self._keeper.sync()
+                await self._store.sync()
                 self._configure()
                 self._host.settings_changed()
             self._update_health()
@@ -376,7 +391,10 @@ class Guard:
         if self._is_caught_up and facts.caught_up.era < facts.era:
             # It has followed every session up to this reset, so no record need be split by time.
             self._ledger.post(facts.caught_up._replace(era=facts.era))
-            self._keeper.save_soon()
+            self._store.save_soon()
+        for event in self._backlog.release():
+            for effect in self._decide(event, events.Clearance(self._obstacle())):
+                self._host.carry_out(effect)
         if not self._ledger.needs_answer(now_ms()):
             self._check_limits()
         self._update_health()
@@ -387,7 +405,7 @@ class Guard:
             self._check_limits(is_from_team=True)
             self._alerter.note_shared(link.team.accounts())
         if self._ledger.unwritten:
-            self._keeper.save_soon()
+            self._store.save_soon()
         self._update_health()
 
     def _update_health(self) -> None:
@@ -396,4 +414,4 @@ class Guard:
             others.append(without_cancel(self.settings.rules))
         problems = [*self._settings.problems, *filter(None, others)]
         if self._health.update(problems, self._settings.refusing):
-            self._tasks.spawn(self._keeper.on_disk(self._health.give_sign_of_life))
+            self._tasks.spawn(self._store.on_disk(self._health.give_sign_of_life))

@@ -10,8 +10,8 @@ from typing import NoReturn
 from websockets.exceptions import WebSocketException
 
 from hydra_budgeter import logs
+from hydra_budgeter.core.context import UNDER_HYDRA
 from hydra_budgeter.core.effects import Effect
-from hydra_budgeter.core.meter import UNDER_HYDRA
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from hydra_budgeter.hydra.endpoint import Endpoint

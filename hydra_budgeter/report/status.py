@@ -80,17 +80,17 @@ def gather(
         rules, problems, error = rules_without_limits(home), [], str(fault)
     # It writes only for a team, whose server is told a name that this home then has to keep.
     asks_team = asks_team and rules.has_shared_budget and not unsaved
-    books = Bookkeeper(home, rules, may_write=asks_team)
-    ledger = books.ledger
+    bookkeeper = Bookkeeper(home, rules, may_write=asks_team)
+    ledger = bookkeeper.ledger
     has_only_sessions = all(budget.scope.is_per_session for budget in rules.budgets)
     ledger.see_all_sessions(has_only_sessions or not is_brief)
     for row in unsaved:
         ledger.post(row)
-    with books:
-        found = [*books.outcome.problems, *filter(None, [books.outcome.failure])]
-        members, team_problems = _ask_team(books) if asks_team else ({}, [])
-        found += team_problems + _future_spend(books) + _faults_of_wraps(runs)
-        incidents = books.look_up(lambda database: database.last_incidents(SHOWN_INCIDENTS))
+    with bookkeeper:
+        found = [*bookkeeper.outcome.problems, *filter(None, [bookkeeper.outcome.failure])]
+        members, team_problems = _ask_team(bookkeeper) if asks_team else ({}, [])
+        found += team_problems + _future_spend(bookkeeper) + _faults_of_wraps(runs)
+        incidents = bookkeeper.look_up(lambda database: database.last_incidents(SHOWN_INCIDENTS))
     known_facts = {problem.fact for problem in problems}
     return Status(
         is_connected=hydra is not None and hydra.is_connected,
@@ -132,14 +132,14 @@ def _faults_of_wraps(runs: list[Run]) -> list[Message]:
     return [Message(fact) for fact, count in found.items() if count]
 
 
-def _ask_team(books: Bookkeeper) -> tuple[Members, list[Message]]:
+def _ask_team(bookkeeper: Bookkeeper) -> tuple[Members, list[Message]]:
     """Brings shared accounts up to date. Gives the members' parts, and what is amiss."""
     import asyncio
 
     from hydra_budgeter.team.visit import visit
 
     async def ask() -> tuple[Members, list[Message]]:
-        async with visit(books) as team:
+        async with visit(bookkeeper) as team:
             if team is None:
                 fact = "TEAM_URL is not set here, so shared budgets show their last known totals."
                 return {}, [Message(fact)]
@@ -155,14 +155,16 @@ def _ask_team(books: Bookkeeper) -> tuple[Members, list[Message]]:
     return asyncio.run(ask())
 
 
-def _future_spend(books: Bookkeeper) -> list[Message]:
+def _future_spend(bookkeeper: Bookkeeper) -> list[Message]:
     """It holds a period's budget down until its date comes, which would be a riddle."""
-    ledger = books.ledger
-    if not any(budget.period for budget in ledger.rules.budgets):
+    ledger = bookkeeper.ledger
+    timed = [book for book in ledger.books.values() if book.budget.period]
+    if not timed:
         return []
-    facts, timed = ledger.facts, [book for book in ledger.books.values() if book.budget.period]
-    era = min(facts.last_reset(book.key).era for book in timed) if timed else 0
-    day_ms = books.look_up(lambda database: sums.first_day_after(database, now_ms() + DAY_MS, era))
+    era = min(ledger.facts.last_reset(book.key).era for book in timed)
+    day_ms = bookkeeper.look_up(
+        lambda database: sums.first_day_after(database, now_ms() + DAY_MS, era)
+    )
     if day_ms is None:
         return []
     fact = (

@@ -46,7 +46,7 @@ def estimates_since_reset(home: Home) -> list[Entry]:
 def _entries(home: Home, condition: str) -> tuple[list[Entry], int]:
     """Those that meet a condition or are not written yet, and the era of the last full reset."""
     condition += " AND (micro_cents != 0 OR estimated_micro_cents != 0)"
-    with Bookkeeper(home, Rules(budgets=()), may_write=False) as books:
-        stored = books.look_up(lambda database: list(sums.entries(database, condition)))
-    unwritten = [row for row in books.ledger.unwritten.values() if isinstance(row, Entry)]
-    return stored[::-1] + unwritten, books.ledger.facts.last_reset(ALL_BUDGETS).era
+    with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
+        stored = bookkeeper.look_up(lambda database: list(sums.entries(database, condition)))
+    unwritten = [row for row in bookkeeper.ledger.unwritten.values() if isinstance(row, Entry)]
+    return stored[::-1] + unwritten, bookkeeper.ledger.facts.last_reset(ALL_BUDGETS).era

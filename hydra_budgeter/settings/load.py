@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import MICRO_CENTS, exact
 from hydra_budgeter.core.rules import TOTAL, Budget, OwnPrice, Rules
+from hydra_budgeter.core.scopes import SCOPES
 from hydra_budgeter.core.text import clipped
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import values
@@ -79,7 +80,7 @@ def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
         if (budget.soft_micro_cents, budget.hard_micro_cents, budget.turns) == (None, None, None):
             raise UserError(f"{where}: [{name}] has no limit. Give it SOFT, HARD or TURNS.")
         budgets.append(budget)
-    is_needed = keys.strict or any(budget.per == "turn" for budget in budgets)
+    is_needed = keys.strict or any(budget.scope.ends_with_turn for budget in budgets)
     rules = Rules(
         tuple(budgets),
         keys.currency,
@@ -177,13 +178,13 @@ class _Block:
                 f"{self.where('SOFT')}: SOFT={exact(keys.soft)} is above HARD={exact(keys.hard)} "
                 f"({self.where('HARD')}). Lower SOFT or raise HARD."
             )
-        if keys.per == "turn" and keys.turns is not None:
+        if SCOPES[keys.per].ends_with_turn and keys.turns is not None:
             raise UserError(f"{self.where('TURNS')}: TURNS can't limit a PER=turn budget.")
         if keys.shared and not top.team_url:
             raise UserError(f"{self.where('SHARED')}: SHARED needs TEAM_URL, at the top level.")
-        if keys.shared and keys.per in ("session", "turn"):
+        if keys.shared and SCOPES[keys.per].is_per_session:
             raise UserError(f"{self.where('PER')}: PER={keys.per} is one machine's. Remove SHARED.")
-        if keys.per == "member" and not keys.shared:
+        if SCOPES[keys.per].is_per_member and not keys.shared:
             raise UserError(f"{self.where('PER')}: PER=member needs SHARED=true.")
         limits = keys.soft, keys.hard, keys.turns
         return Budget(

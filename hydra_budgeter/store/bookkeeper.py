@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from typing import Self, TypeVar
 
+from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.exchange import News, Request
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.rules import Rules
@@ -42,11 +43,14 @@ class Bookkeeper:
         return self.ledger.needs_answer(now_ms()) or self.store.has_changed(self.outcome.stamp)
 
     def sync(self) -> None:
-        """Write what is unwritten, and take in what others have written."""
+        """Write what is unwritten, and take in what others have written. Raises UserError."""
         incidents = []
         for _ in range(MAX_ROUNDS):
             request = self.ledger.request(now_ms())
-            self.take(request, *self.store.exchange(request))
+            news, outcome = self.store.exchange(request)
+            if news is None and outcome.failure:
+                raise UserError(outcome.failure.text)
+            self.take(request, news, outcome)
             incidents += self.outcome.incidents
             if not self.ledger.needs_answer(now_ms()):
                 break
@@ -56,8 +60,9 @@ class Bookkeeper:
         """`sync`, for code that a guard shares with commands."""
         self.sync()
 
-    def take(self, request: Request, news: News, outcome: Outcome) -> None:
-        self.ledger.take(request, news, now_ms())
+    def take(self, request: Request, news: News | None, outcome: Outcome) -> None:
+        if news is not None:
+            self.ledger.take(request, news, now_ms())
         self.outcome = outcome
 
     def look_up(self, read: Callable[[Database], T]) -> T:

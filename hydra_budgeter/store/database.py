@@ -33,6 +33,7 @@ _SUM_KEYS = {
     "daily_sums": f"day_ms, era, {_WHO}, currency",
     "session_sums": f"owner, session, day_ms, era, {_WHO}, currency",
 }
+_TABLES = {"entries", "incidents", "facts", "running", "head", "migrated", *_SUM_KEYS}
 _FACT_KINDS = {kind.__name__: kind for kind in get_args(Fact)}
 SUMMED_FIGURES = "SUM(micro_cents), SUM(estimated_micro_cents), SUM(turns)"
 ENTRY_COLUMNS = ", ".join(Entry._fields)
@@ -87,6 +88,9 @@ class Database:
                 raise NewerError(version)
             if version < SCHEMA_VERSION:
                 raise DamagedError("it is empty")
+            tables = {name for (name,) in database.query("SELECT name FROM sqlite_master")}
+            if not tables >= _TABLES:
+                raise DamagedError("a table is missing")
             database.head()
         except BaseException:
             database.close()
@@ -128,9 +132,9 @@ class Database:
         try:
             return list(self.stream(sql, values))
         except sqlite3.OperationalError as error:
-            if str(error) != "integer overflow":
+            if error.sqlite_errorcode != sqlite3.SQLITE_ERROR or "SUM(" not in sql:
                 raise
-        # Only an absurd reading gets a sum this high, and it must not stop the guard.
+        # A sum of integers has overflowed. Only an absurd reading does that, and the guard goes on.
         return list(self.stream(sql.replace("SUM(", "TOTAL("), values))
 
     def stream(self, sql: str, values: Sequence[object] = ()) -> Iterator[Any]:
@@ -176,7 +180,7 @@ class Database:
             if isinstance(row, Reset):
                 head = head._replace(era=max(head.era, row.era))
             if isinstance(row, Reset) and row.is_full:
-                if row.era > head.cleared_era:
+                if row.era > head.cleared_era and not row.is_undone:
                     head, shows_more = _cleared(head, row, position), False
             elif isinstance(row, (Reset, Grant)):
                 shows_more = True

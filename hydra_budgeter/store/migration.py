@@ -47,11 +47,7 @@ class Migration:
     def __init__(self, home: Home, database: Database, head: Head, state: OldState) -> None:
         self._home, self._database, self._head, self._state = home, database, head, state
         self._is_first = head.position == 0
-        self._base, self._base_era = OldState(), head.cleared_era
-        if state.version == 2:
-            for self._base_era, packed in database.query("SELECT era, data FROM migrated"):
-                data = zlib.decompress(base64.b64decode(packed))
-                self._base = read_old_state(json.loads(data), data, 0)
+        self._base, self._base_era = _last_taken(database, head, state)
         self.is_older_copy = state.progress < self._base.progress
         self._resets = [each for each in database.general_facts() if isinstance(each, Reset)]
         self._records = old_files.wrap_records(home)
@@ -69,9 +65,10 @@ class Migration:
     def rows(self) -> list[Row]:
         if self.is_older_copy:
             return []
+        # The resets come first, since they set the eras that everything else is given.
+        resets = [*self._full_reset(), *self._named_resets()]
         return [
-            *self._full_reset(),
-            *self._named_resets(),
+            *resets,
             *self._entries(),
             *self._tallies(),
             *self._small_facts(),
@@ -117,6 +114,10 @@ class Migration:
         """Format 2 ordered its rows by time, and never let one span a reset."""
         return max([self._base_era, *(each.era for each in self._resets if each.at_ms <= at_ms)])
 
+    def _era_of_new(self, at_ms: int) -> int:
+        """What the file has gained came after all of the ledger's resets, whatever its time."""
+        return max(self._head.era, self._era_at(at_ms))
+
     def _session(self, session_id: str) -> SessionKey:
         return SessionKey(self._owners.get(session_id, HYDRA), session_id)
 
@@ -142,7 +143,7 @@ class Migration:
             now, before = state.rows.get(row, _NOTHING), base.rows.get(row, _NOTHING)
             if now != before:
                 added = now[0] - before[0], now[1] - before[1], now[2] - before[2]
-                entry = self._entry(row, added, self._era_at(row.start_ms))
+                entry = self._entry(row, added, self._era_of_new(row.start_ms))
                 by_session[entry.session_key].append(entry)
         if not self._is_first:
             for session, entries in by_session.items():
@@ -206,7 +207,9 @@ class Migration:
         for grant in (each for each in state.grants if each not in self._base.grants):
             name, scope, at_ms, until_ms, micro_cents = grant
             account, until_ms = self._account(name, scope), int(until_ms or 0) or None
-            yield Grant(next(self._ids), at_ms, self._era_at(at_ms), account, micro_cents, until_ms)
+            yield Grant(
+                next(self._ids), at_ms, self._era_of_new(at_ms), account, micro_cents, until_ms
+            )
         for name, scope, opened_ms, soft, hard, at_ms, unseen in state.warned:
             account, fired = self._account(name, scope), Fired(soft, hard)
             yield Warned(account, self._era_at(at_ms), opened_ms, fired, at_ms, unseen)
@@ -216,6 +219,16 @@ class Migration:
         models = {row.agent: row.model for row in sorted(state.rows) if row.model}
         for agent in models.keys() | state.recent.keys():
             yield Habit(agent, models.get(agent, ""), state.recent.get(agent, ()))
+
+
+def _last_taken(database: Database, head: Head, state: OldState) -> tuple[OldState, int]:
+    """The file that this one is compared with, and the era that began with that file's reset."""
+    remembered = database.query("SELECT era, data FROM migrated")
+    if state.version == 1 or not remembered:
+        return OldState(), head.cleared_era
+    ((era, packed),) = remembered
+    data = zlib.decompress(base64.b64decode(packed))
+    return read_old_state(json.loads(data), data, 0), era
 
 
 def _without_first(entries: Iterable[Entry], micro_cents: int) -> Iterator[Entry]:

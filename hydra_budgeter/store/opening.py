@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.rows import CaughtUp, Incident, Reset, Row
+from hydra_budgeter.core.rows import CaughtUp, Entry, Incident, Reset, Row
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import files, old_files, outside, state_file
 from hydra_budgeter.store.database import DamagedError, Database, Head, NewerError
 from hydra_budgeter.store.old_state import OldState
+from hydra_budgeter.store.recovery import missing_rows
 from hydra_budgeter.store.state_file import Damaged, Document, Found
 
 SETUP_SECONDS = 60.0
@@ -72,8 +73,9 @@ def open_to_write(home: Home, damaged_inode: int | None, orphan: Database | None
 def open_to_read(home: Home, damaged_inode: int | None) -> Opened:
     """Changes nothing. At worst the database is in memory, and made from the state file."""
     inode, problem = inode_of(home), None
-    # On a full or read-only disk, only a frozen database can be opened.
-    for is_frozen in (False, True) if inode not in (None, damaged_inode) else ():
+    # On a full or read-only disk only a frozen database opens, and that can't see its log file.
+    ways = [False] if _has_log(home) else [False, True]
+    for is_frozen in ways if inode not in (None, damaged_inode) else ():
         try:
             return Opened(Database.open(home.ledger, is_frozen), None)
         except NewerError as error:
@@ -85,6 +87,12 @@ def open_to_read(home: Home, damaged_inode: int | None) -> Opened:
     if incidents and not problem:
         problem = Message(f"{home.ledger} is {fate}.", "The next guard to run recovers it.")
     return Opened(database, None, problem=problem)
+
+
+def _has_log(home: Home) -> bool:
+    with suppress(OSError):
+        return os.path.getsize(f"{home.ledger.resolve()}-wal") > 0
+    return False
 
 
 def _make(home: Home, bad_inode: int | None, orphan: Database | None) -> list[Incident]:
@@ -154,6 +162,9 @@ def _build(home: Home, path: Path | None, fate: str) -> tuple[Database, list[Inc
             f"{home.ledger} was {fate}. That is no reset: the total was recovered from the state "
             "file and hydra's records. Grants and the resets of single budgets are lost."
         )
+        undated = [row for row in rows if isinstance(row, Entry) and not row.at_ms]
+        if undated:
+            fact += f" {outside.sum_of([*undated])} of it has no date, and counts in no period."
         incidents = [outside.incident("recovery", fact)] if had_ledger else []
         head = database.append(head, [*rows, *incidents])[0]
         if found.signature == head.shown_signature is not None:
@@ -165,8 +176,6 @@ def _build(home: Home, path: Path | None, fate: str) -> tuple[Database, list[Inc
 def _recovered(
     home: Home, database: Database, signature: files.Signature, document: Document
 ) -> tuple[Head, list[Row]]:
-    from hydra_budgeter.store.recovery import missing_rows
-
     # It goes on from the lost ledger's name and position, so that older files stay older.
     position, era = document.position + 1, max(1, document.era)
     name = document.installation or os.urandom(6).hex()

@@ -11,7 +11,10 @@ from hydra_budgeter.core.text import clipped, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import files, state_file
 from hydra_budgeter.store.database import Database, Head
+from hydra_budgeter.store.edits import Edits
+from hydra_budgeter.store.migration import Migration
 from hydra_budgeter.store.old_state import OldState
+from hydra_budgeter.store.recovery import missing_rows
 from hydra_budgeter.store.state_file import Damaged, Document, Found
 
 OLD_LABELS = {1: "npm", 2: "version-2"}
@@ -46,12 +49,10 @@ def change_in(home: Home, database: Database, head: Head, found: Found, may_writ
         return Change(taken._replace(aside_label="damaged"), [told], problem)
     if isinstance(content, OldState):
         return migrate(home, database, taken, content, may_write)
-    return Change(taken, _rows_for(home, database, head, content))
+    return _document(home, database, taken, content)
 
 
 def migrate(home: Home, database: Database, head: Head, state: OldState, may_write: bool) -> Change:
-    from hydra_budgeter.store.migration import Migration
-
     migration = Migration(home, database, head, state)
     rows: list[Row] = [_older_copy(home)] if migration.is_older_copy else migration.rows()
     if may_write:
@@ -68,29 +69,55 @@ def _removal(home: Home, head: Head) -> Change:
     voids_until_ms = changed_ms if changed_ms <= at_ms else 0
     name = f"removal-{head.era}-{head.shown_position}"
     rows: list[Row] = [
-        Reset(name, voids_until_ms or at_ms, head.era + 1, voids_until_ms=voids_until_ms),
+        Reset(
+            name,
+            voids_until_ms or at_ms,
+            head.era + 1,
+            voids_until_ms=voids_until_ms,
+            removed_position=head.shown_position,
+        ),
         Incident(name, at_ms, "reset", "The state file was removed, which is a reset."),
     ]
     return Change(head._replace(shown_signature=None), rows)
 
 
-def _rows_for(home: Home, database: Database, head: Head, document: Document) -> list[Row]:
-    from hydra_budgeter.store.edits import Edits
-    from hydra_budgeter.store.recovery import missing_rows
-
+def _document(home: Home, database: Database, head: Head, document: Document) -> Change:
     if not document.installation:
         # It was written by hand, and so speaks of the ledger as that is now.
         document = document._replace(position=head.position, era=head.cleared_era)
     elif document.installation != head.installation or document.position > head.position:
         rows = missing_rows(home, database, head, document)
-        fact = f"{home.state} was ahead of the ledger, which has taken {_sum_of(rows)} from it."
-        return [*rows, incident("recovery", fact)]
-    if document.era < head.cleared_era or document.position < head.first_position:
-        return [_older_copy(home)]
+        fact = f"{home.state} was ahead of the ledger, which has taken {sum_of(rows)} from it."
+        return Change(head, [*rows, incident("recovery", fact)])
+    rows = []
+    if document.era < head.cleared_era:
+        head, rows, _ = _before_the_reset(home, database, head, document)
+        if document.era < head.cleared_era:
+            return Change(head, rows)
+    if document.position < head.first_position:
+        return Change(head, [_older_copy(home)])
     if entries := Edits(database, head, document).entries():
-        fact = f"{home.state} was edited, and the total has changed by {_sum_of([*entries])}."
-        return [*entries, incident("edit", fact)]
-    return [_older_copy(home)] if document.position < head.shown_position else []
+        fact = f"{home.state} was edited, and the total has changed by {sum_of([*entries])}."
+        rows += [*entries, incident("edit", fact)]
+    elif document.position < head.shown_position and not rows:
+        rows = [_older_copy(home)]
+    return Change(head, rows)
+
+
+def _before_the_reset(home: Home, database: Database, head: Head, document: Document) -> Change:
+    """A file that was moved away and back, as to make it a symlink, was no reset after all."""
+    resets = [each for each in database.general_facts() if isinstance(each, Reset) and each.is_full]
+    last = [each for each in resets if each.era == head.cleared_era]
+    if not all(each.removed_position == document.position for each in last):
+        fact = f"An older copy of {home.state} was put back. It is from before the last reset, "
+        return Change(head, [incident("recovery", fact + "which stands, so it is not counted.")])
+    fact = f"{home.state} is back, so its removal was no reset. Its spend counts again."
+    head = head._replace(
+        cleared_era=document.era, cleared_position=0, cleared_at_ms=document.since_ms
+    )
+    return Change(
+        head, [*(each._replace(is_undone=True) for each in last), incident("recovery", fact)]
+    )
 
 
 def _older_copy(home: Home) -> Incident:
@@ -101,7 +128,7 @@ def _older_copy(home: Home) -> Incident:
     )
 
 
-def _sum_of(rows: list[Row]) -> str:
+def sum_of(rows: list[Row]) -> str:
     totals = Counter[str]()
     for entry in (row for row in rows if isinstance(row, Entry)):
         totals[inert(entry.currency) or "USD"] += entry.micro_cents

@@ -93,8 +93,11 @@ class RunFile:
         for path in self._home.runs.glob("*-*.lock"):
             if not _is_held(path):
                 _remove(path)
-        self._lock, self._written = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600), None
+        # It gets its name only once it is locked, or a neighbour could take it for a dead guard's.
+        draft = self._path.with_suffix(".draft")
+        self._lock, self._written = os.open(draft, os.O_RDWR | os.O_CREAT, 0o600), None
         fcntl.flock(self._lock, fcntl.LOCK_EX)
+        draft.rename(self._path)
 
     def _write(self, report: Report) -> None:
         path = self._path.with_suffix(".json")

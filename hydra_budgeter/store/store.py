@@ -1,5 +1,6 @@
 """Answers a ledger's requests from ledger.db, and keeps the state file in step with it."""
 
+import logging
 import sqlite3
 import threading
 from collections.abc import Callable
@@ -10,10 +11,12 @@ from typing import NamedTuple, TypeVar
 from hydra_budgeter.core.exchange import News, Request
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.rows import Entry, Fact, Grant, Incident, Reset, Row, Running
+from hydra_budgeter.core.text import clipped
 from hydra_budgeter.home import Home
 from hydra_budgeter.store import files, old_files, opening, outside, runs, state_file, sums
 from hydra_budgeter.store.database import DamagedError, Database, Head, NewerError
 
+log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _OLD_GUARD = Message(
@@ -80,10 +83,24 @@ class Store:
             or not all(runs.is_alive(self._home, name) for name in stamp.holders)
         )
 
-    def exchange(self, request: Request) -> tuple[News, Outcome]:
-        """What can't be written is left for the next request to bring again."""
-        outcome = Outcome()
-        return self._surviving_damage(outcome, lambda: self._exchange(request, outcome)), outcome
+    def exchange(
+        self, request: Request, is_locked_out: bool = False
+    ) -> tuple[News | None, Outcome]:
+        """Never raises. What can't be written is left for the next request to bring again.
+
+        `is_locked_out` says that the lock is known to be stuck, and is not to be waited for.
+        """
+        outcome = Outcome(is_locked_out=is_locked_out)
+        try:
+            return self._surviving_damage(
+                outcome, lambda: self._exchange(request, outcome)
+            ), outcome
+        except Exception as error:
+            log.debug("The store failed.", exc_info=True)
+            reason = clipped(str(error), 200) or type(error).__name__
+            fact = f"Can't use {self._home.ledger}: {reason}."
+            advice = "If this lasts, move it away: the total is then recovered from the state file."
+            return None, Outcome(failure=Message(fact, advice))
 
     def look_up(self, read: Callable[[Database], T]) -> T:
         """For reports, which ask their own questions."""
@@ -107,7 +124,9 @@ class Store:
         try:
             return work()
         except DamagedError:
-            self._damaged_inode = opening.inode_of(self._home)
+            # A neighbour may have replaced the file that this connection has open.
+            assert self._opened is not None
+            self._damaged_inode = self._opened.inode or opening.inode_of(self._home)
             self.close()
             self._open(outcome)
             return work()
@@ -149,6 +168,8 @@ class Store:
         outcome.has_neighbours = bool(alive.names - {self._writer})
         if alive.has_old_guard:
             outcome.problems.append(_OLD_GUARD)
+        if outcome.is_locked_out:
+            outcome.failure = opening.cannot_save(self._home.ledger, TimeoutError())
         if self._may_write and outcome.failure is None and self._has_work(request):
             try:
                 news = self._write(request, outcome)

@@ -12,20 +12,20 @@ if TYPE_CHECKING:
 
 
 @asynccontextmanager
-async def visit(books: Bookkeeper) -> AsyncIterator["Team | None"]:
+async def visit(bookkeeper: Bookkeeper) -> AsyncIterator["Team | None"]:
     """None without a shared budget or a URL. That is read here, as no run file holds a password."""
     url = ""
-    if books.ledger.rules.has_shared_budget:
+    if bookkeeper.ledger.rules.has_shared_budget:
         with suppress(ValueError):
-            url = values.team_url(lines.peek(books.home, "TEAM_URL"))
+            url = values.team_url(lines.peek(bookkeeper.home, "TEAM_URL"))
     if not url:
         yield None
         return
     from hydra_budgeter.team.team import Team
 
-    team = Team(url, books.ledger, books.refresh)
+    team = Team(url, bookkeeper.ledger, bookkeeper.refresh)
     try:
         yield team
     finally:
         await team.server.close()
-        books.sync()
+        bookkeeper.sync()

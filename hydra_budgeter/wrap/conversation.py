@@ -4,6 +4,7 @@ import asyncio
 import os
 from abc import ABC, abstractmethod
 from collections import deque
+from contextlib import suppress
 from typing import NamedTuple
 
 from hydra_budgeter.acp.incoming import PROMPT, STEERING, model_in
@@ -14,6 +15,7 @@ from hydra_budgeter.home import real_folder
 from hydra_budgeter.wrap.inspector import Passed, encoded
 from hydra_budgeter.wrap.proxy import Proxy
 
+_INITIALIZE = "initialize"
 _NEW = "session/new"
 _FORK = "session/fork"
 _LOADS = ("session/load", "session/resume")
@@ -22,6 +24,7 @@ _CHILD_MARK = ":subagent:"
 """Codex names a subagent's session after its parent's, with this between them."""
 MAX_REQUESTS = 10_000
 MAX_CLOSED = 1000
+NAME_SECONDS = 30.0
 
 RequestId = str | int | float
 Change = Created | Loaded | Described | Closed
@@ -61,6 +64,8 @@ class Conversation(ABC):
         self._requests: deque[Request] = deque()
         self._closing: set[str] = set()
         self._order = asyncio.Lock()
+        self._is_named = asyncio.Event()
+        self._is_named.set()
 
     @abstractmethod
     def key_of(self, session: str) -> SessionKey: ...
@@ -101,7 +106,11 @@ class Conversation(ABC):
         method, params = text_at(message, "method"), message.get("params")
         session, request_id = text_at(params, "sessionId"), _id_of(message)
         is_prompt, cwd = method in (PROMPT, STEERING), text_at(params, "cwd")
+        if is_prompt or method in _LOADS:
+            await self._wait_for_name()
         async with self._order:
+            if method == _INITIALIZE and request_id is not None:
+                self._is_named.clear()
             if (method in _LOADS and session) or (is_prompt and session not in self.sessions):
                 await self._open(Loaded, session, cwd or self._likely_folder(session))
             if is_prompt:
@@ -137,6 +146,13 @@ class Conversation(ABC):
             if is_opening and key and (update := await self.greeting(key)):
                 return [message, update_message(key.id, update)]
         return None
+
+    async def _wait_for_name(self) -> None:
+        """A script may send on before `initialize` is answered, and a session is its agent's."""
+        if not self._is_named.is_set():
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._is_named.wait(), NAME_SECONDS)
+            self._is_named.set()
 
     async def _remember(self, request: Request) -> None:
         if len(self._requests) >= MAX_REQUESTS:
@@ -185,8 +201,9 @@ class Conversation(ABC):
 
     async def _answered(self, request: Request, result: object, has_failed: bool) -> None:
         method, session = request.method, request.session
-        if method == "initialize":
+        if method == _INITIALIZE:
             self.agent = text_at(result, "agentInfo", "name") or self.agent
+            self._is_named.set()
         if method in (_NEW, _FORK) and (session := text_at(result, "sessionId")):
             kind = Created if method == _NEW else Loaded
             has_reported_already = session in self.sessions and method == _NEW

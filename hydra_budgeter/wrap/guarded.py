@@ -4,11 +4,11 @@ from hydra_budgeter.acp.incoming import result_from, usage_from
 from hydra_budgeter.acp.outgoing import chunk, refusal_result
 from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.alerts import delivery
+from hydra_budgeter.core.context import WRAP
 from hydra_budgeter.core.dialects import dialect_of
 from hydra_budgeter.core.effects import CutOff, Effect, EndRun, Notice, Refuse, Tell, Warn
 from hydra_budgeter.core.events import ClientJoined, Event, PromptArrived, Stopping, TurnEnded
 from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.meter import WRAP
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from hydra_budgeter.wrap.conversation import Change, Conversation

@@ -8,6 +8,7 @@ import re
 from collections.abc import Awaitable, Callable
 
 from hydra_budgeter.acp.frames import Detail, Frame, outline_of, read_frame
+from hydra_budgeter.acp.incoming import PROMPT, STEERING
 from hydra_budgeter.acp.shapes import Json, member
 from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.wrap.lane import MAX_LINE_BYTES
@@ -116,6 +117,11 @@ class ClientInspector(Inspector):
         if is_broken_prompt or frame.detail is Detail.START:
             self._reject(frame.body, "The budgeter can't read this message, so it was not sent.")
             return b""
+        if frame.detail is Detail.OUTLINE and isinstance(frame.body, list):
+            # If one were admitted and one refused, the batch could not be put together again.
+            prompts = [each for each in frame.body if member(each, "method") in (PROMPT, STEERING)]
+            if len(prompts) > 1:
+                return self._without_editing(line, frame.body)
         return self._inspect(line, frame)
 
     def too_long(self, start: bytes) -> bool:
@@ -126,7 +132,7 @@ class ClientInspector(Inspector):
     def _without_editing(self, line: bytes, passed: list[object]) -> bytes:
         for message in passed:
             if member(message, "id") is not None:
-                self._reject(message, "This was not sent, as a prompt in its batch was refused.")
+                self._reject(message, "This was not sent: its batch is too large or deep to split.")
         return b""
 
     def _reject(self, message: object, reason: str) -> None:

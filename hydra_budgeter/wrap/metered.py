@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from hydra_budgeter.acp.incoming import METER_KEY, result_from, usage_from
 from hydra_budgeter.acp.outgoing import chunk
 from hydra_budgeter.acp.shapes import Json, count_at
+from hydra_budgeter.core.context import METER
 from hydra_budgeter.core.dialects import ALIASES, dialect_of
 from hydra_budgeter.core.effects import Effect, Notice
 from hydra_budgeter.core.events import Closed, Event, PromptArrived, Stopping, TurnEnded
 from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.meter import METER
 from hydra_budgeter.core.money import units
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home

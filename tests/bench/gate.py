@@ -5,10 +5,10 @@ import os
 import time
 
 from hydra_budgeter.core import events
+from hydra_budgeter.core.context import UNDER_HYDRA
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.dialects import Update
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
-from hydra_budgeter.core.meter import UNDER_HYDRA
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from tests.bench.measure import async_medians, ratio

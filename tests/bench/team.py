@@ -8,11 +8,11 @@ from redis.asyncio import Redis
 
 from hydra_budgeter import pricing
 from hydra_budgeter.core import events
+from hydra_budgeter.core.context import UNDER_HYDRA, Context
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.dialects import Update
 from hydra_budgeter.core.effects import CutOff
 from hydra_budgeter.core.identity import HYDRA, SessionKey
-from hydra_budgeter.core.meter import UNDER_HYDRA, Context
 from hydra_budgeter.core.sessions import Sessions
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.store.bookkeeper import Bookkeeper

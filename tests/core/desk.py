@@ -4,12 +4,12 @@ import itertools
 
 from hydra_budgeter import pricing
 from hydra_budgeter.core import events
+from hydra_budgeter.core.context import UNDER_HYDRA, Context
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.dialects import Result, Update
 from hydra_budgeter.core.effects import CutOff, Refuse, Remind, Tell
 from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.meter import UNDER_HYDRA, Context
 from hydra_budgeter.core.rows import ALL_BUDGETS, CaughtUp, Grant, Reset
 from hydra_budgeter.core.sessions import Sessions
 from hydra_budgeter.home import Home

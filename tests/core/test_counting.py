@@ -158,6 +158,9 @@ def history(*rows, lifetime, created=0, updated=10_000):
             history((50, 2), (200, 4), (300, 1), lifetime=3.5),
             [(10_000, 0.5)],
         ),
+        # The guard has a reading that neither hydra's rows nor its meta.json show yet.
+        (Tally(usd(3), at_ms=400), history((50, 10), (300, 2), lifetime=2), []),
+        (Tally(usd(10), at_ms=400), history((50, 10), (300, 2), lifetime=2), []),
         # A row or a meta.json that lags the guard is no restarted counter.
         (Tally(usd(6), at_ms=100), history((101, 2), lifetime=2), []),
         (None, history((500, 4), (3000, 5), lifetime=5), [(3000, 1)]),

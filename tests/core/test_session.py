@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hydra_budgeter.core import events
+from hydra_budgeter.core.context import METER, UNDER_HYDRA, WRAP
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.dialects import Result, Share, Update
 from hydra_budgeter.core.effects import EndRun, Refuse
 from hydra_budgeter.core.identity import SessionKey, Who
-from hydra_budgeter.core.meter import METER, UNDER_HYDRA, WRAP
 from hydra_budgeter.core.prices import Tokens
 from hydra_budgeter.core.rules import max_cost_budget
 from hydra_budgeter.core.session import SILENCE_MS, TRANSITIONS, State, Step
@@ -123,6 +123,17 @@ def test_a_parents_reported_cost_covers_its_subagents_estimated_calls():
     desk.read(1.25)
     desk.end()
     assert desk.spent() == usd(1.25)
+
+
+@pytest.mark.parametrize("front_end", [WRAP, METER])
+def test_a_subagents_charged_estimate_is_on_its_parents_tally(front_end):
+    desk = Desk(STRICT, front_end=front_end)
+    desk.send(model="m")
+    desk.call(1000, subagent="one")
+    desk.end(is_cancelled=True)
+    assert desk.sessions.view(S).counted.prepaid.micro_cents == usd(1)
+    desk.read(1.25)
+    assert desk.spent() == (usd(1.25) if front_end is WRAP else 0)
 
 
 @pytest.mark.parametrize("front_end", [WRAP, METER])

@@ -36,6 +36,7 @@ LOSSES = {
     "folder removed": lambda home: shutil.rmtree(home.own),
     "emptied": lambda home: home.ledger.write_bytes(b""),
     "cut short": lambda home: home.ledger.write_bytes(home.ledger.read_bytes()[:9000]),
+    "a table dropped": lambda home: sql(home, "DROP TABLE daily_sums"),
     "header": overwrite(0, b"not a database, at all"),
     "pages": overwrite(4096, b"\xff" * 60_000),
 }
@@ -155,6 +156,28 @@ def test_a_guard_that_starts_on_a_full_disk_knows_the_total_and_saves_later(home
         was_admitted = desk.admits("another")
     desk.flush()
     assert (was_admitted, spent(home)) == (False, 11)
+
+
+def test_a_killed_guards_last_commits_count_for_one_that_starts_on_a_full_disk(home):
+    script = "from tests.core.desk import Desk; import os\n"
+    script += "desk = Desk(); desk.read(12); desk.flush(); os._exit(0)"
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True)
+    with full_disk():
+        desk = Desk()
+        desk.read(12)
+        was_admitted = desk.admits("another")
+    desk.flush()
+    assert (was_admitted, spent(home)) == (False, 12)
+
+
+def test_recovered_spend_without_a_date_is_named(home):
+    desk = Desk()
+    for number in range(39):
+        desk.read(1, f"s{number}")
+    desk.flush()
+    desk.kill()
+    remove_database(home)
+    assert Desk().spent() == usd(39) and "$9.00 of it has no date" in said(home)
 
 
 def test_four_processes_that_start_together_lose_nothing(home):

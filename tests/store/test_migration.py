@@ -134,6 +134,15 @@ def test_a_guard_of_the_release_that_is_still_running_costs_no_charge(released):
     assert (desk.spent(), json.loads(released.state.read_text())["version"]) == (usd(9.35), 3)
 
 
+def test_that_guards_spend_after_a_named_reset_counts(released):
+    with old_guard(released) as charge:
+        desk = Desk("HARD=50", "2099-01-01T00:00")
+        charge(3)
+        desk.reset("total")
+        charge(4)
+        assert desk.spent() == usd(4)
+
+
 def test_a_reset_by_that_guard_is_one_reset(released):
     with old_guard(released) as charge:
         desk = Desk("HARD=50")

@@ -146,6 +146,25 @@ def test_a_newer_file_is_never_overwritten_and_charges_are_still_recorded(desk, 
     assert "version 4" in desk.outcome.problems[0].text and spent(home) == 3
 
 
+@pytest.mark.parametrize(("cost", "total"), [(4, 5), (3, 4)])
+def test_a_file_that_is_moved_away_and_back_was_no_reset(desk, home, cost, total):
+    desk.read(20)
+    desk.reset()
+    moved = save(desk, s=24)
+    home.state.unlink()
+    save(desk, s=25)
+    assert desk.spent() == usd(1)
+    home.state.write_bytes(edited(moved, s=cost))
+    assert (spent(home), desk.spent()) == (total, usd(total))
+    desk.restart()
+    assert (desk.spent(), json.loads(home.state.read_text())["sessions"]["s"]["cost"]) == (
+        usd(total),
+        total,
+    )
+    home.state.unlink()
+    assert desk.spent() == 0
+
+
 def test_a_symlink_stays_one_across_file_systems_and_resets(desk, home):
     with tempfile.TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None) as far:
         save(desk, s=4)

@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.store.homes import budget
-from tests.support import BUDGETER, status, until
+from tests.store.homes import budget, sql
+from tests.support import AGENT, BUDGETER, budgeter, status, until
 from tests.wrap.puppet import PRICES, puppet
 
 ECHO = ["sed", "-u", "s/^/reached the agent /"]
@@ -155,3 +155,23 @@ def test_two_agents_that_use_one_id_have_an_account_each(editor, home):
         wrap.use(cost={"amount": amount})
         wrap.quit()
     assert [account["spent"] for account in status("each")["accounts"]] == [4, 3]
+
+
+def test_a_load_that_is_sent_before_the_agent_has_named_itself(editor, tmp_path):
+    agent = ["sh", "-c", 'sleep "$0"; exec "$@"']
+    first = editor("wrap", agent=[*agent, "0", *AGENT, "--keep", str(tmp_path)]).begin()
+    first.ask("spend 3")
+    first.quit()
+    second = editor("wrap", agent=[*agent, "1.5", *AGENT, "--keep", str(tmp_path)])
+    second.session = first.session
+    second.send("initialize", {})
+    second.send("session/load", {"sessionId": first.session, "cwd": "/"})
+    assert (second.ask("spend 4"), second.quit(), status()["spent"]) == ("end_turn", 0, 7)
+
+
+def test_a_ledger_that_cannot_be_read_refuses_with_the_reason(editor, home):
+    editor("wrap").begin().quit()
+    sql(home, "ALTER TABLE totals RENAME COLUMN turns TO other")
+    wrap = editor("wrap").begin()
+    assert wrap.ask("spend 1") == "refusal" and "no such column" in wrap.shown()
+    assert "no such column" in budgeter("status", code=1).stderr

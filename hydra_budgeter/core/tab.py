@@ -1,71 +1,48 @@
 """Turns what one session or subagent reports into entries."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
-
 from hydra_budgeter.core import wording
+from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.counting import Prepaid, Reading, Tally, advance
 from hydra_budgeter.core.dialects import ALIASES, Result, Update
 from hydra_budgeter.core.effects import Notice
 from hydra_budgeter.core.estimate import Gauge
 from hydra_budgeter.core.history import History, catch_up
-from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
-from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.core.prices import Price, Tokens
 from hydra_budgeter.core.rows import Counted, Entry, Unpriced
-from hydra_budgeter.core.rules import Rules
-
-PriceFinder = Callable[[Sequence[str], Rules, int], Price | None]
-"""Gives the price of a model by any of its names, at a time."""
 
 
-class FrontEnd(NamedTuple):
-    """What the core has to know of the front end that drives it."""
-
-    name: str
-    sees_results: bool = False
-    """It sees each prompt's result, with its token counts and the models behind an alias."""
-    announces_turns: bool = False
-    """It says when an agent starts and ends a turn by itself."""
-    makes_entries: bool = True
-    """False for `meter`, whose totals are charged by the guard that they are reported to."""
-
-
-UNDER_HYDRA = FrontEnd(HYDRA, announces_turns=True)
-WRAP = FrontEnd("wrap", sees_results=True)
-METER = FrontEnd("meter", sees_results=True, makes_entries=False)
-
-
-class Context(NamedTuple):
-    """What all the sessions of one guard share."""
-
-    ledger: Ledger
-    front_end: FrontEnd
-    find_price: PriceFinder
-
-
-class Meter:
+class Tab:
     """One running total and one context: a session's own, or those of one of its subagents."""
 
-    def __init__(self, context: Context, session: SessionKey, subagent: str = "") -> None:
+    def __init__(
+        self, context: Context, session: SessionKey, subagent: str = "", parent: "Tab | None" = None
+    ) -> None:
         self._ledger, self._front_end, self._find_price = context
         self._session, self._subagent = session, subagent
+        self._prepays_on = parent or self
+        """A subagent's estimates are paid off by its parent's cost, which covers its calls."""
         self.key = session._replace(id=subagent or session.id)
         self.who = Who()
         self.selected_model = ""
         """As the client chose it, which may be an alias such as `auto`."""
         self.gauge = Gauge("")
-        self.tally: Tally | None = None
-        """None for a session that has never been counted."""
+        self._tally: Tally | None = None
         self.turn = ""
         self.estimate_micro_cents = 0
         """The estimate of calls that neither a reading nor an entry covers yet."""
         self.charged_micro_cents = 0
-        """What this meter has charged in the budgets' currency."""
+        """What this tab has charged in the budgets' currency."""
         self._awaits_first_reading = False
         self._at_most_micro_cents: int | None = None
         self._told_unpriced: set[str] = set()
-        self._take_stored_tally()
+
+    @property
+    def tally(self) -> Tally | None:
+        """None for a session that has never been counted."""
+        if self._tally is None:
+            self._take_stored_tally()
+        return self._tally
 
     @property
     def counted(self) -> Tally:
@@ -112,7 +89,7 @@ class Meter:
         tally, spend = advance(before, reading, now_ms)
         if tally is before:
             return []
-        self.tally = tally
+        self._tally = tally
         if spend:
             entry = self._entry("reading", now_ms, tally.currency)
             self._charge_reported(entry._replace(micro_cents=spend))
@@ -128,7 +105,7 @@ class Meter:
         tally, charges = catch_up(self.tally, history, facts.caught_up.horizon_ms)
         if tally == self.counted:
             return
-        self.tally = tally._replace(at_ms=tally.at_ms or now_ms)
+        self._tally = tally._replace(at_ms=tally.at_ms or now_ms)
         for charge in charges:
             entry = self._entry("reading", min(charge.at_ms, now_ms), charge.currency)._replace(
                 era=facts.era_of_recorded(charge.at_ms, now_ms),
@@ -146,7 +123,7 @@ class Meter:
         confirmed = min(entry.micro_cents, prepaid.micro_cents) if is_same_currency else 0
         if confirmed:
             unconfirmed = prepaid._replace(micro_cents=prepaid.micro_cents - confirmed)
-            self.tally = self.counted._replace(prepaid=unconfirmed)
+            self._tally = self.counted._replace(prepaid=unconfirmed)
             confirmation = self._entry("reading", prepaid.at_ms)
             self._post(confirmation._replace(era=prepaid.era, estimated_micro_cents=-confirmed))
         if entry.micro_cents > confirmed:
@@ -216,8 +193,9 @@ class Meter:
             cache_read_tokens=tokens.cache_read,
         )
         self._post(entry)
-        prepaid = Prepaid(self.counted.prepaid.micro_cents + micro_cents, now_ms, entry.era)
-        self._set_tally(self.counted._replace(at_ms=now_ms, prepaid=prepaid))
+        tally = self._prepays_on.counted
+        prepaid = Prepaid(tally.prepaid.micro_cents + micro_cents, now_ms, entry.era)
+        self._prepays_on._set_tally(tally._replace(at_ms=now_ms, prepaid=prepaid))
 
     def _names(self, model: str) -> tuple[str, ...]:
         """A price under the selected name must not stand in for another model that was used."""
@@ -254,10 +232,10 @@ class Meter:
 
     def _take_stored_tally(self) -> None:
         if stored := self._ledger.facts.counted.get(self.key):
-            self.tally = stored.tally
+            self._tally = stored.tally
 
     def _set_tally(self, tally: Tally) -> None:
-        self.tally = tally
+        self._tally = tally
         self._ledger.post(Counted(self.key, self.who, tally))
 
     def _entry(self, basis: str, at_ms: int, currency: str = "") -> Entry:

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import TypeVar
 
 from hydra_budgeter.home import now_ms
@@ -17,16 +18,19 @@ FLUSH_DELAY_SECONDS = 0.05
 """Rows are gathered for this long, so that a busy guard writes them in batches."""
 FRESH_SECONDS = 1.5
 """How long an event waits for the store. Then it is handled on what is known."""
+START_SECONDS = 90.0
+"""Long enough for another process's migration. Without a ledger, prompts are refused."""
 GATE_LOCK_SECONDS = 1.0
+_CLOSE_SECONDS = 0.5
 _GATE_LOCK_POLL_SECONDS = 0.002
 
 
-class Keeper:
+class StoreThread:
     """Runs the store in a thread of its own, so that nothing else keeps a charge off the disk."""
 
-    def __init__(self, books: Bookkeeper, answered: Callable[[Outcome], None]) -> None:
+    def __init__(self, bookkeeper: Bookkeeper, answered: Callable[[Outcome], None]) -> None:
         """`answered` is called after each exchange with the store."""
-        self._books, self._answered = books, answered
+        self._bookkeeper, self._answered = bookkeeper, answered
         self._disk = ThreadPoolExecutor(1)
         self._tasks = Tasks()
         self._syncing, self._deciding = asyncio.Lock(), asyncio.Lock()
@@ -34,7 +38,7 @@ class Keeper:
         self._neighbours_know_at = 0.0
 
     async def start(self) -> None:
-        await self.sync()
+        await self._wait_for_sync(START_SECONDS)
         # A guard that has been alone takes no gate lock, and writes its last holds a moment late.
         self._neighbours_know_at = asyncio.get_running_loop().time() + 2 * FLUSH_DELAY_SECONDS
 
@@ -43,28 +47,41 @@ class Keeper:
 
     async def fresh(self) -> None:
         """Take in a reset, an edit or another process's spend, even if the watcher is late."""
-        if self._books.is_behind():
-            await self._briefly(only_if_behind=True)
+        if self._bookkeeper.is_behind():
+            await self._wait_for_sync(FRESH_SECONDS, only_if_behind=True)
+
+    async def fully_fresh(self) -> None:
+        """For catching up, which no prompt waits long for, and which must not guess."""
+        await self.fresh()
+        while self._bookkeeper.ledger.needs_answer(now_ms()):
+            await asyncio.sleep(FLUSH_DELAY_SECONDS)
+            await self.fresh()
 
     async def sync(self) -> None:
         """Write what is unwritten, and take in what others have written."""
-        await asyncio.wait([self._tasks.spawn(self._sync(only_if_behind=False))])
+        await self._wait_for_sync(None)
+
+    async def try_to_save(self) -> None:
+        await self._wait_for_sync(FRESH_SECONDS)
 
     def save_soon(self) -> None:
         if self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(FLUSH_DELAY_SECONDS, self._flush)
 
-    def stop(self) -> None:
+    async def stop(self) -> None:
         if self._timer:
             self._timer.cancel()
         self._tasks.cancel()
+        # The last to close the database leaves all of it in one file.
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self.on_disk(self._bookkeeper.store.close), _CLOSE_SECONDS)
 
     @asynccontextmanager
     async def alone_at_the_gate(self) -> AsyncIterator[None]:
         """Decide on all that the home's other guards hold, and publish before they next decide."""
         from filelock import FileLock
 
-        lock = FileLock(self._books.home.gate_lock, mode=0o600)
+        lock = FileLock(self._bookkeeper.home.gate_lock, mode=0o600)
         is_mine = False
         # A guard that is stuck with the lock delays a prompt, and never hangs it.
         with suppress(TimeoutError, OSError):
@@ -79,7 +96,7 @@ class Keeper:
         try:
             await self.fresh()
             yield
-            await self._briefly(only_if_behind=False)
+            await self.try_to_save()
         finally:
             lock.release()
             if is_mine:
@@ -88,24 +105,27 @@ class Keeper:
     def _flush(self) -> None:
         self._tasks.spawn(self._sync(only_if_behind=False))
 
-    async def _briefly(self, only_if_behind: bool) -> None:
-        await asyncio.wait([self._tasks.spawn(self._sync(only_if_behind))], timeout=FRESH_SECONDS)
+    async def _wait_for_sync(self, seconds: float | None, only_if_behind: bool = False) -> None:
+        """It goes on if the wait ends first, as the store's answer must not be dropped."""
+        await asyncio.wait([self._tasks.spawn(self._sync(only_if_behind))], timeout=seconds)
 
     async def _sync(self, only_if_behind: bool) -> None:
-        books = self._books
+        bookkeeper = self._bookkeeper
         async with self._syncing:
-            if only_if_behind and not books.is_behind():
+            if only_if_behind and not bookkeeper.is_behind():
                 return
-            if self._timer:
+            # Reading needs no lock, so a prompt isn't kept waiting for one that is stuck.
+            only_reads = only_if_behind and bookkeeper.outcome.is_locked_out
+            if self._timer and not only_reads:
                 self._timer.cancel()
                 self._timer = None
             for _ in range(MAX_ROUNDS):
-                request = books.ledger.request(now_ms())
-                loop = asyncio.get_running_loop()
-                news, outcome = await loop.run_in_executor(
-                    self._disk, books.store.exchange, request
+                request = bookkeeper.ledger.request(now_ms())
+                news, outcome = await self.on_disk(
+                    partial(bookkeeper.store.exchange, request, only_reads)
                 )
-                books.take(request, news, outcome)
+                bookkeeper.take(request, news, outcome)
                 self._answered(outcome)
-                if not books.ledger.needs_answer(now_ms()):
+                if news is None or not bookkeeper.ledger.needs_answer(now_ms()):
                     break
+                only_reads = outcome.is_locked_out

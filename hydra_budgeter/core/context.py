@@ -1,0 +1,37 @@
+"""What a guard's sessions have in common."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from hydra_budgeter.core.identity import HYDRA
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.prices import Price
+from hydra_budgeter.core.rules import Rules
+
+PriceFinder = Callable[[Sequence[str], Rules, int], Price | None]
+"""Gives the price of a model by any of its names, at a time."""
+
+
+class FrontEnd(NamedTuple):
+    """What the core has to know of the front end that drives it."""
+
+    name: str
+    sees_results: bool = False
+    """It sees each prompt's result, with its token counts and the models behind an alias."""
+    announces_turns: bool = False
+    """It says when an agent starts and ends a turn by itself."""
+    makes_entries: bool = True
+    """False for `meter`, whose totals are charged by the guard that they are reported to."""
+
+
+UNDER_HYDRA = FrontEnd(HYDRA, announces_turns=True)
+WRAP = FrontEnd("wrap", sees_results=True)
+METER = FrontEnd("meter", sees_results=True, makes_entries=False)
+
+
+class Context(NamedTuple):
+    """What all the sessions of one guard share."""
+
+    ledger: Ledger
+    front_end: FrontEnd
+    find_price: PriceFinder
