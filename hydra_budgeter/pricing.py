@@ -53,7 +53,8 @@ def _bundled(name: str, quarter: int) -> Price | None:
         prices = model.get_prices(local(quarter * QUARTER_MS, UTC))
         kinds = [getattr(prices, kind) for kind in _KINDS]
         if kinds[0] is None and kinds[1] is None:
-            continue  # priced by the request or not at all, which must not read as free
+            # It is priced by the request or not at all, which must not read as free.
+            continue
         edges = sorted({0, *(tier.start for kind in kinds for tier in getattr(kind, "tiers", ()))})
         steps = []
         for edge in edges:
@@ -74,13 +75,15 @@ def _per_token(
 
 def _spellings(name: str) -> list[tuple[str | None, str]]:
     """A named provider's own price first, then the model's maker's."""
-    name = re.sub(r"\s*[\[(].*", "", name)  # gpt-5[low], claude-opus-4-6[1m]
+    # Agents add options to a name, as in gpt-5[low] and claude-opus-4-6[1m].
+    name = re.sub(r"\s*[\[(].*", "", name)
     parts = name.split("/")
     spellings: list[tuple[str | None, str]] = []
     if len(parts) > 1:
         spellings.append((parts[0], "/".join(parts[1:])))
     if parts[0] in _LOCAL or name.endswith(":free"):
-        return spellings  # the maker's price is not what this costs
+        # The maker's price is not what this costs.
+        return spellings
     if re.search(r"\banthropic\.", parts[-1]):
         spellings.append(("aws", parts[-1]))
     # From the end, but past a suffix such as gpt-5/high.

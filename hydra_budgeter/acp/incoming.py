@@ -21,7 +21,8 @@ def usage_from(session: SessionKey, update: object, subagent: str = "") -> Usage
     has_cost = not is_metered and any(type(amount) in (int, float) for amount in amounts)
     claudes_model = text_at(meta, "_claude/model")
     model = claudes_model or text_at(meta, METER_KEY, "model")
-    is_placeholder = model.startswith("<")  # Claude names <synthetic> where it made no call.
+    # Claude names the model <synthetic> where it made no call.
+    is_placeholder = model.startswith("<")
     seen = Update(
         context_tokens=count_at(update, "used"),
         has_cost=has_cost,

@@ -48,10 +48,10 @@ def targets(on_alert: tuple[str, ...], notify: tuple[str, ...]) -> list[Target]:
 
 def body_of(event: Incident, rules: Rules, account: Account | None = None) -> dict[str, object]:
     limit = None
-    if account:
-        limit = (
-            account.budget.soft_micro_cents if event.kind == "soft" else account.hard_micro_cents
-        )
+    if account and event.kind == "soft":
+        limit = account.budget.soft_micro_cents
+    elif account:
+        limit = account.hard_micro_cents
     return {
         "event": event.kind,
         "at": iso(event.at_ms),
@@ -73,7 +73,8 @@ def deliver(target: Target, body: dict[str, object], seconds: float = LIMIT_SECO
         child = subprocess.Popen(
             target.command,
             stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,  # under `wrap`, the proxy's stdout is the protocol
+            # Under `wrap`, this process's stdout is the protocol, so it is never handed on.
+            stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
             env={name: value for name, value in os.environ.items() if name not in _SECRETS},
             start_new_session=True,
@@ -87,12 +88,10 @@ def deliver(target: Target, body: dict[str, object], seconds: float = LIMIT_SECO
             os.killpg(child.pid, signal.SIGKILL)
         child.wait()
         return f"{target.label} was ended after {seconds:g} s."
-    last = clipped(said.decode(errors="replace").strip().rpartition("\n")[2], 200)
-    return (
-        f"{target.label} failed with code {child.returncode}. {last}".strip()
-        if child.returncode
-        else ""
-    )
+    if child.returncode == 0:
+        return ""
+    last_line = clipped(said.decode(errors="replace").strip().rpartition("\n")[2], 200)
+    return f"{target.label} failed with code {child.returncode}. {last_line}".strip()
 
 
 def send_now(home: Home, event: Incident, rules: Rules) -> dict[str, str]:

@@ -72,5 +72,6 @@ class Metrics(Collector):
                 if micro_cents is not None:
                     gauge.add_metric([name, ledger.rules.currency], units(micro_cents))
             for counter in self._counters.values():
-                counter.labels(name)  # a series that starts at zero shows its first rise
+                # Prometheus sees the first rise only of a series that started at zero.
+                counter.labels(name)
         return gauges

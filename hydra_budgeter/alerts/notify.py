@@ -13,7 +13,8 @@ _TYPES = {
 }
 
 if __name__ == "__main__":
-    logging.disable()  # its messages can quote the URL
+    # Apprise's messages can quote the URL, which holds a secret.
+    logging.disable()
     alert, sender = json.load(sys.stdin), apprise.Apprise()
     if not sender.add(alert["url"]):
         sys.exit("apprise doesn't understand this URL.")

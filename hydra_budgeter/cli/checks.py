@@ -84,11 +84,10 @@ def _test_alert(home: Home, rules: Rules) -> Iterator[Finding]:
     if not results:
         yield Finding(FAIL, "There is nowhere to send an alert.", "set ON_ALERT or NOTIFY.")
     for label, failure in results.items():
-        yield (
-            Finding(FAIL, failure, "check it in budgeter.conf.")
-            if failure
-            else Finding(OK, f"{label} took a test alert.")
-        )
+        if failure:
+            yield Finding(FAIL, failure, "check it in budgeter.conf.")
+        else:
+            yield Finding(OK, f"{label} took a test alert.")
 
 
 def _other_home(home: Home) -> Iterator[Finding]:

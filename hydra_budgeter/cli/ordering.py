@@ -27,7 +27,7 @@ def carry_out(home: Home, rules: Rules, order: Order, session_id: str = "") -> N
             _remark(text)
         try:
             # With hydra's lock, no guard can count the same records at the same time.
-            is_caught_up = order.kind == "reset" and hydra_lock.claim() and _catch_up(bookkeeper)
+            is_caught_up = not order.is_grant and hydra_lock.claim() and _catch_up(bookkeeper)
             if order == Order():
                 done = _reset_all(bookkeeper, is_caught_up)
             else:

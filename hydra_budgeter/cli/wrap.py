@@ -30,7 +30,8 @@ def command(
         ceiling = None if max_cost is None else values.amount(max_cost, unchecked.currency(home))
     except ValueError as error:
         raise UserError(f"--max-cost: {error}.") from None
-    child = Child(agent)  # first, so that it starts while the guard is imported
+    # The agent is started first, so that it loads while the guard is imported.
+    child = Child(agent)
     from hydra_budgeter.wrap.guarded import Guarded
     from hydra_budgeter.wrap.proxy import Proxy
 

@@ -45,9 +45,9 @@ def reset_budget(
 
 def _post_reset(ledger: Ledger, key: AccountKey, is_caught_up: bool) -> None:
     at_ms = now_ms()
-    ledger.post(
-        Reset(ledger.new_id(), at_ms, ledger.facts.era + 1, key, 0 if is_caught_up else at_ms)
-    )
+    # Spend from before the reset may still be found in hydra's records, unless they were just read.
+    voids_until_ms = 0 if is_caught_up else at_ms
+    ledger.post(Reset(ledger.new_id(), at_ms, ledger.facts.era + 1, key, voids_until_ms))
 
 
 def grant_of(amount: str, currency: str) -> int:

@@ -21,8 +21,12 @@ class Order(NamedTuple):
     amount: str | None = None
 
     @property
+    def is_grant(self) -> bool:
+        return self.amount is not None
+
+    @property
     def kind(self) -> str:
-        return "reset" if self.amount is None else "grant"
+        return "grant" if self.is_grant else "reset"
 
 
 class Done(NamedTuple):

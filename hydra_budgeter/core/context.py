@@ -20,12 +20,14 @@ class FrontEnd(NamedTuple):
     """It sees each prompt's result, with its token counts and the models behind an alias."""
     announces_turns: bool = False
     """It says when an agent starts and ends a turn by itself."""
+    must_record: bool = False
+    """Nothing else has a record of its sessions, so spend that it can't write down is lost."""
     makes_entries: bool = True
     """False for `meter`, whose totals are charged by the guard that they are reported to."""
 
 
 UNDER_HYDRA = FrontEnd(HYDRA, announces_turns=True)
-WRAP = FrontEnd("wrap", sees_results=True)
+WRAP = FrontEnd("wrap", sees_results=True, must_record=True)
 METER = FrontEnd("meter", sees_results=True, makes_entries=False)
 
 

@@ -13,7 +13,8 @@ _WITHOUT_CENTS = {"JPY", "KRW"}
 def reported(value: object) -> int:
     """Micro-cents in an amount that a program reported; 0 unless it is a positive number."""
     if isinstance(value, (float, int)) and value is not True and 0 < value <= MAX_UNITS:
-        whole = int(value)  # scaled apart, so that a large float's last digits don't blur
+        # The whole part is scaled apart, so that a large float's last digits don't blur.
+        whole = int(value)
         return whole * MICRO_CENTS + round((value - whole) * MICRO_CENTS)
     return 0
 

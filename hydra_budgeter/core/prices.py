@@ -8,7 +8,8 @@ if TYPE_CHECKING:
     Rate: TypeAlias = int | Fraction
     """Micro-cents for one token. A fraction stays exact until a whole cost is rounded."""
 else:
-    Rate = object  # the library is quicker to import without `fractions`
+    # The library is quicker to import without `fractions`.
+    Rate = object
 
 PER_MILLION = 1_000_000
 

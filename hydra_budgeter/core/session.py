@@ -126,6 +126,17 @@ class Session:
         return gate.reserve(self._ledger.rules, self._ledger.facts.habit(self.who.agent))
 
     @property
+    def competes_at_gate(self) -> bool:
+        """Whether its prompt takes a hold or a turn that another process's could take too."""
+        holds = self.reserve_micro_cents != 0
+        for budget in (account.budget for account in self.accounts):
+            is_common = not (budget.is_shared or budget.scope.is_per_session)
+            is_held = holds and budget.hard_micro_cents is not None
+            if is_common and (is_held or budget.turns is not None):
+                return True
+        return False
+
+    @property
     def _tabs(self) -> list[Tab]:
         return [self.tab, *self.subagents.values()]
 

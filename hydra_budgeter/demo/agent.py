@@ -43,6 +43,8 @@ def write(**message: object) -> None:
 
 
 class Conversation:
+    """One session of the scripted agent, and its running total."""
+
     def __init__(self, name: str, options: argparse.Namespace) -> None:
         self.name, self.currency = name, options.currency
         self.saved = Path(options.keep, name) if options.keep else None
@@ -184,4 +186,5 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
-    os._exit(0)  # a turn's thread may be holding stdout
+    # A normal exit would wait for a turn's thread, which may be holding stdout.
+    os._exit(0)

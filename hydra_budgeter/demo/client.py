@@ -10,6 +10,8 @@ from hydra_budgeter.demo.peer import Json, Peer
 
 
 class Client:
+    """One connection, which keeps every update that it is sent."""
+
     def __init__(self, socket: ClientConnection) -> None:
         self.socket = socket
         self.peer = Peer(socket.send, self._handle)

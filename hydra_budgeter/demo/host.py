@@ -29,6 +29,8 @@ _TRANSFORMER_METHODS = ("transformer/", "message/", "commands/")
 
 
 class Host:
+    """The stand-in daemon: its sessions, its transformers and the socket that they share."""
+
     def __init__(self, home: Path, environment: dict[str, str], is_old: bool = False) -> None:
         self.home, self.token = home, secrets.token_hex(16)
         self.transformers: dict[str, Peer] = {}

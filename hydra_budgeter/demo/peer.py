@@ -14,12 +14,16 @@ UNKNOWN_METHOD, UNKNOWN_SESSION, INTERNAL = -32601, -32001, -32603
 
 
 class RpcError(Exception):
+    """An error answer, received or to be sent."""
+
     def __init__(self, code: int, message: str) -> None:
         super().__init__(message)
         self.code = code
 
 
 class Peer:
+    """The other end of one JSON-RPC connection."""
+
     def __init__(self, send: Callable[[str], Awaitable[object]], handle: Handler) -> None:
         self._send, self._handle = send, handle
         self._calls = 0

@@ -10,6 +10,8 @@ from hydra_budgeter.demo.peer import Json
 
 
 class Record:
+    """The files that hydra keeps of one session."""
+
     def __init__(self, folder: Path | None, meta: Json) -> None:
         """Without a folder nothing is written, as by the oldest daemons."""
         self._folder, self.meta = folder, meta

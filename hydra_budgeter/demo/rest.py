@@ -17,6 +17,8 @@ def serve_rest(route: Route) -> ThreadingHTTPServer:
     loop = asyncio.get_running_loop()
 
     class Handler(BaseHTTPRequestHandler):
+        """Answers one REST request."""
+
         def answer(self) -> None:
             body = json.loads(self.rfile.read(int(self.headers.get("Content-Length", 0))) or "{}")
             parts = self.path.partition("?")[0].split("/")[2:]
@@ -38,10 +40,13 @@ def serve_rest(route: Route) -> ThreadingHTTPServer:
             pass
 
     class Server(ThreadingHTTPServer):
+        """The REST side of the stand-in daemon."""
+
         request_queue_size = 128
 
         def handle_error(self, request: object, client_address: object) -> None:
-            pass  # a caller that hung up
+            # The caller hung up.
+            pass
 
     server = Server(("127.0.0.1", 0), Handler)
     threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()

@@ -9,6 +9,8 @@ from hydra_budgeter.demo.record import Record
 
 
 class Session:
+    """One session of the stand-in: its agent, its clients and its chain of transformers."""
+
     def __init__(self, record: Record, prefix: str) -> None:
         self.record, self.id, self._prefix = record, record.meta["sessionId"], prefix
         self.chain: dict[str, Peer] = {}
@@ -152,7 +154,8 @@ class Session:
                     "sessionId": self.id,
                     "envelope": envelope,
                 }
-                with suppress(RpcError):  # an error or a closed socket lets it through
+                # An error or a closed socket lets the message through.
+                with suppress(RpcError):
                     answer = await peer.call(f"{self._prefix}transformer/message", params)
                     if answer["action"] == "stop":
                         return dict(answer["payload"])

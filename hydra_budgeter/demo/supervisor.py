@@ -12,6 +12,8 @@ _RESTART_SECONDS = 1.0
 
 
 class Supervised:
+    """A transformer's process, started again whenever it ends."""
+
     def __init__(self, name: str, entry: Json, home: Path, environment: dict[str, str]) -> None:
         self.name, self.token = name, secrets.token_hex(16)
         self._command = [*(entry.get("command") or [name]), *entry.get("args", [])]

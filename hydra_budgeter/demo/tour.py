@@ -28,6 +28,8 @@ async def _until(condition: Callable[[], object]) -> None:
 
 
 class Stage:
+    """The demo's one session, with what it does printed as a user would see it."""
+
     def __init__(self, client: Client, session: str, environment: dict[str, str]) -> None:
         self._client, self._session, self._environment = client, session, environment
 
@@ -45,7 +47,8 @@ class Stage:
 
     async def run(self, *arguments: str, expected: str = "") -> None:
         async with asyncio.timeout(PATIENCE_SECONDS):
-            while True:  # a charge reaches the disk a moment after its turn
+            # A charge reaches the disk a moment after its turn.
+            while True:
                 process = await asyncio.create_subprocess_exec(
                     *BUDGETER, *arguments, stdout=PIPE, stderr=STDOUT, env=self._environment
                 )

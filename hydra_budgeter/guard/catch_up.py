@@ -31,6 +31,16 @@ class CatchUp:
         self, home: Home, ledger: Ledger, sessions: Sessions, refresh: Callable[[], Awaitable[None]]
     ) -> None:
         self._home, self._ledger, self._sessions, self._refresh = home, ledger, sessions, refresh
+        self.is_complete = False
+        """All the records have been read, and every session has been followed since."""
+
+    def keep_up_with_resets(self) -> bool:
+        """Note that a reset needs no record split by time. True if that has made a new row."""
+        facts = self._ledger.facts
+        is_news = self.is_complete and facts.caught_up.era < facts.era
+        if is_news:
+            self._ledger.post(facts.caught_up._replace(era=facts.era))
+        return is_news
 
     async def all_sessions(self) -> bool:
         """False if hydra's folder can't be read."""
@@ -52,6 +62,7 @@ class CatchUp:
             await self._charge(records[start : start + _BATCH], edge_ms)
         if (after := CaughtUp(edge_ms, era, has_baselines=True)) != self._ledger.facts.caught_up:
             self._ledger.post(after)
+        self.is_complete = True
         return True
 
     async def one_session(self, session_id: str, live: Record | None) -> tuple[Record, Who] | None:

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
 from typing import Protocol
 
 from hydra_budgeter import logs, pricing
@@ -12,22 +13,21 @@ from hydra_budgeter.alerts.alerter import Alerter
 from hydra_budgeter.commands.choosing import Spender, find_book
 from hydra_budgeter.commands.orders import Clerk, Order
 from hydra_budgeter.core import events
-from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.context import UNDER_HYDRA, Context, FrontEnd
-from hydra_budgeter.core.effects import CutOff, Effect, EndRun, Notice, Refuse, Remind, Tell, Warn
-from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.effects import Effect, Notice, Refuse, Remind, Tell
+from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.rows import Incident, Row
-from hydra_budgeter.core.rules import Rules, max_cost_budget
-from hydra_budgeter.core.session import Effects, Session
+from hydra_budgeter.core.rows import Row
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.session import Effects
 from hydra_budgeter.core.sessions import Sessions, View
-from hydra_budgeter.core.text import inert
 from hydra_budgeter.guard.backlog import Backlog
 from hydra_budgeter.guard.catch_up import CatchUp
 from hydra_budgeter.guard.health import Health
 from hydra_budgeter.guard.price_list import PriceList
 from hydra_budgeter.guard.problems import without_cancel
-from hydra_budgeter.guard.reload import LiveSettings
+from hydra_budgeter.guard.recorder import Recorder
+from hydra_budgeter.guard.reload import LiveSettings, rules_for
 from hydra_budgeter.guard.store_thread import FRESH_SECONDS, StoreThread
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.meta import Record
@@ -63,9 +63,8 @@ class Guard:
         self._max_cost_micro_cents, self._can_cancel = max_cost_micro_cents, True
         self._settings, self._reloading = LiveSettings(home), asyncio.Lock()
         is_hydras = front_end is UNDER_HYDRA
-        self._bookkeeper = Bookkeeper(
-            home, self._rules(), front_end.name if is_hydras else runs.PROXY
-        )
+        role = HYDRA if is_hydras else runs.PROXY
+        self._bookkeeper = Bookkeeper(home, self._rules(), role)
         self._ledger = ledger = self._bookkeeper.ledger
         self._store = StoreThread(self._bookkeeper, self._answered)
         self._sessions = Sessions(Context(ledger, front_end, pricing.find_price))
@@ -74,10 +73,12 @@ class Guard:
         self._prices = PriceList(ledger)
         self._team = Membership(ledger, self._store.fresh, self._heard_from_team)
         self._alerter = Alerter(home, ledger, self._team, serves_metrics=is_hydras)
+        self._recorder = Recorder(ledger, self._alerter)
         self._health = Health(home, ledger, is_listed=front_end.makes_entries)
         self._tasks = Tasks()
         self._watcher: Watcher | None = None
-        self._is_catching_up, self._is_caught_up = True, False
+        self._are_warnings_held = True
+        """Until all of hydra's records have been read, so that they are for the final total."""
         self._last_refusal: Refuse | None = None
 
     @property
@@ -98,9 +99,7 @@ class Guard:
         logs.set_debug(self.settings.debug)
         if refusing := self._settings.refusing:
             log.error("%s", refusing.text)
-        await asyncio.gather(
-            self._team.prepare(self.settings), self._alerter.prepare(self.settings)
-        )
+        await self._import_for(self.settings)
         await self._store.on_disk(self._health.give_sign_of_life)
         await self._store.start()
         self._configure()
@@ -124,7 +123,7 @@ class Guard:
     async def set_connected(self, is_connected: bool) -> None:
         self._health.is_connected = is_connected
         if not is_connected:
-            self._is_catching_up, self._is_caught_up = True, False
+            self._are_warnings_held, self._catch_up.is_complete = True, False
         await self._store.sync()
 
     async def set_can_cancel(self, can_cancel: bool) -> None:
@@ -172,19 +171,19 @@ class Guard:
             await self._take_old_meter_total(event.session)
 
     async def _take_old_meter_total(self, session: SessionKey) -> None:
-        if self.view(session).tally is None:
-            currency = self._ledger.rules.currency
-            if counted := await asyncio.to_thread(
-                old_files.meter_total, self.home, session, currency
-            ):
-                self._ledger.post(counted)
+        if self.view(session).tally is not None:
+            return
+        read = partial(old_files.meter_total, self.home, session, self._ledger.rules.currency)
+        if counted := await asyncio.to_thread(read):
+            self._ledger.post(counted)
 
     async def _gate(self, prompt: events.PromptArrived) -> list[Effect]:
         started, session = time.perf_counter(), self._sessions.open(prompt.session)
         if self._obstacle():
             await self._store.try_to_save()
         async with AsyncExitStack() as stack:
-            if self._bookkeeper.outcome.has_neighbours and self._is_raced_for(session):
+            outcome = self._bookkeeper.outcome
+            if outcome.has_neighbours and not outcome.failure and session.competes_at_gate:
                 await stack.enter_async_context(self._store.alone_at_the_gate())
             clearance = events.Clearance(self._obstacle())
             if self._team.link and not clearance.obstacle:
@@ -197,31 +196,11 @@ class Guard:
         untold = self._health.problems.take_untold() if prompt.has_audience else []
         return [*(Tell(prompt.session, problem.text) for problem in untold), *effects]
 
-    def _is_raced_for(self, session: Session) -> bool:
-        """Whether admitting a prompt takes something that another process's could take too."""
-        local = [each.budget for each in session.accounts if not each.budget.is_shared]
-        holds = session.reserve_micro_cents != 0
-        is_contested = any(
-            budget.turns is not None or (holds and budget.hard_micro_cents is not None)
-            for budget in local
-            if not budget.scope.is_per_session
-        )
-        return is_contested and not self._bookkeeper.outcome.failure
-
     def _obstacle(self) -> Message | None:
-        """A run that could record nothing would forget its spend, so it may not start spending."""
+        """Why no prompt can be admitted, whatever has been spent."""
         if not self._front_end.makes_entries:
             return None
-        failure = self._health.save_failure
-        if not self._ledger.books:
-            return Message(
-                "The budgeter refuses prompts, as it can't read its ledger.",
-                failure.text if failure else "",
-            )
-        if failure and not self._health.has_saved and self._front_end is not UNDER_HYDRA:
-            fact = f"The budgeter refuses prompts, as it can't record their cost. {failure.fact}"
-            return Message(fact, failure.advice)
-        return self._settings.refusing
+        return self._health.obstacle(self._front_end.must_record) or self._settings.refusing
 
     def _decide(self, event: events.Event, clearance: events.Clearance) -> list[Effect]:
         effects = self._recorded(self._sessions.handle(event, now_ms(), clearance))
@@ -231,52 +210,31 @@ class Guard:
         return effects
 
     def _recorded(self, effects: Effects) -> list[Effect]:
-        """Put effects on record, and keep back those that are the guard's own to carry out."""
+        """Put effects on record, and keep back the reminders, which are the guard's own."""
+        for_host = []
         for effect in effects:
-            match effect:
-                case Remind(after_ms, event):
-                    self._tasks.spawn(self._remind(after_ms, event))
-                case Refuse(session, message, account):
-                    self._note("refusal", message, session, account)
-                case Warn(session, level, message, account):
-                    self._note(level, message, session, account)
-                case CutOff(session, message, account):
-                    self._note("cutoff", message, session, account)
-                case Notice(session, message):
-                    self._note("notice", message, session)
-                case EndRun(message):
-                    log.info("%s", message.text)
-        return [effect for effect in effects if not isinstance(effect, Remind)]
+            if isinstance(effect, Remind):
+                self._tasks.spawn(self._remind(*effect))
+            else:
+                self._recorder.record(effect)
+                self._store.save_soon()
+                for_host.append(effect)
+        return for_host
 
-    def _note(
-        self, kind: str, message: Message, session: SessionKey, account: Account | None = None
-    ) -> None:
-        budget = account.budget.name if account else ""
-        self._announce(self._ledger.note(kind, message, now_ms(), session, budget), account)
-        self._store.save_soon()
-
-    def _announce(self, incident: Incident, account: Account | None = None) -> None:
-        where = f" in {inert(incident.session)}" if incident.session else ""
-        log.info("%s%s: %s", incident.kind, where, incident.text)
-        self._alerter.note(incident, account)
+    def _to_host(self, effects: list[Effect]) -> None:
+        for effect in effects:
+            self._host.carry_out(effect)
 
     async def _remind(self, after_ms: int, event: events.Event) -> None:
         await asyncio.sleep(after_ms / 1000)
-        await self._handle_own(event)
+        self._to_host(await self.handle(event))
 
-    async def _handle_own(self, event: events.Event) -> None:
-        for effect in await self.handle(event):
-            self._host.carry_out(effect)
-
-    def _check_limits(self, is_from_team: bool = False) -> None:
-        for effect in self._recorded(
-            self._sessions.handle(events.LedgerChanged(is_from_team), now_ms())
-        ):
-            self._host.carry_out(effect)
+    def _check_limits(self, changed: events.LedgerChanged) -> None:
+        self._to_host(self._recorded(self._sessions.handle(changed, now_ms())))
 
     def notice(self, session: SessionKey, message: Message) -> None:
         """Put on record something that only the front end can know."""
-        self._note("notice", message, session)
+        self._recorded([Notice(session, message)])
 
     # hydra's records
 
@@ -284,12 +242,11 @@ class Guard:
     async def catching_up(self) -> AsyncIterator[None]:
         """Read all the records. Their warnings wait until the body has read live sessions' too."""
         try:
-            is_read = await self._catch_up.all_sessions()
+            await self._catch_up.all_sessions()
             yield
-            self._is_caught_up = is_read
         finally:
-            self._is_catching_up = False
-        await self._handle_own(events.RecordsDone())
+            self._are_warnings_held = False
+        self._to_host(await self.handle(events.RecordsDone()))
 
     async def read_records(self, session: SessionKey, live: Record | None = None) -> Record | None:
         """Find out whose a session is, and count what it spent unseen. None if nobody knows it."""
@@ -297,9 +254,9 @@ class Guard:
         if found and session in self._sessions.live:
             record, who = found
             described = events.Described(session, who, "", record.context_tokens, record.updated_ms)
-            await self._handle_own(described)
-        if not self._is_catching_up:
-            await self._handle_own(events.RecordsDone())
+            self._to_host(await self.handle(described))
+        if not self._are_warnings_held:
+            self._to_host(await self.handle(events.RecordsDone()))
         return found[0] if found else None
 
     # Slash commands
@@ -314,27 +271,23 @@ class Guard:
             await self.sync()
             spender = Spender(session, self.view(session).who)
             book = find_book(self._ledger, order.budget) if order.budget else None
-            is_own = order.kind == "grant" or (book and book.budget.scope.is_per_session)
+            means_this_session = order.is_grant or (book and book.budget.scope.is_per_session)
             team = self._team.link.team if self._team.link else None
-            find_spender = (lambda: spender) if is_own else None
-            clerk = Clerk(self._ledger, team, self._store.sync, find_spender, self._is_caught_up)
+            find_spender = (lambda: spender) if means_this_session else None
+            clerk = Clerk(
+                self._ledger, team, self._store.sync, find_spender, self._catch_up.is_complete
+            )
             text, budget = await clerk.carry_out(order)
-        self._announce(self._ledger.note(order.kind, Message(text), now_ms(), session, budget))
+        self._recorder.note(order.kind, Message(text), session, budget)
         await self._store.sync()
         return text
 
     # Keeping in step
 
     def _rules(self) -> Rules:
-        rules = self.settings.rules
-        if not self._front_end.makes_entries:
-            return rules._replace(budgets=(), strict=False, estimate=True)
-        if self._front_end.sees_results and self.settings.estimate is None:
-            rules = rules._replace(estimate=True)
-        if self._max_cost_micro_cents is not None:
-            run_budget = max_cost_budget(self._max_cost_micro_cents)
-            rules = rules._replace(budgets=(run_budget, *rules.budgets))
-        return rules if self._can_cancel else rules._replace(strict=False, can_cancel=False)
+        return rules_for(
+            self._front_end, self.settings, self._max_cost_micro_cents, self._can_cancel
+        )
 
     async def _fresh(self) -> None:
         if self._settings.has_changed() or self._reloading.locked():
@@ -363,7 +316,7 @@ class Guard:
                 return
             signature, settings = await asyncio.to_thread(self._settings.read)
             if isinstance(settings, Settings):
-                await asyncio.gather(self._team.prepare(settings), self._alerter.prepare(settings))
+                await self._import_for(settings)
             self._settings.accept((signature, settings))
             if refusing := self._settings.refusing:
                 log.error("%s", refusing.text)
@@ -376,6 +329,9 @@ class Guard:
                 self._host.settings_changed()
             self._update_health()
 
+    async def _import_for(self, settings: Settings) -> None:
+        await asyncio.gather(self._team.prepare(settings), self._alerter.prepare(settings))
+
     def _configure(self) -> None:
         self._team.configure(self.settings)
         self._alerter.configure(self.settings)
@@ -385,24 +341,20 @@ class Guard:
 
     def _answered(self, outcome: Outcome) -> None:
         for incident in outcome.incidents:
-            self._announce(incident)
+            self._recorder.announce(incident)
         self._health.note(outcome)
-        facts = self._ledger.facts
-        if self._is_caught_up and facts.caught_up.era < facts.era:
-            # It has followed every session up to this reset, so no record need be split by time.
-            self._ledger.post(facts.caught_up._replace(era=facts.era))
+        if self._catch_up.keep_up_with_resets():
             self._store.save_soon()
         for event in self._backlog.release():
-            for effect in self._decide(event, events.Clearance(self._obstacle())):
-                self._host.carry_out(effect)
+            self._to_host(self._decide(event, events.Clearance(self._obstacle())))
         if not self._ledger.needs_answer(now_ms()):
-            self._check_limits()
+            self._check_limits(events.LedgerChanged())
         self._update_health()
 
     def _heard_from_team(self) -> None:
         link = self._team.link
         if link and link.is_in_touch:
-            self._check_limits(is_from_team=True)
+            self._check_limits(events.LedgerChanged(is_from_team=True))
             self._alerter.note_shared(link.team.accounts())
         if self._ledger.unwritten:
             self._store.save_soon()

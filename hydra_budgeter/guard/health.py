@@ -23,7 +23,7 @@ class Health:
         self._run_file = RunFile(home, ledger.writer) if is_listed else None
         self.problems = Problems()
         self.is_connected = False
-        self.has_saved = False
+        self._has_saved = False
         self.save_failure: Message | None = None
         self._outcome = Outcome()
         self._report = Report()
@@ -33,8 +33,8 @@ class Health:
         """Take in how an exchange with the store went."""
         # One lost race for the lock is no news.
         is_first_lost_race = outcome.is_locked_out and not self._outcome.failure
-        self.save_failure = None if is_first_lost_race and self.has_saved else outcome.failure
-        self.has_saved |= outcome.failure is None
+        self.save_failure = None if is_first_lost_race and self._has_saved else outcome.failure
+        self._has_saved |= outcome.failure is None
         self._outcome = outcome
         for incident in outcome.incidents:
             if incident.kind != "reset":
@@ -61,6 +61,19 @@ class Health:
             is_saving=self.save_failure is None,
         )
         return self._report != before
+
+    def obstacle(self, must_record: bool) -> Message | None:
+        """Why the state of the store allows no prompt, if it doesn't."""
+        failure = self.save_failure or Message("It has not answered.")
+        if not self._ledger.books:
+            lack = "read its ledger"
+        elif must_record and not self._has_saved:
+            lack = "record their cost"
+        else:
+            return None
+        return Message(
+            f"The budgeter refuses prompts, as it can't {lack}. {failure.fact}", failure.advice
+        )
 
     def give_sign_of_life(self) -> None:
         """Blocks."""

@@ -26,6 +26,8 @@ class PriceList:
 
     async def prepare(self, event: events.SessionEvent, session: View) -> None:
         rules = self._ledger.rules
+        if isinstance(event, events.PromptArrived) and rules.estimate:
+            self.start_loading()
         models = [model for model in self._priced_by(event, session) if model not in ALIASES]
         if rules.is_metered(session.who.agent) and not all(map(rules.own_price, models)):
             self.start_loading()

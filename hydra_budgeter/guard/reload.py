@@ -3,8 +3,10 @@
 import time
 from contextlib import suppress
 
+from hydra_budgeter.core.context import FrontEnd
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.rules import Rules, max_cost_budget
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings.load import Settings, load
 from hydra_budgeter.settings.unchecked import rules_without_limits
@@ -12,6 +14,22 @@ from hydra_budgeter.store import files
 
 _SAVE_SECONDS = 0.05
 """How long an editor may leave the file empty or absent while it saves."""
+
+
+def rules_for(
+    front_end: FrontEnd, settings: Settings, max_cost_micro_cents: int | None, can_cancel: bool
+) -> Rules:
+    """The settings' rules, as one front end applies them."""
+    rules = settings.rules
+    if not front_end.makes_entries:
+        return rules._replace(budgets=(), strict=False, estimate=True)
+    if front_end.sees_results and settings.estimate is None:
+        rules = rules._replace(estimate=True)
+    if max_cost_micro_cents is not None:
+        rules = rules._replace(budgets=(max_cost_budget(max_cost_micro_cents), *rules.budgets))
+    if not can_cancel:
+        rules = rules._replace(strict=False, can_cancel=False)
+    return rules
 
 
 class LiveSettings:

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 
     Amount: TypeAlias = int | float | Decimal | str
 else:
-    Amount = object  # the library is quicker to import without `decimal`
+    # The library is quicker to import without `decimal`.
+    Amount = object
 
 T = TypeVar("T")
 
@@ -27,7 +28,8 @@ class BudgetExceededError(Exception):
     def __str__(self) -> str:
         limit = reported(self.budget)
         spent = spell(reported(self.spent), "USD", beside=limit)
-        if spent == spell_limit(limit, "USD"):  # which would hide by how much
+        # Two figures that round alike would hide by how much the limit was passed.
+        if spent == spell_limit(limit, "USD"):
             spent = spell_limit(reported(self.spent), "USD")
         return f"Budget exceeded: spent {spent} of {spell_limit(limit, 'USD')}."
 

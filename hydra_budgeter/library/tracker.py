@@ -21,11 +21,15 @@ from hydra_budgeter.library.amounts import (
 
 
 class AgentCost(NamedTuple):
+    """What one agent of a pool has spent."""
+
     total_usd: float
     turn_count: int
 
 
 class CostSnapshot(NamedTuple):
+    """The totals of a tracker or a pool at one moment."""
+
     total_usd: float
     tokens_in: int
     """Cached tokens included."""
@@ -37,6 +41,8 @@ class CostSnapshot(NamedTuple):
 
 
 class CostProjection(NamedTuple):
+    """What the spend would come to at its average so far."""
+
     projected_usd: float
     average_per_turn: float
 
@@ -76,7 +82,8 @@ def _reading(update: object) -> Reading | None:
     if update.get("sessionUpdate", "usage_update") != "usage_update":
         return None
     amount = member(update, "cost", "amount")
-    if not isinstance(amount, (int, float)) and isinstance(amount, SupportsFloat):  # a Decimal
+    # This takes a Decimal without importing its module.
+    if not isinstance(amount, (int, float)) and isinstance(amount, SupportsFloat):
         update = update | {"cost": update["cost"] | {"amount": float(amount)}}
     return reading_in(update)
 
@@ -169,7 +176,8 @@ class CostTracker:
         return child
 
     def _join(self, pool: "CostPool") -> None:
-        self._pool, self._lock = pool, pool._lock  # one lock, so the sum is never half updated
+        # Trackers share their pool's lock, so that its sum is never half updated.
+        self._pool, self._lock = pool, pool._lock
 
     def _totals(self) -> _Totals:
         with self._lock:

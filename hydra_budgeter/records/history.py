@@ -108,7 +108,8 @@ def _files(path: str) -> Iterator[str | None]:
     names = sorted(os.listdir(path))
     for name in names:
         if found := re.fullmatch(r"history\.jsonl\.(\d+)(\.gz)?", name):
-            rotated[int(found[1])] = name  # a .gz sorts after its plain twin, and wins
+            # A .gz file sorts after its plain twin, and so takes its place.
+            rotated[int(found[1])] = name
     for number, name in sorted(rotated.items()):
         if number > 1 and number - 1 not in rotated:
             yield None

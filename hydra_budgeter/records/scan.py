@@ -22,7 +22,8 @@ def candidate_lines(file: RawIOBase | BufferedIOBase) -> Iterator[bytes]:
         if is_skipping and end:
             start, is_skipping = buffer.find(b"\n") + 1, False
         found, stop = [], end
-        while (hit := buffer.rfind(_NEEDLE, start, stop)) >= 0:  # twice as fast as `find`
+        # Searching backwards is twice as fast as `find`.
+        while (hit := buffer.rfind(_NEEDLE, start, stop)) >= 0:
             stop, last = (
                 max(start, buffer.rfind(b"\n", start, hit) + 1),
                 buffer.find(b"\n", hit) + 1,

@@ -74,7 +74,8 @@ def _span(flag: str, text: str, zone: tzinfo, now_ms: int) -> tuple[int, int]:
         else:
             moment = datetime.fromisoformat(word.upper())
             at_ms = milliseconds(moment if moment.tzinfo else moment.replace(tzinfo=zone))
-            local(at_ms, zone)  # raises for a moment that the report could not print
+            # This raises for a moment that the report could not print.
+            local(at_ms, zone)
             return at_ms, at_ms + 1
         return midnight(day, zone), midnight(day + timedelta(1), zone)
     except (ValueError, OverflowError):

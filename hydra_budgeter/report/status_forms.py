@@ -46,14 +46,19 @@ def as_line(status: Status) -> str:
         figure = f"{account.turns}/{account.budget.turns} turns"
     elif limit is not None:
         figure += f"/{spell_limit(limit, status.rules.currency)}"
-    words = (
-        "" if status.is_connected else "unguarded",
-        "unsaved" if status.is_connected and status.guard_fault else "",
-        account.budget.name if len(accounts) > 1 else "",
-        figure,
-        "bad settings" if status.settings_error else _state(account).replace("ok", ""),
-    )
-    return " ".join(filter(None, words))
+    words = []
+    if not status.is_connected:
+        words.append("unguarded")
+    elif status.guard_fault:
+        words.append("unsaved")
+    if len(accounts) > 1:
+        words.append(account.budget.name)
+    words.append(figure)
+    if status.settings_error:
+        words.append("bad settings")
+    elif _state(account) != "ok":
+        words.append(_state(account))
+    return " ".join(words)
 
 
 def as_text(status: Status) -> str:

@@ -10,6 +10,7 @@ from rich.text import Text
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.text import inert
+from hydra_budgeter.report.query import Window
 from hydra_budgeter.report.totals import Figures, Group, Report
 
 _GAP = 2
@@ -59,14 +60,17 @@ def footnotes(report: Report) -> list[str]:
 def _window(report: Report) -> list[str]:
     if (window := report.query.window) is None:
         return []
-    start, end = (
-        local(at_ms, window.zone).strftime("%Y-%m-%d %H:%M")
-        for at_ms in (window.start_ms, max(0, (window.end_ms or 1) - 1))
-    )
-    span = (
-        f"{start if window.start_ms else 'the start'} to {'now' if window.end_ms is None else end}"
-    )
-    return [f"From {span} ({window.zone})."]
+    start, end = "the start", "now"
+    if window.start_ms:
+        start = _minute(window.start_ms, window)
+    if window.end_ms is not None:
+        # The end is exclusive, so the last minute inside the window is shown.
+        end = _minute(max(0, window.end_ms - 1), window)
+    return [f"From {start} to {end} ({window.zone})."]
+
+
+def _minute(at_ms: int, window: Window) -> str:
+    return local(at_ms, window.zone).strftime("%Y-%m-%d %H:%M")
 
 
 def _rows(report: Report) -> list[tuple[str, Figures, bool]]:

@@ -205,7 +205,8 @@ def _with_default_limits(keys: TopKeys) -> TopKeys:
 def _login_name() -> str:
     try:
         return getpass.getuser()
-    except (KeyError, OSError):  # as in a container with a bare uid
+    except (KeyError, OSError):
+        # The user has no name, as in a container with a bare uid.
         return f"uid-{os.getuid()}"
 
 

@@ -168,7 +168,8 @@ def team_url(text: str) -> str:
             "and ? as %2F, %23 and %3F"
         )
     _require("redis", "team")
-    if parts.query:  # the client checks its options as it makes a connection, before opening it
+    # The client checks its options as it makes a connection, before opening it.
+    if parts.query:
         from redis.asyncio import ConnectionPool
 
         try:
@@ -213,7 +214,8 @@ def _require(package: str, extra: str) -> None:
     from importlib import invalidate_caches
     from importlib.util import find_spec
 
-    invalidate_caches()  # it may have been installed since the guard started
+    # The package may have been installed since the guard started.
+    invalidate_caches()
     if find_spec(package) is None:
         raise ValueError(
             f'this needs the extra "{extra}". Install it with '
@@ -229,7 +231,8 @@ def _machine_zone() -> tzinfo:
     try:
         with warnings.catch_warnings(action="ignore"):
             return tzlocal.get_localzone()
-    except (LookupError, ValueError, OSError):  # TZ holds a rule, not a name
+    except (LookupError, ValueError, OSError):
+        # TZ holds a rule, not a name.
         return datetime.now().astimezone().tzinfo or UTC
 
 

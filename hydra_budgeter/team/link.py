@@ -107,10 +107,9 @@ class TeamLink:
 
     async def _pause(self) -> None:
         is_busy = bool(self._failures or self._ledger.running)
+        longest_seconds = RUNNING_SECONDS if is_busy else IDLE_SECONDS
         with suppress(TimeoutError):
-            await asyncio.wait_for(
-                self._is_due.wait(), RUNNING_SECONDS if is_busy else IDLE_SECONDS
-            )
+            await asyncio.wait_for(self._is_due.wait(), longest_seconds)
             await asyncio.sleep(RUNNING_SECONDS if self._failures else _GATHER_SECONDS)
 
     async def leave(self) -> None:

@@ -55,12 +55,20 @@ class Lease(NamedTuple):
     estimated_micro_cents: int = 0
 
 
+NO_LIMIT = -1
+"""How the server's script is told that an account has no such limit."""
+
+
+def server_limit(limit: int | None) -> int:
+    return NO_LIMIT if limit is None else limit
+
+
 class Ask(NamedTuple):
-    """What a new turn needs of an account. A limit of -1 is none."""
+    """What a new turn needs of an account."""
 
     hold_micro_cents: int = 0
-    hard_micro_cents: int = -1
-    turn_limit: int = -1
+    hard_micro_cents: int = NO_LIMIT
+    turn_limit: int = NO_LIMIT
     counts_holds: bool = False
 
 
@@ -207,11 +215,12 @@ class Server:
             # Only its first words: the rest can quote the command, and so the password.
             raise ServerError(f"it says: {clipped(re.split('[,:]', str(error))[0], 80)}") from None
         except (RedisError, OSError) as error:
-            reason = (
-                "its certificate is not trusted" if "CERTIFICATE" in str(error) else "no connection"
-            )
-            raise ServerError(reason) from None
-        except Exception as error:  # the offline rule must decide, whatever the client's trouble
+            # The client wraps a TLS failure in its own error, and keeps only the text.
+            if "CERTIFICATE" in str(error):
+                raise ServerError("its certificate is not trusted") from None
+            raise ServerError("no connection") from None
+        except Exception as error:
+            # The offline rule must decide, whatever the client's trouble.
             raise ServerError(f"its client failed with {type(error).__name__}") from None
 
 

@@ -12,7 +12,7 @@ from hydra_budgeter.core.rows import TeamTotal
 from hydra_budgeter.core.rules import Budget, Rules
 from hydra_budgeter.core.text import clipped
 from hydra_budgeter.home import now_ms
-from hydra_budgeter.team.server import Ask, Lease, Offer, Reply, Server, ServerError
+from hydra_budgeter.team.server import Ask, Lease, Offer, Reply, Server, ServerError, server_limit
 
 GATE_SECONDS = 0.22
 """So that, with the decision that follows, a prompt waits under 250 ms."""
@@ -51,10 +51,10 @@ class Team:
         for account in shared:
             budget = account.budget
             ask = Ask(
-                reserve_in(budget, reserve) if needs_hold else 0,
-                -1 if budget.hard_micro_cents is None else budget.hard_micro_cents,
-                -1 if budget.turns is None else budget.turns,
-                strict and needs_hold,
+                hold_micro_cents=reserve_in(budget, reserve) if needs_hold else 0,
+                hard_micro_cents=server_limit(budget.hard_micro_cents),
+                turn_limit=server_limit(budget.turns),
+                counts_holds=strict and needs_hold,
             )
             offers.append(self._offer(account)._replace(ask=ask))
             self._on_server[account.key].add(name)

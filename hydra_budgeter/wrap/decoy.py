@@ -54,4 +54,5 @@ def exit_as(code: int) -> NoReturn:
         with suppress(OSError):
             signal.signal(-code, signal.SIG_DFL)
         os.kill(os.getpid(), -code)
-    os._exit(code if code >= 0 else 128 - code)  # a thread may still be blocked on stdin
+    # A normal exit would wait for the thread that may still be blocked on stdin.
+    os._exit(code if code >= 0 else 128 - code)

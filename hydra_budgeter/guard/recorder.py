@@ -1,0 +1,50 @@
+"""Puts what a guard does on record: in the ledger, in the log and in alerts."""
+
+import logging
+
+from hydra_budgeter.alerts.alerter import Alerter
+from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.effects import CutOff, Effect, EndRun, Notice, Refuse, Warn
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.rows import Incident
+from hydra_budgeter.core.text import inert
+from hydra_budgeter.home import now_ms
+
+log = logging.getLogger(__name__)
+
+
+class Recorder:
+    """Makes incidents of effects and commands."""
+
+    def __init__(self, ledger: Ledger, alerter: Alerter) -> None:
+        self._ledger, self._alerter = ledger, alerter
+
+    def record(self, effect: Effect) -> None:
+        match effect:
+            case Refuse(session, message, account):
+                self._note_about("refusal", message, session, account)
+            case Warn(session, level, message, account):
+                self._note_about(level, message, session, account)
+            case CutOff(session, message, account):
+                self._note_about("cutoff", message, session, account)
+            case Notice(session, message):
+                self.note("notice", message, session)
+            case EndRun(message):
+                log.info("%s", message.text)
+
+    def note(self, kind: str, message: Message, session: SessionKey, budget: str = "") -> None:
+        self.announce(self._ledger.note(kind, message, now_ms(), session, budget))
+
+    def announce(self, incident: Incident, account: Account | None = None) -> None:
+        """For an incident that is in the ledger already."""
+        where = f" in {inert(incident.session)}" if incident.session else ""
+        log.info("%s%s: %s", incident.kind, where, incident.text)
+        self._alerter.note(incident, account)
+
+    def _note_about(
+        self, kind: str, message: Message, session: SessionKey, account: Account | None
+    ) -> None:
+        budget = account.budget.name if account else ""
+        self.announce(self._ledger.note(kind, message, now_ms(), session, budget), account)
