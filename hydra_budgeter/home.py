@@ -32,6 +32,7 @@ class Home:
         self.own = path / "budgeter"
         self.ledger = self.own / "ledger.db"
         self.ledger_log = self.own / "ledger.db-wal"
+        self.ledger_index = self.own / "ledger.db-shm"
         self.setup_lock = self.own / "lock"
         self.gate_lock = self.own / "gate.lock"
         self.runs = self.own / "run"

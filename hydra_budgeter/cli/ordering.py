@@ -68,6 +68,8 @@ def _reset_all(bookkeeper: Bookkeeper, is_caught_up: bool) -> Done:
     bookkeeper.sync()
     if bookkeeper.outcome.failure and bookkeeper.home.state.exists():
         raise UserError(f"Nothing was changed. {bookkeeper.outcome.failure.text}")
+    if bookkeeper.outcome.failure and bookkeeper.outcome.has_neighbours:
+        text += " Whatever running guards could not save is cleared too."
     return Done(text)
 
 

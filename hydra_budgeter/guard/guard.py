@@ -74,7 +74,7 @@ class Guard:
         self._team = Membership(ledger, self._store.fresh, self._heard_from_team)
         self._alerter = Alerter(home, ledger, self._team, serves_metrics=is_hydras)
         self._recorder = Recorder(ledger, self._alerter)
-        self._health = Health(home, ledger, is_listed=front_end.makes_entries)
+        self._health = Health(home, ledger, front_end)
         self._tasks = Tasks()
         self._watcher: Watcher | None = None
         self._are_warnings_held = True
@@ -194,13 +194,15 @@ class Guard:
         if self._alerter.metrics:
             self._alerter.metrics.gate_seconds.observe(time.perf_counter() - started)
         untold = self._health.problems.take_untold() if prompt.has_audience else []
-        return [*(Tell(prompt.session, problem.text) for problem in untold), *effects]
+        # An obstacle is a problem too, and the refusal has just named it.
+        told = [Tell(prompt.session, each.text) for each in untold if each != clearance.obstacle]
+        return [*told, *effects]
 
     def _obstacle(self) -> Message | None:
         """Why no prompt can be admitted, whatever has been spent."""
         if not self._front_end.makes_entries:
             return None
-        return self._health.obstacle(self._front_end.must_record) or self._settings.refusing
+        return self._health.obstacle() or self._settings.refusing
 
     def _decide(self, event: events.Event, clearance: events.Clearance) -> list[Effect]:
         effects = self._recorded(self._sessions.handle(event, now_ms(), clearance))

@@ -2,6 +2,7 @@
 
 import logging
 
+from hydra_budgeter.core.context import FrontEnd
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.money import spell
@@ -17,10 +18,10 @@ log = logging.getLogger(__name__)
 class Health:
     """Gathers a guard's problems, and keeps its run file up with them."""
 
-    def __init__(self, home: Home, ledger: Ledger, is_listed: bool) -> None:
-        """A guard that is not listed has no run file, and `status` doesn't know of it."""
-        self._ledger = ledger
-        self._run_file = RunFile(home, ledger.writer) if is_listed else None
+    def __init__(self, home: Home, ledger: Ledger, front_end: FrontEnd) -> None:
+        """A guard that makes no entries has no run file, and `status` doesn't know of it."""
+        self._ledger, self._front_end = ledger, front_end
+        self._run_file = RunFile(home, ledger.writer) if front_end.makes_entries else None
         self.problems = Problems()
         self.is_connected = False
         self._has_saved = False
@@ -40,7 +41,8 @@ class Health:
             if incident.kind != "reset":
                 self.problems.tell(Message(incident.fact, incident.advice))
         era = self._ledger.facts.last_reset(ALL_BUDGETS).era
-        if self._cleared_era not in (None, era) and not outcome.incidents:
+        is_newly_reset = self._cleared_era is not None and era > self._cleared_era
+        if is_newly_reset and not outcome.incidents:
             log.info("reset: spend starts again at zero.")
         self._cleared_era = era
 
@@ -49,7 +51,8 @@ class Health:
         found = [*problems, *self._outcome.problems]
         if self.save_failure:
             fact, advice = self.save_failure
-            found.append(Message(fact, f"Limits still hold here, from memory. {advice}"))
+            carries_on = Message(fact, f"{advice} Until then, limits hold here from memory.")
+            found.append(self.obstacle() or carries_on)
         self.problems.update(found)
         rules, before = self._ledger.rules, self._report
         self._report = Report(
@@ -62,12 +65,12 @@ class Health:
         )
         return self._report != before
 
-    def obstacle(self, must_record: bool) -> Message | None:
+    def obstacle(self) -> Message | None:
         """Why the state of the store allows no prompt, if it doesn't."""
         failure = self.save_failure or Message("It has not answered.")
         if not self._ledger.books:
             lack = "read its ledger"
-        elif must_record and not self._has_saved:
+        elif self._front_end.must_record and not self._has_saved:
             lack = "record their cost"
         else:
             return None

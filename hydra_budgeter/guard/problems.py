@@ -37,7 +37,8 @@ class Problems:
         self.current = tuple(found)
 
     def tell(self, message: Message) -> None:
-        self._untold = [*self._untold[-_MAX_UNTOLD:], message]
+        if message not in self._untold:
+            self._untold = [*self._untold[-_MAX_UNTOLD:], message]
 
     def take_untold(self) -> list[Message]:
         untold, self._untold = self._untold, []

@@ -117,7 +117,7 @@ def _fault_of(run: Run) -> Message | None:
     if run.is_silent:
         return Message(f"The guard has given no sign of life for {run.silent_seconds} s.", restart)
     if not run.report.is_saving:
-        return Message("The guard can't save, so these figures lack its latest spend.")
+        return Message("The guard can't save, so its latest spend is in no figure yet.")
     return None
 
 
@@ -125,9 +125,11 @@ def _faults_of_wraps(runs: list[Run]) -> list[Message]:
     wraps = [run for run in runs if not run.is_hydras]
     silent = sum(run.is_silent for run in wraps)
     failing = sum(run.report is not None and not run.report.is_saving for run in wraps)
+    unheard = sum(run.report is None for run in wraps)
     found = {
         f"{silent} wrapped agent(s) have a guard that gives no sign of life.": silent,
-        f"{failing} wrapped agent(s) have spend that can't be saved, and is not shown.": failing,
+        f"{failing} wrapped agent(s) can't save, so their latest spend is not shown.": failing,
+        f"{unheard} wrapped agent(s) are only starting, or can't write to this home.": unheard,
     }
     return [Message(fact) for fact, count in found.items() if count]
 

@@ -129,4 +129,5 @@ def _end_of(path: str, width: int) -> str:
     """A path that is too long keeps its end, which tells it from others."""
     if cell_len(path) <= width:
         return path
-    return "…" + set_cell_size(path[::-1], width - 1)[::-1]
+    # Half of a wide character comes back as a space.
+    return "…" + set_cell_size(path[::-1], width - 1)[::-1].lstrip(" ")

@@ -107,9 +107,16 @@ class Database:
         return cls(connection)
 
     def copy_to(self, path: Path) -> "Database":
-        copy = _connect(path.as_uri(), LOCK_SECONDS)
-        self._connection.backup(copy)
-        return Database(copy)
+        """The copy is checked, since this one's file may have been written over."""
+        copy = Database(_connect(path.as_uri(), LOCK_SECONDS))
+        try:
+            self._connection.backup(copy._connection)
+            if copy.query("PRAGMA integrity_check(1)") != [("ok",)]:
+                raise DamagedError("its copy is not sound")
+        except BaseException:
+            copy.close()
+            raise
+        return copy
 
     def close(self) -> None:
         with suppress(sqlite3.Error):

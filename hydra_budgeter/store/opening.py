@@ -22,23 +22,40 @@ SETUP_SECONDS = 60.0
 """How long a process waits for another's migration."""
 _COMPANIONS = ("-wal", "-shm")
 _ANY_SIGNATURE = (0, 0, 0)
+_HOW_TO_RECOVER = (
+    "The next guard to start recovers it. To have that now, run "
+    "`hydra-acp transformers restart hydra-acp-budgeter`, or start a wrapped agent."
+)
+
+
+class Inodes(NamedTuple):
+    """Which files the database is. SQLite's two companions stay for as long as it is open."""
+
+    main: int | None = None
+    log: int | None = None
+    shared_memory: int | None = None
 
 
 class Opened(NamedTuple):
     """A database to work with."""
 
     database: Database
-    inode: int | None
-    """Of ledger.db, where this is that file, opened to be written."""
+    inodes: Inodes | None
+    """Set where this is ledger.db itself, opened to be written."""
     incidents: tuple[Incident, ...] = ()
     """What was done to get it."""
     problem: Message | None = None
 
 
-def inode_of(home: Home) -> int | None:
-    with suppress(OSError):
-        return os.stat(home.ledger).st_ino
-    return None
+def inodes_of(home: Home) -> Inodes:
+    return Inodes(_inode(home.ledger), _inode(home.ledger_log), _inode(home.ledger_index))
+
+
+def _inode(path: Path) -> int | None:
+    try:
+        return os.stat(path).st_ino
+    except OSError:
+        return None
 
 
 def is_busy(error: Exception) -> bool:
@@ -60,19 +77,25 @@ UNUSABLE = (OSError, sqlite3.Error, NewerError, DamagedError)
 
 
 def open_to_write(home: Home, damaged_inode: int | None, orphan: Database | None) -> Opened:
-    """Raises one of `UNUSABLE`. `orphan` is a database that is open, and has lost its file."""
-    inode = inode_of(home)
+    """Raises one of `UNUSABLE`. `orphan` is a database that is open, and has lost a file."""
+    inode = _inode(home.ledger)
     if inode not in (None, damaged_inode):
         with suppress(DamagedError):
-            return Opened(Database.open(home.ledger), inode)
+            return _open_file(home)
     incidents = _make(home, inode, orphan)
-    inode = inode_of(home)
-    return Opened(Database.open(home.ledger), inode, tuple(incidents))
+    return _open_file(home)._replace(incidents=tuple(incidents))
+
+
+def _open_file(home: Home) -> Opened:
+    # The main file is looked at first, so that a replacement meanwhile is noticed later.
+    main = _inode(home.ledger)
+    database = Database.open(home.ledger)
+    return Opened(database, inodes_of(home)._replace(main=main))
 
 
 def open_to_read(home: Home, damaged_inode: int | None) -> Opened:
     """Changes nothing. At worst the database is in memory, and made from the state file."""
-    inode, problem = inode_of(home), None
+    inode, problem = _inode(home.ledger), None
     # On a full or read-only disk only a frozen database opens, and that can't see its log file.
     ways = [False] if _has_log(home) else [False, True]
     for is_frozen in ways if inode not in (None, damaged_inode) else ():
@@ -80,12 +103,15 @@ def open_to_read(home: Home, damaged_inode: int | None) -> Opened:
             return Opened(Database.open(home.ledger, is_frozen), None)
         except NewerError as error:
             problem = cannot_save(home.ledger, error)
-        except UNUSABLE:
+        except DamagedError:
             continue
+        except UNUSABLE as error:
+            fact = f"Can't read {home.ledger}: {error}."
+            problem = Message(fact, "Until it can be read, the state file's figures are shown.")
     fate = "missing" if inode is None else "damaged"
     database, incidents = _build(home, None, fate)
     if incidents and not problem:
-        problem = Message(f"{home.ledger} is {fate}.", "The next guard to run recovers it.")
+        problem = Message(f"{home.ledger} is {fate}.", _HOW_TO_RECOVER)
     return Opened(database, None, problem=problem)
 
 
@@ -100,7 +126,7 @@ def _make(home: Home, bad_inode: int | None, orphan: Database | None) -> list[In
 
     files.make_folder(home.own)
     with FileLock(home.setup_lock, SETUP_SECONDS, mode=0o600):
-        if inode_of(home) not in (None, bad_inode):
+        if _inode(home.ledger) not in (None, bad_inode):
             return []
         target = home.ledger.resolve()
         draft = target.with_name(f".{target.name}.draft")
@@ -127,9 +153,12 @@ def _write_draft(home: Home, draft: Path, fate: str, orphan: Database | None) ->
     if orphan:
         try:
             database = orphan.copy_to(draft)
-        except sqlite3.Error:
+        except (sqlite3.Error, DamagedError):
             return _write_draft(home, draft, fate, None)
-        fact = f"{home.ledger} was removed, which is no reset. A running guard has put it back."
+        fact = (
+            f"{home.ledger} or its -wal or -shm file was removed, which is no reset. "
+            "A running guard has put it back."
+        )
         incidents = [outside.incident("recovery", fact)]
         database.set_head(database.append(database.head(), incidents)[0])
     else:
@@ -157,20 +186,38 @@ def _build(home: Home, path: Path | None, fate: str) -> tuple[Database, list[Inc
             head, rows = _recovered(home, database, found.signature, found.content)
         else:
             head, rows = _migrated(home, database, found)
-        had_ledger = isinstance(found.content, Document) or fate != "missing"
-        fact = (
-            f"{home.ledger} was {fate}. That is no reset: the total was recovered from the state "
-            "file and hydra's records. Grants and the resets of single budgets are lost."
-        )
-        undated = [row for row in rows if isinstance(row, Entry) and not row.at_ms]
-        if undated:
-            fact += f" {outside.sum_of([*undated])} of it has no date, and counts in no period."
-        incidents = [outside.incident("recovery", fact)] if had_ledger else []
-        head = database.append(head, [*rows, *incidents])[0]
+        incidents = _account_of(home, fate, found, rows)
+        # A database in memory is only a reader's, and has recovered nothing for anyone else.
+        head = database.append(head, [*rows, *incidents] if path else rows)[0]
         if found.signature == head.shown_signature is not None:
             head = head._replace(is_file_due=True)
         database.set_head(head)
     return database, incidents
+
+
+def _account_of(home: Home, fate: str, found: Found, rows: list[Row]) -> list[Incident]:
+    """Says where the total now comes from. A home that never had a ledger is told nothing."""
+    is_document = isinstance(found.content, Document)
+    has_old_state = isinstance(found.content, OldState) or home.old_last_good.exists()
+    is_first_ledger = not is_document and (has_old_state or found.content is None)
+    if fate == "missing" and is_first_ledger:
+        return []
+    if is_document or has_old_state:
+        result = (
+            "That is no reset: the total was recovered from the state file and hydra's records. "
+            "Grants and the resets of single budgets are lost."
+        )
+    elif found.content is None:
+        result = "There is no state file, as after a reset, so the total starts at zero."
+    else:
+        result = (
+            "The state file can't be read either, so the total is counted again from hydra's "
+            "records. Spend under `wrap`, grants and resets are lost."
+        )
+    undated = [row for row in rows if isinstance(row, Entry) and not row.at_ms]
+    if undated:
+        result += f" {outside.sum_of([*undated])} of it has no date, and counts in no period."
+    return [outside.incident("recovery", f"{home.ledger} was {fate}. {result}")]
 
 
 def _recovered(

@@ -27,6 +27,8 @@ class Change(NamedTuple):
     rows: list[Row]
     problem: Message | None = None
     """What is amiss for as long as no guard or command has written them."""
+    is_migration: bool = False
+    """Its incidents are an earlier release's, which has told of them itself."""
 
 
 def incident(kind: str, fact: str) -> Incident:
@@ -57,7 +59,8 @@ def migrate(home: Home, database: Database, head: Head, state: OldState, may_wri
     rows: list[Row] = [_older_copy(home)] if migration.is_older_copy else migration.rows()
     if may_write:
         migration.remember()
-    return Change(head._replace(aside_label=OLD_LABELS[state.version]), rows)
+    head = head._replace(aside_label=OLD_LABELS[state.version])
+    return Change(head, rows, is_migration=not migration.is_older_copy)
 
 
 def _removal(home: Home, head: Head) -> Change:
@@ -87,11 +90,14 @@ def _document(home: Home, database: Database, head: Head, document: Document) ->
         document = document._replace(position=head.position, era=head.cleared_era)
     elif document.installation != head.installation or document.position > head.position:
         rows = missing_rows(home, database, head, document)
-        fact = f"{home.state} was ahead of the ledger, which has taken {sum_of(rows)} from it."
+        fact = (
+            f"The ledger was behind {home.state}, as an older copy of it would be. "
+            f"To catch up, it has added {sum_of(rows)}."
+        )
         return Change(head, [*rows, incident("recovery", fact)])
     rows = []
     if document.era < head.cleared_era:
-        head, rows, _ = _before_the_reset(home, database, head, document)
+        head, rows, *_ = _before_the_reset(home, database, head, document)
         if document.era < head.cleared_era:
             return Change(head, rows)
     if document.position < head.first_position:

@@ -22,7 +22,8 @@ T = TypeVar("T")
 _OLD_GUARD = Message(
     "A guard of an earlier release is running. Its spend is counted, but it sees neither newer "
     "guards' spend nor new grants.",
-    "Restart it: `hydra-acp transformers restart hydra-acp-budgeter`, or the editor that runs it.",
+    "Restart each editor that runs `budgeter wrap`, and hydra's guard with "
+    "`hydra-acp transformers restart hydra-acp-budgeter`.",
 )
 
 
@@ -30,7 +31,7 @@ class Stamp(NamedTuple):
     """The store as an answer saw it."""
 
     revision: int = -1
-    inode: int | None = None
+    inodes: opening.Inodes | None = None
     state: files.Signature = None
     holders: tuple[str, ...] = ()
     """The other processes whose turns and estimates it counted."""
@@ -79,7 +80,7 @@ class Store:
             self._probing.release()
         return (
             self._state_signature() != stamp.state
-            or opening.inode_of(self._home) != stamp.inode
+            or opening.inodes_of(self._home) != stamp.inodes
             or not all(runs.is_alive(self._home, name) for name in stamp.holders)
         )
 
@@ -126,19 +127,22 @@ class Store:
         except DamagedError:
             # A neighbour may have replaced the file that this connection has open.
             assert self._opened is not None
-            self._damaged_inode = self._opened.inode or opening.inode_of(self._home)
+            self._damaged_inode = (self._opened.inodes or opening.inodes_of(self._home)).main
             self.close()
             self._open(outcome)
             return work()
 
     def _open(self, outcome: Outcome) -> None:
         """Also when the file has been replaced, or could not be had the last time."""
-        before, inode = self._opened, opening.inode_of(self._home)
-        is_writable = before is not None and before.inode is not None
-        if self._may_write and not (before and is_writable and before.inode == inode):
-            orphan = before.database if before and is_writable and inode is None else None
+        own, found = self._opened.inodes if self._opened else None, opening.inodes_of(self._home)
+        if self._may_write and own != found:
+            # Without its companions the file lacks the latest rows, and other processes would
+            # write to it unseen. So it is replaced with what this connection still has.
+            orphan, bad_inode = None, self._damaged_inode
+            if own and found.main in (None, own.main):
+                orphan, bad_inode = self._database, own.main
             try:
-                self._use(opening.open_to_write(self._home, self._damaged_inode, orphan))
+                self._use(opening.open_to_write(self._home, bad_inode, orphan))
                 self._set_probe(Database.open(self._home.ledger, wait_seconds=0))
             except opening.UNUSABLE as error:
                 outcome.failure = opening.cannot_save(self._home.ledger, error)
@@ -212,7 +216,8 @@ class Store:
                 database.set_head(after, is_news=after.position > head.position or has_other_turns)
             news = self._answer(request, followed, signature, outcome, may_write=True)
         self._position, self._running = after.position, request.running
-        outcome.incidents += [row for row in change.rows if isinstance(row, Incident)]
+        if not change.is_migration:
+            outcome.incidents += [row for row in change.rows if isinstance(row, Incident)]
         return news._replace(is_saved=True, has_repeats=has_repeats)
 
     def _read(self, request: Request, outcome: Outcome) -> News:
@@ -252,8 +257,8 @@ class Store:
             elif may_write:
                 database.set_running(writer, [])
         assert self._opened is not None
-        inode = opening.inode_of(self._home) if outcome.failure else self._opened.inode
-        outcome.stamp = Stamp(database.revision(), inode, signature, tuple(holders))
+        inodes = opening.inodes_of(self._home) if outcome.failure else self._opened.inodes
+        outcome.stamp = Stamp(database.revision(), inodes, signature, tuple(holders))
         return News(
             rows=followed,
             unwritten=[],

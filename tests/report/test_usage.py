@@ -252,6 +252,13 @@ def test_no_sessions(home):
     assert list(home.path.iterdir()) == []
 
 
+@pytest.mark.parametrize("columns", ["60", "61"])
+def test_a_long_folder_of_wide_characters_keeps_its_end_with_no_gap(home, columns):
+    write_session(home, "s", [("2026-01-01T10:00", 1)], cwd="/" + "漢" * 60 + "字")
+    text = budgeter("usage", "--by", "dir", env={"COLUMNS": columns}).stdout
+    assert "…漢" in text and "字 " in text
+
+
 def test_users_text_stays_text_within_80_columns(home):
     titles = ["=cmd|'/c calc'!A1", " @x\n\x1b]0;t\x07[bold]\u202e\ud83d", "漢字" * 60]
     for number, title in enumerate(titles):

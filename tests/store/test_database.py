@@ -13,7 +13,7 @@ from hydra_budgeter.core.rows import Entry
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.report.status import gather
 from tests.core.desk import Desk
-from tests.store.homes import said, spent, sql
+from tests.store.homes import budget, said, spent, sql
 from tests.support import at, budgeter, store_spend, usd, write_session
 
 
@@ -52,6 +52,7 @@ def test_a_lost_database_is_no_reset_and_nothing_is_counted_again(home, lose):
     lose(home)
     damaged = home.ledger.read_bytes() if home.ledger.exists() else None
     assert spent(home) == 11 and "ledger.db is" in gather(home).problems[0].text
+    assert "was recovered" not in said(home)
     store_spend(home, "s", 32)
     home.state.write_bytes(older_copy)
     store_spend(home, "s", 32)
@@ -90,6 +91,43 @@ def test_a_running_guard_puts_a_removed_database_back_whole(home):
     assert "put it back" in said(home)
 
 
+def spend_in_another_process(session, total):
+    script = "from tests.support import *; from hydra_budgeter.home import Home\n"
+    script += f"store_spend(Home.find(), {session!r}, {total})"
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True)
+
+
+@pytest.mark.parametrize("suffixes", [["-wal"], ["-shm"], ["-wal", "-shm"]], ids=" ".join)
+def test_removing_sqlites_own_files_under_a_running_guard_changes_no_total(home, suffixes):
+    desk = Desk()
+    desk.read(2)
+    desk.grant("total", 5)
+    for suffix in suffixes:
+        Path(f"{home.ledger}{suffix}").unlink()
+    desk.read(3)
+    desk.flush()
+    spend_in_another_process("other", 3)
+    desk.read(7)
+    desk.flush()
+    assert (desk.spent(), budget(home)["spent"], budget(home)["hard"]) == (usd(10), 10, 15)
+    assert "put it back" in said(home) and "edited" not in said(home)
+
+
+@pytest.mark.parametrize(
+    ("lose_state_file", "words"),
+    [
+        (lambda path: path.write_text("x"), "Spend under `wrap`, grants and resets are lost"),
+        (Path.unlink, "the total starts at zero"),
+    ],
+)
+def test_a_total_that_was_not_recovered_is_not_said_to_be(home, lose_state_file, words):
+    store_spend(home, "s", 11)
+    lose_state_file(home.state)
+    home.ledger.write_text("xxxx")
+    store_spend(home, "another", 1)
+    assert spent(home) == 1 and words in said(home) and "was recovered" not in said(home)
+
+
 def test_an_older_copy_of_the_database_is_brought_up_to_the_state_file(home):
     store_spend(home, "s", 2)
     copy = home.ledger.read_bytes()
@@ -97,7 +135,7 @@ def test_an_older_copy_of_the_database_is_brought_up_to_the_state_file(home):
     remove_database(home)
     home.ledger.write_bytes(copy)
     store_spend(home, "s", 9.5)
-    assert spent(home) == 9.5 and "has taken $7.00" in said(home)
+    assert spent(home) == 9.5 and "has added $7.00" in said(home)
 
 
 def test_a_newer_database_is_left_alone(home):

@@ -14,6 +14,7 @@ import pytest
 
 from hydra_budgeter.report.status import gather
 from hydra_budgeter.report.status_forms import as_json
+from hydra_budgeter.store.bookkeeper import Bookkeeper
 from tests.core.desk import Desk
 from tests.store.homes import budget, said, spent, sql
 from tests.support import budgeter, status, store_spend, usd
@@ -128,7 +129,10 @@ def test_a_guard_of_the_release_that_is_still_running_costs_no_charge(released):
             charge(0.25)
         assert desk.spent() == usd(8.85)
         assert "earlier release" in desk.outcome.problems[0].fact
-        charge(0.5)
+        charge(0.25)
+        with Bookkeeper(released, desk.rules) as bookkeeper:
+            assert bookkeeper.outcome.incidents == [], "that release has announced its own events"
+        charge(0.25)
     assert spent(released) == 9.35
     desk.restart()
     assert (desk.spent(), json.loads(released.state.read_text())["version"]) == (usd(9.35), 3)

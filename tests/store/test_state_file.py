@@ -192,6 +192,8 @@ def test_any_id_and_any_amount_are_stored_and_read_back(desk, home):
 def test_a_reset_works_while_another_process_is_stuck_with_the_lock(desk, home):
     store_spend(home, "s", 1)
     with desk.store._database.transaction(writes=True):
-        assert budgeter("reset").stdout == "Cleared $1.00 of spend.\n"
+        assert budgeter("reset").stdout == (
+            "Cleared $1.00 of spend. Whatever running guards could not save is cleared too.\n"
+        )
         assert "another process holds its lock" in budgeter("grant", "1", code=1).stderr
     assert desk.spent() == 0

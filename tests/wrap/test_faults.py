@@ -125,7 +125,8 @@ def test_a_run_that_cannot_record_refuses_until_it_can(editor, home, is_first_ru
         editor("wrap").begin().quit()
     wrap = editor("wrap", preexec_fn=without_room, stderr=subprocess.PIPE).begin()
     assert wrap.ask("spend 1") == "refusal"
-    assert "can't record their cost" in wrap.shown() and "ledger.db" in wrap.shown()
+    assert "can't record their cost" in wrap.shown() and wrap.shown().count("ledger.db") == 1
+    assert "can't write to this home" in budgeter("status").stdout
     resource.prlimit(wrap.worker(), resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     assert (wrap.ask("spend 1"), wrap.quit(), status()["spent"]) == ("end_turn", 0, 1)
 
