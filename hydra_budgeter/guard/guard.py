@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
 from functools import partial
 from typing import Protocol
 
@@ -181,10 +181,9 @@ class Guard:
         started, session = time.perf_counter(), self._sessions.open(prompt.session)
         if self._obstacle():
             await self._store.try_to_save()
-        async with AsyncExitStack() as stack:
-            outcome = self._bookkeeper.outcome
-            if outcome.has_neighbours and not outcome.failure and session.competes_at_gate:
-                await stack.enter_async_context(self._store.alone_at_the_gate())
+        outcome = self._bookkeeper.outcome
+        is_contested = outcome.has_neighbours and not outcome.failure and session.competes_at_gate
+        async with self._store.alone_at_the_gate() if is_contested else nullcontext():
             clearance = events.Clearance(self._obstacle())
             if self._team.link and not clearance.obstacle:
                 clearance = await self._team.link.clear(session, session.needs_hold(prompt))

@@ -14,8 +14,8 @@ from hydra_budgeter.tasks import Tasks
 
 T = TypeVar("T")
 
-FLUSH_DELAY_SECONDS = 0.05
-"""Rows are gathered for this long, so that a busy guard writes them in batches."""
+FLUSH_DELAY_SECONDS = 0.07
+"""Rows are gathered for this long. It leaves the write 30 ms of the 100 that a charge may wait."""
 FRESH_SECONDS = 1.5
 """How long an event waits for the store. Then it is handled on what is known."""
 START_SECONDS = 90.0

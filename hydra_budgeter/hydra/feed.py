@@ -13,6 +13,9 @@ from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.hydra.roster import Followed, Roster
 from hydra_budgeter.records.meta import CAT
 
+_GIVE_WAY_SECONDS = 0.001
+"""A cost comes just ahead of its turn's result, which hydra needs a core to deliver first."""
+
 
 class Feed:
     """Queues each update behind its session's earlier ones."""
@@ -76,6 +79,9 @@ class Feed:
     async def _count(self, followed: Followed, usage: UsageReported) -> None:
         reading = usage.reading
         try:
+            is_awaited = self._counting > 1 or followed.waiting_gates > 0
+            if reading and not is_awaited:
+                await asyncio.sleep(_GIVE_WAY_SECONDS)
             if not followed.is_known:
                 await self._roster.learn(followed)
             if reading and is_doubtful(self._guard.view(followed.key).counted, reading):
