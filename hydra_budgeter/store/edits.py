@@ -7,6 +7,7 @@ then. An older copy therefore differs in nothing, and an edit of one is still un
 import os
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 from hydra_budgeter.core.identity import NO_SESSION, SessionKey, Who
 from hydra_budgeter.core.periods import QUARTER_MS
@@ -23,6 +24,7 @@ class Edits:
     def __init__(self, database: Database, head: Head, document: Document) -> None:
         self._database, self._head, self._document = database, head, document
         self._label = f"the state file at {document.position}"
+        self._listed = {(spend.session, spend.currency) for spend, _ in document.sessions}
         self._later = Counter[tuple[SessionKey, str]]()
         self._adopted = Counter[tuple[SessionKey, str]]()
         """From an earlier save of the same file, as when an editor stays open."""
@@ -47,16 +49,17 @@ class Edits:
             if spend.micro_cents != as_shown(written):
                 change = spend.micro_cents - written - self._adopted[key]
                 entries += self._change(session, spend.who, currency, change, session.__eq__)
-        listed = {each.spend.session for each in self._document.sessions}
         # A session whose line was deleted is missing from this sum, and is the newest in it.
         for currency in older.keys() | self._document.older.keys():
             shown = self._document.older.get(currency, 0)
             if shown != as_shown(older[currency]):
                 change = shown - older[currency] - adopted_in_older[currency]
-                entries += self._change(
-                    NO_SESSION, Who(), currency, change, lambda key: key not in listed
-                )
+                is_meant = partial(self._is_unlisted, currency)
+                entries += self._change(NO_SESSION, Who(), currency, change, is_meant)
         return entries
+
+    def _is_unlisted(self, currency: str, session: SessionKey) -> bool:
+        return (session, currency) not in self._listed
 
     def _change(
         self,

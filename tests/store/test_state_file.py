@@ -81,6 +81,18 @@ def test_an_edited_amount_is_adopted_as_an_entry(desk, home, costs, total):
     ]
 
 
+@pytest.mark.parametrize(
+    ("change", "total"),
+    [({"currency": None}, 6), ({"currency": "EUR"}, 4), ({"owner": "codex"}, 6), ({"id": "c"}, 6)],
+)
+def test_a_line_that_is_relabelled_is_not_counted_twice(desk, home, change, total):
+    body = json.loads(save(desk, a=4, b=2))
+    body["sessions"]["b"] |= change
+    for _ in range(2):
+        home.state.write_text(json.dumps(body))
+        assert desk.spent() == usd(total)
+
+
 def test_an_editor_that_stays_open_saves_twice_while_the_guard_goes_on(desk, home):
     opened = save(desk, a=9)
     for cost, total in (3, 10), (2, 11):
