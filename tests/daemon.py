@@ -112,6 +112,15 @@ class Daemon:
         except TimeoutError:
             raise AssertionError(f"{seen()} != {figures}\n{self.log()}") from None
 
+    async def in_state_file(self, cost):
+        """The state file is written a moment after the ledger, which is what `expect` reads."""
+        state = self.home.state
+
+        def costs():
+            return [item["cost"] for item in json.loads(state.read_text())["sessions"].values()]
+
+        await until(lambda: state.exists() and costs() == [cost])
+
     async def guarded(self):
         await until(lambda: self.status()["running"], 60)
 

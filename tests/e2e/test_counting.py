@@ -89,11 +89,12 @@ async def test_the_watcher_adopts_a_removal_and_an_edit(daemon):
     client = await daemon.start()
     session = await client.begin()
     await client.ask(session, "spend 11")
-    await daemon.expect(spent=11)
+    await daemon.in_state_file(11)
     daemon.home.state.unlink()
     await until(lambda: "removed" in daemon.log())
     await client.ask(session, "spend 1")
     await daemon.expect(spent=1)
+    await daemon.in_state_file(1)
     daemon.home.state.write_text('{"version":1,"sessions":{"other":{"cost":20}}}')
     assert await client.ask(session, "too late") == "refusal"
 
