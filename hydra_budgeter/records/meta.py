@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -107,3 +108,13 @@ def _time(text: str) -> int:
         return max(0, milliseconds(moment if moment.tzinfo else moment.replace(tzinfo=UTC)))
     except (ValueError, OverflowError):
         return 0
+
+
+def readable_records(folder: Path) -> list[Record]:
+    """The records in a folder of sessions. What can't be read is passed over."""
+    records = []
+    with suppress(OSError):
+        for path in session_folders(folder):
+            with suppress(OSError, ValueError):
+                records.append(read_record(path))
+    return records

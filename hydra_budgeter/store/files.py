@@ -18,6 +18,11 @@ def signature(path: Path | int) -> Signature:
     return found.st_ino, found.st_mtime_ns, found.st_size
 
 
+def changed_ms(found: tuple[int, int, int]) -> int:
+    """When the file with this signature was last written."""
+    return found[1] // 1_000_000
+
+
 def make_folder(path: Path) -> None:
     if not path.is_dir():
         make_folder(path.parent)

@@ -11,7 +11,7 @@ from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.rows import Counted, Incident, TeamTotal
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.home import Home
-from hydra_budgeter.records.meta import Record, read_record, session_folders
+from hydra_budgeter.records.meta import Record, readable_records
 from hydra_budgeter.store import files
 
 _UNREADABLE = (OSError, ValueError, TypeError, LookupError)
@@ -63,12 +63,7 @@ def installation(home: Home) -> str:
 
 def wrap_records(home: Home) -> list[Record]:
     """`wrap` kept its sessions in folders of the same shape as hydra's."""
-    records = []
-    with suppress(OSError):
-        for path in session_folders(home.old_wrap_sessions):
-            with suppress(OSError, ValueError):
-                records.append(read_record(path))
-    return records
+    return readable_records(home.old_wrap_sessions)
 
 
 def meter_total(home: Home, session: SessionKey, currency: str) -> Counted | None:

@@ -216,7 +216,7 @@ def _account_of(home: Home, fate: str, found: Found, rows: list[Row]) -> list[In
         )
     undated = [row for row in rows if isinstance(row, Entry) and not row.at_ms]
     if undated:
-        result += f" {outside.sum_of([*undated])} of it has no date, and counts in no period."
+        result += f" {outside.sum_of(undated)} of it has no date, and counts in no period."
     return [outside.incident("recovery", f"{home.ledger} was {fate}. {result}")]
 
 
@@ -256,7 +256,7 @@ def _unknown_state(home: Home, found: Found) -> OldState:
     if found.content is None:
         # Nothing had been spent when the last ledger, if there was one, was last written.
         lost = files.signature(home.ledger)
-        since_ms = min(now_ms(), lost[1] // 1_000_000) if lost else now_ms()
+        since_ms = min(now_ms(), files.changed_ms(lost)) if lost else now_ms()
     else:
         resets = [each for each in old_files.incidents(home) if each.kind == "reset"]
         since_ms = max((each.at_ms for each in resets if not each.budget), default=0)

@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from hydra_budgeter.core.messages import Message
@@ -68,7 +69,7 @@ def _removal(home: Home, head: Head) -> Change:
     at_ms = now_ms()
     # Nobody may have seen the removal, but it was no later than its folder's last change.
     folder = files.signature(state_file.target_of(home).parent)
-    changed_ms = folder[1] // 1_000_000 if folder else at_ms
+    changed_ms = files.changed_ms(folder) if folder else at_ms
     voids_until_ms = changed_ms if changed_ms <= at_ms else 0
     name = f"removal-{head.era}-{head.shown_position}"
     rows: list[Row] = [
@@ -103,7 +104,7 @@ def _document(home: Home, database: Database, head: Head, document: Document) ->
     if document.position < head.first_position:
         return Change(head, [_older_copy(home)])
     if entries := Edits(database, head, document).entries():
-        fact = f"{home.state} was edited, and the total has changed by {sum_of([*entries])}."
+        fact = f"{home.state} was edited, and the total has changed by {sum_of(entries)}."
         rows += [*entries, incident("edit", fact)]
     elif document.position < head.shown_position and not rows:
         rows = [_older_copy(home)]
@@ -134,7 +135,7 @@ def _older_copy(home: Home) -> Incident:
     )
 
 
-def sum_of(rows: list[Row]) -> str:
+def sum_of(rows: Iterable[Row]) -> str:
     totals = Counter[str]()
     for entry in (row for row in rows if isinstance(row, Entry)):
         totals[inert(entry.currency) or "USD"] += entry.micro_cents

@@ -5,14 +5,13 @@ The file says how much. hydra's records say when, and whose the older sessions' 
 
 import os
 from collections import Counter
-from contextlib import suppress
 
 from hydra_budgeter.core.history import History, catch_up, first_uncounted
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.rows import Counted, Entry, Row
 from hydra_budgeter.home import Home, real_folder
 from hydra_budgeter.records.history import read_history
-from hydra_budgeter.records.meta import Record, find_record, read_record, session_folders
+from hydra_budgeter.records.meta import Record, find_record, readable_records
 from hydra_budgeter.store import sums
 from hydra_budgeter.store.database import Database, Head
 from hydra_budgeter.store.dating import Piece, dated
@@ -86,18 +85,13 @@ def _older_rows(
 
 
 def _records_newest_first(home: Home, since_ms: int) -> list[Record]:
-    records = []
-    with suppress(OSError):
-        for path in session_folders(home.sessions):
-            with suppress(OSError, ValueError):
-                records.append(read_record(path))
+    records = readable_records(home.sessions)
     recent = [record for record in records if record.updated_ms > since_ms]
     return sorted(recent, key=lambda record: record.updated_ms, reverse=True)
 
 
 def _entry(head: Head, session: SessionKey, who: Who, currency: str) -> Entry:
-    name, source = (
-        f"recovered-{os.urandom(8).hex()}",
-        {HYDRA: HYDRA, "": ""}.get(session.owner, "wrap"),
-    )
+    name = f"recovered-{os.urandom(8).hex()}"
+    is_wrapped = session.owner not in (HYDRA, "")
+    source = "wrap" if is_wrapped else session.owner
     return Entry(name, 0, head.era, *session, *who, currency, source=source, basis="recovery")

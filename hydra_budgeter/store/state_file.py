@@ -78,7 +78,7 @@ def read(home: Home) -> Found:
 
 
 def _is_being_saved(signature: files.Signature) -> bool:
-    return signature is not None and abs(now_ms() - signature[1] // 1_000_000) < _SETTLE_MS
+    return signature is not None and abs(now_ms() - files.changed_ms(signature)) < _SETTLE_MS
 
 
 def _read_once(home: Home) -> Found:
@@ -91,7 +91,7 @@ def _read_once(home: Home) -> Found:
             os.stat(target_of(home).parent)
         return Found(None, None)
     assert signature is not None
-    return Found(signature, parse(data, signature[1] // 1_000_000))
+    return Found(signature, parse(data, files.changed_ms(signature)))
 
 
 def parse(data: bytes, written_ms: int) -> Document | OldState | Damaged:
@@ -202,7 +202,7 @@ def keep_aside(home: Home, label: str) -> None:
 
 
 def aside_name(home: Home, label: str, signature: tuple[int, int, int]) -> str:
-    return f"{home.state.name}.{label}-{signature[1] // 1_000_000}"
+    return f"{home.state.name}.{label}-{files.changed_ms(signature)}"
 
 
 def remove(home: Home) -> None:

@@ -90,10 +90,8 @@ class Team:
         return [account for book in self._books() for account in book.accounts.values()]
 
     async def spend_by_member(self, book: Book) -> dict[str, int]:
-        account, last_reset_ms = (
-            book.account_of(NO_SESSION, Who()),
-            self.last_reset_ms(book.budget.name),
-        )
+        account = book.account_of(NO_SESSION, Who())
+        last_reset_ms = self.last_reset_ms(book.budget.name)
         return await self.server.parts(account, last_reset_ms, PATIENT_SECONDS)
 
     async def survey(self) -> tuple[dict[str, dict[str, int]], list[Message]]:
