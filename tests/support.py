@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.core.context import UNDER_HYDRA, Context
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.dialects import Update
@@ -84,7 +85,7 @@ def store_spend(home, session, total, currency="USD", who=None):
     books, key = Bookkeeper(home, Rules()), SessionKey(HYDRA, session)
     books.ledger.watch(key)
     with books:
-        sessions = Sessions(Context(books.ledger, UNDER_HYDRA, lambda *_: None))
+        sessions = Sessions(Context(books.ledger, UNDER_HYDRA, lambda *_: None, dialect_of))
         sessions.handle(Described(key, who or Who()), now_ms())
         sessions.handle(
             UsageReported(key, Update(0, True), Reading(usd(total), currency)), now_ms()

@@ -5,13 +5,28 @@ from hydra_budgeter.acp.shapes import count_at, list_at, member, text_at
 from hydra_budgeter.core.dialects import ALIASES, Dialect, Result, Share, Update
 from hydra_budgeter.core.events import UsageReported
 from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.prices import Tokens
+from hydra_budgeter.core.prices import FAST
 
 PROMPT = "session/prompt"
 STEERING = "_session/steering"
 """A prompt that is put into a running turn."""
+GOALS = ("_session/goal", "_codex/session/goal_control")
+"""A goal makes the agent start turns by itself."""
+GATED = (PROMPT, STEERING, *GOALS)
 METER_KEY = "hydra-budgeter"
 """In `_meta`, where `budgeter meter` marks a cost that leaves out the running turn."""
+
+
+def starts_work(method: str, params: object) -> bool:
+    """Whether a client's request can make a model be called, and so has to pass the gate."""
+    if method in GOALS:
+        return member(params, "action") not in ("pause", "clear")
+    has_prompt = bool(text_at(params, "sessionId") and list_at(params, "prompt"))
+    return method in (PROMPT, STEERING) or (bool(method) and has_prompt)
+
+
+def is_slash_command(params: object) -> bool:
+    return any(text_at(block, "text").startswith("/") for block in list_at(params, "prompt")[:1])
 
 
 def usage_from(session: SessionKey, update: object, subagent: str = "") -> UsageReported:
@@ -30,41 +45,44 @@ def usage_from(session: SessionKey, update: object, subagent: str = "") -> Usage
         is_claudes=bool(claudes_model),
         is_metered=is_metered,
         is_free=has_cost and not any(amounts),
+        is_notice=member(meta, "_claude/rateLimit") is not None,
     )
     return UsageReported(session, seen, reading_in(update), subagent)
 
 
 def result_from(result: object, dialect: Dialect) -> Result:
     names = "input", "output", "cachedWrite", "cachedRead", "thought", "total"
-    fresh, output, written, read, thoughts, total = (
-        count_at(result, "usage", f"{name}Tokens") for name in names
-    )
-    includes_cache = dialect.input_includes_cache
-    if includes_cache is None:
-        includes_cache = fresh >= read + written and total - fresh - output in (0, thoughts)
-    if includes_cache:
-        fresh = max(0, fresh - read - written)
-    includes_thoughts = dialect.output_includes_thoughts
-    if includes_thoughts is None:
-        includes_thoughts = thoughts <= output and total == fresh + written + read + output
-    tokens = Tokens(fresh, output if includes_thoughts else output + thoughts, written, read)
+    tokens = dialect.tokens_of(*(count_at(result, "usage", f"{name}Tokens") for name in names))
     shares = map(_share, list_at(result, "_meta", "quota", "model_usage"))
     models = tuple(share for share in shares if share.model not in ALIASES)
     is_cancelled = member(result, "stopReason") == "cancelled"
-    is_answer = result is not None and not is_cancelled
+    is_answer = member(result, "stopReason") in ("end_turn", "max_tokens", "max_turn_requests")
     return Result(is_cancelled, tokens if any(tokens) else None, models, is_answer)
 
 
 def model_in(body: object) -> str:
     """The selected model in an update or a result, by any of the protocol's spellings."""
     for option in list_at(body, "configOptions"):
-        if "model" in (member(option, "category"), member(option, "id")):
+        if "model" in (member(option, "category"), _id_of(option)):
             return text_at(option, "currentValue")
     return (
         text_at(body, "models", "currentModelId")
         or text_at(body, "currentModelId")
         or text_at(body, "currentModel")
     )
+
+
+def tier_in(body: object) -> str | None:
+    """The tier of prices that the options in an update or a result select, if they have a say."""
+    for option in list_at(body, "configOptions"):
+        if _id_of(option) in ("fast-mode", "fast"):
+            return FAST if member(option, "currentValue") in ("on", True) else ""
+    return None
+
+
+def _id_of(option: object) -> str:
+    """Version 2 of the protocol has renamed it."""
+    return text_at(option, "id") or text_at(option, "configId")
 
 
 def _share(entry: object) -> Share:

@@ -1,5 +1,7 @@
 """What the guard says to clients."""
 
+from uuid import uuid4
+
 from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.core.effects import Refuse
 from hydra_budgeter.core.money import optional_units, units
@@ -9,6 +11,12 @@ from hydra_budgeter.core.periods import iso
 def chunk(text: str, is_thought: bool = False, lead: str = "\n\n") -> Json:
     kind = "agent_thought_chunk" if is_thought else "agent_message_chunk"
     return {"sessionUpdate": kind, "content": {"type": "text", "text": f"{lead}{text}\n"}}
+
+
+def in_version(body: Json, version: int) -> Json:
+    """From version 2 on, a chunk names its message, and so does the result of a prompt."""
+    is_about_message = "content" in body or "sessionUpdate" not in body
+    return {"messageId": str(uuid4())} | body if version >= 2 and is_about_message else body
 
 
 def refusal_result(refusal: Refuse, stop_reason: str, is_steering: bool = False) -> Json:

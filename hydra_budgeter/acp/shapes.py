@@ -30,5 +30,12 @@ def list_at(value: object, *path: str) -> list[object]:
     return found if isinstance(found, list) else []
 
 
+def texts_at(value: object, *path: str) -> dict[str, str]:
+    """The members of an object that are text."""
+    found = member(value, *path)
+    members = found.items() if isinstance(found, dict) else ()
+    return {name: each for name, each in members if isinstance(each, str)}
+
+
 def currency_code(value: object) -> str:
     return value.strip().upper()[:16] if isinstance(value, str) else ""

@@ -9,14 +9,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from hydra_budgeter import pricing
 from hydra_budgeter.acp.shapes import list_at, text_at
+from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.alerts import delivery
 from hydra_budgeter.cli import installing
 from hydra_budgeter.core import wording
-from hydra_budgeter.core.dialects import dialect_of
 from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.rows import Incident
 from hydra_budgeter.core.rules import Rules, matches
+from hydra_budgeter.core.text import clipped
 from hydra_budgeter.home import NAME, Home, now_ms
 from hydra_budgeter.hydra import config
 from hydra_budgeter.hydra.endpoint import Endpoint
@@ -28,6 +31,7 @@ from hydra_budgeter.store import sums
 from hydra_budgeter.store.bookkeeper import Bookkeeper
 
 OK, WARN, FAIL, NOTE = "ok", "warn", "FAIL", "note"
+STALE_PRICES_DAYS = 90
 
 BEYOND_REACH = (
     "While the guard is not connected, hydra lets every prompt through. That spend is counted "
@@ -68,7 +72,9 @@ def examine(home: Home, sends_alert: bool) -> Iterator[Finding]:
     yield from _selectors(home, status.rules, in_use)
     if status.members:
         yield Finding(OK, f"The team's server answers; this is {status.rules.member}.")
-    yield from _costs(status, hydra_config, in_use)
+    yield from _price_list(status.rules)
+    yield from _counting(status)
+    yield from _entries(status, hydra_config, in_use)
     if status.is_refusing and not status.settings_error:
         line = status_forms.as_line(status)
         yield Finding(WARN, f"A budget is at its limit: {line}", "see `budgeter status`.")
@@ -186,10 +192,34 @@ def _state(home: Home) -> Finding:
     return Finding(OK, f"Ledger: {home.ledger}, shown in {home.state.name}")
 
 
-def _costs(status: Status, hydra_config: config.Config, in_use: set[str]) -> Iterator[Finding]:
-    for key in status.unpriced:
-        message = wording.unpriced(key.agent, key.model, status.rules)
-        yield Finding(WARN if dialect_of(key.agent).reports_cost else FAIL, *message)
+def _price_list(rules: Rules) -> Iterator[Finding]:
+    if rules.currency != pricing.BUNDLED_CURRENCY:
+        return
+    today = local(now_ms(), rules.zone).date()
+    newest = pricing.newest_change(today)
+    if (today - newest).days > STALE_PRICES_DAYS:
+        yield Finding(
+            WARN,
+            f"The bundled prices are over {STALE_PRICES_DAYS} days old: their last change is "
+            f"from {newest}.",
+            "upgrade hydra-budgeter, and genai-prices with it.",
+        )
+
+
+def _counting(status: Status) -> Iterator[Finding]:
+    for agent, counted, gap in status.agents:
+        if gap:
+            yield Finding(FAIL, *wording.uncounted(gap, status.rules))
+        else:
+            how = status_forms.HOW_COUNTED.get(counted, counted)
+            yield Finding(OK, f"The agent {clipped(agent)} is {how}.")
+    for gap in status.unpriced:
+        if all(gap != each.gap for each in status.agents):
+            message = wording.uncounted(gap, status.rules)
+            yield Finding(WARN if dialect_of(gap.agent).reports_cost else FAIL, *message)
+
+
+def _entries(status: Status, hydra_config: config.Config, in_use: set[str]) -> Iterator[Finding]:
     configured = hydra_config.get("agents")
     entries = configured if isinstance(configured, dict) else {}
     for agent in sorted(in_use):
@@ -203,11 +233,13 @@ def _costs(status: Status, hydra_config: config.Config, in_use: set[str]) -> Ite
                 f"The agent {agent} runs through `budgeter wrap` inside hydra, so it counts twice.",
                 "in hydra's config.json, remove the wrap, or use `budgeter meter`.",
             )
-        elif is_costless and not proxy and not matches(agent, status.rules.unmetered):
+        elif (
+            is_costless and status.rules.is_metered(agent) and not (proxy or status.rules.estimate)
+        ):
             yield Finding(
                 WARN,
-                f"The agent {agent} reports no cost, so its spend can only be estimated.",
-                "for exact costs, put `budgeter meter --` before its command in hydra's config.",
+                f"The agent {agent} reports no cost, so its spend is not counted.",
+                "set ESTIMATE=true, to count each call from its own log.",
             )
 
 

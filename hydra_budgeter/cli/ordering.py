@@ -53,10 +53,11 @@ def _catch_up(bookkeeper: Bookkeeper) -> bool:
     import asyncio
 
     from hydra_budgeter.core.context import UNDER_HYDRA, Context
+    from hydra_budgeter.core.dialects import UNKNOWN
     from hydra_budgeter.core.sessions import Sessions
     from hydra_budgeter.guard.catch_up import CatchUp
 
-    sessions = Sessions(Context(bookkeeper.ledger, UNDER_HYDRA, lambda *_: None))
+    sessions = Sessions(Context(bookkeeper.ledger, UNDER_HYDRA, lambda *_: None, lambda _: UNKNOWN))
     return asyncio.run(
         CatchUp(bookkeeper.home, bookkeeper.ledger, sessions, bookkeeper.refresh).all_sessions()
     )

@@ -11,15 +11,23 @@ def command(model: Annotated[str, typer.Argument(help="As the agent spells it.")
     """Show the rates that a model is priced at, and their source."""
     from hydra_budgeter.core import wording
     from hydra_budgeter.core.money import spell_limit
-    from hydra_budgeter.core.prices import PER_MILLION
+    from hydra_budgeter.core.prices import PER_MILLION, is_local
     from hydra_budgeter.core.text import inert
     from hydra_budgeter.pricing import find_price
 
     rules = rules_here(Home.find())
     if (price := find_price([model], rules, now_ms())) is None:
-        raise UserError(f"{inert(model)} has no price. {wording.how_to_price(model, rules)}")
+        reason = " It looks like a local model, and is counted as free." if is_local(model) else ""
+        raise UserError(
+            f"{inert(model)} has no price.{reason} {wording.how_to_price(model, rules)}"
+        )
     print(inert(f"{model}: from {price.source}"))
-    for above, rates in price.steps:
+    for above, rates, hour_write in price.steps:
         print(f"For a million tokens{f', with a context above {above:,}' if above else ''}:")
-        for key, rate in zip(("INPUT", "OUTPUT", "CACHE_WRITE", "CACHE_READ"), rates, strict=True):
+        shown = dict(zip(("INPUT", "OUTPUT", "CACHE_WRITE", "CACHE_READ"), rates, strict=True))
+        if hour_write != rates.cache_creation:
+            shown["CACHE_WRITE_1H"] = hour_write
+        for key, rate in shown.items():
             print(f"  {key:12} {spell_limit(round(rate * PER_MILLION), rules.currency)}")
+    if price.web_search:
+        print(f"For a web search: {spell_limit(round(price.web_search), rules.currency)}")

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from hydra_budgeter.core.dialects import Dialect
 from hydra_budgeter.core.identity import HYDRA
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.prices import Price
 from hydra_budgeter.core.rules import Rules
 
-PriceFinder = Callable[[Sequence[str], Rules, int], Price | None]
-"""Gives the price of a model by any of its names, at a time."""
+PriceFinder = Callable[[Sequence[str], Rules, int, str], Price | None]
+"""Gives the price of a model by any of its names, at a time and in a tier."""
 
 
 class FrontEnd(NamedTuple):
@@ -37,3 +38,4 @@ class Context(NamedTuple):
     ledger: Ledger
     front_end: FrontEnd
     find_price: PriceFinder
+    dialect_of: Callable[[str], Dialect]

@@ -22,6 +22,21 @@ class Prepaid(NamedTuple):
     """With `at_ms`, where the last of them stands, which is where a reading confirms them."""
 
 
+class Overlap(NamedTuple):
+    """Where a session's logged calls and its readings stand to each other.
+
+    Both show the same spend, and either may come first. What one has charged, the other doesn't.
+    """
+
+    calls_ahead_micro_cents: int = 0
+    """What a later reading will show for calls that are charged already."""
+    readings_ahead_micro_cents: int = 0
+    """What readings have charged beyond the calls. Rows that come late are part of it."""
+    call_ms: int = 0
+    reading_ms: int = 0
+    """With `call_ms`, the time of the latest of each."""
+
+
 class Tally(NamedTuple):
     """What has been counted of one session."""
 
@@ -31,6 +46,21 @@ class Tally(NamedTuple):
     prepaid: Prepaid = Prepaid()
     aside: tuple[tuple[str, int], ...] = ()
     """The last total in each currency that the session used before this one."""
+    overlap: Overlap = Overlap()
+
+    @property
+    def unreported_micro_cents(self) -> int:
+        """What has been charged by estimates and calls, and is in no reading yet."""
+        return self.prepaid.micro_cents + self.overlap.calls_ahead_micro_cents
+
+    @property
+    def is_of_calls_alone(self) -> bool:
+        """Then it says nothing of where the session's running total stands."""
+        return self.overlap.call_ms > 0 and not self.at_ms
+
+    def with_nothing_unreported(self) -> "Tally":
+        overlap = self.overlap._replace(calls_ahead_micro_cents=0)
+        return self._replace(prepaid=Prepaid(), overlap=overlap)
 
 
 def _changes_currency(tally: Tally, reading: Reading) -> bool:
@@ -64,4 +94,5 @@ def advance(tally: Tally, reading: Reading, at_ms: int) -> tuple[Tally, int]:
     else:
         # A small fall is a correction. It costs nothing, and is the base for the next reading.
         spend = 0
-    return Tally(total, currency or tally.currency, at_ms, tally.prepaid, aside), spend
+    currency = currency or tally.currency
+    return Tally(total, currency, at_ms, tally.prepaid, aside, tally.overlap), spend

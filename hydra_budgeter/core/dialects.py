@@ -1,9 +1,8 @@
-"""How each agent reports, and what its reports say."""
+"""The ways in which agents report over ACP, and what their reports say."""
 
 from typing import NamedTuple
 
 from hydra_budgeter.core.prices import Tokens
-from hydra_budgeter.core.rules import matches
 
 
 class Dialect(NamedTuple):
@@ -16,32 +15,33 @@ class Dialect(NamedTuple):
     cache_ms: int | None = None
     """How long its provider keeps an unused cache, where that is known."""
     repeats_on_cancel: bool = False
+    subagents_outlive_cancel: bool = False
+    fork_keeps_total: bool = False
+    """A fork's running total starts from its parent's."""
     result_is_last_call: bool = False
     input_includes_cache: bool | None = None
     output_includes_thoughts: bool | None = None
     """For these two, None lets the result's own `totalTokens` tell."""
 
+    def tokens_of(
+        self, fresh: int, output: int, written: int, read: int, thoughts: int, total: int
+    ) -> Tokens:
+        """From the counts in ACP's usage object."""
+        includes_cache = self.input_includes_cache
+        if includes_cache is None:
+            includes_cache = fresh >= read + written and total - fresh - output in (0, thoughts)
+        if includes_cache:
+            fresh = max(0, fresh - read - written)
+        includes_thoughts = self.output_includes_thoughts
+        if includes_thoughts is None:
+            includes_thoughts = thoughts <= output and total == fresh + written + read + output
+        return Tokens(fresh, output if includes_thoughts else output + thoughts, written, read)
 
-CLAUDE = Dialect(
-    reports_cost=True,
-    is_paired=True,
-    cache_ms=5 * 60_000,
-    input_includes_cache=False,
-    output_includes_thoughts=True,
+
+PAIRED = Dialect(
+    is_paired=True, cache_ms=5 * 60_000, input_includes_cache=False, output_includes_thoughts=True
 )
-DIALECTS = {
-    "*claude*": CLAUDE,
-    "*opencode*": Dialect(reports_cost=True, result_is_last_call=True, input_includes_cache=False),
-    "*codex*": Dialect(
-        reports_cost=False,
-        repeats_on_cancel=True,
-        input_includes_cache=False,
-        output_includes_thoughts=True,
-    ),
-    "*gemini*": Dialect(
-        reports_cost=False, input_includes_cache=True, output_includes_thoughts=False
-    ),
-}
+"""That of Claude's adapter, which also shows by its updates when it runs under another name."""
 UNKNOWN = Dialect()
 
 ALIASES = ("", "default", "auto")
@@ -59,6 +59,8 @@ class Update(NamedTuple):
     """`budgeter meter` has added its cost, which leaves out the running turn."""
     is_free: bool = False
     """Its cost is zero."""
+    is_notice: bool = False
+    """It tells of something else, such as a quota, and only repeats the last size."""
 
 
 class Share(NamedTuple):
@@ -81,7 +83,3 @@ class Result(NamedTuple):
     @property
     def main_model(self) -> str:
         return max(self.models, key=lambda share: share.input, default=Share("")).model
-
-
-def dialect_of(agent: str) -> Dialect:
-    return next((each for glob, each in DIALECTS.items() if matches(agent, [glob])), UNKNOWN)

@@ -35,15 +35,35 @@ class Warn(NamedTuple):
 
 
 class CutOff(NamedTuple):
-    """Say why, and cancel the session's running turn."""
+    """Say why, and cancel what the session is doing."""
 
     session: SessionKey
     message: Message
     account: Account | None
 
 
+class CancelAgain(NamedTuple):
+    """Cancel once more, without a word: the agent has begun a call since the cut-off."""
+
+    session: SessionKey
+
+
+class EndAgent(NamedTuple):
+    """Say why, and end the session's agent, which goes on making calls after a cancel."""
+
+    session: SessionKey
+    message: Message
+    account: Account | None
+
+
+class Charged(NamedTuple):
+    """For a front end that reports a session's total in place of making entries: it has risen."""
+
+    session: SessionKey
+
+
 class Notice(NamedTuple):
-    """Say that some spend is not being counted."""
+    """Say that some spend is not being counted, or not exactly."""
 
     session: SessionKey
     message: Message
@@ -69,4 +89,4 @@ class Remind(NamedTuple):
     event: Event
 
 
-Effect = Refuse | Warn | CutOff | Notice | Tell | EndRun
+Effect = Refuse | Warn | CutOff | CancelAgain | EndAgent | Charged | Notice | Tell | EndRun

@@ -1,12 +1,15 @@
 """What front ends tell a guard. A `SessionEvent` goes to its session's machine."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from hydra_budgeter.core.calls import Call
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.dialects import Result, Update
 from hydra_budgeter.core.history import History
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.rows import LogRead
 
 
 class Created(NamedTuple):
@@ -21,6 +24,7 @@ class Loaded(NamedTuple):
 
     session: SessionKey
     who: Who
+    forked_from: SessionKey | None = None
 
 
 class Described(NamedTuple):
@@ -32,6 +36,8 @@ class Described(NamedTuple):
     """How its user gives the budgeter a command: in a shell, or as a slash command."""
     context_tokens: int = 0
     context_at_ms: int = 0
+    tier: str | None = None
+    """The tier of prices that its options select. Empty is the standard one."""
 
 
 class ClientJoined(NamedTuple):
@@ -49,6 +55,8 @@ class PromptArrived(NamedTuple):
     has_audience: bool = True
     """A person will see what the session is told."""
     command: str = ""
+    is_slash_command: bool = False
+    """The agent may answer it without a model."""
 
 
 class TurnStarted(NamedTuple):
@@ -71,6 +79,30 @@ class UsageReported(NamedTuple):
     reading: Reading | None = None
     subagent: str = ""
     """The id of the child session that sent it, if one did."""
+
+
+class CallsLogged(NamedTuple):
+    """The agent's own log has been looked at. From the first of these on, it is followed."""
+
+    session: SessionKey
+    who: Who
+    calls: Sequence[Call] = ()
+    progress: LogRead | None = None
+    """Is stored with the calls' entries."""
+    is_found: bool = True
+    is_missed: bool = False
+    """The calls were made before the log was followed."""
+    is_catch_up: bool = False
+    """It comes with hydra's records, and `RecordsDone` warns of it."""
+    may_end_turn: bool = False
+    """It was read because the agent has sent its cost, or its turn's end."""
+
+
+class LogAwaited(NamedTuple):
+    """A turn has been over for long enough that its last row would have come."""
+
+    session: SessionKey
+    turn: str
 
 
 class TurnEnded(NamedTuple):
@@ -161,6 +193,8 @@ SessionEvent = (
     | TurnStarted
     | TurnFound
     | UsageReported
+    | CallsLogged
+    | LogAwaited
     | TurnEnded
     | GraceEnded
     | SilenceChecked

@@ -10,6 +10,7 @@ from hydra_budgeter.core.rows import (
     Fact,
     Grant,
     Habit,
+    LogRead,
     Reset,
     TeamMark,
     TeamTotal,
@@ -31,6 +32,7 @@ class Facts:
         self._all_resets: defaultdict[AccountKey, dict[str, Reset]] = defaultdict(dict)
         self.grants: list[Grant] = []
         self.counted: dict[SessionKey, Counted] = {}
+        self.logs_read: dict[SessionKey, dict[str, LogRead]] = {}
         self.warned: dict[AccountKey, Warned] = {}
         self.habits: dict[str, Habit] = {}
         self.unpriced: dict[tuple[str, str], Unpriced] = {}
@@ -53,6 +55,8 @@ class Facts:
                 self.grants.append(fact)
             case Counted():
                 self.counted[fact.session] = fact
+            case LogRead():
+                self.logs_read.setdefault(fact.session, {})[fact.log] = fact
             case Warned():
                 self.warned[fact.account] = fact
             case Habit():
@@ -86,6 +90,11 @@ class Facts:
             if reset.era > self.caught_up.era and at_ms <= reset.voids_until_ms <= now_ms
         ]
         return min(voiding) - 1 if voiding else self.era
+
+    def era_of_missed(self, at_ms: int, now_ms: int) -> int:
+        """The era of a call that is found after the event. No reset reads agents' logs first."""
+        later = [reset.era for reset in self.resets.values() if at_ms < reset.at_ms <= now_ms]
+        return min(later) - 1 if later else self.era
 
     def habit(self, agent: str) -> Habit:
         return self.habits.get(agent) or Habit(agent)

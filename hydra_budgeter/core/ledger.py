@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from hydra_budgeter.core.accounts import Account, Book
+from hydra_budgeter.core.calls import ChargedCalls
 from hydra_budgeter.core.exchange import News, Request, SumsQuery
 from hydra_budgeter.core.facts import Facts
 from hydra_budgeter.core.identity import SessionKey, Who
@@ -39,6 +40,7 @@ class Ledger:
         """`writer` is unique to the process."""
         self.rules, self.writer, self.installation = rules, writer, ""
         self.facts = Facts()
+        self.calls = ChargedCalls()
         self.books: dict[str, Book] = {}
         self.since_reset: Counter[str] = Counter()
         """The spend in each currency since the last full reset."""
@@ -106,6 +108,7 @@ class Ledger:
         self._watched.discard(session)
         self._unloaded.discard(session)
         self.facts.counted.pop(session, None)
+        self.facts.logs_read.pop(session, None)
         for book in self.books.values():
             if book.budget.scope.is_per_session:
                 key = book.key_of(session, Who())

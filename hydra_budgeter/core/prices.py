@@ -1,5 +1,6 @@
 """What tokens cost."""
 
+import re
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:
@@ -12,6 +13,12 @@ else:
     Rate = object
 
 PER_MILLION = 1_000_000
+FAST = "fast"
+"""The tier that Anthropic calls fast mode, and OpenAI priority processing."""
+
+_LOCAL_PROVIDER = r"^(ollama(_chat)?|lm[-_ ]?studio|llama[-_.]?cpp|vllm|mlx|local)/"
+_SIZE_TAG = r":[ae]?(\d+x)?\d+(\.\d+)?[bm]\b"
+"""As Ollama names a model: `qwen3:8b`, `mixtral:8x7b`, `gemma3:270m`."""
 
 
 class Tokens(NamedTuple):
@@ -21,6 +28,26 @@ class Tokens(NamedTuple):
     output: int = 0
     cache_creation: int = 0
     cache_read: int = 0
+
+
+class Bill(NamedTuple):
+    """All that one call is charged for."""
+
+    tokens: Tokens
+    hour_writes: int = 0
+    """The part of `tokens.cache_creation` that is kept for an hour, and costs more."""
+    web_searches: int = 0
+
+    @property
+    def context_tokens(self) -> int:
+        return self.tokens.input + self.tokens.cache_creation + self.tokens.cache_read
+
+    def beyond(self, earlier: "Bill") -> "Bill":
+        """What this adds to an earlier count of the same call."""
+        pairs = zip(self.tokens, earlier.tokens, strict=True)
+        tokens = Tokens(*(max(0, now - before) for now, before in pairs))
+        searches = max(0, self.web_searches - earlier.web_searches)
+        return Bill(tokens, min(self.hour_writes, tokens.cache_creation), searches)
 
 
 class TokenRates(NamedTuple):
@@ -41,13 +68,37 @@ def whole(micro_cents: Rate) -> int:
     return -(-micro_cents // 1)
 
 
+class Step(NamedTuple):
+    """The rates of a call whose context is above a size."""
+
+    above_tokens: int
+    rates: TokenRates
+    hour_write: Rate
+
+
 class Price(NamedTuple):
     """A model's rates, and where they come from."""
 
     source: str
-    steps: tuple[tuple[int, TokenRates], ...]
-    """Rates, and the context size above which they hold; the first holds from zero."""
+    steps: tuple[Step, ...]
+    """The first holds from zero."""
+    web_search: Rate = 0
+    """Micro-cents for one."""
 
-    def at(self, context_tokens: int) -> TokenRates:
-        later = [rates for above, rates in self.steps[1:] if context_tokens > above]
-        return later[-1] if later else self.steps[0][1]
+    def at(self, context_tokens: int) -> Step:
+        later = [step for step in self.steps[1:] if context_tokens > step.above_tokens]
+        return later[-1] if later else self.steps[0]
+
+    def of(self, bill: Bill, context_tokens: int) -> Rate:
+        """The exact cost, at the step that a context of this size is on."""
+        _, rates, hour_write = self.at(context_tokens)
+        hour_writes = min(bill.hour_writes, bill.tokens.cache_creation)
+        extras = (hour_write - rates.cache_creation) * hour_writes
+        return rates.of(bill.tokens) + extras + self.web_search * bill.web_searches
+
+
+def is_local(model: str) -> bool:
+    """Whether a name shows that the model runs on the user's own machine."""
+    name = model.lower()
+    is_hosted = name.endswith("cloud") or name.startswith("ollama-cloud/")
+    return not is_hosted and bool(re.search(f"{_LOCAL_PROVIDER}|{_SIZE_TAG}", name))

@@ -6,13 +6,17 @@ in, so it stands before or after a reset whatever the clock says and however lat
 
 from typing import NamedTuple
 
+from hydra_budgeter.core.calls import Mark
 from hydra_budgeter.core.counting import Tally
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.limits import Fired
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.prices import Tokens
+from hydra_budgeter.core.rules import Rules
 
 BEFORE_ALL_RESETS = -1
 """The era of spend that is on record and counts toward no budget."""
+SHOWS_NOTHING, SHOWS_ZERO = "nothing", "zero"
 
 
 class Entry(NamedTuple):
@@ -35,7 +39,7 @@ class Entry(NamedTuple):
     source: str = ""
     """The front end that the session ran under: `hydra` or `wrap`."""
     basis: str = ""
-    """How it is known: `prompt`, `reading`, `estimate`, `edit`, `migration` or `recovery`."""
+    """How it is known: `prompt`, `call`, `reading`, `estimate`, `edit`, `migration`, `recovery`."""
     turn: str = ""
     subagent: str = ""
     project: str = ""
@@ -52,6 +56,14 @@ class Entry(NamedTuple):
     @property
     def who(self) -> Who:
         return Who(self.agent, self.model, self.folder)
+
+    def with_tokens(self, tokens: Tokens) -> "Entry":
+        return self._replace(
+            input_tokens=tokens.input,
+            output_tokens=tokens.output,
+            cache_write_tokens=tokens.cache_creation,
+            cache_read_tokens=tokens.cache_read,
+        )
 
 
 class Incident(NamedTuple):
@@ -112,6 +124,18 @@ class Counted(NamedTuple):
     tally: Tally
 
 
+class LogRead(NamedTuple):
+    """How far an agent's own log of a session has been charged."""
+
+    session: SessionKey
+    log: str
+    """The agent's id of the session. One of hydra's sessions can have several, in turn."""
+    since_ms: int
+    """Calls from before this are another session's, or were made before any guard looked."""
+    read_ms: int = 0
+    marks: tuple[Mark, ...] = ()
+
+
 class Warned(NamedTuple):
     """The warnings that an account has had. They lapse with its period, and at a reset."""
 
@@ -130,6 +154,8 @@ class Habit(NamedTuple):
     agent: str
     model: str = ""
     turn_costs_micro_cents: tuple[int, ...] = ()
+    counted: str = ""
+    """How its last turn was: `calls`, `reported`, `estimated`, `unmetered` or `no`."""
 
 
 class Unpriced(NamedTuple):
@@ -137,9 +163,17 @@ class Unpriced(NamedTuple):
 
     agent: str
     model: str
-    """Empty for an agent that reports no cost while ESTIMATE is off."""
+    """Empty for an agent that shows nothing, or reports no cost while ESTIMATE is off."""
     at_ms: int = 0
     """When it last happened; zero once the model has a price."""
+    cause: str = ""
+    """`SHOWS_NOTHING` or `SHOWS_ZERO`. Empty where only a price, or ESTIMATE, is lacking."""
+
+    def is_dealt_with(self, rules: Rules) -> bool:
+        """Whether the settings have since got what was lacking."""
+        has_remedy = rules.own_price(self.model) if self.model else rules.estimate
+        is_mended = bool(has_remedy) and self.cause != SHOWS_NOTHING
+        return is_mended or not rules.is_metered(self.agent)
 
 
 class CaughtUp(NamedTuple):
@@ -151,6 +185,8 @@ class CaughtUp(NamedTuple):
     """The era in which the records were last read in full."""
     has_baselines: bool = False
     """Whether the sessions that were there before the first start have been given tallies."""
+    logs_from_ms: int = 0
+    """When agents' logs began to be followed; zero while they are not."""
 
 
 class TeamMark(NamedTuple):
@@ -191,10 +227,12 @@ class TeamTotal(NamedTuple):
         )
 
 
-Fact = Reset | Grant | Counted | Warned | Habit | Unpriced | CaughtUp | TeamMark | TeamTotal
+Fact = (
+    Reset | Grant | Counted | LogRead | Warned | Habit | Unpriced | CaughtUp | TeamMark | TeamTotal
+)
 Row = Entry | Incident | Fact
 
-_KEY_LENGTHS = {Unpriced: 2, CaughtUp: 0, TeamMark: 2, TeamTotal: 2}
+_KEY_LENGTHS = {LogRead: 2, Unpriced: 2, CaughtUp: 0, TeamMark: 2, TeamTotal: 2}
 
 
 def key_of(row: Row) -> tuple[object, ...]:
@@ -204,7 +242,7 @@ def key_of(row: Row) -> tuple[object, ...]:
 
 def session_of(fact: Fact) -> SessionKey | None:
     """Set for a fact that is needed only while its session is open, and is loaded only then."""
-    if isinstance(fact, Counted):
+    if isinstance(fact, (Counted, LogRead)):
         return fact.session
     if isinstance(fact, Warned) and not fact.unseen:
         return fact.account.session

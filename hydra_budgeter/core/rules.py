@@ -71,6 +71,7 @@ class OwnPrice(NamedTuple):
     output: int
     cache_write: int | None
     cache_read: int | None
+    cache_write_1h: int | None = None
 
 
 class Rules(NamedTuple):
@@ -91,6 +92,7 @@ class Rules(NamedTuple):
     """The team's server's address, without its password."""
     can_cancel: bool = True
     """False where the front end has no way to cancel a turn."""
+    refuses_uncounted: bool = False
 
     @property
     def team_id(self) -> str:

@@ -6,12 +6,28 @@ from typing import assert_never
 
 from hydra_budgeter.core import events, gate, warnings, wording
 from hydra_budgeter.core.accounts import Account
-from hydra_budgeter.core.context import Context
+from hydra_budgeter.core.calls import LOG_LAG_MS, Call
+from hydra_budgeter.core.context import UNDER_HYDRA, Context
+from hydra_budgeter.core.counting import Tally
 from hydra_budgeter.core.dialects import ALIASES, Result, Update
-from hydra_budgeter.core.effects import CutOff, Effect, Refuse, Remind, Tell, Warn
+from hydra_budgeter.core.effects import (
+    CancelAgain,
+    Charged,
+    CutOff,
+    Effect,
+    EndAgent,
+    Notice,
+    Refuse,
+    Remind,
+    Tell,
+    Warn,
+)
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.limits import Fired
+from hydra_budgeter.core.logbook import Logbook
+from hydra_budgeter.core.prices import Bill, Tokens
 from hydra_budgeter.core.rows import Running
+from hydra_budgeter.core.stopping import UPDATE_LAG_MS, Stop, Verdict
 from hydra_budgeter.core.tab import Tab
 from hydra_budgeter.core.wording import Reader
 
@@ -86,6 +102,10 @@ class Turn:
     fired: dict[str, Fired] = field(default_factory=dict)
     """The warnings of PER=turn budgets, which end with the turn."""
     cut_off: CutOff | None = None
+    may_be_over: bool = False
+    """Its log was read because its end is about to be told."""
+    is_slash_command: bool = False
+    ended_ms: int = 0
 
 
 class Session:
@@ -95,7 +115,13 @@ class Session:
         self._context, self._ledger = context, context.ledger
         self.key, self.state = key, State.IDLE
         self.turn: Turn | None = None
+        self._last_turn: Turn | None = None
+        """Until the next begins. Subagents that go on in the background still spend for it."""
         self.tab = Tab(context, key)
+        self._log, self._coverage = Logbook(context, self.tab), self.tab.coverage
+        self._stop: Stop | None = None
+        """The last cancel, until a prompt is admitted."""
+        self._is_settled = True
         self.subagents: dict[str, Tab] = {}
         self.command = wording.SHELL_COMMAND
         self._queued_prompts = 0
@@ -110,6 +136,15 @@ class Session:
     @property
     def accounts(self) -> list[Account]:
         return self._ledger.accounts_of(self.key, self.who)
+
+    @property
+    def charged_accounts(self) -> list[Account]:
+        """Also those that only its subagents' models belong to."""
+        accounts = self.accounts
+        for model in sorted(self._log.models - {self.who.model}):
+            others = self._ledger.accounts_of(self.key, self.who._replace(model=model))
+            accounts += [account for account in others if account not in accounts]
+        return accounts
 
     @property
     def spent_micro_cents(self) -> int:
@@ -155,6 +190,8 @@ class Session:
     ) -> Effects:
         assert self.state is not State.CLOSED
         effects = self._dispatch(event, clearance, now_ms)
+        if notices := self._coverage.notices:
+            effects, self._coverage.notices = [*notices, *effects], []
         self._publish()
         assert (self.turn is not None) == (Step.END in TRANSITIONS[self.state])
         return effects
@@ -165,13 +202,15 @@ class Session:
         turn_id = self.turn.id if self.turn else None
         match event:
             case events.Created():
-                self._describe(event.who)
-                self.tab.start_at_zero(now_ms)
+                self._describe(event.who, now_ms)
+                self.tab.start_from(Tally(), now_ms)
             case events.Loaded():
-                self._load(event.who)
+                self._load(event, now_ms)
             case events.Described():
                 self.command = event.command or self.command
-                effects = self._describe(event.who)
+                if event.tier is not None:
+                    self._coverage.tier = event.tier
+                effects = self._describe(event.who, now_ms)
                 self.tab.gauge.resume(event.context_tokens, event.context_at_ms)
                 return effects
             case events.ClientJoined():
@@ -181,14 +220,19 @@ class Session:
             case events.TurnStarted():
                 return self._start_unasked(clearance, now_ms)
             case events.TurnFound():
-                return [] if self.turn else self._begin(is_prompted=False) + self.check_limits()
+                if self.turn is None:
+                    return self._begin(now_ms, is_prompted=False) + self.check_limits(now_ms)
             case events.UsageReported():
                 return self._use(event, clearance, now_ms)
+            case events.CallsLogged():
+                return self._take_calls(event, now_ms)
+            case events.LogAwaited():
+                return self._stop_waiting(event.turn, now_ms)
             case events.TurnEnded():
                 return self._end_as_told(event, now_ms)
             case events.GraceEnded():
                 if event.turn == turn_id and self.state is State.FINISHING:
-                    return self._cut()
+                    return self._cut(now_ms)
             case events.SilenceChecked():
                 if event.turn == turn_id:
                     return self._check_silence(event.updates, now_ms)
@@ -204,11 +248,14 @@ class Session:
         assert step in TRANSITIONS[self.state], f"{step} in {self.state}"
         self.state = TRANSITIONS[self.state][step]
 
-    def _publish(self) -> None:
-        """Tell the ledger what this session holds and has estimated."""
+    def _publish(self, in_background: Turn | None = None) -> None:
+        """Tell the ledger what this session holds and has estimated.
+
+        A turn that is over is published only for a moment, to check its PER=turn budgets.
+        """
         estimate = sum(tab.estimate_micro_cents for tab in self._tabs)
         running = Running(self.key, self.who, estimate) if estimate else None
-        if turn := self.turn:
+        if turn := self.turn or in_background:
             cost = self._cost_of(turn)
             running = Running(self.key, self.who, estimate, turn.id, cost, turn.reserve_micro_cents)
         if self._context.front_end.makes_entries and running != self._ledger.running.get(self.key):
@@ -219,15 +266,17 @@ class Session:
 
     # Who it is
 
-    def _describe(self, told: Who) -> Effects:
+    def _describe(self, told: Who, now_ms: int) -> Effects:
         """The model that an agent names stands until the client chooses another."""
         who, tab = self.who, self.tab
         is_newly_chosen = told.model not in ("", tab.selected_model)
         model = told.model if is_newly_chosen else who.model
         tab.selected_model = told.model or tab.selected_model
-        return self._become(Who(told.agent or who.agent, model, told.folder or who.folder))
+        if is_newly_chosen or told.agent not in ("", who.agent):
+            self._coverage.start_afresh()
+        return self._become(Who(told.agent or who.agent, model, told.folder or who.folder), now_ms)
 
-    def _become(self, who: Who) -> Effects:
+    def _become(self, who: Who, now_ms: int) -> Effects:
         if who == self.who:
             return []
         known = self.accounts if self.turn else []
@@ -236,14 +285,22 @@ class Session:
         if self.state is State.RUNNING:
             for account in self.accounts:
                 if account.is_exhausted and account not in known:
-                    return self._stop_for(account)
+                    return self._stop_for(account, now_ms)
         return []
 
-    def _load(self, who: Who) -> None:
-        self._describe(who)
+    def _describe_unknown(self, told: Who, now_ms: int) -> None:
+        """What is known of a live session is newer than its records."""
+        unknown = ("" if known else each for known, each in zip(self.who, told, strict=True))
+        self._describe(Who(*unknown), now_ms)
+
+    def _load(self, loaded: events.Loaded, now_ms: int) -> None:
+        self._describe(loaded.who, now_ms)
+        parent = self._ledger.facts.counted.get(loaded.forked_from) if loaded.forked_from else None
+        if parent and self.tab.gauge.dialect.fork_keeps_total:
+            self.tab.start_from(parent.tally, now_ms)
         stored = self._ledger.facts.counted.get(self.key)
         if stored and self.who.model in ALIASES and stored.who.model not in ALIASES:
-            self._become(self.who._replace(model=stored.who.model))
+            self._become(self.who._replace(model=stored.who.model), now_ms)
         self._is_greeted = False
         if self.turn is None:
             self._step(Step.LOAD)
@@ -271,12 +328,15 @@ class Session:
         if self.turn and self.needs_hold(prompt):
             # It takes over from a turn that the agent started by itself.
             effects += self._end(Step.END, Result(), now_ms)
+        if self.turn is None and not self._log.is_found:
+            effects += self._settle(now_ms)
         if prompt.has_audience:
             unseen = warnings.take_unseen(self._ledger)
             effects += [Tell(self.key, unseen[key]) for key in unseen if key != self._greeted_with]
             self._greeted_with = None
         if refusal := self._refusal(clearance):
             return [*effects, refusal]
+        self._stop = None
         if prompt.is_steering:
             if self.turn is None:
                 self._step(Step.STEER)
@@ -284,14 +344,16 @@ class Session:
             # The agent queues this prompt, and its turn begins when the running one ends.
             self._queued_prompts += 1
         else:
-            effects += self._begin(is_prompted=True)
+            effects += self._begin(now_ms, True, prompt.is_slash_command)
         return effects + self._count_prompt(now_ms)
 
     def _refusal(self, clearance: events.Clearance) -> Refuse | None:
         self._publish()
         # The account of a running turn is that turn's alone, and has no say on the next.
         accounts = [each for each in self.accounts if not _is_used_by_turn(each)]
-        return gate.refusal(accounts, self._reader, clearance, needs_hold=self.turn is None)
+        refusal = gate.refusal(accounts, self._reader, clearance, needs_hold=self.turn is None)
+        gap = self._coverage.uncounted if self._ledger.rules.refuses_uncounted else None
+        return wording.refusal_uncounted(gap, self._reader) if gap and not refusal else refusal
 
     def _count_prompt(self, now_ms: int) -> Effects:
         """Also warns of the budgets whose last turn this is."""
@@ -309,17 +371,19 @@ class Session:
             return []
         effects = self._end(Step.END, Result(), now_ms) if self.turn else []
         refusal = self._refusal(clearance)
-        effects += self._begin(is_prompted=False)
+        effects += self._begin(now_ms, is_prompted=False)
         if refusal is None:
+            self._stop = None
             return effects + self._count_prompt(now_ms)
         cut_off = CutOff(self.key, wording.cut_off_unasked(refusal), refusal.account)
-        return effects + self._stop(cut_off)
+        return effects + self._halt(cut_off, now_ms)
 
-    def _begin(self, is_prompted: bool) -> Effects:
+    def _begin(self, now_ms: int, is_prompted: bool, is_slash_command: bool = False) -> Effects:
         self._step(Step.BEGIN)
+        self._log.begin_turn(now_ms)
         turn_id = self._ledger.new_id()
         self.turn = Turn(turn_id, is_prompted, self.reserve_micro_cents, self.spent_micro_cents)
-        self.tab.turn = turn_id
+        self.turn.is_slash_command, self.tab.turn = is_slash_command, turn_id
         if is_prompted:
             return []
         return [Remind(SILENCE_MS, events.SilenceChecked(self.key, turn_id, 0))]
@@ -337,30 +401,59 @@ class Session:
         effects = self._end(Step.END, ended.result, now_ms)
         if self._queued_prompts:
             self._queued_prompts -= 1
-            effects += self._begin(is_prompted=True) + self.check_limits()
+            effects += self._begin(now_ms, is_prompted=True) + self.check_limits(now_ms)
         return effects
 
     def _end(self, step: Step, result: Result, now_ms: int) -> Effects:
         assert self.turn is not None
-        ledger, spent_before = self._ledger, self.spent_micro_cents
-        effects: Effects = []
+        ledger, turn, spent_before = self._ledger, self.turn, self.spent_micro_cents
         for subagent in self.subagents.values():
             if self.tab.gauge.turn_has_cost:
                 subagent.give_way()
-            effects += subagent.finish_turn(Result(result.is_cancelled), now_ms)
-        effects += self.tab.finish_turn(result, now_ms)
-        if self.spent_micro_cents > spent_before:
-            effects += self.check_warnings(now_ms)
+            subagent.finish_turn(Result(result.is_cancelled), now_ms)
+        self.tab.finish_turn(result, now_ms)
+        self._coverage.shown.has_answer |= result.is_answer and not turn.is_slash_command
+        effects = self.check_warnings(now_ms) if self.spent_micro_cents > spent_before else []
         if ledger.rules.strict:
             habit = ledger.facts.habit(self.who.agent)
-            costs = (*habit.turn_costs_micro_cents, self._cost_of(self.turn))
+            costs = (*habit.turn_costs_micro_cents, self._cost_of(turn))
             ledger.post(habit._replace(turn_costs_micro_cents=costs[-REMEMBERED_TURNS:]))
         self._step(step)
-        self.turn, self.tab.turn = None, ""
-        return effects
+        self.turn, self._last_turn, turn.ended_ms, self.tab.turn = None, turn, now_ms, ""
+        # Turns that follow each other closely must not put their charges off for ever.
+        may_wait, self._is_settled = self._is_settled, False
+        if may_wait and self._log.may_change_turn():
+            return [*effects, Remind(LOG_LAG_MS, events.LogAwaited(self.key, turn.id))]
+        return effects + self._settle(now_ms)
+
+    def _settle(self, now_ms: int) -> Effects:
+        """Charge what the turns that are over have left due, and judge how they were counted."""
+        if self._is_settled:
+            return []
+        self._is_settled, spent_before = True, self.spent_micro_cents
+        for tab in self._tabs:
+            tab.settle(now_ms)
+        if not self._coverage.shown.is_counted:
+            self.tab.find_gap(now_ms)
+        effects: Effects = []
+        if self._log.note_silence():
+            effects.append(Remind(LOG_LAG_MS, events.LogAwaited(self.key, "")))
+        counted = self.tab.counted
+        has_past_spend = bool(counted.total_micro_cents or counted.unreported_micro_cents)
+        self._coverage.judge(self.who, has_past_spend, now_ms)
+        if self.spent_micro_cents > spent_before:
+            effects += self.check_warnings(now_ms)
+        return effects if self._context.front_end.makes_entries else [*effects, Charged(self.key)]
+
+    def _stop_waiting(self, turn_id: str, now_ms: int) -> Effects:
+        is_last = self.turn is None and self._last_turn and self._last_turn.id == turn_id
+        effects = self._settle(now_ms) if is_last else []
+        warning = self._log.take_warning()
+        return [*effects, Notice(self.key, warning)] if warning else effects
 
     def _close(self, now_ms: int) -> Effects:
-        effects = self._end(Step.END, Result(), now_ms) if self.turn else []
+        self._log.is_followed = False
+        effects = self._end(Step.END, Result(), now_ms) if self.turn else self._settle(now_ms)
         for tab in self._tabs:
             tab.close(now_ms)
         self._step(Step.CLOSE)
@@ -373,27 +466,63 @@ class Session:
     ) -> Effects:
         update, reading, spent_before = usage.update, usage.reading, self.spent_micro_cents
         effects: Effects = []
+        if usage.subagent and self._log.is_trusted:
+            # The log has this subagent's calls.
+            return []
         if not usage.subagent and update.model:
-            effects += self._become(self.who._replace(model=update.model))
+            effects += self._become(self.who._replace(model=update.model), now_ms)
         tab = self._subagent(usage.subagent, update) if usage.subagent else self.tab
         if self.turn is None and not update.has_cost:
             effects += self._start_by_call(tab, update, clearance, now_ms)
         tab.turn = self.tab.turn
-        is_replay = self.state is State.LOADED
-        if reading and (notices := tab.take_as_base(reading, is_replay, now_ms)) is not None:
-            return [*effects, *notices]
+        is_replay, is_unknown = self.state is State.LOADED, tab.tally is None
+        if reading and tab.take_as_base(reading, is_replay, now_ms):
+            if is_unknown and not (is_replay or self._log.is_found):
+                effects.append(Notice(self.key, wording.FIRST_READING))
+            return effects
+        calls_seen, last_size = len(tab.gauge.seen), tab.gauge.context_tokens
         if self.turn:
             self.turn.updates += 1
-            effects += tab.estimate(update, now_ms)
+            tab.estimate(update, now_ms)
         elif self._first_of_pair is None:
             tab.gauge.resume(update.context_tokens, now_ms)
         if reading:
-            effects += tab.read(reading, now_ms)
+            tab.read(reading, self._log.is_found and self.turn is not None, now_ms)
         if self.spent_micro_cents != spent_before or reading:
             effects += self.check_warnings(now_ms)
+        is_call = len(tab.gauge.seen) > calls_seen
+        if self.turn is None:
+            is_call = not update.has_cost and update.context_tokens not in (0, last_size)
+        if is_call and self._stop and not self._log.is_trusted:
+            sign = Call("", now_ms - UPDATE_LAG_MS, "", Bill(Tokens()), usage.subagent)
+            effects += self._check_stop([sign])
         if self._is_closing_word(update, tab):
             effects += self._end(Step.END, Result(), now_ms)
         return effects
+
+    def _take_calls(self, logged: events.CallsLogged, now_ms: int) -> Effects:
+        self._describe_unknown(logged.who, now_ms)
+        charged_before = self.tab.charged_micro_cents
+        turn = self.turn or self._last_turn
+        calls = self._log.take(logged, turn.id if turn else "", now_ms)
+        if self.turn:
+            self.turn.may_be_over = logged.may_end_turn
+            self.turn.updates += len(calls)
+        if calls:
+            for subagent in self.subagents.values():
+                subagent.give_way()
+        if own_calls := sum(not call.subagent for call in calls):
+            self.tab.give_way(own_calls if self.turn else 0)
+        if self.turn is None and self._is_settled:
+            self._coverage.forget_shown()
+        if logged.is_catch_up or not (calls or self.tab.charged_micro_cents > charged_before):
+            return []
+        if not self._context.front_end.makes_entries:
+            return [Charged(self.key)]
+        effects = self.check_warnings(now_ms)
+        if logged.is_missed:
+            return effects
+        return effects + (self._check_stop(calls) or self._check_background(calls, now_ms))
 
     def _is_closing_word(self, update: Update, tab: Tab) -> bool:
         """Where no end of an unprompted turn is announced, its cost is the end."""
@@ -415,7 +544,9 @@ class Session:
         """Outside a turn, a context size is a model call only on further evidence."""
         is_new_size = update.context_tokens not in (0, tab.gauge.context_tokens)
         if self.state is State.EXPECTING and is_new_size:
-            return self._begin(is_prompted=False)
+            return self._begin(now_ms, is_prompted=False)
+        if update.is_notice:
+            return []
         is_unannounced = not self._context.front_end.announces_turns
         if not (self.state is State.IDLE and is_unannounced and tab.gauge.dialect.is_paired):
             return []
@@ -424,12 +555,12 @@ class Session:
         if first is None:
             self._first_of_pair = update
             return []
-        return [*self._start_unasked(clearance, now_ms), *tab.estimate(first, now_ms)]
+        effects = self._start_unasked(clearance, now_ms)
+        tab.estimate(first, now_ms)
+        return effects
 
     def _catch_up(self, read: events.RecordsRead, now_ms: int) -> None:
-        """What is known of a live session is newer than its records."""
-        unknown = ("" if known else told for known, told in zip(self.who, read.who, strict=True))
-        self._describe(Who(*unknown))
+        self._describe_unknown(read.who, now_ms)
         self.tab.catch_up(read.history, now_ms)
 
     # Limits
@@ -437,7 +568,7 @@ class Session:
     def check_warnings(self, now_ms: int) -> Effects:
         self._publish()
         found: list[Warn | None] = []
-        for account in self.accounts:
+        for account in self.charged_accounts:
             if account.level == "ok":
                 continue
             if account.budget.scope.is_stored:
@@ -449,35 +580,71 @@ class Session:
                 found.append(warning)
         return [warning for warning in found if warning]
 
-    def check_limits(self) -> Effects:
+    def check_limits(self, now_ms: int) -> Effects:
         """Cut the running turn off, once, if one of its accounts has no room left."""
-        if self.state is not State.RUNNING:
-            return []
-        self._publish()
-        for account in self.accounts:
-            if gate.cuts_off(account, self._ledger.rules):
-                return self._stop_for(account)
-        return []
+        account = self._closed_account() if self.state is State.RUNNING else None
+        return self._stop_for(account, now_ms) if account else []
 
-    def _stop_for(self, account: Account) -> Effects:
-        return self._stop(CutOff(self.key, wording.cut_off(account, self._reader), account))
+    def _closed_account(self) -> Account | None:
+        self._publish(self._last_turn)
+        rules = self._ledger.rules
+        return next((each for each in self.charged_accounts if gate.cuts_off(each, rules)), None)
 
-    def _stop(self, cut_off: CutOff) -> Effects:
+    def _stop_for(self, account: Account, now_ms: int) -> Effects:
+        return self._halt(CutOff(self.key, wording.cut_off(account, self._reader), account), now_ms)
+
+    def _halt(self, cut_off: CutOff, now_ms: int) -> Effects:
         """A turn that was complete when its cost reached a limit is not said to be cut off."""
         assert self.turn is not None
         if not self._ledger.rules.can_cancel:
             return []
         self.turn.cut_off, gauge = cut_off, self.tab.gauge
-        if not gauge.is_reported:
-            return self._cut()
+        if not (gauge.is_reported or self.turn.may_be_over):
+            return self._cut(now_ms)
         self._step(Step.WAIT)
-        grace_ms = ENDING_MS if gauge.dialect.reports_cost else RESULT_MS
+        is_sure_to_end = gauge.dialect.reports_cost or self.turn.may_be_over
+        grace_ms = ENDING_MS if is_sure_to_end else RESULT_MS
         return [Remind(grace_ms, events.GraceEnded(self.key, self.turn.id))]
 
-    def _cut(self) -> Effects:
+    def _cut(self, now_ms: int) -> Effects:
         assert self.turn is not None and self.turn.cut_off is not None
         self._step(Step.CUT)
+        self._stop = self._stop or Stop(now_ms)
+        account = self.turn.cut_off.account
+        if account and account.budget.scope.is_stored:
+            # Other sessions' estimates may have closed it too, and those are cut off as well.
+            for tab in self._tabs:
+                tab.keep_estimate(now_ms)
         return [self.turn.cut_off]
+
+    def _check_background(self, calls: list[Call], now_ms: int) -> Effects:
+        """Spend outside any turn is cut off as a turn is. A turn's own last row may come late."""
+        ended_ms = self._last_turn.ended_ms if self._last_turn else 0
+        is_at_work = any(
+            call.at_ms > ended_ms + (0 if call.subagent else LOG_LAG_MS) for call in calls
+        )
+        if self.turn or self._stop or not (is_at_work and self._ledger.rules.can_cancel):
+            return []
+        if (account := self._closed_account()) is None:
+            return []
+        self._stop = Stop(now_ms)
+        return [CutOff(self.key, wording.cut_off(account, self._reader, is_in_turn=False), account)]
+
+    def _check_stop(self, calls: list[Call]) -> Effects:
+        """End an agent that goes on after a cancel, unless its budget has been lifted since."""
+        if (stop := self._stop) is None:
+            return []
+        self._publish(self._last_turn)
+        account = next((each for each in self.charged_accounts if each.is_exhausted), None)
+        if account is None:
+            self._stop = None
+            return []
+        are_beyond = self.tab.gauge.dialect.subagents_outlive_cancel
+        verdicts = {stop.after_call(call, are_beyond and bool(call.subagent)) for call in calls}
+        if Verdict.END_AGENT in verdicts:
+            message = wording.agent_ended(self.who.agent, self._context.front_end is UNDER_HYDRA)
+            return [EndAgent(self.key, message, account)]
+        return [CancelAgain(self.key)] if Verdict.CANCEL_AGAIN in verdicts else []
 
 
 def _is_used_by_turn(account: Account) -> bool:

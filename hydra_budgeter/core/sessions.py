@@ -9,7 +9,7 @@ from hydra_budgeter.core import events, warnings, wording
 from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.counting import Tally
-from hydra_budgeter.core.effects import EndRun, Notice, Refuse, Remind, Warn
+from hydra_budgeter.core.effects import EndRun, Refuse, Remind, Warn
 from hydra_budgeter.core.identity import NO_SESSION, SessionKey, Who
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.session import Effects, Session, State
@@ -18,7 +18,13 @@ CANCEL_MS = 2000
 """How long the turns of a run that has reached its ceiling have to end."""
 NOTHING_TO_ADD = events.Clearance()
 
-_FOR_LIVE_SESSIONS = (events.GraceEnded, events.SilenceChecked, events.TurnEnded, events.Closed)
+_FOR_LIVE_SESSIONS = (
+    events.GraceEnded,
+    events.SilenceChecked,
+    events.LogAwaited,
+    events.TurnEnded,
+    events.Closed,
+)
 
 
 class View(NamedTuple):
@@ -52,7 +58,6 @@ class Sessions:
         self._cancelled_for_run: set[str] = set()
         self._has_cancelled_for_run = False
         self._has_ended_run = False
-        self._has_answer = self._has_figures = False
 
     def view(self, key: SessionKey) -> View:
         if (session := self.live.get(key)) is None:
@@ -66,6 +71,8 @@ class Sessions:
         """The sessions whose tallies the ledger has to have before this event is handled."""
         if isinstance(event, events.UsageReported) and event.subagent:
             return [event.session, event.session._replace(id=event.subagent)]
+        if isinstance(event, events.Loaded) and event.forked_from:
+            return [event.session, event.forked_from]
         if isinstance(event, events.SessionEvent) and not isinstance(event, _FOR_LIVE_SESSIONS):
             return [event.session]
         return []
@@ -106,11 +113,11 @@ class Sessions:
         match event:
             case events.LedgerChanged():
                 effects = self._warn_for_team(now_ms) if event.is_from_team else []
-                effects += self._check_limits()
-            case events.RecordsRead():
+                effects += self._check_limits(now_ms)
+            case events.RecordsRead() | events.CallsLogged(is_catch_up=True):
                 self._read_records(event, now_ms)
             case events.RecordsDone():
-                effects = self._warn_for_records(now_ms) + self._check_limits()
+                effects = self._warn_for_records(now_ms) + self._check_limits(now_ms)
             case events.Stopping():
                 effects = self._close_all(now_ms)
             case events.WarningMissed():
@@ -127,13 +134,12 @@ class Sessions:
         self, session: Session, event: events.SessionEvent, clearance: events.Clearance, now_ms: int
     ) -> Effects:
         spent_before, turn = session.spent_micro_cents, session.turn
-        self._note_figures(session, event)
         effects = session.handle(event, clearance, now_ms)
         if isinstance(event, events.TurnEnded) and turn and turn.id in self._cancelled_for_run:
             self._has_cancelled_for_run |= event.result.is_cancelled
-        has_reported = isinstance(event, events.UsageReported)
+        has_reported = isinstance(event, (events.UsageReported, events.CallsLogged))
         if has_reported or session.spent_micro_cents > spent_before:
-            effects += self._after_spend(session)
+            effects += self._after_spend(session, now_ms)
         self._children.update(tab.key for tab in session.subagents.values())
         if session.state is State.CLOSED:
             del self.live[session.key]
@@ -144,38 +150,29 @@ class Sessions:
                 self._release(tab.key)
         return effects
 
-    def _note_figures(self, session: Session, event: events.SessionEvent) -> None:
-        if isinstance(event, events.UsageReported):
-            self._has_figures = True
-        elif isinstance(event, events.TurnEnded):
-            is_metered = self._ledger.rules.is_metered(session.who.agent)
-            self._has_figures |= event.result.tokens is not None
-            self._has_answer |= event.result.is_answer and is_metered
-
     def _close_all(self, now_ms: int) -> Effects:
         effects: Effects = []
         for key, session in list(self.live.items()):
             effects += self._handle_in(session, events.Closed(key), NOTHING_TO_ADD, now_ms)
-        if self._has_answer and not self._has_figures and self._context.front_end.makes_entries:
-            effects.append(Notice(NO_SESSION, wording.NOTHING_TO_COUNT))
         return effects
 
-    def _after_spend(self, session: Session) -> Effects:
-        accounts = session.accounts
+    def _after_spend(self, session: Session, now_ms: int) -> Effects:
+        accounts = session.charged_accounts
         if any(account.budget.is_shared for account in accounts):
             self._awaiting_team.add(session.key)
         is_at_limit = any(account.level == "hard" for account in accounts)
-        return self._check_limits() if is_at_limit else []
+        return self._check_limits(now_ms) if is_at_limit else []
 
-    def _check_limits(self) -> Effects:
-        return [effect for key in sorted(self.live) for effect in self.live[key].check_limits()]
+    def _check_limits(self, now_ms: int) -> Effects:
+        sessions = (self.live[key] for key in sorted(self.live))
+        return [effect for session in sessions for effect in session.check_limits(now_ms)]
 
     def _warn_for_team(self, now_ms: int) -> Effects:
         """Two machines' charges can pass a limit together that neither passed alone."""
         spenders, self._awaiting_team = self._awaiting_team, set()
         return [effect for key in spenders for effect in self.live[key].check_warnings(now_ms)]
 
-    def _read_records(self, read: events.RecordsRead, now_ms: int) -> None:
+    def _read_records(self, read: events.RecordsRead | events.CallsLogged, now_ms: int) -> None:
         key = read.session
         session = self.live.get(key) or self._caught_up.get(key) or Session(self._context, key)
         tally = session.tab.tally

@@ -1,15 +1,28 @@
 """Turns what one session or subagent reports into entries."""
 
+from typing import NamedTuple
+
 from hydra_budgeter.core import wording
 from hydra_budgeter.core.context import Context
-from hydra_budgeter.core.counting import Prepaid, Reading, Tally, advance
-from hydra_budgeter.core.dialects import ALIASES, Result, Update
+from hydra_budgeter.core.counting import Overlap, Prepaid, Reading, Tally, advance
+from hydra_budgeter.core.coverage import Coverage, names_of
+from hydra_budgeter.core.dialects import ALIASES, UNKNOWN, Result, Update
 from hydra_budgeter.core.effects import Notice
 from hydra_budgeter.core.estimate import Gauge
 from hydra_budgeter.core.history import History, catch_up
 from hydra_budgeter.core.identity import SessionKey, Who
-from hydra_budgeter.core.prices import Price, Tokens
-from hydra_budgeter.core.rows import Counted, Entry, Unpriced
+from hydra_budgeter.core.prices import Price, Tokens, is_local
+from hydra_budgeter.core.rows import SHOWS_ZERO, Counted, Entry, Unpriced
+
+
+class Due(NamedTuple):
+    """What turns that are over will be charged, unless their calls still come in the log."""
+
+    estimate_micro_cents: int = 0
+    tokens: Tokens = Tokens()
+    reported_micro_cents: int = 0
+    """A cost for a model that the user has priced. It is charged only for want of the calls."""
+    turn: str = ""
 
 
 class Tab:
@@ -18,24 +31,27 @@ class Tab:
     def __init__(
         self, context: Context, session: SessionKey, subagent: str = "", parent: "Tab | None" = None
     ) -> None:
-        self._ledger, self._front_end, self._find_price = context
+        self._context, self._ledger, self._front_end = context, context.ledger, context.front_end
         self._session, self._subagent = session, subagent
         self._prepays_on = parent or self
         """A subagent's estimates are paid off by its parent's cost, which covers its calls."""
+        self.coverage: Coverage = parent.coverage if parent else Coverage(context, session)
         self.key = session._replace(id=subagent or session.id)
         self.who = Who()
         self.selected_model = ""
         """As the client chose it, which may be an alias such as `auto`."""
-        self.gauge = Gauge("")
+        self.gauge = Gauge(UNKNOWN)
         self._tally: Tally | None = None
         self.turn = ""
-        self.estimate_micro_cents = 0
-        """The estimate of calls that neither a reading nor an entry covers yet."""
         self.charged_micro_cents = 0
         """What this tab has charged in the budgets' currency."""
+        self._running_micro_cents = 0
+        """The estimate of calls that neither a reading, the log nor an entry covers yet."""
+        self._kept_micro_cents = 0
+        """The part of this turn's estimate that was charged when the turn was cut off."""
+        self._due = Due()
         self._awaits_first_reading = False
         self._at_most_micro_cents: int | None = None
-        self._told_unpriced: set[str] = set()
 
     @property
     def tally(self) -> Tally | None:
@@ -44,20 +60,31 @@ class Tab:
             self._take_stored_tally()
         return self._tally
 
+    @tally.setter
+    def tally(self, tally: Tally) -> None:
+        """For a run of changes, after which `set_tally` stores the last."""
+        self._tally = tally
+
     @property
     def counted(self) -> Tally:
         return self.tally or Tally()
 
+    @property
+    def estimate_micro_cents(self) -> int:
+        """What counts toward the limits, and is no entry yet."""
+        return self._running_micro_cents + self._due.estimate_micro_cents
+
     def become(self, who: Who) -> None:
         if who.agent != self.who.agent:
-            self.gauge = Gauge(who.agent)
-            if self.who.agent and self.counted.prepaid.micro_cents:
-                # The next agent's readings don't cover what was estimated for this one.
-                self._set_tally(self.counted._replace(prepaid=Prepaid()))
+            self.gauge = Gauge(self._context.dialect_of(who.agent))
+            if self.who.agent and self.counted.unreported_micro_cents:
+                # The next agent's readings don't cover what was charged for this one.
+                self.set_tally(self.counted._replace(prepaid=Prepaid(), overlap=Overlap()))
         self.who = who
 
-    def start_at_zero(self, now_ms: int) -> None:
-        self._set_tally(Tally(at_ms=now_ms))
+    def start_from(self, tally: Tally, now_ms: int) -> None:
+        """For a new session, whose total so far is none of its own spend."""
+        self.set_tally(Tally(tally.total_micro_cents, tally.currency, now_ms))
 
     def reopen(self) -> None:
         """For a loaded session, which another process may have counted in the meantime."""
@@ -66,167 +93,212 @@ class Tab:
         self.gauge.last_used_at(self.counted.at_ms)
 
     def count_prompt(self, now_ms: int) -> None:
-        self._post(self._entry("prompt", now_ms)._replace(turns=1))
+        self.post(self.entry("prompt", now_ms)._replace(turns=1))
 
     # Readings
 
-    def take_as_base(self, reading: Reading, is_replay: bool, now_ms: int) -> list[Notice] | None:
-        """For a loaded session's reading that holds old spend. None if it is an ordinary one."""
+    def take_as_base(self, reading: Reading, is_replay: bool, now_ms: int) -> bool:
+        """True for a loaded session's reading that holds old spend, and False for any other."""
         is_first, self._awaits_first_reading = self._awaits_first_reading, False
-        notices = []
         if not is_replay:
-            if not is_first or (self.tally and _shows_what_is_new(self.tally, reading)):
-                return None
+            is_known = self.tally is not None and not self.counted.is_of_calls_alone
+            if not is_first or (is_known and _shows_what_is_new(self.counted, reading)):
+                return False
             # It can't be split into old and new, so it only bounds what this turn is charged.
             self._at_most_micro_cents = reading.total_micro_cents
-            if self.tally is None:
-                notices.append(Notice(self._session, wording.FIRST_READING))
-        self._set_tally(Tally(reading.total_micro_cents, reading.currency, now_ms))
-        return notices
+            self.coverage.shown.has_signs = True
+        overlap = Overlap(call_ms=self.counted.overlap.call_ms, reading_ms=now_ms)
+        self.set_tally(Tally(reading.total_micro_cents, reading.currency, now_ms, overlap=overlap))
+        return True
 
-    def read(self, reading: Reading, now_ms: int) -> list[Notice]:
-        before, rules = self.counted, self._ledger.rules
+    def read(self, reading: Reading, has_log: bool, now_ms: int) -> None:
+        before, rules, shown = self.counted, self._ledger.rules, self.coverage.shown
         tally, spend = advance(before, reading, now_ms)
         if tally is before:
-            return []
-        self._tally = tally
+            return
+        self._tally, is_charged = tally, False
         if spend:
-            entry = self._entry("reading", now_ms, tally.currency)
-            self._charge_reported(entry._replace(micro_cents=spend))
-        self._set_tally(self.counted)
+            shown.has_signs = shown.has_cost = True
+            entry = self.entry("reading", now_ms, tally.currency)._replace(micro_cents=spend)
+            is_charged = self._take_rise(entry, has_log)
+        self.set_tally(self.counted)
         known_currencies = ("", rules.currency, before.currency, *dict(before.aside))
-        if spend and tally.currency not in known_currencies:
-            return [Notice(self._session, wording.other_currency(tally.currency, rules))]
-        return []
+        if is_charged and tally.currency not in known_currencies:
+            message = wording.other_currency(tally.currency, rules)
+            self.coverage.notices.append(Notice(self._session, message))
 
     def catch_up(self, history: History, now_ms: int) -> None:
         """Charge what the records hold beyond the tally, each at its own time."""
         facts = self._ledger.facts
-        tally, charges = catch_up(self.tally, history, facts.caught_up.horizon_ms)
+        known = None if self.counted.is_of_calls_alone else self.tally
+        tally, charges = catch_up(known, history, facts.caught_up.horizon_ms)
+        tally = tally._replace(overlap=self.counted.overlap)
         if tally == self.counted:
             return
         self._tally = tally._replace(at_ms=tally.at_ms or now_ms)
         for charge in charges:
-            entry = self._entry("reading", min(charge.at_ms, now_ms), charge.currency)._replace(
+            entry = self.entry("reading", min(charge.at_ms, now_ms), charge.currency)._replace(
                 era=facts.era_of_recorded(charge.at_ms, now_ms),
                 agent=charge.agent or self.who.agent,
                 micro_cents=charge.micro_cents,
             )
+            self._take_rise(entry, has_log=False)
+            if not facts.habit(entry.agent).counted:
+                self.coverage.say_how(entry.agent, "reported")
+        self.set_tally(self.counted)
+
+    def _take_rise(self, entry: Entry, has_log: bool) -> bool:
+        """A reported cost replaces the estimate. False where the user's own price overrules it."""
+        self._running_micro_cents = self.gauge.unreported_micro_cents = 0
+        withheld, overlap = self._due.reported_micro_cents, self.counted.overlap
+        self._due = Due(reported_micro_cents=withheld)
+        has_own_price = self._ledger.rules.own_price(self.who.model) is not None
+        is_same_currency = entry.currency == self._ledger.rules.currency
+        if has_own_price and overlap.call_ms > overlap.reading_ms:
+            overlap = Overlap(call_ms=overlap.call_ms, reading_ms=entry.at_ms)
+            self._tally = self.counted._replace(overlap=overlap)
+            return False
+        if has_own_price and has_log and is_same_currency and self.turn:
+            self._due = Due(reported_micro_cents=withheld + entry.micro_cents, turn=self.turn)
+            return False
+        if is_same_currency:
             self._charge_reported(entry)
-        self._set_tally(self.counted)
+        else:
+            self.post(entry)
+        return True
 
     def _charge_reported(self, entry: Entry) -> None:
-        """Reported spend replaces the estimate, and first pays off estimates already charged."""
-        self.estimate_micro_cents = 0
-        prepaid = self.counted.prepaid
-        is_same_currency = entry.currency == self._ledger.rules.currency
-        confirmed = min(entry.micro_cents, prepaid.micro_cents) if is_same_currency else 0
+        """A rise first pays for the calls and the estimates that are charged already."""
+        prepaid, overlap = self.counted.prepaid, self.counted.overlap
+        logged = min(entry.micro_cents, overlap.calls_ahead_micro_cents)
+        beyond = entry.micro_cents - logged
+        confirmed = min(beyond, prepaid.micro_cents)
+        self._tally = self.counted._replace(
+            prepaid=prepaid._replace(micro_cents=prepaid.micro_cents - confirmed),
+            overlap=overlap._replace(
+                calls_ahead_micro_cents=overlap.calls_ahead_micro_cents - logged,
+                readings_ahead_micro_cents=overlap.readings_ahead_micro_cents + beyond,
+                reading_ms=entry.at_ms,
+            ),
+        )
         if confirmed:
-            unconfirmed = prepaid._replace(micro_cents=prepaid.micro_cents - confirmed)
-            self._tally = self.counted._replace(prepaid=unconfirmed)
-            confirmation = self._entry("reading", prepaid.at_ms)
-            self._post(confirmation._replace(era=prepaid.era, estimated_micro_cents=-confirmed))
-        if entry.micro_cents > confirmed:
-            self._post(entry._replace(micro_cents=entry.micro_cents - confirmed))
+            confirmation = self.entry("reading", prepaid.at_ms)
+            self.post(confirmation._replace(era=prepaid.era, estimated_micro_cents=-confirmed))
+        if beyond > confirmed:
+            self.post(entry._replace(micro_cents=beyond - confirmed))
 
     # Estimates
 
-    def estimate(self, update: Update, now_ms: int) -> list[Notice]:
+    def estimate(self, update: Update, now_ms: int) -> None:
         """Add an update of a running turn to the estimate."""
-        price, notices = None, list[Notice]()
-        # A cost of zero may only mean that the agent has no price either.
-        may_be_unpriced = update.is_free and not self.counted.total_micro_cents
-        is_cost_unknown = not update.has_cost or may_be_unpriced
-        if is_cost_unknown and update.context_tokens and self._is_estimated:
-            will_be_named = self._front_end.sees_results or update.is_metered
-            if self.who.model in ALIASES and will_be_named:
-                likely_model = self._ledger.facts.habit(self.who.agent).model
-                price = self._find_price(self._names(likely_model), self._ledger.rules, now_ms)
+        price, shown = None, self.coverage.shown
+        is_zero = update.is_free and not self.counted.total_micro_cents
+        if is_zero and self._ledger.rules.own_price(self.who.model):
+            update, is_zero = update._replace(has_cost=False), False
+        is_call = update.context_tokens > 0 and not update.is_notice
+        shown.has_signs |= is_call
+        shown.is_zero |= is_call and is_zero and self._is_estimated
+        shown.has_cost |= is_zero and not self._ledger.rules.estimate
+        if is_call and self._is_estimated and not update.has_cost:
+            # The model behind an alias is named by the turn's result, or by the log.
+            if self.who.model in ALIASES:
+                is_guessed = self._front_end.sees_results or update.is_metered
+                likely_model = self._ledger.facts.habit(self.who.agent).model if is_guessed else ""
+                price = self.coverage.look_up(self._names(likely_model), now_ms)
             else:
-                price = self._price("", notices, now_ms)
-        self.estimate_micro_cents += self.gauge.see(update, price, now_ms)
-        return notices
+                price = self._price("", now_ms)
+        self._running_micro_cents += self.gauge.see(update, price, now_ms)
 
-    def finish_turn(self, result: Result, now_ms: int) -> list[Notice]:
-        """Charge a turn that has reported no cost."""
-        gauge, notices = self.gauge, list[Notice]()
-        if not self._ledger.rules.is_metered(self.who.agent):
-            result = Result()
+    def give_way(self, logged_calls: int = 0) -> None:
+        """For an estimate whose calls the log, or a parent's reported cost, has covered."""
+        self.gauge.give_way(logged_calls)
+        self._running_micro_cents = self._kept_micro_cents = 0
+        self._due = Due()
+
+    def keep_estimate(self, now_ms: int) -> None:
+        """For a turn that is cut off. Once charged, no lower figure takes its estimate back."""
+        cost, self._running_micro_cents = self._running_micro_cents, 0
+        self._kept_micro_cents += cost
+        self._charge_estimate(cost, Tokens(), self.turn, now_ms)
+
+    def finish_turn(self, result: Result, now_ms: int) -> None:
+        """Work out what is due for a turn that has reported no cost. `settle` charges it."""
+        gauge, shown = self.gauge, self.coverage.shown
+        result = gauge.of_this_turn(result)
+        shown.has_signs |= result.tokens is not None
         if result.models and self.selected_model in ALIASES:
             self.who = self.who._replace(model=result.main_model)
-        if gauge.turn_has_calls and not gauge.turn_has_cost and not result.tokens:
-            self._note_if_uncounted(notices, now_ms)
-        cost = gauge.finish(result, lambda model: self._price(model, notices, now_ms))
-        at_most, self._at_most_micro_cents = self._at_most_micro_cents, None
+        if shown.has_logged_call or not self._ledger.rules.is_metered(self.who.agent):
+            result = Result(result.is_cancelled)
+        shown.lacks_figures |= bool(gauge.seen) and not (gauge.turn_has_cost or result.tokens)
+        cost = gauge.finish(result, lambda model: self._price(model, now_ms))
+        kept, self._kept_micro_cents = self._kept_micro_cents, 0
         if cost is not None and (cost or result.is_cancelled or result.tokens):
-            self._charge_estimate(min(cost, at_most or cost), result.tokens or Tokens(), now_ms)
-        if at_most:
-            # That charge is part of the base, so no later reading will repeat it.
-            self._set_tally(self.counted._replace(prepaid=Prepaid()))
-        return notices
+            cost = max(0, min(cost, self._at_most_micro_cents or cost) - kept)
+            self._running_micro_cents = 0
+            self._due = self._due._replace(
+                estimate_micro_cents=self._due.estimate_micro_cents + cost,
+                tokens=result.tokens or Tokens(),
+                turn=self.turn,
+            )
 
-    def give_way(self) -> None:
-        """For a subagent whose calls are covered by a cost that its parent has reported."""
-        self.gauge.finish(Result(), lambda model: None)
-        self.estimate_micro_cents = 0
+    def settle(self, now_ms: int) -> None:
+        """Charge what is due, as the log will show no more of it."""
+        due, self._due = self._due, Due()
+        self._charge_estimate(due.estimate_micro_cents, due.tokens, due.turn, now_ms)
+        if due.reported_micro_cents:
+            entry = self.entry("reading", now_ms)._replace(turn=due.turn)
+            self._charge_reported(entry._replace(micro_cents=due.reported_micro_cents))
+            self.set_tally(self.counted)
+        if self._at_most_micro_cents:
+            # That charge is part of the base, so no later reading will repeat it.
+            self._at_most_micro_cents = None
+            self.set_tally(self.counted.with_nothing_unreported())
+
+    def find_gap(self, now_ms: int) -> None:
+        """For turns that made calls, and that nothing has counted."""
+        shown, rules, (agent, model, _) = self.coverage.shown, self._ledger.rules, self.who
+        if shown.gap or not rules.is_metered(agent) or is_local(model):
+            return
+        if shown.is_zero:
+            price = self._price("", now_ms)
+            if price and any(price.at(0).rates):
+                self.coverage.note(Unpriced(agent, model, now_ms, SHOWS_ZERO))
+        elif shown.lacks_figures and rules.estimate:
+            self._price("", now_ms)
+        elif shown.lacks_figures and not self.counted.total_micro_cents:
+            # This is for `status` and `doctor`. Without ESTIMATE, a session hears only of limits.
+            self.coverage.note(Unpriced(agent, "", now_ms), is_told=False)
 
     def close(self, now_ms: int) -> None:
         """Calls that no reading has covered by now never will be."""
-        cost = min(self.gauge.unreported_micro_cents, self.estimate_micro_cents)
-        self._charge_estimate(cost, Tokens(), now_ms)
+        cost = min(self.gauge.unreported_micro_cents, self._running_micro_cents)
+        self._running_micro_cents = 0
+        self._charge_estimate(cost, Tokens(), self.turn, now_ms)
 
     @property
     def _is_estimated(self) -> bool:
         rules = self._ledger.rules
         return rules.estimate and rules.is_metered(self.who.agent)
 
-    def _charge_estimate(self, micro_cents: int, tokens: Tokens, now_ms: int) -> None:
-        self.estimate_micro_cents = 0
+    def _charge_estimate(self, micro_cents: int, tokens: Tokens, turn: str, now_ms: int) -> None:
         if not micro_cents:
             return
-        entry = self._entry("estimate", now_ms)._replace(
-            micro_cents=micro_cents,
-            estimated_micro_cents=micro_cents,
-            input_tokens=tokens.input,
-            output_tokens=tokens.output,
-            cache_write_tokens=tokens.cache_creation,
-            cache_read_tokens=tokens.cache_read,
+        self.coverage.shown.has_estimate = True
+        entry = self.entry("estimate", now_ms)._replace(
+            micro_cents=micro_cents, estimated_micro_cents=micro_cents, turn=turn
         )
-        self._post(entry)
+        self.post(entry.with_tokens(tokens))
         tally = self._prepays_on.counted
         prepaid = Prepaid(tally.prepaid.micro_cents + micro_cents, now_ms, entry.era)
-        self._prepays_on._set_tally(tally._replace(at_ms=now_ms, prepaid=prepaid))
+        self._prepays_on.set_tally(tally._replace(at_ms=now_ms, prepaid=prepaid))
 
     def _names(self, model: str) -> tuple[str, ...]:
-        """A price under the selected name must not stand in for another model that was used."""
-        model = model or self.who.model
-        is_selected = self.selected_model in ALIASES or self.selected_model.startswith(model)
-        return (model, self.selected_model) if is_selected else (model,)
+        return names_of(model or self.who.model, self.selected_model)
 
-    def _price(self, model: str, notices: list[Notice], now_ms: int) -> Price | None:
-        """A model's price, or the session's. The session is told once of one that has none."""
-        ledger, names = self._ledger, self._names(model)
-        price = self._find_price(names, ledger.rules, now_ms)
-        agent, model = self.who.agent, names[0] or "unknown"
-        if price:
-            noted = ledger.facts.unpriced.get((agent, model))
-            if noted and noted.at_ms:
-                ledger.post(Unpriced(agent, model))
-        elif model not in self._told_unpriced:
-            self._told_unpriced.add(model)
-            ledger.post(Unpriced(agent, model, now_ms))
-            notices.append(Notice(self._session, wording.unpriced(agent, model, ledger.rules)))
-        return price
-
-    def _note_if_uncounted(self, notices: list[Notice], now_ms: int) -> None:
-        """For a turn that made calls, and gave neither a cost nor token counts."""
-        is_metered = self._ledger.rules.is_metered(self.who.agent)
-        if self._is_estimated:
-            if self.who.model in ALIASES:
-                self._price("", notices, now_ms)
-        elif is_metered and not self.counted.total_micro_cents:
-            # This is for `status` and `doctor`. Without ESTIMATE, a session hears only of limits.
-            self._ledger.post(Unpriced(self.who.agent, "", now_ms))
+    def _price(self, model: str, now_ms: int) -> Price | None:
+        """A model's price, or the session's."""
+        return self.coverage.price(self.who.agent, self._names(model), now_ms)
 
     # The ledger
 
@@ -234,11 +306,11 @@ class Tab:
         if stored := self._ledger.facts.counted.get(self.key):
             self._tally = stored.tally
 
-    def _set_tally(self, tally: Tally) -> None:
+    def set_tally(self, tally: Tally) -> None:
         self._tally = tally
         self._ledger.post(Counted(self.key, self.who, tally))
 
-    def _entry(self, basis: str, at_ms: int, currency: str = "") -> Entry:
+    def entry(self, basis: str, at_ms: int, currency: str = "") -> Entry:
         ledger = self._ledger
         return Entry(
             ledger.new_id(),
@@ -254,7 +326,7 @@ class Tab:
             context_tokens=self.gauge.context_tokens,
         )
 
-    def _post(self, entry: Entry) -> None:
+    def post(self, entry: Entry) -> None:
         assert entry.micro_cents >= 0, "no report ever takes a charge back"
         ledger = self._ledger
         if entry.currency == ledger.rules.currency:
@@ -262,7 +334,7 @@ class Tab:
         if self._front_end.makes_entries:
             ledger.post(entry)
         habit = ledger.facts.habit(entry.agent)
-        if entry.model not in (habit.model, *ALIASES):
+        if not entry.subagent and entry.model not in (habit.model, *ALIASES):
             ledger.post(habit._replace(model=entry.model))
 
 

@@ -9,6 +9,7 @@ from hydra_budgeter.core.identity import NO_SESSION, SessionKey
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.money import MICRO_CENTS, exact, spell, spell_limit
 from hydra_budgeter.core.periods import local
+from hydra_budgeter.core.rows import SHOWS_NOTHING, SHOWS_ZERO, Unpriced
 from hydra_budgeter.core.rules import TOTAL, Rules
 from hydra_budgeter.core.text import clipped, inert
 
@@ -17,9 +18,6 @@ SHELL_COMMAND = "budgeter"
 FIRST_READING = Message(
     "This session was loaded with earlier spend that the budgeter never saw, so its first turn "
     "is charged only as far as token counts show its cost."
-)
-NOTHING_TO_COUNT = Message(
-    "The agent reported neither a cost nor token counts, so no spend was counted."
 )
 
 
@@ -77,10 +75,11 @@ def refusal_offline(account: Account, reader: Reader, reason: str) -> Refuse:
     return Refuse(reader.session, message, account)
 
 
-def cut_off(account: Account, reader: Reader) -> Message:
+def cut_off(account: Account, reader: Reader, is_in_turn: bool = True) -> Message:
+    lead = "Turn cut off." if is_in_turn else "Background work cut off."
     if account.budget.scope.ends_with_run:
-        return Message(f"Turn cut off. {run_spent(account, reader.rules)}")
-    fact = f"Turn cut off. {_title(account)}: {_state(account, reader.rules)}."
+        return Message(f"{lead} {run_spent(account, reader.rules)}")
+    fact = f"{lead} {_title(account)}: {_state(account, reader.rules)}."
     if account.budget.scope.ends_with_turn:
         return Message(f"{fact} The next prompt starts at zero.")
     return Message(fact, _way_out(account, reader))
@@ -90,6 +89,13 @@ def cut_off_unasked(refused: Refuse) -> Message:
     """For a turn that is running although its prompt would have been refused."""
     advice = " ".join(filter(None, (refused.message.advice, refused.hint)))
     return Message(f"Turn cut off. {refused.message.fact}", advice)
+
+
+def agent_ended(agent: str, comes_back: bool) -> Message:
+    fact = f"{clipped(agent) or 'The agent'} went on calling its model after the cut-off"
+    if comes_back:
+        return Message(f"{fact}, so this session is closed.", "It wakes at its next prompt.")
+    return Message(f"{fact}, so it is ended.", "Start it again to go on.")
 
 
 def run_spent(account: Account, rules: Rules) -> str:
@@ -103,17 +109,38 @@ def other_currency(currency: str, rules: Rules) -> Message:
     )
 
 
-def unpriced(agent: str, model: str, rules: Rules) -> Message:
-    """Without a model, for an agent that reports no cost while ESTIMATE is off."""
-    name = clipped(agent) or "This agent"
-    unmetered = f"For a subscription, set UNMETERED={clipped(agent) or '*'}."
+def uncounted(gap: Unpriced, rules: Rules) -> Message:
+    name, model = clipped(gap.agent) or "This agent", clipped(gap.model)
+    unmetered = f"For a subscription, set UNMETERED={clipped(gap.agent) or '*'}."
+    if gap.cause == SHOWS_NOTHING:
+        fact = f"{name} showed neither a cost nor token counts, so its spend is not counted."
+        return Message(fact, f"A TURNS limit still holds for it. {unmetered}")
     if not model:
         fact = f"{name} reports no cost, so its spend is not counted."
         return Message(fact, f"Set ESTIMATE=true. {unmetered}")
+    fact = f'The model "{model}" has no price, so only a cost that {name} reports is counted.'
+    if gap.cause == SHOWS_ZERO:
+        fact = f'{name} reports a cost of zero for the paid model "{model}", so nothing is counted.'
+    return Message(fact, f"{how_to_price(gap.model, rules)} {unmetered}")
+
+
+def refusal_uncounted(gap: Unpriced, reader: Reader) -> Refuse:
+    fact, advice = uncounted(gap, reader.rules)
+    has_ceiling = any(budget.scope.ends_with_run for budget in reader.rules.budgets)
+    rule = "--max-cost" if has_ceiling else "UNCOUNTED=refuse"
+    return Refuse(reader.session, Message(f"{fact} With {rule}, its prompts are refused.", advice))
+
+
+def log_is_silent(agent: str, is_found: bool, is_reported: bool) -> Message:
+    name = clipped(agent) or "the agent"
+    state = "shows none of its last turn's calls" if is_found else "can't be found"
+    fallback = "its own cost, and by estimates during a turn" if is_reported else "estimates"
     return Message(
-        f'The model "{clipped(model)}" has no price, so only a cost that {name} reports is '
-        "counted.",
-        f"{how_to_price(model, rules)} {unmetered}",
+        f"The log of {name} {state}, so this session is counted by {fallback}. Estimates miss "
+        "subagents and thinking.",
+        "A newer budgeter may read its format."
+        if is_found
+        else "If a script gives the agent another home, set that variable outside the script.",
     )
 
 

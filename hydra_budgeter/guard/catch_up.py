@@ -4,6 +4,9 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 
+from hydra_budgeter import agents
+from hydra_budgeter.agents.agent import Place
+from hydra_budgeter.core.calls import LOG_LAG_MS
 from hydra_budgeter.core.counting import Reading, Tally
 from hydra_budgeter.core.events import RecordsRead
 from hydra_budgeter.core.history import History
@@ -12,14 +15,18 @@ from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.core.rows import CaughtUp
 from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.guard.follower import Follower, Trail
 from hydra_budgeter.home import Home, now_ms, real_folder
+from hydra_budgeter.records.config import agent_entry
 from hydra_budgeter.records.history import read_history
-from hydra_budgeter.records.meta import Record, find_record, read_record, session_folders
+from hydra_budgeter.records.meta import Life, Record, find_record, read_record, session_folders
 
 log = logging.getLogger(__name__)
 
 BASELINE_MS = 35 * DAY_MS
 """At the first start, each session that was used this recently gets a tally."""
+_UNRECORDED_MS = DAY_MS
+"""How long an agent may have gone on working after hydra last changed its session's record."""
 _BATCH = 200
 """Sessions handled between two turns of the event loop."""
 
@@ -28,8 +35,15 @@ class CatchUp:
     """Reads the records in threads, and hands them to the session machine."""
 
     def __init__(
-        self, home: Home, ledger: Ledger, sessions: Sessions, refresh: Callable[[], Awaitable[None]]
+        self,
+        home: Home,
+        ledger: Ledger,
+        sessions: Sessions,
+        refresh: Callable[[], Awaitable[None]],
+        follower: Follower | None = None,
     ) -> None:
+        """Without a follower, the agents' own logs are left for the next guard to read."""
+        self._follower = follower
         self._home, self._ledger, self._sessions, self._refresh = home, ledger, sessions, refresh
         self.is_complete = False
         """All the records have been read, and every session has been followed since."""
@@ -42,9 +56,35 @@ class CatchUp:
             self._ledger.post(facts.caught_up._replace(era=facts.era))
         return is_news
 
+    def keep_up_with_settings(self) -> None:
+        """Calls count from when ESTIMATE was turned on, as readings do from the first start."""
+        ledger, before = self._ledger, self._ledger.facts.caught_up
+        from_ms = min(before.logs_from_ms or now_ms(), now_ms()) if ledger.rules.estimate else 0
+        if self._follower and from_ms != before.logs_from_ms:
+            ledger.post(before._replace(logs_from_ms=from_ms))
+
+    async def present_trail(self, record: Record) -> Trail | None:
+        """That of the agent which a live session has now."""
+        if not record.lives:
+            return None
+        return await asyncio.to_thread(self._trail, record, record.lives[-1])
+
+    def _trail(self, record: Record, life: Life) -> Trail | None:
+        """Blocks."""
+        command, variables = agent_entry(self._home, life.agent)
+        if (agent := agents.agent_of(life.agent, command)) is None:
+            return None
+        inherited = {**self._home.environment, **variables, **dict(record.variables)}
+        environment = agents.environment_of(command, inherited)
+        place = Place(life.id, real_folder(record.agent_cwd), environment, life.started_ms)
+        who = _who_of(record)._replace(agent=life.agent)
+        has_past = now_ms() - life.started_ms > LOG_LAG_MS
+        return Trail(agent, place, who, life.started_ms, has_past)
+
     async def all_sessions(self) -> bool:
         """False if hydra's folder can't be read."""
         await self._refresh()
+        self.keep_up_with_settings()
         era, before = self._ledger.facts.era, self._ledger.facts.caught_up
         # Once every recent session has a tally, one without is new, whatever the clock has done.
         edge_ms = before.horizon_ms if before.has_baselines else before.horizon_ms - BASELINE_MS
@@ -60,7 +100,8 @@ class CatchUp:
             return False
         for start in range(0, len(records), _BATCH):
             await self._charge(records[start : start + _BATCH], edge_ms)
-        if (after := CaughtUp(edge_ms, era, has_baselines=True)) != self._ledger.facts.caught_up:
+        after = CaughtUp(edge_ms, era, True, self._ledger.facts.caught_up.logs_from_ms)
+        if after != self._ledger.facts.caught_up:
             self._ledger.post(after)
         self.is_complete = True
         return True
@@ -90,6 +131,8 @@ class CatchUp:
         keys = [SessionKey(HYDRA, record.id) for record in records]
         with self._sessions.in_use(keys):
             await self._refresh()
+            for key, record in zip(keys, records, strict=True):
+                await self._read_logs(key, record)
             tallies = [self._sessions.view(key).tally for key in keys]
             horizon_ms = self._ledger.facts.caught_up.horizon_ms
 
@@ -105,6 +148,18 @@ class CatchUp:
             await self._refresh()
             for event in found:
                 self._sessions.handle(event, now_ms())
+
+    async def _read_logs(self, key: SessionKey, record: Record) -> None:
+        """Before the readings, which then add only what the calls don't show."""
+        facts = self._ledger.facts
+        if not (self._follower and facts.caught_up.logs_from_ms):
+            return
+        for life in record.lives:
+            known = facts.logs_read.get(key, {}).get(life.id)
+            read_ms = max(facts.caught_up.logs_from_ms, known.read_ms if known else 0)
+            may_have_more = (life.ended_ms or record.updated_ms) + _UNRECORDED_MS > read_ms
+            if may_have_more and (trail := await asyncio.to_thread(self._trail, record, life)):
+                await self._follower.catch_up(key, trail)
 
 
 def read_missed(record: Record, tally: Tally | None, horizon_ms: int) -> History | None:
@@ -133,6 +188,9 @@ def _merged(stored: Record, live: Record) -> Record:
         model=live.model or stored.model,
         is_script=stored.is_script and not live.is_interactive,
     )
+    if live.lives and live.lives[-1].id not in [life.id for life in stored.lives[-1:]]:
+        # The agent has changed, and the file is yet to say so.
+        record = record._replace(lives=(*stored.lives, live.lives[-1]._replace(started_ms=0)))
     before = stored.lifetime or Reading(0)
     if live.lifetime and live.lifetime.total_micro_cents != before.total_micro_cents:
         lifetime = live.lifetime._replace(banked_micro_cents=before.banked_micro_cents)

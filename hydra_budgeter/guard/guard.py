@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager, nullcontext, suppress
 from functools import partial
 from typing import Protocol
 
-from hydra_budgeter import logs, pricing
+from hydra_budgeter import agents, logs, pricing
 from hydra_budgeter.alerts.alerter import Alerter
 from hydra_budgeter.commands.choosing import Spender, find_book
 from hydra_budgeter.commands.orders import Clerk, Order
@@ -23,6 +23,7 @@ from hydra_budgeter.core.session import Effects
 from hydra_budgeter.core.sessions import Sessions, View
 from hydra_budgeter.guard.backlog import Backlog
 from hydra_budgeter.guard.catch_up import CatchUp
+from hydra_budgeter.guard.follower import Follower, Trail
 from hydra_budgeter.guard.health import Health
 from hydra_budgeter.guard.price_list import PriceList
 from hydra_budgeter.guard.problems import without_cancel
@@ -67,8 +68,15 @@ class Guard:
         self._bookkeeper = Bookkeeper(home, self._rules(), role)
         self._ledger = ledger = self._bookkeeper.ledger
         self._store = StoreThread(self._bookkeeper, self._answered)
-        self._sessions = Sessions(Context(ledger, front_end, pricing.find_price))
-        self._catch_up = CatchUp(home, ledger, self._sessions, self._store.fully_fresh)
+        self._sessions = Sessions(Context(ledger, front_end, pricing.find_price, agents.dialect_of))
+        self._follower = Follower(ledger, self._sessions, self._take_from_log)
+        self._catch_up = CatchUp(
+            home,
+            ledger,
+            self._sessions,
+            self._store.fully_fresh,
+            self._follower if is_hydras else None,
+        )
         self._backlog = Backlog(ledger, self._sessions)
         self._prices = PriceList(ledger)
         self._team = Membership(ledger, self._store.fresh, self._heard_from_team)
@@ -105,6 +113,7 @@ class Guard:
         self._configure()
         self._watcher = Watcher({self.home.state, self.home.conf, self.home.ledger_log}, self._look)
         self._tasks.spawn(self._tick())
+        self._tasks.spawn(self._follower.run())
 
     async def stop(self, save_seconds: float, alert_seconds: float = 0.1) -> None:
         if self._watcher:
@@ -148,6 +157,7 @@ class Guard:
     async def handle(self, event: events.Event) -> list[Effect]:
         """Never raises. After an internal error at the gate, the last verdict stands."""
         try:
+            await self._follower.read_before(event)
             with self._sessions.in_use(self._sessions.needed_by(event)):
                 await self._prepare(event)
                 if isinstance(event, events.PromptArrived):
@@ -161,12 +171,21 @@ class Guard:
             return [self._last_refusal._replace(session=event.session)]
         return []
 
+    async def follow_log(self, session: SessionKey, trail: Trail) -> None:
+        """Count the calls in the agent's own log, for as long as the session is open."""
+        await self._follower.follow(session, trail)
+
+    async def _take_from_log(self, event: events.Event) -> None:
+        self._to_host(await self.handle(event))
+
     async def _prepare(self, event: events.Event) -> None:
         """All that has to be waited for, so that the decision itself is one step."""
         if self._sessions.may_spend(event) or self._ledger.needs_answer(now_ms()):
             await self._fresh()
         if isinstance(event, events.SessionEvent) and not self._prices.is_loaded:
             await self._prices.prepare(event, self.view(event.session))
+        if isinstance(event, events.CallsLogged) and event.calls and self._front_end.makes_entries:
+            await self._store.recall_calls({call.id for call in event.calls})
         if isinstance(event, events.Loaded) and not self._front_end.makes_entries:
             await self._take_old_meter_total(event.session)
 
@@ -256,6 +275,8 @@ class Guard:
             record, who = found
             described = events.Described(session, who, "", record.context_tokens, record.updated_ms)
             self._to_host(await self.handle(described))
+            if trail := await self._catch_up.present_trail(record):
+                await self.follow_log(session, trail)
         if not self._are_warnings_held:
             self._to_host(await self.handle(events.RecordsDone()))
         return found[0] if found else None
@@ -325,6 +346,7 @@ class Guard:
                 log.info("Settings reloaded.")
                 logs.set_debug(self.settings.debug)
                 self._ledger.apply_rules(self._rules())
+                self._catch_up.keep_up_with_settings()
                 await self._store.sync()
                 self._configure()
                 self._host.settings_changed()

@@ -4,7 +4,7 @@ import logging
 
 from hydra_budgeter.alerts.alerter import Alerter
 from hydra_budgeter.core.accounts import Account
-from hydra_budgeter.core.effects import CutOff, Effect, EndRun, Notice, Refuse, Warn
+from hydra_budgeter.core.effects import CutOff, Effect, EndAgent, EndRun, Notice, Refuse, Warn
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.messages import Message
@@ -27,7 +27,7 @@ class Recorder:
                 self._note_about("refusal", message, session, account)
             case Warn(session, level, message, account):
                 self._note_about(level, message, session, account)
-            case CutOff(session, message, account):
+            case CutOff(session, message, account) | EndAgent(session, message, account):
                 self._note_about("cutoff", message, session, account)
             case Notice(session, message):
                 self.note("notice", message, session)

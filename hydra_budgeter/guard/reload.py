@@ -22,11 +22,12 @@ def rules_for(
     """The settings' rules, as one front end applies them."""
     rules = settings.rules
     if not front_end.makes_entries:
-        return rules._replace(budgets=(), strict=False, estimate=True)
+        return rules._replace(budgets=(), strict=False, estimate=True, refuses_uncounted=False)
     if front_end.sees_results and settings.estimate is None:
         rules = rules._replace(estimate=True)
     if max_cost_micro_cents is not None:
-        rules = rules._replace(budgets=(max_cost_budget(max_cost_micro_cents), *rules.budgets))
+        budgets = max_cost_budget(max_cost_micro_cents), *rules.budgets
+        rules = rules._replace(budgets=budgets, refuses_uncounted=True)
     if not can_cancel:
         rules = rules._replace(strict=False, can_cancel=False)
     return rules

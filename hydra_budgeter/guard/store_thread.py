@@ -1,6 +1,7 @@
 """Keeps a guard's ledger in step with its store, off the event loop."""
 
 import asyncio
+import sqlite3
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
@@ -8,7 +9,9 @@ from functools import partial
 from typing import TypeVar
 
 from hydra_budgeter.home import now_ms
+from hydra_budgeter.store import sums
 from hydra_budgeter.store.bookkeeper import MAX_ROUNDS, Bookkeeper
+from hydra_budgeter.store.database import DamagedError, NewerError
 from hydra_budgeter.store.store import Outcome
 from hydra_budgeter.tasks import Tasks
 
@@ -44,6 +47,18 @@ class StoreThread:
 
     async def on_disk(self, work: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._disk, work)
+
+    async def recall_calls(self, call_ids: set[str]) -> None:
+        """Have the ledger know what other processes, and earlier ones, have charged of these.
+
+        If the store can't say in time, it still passes over an entry whose id it has.
+        """
+        look_up = partial(self._bookkeeper.look_up, partial(sums.tokens_charged, call_ids=call_ids))
+        with suppress(TimeoutError, DamagedError, NewerError, OSError, sqlite3.Error):
+            for call_id, tokens in (
+                await asyncio.wait_for(self.on_disk(look_up), FRESH_SECONDS)
+            ).items():
+                self._bookkeeper.ledger.calls.learn(call_id, tokens)
 
     async def fresh(self) -> None:
         """Take in a reset, an edit or another process's spend, even if the watcher is late."""

@@ -3,10 +3,10 @@
 import asyncio
 from functools import partial
 
-from hydra_budgeter.acp.incoming import model_in, usage_from
+from hydra_budgeter.acp.incoming import model_in, result_from, tier_in, usage_from
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.core.counting import Reading, is_doubtful
-from hydra_budgeter.core.dialects import Result
+from hydra_budgeter.core.dialects import UNKNOWN
 from hydra_budgeter.core.events import Described, Event, TurnEnded, TurnStarted, UsageReported
 from hydra_budgeter.core.identity import Who
 from hydra_budgeter.guard.guard import Guard
@@ -59,16 +59,16 @@ class Feed:
                 roster.in_order(followed, roster.leave_if_last)
             case "current_model_update" | "config_option_update" | "session_info_update":
                 who = Who(text_at(update, "_meta", "hydra-acp", "agentId"), model_in(update))
-                if any(who):
+                if any(who) or tier_in(update) is not None:
                     followed = roster.get(session_id)
-                    self._queue(followed, Described(followed.key, who))
+                    self._queue(followed, Described(followed.key, who, tier=tier_in(update)))
 
     def _queue(self, followed: Followed, event: Event) -> None:
         self._roster.in_order(followed, lambda _: self._roster.report(event))
 
     async def _end_turn(self, followed: Followed, update: object) -> None:
         answers_prompt = text_at(update, "sessionUpdate") == "turn_complete"
-        result = Result(is_cancelled=text_at(update, "stopReason") == "cancelled")
+        result = result_from({"stopReason": text_at(update, "stopReason")}, UNKNOWN)
         await self._roster.report(TurnEnded(followed.key, result, not answers_prompt))
         if followed.is_script and answers_prompt:
             # At once, before `hydra cat` goes: then its own way of leaving decides whether the

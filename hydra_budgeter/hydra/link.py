@@ -4,7 +4,7 @@ import asyncio
 import logging
 from functools import partial
 
-from hydra_budgeter.acp.incoming import PROMPT, STEERING
+from hydra_budgeter.acp.incoming import GATED, PROMPT, is_slash_command, starts_work
 from hydra_budgeter.acp.outgoing import refusal_result
 from hydra_budgeter.acp.shapes import Json, member, text_at
 from hydra_budgeter.core.effects import Refuse, Tell
@@ -87,7 +87,7 @@ class Link:
             # This is a last resort, as it can hang a streaming session.
             intercepts.insert(1, "response:session/update")
         if self._offers_attach:
-            intercepts += ["lifecycle:session.starting", f"request:{STEERING}"]
+            intercepts += ["lifecycle:session.starting", *(f"request:{each}" for each in GATED[1:])]
         self._roster.uses_attach = uses_attach
         await self._guard.set_can_cancel(uses_attach)
         await self._wire.call(
@@ -128,8 +128,7 @@ class Link:
         if request_id is None:
             pass
         elif is_intercepted and _is_prompt(params):
-            is_steering = text_at(params, "method") == STEERING
-            self._tasks.spawn(self._gate(self._roster.get(session_id), request_id, is_steering))
+            self._tasks.spawn(self._gate(self._roster.get(session_id), request_id, params))
             return
         elif is_intercepted:
             await self._wire.answer(request_id, _CONTINUE)
@@ -179,14 +178,16 @@ class Link:
             if isinstance(effect, Tell):
                 await self.voice.greet(followed, effect, is_new)
 
-    async def _gate(self, followed: Followed, request_id: object, is_steering: bool) -> None:
+    async def _gate(self, followed: Followed, request_id: object, params: object) -> None:
         """No answer hangs the prompt and an error admits it, so only a verdict is ever sent."""
         await self._wait_for_facts(followed)
         key, command = followed.key, self._roster.command_for(followed)
+        is_steering = text_at(params, "method") != PROMPT
         if not is_steering and self._guard.view(key).has_turn:
             # hydra runs one prompt at a time, so the last is over even if its end went unseen.
             await self._roster.report(TurnEnded(key))
-        prompt = PromptArrived(key, is_steering, not followed.is_unattended, command)
+        is_slash = is_slash_command(member(params, "envelope"))
+        prompt = PromptArrived(key, is_steering, not followed.is_unattended, command, is_slash)
         effects, answer = await self._guard.handle(prompt), _CONTINUE
         refusal = next((effect for effect in effects if isinstance(effect, Refuse)), None)
         try:
@@ -199,7 +200,8 @@ class Link:
                 else:
                     self.voice.carry_out(effect)
             if refusal:
-                await self.voice.refuse(followed, refusal)
+                is_turn_open = not is_steering or self._guard.view(key).has_turn
+                await self.voice.refuse(followed, refusal, is_turn_open)
         finally:
             await self._wire.answer(request_id, answer)
         if followed.is_gone and followed.id not in self._roster.followed:
@@ -246,4 +248,5 @@ class Link:
 
 
 def _is_prompt(params: object) -> bool:
-    return text_at(params, "method") in (PROMPT, STEERING) and member(params, "phase") != "response"
+    is_request = member(params, "phase") != "response"
+    return is_request and starts_work(text_at(params, "method"), member(params, "envelope"))

@@ -12,6 +12,7 @@ from hydra_budgeter.acp.shapes import member
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.events import Closed, Described, Event
 from hydra_budgeter.core.identity import HYDRA, SessionKey
+from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.wording import SHELL_COMMAND
 from hydra_budgeter.guard.guard import Guard, Host
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
@@ -20,6 +21,8 @@ from hydra_budgeter.records.meta import Record, find_record, record_from
 from hydra_budgeter.tasks import Tasks
 
 log = logging.getLogger(__name__)
+
+_KILL_PAUSES_SECONDS = (0, 0.2, 1, 3)
 
 
 class Live(NamedTuple):
@@ -43,6 +46,10 @@ def live_from(body: object, session_id: str) -> Live:
         clients if isinstance(clients, int) else 1,
         member(body, "interactive") is False,
     )
+
+
+def _path_of(session_id: str) -> str:
+    return f"/v1/sessions/{quote(session_id, safe='', errors='replace')}"
 
 
 @dataclass(eq=False)
@@ -69,6 +76,8 @@ class Followed:
     is_sent_by_script: bool | None = None
     """Of its latest prompt, which only an attached client is told of."""
     lost_a_client: bool = False
+    upstream: str = ""
+    """The agent's own id of the session, which names its log."""
 
     @property
     def id(self) -> str:
@@ -122,12 +131,27 @@ class Roster:
         return self.slash if self.slash and not followed.is_for_script else SHELL_COMMAND
 
     async def ask(self, session_id: str) -> Live | None:
-        path = f"/v1/sessions/{quote(session_id, safe='', errors='replace')}"
         try:
-            return live_from(await asyncio.to_thread(self._endpoint.request, path), session_id)
+            body = await asyncio.to_thread(self._endpoint.request, _path_of(session_id))
         except RestError as error:
             log.debug("%s", error)
             return None
+        return live_from(body, session_id)
+
+    async def kill(self, followed: Followed) -> None:
+        """End a session's agent. The session keeps its history, and wakes at its next prompt."""
+        path = f"{_path_of(followed.id)}/kill"
+        for pause_seconds in _KILL_PAUSES_SECONDS:
+            await asyncio.sleep(pause_seconds)
+            try:
+                await asyncio.to_thread(self._endpoint.request, path, "POST")
+                return
+            except RestError as error:
+                reason = str(error)
+        fact = f"hydra did not close this session, and its agent may still be spending: {reason}."
+        self._guard.notice(
+            followed.key, Message(fact, f"Run `hydra-acp sessions kill {followed.id}`.")
+        )
 
     async def on_disk(self, session_id: str) -> Record | None:
         return await asyncio.to_thread(find_record, self._guard.home.sessions, session_id)
@@ -174,7 +198,7 @@ class Roster:
         record = await self._guard.read_records(followed.key, live.record if live else None)
         followed.is_known = True
         if record:
-            followed.is_script = record.is_script
+            followed.is_script, followed.upstream = record.is_script, record.upstream
             followed.has_no_person = bool(live and live.is_unattended)
         await self.report(Described(followed.key, command=self.command_for(followed)))
         return record is not None

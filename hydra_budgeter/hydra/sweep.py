@@ -110,6 +110,7 @@ class Sweep:
         has_unseen_work = live.is_busy or total > known.counted.total_micro_cents
         is_as_described = record.agent in ("", known.who.agent)
         is_as_described &= record.model in ("", known.selected_model)
+        is_as_described &= record.upstream in ("", followed.upstream)
         is_behind = has_missed_its_end or (is_unwatched and has_unseen_work)
         return followed.is_joined and is_as_described and not is_behind
 
@@ -138,7 +139,9 @@ class Sweep:
             attached = await roster.attach(followed)
             if attached and attached.is_busy:
                 await self._take_up_turn(followed, was_live and not was_idle)
-        if not followed.is_known or (roster.uses_attach and not followed.is_attached):
+        is_unwatched = roster.uses_attach and not followed.is_attached
+        has_new_log = live.record.upstream not in ("", followed.upstream)
+        if not followed.is_known or is_unwatched or has_new_log:
             await roster.learn(followed, live)
         has_spent_ungated = not was_live and live.record.lifetime and not live.is_busy
         if has_spent_ungated and followed.events == events:

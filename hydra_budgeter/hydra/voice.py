@@ -5,7 +5,16 @@ from functools import partial
 
 from hydra_budgeter.acp.outgoing import chunk
 from hydra_budgeter.acp.shapes import Json
-from hydra_budgeter.core.effects import CutOff, Effect, Notice, Refuse, Tell, Warn
+from hydra_budgeter.core.effects import (
+    CancelAgain,
+    CutOff,
+    Effect,
+    EndAgent,
+    Notice,
+    Refuse,
+    Tell,
+    Warn,
+)
 from hydra_budgeter.hydra.roster import Followed, Roster
 from hydra_budgeter.hydra.wire import CallError
 
@@ -21,7 +30,7 @@ class Voice:
         self.can_broadcast = False
 
     def carry_out(self, effect: Effect) -> None:
-        if not isinstance(effect, (Warn, Notice, CutOff)):
+        if not isinstance(effect, (Warn, Notice, CutOff, CancelAgain, EndAgent)):
             return
         followed = self._roster.followed.get(effect.session.id)
         if followed is None:
@@ -34,18 +43,26 @@ class Voice:
             case CutOff():
                 # A message even for a script: its output is incomplete, and must not look whole.
                 self._tasks.spawn(self._emit(followed, chunk(effect.message.text)))
-                cancel = self._roster.wire.notify("session/cancel", {"sessionId": followed.id})
-                self._tasks.spawn(cancel)
+                self._cancel(followed)
+            case CancelAgain():
+                self._cancel(followed)
+            case EndAgent():
+                # Both at once: each moment costs money, and the message is the quicker.
+                self._tasks.spawn(self._emit(followed, chunk(effect.message.text)))
+                self._tasks.spawn(self._roster.kill(followed))
+
+    def _cancel(self, followed: Followed) -> None:
+        self._tasks.spawn(self._roster.wire.notify("session/cancel", {"sessionId": followed.id}))
 
     async def greet(self, followed: Followed, greeting: Tell, is_new: bool) -> None:
         log.info("hard in %s: %s", followed.id, greeting.text)
         # A new session's client isn't attached yet, so only a recorded message reaches it.
         await self._emit(followed, chunk(greeting.text, followed.is_for_script), is_recorded=is_new)
 
-    async def refuse(self, followed: Followed, refusal: Refuse) -> None:
-        """hydra's own clients don't show `_meta`. The turn is still open, so the chain is safe."""
+    async def refuse(self, followed: Followed, refusal: Refuse, is_turn_open: bool) -> None:
+        """hydra's own clients don't show `_meta`. While a turn is open, the chain is safe."""
         update = chunk(refusal.shown, lead="" if followed.is_for_script else "\n\n")
-        await self._emit(followed, update, is_recorded=True)
+        await self._emit(followed, update, is_recorded=is_turn_open)
 
     async def say(self, followed: Followed, text: str) -> bool:
         """`hydra cat` prints messages into what its script parses, and leaves thoughts out."""

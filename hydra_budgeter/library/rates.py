@@ -1,10 +1,14 @@
 """Token counts and their prices."""
 
 from enum import Enum
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
-from hydra_budgeter.core.prices import Rate, TokenRates
+from hydra_budgeter.core.dialects import UNKNOWN
+from hydra_budgeter.core.prices import FAST, Bill, Rate, TokenRates, Tokens
 from hydra_budgeter.library.amounts import Amount, count_of, ratio
+
+_LARGEST_CONTEXT = 1_000_000
+"""A usage with this much input is taken for a sum, which says nothing of any call's context."""
 
 
 class TokenKind(Enum):
@@ -26,7 +30,7 @@ class Usage(NamedTuple):
 
 
 class UsageLike(Protocol):
-    """The two cache counts of `Usage` are read too, where an object has them."""
+    """Cached tokens are read too, under the names that Anthropic, OpenAI or ACP gives them."""
 
     @property
     def input_tokens(self) -> int | None: ...
@@ -37,7 +41,8 @@ class UsageLike(Protocol):
 class Rates(TokenRates):
     """Micro-cents for one token: $3 for a million tokens is 300."""
 
-    __slots__ = ()
+    _listing: "tuple[str, int, int] | None" = None
+    """For those of `for_model`: the model, the context size and the time that they are for."""
 
     def __new__(
         cls,
@@ -59,15 +64,48 @@ class Rates(TokenRates):
 
         from hydra_budgeter.pricing import bundled_price
 
-        if (price := bundled_price(name, int(time() * 1000))) is None:
+        at_ms = int(time() * 1000)
+        if (price := bundled_price(name, at_ms)) is None:
             raise LookupError(f"{name!r:.80} has no known price. Give its rates with Rates(...).")
-        return cls(*price.at(context_tokens))
+        rates = cls(*price.at(context_tokens).rates)
+        rates._listing = name, context_tokens, at_ms
+        return rates
+
+
+def costs_of(usage: UsageLike, rates: Rates) -> tuple[Rate, Rate]:
+    """Exactly, of all that goes in and of the output. A listed model is priced as a guard does."""
+    tokens = fresh, output, written, read = tokens_in(usage)
+    if (listing := getattr(rates, "_listing", None)) is None:
+        return rates.of((fresh, 0, written, read)), rates.output * output
+    from hydra_budgeter.pricing import bundled_price
+
+    name, context_tokens, at_ms = listing
+    is_fast = getattr(usage, "speed", None) == FAST
+    price = bundled_price(
+        name, at_ms, FAST if is_fast else getattr(usage, "service_tier", "") or ""
+    )
+    assert price is not None
+    bill = Bill(
+        Tokens(*tokens)._replace(output=0),
+        _detail(usage, "cache_creation", "ephemeral_1h_input_tokens"),
+        _detail(usage, "server_tool_use", "web_search_requests"),
+    )
+    is_sum_of_calls = bill.context_tokens >= _LARGEST_CONTEXT or hasattr(
+        usage, "cached_read_tokens"
+    )
+    context_tokens = context_tokens or (0 if is_sum_of_calls else bill.context_tokens)
+    return price.of(bill, context_tokens), price.at(context_tokens).rates.output * output
 
 
 def tokens_in(usage: UsageLike) -> tuple[int, int, int, int]:
-    fresh, output = usage.input_tokens or 0, usage.output_tokens or 0
-    written = getattr(usage, "cache_creation_input_tokens", 0) or 0
-    read = getattr(usage, "cache_read_input_tokens", 0) or 0
+    if hasattr(usage, "cache_creation_input_tokens") or hasattr(usage, "cache_read_input_tokens"):
+        fresh, output = usage.input_tokens or 0, usage.output_tokens or 0
+        written = getattr(usage, "cache_creation_input_tokens", 0) or 0
+        read = getattr(usage, "cache_read_input_tokens", 0) or 0
+    elif hasattr(usage, "input_tokens_details") or not hasattr(usage, "input_tokens"):
+        fresh, output, written, read = _as_openai_counts(usage)
+    else:
+        fresh, output, written, read = _as_acp_counts(usage)
     # One test for the usual case: the bits of non-negative ints have no sign.
     if type(fresh + output + written + read) is int and (fresh | output | written | read) >= 0:
         return fresh, output, written, read
@@ -75,6 +113,31 @@ def tokens_in(usage: UsageLike) -> tuple[int, int, int, int]:
         count_of(count, "a token count") for count in (fresh, output, written, read)
     )
     return fresh, output, written, read
+
+
+def _as_openai_counts(usage: Any) -> Tokens:
+    """Its input includes the cached tokens. Chat completions have other names than responses."""
+    is_chat = hasattr(usage, "prompt_tokens")
+    read_in = usage.prompt_tokens if is_chat else usage.input_tokens
+    output = usage.completion_tokens if is_chat else usage.output_tokens
+    details = "prompt_tokens_details" if is_chat else "input_tokens_details"
+    written = _detail(usage, details, "cache_write_tokens")
+    read = _detail(usage, details, "cached_tokens")
+    return Tokens(max(0, _count(read_in) - written - read), _count(output), written, read)
+
+
+def _as_acp_counts(usage: UsageLike) -> Tokens:
+    names = "cached_write_tokens", "cached_read_tokens", "thought_tokens", "total_tokens"
+    others = (_count(getattr(usage, name, 0)) for name in names)
+    return UNKNOWN.tokens_of(_count(usage.input_tokens), _count(usage.output_tokens), *others)
+
+
+def _detail(usage: object, group: str, name: str) -> int:
+    return _count(getattr(getattr(usage, group, None), name, 0))
+
+
+def _count(value: int | None) -> int:
+    return count_of(value or 0, "a token count")
 
 
 def _rate(value: Amount | Rate) -> Rate:

@@ -8,7 +8,7 @@ from hydra_budgeter.core.limits import left
 from hydra_budgeter.core.money import MICRO_CENTS
 from hydra_budgeter.core.prices import whole
 from hydra_budgeter.library.amounts import Amount, count_of, limit_of
-from hydra_budgeter.library.rates import Rates, TokenKind, UsageLike, tokens_in
+from hydra_budgeter.library.rates import Rates, TokenKind, UsageLike, costs_of
 
 
 class TokenBudget:
@@ -33,15 +33,14 @@ class TokenBudget:
         return f"<TokenBudget {self.remaining_micro_cents} of {self._total} micro-cents left>"
 
     def calculate_cost(self, usage: UsageLike) -> int:
-        return whole(self._rates.of(tokens_in(usage)))
+        return whole(sum(costs_of(usage, self._rates)))
 
     def calculate_input_cost(self, usage: UsageLike) -> int:
         """Of the input and both kinds of cached tokens."""
-        fresh, _, written, read = tokens_in(usage)
-        return whole(self._rates.of((fresh, 0, written, read)))
+        return whole(costs_of(usage, self._rates)[0])
 
     def calculate_output_cost(self, usage: UsageLike) -> int:
-        return whole(self._rates.output * tokens_in(usage)[1])
+        return whole(costs_of(usage, self._rates)[1])
 
     def allocate(self, max_tokens: int) -> "Allocation | None":
         """Hold this many tokens at the dearest rate. None if they don't fit."""

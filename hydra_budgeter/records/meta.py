@@ -8,13 +8,22 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from hydra_budgeter.acp.shapes import count_at, currency_code, member, text_at
+from hydra_budgeter.acp.shapes import count_at, currency_code, list_at, member, text_at, texts_at
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import milliseconds
 
 CAT = "hydra-acp-cat"
 MAX_BYTES = 64 * 1024 * 1024
+
+
+class Life(NamedTuple):
+    """An agent's session within one of hydra's. A swap or a compaction starts another."""
+
+    agent: str
+    id: str
+    started_ms: int
+    ended_ms: int = 0
 
 
 class Record(NamedTuple):
@@ -41,6 +50,15 @@ class Record(NamedTuple):
     updated_ms: int
     estimated_micro_cents: int
     """Only in the records of `wrap`."""
+    agent_cwd: str = ""
+    lives: tuple[Life, ...] = ()
+    """The present one is last."""
+    variables: tuple[tuple[str, str], ...] = ()
+    """What its client has added to the agent's environment."""
+
+    @property
+    def upstream(self) -> str:
+        return self.lives[-1].id if self.lives else ""
 
 
 def record_from(body: object, session_id: str, path: str = "", written_ms: int = 0) -> Record:
@@ -68,7 +86,24 @@ def record_from(body: object, session_id: str, path: str = "", written_ms: int =
         _time(text_at(body, "createdAt")),
         _time(text_at(body, "updatedAt")) or written_ms,
         reported(member(body, "estimatedCost")),
+        text_at(body, "cwd"),
+        _lives(body),
+        tuple(texts_at(body, "forwardedEnv").items()),
     )
+
+
+def _lives(body: object) -> tuple[Life, ...]:
+    if not (present := text_at(body, "upstreamSessionId")):
+        return ()
+    created_ms, lives = _time(text_at(body, "createdAt")), list[Life]()
+    for each in list_at(body, "upstreamGenerations"):
+        started_ms, ended_ms = _time(text_at(each, "startedAt")), _time(text_at(each, "endedAt"))
+        names = text_at(each, "agentId"), text_at(each, "upstreamSessionId")
+        if all(names):
+            lives.append(Life(*names, started_ms or created_ms, ended_ms))
+    if not lives or lives[-1].id != present:
+        lives.append(Life(text_at(body, "agentId"), present, created_ms))
+    return tuple(lives)
 
 
 def read_record(path: str) -> Record:

@@ -22,6 +22,15 @@ _UNPRICED_MS = 35 * DAY_MS
 Members = dict[str, dict[str, int]]
 
 
+class Counting(NamedTuple):
+    """How an agent's last turn was counted."""
+
+    agent: str
+    counted: str
+    gap: Unpriced | None = None
+    """Why it was not."""
+
+
 class Status(NamedTuple):
     """All that `status` shows."""
 
@@ -36,6 +45,7 @@ class Status(NamedTuple):
     """While this is set there are no limits to show, and a running guard refuses every prompt."""
     problems: list[Message]
     unpriced: list[Unpriced]
+    agents: list[Counting]
     members: Members
     """What each member has spent of each shared budget, if the server could be asked."""
     incidents: list[Incident]
@@ -103,7 +113,8 @@ def gather(
         },
         settings_error=error,
         problems=problems + [problem for problem in found if problem.fact not in known_facts],
-        unpriced=_unpriced(ledger),
+        unpriced=[each for each in _gaps(ledger) if not each.cause],
+        agents=_agents(ledger),
         members=members,
         incidents=incidents,
     )
@@ -176,15 +187,21 @@ def _future_spend(bookkeeper: Bookkeeper) -> list[Message]:
     return [Message(fact, "`budgeter reset` clears it.")]
 
 
-def _unpriced(ledger: Ledger) -> list[Unpriced]:
+def _gaps(ledger: Ledger) -> list[Unpriced]:
     """Those of the last weeks that the settings haven't dealt with since."""
-    rules = ledger.rules
+    gaps, oldest_ms = ledger.facts.unpriced.values(), now_ms() - _UNPRICED_MS
+    return [gap for gap in gaps if gap.at_ms > oldest_ms and not gap.is_dealt_with(ledger.rules)]
 
-    def is_dealt_with(each: Unpriced) -> bool:
-        is_priced = rules.own_price(each.model) if each.model else rules.estimate
-        return bool(is_priced) or not rules.is_metered(each.agent)
 
-    recent = (
-        each for each in ledger.facts.unpriced.values() if each.at_ms > now_ms() - _UNPRICED_MS
-    )
-    return [each for each in recent if not is_dealt_with(each)]
+def _agents(ledger: Ledger) -> list[Counting]:
+    """One that was not counted is left out once its cause is gone, until it is used again."""
+    gaps = {gap.agent: gap for gap in sorted(_gaps(ledger), key=lambda gap: gap.at_ms)}
+    found = []
+    for agent, habit in sorted(ledger.facts.habits.items()):
+        if habit.counted not in ("", "reported") and not ledger.rules.is_metered(agent):
+            found.append(Counting(agent, "unmetered"))
+        elif habit.counted == "no" and agent in gaps:
+            found.append(Counting(agent, "no", gaps[agent]))
+        elif habit.counted not in ("", "no"):
+            found.append(Counting(agent, habit.counted))
+    return found

@@ -12,6 +12,13 @@ from hydra_budgeter.report.status import Status
 
 BAR_WIDTH = 20
 SHOWN_MEMBERS = 30
+HOW_COUNTED = {
+    "calls": "counted call by call, from its own log",
+    "reported": "counted by the cost that it reports",
+    "estimated": "counted by estimates, which miss subagents and thinking",
+    "unmetered": "unmetered",
+    "no": "NOT counted",
+}
 
 
 def as_json(status: Status) -> dict[str, object]:
@@ -22,6 +29,7 @@ def as_json(status: Status) -> dict[str, object]:
         "otherCurrencies": {code: units(each) for code, each in status.other_currencies.items()},
         "problems": _problems(status),
         "unpriced": [{"agent": each.agent, "model": each.model} for each in status.unpriced],
+        "agents": [{"name": each.agent, "counted": each.counted} for each in status.agents],
         "events": [
             {
                 "at": iso(event.at_ms),
@@ -74,6 +82,12 @@ def as_text(status: Status) -> str:
         if account.budget.is_shared:
             parts = status.members.get(account.budget.name, {})
             lines += [f"{'':{width}}  {detail}" for detail in _members(parts, rules)]
+    if status.agents:
+        lines += ["", "Agents:"]
+    for agent, counted, gap in status.agents:
+        lines.append(f"  {clipped(agent)}: {HOW_COUNTED.get(counted, inert(counted))}")
+        if gap and gap not in status.unpriced:
+            lines.append(f"      {inert(wording.uncounted(gap, rules).text)}")
     notes = [
         f"Not counted, as it is not in {rules.currency}: {spell(each, inert(code), as_code=True)}"
         for code, each in status.other_currencies.items()
@@ -108,7 +122,7 @@ def _guard_line(status: Status) -> str:
 
 
 def _problems(status: Status) -> list[str]:
-    unpriced = [wording.unpriced(each.agent, each.model, status.rules) for each in status.unpriced]
+    unpriced = [wording.uncounted(each, status.rules) for each in status.unpriced]
     problems = filter(None, (status.guard_fault, *status.problems, *unpriced))
     texts = [problem.text for problem in problems]
     return [status.settings_error, *texts] if status.settings_error else texts

@@ -80,19 +80,21 @@ def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
         if (budget.soft_micro_cents, budget.hard_micro_cents, budget.turns) == (None, None, None):
             raise UserError(f"{where}: [{name}] has no limit. Give it SOFT, HARD or TURNS.")
         budgets.append(budget)
-    is_needed = keys.strict or any(budget.scope.ends_with_turn for budget in budgets)
+    refuses_uncounted = keys.uncounted == "refuse"
+    limits_turns = keys.strict or any(budget.scope.ends_with_turn for budget in budgets)
     rules = Rules(
         tuple(budgets),
         keys.currency,
         keys.timezone or values.zone(""),
         keys.strict,
         keys.reserve,
-        is_needed if keys.estimate is None else keys.estimate,
+        (limits_turns or refuses_uncounted) if keys.estimate is None else keys.estimate,
         keys.unmetered,
         tuple(prices),
         keys.team,
         keys.member or (_login_name() if keys.team_url else ""),
         values.place_of(keys.team_url),
+        refuses_uncounted=refuses_uncounted,
     )
     return Settings(
         rules,
@@ -170,7 +172,8 @@ class _Block:
         if keys.input is None or keys.output is None:
             missing = "INPUT" if keys.input is None else "OUTPUT"
             raise UserError(f"{self.where(missing)}: [price:{clipped(glob)}] needs {missing}.")
-        return OwnPrice(glob, keys.input, keys.output, keys.cache_write, keys.cache_read)
+        cache_rates = keys.cache_write, keys.cache_read, keys.cache_write_1h
+        return OwnPrice(glob, keys.input, keys.output, *cache_rates)
 
     def budget(self, name: str, keys: BudgetKeys, top: TopKeys) -> Budget:
         if keys.soft is not None and keys.hard is not None and keys.soft > keys.hard:

@@ -67,6 +67,7 @@ class PriceKeys(InCurrency):
     output: Annotated[int | None, _money(is_rate=True)] = None
     cache_write: Annotated[int | None, _money(is_rate=True)] = None
     cache_read: Annotated[int | None, _money(is_rate=True)] = None
+    cache_write_1h: Annotated[int | None, _money(is_rate=True)] = None
 
 
 class TopKeys(BudgetKeys):
@@ -79,6 +80,7 @@ class TopKeys(BudgetKeys):
         bool | None, _from(lambda text: values.choice(text, {"auto": None} | values.BOOLEANS))
     ] = None
     unmetered: Words = ()
+    uncounted: Annotated[str, _one_of("warn", "refuse")] = "warn"
     team_url: Annotated[str, _from(values.team_url)] = ""
     team: Annotated[str, _from(values.label)] = "default"
     member: Annotated[str, _from(values.label)] = ""

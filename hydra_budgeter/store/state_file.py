@@ -187,7 +187,7 @@ def _item(spend: SessionSum, tally: Tally) -> Json:
         "last": iso(spend.last_ms) if spend.last_ms else "",
         "owner": "" if spend.session.owner == HYDRA else spend.session.owner,
         "reading": units(tally.total_micro_cents),
-        "prepaid": units(tally.prepaid.micro_cents),
+        "prepaid": units(tally.unreported_micro_cents),
     }
     item: Json = {"cost": units(max(0, spend.micro_cents)), "currency": spend.currency or _UNNAMED}
     return item | {name: value for name, value in details.items() if value}

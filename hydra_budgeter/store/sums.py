@@ -1,11 +1,12 @@
 """Questions about entries, answered from their sums where those can tell."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hydra_budgeter.core.exchange import SumsQuery
 from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.prices import Tokens
 from hydra_budgeter.core.rows import Entry
 from hydra_budgeter.store.database import ENTRY_COLUMNS, SUMMED_FIGURES, Database, Head
 
@@ -102,6 +103,14 @@ def find_session(database: Database, session_id: str) -> tuple[SessionKey, Who] 
         return SessionKey(owner, session_id), Who(*who)
     counted = database.last_counted(session_id)
     return (counted.session, counted.who) if counted else None
+
+
+def tokens_charged(database: Database, call_ids: Iterable[str]) -> dict[str, Tokens]:
+    """Of the calls that have entries. Each such id is the call's, a `#` and a number."""
+    sql = """SELECT SUM(input_tokens), SUM(output_tokens), SUM(cache_write_tokens),
+        SUM(cache_read_tokens) FROM entries WHERE id > ? AND id < ?"""
+    found = ((each, database.query(sql, [f"{each}#", f"{each}$"])[0]) for each in call_ids)
+    return {call_id: Tokens(*sums) for call_id, sums in found if sums[0] is not None}
 
 
 def agents(database: Database) -> set[str]:

@@ -7,13 +7,26 @@ from collections import deque
 from contextlib import suppress
 from typing import NamedTuple
 
-from hydra_budgeter.acp.incoming import PROMPT, STEERING, model_in
-from hydra_budgeter.acp.shapes import Json, member, text_at
-from hydra_budgeter.core.events import Closed, Created, Described, Loaded
+from hydra_budgeter import agents
+from hydra_budgeter.acp.incoming import PROMPT, is_slash_command, model_in, starts_work, tier_in
+from hydra_budgeter.acp.outgoing import in_version
+from hydra_budgeter.acp.shapes import Json, count_at, member, text_at
+from hydra_budgeter.agents.agent import Place
+from hydra_budgeter.core.events import (
+    Closed,
+    Created,
+    Described,
+    Loaded,
+    PromptArrived,
+    TurnFound,
+    TurnStarted,
+)
 from hydra_budgeter.core.identity import SessionKey, Who
-from hydra_budgeter.home import real_folder
+from hydra_budgeter.guard.follower import Trail
+from hydra_budgeter.home import now_ms, real_folder
 from hydra_budgeter.wrap.inspector import Passed, encoded
 from hydra_budgeter.wrap.proxy import Proxy
+from hydra_budgeter.wrap.states import States, updates_for_refusal
 
 _INITIALIZE = "initialize"
 _NEW = "session/new"
@@ -22,12 +35,15 @@ _LOADS = ("session/load", "session/resume")
 _CLOSES = ("session/close", "session/delete")
 _CHILD_MARK = ":subagent:"
 """Codex names a subagent's session after its parent's, with this between them."""
+NEWEST_VERSION = 2
+"""Of the protocol. A client that asks for a newer one is given this, as the protocol allows."""
 MAX_REQUESTS = 10_000
 MAX_CLOSED = 1000
 NAME_SECONDS = 30.0
 
+Opening = type[Created | Loaded | Described]
 RequestId = str | int | float
-Change = Created | Loaded | Described | Closed
+Change = Created | Loaded | Described | Closed | TurnStarted | TurnFound
 
 
 class Request(NamedTuple):
@@ -56,6 +72,8 @@ class Conversation(ABC):
         self.proxy = proxy
         self.agent = os.path.basename(proxy.child.command[0])
         """Until it names itself."""
+        self.version = 1
+        self._states = States()
         self.sessions: dict[str, SessionKey] = {}
         """The open ones, with the one that was last opened or prompted at the end."""
         self._folders: dict[str, str] = {}
@@ -74,7 +92,10 @@ class Conversation(ABC):
     async def changed(self, change: Change) -> None: ...
 
     @abstractmethod
-    async def prompted(self, session: SessionKey, is_steering: bool) -> Json | None:
+    async def follow_log(self, session: SessionKey, trail: Trail) -> None: ...
+
+    @abstractmethod
+    async def prompted(self, prompt: PromptArrived, method: str) -> Json | None:
         """A result, to answer the prompt in the agent's place."""
 
     @abstractmethod
@@ -90,22 +111,32 @@ class Conversation(ABC):
         return None
 
     def is_answering(self) -> bool:
-        return bool(self._requests)
+        return bool(self._requests or self._states.busy)
 
     def open_prompts(self, session: str | None = None) -> list[Request]:
         prompts = (request for request in self._requests if request.method == PROMPT)
         return [request for request in prompts if session in (None, request.session)]
 
     def send_update(self, session: SessionKey, update: Json) -> None:
-        self.proxy.to_client.insert(encoded(update_message(session.id, update)))
+        self.proxy.to_client.insert(
+            encoded(update_message(session.id, in_version(update, self.version)))
+        )
 
     def answer(self, request_id: RequestId, result: Json) -> None:
         self.proxy.to_client.insert(encoded({"id": request_id, "result": result}))
 
+    def end_turns(self) -> None:
+        """In the place of an agent that has been ended."""
+        for request in self.open_prompts():
+            self.answer(request.id, in_version({"stopReason": "cancelled"}, self.version))
+        for session in self._states.busy & self.sessions.keys():
+            idle: Json = {"sessionUpdate": "state_update", "state": "idle"}
+            self.send_update(self.sessions[session], idle | {"stopReason": "cancelled"})
+
     async def from_client(self, message: Json, is_unusual: bool) -> Passed:
         method, params = text_at(message, "method"), message.get("params")
         session, request_id = text_at(params, "sessionId"), _id_of(message)
-        is_prompt, cwd = method in (PROMPT, STEERING), text_at(params, "cwd")
+        is_prompt, cwd = starts_work(method, params), text_at(params, "cwd")
         if is_prompt or method in _LOADS:
             await self._wait_for_name()
         async with self._order:
@@ -113,17 +144,34 @@ class Conversation(ABC):
                 self._is_named.clear()
             if (method in _LOADS and session) or (is_prompt and session not in self.sessions):
                 await self._open(Loaded, session, cwd or self._likely_folder(session))
-            if is_prompt:
-                key = self.sessions[session] = self.sessions.pop(session)
-                # A prompt without an id gets no answer, and so has no end, just as steering.
-                if result := await self.prompted(key, method == STEERING or request_id is None):
-                    if request_id is not None:
-                        self.answer(request_id, result)
-                    return []
+            if is_prompt and await self._refuses(method, params, request_id):
+                return []
             if method and request_id is not None:
                 detail = cwd or _model_asked(params)
                 await self._remember(Request(request_id, method, session, detail, is_unusual))
+        is_too_new = method == _INITIALIZE and count_at(params, "protocolVersion") > NEWEST_VERSION
+        if is_too_new and isinstance(params, dict):
+            return [message | {"params": params | {"protocolVersion": NEWEST_VERSION}}]
         return None
+
+    async def _refuses(self, method: str, params: object, request_id: RequestId | None) -> bool:
+        session = text_at(params, "sessionId")
+        key = self.sessions[session] = self.sessions.pop(session)
+        is_busy = session in self._states.busy
+        # A prompt without an id gets no answer, and so has no end, just as steering. In version 2,
+        # one that comes during a turn may end with it.
+        is_steering = method != PROMPT or request_id is None or is_busy
+        prompt = PromptArrived(key, is_steering, is_slash_command=is_slash_command(params))
+        result = await self.prompted(prompt, method)
+        if result is None and self.version >= 2:
+            self._states.admit(session, begins_turn=not is_steering)
+        elif result is not None and request_id is not None:
+            if method == PROMPT:
+                result = in_version(result, self.version)
+            self.answer(request_id, result)
+            for update in updates_for_refusal(result, params, is_busy):
+                self.send_update(key, update)
+        return result is not None
 
     async def from_agent(self, message: Json, is_unusual: bool) -> Passed:
         async with self._order:
@@ -144,7 +192,7 @@ class Conversation(ABC):
             key = self.sessions.get(text_at(result, "sessionId") or request.session)
             is_opening = request.method in (_NEW, _FORK, *_LOADS) and not has_failed
             if is_opening and key and (update := await self.greeting(key)):
-                return [message, update_message(key.id, update)]
+                return [message, update_message(key.id, in_version(update, self.version))]
         return None
 
     async def _wait_for_name(self) -> None:
@@ -174,9 +222,27 @@ class Conversation(ABC):
             key = self.sessions[parent or session]
             if changed := await self.used(key, update, session if parent else ""):
                 return [message | {"params": params | {"update": changed}}]
-        elif session in self.sessions and (model := model_in(update)):
-            await self.changed(Described(self.sessions[session], Who(model=model)))
+        elif update.get("sessionUpdate") == "state_update" and session in self.sessions:
+            await self._state_changed(self.sessions[session], update)
+        elif session in self.sessions:
+            await self._note_options(self.sessions[session], update)
         return None
+
+    async def _state_changed(self, key: SessionKey, update: Json) -> None:
+        """In version 2 these begin and end a turn, and a prompt's result only acknowledges it."""
+        if self.version < 2:
+            return
+        if update.get("state") != "idle":
+            if begun := self._states.run(key):
+                await self.changed(begun)
+        elif self._states.rest(key.id, has_reason="stopReason" in update):
+            await self.turn_ended(key, update)
+            await self._close_if_due(key.id)
+
+    async def _note_options(self, key: SessionKey, body: object, asked_model: str = "") -> None:
+        model, tier = model_in(body) or asked_model, tier_in(body)
+        if model or tier is not None:
+            await self.changed(Described(key, Who(model=model), tier=tier))
 
     def _parent_of(self, session: str) -> str:
         """Empty unless it is a subagent's session, which the client never hears announced."""
@@ -184,7 +250,7 @@ class Conversation(ABC):
             return ""
         if session not in self._parents:
             named = session.partition(_CHILD_MARK)[0]
-            prompted = [request.session for request in self.open_prompts()]
+            prompted = [request.session for request in self.open_prompts()] or [*self._states.busy]
             candidates = [named] if named in self._folders else prompted or list(self.sessions)
             # A session that is being made can report before its own announcement.
             is_being_made = any(each.method in (_NEW, _FORK) for each in self._requests)
@@ -202,33 +268,49 @@ class Conversation(ABC):
     async def _answered(self, request: Request, result: object, has_failed: bool) -> None:
         method, session = request.method, request.session
         if method == _INITIALIZE:
-            self.agent = text_at(result, "agentInfo", "name") or self.agent
+            name = text_at(result, "agentInfo", "name") or text_at(result, "info", "name")
+            self.agent, self.version = name or self.agent, count_at(result, "protocolVersion") or 1
             self._is_named.set()
         if method in (_NEW, _FORK) and (session := text_at(result, "sessionId")):
-            kind = Created if method == _NEW else Loaded
+            kind: Opening = Created if method == _NEW else Loaded
             has_reported_already = session in self.sessions and method == _NEW
-            await self._open(Described if has_reported_already else kind, session, request.detail)
+            parent = self.key_of(request.session) if method == _FORK else None
+            kind = Described if has_reported_already else kind
+            await self._open(kind, session, request.detail, parent)
         if (key := self.sessions.get(session)) is None:
             return
         asked_model = request.detail if method.startswith("session/set_") else ""
         if method == PROMPT:
-            await self.turn_ended(key, result)
+            if self.version < 2 or (has_failed and self._states.reject(session)):
+                await self.turn_ended(key, result)
         elif has_failed:
             return
         elif method in _CLOSES:
             self._closing.add(session)
-        elif model := model_in(result) or asked_model:
-            await self.changed(Described(key, Who(model=model)))
-        # A session stays until its last prompt is answered, as that turn's cost may still come.
-        if session in self._closing and not self.open_prompts(session):
-            await self._close(session)
+        else:
+            await self._note_options(key, result, asked_model)
+        await self._close_if_due(session)
 
-    async def _open(self, kind: type[Created | Loaded | Described], session: str, cwd: str) -> None:
+    async def _open(
+        self, kind: Opening, session: str, cwd: str, forked_from: SessionKey | None = None
+    ) -> None:
         folder = await asyncio.to_thread(real_folder, cwd or os.getcwd())
         key = self.sessions[session] = self.sessions.get(session) or self.key_of(session)
         self._folders[session] = folder
         self._closing.discard(session)
-        await self.changed(kind(key, Who(self.agent, folder=folder)))
+        who, command = Who(self.agent, folder=folder), self.proxy.child.command
+        await self.changed(Loaded(key, who, forked_from) if kind is Loaded else kind(key, who))
+        if agent := agents.agent_of(self.agent, command):
+            place = Place(session, folder, agents.environment_of(command, os.environ), now_ms())
+            has_past = kind is Loaded
+            since_ms = place.opened_ms if has_past else 0
+            await self.follow_log(key, Trail(agent, place, who, since_ms, has_past))
+
+    async def _close_if_due(self, session: str) -> None:
+        """A session stays until its last turn is over, as that turn's cost may still come."""
+        has_turn = self.open_prompts(session) or session in self._states.busy
+        if session in self._closing and not has_turn:
+            await self._close(session)
 
     async def _close(self, session: str) -> None:
         self._closing.discard(session)

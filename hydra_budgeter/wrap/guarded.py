@@ -1,22 +1,33 @@
 """`budgeter wrap`: the budgets, in front of one agent."""
 
-from hydra_budgeter.acp.incoming import result_from, usage_from
+from hydra_budgeter.acp.incoming import PROMPT, result_from, usage_from
 from hydra_budgeter.acp.outgoing import chunk, refusal_result
 from hydra_budgeter.acp.shapes import Json
+from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.alerts import delivery
 from hydra_budgeter.core.context import WRAP
-from hydra_budgeter.core.dialects import dialect_of
-from hydra_budgeter.core.effects import CutOff, Effect, EndRun, Notice, Refuse, Tell, Warn
+from hydra_budgeter.core.effects import (
+    CancelAgain,
+    CutOff,
+    Effect,
+    EndAgent,
+    EndRun,
+    Notice,
+    Refuse,
+    Tell,
+    Warn,
+)
 from hydra_budgeter.core.events import ClientJoined, Event, PromptArrived, Stopping, TurnEnded
 from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.guard.follower import Trail
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from hydra_budgeter.wrap.conversation import Change, Conversation
 from hydra_budgeter.wrap.inspector import encoded
 from hydra_budgeter.wrap.proxy import Proxy
 
-OVER_MAX_COST = 77
-"""The exit code when --max-cost has ended the run."""
+ENDED_AT_LIMIT = 77
+"""The exit code when a limit has ended the agent."""
 SAVE_SECONDS = 30.0
 
 
@@ -34,8 +45,8 @@ class Guarded(Conversation):
         await self._guard.start()
 
     async def stop(self) -> None:
-        for request in self.open_prompts() if self._has_ended_agent else ():
-            self.answer(request.id, {"stopReason": "cancelled"})
+        if self._has_ended_agent:
+            self.end_turns()
         await self._report(Stopping())
         await self._guard.stop(SAVE_SECONDS, delivery.LIMIT_SECONDS + 1)
 
@@ -49,12 +60,15 @@ class Guarded(Conversation):
         effects = await self._guard.handle(ClientJoined(session))
         return next((chunk(effect.text) for effect in effects if isinstance(effect, Tell)), None)
 
-    async def prompted(self, session: SessionKey, is_steering: bool) -> Json | None:
+    async def follow_log(self, session: SessionKey, trail: Trail) -> None:
+        await self._guard.follow_log(session, trail)
+
+    async def prompted(self, prompt: PromptArrived, method: str) -> Json | None:
         result = None
-        for effect in await self._guard.handle(PromptArrived(session, is_steering)):
+        for effect in await self._guard.handle(prompt):
             self.carry_out(effect)
             if isinstance(effect, Refuse):
-                result = refusal_result(effect, self._guard.settings.stop_reason, is_steering)
+                result = refusal_result(effect, self._guard.settings.stop_reason, method != PROMPT)
         return result
 
     async def used(self, session: SessionKey, update: Json, subagent: str) -> None:
@@ -77,8 +91,12 @@ class Guarded(Conversation):
             case CutOff(session, message):
                 self.send_update(session, chunk(message.text))
                 self._cancel(session)
-            case EndRun():
-                self.proxy.exit_code = OVER_MAX_COST
+            case CancelAgain(session):
+                self._cancel(session)
+            case EndAgent() | EndRun():
+                if isinstance(effect, EndAgent):
+                    self.send_update(effect.session, chunk(effect.message.text))
+                self.proxy.exit_code = ENDED_AT_LIMIT
                 self._end_agent()
 
     async def _report(self, event: Event) -> None:

@@ -8,7 +8,7 @@ import re
 from collections.abc import Awaitable, Callable
 
 from hydra_budgeter.acp.frames import Detail, Frame, outline_of, read_frame
-from hydra_budgeter.acp.incoming import PROMPT, STEERING
+from hydra_budgeter.acp.incoming import GATED
 from hydra_budgeter.acp.shapes import Json, member
 from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.wrap.lane import MAX_LINE_BYTES
@@ -22,7 +22,9 @@ Handler = Callable[[Json, bool], Awaitable[Passed]]
 
 INVALID_REQUEST = -32600
 _MAX_OWED = 64
-_NAMES_A_PROMPT = re.compile(rb'"method"\s*:\s*"(?:session\\?/prompt|_session\\?/steering)"').search
+_NAMES_A_PROMPT = re.compile(
+    rb'"method"\s*:\s*"(?:%s)"' % "|".join(GATED).replace("/", r"\\?/").encode()
+).search
 
 
 def encoded(message: Json) -> bytes:
@@ -82,7 +84,10 @@ class Inspector:
         self._loop.call_soon_threadsafe(self._tasks.spawn, work)
         self._owed += 1
         # An update need not wait for its verdict: the result that follows it will.
-        can_go_ahead = message.get("method") == "session/update" and not self._edits_updates
+        # In version 2 of the protocol, a change of state takes the place of that result.
+        kind = member(message, "params", "update", "sessionUpdate")
+        is_update = message.get("method") == "session/update" and kind != "state_update"
+        can_go_ahead = is_update and not self._edits_updates
         if can_go_ahead and self._owed < _MAX_OWED:
             return None
         verdicts = [self._verdicts.get() for _ in range(self._owed)]
@@ -119,7 +124,7 @@ class ClientInspector(Inspector):
             return b""
         if frame.detail is Detail.OUTLINE and isinstance(frame.body, list):
             # If one were admitted and one refused, the batch could not be put together again.
-            prompts = [each for each in frame.body if member(each, "method") in (PROMPT, STEERING)]
+            prompts = [each for each in frame.body if member(each, "method") in GATED]
             if len(prompts) > 1:
                 return self._without_editing(line, frame.body)
         return self._inspect(line, frame)

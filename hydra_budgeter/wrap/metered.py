@@ -5,12 +5,22 @@ from dataclasses import dataclass
 from hydra_budgeter.acp.incoming import METER_KEY, result_from, usage_from
 from hydra_budgeter.acp.outgoing import chunk
 from hydra_budgeter.acp.shapes import Json, count_at
+from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.core.context import METER
-from hydra_budgeter.core.dialects import ALIASES, dialect_of
-from hydra_budgeter.core.effects import Effect, Notice
-from hydra_budgeter.core.events import Closed, Event, PromptArrived, Stopping, TurnEnded
+from hydra_budgeter.core.dialects import ALIASES
+from hydra_budgeter.core.effects import Charged, Effect, Notice
+from hydra_budgeter.core.events import (
+    Closed,
+    Event,
+    PromptArrived,
+    Stopping,
+    TurnEnded,
+    TurnFound,
+    TurnStarted,
+)
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.money import units
+from hydra_budgeter.guard.follower import Trail
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from hydra_budgeter.wrap.conversation import Change, Conversation
@@ -25,6 +35,8 @@ class _Shown:
 
     total_micro_cents: int
     window_tokens: int = 0
+    is_pending: bool = False
+    """The last total was marked as leaving out some of a running turn."""
 
 
 class Metered(Conversation):
@@ -60,15 +72,21 @@ class Metered(Conversation):
         )
 
     async def changed(self, change: Change) -> None:
+        if isinstance(change, (TurnStarted, TurnFound)) and not self._is_needed:
+            return
         await self._report(change)
         if isinstance(change, Closed):
             self._shown.pop(change.session, None)
         elif change.session not in self._shown:
             self._shown[change.session] = _Shown(self._total(change.session))
 
-    async def prompted(self, session: SessionKey, is_steering: bool) -> None:
+    async def follow_log(self, session: SessionKey, trail: Trail) -> None:
         if self._is_needed:
-            await self._report(PromptArrived(session, is_steering, has_audience=False))
+            await self._guard.follow_log(session, trail)
+
+    async def prompted(self, prompt: PromptArrived, method: str) -> None:
+        if self._is_needed:
+            await self._report(prompt._replace(has_audience=False))
 
     async def used(self, session: SessionKey, update: Json, subagent: str) -> Json | None:
         usage, shown = usage_from(session, update, subagent), self._shown[session]
@@ -81,31 +99,45 @@ class Metered(Conversation):
         may_have_own_cost = dialect_of(self.agent).reports_cost is None
         if subagent or (may_have_own_cost and not shown.total_micro_cents):
             return None
-        # An estimate in the total would have to fall again, so the guard is left to make its own.
+        return self._with_pending_cost(session, update)
+
+    async def turn_ended(self, session: SessionKey, result: object) -> None:
+        if self._is_needed:
+            await self._report(TurnEnded(session, result_from(result, dialect_of(self.agent))))
+            self._show_total(session)
+
+    def _show_total(self, session: SessionKey) -> None:
+        """A logged call is shown as soon as it is charged, in a turn or after it."""
+        known, shown = self._guard.view(session), self._shown.get(session)
+        if shown is None:
+            return
+        total = self._total(session)
+        if total == shown.total_micro_cents and (known.has_turn or not shown.is_pending):
+            return
+        shown.total_micro_cents, shown.is_pending = total, known.has_turn
+        sizes = {"used": known.context_tokens, "size": shown.window_tokens}
+        update: Json = {"sessionUpdate": "usage_update", **sizes, "cost": self._cost(shown)}
+        if known.has_turn:
+            update = self._with_pending_cost(session, update)
+        self.send_update(session, update)
+
+    def _with_pending_cost(self, session: SessionKey, update: Json) -> Json:
+        """An estimate in the total would have to fall again, so the guard makes its own."""
         mark: Json = {"turnPending": True}
         known = self._guard.view(session)
         if known.selected_model in ALIASES:
             mark["model"] = "" if known.who.model in ALIASES else known.who.model
         meta = update.get("_meta")
         meta = (meta if isinstance(meta, dict) else {}) | {METER_KEY: mark}
-        return update | {"cost": self._cost(shown), "_meta": meta}
-
-    async def turn_ended(self, session: SessionKey, result: object) -> None:
-        if not self._is_needed:
-            return
-        await self._report(TurnEnded(session, result_from(result, dialect_of(self.agent))))
-        shown, total = self._shown[session], self._total(session)
-        if total != shown.total_micro_cents:
-            shown.total_micro_cents = total
-            sizes = {"used": self._guard.view(session).context_tokens, "size": shown.window_tokens}
-            update: Json = {"sessionUpdate": "usage_update", **sizes, "cost": self._cost(shown)}
-            self.send_update(session, update)
+        return update | {"cost": self._cost(self._shown[session]), "_meta": meta}
 
     def settings_changed(self) -> None:
         """Every setting that `meter` uses is read where it is needed."""
 
     def carry_out(self, effect: Effect) -> None:
-        if isinstance(effect, Notice):
+        if isinstance(effect, Charged):
+            self._show_total(effect.session)
+        elif isinstance(effect, Notice):
             # As a thought: the meter can't know whether a script is reading.
             self.send_update(effect.session, chunk(effect.message.text, is_thought=True))
 
@@ -114,8 +146,8 @@ class Metered(Conversation):
             self.carry_out(effect)
 
     def _total(self, session: SessionKey) -> int:
-        """No reading ever confirms the meter's charges, so all of them stay prepaid."""
-        return self._guard.view(session).counted.prepaid.micro_cents
+        """No reading ever confirms the meter's charges, so all of them stay unreported."""
+        return self._guard.view(session).counted.unreported_micro_cents
 
     def _cost(self, shown: _Shown) -> Json:
         currency = self._guard.settings.rules.currency

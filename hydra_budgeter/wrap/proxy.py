@@ -24,7 +24,14 @@ _IDLE_SECONDS = 5.0
 
 # JSON can spell any letter as an escape, so a client's line that has one is looked at too.
 _CLIENT_MARKS = (b'"method"', b"\\u00")
-_AGENT_MARKS = (b'"result"', b'"error"', b"usage_update", b"model_update", b"option_update")
+_AGENT_MARKS = (
+    b'"result"',
+    b'"error"',
+    b"usage_update",
+    b"model_update",
+    b"option_update",
+    b"state_update",
+)
 
 
 class Listener(Protocol):

@@ -7,6 +7,7 @@ import time
 from redis.asyncio import Redis
 
 from hydra_budgeter import pricing
+from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.core import events
 from hydra_budgeter.core.context import UNDER_HYDRA, Context
 from hydra_budgeter.core.counting import Reading
@@ -37,7 +38,7 @@ class Member:
         rules = settings_of(top + budgets).rules._replace(member=f"m{number}")
         books = Bookkeeper(home, rules, may_write=False)
         books.sync()
-        self.sessions = Sessions(Context(books.ledger, UNDER_HYDRA, pricing.find_price))
+        self.sessions = Sessions(Context(books.ledger, UNDER_HYDRA, pricing.find_price, dialect_of))
         self.link = TeamLink(server.url, False, books.ledger, books.refresh)
         self.team = self.link.team
 

@@ -3,6 +3,7 @@
 import itertools
 
 from hydra_budgeter import pricing
+from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.core import events
 from hydra_budgeter.core.context import UNDER_HYDRA, Context
 from hydra_budgeter.core.counting import Reading
@@ -53,7 +54,9 @@ class Desk:
         self.store = Store(self.home, self.ledger.writer)
         self.run_file = RunFile(self.home, self.ledger.writer)
         self.run_file.publish(Report())
-        self.sessions = Sessions(Context(self.ledger, self.front_end, pricing.find_price))
+        self.sessions = Sessions(
+            Context(self.ledger, self.front_end, pricing.find_price, dialect_of)
+        )
         self.reminders = []
         self.flush()
 

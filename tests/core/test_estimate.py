@@ -1,7 +1,8 @@
 import pytest
 
 from hydra_budgeter.acp.incoming import result_from
-from hydra_budgeter.core.dialects import UNKNOWN, Result, Update, dialect_of
+from hydra_budgeter.agents import dialect_of
+from hydra_budgeter.core.dialects import UNKNOWN, Result, Update
 from hydra_budgeter.core.effects import CutOff
 from hydra_budgeter.core.estimate import Gauge
 from hydra_budgeter.core.prices import Price, TokenRates, Tokens

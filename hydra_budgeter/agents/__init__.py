@@ -1,0 +1,43 @@
+"""The agents whose ways are known. Each has a file here, and a line in `AGENTS`."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+
+from hydra_budgeter.agents import claude, codex, gemini, opencode
+from hydra_budgeter.agents.agent import Agent
+from hydra_budgeter.core.dialects import UNKNOWN, Dialect
+from hydra_budgeter.core.rules import matches
+
+AGENTS = (
+    claude.AGENT,
+    opencode.AGENT,
+    codex.AGENT,
+    gemini.AGENT,
+)
+_ASSIGNMENT = re.compile(r"""(?:^|\s)([A-Z_][A-Z0-9_]*)=(?:"([^"]*)"|'([^']*)'|([^\s;]*))""")
+
+
+def agent_of(name: str, command: Sequence[str] = ()) -> Agent | None:
+    """By its name or, as hydra's users may call it anything, by the program in its command."""
+    programs = [os.path.basename(word) for word in command if word[:1] != "-" and "=" not in word]
+    found = (agent for each in (name, *programs) for agent in AGENTS if matches(each, [agent.glob]))
+    return next(found, None)
+
+
+def dialect_of(name: str) -> Dialect:
+    agent = agent_of(name)
+    return agent.dialect if agent else UNKNOWN
+
+
+def environment_of(command: Sequence[str], inherited: Mapping[str, str]) -> dict[str, str]:
+    """With the variables that a command such as `env CODEX_HOME=/work codex-acp` sets."""
+    environment = dict(inherited)
+    for word in command:
+        if re.fullmatch(r"[A-Z_][A-Z0-9_]*=\S*", word):
+            name, _, environment[name] = word.partition("=")
+            continue
+        for name, *spellings in _ASSIGNMENT.findall(word):
+            home = environment.get("HOME", "")
+            environment[name] = re.sub(r"^(~|\$HOME|\$\{HOME\})", home, "".join(spellings))
+    return environment

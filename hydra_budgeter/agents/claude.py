@@ -1,0 +1,136 @@
+"""Claude Code: `projects/<folder>/<id>.jsonl`, and a file for each subagent below `<id>/`."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+
+import msgspec
+
+from hydra_budgeter.agents.agent import Agent, Place
+from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
+from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, milliseconds
+from hydra_budgeter.core.calls import Call, Mark
+from hydra_budgeter.core.dialects import PAIRED
+from hydra_budgeter.core.prices import FAST, Bill, Tokens
+
+_NO_CALL = "<synthetic>"
+
+
+class CacheWrites(Shape):
+    """Splits `cache_creation_input_tokens` by how long the cache is kept."""
+
+    ephemeral_1h_input_tokens: Count = 0
+
+
+class ServerTools(Shape):
+    """The tools that the provider ran, and bills for."""
+
+    web_search_requests: Count = 0
+
+
+class Usage(Shape):
+    """That of a message, or of one of its iterations."""
+
+    input_tokens: Count = 0
+    output_tokens: Count = 0
+    cache_creation_input_tokens: Count = 0
+    cache_read_input_tokens: Count = 0
+    cache_creation: CacheWrites | None = None
+    server_tool_use: ServerTools | None = None
+    speed: str | None = None
+    service_tier: str | None = None
+    iterations: "list[Usage] | None" = None
+    type: str | None = None
+    model: str | None = None
+
+    def bill(self) -> Bill:
+        tokens = Tokens(
+            self.input_tokens or 0,
+            self.output_tokens or 0,
+            self.cache_creation_input_tokens or 0,
+            self.cache_read_input_tokens or 0,
+        )
+        hour_writes = self.cache_creation and self.cache_creation.ephemeral_1h_input_tokens
+        searches = self.server_tool_use and self.server_tool_use.web_search_requests
+        return Bill(tokens, hour_writes or 0, searches or 0)
+
+
+class Message(Shape):
+    """A model's answer. Each of its content blocks has a row, and early ones count less output."""
+
+    id: str | None = None
+    model: str | None = None
+    usage: Usage | None = None
+
+
+class Progress(Shape):
+    """Older versions nest a subagent's rows in their parent's, sometimes as the only copy."""
+
+    agent: str | None = msgspec.field(name="agentId", default=None)
+    message: "Row | str | None" = None
+
+
+class Row(Shape):
+    """A line of the log."""
+
+    type: str | None = None
+    timestamp: str | None = None
+    uuid: str | None = None
+    agent: str | None = msgspec.field(name="agentId", default=None)
+    message: Message | str | None = None
+    data: Progress | None = None
+
+
+class Transcript(Parser[Row]):
+    """The file of a session, or of one subagent."""
+
+    shape = Row
+
+    def __init__(self, subagent: str) -> None:
+        super().__init__(())
+        self._subagent = subagent
+
+    def calls_in(self, row: Row) -> Iterable[Call]:
+        subagent = row.agent or self._subagent
+        if row.data and isinstance(row.data.message, Row):
+            subagent, row = row.data.agent or "subagent", row.data.message
+        message = row.message
+        if row.type != "assistant" or not isinstance(message, Message):
+            return ()
+        if message.usage is None or message.model == _NO_CALL:
+            return ()
+        usage, call_id = message.usage, f"claude:{message.id or row.uuid or row.timestamp}"
+        tier = FAST if usage.speed == FAST else usage.service_tier or ""
+        at_ms = milliseconds(row.timestamp)
+        calls = [Call(call_id, at_ms, message.model or "", usage.bill(), subagent, tier)]
+        # An advisor's tokens are in none of the message's own counts.
+        for number, part in enumerate(usage.iterations or ()):
+            if part.type == "advisor_message":
+                advisor = Call(f"{call_id}:{number}", at_ms, part.model or "", part.bill())
+                calls.append(advisor._replace(subagent=subagent or "advisor"))
+        return calls
+
+
+class ClaudeLog(JsonlLog):
+    """The log moves to another project when the session moves to a worktree."""
+
+    def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
+        super().__init__(place, marks)
+        self._projects = os.path.join(place.path("CLAUDE_CONFIG_DIR", ".claude"), "projects")
+        self._stem = f"{self._projects}/{re.sub(r'[^a-zA-Z0-9]', '-', place.folder)}/{place.id}"
+
+    def paths(self, is_thorough: bool) -> Iterator[str]:
+        if is_thorough and not stamp_of(f"{self._stem}.jsonl"):
+            stems = (
+                f"{self._projects}/{each}/{self.place.id}" for each in names_in(self._projects)
+            )
+            self._stem = next((each for each in stems if stamp_of(f"{each}.jsonl")), self._stem)
+        yield f"{self._stem}.jsonl"
+        yield from logs_under(f"{self._stem}/subagents")
+
+    def parser(self, path: str, notes: tuple[str, ...]) -> Transcript:
+        name = os.path.basename(path).removesuffix(".jsonl")
+        return Transcript("" if name == self.place.id else name.removeprefix("agent-"))
+
+
+AGENT = Agent("*claude*", PAIRED._replace(reports_cost=True), ClaudeLog)

@@ -1,0 +1,297 @@
+"""Codex: `sessions/Y/M/D/rollout-<time>-<thread>.jsonl`, with a file for each subagent's thread."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from hydra_budgeter.acp.shapes import text_at
+from hydra_budgeter.agents.agent import Agent, Place
+from hydra_budgeter.agents.files import names_in, stamp_of
+from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row, milliseconds
+from hydra_budgeter.core.calls import Call, Mark, remember
+from hydra_budgeter.core.dialects import Dialect
+from hydra_budgeter.core.periods import DAY_MS, HOUR_MS
+from hydra_budgeter.core.prices import Bill, Tokens, is_local
+from hydra_budgeter.home import now_ms
+
+_ID_LENGTH = 36
+_LONGEST_SESSION_MS = 400 * DAY_MS
+_FURTHEST_ZONE_MS = 14 * HOUR_MS
+
+
+class Usage(Shape):
+    """`input_tokens` includes both kinds of cached tokens, and `output_tokens` the reasoning."""
+
+    input_tokens: Count = 0
+    cached_input_tokens: Count = 0
+    cache_write_input_tokens: Count = 0
+    output_tokens: Count = 0
+
+    def tokens(self) -> Tokens:
+        read, written = self.cached_input_tokens or 0, self.cache_write_input_tokens or 0
+        fresh = max(0, (self.input_tokens or 0) - read - written)
+        return Tokens(fresh, self.output_tokens or 0, written, read)
+
+    def spelled(self) -> str:
+        return "-".join(map(str, self.tokens()))
+
+
+class Totals(Shape):
+    """What a `token_count` says."""
+
+    total_token_usage: Usage
+    last_token_usage: Usage | None = None
+
+
+class Settings(Shape):
+    """Those of a thread."""
+
+    model: str | None = None
+    service_tier: str | None = None
+
+
+class Payload(Shape):
+    """The fields of all the kinds of row that matter."""
+
+    type: str | None = None
+    model_provider: str | None = None
+    model: str | None = None
+    turn_id: str | None = None
+    thread_id: str | None = None
+    thread_settings: Settings | None = None
+    response_id: str | None = None
+    usage: Usage | None = None
+    info: Totals | None = None
+
+
+class Row(Shape):
+    """A line of the log."""
+
+    timestamp: str | None = None
+    type: str | None = None
+    payload: Payload | None = None
+
+
+class Ancestry(Shape):
+    """The payload of a file's first row."""
+
+    session_id: str | None = None
+    parent_thread_id: str | None = None
+    source: Any = None
+
+
+class Header(Shape):
+    """A file's first row."""
+
+    payload: Ancestry | None = None
+
+
+class Notes(NamedTuple):
+    """What a file's earlier rows have said."""
+
+    provider: str = ""
+    model: str = ""
+    tier: str = ""
+    turn: str = ""
+    total: str = ""
+    """The last `total_token_usage`."""
+    counted: str = ""
+    """The usage of the last call that was taken from a `token_count`."""
+    kind: str = ""
+    """Of the row that gave the last call. Empty until the thread has made one of its own."""
+    ready_at: str = ""
+    """When the last call's tools had ended, so that the next call could begin."""
+
+
+class Rollout(Parser[Row]):
+    """The file of one thread."""
+
+    shape = Row
+
+    def __init__(
+        self, thread: str, ancestors: Sequence[str], notes: tuple[str, ...], taken: dict[str, None]
+    ) -> None:
+        """`taken` names the calls that all of a session's files have given by `token_count`."""
+        self._thread, self._ancestors, self._taken = thread, ancestors, taken
+        self._subagent = thread if ancestors else ""
+        self.notes: Notes = Notes(*notes)
+
+    def calls_in(self, row: Row) -> Iterable[Call]:
+        if (payload := row.payload) is None:
+            return ()
+        match payload.type if row.type == "event_msg" else row.type:
+            case "token_usage_record" if payload.usage:
+                return self._recorded(row, payload, payload.usage)
+            case "token_count" if payload.info:
+                return self._counted(row, payload.info)
+            case "session_meta":
+                self.notes = self.notes._replace(provider=payload.model_provider or "")
+            case "turn_context" | "task_started":
+                model, turn = payload.model or self.notes.model, payload.turn_id or ""
+                self.notes = self.notes._replace(model=model, turn=turn)
+            case "thread_settings_applied" if settings := payload.thread_settings:
+                model, tier = settings.model or self.notes.model, settings.service_tier or ""
+                self.notes = self.notes._replace(model=model, tier=tier)
+        return ()
+
+    def _recorded(self, row: Row, payload: Payload, usage: Usage) -> Iterable[Call]:
+        before = self.notes
+        self.notes = before._replace(kind="record", counted="")
+        is_inherited = _is_older(payload.thread_id or "", self._thread)
+        if is_inherited or (before.counted and before.counted == usage.spelled()):
+            return ()
+        name = payload.response_id or f"{self._thread}:{row.timestamp}"
+        return (self._call(name, row, usage.tokens()),)
+
+    def _counted(self, row: Row, info: Totals) -> Iterable[Call]:
+        """Older versions have only these rows, and repeat them. Newer ones have both kinds."""
+        before = self.notes
+        if before.kind == "record":
+            self.notes = before._replace(ready_at=row.timestamp or "")
+            return ()
+        if (total := info.total_token_usage.spelled()) == before.total:
+            return ()
+        calls = []
+        # An older child or fork starts with a copy of its parent's rows.
+        is_parents = any(f"{each}:{total}" in self._taken for each in self._ancestors)
+        is_inherited = not before.kind and (is_parents or _is_older(before.turn, self._thread))
+        if not is_inherited:
+            remember(self._taken, f"{self._thread}:{total}", None)
+            tokens = (
+                info.last_token_usage.tokens() if info.last_token_usage else _rise(info, before)
+            )
+            calls.append(self._call(f"{self._thread}:{total}", row, tokens))
+            before = before._replace(kind="count", counted="-".join(map(str, tokens)))
+        self.notes = before._replace(total=total)
+        return calls
+
+    def _call(self, name: str, row: Row, tokens: Tokens) -> Call:
+        notes = self.notes
+        full_name = f"{notes.provider}/{notes.model}"
+        model = full_name if notes.provider and is_local(f"{notes.provider}/") else notes.model
+        at_ms, began_ms = milliseconds(row.timestamp), milliseconds(notes.ready_at)
+        tier = "" if notes.tier == "default" else notes.tier
+        return Call(f"codex:{name}", at_ms, model, Bill(tokens), self._subagent, tier, began_ms)
+
+
+class CodexLog(JsonlLog):
+    """Only a file's first row says whose it is, so each file that is newer is looked at once."""
+
+    def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
+        super().__init__(place, marks)
+        self._home = place.path("CODEX_HOME", ".codex")
+        self._family: dict[str, str] = {}
+        """The path of each thread that has been found."""
+        self._taken: dict[str, None] = {}
+        self._listed: dict[str, tuple[str, ...]] = {}
+        self._undecided: set[str] = set()
+        self._looked_ms = _born_ms(place.id) or place.opened_ms or now_ms()
+
+    def paths(self, is_thorough: bool) -> Iterator[str]:
+        for folder in self._days():
+            self._look_in(folder)
+        if is_thorough and self.place.id not in self._family:
+            self._search()
+        for path in sorted(self._undecided, key=os.path.basename):
+            self._consider(path)
+        for path in self._family.values():
+            archived = f"{self._home}/archived_sessions/{os.path.basename(path)}"
+            yield path if stamp_of(path) else archived
+
+    def parser(self, path: str, notes: tuple[str, ...]) -> Rollout:
+        thread = self._thread_of(path)
+        ancestors = () if thread == self.place.id else (self.place.id, *(_ancestors(path) or ()))
+        return Rollout(thread, ancestors, notes, self._taken)
+
+    def _days(self) -> list[str]:
+        """The folders of the days since the last look, in whichever time zone the agent is."""
+        since_ms, self._looked_ms = self._looked_ms, now_ms()
+        since_ms = min(max(since_ms, self._looked_ms - _LONGEST_SESSION_MS), self._looked_ms)
+        first_ms, last_ms = since_ms - _FURTHEST_ZONE_MS, self._looked_ms + _FURTHEST_ZONE_MS
+        days = range(first_ms // DAY_MS, last_ms // DAY_MS + 1)
+        return [f"{self._home}/sessions/{_day_folder(day)}" for day in days]
+
+    def _search(self) -> None:
+        folders = [f"{self._home}/sessions"]
+        for _ in ("year", "month", "day"):
+            folders = [f"{folder}/{name}" for folder in folders for name in names_in(folder)]
+        for folder in (f"{self._home}/archived_sessions", *reversed(folders)):
+            if any(self._thread_of(name) == self.place.id for name in names_in(folder)):
+                self._look_in(folder)
+                return
+
+    def _look_in(self, folder: str) -> None:
+        names, before = names_in(folder), self._listed.get(folder, ())
+        if names is not before:
+            self._listed[folder] = names
+            new = (name for name in set(names).difference(before) if name.endswith(".jsonl"))
+            younger = (name for name in new if not _is_older(self._thread_of(name), self.place.id))
+            self._undecided.update(f"{folder}/{name}" for name in younger)
+
+    def _consider(self, path: str) -> None:
+        thread = self._thread_of(path)
+        if thread == self.place.id:
+            # Its rows come first, since a child may have a copy of them.
+            self._family = {thread: path} | self._family | {thread: path}
+        elif (ancestors := _ancestors(path)) is None:
+            # Its first row is still being written.
+            if stamp_of(path):
+                return
+        elif any(each == self.place.id or each in self._family for each in ancestors):
+            self._family[thread] = path
+        self._undecided.discard(path)
+
+    def _thread_of(self, path: str) -> str:
+        stem = os.path.basename(path).removesuffix(".jsonl")
+        return self.place.id if stem.endswith(f"-{self.place.id}") else stem[-_ID_LENGTH:]
+
+
+def _rise(info: Totals, before: Notes) -> Tokens:
+    earlier = Tokens(*map(int, before.total.split("-"))) if before.total else Tokens()
+    return Bill(info.total_token_usage.tokens()).beyond(Bill(earlier)).tokens
+
+
+def _ancestors(path: str) -> tuple[str, ...] | None:
+    """A thread's root and its parent. All the sessions of a process share the answers."""
+    if (known := _ANCESTORS.get(path)) is None and (header := first_row(path, Header)):
+        meta = header.payload or Ancestry()
+        spawner = text_at(meta.source, "subagent", "thread_spawn", "parent_thread_id")
+        known = tuple(filter(None, (meta.session_id, meta.parent_thread_id, spawner)))
+        remember(_ANCESTORS, path, known)
+    return known
+
+
+_ANCESTORS: dict[str, tuple[str, ...]] = {}
+
+
+def _born_ms(some_id: str) -> int:
+    """Codex's ids are UUIDs of version 7, which start with their time. Zero for any other."""
+    with suppress(ValueError):
+        if len(some_id) == _ID_LENGTH and some_id[14] == "7":
+            return int(some_id[:8] + some_id[9:13], 16)
+    return 0
+
+
+def _is_older(some_id: str, other_id: str) -> bool:
+    return 0 < _born_ms(some_id) < _born_ms(other_id)
+
+
+@lru_cache(maxsize=8)
+def _day_folder(day: int) -> str:
+    return f"{datetime.fromtimestamp(day * DAY_MS // 1000, UTC):%Y/%m/%d}"
+
+
+AGENT = Agent(
+    "*codex*",
+    Dialect(
+        reports_cost=False,
+        repeats_on_cancel=True,
+        subagents_outlive_cancel=True,
+        input_includes_cache=False,
+        output_includes_thoughts=True,
+    ),
+    CodexLog,
+)

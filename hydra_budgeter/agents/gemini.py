@@ -1,0 +1,106 @@
+"""Gemini CLI: `tmp/<project>/chats/session-<minute>-<id[:8]>.jsonl`, and `chats/<id>/`."""
+
+import os
+import re
+import time
+from collections.abc import Iterable, Iterator
+
+import msgspec
+
+from hydra_budgeter.agents.agent import Agent, Place
+from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
+from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row, milliseconds
+from hydra_budgeter.core.calls import Call, Mark
+from hydra_budgeter.core.dialects import Dialect
+from hydra_budgeter.core.prices import Bill, Tokens
+
+
+class Counts(Shape):
+    """`input` includes `cached`. Thoughts are billed as output, and tools' prompts as input."""
+
+    input: Count = 0
+    output: Count = 0
+    cached: Count = 0
+    thoughts: Count = 0
+    tool: Count = 0
+
+
+class Row(Shape):
+    """A line of the log. A message is written again whenever one of its tools moves on."""
+
+    session: str | None = msgspec.field(name="sessionId", default=None)
+    id: str | None = None
+    timestamp: str | None = None
+    model: str | None = None
+    tokens: Counts | None = None
+
+
+class Chat(Parser[Row]):
+    """The file of a session, or of one subagent."""
+
+    shape = Row
+
+    def __init__(self, subagent: str) -> None:
+        super().__init__(())
+        self._subagent = subagent
+
+    def calls_in(self, row: Row) -> Iterable[Call]:
+        if (counts := row.tokens) is None:
+            return ()
+        cached = counts.cached or 0
+        fresh = max(0, (counts.input or 0) - cached) + (counts.tool or 0)
+        bill = Bill(Tokens(fresh, (counts.output or 0) + (counts.thoughts or 0), 0, cached))
+        call_id, at_ms = f"gemini:{row.id or row.timestamp}", milliseconds(row.timestamp)
+        return (Call(call_id, at_ms, row.model or "", bill, self._subagent),)
+
+
+class GeminiLog(JsonlLog):
+    """A project's chats share one folder, so the file's name is guessed before that is listed."""
+
+    def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
+        super().__init__(place, marks)
+        self._projects = os.path.join(place.path("GEMINI_CLI_HOME"), ".gemini", "tmp")
+        self._slug = re.sub(r"[^a-z0-9]+", "-", os.path.basename(place.folder).lower()).strip("-")
+        self._chats = f"{self._projects}/{self._slug or 'project'}/chats"
+        self._ending = f"-{place.id[:8]}.jsonl"
+        self._names = [name for name in self.marks if name.endswith(self._ending)]
+
+    def paths(self, is_thorough: bool) -> Iterator[str]:
+        # A session that is loaded may go on in a new file, which is named for that minute.
+        opened = self.place.opened_ms // 1000
+        for seconds in {opened - 60, opened, int(time.time())}:
+            minute = time.strftime("%Y-%m-%dT%H-%M", time.gmtime(max(0, seconds)))
+            self._consider(self._chats, f"session-{minute}{self._ending}")
+        if is_thorough and not any(stamp_of(f"{self._chats}/{name}") for name in self._names):
+            self._search()
+        yield from (f"{self._chats}/{name}" for name in self._names)
+        yield from logs_under(f"{self._chats}/{self.place.id}")
+
+    def parser(self, path: str, notes: tuple[str, ...]) -> Chat:
+        name = os.path.basename(path)
+        return Chat("" if name in self._names else name.removesuffix(".jsonl"))
+
+    def _search(self) -> None:
+        """Projects with the same name get a number after it, so those are tried first."""
+        self._names = []
+        for project in sorted(names_in(self._projects), key=lambda each: self._slug not in each):
+            chats = f"{self._projects}/{project}/chats"
+            for name in names_in(chats):
+                if name.endswith(self._ending):
+                    self._consider(chats, name)
+            if self._names:
+                return
+
+    def _consider(self, chats: str, name: str) -> None:
+        """A name has only the start of the id, and the first row has all of it."""
+        header = None if name in self._names else first_row(f"{chats}/{name}", Row)
+        if header and header.session in (None, self.place.id):
+            self._chats = chats
+            self._names.append(name)
+
+
+AGENT = Agent(
+    "*gemini*",
+    Dialect(reports_cost=False, input_includes_cache=True, output_includes_thoughts=False),
+    GeminiLog,
+)

@@ -1,0 +1,173 @@
+"""Follows logs that have a JSON object on each line, and are only ever added to."""
+
+import json
+import os
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import cache
+from typing import Annotated, Any, Generic, TypeVar, cast
+
+import msgspec
+
+from hydra_budgeter.agents.agent import Log, Place
+from hydra_budgeter.agents.files import Stamp, stamp_of
+from hydra_budgeter.core.calls import Call, Mark
+
+R = TypeVar("R")
+Count = Annotated[int, msgspec.Meta(ge=0, lt=2**53)] | None
+
+MAX_ROW_BYTES = 16 * 2**20
+"""A longer row is passed over. A call's row holds no more than a model can write."""
+READ_BYTES = 4 * 2**20
+"""About how much one `read` takes, so that a long log keeps no other waiting."""
+_BLOCK_BYTES = 256 * 1024
+_CHECKED_BYTES = 4096
+_SALVAGE_TRIES = 1000
+_LENIENT = json.JSONDecoder(strict=False)
+
+
+class Shape(msgspec.Struct, gc=False):
+    """Part of a row. The fields that a shape doesn't name, such as all text, are never decoded."""
+
+
+class Parser(ABC, Generic[R]):
+    """Finds the calls in one file's rows."""
+
+    shape: type[R]
+
+    def __init__(self, notes: tuple[str, ...]) -> None:
+        """`notes` are those of an earlier parser of this file, which this one goes on from."""
+        self.notes = notes
+
+    @abstractmethod
+    def calls_in(self, row: R) -> Iterable[Call]: ...
+
+
+class JsonlLog(Log):
+    """A file is known by its name, so it keeps its mark when it is moved."""
+
+    def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
+        super().__init__(place, marks)
+        self._read_as: dict[str, Stamp] = {}
+        """Each file's stamp when it was last read to its end."""
+
+    @abstractmethod
+    def paths(self, is_thorough: bool) -> Iterable[str]:
+        """Where the files may be, the session's own first. They need not exist."""
+
+    @abstractmethod
+    def parser(self, path: str, notes: tuple[str, ...]) -> Parser[Any]: ...
+
+    def read(self, is_thorough: bool) -> list[Call]:
+        calls: list[Call] = []
+        room_bytes = READ_BYTES
+        for path in self.paths(is_thorough):
+            if (stamp := stamp_of(path)) is None:
+                continue
+            self.is_found = True
+            if room_bytes > 0 and stamp != self._read_as.get(path):
+                # What can't be read now is tried again, from the same mark.
+                with suppress(OSError):
+                    room_bytes -= self._read_file(path, room_bytes, calls)
+                    if room_bytes > 0:
+                        self._read_as[path] = stamp
+        self.has_more = room_bytes <= 0
+        return calls
+
+    def _read_file(self, path: str, room_bytes: int, calls: list[Call]) -> int:
+        """Adds to `calls`, and gives the number of bytes that the mark has moved."""
+        name = os.path.basename(path)
+        with open(path, "rb", buffering=0) as file:
+            mark = self.marks.get(name) or Mark(name)
+            if _check(file.fileno(), mark.position) != mark.check:
+                # It was replaced. The ids of its calls keep them from counting twice.
+                mark = Mark(name)
+            parser, position = self.parser(path, mark.notes), mark.position
+            found: list[Call] = []
+            for block, position in _blocks(file.fileno(), mark.position):
+                for row in rows_in(block, parser.shape):
+                    found += parser.calls_in(row)
+                if position - mark.position >= room_bytes:
+                    break
+            self.marks[name] = Mark(name, position, _check(file.fileno(), position), parser.notes)
+        calls += found
+        return position - mark.position
+
+
+def first_row(path: str, shape: type[R]) -> R | None:
+    """None until it is whole."""
+    with suppress(OSError):
+        if stamp_of(path):
+            with open(path, "rb") as file:
+                line = file.readline(MAX_ROW_BYTES)
+            return next(rows_in(line, shape), None) if line.endswith(b"\n") else None
+    return None
+
+
+def milliseconds(timestamp: str | None) -> int:
+    """Zero for what is no time."""
+    try:
+        moment = datetime.fromisoformat(timestamp or "")
+        return round((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp() * 1000)
+    except (ValueError, OverflowError):
+        return 0
+
+
+def _check(descriptor: int, position: int) -> int:
+    start = max(0, position - _CHECKED_BYTES)
+    return zlib.crc32(os.pread(descriptor, position - start, start))
+
+
+def _blocks(descriptor: int, position: int) -> Iterator[tuple[bytes, int]]:
+    """Runs of lines, each with the position after its last whole line."""
+    size = _BLOCK_BYTES
+    while block := os.pread(descriptor, size, position):
+        if whole_bytes := block.rfind(b"\n") + 1:
+            position, size = position + whole_bytes, _BLOCK_BYTES
+            yield block, position
+        elif len(block) < size:
+            return
+        elif size < MAX_ROW_BYTES:
+            size *= 4
+        else:
+            # The rest of this row is then read as a torn one.
+            position += size
+            yield b"", position
+
+
+@cache
+def _decoder(shape: type) -> msgspec.json.Decoder[Any]:
+    return msgspec.json.Decoder(shape, strict=False)
+
+
+def rows_in(block: bytes, shape: type[R]) -> Iterator[R]:
+    """Those of the whole lines that have this shape."""
+    decode, view, start = _decoder(cast(type, shape)).decode, memoryview(block), 0
+    while (end := block.find(b"\n", start)) >= 0:
+        try:
+            yield decode(view[start:end])
+        except (ValueError, RecursionError):
+            yield from _salvaged(block[start:end], shape)
+        start = end + 1
+
+
+def _salvaged(line: bytes, shape: type[R]) -> Iterator[R]:
+    """The whole rows in a damaged line.
+
+    After a crash, the next row goes on where a torn one stops. Agents also cut text in the middle
+    of a character, which only the lenient parser takes.
+    """
+    text, start = line.decode(errors="replace"), 0
+    for _ in range(_SALVAGE_TRIES):
+        if (start := text.find('{"', start)) < 0:
+            return
+        try:
+            body, start = _LENIENT.raw_decode(text, start)
+        except (ValueError, RecursionError):
+            start += 1
+            continue
+        with suppress(ValueError, RecursionError):
+            yield msgspec.convert(body, shape, strict=False)

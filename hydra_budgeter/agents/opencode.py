@@ -1,0 +1,138 @@
+"""OpenCode: the `message` rows in `opencode.db`, of a session and of all its descendants."""
+
+import os
+import sqlite3
+from collections.abc import Iterable
+from contextlib import closing
+from pathlib import Path
+
+import msgspec
+
+from hydra_budgeter.agents.agent import Agent, Log, Place
+from hydra_budgeter.agents.files import Stamp, stamp_of
+from hydra_budgeter.agents.jsonl import Count, Shape, rows_in
+from hydra_budgeter.core.calls import Call, Mark
+from hydra_budgeter.core.dialects import Dialect
+from hydra_budgeter.core.money import reported
+from hydra_budgeter.core.prices import Bill, Tokens
+from hydra_budgeter.home import now_ms
+
+_PAGE_ROWS = 2000
+_OVERLAP_MS = 10_000
+"""A row is dated before it is committed, so each read goes back a little."""
+_CHANGED_ROWS = """
+    WITH RECURSIVE family(id) AS (
+        VALUES (:session) UNION SELECT session.id FROM session, family WHERE parent_id = family.id
+    )
+    SELECT rowid, session_id, time_updated, CAST(data AS BLOB) FROM message
+    WHERE session_id IN family AND rowid > :after AND (time_updated >= :since OR rowid > :last)
+    ORDER BY rowid LIMIT :page"""
+
+
+class Cache(Shape):
+    """Tokens that are not among `input`."""
+
+    read: Count = 0
+    write: Count = 0
+
+
+class Counts(Shape):
+    """All zero until the call's tools have ended. `reasoning` is not among `output`."""
+
+    input: Count = 0
+    output: Count = 0
+    reasoning: Count = 0
+    cache: Cache = msgspec.field(default_factory=Cache)
+
+
+class Times(Shape):
+    """A fork's copy of a message keeps these."""
+
+    created: Count = 0
+    completed: Count = 0
+
+
+class Message(Shape):
+    """The `data` of a row."""
+
+    provider: str | None = msgspec.field(name="providerID", default=None)
+    model: str | None = msgspec.field(name="modelID", default=None)
+    cost: float | None = None
+    tokens: Counts = msgspec.field(default_factory=Counts)
+    time: Times = msgspec.field(default_factory=Times)
+
+    def call(self, subagent: str) -> Call:
+        counts, began_ms = self.tokens, self.time.created or 0
+        output = (counts.output or 0) + (counts.reasoning or 0)
+        tokens = Tokens(counts.input or 0, output, counts.cache.write or 0, counts.cache.read or 0)
+        return Call(
+            # A fork copies the session's own rows under new ids.
+            ":".join(map(str, ("opencode", subagent, began_ms, *tokens))),
+            self.time.completed or began_ms,
+            "/".join(filter(None, (self.provider, self.model))),
+            Bill(tokens),
+            subagent,
+            began_ms=began_ms,
+            reported_micro_cents=reported(self.cost),
+            is_in_readings=not subagent,
+        )
+
+
+class OpenCodeLog(Log):
+    """Rows change in place. The mark has the latest change's time, and the last row's number."""
+
+    def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
+        super().__init__(place, marks)
+        folder = os.path.join(place.path("XDG_DATA_HOME", ".local", "share"), "opencode")
+        self._path = os.path.join(folder, place.environment.get("OPENCODE_DB") or "opencode.db")
+        self._read_as: tuple[Stamp | None, ...] = ()
+        self._reached = self.marks.get("message") or Mark("message")
+        """Becomes the mark once the last page has been read."""
+        self._after_row = 0
+
+    def read(self, is_thorough: bool) -> list[Call]:
+        stamps = stamp_of(self._path), stamp_of(f"{self._path}-wal")
+        if stamps[0] is None or (stamps == self._read_as and not self.has_more):
+            return []
+        try:
+            calls = self._read_page(is_in_use=stamps[1] is not None)
+        except sqlite3.Error:
+            self.has_more = False
+            return []
+        self._read_as = () if self._after_row else stamps
+        return calls
+
+    def _read_page(self, is_in_use: bool) -> list[Call]:
+        # A reader of a database that is not in use would make its journal files.
+        uri = f"{Path(self._path).as_uri()}?{'mode=ro' if is_in_use else 'immutable=1'}"
+        mark, session = self.marks.get("message") or Mark("message"), self.place.id
+        since_ms = min(mark.position, now_ms()) - _OVERLAP_MS
+        values = {"session": session, "since": since_ms, "last": mark.check}
+        values |= {"after": self._after_row, "page": _PAGE_ROWS}
+        calls, count, last_row = [], 0, 0
+        _, latest_ms, highest_row, _ = self._reached
+        with closing(sqlite3.connect(uri, timeout=0, uri=True)) as database:
+            for row, owner, updated_ms, data in database.execute(_CHANGED_ROWS, values):
+                count, last_row = count + 1, row
+                latest_ms = max(latest_ms, updated_ms) if isinstance(updated_ms, int) else latest_ms
+                for message in rows_in((data or b"").replace(b"\n", b" ") + b"\n", Message):
+                    calls.append(message.call("" if owner == session else str(owner)))
+        self.is_found |= count > 0
+        self.has_more = count == _PAGE_ROWS
+        self._reached = Mark("message", latest_ms, max(highest_row, last_row))
+        self._after_row = last_row if self.has_more else 0
+        if not self.has_more:
+            self.marks["message"] = self._reached
+        return calls
+
+
+AGENT = Agent(
+    "*opencode*",
+    Dialect(
+        reports_cost=True,
+        fork_keeps_total=True,
+        result_is_last_call=True,
+        input_includes_cache=False,
+    ),
+    OpenCodeLog,
+)

@@ -1,0 +1,78 @@
+"""What agents' own logs show: model calls, and how far each log has been read."""
+
+from typing import NamedTuple, TypeVar
+
+from hydra_budgeter.core.prices import Bill, Tokens
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+LOG_LAG_MS = 2000
+"""How long after a call its row may still come. The slowest agent takes 1.5 s."""
+REMEMBERED_CALLS = 20_000
+
+
+class Call(NamedTuple):
+    """One request to a model. A log may show it more than once, and with growing counts."""
+
+    id: str
+    """The same in every file that has the call, and unique among all agents."""
+    at_ms: int
+    """Zero where its row has no time."""
+    model: str
+    bill: Bill
+    subagent: str = ""
+    tier: str = ""
+    began_ms: int = 0
+    """It began no sooner than this."""
+    reported_micro_cents: int | None = None
+    """The agent's own figure for it, in US dollars."""
+    is_in_readings: bool = True
+    """Whether its cost is part of the session's running total, if the session has one."""
+
+
+class Mark(NamedTuple):
+    """How far one file has been read."""
+
+    name: str
+    position: int = 0
+    check: int = 0
+    """Tells whether what lies before the position is still the same."""
+    notes: tuple[str, ...] = ()
+    """What earlier rows have said about later ones, such as the model."""
+
+
+class ChargedCalls:
+    """What has been charged of the latest calls. For older ones, the store is asked."""
+
+    def __init__(self) -> None:
+        self._bills: dict[str, Bill] = {}
+
+    def __contains__(self, call_id: str) -> bool:
+        return call_id in self._bills
+
+    def learn(self, call_id: str, tokens: Tokens) -> None:
+        """From entries, which may be another process's."""
+        if sum(tokens) > sum(self.so_far(call_id).tokens):
+            remember(self._bills, call_id, self.so_far(call_id)._replace(tokens=tokens))
+
+    def so_far(self, call_id: str) -> Bill:
+        return self._bills.get(call_id) or Bill(Tokens())
+
+    def add(self, call_id: str, more: Bill) -> None:
+        before = self.so_far(call_id)
+        tokens = Tokens(*map(sum, zip(before.tokens, more.tokens, strict=True)))
+        remember(self._bills, call_id, Bill(tokens, 0, before.web_searches + more.web_searches))
+
+
+def entry_id(call_id: str, so_far: Bill) -> str:
+    """Any two processes that charge the same part of a call give it the same id."""
+    return f"{call_id}#{sum(so_far.tokens) + so_far.web_searches}"
+
+
+def remember(latest: dict[K, V], key: K, value: V) -> None:
+    """Keeps between `REMEMBERED_CALLS` and twice as many."""
+    latest[key] = value
+    if len(latest) > 2 * REMEMBERED_CALLS:
+        for oldest in list(latest)[:REMEMBERED_CALLS]:
+            del latest[oldest]

@@ -1,0 +1,41 @@
+"""Checks that a cancel has worked."""
+
+from enum import Enum, auto
+
+from hydra_budgeter.core.calls import Call
+
+DELIVERY_MS = 250
+"""A call that ended this soon after a cancel may have ended before the cancel arrived."""
+UPDATE_LAG_MS = 500
+"""Updates carry no time, and may have waited this long in a pipe."""
+IN_FLIGHT_MS = 5000
+"""A cancel that works leaves no call running for this long."""
+
+
+class Verdict(Enum):
+    """What a call after a cancel comes to."""
+
+    WAS_IN_FLIGHT = auto()
+    CANCEL_AGAIN = auto()
+    END_AGENT = auto()
+
+
+class Stop:
+    """One cancel, and the calls that have come since. A call that was in flight may finish."""
+
+    def __init__(self, at_ms: int) -> None:
+        self._at_ms = at_ms
+        self._last_call_ms: dict[str, int] = {}
+        """For the session itself, and for each subagent. Each makes one call at a time."""
+        self._is_defied = False
+        self.has_ended_agent = False
+
+    def after_call(self, call: Call, is_beyond_cancel: bool) -> Verdict:
+        """`is_beyond_cancel` says that no cancel reaches this caller, so a second one is no use."""
+        began_ms = max(call.began_ms, self._last_call_ms.get(call.subagent, 0))
+        self._last_call_ms[call.subagent] = call.at_ms
+        is_new = began_ms > self._at_ms or call.at_ms > self._at_ms + IN_FLIGHT_MS
+        if self.has_ended_agent or not is_new or call.at_ms <= self._at_ms + DELIVERY_MS:
+            return Verdict.WAS_IN_FLIGHT
+        self.has_ended_agent, self._is_defied = self._is_defied or is_beyond_cancel, True
+        return Verdict.END_AGENT if self.has_ended_agent else Verdict.CANCEL_AGAIN

@@ -1,0 +1,288 @@
+"""Follows the agents' own logs of a guard's sessions, and hands it their calls."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from hydra_budgeter.agents.agent import Agent, Log, Place
+from hydra_budgeter.core import events
+from hydra_budgeter.core.calls import LOG_LAG_MS, Call
+from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.rows import LogRead
+from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.home import now_ms
+from hydra_budgeter.tasks import Tasks
+
+log = logging.getLogger(__name__)
+
+BUSY_SECONDS = 0.025
+"""How often a log is looked at during a turn, and while its subagents are at work."""
+IDLE_SECONDS = 2.0
+"""How often any other is."""
+AFTER_TURN_SECONDS = 3.0
+AFTER_SUBAGENT_SECONDS = 120.0
+"""With `AFTER_TURN_SECONDS`, how long a log stays busy after each."""
+LINGER_SECONDS = 600.0
+"""A closed session's log is followed until it is this quiet, as subagents can outlive it."""
+PATIENCE_SECONDS = 0.5
+"""How long an event waits for the log. On a slow disk, the calls then come after it."""
+_FIRST_SEARCH_SECONDS = 0.5
+_LONGEST_SEARCH_SECONDS = 30.0
+
+
+class Trail(NamedTuple):
+    """Where a session's log is, and from when on its calls are the session's own."""
+
+    agent: Agent
+    place: Place
+    who: Who
+    since_ms: int
+    has_past: bool = True
+
+
+@dataclass(eq=False)
+class _Watch:
+    """One log that is followed. Its times are monotonic."""
+
+    session: SessionKey
+    trail: Trail
+    is_catch_up: bool = False
+    log: Log | None = None
+    """None until it is first read, and while ESTIMATE is off."""
+    stored: LogRead | None = None
+    is_first_read: bool = True
+    is_closed: bool = False
+    busy_until: float = 0.0
+    last_call_at: float = field(default_factory=time.monotonic)
+    search_at: float = 0.0
+    """When a log that is not in its place is next searched for, if it is busy then."""
+    search_pause: float = _FIRST_SEARCH_SECONDS
+
+    def stay_busy(self, seconds: float) -> None:
+        self.busy_until = max(self.busy_until, time.monotonic() + seconds)
+
+
+class Follower:
+    """Polls in a thread, and makes one pass at a time so that calls keep their order."""
+
+    def __init__(
+        self, ledger: Ledger, sessions: Sessions, take: Callable[[events.Event], Awaitable[None]]
+    ) -> None:
+        self._ledger, self._sessions, self._take = ledger, sessions, take
+        self._watches: dict[SessionKey, dict[str, _Watch]] = {}
+        self._reading, self._woken, self._tasks = asyncio.Lock(), asyncio.Event(), Tasks()
+
+    async def follow(self, session: SessionKey, trail: Trail) -> None:
+        """Returns once what the log held before has been charged, or is taking long."""
+        if not _is_file_name(trail.place.id):
+            return
+        watches = self._watches.setdefault(session, {})
+        for name, earlier in watches.items():
+            earlier.is_closed = name != trail.place.id
+        if trail.place.id not in watches:
+            watches[trail.place.id] = _Watch(session, trail)
+        self._woken.set()
+        await self._read_now([watches[trail.place.id]])
+
+    async def catch_up(self, session: SessionKey, trail: Trail) -> None:
+        """Read a log to its end, once. One that is followed needs nothing."""
+        if _is_file_name(trail.place.id) and trail.place.id not in self._watches.get(session, {}):
+            await self._read_to_end([_Watch(session, trail, is_catch_up=True)])
+
+    async def read_before(self, event: events.Event) -> None:
+        """A verdict, a cost and a turn's end each need all the calls that came before them."""
+        is_cost = isinstance(event, events.UsageReported) and event.update.has_cost
+        if not self._watches or not (is_cost or isinstance(event, _NEED_CALLS)):
+            return
+        if isinstance(event, events.SessionEvent):
+            watches = list(self._watches.get(event.session, {}).values())
+        else:
+            watches = self._all()
+        is_last = isinstance(event, (events.Closed, events.Stopping))
+        for watch in watches:
+            if isinstance(event, (events.PromptArrived, events.TurnEnded)):
+                watch.stay_busy(AFTER_TURN_SECONDS)
+            if isinstance(event, events.PromptArrived):
+                watch.search_pause = _FIRST_SEARCH_SECONDS
+                watch.search_at = time.monotonic() + watch.search_pause
+                self._woken.set()
+        is_thorough = isinstance(event, events.LogAwaited) or is_last
+        may_end_turn = not isinstance(event, (events.PromptArrived, events.LogAwaited))
+        await self._read_now(watches, may_end_turn, is_thorough)
+        for watch in watches if is_last else ():
+            watch.is_closed, watch.last_call_at = True, time.monotonic()
+
+    async def run(self) -> None:
+        idle_at = 0.0
+        while True:
+            now, watches = time.monotonic(), self._all()
+            busy = [watch for watch in watches if self._is_busy(watch, now)]
+            is_round = now >= idle_at
+            if is_round:
+                idle_at = now + IDLE_SECONDS
+            self._woken.clear()
+            try:
+                await self._read(watches if is_round else busy)
+                await self._let_go(watches if is_round else (), now)
+            except Exception:
+                log.exception("Internal error; the guard carries on.")
+            if any(watch.log and watch.log.has_more for watch in watches):
+                await asyncio.sleep(0)
+            elif any(self._is_busy(watch, now) for watch in watches):
+                await asyncio.sleep(BUSY_SECONDS)
+            else:
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self._woken.wait(), IDLE_SECONDS if watches else None)
+
+    def _all(self) -> list[_Watch]:
+        return [watch for watches in self._watches.values() for watch in watches.values()]
+
+    def _is_wanted(self, watch: _Watch) -> bool:
+        rules = self._ledger.rules
+        return rules.estimate and rules.is_metered(watch.trail.who.agent)
+
+    def _is_busy(self, watch: _Watch, now: float) -> bool:
+        if watch.log is None:
+            return False
+        session = self._sessions.live.get(watch.session)
+        return now < watch.busy_until or watch.log.has_more or bool(session and session.turn)
+
+    async def _let_go(self, watches: Iterable[_Watch], now: float) -> None:
+        for watch in watches:
+            of_session = self._watches.get(watch.session, {})
+            if watch.is_closed and now > watch.last_call_at + LINGER_SECONDS:
+                del of_session[watch.trail.place.id]
+                if not of_session:
+                    del self._watches[watch.session]
+                    # A late call may have opened the session again.
+                    await self._take(events.Closed(watch.session))
+
+    async def _read_now(
+        self, watches: list[_Watch], may_end_turn: bool = False, is_thorough: bool = False
+    ) -> None:
+        if any(map(self._is_wanted, watches)):
+            reading = self._tasks.spawn(self._read_to_end(watches, may_end_turn, is_thorough))
+            await asyncio.wait([reading], timeout=PATIENCE_SECONDS)
+
+    async def _read_to_end(
+        self, watches: list[_Watch], may_end_turn: bool = False, is_thorough: bool = False
+    ) -> None:
+        while watches:
+            await self._read(watches, may_end_turn, is_thorough)
+            watches = [watch for watch in watches if watch.log and watch.log.has_more]
+
+    async def _read(
+        self, watches: list[_Watch], may_end_turn: bool = False, is_thorough: bool = False
+    ) -> None:
+        if not watches:
+            return
+        async with self._reading:
+            logs = {watch: each for watch in watches if (each := self._log_of(watch))}
+            work = [
+                (each, is_thorough or self._is_search_due(watch)) for watch, each in logs.items()
+            ]
+            were_found = [each.is_found for each in logs.values()]
+            found = await asyncio.to_thread(_read_all, work) if work else []
+            for watch, was_found, calls in zip(logs, were_found, found, strict=True):
+                if calls or watch.is_first_read or logs[watch].is_found != was_found:
+                    await self._hand_over(watch, logs[watch], calls, may_end_turn)
+
+    def _log_of(self, watch: _Watch) -> Log | None:
+        """It goes on from where the ledger says that it was last read."""
+        trail, facts = watch.trail, self._ledger.facts
+        if not self._is_wanted(watch):
+            # What is spent while its log is not followed is not charged later.
+            watch.log, watch.trail = None, trail._replace(since_ms=now_ms())
+        elif watch.log is None and self._ledger.is_loaded(watch.session):
+            stored = facts.logs_read.get(watch.session, {}).get(trail.place.id)
+            stored = stored or LogRead(watch.session, trail.place.id, trail.since_ms)
+            if watch.session.owner == HYDRA:
+                since_ms = max(stored.since_ms, facts.caught_up.logs_from_ms or now_ms())
+                stored = stored._replace(since_ms=since_ms)
+            watch.log, watch.stored = trail.agent.log(trail.place, stored.marks), stored
+            watch.is_first_read = True
+        return watch.log
+
+    def _is_search_due(self, watch: _Watch) -> bool:
+        """A new session has no log yet, and so is not searched for until its turn has run a bit."""
+        now = time.monotonic()
+        if watch.is_first_read:
+            return bool(watch.stored and watch.stored.marks) or watch.trail.has_past
+        if now < watch.search_at or not self._is_busy(watch, now):
+            return False
+        watch.search_pause = min(2 * watch.search_pause, _LONGEST_SEARCH_SECONDS)
+        watch.search_at = now + watch.search_pause
+        return True
+
+    async def _hand_over(
+        self, watch: _Watch, agents_log: Log, calls: list[Call], may_end_turn: bool
+    ) -> None:
+        assert watch.stored is not None
+        now = now_ms()
+        if watch.stored.since_ms > now:
+            # The clock has been set back, and must hide no new call.
+            watch.stored = watch.stored._replace(since_ms=now - LOG_LAG_MS)
+        is_missed = watch.is_first_read
+        watch.is_first_read = is_missed and agents_log.has_more
+        # A call without a time is old if it was there from the start of a log that is new to us.
+        undated_ms = 0 if is_missed and not watch.stored.read_ms else now
+        own = [call for call in calls if (call.at_ms or undated_ms) >= watch.stored.since_ms]
+        if own and not is_missed:
+            watch.last_call_at = time.monotonic()
+            has_subagent = any(call.subagent for call in own)
+            watch.stay_busy(AFTER_SUBAGENT_SECONDS if has_subagent else AFTER_TURN_SECONDS)
+            self._woken.set()
+        if not own and watch.is_closed:
+            return
+        watch.stored = watch.stored._replace(read_ms=now, marks=tuple(agents_log.marks.values()))
+        logged = events.CallsLogged(watch.session, watch.trail.who, _largest(own), watch.stored)
+        await self._take(
+            logged._replace(
+                is_found=agents_log.is_found,
+                is_missed=is_missed,
+                is_catch_up=watch.is_catch_up,
+                may_end_turn=may_end_turn,
+            )
+        )
+
+
+_NEED_CALLS = (
+    events.PromptArrived,
+    events.TurnEnded,
+    events.LogAwaited,
+    events.Closed,
+    events.Stopping,
+)
+
+
+def _read_all(work: list[tuple[Log, bool]]) -> list[list[Call]]:
+    """Blocks. A fault in one log keeps no other from being read."""
+    found = []
+    for agents_log, is_thorough in work:
+        try:
+            found.append(agents_log.read(is_thorough))
+        except Exception:
+            log.exception("Internal error in the log of %r.", agents_log.place.id)
+            agents_log.has_more = False
+            found.append([])
+    return found
+
+
+def _largest(calls: list[Call]) -> list[Call]:
+    """Each call once, so that it makes one entry."""
+    largest: dict[str, Call] = {}
+    for call in calls:
+        known = largest.setdefault(call.id, call)
+        if sum(call.bill.tokens) > sum(known.bill.tokens):
+            largest[call.id] = call
+    return list(largest.values())
+
+
+def _is_file_name(session_id: str) -> bool:
+    """An id becomes part of paths, and must lead nowhere else."""
+    return bool(session_id) and session_id not in (".", "..") and not {"/", "\0"} & set(session_id)

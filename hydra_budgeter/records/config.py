@@ -1,0 +1,38 @@
+"""An agent's entry in hydra's config.json."""
+
+import json
+from functools import lru_cache
+
+from hydra_budgeter.acp.shapes import list_at, member, text_at, texts_at
+from hydra_budgeter.home import Home
+
+_MAX_EXTENDS = 10
+
+
+def agent_entry(home: Home, agent: str) -> tuple[list[str], dict[str, str]]:
+    """Blocks. Its command and its variables, with those of the entries that it extends.
+
+    Where no entry has a command, the name of the last one stands for it: hydra's registry has it.
+    """
+    try:
+        entries = _entries(home.hydra_config.read_bytes())
+    except OSError:
+        entries = None
+    command, variables = list[str](), dict[str, str]()
+    for _ in range(_MAX_EXTENDS):
+        entry = member(entries, agent)
+        variables = texts_at(entry, "env") | variables
+        if not command and (program := text_at(entry, "command")):
+            command = [program, *map(str, list_at(entry, "args"))]
+        if not (base := text_at(entry, "extends")):
+            break
+        agent = base
+    return command or [agent], variables
+
+
+@lru_cache(maxsize=1)
+def _entries(config: bytes) -> object:
+    try:
+        return member(json.loads(config), "agents")
+    except (ValueError, RecursionError):
+        return None

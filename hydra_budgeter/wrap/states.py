@@ -1,0 +1,58 @@
+"""Version 2 of the protocol, where a session's changes of state begin and end its turns."""
+
+from hydra_budgeter.acp.shapes import Json, list_at
+from hydra_budgeter.core.events import TurnFound, TurnStarted
+from hydra_budgeter.core.identity import SessionKey
+
+
+class States:
+    """Which sessions are at work, so that a repeated state begins or ends nothing."""
+
+    def __init__(self) -> None:
+        self.busy: set[str] = set()
+        self._unconfirmed: set[str] = set()
+        """Busy by a prompt, and not yet by the agent's word."""
+        self._cleared: set[str] = set()
+        """Has something admitted that may yet start a turn of its own."""
+
+    def admit(self, session: str, begins_turn: bool) -> None:
+        if begins_turn:
+            self.busy.add(session)
+            self._unconfirmed.add(session)
+        else:
+            self._cleared.add(session)
+
+    def reject(self, session: str) -> bool:
+        """For a prompt that the agent has turned down. True if its turn is over by that."""
+        return session in self._unconfirmed and self.rest(session, has_reason=True)
+
+    def run(self, key: SessionKey) -> TurnStarted | TurnFound | None:
+        """The turn that this begins, if it begins one."""
+        self._unconfirmed.discard(key.id)
+        if key.id in self.busy:
+            return None
+        self.busy.add(key.id)
+        has_passed_gate = key.id in self._cleared
+        self._cleared.discard(key.id)
+        return TurnFound(key) if has_passed_gate else TurnStarted(key)
+
+    def rest(self, session: str, has_reason: bool) -> bool:
+        """True if this ends a turn. Before a prompt is taken up, a bare one is only a snapshot."""
+        if session not in self.busy or (session in self._unconfirmed and not has_reason):
+            return False
+        self.busy.remove(session)
+        self._unconfirmed.discard(session)
+        return True
+
+
+def updates_for_refusal(result: Json, params: object, is_busy: bool) -> list[Json]:
+    """A client that gets an acknowledgement waits for its message's echo, and for a turn's end."""
+    if "messageId" not in result:
+        return []
+    echo: Json = {"messageId": result["messageId"], "content": list_at(params, "prompt")}
+    updates: list[Json] = [{"sessionUpdate": "user_message", **echo}]
+    if not is_busy:
+        outcome = {name: result[name] for name in ("stopReason", "_meta")}
+        updates.append({"sessionUpdate": "state_update", "state": "running"})
+        updates.append({"sessionUpdate": "state_update", "state": "idle", **outcome})
+    return updates
