@@ -49,7 +49,8 @@ class Editor:
         return self.result(self.start_turn(text))["stopReason"]
 
     def shown(self):
-        return "".join(update["content"]["text"] for update in self.updates if "content" in update)
+        chunks = (update for update in self.updates if update["sessionUpdate"].endswith("_chunk"))
+        return "".join(chunk["content"]["text"] for chunk in chunks)
 
     def costs(self):
         return [update["cost"]["amount"] for update in self.updates if "cost" in update]

@@ -1,25 +1,28 @@
 import subprocess
 import sys
+from datetime import date
 
 import pytest
 
-from hydra_budgeter.core.prices import Tokens
-from hydra_budgeter.pricing import find_price
+from hydra_budgeter.core.prices import Bill, Tokens, is_local
+from hydra_budgeter.pricing import find_price, newest_change
 from tests.support import at, budgeter, settings_of, usd
 
 
-def price(name, conf=""):
-    return find_price([name], settings_of(conf).rules, at("2026-12-01T12:00"))
+def price(name, conf="", tier=""):
+    return find_price([name], settings_of(conf).rules, at("2026-12-01T12:00"), tier)
 
 
 def test_a_bundled_price():
-    assert price("claude-opus-4-6").at(0).of(Tokens(22, 5572, 11_940, 521_904)) == usd(0.474987)
+    assert price("claude-opus-4-6").at(0).rates.of(Tokens(22, 5572, 11_940, 521_904)) == usd(
+        0.474987
+    )
 
 
 def test_an_own_price():
     found = price("glm", "[price:glm*]\nINPUT=1.40\nOUTPUT=4.40\nCACHE_READ=0.26")
-    assert found.at(0).of(Tokens(334_076, 139_931, 0, 15_623_360)) == usd(5.1454764)
-    assert found.at(0).cache_creation == 140
+    assert found.at(0).rates.of(Tokens(334_076, 139_931, 0, 15_623_360)) == usd(5.1454764)
+    assert found.at(0).rates.cache_creation == 140
 
 
 @pytest.mark.parametrize(
@@ -43,19 +46,80 @@ def test_no_price_is_never_zero(name):
     assert price(name) is None
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ollama/gpt-5",
+        "lm-studio/openai/gpt-oss-20b",
+        "LMStudio/deepseek-r1",
+        "llama.cpp/mistral-large",
+        "deepseek-r1:8b",
+        "my-box/deepseek-r1:1.5b-qwen-distill-q4_K_M",
+        "mixtral:8x7b",
+        "gemma3:270m",
+    ],
+)
+def test_a_local_model_has_only_the_users_price(name):
+    assert is_local(name) and price(name) is None
+    assert price(name, "[price:*]\nINPUT=1\nOUTPUT=1").at(0).rates.input == 100
+
+
+@pytest.mark.parametrize("name", ["us.amazon.nova-pro-v1:0", "gpt-5:batch", "gpt-oss:120b-cloud"])
+def test_a_colon_alone_makes_no_model_local(name):
+    assert not is_local(name)
+
+
+@pytest.mark.parametrize(
+    ("name", "tier", "output"),
+    [
+        ("claude-opus-4-8", "standard", 2500),
+        ("claude-opus-4-8", "fast", 5000),
+        ("claude-opus-4-8", "priority", 2500),
+        ("claude-opus-4-8-fast", "", 5000),
+        ("anthropic/claude-opus-4-8-fast[1m]", "", 5000),
+        ("gpt-5.5", "priority", 7500),
+        ("gpt-5.5[low]", "fast", 7500),
+        ("openai/gpt-5.5-fast", "", 7500),
+        ("gpt-5.5", "flex", 1500),
+        ("gpt-5.5", "never-heard-of", 3000),
+        ("grok-code-fast-1", "", 150),
+    ],
+)
+def test_tiers(name, tier, output):
+    assert price(name, tier=tier).at(0).rates.output == output
+
+
+def test_one_hour_writes_and_web_searches():
+    bill = Bill(Tokens(cache_creation=300_000), hour_writes=100_000, web_searches=3)
+    assert price("claude-opus-4-8").of(bill, 0) == usd(2.28)
+    own = "[price:m]\nINPUT=1\nOUTPUT=1\nCACHE_WRITE=2\n"
+    assert price("m", own).of(bill, 0) == usd(0.6)
+    assert price("m", own + "CACHE_WRITE_1H=4").of(bill, 0) == usd(0.8)
+
+
+def test_the_users_price_for_a_fast_tier():
+    conf = "[price:m]\nINPUT=1\nOUTPUT=1\n[price:m-fast]\nINPUT=3\nOUTPUT=3"
+    assert [price("m", conf, tier).at(0).rates.input for tier in ("", "fast")] == [100, 300]
+
+
+def test_announced_changes_do_not_make_the_prices_look_newer():
+    assert date(2026, 11, 1) < newest_change(date(2030, 1, 1)) == newest_change(date(2029, 1, 1))
+    assert newest_change(date(2030, 1, 1)).day != 1
+
+
 def test_dollars_are_never_taken_for_another_currency():
     assert price("gpt-5", "CURRENCY=EUR") is None
 
 
 def test_the_most_exact_section_wins():
     conf = "[price:*]\nINPUT=1\nOUTPUT=1\n[price:gpt-5]\nINPUT=2\nOUTPUT=2"
-    assert [price(name, conf).at(0).input for name in ("gpt-5[low]", "gpt-4o")] == [200, 100]
+    assert [price(name, conf).at(0).rates.input for name in ("gpt-5[low]", "gpt-4o")] == [200, 100]
 
 
 def test_an_aliass_section_comes_after_the_real_models_price():
     rules = settings_of("[price:auto]\nINPUT=10\nOUTPUT=10").rules
     found = [find_price([name, "auto"], rules, at("2026-12-01T12:00")) for name in ("gpt-5", "new")]
-    assert [each.at(0).input for each in found] == [125, 1000]
+    assert [each.at(0).rates.input for each in found] == [125, 1000]
 
 
 def test_a_bedrock_id():

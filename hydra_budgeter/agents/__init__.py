@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 
 from hydra_budgeter.agents import claude, codex, gemini, opencode
 from hydra_budgeter.agents.agent import Agent
@@ -33,11 +34,12 @@ def dialect_of(name: str) -> Dialect:
 def environment_of(command: Sequence[str], inherited: Mapping[str, str]) -> dict[str, str]:
     """With the variables that a command such as `env CODEX_HOME=/work codex-acp` sets."""
     environment = dict(inherited)
-    for word in command:
-        if re.fullmatch(r"[A-Z_][A-Z0-9_]*=\S*", word):
-            name, _, environment[name] = word.partition("=")
-            continue
-        for name, *spellings in _ASSIGNMENT.findall(word):
+    for before, word in pairwise(command):
+        is_shell_script = re.fullmatch(r"-[a-z]*c", before)
+        if not is_shell_script and re.match(r"[A-Z_][A-Z0-9_]*=", word):
+            name, _, value = word.partition("=")
+            environment[name] = value
+        for name, *spellings in _ASSIGNMENT.findall(word) if is_shell_script else ():
             home = environment.get("HOME", "")
             environment[name] = re.sub(r"^(~|\$HOME|\$\{HOME\})", home, "".join(spellings))
     return environment

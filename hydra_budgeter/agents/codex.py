@@ -104,6 +104,8 @@ class Notes(NamedTuple):
     """Of the row that gave the last call. Empty until the thread has made one of its own."""
     ready_at: str = ""
     """When the last call's tools had ended, so that the next call could begin."""
+    asked_for: str = ""
+    """The kind of tool that the call whose usage comes next has asked for."""
 
 
 class Rollout(Parser[Row]):
@@ -127,6 +129,8 @@ class Rollout(Parser[Row]):
                 return self._recorded(row, payload, payload.usage)
             case "token_count" if payload.info:
                 return self._counted(row, payload.info)
+            case "response_item" if payload.type in ("function_call", "custom_tool_call"):
+                self.notes = self.notes._replace(asked_for=payload.type)
             case "session_meta":
                 self.notes = self.notes._replace(provider=payload.model_provider or "")
             case "turn_context" | "task_started":
@@ -139,12 +143,12 @@ class Rollout(Parser[Row]):
 
     def _recorded(self, row: Row, payload: Payload, usage: Usage) -> Iterable[Call]:
         before = self.notes
-        self.notes = before._replace(kind="record", counted="")
+        self.notes = before._replace(kind="record", counted="", asked_for="")
         is_inherited = _is_older(payload.thread_id or "", self._thread)
         if is_inherited or (before.counted and before.counted == usage.spelled()):
             return ()
         name = payload.response_id or f"{self._thread}:{row.timestamp}"
-        return (self._call(name, row, usage.tokens()),)
+        return (self._call(name, row, usage.tokens())._replace(goes_on=bool(before.asked_for)),)
 
     def _counted(self, row: Row, info: Totals) -> Iterable[Call]:
         """Older versions have only these rows, and repeat them. Newer ones have both kinds."""

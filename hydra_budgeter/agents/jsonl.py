@@ -92,7 +92,8 @@ class JsonlLog(Log):
                     found += parser.calls_in(row)
                 if position - mark.position >= room_bytes:
                     break
-            self.marks[name] = Mark(name, position, _check(file.fileno(), position), parser.notes)
+            check = _check(file.fileno(), position)
+            self.marks[name] = Mark(name, position, check, tuple(parser.notes))
         calls += found
         return position - mark.position
 

@@ -162,7 +162,7 @@ class Gauge:
 def _agrees(tokens: Tokens, context_tokens: int) -> bool:
     """Within a tenth. Some agents' context sizes leave out the output, and some don't."""
     sizes = sum(tokens), sum(tokens) - tokens.output
-    return any(10 * abs(size - context_tokens) <= context_tokens for size in sizes)
+    return any(10 * abs(size - context_tokens) < context_tokens for size in sizes)
 
 
 def _parts(counts: list[int]) -> list[Fraction]:

@@ -36,7 +36,7 @@ class Logbook:
     def may_change_turn(self) -> bool:
         """Whether rows that are still to come could change what the last turn is charged."""
         shown = self._tab.coverage.shown
-        is_complete = shown.has_logged_call and not self._tab.estimate_micro_cents
+        is_complete = shown.has_logged_call and not self._tab.has_due
         is_absent = shown.has_signs and not self.is_found
         return self.is_followed and not (is_complete or is_absent or self._silence)
 

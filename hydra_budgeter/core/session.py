@@ -328,7 +328,7 @@ class Session:
         if self.turn and self.needs_hold(prompt):
             # It takes over from a turn that the agent started by itself.
             effects += self._end(Step.END, Result(), now_ms)
-        if self.turn is None and not self._log.is_found:
+        if self.turn is None and not (self._log.is_found and self.tab.has_due):
             effects += self._settle(now_ms)
         if prompt.has_audience:
             unseen = warnings.take_unseen(self._ledger)
@@ -421,7 +421,8 @@ class Session:
         self._step(step)
         self.turn, self._last_turn, turn.ended_ms, self.tab.turn = None, turn, now_ms, ""
         # Turns that follow each other closely must not put their charges off for ever.
-        may_wait, self._is_settled = self._is_settled, False
+        may_wait = self._is_settled or self._coverage.shown.has_logged_call
+        self._is_settled = False
         if may_wait and self._log.may_change_turn():
             return [*effects, Remind(LOG_LAG_MS, events.LogAwaited(self.key, turn.id))]
         return effects + self._settle(now_ms)

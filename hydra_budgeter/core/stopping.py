@@ -28,14 +28,18 @@ class Stop:
         self._last_call_ms: dict[str, int] = {}
         """For the session itself, and for each subagent. Each makes one call at a time."""
         self._is_defied = False
-        self.has_ended_agent = False
+        self._has_ended_agent = False
 
     def after_call(self, call: Call, is_beyond_cancel: bool) -> Verdict:
-        """`is_beyond_cancel` says that no cancel reaches this caller, so a second one is no use."""
+        """`is_beyond_cancel` says that this agent's cancels are known to miss such a caller.
+
+        Then a second cancel is no use, and neither is waiting for a call that is sure to follow.
+        """
         began_ms = max(call.began_ms, self._last_call_ms.get(call.subagent, 0))
         self._last_call_ms[call.subagent] = call.at_ms
         is_new = began_ms > self._at_ms or call.at_ms > self._at_ms + IN_FLIGHT_MS
-        if self.has_ended_agent or not is_new or call.at_ms <= self._at_ms + DELIVERY_MS:
+        is_defiant = is_new or (is_beyond_cancel and call.goes_on)
+        if self._has_ended_agent or not is_defiant or call.at_ms <= self._at_ms + DELIVERY_MS:
             return Verdict.WAS_IN_FLIGHT
-        self.has_ended_agent, self._is_defied = self._is_defied or is_beyond_cancel, True
-        return Verdict.END_AGENT if self.has_ended_agent else Verdict.CANCEL_AGAIN
+        self._has_ended_agent, self._is_defied = self._is_defied or is_beyond_cancel, True
+        return Verdict.END_AGENT if self._has_ended_agent else Verdict.CANCEL_AGAIN

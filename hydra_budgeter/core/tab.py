@@ -74,6 +74,10 @@ class Tab:
         """What counts toward the limits, and is no entry yet."""
         return self._running_micro_cents + self._due.estimate_micro_cents
 
+    @property
+    def has_due(self) -> bool:
+        return bool(self._due.estimate_micro_cents or self._due.reported_micro_cents)
+
     def become(self, who: Who) -> None:
         if who.agent != self.who.agent:
             self.gauge = Gauge(self._context.dialect_of(who.agent))
@@ -160,6 +164,7 @@ class Tab:
             return False
         if has_own_price and has_log and is_same_currency and self.turn:
             self._due = Due(reported_micro_cents=withheld + entry.micro_cents, turn=self.turn)
+            self._tally = self.counted._replace(overlap=overlap._replace(reading_ms=entry.at_ms))
             return False
         if is_same_currency:
             self._charge_reported(entry)
@@ -233,6 +238,11 @@ class Tab:
         shown.lacks_figures |= bool(gauge.seen) and not (gauge.turn_has_cost or result.tokens)
         cost = gauge.finish(result, lambda model: self._price(model, now_ms))
         kept, self._kept_micro_cents = self._kept_micro_cents, 0
+        if cost is None and kept:
+            # What the turn's cost has not confirmed, no later one will.
+            prepaid = self.counted.prepaid
+            prepaid = prepaid._replace(micro_cents=max(0, prepaid.micro_cents - kept))
+            self.set_tally(self.counted._replace(prepaid=prepaid))
         if cost is not None and (cost or result.is_cancelled or result.tokens):
             cost = max(0, min(cost, self._at_most_micro_cents or cost) - kept)
             self._running_micro_cents = 0

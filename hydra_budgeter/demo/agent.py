@@ -7,6 +7,9 @@ A prompt is steps with `;` between them:
     drip 0.5 20        spend 0.5, up to 20 times, until cancelled
     call 900 950 0.2   a model call as Claude shows it; its cost is reported at the turn's end
     context 900        a model call as Codex shows it, with no cost
+    logged 900         a model call with that much input, which shows only in a log like Codex's
+    subagent 900 20    start a subagent that logs up to 20 such calls, and that a cancel stops
+    runaway 900 20     the same, but as with Codex, only the end of the process stops it
     model NAME         the model that Claude-like calls name
     switch NAME        announce another model for the session
     tokens 1000 200    the input and output counts of the result
@@ -20,6 +23,7 @@ A prompt is steps with `;` between them:
     afterwards         end the turn, and take the remaining steps unprompted
 
 Any other step is said back. Prompts are appended to the file that $AGENT_PROMPTS names.
+Logs are written only below $CODEX_HOME, which those steps need.
 """
 
 import argparse
@@ -28,11 +32,14 @@ import os
 import queue
 import sys
 import threading
+import uuid
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 Json = dict[str, Any]
 STEP_SECONDS = 0.05
+SUBAGENT_CALL_SECONDS = 0.3
 _writing = threading.Lock()
 _answers: queue.Queue[Json] = queue.Queue()
 
@@ -42,11 +49,31 @@ def write(**message: object) -> None:
         print(json.dumps({"jsonrpc": "2.0", **message}), flush=True)
 
 
+class Rollout:
+    """The log of one thread, as Codex writes it."""
+
+    def __init__(self, thread: str, root: str, model: str) -> None:
+        folder = Path(os.environ["CODEX_HOME"], "sessions", f"{datetime.now(UTC):%Y/%m/%d}")
+        folder.mkdir(parents=True, exist_ok=True)
+        self._path = folder / f"rollout-pretend-{thread}.jsonl"
+        self._add("session_meta", id=thread, session_id=root)
+        self._add("turn_context", model=model)
+
+    def call(self, input_tokens: int) -> None:
+        usage = {"input_tokens": input_tokens, "output_tokens": 0}
+        self._add("token_usage_record", response_id=str(uuid.uuid4()), usage=usage)
+
+    def _add(self, kind: str, **payload: object) -> None:
+        row = {"timestamp": datetime.now(UTC).isoformat(), "type": kind, "payload": payload}
+        with open(self._path, "a") as log:
+            log.write(json.dumps(row) + "\n")
+
+
 class Conversation:
     """One session of the scripted agent, and its running total."""
 
     def __init__(self, name: str, options: argparse.Namespace) -> None:
-        self.name, self.currency = name, options.currency
+        self.name, self.currency, self.model = name, options.currency, options.model
         self.saved = Path(options.keep, name) if options.keep else None
         self.total = float(self.saved.read_text()) if self.saved and self.saved.exists() else 0.0
         self.cancelled = threading.Event()
@@ -74,6 +101,13 @@ class Conversation:
             self.update("usage_update", used=self.used, size=200_000, **self.meta)
         self.cancelled.wait(STEP_SECONDS)
 
+    def run_subagent(self, input_tokens: int, calls: int, stopped: threading.Event) -> None:
+        log = Rollout(str(uuid.uuid4()), self.name, self.model)
+        for _ in range(calls):
+            if stopped.wait(SUBAGENT_CALL_SECONDS):
+                return
+            log.call(input_tokens)
+
     def take(self, step: str) -> None:
         match step.split():
             case ["spend", amount]:
@@ -90,6 +124,13 @@ class Conversation:
                 self.call(start, end)
             case ["context", size]:
                 self.call(size)
+            case ["logged", tokens]:
+                Rollout(self.name, self.name, self.model).call(int(tokens))
+                self.cancelled.wait(STEP_SECONDS)
+            case ["subagent" | "runaway" as kind, tokens, calls]:
+                stopped = self.cancelled if kind == "subagent" else threading.Event()
+                work = int(tokens), int(calls), stopped
+                threading.Thread(target=self.run_subagent, args=work, daemon=True).start()
             case ["model", name]:
                 self.meta = {"_meta": {"_claude/model": name}}
             case ["switch", name]:

@@ -108,7 +108,7 @@ class Host:
 
     async def _bring_up(self, session: Session, chain: list[str] | None, **fields: object) -> None:
         agent = self._config["agents"][session.record.meta["agentId"]]
-        environment = self._environment | {"HYDRA_ACP_SESSION": session.id}
+        environment = self._environment | agent.get("env", {}) | {"HYDRA_ACP_SESSION": session.id}
         await session.start([agent["command"], *agent.get("args", [])], environment)
         self._sessions[session.id] = session
         names = self._config.get("defaultTransformers", []) if chain is None else chain
@@ -151,8 +151,8 @@ class Host:
                 return await self._session(params).prompt(
                     params, peer, list(self.transformers.values())
                 )
-            case "_session/steering":
-                return await self._session(params).steer(params)
+            case "_session/steering" | "_session/goal":
+                return await self._session(params).forward(method, params)
             case "session/detach":
                 await self._session(params).detach(peer, is_explicit=True)
             case "session/cancel":

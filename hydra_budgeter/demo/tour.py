@@ -18,6 +18,7 @@ NAME = "hydra-acp-budgeter"
 BUDGETER = [sys.executable, "-m", "hydra_budgeter"]
 PATIENCE_SECONDS = 20
 CALLS, GROWTH_TOKENS, OUTPUT_TOKENS = 40, 16_000, 7000
+SUBAGENT_CALLS, SUBAGENT_TOKENS = 50, 60_000
 PRICE = "[price:pretend-*]\nINPUT=5\nOUTPUT=25\nCACHE_WRITE=6.25\nCACHE_READ=1\n"
 
 
@@ -70,7 +71,7 @@ def _long_turn() -> str:
     return "; ".join(steps)
 
 
-async def _play(stage: Stage, conf: Path) -> None:
+async def _play(stage: Stage, codex: Stage, conf: Path) -> None:
     print("\n1. Spend is counted, and each limit warns once.")
     await stage.prompt("Fix the login test.", "Fixed, for $3.; spend 3")
     await stage.prompt("Now tidy the module.", "Tidied, for $3.; spend 3", "soft")
@@ -87,6 +88,14 @@ async def _play(stage: Stage, conf: Path) -> None:
     await stage.prompt("Rewrite everything.", _long_turn(), "cut off")
     await stage.run("status", "--line", expected="$2.")
     print(f"  Left alone, that turn would have cost ${sum(map(_cost_of_call, range(CALLS))):.2f}.")
+    print("\n5. Subagents show only in an agent's own log, and Codex's outlive a cancel.")
+    print("   The guard follows the log, sees that the calls go on, and ends the agent.")
+    await codex.run("reset")
+    script = f"Handing this to a subagent.; runaway {SUBAGENT_TOKENS} {SUBAGENT_CALLS}; hang"
+    await codex.prompt("Audit every file.", script, "session is closed")
+    await codex.run("status", "--line", expected="hard")
+    whole_cost = SUBAGENT_CALLS * SUBAGENT_TOKENS * 5 / 1e6
+    print(f"  Left alone, that subagent would have cost ${whole_cost:.2f}.")
 
 
 async def tour() -> None:
@@ -97,8 +106,13 @@ async def tour() -> None:
         environment = {
             name: value for name, value in os.environ.items() if not name.startswith("HYDRA_ACP_")
         } | {"HYDRA_ACP_HOME": scratch, "PYTHONIOENCODING": "utf-8"}
+        pretend = ["-IS", agent.__file__]
+        like_codex = {"args": [*pretend, "--model", "pretend-1"], "env": {"CODEX_HOME": scratch}}
         config = {
-            "agents": {"pretend": {"command": sys.executable, "args": ["-IS", agent.__file__]}},
+            "agents": {
+                "pretend": {"command": sys.executable, "args": pretend},
+                "pretend-codex": {"command": sys.executable, **like_codex},
+            },
             "defaultAgent": "pretend",
             "transformers": {NAME: {"command": BUDGETER}},
             "defaultTransformers": [NAME],
@@ -109,7 +123,8 @@ async def tour() -> None:
                 await _until(lambda: NAME in host.transformers and host.transformers[NAME].verbs)
                 client = await Client.open(host.ws_url, host.token)
                 stage = Stage(client, await client.new_session(scratch), environment)
-                await _play(stage, home / "budgeter.conf")
+                session = await client.new_session(scratch, agentId="pretend-codex")
+                await _play(stage, Stage(client, session, environment), home / "budgeter.conf")
         except TimeoutError:
             log = (home / "transformers" / NAME / "current.log").read_text().splitlines()
             raise OSError(f"The demo's guard did not answer. {' '.join(log[-1:])}") from None

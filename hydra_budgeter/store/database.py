@@ -255,6 +255,8 @@ class Database:
             return {
                 position: codec.decode(_FACT_KINDS[kind], body)
                 for position, kind, body in self.query(sql, [value])
+                # A kind from a later release is no damage.
+                if kind in _FACT_KINDS
             }
 
     def last_incidents(self, count: int) -> list[Incident]:

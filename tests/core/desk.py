@@ -5,17 +5,20 @@ import itertools
 from hydra_budgeter import pricing
 from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.core import events
+from hydra_budgeter.core.calls import Call
 from hydra_budgeter.core.context import UNDER_HYDRA, Context
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.dialects import Result, Update
 from hydra_budgeter.core.effects import CutOff, Refuse, Remind, Tell
 from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.prices import Bill, Tokens
 from hydra_budgeter.core.rows import ALL_BUDGETS, CaughtUp, Grant, Reset
 from hydra_budgeter.core.sessions import Sessions
 from hydra_budgeter.home import Home
 from hydra_budgeter.store.runs import Report, RunFile
 from hydra_budgeter.store.store import Store
+from hydra_budgeter.store.sums import entries, tokens_charged
 from tests.support import at, settings_of, usd
 
 DOLLAR_A_THOUSAND = "[price:m]\nINPUT=1000\nOUTPUT=1000\nCACHE_READ=0\n"
@@ -108,6 +111,23 @@ class Desk:
 
     def call(self, context_tokens, name="s", subagent=""):
         return self.handle(events.UsageReported(key(name), Update(context_tokens), None, subagent))
+
+    def log(self, *calls, name="s", **details):
+        """The agent's own log is looked at, as a guard does it."""
+        self.fresh()
+        ids = {call.id for call in calls}
+        for call_id, tokens in self.store.look_up(lambda db: tokens_charged(db, ids)).items():
+            self.ledger.calls.learn(call_id, tokens)
+        return self.handle(events.CallsLogged(key(name), Who(), calls, **details))
+
+    def logged(self, dollars, call_id=None, model="m", **fields):
+        """A call that ends now, and costs this much at DOLLAR_A_THOUSAND."""
+        bill = Bill(Tokens(round(dollars * 1000)))
+        return Call(call_id or f"call-{next(_NUMBERS)}", self.now, model, bill, **fields)
+
+    def entries(self):
+        self.flush()
+        return self.store.look_up(lambda db: list(entries(db, "basis != 'prompt'")))[::-1]
 
     def texts(self, total, name="s", **who):
         return texts(self.read(total, name, **who))

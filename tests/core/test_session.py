@@ -112,8 +112,8 @@ def test_a_subagent_spends_from_its_parents_accounts_and_turn():
     desk.call(1000)
     assert desk.call(1000, subagent="one") == []
     assert cut(desk.call(1000, subagent="two")) == ["s"]
-    desk.end(is_cancelled=True, tokens=Tokens(input=900))
-    assert desk.account("repo", folder="/repo").charged_micro_cents == usd(2.9)
+    desk.end(is_cancelled=True, tokens=Tokens(input=1100))
+    assert desk.account("repo", folder="/repo").charged_micro_cents == usd(3.1)
 
 
 def test_a_parents_reported_cost_covers_its_subagents_estimated_calls():

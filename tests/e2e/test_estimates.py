@@ -14,8 +14,8 @@ async def test_a_turn_is_cut_off_before_its_agent_reports_a_cost(daemon):
     calls = [f"call {n * 100_000 + 1} {n * 100_000} 0.01" for n in range(1, 60)]
     assert await client.ask(session, "; ".join(["model claude-opus-4-6", *calls])) == "cancelled"
     assert "Spent ~$2.03 ≥ $2.00" in client.shown(session)
-    await daemon.expect(estimated=0, state="ok")
-    assert await client.ask(session, "the real cost was lower") == "end_turn"
+    await daemon.expect(spent=2.025, estimated=1.995, state="hard")
+    assert await client.ask(session, "a lower cost reopens nothing") == "refusal"
 
 
 async def test_an_agent_without_a_cost_is_charged_its_estimate(daemon):
@@ -70,7 +70,7 @@ async def test_without_the_estimate_status_says_what_is_not_counted(daemon):
     client = await daemon.start()
     await client.ask(await client.begin(agentId="codex"), "context 1000")
     await until(lambda: "Set ESTIMATE=true" in "".join(daemon.status()["problems"]))
-    assert "budgeter meter" in await daemon.cli("doctor", code=1)
+    assert "ESTIMATE=true" in await daemon.cli("doctor", code=1)
 
 
 async def test_the_meter_gives_hydra_exact_costs_and_keeps_the_cut_off(daemon):

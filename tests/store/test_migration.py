@@ -55,7 +55,7 @@ def test_it_shows_what_the_release_showed(released, is_migrated):
         (aside,) = released.path.glob("budgeter-cost.json.version-2-*")
         assert aside.read_bytes() == original[released.state]
         assert (released.migrated / "events.jsonl").read_bytes() == original[released.old_events]
-    assert figures(released)[1] == SHOWN["status"]
+    assert figures(released)[1] == SHOWN["status"] | {"agents": []}
     for command in (each for each in SHOWN if each.startswith("usage")):
         assert json.loads(budgeter(*command.split(), "--json").stdout) == SHOWN[command]
     assert is_migrated or files_in(released) == original, "reading changes nothing"

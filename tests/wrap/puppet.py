@@ -3,7 +3,7 @@ import sys
 PRICES = "[price:claude-*]\nINPUT=1000\nOUTPUT=1000\nCACHE_READ=0\n"
 
 
-def puppet(editor, *arguments, proxy="wrap", name="claude", cwd=""):
+def puppet(editor, *arguments, proxy="wrap", name="claude", cwd="", version=1):
     """An agent that says whatever the test puts in a `say` notification."""
     script = "import json, sys\nfor line in sys.stdin:\n"
     script += " print(json.dumps(json.loads(line).get('params', {}).get('say', {})), flush=True)"
@@ -19,7 +19,8 @@ def puppet(editor, *arguments, proxy="wrap", name="claude", cwd=""):
         wrap.say({"id": number, "result": result}),
         wrap.result(number),
     )
-    wrap.answer(wrap.send("initialize", {}), agentInfo={"name": name})
+    info = {"agentInfo" if version == 1 else "info": {"name": name}}
+    wrap.answer(wrap.send("initialize", {}), protocolVersion=version, **info)
     wrap.answer(
         wrap.send("session/new", {"cwd": cwd}), sessionId="s", models={"currentModelId": "claude-x"}
     )

@@ -230,7 +230,7 @@ def test_a_cost_of_zero_for_a_model_without_a_price_is_named(editor):
 def test_an_agent_that_reports_nothing_is_named(editor):
     wrap = editor("wrap", stderr=subprocess.PIPE).begin()
     wrap.ask("hello")
-    assert b"no spend was counted" in wrap.process.communicate()[1]
+    assert b"pretend showed neither a cost nor token counts" in wrap.process.communicate()[1]
 
 
 async def test_sigkill_right_after_a_result_or_in_a_turn_loses_nothing(editor, home):

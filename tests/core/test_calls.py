@@ -1,0 +1,215 @@
+"""Logged calls, beside readings and estimates of the same spend."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hydra_budgeter.core import events
+from hydra_budgeter.core.calls import LOG_LAG_MS, Call
+from hydra_budgeter.core.context import WRAP
+from hydra_budgeter.core.counting import Reading
+from hydra_budgeter.core.dialects import Update
+from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.prices import Bill, Tokens
+from tests.core.desk import DOLLAR_A_THOUSAND, Desk, cut, key, texts
+from tests.support import usd
+
+OPUS = "claude-opus-4-8"
+CONF = f"ESTIMATE=true\nHARD=none\nSOFT=none\n{DOLLAR_A_THOUSAND}"
+
+
+def opus(desk, dollars, call_id=None, **fields):
+    """At the list price, which Claude reports too: $5 for a million tokens."""
+    return desk.logged(dollars * 200, call_id, OPUS, **fields)
+
+
+def begin(conf=CONF, agent="claude", model=OPUS, **options):
+    desk = Desk(conf, **options)
+    desk.log()
+    desk.send(agent=agent, model=model)
+    return desk
+
+
+def test_each_call_is_an_entry_with_its_own_model_tokens_and_subagent():
+    desk = begin()
+    small = Call("b", desk.now, "claude-haiku-4-5", Bill(Tokens(1000, 200, 0, 10_000)), "kid")
+    desk.log(opus(desk, 1), small)
+    found = [(e.basis, e.model, e.subagent, e.output_tokens, e.micro_cents) for e in desk.entries()]
+    assert found == [
+        ("call", OPUS, "", 0, usd(1)),
+        ("call", "claude-haiku-4-5", "kid", 200, usd(0.003)),
+    ]
+
+
+def test_the_long_context_step_is_each_calls_own():
+    desk = begin(agent="codex", model="gpt-5.5")
+    desk.log(desk.logged(200, model="gpt-5.5"), desk.logged(300, model="gpt-5.5"))
+    assert [each.micro_cents for each in desk.entries()] == [usd(1), usd(3)]
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_an_id_counts_once_at_its_largest_counts_in_any_session(restarts):
+    desk = begin()
+    for name, output in ("s", 1), ("s", 40_000), ("s", 1), ("fork", 1), ("fork", 40_000):
+        desk.log(Call("a", desk.now, OPUS, Bill(Tokens(200_000, output))), name=name)
+        if restarts:
+            desk.restart()
+    assert desk.spent() == usd(2)
+
+
+@given(st.lists(st.tuples(st.integers(1, 5), st.integers(0, 2), st.booleans()), max_size=5))
+def test_a_reading_adds_only_what_the_calls_dont_show_whichever_comes_first(turns):
+    desk, total = Desk.in_new_home(CONF), 0
+    for calls, titles, restarts in turns:
+        desk.send(agent="claude", model=OPUS)
+        desk.now += 1000
+        rows = [opus(desk, 1) for _ in range(calls)]
+        desk.log(*rows[: calls // 2])
+        assert desk.spent() == usd(total + calls // 2)
+        total += calls + titles
+        desk.read(total)
+        desk.end()
+        if restarts:
+            desk.restart()
+        desk.now += 500
+        desk.log(*rows[calls // 2 :])
+        assert desk.spent() == usd(total)
+
+
+def test_a_lower_reading_takes_no_call_back():
+    desk = begin()
+    desk.log(opus(desk, 3))
+    desk.read(2)
+    assert desk.spent() == usd(3)
+
+
+def test_opencodes_reading_does_not_cover_its_subagents():
+    desk = begin(agent="opencode")
+    child = opus(desk, 9, subagent="kid", is_in_readings=False, reported_micro_cents=usd(2))
+    desk.log(opus(desk, 9, reported_micro_cents=usd(1)), child)
+    desk.read(1.5)
+    assert desk.spent() == usd(3.5)
+
+
+def test_a_gateways_cost_of_zero_is_priced_and_pays_for_no_later_reading():
+    desk = begin(agent="opencode")
+    desk.log(opus(desk, 1, reported_micro_cents=0))
+    desk.read(2)
+    assert desk.spent() == usd(3)
+
+
+@pytest.mark.parametrize("is_row_late", [False, True])
+def test_the_users_price_beats_the_reported_cost_of_logged_calls(is_row_late):
+    desk = begin(model="m")
+    for total in (50, 100):
+        desk.now += 5000
+        row = desk.logged(1, reported_micro_cents=usd(50))
+        desk.send()
+        desk.log(*[row] * (not is_row_late))
+        desk.read(total)
+        desk.end()
+        desk.log(row)
+        desk.wait(LOG_LAG_MS)
+    assert desk.spent() == usd(2)
+
+
+def test_a_reported_cost_stands_where_the_log_shows_no_call_to_price():
+    desk = begin(model="m")
+    desk.read(5)
+    desk.end()
+    desk.wait(LOG_LAG_MS)
+    assert desk.spent() == usd(5)
+
+
+@pytest.mark.parametrize("is_row_first", [False, True])
+def test_an_estimate_gives_way_to_the_call(is_row_first):
+    desk = begin(agent="codex", model="m", front_end=WRAP)
+    for number in (1, 2, 3):
+        steps = [lambda n=number: desk.call(5000 * n), lambda: desk.log(desk.logged(1))]
+        for step in steps[:: -1 if is_row_first else 1]:
+            step()
+        assert desk.spent() == usd(number)
+    desk.end(tokens=Tokens(3000))
+    desk.wait(LOG_LAG_MS)
+    assert (desk.spent(), desk.account().estimated_micro_cents) == (usd(3), 0)
+
+
+def test_a_row_that_comes_after_its_turn_replaces_the_estimate_without_a_word():
+    desk = begin(agent="gemini", model="m")
+    desk.call(5000)
+    desk.end()
+    assert desk.spent() == usd(5)
+    assert desk.log(desk.logged(1)) + desk.wait(LOG_LAG_MS) == []
+    assert desk.spent() == usd(1)
+
+
+def test_a_row_that_comes_after_its_estimate_was_charged_confirms_it():
+    desk = begin(agent="gemini", model="m")
+    row = desk.logged(3)
+    desk.call(2000)
+    desk.end()
+    desk.wait(LOG_LAG_MS)
+    desk.restart()
+    desk.log(row, is_missed=True)
+    assert (desk.spent(), desk.account().estimated_micro_cents) == (usd(3), 0)
+
+
+@pytest.mark.parametrize(("is_found", "words"), [(True, "shows none"), (False, "can't be found")])
+def test_a_silent_log_falls_back_to_the_estimate_and_that_is_said_once(is_found, words):
+    desk, said = begin(agent="codex", model="m"), []
+    desk.log(desk.logged(1))
+    desk.log(is_found=is_found)
+    for context_tokens in (2000, 5000):
+        desk.send()
+        desk.call(context_tokens)
+        said += texts(desk.end() + desk.wait(LOG_LAG_MS))
+    (text,) = said
+    assert f"The log of codex {words}" in text
+    assert [each.micro_cents for each in desk.entries()] == [usd(1), usd(2), usd(3)]
+    assert desk.ledger.facts.habit("codex").counted == "estimated"
+
+
+def test_a_log_that_fails_in_mid_turn_leaves_the_cut_off_to_the_estimate():
+    desk = begin(f"STRICT=true\nHARD=3\n{DOLLAR_A_THOUSAND}", "codex", "m")
+    desk.log(desk.logged(1))
+    assert cut(desk.call(1000) + desk.call(2000)) == []
+    assert cut(desk.call(3000)) == ["s"]
+
+
+def test_a_subagents_model_has_its_own_budgets():
+    desk = begin(f"STRICT=true\n[small]\nMODEL=m\nHARD=1\n{DOLLAR_A_THOUSAND}")
+    assert cut(desk.log(opus(desk, 2))) == []
+    assert cut(desk.log(desk.logged(1, subagent="kid"))) == ["s"]
+    assert desk.admits()
+
+
+def test_a_missed_call_counts_in_its_own_period_and_before_a_later_reset():
+    desk = begin(f"ESTIMATE=true\n[day]\nPERIOD=day\nHARD=50\n{DOLLAR_A_THOUSAND}")
+    before_reset = desk.logged(1)
+    desk.now += 1000
+    desk.reset()
+    yesterday = desk.logged(2)
+    desk.now += 86_400_000
+    desk.log(before_reset, yesterday, desk.logged(4), is_missed=True)
+    assert (desk.spent(), desk.spent("day")) == (usd(6), usd(4))
+
+
+def test_a_loaded_sessions_first_reading_repeats_none_of_its_calls():
+    desk = Desk(CONF, front_end=WRAP)
+    desk.handle(events.Loaded(key("s"), Who("claude", OPUS)))
+    for total in (41, 42):
+        desk.now += 5000
+        desk.send()
+        desk.log(opus(desk, 1))
+        assert desk.read(total) + desk.end() == []
+    assert desk.spent() == usd(2)
+
+
+@pytest.mark.parametrize(("agent", "total"), [("opencode", 3), ("other", 2)])
+def test_a_fork_starts_from_its_parents_total_where_its_agent_does(agent, total):
+    desk = begin(agent=agent, front_end=WRAP)
+    desk.read(2)
+    desk.handle(events.Loaded(key("fork"), Who(agent), forked_from=key("s")))
+    desk.send("fork")
+    desk.handle(events.UsageReported(key("fork"), Update(0, True), Reading(usd(3))))
+    assert desk.spent() == usd(total)

@@ -1,0 +1,102 @@
+"""A cancel is checked by the calls that follow it."""
+
+import pytest
+
+from hydra_budgeter.core.effects import CancelAgain, CutOff, EndAgent, Warn
+from tests.core.desk import DOLLAR_A_THOUSAND, Desk, cut, texts
+from tests.support import usd
+
+
+def begin(agent="claude", conf="STRICT=true\nHARD=2"):
+    desk = Desk(f"{conf}\n{DOLLAR_A_THOUSAND}")
+    desk.send(agent=agent, model="m")
+    return desk
+
+
+def after_a_second(desk, dollars=1, **fields):
+    desk.now += 1000
+    effects = desk.log(desk.logged(dollars, **fields))
+    return [type(effect) for effect in effects if not isinstance(effect, Warn)]
+
+
+@pytest.mark.parametrize("agent", ["claude", "codex"])
+def test_calls_that_were_in_flight_may_finish(agent):
+    desk = begin(agent)
+    assert after_a_second(desk, 2) == [CutOff]
+    assert [after_a_second(desk, subagent=name) for name in ("", "a", "b")] == [[], [], []]
+    assert desk.spent() == usd(5)
+
+
+def test_the_gentler_way_comes_first_and_the_agent_is_ended_once():
+    desk = begin()
+    assert after_a_second(desk, 2) == [CutOff]
+    desk.end(is_cancelled=True)
+    steps = [after_a_second(desk, subagent="kid") for _ in range(4)]
+    assert steps == [[], [CancelAgain], [EndAgent], []]
+
+
+def test_no_second_cancel_is_tried_on_codexs_subagents():
+    desk = begin("codex")
+    after_a_second(desk, 2)
+    desk.now += 1000
+    (ended,) = desk.log(desk.logged(1, subagent="kid", began_ms=desk.now - 800))
+    assert isinstance(ended, EndAgent)
+    assert ended.message.fact.startswith("codex went on calling its model after the cut-off")
+
+
+@pytest.mark.parametrize(("agent", "steps"), [("codex", [EndAgent]), ("claude", [])])
+def test_a_subagent_that_the_cancel_has_missed_is_not_left_to_make_its_next_call(agent, steps):
+    desk = begin(agent)
+    after_a_second(desk, 2)
+    assert after_a_second(desk, subagent="kid", goes_on=True) == steps
+
+
+def test_ever_new_subagents_are_not_in_flight_for_ever():
+    desk = begin("codex")
+    after_a_second(desk, 2)
+    steps = [after_a_second(desk, subagent=str(number)) for number in range(6)]
+    assert steps == [[]] * 5 + [[EndAgent]]
+
+
+def test_an_agent_without_a_log_is_checked_by_its_updates():
+    desk, steps = begin("deaf"), []
+    assert cut(desk.call(2000)) == ["s"]
+    for number in range(3, 20):
+        assert desk.call(number * 1000) == [], "these were in the pipe"
+    for number in range(20, 23):
+        desk.now += 1000
+        steps.append([type(effect) for effect in desk.call(number * 1000)])
+    assert steps == [[], [CancelAgain], [EndAgent]]
+
+
+def test_nothing_is_ended_once_the_budget_is_lifted():
+    desk = begin("codex")
+    after_a_second(desk, 2)
+    desk.end(is_cancelled=True)
+    desk.grant("total", 10)
+    assert [after_a_second(desk, subagent="kid") for _ in range(4)] == [[]] * 4
+
+
+@pytest.mark.parametrize("conf", ["STRICT=true\nHARD=2", "[ask]\nPER=turn\nHARD=2"])
+def test_spend_after_the_turn_is_stopped_the_same_way(conf):
+    desk = begin("codex", conf)
+    after_a_second(desk)
+    desk.end()
+    desk.now += 1000
+    assert "Background work cut off." in texts(desk.log(desk.logged(1, subagent="kid")))[-1]
+    assert [after_a_second(desk, subagent="kid") for _ in range(2)] == [[], [EndAgent]]
+    assert desk.account().held_micro_cents == 0
+
+
+def test_without_strict_background_spend_only_warns():
+    desk = begin(conf="ESTIMATE=true\nHARD=2")
+    desk.end()
+    assert [after_a_second(desk, subagent="kid") for _ in range(5)] == [[]] * 5
+    assert not desk.admits()
+
+
+def test_a_finished_turns_last_row_cuts_nothing_off():
+    desk = begin()
+    assert cut(desk.log(desk.logged(2), may_end_turn=True)) == []
+    assert cut(desk.end() + desk.wait(100)) == []
+    assert after_a_second(desk) == []
