@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 from hydra_budgeter.home import Home
 from tests.daemon import Daemon
 from tests.editor import Editor
-from tests.support import AGENT, BUDGETER
+from tests.support import AGENT, AGENT_VARIABLES, BUDGETER
 
 settings.register_profile(
     "seeded",
@@ -30,13 +30,7 @@ def home(tmp_path, monkeypatch):
     monkeypatch.setenv("HYDRA_ACP_HOME", str(path))
     monkeypatch.setenv("TZ", "UTC")
     monkeypatch.setenv("HOME", str(tmp_path))
-    for name in (
-        "CLAUDE_CONFIG_DIR",
-        "CODEX_HOME",
-        "GEMINI_CLI_HOME",
-        "XDG_DATA_HOME",
-        "OPENCODE_DB",
-    ):
+    for name in AGENT_VARIABLES:
         monkeypatch.delenv(name, raising=False)
     return Home(path, os.environ)
 

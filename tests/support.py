@@ -28,6 +28,14 @@ from hydra_budgeter.store.bookkeeper import Bookkeeper
 
 BUDGETER = [sys.executable, "-m", "hydra_budgeter"]
 AGENT = [sys.executable, "-IS", agent.__file__]
+AGENT_VARIABLES = (
+    "CLAUDE_CONFIG_DIR",
+    "CODEX_HOME",
+    "GEMINI_CLI_HOME",
+    "XDG_DATA_HOME",
+    "OPENCODE_DB",
+)
+"""They would lead the product to the real logs of whoever runs the tests."""
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 needs_shared = pytest.mark.skipif(
     not SHARED.is_dir(), reason="no recorded data beside the checkout"

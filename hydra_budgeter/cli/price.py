@@ -28,6 +28,6 @@ def command(model: Annotated[str, typer.Argument(help="As the agent spells it.")
         if hour_write != rates.cache_creation:
             shown["CACHE_WRITE_1H"] = hour_write
         for key, rate in shown.items():
-            print(f"  {key:12} {spell_limit(round(rate * PER_MILLION), rules.currency)}")
+            print(f"  {key:14} {spell_limit(round(rate * PER_MILLION), rules.currency)}")
     if price.web_search:
         print(f"For a web search: {spell_limit(round(price.web_search), rules.currency)}")

@@ -69,7 +69,7 @@ class Report:
     def take_estimates(self, entries: Iterable[Entry]) -> None:
         window = self.query.window
         self.costless_micro_cents = sum(
-            entry.estimated_micro_cents
+            entry.micro_cents if entry.basis == "call" else entry.estimated_micro_cents
             for entry in entries
             if entry.session in self.costless
             and entry.currency == self.query.currency

@@ -39,7 +39,9 @@ def wrapped_sessions(home: Home) -> Iterator[tuple[Record, list[Entry]]]:
 
 
 def estimates_since_reset(home: Home) -> list[Entry]:
-    entries, era = _entries(home, "source = 'hydra' AND estimated_micro_cents != 0")
+    """Also the calls from agents' logs, which hydra's records lack just the same."""
+    condition = "source = 'hydra' AND (estimated_micro_cents != 0 OR basis = 'call')"
+    entries, era = _entries(home, condition)
     return [entry for entry in entries if entry.era >= era and entry.source == "hydra"]
 
 

@@ -9,16 +9,30 @@ from pathlib import Path
 
 import hydra_budgeter
 from hydra_budgeter.home import Home
+from tests.support import AGENT_VARIABLES
 
-NAMES = ("gate", "scale", "commands", "memory", "usage", "estimate", "wrap", "library", "team")
+NAMES = (
+    "gate",
+    "scale",
+    "commands",
+    "memory",
+    "usage",
+    "estimate",
+    "logs",
+    "wrap",
+    "library",
+    "team",
+)
 
 compileall.compile_dir(Path(hydra_budgeter.__file__).parent, quiet=1)  # as an install does
 for variable in [name for name in os.environ if name.startswith("HYDRA_ACP_BUDGETER_")]:
     del os.environ[variable]
+for variable in AGENT_VARIABLES:
+    os.environ.pop(variable, None)
 missed = 0
 for name in sys.argv[1:] or NAMES:
     with tempfile.TemporaryDirectory() as scratch:
-        os.environ["HYDRA_ACP_HOME"] = scratch
+        os.environ["HYDRA_ACP_HOME"] = os.environ["HOME"] = scratch
         for what, figure, goal, detail in import_module(f"tests.bench.{name}").run(Home.find()):
             is_met = goal is None or figure <= goal
             missed += not is_met

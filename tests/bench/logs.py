@@ -1,0 +1,148 @@
+"""Following agents' own logs: how soon a call counts, and what the following costs."""
+
+import asyncio
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from hydra_budgeter.home import now_ms
+from tests.agents import logs
+from tests.bench.measure import medians, process, ratio
+from tests.daemon import Daemon
+from tests.editor import Editor
+from tests.support import AGENT, BUDGETER
+
+GIGABYTE = 10**9
+SOURCE_LINE = '    return self._ledger.accounts_of(self.key, "name")  # a line of a file\n'
+READER = """
+import sys
+from hydra_budgeter.agents import agent_of
+from hydra_budgeter.agents.agent import Place
+from tests.bench.measure import resident_megabytes
+log = agent_of("claude").log(Place("s", sys.argv[2], {"HOME": sys.argv[1]}), ())
+rows = len(log.read(False))
+while log.has_more:
+    rows += len(log.read(False))
+print(rows, resident_megabytes("self", "VmHWM"))
+"""
+
+
+def row_to_cancel(home):
+    """The agent answers a cancel at once, so its result is an upper bound."""
+    home.conf.write_text("SOFT=none\nHARD=none\n[ask]\nPER=turn\nHARD=1")
+    wrap = Editor(*BUDGETER, "wrap", "--", *AGENT, "--name", "claude").begin(cwd=logs.FOLDER)
+    waits = []
+    for number in range(31):
+        turn = wrap.start_turn("started; hang")
+        while "started" not in wrap.shown():
+            wrap.read()
+        wrap.updates.clear()
+        time.sleep(0.1 + number / 1000)  # so that the rows fall all over the polling cycle
+        started = time.perf_counter()
+        logs.append(
+            logs.claude_path(wrap.session, f"kid{number}"), logs.claude_row(f"{number}", 10**6)
+        )
+        assert wrap.result(turn)["stopReason"] == "cancelled"
+        waits.append(1000 * (time.perf_counter() - started))
+    wrap.quit()
+    waits = sorted(waits[1:])  # the first also waits for the prices to load
+    return (
+        "ms from a subagent's row to the cancel, worst of 30",
+        waits[-1],
+        100,
+        f"median {waits[15]:.0f}",
+    )
+
+
+def cpu_seconds(pid):
+    tasks = Path(f"/proc/{pid}/task").iterdir()
+    return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
+
+
+async def idle_sessions(home):
+    entry = {"command": AGENT[0], "args": [*AGENT[1:], "--model", "gpt-5"]}
+    entry["env"] = {"CODEX_HOME": str(home.path / "codex")}
+    daemon = Daemon(home)
+    client = await daemon.start(
+        "STRICT=true\nHARD=none", agents={"codex": entry}, defaultAgent="codex"
+    )
+    try:
+        for _ in range(50):
+            await client.ask(await client.begin(), "logged 800")
+        await daemon.expect(spent=0.05)
+        await asyncio.sleep(6)
+        pid = await daemon.guard_pid()
+        before = cpu_seconds(pid)
+        await asyncio.sleep(20)
+        return (
+            "% of a core, for a guard of 50 idle sessions",
+            5 * (cpu_seconds(pid) - before),
+            1,
+            "",
+        )
+    finally:
+        await daemon.stop()
+
+
+def gigabyte(home, result_bytes, goal):
+    """Each call has two rows of 1.2 kB, and is followed by its tool's result."""
+    text = SOURCE_LINE * (result_bytes // len(SOURCE_LINE))
+    result = logs.line({"type": "user", "message": {"content": [{"content": text}]}})
+    call = logs.line(logs.claude_row("ID", text="word " * 200))
+    path, number = logs.append(logs.claude_path("s"), b""), 0
+    with open(path, "wb") as file:
+        while file.tell() < GIGABYTE:
+            file.write(call.replace(b"ID", b"%d" % (number := number + 1)) * 2 + result)
+    reader = [sys.executable, "-c", READER, str(Path.home()), logs.FOLDER]
+    times = medians(3, process(*reader), process("grep", "-c", '"usage"', path))
+    rows, megabytes = subprocess.check_output(reader).split()
+    path.unlink()
+    assert int(rows) == 2 * number
+    yield ratio(f"1 GB with {number:,} calls / grep -c", *times, goal)
+    yield "peak MB for that", float(megabytes), 150, ""
+
+
+def old_logs(home):
+    """A session's start, its first call and 100 more looks, in a home with old logs or without."""
+    writers = {
+        "claude": lambda name, age: logs.append(logs.claude_path(name), logs.claude_row(name)),
+        "codex": lambda name, age: logs.append(
+            logs.codex_path(name, age and f"2025/{age % 12 + 1:02}/{age % 28 + 1:02}"),
+            *logs.codex_start(name),
+            logs.codex_record(name, 1),
+        ),
+        "gemini": lambda name, age: logs.append(
+            logs.gemini_path(name[-8:] if age else name), logs.gemini_row(name, input=1)
+        ),
+        "opencode": lambda name, age: databases[os.environ["HOME"]].message(name, name, 1),
+    }
+    databases, homes = {}, [str(home.path / name) for name in ("old", "new")]
+    for where in homes:
+        os.environ["HOME"] = where
+        databases[where] = logs.OpenCodeDatabase()
+
+    def follow(agent, where):
+        os.environ["HOME"] = where
+        log = logs.log_of(agent, name := logs.thread_id())
+        assert log.read(False) == []
+        writers[agent](name, 0)
+        assert sum(len(log.read(False)) for _ in range(100))
+
+    for agent, write in writers.items():
+        os.environ["HOME"] = homes[0]
+        for age in range(1, 20_001):
+            write(logs.thread_id(now_ms() - 10**10 - age), age)
+        times = medians(
+            30, *(lambda where=where, agent=agent: follow(agent, where) for where in homes)
+        )
+        yield ratio(f"a new {agent} session, beside 20,000 old ones / alone", *times, 1.5)
+
+
+def run(home):
+    yield asyncio.run(idle_sessions(home))
+    yield row_to_cancel(home)
+    yield from gigabyte(home, 20_000, 3)
+    yield from gigabyte(home, 2000, None)
+    yield from old_logs(home)
