@@ -89,6 +89,7 @@ class Transcript(Parser[Row]):
     def __init__(self, subagent: str) -> None:
         super().__init__(())
         self._subagent = subagent
+        self._last_message: Message | None = None
 
     def calls_in(self, row: Row) -> Iterable[Call]:
         subagent = row.agent or self._subagent
@@ -97,7 +98,8 @@ class Transcript(Parser[Row]):
         message = row.message
         if row.type != "assistant" or not isinstance(message, Message):
             return ()
-        if message.usage is None or message.model == _NO_CALL:
+        is_repeat, self._last_message = message.id and message == self._last_message, message
+        if is_repeat or message.usage is None or message.model == _NO_CALL:
             return ()
         usage, call_id = message.usage, f"claude:{message.id or row.uuid or row.timestamp}"
         tier = FAST if usage.speed == FAST else usage.service_tier or ""

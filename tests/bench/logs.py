@@ -5,14 +5,16 @@ import os
 import subprocess
 import sys
 import time
+import uuid
 from pathlib import Path
+from subprocess import DEVNULL
 
 from hydra_budgeter.home import now_ms
 from tests.agents import logs
-from tests.bench.measure import medians, process, ratio
+from tests.bench.measure import medians, process, ratio, resident_megabytes
 from tests.daemon import Daemon
 from tests.editor import Editor
-from tests.support import AGENT, BUDGETER
+from tests.support import AGENT, BUDGETER, budgeter, status
 
 GIGABYTE = 10**9
 SOURCE_LINE = '    return self._ledger.accounts_of(self.key, "name")  # a line of a file\n'
@@ -32,7 +34,8 @@ print(rows, resident_megabytes("self", "VmHWM"))
 def row_to_cancel(home):
     """The agent answers a cancel at once, so its result is an upper bound."""
     home.conf.write_text("SOFT=none\nHARD=none\n[ask]\nPER=turn\nHARD=1")
-    wrap = Editor(*BUDGETER, "wrap", "--", *AGENT, "--name", "claude").begin(cwd=logs.FOLDER)
+    wrap = Editor(*BUDGETER, "wrap", "--", *AGENT, "--name", "claude", stderr=DEVNULL)
+    wrap.begin(cwd=logs.FOLDER)
     waits = []
     for number in range(31):
         turn = wrap.start_turn("started; hang")
@@ -94,14 +97,37 @@ def gigabyte(home, result_bytes, goal):
     path, number = logs.append(logs.claude_path("s"), b""), 0
     with open(path, "wb") as file:
         while file.tell() < GIGABYTE:
-            file.write(call.replace(b"ID", b"%d" % (number := number + 1)) * 2 + result)
+            file.write(call.replace(b"ID", b"msg_%d" % (number := number + 1)) * 2 + result)
     reader = [sys.executable, "-c", READER, str(Path.home()), logs.FOLDER]
     times = medians(3, process(*reader), process("grep", "-c", '"usage"', path))
     rows, megabytes = subprocess.check_output(reader).split()
-    path.unlink()
-    assert int(rows) == 2 * number
+    assert int(rows) >= number
     yield ratio(f"1 GB with {number:,} calls / grep -c", *times, goal)
     yield "peak MB for that", float(megabytes), 150, ""
+    if goal:
+        yield from charging(home, path, number)
+    path.unlink(missing_ok=True)
+
+
+def charging(home, path, calls):
+    """The same log, caught up by a guard that prices each call and stores its entry."""
+    home.conf.write_text("SOFT=none\nHARD=none\n[price:*]\nINPUT=1000\nOUTPUT=0")
+    budgeter("reset")
+    wrap = Editor(*BUDGETER, "wrap", "--", *AGENT, "--name", "claude").begin(cwd=logs.FOLDER)
+    started = time.perf_counter()
+    target = path.rename(logs.claude_path(wrap.session))
+    wrap.ask("/hello")
+    while status()["spent"] < calls / 100:
+        time.sleep(0.5)
+    yield (
+        "seconds for a guard to read, price and store them all",
+        time.perf_counter() - started,
+        None,
+        "",
+    )
+    yield "the guard's peak MB", resident_megabytes(wrap.worker(), "VmHWM"), 150, ""
+    wrap.quit()
+    target.unlink()
 
 
 def old_logs(home):
@@ -114,7 +140,7 @@ def old_logs(home):
             logs.codex_record(name, 1),
         ),
         "gemini": lambda name, age: logs.append(
-            logs.gemini_path(name[-8:] if age else name), logs.gemini_row(name, input=1)
+            logs.gemini_path(name), logs.gemini_row(name, input=1)
         ),
         "opencode": lambda name, age: databases[os.environ["HOME"]].message(name, name, 1),
     }
@@ -123,9 +149,12 @@ def old_logs(home):
         os.environ["HOME"] = where
         databases[where] = logs.OpenCodeDatabase()
 
+    def name_for(agent, at_ms):
+        return logs.thread_id(at_ms) if agent == "codex" else str(uuid.uuid4())
+
     def follow(agent, where):
         os.environ["HOME"] = where
-        log = logs.log_of(agent, name := logs.thread_id())
+        log = logs.log_of(agent, name := name_for(agent, now_ms()))
         assert log.read(False) == []
         writers[agent](name, 0)
         assert sum(len(log.read(False)) for _ in range(100))
@@ -133,7 +162,7 @@ def old_logs(home):
     for agent, write in writers.items():
         os.environ["HOME"] = homes[0]
         for age in range(1, 20_001):
-            write(logs.thread_id(now_ms() - 10**10 - age), age)
+            write(name_for(agent, now_ms() - 10**10), age)
         times = medians(
             30, *(lambda where=where, agent=agent: follow(agent, where) for where in homes)
         )
