@@ -3,9 +3,10 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, nullcontext, suppress
 from functools import partial
+from pathlib import Path
 from typing import Protocol
 
 from hydra_budgeter import agents, logs, pricing
@@ -36,7 +37,7 @@ from hydra_budgeter.settings.load import Settings
 from hydra_budgeter.store import old_files, runs
 from hydra_budgeter.store.bookkeeper import Bookkeeper
 from hydra_budgeter.store.store import Outcome
-from hydra_budgeter.store.watcher import Watcher
+from hydra_budgeter.store.watcher import Callback, Watcher
 from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.team.membership import Membership
 
@@ -103,7 +104,8 @@ class Guard:
 
     # Its life
 
-    async def start(self) -> None:
+    async def start(self, also_watch: Mapping[Path, Callback] | None = None) -> None:
+        """`also_watch` has the paths whose changes the front end wants to hear of."""
         logs.set_debug(self.settings.debug)
         if refusing := self._settings.refusing:
             log.error("%s", refusing.text)
@@ -111,7 +113,8 @@ class Guard:
         await self._store.on_disk(self._health.give_sign_of_life)
         await self._store.start()
         self._configure()
-        self._watcher = Watcher({self.home.state, self.home.conf, self.home.ledger_log}, self._look)
+        own = dict.fromkeys((self.home.state, self.home.conf, self.home.ledger_log), self._look)
+        self._watcher = Watcher({**own, **(also_watch or {})})
         self._tasks.spawn(self._tick())
         self._tasks.spawn(self._follower.run())
 

@@ -47,14 +47,14 @@ class Link:
         self._offers_attach = False
         self._feed_setting = guard.settings.feed
 
-    async def serve(self) -> None:
+    async def serve(self, folders_changed: asyncio.Event) -> None:
         """Until the connection ends. Raises CallError if the handshake fails."""
         reader = self._upkeep.spawn(self._wire.read(self._handle))
         try:
             await self._shake_hands()
             self.follow_settings()
             self._upkeep.spawn(self._follow_sessions())
-            self._upkeep.spawn(self._sweep.follow_new_folders())
+            self._upkeep.spawn(self._sweep.follow_new_folders(folders_changed))
             await asyncio.shield(reader)
         finally:
             await self._tasks.finish(_LAST_READINGS_SECONDS)

@@ -7,14 +7,13 @@ from contextlib import suppress
 from functools import partial
 
 from hydra_budgeter.acp.shapes import member, text_at
+from hydra_budgeter.agents.files import stamp_of
 from hydra_budgeter.core.events import Described, TurnEnded, TurnFound, TurnStarted
 from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
 from hydra_budgeter.hydra.roster import Followed, Live, Roster, live_from
-from hydra_budgeter.store import files
-from hydra_budgeter.store.watcher import Watcher
 
 log = logging.getLogger(__name__)
 
@@ -53,22 +52,17 @@ class Sweep:
             await asyncio.sleep(_LIST_SECONDS)
             await self._check_list()
 
-    async def follow_new_folders(self) -> None:
+    async def follow_new_folders(self, changed: asyncio.Event) -> None:
         """Sessions made over REST, and child sessions, fire no event."""
-        changed = asyncio.Event()
-        # A folder must exist to be watched.
-        with suppress(OSError):
-            files.make_folder(self._guard.home.sessions)
-        watcher = Watcher({self._guard.home.sessions}, changed.set, 0.25, step_ms=8)
-        try:
-            known = await asyncio.to_thread(self._folders)
-            while await changed.wait():
-                changed.clear()
+        known, stamp = await asyncio.to_thread(self._folders), None
+        while await changed.wait():
+            changed.clear()
+            # Where changes can't be watched for, it is told of one many times a second.
+            earlier, stamp = stamp, stamp_of(str(self._guard.home.sessions))
+            if stamp != earlier:
                 before, known = known, await asyncio.to_thread(self._folders)
                 for session_id in known - before:
                     self._roster.tasks.spawn(self._meet(session_id))
-        finally:
-            watcher.stop()
 
     def _folders(self) -> set[str]:
         with suppress(OSError):

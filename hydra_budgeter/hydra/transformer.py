@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import sys
+from contextlib import suppress
 from typing import NoReturn
 
 from websockets.exceptions import WebSocketException
@@ -17,6 +18,7 @@ from hydra_budgeter.home import Home
 from hydra_budgeter.hydra.endpoint import Endpoint
 from hydra_budgeter.hydra.link import Link
 from hydra_budgeter.hydra.wire import CallError, Wire, dial
+from hydra_budgeter.store import files
 from hydra_budgeter.store.runs import HydraLock
 from hydra_budgeter.version import __version__
 
@@ -42,7 +44,10 @@ def run(home: Home, endpoint: Endpoint) -> NoReturn:
 
 async def _serve(home: Home, endpoint: Endpoint) -> None:
     transformer = Transformer(home, endpoint)
-    await transformer.guard.start()
+    # A folder must exist to be watched.
+    with suppress(OSError):
+        files.make_folder(home.sessions)
+    await transformer.guard.start({home.sessions: transformer.folders_changed.set})
     work = asyncio.create_task(transformer.stay_connected())
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, work.cancel)
@@ -59,6 +64,7 @@ class Transformer:
     def __init__(self, home: Home, endpoint: Endpoint) -> None:
         self._endpoint, self._lock = endpoint, HydraLock(home)
         self._link: Link | None = None
+        self.folders_changed = asyncio.Event()
         self.guard = Guard(home, self, UNDER_HYDRA)
 
     def carry_out(self, effect: Effect) -> None:
@@ -89,7 +95,7 @@ class Transformer:
         try:
             async with dial(self._endpoint) as socket:
                 self._link = Link(self.guard, self, Wire(socket), self._endpoint)
-                await self._link.serve()
+                await self._link.serve(self.folders_changed)
             reason = "the connection closed"
         except (OSError, ValueError, MemoryError, WebSocketException, CallError) as error:
             reason = str(error) or type(error).__name__

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,21 +11,18 @@ import watchfiles
 
 log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.025
+_STEP_MS = 10
+"""A change is told within two of these. The thread wakes at each, so a process has one watcher."""
+
+Callback = Callable[[], None]
 
 
 class Watcher:
-    """`changed` must be cheap and look for itself, as it is also called when in doubt."""
+    """Each callback must be cheap and look for itself, as it is also called when in doubt."""
 
-    def __init__(
-        self,
-        paths: set[Path],
-        changed: Callable[[], None],
-        poll_seconds: float = _POLL_SECONDS,
-        step_ms: int = 15,
-    ) -> None:
+    def __init__(self, callbacks: Mapping[Path, Callback]) -> None:
         """Each path is a file to watch by way of its folder, or a folder whose entries to watch."""
-        self._paths, self._changed, self._poll_seconds = paths, changed, poll_seconds
-        self._step_ms = step_ms
+        self._callbacks = callbacks
         self._loop = asyncio.get_running_loop()
         self._stop = threading.Event()
         threading.Thread(target=self._run, name="watcher", daemon=True).start()
@@ -33,30 +30,35 @@ class Watcher:
     def stop(self) -> None:
         self._stop.set()
 
-    def _tell(self) -> None:
+    def _tell(self, callbacks: Iterable[Callback]) -> None:
         # The loop may have closed.
         with suppress(RuntimeError):
-            self._loop.call_soon_threadsafe(self._changed)
+            for callback in set(callbacks):
+                self._loop.call_soon_threadsafe(callback)
 
     def _run(self) -> None:
         try:
             # Changes are reported under real paths. A symlink is watched, and so is its target.
-            paths = {path.parent.resolve() / path.name for path in self._paths}
-            paths |= {path.resolve() for path in self._paths}
-            folders = {path.resolve() if path.is_dir() else path.parent for path in paths}
-            names = set(map(str, paths))
-            for _ in watchfiles.watch(
+            real = {
+                each: callback
+                for path, callback in self._callbacks.items()
+                for each in (path.parent.resolve() / path.name, path.resolve())
+            }
+            folders = {path.resolve() if path.is_dir() else path.parent for path in real}
+            by_name = {str(path): callback for path, callback in real.items()}
+            for changes in watchfiles.watch(
                 *(folder for folder in folders if folder.is_dir()),
-                watch_filter=lambda _, path: not names.isdisjoint((path, path.rpartition("/")[0])),
-                debounce=self._step_ms,
-                step=self._step_ms,
+                watch_filter=None,
+                debounce=_STEP_MS,
+                step=_STEP_MS,
                 stop_event=self._stop,
                 recursive=False,
                 raise_interrupt=False,
             ):
-                self._tell()
+                names = {name for _, path in changes for name in (path, path.rpartition("/")[0])}
+                self._tell(by_name[name] for name in names & by_name.keys())
         except Exception as error:
             # inotify is used up, or the folder is gone.
             log.info("Can't watch for changes (%s); polling instead.", error)
-            while not self._stop.wait(self._poll_seconds):
-                self._tell()
+            while not self._stop.wait(_POLL_SECONDS):
+                self._tell(self._callbacks.values())

@@ -10,7 +10,7 @@ async def test_a_change_is_seen_through_symlinks(home, tmp_path, written):
     (tmp_path / "far").mkdir()
     (home.path / "linked").symlink_to(tmp_path / "far" / "target")
     changes = []
-    watcher = Watcher({link / "plain", link / "linked"}, lambda: changes.append(written))
+    watcher = Watcher(dict.fromkeys([link / "plain", link / "linked"], lambda: changes.append(1)))
     try:
         assert await until(lambda: (tmp_path / written).write_text("x") and changes, 10)
     finally:
