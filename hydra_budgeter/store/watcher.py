@@ -11,7 +11,7 @@ import watchfiles
 
 log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.025
-_STEP_MS = 10
+_STEP_MS = 15
 """A change is told within two of these. The thread wakes at each, so a process has one watcher."""
 
 Callback = Callable[[], None]
