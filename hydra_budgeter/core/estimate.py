@@ -31,7 +31,7 @@ class Gauge:
         """The input of each call that this turn's updates have shown."""
         self._cached_tokens = self._repeat_micro_cents = 0
         self._last_ms = -LAST_MS
-        self._is_in_pair = self._opened_with_zero = False
+        self.is_in_pair = self._opened_with_zero = False
         self._calls_ahead_of_log = 0
         """Under zero where the log is ahead, as Codex's is: it sends its update after the row."""
         self._last_result = Tokens()
@@ -53,16 +53,16 @@ class Gauge:
             self.dialect = PAIRED._replace(reports_cost=True)
         if update.has_cost:
             self.turn_has_cost = self.is_reported = True
-            self.unreported_micro_cents, self._is_in_pair = 0, False
+            self.unreported_micro_cents, self.is_in_pair = 0, False
             self.resume(used, now_ms)
             return 0
         if update.is_notice:
             return 0
         if not used:
             # Behind some gateways, the first update of a pair has no size.
-            self._is_in_pair, self._opened_with_zero = False, True
+            self.is_in_pair, self._opened_with_zero = False, True
             return 0
-        is_repeat = used == self.context_tokens and not self._is_in_pair
+        is_repeat = used == self.context_tokens and not self.is_in_pair
         if is_repeat and self.seen:
             return 0
         tokens = self._tokens(used, now_ms)
@@ -92,7 +92,7 @@ class Gauge:
             if result.tokens and (exact := self._exact(result, price_of)) is not None:
                 cost = max(cost, exact) if self._is_last_call(result.tokens) else exact
             self.unreported_micro_cents = 0
-        self.turn_has_cost = self.is_reported = self._is_in_pair = self._opened_with_zero = False
+        self.turn_has_cost = self.is_reported = self.is_in_pair = self._opened_with_zero = False
         self._repeat_micro_cents = self._calls_ahead_of_log = 0
         self.seen.clear()
         return cost
@@ -116,12 +116,12 @@ class Gauge:
     def _tokens(self, used: int, now_ms: int) -> Tokens:
         idle_ms, self._last_ms = now_ms - self._last_ms, now_ms
         self.context_tokens = used
-        if self._is_in_pair and used >= self._cached_tokens:
-            self._is_in_pair = False
+        if self.is_in_pair and used >= self._cached_tokens:
+            self.is_in_pair = False
             return Tokens(output=used - self._cached_tokens)
-        self._is_in_pair = self.dialect.is_paired and not self._opened_with_zero
+        self.is_in_pair = self.dialect.is_paired and not self._opened_with_zero
         self._opened_with_zero = False
-        context = used - 1 if self._is_in_pair else used
+        context = used - 1 if self.is_in_pair else used
         is_loaded = not self._cached_tokens and idle_ms <= (self.dialect.cache_ms or -1)
         cached = context if is_loaded else min(self._cached_tokens, context)
         has_expired = self.dialect.cache_ms is not None and idle_ms > self.dialect.cache_ms

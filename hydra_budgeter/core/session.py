@@ -24,11 +24,11 @@ from hydra_budgeter.core.effects import (
 )
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.limits import Fired
-from hydra_budgeter.core.logbook import Logbook
 from hydra_budgeter.core.prices import Bill, Tokens
 from hydra_budgeter.core.rows import Running
 from hydra_budgeter.core.stopping import UPDATE_LAG_MS, Stop, Verdict
 from hydra_budgeter.core.tab import Tab
+from hydra_budgeter.core.tabs import Tabs
 from hydra_budgeter.core.wording import Reader
 
 Effects = list[Effect | Remind]
@@ -109,7 +109,7 @@ class Turn:
 
 
 class Session:
-    """One live session: its state, its turn, and a tab for itself and for each subagent."""
+    """One live session: its state, its turn, and the limits that what it spends is held to."""
 
     def __init__(self, context: Context, key: SessionKey) -> None:
         self._context, self._ledger = context, context.ledger
@@ -117,12 +117,10 @@ class Session:
         self.turn: Turn | None = None
         self._last_turn: Turn | None = None
         """Until the next begins. Subagents that go on in the background still spend for it."""
-        self.tab = Tab(context, key)
-        self._log, self._coverage = Logbook(context, self.tab), self.tab.coverage
+        self.tabs = Tabs(context, key)
+        self.tab, self._log, self._coverage = self.tabs.own, self.tabs.log, self.tabs.coverage
         self._stop: Stop | None = None
         """The last cancel, until a prompt is admitted."""
-        self._is_settled = True
-        self.subagents: dict[str, Tab] = {}
         self.command = wording.SHELL_COMMAND
         self._queued_prompts = 0
         self._first_of_pair: Update | None = None
@@ -148,13 +146,12 @@ class Session:
 
     @property
     def spent_micro_cents(self) -> int:
-        """Since this guard has known it."""
-        return sum(each.charged_micro_cents + each.estimate_micro_cents for each in self._tabs)
+        return self.tabs.spent_micro_cents
 
     @property
     def is_fully_reported(self) -> bool:
         """Whether the end of its turn would charge nothing, and begin no other."""
-        return self.tab.gauge.turn_has_cost and not (self.subagents or self._queued_prompts)
+        return self.tab.gauge.turn_has_cost and not (self.tabs.subagents or self._queued_prompts)
 
     @property
     def reserve_micro_cents(self) -> int | None:
@@ -170,10 +167,6 @@ class Session:
             if is_common and (is_held or budget.turns is not None):
                 return True
         return False
-
-    @property
-    def _tabs(self) -> list[Tab]:
-        return [self.tab, *self.subagents.values()]
 
     @property
     def _reader(self) -> Reader:
@@ -253,7 +246,7 @@ class Session:
 
         A turn that is over is published only for a moment, to check its PER=turn budgets.
         """
-        estimate = sum(tab.estimate_micro_cents for tab in self._tabs)
+        estimate = self.tabs.estimate_micro_cents
         running = Running(self.key, self.who, estimate) if estimate else None
         if turn := self.turn or in_background:
             cost = self._cost_of(turn)
@@ -328,7 +321,8 @@ class Session:
         if self.turn and self.needs_hold(prompt):
             # It takes over from a turn that the agent started by itself.
             effects += self._end(Step.END, Result(), now_ms)
-        if self.turn is None and not (self._log.is_found and self.tab.has_due):
+        awaits_last_row = self._log.is_found and self.tab.has_due
+        if self.turn is None and not awaits_last_row:
             effects += self._settle(now_ms)
         if prompt.has_audience:
             unseen = warnings.take_unseen(self._ledger)
@@ -407,41 +401,28 @@ class Session:
     def _end(self, step: Step, result: Result, now_ms: int) -> Effects:
         assert self.turn is not None
         ledger, turn, spent_before = self._ledger, self.turn, self.spent_micro_cents
-        for subagent in self.subagents.values():
-            if self.tab.gauge.turn_has_cost:
-                subagent.give_way()
-            subagent.finish_turn(Result(result.is_cancelled), now_ms)
-        self.tab.finish_turn(result, now_ms)
-        self._coverage.shown.has_answer |= result.is_answer and not turn.is_slash_command
+        if turn.is_slash_command:
+            result = result._replace(is_answer=False)
+        waits_for_log = self.tabs.finish_turn(result, now_ms)
         effects = self.check_warnings(now_ms) if self.spent_micro_cents > spent_before else []
         if ledger.rules.strict:
             habit = ledger.facts.habit(self.who.agent)
             costs = (*habit.turn_costs_micro_cents, self._cost_of(turn))
             ledger.post(habit._replace(turn_costs_micro_cents=costs[-REMEMBERED_TURNS:]))
         self._step(step)
-        self.turn, self._last_turn, turn.ended_ms, self.tab.turn = None, turn, now_ms, ""
-        # Turns that follow each other closely must not put their charges off for ever.
-        may_wait = self._is_settled or self._coverage.shown.has_logged_call
-        self._is_settled = False
-        if may_wait and self._log.may_change_turn():
+        self.turn, self.tab.turn = None, ""
+        self._last_turn, turn.ended_ms = turn, now_ms
+        if waits_for_log:
             return [*effects, Remind(LOG_LAG_MS, events.LogAwaited(self.key, turn.id))]
         return effects + self._settle(now_ms)
 
     def _settle(self, now_ms: int) -> Effects:
-        """Charge what the turns that are over have left due, and judge how they were counted."""
-        if self._is_settled:
+        if self.tabs.is_settled:
             return []
-        self._is_settled, spent_before = True, self.spent_micro_cents
-        for tab in self._tabs:
-            tab.settle(now_ms)
-        if not self._coverage.shown.is_counted:
-            self.tab.find_gap(now_ms)
-        effects: Effects = []
-        if self._log.note_silence():
+        effects, spent_before = Effects(), self.spent_micro_cents
+        if self.tabs.settle(now_ms):
+            # The session is told of a silent log only if it is still silent a moment later.
             effects.append(Remind(LOG_LAG_MS, events.LogAwaited(self.key, "")))
-        counted = self.tab.counted
-        has_past_spend = bool(counted.total_micro_cents or counted.unreported_micro_cents)
-        self._coverage.judge(self.who, has_past_spend, now_ms)
         if self.spent_micro_cents > spent_before:
             effects += self.check_warnings(now_ms)
         return effects if self._context.front_end.makes_entries else [*effects, Charged(self.key)]
@@ -455,8 +436,7 @@ class Session:
     def _close(self, now_ms: int) -> Effects:
         self._log.is_followed = False
         effects = self._end(Step.END, Result(), now_ms) if self.turn else self._settle(now_ms)
-        for tab in self._tabs:
-            tab.close(now_ms)
+        self.tabs.close(now_ms)
         self._step(Step.CLOSE)
         return effects
 
@@ -472,7 +452,7 @@ class Session:
             return []
         if not usage.subagent and update.model:
             effects += self._become(self.who._replace(model=update.model), now_ms)
-        tab = self._subagent(usage.subagent, update) if usage.subagent else self.tab
+        tab = self.tabs.of_subagent(usage.subagent, update.model) if usage.subagent else self.tab
         if self.turn is None and not update.has_cost:
             effects += self._start_by_call(tab, update, clearance, now_ms)
         tab.turn = self.tab.turn
@@ -481,7 +461,8 @@ class Session:
             if is_unknown and not (is_replay or self._log.is_found):
                 effects.append(Notice(self.key, wording.FIRST_READING))
             return effects
-        calls_seen, last_size = len(tab.gauge.seen), tab.gauge.context_tokens
+        if not update.has_cost and update.context_tokens not in (0, tab.gauge.context_tokens):
+            effects += self._check_stop_by_update(usage, tab, now_ms)
         if self.turn:
             self.turn.updates += 1
             tab.estimate(update, now_ms)
@@ -491,12 +472,6 @@ class Session:
             tab.read(reading, self._log.is_found and self.turn is not None, now_ms)
         if self.spent_micro_cents != spent_before or reading:
             effects += self.check_warnings(now_ms)
-        is_call = len(tab.gauge.seen) > calls_seen
-        if self.turn is None:
-            is_call = not update.has_cost and update.context_tokens not in (0, last_size)
-        if is_call and self._stop and not self._log.is_trusted:
-            sign = Call("", now_ms - UPDATE_LAG_MS, "", Bill(Tokens()), usage.subagent)
-            effects += self._check_stop([sign])
         if self._is_closing_word(update, tab):
             effects += self._end(Step.END, Result(), now_ms)
         return effects
@@ -505,17 +480,10 @@ class Session:
         self._describe_unknown(logged.who, now_ms)
         charged_before = self.tab.charged_micro_cents
         turn = self.turn or self._last_turn
-        calls = self._log.take(logged, turn.id if turn else "", now_ms)
+        calls = self.tabs.take_calls(logged, turn.id if turn else "", now_ms)
         if self.turn:
             self.turn.may_be_over = logged.may_end_turn
             self.turn.updates += len(calls)
-        if calls:
-            for subagent in self.subagents.values():
-                subagent.give_way()
-        if own_calls := sum(not call.subagent for call in calls):
-            self.tab.give_way(own_calls if self.turn else 0)
-        if self.turn is None and self._is_settled:
-            self._coverage.forget_shown()
         if logged.is_catch_up or not (calls or self.tab.charged_micro_cents > charged_before):
             return []
         if not self._context.front_end.makes_entries:
@@ -530,14 +498,6 @@ class Session:
         if self.turn is None or self.turn.is_prompted or self._context.front_end.announces_turns:
             return False
         return update.has_cost and tab is self.tab
-
-    def _subagent(self, name: str, update: Update) -> Tab:
-        """A subagent spends as its parent does, except with a model that it names."""
-        if (tab := self.subagents.get(name)) is None:
-            tab = self.subagents[name] = Tab(self._context, self.key, name, self.tab)
-            tab.selected_model = self.tab.selected_model
-        tab.become(self.who._replace(model=update.model or tab.who.model or self.who.model))
-        return tab
 
     def _start_by_call(
         self, tab: Tab, update: Update, clearance: events.Clearance, now_ms: int
@@ -614,8 +574,7 @@ class Session:
         account = self.turn.cut_off.account
         if account and account.budget.scope.is_stored:
             # Other sessions' estimates may have closed it too, and those are cut off as well.
-            for tab in self._tabs:
-                tab.keep_estimate(now_ms)
+            self.tabs.keep_estimates(now_ms)
         return [self.turn.cut_off]
 
     def _check_background(self, calls: list[Call], now_ms: int) -> Effects:
@@ -630,6 +589,13 @@ class Session:
             return []
         self._stop = Stop(now_ms)
         return [CutOff(self.key, wording.cut_off(account, self._reader, is_in_turn=False), account)]
+
+    def _check_stop_by_update(self, usage: events.UsageReported, tab: Tab, now_ms: int) -> Effects:
+        """Without a log, a new context size is all that shows of a call."""
+        if self._stop is None or self._log.is_trusted or tab.gauge.is_in_pair:
+            return []
+        sign = Call("", now_ms - UPDATE_LAG_MS, "", Bill(Tokens()), usage.subagent)
+        return self._check_stop([sign])
 
     def _check_stop(self, calls: list[Call]) -> Effects:
         """End an agent that goes on after a cancel, unless its budget has been lifted since."""

@@ -140,12 +140,12 @@ class Sessions:
         has_reported = isinstance(event, (events.UsageReported, events.CallsLogged))
         if has_reported or session.spent_micro_cents > spent_before:
             effects += self._after_spend(session, now_ms)
-        self._children.update(tab.key for tab in session.subagents.values())
+        self._children.update(tab.key for tab in session.tabs.subagents.values())
         if session.state is State.CLOSED:
             del self.live[session.key]
             self._caught_up.pop(session.key, None)
             self._awaiting_team.discard(session.key)
-            for tab in (session.tab, *session.subagents.values()):
+            for tab in session.tabs.all:
                 self._children.discard(tab.key)
                 self._release(tab.key)
         return effects

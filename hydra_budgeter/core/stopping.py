@@ -28,7 +28,8 @@ class Stop:
         self._last_call_ms: dict[str, int] = {}
         """For the session itself, and for each subagent. Each makes one call at a time."""
         self._is_defied = False
-        self._has_ended_agent = False
+        self._quiet_until_ms = at_ms + DELIVERY_MS
+        """Calls that end before this are no evidence."""
 
     def after_call(self, call: Call, is_beyond_cancel: bool) -> Verdict:
         """`is_beyond_cancel` says that this agent's cancels are known to miss such a caller.
@@ -39,7 +40,11 @@ class Stop:
         self._last_call_ms[call.subagent] = call.at_ms
         is_new = began_ms > self._at_ms or call.at_ms > self._at_ms + IN_FLIGHT_MS
         is_defiant = is_new or (is_beyond_cancel and call.goes_on)
-        if self._has_ended_agent or not is_defiant or call.at_ms <= self._at_ms + DELIVERY_MS:
+        if not is_defiant or call.at_ms <= self._quiet_until_ms:
             return Verdict.WAS_IN_FLIGHT
-        self._has_ended_agent, self._is_defied = self._is_defied or is_beyond_cancel, True
-        return Verdict.END_AGENT if self._has_ended_agent else Verdict.CANCEL_AGAIN
+        was_defied, self._is_defied = self._is_defied, True
+        if not (was_defied or is_beyond_cancel):
+            return Verdict.CANCEL_AGAIN
+        # If the calls still go on after this, the ending has failed, and is tried again.
+        self._quiet_until_ms = call.at_ms + IN_FLIGHT_MS
+        return Verdict.END_AGENT

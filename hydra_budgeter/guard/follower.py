@@ -83,7 +83,10 @@ class Follower:
             return
         watches = self._watches.setdefault(session, {})
         for name, earlier in watches.items():
-            earlier.is_closed = name != trail.place.id
+            is_present = name == trail.place.id
+            # A session that opens again has to hear anew that its log is followed.
+            earlier.is_first_read |= earlier.is_closed and is_present
+            earlier.is_closed = not is_present
         if trail.place.id not in watches:
             watches[trail.place.id] = _Watch(session, trail)
         self._woken.set()

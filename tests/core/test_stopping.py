@@ -27,12 +27,12 @@ def test_calls_that_were_in_flight_may_finish(agent):
     assert desk.spent() == usd(5)
 
 
-def test_the_gentler_way_comes_first_and_the_agent_is_ended_once():
+def test_the_gentler_way_comes_first_and_an_ending_that_fails_is_repeated():
     desk = begin()
     assert after_a_second(desk, 2) == [CutOff]
     desk.end(is_cancelled=True)
-    steps = [after_a_second(desk, subagent="kid") for _ in range(4)]
-    assert steps == [[], [CancelAgain], [EndAgent], []]
+    steps = [after_a_second(desk, subagent="kid") for _ in range(9)]
+    assert steps == [[], [CancelAgain], [EndAgent], [], [], [], [], [], [EndAgent]]
 
 
 def test_no_second_cancel_is_tried_on_codexs_subagents():

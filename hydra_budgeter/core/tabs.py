@@ -1,0 +1,88 @@
+"""All that one session spends: its own tab, its subagents', and the calls in its log."""
+
+from hydra_budgeter.core.calls import Call
+from hydra_budgeter.core.context import Context
+from hydra_budgeter.core.dialects import Result
+from hydra_budgeter.core.events import CallsLogged
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.logbook import Logbook
+from hydra_budgeter.core.tab import Tab
+
+
+class Tabs:
+    """A turn is first finished, and is settled once its log has had time to show its last call."""
+
+    def __init__(self, context: Context, session: SessionKey) -> None:
+        self._context, self._session = context, session
+        self.own = Tab(context, session)
+        self.subagents: dict[str, Tab] = {}
+        """Those that send updates of their own."""
+        self.log = Logbook(context, self.own)
+        self.coverage = self.own.coverage
+        self.is_settled = True
+
+    @property
+    def all(self) -> list[Tab]:
+        return [self.own, *self.subagents.values()]
+
+    @property
+    def estimate_micro_cents(self) -> int:
+        return sum(tab.estimate_micro_cents for tab in self.all)
+
+    @property
+    def spent_micro_cents(self) -> int:
+        """Since this guard has known the session."""
+        return sum(tab.charged_micro_cents + tab.estimate_micro_cents for tab in self.all)
+
+    def of_subagent(self, name: str, model: str) -> Tab:
+        """A subagent spends as its parent does, except with a model that it names."""
+        if (tab := self.subagents.get(name)) is None:
+            tab = self.subagents[name] = Tab(self._context, self._session, name, self.own)
+            tab.selected_model = self.own.selected_model
+        tab.become(self.own.who._replace(model=model or tab.who.model or self.own.who.model))
+        return tab
+
+    def take_calls(self, logged: CallsLogged, turn: str, now_ms: int) -> list[Call]:
+        """Charge them in the place of their estimates. Gives those that are new."""
+        calls, is_in_turn = self.log.take(logged, turn, now_ms), bool(self.own.turn)
+        for subagent in self.subagents.values() if calls else ():
+            subagent.give_way()
+        if own_calls := sum(not call.subagent for call in calls):
+            self.own.give_way(own_calls if is_in_turn else 0)
+        if self.is_settled and not is_in_turn:
+            # Calls between turns say nothing of whether the next turn's are logged.
+            self.coverage.forget_shown()
+        return calls
+
+    def keep_estimates(self, now_ms: int) -> None:
+        for tab in self.all:
+            tab.keep_estimate(now_ms)
+
+    def finish_turn(self, result: Result, now_ms: int) -> bool:
+        """True if the turn is to be settled only once the log has had its time."""
+        for subagent in self.subagents.values():
+            if self.own.gauge.turn_has_cost:
+                subagent.give_way()
+            subagent.finish_turn(Result(result.is_cancelled), now_ms)
+        self.own.finish_turn(result, now_ms)
+        self.coverage.shown.has_answer |= result.is_answer
+        # Turns that follow each other closely must not put their charges off for ever.
+        may_wait = self.is_settled or self.coverage.shown.has_logged_call
+        self.is_settled = False
+        return may_wait and self.log.may_change_turn()
+
+    def settle(self, now_ms: int) -> bool:
+        """Charge what is due, and judge how it was counted. True if the log has fallen silent."""
+        self.is_settled = True
+        for tab in self.all:
+            tab.settle(now_ms)
+        if not self.coverage.shown.is_counted:
+            self.own.find_gap(now_ms)
+        has_fallen_silent, counted = self.log.note_silence(), self.own.counted
+        has_past_spend = bool(counted.total_micro_cents or counted.unreported_micro_cents)
+        self.coverage.judge(self.own.who, has_past_spend, now_ms)
+        return has_fallen_silent
+
+    def close(self, now_ms: int) -> None:
+        for tab in self.all:
+            tab.close(now_ms)
