@@ -4,10 +4,18 @@ import os
 import stat
 import time
 from functools import lru_cache
-
-Stamp = tuple[int, int, int, int]
+from typing import NamedTuple
 
 _SETTLING_NS = (20_000_000, 2_000_000_000)
+
+
+class Stamp(NamedTuple):
+    """Differs whenever a file or a folder may have changed."""
+
+    inode: int
+    size: int
+    changed_ns: int
+    settled: int
 
 
 def stamp_of(path: str) -> Stamp | None:
@@ -24,7 +32,7 @@ def stamp_of(path: str) -> Stamp | None:
         return None
     age_ns = time.time_ns() - found.st_mtime_ns
     settled = (age_ns > _SETTLING_NS[0]) + (age_ns > _SETTLING_NS[1])
-    return found.st_ino, found.st_size, found.st_mtime_ns, settled
+    return Stamp(found.st_ino, found.st_size, found.st_mtime_ns, settled)
 
 
 def names_in(folder: str) -> tuple[str, ...]:

@@ -71,7 +71,9 @@ class GeminiLog(JsonlLog):
         for seconds in {opened - 60, opened, int(time.time())}:
             minute = time.strftime("%Y-%m-%dT%H-%M", time.gmtime(max(0, seconds)))
             self._consider(self._chats, f"session-{minute}{self._ending}")
-        if is_thorough and not any(stamp_of(f"{self._chats}/{name}") for name in self._names):
+        is_missing = is_thorough and not any(stamp_of(f"{self._chats}/{n}") for n in self._names)
+        # While nobody looked, it may have begun a file in any minute.
+        if is_missing or (is_thorough and not self.is_found):
             self._search()
         yield from (f"{self._chats}/{name}" for name in self._names)
         yield from logs_under(f"{self._chats}/{self.place.id}")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -23,6 +24,9 @@ MAX_ROW_BYTES = 16 * 2**20
 """A longer row is passed over. A call's row holds no more than a model can write."""
 READ_BYTES = 4 * 2**20
 """About how much one `read` takes, so that a long log keeps no other waiting."""
+_DORMANT_NS = 300 * 10**9
+_DORMANT_PAUSE_SECONDS = 1.0
+"""A subagent's file that has been unchanged for so long is looked at only this often."""
 _BLOCK_BYTES = 256 * 1024
 _CHECKED_BYTES = 4096
 _SALVAGE_TRIES = 1000
@@ -53,6 +57,7 @@ class JsonlLog(Log):
         super().__init__(place, marks)
         self._read_as: dict[str, Stamp] = {}
         """Each file's stamp when it was last read to its end."""
+        self._all_looked_at = 0.0
 
     @abstractmethod
     def paths(self, is_thorough: bool) -> Iterable[str]:
@@ -64,11 +69,20 @@ class JsonlLog(Log):
     def read(self, is_thorough: bool) -> list[Call]:
         calls: list[Call] = []
         room_bytes = READ_BYTES
-        for path in self.paths(is_thorough):
+        looks_at_all = (
+            is_thorough or time.monotonic() > self._all_looked_at + _DORMANT_PAUSE_SECONDS
+        )
+        if looks_at_all:
+            self._all_looked_at = time.monotonic()
+        dormant_ns = time.time_ns() - _DORMANT_NS
+        for number, path in enumerate(self.paths(is_thorough)):
+            known = self._read_as.get(path)
+            if number and known and known.changed_ns < dormant_ns and not looks_at_all:
+                continue
             if (stamp := stamp_of(path)) is None:
                 continue
             self.is_found = True
-            if room_bytes > 0 and stamp != self._read_as.get(path):
+            if room_bytes > 0 and stamp != known:
                 # What can't be read now is tried again, from the same mark.
                 with suppress(OSError):
                     room_bytes -= self._read_file(path, room_bytes, calls)

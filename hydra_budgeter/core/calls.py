@@ -49,14 +49,22 @@ class ChargedCalls:
 
     def __init__(self) -> None:
         self._bills: dict[str, Bill] = {}
+        self._by_others: dict[str, bool] = {}
 
     def __contains__(self, call_id: str) -> bool:
         return call_id in self._bills
 
     def learn(self, call_id: str, tokens: Tokens) -> None:
         """From entries, which may be another process's."""
+        if call_id not in self._bills:
+            remember(self._by_others, call_id, True)
         if sum(tokens) > sum(self.so_far(call_id).tokens):
             remember(self._bills, call_id, self.so_far(call_id)._replace(tokens=tokens))
+
+    def adopt(self, call: Call) -> bool:
+        """True, once, for a call that only another process has charged, and in full."""
+        is_whole = not any(call.bill.beyond(self.so_far(call.id)).tokens)
+        return self._by_others.pop(call.id, False) and is_whole
 
     def so_far(self, call_id: str) -> Bill:
         return self._bills.get(call_id) or Bill(Tokens())
@@ -69,7 +77,7 @@ class ChargedCalls:
 
 def entry_id(call_id: str, so_far: Bill) -> str:
     """Any two processes that charge the same part of a call give it the same id."""
-    return f"{call_id}#{sum(so_far.tokens) + so_far.web_searches}"
+    return f"{call_id}#{sum(so_far.tokens)}"
 
 
 def remember(latest: dict[K, V], key: K, value: V) -> None:

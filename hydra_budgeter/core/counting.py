@@ -28,13 +28,20 @@ class Overlap(NamedTuple):
     Both show the same spend, and either may come first. What one has charged, the other doesn't.
     """
 
-    calls_ahead_micro_cents: int = 0
-    """What a later reading will show for calls that are charged already."""
+    calls_ahead: tuple[tuple[str, int], ...] = ()
+    """For each agent, the micro-cents that it will report for calls that are charged already."""
     readings_ahead_micro_cents: int = 0
     """What readings have charged beyond the calls. Rows that come late are part of it."""
     call_ms: int = 0
     reading_ms: int = 0
     """With `call_ms`, the time of the latest of each."""
+
+    def owed_by(self, agent: str) -> int:
+        return dict(self.calls_ahead).get(agent, 0)
+
+    def adding(self, agent: str, micro_cents: int) -> "Overlap":
+        owed = dict(self.calls_ahead) | {agent: self.owed_by(agent) + micro_cents}
+        return self._replace(calls_ahead=tuple(each for each in owed.items() if each[1]))
 
 
 class Tally(NamedTuple):
@@ -51,7 +58,7 @@ class Tally(NamedTuple):
     @property
     def unreported_micro_cents(self) -> int:
         """What has been charged by estimates and calls, and is in no reading yet."""
-        return self.prepaid.micro_cents + self.overlap.calls_ahead_micro_cents
+        return self.prepaid.micro_cents + sum(dict(self.overlap.calls_ahead).values())
 
     @property
     def is_of_calls_alone(self) -> bool:
@@ -59,7 +66,7 @@ class Tally(NamedTuple):
         return self.overlap.call_ms > 0 and not self.at_ms
 
     def with_nothing_unreported(self) -> "Tally":
-        overlap = self.overlap._replace(calls_ahead_micro_cents=0)
+        overlap = self.overlap._replace(calls_ahead=())
         return self._replace(prepaid=Prepaid(), overlap=overlap)
 
 

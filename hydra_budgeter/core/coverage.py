@@ -23,6 +23,8 @@ class Shown:
     """A call came with a cost of zero, in a session that has never reported more."""
     lacks_figures: bool = False
     """A turn made calls, and gave neither a cost nor token counts."""
+    has_whole_call: bool = False
+    """A call was not aborted, and so belongs in the log."""
     has_logged_call: bool = False
     has_priced_call: bool = False
     has_cost: bool = False
@@ -97,11 +99,11 @@ class Coverage:
         shown, rules = self.shown, self._ledger.rules
         is_free = not rules.is_metered(who.agent) or is_local(who.model)
         has_ever_shown = self._has_shown_anything or has_past_spend
-        if shown.has_priced_call:
+        if shown.has_priced_call and (shown.has_cost or not shown.gap):
             self.say_how(who.agent, "calls")
         elif shown.has_cost:
             self.say_how(who.agent, "reported")
-        elif shown.has_estimate:
+        elif shown.has_estimate and not shown.has_logged_call:
             self.say_how(who.agent, "estimated")
         elif is_free and (shown.has_answer or shown.has_signs):
             self.say_how(who.agent, "unmetered")

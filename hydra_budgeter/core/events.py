@@ -89,11 +89,13 @@ class CallsLogged(NamedTuple):
     calls: Sequence[Call] = ()
     progress: LogRead | None = None
     """Is stored with the calls' entries."""
+    agent: str = ""
+    """Whose log it is, where that is an agent which the session had earlier."""
     is_found: bool = True
     is_missed: bool = False
-    """The calls were made before the log was followed."""
+    """The calls were there at the log's first read. They keep their own times, and stop nothing."""
     is_catch_up: bool = False
-    """It comes with hydra's records, and `RecordsDone` warns of it."""
+    """The log is read once with hydra's records, and not followed. `RecordsDone` warns of it."""
     may_end_turn: bool = False
     """It was read because the agent has sent its cost, or its turn's end."""
 

@@ -58,11 +58,14 @@ class Ledger:
     def new_id(self) -> str:
         return f"{self.writer}-{next(self._numbers)}"
 
-    def post(self, row: Row) -> None:
-        """Count a row now. It is written with the next request."""
+    def post(self, row: Row, is_of_run: bool = True) -> None:
+        """Count a row now. It is written with the next request.
+
+        Spend that is caught up from before this process began is not of its run.
+        """
         self.unwritten[key_of(row)] = row
         self._apply(row)
-        if isinstance(row, Entry):
+        if isinstance(row, Entry) and is_of_run:
             for book in self.books.values():
                 if book.budget.scope.ends_with_run:
                     book.add(row)

@@ -6,8 +6,10 @@ from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.coverage import names_of
 from hydra_budgeter.core.dialects import ALIASES
 from hydra_budgeter.core.events import CallsLogged
+from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.prices import Bill, whole
+from hydra_budgeter.core.rows import Entry
 from hydra_budgeter.core.rules import matches
 from hydra_budgeter.core.tab import Tab
 
@@ -20,18 +22,29 @@ class Logbook:
 
     def __init__(self, context: Context, tab: Tab) -> None:
         self._context, self._ledger, self._tab = context, context.ledger, tab
-        self.is_followed = self.is_found = False
+        self._is_followed = self.is_found = False
         self.models: set[str] = set()
         """Those that it has charged since the last turn began."""
-        self._turn_began_ms = 0
+        self.turn_began_ms = 0
         self._silence: Message | None = None
         """Set from a turn that it had no call for, until it has one again."""
         self._has_warned = False
 
     @property
+    def is_followed(self) -> bool:
+        rules = self._ledger.rules
+        return self._is_followed and rules.estimate and rules.is_metered(self._tab.who.agent)
+
+    def leave(self) -> None:
+        """The session has closed, or has another agent."""
+        self._is_followed = self.is_found = self._has_warned = False
+        self._silence = None
+
+    @property
     def is_trusted(self) -> bool:
         """Whether its calls can be expected, so that updates add nothing to them."""
-        return self._tab.counted.overlap.call_ms > 0 and self._silence is None
+        has_had_calls = self._tab.counted.overlap.call_ms > 0
+        return self.is_followed and has_had_calls and self._silence is None
 
     def may_change_turn(self) -> bool:
         """Whether rows that are still to come could change what the last turn is charged."""
@@ -43,7 +56,8 @@ class Logbook:
     def note_silence(self) -> bool:
         """For a turn that is settled. True if it is the first to be counted without the log."""
         shown, agent = self._tab.coverage.shown, self._tab.who.agent
-        is_silent = self.is_followed and shown.is_counted and not shown.has_logged_call
+        has_counted_call = shown.is_counted and shown.has_whole_call
+        is_silent = self.is_followed and has_counted_call and not shown.has_logged_call
         if not is_silent or self._silence:
             return False
         self._silence = wording.log_is_silent(agent, self.is_found, shown.has_cost)
@@ -57,74 +71,88 @@ class Logbook:
         return self._silence
 
     def begin_turn(self, now_ms: int) -> None:
-        self.models, self._turn_began_ms = set(), now_ms
+        self.models, self.turn_began_ms = set(), now_ms
 
     def take(self, logged: CallsLogged, turn: str, now_ms: int) -> list[Call]:
         """Charge what is new of each call. Gives those that were not known at all before."""
-        self.is_followed, self.is_found = not logged.is_catch_up, logged.is_found
-        tally, new_calls = self._tab.tally, []
+        tab = self._tab
+        agent = logged.agent or tab.who.agent
+        if agent == tab.who.agent and not logged.is_catch_up:
+            self._is_followed, self.is_found = True, logged.is_found
+        tally, new_calls = tab.tally, []
         for call in logged.calls:
             call = call._replace(at_ms=min(call.at_ms or now_ms, now_ms))
             is_new = call.id not in self._ledger.calls
-            if self._charge(call, logged.is_missed, turn, now_ms) and is_new:
+            entry = tab.entry("call", now_ms)._replace(agent=agent, turn=turn)
+            if logged.is_missed:
+                # Any other has only just been made, and is dated by this clock.
+                era = self._ledger.facts.era_of_missed(call.at_ms, now_ms)
+                entry = entry._replace(at_ms=call.at_ms, era=era, turn="")
+            if self._was_charged_nearby(call):
+                tab.charged_micro_cents += self._reckon(call, call.bill, entry, now_ms).micro_cents
+                new_calls.append(call)
+            elif self._charge(call, entry, logged.is_missed, now_ms) and is_new:
                 new_calls.append(call)
         if new_calls:
             self._silence = None
-        if self._tab.tally != tally:
-            self._tab.set_tally(self._tab.counted)
+        if tab.tally != tally:
+            tab.set_tally(tab.counted)
         if logged.progress:
             self._ledger.post(logged.progress)
         return new_calls
 
-    def _charge(self, call: Call, is_missed: bool, turn: str, now_ms: int) -> bool:
-        ledger, tab = self._ledger, self._tab
-        so_far = ledger.calls.so_far(call.id)
+    def _was_charged_nearby(self, call: Call) -> bool:
+        """Another guard has the session open too, and was the quicker with a call of this turn."""
+        is_of_turn = bool(self._tab.turn) and call.at_ms >= self.turn_began_ms
+        return is_of_turn and self._ledger.calls.adopt(call)
+
+    def _charge(self, call: Call, entry: Entry, is_missed: bool, now_ms: int) -> bool:
+        so_far = self._ledger.calls.so_far(call.id)
         more = call.bill.beyond(so_far)
-        if not (any(more.tokens) or more.web_searches):
+        if not any(more.tokens):
             return False
-        ledger.calls.add(call.id, more)
-        model = self._name_of(call)
-        cost, in_readings = self._cost(call, more, model, now_ms)
-        estimated, reported = self._reconcile(call, cost, in_readings)
-        # A call that has only just been made is dated by this clock, whatever its row says.
-        entry = tab.entry("call", call.at_ms if is_missed else now_ms)._replace(
-            id=entry_id(call.id, so_far),
-            model=model,
-            turn=turn,
-            subagent=call.subagent,
+        self._ledger.calls.add(call.id, more)
+        entry = self._reckon(call, more, entry, now_ms)._replace(id=entry_id(call.id, so_far))
+        self._tab.post(entry.with_tokens(more.tokens), is_of_run=not is_missed)
+        return True
+
+    def _reckon(self, call: Call, more: Bill, entry: Entry, now_ms: int) -> Entry:
+        """Fill in an entry for part of a call, and set that off against readings and estimates."""
+        entry = entry._replace(model=self._name_of(call, entry.agent), subagent=call.subagent)
+        if len(self.models) < MAX_MODELS:
+            self.models.add(entry.model)
+        cost, in_readings = self._cost(call, more, entry.who, now_ms)
+        estimated, reported = self._reconcile(call, entry.agent, cost, in_readings, now_ms)
+        return entry._replace(
             micro_cents=max(0, cost - estimated - reported),
             estimated_micro_cents=-estimated,
             context_tokens=call.bill.context_tokens,
         )
-        if is_missed:
-            entry = entry._replace(era=ledger.facts.era_of_missed(call.at_ms, now_ms), turn="")
-        tab.post(entry.with_tokens(more.tokens))
-        if len(self.models) < MAX_MODELS:
-            self.models.add(model)
-        return True
 
-    def _name_of(self, call: Call) -> str:
+    def _name_of(self, call: Call, agent: str) -> str:
         """The session's own name for the model, where it is the same, as budgets select by it."""
         tab = self._tab
-        if call.model and not call.subagent and tab.selected_model in ALIASES:
+        is_sessions_own = not call.subagent and agent == tab.who.agent
+        if call.model and is_sessions_own and tab.selected_model in ALIASES:
             tab.who = tab.who._replace(model=call.model)
         is_same = not call.model or matches(tab.who.model, [call.model])
         return tab.who.model if is_same else call.model
 
-    def _cost(self, call: Call, more: Bill, model: str, now_ms: int) -> tuple[int, int]:
+    def _cost(self, call: Call, more: Bill, who: Who, now_ms: int) -> tuple[int, int]:
         """What a call is charged, and what it will add to the session's readings."""
-        rules, tab = self._ledger.rules, self._tab
-        names, context_tokens = names_of(model, tab.selected_model), call.bill.context_tokens
-        has_own_price = rules.own_price(model) is not None
-        tab.coverage.shown.has_logged_call = True
+        rules, coverage = self._ledger.rules, self._tab.coverage
+        names = names_of(who.model, self._tab.selected_model)
+        context_tokens = call.bill.context_tokens
+        has_own_price = rules.own_price(who.model) is not None
+        coverage.shown.has_logged_call = True
         if call.reported_micro_cents and rules.currency == REPORTED_CURRENCY and not has_own_price:
             cost = call.reported_micro_cents
-        elif price := tab.coverage.price(tab.who.agent, names, now_ms, call.tier):
+        elif price := coverage.price(who.agent, names, now_ms, call.tier):
             cost = whole(price.of(more, context_tokens))
         else:
             return 0, 0
-        tab.coverage.shown.has_priced_call = True
-        tab.coverage.say_how(tab.who.agent, "calls")
+        coverage.shown.has_priced_call = True
+        coverage.say_how(who.agent, "calls")
         if not call.is_in_readings:
             return cost, 0
         if call.reported_micro_cents is not None:
@@ -135,21 +163,19 @@ class Logbook:
             return cost, max(cost, whole(listed.of(more, context_tokens)) if listed else 0)
         return cost, cost
 
-    def _reconcile(self, call: Call, cost: int, in_readings: int) -> tuple[int, int]:
+    def _reconcile(
+        self, call: Call, agent: str, cost: int, in_readings: int, now_ms: int
+    ) -> tuple[int, int]:
         """The parts of a call's cost that an estimate and a reading have charged already."""
         tally = self._tab.counted
         prepaid, overlap = tally.prepaid, tally.overlap
         is_estimated = not call.subagent and self._was_made_by(call, prepaid.at_ms)
         estimated = min(cost, prepaid.micro_cents) if is_estimated else 0
         ahead = overlap.readings_ahead_micro_cents
-        if in_readings and not self._was_made_by(call, overlap.reading_ms):
-            # The log has passed the reading, so the rest of that was for calls that it never shows.
-            ahead = 0
-        reported = min(in_readings, ahead)
-        overlap = overlap._replace(
-            calls_ahead_micro_cents=overlap.calls_ahead_micro_cents + in_readings - reported,
+        reported = min(in_readings, ahead) if self._was_made_by(call, overlap.reading_ms) else 0
+        overlap = overlap.adding(agent, in_readings - reported)._replace(
             readings_ahead_micro_cents=ahead - reported,
-            call_ms=call.at_ms,
+            call_ms=min(max(overlap.call_ms, call.at_ms), now_ms),
         )
         prepaid = prepaid._replace(micro_cents=prepaid.micro_cents - estimated)
         self._tab.tally = tally._replace(prepaid=prepaid, overlap=overlap)
@@ -157,5 +183,5 @@ class Logbook:
 
     def _was_made_by(self, call: Call, moment_ms: int) -> bool:
         """A row may be dated as late as it is written, but not once another turn has begun."""
-        is_in_later_turn = moment_ms <= self._turn_began_ms <= call.at_ms
+        is_in_later_turn = moment_ms <= self.turn_began_ms <= call.at_ms
         return call.at_ms <= moment_ms + LOG_LAG_MS and not is_in_later_turn

@@ -130,8 +130,11 @@ class LogRead(NamedTuple):
     session: SessionKey
     log: str
     """The agent's id of the session. One of hydra's sessions can have several, in turn."""
-    since_ms: int
-    """Calls from before this are another session's, or were made before any guard looked."""
+    since_ms: int | None
+    """Calls from before this are another session's, or were made before any guard looked.
+
+    None while the settings keep the log from being followed, so that no later guard charges that.
+    """
     read_ms: int = 0
     marks: tuple[Mark, ...] = ()
 
@@ -187,6 +190,8 @@ class CaughtUp(NamedTuple):
     """Whether the sessions that were there before the first start have been given tallies."""
     logs_from_ms: int = 0
     """When agents' logs began to be followed; zero while they are not."""
+    unmetered: tuple[str, ...] = ()
+    """UNMETERED, as it has been since then."""
 
 
 class TeamMark(NamedTuple):

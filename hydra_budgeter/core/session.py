@@ -65,6 +65,7 @@ class Step(Enum):
     BEGIN = auto()
     WAIT = auto()
     CUT = auto()
+    LIFT = auto()
     END = auto()
     LAPSE = auto()
     CLOSE = auto()
@@ -83,7 +84,7 @@ TRANSITIONS: dict[State, dict[Step, State]] = {
     State.EXPECTING: _WITHOUT_TURN,
     State.RUNNING: {Step.WAIT: State.FINISHING, Step.CUT: State.CUT_OFF} | _WITH_TURN,
     State.FINISHING: {Step.CUT: State.CUT_OFF} | _WITH_TURN,
-    State.CUT_OFF: _WITH_TURN,
+    State.CUT_OFF: {Step.LIFT: State.RUNNING} | _WITH_TURN,
     State.CLOSED: {},
 }
 
@@ -124,6 +125,8 @@ class Session:
         self.command = wording.SHELL_COMMAND
         self._queued_prompts = 0
         self._first_of_pair: Update | None = None
+        self._has_sent_update = False
+        """Its context has changed since it was loaded, as when a goal goes on by itself."""
         self._is_greeted = False
         self._greeted_with: AccountKey | None = None
 
@@ -273,6 +276,8 @@ class Session:
         if who == self.who:
             return []
         known = self.accounts if self.turn else []
+        if self.who.agent not in ("", who.agent):
+            self._log.leave()
         self.tab.become(who)
         # Some agents name their model only once the turn runs, and its budgets gate the turn then.
         if self.state is State.RUNNING:
@@ -330,7 +335,8 @@ class Session:
             self._greeted_with = None
         if refusal := self._refusal(clearance):
             return [*effects, refusal]
-        self._stop = None
+        if self.turn is None:
+            self._stop = None
         if prompt.is_steering:
             if self.turn is None:
                 self._step(Step.STEER)
@@ -394,7 +400,7 @@ class Session:
             return []
         effects = self._end(Step.END, ended.result, now_ms)
         if self._queued_prompts:
-            self._queued_prompts -= 1
+            self._queued_prompts, self._stop = self._queued_prompts - 1, None
             effects += self._begin(now_ms, is_prompted=True) + self.check_limits(now_ms)
         return effects
 
@@ -434,7 +440,7 @@ class Session:
         return [*effects, Notice(self.key, warning)] if warning else effects
 
     def _close(self, now_ms: int) -> Effects:
-        self._log.is_followed = False
+        self._log.leave()
         effects = self._end(Step.END, Result(), now_ms) if self.turn else self._settle(now_ms)
         self.tabs.close(now_ms)
         self._step(Step.CLOSE)
@@ -462,6 +468,7 @@ class Session:
                 effects.append(Notice(self.key, wording.FIRST_READING))
             return effects
         if not update.has_cost and update.context_tokens not in (0, tab.gauge.context_tokens):
+            self._has_sent_update |= tab.gauge.context_tokens > 0
             effects += self._check_stop_by_update(usage, tab, now_ms)
         if self.turn:
             self.turn.updates += 1
@@ -481,6 +488,8 @@ class Session:
         charged_before = self.tab.charged_micro_cents
         turn = self.turn or self._last_turn
         calls = self.tabs.take_calls(logged, turn.id if turn else "", now_ms)
+        if turn and logged.is_missed:
+            turn.spent_before_micro_cents += self.tab.charged_micro_cents - charged_before
         if self.turn:
             self.turn.may_be_over = logged.may_end_turn
             self.turn.updates += len(calls)
@@ -491,7 +500,7 @@ class Session:
         effects = self.check_warnings(now_ms)
         if logged.is_missed:
             return effects
-        return effects + (self._check_stop(calls) or self._check_background(calls, now_ms))
+        return effects + (self._check_stop(calls, now_ms) or self._check_background(calls, now_ms))
 
     def _is_closing_word(self, update: Update, tab: Tab) -> bool:
         """Where no end of an unprompted turn is announced, its cost is the end."""
@@ -570,8 +579,8 @@ class Session:
     def _cut(self, now_ms: int) -> Effects:
         assert self.turn is not None and self.turn.cut_off is not None
         self._step(Step.CUT)
-        self._stop = self._stop or Stop(now_ms)
         account = self.turn.cut_off.account
+        self._stop = self._stop or Stop(now_ms, account.key if account else None)
         if account and account.budget.scope.is_stored:
             # Other sessions' estimates may have closed it too, and those are cut off as well.
             self.tabs.keep_estimates(now_ms)
@@ -580,14 +589,21 @@ class Session:
     def _check_background(self, calls: list[Call], now_ms: int) -> Effects:
         """Spend outside any turn is cut off as a turn is. A turn's own last row may come late."""
         ended_ms = self._last_turn.ended_ms if self._last_turn else 0
+        if ended_ms > now_ms:
+            # The clock has been set back.
+            ended_ms = 0
         is_at_work = any(
             call.at_ms > ended_ms + (0 if call.subagent else LOG_LAG_MS) for call in calls
         )
-        if self.turn or self._stop or not (is_at_work and self._ledger.rules.can_cancel):
+        # An agent that has only loaded the session, and has sent nothing since, is not the caller.
+        is_elsewhere = self.state is State.LOADED and not self._has_sent_update
+        if self.turn or self._stop or is_elsewhere:
+            return []
+        if not (is_at_work and self._ledger.rules.can_cancel):
             return []
         if (account := self._closed_account()) is None:
             return []
-        self._stop = Stop(now_ms)
+        self._stop = Stop(now_ms, account.key)
         return [CutOff(self.key, wording.cut_off(account, self._reader, is_in_turn=False), account)]
 
     def _check_stop_by_update(self, usage: events.UsageReported, tab: Tab, now_ms: int) -> Effects:
@@ -595,17 +611,20 @@ class Session:
         if self._stop is None or self._log.is_trusted or tab.gauge.is_in_pair:
             return []
         sign = Call("", now_ms - UPDATE_LAG_MS, "", Bill(Tokens()), usage.subagent)
-        return self._check_stop([sign])
+        return self._check_stop([sign], now_ms)
 
-    def _check_stop(self, calls: list[Call]) -> Effects:
+    def _check_stop(self, calls: list[Call], now_ms: int) -> Effects:
         """End an agent that goes on after a cancel, unless its budget has been lifted since."""
         if (stop := self._stop) is None:
             return []
         self._publish(self._last_turn)
-        account = next((each for each in self.charged_accounts if each.is_exhausted), None)
+        account = next(filter(stop.holds_for, self.charged_accounts), None)
         if account is None:
             self._stop = None
+            if self.state is State.CUT_OFF:
+                self._step(Step.LIFT)
             return []
+        stop.keep_up_with_clock(now_ms)
         are_beyond = self.tab.gauge.dialect.subagents_outlive_cancel
         verdicts = {stop.after_call(call, are_beyond and bool(call.subagent)) for call in calls}
         if Verdict.END_AGENT in verdicts:

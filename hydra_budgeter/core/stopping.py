@@ -2,7 +2,9 @@
 
 from enum import Enum, auto
 
+from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.calls import Call
+from hydra_budgeter.core.identity import AccountKey
 
 DELIVERY_MS = 250
 """A call that ended this soon after a cancel may have ended before the cancel arrived."""
@@ -23,13 +25,23 @@ class Verdict(Enum):
 class Stop:
     """One cancel, and the calls that have come since. A call that was in flight may finish."""
 
-    def __init__(self, at_ms: int) -> None:
-        self._at_ms = at_ms
+    def __init__(self, at_ms: int, cause: AccountKey | None) -> None:
+        self._at_ms, self._cause = at_ms, cause
         self._last_call_ms: dict[str, int] = {}
         """For the session itself, and for each subagent. Each makes one call at a time."""
         self._is_defied = False
         self._quiet_until_ms = at_ms + DELIVERY_MS
         """Calls that end before this are no evidence."""
+
+    def holds_for(self, account: Account) -> bool:
+        """Whether an account is still a reason to stop. Used-up TURNS are one only as its cause."""
+        return account.level == "hard" or (account.key == self._cause and account.is_exhausted)
+
+    def keep_up_with_clock(self, now_ms: int) -> None:
+        """A clock that is set back must not make every call look older than the cancel."""
+        if now_ms < self._at_ms:
+            self._at_ms, self._quiet_until_ms = now_ms, now_ms
+            self._last_call_ms.clear()
 
     def after_call(self, call: Call, is_beyond_cancel: bool) -> Verdict:
         """`is_beyond_cancel` says that this agent's cancels are known to miss such a caller.

@@ -23,6 +23,7 @@ class Due(NamedTuple):
     reported_micro_cents: int = 0
     """A cost for a model that the user has priced. It is charged only for want of the calls."""
     turn: str = ""
+    ended_ms: int = 0
 
 
 class Tab:
@@ -83,7 +84,9 @@ class Tab:
             self.gauge = Gauge(self._context.dialect_of(who.agent))
             if self.who.agent and self.counted.unreported_micro_cents:
                 # The next agent's readings don't cover what was charged for this one.
-                self.set_tally(self.counted._replace(prepaid=Prepaid(), overlap=Overlap()))
+                overlap = self.counted.overlap
+                overlap = overlap.adding(self.who.agent, -overlap.owed_by(self.who.agent))
+                self.set_tally(self.counted._replace(prepaid=Prepaid(), overlap=overlap))
         self.who = who
 
     def start_from(self, tally: Tally, now_ms: int) -> None:
@@ -175,15 +178,15 @@ class Tab:
     def _charge_reported(self, entry: Entry) -> None:
         """A rise first pays for the calls and the estimates that are charged already."""
         prepaid, overlap = self.counted.prepaid, self.counted.overlap
-        logged = min(entry.micro_cents, overlap.calls_ahead_micro_cents)
+        logged = min(entry.micro_cents, overlap.owed_by(entry.agent))
         beyond = entry.micro_cents - logged
         confirmed = min(beyond, prepaid.micro_cents)
+        # Once the log has passed the last reading, the rest of that was for calls it never shows.
+        ahead = 0 if overlap.call_ms > overlap.reading_ms else overlap.readings_ahead_micro_cents
         self._tally = self.counted._replace(
             prepaid=prepaid._replace(micro_cents=prepaid.micro_cents - confirmed),
-            overlap=overlap._replace(
-                calls_ahead_micro_cents=overlap.calls_ahead_micro_cents - logged,
-                readings_ahead_micro_cents=overlap.readings_ahead_micro_cents + beyond,
-                reading_ms=entry.at_ms,
+            overlap=overlap.adding(entry.agent, -logged)._replace(
+                readings_ahead_micro_cents=ahead + beyond, reading_ms=entry.at_ms
             ),
         )
         if confirmed:
@@ -231,6 +234,7 @@ class Tab:
         gauge, shown = self.gauge, self.coverage.shown
         result = gauge.of_this_turn(result)
         shown.has_signs |= result.tokens is not None
+        shown.has_whole_call |= result.is_answer or len(gauge.seen) > 1
         if result.models and self.selected_model in ALIASES:
             self.who = self.who._replace(model=result.main_model)
         if shown.has_logged_call or not self._ledger.rules.is_metered(self.who.agent):
@@ -250,12 +254,17 @@ class Tab:
                 estimate_micro_cents=self._due.estimate_micro_cents + cost,
                 tokens=result.tokens or Tokens(),
                 turn=self.turn,
+                ended_ms=now_ms,
             )
+
+    def charge_due_estimate(self) -> None:
+        due, self._due = self._due, self._due._replace(estimate_micro_cents=0)
+        self._charge_estimate(due.estimate_micro_cents, due.tokens, due.turn, due.ended_ms)
 
     def settle(self, now_ms: int) -> None:
         """Charge what is due, as the log will show no more of it."""
+        self.charge_due_estimate()
         due, self._due = self._due, Due()
-        self._charge_estimate(due.estimate_micro_cents, due.tokens, due.turn, now_ms)
         if due.reported_micro_cents:
             entry = self.entry("reading", now_ms)._replace(turn=due.turn)
             self._charge_reported(entry._replace(micro_cents=due.reported_micro_cents))
@@ -336,13 +345,13 @@ class Tab:
             context_tokens=self.gauge.context_tokens,
         )
 
-    def post(self, entry: Entry) -> None:
+    def post(self, entry: Entry, is_of_run: bool = True) -> None:
         assert entry.micro_cents >= 0, "no report ever takes a charge back"
         ledger = self._ledger
         if entry.currency == ledger.rules.currency:
             self.charged_micro_cents += entry.micro_cents
         if self._front_end.makes_entries:
-            ledger.post(entry)
+            ledger.post(entry, is_of_run)
         habit = ledger.facts.habit(entry.agent)
         if not entry.subagent and entry.model not in (habit.model, *ALIASES):
             ledger.post(habit._replace(model=entry.model))

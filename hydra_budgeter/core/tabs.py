@@ -47,8 +47,11 @@ class Tabs:
         calls, is_in_turn = self.log.take(logged, turn, now_ms), bool(self.own.turn)
         for subagent in self.subagents.values() if calls else ():
             subagent.give_way()
-        if own_calls := sum(not call.subagent for call in calls):
-            self.own.give_way(own_calls if is_in_turn else 0)
+        if own_calls := [call for call in calls if not call.subagent]:
+            if is_in_turn and own_calls[0].at_ms > self.log.turn_began_ms:
+                # The log has gone past the last turn, and will show no more of that.
+                self.own.charge_due_estimate()
+            self.own.give_way(len(own_calls) if is_in_turn else 0)
         if self.is_settled and not is_in_turn:
             # Calls between turns say nothing of whether the next turn's are logged.
             self.coverage.forget_shown()
@@ -76,8 +79,12 @@ class Tabs:
         self.is_settled = True
         for tab in self.all:
             tab.settle(now_ms)
-        if not self.coverage.shown.is_counted:
+        shown = self.coverage.shown
+        if not shown.is_counted:
             self.own.find_gap(now_ms)
+        if self.log.is_trusted and not (shown.has_whole_call or shown.has_logged_call):
+            self.coverage.forget_shown()
+            return False
         has_fallen_silent, counted = self.log.note_silence(), self.own.counted
         has_past_spend = bool(counted.total_micro_cents or counted.unreported_micro_cents)
         self.coverage.judge(self.own.who, has_past_spend, now_ms)

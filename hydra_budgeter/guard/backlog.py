@@ -9,7 +9,7 @@ from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.sessions import Sessions
 
 MAX_EVENTS = 10_000
-"""Beyond this the oldest go. A reading is a total, so a later one makes up for it."""
+"""Beyond this the oldest go. A later reading, being a total, makes up for all but logged calls."""
 
 
 class Backlog:

@@ -13,7 +13,6 @@ from hydra_budgeter.core.history import History
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.core.rows import CaughtUp
 from hydra_budgeter.core.sessions import Sessions
 from hydra_budgeter.guard.follower import Follower, Trail
 from hydra_budgeter.home import Home, now_ms, real_folder
@@ -57,11 +56,13 @@ class CatchUp:
         return is_news
 
     def keep_up_with_settings(self) -> None:
-        """Calls count from when ESTIMATE was turned on, as readings do from the first start."""
-        ledger, before = self._ledger, self._ledger.facts.caught_up
-        from_ms = min(before.logs_from_ms or now_ms(), now_ms()) if ledger.rules.estimate else 0
-        if self._follower and from_ms != before.logs_from_ms:
-            ledger.post(before._replace(logs_from_ms=from_ms))
+        """What was spent with ESTIMATE off, or under another UNMETERED, is not caught up."""
+        rules, before = self._ledger.rules, self._ledger.facts.caught_up
+        is_as_before = before.logs_from_ms and before.unmetered == rules.unmetered
+        from_ms = min(before.logs_from_ms, now_ms()) if is_as_before else now_ms()
+        after = before._replace(logs_from_ms=from_ms if rules.estimate else 0)
+        if self._follower and after.logs_from_ms != before.logs_from_ms:
+            self._ledger.post(after._replace(unmetered=rules.unmetered))
 
     async def present_trail(self, record: Record) -> Trail | None:
         """That of the agent which a live session has now."""
@@ -77,9 +78,8 @@ class CatchUp:
         inherited = {**self._home.environment, **variables, **dict(record.variables)}
         environment = agents.environment_of(command, inherited)
         place = Place(life.id, real_folder(record.agent_cwd), environment, life.started_ms)
-        who = _who_of(record)._replace(agent=life.agent)
         has_past = now_ms() - life.started_ms > LOG_LAG_MS
-        return Trail(agent, place, who, life.started_ms, has_past)
+        return Trail(agent, life.agent, place, _who_of(record), life.started_ms, has_past)
 
     async def all_sessions(self) -> bool:
         """False if hydra's folder can't be read."""
@@ -100,7 +100,9 @@ class CatchUp:
             return False
         for start in range(0, len(records), _BATCH):
             await self._charge(records[start : start + _BATCH], edge_ms)
-        after = CaughtUp(edge_ms, era, True, self._ledger.facts.caught_up.logs_from_ms)
+        after = self._ledger.facts.caught_up._replace(
+            horizon_ms=edge_ms, era=era, has_baselines=True
+        )
         if after != self._ledger.facts.caught_up:
             self._ledger.post(after)
         self.is_complete = True

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -39,6 +39,8 @@ class Trail(NamedTuple):
     """Where a session's log is, and from when on its calls are the session's own."""
 
     agent: Agent
+    name: str
+    """What that agent is called. After a swap, `who` has the session's present one."""
     place: Place
     who: Who
     since_ms: int
@@ -55,8 +57,10 @@ class _Watch:
     log: Log | None = None
     """None until it is first read, and while ESTIMATE is off."""
     stored: LogRead | None = None
+    since_ms: int = 0
     is_first_read: bool = True
     is_closed: bool = False
+    closed_ms: int = 0
     busy_until: float = 0.0
     last_call_at: float = field(default_factory=time.monotonic)
     search_at: float = 0.0
@@ -76,6 +80,8 @@ class Follower:
         self._ledger, self._sessions, self._take = ledger, sessions, take
         self._watches: dict[SessionKey, dict[str, _Watch]] = {}
         self._reading, self._woken, self._tasks = asyncio.Lock(), asyncio.Event(), Tasks()
+        self._round_at = 0.0
+        """When the idle logs are next looked at."""
 
     async def follow(self, session: SessionKey, trail: Trail) -> None:
         """Returns once what the log held before has been charged, or is taking long."""
@@ -86,7 +92,7 @@ class Follower:
             is_present = name == trail.place.id
             # A session that opens again has to hear anew that its log is followed.
             earlier.is_first_read |= earlier.is_closed and is_present
-            earlier.is_closed = not is_present
+            earlier.is_closed, earlier.closed_ms = not is_present, now_ms()
         if trail.place.id not in watches:
             watches[trail.place.id] = _Watch(session, trail)
         self._woken.set()
@@ -118,20 +124,29 @@ class Follower:
         may_end_turn = not isinstance(event, (events.PromptArrived, events.LogAwaited))
         await self._read_now(watches, may_end_turn, is_thorough)
         for watch in watches if is_last else ():
-            watch.is_closed, watch.last_call_at = True, time.monotonic()
+            watch.is_closed, watch.closed_ms, watch.last_call_at = True, now_ms(), time.monotonic()
+        if isinstance(event, events.Stopping):
+            # Nothing could be stopped now. The next connection, or load, catches up.
+            self._watches.clear()
+
+    def wake(self) -> None:
+        """Look at every log now, as the settings have changed."""
+        self._round_at = 0.0
+        self._woken.set()
 
     async def run(self) -> None:
-        idle_at = 0.0
         while True:
             now, watches = time.monotonic(), self._all()
             busy = [watch for watch in watches if self._is_busy(watch, now)]
-            is_round = now >= idle_at
+            is_round = now >= self._round_at
             if is_round:
-                idle_at = now + IDLE_SECONDS
+                self._round_at = now + IDLE_SECONDS
             self._woken.clear()
             try:
                 await self._read(watches if is_round else busy)
-                await self._let_go(watches if is_round else (), now)
+                for watch in watches if is_round else ():
+                    if watch.is_closed and now > watch.last_call_at + LINGER_SECONDS:
+                        await self._let_go(watch)
             except Exception:
                 log.exception("Internal error; the guard carries on.")
             if any(watch.log and watch.log.has_more for watch in watches):
@@ -147,7 +162,7 @@ class Follower:
 
     def _is_wanted(self, watch: _Watch) -> bool:
         rules = self._ledger.rules
-        return rules.estimate and rules.is_metered(watch.trail.who.agent)
+        return rules.estimate and rules.is_metered(watch.trail.name)
 
     def _is_busy(self, watch: _Watch, now: float) -> bool:
         if watch.log is None:
@@ -155,20 +170,17 @@ class Follower:
         session = self._sessions.live.get(watch.session)
         return now < watch.busy_until or watch.log.has_more or bool(session and session.turn)
 
-    async def _let_go(self, watches: Iterable[_Watch], now: float) -> None:
-        for watch in watches:
-            of_session = self._watches.get(watch.session, {})
-            if watch.is_closed and now > watch.last_call_at + LINGER_SECONDS:
-                del of_session[watch.trail.place.id]
-                if not of_session:
-                    del self._watches[watch.session]
-                    # A late call may have opened the session again.
-                    await self._take(events.Closed(watch.session))
+    async def _let_go(self, watch: _Watch) -> None:
+        of_session = self._watches.get(watch.session, {})
+        if of_session.pop(watch.trail.place.id, None) and not of_session:
+            del self._watches[watch.session]
+            # A late call may have opened the session again.
+            await self._take(events.Closed(watch.session))
 
     async def _read_now(
         self, watches: list[_Watch], may_end_turn: bool = False, is_thorough: bool = False
     ) -> None:
-        if any(map(self._is_wanted, watches)):
+        if [watch for watch in watches if self._log_of(watch)]:
             reading = self._tasks.spawn(self._read_to_end(watches, may_end_turn, is_thorough))
             await asyncio.wait([reading], timeout=PATIENCE_SECONDS)
 
@@ -198,17 +210,19 @@ class Follower:
     def _log_of(self, watch: _Watch) -> Log | None:
         """It goes on from where the ledger says that it was last read."""
         trail, facts = watch.trail, self._ledger.facts
+        stored = facts.logs_read.get(watch.session, {}).get(trail.place.id)
         if not self._is_wanted(watch):
             # What is spent while its log is not followed is not charged later.
             watch.log, watch.trail = None, trail._replace(since_ms=now_ms())
+            if stored and stored.since_ms is not None:
+                self._ledger.post(stored._replace(since_ms=None))
         elif watch.log is None and self._ledger.is_loaded(watch.session):
-            stored = facts.logs_read.get(watch.session, {}).get(trail.place.id)
-            stored = stored or LogRead(watch.session, trail.place.id, trail.since_ms)
+            watch.stored = stored or LogRead(watch.session, trail.place.id, None)
+            since_ms = watch.stored.since_ms
+            watch.since_ms = trail.since_ms if since_ms is None else since_ms
             if watch.session.owner == HYDRA:
-                since_ms = max(stored.since_ms, facts.caught_up.logs_from_ms or now_ms())
-                stored = stored._replace(since_ms=since_ms)
-            watch.log, watch.stored = trail.agent.log(trail.place, stored.marks), stored
-            watch.is_first_read = True
+                watch.since_ms = max(watch.since_ms, facts.caught_up.logs_from_ms or now_ms())
+            watch.log, watch.is_first_read = trail.agent.log(trail.place, watch.stored.marks), True
         return watch.log
 
     def _is_search_due(self, watch: _Watch) -> bool:
@@ -227,14 +241,18 @@ class Follower:
     ) -> None:
         assert watch.stored is not None
         now = now_ms()
-        if watch.stored.since_ms > now:
+        if watch.since_ms > now:
             # The clock has been set back, and must hide no new call.
-            watch.stored = watch.stored._replace(since_ms=now - LOG_LAG_MS)
+            watch.since_ms = now - LOG_LAG_MS
         is_missed = watch.is_first_read
         watch.is_first_read = is_missed and agents_log.has_more
         # A call without a time is old if it was there from the start of a log that is new to us.
         undated_ms = 0 if is_missed and not watch.stored.read_ms else now
-        own = [call for call in calls if (call.at_ms or undated_ms) >= watch.stored.since_ms]
+        own = [call for call in calls if (call.at_ms or undated_ms) >= watch.since_ms]
+        if watch.is_closed and any(_is_taken_up(call, watch.closed_ms) for call in own):
+            # It goes on elsewhere, as in a terminal. If it is opened here again, that is caught up.
+            await self._let_go(watch)
+            return
         if own and not is_missed:
             watch.last_call_at = time.monotonic()
             has_subagent = any(call.subagent for call in own)
@@ -242,10 +260,12 @@ class Follower:
             self._woken.set()
         if not own and watch.is_closed:
             return
-        watch.stored = watch.stored._replace(read_ms=now, marks=tuple(agents_log.marks.values()))
+        marks = tuple(agents_log.marks.values())
+        watch.stored = watch.stored._replace(since_ms=watch.since_ms, read_ms=now, marks=marks)
         logged = events.CallsLogged(watch.session, watch.trail.who, _largest(own), watch.stored)
         await self._take(
             logged._replace(
+                agent=watch.trail.name,
                 is_found=agents_log.is_found,
                 is_missed=is_missed,
                 is_catch_up=watch.is_catch_up,
@@ -267,13 +287,19 @@ def _read_all(work: list[tuple[Log, bool]]) -> list[list[Call]]:
     """Blocks. A fault in one log keeps no other from being read."""
     found = []
     for agents_log, is_thorough in work:
+        marks = dict(agents_log.marks)
         try:
             found.append(agents_log.read(is_thorough))
         except Exception:
             log.exception("Internal error in the log of %r.", agents_log.place.id)
-            agents_log.has_more = False
+            agents_log.marks, agents_log.has_more = marks, False
             found.append([])
     return found
+
+
+def _is_taken_up(call: Call, closed_ms: int) -> bool:
+    """Only subagents outlive a session, so a call of its own is another process's."""
+    return not call.subagent and call.at_ms > closed_ms + LOG_LAG_MS
 
 
 def _largest(calls: list[Call]) -> list[Call]:

@@ -350,6 +350,7 @@ class Guard:
                 logs.set_debug(self.settings.debug)
                 self._ledger.apply_rules(self._rules())
                 self._catch_up.keep_up_with_settings()
+                self._follower.wake()
                 await self._store.sync()
                 self._configure()
                 self._host.settings_changed()

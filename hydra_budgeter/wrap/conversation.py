@@ -303,8 +303,8 @@ class Conversation(ABC):
         if agent := agents.agent_of(self.agent, command):
             place = Place(session, folder, agents.environment_of(command, os.environ), now_ms())
             has_past = kind is Loaded
-            since_ms = place.opened_ms if has_past else 0
-            await self.follow_log(key, Trail(agent, place, who, since_ms, has_past))
+            since_ms = 0 if kind is Created else place.opened_ms
+            await self.follow_log(key, Trail(agent, self.agent, place, who, since_ms, has_past))
 
     async def _close_if_due(self, session: str) -> None:
         """A session stays until its last turn is over, as that turn's cost may still come."""

@@ -25,3 +25,11 @@ def test_an_old_session_is_searched_for_and_told_from_one_whose_id_starts_alike(
     log = log_of("gemini", SESSION)
     assert read_all(log) == []
     assert [call.id for call in read_all(log, is_thorough=True)] == [f"gemini:{SESSION}"]
+
+
+def test_a_file_that_was_begun_while_nobody_looked_is_found():
+    append(gemini_path(SESSION), {"sessionId": SESSION}, gemini_row("a", input=1))
+    read_all(log := log_of("gemini", SESSION))
+    append(gemini_path(SESSION, minute="2030"), {"sessionId": SESSION}, gemini_row("b", input=2))
+    later = log_of("gemini", SESSION, log.marks.values())
+    assert [call.id for call in read_all(later, is_thorough=True)] == ["gemini:b"]

@@ -162,7 +162,7 @@ def test_a_silent_log_falls_back_to_the_estimate_and_that_is_said_once(is_found,
     for context_tokens in (2000, 5000):
         desk.send()
         desk.call(context_tokens)
-        said += texts(desk.end() + desk.wait(LOG_LAG_MS))
+        said += texts(desk.end(is_answer=True) + desk.wait(LOG_LAG_MS))
     (text,) = said
     assert f"The log of codex {words}" in text
     assert [each.micro_cents for each in desk.entries()] == [usd(1), usd(2), usd(3)]
@@ -213,3 +213,64 @@ def test_a_fork_starts_from_its_parents_total_where_its_agent_does(agent, total)
     desk.send("fork")
     desk.handle(events.UsageReported(key("fork"), Update(0, True), Reading(usd(3))))
     assert desk.spent() == usd(total)
+
+
+def test_rows_that_a_reading_covered_may_come_after_later_ones():
+    desk = begin()
+    own, subagents = opus(desk, 1), opus(desk, 5, subagent="kid")
+    desk.read(6)
+    desk.restart()
+    desk.now += 60_000
+    desk.log(own, opus(desk, 1), subagents, is_missed=True)
+    assert desk.spent() == usd(7)
+
+
+def test_an_earlier_agents_calls_are_its_own_and_pay_for_no_other_agents_reading():
+    desk = begin()
+    desk.log(opus(desk, 5), agent="codex", is_missed=True, is_catch_up=True)
+    desk.read(4)
+    found = [(each.agent, each.micro_cents) for each in desk.entries()]
+    assert found == [("codex", usd(5)), ("claude", usd(4))]
+
+
+def test_a_call_that_another_guard_was_quicker_with_is_still_this_turns():
+    desk, other = begin(f"[ask]\nPER=turn\nHARD=2\n{DOLLAR_A_THOUSAND}"), Desk(CONF)
+    other.log(row := opus(desk, 2))
+    other.flush()
+    assert cut(desk.log(row)) == ["s"]
+    desk.read(2)
+    assert desk.spent() == usd(2)
+
+
+def test_web_searches_count_once_across_a_restart():
+    desk = begin()
+    for _ in range(2):
+        desk.log(Call("a", desk.now, OPUS, Bill(Tokens(200_000), web_searches=10)))
+        desk.restart()
+    assert desk.spent() == usd(1.1)
+
+
+def test_the_next_turns_calls_leave_the_last_turns_estimate():
+    desk = begin(agent="codex", model="m")
+    desk.call(5000)
+    desk.end(is_cancelled=True)
+    desk.now += 500
+    desk.send()
+    for _ in range(2):
+        desk.now += 500
+        desk.log(desk.logged(1))
+    assert desk.spent() == usd(7)
+
+
+@pytest.mark.parametrize("change", ["cancel", "agent", "settings"])
+def test_a_log_is_not_blamed_for_calls_that_it_could_not_have(change):
+    desk = begin(model="m")
+    desk.log(desk.logged(1))
+    desk.end()
+    if change == "settings":
+        desk.configure(CONF.replace("true", "false"))
+    desk.send(agent="kimi" if change == "agent" else "claude")
+    desk.call(2001)
+    desk.read(5)
+    ended = desk.end(is_cancelled=change == "cancel", is_answer=change != "cancel")
+    assert ended + desk.wait(LOG_LAG_MS) + desk.wait(LOG_LAG_MS) == []

@@ -91,3 +91,10 @@ def test_without_the_estimate_only_status_tells():
     desk = Desk("", NOW)
     assert turn(desk, agent="quiet") == []
     assert counted(desk, "") == {"quiet": "no"}
+
+
+def test_one_priced_call_does_not_hide_an_unpriced_model():
+    desk = Desk(f"UNCOUNTED=refuse\n{DOLLAR_A_THOUSAND}")
+    desk.send(agent="codex", model="home-made")
+    desk.log(desk.logged(900, model="home-made"), desk.logged(0.001, subagent="kid"))
+    assert not desk.admits()

@@ -2,8 +2,10 @@
 
 import pytest
 
+from hydra_budgeter.core import events
 from hydra_budgeter.core.effects import CancelAgain, CutOff, EndAgent, Warn
-from tests.core.desk import DOLLAR_A_THOUSAND, Desk, cut, texts
+from hydra_budgeter.core.identity import Who
+from tests.core.desk import DOLLAR_A_THOUSAND, Desk, cut, key, texts
 from tests.support import usd
 
 
@@ -100,3 +102,35 @@ def test_a_finished_turns_last_row_cuts_nothing_off():
     assert cut(desk.log(desk.logged(2), may_end_turn=True)) == []
     assert cut(desk.end() + desk.wait(100)) == []
     assert after_a_second(desk) == []
+
+
+def test_a_turn_that_goes_on_after_a_grant_is_cut_off_again():
+    desk = begin(conf="STRICT=true\nHARD=2\n[asks]\nTURNS=1")
+    assert after_a_second(desk, 2) == [CutOff]
+    desk.grant("total", 3)
+    assert [after_a_second(desk) for _ in range(3)] == [[], [], [CutOff]]
+
+
+def test_steering_a_turn_that_is_cut_off_does_not_end_the_check():
+    desk = begin("codex", "[ask]\nPER=turn\nHARD=2")
+    assert after_a_second(desk, 2) == [CutOff]
+    desk.handle(events.PromptArrived(key("s"), is_steering=True))
+    assert after_a_second(desk, subagent="kid", goes_on=True) == [EndAgent]
+
+
+@pytest.mark.parametrize("dollars", [1, 2])
+def test_a_clock_that_is_set_back_stops_no_stop(dollars):
+    desk = begin("codex")
+    after_a_second(desk, dollars)
+    desk.end()
+    desk.now -= 600_000
+    assert [EndAgent] in [after_a_second(desk, subagent="kid") for _ in range(3)]
+
+
+def test_a_session_that_was_only_loaded_is_stopped_once_its_own_agent_is_at_work():
+    desk = Desk(f"STRICT=true\nHARD=2\n{DOLLAR_A_THOUSAND}")
+    desk.handle(events.Loaded(key("s"), Who("codex", "m")))
+    desk.call(1000)
+    assert [after_a_second(desk) for _ in range(5)] == [[]] * 5
+    desk.call(2000)
+    assert after_a_second(desk) == [CutOff]

@@ -7,6 +7,7 @@ import pytest
 from hydra_budgeter.home import now_ms
 from tests.agents.logs import FOLDER, append, claude_path, claude_row
 from tests.support import budgeter, status, until
+from tests.wrap.puppet import puppet
 
 CODEX = ["--name", "codex", "--model", "gpt-5"]
 PRICES = "[price:*]\nINPUT=1000\nOUTPUT=0\n"
@@ -116,3 +117,33 @@ def test_max_cost_refuses_an_agent_that_it_cannot_count(editor):
     wrap = editor("wrap", "--max-cost", "5").begin()
     assert [wrap.ask("hello"), wrap.ask("hello")] == ["end_turn", "refusal"]
     assert "With --max-cost, its prompts are refused." in wrap.shown()
+
+
+def test_what_is_caught_up_is_not_this_runs(editor):
+    wrap = claude(editor)
+    wrap.quit()
+    append(claude_path(wrap.session), claude_row("a", 10_000))
+    again = editor("wrap", "--max-cost", "5", options=["--name", "claude"])
+    assert again.begin(wrap.session, FOLDER).ask("/hello") == "end_turn"
+    assert (again.quit(), status()["spent"]) == (0, 10)
+
+
+def test_what_was_spent_while_unmetered_is_never_charged(editor, home):
+    session = None
+    for conf, tokens in ("", 1000), ("UNMETERED=claude", 10_000), ("", 2000):
+        home.conf.write_text(f"{conf}\n{PRICES}")
+        wrap = claude(editor, load=session)
+        session = wrap.session
+        append(claude_path(session), claude_row(str(tokens), tokens))
+        wrap.quit()
+    assert status()["spent"] == 3
+
+
+def test_a_fork_that_reports_before_its_result_is_not_charged_its_copy(editor):
+    wrap = puppet(editor, cwd=FOLDER)
+    append(claude_path("fork"), claude_row("old", 9000, at_ms=now_ms() - 1000))
+    forking = wrap.send("session/fork", {"sessionId": "s", "cwd": FOLDER})
+    wrap.use("fork", used=9000)
+    wrap.answer(forking, sessionId="fork")
+    append(claude_path("fork"), claude_row("new", 1000))
+    assert (wrap.quit(), status()["spent"]) == (0, 1)
