@@ -29,6 +29,11 @@ def is_slash_command(params: object) -> bool:
     return any(text_at(block, "text").startswith("/") for block in list_at(params, "prompt")[:1])
 
 
+def tells_of_failure(update: object) -> bool:
+    """Codex ends a turn whose model it could not reach with `end_turn`, and says so only here."""
+    return text_at(update, "_meta", "codex", "threadStatus", "type") == "systemError"
+
+
 def usage_from(session: SessionKey, update: object, subagent: str = "") -> UsageReported:
     meta = member(update, "_meta")
     amounts = member(update, "cost", "amount"), member(meta, "hydra-acp", "cumulativeCost")

@@ -17,10 +17,10 @@ def command(model: Annotated[str, typer.Argument(help="As the agent spells it.")
 
     rules = rules_here(Home.find())
     if (price := find_price([model], rules, now_ms())) is None:
-        reason = " It looks like a local model, and is counted as free." if is_local(model) else ""
-        raise UserError(
-            f"{inert(model)} has no price.{reason} {wording.how_to_price(model, rules)}"
-        )
+        advice = wording.how_to_price(model, rules)
+        if is_local(model):
+            advice = "It looks like a local model, and is free unless a [price:] section names it."
+        raise UserError(f"{inert(model)} has no price. {advice}")
     print(inert(f"{model}: from {price.source}"))
     for above, rates, hour_write in price.steps:
         print(f"For a million tokens{f', with a context above {above:,}' if above else ''}:")

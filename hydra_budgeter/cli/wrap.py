@@ -15,7 +15,11 @@ def command(
     agent: Agent,
     max_cost: Annotated[
         str | None,
-        typer.Option(metavar="N", help="End this run, with exit code 77, once it has spent N."),
+        typer.Option(
+            metavar="N",
+            help="End this run, with exit code 77, once it has spent N. A session whose spend "
+            "can't be counted is refused.",
+        ),
     ] = None,
 ) -> None:
     """Put the budgets in front of an ACP agent, without hydra.

@@ -35,6 +35,8 @@ class Gauge:
         self._calls_ahead_of_log = 0
         """Under zero where the log is ahead, as Codex's is: it sends its update after the row."""
         self._last_result = Tokens()
+        self._has_logged_call = False
+        """In this turn."""
 
     def resume(self, context_tokens: int, at_ms: int) -> None:
         """Note a size that belongs to no new call, such as one sent on load."""
@@ -46,8 +48,11 @@ class Gauge:
         """For a loaded session, whose context is of unknown size and may still be cached."""
         self._last_ms = max(self._last_ms, at_ms)
 
-    def see(self, update: Update, price: Price | None, now_ms: int) -> int:
-        """What an update in a running turn adds to the estimate."""
+    def see(self, update: Update, price: Price | None, now_ms: int, has_log: bool = False) -> int:
+        """What an update in a running turn adds to the estimate.
+
+        Where the log will soon have the call, it errs low: a guess must not close a budget.
+        """
         used = update.context_tokens
         if update.is_claudes and self.dialect is UNKNOWN:
             self.dialect = PAIRED._replace(reports_cost=True)
@@ -65,7 +70,7 @@ class Gauge:
         is_repeat = used == self.context_tokens and not self.is_in_pair
         if is_repeat and self.seen:
             return 0
-        tokens = self._tokens(used, now_ms)
+        tokens = self._tokens(used, now_ms, has_log)
         is_logged = self._calls_ahead_of_log <= 0
         cost = whole(price.at(self._cached_tokens).rates.of(tokens)) if price else 0
         cost = 0 if is_logged else cost
@@ -74,8 +79,14 @@ class Gauge:
         self._repeat_micro_cents = cost if is_repeat else 0
         return cost
 
+    def note_logged(self, context_tokens: int) -> None:
+        """A call that no update has shown, as before a restart, has left its context cached."""
+        if not self.is_in_pair:
+            self._cached_tokens = max(self._cached_tokens, context_tokens)
+
     def give_way(self, logged_calls: int) -> None:
         """The log has this many more of this context's calls, and it stands for all so far."""
+        self._has_logged_call |= logged_calls > 0
         self._calls_ahead_of_log = min(0, self._calls_ahead_of_log - logged_calls)
         self.unreported_micro_cents = self._repeat_micro_cents = 0
 
@@ -89,11 +100,16 @@ class Gauge:
             cost = self.unreported_micro_cents
             if result.is_cancelled and self.dialect.repeats_on_cancel:
                 cost -= self._repeat_micro_cents
+            if self._has_logged_call and self._calls_ahead_of_log == 1 and not result.is_cancelled:
+                # One size too many is no call, but the context after a compaction. If its row is
+                # only late, that is charged when it comes.
+                cost = 0
             if result.tokens and (exact := self._exact(result, price_of)) is not None:
                 cost = max(cost, exact) if self._is_last_call(result.tokens) else exact
             self.unreported_micro_cents = 0
         self.turn_has_cost = self.is_reported = self.is_in_pair = self._opened_with_zero = False
         self._repeat_micro_cents = self._calls_ahead_of_log = 0
+        self._has_logged_call = False
         self.seen.clear()
         return cost
 
@@ -113,7 +129,7 @@ class Gauge:
         is_like_all = _agrees(tokens, sum(call.context_tokens for call in self.seen))
         return self.dialect.result_is_last_call or (is_like_last and not is_like_all)
 
-    def _tokens(self, used: int, now_ms: int) -> Tokens:
+    def _tokens(self, used: int, now_ms: int, has_log: bool) -> Tokens:
         idle_ms, self._last_ms = now_ms - self._last_ms, now_ms
         self.context_tokens = used
         if self.is_in_pair and used >= self._cached_tokens:
@@ -122,11 +138,13 @@ class Gauge:
         self.is_in_pair = self.dialect.is_paired and not self._opened_with_zero
         self._opened_with_zero = False
         context = used - 1 if self.is_in_pair else used
-        is_loaded = not self._cached_tokens and idle_ms <= (self.dialect.cache_ms or -1)
+        is_loaded = not self._cached_tokens and (
+            has_log or idle_ms <= (self.dialect.cache_ms or -1)
+        )
         cached = context if is_loaded else min(self._cached_tokens, context)
         has_expired = self.dialect.cache_ms is not None and idle_ms > self.dialect.cache_ms
         # A context that has halved was compacted, and its new text is in no cache.
-        if has_expired or 2 * context < self._cached_tokens:
+        if not has_log and (has_expired or 2 * context < self._cached_tokens):
             cached = 0
         self._cached_tokens = context
         self._calls_ahead_of_log += 1

@@ -107,6 +107,12 @@ class LogAwaited(NamedTuple):
     turn: str
 
 
+class TurnFailed(NamedTuple):
+    """The agent has met an error, and may yet end the turn as if it had answered."""
+
+    session: SessionKey
+
+
 class TurnEnded(NamedTuple):
     """The running turn is over, however it ended."""
 
@@ -197,6 +203,7 @@ SessionEvent = (
     | UsageReported
     | CallsLogged
     | LogAwaited
+    | TurnFailed
     | TurnEnded
     | GraceEnded
     | SilenceChecked

@@ -105,7 +105,8 @@ class Turn:
     cut_off: CutOff | None = None
     may_be_over: bool = False
     """Its log was read because its end is about to be told."""
-    is_slash_command: bool = False
+    may_lack_calls: bool = False
+    """It is a slash command, or has failed, so it is no sign of a fault if it shows no call."""
     ended_ms: int = 0
 
 
@@ -224,6 +225,9 @@ class Session:
                 return self._take_calls(event, now_ms)
             case events.LogAwaited():
                 return self._stop_waiting(event.turn, now_ms)
+            case events.TurnFailed():
+                if self.turn:
+                    self.turn.may_lack_calls = True
             case events.TurnEnded():
                 return self._end_as_told(event, now_ms)
             case events.GraceEnded():
@@ -383,7 +387,7 @@ class Session:
         self._log.begin_turn(now_ms)
         turn_id = self._ledger.new_id()
         self.turn = Turn(turn_id, is_prompted, self.reserve_micro_cents, self.spent_micro_cents)
-        self.turn.is_slash_command, self.tab.turn = is_slash_command, turn_id
+        self.turn.may_lack_calls, self.tab.turn = is_slash_command, turn_id
         if is_prompted:
             return []
         return [Remind(SILENCE_MS, events.SilenceChecked(self.key, turn_id, 0))]
@@ -407,7 +411,7 @@ class Session:
     def _end(self, step: Step, result: Result, now_ms: int) -> Effects:
         assert self.turn is not None
         ledger, turn, spent_before = self._ledger, self.turn, self.spent_micro_cents
-        if turn.is_slash_command:
+        if turn.may_lack_calls:
             result = result._replace(is_answer=False)
         waits_for_log = self.tabs.finish_turn(result, now_ms)
         effects = self.check_warnings(now_ms) if self.spent_micro_cents > spent_before else []
@@ -472,7 +476,7 @@ class Session:
             effects += self._check_stop_by_update(usage, tab, now_ms)
         if self.turn:
             self.turn.updates += 1
-            tab.estimate(update, now_ms)
+            tab.estimate(update, self._log.is_trusted, now_ms)
         elif self._first_of_pair is None:
             tab.gauge.resume(update.context_tokens, now_ms)
         if reading:
@@ -526,7 +530,7 @@ class Session:
             self._first_of_pair = update
             return []
         effects = self._start_unasked(clearance, now_ms)
-        tab.estimate(first, now_ms)
+        tab.estimate(first, self._log.is_trusted, now_ms)
         return effects
 
     def _catch_up(self, read: events.RecordsRead, now_ms: int) -> None:

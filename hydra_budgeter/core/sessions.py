@@ -22,6 +22,7 @@ _FOR_LIVE_SESSIONS = (
     events.GraceEnded,
     events.SilenceChecked,
     events.LogAwaited,
+    events.TurnFailed,
     events.TurnEnded,
     events.Closed,
 )

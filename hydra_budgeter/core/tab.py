@@ -197,7 +197,7 @@ class Tab:
 
     # Estimates
 
-    def estimate(self, update: Update, now_ms: int) -> None:
+    def estimate(self, update: Update, has_log: bool, now_ms: int) -> None:
         """Add an update of a running turn to the estimate."""
         price, shown = None, self.coverage.shown
         is_zero = update.is_free and not self.counted.total_micro_cents
@@ -215,7 +215,7 @@ class Tab:
                 price = self.coverage.look_up(self._names(likely_model), now_ms)
             else:
                 price = self._price("", now_ms)
-        self._running_micro_cents += self.gauge.see(update, price, now_ms)
+        self._running_micro_cents += self.gauge.see(update, price, now_ms, has_log)
 
     def give_way(self, logged_calls: int = 0) -> None:
         """For an estimate whose calls the log, or a parent's reported cost, has covered."""
@@ -247,7 +247,8 @@ class Tab:
             prepaid = self.counted.prepaid
             prepaid = prepaid._replace(micro_cents=max(0, prepaid.micro_cents - kept))
             self.set_tally(self.counted._replace(prepaid=prepaid))
-        if cost is not None and (cost or result.is_cancelled or result.tokens):
+        is_known = cost or result.is_cancelled or result.tokens or shown.has_logged_call
+        if cost is not None and is_known:
             cost = max(0, min(cost, self._at_most_micro_cents or cost) - kept)
             self._running_micro_cents = 0
             self._due = self._due._replace(

@@ -151,8 +151,8 @@ class Host:
                 return await self._session(params).prompt(
                     params, peer, list(self.transformers.values())
                 )
-            case "_session/steering" | "_session/goal":
-                return await self._session(params).forward(method, params)
+            case "_session/steering":
+                return await self._session(params).steer(params)
             case "session/detach":
                 await self._session(params).detach(peer, is_explicit=True)
             case "session/cancel":

@@ -103,10 +103,10 @@ class Session:
                 self.record.add_turn_cost()
                 await self.broadcast({"sessionUpdate": "turn_complete", **result})
 
-    async def forward(self, method: str, params: Json) -> object:
-        envelope = params | self._upstream()
-        stopped = await self._ask_chain("request", method, envelope)
-        return stopped or await self._agent.call(method, envelope)
+    async def steer(self, params: Json) -> object:
+        envelope = {**self._upstream(), "prompt": params["prompt"]}
+        stopped = await self._ask_chain("request", "_session/steering", envelope)
+        return stopped or await self._agent.call("_session/steering", envelope)
 
     async def cancel(self) -> None:
         await self._agent.notify("session/cancel", self._upstream())

@@ -104,9 +104,8 @@ class Follower:
             await self._read_to_end([_Watch(session, trail, is_catch_up=True)])
 
     async def read_before(self, event: events.Event) -> None:
-        """A verdict, a cost and a turn's end each need all the calls that came before them."""
-        is_cost = isinstance(event, events.UsageReported) and event.update.has_cost
-        if not self._watches or not (is_cost or isinstance(event, _NEED_CALLS)):
+        """A verdict, an estimate, a cost and a turn's end each need the calls before them."""
+        if not (self._watches and isinstance(event, _NEED_CALLS)):
             return
         if isinstance(event, events.SessionEvent):
             watches = list(self._watches.get(event.session, {}).values())
@@ -121,7 +120,8 @@ class Follower:
                 watch.search_at = time.monotonic() + watch.search_pause
                 self._woken.set()
         is_thorough = isinstance(event, events.LogAwaited) or is_last
-        may_end_turn = not isinstance(event, (events.PromptArrived, events.LogAwaited))
+        is_cost = isinstance(event, events.UsageReported) and event.update.has_cost
+        may_end_turn = is_cost or is_last or isinstance(event, events.TurnEnded)
         await self._read_now(watches, may_end_turn, is_thorough)
         for watch in watches if is_last else ():
             watch.is_closed, watch.closed_ms, watch.last_call_at = True, now_ms(), time.monotonic()
@@ -276,6 +276,7 @@ class Follower:
 
 _NEED_CALLS = (
     events.PromptArrived,
+    events.UsageReported,
     events.TurnEnded,
     events.LogAwaited,
     events.Closed,

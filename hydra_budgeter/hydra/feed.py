@@ -3,11 +3,18 @@
 import asyncio
 from functools import partial
 
-from hydra_budgeter.acp.incoming import model_in, result_from, tier_in, usage_from
+from hydra_budgeter.acp.incoming import model_in, result_from, tells_of_failure, tier_in, usage_from
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.core.counting import Reading, is_doubtful
 from hydra_budgeter.core.dialects import UNKNOWN
-from hydra_budgeter.core.events import Described, Event, TurnEnded, TurnStarted, UsageReported
+from hydra_budgeter.core.events import (
+    Described,
+    Event,
+    TurnEnded,
+    TurnFailed,
+    TurnStarted,
+    UsageReported,
+)
 from hydra_budgeter.core.identity import Who
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.hydra.roster import Followed, Roster
@@ -57,6 +64,9 @@ class Feed:
                 followed = roster.followed[session_id]
                 followed.lost_a_client = True
                 roster.in_order(followed, roster.leave_if_last)
+            case "session_info_update" if tells_of_failure(update):
+                followed = roster.get(session_id)
+                self._queue(followed, TurnFailed(followed.key))
             case "current_model_update" | "config_option_update" | "session_info_update":
                 who = Who(text_at(update, "_meta", "hydra-acp", "agentId"), model_in(update))
                 if any(who) or tier_in(update) is not None:

@@ -8,7 +8,14 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from hydra_budgeter import agents
-from hydra_budgeter.acp.incoming import PROMPT, is_slash_command, model_in, starts_work, tier_in
+from hydra_budgeter.acp.incoming import (
+    PROMPT,
+    is_slash_command,
+    model_in,
+    starts_work,
+    tells_of_failure,
+    tier_in,
+)
 from hydra_budgeter.acp.outgoing import in_version
 from hydra_budgeter.acp.shapes import Json, count_at, member, text_at
 from hydra_budgeter.agents.agent import Place
@@ -18,6 +25,7 @@ from hydra_budgeter.core.events import (
     Described,
     Loaded,
     PromptArrived,
+    TurnFailed,
     TurnFound,
     TurnStarted,
 )
@@ -43,7 +51,7 @@ NAME_SECONDS = 30.0
 
 Opening = type[Created | Loaded | Described]
 RequestId = str | int | float
-Change = Created | Loaded | Described | Closed | TurnStarted | TurnFound
+Change = Created | Loaded | Described | Closed | TurnStarted | TurnFound | TurnFailed
 
 
 class Request(NamedTuple):
@@ -224,6 +232,8 @@ class Conversation(ABC):
                 return [message | {"params": params | {"update": changed}}]
         elif update.get("sessionUpdate") == "state_update" and session in self.sessions:
             await self._state_changed(self.sessions[session], update)
+        elif session in self.sessions and tells_of_failure(update):
+            await self.changed(TurnFailed(self.sessions[session]))
         elif session in self.sessions:
             await self._note_options(self.sessions[session], update)
         return None

@@ -31,6 +31,7 @@ _AGENT_MARKS = (
     b"model_update",
     b"option_update",
     b"state_update",
+    b"systemError",
 )
 
 

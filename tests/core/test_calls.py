@@ -165,7 +165,7 @@ def test_a_silent_log_falls_back_to_the_estimate_and_that_is_said_once(is_found,
         said += texts(desk.end(is_answer=True) + desk.wait(LOG_LAG_MS))
     (text,) = said
     assert f"The log of codex {words}" in text
-    assert [each.micro_cents for each in desk.entries()] == [usd(1), usd(2), usd(3)]
+    assert [each.micro_cents for each in desk.entries()] == [usd(1), usd(1), usd(3)]
     assert desk.ledger.facts.habit("codex").counted == "estimated"
 
 
@@ -274,3 +274,20 @@ def test_a_log_is_not_blamed_for_calls_that_it_could_not_have(change):
     desk.read(5)
     ended = desk.end(is_cancelled=change == "cancel", is_answer=change != "cancel")
     assert ended + desk.wait(LOG_LAG_MS) + desk.wait(LOG_LAG_MS) == []
+
+
+def test_after_a_restart_the_estimate_starts_from_the_logged_context():
+    desk = begin(f"STRICT=true\nHARD=7\n{DOLLAR_A_THOUSAND}", model="m")
+    desk.log(desk.logged(5), is_missed=True)
+    assert cut(desk.call(5501)) == []
+    assert desk.spent() == usd(5.5)
+
+
+def test_the_size_after_a_compaction_is_no_call():
+    desk = begin(agent="codex", model="gpt-5.5")
+    desk.log(desk.logged(200, model="gpt-5.5"))
+    desk.call(200_000)
+    desk.call(15_000)
+    desk.end(is_answer=True)
+    desk.wait(LOG_LAG_MS)
+    assert desk.spent() == usd(1)

@@ -92,19 +92,6 @@ async def test_the_meter_and_the_guard_count_the_same_calls_once(daemon, start):
     await daemon.expect(spent=7.75, estimated=0)
 
 
-async def test_a_goal_passes_the_gate(daemon):
-    client = await daemon.start("HARD=1")
-    session = await client.begin()
-    await client.ask(session, "spend 1")
-
-    def goal(action):
-        params = {"sessionId": session, "action": action, "objective": "go on"}
-        return client.peer.call("_session/goal", params)
-
-    assert (await goal("set"))["outcome"] == "failed"
-    assert await goal("clear") == {}
-
-
 async def test_an_agent_that_shows_nothing_is_named_and_refused(daemon):
     client = await daemon.start("UNCOUNTED=refuse")
     session = await client.begin()

@@ -1,5 +1,6 @@
 """`wrap` and `meter` follow the agent's own log."""
 
+import json
 import os
 
 import pytest
@@ -147,3 +148,11 @@ def test_a_fork_that_reports_before_its_result_is_not_charged_its_copy(editor):
     wrap.answer(forking, sessionId="fork")
     append(claude_path("fork"), claude_row("new", 1000))
     assert (wrap.quit(), status()["spent"]) == (0, 1)
+
+
+def test_a_turn_that_failed_is_no_sign_that_the_agent_cannot_be_counted(editor):
+    wrap = editor("wrap", "--max-cost", "5", options=CODEX).begin()
+    failure = {"sessionUpdate": "session_info_update"}
+    failure["_meta"] = {"codex": {"threadStatus": {"type": "systemError"}}}
+    assert [wrap.ask(f"send {json.dumps(failure)}") for _ in range(2)] == ["end_turn"] * 2
+    assert wrap.shown() == ""
