@@ -1,9 +1,10 @@
 import subprocess
 import sys
-from datetime import date
+from datetime import date, timedelta
 
 import pytest
 
+from hydra_budgeter.cli import checks
 from hydra_budgeter.core.prices import Bill, Tokens, is_local
 from hydra_budgeter.pricing import find_price, newest_change
 from tests.support import at, budgeter, settings_of, usd
@@ -105,6 +106,14 @@ def test_the_users_price_for_a_fast_tier():
 def test_announced_changes_do_not_make_the_prices_look_newer():
     assert date(2026, 11, 1) < newest_change(date(2030, 1, 1)) == newest_change(date(2029, 1, 1))
     assert newest_change(date(2030, 1, 1)).day != 1
+
+
+@pytest.mark.parametrize(("days", "is_stale"), [(90, False), (91, True)])
+def test_doctor_says_when_the_bundled_prices_are_old(home, monkeypatch, days, is_stale):
+    today = newest_change(date.max) + timedelta(days)
+    monkeypatch.setattr(checks, "now_ms", lambda: at(f"{today}T12:00"))
+    findings = [each.text for each in checks.examine(home, sends_alert=False)]
+    assert any("over 90 days old" in text for text in findings) is is_stale
 
 
 def test_dollars_are_never_taken_for_another_currency():

@@ -68,7 +68,7 @@ class Gauge:
             self.is_in_pair, self._opened_with_zero = False, True
             return 0
         is_repeat = used == self.context_tokens and not self.is_in_pair
-        if is_repeat and self.seen:
+        if is_repeat and (self.seen or has_log):
             return 0
         tokens = self._tokens(used, now_ms, has_log)
         is_logged = self._calls_ahead_of_log <= 0

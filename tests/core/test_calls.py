@@ -283,11 +283,15 @@ def test_after_a_restart_the_estimate_starts_from_the_logged_context():
     assert desk.spent() == usd(5.5)
 
 
-def test_the_size_after_a_compaction_is_no_call():
+def test_the_sizes_before_and_after_a_compaction_are_no_calls():
     desk = begin(agent="codex", model="gpt-5.5")
     desk.log(desk.logged(200, model="gpt-5.5"))
     desk.call(200_000)
+    desk.send()
+    desk.call(200_000)
+    desk.log(desk.logged(210, model="gpt-5.5"))
+    desk.call(210_000)
     desk.call(15_000)
     desk.end(is_answer=True)
     desk.wait(LOG_LAG_MS)
-    assert desk.spent() == usd(1)
+    assert desk.spent() == usd(2.05)
