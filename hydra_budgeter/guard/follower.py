@@ -49,7 +49,7 @@ class Trail(NamedTuple):
 
 @dataclass(eq=False)
 class _Watch:
-    """One log that is followed. Its times are monotonic."""
+    """One log that is followed. Its times are by the monotonic clock, except those in ms."""
 
     session: SessionKey
     trail: Trail
@@ -61,6 +61,9 @@ class _Watch:
     is_first_read: bool = True
     is_closed: bool = False
     closed_ms: int = 0
+    has_reopened: bool = False
+    """A late call has opened its closed session again, which no front end will then close."""
+    is_prompted: bool = False
     busy_until: float = 0.0
     last_call_at: float = field(default_factory=time.monotonic)
     search_at: float = 0.0
@@ -80,6 +83,7 @@ class Follower:
         self._ledger, self._sessions, self._take = ledger, sessions, take
         self._watches: dict[SessionKey, dict[str, _Watch]] = {}
         self._reading, self._woken, self._tasks = asyncio.Lock(), asyncio.Event(), Tasks()
+        self._overdue: asyncio.Task[object] | None = None
         self._round_at = 0.0
         """When the idle logs are next looked at."""
 
@@ -93,6 +97,7 @@ class Follower:
             # A session that opens again has to hear anew that its log is followed.
             earlier.is_first_read |= earlier.is_closed and is_present
             earlier.is_closed, earlier.closed_ms = not is_present, now_ms()
+            earlier.has_reopened = False
         if trail.place.id not in watches:
             watches[trail.place.id] = _Watch(session, trail)
         self._woken.set()
@@ -116,10 +121,12 @@ class Follower:
             if isinstance(event, (events.PromptArrived, events.TurnEnded)):
                 watch.stay_busy(AFTER_TURN_SECONDS)
             if isinstance(event, events.PromptArrived):
+                watch.is_prompted, watch.has_reopened = True, False
                 watch.search_pause = _FIRST_SEARCH_SECONDS
                 watch.search_at = time.monotonic() + watch.search_pause
                 self._woken.set()
-        is_thorough = isinstance(event, events.LogAwaited) or is_last
+        is_last_chance = is_last or isinstance(event, events.LogAwaited)
+        is_thorough = is_last_chance and any(watch.is_prompted for watch in watches)
         is_cost = isinstance(event, events.UsageReported) and event.update.has_cost
         may_end_turn = is_cost or is_last or isinstance(event, events.TurnEnded)
         await self._read_now(watches, may_end_turn, is_thorough)
@@ -174,15 +181,19 @@ class Follower:
         of_session = self._watches.get(watch.session, {})
         if of_session.pop(watch.trail.place.id, None) and not of_session:
             del self._watches[watch.session]
-            # A late call may have opened the session again.
-            await self._take(events.Closed(watch.session))
+            if watch.has_reopened:
+                await self._take(events.Closed(watch.session))
 
     async def _read_now(
         self, watches: list[_Watch], may_end_turn: bool = False, is_thorough: bool = False
     ) -> None:
-        if [watch for watch in watches if self._log_of(watch)]:
+        watches = [watch for watch in watches if self._log_of(watch)]
+        # A disk that hangs delays one event, and not each of those that follow.
+        if watches and (self._overdue is None or self._overdue.done()):
             reading = self._tasks.spawn(self._read_to_end(watches, may_end_turn, is_thorough))
             await asyncio.wait([reading], timeout=PATIENCE_SECONDS)
+            if not reading.done():
+                self._overdue = reading
 
     async def _read_to_end(
         self, watches: list[_Watch], may_end_turn: bool = False, is_thorough: bool = False
@@ -260,6 +271,7 @@ class Follower:
             self._woken.set()
         if not own and watch.is_closed:
             return
+        watch.has_reopened |= watch.is_closed and watch.session not in self._sessions.live
         marks = tuple(agents_log.marks.values())
         watch.stored = watch.stored._replace(since_ms=watch.since_ms, read_ms=now, marks=marks)
         logged = events.CallsLogged(watch.session, watch.trail.who, _largest(own), watch.stored)
