@@ -3,7 +3,7 @@
 import csv
 import statistics
 
-from hydra_budgeter.core.dialects import CLAUDE, Update
+from hydra_budgeter.core.dialects import PAIRED, Update
 from hydra_budgeter.core.estimate import Gauge
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.pricing import bundled_price
@@ -20,8 +20,8 @@ def read_calls():
 
 
 def estimates(calls, notices_pauses):
-    gauge, price = Gauge("claude"), bundled_price(calls[0]["model"], now_ms())
-    gauge.dialect = CLAUDE if notices_pauses else CLAUDE._replace(cache_ms=None)
+    gauge = Gauge(PAIRED if notices_pauses else PAIRED._replace(cache_ms=None))
+    price = bundled_price(calls[0]["model"], now_ms())
     for call in calls:
         sizes = call["context"] + 1, call["context"] + int(call["output"])
         yield (
@@ -31,7 +31,7 @@ def estimates(calls, notices_pauses):
 
 def plain_estimates(calls):
     """Every context is taken to be cached as far as the last one reached."""
-    rates, previous = bundled_price(calls[0]["model"], now_ms()).at(0), 0
+    rates, previous = bundled_price(calls[0]["model"], now_ms()).at(0).rates, 0
     for call in calls:
         cached, previous = min(previous, call["context"]), call["context"]
         yield rates.of((0, int(call["output"]), call["context"] - cached, cached)) / 1e8
