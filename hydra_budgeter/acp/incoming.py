@@ -60,9 +60,14 @@ def result_from(result: object, dialect: Dialect) -> Result:
     tokens = dialect.tokens_of(*(count_at(result, "usage", f"{name}Tokens") for name in names))
     shares = map(_share, list_at(result, "_meta", "quota", "model_usage"))
     models = tuple(share for share in shares if share.model not in ALIASES)
-    is_cancelled = member(result, "stopReason") == "cancelled"
-    is_answer = member(result, "stopReason") in ("end_turn", "max_tokens", "max_turn_requests")
-    return Result(is_cancelled, tokens if any(tokens) else None, models, is_answer)
+    return ending_from(result)._replace(tokens=tokens if any(tokens) else None, models=models)
+
+
+def ending_from(body: object) -> Result:
+    """How a turn ended, without its counts."""
+    reason = member(body, "stopReason")
+    is_answer = reason in ("end_turn", "max_tokens", "max_turn_requests")
+    return Result(is_cancelled=reason == "cancelled", is_answer=is_answer)
 
 
 def model_in(body: object) -> str:

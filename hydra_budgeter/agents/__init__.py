@@ -35,11 +35,12 @@ def environment_of(command: Sequence[str], inherited: Mapping[str, str]) -> dict
     """With the variables that a command such as `env CODEX_HOME=/work codex-acp` sets."""
     environment = dict(inherited)
     for before, word in pairwise(command):
-        is_shell_script = re.fullmatch(r"-[a-z]*c", before)
-        if not is_shell_script and re.match(r"[A-Z_][A-Z0-9_]*=", word):
+        if re.fullmatch(r"-[a-z]*c", before):
+            # The word is a shell's script, which has its own quotes and names for the home.
+            for name, *spellings in _ASSIGNMENT.findall(word):
+                home = environment.get("HOME", "")
+                environment[name] = re.sub(r"^(~|\$HOME|\$\{HOME\})", home, "".join(spellings))
+        elif re.match(r"[A-Z_][A-Z0-9_]*=", word):
             name, _, value = word.partition("=")
             environment[name] = value
-        for name, *spellings in _ASSIGNMENT.findall(word) if is_shell_script else ():
-            home = environment.get("HOME", "")
-            environment[name] = re.sub(r"^(~|\$HOME|\$\{HOME\})", home, "".join(spellings))
     return environment

@@ -8,9 +8,10 @@ import msgspec
 
 from hydra_budgeter.agents.agent import Agent, Place
 from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
-from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, milliseconds
+from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape
 from hydra_budgeter.core.calls import Call, Mark
 from hydra_budgeter.core.dialects import PAIRED
+from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import FAST, Bill, Tokens
 
 _NO_CALL = "<synthetic>"
@@ -103,7 +104,7 @@ class Transcript(Parser[Row]):
             return ()
         usage, call_id = message.usage, f"claude:{message.id or row.uuid or row.timestamp}"
         tier = FAST if usage.speed == FAST else usage.service_tier or ""
-        at_ms = milliseconds(row.timestamp)
+        at_ms = from_iso(row.timestamp)
         calls = [Call(call_id, at_ms, message.model or "", usage.bill(), subagent, tier)]
         # An advisor's tokens are in none of the message's own counts.
         for number, part in enumerate(usage.iterations or ()):
@@ -135,4 +136,4 @@ class ClaudeLog(JsonlLog):
         return Transcript("" if name == self.place.id else name.removeprefix("agent-"))
 
 
-AGENT = Agent("*claude*", PAIRED._replace(reports_cost=True), ClaudeLog)
+AGENT = Agent("*claude*", PAIRED, ClaudeLog)

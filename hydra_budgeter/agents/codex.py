@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.agents.agent import Agent, Place
 from hydra_budgeter.agents.files import names_in, stamp_of
-from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row, milliseconds
+from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row
 from hydra_budgeter.core.calls import Call, Mark, remember
 from hydra_budgeter.core.dialects import Dialect
-from hydra_budgeter.core.periods import DAY_MS, HOUR_MS
+from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, from_iso
 from hydra_budgeter.core.prices import Bill, Tokens, is_local
 from hydra_budgeter.home import now_ms
 
@@ -34,9 +34,6 @@ class Usage(Shape):
         read, written = self.cached_input_tokens or 0, self.cache_write_input_tokens or 0
         fresh = max(0, (self.input_tokens or 0) - read - written)
         return Tokens(fresh, self.output_tokens or 0, written, read)
-
-    def spelled(self) -> str:
-        return "-".join(map(str, self.tokens()))
 
 
 class Totals(Shape):
@@ -145,7 +142,7 @@ class Rollout(Parser[Row]):
         before = self.notes
         self.notes = before._replace(kind="record", counted="", asked_for="")
         is_inherited = _is_older(payload.thread_id or "", self._thread)
-        if is_inherited or (before.counted and before.counted == usage.spelled()):
+        if is_inherited or (before.counted and before.counted == _spelled(usage.tokens())):
             return ()
         name = payload.response_id or f"{self._thread}:{row.timestamp}"
         return (self._call(name, row, usage.tokens())._replace(goes_on=bool(before.asked_for)),)
@@ -156,7 +153,7 @@ class Rollout(Parser[Row]):
         if before.kind == "record":
             self.notes = before._replace(ready_at=row.timestamp or "")
             return ()
-        if (total := info.total_token_usage.spelled()) == before.total:
+        if (total := _spelled(info.total_token_usage.tokens())) == before.total:
             return ()
         calls = []
         # An older child or fork starts with a copy of its parent's rows.
@@ -168,7 +165,7 @@ class Rollout(Parser[Row]):
                 info.last_token_usage.tokens() if info.last_token_usage else _rise(info, before)
             )
             calls.append(self._call(f"{self._thread}:{total}", row, tokens))
-            before = before._replace(kind="count", counted="-".join(map(str, tokens)))
+            before = before._replace(kind="count", counted=_spelled(tokens))
         self.notes = before._replace(total=total)
         return calls
 
@@ -176,7 +173,7 @@ class Rollout(Parser[Row]):
         notes = self.notes
         full_name = f"{notes.provider}/{notes.model}"
         model = full_name if notes.provider and is_local(f"{notes.provider}/") else notes.model
-        at_ms, began_ms = milliseconds(row.timestamp), milliseconds(notes.ready_at)
+        at_ms, began_ms = from_iso(row.timestamp), from_iso(notes.ready_at)
         tier = "" if notes.tier == "default" else notes.tier
         return Call(f"codex:{name}", at_ms, model, Bill(tokens), self._subagent, tier, began_ms)
 
@@ -253,9 +250,14 @@ class CodexLog(JsonlLog):
         return self.place.id if stem.endswith(f"-{self.place.id}") else stem[-_ID_LENGTH:]
 
 
+def _spelled(tokens: Tokens) -> str:
+    """As the notes keep them."""
+    return "-".join(map(str, tokens))
+
+
 def _rise(info: Totals, before: Notes) -> Tokens:
     earlier = Tokens(*map(int, before.total.split("-"))) if before.total else Tokens()
-    return Bill(info.total_token_usage.tokens()).beyond(Bill(earlier)).tokens
+    return info.total_token_usage.tokens().beyond(earlier)
 
 
 def _ancestors(path: str) -> tuple[str, ...] | None:

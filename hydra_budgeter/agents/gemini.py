@@ -9,9 +9,10 @@ import msgspec
 
 from hydra_budgeter.agents.agent import Agent, Place
 from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
-from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row, milliseconds
+from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row
 from hydra_budgeter.core.calls import Call, Mark
 from hydra_budgeter.core.dialects import Dialect
+from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import Bill, Tokens
 
 
@@ -50,7 +51,7 @@ class Chat(Parser[Row]):
         cached = counts.cached or 0
         fresh = max(0, (counts.input or 0) - cached) + (counts.tool or 0)
         bill = Bill(Tokens(fresh, (counts.output or 0) + (counts.thoughts or 0), 0, cached))
-        call_id, at_ms = f"gemini:{row.id or row.timestamp}", milliseconds(row.timestamp)
+        call_id, at_ms = f"gemini:{row.id or row.timestamp}", from_iso(row.timestamp)
         return (Call(call_id, at_ms, row.model or "", bill, self._subagent),)
 
 

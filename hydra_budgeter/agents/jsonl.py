@@ -7,7 +7,6 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from datetime import UTC, datetime
 from functools import cache
 from typing import Annotated, Any, Generic, TypeVar, cast
 
@@ -77,7 +76,9 @@ class JsonlLog(Log):
         dormant_ns = time.time_ns() - _DORMANT_NS
         for number, path in enumerate(self.paths(is_thorough)):
             known = self._read_as.get(path)
-            if number and known and known.changed_ns < dormant_ns and not looks_at_all:
+            is_subagents = number > 0
+            is_dormant = is_subagents and known and known.changed_ns < dormant_ns
+            if is_dormant and not looks_at_all:
                 continue
             if (stamp := stamp_of(path)) is None:
                 continue
@@ -120,15 +121,6 @@ def first_row(path: str, shape: type[R]) -> R | None:
                 line = file.readline(MAX_ROW_BYTES)
             return next(rows_in(line, shape), None) if line.endswith(b"\n") else None
     return None
-
-
-def milliseconds(timestamp: str | None) -> int:
-    """Zero for what is no time."""
-    try:
-        moment = datetime.fromisoformat(timestamp or "")
-        return round((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp() * 1000)
-    except (ValueError, OverflowError):
-        return 0
 
 
 def _check(descriptor: int, position: int) -> int:

@@ -227,15 +227,14 @@ def _entries(status: Status, hydra_config: config.Config, in_use: set[str]) -> I
         line = " ".join(config.command_of(entry)) if isinstance(entry, dict) else ""
         proxy = re.search(r"budgeter['\"]?\s+(wrap|meter)\b", line)
         is_costless = any(dialect_of(name).reports_cost is False for name in (agent, *line.split()))
+        is_counted = bool(proxy) or status.rules.estimate or not is_costless
         if proxy and proxy[1] == "wrap":
             yield Finding(
                 FAIL,
                 f"The agent {agent} runs through `budgeter wrap` inside hydra, so it counts twice.",
                 "in hydra's config.json, remove the wrap, or use `budgeter meter`.",
             )
-        elif (
-            is_costless and status.rules.is_metered(agent) and not (proxy or status.rules.estimate)
-        ):
+        elif not is_counted and status.rules.is_metered(agent):
             yield Finding(
                 WARN,
                 f"The agent {agent} reports no cost, so its spend is not counted.",

@@ -39,7 +39,11 @@ class Dialect(NamedTuple):
 
 
 PAIRED = Dialect(
-    is_paired=True, cache_ms=5 * 60_000, input_includes_cache=False, output_includes_thoughts=True
+    reports_cost=True,
+    is_paired=True,
+    cache_ms=5 * 60_000,
+    input_includes_cache=False,
+    output_includes_thoughts=True,
 )
 """That of Claude's adapter, which also shows by its updates when it runs under another name."""
 UNKNOWN = Dialect()

@@ -55,7 +55,7 @@ class Gauge:
         """
         used = update.context_tokens
         if update.is_claudes and self.dialect is UNKNOWN:
-            self.dialect = PAIRED._replace(reports_cost=True)
+            self.dialect = PAIRED
         if update.has_cost:
             self.turn_has_cost = self.is_reported = True
             self.unreported_micro_cents, self.is_in_pair = 0, False
@@ -118,7 +118,7 @@ class Gauge:
         if result.tokens is None:
             return result
         before, self._last_result = self._last_result, result.tokens
-        rise = Bill(result.tokens).beyond(Bill(before)).tokens
+        rise = result.tokens.beyond(before)
         seen_tokens = sum(call.context_tokens for call in self.seen)
         has_only_risen = sum(rise) == sum(result.tokens) - sum(before)
         is_sessions_sum = _agrees(rise, seen_tokens) and not _agrees(result.tokens, seen_tokens)

@@ -32,8 +32,7 @@ class Logbook:
 
     @property
     def is_followed(self) -> bool:
-        rules = self._ledger.rules
-        return self._is_followed and rules.estimate and rules.is_metered(self._tab.who.agent)
+        return self._is_followed and self._ledger.rules.is_estimated(self._tab.who.agent)
 
     def leave(self) -> None:
         """The session has closed, or has another agent."""

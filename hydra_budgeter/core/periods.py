@@ -35,6 +35,15 @@ def iso(at_ms: int) -> str:
     return local(at_ms, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
+def from_iso(text: str | None) -> int:
+    """Zero for what is no time. One without a zone is in UTC."""
+    try:
+        moment = datetime.fromisoformat(text or "")
+        return milliseconds(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
+    except (ValueError, OverflowError):
+        return 0
+
+
 def bounds(period: str, at_ms: int, zone: tzinfo) -> tuple[int, int]:
     """The start of the period that holds a moment, and the start of the next."""
     moment = local(at_ms, zone)

@@ -29,6 +29,10 @@ class Tokens(NamedTuple):
     cache_creation: int = 0
     cache_read: int = 0
 
+    def beyond(self, earlier: "Tokens") -> "Tokens":
+        """The rise in each kind, where a fall is none."""
+        return Tokens(*(max(0, now - before) for now, before in zip(self, earlier, strict=True)))
+
 
 class Bill(NamedTuple):
     """All that one call is charged for."""
@@ -44,8 +48,7 @@ class Bill(NamedTuple):
 
     def beyond(self, earlier: "Bill") -> "Bill":
         """What this adds to an earlier count of the same call."""
-        pairs = zip(self.tokens, earlier.tokens, strict=True)
-        tokens = Tokens(*(max(0, now - before) for now, before in pairs))
+        tokens = self.tokens.beyond(earlier.tokens)
         searches = max(0, self.web_searches - earlier.web_searches)
         return Bill(tokens, min(self.hour_writes, tokens.cache_creation), searches)
 

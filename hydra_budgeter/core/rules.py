@@ -106,6 +106,10 @@ class Rules(NamedTuple):
     def is_metered(self, agent: str) -> bool:
         return not (self.unmetered and matches(agent, self.unmetered))
 
+    def is_estimated(self, agent: str) -> bool:
+        """Whether its calls are priced here, from its log or its updates."""
+        return self.estimate and self.is_metered(agent)
+
     def own_price(self, model: str) -> OwnPrice | None:
         """Of several that match, the one whose glob spells out most of the name."""
         found = (price for price in self.prices if matches(model, [price.glob]))

@@ -224,7 +224,7 @@ class Session:
             case events.CallsLogged():
                 return self._take_calls(event, now_ms)
             case events.LogAwaited():
-                return self._stop_waiting(event.turn, now_ms)
+                return self._give_up_on_log(event.turn, now_ms)
             case events.TurnFailed():
                 if self.turn:
                     self.turn.may_lack_calls = True
@@ -348,7 +348,9 @@ class Session:
             # The agent queues this prompt, and its turn begins when the running one ends.
             self._queued_prompts += 1
         else:
-            effects += self._begin(now_ms, True, prompt.is_slash_command)
+            effects += self._begin(
+                now_ms, is_prompted=True, is_slash_command=prompt.is_slash_command
+            )
         return effects + self._count_prompt(now_ms)
 
     def _refusal(self, clearance: events.Clearance) -> Refuse | None:
@@ -437,7 +439,7 @@ class Session:
             effects += self.check_warnings(now_ms)
         return effects if self._context.front_end.makes_entries else [*effects, Charged(self.key)]
 
-    def _stop_waiting(self, turn_id: str, now_ms: int) -> Effects:
+    def _give_up_on_log(self, turn_id: str, now_ms: int) -> Effects:
         is_last = self.turn is None and self._last_turn and self._last_turn.id == turn_id
         effects = self._settle(now_ms) if is_last else []
         warning = self._log.take_warning()
@@ -471,7 +473,7 @@ class Session:
             if is_unknown and not (is_replay or self._log.is_found):
                 effects.append(Notice(self.key, wording.FIRST_READING))
             return effects
-        if not update.has_cost and update.context_tokens not in (0, tab.gauge.context_tokens):
+        if not update.has_cost and _is_new_size(update, tab):
             self._has_sent_update |= tab.gauge.context_tokens > 0
             effects += self._check_stop_by_update(usage, tab, now_ms)
         if self.turn:
@@ -516,8 +518,7 @@ class Session:
         self, tab: Tab, update: Update, clearance: events.Clearance, now_ms: int
     ) -> Effects:
         """Outside a turn, a context size is a model call only on further evidence."""
-        is_new_size = update.context_tokens not in (0, tab.gauge.context_tokens)
-        if self.state is State.EXPECTING and is_new_size:
+        if self.state is State.EXPECTING and _is_new_size(update, tab):
             return self._begin(now_ms, is_prompted=False)
         if update.is_notice:
             return []
@@ -635,6 +636,10 @@ class Session:
             message = wording.agent_ended(self.who.agent, self._context.front_end is UNDER_HYDRA)
             return [EndAgent(self.key, message, account)]
         return [CancelAgain(self.key)] if Verdict.CANCEL_AGAIN in verdicts else []
+
+
+def _is_new_size(update: Update, tab: Tab) -> bool:
+    return update.context_tokens not in (0, tab.gauge.context_tokens)
 
 
 def _is_used_by_turn(account: Account) -> bool:

@@ -298,8 +298,7 @@ class Tab:
 
     @property
     def _is_estimated(self) -> bool:
-        rules = self._ledger.rules
-        return rules.estimate and rules.is_metered(self.who.agent)
+        return self._ledger.rules.is_estimated(self.who.agent)
 
     def _charge_estimate(self, micro_cents: int, tokens: Tokens, turn: str, now_ms: int) -> None:
         if not micro_cents:

@@ -3,10 +3,8 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING
 
-from hydra_budgeter import agents
-from hydra_budgeter.agents.agent import Place
-from hydra_budgeter.core.calls import LOG_LAG_MS
 from hydra_budgeter.core.counting import Reading, Tally
 from hydra_budgeter.core.events import RecordsRead
 from hydra_budgeter.core.history import History
@@ -14,18 +12,17 @@ from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.core.sessions import Sessions
-from hydra_budgeter.guard.follower import Follower, Trail
 from hydra_budgeter.home import Home, now_ms, real_folder
-from hydra_budgeter.records.config import agent_entry
 from hydra_budgeter.records.history import read_history
-from hydra_budgeter.records.meta import Life, Record, find_record, read_record, session_folders
+from hydra_budgeter.records.meta import Record, find_record, read_record, session_folders
+
+if TYPE_CHECKING:
+    from hydra_budgeter.guard.recorded_logs import RecordedLogs
 
 log = logging.getLogger(__name__)
 
 BASELINE_MS = 35 * DAY_MS
 """At the first start, each session that was used this recently gets a tally."""
-_UNRECORDED_MS = DAY_MS
-"""How long an agent may have gone on working after hydra last changed its session's record."""
 _BATCH = 200
 """Sessions handled between two turns of the event loop."""
 
@@ -39,10 +36,10 @@ class CatchUp:
         ledger: Ledger,
         sessions: Sessions,
         refresh: Callable[[], Awaitable[None]],
-        follower: Follower | None = None,
+        logs: "RecordedLogs | None" = None,
     ) -> None:
-        """Without a follower, the agents' own logs are left for the next guard to read."""
-        self._follower = follower
+        """Without `logs`, the agents' own logs are left for the next guard to read."""
+        self._logs = logs
         self._home, self._ledger, self._sessions, self._refresh = home, ledger, sessions, refresh
         self.is_complete = False
         """All the records have been read, and every session has been followed since."""
@@ -55,36 +52,11 @@ class CatchUp:
             self._ledger.post(facts.caught_up._replace(era=facts.era))
         return is_news
 
-    def keep_up_with_settings(self) -> None:
-        """What was spent with ESTIMATE off, or under another UNMETERED, is not caught up."""
-        rules, before = self._ledger.rules, self._ledger.facts.caught_up
-        is_as_before = before.logs_from_ms and before.unmetered == rules.unmetered
-        from_ms = min(before.logs_from_ms, now_ms()) if is_as_before else now_ms()
-        after = before._replace(logs_from_ms=from_ms if rules.estimate else 0)
-        if self._follower and after.logs_from_ms != before.logs_from_ms:
-            self._ledger.post(after._replace(unmetered=rules.unmetered))
-
-    async def present_trail(self, record: Record) -> Trail | None:
-        """That of the agent which a live session has now."""
-        if not record.lives:
-            return None
-        return await asyncio.to_thread(self._trail, record, record.lives[-1])
-
-    def _trail(self, record: Record, life: Life) -> Trail | None:
-        """Blocks."""
-        command, variables = agent_entry(self._home, life.agent)
-        if (agent := agents.agent_of(life.agent, command)) is None:
-            return None
-        inherited = {**self._home.environment, **variables, **dict(record.variables)}
-        environment = agents.environment_of(command, inherited)
-        place = Place(life.id, real_folder(record.agent_cwd), environment, life.started_ms)
-        has_past = now_ms() - life.started_ms > LOG_LAG_MS
-        return Trail(agent, life.agent, place, _who_of(record), life.started_ms, has_past)
-
     async def all_sessions(self) -> bool:
         """False if hydra's folder can't be read."""
         await self._refresh()
-        self.keep_up_with_settings()
+        if self._logs:
+            self._logs.keep_up_with_settings()
         era, before = self._ledger.facts.era, self._ledger.facts.caught_up
         # Once every recent session has a tally, one without is new, whatever the clock has done.
         edge_ms = before.horizon_ms if before.has_baselines else before.horizon_ms - BASELINE_MS
@@ -115,7 +87,7 @@ class CatchUp:
         if record is None:
             return None
         await self._charge([record], 0)
-        return record, await asyncio.to_thread(_who_of, record)
+        return record, await asyncio.to_thread(who_of, record)
 
     def _all_records(self) -> list[Record]:
         records = []
@@ -133,14 +105,16 @@ class CatchUp:
         keys = [SessionKey(HYDRA, record.id) for record in records]
         with self._sessions.in_use(keys):
             await self._refresh()
-            for key, record in zip(keys, records, strict=True):
-                await self._read_logs(key, record)
+            if self._logs:
+                # The logs come first, so that the readings add only what the calls don't show.
+                for key, record in zip(keys, records, strict=True):
+                    await self._logs.catch_up(key, record)
             tallies = [self._sessions.view(key).tally for key in keys]
             horizon_ms = self._ledger.facts.caught_up.horizon_ms
 
             def read() -> list[RecordsRead]:
                 return [
-                    RecordsRead(key, _who_of(record), history)
+                    RecordsRead(key, who_of(record), history)
                     for key, record, tally in zip(keys, records, tallies, strict=True)
                     if tally or not record.path or record.updated_ms >= edge_ms
                     if (history := read_missed(record, tally, horizon_ms))
@@ -150,18 +124,6 @@ class CatchUp:
             await self._refresh()
             for event in found:
                 self._sessions.handle(event, now_ms())
-
-    async def _read_logs(self, key: SessionKey, record: Record) -> None:
-        """Before the readings, which then add only what the calls don't show."""
-        facts = self._ledger.facts
-        if not (self._follower and facts.caught_up.logs_from_ms):
-            return
-        for life in record.lives:
-            known = facts.logs_read.get(key, {}).get(life.id)
-            read_ms = max(facts.caught_up.logs_from_ms, known.read_ms if known else 0)
-            may_have_more = (life.ended_ms or record.updated_ms) + _UNRECORDED_MS > read_ms
-            if may_have_more and (trail := await asyncio.to_thread(self._trail, record, life)):
-                await self._follower.catch_up(key, trail)
 
 
 def read_missed(record: Record, tally: Tally | None, horizon_ms: int) -> History | None:
@@ -179,7 +141,7 @@ def read_missed(record: Record, tally: Tally | None, horizon_ms: int) -> History
     return read_history(record).history
 
 
-def _who_of(record: Record) -> Who:
+def who_of(record: Record) -> Who:
     return Who(record.agent, record.model, real_folder(record.cwd))
 
 

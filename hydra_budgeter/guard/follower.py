@@ -167,10 +167,6 @@ class Follower:
     def _all(self) -> list[_Watch]:
         return [watch for watches in self._watches.values() for watch in watches.values()]
 
-    def _is_wanted(self, watch: _Watch) -> bool:
-        rules = self._ledger.rules
-        return rules.estimate and rules.is_metered(watch.trail.name)
-
     def _is_busy(self, watch: _Watch, now: float) -> bool:
         if watch.log is None:
             return False
@@ -222,7 +218,7 @@ class Follower:
         """It goes on from where the ledger says that it was last read."""
         trail, facts = watch.trail, self._ledger.facts
         stored = facts.logs_read.get(watch.session, {}).get(trail.place.id)
-        if not self._is_wanted(watch):
+        if not self._ledger.rules.is_estimated(trail.name):
             # What is spent while its log is not followed is not charged later.
             watch.log, watch.trail = None, trail._replace(since_ms=now_ms())
             if stored and stored.since_ms is not None:

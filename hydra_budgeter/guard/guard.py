@@ -28,6 +28,7 @@ from hydra_budgeter.guard.follower import Follower, Trail
 from hydra_budgeter.guard.health import Health
 from hydra_budgeter.guard.price_list import PriceList
 from hydra_budgeter.guard.problems import without_cancel
+from hydra_budgeter.guard.recorded_logs import RecordedLogs
 from hydra_budgeter.guard.recorder import Recorder
 from hydra_budgeter.guard.reload import LiveSettings, rules_for
 from hydra_budgeter.guard.store_thread import FRESH_SECONDS, StoreThread
@@ -70,14 +71,9 @@ class Guard:
         self._ledger = ledger = self._bookkeeper.ledger
         self._store = StoreThread(self._bookkeeper, self._answered)
         self._sessions = Sessions(Context(ledger, front_end, pricing.find_price, agents.dialect_of))
-        self._follower = Follower(ledger, self._sessions, self._take_from_log)
-        self._catch_up = CatchUp(
-            home,
-            ledger,
-            self._sessions,
-            self._store.fully_fresh,
-            self._follower if is_hydras else None,
-        )
+        self._follower = Follower(ledger, self._sessions, self._handle_own)
+        self._logs = RecordedLogs(home, ledger, self._follower) if is_hydras else None
+        self._catch_up = CatchUp(home, ledger, self._sessions, self._store.fully_fresh, self._logs)
         self._backlog = Backlog(ledger, self._sessions)
         self._prices = PriceList(ledger)
         self._team = Membership(ledger, self._store.fresh, self._heard_from_team)
@@ -178,7 +174,8 @@ class Guard:
         """Count the calls in the agent's own log, for as long as the session is open."""
         await self._follower.follow(session, trail)
 
-    async def _take_from_log(self, event: events.Event) -> None:
+    async def _handle_own(self, event: events.Event) -> None:
+        """An event that no front end has sent, and whose effects nobody waits for."""
         self._to_host(await self.handle(event))
 
     async def _prepare(self, event: events.Event) -> None:
@@ -250,7 +247,7 @@ class Guard:
 
     async def _remind(self, after_ms: int, event: events.Event) -> None:
         await asyncio.sleep(after_ms / 1000)
-        self._to_host(await self.handle(event))
+        await self._handle_own(event)
 
     def _check_limits(self, changed: events.LedgerChanged) -> None:
         self._to_host(self._recorded(self._sessions.handle(changed, now_ms())))
@@ -269,7 +266,7 @@ class Guard:
             yield
         finally:
             self._are_warnings_held = False
-        self._to_host(await self.handle(events.RecordsDone()))
+        await self._handle_own(events.RecordsDone())
 
     async def read_records(self, session: SessionKey, live: Record | None = None) -> Record | None:
         """Find out whose a session is, and count what it spent unseen. None if nobody knows it."""
@@ -277,11 +274,11 @@ class Guard:
         if found and session in self._sessions.live:
             record, who = found
             described = events.Described(session, who, "", record.context_tokens, record.updated_ms)
-            self._to_host(await self.handle(described))
-            if trail := await self._catch_up.present_trail(record):
-                await self.follow_log(session, trail)
+            await self._handle_own(described)
+            if self._logs:
+                await self._logs.follow(session, record)
         if not self._are_warnings_held:
-            self._to_host(await self.handle(events.RecordsDone()))
+            await self._handle_own(events.RecordsDone())
         return found[0] if found else None
 
     # Slash commands
@@ -349,7 +346,8 @@ class Guard:
                 log.info("Settings reloaded.")
                 logs.set_debug(self.settings.debug)
                 self._ledger.apply_rules(self._rules())
-                self._catch_up.keep_up_with_settings()
+                if self._logs:
+                    self._logs.keep_up_with_settings()
                 self._follower.wake()
                 await self._store.sync()
                 self._configure()

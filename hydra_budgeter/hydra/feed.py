@@ -3,10 +3,9 @@
 import asyncio
 from functools import partial
 
-from hydra_budgeter.acp.incoming import model_in, result_from, tells_of_failure, tier_in, usage_from
+from hydra_budgeter.acp.incoming import ending_from, model_in, tells_of_failure, tier_in, usage_from
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.core.counting import Reading, is_doubtful
-from hydra_budgeter.core.dialects import UNKNOWN
 from hydra_budgeter.core.events import (
     Described,
     Event,
@@ -69,17 +68,17 @@ class Feed:
                 self._queue(followed, TurnFailed(followed.key))
             case "current_model_update" | "config_option_update" | "session_info_update":
                 who = Who(text_at(update, "_meta", "hydra-acp", "agentId"), model_in(update))
-                if any(who) or tier_in(update) is not None:
+                tier = tier_in(update)
+                if any(who) or tier is not None:
                     followed = roster.get(session_id)
-                    self._queue(followed, Described(followed.key, who, tier=tier_in(update)))
+                    self._queue(followed, Described(followed.key, who, tier=tier))
 
     def _queue(self, followed: Followed, event: Event) -> None:
         self._roster.in_order(followed, lambda _: self._roster.report(event))
 
     async def _end_turn(self, followed: Followed, update: object) -> None:
         answers_prompt = text_at(update, "sessionUpdate") == "turn_complete"
-        result = result_from({"stopReason": text_at(update, "stopReason")}, UNKNOWN)
-        await self._roster.report(TurnEnded(followed.key, result, not answers_prompt))
+        await self._roster.report(TurnEnded(followed.key, ending_from(update), not answers_prompt))
         if followed.is_script and answers_prompt:
             # At once, before `hydra cat` goes: then its own way of leaving decides whether the
             # session ends. Afterwards, `--detach` can't be told from a one-shot run.

@@ -87,7 +87,8 @@ class Link:
             # This is a last resort, as it can hang a streaming session.
             intercepts.insert(1, "response:session/update")
         if self._offers_attach:
-            intercepts += ["lifecycle:session.starting", *(f"request:{each}" for each in GATED[1:])]
+            intercepts.append("lifecycle:session.starting")
+            intercepts += [f"request:{method}" for method in GATED if method != PROMPT]
         self._roster.uses_attach = uses_attach
         await self._guard.set_can_cancel(uses_attach)
         await self._wire.call(

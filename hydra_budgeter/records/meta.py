@@ -4,14 +4,13 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
 from hydra_budgeter.acp.shapes import count_at, currency_code, list_at, member, text_at, texts_at
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.money import reported
-from hydra_budgeter.core.periods import milliseconds
+from hydra_budgeter.core.periods import from_iso
 
 CAT = "hydra-acp-cat"
 MAX_BYTES = 64 * 1024 * 1024
@@ -67,6 +66,7 @@ def record_from(body: object, session_id: str, path: str = "", written_ms: int =
     total = banked + reported(member(usage, "costAmount"))
     lives = member(body, "upstreamGenerations")
     is_interactive = member(body, "interactive") is True
+    created_ms = _time(text_at(body, "createdAt"))
     return Record(
         session_id,
         path,
@@ -83,19 +83,19 @@ def record_from(body: object, session_id: str, path: str = "", written_ms: int =
         text_at(body, "importedFromMachine"),
         member(body, "upstreamSessionId") == "",
         _time(text_at(lives[0], "startedAt")) if isinstance(lives, list) and lives else 0,
-        _time(text_at(body, "createdAt")),
+        created_ms,
         _time(text_at(body, "updatedAt")) or written_ms,
         reported(member(body, "estimatedCost")),
         text_at(body, "cwd"),
-        _lives(body),
+        _lives(body, created_ms),
         tuple(texts_at(body, "forwardedEnv").items()),
     )
 
 
-def _lives(body: object) -> tuple[Life, ...]:
+def _lives(body: object, created_ms: int) -> tuple[Life, ...]:
     if not (present := text_at(body, "upstreamSessionId")):
         return ()
-    created_ms, lives = _time(text_at(body, "createdAt")), list[Life]()
+    lives: list[Life] = []
     for each in list_at(body, "upstreamGenerations"):
         started_ms, ended_ms = _time(text_at(each, "startedAt")), _time(text_at(each, "endedAt"))
         names = text_at(each, "agentId"), text_at(each, "upstreamSessionId")
@@ -138,11 +138,7 @@ def session_folders(sessions: Path) -> Iterator[str]:
 
 
 def _time(text: str) -> int:
-    try:
-        moment = datetime.fromisoformat(text)
-        return max(0, milliseconds(moment if moment.tzinfo else moment.replace(tzinfo=UTC)))
-    except (ValueError, OverflowError):
-        return 0
+    return max(0, from_iso(text)) if text else 0
 
 
 def readable_records(folder: Path) -> list[Record]:

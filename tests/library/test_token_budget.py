@@ -6,7 +6,6 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from types import SimpleNamespace
-from types import SimpleNamespace as Counts
 
 import pytest
 
@@ -129,23 +128,25 @@ def test_sixteen_threads_never_make_or_lose_money():
 @pytest.mark.parametrize(
     "usage",
     [
-        Counts(
+        SimpleNamespace(
             input_tokens=100, output_tokens=10, cached_read_tokens=1000, cached_write_tokens=None
         ),
-        Counts(
+        SimpleNamespace(
             input_tokens=1100,
             output_tokens=4,
             cached_read_tokens=1000,
             thought_tokens=6,
             total_tokens=1110,
         ),
-        Counts(
-            input_tokens=1100, output_tokens=10, input_tokens_details=Counts(cached_tokens=1000)
+        SimpleNamespace(
+            input_tokens=1100,
+            output_tokens=10,
+            input_tokens_details=SimpleNamespace(cached_tokens=1000),
         ),
-        Counts(
+        SimpleNamespace(
             prompt_tokens=1100,
             completion_tokens=10,
-            prompt_tokens_details=Counts(cached_tokens=1000),
+            prompt_tokens_details=SimpleNamespace(cached_tokens=1000),
         ),
     ],
 )
@@ -155,13 +156,15 @@ def test_cached_tokens_as_acp_and_openai_count_them(usage):
 
 def test_a_listed_model_is_priced_as_the_guard_prices_it():
     def cost(model, fresh=0, **more):
-        usage = Counts(input_tokens=fresh, output_tokens=1000, **more)
+        usage = SimpleNamespace(input_tokens=fresh, output_tokens=1000, **more)
         return TokenBudget(0, Rates.for_model(model)).calculate_cost(usage)
 
     hour = {"cache_creation_input_tokens": 3000}
-    hour["cache_creation"] = Counts(ephemeral_1h_input_tokens=1000)
+    hour["cache_creation"] = SimpleNamespace(ephemeral_1h_input_tokens=1000)
     assert cost("claude-opus-4-8", **hour) == 4_750_000
-    assert cost("claude-opus-4-8", server_tool_use=Counts(web_search_requests=2)) == 4_500_000
+    assert (
+        cost("claude-opus-4-8", server_tool_use=SimpleNamespace(web_search_requests=2)) == 4_500_000
+    )
     assert cost("claude-opus-4-8", speed="fast") == cost("claude-opus-4-8-fast") == 5_000_000
     assert cost("gpt-5.5", 200_000) == 103_000_000
     assert cost("gpt-5.5", 300_000) == 304_500_000

@@ -1,0 +1,64 @@
+"""Finds, by hydra's records, the logs that its sessions' agents have kept."""
+
+import asyncio
+
+from hydra_budgeter import agents
+from hydra_budgeter.agents.agent import Place
+from hydra_budgeter.core.calls import LOG_LAG_MS
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.guard.catch_up import who_of
+from hydra_budgeter.guard.follower import Follower, Trail
+from hydra_budgeter.home import Home, now_ms, real_folder
+from hydra_budgeter.records.config import agent_entry
+from hydra_budgeter.records.meta import Life, Record
+
+_UNRECORDED_MS = DAY_MS
+"""How long an agent may have gone on working after hydra last changed its session's record."""
+
+
+class RecordedLogs:
+    """Leads the follower to them. It is apart from `CatchUp`, so that `reset` loads no reader."""
+
+    def __init__(self, home: Home, ledger: Ledger, follower: Follower) -> None:
+        self._home, self._ledger, self._follower = home, ledger, follower
+
+    def keep_up_with_settings(self) -> None:
+        """What was spent with ESTIMATE off, or under another UNMETERED, is not caught up."""
+        rules, before = self._ledger.rules, self._ledger.facts.caught_up
+        is_as_before = before.logs_from_ms and before.unmetered == rules.unmetered
+        from_ms = min(before.logs_from_ms, now_ms()) if is_as_before else now_ms()
+        after = before._replace(logs_from_ms=from_ms if rules.estimate else 0)
+        if after.logs_from_ms != before.logs_from_ms:
+            self._ledger.post(after._replace(unmetered=rules.unmetered))
+
+    async def catch_up(self, session: SessionKey, record: Record) -> None:
+        """Count the calls that each of the session's agents made while no guard was looking."""
+        facts = self._ledger.facts
+        if not facts.caught_up.logs_from_ms:
+            return
+        for life in record.lives:
+            known = facts.logs_read.get(session, {}).get(life.id)
+            read_ms = max(facts.caught_up.logs_from_ms, known.read_ms if known else 0)
+            may_have_more = (life.ended_ms or record.updated_ms) + _UNRECORDED_MS > read_ms
+            if may_have_more and (trail := await asyncio.to_thread(self._trail, record, life)):
+                await self._follower.catch_up(session, trail)
+
+    async def follow(self, session: SessionKey, record: Record) -> None:
+        """The log of the agent which a live session has now."""
+        if not record.lives:
+            return
+        if trail := await asyncio.to_thread(self._trail, record, record.lives[-1]):
+            await self._follower.follow(session, trail)
+
+    def _trail(self, record: Record, life: Life) -> Trail | None:
+        """Blocks."""
+        command, variables = agent_entry(self._home, life.agent)
+        if (agent := agents.agent_of(life.agent, command)) is None:
+            return None
+        inherited = {**self._home.environment, **variables, **dict(record.variables)}
+        environment = agents.environment_of(command, inherited)
+        place = Place(life.id, real_folder(record.agent_cwd), environment, life.started_ms)
+        has_past = now_ms() - life.started_ms > LOG_LAG_MS
+        return Trail(agent, life.agent, place, who_of(record), life.started_ms, has_past)
