@@ -82,6 +82,11 @@ def model_in(body: object) -> str:
     )
 
 
+def title_in(update: object) -> str:
+    is_about_session = member(update, "sessionUpdate") == "session_info_update"
+    return text_at(update, "title") if is_about_session else ""
+
+
 def tier_in(body: object) -> str | None:
     """The tier of prices that the options in an update or a result select, if they have a say."""
     for option in list_at(body, "configOptions"):

@@ -15,6 +15,7 @@ from hydra_budgeter.version import __version__
 COMMANDS = (
     "status",
     "usage",
+    "log",
     "reset",
     "grant",
     "setup",

@@ -18,6 +18,9 @@ def command(
             "--check", help="Exit 1 at a hard limit, 3 if no guard is connected and working."
         ),
     ] = False,
+    is_watched: Annotated[
+        bool, typer.Option("--watch", help="A live view, with each running turn. Ctrl-C ends it.")
+    ] = False,
 ) -> None:
     """Show each budget, the guard and recent events."""
     from hydra_budgeter.report import status_forms
@@ -25,6 +28,13 @@ def command(
 
     if as_json and line:
         raise typer.BadParameter("--json and --line are two forms; choose one.")
+    if is_watched and (as_json or line or check):
+        raise typer.BadParameter("--watch is for people; leave out --json, --line and --check.")
+    if is_watched:
+        from hydra_budgeter.report.watch import watch
+
+        watch(Home.find())
+        return
     status = gather(Home.find(), asks_team=not line, is_brief=line)
     # With no guard to report on, bad settings are this command's own error.
     error = "" if status.is_connected or line else status.settings_error

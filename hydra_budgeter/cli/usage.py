@@ -1,38 +1,27 @@
 import json
+import os
 import shutil
 import sys
-from collections.abc import Callable
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 import typer
 
-from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.text import inert
+from hydra_budgeter.cli import reporting
+from hydra_budgeter.cli.reporting import checked, switch, text_option
 from hydra_budgeter.home import Home, now_ms
 
-T = TypeVar("T")
-MAX_REMARKS = 20
-
-
-def _text(flag: str, metavar: str, help: str) -> object:
-    return typer.Option(flag, metavar=metavar, help=help, show_default=False)
-
-
-def _switch(flags: str, help: str) -> object:
-    return typer.Option(flags, help=help, show_default=False)
+Globs = list[str] | None
 
 
 def command(
-    since: Annotated[
-        str | None,
-        _text("--since", "WHEN", "24h, 7d, 2w, 6m, 1y, today, yesterday, or an ISO date or time."),
-    ] = None,
-    until: Annotated[
-        str | None, _text("--until", "WHEN", "The same. A date is included whole, at both ends.")
+    since: reporting.Since = None,
+    until: reporting.Until = None,
+    month: Annotated[
+        str | None, text_option("--month", "MONTH", "One calendar month, such as 2026-11.")
     ] = None,
     bucket: Annotated[
         str | None,
-        _text(
+        text_option(
             "--bucket",
             "SIZE",
             "hour, day, week or month. Without --since: the last 24 hours, 30 days, 6 months "
@@ -40,98 +29,122 @@ def command(
         ),
     ] = None,
     by: Annotated[
-        str | None, _text("--by", "WHAT", "Group by dir, session, model or agent.")
+        list[str] | None,
+        text_option(
+            "--by",
+            "WHAT",
+            "Group by dir, project, branch, session, turn, subagent, model or agent. Repeat it "
+            "for a group of each combination.",
+        ),
     ] = None,
     depth: Annotated[
-        str, _text("--depth", "N", "With --by dir: folders below $HOME or --dir. Default: 1.")
+        str, text_option("--depth", "N", "With --by dir: folders below $HOME or --dir. Default: 1.")
     ] = "1",
-    folder: Annotated[
-        str | None, _text("--dir", "PATH", "Only this folder and those under it.")
+    folder: reporting.Folder = None,
+    session: reporting.Session = None,
+    agents: Annotated[Globs, text_option("--agent", "GLOB", "Only these agents.")] = None,
+    models: Annotated[Globs, text_option("--model", "GLOB", "Only these models.")] = None,
+    projects: Annotated[
+        Globs, text_option("--project", "GLOB", "Only these git repositories, such as '*/acme/*'.")
     ] = None,
     interactive: Annotated[
-        bool | None, _switch("--interactive/--no-interactive", "Only one kind of session.")
+        bool | None, switch("--interactive/--no-interactive", "Only one kind of session.")
     ] = None,
     host: Annotated[
         str,
-        _text(
+        text_option(
             "--host", "NAME", "local (the default) leaves out imported spend; all; or a machine."
         ),
     ] = "local",
-    minimum: Annotated[str, _text("--min", "N", "Only sessions above N, in the metric.")] = "0",
+    minimum: Annotated[
+        str, text_option("--min", "N", "Only sessions above N, in the metric.")
+    ] = "0",
     metric: Annotated[
         str,
-        _text(
+        text_option(
             "--metric",
             "WHAT",
-            "cost (the default) or tokens. Tokens are each session's context size, which is what "
-            "hydra records; they are not billed tokens.",
+            "cost (the default) or tokens, which here are each session's context size and not "
+            "billed tokens.",
         ),
     ] = "cost",
     histogram: Annotated[
         bool | None,
-        _switch("--histogram/--no-histogram", "Bars. Default: for buckets on a terminal."),
+        switch("--histogram/--no-histogram", "Bars. Default: for buckets on a terminal."),
     ] = None,
-    zone: Annotated[
-        str | None, _text("--tz", "ZONE", "Default: the TIMEZONE setting, else this machine's.")
-    ] = None,
+    zone: reporting.Zone = None,
     currency: Annotated[
-        str | None, _text("--currency", "CODE", "Default: the CURRENCY setting.")
+        str | None, text_option("--currency", "CODE", "Default: the CURRENCY setting.")
     ] = None,
-    as_json: Annotated[bool, _switch("--json", "For programs.")] = False,
-    as_csv: Annotated[bool, _switch("--csv", "For spreadsheets.")] = False,
+    as_json: reporting.AsJson = False,
+    as_csv: Annotated[bool, switch("--csv", "For spreadsheets.")] = False,
+    html: Annotated[
+        str | None, text_option("--html", "FILE", "Write one page to send on; - is stdout.")
+    ] = None,
 ) -> None:
     """Report where the money went (alias: cost).
 
-    This reads hydra's session records, so it can differ from `status`, which counts since the
-    last reset and remembers deleted sessions.
+    This reads the ledger, and so outlives resets and deleted sessions. hydra's records fill in
+    what no guard saw.
     """
-    from hydra_budgeter.report import query, spending, totals
+    from hydra_budgeter.core.rules import Selection
+    from hydra_budgeter.report import notes, query, totals
     from hydra_budgeter.settings import values
 
-    if as_json and as_csv:
-        raise typer.BadParameter("--json and --csv are two forms; choose one.")
+    if as_json + as_csv + (html is not None) > 1:
+        raise typer.BadParameter("--json, --csv and --html are different forms; choose one.")
+    if month is not None and (since, until) != (None, None):
+        raise typer.BadParameter("--month is a whole window; leave out --since and --until.")
     home = Home.find()
-    remarks: dict[str, None] = {}
-    remark = remarks.setdefault
+    remarks = reporting.Remarks(home)
 
-    def one_of(flag: str, text: str | None, *names: str) -> str | None:
-        spellings = {name: name for name in names}
-        return None if text is None else _flag(flag, lambda: values.choice(text, spellings))
+    def one_of(flag: str, text: str, *names: str) -> str:
+        return checked(flag, lambda: values.choice(text, {name: name for name in names}))
 
-    bucket = one_of("--bucket", bucket, *query.DEFAULT_SPANS)
-    is_by_tokens = one_of("--metric", metric, "cost", "tokens") == "tokens"
-    configured = _setting(home, "CURRENCY", values.currency, "USD", remark)
-    code = _flag(
+    def words(flag: str, texts: Globs) -> tuple[str, ...]:
+        return checked(flag, lambda: values.words(",".join(texts))) if texts else ()
+
+    configured = remarks.setting("CURRENCY", values.currency, "USD")
+    code = checked(
         "--currency", lambda: values.currency(configured if currency is None else currency)
     )
-    named_zone = _flag("--tz", lambda: values.zone(zone)) if zone else None
-    window = None
-    if since is not None or until is not None or bucket:
-        in_zone = named_zone or _setting(home, "TIMEZONE", values.zone, "", remark)
-        window = query.window_of(since, until, bucket, in_zone, now_ms())
+    is_by_tokens = one_of("--metric", metric, "cost", "tokens") == "tokens"
+    groupings = (one_of("--by", word, *query.GROUPINGS) for word in words("--by", by))
     asked = query.Query(
         code,
         configured,
-        window,
-        bucket,
-        one_of("--by", by, "dir", "session", "model", "agent"),
-        _flag("--depth", lambda: values.count(depth)),
-        None if folder is None else values.folder(folder),
-        interactive,
-        host or "local",
-        _flag(
+        bucket=None if bucket is None else one_of("--bucket", bucket, *query.DEFAULT_SPANS),
+        by=tuple(dict.fromkeys(groupings)),
+        depth=checked("--depth", lambda: values.count(depth)),
+        selection=Selection(
+            words("--agent", agents),
+            words("--model", models),
+            () if folder is None else (values.folder(folder),),
+            tuple(values.project(word, os.environ) for word in words("--project", projects)),
+        ),
+        session=reporting.session_part(session),
+        interactive=interactive,
+        host=host.lower() or "local",
+        minimum=checked(
             "--min", lambda: values.count(minimum) if is_by_tokens else values.amount(minimum, code)
         ),
-        is_by_tokens,
+        is_by_tokens=is_by_tokens,
     )
-    report = totals.add_up(spending.spendings(home, asked, remark), asked)
-    if report.costless:
-        from hydra_budgeter.report.wrapped import estimates_since_reset
+    has_window = asked.bucket or (since, until, month) != (None, None, None)
+    if has_window or asked.needs_times or html is not None or zone:
+        asked = asked._replace(zone=remarks.zone(zone))
+    if month is not None:
+        asked = asked._replace(window=query.month_of(month, asked.zone, now_ms()))
+    elif has_window:
+        window = query.window_of(since, until, asked.bucket, asked.zone, now_ms())
+        asked = asked._replace(window=window)
+    if html is not None:
+        from hydra_budgeter.report import page
 
-        report.take_estimates(estimates_since_reset(home))
-    said = sorted(remarks)
-    if len(said) > MAX_REMARKS:
-        said[MAX_REMARKS:] = [f"And {len(said) - MAX_REMARKS} more like these."]
+        _write_page(page.render(home, asked, remarks.add), html)
+        remarks.say()
+        return
+    (report,) = totals.answer(home, [asked], remarks.add)
     if as_json or as_csv:
         from hydra_budgeter.report import data_forms
 
@@ -139,33 +152,24 @@ def command(
             f"{json.dumps(data_forms.as_json(report))}\n" if as_json else data_forms.as_csv(report)
         )
         sys.stdout.write(text)
-    if not as_json:
+    else:
         from hydra_budgeter.report import text_form
 
-        if as_csv:
-            said += text_form.footnotes(report)
-        else:
-            has_bars = bool(bucket) and sys.stdout.isatty() if histogram is None else histogram
-            print(text_form.as_text(report, shutil.get_terminal_size().columns, has_bars))
-    for line in said:
-        print(f"budgeter: {inert(line)}", file=sys.stderr)
+        has_bars = bool(bucket) and sys.stdout.isatty() if histogram is None else histogram
+        print(text_form.as_text(report, shutil.get_terminal_size().columns, has_bars))
+    remarks.say(notes.caveats(report) if as_csv else ())
 
 
-def _flag(flag: str, parse: Callable[[], T]) -> T:
+def _write_page(text: str, name: str) -> None:
+    from hydra_budgeter.core.errors import UserError
+    from hydra_budgeter.core.text import inert
+
+    if name == "-":
+        sys.stdout.buffer.write(text.encode())
+        return
     try:
-        return parse()
-    except ValueError as error:
-        raise UserError(f"{flag}: {error}.") from None
-
-
-def _setting(
-    home: Home, key: str, parse: Callable[[str], T], default: str, remark: Callable[[str], object]
-) -> T:
-    """A report is wanted most when something is wrong, so a bad setting doesn't end it."""
-    from hydra_budgeter.settings.lines import peek
-
-    try:
-        return parse(peek(home, key) or default)
-    except ValueError as error:
-        remark(f"The {key} setting is passed over: {error}.")
-        return parse(default)
+        with open(os.path.expanduser(name), "wb") as file:
+            file.write(text.encode())
+    except OSError as error:
+        raise UserError(f'--html: can\'t write "{name}": {error.strerror}.') from None
+    print(f"Wrote {inert(name)}.")

@@ -19,7 +19,8 @@ class Prepaid(NamedTuple):
     micro_cents: int = 0
     at_ms: int = 0
     era: int = 0
-    """With `at_ms`, where the last of them stands, which is where a reading confirms them."""
+    turn: str = ""
+    """With `at_ms` and `era`, where the last of them stands, and a reading confirms them."""
 
 
 class Overlap(NamedTuple):

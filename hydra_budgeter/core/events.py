@@ -38,6 +38,11 @@ class Described(NamedTuple):
     context_at_ms: int = 0
     tier: str | None = None
     """The tier of prices that its options select. Empty is the standard one."""
+    title: str = ""
+    is_interactive: bool = False
+    branch: str | None = None
+    workspace: str | None = None
+    """Where its agent works, if that is one of hydra's workspaces and not its folder."""
 
 
 class ClientJoined(NamedTuple):
@@ -159,6 +164,8 @@ class RecordsRead(NamedTuple):
     session: SessionKey
     who: Who
     history: History
+    title: str = ""
+    is_interactive: bool = False
 
 
 class Closed(NamedTuple):

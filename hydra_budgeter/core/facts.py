@@ -8,9 +8,11 @@ from hydra_budgeter.core.rows import (
     CaughtUp,
     Counted,
     Fact,
+    Folded,
     Grant,
     Habit,
     LogRead,
+    Named,
     Reset,
     TeamMark,
     TeamTotal,
@@ -32,11 +34,13 @@ class Facts:
         self._all_resets: defaultdict[AccountKey, dict[str, Reset]] = defaultdict(dict)
         self.grants: list[Grant] = []
         self.counted: dict[SessionKey, Counted] = {}
+        self.named: dict[SessionKey, Named] = {}
         self.logs_read: dict[SessionKey, dict[str, LogRead]] = {}
         self.warned: dict[AccountKey, Warned] = {}
         self.habits: dict[str, Habit] = {}
         self.unpriced: dict[tuple[str, str], Unpriced] = {}
         self.caught_up = CaughtUp(0)
+        self.folded = Folded()
         self.team_marks: dict[tuple[AccountKey, str], TeamMark] = {}
         self._team_totals: dict[tuple[AccountKey, str], TeamTotal] = {}
 
@@ -55,6 +59,10 @@ class Facts:
                 self.grants.append(fact)
             case Counted():
                 self.counted[fact.session] = fact
+            case Named():
+                self.named[fact.session] = fact
+            case Folded():
+                self.folded = fact
             case LogRead():
                 self.logs_read.setdefault(fact.session, {})[fact.log] = fact
             case Warned():

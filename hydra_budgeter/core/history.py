@@ -55,7 +55,7 @@ def catch_up(tally: Tally | None, history: History, horizon_ms: int) -> tuple[Ta
     """
     lifetime = history.lifetime
     if tally is None:
-        tally = _first_tally(history, horizon_ms)
+        tally = first_tally(history, horizon_ms)
     elif tally.at_ms < history.imported_ms:
         tally = Tally(history.opening_micro_cents)
     if lifetime is not None and lifetime.total_micro_cents == tally.total_micro_cents:
@@ -97,7 +97,8 @@ def first_uncounted(tally: Tally, history: History) -> int:
     return min(sorted(places, reverse=True), key=distance_ms)
 
 
-def _first_tally(history: History, horizon_ms: int) -> Tally:
+def first_tally(history: History, horizon_ms: int) -> Tally:
+    """Where the counting of a session begins."""
     if history.created_ms > horizon_ms:
         return Tally(history.opening_micro_cents)
     earlier = [row for row in history.rows if row.at_ms <= horizon_ms]

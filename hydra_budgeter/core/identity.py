@@ -14,6 +14,7 @@ class SessionKey(NamedTuple):
 
 
 NO_SESSION = SessionKey("", "")
+NO_PROJECT = "(no project)"
 
 
 class Who(NamedTuple):
@@ -22,6 +23,20 @@ class Who(NamedTuple):
     agent: str = ""
     model: str = ""
     folder: str = ""
+    project: str = ""
+    """Its git repository: the origin as `host/path`, else the main folder."""
+    main_folder: str = ""
+    """In a linked worktree, the same folder in the repository's main one."""
+
+    @property
+    def folders(self) -> tuple[str, ...]:
+        """Those that it counts under. The repository's own comes first."""
+        return (self.main_folder, self.folder) if self.main_folder else (self.folder,)
+
+    def filled_from(self, other: "Who") -> "Who":
+        """With the parts that it lacks. A project belongs to its folder, and goes with that."""
+        place = self if self.folder else other
+        return place._replace(agent=self.agent or other.agent, model=self.model or other.model)
 
 
 class AccountKey(NamedTuple):
@@ -29,7 +44,7 @@ class AccountKey(NamedTuple):
 
     budget: str
     scope: str = ""
-    """A session's id, an agent, a folder or a member."""
+    """A session's id, an agent, a folder, a project or a member."""
     owner: str = ""
     """The owner of the session, where the scope is one."""
     team: str = ""

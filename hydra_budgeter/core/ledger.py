@@ -13,6 +13,7 @@ from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.rows import (
     ALL_BUDGETS,
     Entry,
+    Folded,
     Grant,
     Incident,
     Reset,
@@ -46,7 +47,8 @@ class Ledger:
         """The spend in each currency since the last full reset."""
         self.unwritten: dict[tuple[object, ...], Row] = {}
         self.running: dict[SessionKey, Running] = {}
-        self._running_nearby: list[Running] = []
+        self.running_nearby: list[Running] = []
+        """In this home's other processes."""
         self._sees_all_sessions = False
         self._watched: set[SessionKey] = set()
         self._unloaded: set[SessionKey] = set()
@@ -111,6 +113,7 @@ class Ledger:
         self._watched.discard(session)
         self._unloaded.discard(session)
         self.facts.counted.pop(session, None)
+        self.facts.named.pop(session, None)
         self.facts.logs_read.pop(session, None)
         for book in self.books.values():
             if book.budget.scope.is_per_session:
@@ -183,7 +186,7 @@ class Ledger:
             replaces_known = isinstance(row, Warned) and row.account in self.facts.warned
             if session is None or session in self._watched or replaces_known:
                 self.facts.take(row)
-            self._are_books_stale |= isinstance(row, (Reset, Grant, TeamMark))
+            self._are_books_stale |= isinstance(row, (Reset, Grant, TeamMark, Folded))
             if isinstance(row, TeamTotal):
                 self._hear_team(row)
 
@@ -275,7 +278,7 @@ class Ledger:
         # What a run has spent is known only to its book, which therefore stays.
         kept = {name: book for name, book in self.books.items() if book.budget.scope.ends_with_run}
         self.books = {book.budget.name: book for book in books} | kept
-        self._are_books_stale, self._running_nearby = False, []
+        self._are_books_stale, self.running_nearby = False, []
         for session, running in list(self.running.items()):
             self.set_running(session, running)
 
@@ -295,14 +298,14 @@ class Ledger:
         for book in self.books.values():
             if book.budget.scope.ends_with_run:
                 continue
-            for running in self._running_nearby:
+            for running in self.running_nearby:
                 if account := book.accounts.get(book.key_of(running.session, running.who)):
                     account.running_nearby.clear()
             for running in nearby:
                 is_seen = not book.budget.scope.is_per_session or self._sees(running.session)
                 if is_seen and book.covers(running.who):
                     book.account_of(running.session, running.who).running_nearby.append(running)
-        self._running_nearby = nearby
+        self.running_nearby = nearby
 
 
 def _is_stored_by_session(budget: Budget) -> bool:

@@ -1,13 +1,14 @@
 """Turns the calls in an agent's own log into entries, beside its readings and estimates."""
 
 from hydra_budgeter.core import wording
-from hydra_budgeter.core.calls import LOG_LAG_MS, Call, entry_id
+from hydra_budgeter.core.calls import LOG_LAG_MS, Call, entry_id, remember
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.coverage import names_of
 from hydra_budgeter.core.dialects import ALIASES
 from hydra_budgeter.core.events import CallsLogged
 from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.misses import cost_of_miss, missed_tokens
 from hydra_budgeter.core.prices import Bill, whole
 from hydra_budgeter.core.rows import Entry
 from hydra_budgeter.core.rules import matches
@@ -29,6 +30,7 @@ class Logbook:
         self._silence: Message | None = None
         """Set from a turn that it had no call for, until it has one again."""
         self._has_warned = False
+        self._subagent_context_tokens: dict[str, int] = {}
 
     @property
     def is_followed(self) -> bool:
@@ -79,14 +81,19 @@ class Logbook:
         if agent == tab.who.agent and not logged.is_catch_up:
             self._is_followed, self.is_found = True, logged.is_found
         tally, new_calls = tab.tally, []
+        # A log may be read again, and the ids that would stop a second charge go with a fold.
+        folded_ms = self._ledger.facts.folded.until_ms
+        charged_ms = min(folded_ms, tab.counted.overlap.call_ms) if folded_ms < now_ms else 0
         for call in logged.calls:
             call = call._replace(at_ms=min(call.at_ms or now_ms, now_ms))
+            if call.at_ms <= charged_ms:
+                continue
             is_new = call.id not in self._ledger.calls
             entry = tab.entry("call", now_ms)._replace(agent=agent, turn=turn)
             if logged.is_missed:
                 # Any other has only just been made, and is dated by this clock.
                 era = self._ledger.facts.era_of_missed(call.at_ms, now_ms)
-                entry = entry._replace(at_ms=call.at_ms, era=era, turn="")
+                entry = entry._replace(at_ms=call.at_ms, era=era, turn="", branch="")
             if self._was_charged_nearby(call):
                 tab.charged_micro_cents += self._reckon(call, call.bill, entry, now_ms).micro_cents
                 new_calls.append(call)
@@ -126,7 +133,21 @@ class Logbook:
             micro_cents=max(0, cost - estimated - reported),
             estimated_micro_cents=-estimated,
             context_tokens=call.bill.context_tokens,
+            miss_micro_cents=self._miss(call, entry.model, now_ms) if more == call.bill else 0,
         )
+
+    def _miss(self, call: Call, model: str, now_ms: int) -> int:
+        """For a call that is seen for the first time. Each subagent has a context of its own."""
+        tab, context_tokens = self._tab, call.bill.context_tokens
+        if call.subagent:
+            earlier = self._subagent_context_tokens.get(call.subagent, 0)
+            remember(self._subagent_context_tokens, call.subagent, context_tokens)
+        else:
+            earlier, tab.logged_context_tokens = tab.logged_context_tokens, context_tokens
+        if not (missed := missed_tokens(call.bill, earlier)):
+            return 0
+        price = tab.coverage.look_up(names_of(model, tab.selected_model), now_ms, call.tier)
+        return cost_of_miss(call.bill, missed, price) if price else 0
 
     def _name_of(self, call: Call, agent: str) -> str:
         """The session's own name for the model, where it is the same, as budgets select by it."""

@@ -30,6 +30,8 @@ class Entry(NamedTuple):
     agent: str = ""
     model: str = ""
     folder: str = ""
+    project: str = ""
+    main_folder: str = ""
     currency: str = ""
     """Empty where none is known, which means the configured one."""
     micro_cents: int = 0
@@ -39,15 +41,20 @@ class Entry(NamedTuple):
     source: str = ""
     """The front end that the session ran under: `hydra` or `wrap`."""
     basis: str = ""
-    """How it is known: `prompt`, `call`, `reading`, `estimate`, `edit`, `migration`, `recovery`."""
+    """How it is known: `prompt`, `call`, `reading`, `estimate`, `edit`, `migration`, `recovery`.
+
+    An entry of `day` is the sum of several that were older than KEEP.
+    """
     turn: str = ""
     subagent: str = ""
-    project: str = ""
+    branch: str = ""
     context_tokens: int = 0
     input_tokens: int = 0
     output_tokens: int = 0
     cache_write_tokens: int = 0
     cache_read_tokens: int = 0
+    miss_micro_cents: int = 0
+    """What its call would have saved, had the cache still held its context."""
 
     @property
     def session_key(self) -> SessionKey:
@@ -55,7 +62,7 @@ class Entry(NamedTuple):
 
     @property
     def who(self) -> Who:
-        return Who(self.agent, self.model, self.folder)
+        return Who(self.agent, self.model, self.folder, self.project, self.main_folder)
 
     def with_tokens(self, tokens: Tokens) -> "Entry":
         return self._replace(
@@ -67,7 +74,7 @@ class Entry(NamedTuple):
 
 
 class Incident(NamedTuple):
-    """A warning, refusal, cut-off, grant, reset or notice, as `status` lists it."""
+    """A warning, refusal, cut-off, grant, reset or notice, as `log` lists it."""
 
     id: str
     at_ms: int
@@ -122,6 +129,22 @@ class Counted(NamedTuple):
     session: SessionKey
     who: Who
     tally: Tally
+    earlier_micro_cents: int | None = None
+    """The part of its running total from before it was first counted, which no entry has.
+
+    None where a migration or a recovery has made the tally, and that is not known.
+    """
+    context_tokens: int = 0
+    """Of its last logged call, which the next may find in the cache."""
+
+
+class Named(NamedTuple):
+    """What reports say of a session, also once hydra has deleted it."""
+
+    session: SessionKey
+    title: str = ""
+    who: Who = Who()
+    is_interactive: bool = False
 
 
 class LogRead(NamedTuple):
@@ -194,6 +217,12 @@ class CaughtUp(NamedTuple):
     """UNMETERED, as it has been since then."""
 
 
+class Folded(NamedTuple):
+    """Entries up to this time have been replaced by their daily sums."""
+
+    until_ms: int = 0
+
+
 class TeamMark(NamedTuple):
     """From where this home's entries count toward a shared budget."""
 
@@ -233,11 +262,22 @@ class TeamTotal(NamedTuple):
 
 
 Fact = (
-    Reset | Grant | Counted | LogRead | Warned | Habit | Unpriced | CaughtUp | TeamMark | TeamTotal
+    Reset
+    | Grant
+    | Counted
+    | Named
+    | LogRead
+    | Warned
+    | Habit
+    | Unpriced
+    | CaughtUp
+    | Folded
+    | TeamMark
+    | TeamTotal
 )
 Row = Entry | Incident | Fact
 
-_KEY_LENGTHS = {LogRead: 2, Unpriced: 2, CaughtUp: 0, TeamMark: 2, TeamTotal: 2}
+_KEY_LENGTHS = {LogRead: 2, Unpriced: 2, CaughtUp: 0, Folded: 0, TeamMark: 2, TeamTotal: 2}
 
 
 def key_of(row: Row) -> tuple[object, ...]:
@@ -247,7 +287,7 @@ def key_of(row: Row) -> tuple[object, ...]:
 
 def session_of(fact: Fact) -> SessionKey | None:
     """Set for a fact that is needed only while its session is open, and is loaded only then."""
-    if isinstance(fact, (Counted, LogRead)):
+    if isinstance(fact, (Counted, Named, LogRead)):
         return fact.session
     if isinstance(fact, Warned) and not fact.unseen:
         return fact.account.session
@@ -266,3 +306,5 @@ class Running(NamedTuple):
     """What the turn has cost so far, with its part of the estimate."""
     reserve_micro_cents: int | None = 0
     """What the turn sets aside. None is a tenth of each budget's limit."""
+    began_ms: int = 0
+    branch: str = ""

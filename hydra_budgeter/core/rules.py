@@ -23,6 +23,30 @@ def matches(name: str, globs: Iterable[str]) -> bool:
     )
 
 
+def is_project_of(project: str, globs: Iterable[str]) -> bool:
+    """By its whole name or its last parts, so that `acme/app` finds `example.org/acme/app`."""
+    forms = (form for glob in globs for form in (glob, f"*/{glob}"))
+    return bool(project) and matches(project, forms)
+
+
+class Selection(NamedTuple):
+    """The sessions that a budget or a report is about. An empty part leaves none out."""
+
+    agents: tuple[str, ...] = ()
+    models: tuple[str, ...] = ()
+    folders: tuple[str, ...] = ()
+    projects: tuple[str, ...] = ()
+
+    def covers(self, who: Who) -> bool:
+        is_in_folders = (is_within(each, root) for each in who.folders for root in self.folders)
+        return (
+            (not self.agents or matches(who.agent, self.agents))
+            and (not self.models or matches(who.model, self.models))
+            and (not self.folders or any(is_in_folders))
+            and (not self.projects or is_project_of(who.project, self.projects))
+        )
+
+
 class Budget(NamedTuple):
     """A named rule: its limits, the sessions it covers, its window and its scope."""
 
@@ -36,6 +60,7 @@ class Budget(NamedTuple):
     models: tuple[str, ...] = ()
     folders: tuple[str, ...] = ()
     is_shared: bool = False
+    projects: tuple[str, ...] = ()
 
     @property
     def window(self) -> Window:
@@ -48,15 +73,12 @@ class Budget(NamedTuple):
     @property
     def columns(self) -> tuple[str, ...]:
         """The parts of `Who` that this budget looks at."""
-        selectors = {"agent": self.agents, "model": self.models, "folder": self.folders}
+        selectors = {"agent": self.agents, "model": self.models, "project": self.projects}
+        selectors |= {"folder": self.folders, "main_folder": self.folders}
         return tuple(name for name in Who._fields if selectors[name] or name in self.scope.columns)
 
     def covers(self, who: Who) -> bool:
-        return (
-            (not self.agents or matches(who.agent, self.agents))
-            and (not self.models or matches(who.model, self.models))
-            and (not self.folders or any(is_within(who.folder, root) for root in self.folders))
-        )
+        return Selection(self.agents, self.models, self.folders, self.projects).covers(who)
 
 
 def max_cost_budget(micro_cents: int) -> Budget:

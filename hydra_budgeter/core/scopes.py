@@ -1,6 +1,6 @@
 """Whose account an entry goes to. Each value of PER is a scope."""
 
-from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.identity import NO_PROJECT, SessionKey, Who
 
 
 def is_within(folder: str, root: str) -> bool:
@@ -58,12 +58,24 @@ class PerAgent(Scope):
 class PerFolder(Scope):
     """An account for each folder in DIR or, without DIR, for each folder that a session runs in."""
 
-    columns = ("folder",)
+    columns = ("folder", "main_folder")
     is_chosen_by_session = True
 
     def label(self, session: SessionKey, who: Who, folders: tuple[str, ...], member: str) -> str:
-        roots = [root for root in folders if is_within(who.folder, root)]
-        return max(roots, key=len, default=who.folder) or "unknown"
+        for folder in who.folders:
+            if roots := [root for root in folders if is_within(folder, root)]:
+                return max(roots, key=len)
+        return who.folders[0] or "unknown"
+
+
+class PerProject(Scope):
+    """An account for each git repository, and one for all the sessions outside any."""
+
+    columns = ("project",)
+    is_chosen_by_session = True
+
+    def label(self, session: SessionKey, who: Who, folders: tuple[str, ...], member: str) -> str:
+        return who.project or NO_PROJECT
 
 
 class PerMember(Scope):
@@ -88,6 +100,7 @@ SCOPES: dict[str | None, Scope] = {
     "turn": PerTurn(),
     "agent": PerAgent(),
     "dir": PerFolder(),
+    "project": PerProject(),
     "member": PerMember(),
     "run": ThisRun(),
 }

@@ -25,10 +25,11 @@ from hydra_budgeter.core.effects import (
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.limits import Fired
 from hydra_budgeter.core.prices import Bill, Tokens
-from hydra_budgeter.core.rows import Running
+from hydra_budgeter.core.rows import Named, Running
 from hydra_budgeter.core.stopping import UPDATE_LAG_MS, Stop, Verdict
 from hydra_budgeter.core.tab import Tab
 from hydra_budgeter.core.tabs import Tabs
+from hydra_budgeter.core.text import clipped
 from hydra_budgeter.core.wording import Reader
 
 Effects = list[Effect | Remind]
@@ -40,6 +41,7 @@ RESULT_MS = 8
 SILENCE_MS = 300_000
 """A turn that no prompt will answer for lapses once it has been silent for this long."""
 REMEMBERED_TURNS = 20
+TITLE_LENGTH = 80
 
 
 class State(Enum):
@@ -99,6 +101,7 @@ class Turn:
     reserve_micro_cents: int | None
     spent_before_micro_cents: int
     """What its session had spent when it began."""
+    began_ms: int
     updates: int = 0
     fired: dict[str, Fired] = field(default_factory=dict)
     """The warnings of PER=turn budgets, which end with the turn."""
@@ -124,6 +127,8 @@ class Session:
         self._stop: Stop | None = None
         """The last cancel, until a prompt is admitted."""
         self.command = wording.SHELL_COMMAND
+        self.workspace = self._title = ""
+        self._is_interactive = self._is_prompted = False
         self._queued_prompts = 0
         self._first_of_pair: Update | None = None
         self._has_sent_update = False
@@ -190,6 +195,7 @@ class Session:
         if notices := self._coverage.notices:
             effects, self._coverage.notices = [*notices, *effects], []
         self._publish()
+        self._keep_name()
         assert (self.turn is not None) == (Step.END in TRANSITIONS[self.state])
         return effects
 
@@ -207,6 +213,11 @@ class Session:
                 self.command = event.command or self.command
                 if event.tier is not None:
                     self._coverage.tier = event.tier
+                if event.branch is not None:
+                    self.tab.branch = event.branch
+                if event.workspace is not None:
+                    self.workspace = event.workspace
+                self._name(event.title, event.is_interactive)
                 effects = self._describe(event.who, now_ms)
                 self.tab.gauge.resume(event.context_tokens, event.context_at_ms)
                 return effects
@@ -254,10 +265,12 @@ class Session:
         A turn that is over is published only for a moment, to check its PER=turn budgets.
         """
         estimate = self.tabs.estimate_micro_cents
-        running = Running(self.key, self.who, estimate) if estimate else None
+        running = None
         if turn := self.turn or in_background:
-            cost = self._cost_of(turn)
-            running = Running(self.key, self.who, estimate, turn.id, cost, turn.reserve_micro_cents)
+            of_turn = turn.id, self._cost_of(turn), turn.reserve_micro_cents, turn.began_ms
+            running = Running(self.key, self.who, estimate, *of_turn, self.tab.branch)
+        elif estimate:
+            running = Running(self.key, self.who, estimate, branch=self.tab.branch)
         if self._context.front_end.makes_entries and running != self._ledger.running.get(self.key):
             self._ledger.set_running(self.key, running)
 
@@ -274,7 +287,22 @@ class Session:
         tab.selected_model = told.model or tab.selected_model
         if is_newly_chosen or told.agent not in ("", who.agent):
             self._coverage.start_afresh()
-        return self._become(Who(told.agent or who.agent, model, told.folder or who.folder), now_ms)
+        return self._become(told.filled_from(who)._replace(model=model), now_ms)
+
+    def _name(self, title: str, is_interactive: bool) -> None:
+        self._title = clipped(title.strip(), TITLE_LENGTH) or self._title
+        self._is_interactive |= is_interactive
+
+    def _keep_name(self) -> None:
+        """Only a session that has been used is in any report."""
+        is_used = self._is_prompted or self.turn or self.tab.tally
+        if not (is_used and self._context.front_end.makes_entries):
+            return
+        stored = self._ledger.facts.named.get(self.key) or Named(self.key)
+        is_interactive = self._is_interactive or stored.is_interactive
+        named = Named(self.key, self._title or stored.title, self.who, is_interactive)
+        if named != stored and self._ledger.is_loaded(self.key):
+            self._ledger.post(named)
 
     def _become(self, who: Who, now_ms: int) -> Effects:
         if who == self.who:
@@ -292,8 +320,8 @@ class Session:
 
     def _describe_unknown(self, told: Who, now_ms: int) -> None:
         """What is known of a live session is newer than its records."""
-        unknown = ("" if known else each for known, each in zip(self.who, told, strict=True))
-        self._describe(Who(*unknown), now_ms)
+        model = "" if self.who.model else told.model
+        self._describe(self.who.filled_from(told)._replace(model=model), now_ms)
 
     def _load(self, loaded: events.Loaded, now_ms: int) -> None:
         self._describe(loaded.who, now_ms)
@@ -324,7 +352,8 @@ class Session:
     def _prompt(
         self, prompt: events.PromptArrived, clearance: events.Clearance, now_ms: int
     ) -> Effects:
-        self.command = prompt.command or self.command
+        self.command, self._is_prompted = prompt.command or self.command, True
+        self._is_interactive |= prompt.has_audience
         self._first_of_pair = None
         effects: Effects = []
         if self.turn and self.needs_hold(prompt):
@@ -388,7 +417,9 @@ class Session:
         self._step(Step.BEGIN)
         self._log.begin_turn(now_ms)
         turn_id = self._ledger.new_id()
-        self.turn = Turn(turn_id, is_prompted, self.reserve_micro_cents, self.spent_micro_cents)
+        self.turn = Turn(
+            turn_id, is_prompted, self.reserve_micro_cents, self.spent_micro_cents, now_ms
+        )
         self.turn.may_lack_calls, self.tab.turn = is_slash_command, turn_id
         if is_prompted:
             return []
@@ -536,6 +567,7 @@ class Session:
 
     def _catch_up(self, read: events.RecordsRead, now_ms: int) -> None:
         self._describe_unknown(read.who, now_ms)
+        self._name(self._title or read.title, read.is_interactive)
         self.tab.catch_up(read.history, now_ms)
 
     # Limits

@@ -37,6 +37,8 @@ class View(NamedTuple):
     tally: Tally | None = None
     """None for a session that has never been counted."""
     context_tokens: int = 0
+    branch: str = ""
+    workspace: str = ""
 
     @property
     def counted(self) -> Tally:
@@ -65,8 +67,8 @@ class Sessions:
             stored = self._ledger.facts.counted.get(key)
             return View(tally=stored.tally) if stored else View()
         tab = session.tab
-        figures = tab.tally, tab.gauge.context_tokens
-        return View(session.turn is not None, session.who, tab.selected_model, *figures)
+        details = tab.tally, tab.gauge.context_tokens, tab.branch, session.workspace
+        return View(session.turn is not None, session.who, tab.selected_model, *details)
 
     def needed_by(self, event: events.Event) -> list[SessionKey]:
         """The sessions whose tallies the ledger has to have before this event is handled."""

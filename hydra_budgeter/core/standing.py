@@ -9,6 +9,8 @@ from hydra_budgeter.core.identity import NO_SESSION, Who
 from hydra_budgeter.core.periods import HOUR_MS, QUARTER_MS
 
 SHOWN_ACCOUNTS = 5
+FORECAST_AFTER = 1 / 4
+"""The part of a period that a forecast needs behind it. Spend comes in bursts."""
 
 
 class Standing(NamedTuple):
@@ -21,6 +23,8 @@ class Standing(NamedTuple):
     burn_micro_cents_per_hour: int | None = None
     limit_at_ms: int | None = None
     """When that rate reaches the hard limit, if it does so within the period."""
+    forecast_micro_cents: int | None = None
+    """What that rate comes to by the period's end. None while too little of it is behind."""
 
 
 def standing_of(book: Book, facts: Facts, now_ms: int) -> Standing:
@@ -40,7 +44,10 @@ def standing_of(book: Book, facts: Facts, now_ms: int) -> Standing:
     if hard is not None and 0 < spent < hard:
         reached_ms = now_ms + (hard - spent) * elapsed_ms // spent
         limit_at_ms = reached_ms if reached_ms < closes_ms else None
-    return Standing(account, fullest, spent * HOUR_MS // elapsed_ms, limit_at_ms)
+    forecast = None
+    if spent and now_ms - began_ms >= FORECAST_AFTER * (closes_ms - book.period.opens_ms):
+        forecast = spent + spent * (closes_ms - now_ms) // elapsed_ms
+    return Standing(account, fullest, spent * HOUR_MS // elapsed_ms, limit_at_ms, forecast)
 
 
 def _fullness(account: Account) -> tuple[bool, int, int]:

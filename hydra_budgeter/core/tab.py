@@ -9,7 +9,7 @@ from hydra_budgeter.core.coverage import Coverage, names_of
 from hydra_budgeter.core.dialects import ALIASES, UNKNOWN, Result, Update
 from hydra_budgeter.core.effects import Notice
 from hydra_budgeter.core.estimate import Gauge
-from hydra_budgeter.core.history import History, catch_up
+from hydra_budgeter.core.history import History, catch_up, first_tally
 from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.core.prices import Price, Tokens, is_local
 from hydra_budgeter.core.rows import SHOWS_ZERO, Counted, Entry, Unpriced
@@ -34,8 +34,8 @@ class Tab:
     ) -> None:
         self._context, self._ledger, self._front_end = context, context.ledger, context.front_end
         self._session, self._subagent = session, subagent
-        self._prepays_on = parent or self
-        """A subagent's estimates are paid off by its parent's cost, which covers its calls."""
+        self._main = parent or self
+        """The session's own tab. Its cost covers a subagent's calls, and pays off its estimates."""
         self.coverage: Coverage = parent.coverage if parent else Coverage(context, session)
         self.key = session._replace(id=subagent or session.id)
         self.who = Who()
@@ -43,7 +43,10 @@ class Tab:
         """As the client chose it, which may be an alias such as `auto`."""
         self.gauge = Gauge(UNKNOWN)
         self._tally: Tally | None = None
-        self.turn = ""
+        self._earlier_micro_cents: int | None = 0
+        self.logged_context_tokens = 0
+        """With `_earlier_micro_cents`, stored beside the tally: see `Counted`."""
+        self.turn = self.branch = ""
         self.charged_micro_cents = 0
         """What this tab has charged in the budgets' currency."""
         self._running_micro_cents = 0
@@ -138,6 +141,11 @@ class Tab:
         """Charge what the records hold beyond the tally, each at its own time."""
         facts = self._ledger.facts
         known = None if self.counted.is_of_calls_alone else self.tally
+        if known is None or known.at_ms < history.imported_ms:
+            start = Tally() if known else first_tally(history, facts.caught_up.horizon_ms)
+            self._earlier_micro_cents = max(
+                0, start.total_micro_cents - history.opening_micro_cents
+            )
         tally, charges = catch_up(known, history, facts.caught_up.horizon_ms)
         tally = tally._replace(overlap=self.counted.overlap)
         if tally == self.counted:
@@ -148,6 +156,7 @@ class Tab:
                 era=facts.era_of_recorded(charge.at_ms, now_ms),
                 agent=charge.agent or self.who.agent,
                 micro_cents=charge.micro_cents,
+                branch="",
             )
             self._take_rise(entry, has_log=False)
             if not facts.habit(entry.agent).counted:
@@ -190,7 +199,7 @@ class Tab:
             ),
         )
         if confirmed:
-            confirmation = self.entry("reading", prepaid.at_ms)
+            confirmation = self.entry("reading", prepaid.at_ms)._replace(turn=prepaid.turn)
             self.post(confirmation._replace(era=prepaid.era, estimated_micro_cents=-confirmed))
         if beyond > confirmed:
             self.post(entry._replace(micro_cents=beyond - confirmed))
@@ -277,7 +286,7 @@ class Tab:
 
     def find_gap(self, now_ms: int) -> None:
         """For turns that made calls, and that nothing has counted."""
-        shown, rules, (agent, model, _) = self.coverage.shown, self._ledger.rules, self.who
+        shown, rules, (agent, model, *_) = self.coverage.shown, self._ledger.rules, self.who
         if shown.gap or not rules.is_metered(agent) or is_local(model):
             return
         if shown.is_zero:
@@ -308,9 +317,9 @@ class Tab:
             micro_cents=micro_cents, estimated_micro_cents=micro_cents, turn=turn
         )
         self.post(entry.with_tokens(tokens))
-        tally = self._prepays_on.counted
-        prepaid = Prepaid(tally.prepaid.micro_cents + micro_cents, now_ms, entry.era)
-        self._prepays_on.set_tally(tally._replace(at_ms=now_ms, prepaid=prepaid))
+        tally = self._main.counted
+        prepaid = Prepaid(tally.prepaid.micro_cents + micro_cents, now_ms, entry.era, turn)
+        self._main.set_tally(tally._replace(at_ms=now_ms, prepaid=prepaid))
 
     def _names(self, model: str) -> tuple[str, ...]:
         return names_of(model or self.who.model, self.selected_model)
@@ -323,11 +332,16 @@ class Tab:
 
     def _take_stored_tally(self) -> None:
         if stored := self._ledger.facts.counted.get(self.key):
-            self._tally = stored.tally
+            self._tally, self._earlier_micro_cents = stored.tally, stored.earlier_micro_cents
+            self.logged_context_tokens = stored.context_tokens
 
     def set_tally(self, tally: Tally) -> None:
         self._tally = tally
-        self._ledger.post(Counted(self.key, self.who, tally))
+        self._ledger.post(
+            Counted(
+                self.key, self.who, tally, self._earlier_micro_cents, self.logged_context_tokens
+            )
+        )
 
     def entry(self, basis: str, at_ms: int, currency: str = "") -> Entry:
         ledger = self._ledger
@@ -342,6 +356,7 @@ class Tab:
             basis=basis,
             turn=self.turn,
             subagent=self._subagent,
+            branch=self._main.branch,
             context_tokens=self.gauge.context_tokens,
         )
 

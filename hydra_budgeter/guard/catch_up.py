@@ -5,6 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING
 
+from hydra_budgeter.checkouts import who_at
 from hydra_budgeter.core.counting import Reading, Tally
 from hydra_budgeter.core.events import RecordsRead
 from hydra_budgeter.core.history import History
@@ -12,7 +13,7 @@ from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.core.sessions import Sessions
-from hydra_budgeter.home import Home, now_ms, real_folder
+from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.history import read_history
 from hydra_budgeter.records.meta import Record, find_record, read_record, session_folders
 
@@ -114,7 +115,7 @@ class CatchUp:
 
             def read() -> list[RecordsRead]:
                 return [
-                    RecordsRead(key, who_of(record), history)
+                    RecordsRead(key, who_of(record), history, record.title, record.is_interactive)
                     for key, record, tally in zip(keys, records, tallies, strict=True)
                     if tally or not record.path or record.updated_ms >= edge_ms
                     if (history := read_missed(record, tally, horizon_ms))
@@ -142,7 +143,7 @@ def read_missed(record: Record, tally: Tally | None, horizon_ms: int) -> History
 
 
 def who_of(record: Record) -> Who:
-    return Who(record.agent, record.model, real_folder(record.cwd))
+    return who_at(record.cwd, record.agent, record.model)
 
 
 def _merged(stored: Record, live: Record) -> Record:

@@ -15,7 +15,7 @@ from hydra_budgeter.commands.choosing import Spender, find_book
 from hydra_budgeter.commands.orders import Clerk, Order
 from hydra_budgeter.core import events
 from hydra_budgeter.core.context import UNDER_HYDRA, Context, FrontEnd
-from hydra_budgeter.core.effects import Effect, Notice, Refuse, Remind, Tell
+from hydra_budgeter.core.effects import CutOff, Effect, Notice, Refuse, Remind, Tell
 from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.rows import Row
@@ -26,6 +26,7 @@ from hydra_budgeter.guard.backlog import Backlog
 from hydra_budgeter.guard.catch_up import CatchUp
 from hydra_budgeter.guard.follower import Follower, Trail
 from hydra_budgeter.guard.health import Health
+from hydra_budgeter.guard.locator import Locator
 from hydra_budgeter.guard.price_list import PriceList
 from hydra_budgeter.guard.problems import without_cancel
 from hydra_budgeter.guard.recorded_logs import RecordedLogs
@@ -72,6 +73,7 @@ class Guard:
         self._store = StoreThread(self._bookkeeper, self._answered)
         self._sessions = Sessions(Context(ledger, front_end, pricing.find_price, agents.dialect_of))
         self._follower = Follower(ledger, self._sessions, self._handle_own)
+        self._locator = Locator(self._sessions, self._handle_own)
         self._logs = RecordedLogs(home, ledger, self._follower) if is_hydras else None
         self._catch_up = CatchUp(home, ledger, self._sessions, self._store.fully_fresh, self._logs)
         self._backlog = Backlog(ledger, self._sessions)
@@ -113,6 +115,8 @@ class Guard:
         self._watcher = Watcher({**own, **(also_watch or {})})
         self._tasks.spawn(self._tick())
         self._tasks.spawn(self._follower.run())
+        if self._front_end.makes_entries:
+            self._tasks.spawn(self._store.fold_old_entries(lambda: self.settings.keep_days))
 
     async def stop(self, save_seconds: float, alert_seconds: float = 0.1) -> None:
         if self._watcher:
@@ -156,6 +160,7 @@ class Guard:
     async def handle(self, event: events.Event) -> list[Effect]:
         """Never raises. After an internal error at the gate, the last verdict stands."""
         try:
+            await self._locator.look_before(event)
             await self._follower.read_before(event)
             with self._sessions.in_use(self._sessions.needed_by(event)):
                 await self._prepare(event)
@@ -237,7 +242,8 @@ class Guard:
                 self._tasks.spawn(self._remind(*effect))
             else:
                 self._recorder.record(effect)
-                self._store.save_soon()
+                # A script asks `budgeter log` about these as soon as its prompt is answered.
+                self._store.save_soon(is_urgent=isinstance(effect, (Refuse, CutOff)))
                 for_host.append(effect)
         return for_host
 
@@ -274,7 +280,12 @@ class Guard:
         if found and session in self._sessions.live:
             record, who = found
             described = events.Described(session, who, "", record.context_tokens, record.updated_ms)
-            await self._handle_own(described)
+            workspace = "" if record.agent_cwd == record.cwd else record.agent_cwd
+            await self._handle_own(
+                described._replace(
+                    title=record.title, is_interactive=record.is_interactive, workspace=workspace
+                )
+            )
             if self._logs:
                 await self._logs.follow(session, record)
         if not self._are_warnings_held:
@@ -329,6 +340,7 @@ class Guard:
             if self._bookkeeper.outcome.failure or self._bookkeeper.outcome.problems:
                 self._store.save_soon()
             self._look()
+            self._locator.look_at_turns()
             # By way of the store's thread, so that a guard that is stuck there falls silent too.
             await self._store.on_disk(self._health.give_sign_of_life)
 

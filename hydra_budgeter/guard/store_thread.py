@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import TypeVar
 
+from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.store import sums
 from hydra_budgeter.store.bookkeeper import MAX_ROUNDS, Bookkeeper
@@ -24,6 +25,9 @@ FRESH_SECONDS = 1.5
 START_SECONDS = 90.0
 """Long enough for another process's migration. Without a ledger, prompts are refused."""
 GATE_LOCK_SECONDS = 1.0
+_FOLD_SECONDS = 5.0
+_FOLD_PAUSE_SECONDS = 0.1
+"""Between two steps of a fold, so that other processes get the lock."""
 _CLOSE_SECONDS = 0.5
 _GATE_LOCK_POLL_SECONDS = 0.002
 
@@ -79,9 +83,21 @@ class StoreThread:
     async def try_to_save(self) -> None:
         await self._wait_for_sync(FRESH_SECONDS)
 
-    def save_soon(self) -> None:
-        if self._timer is None:
+    def save_soon(self, is_urgent: bool = False) -> None:
+        if is_urgent and not self._bookkeeper.outcome.failure:
+            self._flush()
+        elif self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(FLUSH_DELAY_SECONDS, self._flush)
+
+    async def fold_old_entries(self, keep_days: Callable[[], int | None]) -> None:
+        """Goes on for as long as the guard does, in steps that keep no prompt waiting."""
+        bookkeeper = self._bookkeeper
+        while True:
+            has_folded = False
+            if (days := keep_days()) and not bookkeeper.outcome.failure:
+                edge_ms, zone = now_ms() - days * DAY_MS, bookkeeper.ledger.rules.zone
+                has_folded = await self.on_disk(partial(bookkeeper.store.fold, edge_ms, zone))
+            await asyncio.sleep(_FOLD_PAUSE_SECONDS if has_folded else _FOLD_SECONDS)
 
     async def stop(self) -> None:
         if self._timer:

@@ -3,7 +3,14 @@
 import asyncio
 from functools import partial
 
-from hydra_budgeter.acp.incoming import ending_from, model_in, tells_of_failure, tier_in, usage_from
+from hydra_budgeter.acp.incoming import (
+    ending_from,
+    model_in,
+    tells_of_failure,
+    tier_in,
+    title_in,
+    usage_from,
+)
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.core.counting import Reading, is_doubtful
 from hydra_budgeter.core.events import (
@@ -68,10 +75,10 @@ class Feed:
                 self._queue(followed, TurnFailed(followed.key))
             case "current_model_update" | "config_option_update" | "session_info_update":
                 who = Who(text_at(update, "_meta", "hydra-acp", "agentId"), model_in(update))
-                tier = tier_in(update)
-                if any(who) or tier is not None:
+                tier, title = tier_in(update), title_in(update)
+                if any(who) or tier is not None or title:
                     followed = roster.get(session_id)
-                    self._queue(followed, Described(followed.key, who, tier=tier))
+                    self._queue(followed, Described(followed.key, who, tier=tier, title=title))
 
     def _queue(self, followed: Followed, event: Event) -> None:
         self._roster.in_order(followed, lambda _: self._roster.report(event))

@@ -2,16 +2,21 @@
 
 import calendar
 import re
-from datetime import date, datetime, timedelta, tzinfo
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import NamedTuple
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, local, midnight, milliseconds
+from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, bounds, local, midnight, milliseconds
+from hydra_budgeter.core.rules import Selection
 from hydra_budgeter.core.text import clipped
+from hydra_budgeter.report.pieces import Piece
 
+GROUPINGS = ("dir", "session", "model", "agent", "turn", "subagent", "project", "branch")
 DEFAULT_SPANS = {"hour": "24h", "day": "30d", "week": "6m", "month": "2y"}
 _SPAN_MS = {"h": HOUR_MS, "d": DAY_MS, "w": 7 * DAY_MS}
 _SPAN_MONTHS = {"m": 1, "y": 12}
+_MONTH = r"([0-9]{4})[-/]([0-9]{1,2})"
 _DAYS_AGO = {"today": 0, "yesterday": 1}
 
 
@@ -21,7 +26,6 @@ class Window(NamedTuple):
     start_ms: int
     end_ms: int | None
     """The first moment outside it."""
-    zone: tzinfo
 
     def overlaps(self, first_ms: int, last_ms: int) -> bool:
         return last_ms >= self.start_ms and (self.end_ms is None or first_ms < self.end_ms)
@@ -36,14 +40,43 @@ class Query(NamedTuple):
     """The one that an amount without a currency is in."""
     window: Window | None = None
     bucket: str | None = None
-    by: str | None = None
+    by: tuple[str, ...] = ()
+    zone: tzinfo = UTC
     depth: int = 1
-    folder: str | None = None
+    selection: Selection = Selection()
+    session: str | None = None
     interactive: bool | None = None
     host: str = "local"
+    """In lower case."""
     minimum: int = 0
     """Micro-cents, or tokens."""
     is_by_tokens: bool = False
+
+    @property
+    def has_local_spend(self) -> bool:
+        return self.host in ("local", "all")
+
+    @property
+    def needs_times(self) -> bool:
+        return bool(self.window or self.bucket) or "turn" in self.by
+
+    @property
+    def needs_places(self) -> bool:
+        is_selected_by_place = bool(self.selection.folders or self.selection.projects)
+        return is_selected_by_place or "dir" in self.by or "project" in self.by
+
+    @property
+    def needs_titles(self) -> bool:
+        return "session" in self.by or "turn" in self.by or "subagent" in self.by
+
+    @property
+    def needs_details(self) -> bool:
+        return "turn" in self.by or "subagent" in self.by or "branch" in self.by
+
+    def may_hold(self, piece: Piece) -> bool:
+        """Whether it is in the window, or has no exact time and could be."""
+        first_ms = piece.at_ms if piece.earliest_ms is None else piece.earliest_ms
+        return self.window is None or self.window.overlaps(first_ms, piece.at_ms)
 
 
 def window_of(
@@ -57,7 +90,15 @@ def window_of(
         start_ms = _span("--bucket", DEFAULT_SPANS[bucket], zone, min(end_ms or now_ms, now_ms))[0]
     if end_ms is not None and since is not None and start_ms >= end_ms:
         raise UserError("--since is later than --until, so nothing lies between them.")
-    return Window(max(0, start_ms), end_ms, zone)
+    return Window(max(0, start_ms), end_ms)
+
+
+def month_of(text: str, zone: tzinfo, now_ms: int) -> Window:
+    word = text.strip().lower()
+    if re.fullmatch(rf"{_MONTH}|(this|last)[-_ ]month", word):
+        with suppress(UserError):
+            return window_of(word, word, None, zone, now_ms)
+    raise UserError(f'--month: "{clipped(text)}" is not a month such as 2026-11 or last-month.')
 
 
 def _span(flag: str, text: str, zone: tzinfo, now_ms: int) -> tuple[int, int]:
@@ -67,6 +108,11 @@ def _span(flag: str, text: str, zone: tzinfo, now_ms: int) -> tuple[int, int]:
         if found := re.fullmatch(r"(\d{1,6}) ?([hdwmy])", word):
             at_ms = _ago(int(found[1]), found[2], zone, now_ms)
             return at_ms, at_ms + 1
+        if found := re.fullmatch(r"(this|last)[-_ ](week|month)", word):
+            present = bounds(found[2], now_ms, zone)
+            return present if found[1] == "this" else bounds(found[2], present[0] - 1, zone)
+        if found := re.fullmatch(_MONTH, word):
+            return bounds("month", midnight(date(int(found[1]), int(found[2]), 1), zone), zone)
         if word in _DAYS_AGO:
             day = local(now_ms, zone).date() - timedelta(_DAYS_AGO[word])
         elif len(word) <= len("2026-03-29"):
@@ -81,7 +127,7 @@ def _span(flag: str, text: str, zone: tzinfo, now_ms: int) -> tuple[int, int]:
     except (ValueError, OverflowError):
         raise UserError(
             f'{flag}: "{clipped(text)}" is not a time. Use 24h, 7d, 2w, 6m (months), 1y, today, '
-            "yesterday, 2026-03-29 or 2026-03-29T14:00."
+            "yesterday, this-week, last-month, 2026-03, 2026-03-29 or 2026-03-29T14:00."
         ) from None
 
 

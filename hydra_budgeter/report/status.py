@@ -1,6 +1,8 @@
 """Where every budget stands, gathered from the store and the running guards."""
 
 from collections.abc import Sequence
+from contextlib import closing
+from functools import partial
 from typing import NamedTuple
 
 from hydra_budgeter.core import wording
@@ -8,16 +10,18 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.core.rows import Incident, Row, Unpriced
+from hydra_budgeter.core.rows import Row, Running, Unpriced
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.standing import Standing, standing_of
 from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.report.events import Event, Repeats, described, latest_repeats, named
 from hydra_budgeter.settings import values
-from hydra_budgeter.store import sums
+from hydra_budgeter.store import spend, sums
 from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.runs import Run, hydra_run, read_runs
 
-SHOWN_INCIDENTS = 10
+SHOWN_EVENTS = 10
 _UNPRICED_MS = 35 * DAY_MS
 Members = dict[str, dict[str, int]]
 
@@ -29,6 +33,15 @@ class Counting(NamedTuple):
     counted: str
     gap: Unpriced | None = None
     """Why it was not."""
+
+
+class RunningTurn(NamedTuple):
+    """A turn in one of this home's guards."""
+
+    running: Running
+    title: str
+    subagents: list[tuple[str, str, int]]
+    """Each one's name, model and cost, dearest first."""
 
 
 class Status(NamedTuple):
@@ -48,7 +61,10 @@ class Status(NamedTuple):
     agents: list[Counting]
     members: Members
     """What each member has spent of each shared budget, if the server could be asked."""
-    incidents: list[Incident]
+    events: list[tuple[Event, Repeats]]
+    """The latest of each run of repeats, oldest first."""
+    turns: list[RunningTurn]
+    """Dearest first. Only if they were asked for."""
 
     @property
     def is_refusing(self) -> bool:
@@ -74,11 +90,15 @@ def rules_in_force(home: Home, run: Run | None) -> tuple[Rules, list[Message]]:
 
 
 def gather(
-    home: Home, asks_team: bool = True, is_brief: bool = False, unsaved: Sequence[Row] = ()
+    home: Home,
+    asks_team: bool = True,
+    is_brief: bool = False,
+    unsaved: Sequence[Row] = (),
+    has_turns: bool = False,
 ) -> Status:
     """Blocks. A guard adds its `unsaved` rows, and is then right even when the disk is full.
 
-    A brief one leaves out the accounts of single sessions, of which there can be very many.
+    A brief one leaves out the events, and the accounts of single sessions, which can be very many.
     """
     runs = read_runs(home)
     hydra = hydra_run(runs)
@@ -100,7 +120,8 @@ def gather(
         found = [*bookkeeper.outcome.problems, *filter(None, [bookkeeper.outcome.failure])]
         members, team_problems = _ask_team(bookkeeper) if asks_team else ({}, [])
         found += team_problems + _future_spend(bookkeeper) + _faults_of_wraps(runs)
-        incidents = bookkeeper.look_up(lambda database: database.last_incidents(SHOWN_INCIDENTS))
+        events = [] if is_brief else bookkeeper.look_up(partial(_events, home))
+        turns = bookkeeper.look_up(partial(_turns, home, ledger)) if has_turns else []
     known_facts = {problem.fact for problem in problems}
     return Status(
         is_connected=hydra is not None and hydra.is_connected,
@@ -116,8 +137,29 @@ def gather(
         unpriced=[each for each in _gaps(ledger) if not each.cause],
         agents=_agents(ledger),
         members=members,
-        incidents=incidents,
+        events=events,
+        turns=turns,
     )
+
+
+def _events(home: Home, database: Database) -> list[tuple[Event, Repeats]]:
+    with closing(database.incidents()) as incidents:
+        found = latest_repeats(incidents, SHOWN_EVENTS)
+    events = described(home, database, (repeats.latest for repeats in found))
+    return list(zip(events, found, strict=True))
+
+
+def _turns(home: Home, ledger: Ledger, database: Database) -> list[RunningTurn]:
+    turns = [
+        RunningTurn(
+            running,
+            named(home, database, running.session).title,
+            spend.subagents_of_turn(database, running.turn, running.began_ms),
+        )
+        for running in ledger.running_nearby
+        if running.turn
+    ]
+    return sorted(turns, key=lambda turn: (-turn.running.turn_micro_cents, turn.running.began_ms))
 
 
 def _fault_of(run: Run) -> Message | None:

@@ -8,6 +8,7 @@ from hydra_budgeter.core.periods import iso, local
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.standing import Standing
 from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.report.events import Event, Repeats
 from hydra_budgeter.report.status import Status
 
 BAR_WIDTH = 20
@@ -27,19 +28,10 @@ def as_json(status: Status) -> dict[str, object]:
         "currency": status.rules.currency,
         "budgets": [_budget_json(standing, status) for standing in status.budgets],
         "otherCurrencies": {code: units(each) for code, each in status.other_currencies.items()},
-        "problems": _problems(status),
+        "problems": problems(status),
         "unpriced": [{"agent": each.agent, "model": each.model} for each in status.unpriced],
         "agents": [{"name": each.agent, "counted": each.counted} for each in status.agents],
-        "events": [
-            {
-                "at": iso(event.at_ms),
-                "kind": event.kind,
-                "session": event.session or None,
-                "budget": event.budget or None,
-                "message": event.text,
-            }
-            for event in status.incidents
-        ],
+        "events": [event.as_json() | {"count": each.count} for event, each in status.events],
     }
 
 
@@ -64,20 +56,20 @@ def as_line(status: Status) -> str:
     words.append(figure)
     if status.settings_error:
         words.append("bad settings")
-    elif _state(account) != "ok":
-        words.append(_state(account))
+    elif state(account) != "ok":
+        words.append(state(account))
     return " ".join(words)
 
 
 def as_text(status: Status) -> str:
     rules = status.rules
-    lines = [_guard_line(status)]
+    lines = [guard_line(status)]
     if status.wraps:
         lines.append(f"Wrapped agents running: {status.wraps}")
     width = max(len(standing.account.budget.name) for standing in status.budgets)
     for standing in status.budgets:
         account = standing.account
-        lines += ["", f"{account.budget.name:{width}}  {_bar(account)}  {_figures(account, rules)}"]
+        lines += ["", f"{account.budget.name:{width}}  {bar(account)}  {figures(account, rules)}"]
         lines += [f"{'':{width}}  {detail}" for detail in _details(standing, rules)]
         if account.budget.is_shared:
             parts = status.members.get(account.budget.name, {})
@@ -92,16 +84,23 @@ def as_text(status: Status) -> str:
         f"Not counted, as it is not in {rules.currency}: {spell(each, inert(code), as_code=True)}"
         for code, each in status.other_currencies.items()
     ]
-    notes += [f"Problem: {inert(text)}" for text in _problems(status)]
+    notes += [f"Problem: {inert(text)}" for text in problems(status)]
     if notes:
         lines += ["", *notes]
-    if status.incidents:
-        lines += ["", "Recent events:"]
-    for event in status.incidents:
-        when = local(event.at_ms, rules.zone).strftime("%Y-%m-%d %H:%M:%S")
-        lines.append(f"  {when}  {inert(event.kind):8} {inert(event.session)}".rstrip())
-        lines.append(f"      {inert(event.fact)}")
+    if status.events:
+        lines += ["", "Recent events (`budgeter log` has them all):"]
+    for event, repeats in status.events:
+        lines += [f"  {line}" for line in event_lines(event, repeats, rules)]
     return "\n".join(lines)
+
+
+def event_lines(event: Event, repeats: Repeats, rules: Rules) -> list[str]:
+    remark = ""
+    if repeats.count > 1:
+        since = local(repeats.first_ms, rules.zone).strftime("%H:%M")
+        where = f" in {len(repeats.sessions)} sessions" if len(repeats.sessions) > 1 else ""
+        remark = f"{repeats.count} times{where} since {since}, last:"
+    return event.as_lines(rules.zone, remark)
 
 
 def _members(parts: dict[str, int], rules: Rules) -> list[str]:
@@ -114,17 +113,17 @@ def _members(parts: dict[str, int], rules: Rules) -> list[str]:
     return lines
 
 
-def _guard_line(status: Status) -> str:
+def guard_line(status: Status) -> str:
     if status.is_connected:
         return "Guard: connected to hydra"
     state = "not working" if status.guard_fault else "not connected"
     return f"Guard: {state}, so hydra's sessions are unguarded. Run `budgeter doctor`."
 
 
-def _problems(status: Status) -> list[str]:
+def problems(status: Status) -> list[str]:
     unpriced = [wording.uncounted(each, status.rules) for each in status.unpriced]
-    problems = filter(None, (status.guard_fault, *status.problems, *unpriced))
-    texts = [problem.text for problem in problems]
+    found = filter(None, (status.guard_fault, *status.problems, *unpriced))
+    texts = [problem.text for problem in found]
     return [status.settings_error, *texts] if status.settings_error else texts
 
 
@@ -138,21 +137,21 @@ def _share(account: Account) -> float:
     return max((used / cap if cap else 1 for used, cap in pairs if cap is not None), default=0)
 
 
-def _state(account: Account) -> str:
+def state(account: Account) -> str:
     return "hard" if account.is_exhausted else account.level
 
 
-def _bar(account: Account) -> str:
+def bar(account: Account) -> str:
     filled = int(min(1, _share(account)) * BAR_WIDTH)
     return "█" * filled + "░" * (BAR_WIDTH - filled)
 
 
-def _figures(account: Account, rules: Rules) -> str:
+def figures(account: Account, rules: Rules) -> str:
     text, hard = f"{wording.spent(account, rules)} spent", account.hard_micro_cents
     if hard is not None:
         remaining = spell(left(hard, account.spent_micro_cents), rules.currency, beside=hard)
         text += f" of {spell_limit(hard, rules.currency)}, {remaining} left"
-    return text + {"ok": "", "soft": "  SOFT LIMIT", "hard": "  HARD LIMIT"}[_state(account)]
+    return text + {"ok": "", "soft": "  SOFT LIMIT", "hard": "  HARD LIMIT"}[state(account)]
 
 
 def _details(standing: Standing, rules: Rules) -> list[str]:
@@ -180,7 +179,7 @@ def _details(standing: Standing, rules: Rules) -> list[str]:
         details.append(f"starts again at {wording.moment(account.span.closes_ms, rules)}")
     if standing.burn_micro_cents_per_hour:
         pace = f"{spell(standing.burn_micro_cents_per_hour, currency)} an hour"
-        if standing.limit_at_ms:
+        if standing.limit_at_ms and standing.forecast_micro_cents is not None:
             pace += f", which reaches the limit at {wording.moment(standing.limit_at_ms, rules)}"
         details.append(pace)
     for each in () if budget.scope.is_per_member else standing.fullest:
@@ -197,7 +196,7 @@ def _account_json(account: Account) -> dict[str, object]:
         "soft": optional_units(account.budget.soft_micro_cents),
         "hard": optional_units(hard),
         "remaining": None if hard is None else units(left(hard, spent)),
-        "state": _state(account),
+        "state": state(account),
         "estimated": units(account.estimated_micro_cents),
         "held": units(account.held_micro_cents),
         "turns": account.turns,

@@ -1,133 +1,121 @@
-"""A report for people."""
+"""A report for a terminal."""
 
-import io
+from typing import NamedTuple
 
 from rich.cells import cell_len, set_cell_size
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from hydra_budgeter.core.money import spell
-from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.text import inert
-from hydra_budgeter.report.query import Window
+from hydra_budgeter.report import notes
 from hydra_budgeter.report.totals import Figures, Group, Report
 
-_GAP = 2
-_UNLIMITED_WIDTH = 10_000
+_GAP = "  "
 _BAR_WIDTH = 20
 _NARROWEST_BAR = 8
 _NARROWEST_LABEL = 16
+_CONTEXT_MARK = "*"
+_KEEP_THEIR_ENDS = ("dir", "project")
+"""What tells one path from another is its end."""
+
+
+class _Row(NamedTuple):
+    """A line of the table."""
+
+    labels: tuple[str, ...]
+    figures: Figures
+    has_bar: bool = True
 
 
 def as_text(report: Report, columns: int, has_bars: bool) -> str:
     query, total = report.query, report.total.figures
     figure = spell(total.spent_micro_cents, query.currency)
     if query.is_by_tokens:
-        figure = f"{_tokens(total.context_tokens)} tokens of context"
-    lines = [f"Total: {figure} across {total.sessions} session(s)"]
-    if total.sessions:
-        table = _table(report, columns, has_bars)
+        figure = f"{notes.short_count(total.context_tokens)} tokens of context"
+    lines, said = [f"Total: {figure} across {total.sessions} session(s)"], notes.window(query)
+    if rows := _rows(report) if total.sessions or total.spent_micro_cents else []:
+        tokens = _token_cells(report, rows)
+        table = _table(report, rows, tokens, columns, has_bars)
         lines += ["─" * _widest(lines[0], *table), *table]
+        if any(cell.endswith(_CONTEXT_MARK) for cell in tokens):
+            said.append(f"{_CONTEXT_MARK} The size of the context, as no billed tokens are known.")
     else:
         lines.append("No session with recorded spend matches.")
-    if notes := _window(report) + footnotes(report):
-        lines += ["", *notes]
-    return "\n".join(lines)
+    said += notes.findings(report) + notes.caveats(report)
+    if query.by == ("dir",) and len(report.groups) == 1:
+        said.append(f"To split this row, add --depth {query.depth + 1} or use --by project.")
+    return "\n".join([*lines, "", *said] if said else lines)
 
 
-def footnotes(report: Report) -> list[str]:
-    """What the total leaves out, or only estimates."""
-    notes = [
-        f"Not included, as it is another currency: {spell(micro_cents, inert(code), as_code=True)}"
-        for code, micro_cents in sorted(report.other_currencies.items())
-    ]
-    if report.undated_micro_cents:
-        amount = spell(report.undated_micro_cents, report.query.currency)
-        notes.append(f"Not included: {amount} that may be in this window, but has no dated record.")
-    if report.costless:
-        amount = spell(report.costless_micro_cents, report.query.currency)
-        estimate = f", estimated at ~{amount}" if report.costless_micro_cents else ""
-        notes.append(
-            f"Not included: {len(report.costless)} session(s) with no recorded cost{estimate}."
-        )
-    if report.estimated_micro_cents:
-        amount = spell(report.estimated_micro_cents, report.query.currency)
-        notes.append(f"Included: ~{amount} that is estimated from token counts.")
-    return notes
+def _rows(report: Report) -> list[_Row]:
+    query = report.query
 
+    def series(group: Group, indent: str) -> list[_Row]:
+        blanks, buckets = ("",) * (len(query.by) - 1), sorted(group.buckets.items())
+        return [_Row((indent + name.replace("T", " "), *blanks), each) for name, each in buckets]
 
-def _window(report: Report) -> list[str]:
-    if (window := report.query.window) is None:
-        return []
-    start, end = "the start", "now"
-    if window.start_ms:
-        start = _minute(window.start_ms, window)
-    if window.end_ms is not None:
-        # The end is exclusive, so the last minute inside the window is shown.
-        end = _minute(max(0, window.end_ms - 1), window)
-    return [f"From {start} to {end} ({window.zone})."]
-
-
-def _minute(at_ms: int, window: Window) -> str:
-    return local(at_ms, window.zone).strftime("%Y-%m-%d %H:%M")
-
-
-def _rows(report: Report) -> list[tuple[str, Figures, bool]]:
-    """Each row's label and figures, and whether it gets a bar."""
-
-    def series(group: Group, indent: str) -> list[tuple[str, Figures, bool]]:
-        buckets = sorted(group.buckets.items())
-        return [(indent + name.replace("T", " "), figures, True) for name, figures in buckets]
-
-    if report.query.bucket and not report.query.by:
+    if query.bucket and not query.by:
         return series(report.total, "")
+    # A turn's label has its session's title already.
+    titled = next((name for name in ("turn", "session", "subagent") if name in query.by), "turn")
     rows = []
-    for group in report.dearest_first() if report.query.by else [report.total]:
-        label = inert(f"{group.label}  {group.title[:400]}").strip()
-        rows += [(label, group.figures, not group.buckets), *series(group, "  ")]
+    for group in report.dearest_first() if query.by else [report.total]:
+        labels = list(group.keys)
+        if titled != "turn":
+            labels[query.by.index(titled)] += f"{_GAP}{group.title[:400]}"
+        shown = tuple(inert(label).strip() for label in labels)
+        rows += [_Row(shown, group.figures, not group.buckets), *series(group, _GAP)]
     return rows
 
 
-def _table(report: Report, columns: int, has_bars: bool) -> list[str]:
-    rows, currency = _rows(report), report.query.currency
-    costs = [spell(figures.spent_micro_cents, currency) for _, figures, _ in rows]
-    tokens = [_tokens(figures.context_tokens) for _, figures, _ in rows]
-    # The figures are never cut. The bars give way first, and then the labels.
-    room = columns - _widest("Cost", *costs) - _widest("Tokens", *tokens) - 2 * _GAP
-    label_width, bar_width = _widest("Label", *(label for label, _, _ in rows)), 0
+def _token_cells(report: Report, rows: list[_Row]) -> list[str]:
+    """Billed tokens where they are known. Beside those, a context's size is marked as such."""
+    billed = [0 if report.query.is_by_tokens else sum(row.figures.amounts.billed) for row in rows]
+    mark = _CONTEXT_MARK * any(billed)
+    return [
+        notes.short_count(count) if count else notes.short_count(row.figures.context_tokens) + mark
+        for row, count in zip(rows, billed, strict=True)
+    ]
+
+
+def _table(
+    report: Report, rows: list[_Row], tokens: list[str], columns: int, has_bars: bool
+) -> list[str]:
+    """The figures are never cut. The bars give way first, and then the widest labels."""
+    query = report.query
+    heads = tuple(map(str.capitalize, query.by)) if len(query.by) > 1 else ("Label",)
+    costs = [notes.cost(row.figures, query.currency) for row in rows]
+    cost_width, token_width = _widest("Cost", *costs), _widest("Tokens", *tokens)
+    widths = [_widest(*cells) for cells in zip(heads, *(row.labels for row in rows), strict=True)]
+    room, bar_width = columns - cost_width - token_width - len(_GAP) * (len(widths) + 1), 0
     if has_bars:
-        bar_width = max(_NARROWEST_BAR, min(_BAR_WIDTH, room - label_width - _GAP))
-        room -= bar_width + _GAP
-    label_width = min(label_width, max(_NARROWEST_LABEL, room))
-    table = Table(box=None, padding=(0, _GAP // 2), pad_edge=False)
-    table.add_column("Label", max_width=label_width, no_wrap=True, overflow="ellipsis")
-    table.add_column("Cost", justify="right", no_wrap=True)
-    table.add_column("Tokens", justify="right", no_wrap=True)
-    table.add_column(no_wrap=True)
-    largest = max(report.measure(figures) for _, figures, has_bar in rows if has_bar)
-    for (label, figures, has_bar), cost, count in zip(rows, costs, tokens, strict=True):
+        bar_width = max(_NARROWEST_BAR, min(_BAR_WIDTH, room - sum(widths) - len(_GAP)))
+        room -= bar_width + len(_GAP)
+    widths = [min(width, max(_NARROWEST_LABEL, room)) for width in widths]
+    while sum(widths) > room and max(widths) > _NARROWEST_LABEL:
+        widths[widths.index(max(widths))] -= 1
+    keep_ends = [name in _KEEP_THEIR_ENDS for name in query.by] or [False]
+
+    def line(labels: tuple[str, ...], cost: str, count: str, bar: str) -> str:
+        cells = map(_fitted, labels, widths, keep_ends)
+        figures = " " * (cost_width - cell_len(cost)) + cost, count.rjust(token_width)
+        return _GAP.join((*cells, *figures, bar)).rstrip()
+
+    lines = [line(heads, "Cost", "Tokens", "")]
+    largest = max((report.measure(row.figures) for row in rows if row.has_bar), default=0)
+    for (labels, figures, has_bar), cost, count in zip(rows, costs, tokens, strict=True):
         length = -(-bar_width * report.measure(figures) // largest) if has_bar and largest else 0
-        shown = _end_of(label, label_width) if report.query.by == "dir" else label
-        table.add_row(*map(Text, (shown, cost, count, "█" * length)))
-    console = Console(file=io.StringIO(), width=_UNLIMITED_WIDTH, color_system=None)
-    lines = console.render_lines(table, pad=False)
-    return ["".join(segment.text for segment in line).rstrip() for line in lines]
-
-
-def _tokens(count: int) -> str:
-    if count < 1000:
-        return str(count)
-    return f"{round(count / 1000)}k" if count < 999_500 else f"{count / 1_000_000:.1f}M"
+        lines.append(line(labels, cost, count, "█" * length))
+    return lines
 
 
 def _widest(*texts: str) -> int:
     return max(map(cell_len, texts))
 
 
-def _end_of(path: str, width: int) -> str:
-    """A path that is too long keeps its end, which tells it from others."""
-    if cell_len(path) <= width:
-        return path
+def _fitted(label: str, width: int, keeps_end: bool) -> str:
     # Half of a wide character comes back as a space.
-    return "…" + set_cell_size(path[::-1], width - 1)[::-1].lstrip(" ")
+    if cell_len(label) > width and keeps_end:
+        label = "…" + set_cell_size(label[::-1], width - 1)[::-1].lstrip(" ")
+    elif cell_len(label) > width:
+        label = set_cell_size(label, width - 1) + "…"
+    return set_cell_size(label, width)

@@ -1,19 +1,24 @@
 """Adds sessions up into a total, groups and buckets."""
 
-import os
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import timedelta, tzinfo
 from functools import lru_cache
+from operator import add
+from typing import TYPE_CHECKING
 
 from hydra_budgeter.core.periods import QUARTER_MS, local
-from hydra_budgeter.core.rows import Entry
-from hydra_budgeter.core.scopes import is_within
-from hydra_budgeter.report.query import Query, Window
-from hydra_budgeter.report.spending import Piece, Spending
+from hydra_budgeter.home import Home
+from hydra_budgeter.report.labels import MAIN_AGENT, Labels
+from hydra_budgeter.report.pieces import Amounts, Piece, Remark, Spending, total_of
+from hydra_budgeter.report.query import Query
+from hydra_budgeter.report.spending import one_session, spendings
 
-UNKNOWN = "(unknown)"
+if TYPE_CHECKING:
+    from hydra_budgeter.core.ledger import Ledger
+    from hydra_budgeter.report.entered import Entered
+    from hydra_budgeter.store.database import Database
 
 
 @dataclass(slots=True)
@@ -21,166 +26,164 @@ class Figures:
     """One row of a report."""
 
     lifetime_micro_cents: int = 0
-    spent_micro_cents: int = 0
-    """Inside the window, or the bucket."""
     sessions: int = 0
     context_tokens: int = 0
+    _sums: tuple[int, ...] = Amounts()
 
-    def add(self, lifetime: int, spent: int, tokens: int) -> None:
+    def add(self, lifetime: int, amounts: Amounts, context_tokens: int, is_session: bool) -> None:
         self.lifetime_micro_cents += lifetime
-        self.spent_micro_cents += spent
-        self.sessions += 1
-        self.context_tokens += tokens
+        self.sessions += is_session
+        self.context_tokens += context_tokens
+        self._sums = tuple(map(add, self._sums, amounts))
+
+    @property
+    def amounts(self) -> Amounts:
+        """Inside the window, or the bucket. An edit or a confirmed estimate is under zero alone."""
+        sums = Amounts(*(max(0, each) for each in self._sums))
+        return sums._replace(estimated_micro_cents=min(sums[:2]))
+
+    @property
+    def spent_micro_cents(self) -> int:
+        return max(0, self._sums[0])
 
 
 class Group:
-    """The sessions that share a label, in all and by bucket."""
+    """The spend that shares its labels, in all and by bucket."""
 
-    def __init__(self, label: str, title: str = "") -> None:
-        self.label, self.title = label, title
+    def __init__(self, keys: tuple[str, ...], title: str = "") -> None:
+        self.keys, self.title = keys, title
         self.figures = Figures()
         self.buckets: defaultdict[str, Figures] = defaultdict(Figures)
 
-    def add(
-        self, lifetime: int, spent: int, tokens: int, buckets: dict[str, tuple[int, int]]
-    ) -> None:
-        self.figures.add(lifetime, spent, tokens)
-        for name, (micro_cents, context_tokens) in buckets.items():
-            self.buckets[name].add(micro_cents, micro_cents, context_tokens)
+    @property
+    def label(self) -> str:
+        return " · ".join(self.keys)
 
 
-@dataclass
 class Report:
     """The answer to a query, and what it leaves out."""
 
-    query: Query
-    total: Group = field(default_factory=lambda: Group("All sessions"))
-    groups: dict[str, Group] = field(default_factory=dict)
-    other_currencies: Counter[str] = field(default_factory=Counter)
-    undated_micro_cents: int = 0
-    """Spend without a row, which may lie in the window and is not in its total."""
-    estimated_micro_cents: int = 0
-    """The part of the total that `wrap` priced from token counts."""
-    costless: set[str] = field(default_factory=set)
-    """The sessions that used a model and have no recorded cost."""
-    costless_micro_cents: int = 0
-    """The guard's estimate for those, which is not in the total."""
-
-    def take_estimates(self, entries: Iterable[Entry]) -> None:
-        window = self.query.window
-        self.costless_micro_cents = sum(
-            entry.micro_cents if entry.basis == "call" else entry.estimated_micro_cents
-            for entry in entries
-            if entry.session in self.costless
-            and entry.currency == self.query.currency
-            and (window is None or window.overlaps(entry.at_ms, entry.at_ms))
-        )
+    def __init__(self, query: Query) -> None:
+        self.query, self._labels = query, Labels(query)
+        self.total = Group(("All sessions",))
+        self.groups: dict[tuple[str, ...], Group] = {}
+        self.other_currencies = Counter[str]()
+        self.undated_micro_cents = 0
+        """Spend without a time, which may lie in the window and is not in its total."""
+        self.costless_sessions = 0
+        """Those that used a model, and have no cost in the ledger or in hydra's records."""
 
     def measure(self, figures: Figures) -> int:
         return figures.context_tokens if self.query.is_by_tokens else figures.spent_micro_cents
 
     def dearest_first(self) -> list[Group]:
         return sorted(
-            self.groups.values(), key=lambda each: (-self.measure(each.figures), each.label)
+            self.groups.values(), key=lambda each: (-self.measure(each.figures), each.keys)
         )
 
+    def add(self, spending: Spending) -> None:
+        query = self.query
+        by_currency: dict[str, list[Piece]] = {}
+        for piece in spending.pieces:
+            if piece.earliest_ms is None or not (query.window or query.bucket):
+                by_currency.setdefault(piece.currency, []).append(piece)
+            elif piece.currency == query.currency:
+                self.undated_micro_cents += piece.amounts.micro_cents
+        has_cost = spending.lifetime_micro_cents != 0
+        for currency, pieces in by_currency.items():
+            amounts = total_of(pieces)
+            has_cost = has_cost or amounts.micro_cents != 0
+            size = spending.context_tokens if query.is_by_tokens else amounts.micro_cents
+            if size <= query.minimum and (query.minimum or not size):
+                continue
+            if currency == query.currency:
+                self._add_to(self.total, spending, pieces, amounts, spending.lifetime_micro_cents)
+                self._add_to_groups(spending, pieces)
+            else:
+                self.other_currencies += {currency: amounts.micro_cents}
+        if by_currency and spending.context_tokens and not has_cost:
+            self.costless_sessions += 1
 
-def add_up(spendings: Iterable[Spending], query: Query) -> Report:
-    report = Report(query)
-    home = os.path.realpath(os.path.expanduser("~"))
-    for spending in spendings:
-        if query.window:
-            pieces = _inside(report, spending, query.window)
-        else:
-            record = spending.record
-            whole = spending.lifetime_micro_cents, spending.currency, record.agent
-            pieces = [Piece(record.updated_ms, *whole, record.context_tokens)]
-        _add(report, spending, pieces, home)
-    return report
+    def _add_to_groups(self, spending: Spending, pieces: list[Piece]) -> None:
+        """Of a session that is split, the last part has the context and what is not in the window.
 
-
-def _inside(report: Report, spending: Spending, window: Window) -> list[Piece]:
-    pieces = []
-    for piece in spending.pieces:
-        if piece.earliest_ms is None:
-            if window.overlaps(piece.at_ms, piece.at_ms):
-                pieces.append(piece)
-        elif (
-            window.overlaps(piece.earliest_ms, piece.at_ms)
-            and piece.currency == report.query.currency
-        ):
-            report.undated_micro_cents += piece.micro_cents
-    record = spending.record
-    if not spending.pieces and window.overlaps(record.updated_ms, record.updated_ms):
-        # It has no cost, and may still have a context size.
-        return [Piece(record.updated_ms, 0, spending.currency, record.agent, record.context_tokens)]
-    return pieces
-
-
-def _add(report: Report, spending: Spending, pieces: list[Piece], home: str) -> None:
-    query, record = report.query, spending.record
-    if pieces and record.context_tokens and record.lifetime is None and not spending.pieces:
-        report.costless.add(record.id)
-    spent: dict[str, int] = {}
-    for piece in pieces:
-        spent[piece.currency] = spent.get(piece.currency, 0) + piece.micro_cents
-    for currency, micro_cents in spent.items():
-        if (record.context_tokens if query.is_by_tokens else micro_cents) <= query.minimum:
-            continue
-        if currency != query.currency:
-            report.other_currencies += {currency: micro_cents}
-            continue
-        own = [piece for piece in pieces if piece.currency == currency]
+        A turn, a subagent or a branch is not a session's lifetime, and has only its own spend.
+        """
+        query = self.query
+        if not query.by:
+            return
+        divided = self._labels.divide(spending, pieces)
+        parts = [(keys, own, total_of(own)) for keys, own in divided.items()]
+        if len(parts) > 1:
+            # A prompt is entered before its model is named, and makes no row by itself.
+            parts = [part for part in parts if _shows_spend(part[2])] or parts[-1:]
         lifetime = spending.lifetime_micro_cents
-        report.total.add(
-            lifetime, micro_cents, record.context_tokens, _buckets(own, spending, query)
+        for number, (keys, own, amounts) in enumerate(parts, 1):
+            is_last = number == len(parts)
+            share = lifetime if is_last else min(amounts.micro_cents, lifetime)
+            lifetime -= share
+            if (group := self.groups.get(keys)) is None:
+                is_of_many = MAIN_AGENT in keys and not {"session", "turn"} & {*query.by}
+                title = spending.title if query.needs_titles and not is_of_many else ""
+                group = self.groups[keys] = Group(keys, title)
+            share = amounts.micro_cents if query.needs_details else share
+            self._add_to(group, spending, own, amounts, share, has_context=is_last)
+
+    def _add_to(
+        self,
+        group: Group,
+        spending: Spending,
+        pieces: list[Piece],
+        amounts: Amounts,
+        lifetime: int,
+        has_context: bool = True,
+    ) -> None:
+        query, is_session = self.query, bool(spending.id)
+        group.figures.add(lifetime, amounts, spending.context_tokens * has_context, is_session)
+        if not query.bucket:
+            return
+        buckets: defaultdict[str, list[Piece]] = defaultdict(list)
+        for piece in pieces:
+            buckets[_bucket_name(piece.at_ms // QUARTER_MS, query.bucket, query.zone)].append(piece)
+        for name, own in buckets.items():
+            if _shows_spend(sums := total_of(own)) or query.is_by_tokens:
+                context_tokens = own[-1].context_tokens or spending.context_tokens
+                group.buckets[name].add(sums.micro_cents, sums, context_tokens, is_session)
+
+
+def answer(home: Home, queries: Sequence[Query], remark: Remark) -> list[Report]:
+    """Queries that differ only in their groups and buckets, answered from one reading."""
+    finest = queries[0]._replace(
+        by=tuple({name for query in queries for name in query.by}),
+        bucket=next((query.bucket for query in queries if query.bucket), None),
+    )
+
+    def add_up(query: Query, entered: "Entered | None") -> list[Report]:
+        reports = [Report(each._replace(session=query.session)) for each in queries]
+        for spending in spendings(home, query, remark, entered):
+            for report in reports:
+                report.add(spending)
+        return reports
+
+    # The store takes as long to import as a thousand of hydra's records take to read.
+    if not (home.own.exists() or home.state.exists()):
+        session = finest.session and one_session(home, finest.session, set())
+        return add_up(finest._replace(session=session), None)
+    from hydra_budgeter.report.entered import Entered, look_up
+    from hydra_budgeter.store.spend import session_ids
+
+    def with_ledger(database: "Database", ledger: "Ledger") -> list[Report]:
+        part = finest.session
+        query = finest._replace(
+            session=part and one_session(home, part, session_ids(database, part))
         )
-        report.estimated_micro_cents += min(micro_cents, record.estimated_micro_cents)
-        if query.by:
-            _add_to_groups(report, spending, own, home)
+        return add_up(query, Entered(database, ledger, query))
+
+    return look_up(home, remark, with_ledger)
 
 
-def _add_to_groups(report: Report, spending: Spending, pieces: list[Piece], home: str) -> None:
-    """A session that changed its agent is split; its last agent takes what is not a turn's."""
-    query, record = report.query, spending.record
-    parts: defaultdict[str, list[Piece]] = defaultdict(list)
-    if query.by == "agent":
-        for piece in pieces:
-            parts[piece.agent].append(piece)
-        parts[pieces[-1].agent] = parts.pop(pieces[-1].agent)
-    else:
-        parts[_label(spending, query, home)] = pieces
-    lifetime = spending.lifetime_micro_cents
-    for number, (label, own) in enumerate(parts.items(), 1):
-        spent, is_last = sum(piece.micro_cents for piece in own), number == len(parts)
-        share = lifetime if is_last else min(spent, lifetime)
-        lifetime -= share
-        label = label or UNKNOWN
-        if label not in report.groups:
-            report.groups[label] = Group(label, record.title if query.by == "session" else "")
-        tokens = record.context_tokens if is_last else 0
-        report.groups[label].add(share, spent, tokens, _buckets(own, spending, query))
-
-
-def _label(spending: Spending, query: Query, home: str) -> str:
-    if query.by != "dir":
-        return spending.record.id if query.by == "session" else spending.record.model
-    folder, root = spending.folder, query.folder or home
-    if not is_within(folder, root):
-        return folder
-    below = [part for part in folder.removeprefix(root).split("/") if part][: query.depth]
-    return "/".join(below) or ("~" + root.removeprefix(home) if is_within(root, home) else root)
-
-
-def _buckets(pieces: list[Piece], spending: Spending, query: Query) -> dict[str, tuple[int, int]]:
-    """A session's spend in each bucket, and the context size that it last had there."""
-    buckets: dict[str, tuple[int, int]] = {}
-    if query.bucket and query.window:
-        for piece in pieces:
-            name = _bucket_name(piece.at_ms // QUARTER_MS, query.bucket, query.window.zone)
-            tokens = piece.context_tokens or spending.record.context_tokens
-            buckets[name] = buckets.get(name, (0, 0))[0] + piece.micro_cents, tokens
-    return buckets
+def _shows_spend(amounts: Amounts) -> bool:
+    return bool(amounts.micro_cents) or any(amounts.billed)
 
 
 @lru_cache(maxsize=4096)

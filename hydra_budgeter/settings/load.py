@@ -42,6 +42,8 @@ class Settings(NamedTuple):
     on_alert: tuple[str, ...] = ()
     notify: tuple[str, ...] = ()
     metrics_address: tuple[str, int] | None = None
+    keep_days: int | None = None
+    """None folds nothing, and so stands while the settings can't be read."""
 
 
 def load(home: Home) -> Settings:
@@ -108,6 +110,7 @@ def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
         keys.on_alert,
         keys.notify,
         (keys.metrics_host, keys.metrics_port) if keys.metrics_port else None,
+        keys.keep,
     )
 
 
@@ -190,9 +193,8 @@ class _Block:
         if SCOPES[keys.per].is_per_member and not keys.shared:
             raise UserError(f"{self.where('PER')}: PER=member needs SHARED=true.")
         limits = keys.soft, keys.hard, keys.turns
-        return Budget(
-            name, *limits, keys.period, keys.per, keys.agent, keys.model, keys.dir, keys.shared
-        )
+        selectors = keys.agent, keys.model, keys.dir
+        return Budget(name, *limits, keys.period, keys.per, *selectors, keys.shared, keys.project)
 
 
 def _with_default_limits(keys: TopKeys) -> TopKeys:

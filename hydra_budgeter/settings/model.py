@@ -1,6 +1,6 @@
 """The keys, their defaults and their types."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import tzinfo
 from typing import Annotated
 
@@ -26,9 +26,9 @@ def _money(*unset: str, is_rate: bool = False) -> PlainValidator:
     return PlainValidator(parse)
 
 
-def _folders(text: str, info: ValidationInfo) -> tuple[str, ...]:
+def _in_environment(parse: Callable[[str, Mapping[str, str]], object]) -> PlainValidator:
     """The context of a validation is the environment."""
-    return values.folders(text, info.context or {})
+    return PlainValidator(lambda text, info: parse(text, info.context or {}))
 
 
 Flag = Annotated[bool, _from(lambda text: values.choice(text, values.BOOLEANS))]
@@ -56,7 +56,8 @@ class BudgetKeys(InCurrency):
     per: Annotated[str | None, _from(lambda text: values.choice(text, values.SCOPES))] = None
     agent: Words = ()
     model: Words = ()
-    dir: Annotated[tuple[str, ...], PlainValidator(_folders)] = ()
+    dir: Annotated[tuple[str, ...], _in_environment(values.folders)] = ()
+    project: Annotated[tuple[str, ...], _in_environment(values.projects)] = ()
     shared: Flag = False
 
 
@@ -81,6 +82,7 @@ class TopKeys(BudgetKeys):
     ] = None
     unmetered: Words = ()
     uncounted: Annotated[str, _one_of("warn", "refuse")] = "warn"
+    keep: Annotated[int | None, _from(values.days)] = 400
     team_url: Annotated[str, _from(values.team_url)] = ""
     team: Annotated[str, _from(values.label)] = "default"
     member: Annotated[str, _from(values.label)] = ""

@@ -30,8 +30,9 @@ PERIODS: dict[str, str | None] = {
 }
 SCOPES: dict[str, str | None] = {
     "none": None,
-    **{scope: scope for scope in ("session", "turn", "agent", "dir", "member")},
+    **{scope: scope for scope in ("session", "turn", "agent", "dir", "project", "member")},
 }
+_DAYS = {"d": 1, "w": 7, "m": 31, "y": 366}
 _SHARED_SYMBOLS = {
     "$": ("CAD", "AUD", "NZD", "SGD", "HKD", "MXN", "TWD", "ARS", "CLP", "COP"),
     "¥": ("CNY",),
@@ -124,6 +125,30 @@ def folders(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
         if "*" in path:
             raise ValueError(f'"{clipped(path)}" has a *. A folder covers all that is under it')
     return tuple(map(folder, paths))
+
+
+def project(text: str, environment: Mapping[str, str]) -> str:
+    """A glob. A project may also be given by the URL that it is cloned from."""
+    from hydra_budgeter.checkouts import project_of_remote
+
+    if os.path.isabs(path := _expanded(text, environment)):
+        return folder(path)
+    return project_of_remote(text) or text.rstrip("/").removesuffix(".git")
+
+
+def projects(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
+    return tuple(project(word, environment) for word in words(text))
+
+
+def days(text: str) -> int | None:
+    """None is for ever."""
+    word = _plain(text).lower()
+    if word in (*NONE, "forever", "for ever", "always", "all"):
+        return None
+    found = re.fullmatch(r"([\d,. _'’]+?)\s*(d|days?|w|weeks?|m|months?|y|years?)?", word)
+    if found is None or not count(found[1]):
+        raise ValueError(f'"{clipped(text)}" is not a time such as 400, 90d or 2y, nor "forever"')
+    return count(found[1]) * _DAYS[(found[2] or "d")[0]]
 
 
 def zone(text: str) -> tzinfo:

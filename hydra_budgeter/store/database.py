@@ -1,42 +1,38 @@
 """ledger.db: its connection, its transactions, and the rows of its log."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple, TypeVar, get_args
 
-from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.core.rows import (
     Counted,
     Entry,
     Fact,
     Grant,
     Incident,
+    Named,
     Reset,
     Row,
     Running,
     key_of,
     session_of,
 )
-from hydra_budgeter.store import codec
+from hydra_budgeter.store import codec, schema
 from hydra_budgeter.store.files import Signature
 
-SCHEMA_VERSION = 1
+T = TypeVar("T")
+F = TypeVar("F", Counted, Named)
+
 LOCK_SECONDS = 1.0
 """How long a write waits for another process's."""
 
-_WHO = "agent, model, folder"
-_SUM_KEYS = {
-    "totals": "era, currency",
-    "daily_sums": f"day_ms, era, {_WHO}, currency",
-    "session_sums": f"owner, session, day_ms, era, {_WHO}, currency",
-}
-_TABLES = {"entries", "incidents", "facts", "running", "head", "migrated", *_SUM_KEYS}
 _FACT_KINDS = {kind.__name__: kind for kind in get_args(Fact)}
 SUMMED_FIGURES = "SUM(micro_cents), SUM(estimated_micro_cents), SUM(turns)"
 ENTRY_COLUMNS = ", ".join(Entry._fields)
+_INTO_ENTRIES = f"OR IGNORE INTO entries (position, {ENTRY_COLUMNS})"
 
 
 class DamagedError(Exception):
@@ -53,7 +49,7 @@ class Head(NamedTuple):
     installation: str
     position: int = 0
     first_position: int = 0
-    """After a recovery, the positions up to this one were another database's."""
+    """The entries up to this one were another database's before a recovery, or have been folded."""
     era: int = 0
     cleared_era: int = 0
     cleared_position: int = 0
@@ -79,17 +75,19 @@ class Database:
     def open(
         cls, path: Path, is_frozen: bool = False, wait_seconds: float = LOCK_SECONDS
     ) -> "Database":
-        """A frozen one needs no room on the disk, can't be written, and sees no later change."""
+        """A frozen one needs no room on the disk, can't be written, and sees no later change.
+
+        One that `is_outdated` has to be upgraded before it is used.
+        """
         uri = f"{path.as_uri()}?{'immutable=1' if is_frozen else 'mode=rw'}"
         database = cls(_connect(uri, wait_seconds))
         try:
-            ((version,),) = database.query("PRAGMA user_version")
-            if version > SCHEMA_VERSION:
+            if (version := database.version()) > schema.VERSION:
                 raise NewerError(version)
-            if version < SCHEMA_VERSION:
+            if version < schema.OLDEST_VERSION:
                 raise DamagedError("it is empty")
             tables = {name for (name,) in database.query("SELECT name FROM sqlite_master")}
-            if not tables >= _TABLES:
+            if not tables >= schema.TABLES:
                 raise DamagedError("a table is missing")
             database.head()
         except BaseException:
@@ -102,13 +100,37 @@ class Database:
         """In a draft file that no other process uses yet, or else in memory."""
         connection = _connect(path.as_uri() if path else ":memory:", LOCK_SECONDS)
         connection.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
-        connection.executescript(Path(__file__).with_name("schema.sql").read_text())
+        for statement in schema.creating():
+            connection.execute(statement)
         connection.execute("INSERT INTO head VALUES (0, ?)", [codec.encode(head)])
         return cls(connection)
 
-    def copy_to(self, path: Path) -> "Database":
-        """The copy is checked, since this one's file may have been written over."""
-        copy = Database(_connect(path.as_uri(), LOCK_SECONDS))
+    def version(self) -> int:
+        return int(self.query("PRAGMA user_version")[0][0])
+
+    @property
+    def is_outdated(self) -> bool:
+        return self.version() < schema.VERSION
+
+    def upgrade(self, who_at: Callable[[str], Who]) -> None:
+        """All at once or not at all. Entries get the projects that their folders are in now."""
+        places = [who_at(row[0]) for row in self.query("SELECT DISTINCT folder FROM daily_sums")]
+        with self.transaction(writes=True, is_durable=True):
+            if not self.is_outdated:
+                return
+            for statement in schema.upgrading():
+                self.query(statement)
+            self.query("CREATE INDEX entries_by_folder ON entries (folder)")
+            self.repeat(
+                "UPDATE entries SET project = ?, main_folder = ? WHERE folder = ?",
+                [(who.project, who.main_folder, who.folder) for who in places if who.project],
+            )
+            self.query("DROP INDEX entries_by_folder")
+            self._add_to_sums(0)
+
+    def copy_to(self, path: Path | None) -> "Database":
+        """Or else to memory. The copy is checked, since this file may have been written over."""
+        copy = Database(_connect(path.as_uri() if path else ":memory:", LOCK_SECONDS))
         try:
             self._connection.backup(copy._connection)
             if copy.query("PRAGMA integrity_check(1)") != [("ok",)]:
@@ -136,17 +158,20 @@ class Database:
                 self._connection.rollback()
 
     def query(self, sql: str, values: Sequence[object] = ()) -> list[Any]:
-        try:
-            return list(self.stream(sql, values))
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode != sqlite3.SQLITE_ERROR or "SUM(" not in sql:
-                raise
-        # A sum of integers has overflowed. Only an absurd reading does that, and the guard goes on.
-        return list(self.stream(sql.replace("SUM(", "TOTAL("), values))
+        bound = _bindable(values)
+        with _damage_named():
+            return _summing(sql, lambda text: self._connection.execute(text, bound).fetchall())
 
     def stream(self, sql: str, values: Sequence[object] = ()) -> Iterator[Any]:
+        """Any sums must be worked out before its first row, as they are where it sorts them."""
+        bound = _bindable(values)
         with _damage_named():
-            yield from self._connection.execute(sql, _bindable(values))
+            yield from _summing(sql, lambda text: self._connection.execute(text, bound))
+
+    def repeat(self, sql: str, rows: Iterable[Sequence[object]]) -> int:
+        """Run a statement with each row of values. Gives the number of rows that it changed."""
+        with _damage_named():
+            return self._connection.executemany(sql, map(_bindable, rows)).rowcount
 
     # The head
 
@@ -191,7 +216,7 @@ class Database:
                     head, shows_more = _cleared(head, row, position), False
             elif isinstance(row, (Reset, Grant)):
                 shows_more = True
-        added = self._insert("OR IGNORE INTO entries", entries) if entries else 0
+        added = self._insert(_INTO_ENTRIES, entries) if entries else 0
         if added:
             self._add_to_sums(first_position)
         is_file_due = head.is_file_due or shows_more
@@ -199,24 +224,11 @@ class Database:
         return head, added < len(entries)
 
     def _insert(self, where: str, rows: Sequence[Sequence[object]]) -> int:
-        sql = f"INSERT {where} VALUES ({', '.join('?' * len(rows[0]))})"
-        with _damage_named():
-            return self._connection.executemany(sql, map(_bindable, rows)).rowcount
+        return self.repeat(f"INSERT {where} VALUES ({', '.join('?' * len(rows[0]))})", rows)
 
     def _add_to_sums(self, after_position: int) -> None:
-        for table, key in _SUM_KEYS.items():
-            self.query(
-                f"""INSERT INTO {table}
-                SELECT {key}, {SUMMED_FIGURES}, MAX(position)
-                FROM (SELECT *, at_ms - at_ms % {DAY_MS} AS day_ms FROM entries WHERE position > ?)
-                WHERE true GROUP BY {key}
-                ON CONFLICT ({key}) DO UPDATE SET
-                    micro_cents = micro_cents + excluded.micro_cents,
-                    estimated_micro_cents = estimated_micro_cents + excluded.estimated_micro_cents,
-                    turns = turns + excluded.turns,
-                    position = excluded.position""",
-                [after_position],
-            )
+        for statement in schema.ADD_TO_SUMS:
+            self.query(statement, [after_position])
 
     def set_running(self, writer: str, running: list[Running]) -> None:
         if running:
@@ -243,7 +255,14 @@ class Database:
         return [fact for facts in found for fact in facts.values()]
 
     def counted(self, session: SessionKey) -> Counted | None:
-        return next((each for each in self.facts_of([session]) if isinstance(each, Counted)), None)
+        return self._fact_of(Counted, session)
+
+    def named(self, session: SessionKey) -> Named | None:
+        return self._fact_of(Named, session)
+
+    def _fact_of(self, kind: type[F], session: SessionKey) -> F | None:
+        found = self._facts("key = ?", codec.encode([kind.__name__, session]))
+        return next((each for each in found.values() if isinstance(each, kind)), None)
 
     def last_counted(self, session_id: str) -> Counted | None:
         found = self._facts("kind = 'Counted' AND json_extract(session, '$[1]') = ?", session_id)
@@ -259,15 +278,26 @@ class Database:
                 if kind in _FACT_KINDS
             }
 
-    def last_incidents(self, count: int) -> list[Incident]:
-        """Oldest first."""
-        sql = f"SELECT {', '.join(Incident._fields)} FROM incidents ORDER BY position DESC LIMIT ?"
-        return [Incident(*row) for row in reversed(self.query(sql, [count]))]
+    def incidents(self, since_ms: int = 0) -> Generator[Incident, None, None]:
+        """Newest first."""
+        columns = ", ".join(Incident._fields)
+        sql = f"SELECT {columns} FROM incidents WHERE at_ms >= ? ORDER BY position DESC"
+        return (Incident(*row) for row in self.stream(sql, [since_ms]))
 
     def running(self) -> dict[str, tuple[Running, ...]]:
         with _damage_named():
             rows = self.query("SELECT writer, body FROM running")
             return {writer: codec.decode(tuple[Running, ...], body) for writer, body in rows}
+
+
+def _summing(sql: str, run: Callable[[str], T]) -> T:
+    try:
+        return run(sql)
+    except sqlite3.OperationalError as error:
+        if getattr(error, "sqlite_errorcode", 0) != sqlite3.SQLITE_ERROR or "SUM(" not in sql:
+            raise
+    # A sum of integers has overflowed. Only an absurd reading does that, and the guard goes on.
+    return run(sql.replace("SUM(", "TOTAL("))
 
 
 def _cleared(head: Head, reset: Reset, position: int) -> Head:

@@ -11,7 +11,9 @@ import os
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import cache
 
+from hydra_budgeter.checkouts import checkout_of
 from hydra_budgeter.core.counting import Tally
 from hydra_budgeter.core.history import replay
 from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, Who
@@ -54,8 +56,9 @@ class Migration:
         self._wrapped = {(record.agent, record.id) for record in self._records}
         self._owners = {record.id: record.agent for record in self._records}
         self._whos: dict[str, Who] = {}
+        self._checkout_of = cache(checkout_of)
         for row, (spent, _, _) in sorted(state.rows.items()):
-            self._whos[row.session] = Who(row.agent, row.model, row.folder)
+            self._whos[row.session] = self._who_of(row)
             # A wrapped session that spent nothing has turns, and no record.
             if row.session and not spent and not row.session.startswith(_HYDRAS_PREFIX):
                 self._owners.setdefault(row.session, row.agent or HYDRA)
@@ -131,7 +134,13 @@ class Migration:
         is_wrapped = (row.agent, row.session) in self._wrapped
         owner = row.agent if is_wrapped else self._session(row.session).owner
         source = HYDRA if owner == HYDRA else "wrap"
-        return Entry(next(self._ids), row[0], era, owner, *row[1:], *figures, source, "migration")
+        spender = owner, row.session, *self._who_of(row)
+        amounts = row.currency, *figures
+        return Entry(next(self._ids), row.start_ms, era, *spender, *amounts, source, "migration")
+
+    def _who_of(self, row: OldRow) -> Who:
+        project, main_folder, _ = self._checkout_of(row.folder)
+        return Who(row.agent, row.model, row.folder, project, main_folder)
 
     def _entries(self) -> list[Entry]:
         state, base = self._state, self._base

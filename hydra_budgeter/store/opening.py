@@ -5,10 +5,11 @@ A new database is built as a draft and then renamed, so a kill at any moment cha
 
 import os
 import sqlite3
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from hydra_budgeter.checkouts import who_at
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.rows import CaughtUp, Entry, Incident, Reset, Row
 from hydra_budgeter.home import Home, now_ms
@@ -90,7 +91,27 @@ def _open_file(home: Home) -> Opened:
     # The main file is looked at first, so that a replacement meanwhile is noticed later.
     main = _inode(home.ledger)
     database = Database.open(home.ledger)
+    if database.is_outdated:
+        with closing(database), _setup_lock(home):
+            database.upgrade(who_at)
+        return _open_file(home)
     return Opened(database, inodes_of(home)._replace(main=main))
+
+
+def _up_to_date(database: Database) -> Database:
+    """A reader leaves an outdated file as it is, and upgrades a copy in memory."""
+    if not database.is_outdated:
+        return database
+    with closing(database):
+        copy = database.copy_to(None)
+    copy.upgrade(who_at)
+    return copy
+
+
+def _setup_lock(home: Home) -> AbstractContextManager[object]:
+    from filelock import FileLock
+
+    return FileLock(home.setup_lock, SETUP_SECONDS, mode=0o600)
 
 
 def open_to_read(home: Home, damaged_inode: int | None) -> Opened:
@@ -100,7 +121,7 @@ def open_to_read(home: Home, damaged_inode: int | None) -> Opened:
     ways = [False] if _has_log(home) else [False, True]
     for is_frozen in ways if inode not in (None, damaged_inode) else ():
         try:
-            return Opened(Database.open(home.ledger, is_frozen), None)
+            return Opened(_up_to_date(Database.open(home.ledger, is_frozen)), None)
         except NewerError as error:
             problem = cannot_save(home.ledger, error)
         except DamagedError:
@@ -122,10 +143,8 @@ def _has_log(home: Home) -> bool:
 
 
 def _make(home: Home, bad_inode: int | None, orphan: Database | None) -> list[Incident]:
-    from filelock import FileLock
-
     files.make_folder(home.own)
-    with FileLock(home.setup_lock, SETUP_SECONDS, mode=0o600):
+    with _setup_lock(home):
         if _inode(home.ledger) not in (None, bad_inode):
             return []
         target = home.ledger.resolve()

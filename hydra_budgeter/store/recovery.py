@@ -6,10 +6,11 @@ The file says how much. hydra's records say when, and whose the older sessions' 
 import os
 from collections import Counter
 
+from hydra_budgeter.checkouts import who_at
 from hydra_budgeter.core.history import History, catch_up, first_uncounted
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.rows import Counted, Entry, Row
-from hydra_budgeter.home import Home, real_folder
+from hydra_budgeter.home import Home
 from hydra_budgeter.records.history import read_history
 from hydra_budgeter.records.meta import Record, find_record, readable_records
 from hydra_budgeter.store import sums
@@ -71,7 +72,7 @@ def _older_rows(
             # What it has spent since the file was written is for catch-up to charge.
             earlier = [row for row in history.rows if row.at_ms <= document.written_ms]
             history = history._replace(rows=earlier, lifetime=None)
-        who = Who(record.agent, record.model, real_folder(record.cwd))
+        who = who_at(record.cwd, record.agent, record.model)
         for piece in reversed(_pieces(history, document.since_ms)):
             if part := min(piece.micro_cents, owed[currency]):
                 owed[currency] -= part

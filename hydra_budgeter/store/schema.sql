@@ -1,5 +1,4 @@
 -- The three tables of rows draw their positions from one counter, so together they are one log.
-PRAGMA user_version = 1;
 
 CREATE TABLE entries (
     position INTEGER PRIMARY KEY,
@@ -11,6 +10,8 @@ CREATE TABLE entries (
     agent TEXT NOT NULL,
     model TEXT NOT NULL,
     folder TEXT NOT NULL,
+    project TEXT NOT NULL,
+    main_folder TEXT NOT NULL,
     currency TEXT NOT NULL,
     micro_cents INTEGER NOT NULL,
     estimated_micro_cents INTEGER NOT NULL,
@@ -19,12 +20,13 @@ CREATE TABLE entries (
     basis TEXT NOT NULL,
     turn TEXT NOT NULL,
     subagent TEXT NOT NULL,
-    project TEXT NOT NULL,
+    branch TEXT NOT NULL,
     context_tokens INTEGER NOT NULL,
     input_tokens INTEGER NOT NULL,
     output_tokens INTEGER NOT NULL,
     cache_write_tokens INTEGER NOT NULL,
-    cache_read_tokens INTEGER NOT NULL
+    cache_read_tokens INTEGER NOT NULL,
+    miss_micro_cents INTEGER NOT NULL
 );
 CREATE INDEX entries_by_time ON entries (at_ms);
 
@@ -53,28 +55,6 @@ CREATE INDEX facts_by_session ON facts (session);
 
 -- Each process's running turns and estimates. A row counts only while its process lives.
 CREATE TABLE running (writer TEXT PRIMARY KEY, body TEXT NOT NULL) WITHOUT ROWID;
-
--- Sums of the entries, which a process starts from. `day_ms` is the start of a day in UTC, and
--- `position` that of the last entry in the sum.
-CREATE TABLE totals (
-    era INTEGER, currency TEXT,
-    micro_cents INTEGER, estimated_micro_cents INTEGER, turns INTEGER, position INTEGER,
-    PRIMARY KEY (era, currency)
-) WITHOUT ROWID;
-
-CREATE TABLE daily_sums (
-    day_ms INTEGER, era INTEGER, agent TEXT, model TEXT, folder TEXT, currency TEXT,
-    micro_cents INTEGER, estimated_micro_cents INTEGER, turns INTEGER, position INTEGER,
-    PRIMARY KEY (day_ms, era, agent, model, folder, currency)
-) WITHOUT ROWID;
-
-CREATE TABLE session_sums (
-    owner TEXT, session TEXT,
-    day_ms INTEGER, era INTEGER, agent TEXT, model TEXT, folder TEXT, currency TEXT,
-    micro_cents INTEGER, estimated_micro_cents INTEGER, turns INTEGER, position INTEGER,
-    PRIMARY KEY (owner, session, day_ms, era, agent, model, folder, currency)
-) WITHOUT ROWID;
-CREATE INDEX session_sums_by_position ON session_sums (position);
 
 -- One row: `Head` in database.py, as JSON, and a number that every change of the log raises.
 CREATE TABLE head (revision INTEGER NOT NULL, body TEXT NOT NULL);

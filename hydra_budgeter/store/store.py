@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from typing import NamedTuple, TypeVar
 
 from hydra_budgeter.core.exchange import News, Request
@@ -15,6 +16,7 @@ from hydra_budgeter.core.text import clipped
 from hydra_budgeter.home import Home
 from hydra_budgeter.store import files, old_files, opening, outside, runs, state_file, sums
 from hydra_budgeter.store.database import DamagedError, Database, Head, NewerError
+from hydra_budgeter.store.folding import Folding
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -64,6 +66,7 @@ class Store:
         """How far the log has been followed. None until this database has been read."""
         self._running: list[Running] | None = None
         """As last written. None until a write has shown that the ledger can be written."""
+        self._folding = Folding()
         self._probe: Database | None = None
         self._probing = threading.Lock()
 
@@ -106,6 +109,17 @@ class Store:
     def look_up(self, read: Callable[[Database], T]) -> T:
         """For reports, which ask their own questions."""
         return self._surviving_damage(Outcome(), lambda: read(self._database))
+
+    def fold(self, edge_ms: int, zone: tzinfo) -> bool:
+        """One step of folding the entries before a time. False if it has none to take for now."""
+        if self._opened is None or self._opened.inodes != opening.inodes_of(self._home):
+            return False
+        try:
+            return self._folding.step(self._database, edge_ms, zone)
+        except (sqlite3.Error, DamagedError):
+            # The next exchange meets the same fault, and reports it.
+            log.debug("Old entries were not folded.", exc_info=True)
+            return False
 
     def close(self) -> None:
         self._set_probe(None)
@@ -158,6 +172,7 @@ class Store:
     def _use(self, opened: opening.Opened) -> None:
         self.close()
         self._opened, self._position, self._running = opened, None, None
+        self._folding = Folding()
 
     def _set_probe(self, probe: Database | None) -> None:
         with self._probing:

@@ -10,7 +10,8 @@ from hydra_budgeter.core.prices import Tokens
 from hydra_budgeter.core.rows import Entry
 from hydra_budgeter.store.database import ENTRY_COLUMNS, SUMMED_FIGURES, Database, Head
 
-_SPENDER = ("owner", "session", "agent", "model", "folder")
+_SPENDER = ("owner", "session", *Who._fields)
+_WHO = ", ".join(Who._fields)
 
 
 class SessionSum(NamedTuple):
@@ -63,7 +64,7 @@ def totals(database: Database, from_era: int) -> dict[str, int]:
 
 def of_session(database: Database, session: SessionKey, from_era: int) -> list[SessionSum]:
     rows = database.query(
-        f"""SELECT sums.*, agent, model, folder, at_ms FROM (
+        f"""SELECT sums.*, {_WHO}, at_ms FROM (
             SELECT MAX(position) AS last, currency, {SUMMED_FIGURES} FROM session_sums
             WHERE owner = ? AND session = ? AND era >= ? GROUP BY currency
         ) AS sums JOIN entries ON position = last""",
@@ -97,7 +98,7 @@ def first_day_after(database: Database, at_ms: int, from_era: int) -> int | None
 
 def find_session(database: Database, session_id: str) -> tuple[SessionKey, Who] | None:
     """Of the sessions with this id, the one that was last prompted, or else opened."""
-    sql = """SELECT owner, agent, model, folder FROM session_sums
+    sql = f"""SELECT owner, {_WHO} FROM session_sums
         WHERE session = ? ORDER BY position DESC LIMIT 1"""
     for owner, *who in database.query(sql, [session_id]):
         return SessionKey(owner, session_id), Who(*who)

@@ -231,8 +231,11 @@ def _ttl_ms(account: Account, now_ms: int) -> int:
 
 @lru_cache(maxsize=1024)
 def _filter_of(budget: Budget) -> str:
-    selectors = _dumps([budget.agents, budget.models, budget.folders])
-    return hashlib.sha256(selectors.encode()).hexdigest()[:8]
+    selectors = [budget.agents, budget.models, budget.folders]
+    # A budget without PROJECT keeps the key that members on earlier releases give it.
+    if budget.projects:
+        selectors.append(budget.projects)
+    return hashlib.sha256(_dumps(selectors).encode()).hexdigest()[:8]
 
 
 def _part(text: str) -> str:

@@ -15,10 +15,12 @@ from hydra_budgeter.acp.incoming import (
     starts_work,
     tells_of_failure,
     tier_in,
+    title_in,
 )
 from hydra_budgeter.acp.outgoing import in_version
 from hydra_budgeter.acp.shapes import Json, count_at, member, text_at
 from hydra_budgeter.agents.agent import Place
+from hydra_budgeter.checkouts import who_at
 from hydra_budgeter.core.events import (
     Closed,
     Created,
@@ -31,7 +33,7 @@ from hydra_budgeter.core.events import (
 )
 from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.guard.follower import Trail
-from hydra_budgeter.home import now_ms, real_folder
+from hydra_budgeter.home import now_ms
 from hydra_budgeter.wrap.inspector import Passed, encoded
 from hydra_budgeter.wrap.proxy import Proxy
 from hydra_budgeter.wrap.states import States, updates_for_refusal
@@ -250,9 +252,9 @@ class Conversation(ABC):
             await self._close_if_due(key.id)
 
     async def _note_options(self, key: SessionKey, body: object, asked_model: str = "") -> None:
-        model, tier = model_in(body) or asked_model, tier_in(body)
-        if model or tier is not None:
-            await self.changed(Described(key, Who(model=model), tier=tier))
+        model, tier, title = model_in(body) or asked_model, tier_in(body), title_in(body)
+        if model or tier is not None or title:
+            await self.changed(Described(key, Who(model=model), tier=tier, title=title))
 
     def _parent_of(self, session: str) -> str:
         """Empty unless it is a subagent's session, which the client never hears announced."""
@@ -304,11 +306,11 @@ class Conversation(ABC):
     async def _open(
         self, kind: Opening, session: str, cwd: str, forked_from: SessionKey | None = None
     ) -> None:
-        folder = await asyncio.to_thread(real_folder, cwd or os.getcwd())
+        who = await asyncio.to_thread(who_at, cwd or os.getcwd(), self.agent)
+        folder, command = who.folder, self.proxy.child.command
         key = self.sessions[session] = self.sessions.get(session) or self.key_of(session)
         self._folders[session] = folder
         self._closing.discard(session)
-        who, command = Who(self.agent, folder=folder), self.proxy.child.command
         await self.changed(Loaded(key, who, forked_from) if kind is Loaded else kind(key, who))
         if agent := agents.agent_of(self.agent, command):
             place = Place(session, folder, agents.environment_of(command, os.environ), now_ms())

@@ -1,0 +1,100 @@
+"""Which git repository a folder is in, and on which branch.
+
+This reads git's files and does not run git, which may be missing, refuses a repository that
+another user owns, and takes as long to start as a whole prompt takes to pass the gate.
+"""
+
+import os
+import re
+from typing import NamedTuple
+
+from hydra_budgeter.core.identity import Who
+from hydra_budgeter.home import real_folder
+
+DETACHED = "(detached)"
+_MAX_BYTES = 1024 * 1024
+_ORIGIN_SECTION = r'(?m)^\s*\[(?i:remote)(?:\s+"origin"|\.origin)\]((?s:.*?))(?=^\s*\[|\Z)'
+_URL_KEY = r'(?im)^\s*url\s*=[ \t]*((?:"[^"\n]*"|[^#;\n])*)'
+_NO_BRANCH = ".invalid"
+"""What HEAD names in a repository that keeps its references in a reftable."""
+
+
+class Checkout(NamedTuple):
+    """What git's files say of a folder. All is empty for a folder outside any repository."""
+
+    project: str = ""
+    main_folder: str = ""
+    """In a linked worktree, the same folder in the repository's main one."""
+    branch: str = ""
+
+
+def who_at(cwd: str, agent: str = "", model: str = "") -> Who:
+    """Blocks."""
+    folder = real_folder(cwd)
+    project, main_folder, _ = checkout_of(folder)
+    return Who(agent, model, folder, project, main_folder)
+
+
+def checkout_of(folder: str) -> Checkout:
+    """Blocks. The folder's symlinks must be resolved. It need not exist any more."""
+    top = folder
+    while os.path.isabs(top):
+        if found := _checkout_at(top, folder):
+            return found
+        top = "" if top == os.path.dirname(top) else os.path.dirname(top)
+    return Checkout()
+
+
+def project_of_remote(url: str) -> str:
+    """`host/path`, the same by any protocol, user or port. Empty if it is no remote URL."""
+    url = re.sub(r"^\w+::", "", url)
+    if found := re.fullmatch(r"(?!file:)[\w+.-]+://(.*)", url):
+        # A password may hold any character, and so everything up to the last @ is dropped.
+        address, _, path = re.split("[?#]", found[1].rpartition("@")[2])[0].partition("/")
+        host = re.sub(r":\d*$", "", address)
+    elif found := re.fullmatch(r"(?!file:|[/.~])(?:.*@)?([^/:]+):(.*)", url):
+        host, path = found[1], found[2]
+    else:
+        return ""
+    return f"{host.lower()}/{path.strip('/').removesuffix('.git')}".rstrip("/")
+
+
+def _checkout_at(top: str, folder: str) -> Checkout | None:
+    own = os.path.join(top, ".git")
+    if not os.path.lexists(own):
+        return None
+    # A linked worktree and a submodule have a file that names their git folder.
+    if pointer := _text(own).removeprefix("gitdir:").strip():
+        own = os.path.join(top, pointer)
+    if not (head := _text(f"{own}/HEAD")):
+        return None
+    common, main_top, main_folder = own, top, ""
+    if shared := _text(f"{own}/commondir"):
+        common = real_folder(os.path.join(own, shared))
+        is_inside_checkout = os.path.basename(common).startswith(".")
+        main_top = os.path.dirname(common) if is_inside_checkout else common
+        main_folder = os.path.normpath(os.path.join(main_top, os.path.relpath(folder, top)))
+    return Checkout(_project(_text(f"{common}/config"), main_top), main_folder, _branch(head))
+
+
+def _project(config: str, main_top: str) -> str:
+    url = re.search(_URL_KEY, "\n".join(re.findall(_ORIGIN_SECTION, config)))
+    return (project_of_remote(url[1].strip().replace('"', "")) if url else "") or main_top
+
+
+def _branch(head: str) -> str:
+    if not head.startswith("ref:"):
+        return DETACHED
+    name = head.removeprefix("ref:").strip().removeprefix("refs/heads/")
+    return "" if name == _NO_BRANCH else name
+
+
+def _text(path: str) -> str:
+    """Empty for what can't be read, and for what is no plain file: opening a pipe would hang."""
+    try:
+        if not os.path.isfile(path):
+            return ""
+        with open(path, "rb") as file:
+            return os.fsdecode(file.read(_MAX_BYTES)).lstrip("\ufeff").strip()
+    except OSError:
+        return ""

@@ -1,0 +1,62 @@
+import json
+from typing import Annotated
+
+import typer
+
+from hydra_budgeter.cli import reporting
+from hydra_budgeter.cli.reporting import checked, switch, text_option
+from hydra_budgeter.home import Home, now_ms
+
+FOUND = 1
+
+
+def command(
+    since: reporting.Since = None,
+    until: reporting.Until = None,
+    kinds: Annotated[
+        list[str] | None,
+        text_option(
+            "--kind",
+            "KIND",
+            "warning (which is soft and hard), refusal, cutoff, grant, reset, notice, edit or "
+            "recovery. Repeat it for several.",
+        ),
+    ] = None,
+    session: reporting.Session = None,
+    folder: reporting.Folder = None,
+    zone: reporting.Zone = None,
+    as_json: reporting.AsJson = False,
+    check: Annotated[bool, switch("--check", "Exit 1 if any event matches.")] = False,
+) -> None:
+    """List every warning, refusal, cut-off, grant and reset."""
+    from hydra_budgeter.core.rules import Selection
+    from hydra_budgeter.report import log, query
+    from hydra_budgeter.report.events import KINDS
+    from hydra_budgeter.settings import values
+
+    home = Home.find()
+    remarks = reporting.Remarks(home)
+    in_zone = remarks.zone(zone)
+    spellings: dict[str, tuple[str, ...]] = {"warning": ("soft", "hard")}
+    spellings |= {kind: (kind,) for kind in KINDS} | {"cut_off": ("cutoff",)}
+
+    def chosen_kinds() -> frozenset[str]:
+        words = values.words(",".join(kinds)) if kinds else ()
+        return frozenset(kind for word in words for kind in values.choice(word, spellings))
+
+    search = log.Search(
+        query.window_of(since, until, None, in_zone, now_ms()),
+        checked("--kind", chosen_kinds),
+        reporting.session_part(session),
+        Selection(folders=() if folder is None else (values.folder(folder),)),
+    )
+    events = log.events(home, search, remarks.add)
+    if as_json:
+        print(json.dumps([event.as_json() for event in events]))
+    elif events:
+        print("\n".join(line for event in events for line in event.as_lines(in_zone)))
+    elif not check:
+        print("No event matches.")
+    remarks.say()
+    if check and events:
+        raise typer.Exit(FOUND)

@@ -1,0 +1,57 @@
+"""Keeps each live session's project and branch up to date, as agents change both."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+
+from hydra_budgeter.checkouts import Checkout, checkout_of
+from hydra_budgeter.core import events
+from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.home import real_folder
+from hydra_budgeter.tasks import Tasks
+
+PATIENCE_SECONDS = 0.2
+"""How long a prompt waits for git's files. On a slow disk it is judged on what was last seen."""
+
+
+class Locator:
+    """Looks at git's files in a thread, before a prompt and from time to time during a turn."""
+
+    def __init__(self, sessions: Sessions, take: Callable[[events.Event], Awaitable[None]]) -> None:
+        self._sessions, self._take = sessions, take
+        self._tasks = Tasks()
+        self._looking: dict[SessionKey, asyncio.Task[object]] = {}
+
+    async def look_before(self, event: events.Event) -> None:
+        """A session outside any repository is not kept waiting: its turn is looked at soon."""
+        is_prompt = isinstance(event, events.PromptArrived)
+        for key in self._sessions.needed_by(event) if is_prompt else ():
+            if self._sessions.view(key).who.project and key not in self._looking:
+                await asyncio.wait([self._start(key)], timeout=PATIENCE_SECONDS)
+
+    def look_at_turns(self) -> None:
+        for key, session in self._sessions.live.items():
+            if session.turn and key not in self._looking:
+                self._start(key)
+
+    def _start(self, key: SessionKey) -> asyncio.Task[object]:
+        self._looking[key] = self._tasks.spawn(self._look(key))
+        return self._looking[key]
+
+    async def _look(self, key: SessionKey) -> None:
+        try:
+            before = self._sessions.view(key)
+            found = await asyncio.to_thread(_checkout, before.who.folder, before.workspace)
+        finally:
+            del self._looking[key]
+        known = self._sessions.view(key)
+        is_news = found != Checkout(known.who.project, known.who.main_folder, known.branch)
+        if is_news and found.project and known.who.folder == before.who.folder:
+            who = Who(folder=known.who.folder, project=found.project, main_folder=found.main_folder)
+            await self._take(events.Described(key, who, branch=found.branch))
+
+
+def _checkout(folder: str, workspace: str) -> Checkout:
+    """A session in one of hydra's workspaces counts under its folder, but has its own branch."""
+    found = checkout_of(folder)
+    return found._replace(branch=checkout_of(real_folder(workspace)).branch) if workspace else found

@@ -1,0 +1,178 @@
+"""What the ledger gives a report: its entries, and the spend that is about to be entries."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import groupby
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeVar
+
+from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.periods import DAY_MS, LAST_MS
+from hydra_budgeter.core.rows import Counted, Entry, Named, Reset, Running
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.home import Home, now_ms, real_folder
+from hydra_budgeter.records.meta import Record
+from hydra_budgeter.report.pieces import Amounts, Piece, Remark, split
+from hydra_budgeter.report.query import Query
+from hydra_budgeter.report.recorded import Seen
+from hydra_budgeter.store import spend
+from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.database import Database
+
+T = TypeVar("T")
+_NAMED_MS = 35 * DAY_MS
+"""How long state format 2 kept a session's name."""
+
+
+class Charges(NamedTuple):
+    """One session's spend that a query selects."""
+
+    lifetime_micro_cents: int
+    """In the report's currency."""
+    pieces: list[Piece]
+
+
+def look_up(home: Home, remark: Remark, read: Callable[[Database, Ledger], T]) -> T:
+    """Read the ledger as it is at one moment, and change nothing."""
+
+    def in_one_view(database: Database) -> T:
+        with database.transaction():
+            return read(database, bookkeeper.ledger)
+
+    with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
+        for problem in bookkeeper.outcome.problems:
+            remark(problem.text)
+        return bookkeeper.look_up(in_one_view)
+
+
+class Entered:
+    """Answers one query."""
+
+    def __init__(self, database: Database, ledger: Ledger, query: Query) -> None:
+        self._database, self._query = database, query
+        self._covers = cache(query.selection.covers)
+        self._who = cache(Who)
+        self._gives_way: set[SessionKey] = set()
+        """The sessions whose undated entries are left out, as hydra's records have that spend."""
+        # A state file that no guard has taken in yet implies rows that are in no table.
+        self._unwritten: defaultdict[SessionKey, list[Entry]] = defaultdict(list)
+        self._unwritten_tallies: dict[SessionKey, Counted] = {}
+        for row in ledger.unwritten.values():
+            if isinstance(row, Entry):
+                self._unwritten[row.session_key].append(row)
+            elif isinstance(row, Counted):
+                self._unwritten_tallies[row.session] = row
+        for running in ledger.running_nearby:
+            if running.estimate_micro_cents:
+                self._unwritten[running.session].append(_as_entry(running))
+        self._nameless = spend.nameless(database)
+        self._named_elsewhere = Counter[str]()
+        """By folder, how much of the nameless spend the report has from a better source."""
+        if self._nameless:
+            resets = (each for each in database.general_facts() if isinstance(each, Reset))
+            self._first_ms = min((reset.at_ms for reset in resets), default=0)
+            self._named_elsewhere.update(spend.wrapped_before_migration(database, self._first_ms))
+
+    @property
+    def has_nameless_spend(self) -> bool:
+        return bool(self._nameless)
+
+    def named(self, session: SessionKey) -> Named:
+        return self._database.named(session) or Named(session)
+
+    def seen(self, record: Record) -> Seen | None:
+        """None if the ledger has no entry of this session."""
+        session, database = SessionKey(HYDRA, record.id), self._database
+        stored = spend.charged(database, session)
+        unwritten = [entry for entry in self._unwritten.get(session, ()) if entry.id]
+        if stored is None and not unwritten:
+            return None
+        charged, undated = stored or (0, 0)
+        charged += sum(entry.micro_cents for entry in unwritten)
+        undated += sum(entry.micro_cents for entry in unwritten if not entry.at_ms)
+        if undated and record.lifetime and undated <= record.lifetime.total_micro_cents:
+            self._gives_way.add(session)
+        else:
+            undated = 0
+        exported = 0
+        if record.imported_from:
+            imported_ms = LAST_MS if record.is_unopened else record.opened_ms
+            exported = spend.charged_before(database, session, imported_ms)
+        counted = self._unwritten_tallies.get(session) or database.counted(session)
+        if counted is None or counted.tally.is_of_calls_alone:
+            return Seen(None, None, charged, undated, exported)
+        return Seen(counted.tally, counted.earlier_micro_cents, charged, undated, exported)
+
+    def set_off(self, record: Record, micro_cents: int) -> None:
+        """Note spend from a record, which the nameless spend may hold too."""
+        if self._first_ms < record.updated_ms and record.created_ms < now_ms() - _NAMED_MS:
+            self._named_elsewhere[real_folder(record.cwd)] += micro_cents
+
+    def sessions(self) -> Iterator[tuple[SessionKey, Charges]]:
+        """Those with spend in the window. It has to be asked after `seen` and `set_off`."""
+        query, window = self._query, self._query.window
+        wanted = spend.Wanted(0, LAST_MS, frozenset(query.by), bool(query.bucket), query.session)
+        if window:
+            end_ms = LAST_MS if window.end_ms is None else window.end_ms
+            wanted = wanted._replace(start_ms=window.start_ms, end_ms=end_ms)
+        unwritten = {
+            session: [_as_row(entry, wanted) for entry in entries]
+            for session, entries in self._unwritten.items()
+            if query.session in (None, session.id)
+        }
+        for names, stored in groupby(spend.rows(self._database, wanted), itemgetter(0, 1)):
+            if (session := SessionKey(*names)) != spend.NAMELESS:
+                rows = sorted(stored, key=itemgetter(2)) + unwritten.pop(session, [])
+                yield session, self._charges(session, rows)
+        for session, rows in unwritten.items():
+            yield session, self._charges(session, rows)
+        if self._nameless and query.session is None:
+            yield spend.NAMELESS, self._nameless_charges()
+
+    def _charges(self, session: SessionKey, rows: list[Any]) -> Charges:
+        query, lifetime, pieces = self._query, 0, []
+        for row in rows:
+            added, is_in_window, at_ms, currency, context, turn, subagent, branch = row[3:11]
+            who, currency = self._who(*row[11:16]), currency or query.default_currency
+            if not self._covers(who) or (not at_ms and session in self._gives_way):
+                continue
+            if currency == query.currency:
+                lifetime += added
+            if is_in_window:
+                amounts, earliest_ms = Amounts._make(row[16:]), None if at_ms else 0
+                pieces.append(
+                    Piece(
+                        at_ms, currency, who, amounts, context, turn, subagent, branch, earliest_ms
+                    )
+                )
+        return Charges(lifetime, pieces)
+
+    def _nameless_charges(self) -> Charges:
+        query, pieces, latest_ms = self._query, list[Piece](), now_ms() - _NAMED_MS
+        for who, currency, micro_cents in self._nameless:
+            piece = Piece(latest_ms, currency or query.default_currency, who, Amounts(micro_cents))
+            covered = min(micro_cents, self._named_elsewhere[who.folder])
+            self._named_elsewhere[who.folder] -= covered
+            if self._covers(who):
+                pieces += split([piece._replace(earliest_ms=self._first_ms)], covered)[1]
+        own = [piece.amounts.micro_cents for piece in pieces if piece.currency == query.currency]
+        return Charges(sum(own), [piece for piece in pieces if query.may_hold(piece)])
+
+
+def _as_entry(running: Running) -> Entry:
+    """A running turn's estimate, which `status` counts too."""
+    cost = running.estimate_micro_cents
+    entry = Entry("", now_ms(), 0, *running.session, *running.who, "", cost, cost)
+    return entry._replace(turn=running.turn, branch=running.branch)
+
+
+def _as_row(entry: Entry, wanted: spend.Wanted) -> tuple[Any, ...]:
+    is_in_window = wanted.start_ms <= entry.at_ms < wanted.end_ms
+    return (
+        *(entry.owner, entry.session, 0, entry.micro_cents, is_in_window, entry.at_ms),
+        *(entry.currency, entry.context_tokens, entry.turn, entry.subagent, entry.branch),
+        *entry.who,
+        *Amounts(entry.micro_cents, entry.estimated_micro_cents),
+    )

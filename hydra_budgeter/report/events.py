@@ -1,0 +1,99 @@
+"""The ledger's incidents: all of them for `log`, and the latest for `status`."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from datetime import tzinfo
+from functools import cache
+from typing import NamedTuple
+
+from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.core.periods import DAY_MS, iso, local
+from hydra_budgeter.core.rows import Incident, Named
+from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.home import Home
+from hydra_budgeter.records.meta import find_record
+from hydra_budgeter.store import sums
+from hydra_budgeter.store.database import Database
+
+KINDS = ("soft", "hard", "refusal", "cutoff", "grant", "reset", "notice", "edit", "recovery")
+_REPEAT_ACROSS_SESSIONS = ("soft", "hard", "refusal")
+"""Any number of sessions can meet one limit. Each that is cut off has a line of its own."""
+
+
+class Event(NamedTuple):
+    """An incident, with what is known of its session."""
+
+    incident: Incident
+    title: str
+    who: Who
+
+    def as_json(self) -> dict[str, object]:
+        incident = self.incident
+        return {
+            "at": iso(incident.at_ms),
+            "kind": incident.kind,
+            "session": incident.session or None,
+            "title": self.title or None,
+            "dir": self.who.folder or None,
+            "budget": incident.budget or None,
+            "message": incident.text,
+        }
+
+    def as_lines(self, zone: tzinfo, remark: str = "") -> list[str]:
+        incident = self.incident
+        when = local(incident.at_ms, zone).strftime("%Y-%m-%d %H:%M:%S")
+        about = filter(None, (remark, incident.session, clipped(self.title), self.who.folder))
+        heading = inert(f"{when}  {incident.kind:8} {'  '.join(about)}").rstrip()
+        return [heading, f"    {inert(incident.fact)}"]
+
+
+@dataclass
+class Repeats:
+    """Incidents of one day that say the same."""
+
+    latest: Incident
+    first_ms: int = 0
+    count: int = 0
+    sessions: set[str] = field(default_factory=set)
+
+
+def latest_repeats(newest_first: Iterable[Incident], most: int) -> list[Repeats]:
+    """Oldest first."""
+    found: list[Repeats] = []
+    open_ones: dict[tuple[str, ...], Repeats] = {}
+    for incident in newest_first:
+        key: tuple[str, ...] = incident.kind, incident.budget
+        if incident.kind not in _REPEAT_ACROSS_SESSIONS:
+            key += incident.session, "" if incident.kind == "cutoff" else incident.fact
+        repeats = open_ones.get(key)
+        if repeats is None or repeats.latest.at_ms - incident.at_ms > DAY_MS:
+            if len(found) == most:
+                break
+            found.append(repeats := Repeats(incident))
+            open_ones[key] = repeats
+        repeats.first_ms, repeats.count = incident.at_ms, repeats.count + 1
+        repeats.sessions.add(incident.session)
+    return found[::-1]
+
+
+def described(home: Home, database: Database, incidents: Iterable[Incident]) -> Iterator[Event]:
+    describe = cache(lambda session: named(home, database, session))
+    for incident in incidents:
+        _, title, who, _ = describe(SessionKey(incident.owner, incident.session))
+        yield Event(incident, title, who)
+
+
+def named(home: Home, database: Database, session: SessionKey) -> Named:
+    """hydra's record has the newest title, for as long as it lasts."""
+    if not session.id:
+        return Named(session)
+    if not session.owner:
+        # A command in a shell knows a session only by its id.
+        session = (sums.find_session(database, session.id) or [SessionKey(HYDRA, session.id)])[0]
+    found = database.named(session) or Named(session)
+    if not found.who.folder and (counted := database.counted(session)):
+        found = found._replace(who=counted.who)
+    if session.owner == HYDRA and (record := find_record(home.sessions, session.id)):
+        who = found.who.filled_from(Who(record.agent, record.model, record.cwd))
+        found = found._replace(title=record.title or found.title, who=who)
+    return found

@@ -1,0 +1,73 @@
+"""The name of the group that a piece of spend belongs to, for each value of `--by`."""
+
+import os
+from collections import Counter
+from collections.abc import Callable
+from functools import cache
+
+from hydra_budgeter.core.identity import NO_PROJECT, Who
+from hydra_budgeter.core.periods import local
+from hydra_budgeter.core.scopes import is_within
+from hydra_budgeter.core.text import clipped
+from hydra_budgeter.report.pieces import Piece, Spending
+from hydra_budgeter.report.query import Query
+
+UNKNOWN = "(unknown)"
+MAIN_AGENT = "(main agent)"
+_TITLE_LENGTH = 80
+
+
+class Labels:
+    """Those of one report."""
+
+    def __init__(self, query: Query) -> None:
+        self._query, self._home = query, os.path.realpath(os.path.expanduser("~"))
+        self._turns: dict[str, str] = {}
+        """The labels of the present session's turns."""
+        self._taken = Counter[str]()
+        folder_of = cache(self._folder)
+        ways: dict[str, Callable[[Spending, Piece], str]] = {
+            "dir": lambda _, piece: folder_of(piece.who) or UNKNOWN,
+            "session": lambda spending, _: spending.id or UNKNOWN,
+            "model": lambda _, piece: piece.who.model or UNKNOWN,
+            "agent": lambda _, piece: piece.who.agent or UNKNOWN,
+            "turn": lambda _, piece: self._turns[piece.turn],
+            "subagent": lambda _, piece: piece.subagent or MAIN_AGENT,
+            "project": lambda _, piece: piece.who.project or NO_PROJECT,
+            "branch": lambda _, piece: piece.branch or UNKNOWN,
+        }
+        self._ways = [ways[name] for name in query.by]
+
+    def divide(self, spending: Spending, pieces: list[Piece]) -> dict[tuple[str, ...], list[Piece]]:
+        """A session's pieces by their labels. The part with the latest piece is last."""
+        if "turn" in self._query.by:
+            self._name_turns(spending, pieces)
+        parts: dict[tuple[str, ...], list[Piece]] = {}
+        for piece in pieces:
+            keys = tuple([way(spending, piece) for way in self._ways])
+            parts[keys] = part = parts.pop(keys, [])
+            part.append(piece)
+        return parts
+
+    def _folder(self, who: Who) -> str:
+        root = next(iter(self._query.selection.folders), self._home)
+        folder = next((each for each in who.folders if is_within(each, root)), None)
+        if folder is None:
+            return who.folders[0]
+        below = [part for part in folder.removeprefix(root).split("/") if part][: self._query.depth]
+        is_at_home = is_within(root, self._home)
+        return "/".join(below) or ("~" + root.removeprefix(self._home) if is_at_home else root)
+
+    def _name_turns(self, spending: Spending, pieces: list[Piece]) -> None:
+        """No two turns have one label, not even if they began in the same second."""
+        title, self._turns = clipped(spending.title or spending.id, _TITLE_LENGTH), {}
+        for piece in sorted(pieces, key=lambda piece: piece.at_ms):
+            if piece.turn in self._turns:
+                continue
+            when = "(other spend)"
+            if piece.turn:
+                when = local(piece.at_ms, self._query.zone).strftime("%Y-%m-%d %H:%M:%S")
+            label = f"{when} {title}".strip()
+            self._taken[label] += 1
+            number = self._taken[label]
+            self._turns[piece.turn] = label if number == 1 else f"{label} ({number})"

@@ -1,0 +1,48 @@
+"""Selects the events that `budgeter log` lists."""
+
+from typing import NamedTuple
+
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.rows import Incident
+from hydra_budgeter.core.rules import Selection
+from hydra_budgeter.home import Home
+from hydra_budgeter.report.entered import look_up
+from hydra_budgeter.report.events import Event, described
+from hydra_budgeter.report.pieces import Remark
+from hydra_budgeter.report.query import Window
+from hydra_budgeter.report.spending import one_session
+from hydra_budgeter.store.database import Database
+from hydra_budgeter.store.spend import session_ids
+
+
+class Search(NamedTuple):
+    """The flags of `log`, checked."""
+
+    window: Window
+    kinds: frozenset[str] = frozenset()
+    session: str | None = None
+    selection: Selection = Selection()
+
+
+def events(home: Home, search: Search, remark: Remark) -> list[Event]:
+    """Oldest first."""
+
+    def read(database: Database, ledger: Ledger) -> list[Event]:
+        part = search.session
+        session_id = part and one_session(home, part, session_ids(database, part))
+        # A state file that no guard has taken in yet implies some that are in no table.
+        implied = [row for row in ledger.unwritten.values() if isinstance(row, Incident)]
+        incidents = dict.fromkeys(
+            [*reversed([*database.incidents(search.window.start_ms)]), *implied]
+        )
+        chosen = (
+            each
+            for each in incidents
+            if search.window.overlaps(each.at_ms, each.at_ms)
+            and (not search.kinds or each.kind in search.kinds)
+            and session_id in (None, each.session)
+        )
+        found = described(home, database, chosen)
+        return [event for event in found if search.selection.covers(event.who)]
+
+    return look_up(home, remark, read)

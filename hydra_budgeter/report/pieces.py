@@ -1,0 +1,74 @@
+"""What a report is made from, whether the ledger or hydra's records have it."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.prices import Tokens
+
+Remark = Callable[[str], None]
+"""Takes a line for stderr."""
+
+
+class Amounts(NamedTuple):
+    """The figures that add up."""
+
+    micro_cents: int = 0
+    estimated_micro_cents: int = 0
+    input_tokens: int = 0
+    output_tokens: int = 0
+    cache_write_tokens: int = 0
+    cache_read_tokens: int = 0
+    miss_micro_cents: int = 0
+    subagent_micro_cents: int = 0
+
+    @property
+    def billed(self) -> Tokens:
+        return Tokens(
+            self.input_tokens, self.output_tokens, self.cache_write_tokens, self.cache_read_tokens
+        )
+
+
+class Piece(NamedTuple):
+    """Some of one session's spend, which no group or bucket of the report divides."""
+
+    at_ms: int
+    currency: str
+    who: Who
+    amounts: Amounts
+    context_tokens: int = 0
+    turn: str = ""
+    subagent: str = ""
+    branch: str = ""
+    earliest_ms: int | None = None
+    """Set for spend whose time is known only to lie between this and `at_ms`."""
+
+
+class Spending(NamedTuple):
+    """One session's part in a report. Spend that belongs to no session has an empty id."""
+
+    id: str
+    title: str
+    lifetime_micro_cents: int
+    context_tokens: int
+    pieces: list[Piece]
+    """Those that are in the window, or may be. The latest is last."""
+
+
+def total_of(pieces: Sequence[Piece]) -> Amounts:
+    if len(pieces) == 1:
+        return pieces[0].amounts
+    return Amounts(*map(sum, zip(*[piece.amounts for piece in pieces], strict=True)))
+
+
+def split(pieces: Sequence[Piece], micro_cents: int) -> tuple[list[Piece], list[Piece]]:
+    """The first so much of pieces that have only a cost, and the rest of them."""
+    first, rest = [], []
+    for piece in pieces:
+        part = min(micro_cents, piece.amounts.micro_cents)
+        micro_cents -= part
+        if part:
+            first.append(piece._replace(amounts=Amounts(part)))
+        if left := piece.amounts.micro_cents - part:
+            rest.append(piece._replace(amounts=Amounts(left)))
+    return first, rest

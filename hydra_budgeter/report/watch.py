@@ -1,0 +1,153 @@
+"""`status --watch`: the budgets and the running turns, drawn again and again."""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from hydra_budgeter.core import wording
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.money import spell, spell_limit
+from hydra_budgeter.core.periods import local
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.standing import Standing
+from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.report import status_forms
+from hydra_budgeter.report.status import RunningTurn, Status, gather
+
+REFRESH_SECONDS = 1.0
+SHOWN_SUBAGENTS = 5
+SHOWN_EVENTS = 3
+_RATE_AFTER_MS = 5000
+"""A rate over a turn's first moments would be noise."""
+_MINUTE_MS = 60_000
+_COLOURS = {"ok": "green", "soft": "yellow", "hard": "red"}
+_WIDE_COLUMNS = 100
+
+
+def watch(home: Home) -> None:
+    """Until Ctrl-C."""
+    console = Console(highlight=False)
+    if not console.is_terminal or console.is_dumb_terminal:
+        raise UserError("--watch needs a terminal. A script can ask `status --json` in a loop.")
+    with (
+        suppress(KeyboardInterrupt),
+        Live(console=console, screen=True, auto_refresh=False) as live,
+    ):
+        while True:
+            started = time.monotonic()
+            try:
+                shown = view(gather(home, has_turns=True), now_ms(), console.width, console.height)
+            except (UserError, OSError) as error:
+                shown = Text(f"Problem: {inert(str(error))}", "red")
+            live.update(shown, refresh=True)
+            # A very large ledger is asked less often, so that looking costs a fifth of a core.
+            time.sleep(max(REFRESH_SECONDS, 4 * (time.monotonic() - started)))
+
+
+def view(status: Status, at_ms: int, columns: int, lines: int) -> RenderableType:
+    """The screen cuts off what is too long, so what matters most comes first."""
+    rules, clock = status.rules, local(at_ms, status.rules.zone).strftime("%H:%M:%S")
+    top = Table.grid(expand=True, padding=(0, 2))
+    top.add_column()
+    top.add_column(justify="right", no_wrap=True)
+    guard = Text(status_forms.guard_line(status), "" if status.is_connected else "yellow")
+    top.add_row(guard, Text(f"{clock}  Ctrl-C quits", "dim"))
+    parts: list[RenderableType] = [top]
+    parts += [Text(f"Problem: {inert(text)}", "red") for text in status_forms.problems(status)]
+    parts += ["", _budgets(status), ""]
+    if status.turns:
+        room = lines - len(parts) - 2 * len(status.budgets)
+        parts.append(_turns(status, at_ms, room, is_wide=columns >= _WIDE_COLUMNS))
+    else:
+        parts.append(Text("No turn is running.", "dim"))
+    if status.events:
+        parts += ["", Text("Recent events", "bold")]
+    for event, repeats in reversed(status.events[-SHOWN_EVENTS:]):
+        for line in status_forms.event_lines(event, repeats, rules):
+            parts.append(
+                Text(line, "dim" * line.startswith(" "), no_wrap=True, overflow="ellipsis")
+            )
+    return Group(*parts)
+
+
+def _budgets(status: Status) -> Table:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(no_wrap=True, max_width=20)
+    table.add_column(no_wrap=True)
+    table.add_column()
+    for standing in status.budgets:
+        account = standing.account
+        colour = _COLOURS[status_forms.state(account)]
+        figures = Text(status_forms.figures(account, status.rules))
+        if outlook := ", ".join(_outlook(standing, status.rules)):
+            figures.append(f"\n{outlook}", "dim")
+        bar = Text(status_forms.bar(account), colour)
+        table.add_row(Text(account.budget.name, "bold"), bar, figures)
+    return table
+
+
+def _outlook(standing: Standing, rules: Rules) -> Iterator[str]:
+    account = standing.account
+    if account.key.scope:
+        yield f"{account.budget.per} {clipped(account.key.scope)}"
+    if account.budget.turns is not None:
+        yield f"{account.turns} of {account.budget.turns} turns"
+    if account.held_micro_cents:
+        yield f"{spell(account.held_micro_cents, rules.currency)} held"
+    if (closes_ms := account.span.closes_ms) is None:
+        return
+    if standing.forecast_micro_cents is None or account.is_exhausted:
+        yield f"starts again at {wording.moment(closes_ms, rules)}"
+    elif standing.limit_at_ms and account.hard_micro_cents is not None:
+        limit = spell_limit(account.hard_micro_cents, rules.currency)
+        yield f"on course to reach {limit} at {wording.moment(standing.limit_at_ms, rules)}"
+    else:
+        forecast = spell(standing.forecast_micro_cents, rules.currency)
+        yield f"on course for {forecast} by {wording.moment(closes_ms, rules)}"
+
+
+def _turns(status: Status, at_ms: int, room: int, is_wide: bool) -> Table:
+    """As many as there is room for, dearest first."""
+    table = Table(box=None, padding=(0, 1), pad_edge=False, expand=True)
+    table.add_column("Running turns", no_wrap=True, ratio=3)
+    table.add_column("Model", no_wrap=True, ratio=2)
+    for name in ("Time", "Cost", "Rate"):
+        table.add_column(name, justify="right", no_wrap=True)
+    for number, turn in enumerate(status.turns):
+        rows = list(_rows_of(turn, status.rules.currency, at_ms, is_wide))
+        if number and table.row_count + len(rows) >= room - 1:
+            table.add_row(Text(f"and {len(status.turns) - number} more", "dim"))
+            break
+        for row in rows:
+            table.add_row(*(Text(inert(cell)) for cell in row), style="dim" * (row is not rows[0]))
+    return table
+
+
+def _rows_of(
+    turn: RunningTurn, currency: str, at_ms: int, is_wide: bool
+) -> Iterator[tuple[str, ...]]:
+    running, who = turn.running, turn.running.who
+    elapsed_ms = max(0, at_ms - running.began_ms) if running.began_ms else 0
+
+    def figures(micro_cents: int, mark: str = "") -> tuple[str, str]:
+        if elapsed_ms < _RATE_AFTER_MS:
+            return mark + spell(micro_cents, currency), ""
+        rate = spell(micro_cents * _MINUTE_MS // elapsed_ms, currency)
+        return mark + spell(micro_cents, currency), f"{rate}/min"
+
+    place = (who.project or who.folder).rpartition("/")[2]
+    label = f"{place}: {turn.title or running.session.id}".removeprefix(": ")
+    model = f"{who.agent} {who.model}" if is_wide else who.model or who.agent
+    minutes, seconds = divmod(elapsed_ms // 1000, 60)
+    cost = figures(running.turn_micro_cents, "~" * bool(running.estimate_micro_cents))
+    yield label, model, f"{minutes}:{seconds:02}", *cost
+    for name, its_model, micro_cents in turn.subagents[:SHOWN_SUBAGENTS]:
+        yield f"  └ subagent {name}", its_model, "", *figures(micro_cents)
+    if others := turn.subagents[SHOWN_SUBAGENTS:]:
+        yield f"  └ {len(others)} more", "", "", *figures(sum(each[2] for each in others))

@@ -1,0 +1,99 @@
+"""Entries that are older than KEEP are replaced by a sum for each day, session and model.
+
+No sum spans the start of a day, in UTC or in the budgets' zone, or the moment from which a shared
+budget counts. So no budget's total changes, nor that of any day or month in a report.
+"""
+
+from datetime import tzinfo
+
+from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.periods import DAY_MS, bounds
+from hydra_budgeter.core.rows import Folded, TeamMark
+from hydra_budgeter.store import schema
+from hydra_budgeter.store.database import Database
+
+SOME_SUBAGENT = "(subagents)"
+"""Stands for the names of all the subagents in a sum."""
+STEP_ENTRIES = 5000
+
+_KEY = ", ".join(("era", "owner", "session", *Who._fields, "currency", "source", "branch"))
+_ADDED = (*schema.FIGURES, *schema.TOKENS, "miss_micro_cents")
+# Spend without a session or a time has no detail to lose, and reports tell it by its basis.
+_HAS_DETAIL = "basis != 'day' AND session != '' AND at_ms > 0"
+
+
+class Folding:
+    """Goes through one database from its oldest entry on."""
+
+    def __init__(self) -> None:
+        self._from_ms = 0
+        """No entry before this had any detail when the database was at `_position`."""
+        self._position: int | None = None
+
+    def step(self, database: Database, edge_ms: int, zone: tzinfo) -> bool:
+        """Fold some entries of the oldest day that is over at `edge_ms`. False if there is none."""
+        if (oldest_ms := self._oldest(database)) is None or oldest_ms >= edge_ms:
+            return False
+        start_ms, end_ms = _span_around(database, oldest_ms, zone)
+        if end_ms > edge_ms:
+            return False
+        with database.transaction(writes=True):
+            _fold(database, start_ms, end_ms)
+        return True
+
+    def _oldest(self, database: Database) -> int | None:
+        with database.transaction():
+            position = database.head().position
+            # Catching up writes new entries with old times.
+            sql = f"SELECT MIN(at_ms) FROM entries NOT INDEXED WHERE position > ? AND {_HAS_DETAIL}"
+            since = position if self._position is None else self._position
+            ((of_new_ms,),) = database.query(sql, [since])
+            self._from_ms, self._position = min(self._from_ms, of_new_ms or self._from_ms), position
+            sql = f"SELECT at_ms FROM entries WHERE at_ms >= ? AND {_HAS_DETAIL} ORDER BY 1 LIMIT 1"
+            found = database.query(sql, [self._from_ms])
+        if found:
+            self._from_ms = found[0][0]
+        return self._from_ms if found else None
+
+
+def _span_around(database: Database, at_ms: int, zone: tzinfo) -> tuple[int, int]:
+    utc_day_ms = at_ms - at_ms % DAY_MS
+    marks = [each.from_ms for each in database.general_facts() if isinstance(each, TeamMark)]
+    cuts = [utc_day_ms, utc_day_ms + DAY_MS, *bounds("day", at_ms, zone), *marks]
+    return max(cut for cut in cuts if cut <= at_ms), min(cut for cut in cuts if cut > at_ms)
+
+
+def _fold(database: Database, start_ms: int, end_ms: int) -> None:
+    """Each sum takes the place of its last entry, which the sums' tables refer to."""
+    detailed = f"""SELECT position FROM entries WHERE at_ms >= ?1 AND at_ms < ?2 AND {_HAS_DETAIL}
+        ORDER BY at_ms, position LIMIT {STEP_ENTRIES}"""
+    summed = "SELECT position FROM entries WHERE at_ms >= ?1 AND at_ms < ?2 AND basis = 'day'"
+    chosen = f"position IN (SELECT * FROM ({detailed}) UNION ALL {summed})"
+    span, figures = [start_ms, end_ms], ", ".join(f"SUM({name})" for name in _ADDED)
+    positions = {
+        row[0] for row in database.query(f"SELECT position FROM entries WHERE {chosen}", span)
+    }
+    sums = database.query(
+        f"""SELECT {figures}, MAX(at_ms), CASE WHEN subagent = '' THEN '' ELSE ?3 END, MAX(position)
+        FROM entries WHERE {chosen} GROUP BY {_KEY}, subagent = ''""",
+        [*span, SOME_SUBAGENT],
+    )
+    if not sums:
+        return
+    database.repeat(
+        f"""UPDATE entries SET {", ".join(f"{name} = ?" for name in _ADDED)}, at_ms = ?,
+        subagent = ?, id = 'day-' || position, basis = 'day', turn = '' WHERE position = ?""",
+        sums,
+    )
+    gone = positions - {row[-1] for row in sums}
+    database.repeat("DELETE FROM entries WHERE position = ?", zip(gone))
+    _announce(database, max(row[-3] for row in sums), max(positions))
+
+
+def _announce(database: Database, latest_ms: int, last_position: int) -> None:
+    """Other processes start again from the sums, as they may not have read these entries yet."""
+    known = [each.until_ms for each in database.general_facts() if isinstance(each, Folded)]
+    head = database.append(database.head(), [Folded(max([latest_ms, *known]))])[0]
+    # An older state file can no longer be compared with the ledger as that was when it was written.
+    first_position = max(head.first_position, min(last_position, head.shown_position))
+    database.set_head(head._replace(first_position=first_position), is_news=True)

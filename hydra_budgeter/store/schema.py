@@ -1,0 +1,84 @@
+"""The tables of ledger.db: making them, keeping their sums, and bringing older ones up to date."""
+
+import sqlite3
+from pathlib import Path
+from typing import NamedTuple
+
+from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.periods import DAY_MS
+
+VERSION = 2
+OLDEST_VERSION = 1
+
+FIGURES = ("micro_cents", "estimated_micro_cents", "turns")
+TOKENS = ("input_tokens", "output_tokens", "cache_write_tokens", "cache_read_tokens")
+SUBAGENT_MICRO_CENTS = "CASE WHEN subagent = '' THEN 0 ELSE micro_cents END"
+
+
+class SumsTable(NamedTuple):
+    """One of the tables in sums.sql."""
+
+    name: str
+    key: tuple[str, ...]
+    added: tuple[str, ...] = FIGURES
+    latest: tuple[str, ...] = ()
+    """The columns that are those of the last entry."""
+
+    def adding_entries(self) -> str:
+        """The statement that takes in the entries after a position."""
+        key = ", ".join(self.key)
+        figures = [*(f"SUM({name})" for name in self.added), *self.latest, "MAX(position)"]
+        changes = [f"{name} = {name} + excluded.{name}" for name in self.added]
+        changes += [f"{name} = excluded.{name}" for name in (*self.latest, "position")]
+        return f"""INSERT INTO {self.name} SELECT {key}, {", ".join(figures)} FROM (
+                SELECT *, at_ms - at_ms % {DAY_MS} AS day_ms,
+                    {SUBAGENT_MICRO_CENTS} AS subagent_micro_cents
+                FROM entries WHERE position > ?
+            ) WHERE true GROUP BY {key}
+            ON CONFLICT ({key}) DO UPDATE SET {", ".join(changes)}"""
+
+
+_BY_DAY = ("day_ms", "era", *Who._fields, "currency")
+_SUMS = (
+    SumsTable("totals", ("era", "currency")),
+    SumsTable("daily_sums", _BY_DAY),
+    SumsTable(
+        "session_sums",
+        ("owner", "session", *_BY_DAY),
+        (*FIGURES, *TOKENS, "miss_micro_cents", "subagent_micro_cents"),
+        ("context_tokens",),
+    ),
+)
+ADD_TO_SUMS = [table.adding_entries() for table in _SUMS]
+TABLES = {"entries", "incidents", "facts", "running", "head", "migrated"}
+TABLES |= {table.name for table in _SUMS}
+
+_FROM_VERSION_1 = (
+    "ALTER TABLE entries ADD COLUMN main_folder TEXT NOT NULL DEFAULT ''",
+    "ALTER TABLE entries ADD COLUMN branch TEXT NOT NULL DEFAULT ''",
+    "ALTER TABLE entries ADD COLUMN miss_micro_cents INTEGER NOT NULL DEFAULT 0",
+    *(f"DROP TABLE {table.name}" for table in _SUMS),
+)
+
+
+def creating() -> list[str]:
+    """The statements that make an empty database."""
+    return [*_statements("schema.sql"), *_statements("sums.sql"), _STAMP]
+
+
+def upgrading() -> list[str]:
+    """Those that give a database of version 1 the present tables. Its sums are then empty."""
+    return [*_FROM_VERSION_1, *_statements("sums.sql"), _STAMP]
+
+
+_STAMP = f"PRAGMA user_version = {VERSION}"
+
+
+def _statements(file_name: str) -> list[str]:
+    """One by one, since running a whole script would commit the transaction that it is in."""
+    statements = [""]
+    for line in Path(__file__).with_name(file_name).read_text().splitlines(keepends=True):
+        statements[-1] += line
+        if sqlite3.complete_statement(statements[-1]):
+            statements.append("")
+    return statements[:-1]

@@ -1,0 +1,115 @@
+"""The questions that `usage` asks of the ledger. Whole days come from the sessions' sums."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.core.periods import DAY_MS, LAST_MS, QUARTER_MS
+from hydra_budgeter.core.rows import BEFORE_ALL_RESETS
+from hydra_budgeter.store import schema
+from hydra_budgeter.store.database import Database
+
+NAMELESS = SessionKey(HYDRA, "")
+"""Has the rows of state format 2 that lost their session and their time after 35 days."""
+
+_WHO = ", ".join(Who._fields)
+_AMOUNTS = ("micro_cents", "estimated_micro_cents", *schema.TOKENS, "miss_micro_cents")
+_DETAILS = {
+    # A reading that was caught up from hydra's records is a whole turn. An edit belongs to none.
+    "turn": "CASE WHEN basis = 'edit' THEN '' WHEN turn = '' AND basis = 'reading' THEN id "
+    "ELSE turn END",
+    "subagent": "subagent",
+    "branch": "branch",
+}
+
+
+class Wanted(NamedTuple):
+    """Which spend is asked for, and how finely."""
+
+    start_ms: int = 0
+    end_ms: int = LAST_MS
+    details: frozenset[str] = frozenset()
+    """Those of `turn`, `subagent` and `branch` that no row may mix."""
+    is_by_quarter: bool = False
+    session_id: str | None = None
+
+
+def rows(database: Database, wanted: Wanted) -> Iterator[Any]:
+    """The rows of each session that has spend in the window, one session after the other.
+
+    A row is (owner, session, last position, what it adds to the session's lifetime cost, whether it
+    is in the window, first time, currency, context size, the three details, `Who`, the amounts).
+    """
+    start_ms, end_ms = wanted.start_ms, wanted.end_ms
+    days_from_ms, days_to_ms = -(-start_ms // DAY_MS) * DAY_MS, end_ms - end_ms % DAY_MS
+    if wanted.details & _DETAILS.keys() or wanted.is_by_quarter or days_from_ms > days_to_ms:
+        days_from_ms = days_to_ms = end_ms
+    kept = {name: sql if name in wanted.details else "''" for name, sql in _DETAILS.items()}
+    details = ", ".join(f"{sql} AS {name}" for name, sql in kept.items())
+    times = f"at_ms / {QUARTER_MS}" if wanted.is_by_quarter else "at_ms = 0"
+    of_session = "true" if wanted.session_id is None else "session = ?5"
+    touches_window = f"day_ms > ?1 - {DAY_MS} AND day_ms < ?2"
+    sql = f"""
+        SELECT owner, session, position, micro_cents, day_ms >= ?3 AND day_ms < ?4, day_ms,
+            currency, context_tokens, '', '', '', {_WHO}, {", ".join(_AMOUNTS)},
+            subagent_micro_cents
+        FROM session_sums AS sums WHERE {of_session} AND ({touches_window} OR EXISTS (
+            SELECT 1 FROM session_sums
+            WHERE owner = sums.owner AND session = sums.session AND {touches_window}))
+        UNION ALL
+        SELECT owner, session, last, 0, true, first_ms, currency,
+            (SELECT context_tokens FROM entries WHERE position = last),
+            turn, subagent, branch, {_WHO}, {", ".join(_AMOUNTS)}, subagent_micro_cents
+        FROM (
+            SELECT owner, session, MAX(position) AS last, MIN(at_ms) AS first_ms, currency,
+                {details}, {_WHO}, {", ".join(f"SUM({name}) AS {name}" for name in _AMOUNTS)},
+                SUM({schema.SUBAGENT_MICRO_CENTS}) AS subagent_micro_cents
+            FROM entries
+            WHERE {of_session} AND (at_ms >= ?1 AND at_ms < ?3 OR at_ms >= ?4 AND at_ms < ?2)
+            GROUP BY owner, session, {times}, currency, {", ".join(kept.values())}, {_WHO})
+        ORDER BY owner, session"""
+    values: list[object] = [start_ms, end_ms, days_from_ms, days_to_ms]
+    return database.stream(
+        sql, values if wanted.session_id is None else [*values, wanted.session_id]
+    )
+
+
+def charged(database: Database, session: SessionKey) -> tuple[int, int] | None:
+    """All that a session was charged, and the part that has no time. None if it has no entry."""
+    sql = """SELECT SUM(micro_cents), SUM(micro_cents * (day_ms = 0)) FROM session_sums
+        WHERE owner = ? AND session = ?"""
+    ((total, undated),) = database.query(sql, session)
+    return None if total is None else (total, undated)
+
+
+def charged_before(database: Database, session: SessionKey, at_ms: int) -> int:
+    sql = "SELECT SUM(micro_cents) FROM entries WHERE owner = ? AND session = ? AND at_ms < ?"
+    return int(database.query(sql, [*session, at_ms])[0][0] or 0)
+
+
+def nameless(database: Database) -> list[tuple[Who, str, int]]:
+    """Their spender, currency and amount, from the last reset that format 2 knew on."""
+    sql = f"""SELECT {_WHO}, currency, SUM(micro_cents) FROM session_sums
+        WHERE owner = ? AND session = ? AND era > 0 GROUP BY {_WHO}, currency"""
+    return [(Who(*who), code, spent) for *who, code, spent in database.query(sql, NAMELESS)]
+
+
+def wrapped_before_migration(database: Database, since_ms: int) -> dict[str, int]:
+    """By folder, the spend that format 2 had a record of under `wrap`, and no row with its name."""
+    sql = """SELECT folder, SUM(micro_cents) FROM entries WHERE era = ? AND at_ms >= ?
+        GROUP BY folder"""
+    return dict(database.query(sql, [BEFORE_ALL_RESETS, since_ms]))
+
+
+def session_ids(database: Database, part: str) -> set[str]:
+    """Of the sessions with an entry or an incident, those whose id holds this text."""
+    sql = """SELECT session FROM session_sums WHERE instr(session, ?1)
+        UNION SELECT session FROM incidents WHERE instr(session, ?1)"""
+    return {session_id for (session_id,) in database.query(sql, [part])}
+
+
+def subagents_of_turn(database: Database, turn: str, began_ms: int) -> list[tuple[str, str, int]]:
+    """Each one's name, model and cost, dearest first."""
+    sql = """SELECT subagent, model, SUM(micro_cents) FROM entries
+        WHERE at_ms >= ? AND turn = ? AND subagent != '' GROUP BY subagent ORDER BY 3 DESC"""
+    return database.query(sql, [began_ms, turn])
