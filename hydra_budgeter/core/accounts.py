@@ -145,7 +145,7 @@ class Book:
 
     def covers(self, who: Who) -> bool:
         if (is_covered := self._covered.get(who)) is None:
-            is_covered = self._covered[who] = self.budget.covers(who)
+            is_covered = self._covered[who] = self.budget.selection.covers(who)
         return is_covered
 
     def key_of(self, session: SessionKey, who: Who) -> AccountKey:

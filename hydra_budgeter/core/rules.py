@@ -37,6 +37,13 @@ class Selection(NamedTuple):
     folders: tuple[str, ...] = ()
     projects: tuple[str, ...] = ()
 
+    @property
+    def columns(self) -> set[str]:
+        """The parts of `Who` that it looks at."""
+        selectors = {"agent": self.agents, "model": self.models, "project": self.projects}
+        selectors |= {"folder": self.folders, "main_folder": self.folders}
+        return {name for name in Who._fields if selectors[name]}
+
     def covers(self, who: Who) -> bool:
         is_in_folders = (is_within(each, root) for each in who.folders for root in self.folders)
         return (
@@ -71,14 +78,14 @@ class Budget(NamedTuple):
         return SCOPES[self.per]
 
     @property
+    def selection(self) -> Selection:
+        return Selection(self.agents, self.models, self.folders, self.projects)
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """The parts of `Who` that this budget looks at."""
-        selectors = {"agent": self.agents, "model": self.models, "project": self.projects}
-        selectors |= {"folder": self.folders, "main_folder": self.folders}
-        return tuple(name for name in Who._fields if selectors[name] or name in self.scope.columns)
-
-    def covers(self, who: Who) -> bool:
-        return Selection(self.agents, self.models, self.folders, self.projects).covers(who)
+        looked_at = {*self.selection.columns, *self.scope.columns}
+        return tuple(name for name in Who._fields if name in looked_at)
 
 
 def max_cost_budget(micro_cents: int) -> Budget:

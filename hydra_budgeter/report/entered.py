@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import groupby
 from operator import itemgetter
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
@@ -14,7 +14,7 @@ from hydra_budgeter.core.rows import Counted, Entry, Named, Reset, Running
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.home import Home, now_ms, real_folder
 from hydra_budgeter.records.meta import Record
-from hydra_budgeter.report.pieces import Amounts, Piece, Remark, split
+from hydra_budgeter.report.pieces import Amounts, Piece, Remark, Spending, split
 from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.recorded import Seen
 from hydra_budgeter.store import spend
@@ -24,14 +24,6 @@ from hydra_budgeter.store.database import Database
 T = TypeVar("T")
 _NAMED_MS = 35 * DAY_MS
 """How long state format 2 kept a session's name."""
-
-
-class Charges(NamedTuple):
-    """One session's spend that a query selects."""
-
-    lifetime_micro_cents: int
-    """In the report's currency."""
-    pieces: list[Piece]
 
 
 def look_up(home: Home, remark: Remark, read: Callable[[Database, Ledger], T]) -> T:
@@ -110,10 +102,10 @@ class Entered:
         if self._first_ms < record.updated_ms and record.created_ms < now_ms() - _NAMED_MS:
             self._named_elsewhere[real_folder(record.cwd)] += micro_cents
 
-    def sessions(self) -> Iterator[tuple[SessionKey, Charges]]:
+    def sessions(self) -> Iterator[tuple[SessionKey, Spending]]:
         """Those with spend in the window. It has to be asked after `seen` and `set_off`."""
         query, window = self._query, self._query.window
-        wanted = spend.Wanted(0, LAST_MS, frozenset(query.by), bool(query.bucket), query.session)
+        wanted = spend.Wanted(0, LAST_MS, query.columns, bool(query.bucket), query.session)
         if window:
             end_ms = LAST_MS if window.end_ms is None else window.end_ms
             wanted = wanted._replace(start_ms=window.start_ms, end_ms=end_ms)
@@ -125,14 +117,14 @@ class Entered:
         for names, stored in groupby(spend.rows(self._database, wanted), itemgetter(0, 1)):
             if (session := SessionKey(*names)) != spend.NAMELESS:
                 rows = sorted(stored, key=itemgetter(2)) + unwritten.pop(session, [])
-                yield session, self._charges(session, rows)
+                yield session, self._spending(session, rows)
         for session, rows in unwritten.items():
-            yield session, self._charges(session, rows)
+            yield session, self._spending(session, rows)
         if self._nameless and query.session is None:
-            yield spend.NAMELESS, self._nameless_charges()
+            yield spend.NAMELESS, self._nameless_spending()
 
-    def _charges(self, session: SessionKey, rows: list[Any]) -> Charges:
-        query, lifetime, pieces = self._query, 0, []
+    def _spending(self, session: SessionKey, rows: list[Any]) -> Spending:
+        query, lifetime, last_context, pieces = self._query, 0, 0, []
         for row in rows:
             added, is_in_window, at_ms, currency, context, turn, subagent, branch = row[3:11]
             who, currency = self._who(*row[11:16]), currency or query.default_currency
@@ -141,15 +133,12 @@ class Entered:
             if currency == query.currency:
                 lifetime += added
             if is_in_window:
-                amounts, earliest_ms = Amounts._make(row[16:]), None if at_ms else 0
-                pieces.append(
-                    Piece(
-                        at_ms, currency, who, amounts, context, turn, subagent, branch, earliest_ms
-                    )
-                )
-        return Charges(lifetime, pieces)
+                figures = at_ms, currency, who, Amounts._make(row[16:]), context
+                pieces.append(Piece(*figures, turn, subagent, branch, None if at_ms else 0))
+                last_context = context or last_context
+        return Spending(session.id, "", lifetime, last_context, pieces)
 
-    def _nameless_charges(self) -> Charges:
+    def _nameless_spending(self) -> Spending:
         query, pieces, latest_ms = self._query, list[Piece](), now_ms() - _NAMED_MS
         for who, currency, micro_cents in self._nameless:
             piece = Piece(latest_ms, currency or query.default_currency, who, Amounts(micro_cents))
@@ -158,7 +147,7 @@ class Entered:
             if self._covers(who):
                 pieces += split([piece._replace(earliest_ms=self._first_ms)], covered)[1]
         own = [piece.amounts.micro_cents for piece in pieces if piece.currency == query.currency]
-        return Charges(sum(own), [piece for piece in pieces if query.may_hold(piece)])
+        return Spending("", "", sum(own), 0, [piece for piece in pieces if query.may_hold(piece)])
 
 
 def _as_entry(running: Running) -> Entry:

@@ -61,17 +61,14 @@ class Query(NamedTuple):
         return bool(self.window or self.bucket) or "turn" in self.by
 
     @property
-    def needs_places(self) -> bool:
-        is_selected_by_place = bool(self.selection.folders or self.selection.projects)
-        return is_selected_by_place or "dir" in self.by or "project" in self.by
+    def columns(self) -> frozenset[str]:
+        """The parts of an entry that it groups or selects by."""
+        grouped = [*self.by, "folder", "main_folder"] if "dir" in self.by else self.by
+        return frozenset((*grouped, *self.selection.columns))
 
     @property
     def needs_titles(self) -> bool:
         return "session" in self.by or "turn" in self.by or "subagent" in self.by
-
-    @property
-    def needs_details(self) -> bool:
-        return "turn" in self.by or "subagent" in self.by or "branch" in self.by
 
     def may_hold(self, piece: Piece) -> bool:
         """Whether it is in the window, or has no exact time and could be."""

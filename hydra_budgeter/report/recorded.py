@@ -51,7 +51,7 @@ class Records:
     def __init__(self, home: Home, query: Query, remark: Remark) -> None:
         self._home, self._query, self._remark = home, query, remark
         self._trimmed_at = _trimmed_at(home) if query.needs_times else None
-        self._who_at = cache(who_at if query.needs_places else _as_named)
+        self._who_at = cache(who_at if query.columns & {"folder", "project"} else _as_named)
 
     def __iter__(self) -> Iterator[Record]:
         for path in session_folders(self._home.sessions):

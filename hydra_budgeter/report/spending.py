@@ -15,7 +15,7 @@ from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.recorded import Records, Seen
 
 if TYPE_CHECKING:
-    from hydra_budgeter.report.entered import Charges, Entered
+    from hydra_budgeter.report.entered import Entered
 
 _ROW_LAG_MS = HOUR_MS
 """A turn's row is written at its end, which may be after meta.json last changed."""
@@ -42,8 +42,8 @@ def spendings(
 ) -> Iterator[Spending]:
     records = Records(home, query, remark)
     lifetimes = Records(home, Query(query.currency, query.default_currency), lambda _: None)
-    waiting: dict[SessionKey, tuple[Spending, bool]] = {}
-    """What the records say of sessions, and whether they are of the kind asked for."""
+    # What the records say of each session, or None if it is not of the kind that is asked for.
+    waiting: dict[SessionKey, Spending | None] = {}
     for record in records:
         if query.session not in (None, record.id):
             continue
@@ -51,29 +51,26 @@ def spendings(
         if entered and entered.has_nameless_spend:
             entered.set_off(record, lifetimes.unseen(record, seen).lifetime_micro_cents)
         is_of_kind = query.interactive in (None, record.is_interactive)
-        recorded = _recorded(records, record, seen, query) if is_of_kind else _bare(record)
+        recorded = _recorded(records, record, seen, query) if is_of_kind else None
         if entered:
-            waiting[SessionKey(HYDRA, record.id)] = recorded, is_of_kind
-        else:
+            waiting[SessionKey(HYDRA, record.id)] = recorded
+        elif recorded:
             yield recorded
     if entered and query.has_local_spend:
-        for session, charges in entered.sessions():
-            known = waiting.pop(session) if session in waiting else None
-            recorded, is_of_kind = known or _remembered(entered, session, query)
-            if is_of_kind:
-                yield _joined(recorded, charges)
-    yield from (recorded for recorded, _ in waiting.values())
-
-
-def _bare(record: Record) -> Spending:
-    return Spending(record.id, record.title, 0, record.context_tokens, [])
+        needs_names = query.needs_titles or query.interactive is not None
+        for session, charged in entered.sessions():
+            if session not in waiting:
+                yield _remembered(entered, session, charged, query) if needs_names else charged
+            elif recorded := waiting.pop(session):
+                yield _joined(recorded, charged)
+    yield from filter(None, waiting.values())
 
 
 def _recorded(records: Records, record: Record, seen: Seen | None, query: Query) -> Spending:
     is_of_host = query.has_local_spend or query.host == record.imported_from.lower()
     is_over = query.window and record.updated_ms + _ROW_LAG_MS < query.window.start_ms
     if not is_of_host or is_over:
-        return _bare(record)
+        return Spending(record.id, record.title, 0, record.context_tokens, [])
     lifetime, pieces = records.unseen(record, seen)
     if not (pieces or seen):
         # It has no cost, and may still have a context size.
@@ -87,20 +84,19 @@ def _recorded(records: Records, record: Record, seen: Seen | None, query: Query)
     return Spending(record.id, record.title, max(0, lifetime), record.context_tokens, selected)
 
 
-def _remembered(entered: "Entered", session: SessionKey, query: Query) -> tuple[Spending, bool]:
+def _remembered(
+    entered: "Entered", session: SessionKey, charged: Spending, query: Query
+) -> Spending:
     """For a session that hydra has no record of. Under `wrap`, all count as interactive."""
-    title, is_interactive = "", session.owner not in (HYDRA, "")
-    if query.needs_titles or query.interactive is not None:
-        named = entered.named(session)
-        title, is_interactive = named.title, is_interactive or named.is_interactive
-    return Spending(session.id, title, 0, 0, []), query.interactive in (None, is_interactive)
+    named = entered.named(session)
+    is_interactive = named.is_interactive or session.owner not in (HYDRA, "")
+    pieces = charged.pieces if query.interactive in (None, is_interactive) else []
+    return charged._replace(title=named.title, pieces=pieces)
 
 
-def _joined(recorded: Spending, charges: "Charges") -> Spending:
-    pieces, context_tokens = charges.pieces, recorded.context_tokens
-    if recorded.pieces:
-        pieces = sorted(recorded.pieces + pieces, key=lambda piece: piece.at_ms)
-    for piece in reversed(pieces):
-        context_tokens = context_tokens or piece.context_tokens
-    lifetime = recorded.lifetime_micro_cents + charges.lifetime_micro_cents
-    return Spending(recorded.id, recorded.title, lifetime, context_tokens, pieces)
+def _joined(recorded: Spending, charged: Spending) -> Spending:
+    return recorded._replace(
+        lifetime_micro_cents=recorded.lifetime_micro_cents + charged.lifetime_micro_cents,
+        context_tokens=recorded.context_tokens or charged.context_tokens,
+        pieces=sorted(recorded.pieces + charged.pieces, key=lambda piece: piece.at_ms),
+    )

@@ -65,6 +65,7 @@ class Report:
 
     def __init__(self, query: Query) -> None:
         self.query, self._labels = query, Labels(query)
+        self._is_finer_than_sessions = bool({"turn", "subagent", "branch"} & {*query.by})
         self.total = Group(("All sessions",))
         self.groups: dict[tuple[str, ...], Group] = {}
         self.other_currencies = Counter[str]()
@@ -98,7 +99,8 @@ class Report:
                 continue
             if currency == query.currency:
                 self._add_to(self.total, spending, pieces, amounts, spending.lifetime_micro_cents)
-                self._add_to_groups(spending, pieces)
+                if query.by:
+                    self._add_to_groups(spending, pieces)
             else:
                 self.other_currencies += {currency: amounts.micro_cents}
         if by_currency and spending.context_tokens and not has_cost:
@@ -110,8 +112,6 @@ class Report:
         A turn, a subagent or a branch is not a session's lifetime, and has only its own spend.
         """
         query = self.query
-        if not query.by:
-            return
         divided = self._labels.divide(spending, pieces)
         parts = [(keys, own, total_of(own)) for keys, own in divided.items()]
         if len(parts) > 1:
@@ -126,7 +126,7 @@ class Report:
                 is_of_many = MAIN_AGENT in keys and not {"session", "turn"} & {*query.by}
                 title = spending.title if query.needs_titles and not is_of_many else ""
                 group = self.groups[keys] = Group(keys, title)
-            share = amounts.micro_cents if query.needs_details else share
+            share = amounts.micro_cents if self._is_finer_than_sessions else share
             self._add_to(group, spending, own, amounts, share, has_context=is_last)
 
     def _add_to(

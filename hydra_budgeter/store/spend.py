@@ -28,8 +28,8 @@ class Wanted(NamedTuple):
 
     start_ms: int = 0
     end_ms: int = LAST_MS
-    details: frozenset[str] = frozenset()
-    """Those of `turn`, `subagent` and `branch` that no row may mix."""
+    columns: frozenset[str] = frozenset()
+    """Those of `Who`, `turn`, `subagent` and `branch` that matter. The others come back empty."""
     is_by_quarter: bool = False
     session_id: str | None = None
 
@@ -42,36 +42,36 @@ def rows(database: Database, wanted: Wanted) -> Iterator[Any]:
     """
     start_ms, end_ms = wanted.start_ms, wanted.end_ms
     days_from_ms, days_to_ms = -(-start_ms // DAY_MS) * DAY_MS, end_ms - end_ms % DAY_MS
-    if wanted.details & _DETAILS.keys() or wanted.is_by_quarter or days_from_ms > days_to_ms:
+    if wanted.columns & _DETAILS.keys() or wanted.is_by_quarter or days_from_ms > days_to_ms:
         days_from_ms = days_to_ms = end_ms
-    kept = {name: sql if name in wanted.details else "''" for name, sql in _DETAILS.items()}
-    details = ", ".join(f"{sql} AS {name}" for name, sql in kept.items())
+    values: list[object] = [start_ms, end_ms, days_from_ms, days_to_ms]
+    of_session = "true"
+    if wanted.session_id is not None:
+        of_session = "session = ?5"
+        values.append(wanted.session_id)
+    who = ", ".join(name if name in wanted.columns else "''" for name in Who._fields)
+    details = [sql if name in wanted.columns else "''" for name, sql in _DETAILS.items()]
     times = f"at_ms / {QUARTER_MS}" if wanted.is_by_quarter else "at_ms = 0"
-    of_session = "true" if wanted.session_id is None else "session = ?5"
     touches_window = f"day_ms > ?1 - {DAY_MS} AND day_ms < ?2"
-    sql = f"""
-        SELECT owner, session, position, micro_cents, day_ms >= ?3 AND day_ms < ?4, day_ms,
-            currency, context_tokens, '', '', '', {_WHO}, {", ".join(_AMOUNTS)},
+    of_days = f"""SELECT owner, session, position, micro_cents, day_ms >= ?3 AND day_ms < ?4,
+            day_ms, currency, context_tokens, '', '', '', {who}, {", ".join(_AMOUNTS)},
             subagent_micro_cents
         FROM session_sums AS sums WHERE {of_session} AND ({touches_window} OR EXISTS (
             SELECT 1 FROM session_sums
-            WHERE owner = sums.owner AND session = sums.session AND {touches_window}))
-        UNION ALL
+            WHERE owner = sums.owner AND session = sums.session AND {touches_window}))"""
+    of_entries = f"""SELECT owner, session, MAX(position) AS last, MIN(at_ms) AS first_ms, currency,
+            {details[0]} AS turn, {details[1]} AS subagent, {details[2]} AS branch, {_WHO},
+            {", ".join(f"SUM({name}) AS {name}" for name in _AMOUNTS)},
+            SUM({schema.SUBAGENT_MICRO_CENTS}) AS subagent_micro_cents
+        FROM entries
+        WHERE {of_session} AND (at_ms >= ?1 AND at_ms < ?3 OR at_ms >= ?4 AND at_ms < ?2)
+        GROUP BY owner, session, {times}, currency, {", ".join(details)}, {who}"""
+    sql = f"""{of_days} UNION ALL
         SELECT owner, session, last, 0, true, first_ms, currency,
             (SELECT context_tokens FROM entries WHERE position = last),
-            turn, subagent, branch, {_WHO}, {", ".join(_AMOUNTS)}, subagent_micro_cents
-        FROM (
-            SELECT owner, session, MAX(position) AS last, MIN(at_ms) AS first_ms, currency,
-                {details}, {_WHO}, {", ".join(f"SUM({name}) AS {name}" for name in _AMOUNTS)},
-                SUM({schema.SUBAGENT_MICRO_CENTS}) AS subagent_micro_cents
-            FROM entries
-            WHERE {of_session} AND (at_ms >= ?1 AND at_ms < ?3 OR at_ms >= ?4 AND at_ms < ?2)
-            GROUP BY owner, session, {times}, currency, {", ".join(kept.values())}, {_WHO})
-        ORDER BY owner, session"""
-    values: list[object] = [start_ms, end_ms, days_from_ms, days_to_ms]
-    return database.stream(
-        sql, values if wanted.session_id is None else [*values, wanted.session_id]
-    )
+            turn, subagent, branch, {who}, {", ".join(_AMOUNTS)}, subagent_micro_cents
+        FROM ({of_entries}) ORDER BY owner, session"""
+    return database.stream(sql, values)
 
 
 def charged(database: Database, session: SessionKey) -> tuple[int, int] | None:

@@ -19,7 +19,7 @@ from tests.bench.measure import BUDGETER, medians, process, ratio, resident_mega
 from tests.editor import Editor
 from tests.support import AGENT
 
-ENTRIES, SESSIONS, FOLDERS = 1_000_000, 100_000, 4000
+ENTRIES, SESSIONS, FOLDERS, PROJECTS = 1_000_000, 100_000, 4000, 40
 WRAPS, TURNS = 4, 25
 CONF = """SOFT=none
 HARD=none
@@ -42,7 +42,9 @@ def fill(home, entries, sessions, folders):
         ledger, each, start_ms = books.ledger, entries // sessions, now_ms() - 34 * DAY_MS
         for number in range(sessions):
             key = SessionKey(HYDRA, f"hydra_session_{os.urandom(8).hex()}")
-            who = Who(f"agent{number % 3}", "model", f"/work/{number * folders // sessions}")
+            place = number * folders // sessions
+            where = f"/work/{place}", f"example.org/acme/app{place % PROJECTS}"
+            who = Who(f"agent{number % 3}", f"model-{number % 7}", *where)
             for count in range(number * each, (number + 1) * each):
                 at_ms = start_ms + 34 * DAY_MS * count // entries
                 figures = "USD", 10**6, 0, 1, HYDRA, "reading"

@@ -28,11 +28,7 @@ async def test_an_agent_without_a_cost_is_charged_its_estimate(daemon):
     await client.ask(session, "context 4000")
     await daemon.expect(spent=4, estimated=4)
 
-    # `status` counts a running estimate, and `usage` only the entry that follows it.
-    async def is_in_usage():
-        return "no recorded cost, estimated at ~$4.00" in await daemon.cli("usage")
-
-    await until(is_in_usage)
+    assert "Included: ~$4.00 that is estimated" in await daemon.cli("usage")
     await client.ask(session, "report 4.5")
     await daemon.expect(spent=4.5, estimated=0)
 

@@ -75,11 +75,7 @@ async def test_calls_count_from_when_the_estimate_is_turned_on(daemon, start):
     daemon.home.conf.write_text(f"ESTIMATE=true\n{PRICES}")
     await client.ask(session, "logged 2000; context 2000")
     await daemon.expect(spent=2)
-
-    async def is_in_usage():
-        return "no recorded cost, estimated at ~$2.00" in await daemon.cli("usage")
-
-    await until(is_in_usage)
+    assert (await daemon.cli("usage")).startswith("Total: $2.00 across 1 session(s)")
 
 
 async def test_the_meter_and_the_guard_count_the_same_calls_once(daemon, start):

@@ -15,7 +15,7 @@ from rich.cells import cell_len
 from hydra_budgeter.records import scan
 from hydra_budgeter.report.query import Query, window_of
 from hydra_budgeter.report.spending import spendings
-from hydra_budgeter.report.totals import add_up
+from hydra_budgeter.report.totals import answer
 from tests.support import SHARED, at, budgeter, history_lines, needs_shared, write_session
 
 ALWAYS = ("--since", "2000-01-01")
@@ -330,8 +330,7 @@ def test_groups_and_buckets_add_up(home, sessions, by, bucket):
         ]
         write_session(home, f"s{number}", rows, cwd=f"/{number % 2}")
     window = window_of("2026-03-28", None, None, UTC, 0)
-    query = Query("USD", "USD", window, bucket, by)
-    found = add_up(spendings(home, query, pytest.fail), query)
+    (found,) = answer(home, [Query("USD", "USD", window, bucket, (by,))], pytest.fail)
     parts = [group.buckets.values() for group in found.groups.values()]
     assert {
         found.total.figures.spent_micro_cents,

@@ -17,7 +17,7 @@ def spent(home, name="total"):
 
 
 def said(home):
-    return " ".join(incident.text for incident in gather(home).incidents)
+    return " ".join(event.incident.text for event, _ in gather(home).events)
 
 
 def sql(home, text):

@@ -140,7 +140,7 @@ def test_an_older_copy_of_the_database_is_brought_up_to_the_state_file(home):
 
 def test_a_newer_database_is_left_alone(home):
     store_spend(home, "s", 2)
-    sql(home, "PRAGMA user_version = 2")
+    sql(home, "PRAGMA user_version = 3")
     before, desk = home.ledger.read_bytes(), Desk()
     desk.read(3)
     desk.flush()

@@ -37,6 +37,15 @@ def figures(home):
     return {each["name"]: each for each in found["budgets"]}, found
 
 
+def without_additions(new, old):
+    """JSON, less the keys that the release didn't have."""
+    if isinstance(new, dict) and isinstance(old, dict):
+        return {key: without_additions(new[key], old[key]) for key in new if key in old}
+    if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
+        return list(map(without_additions, new, old))
+    return new
+
+
 def files_in(home):
     return {path: path.read_bytes() for path in home.path.rglob("*") if path.is_file()}
 
@@ -55,9 +64,10 @@ def test_it_shows_what_the_release_showed(released, is_migrated):
         (aside,) = released.path.glob("budgeter-cost.json.version-2-*")
         assert aside.read_bytes() == original[released.state]
         assert (released.migrated / "events.jsonl").read_bytes() == original[released.old_events]
-    assert figures(released)[1] == SHOWN["status"] | {"agents": []}
+    assert without_additions(figures(released)[1], SHOWN["status"]) == SHOWN["status"]
     for command in (each for each in SHOWN if each.startswith("usage")):
-        assert json.loads(budgeter(*command.split(), "--json").stdout) == SHOWN[command]
+        shown = json.loads(budgeter(*command.split(), "--json").stdout)
+        assert without_additions(shown, SHOWN[command]) == SHOWN[command]
     assert is_migrated or files_in(released) == original, "reading changes nothing"
 
 
