@@ -47,7 +47,7 @@ def checkout_of(folder: str) -> Checkout:
 
 def project_of_remote(url: str) -> str:
     """`host/path`, the same by any protocol, user or port. Empty if it is no remote URL."""
-    url = re.sub(r"^\w+::", "", url)
+    url = re.sub(r"^[\w+.-]+::", "", url)
     if found := re.fullmatch(r"(?!file:)[\w+.-]+://(.*)", url):
         # A password may hold any character, and so everything up to the last @ is dropped.
         address, _, path = re.split("[?#]", found[1].rpartition("@")[2])[0].partition("/")

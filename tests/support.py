@@ -88,6 +88,30 @@ def status(name="total"):
     return next(each for each in budgets if each["name"] == name)
 
 
+def usage(*flags, **options):
+    return json.loads(budgeter("usage", "--json", *flags, **options).stdout)
+
+
+def costs(*flags):
+    """What each group of a report spent in its window."""
+    return {each["label"]: each["items"][0]["deltaCost"] for each in usage(*flags)["groups"]}
+
+
+def git(folder, *arguments):
+    identity = "-c", "user.name=test", "-c", "user.email=test@example.org"
+    subprocess.run(["git", "-C", folder, *identity, *arguments], check=True, capture_output=True)
+
+
+def repository(folder, origin=None):
+    """A new one with one commit, on `main`."""
+    folder.mkdir(parents=True)
+    git(folder, "init", "--initial-branch=main")
+    git(folder, "commit", "--allow-empty", "--message=first")
+    if origin:
+        git(folder, "remote", "add", "origin", origin)
+    return folder.resolve()
+
+
 def store_spend(home, session, total, currency="USD", who=None):
     """Record a session's running total, as another process would."""
     books, key = Bookkeeper(home, Rules()), SessionKey(HYDRA, session)

@@ -99,8 +99,8 @@ class Desk:
         self.reminders = [each for each in self.reminders if each not in due]
         return [effect for reminder in due for effect in self.handle(reminder.event)]
 
-    def describe(self, name="s", **who):
-        return self.handle(events.Described(key(name), Who(**who)))
+    def describe(self, name="s", title="", branch=None, **who):
+        return self.handle(events.Described(key(name), Who(**who), title=title, branch=branch))
 
     def read(self, total, name="s", currency="", **who):
         """A reading, with the effects that come at once or once the turn has had its grace."""
@@ -146,6 +146,9 @@ class Desk:
 
     def end(self, name="s", **result):
         return self.handle(events.TurnEnded(key(name), Result(**result)))
+
+    def close(self, name="s"):
+        return self.handle(events.Closed(key(name)))
 
     def state(self, name="s"):
         return self.sessions.live[key(name)].state

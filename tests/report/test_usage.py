@@ -16,26 +16,22 @@ from hydra_budgeter.records import scan
 from hydra_budgeter.report.query import Query, window_of
 from hydra_budgeter.report.spending import spendings
 from hydra_budgeter.report.totals import answer
-from tests.support import SHARED, at, budgeter, history_lines, needs_shared, write_session
+from tests.support import SHARED, at, budgeter, history_lines, needs_shared, usage, write_session
 
 ALWAYS = ("--since", "2000-01-01")
 
 
-def report(*flags, **options):
-    return json.loads(budgeter("usage", "--json", *flags, **options).stdout)
-
-
 def total(*flags, **options):
-    return report(*flags, **options)["row"]["deltaCost"]
+    return usage(*flags, **options)["row"]["deltaCost"]
 
 
 def groups(*flags, **options):
-    found = report("--by", *flags, **options)["groups"]
+    found = usage("--by", *flags, **options)["groups"]
     return [(group["label"], group["items"][0]["deltaCost"]) for group in found]
 
 
 def series(bucket, *flags):
-    found = report("--bucket", bucket, *ALWAYS, *flags)["timeSeries"]
+    found = usage("--bucket", bucket, *ALWAYS, *flags)["timeSeries"]
     return [(each["bucket"], each["deltaCost"]) for each in found]
 
 
@@ -60,21 +56,21 @@ def test_a_home_that_the_real_daemon_wrote(monkeypatch):
 def test_the_four_shapes_of_json(home):
     write_session(home, "s", [("2026-03-28T10:00", 1), ("2026-03-30T10:00", 3)])
     figures = {"costAmount": 3, "deltaCost": 3, "sessionCount": 1, "contextTokens": 1000}
-    assert report() == {
+    assert usage() == {
         "kind": "total",
         "currency": "USD",
         "row": {"label": "All sessions"} | figures,
     }
     month = [{"bucket": "2026-03"} | figures]
-    assert report("--bucket", "month", *ALWAYS) == {
+    assert usage("--bucket", "month", *ALWAYS) == {
         "kind": "timeSeries",
         "currency": "USD",
         "timeSeries": month,
     }
-    grouped = report("--by", "agent")
+    grouped = usage("--by", "agent")
     assert grouped["kind"] == "grouped"
     assert grouped["groups"] == [{"label": "pretend", "items": [{"label": "pretend"} | figures]}]
-    both = report("--by", "agent", "--bucket", "month", *ALWAYS)
+    both = usage("--by", "agent", "--bucket", "month", *ALWAYS)
     assert (both["kind"], both["groups"][0]["items"]) == ("timeSeriesGrouped", month)
     assert series("week") == [("2026-03-23", 1), ("2026-03-30", 2)]
     assert series("hour", "--tz", "Asia/Kolkata")[0] == ("2026-03-28T15:00", 1)
@@ -83,7 +79,7 @@ def test_the_four_shapes_of_json(home):
 def test_a_window_shows_the_part_inside_it(home):
     write_session(home, "s", [(ago(days=40), 10), (ago(minutes=1), 12)])
     write_session(home, "old", [(ago(days=40), 5)])
-    row = report("--since", "7d")["row"]
+    row = usage("--since", "7d")["row"]
     assert (row["costAmount"], row["deltaCost"], row["sessionCount"]) == (12, 2, 1)
     assert budgeter("usage", "--bucket", "day").stdout.startswith("Total: $2.00 across 1 session")
     assert total("--until", "2w") == 15
@@ -141,7 +137,7 @@ def test_dropped_rows_are_named_and_put_on_no_day(home, how):
     assert total() == 10
     assert series("day") == [("2026-02-02", 1)]
     assert "$9.00 that may be in this window" in budgeter("usage", "--since", "2026-01-20").stdout
-    assert "undatedCost" not in report("--since", "2026-02-02")
+    assert "undatedCost" not in usage("--since", "2026-02-02")
 
 
 def test_a_fork_counts_its_parents_rows_once(home):
@@ -203,7 +199,7 @@ def test_folders(home, tmp_path, monkeypatch):
 def test_currencies_are_kept_apart(home):
     write_session(home, "a", [("2026-01-01T10:00", 1)])
     write_session(home, "b", currentUsage={"costAmount": 2, "costCurrency": "EUR"})
-    assert (total(), report()["otherCurrencies"]) == (1, {"EUR": 2})
+    assert (total(), usage()["otherCurrencies"]) == (1, {"EUR": 2})
     assert budgeter("usage", "--currency", "eur").stdout.startswith("Total: €2.00 across 1")
 
 
@@ -213,7 +209,7 @@ def test_tokens_are_context_sizes_also_without_a_cost(home):
     lines = budgeter("usage", "--metric", "tokens", "--by", "session").stdout.splitlines()
     assert lines[0] == "Total: 143k tokens of context across 2 session(s)"
     assert lines[3].split() == ["b", "$0.00", "142k"]
-    assert report()["row"]["sessionCount"] == 1
+    assert usage()["row"]["sessionCount"] == 1
 
 
 def test_damage_is_skipped_and_said(home):
@@ -248,7 +244,7 @@ def test_a_session_deleted_during_the_read(home):
 def test_no_sessions(home):
     text = budgeter("usage").stdout
     assert text == "Total: $0.00 across 0 session(s)\nNo session with recorded spend matches.\n"
-    assert report("--by", "dir")["groups"] == []
+    assert usage("--by", "dir")["groups"] == []
     assert list(home.path.iterdir()) == []
 
 

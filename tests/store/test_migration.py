@@ -17,11 +17,12 @@ from hydra_budgeter.report.status_forms import as_json
 from hydra_budgeter.store.bookkeeper import Bookkeeper
 from tests.core.desk import Desk
 from tests.store.homes import budget, said, spent, sql
-from tests.support import budgeter, status, store_spend, usd
+from tests.support import budgeter, costs, status, store_spend, usd
 
 HERE = Path(__file__).parent
 SHOWN = json.loads((HERE / "release-0.1.0" / "shown.json").read_text())
 KEPT = "hydra_session_ec4ceec21f1bf3e7"
+FORGETFUL, WRAPPED = "hydra_session_e2a09163abc09e50", "pretend_98faee9e5bae"
 CODEX = ["--name", "codex", "--model", "gpt-5"]
 
 
@@ -65,9 +66,11 @@ def test_it_shows_what_the_release_showed(released, is_migrated):
         assert aside.read_bytes() == original[released.state]
         assert (released.migrated / "events.jsonl").read_bytes() == original[released.old_events]
     assert without_additions(figures(released)[1], SHOWN["status"]) == SHOWN["status"]
+    # The release's `usage` knew no session of which hydra had no record, and this home has none.
     for command in (each for each in SHOWN if each.startswith("usage")):
-        shown = json.loads(budgeter(*command.split(), "--json").stdout)
+        shown = json.loads(budgeter(*command.split(), "--session", WRAPPED, "--json").stdout)
         assert without_additions(shown, SHOWN[command]) == SHOWN[command]
+    assert costs("--by", "session") == {KEPT: 3.25, FORGETFUL: 2.5, WRAPPED: 1.1}
     assert is_migrated or files_in(released) == original, "reading changes nothing"
 
 

@@ -1,0 +1,62 @@
+"""A ledger whose tables are of an earlier version."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from hydra_budgeter.checkouts import who_at
+from hydra_budgeter.store import schema
+from hydra_budgeter.store.database import Database
+from tests.core.desk import DOLLAR_A_THOUSAND, Desk
+from tests.store.homes import spent, sql
+from tests.support import costs, repository, usd
+
+SAMPLE = Path(__file__).with_name("tables-1")
+
+
+@pytest.fixture
+def older(home, tmp_path):
+    app = repository(tmp_path / "app", "https://example.org/acme/app")
+    home.own.mkdir()
+    shutil.copy(SAMPLE / home.state.name, home.state)
+    dump = (SAMPLE / "ledger.sql").read_text()
+    with closing(sqlite3.connect(home.ledger)) as connection:
+        connection.executescript(dump.replace("/work/app", str(app)))
+    return home
+
+
+def assert_whole(home):
+    assert spent(home) == 7
+    assert costs("--by", "project") == {"(no project)": 8, "example.org/acme/app": 7}
+    assert costs("--by", "subagent") == {"(main agent)": 11, "helper": 4}
+
+
+def test_a_reader_sees_all_of_it_and_leaves_it_alone(older):
+    before = older.ledger.read_bytes()
+    assert_whole(older)
+    assert older.ledger.read_bytes() == before
+
+
+def test_a_guard_upgrades_it_and_charges_nothing_again(older):
+    desk = Desk(f"ESTIMATE=true\n{DOLLAR_A_THOUSAND}[app]\nPROJECT=app\nHARD=50")
+    assert sql(older, "PRAGMA user_version") == [(schema.VERSION,)]
+    assert_whole(older)
+    assert desk.spent("app") == usd(7)
+    desk.log(desk.logged(1, "call-1"), name="logged")
+    desk.read(2.5, "reported")
+    desk.restart()
+    assert desk.spent() == usd(7.5)
+
+
+def test_an_upgrade_that_fails_halfway_changes_nothing(older, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(schema, "ADD_TO_SUMS", ["SELECT no_such_column, ? FROM entries"])
+        with pytest.raises(sqlite3.Error), closing(Database.open(older.ledger)) as database:
+            database.upgrade(who_at)
+    assert sql(older, "PRAGMA user_version") == [(1,)]
+    assert sql(older, "SELECT SUM(micro_cents) FROM session_sums") == [(usd(15),)]
+    Desk()
+    assert_whole(older)
