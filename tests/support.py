@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import json
 import os
+import shutil
 import subprocess
 import sys
 from datetime import datetime
@@ -54,6 +55,14 @@ REFUSED = (
 )
 
 
+def program(*names):
+    """The path of the first that is installed. Without any, the test is skipped, except in CI."""
+    for path in filter(None, map(shutil.which, names)):
+        return path
+    stop = pytest.fail if os.environ.get("REQUIRE_PROGRAMS") else pytest.skip
+    return stop(f"this test needs {' or '.join(names)} on PATH")
+
+
 def usd(amount):
     """Micro-cents, by other means than the product's."""
     return int(Decimal(str(amount)) * 100_000_000)
@@ -99,7 +108,8 @@ def costs(*flags):
 
 def git(folder, *arguments):
     identity = "-c", "user.name=test", "-c", "user.email=test@example.org"
-    subprocess.run(["git", "-C", folder, *identity, *arguments], check=True, capture_output=True)
+    command = [program("git"), "-C", folder, *identity, *arguments]
+    subprocess.run(command, check=True, capture_output=True)
 
 
 def repository(folder, origin=None):

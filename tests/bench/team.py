@@ -1,6 +1,7 @@
 """A shared decision against a bare PING, with few and with many members on a real server."""
 
 import asyncio
+import shutil
 import signal
 import time
 
@@ -21,7 +22,7 @@ from hydra_budgeter.team import server as server_module
 from hydra_budgeter.team.link import TeamLink
 from tests.bench.measure import async_medians, ratio
 from tests.support import settings_of
-from tests.team.server import PROGRAM, TeamServer
+from tests.team.server import PROGRAMS, TeamServer
 
 ONE = "[month]\nSHARED=true\nPERIOD=month\nHARD=1e6\n"
 TWO = ONE + "[each]\nSHARED=true\nPER=member\nPERIOD=day\nHARD=1e6\n"
@@ -125,7 +126,7 @@ async def measure(server, home):
 
 
 def run(home):
-    if PROGRAM is None:
+    if not any(map(shutil.which, PROGRAMS)):
         return []
     server = TeamServer(home.path)
     try:

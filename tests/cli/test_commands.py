@@ -1,7 +1,6 @@
 import json
 import os
 import pty
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import pytest
 from hydra_budgeter import __version__
 from hydra_budgeter.cli import COMMANDS
 from hydra_budgeter.core.identity import Who
-from tests.support import BUDGETER, budgeter, status, store_spend
+from tests.support import BUDGETER, budgeter, program, status, store_spend
 
 
 def test_version():
@@ -125,8 +124,8 @@ def test_the_demo(home):
     assert list(home.path.iterdir()) == []
 
 
-@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="no systemd-analyze on PATH")
 def test_the_systemd_units_verify(tmp_path):
     units = sorted((Path(__file__).parents[2] / "systemd").iterdir())
-    done = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
+    command = [program("systemd-analyze"), "verify", *units]
+    done = subprocess.run(command, capture_output=True, text=True)
     assert (len(units), done.returncode, done.stderr) == (3, 0, "")

@@ -1,4 +1,4 @@
-"""What cache misses cost. A thousand tokens cost $1 new, $1.25 to write and $0.10 from the cache."""
+"""What cache misses cost. A thousand tokens are $1 new, $1.25 to write and $0.10 to read."""
 
 import pytest
 

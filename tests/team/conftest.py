@@ -4,14 +4,11 @@ import os
 import pytest
 
 from tests.support import budgeter
-from tests.team.server import PROGRAM, TeamServer
+from tests.team.server import TeamServer
 
 
 @pytest.fixture
 def server(request, tmp_path):
-    if PROGRAM is None:
-        stop = pytest.fail if os.environ.get("REQUIRE_TEAM_SERVER") else pytest.skip
-        stop("the team tests need valkey-server or redis-server on PATH")
     server = TeamServer(tmp_path, *getattr(request, "param", ()))
     yield server
     server.kill()

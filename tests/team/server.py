@@ -1,13 +1,13 @@
 """A real Valkey or Redis server on loopback, which keeps nothing over a restart."""
 
-import shutil
 import subprocess
 
 import redis
 
 from tests.daemon import free_port
+from tests.support import program
 
-PROGRAM = shutil.which("valkey-server") or shutil.which("redis-server")
+PROGRAMS = "valkey-server", "redis-server"
 PASSWORD = "s3cret/pass"
 
 
@@ -20,7 +20,7 @@ class TeamServer:
 
     def start(self):
         flags = "--bind", "127.0.0.1", "--port", str(self.port), "--save", "", "--requirepass"
-        command = [PROGRAM, *flags, PASSWORD, *self.flags]
+        command = [program(*PROGRAMS), *flags, PASSWORD, *self.flags]
         self.process = subprocess.Popen(command, cwd=self.folder, stdout=subprocess.PIPE)
         assert any(b"Ready to accept" in line for line in self.process.stdout), "it didn't start"
 

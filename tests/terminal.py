@@ -1,0 +1,45 @@
+import os
+import subprocess
+
+from tests.support import program, until
+
+
+class Terminal:
+    """A command in a tmux server of its own. The window stays when the command has ended."""
+
+    def __init__(self, folder, command, columns=100, lines=30):
+        self.folder = folder
+        (folder / "tmux.conf").write_text("set -g remain-on-exit on")
+        size = "-x", str(columns), "-y", str(lines)
+        self.tmux("-f", "tmux.conf", "new-session", "-d", *size, *command)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.tmux("kill-server")
+
+    def tmux(self, *arguments):
+        # A socket's path may be only about a hundred bytes, so it is relative.
+        command = [program("tmux"), "-u", "-S", "tmux.socket", *arguments]
+        # pytest's workers have a size in their environment, which would beat the window's.
+        variables = os.environ | {"TMUX": "", "LANG": "C.UTF-8", "COLUMNS": "", "LINES": ""}
+        return subprocess.check_output(command, cwd=self.folder, env=variables, text=True)
+
+    def screen(self, *flags):
+        return self.tmux("capture-pane", "-p", *flags)
+
+    async def shows(self, *texts):
+        """The first screen that has them all."""
+
+        def look():
+            screen = self.screen()
+            return all(text in screen for text in texts) and screen
+
+        try:
+            return await until(look)
+        except TimeoutError:
+            raise AssertionError(f"{texts} not in:\n{self.screen()}") from None
+
+    async def exit_code(self):
+        return int(await until(lambda: self.tmux("display", "-p", "#{pane_dead_status}").strip()))
