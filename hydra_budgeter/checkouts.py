@@ -13,8 +13,8 @@ from hydra_budgeter.home import real_folder
 
 DETACHED = "(detached)"
 _MAX_BYTES = 1024 * 1024
-_ORIGIN_SECTION = r'(?m)^\s*\[(?i:remote)(?:\s+"origin"|\.origin)\]((?s:.*?))(?=^\s*\[|\Z)'
-_URL_KEY = r'(?im)^\s*url\s*=[ \t]*((?:"[^"\n]*"|[^#;\n])*)'
+_ORIGIN_SECTION = r'(?m)^[ \t]*\[(?i:remote)(?:\s+"origin"|\.origin)\]((?s:.*?))(?=^[ \t]*\[|\Z)'
+_URL_KEY = r'(?im)^[ \t]*url\s*=[ \t]*((?:"[^"\n]*"|[^#;\n])*)'
 _NO_BRANCH = ".invalid"
 """What HEAD names in a repository that keeps its references in a reftable."""
 

@@ -44,10 +44,11 @@ WORK = [
 chance = random.Random(1)
 
 
-def begin(desk, name, work):
-    project, agent, model, title = work
+def begin(desk, work):
+    name, (project, agent, model, title) = f"hydra_session_{chance.getrandbits(64):016x}", work
     where = {"folder": f"/work/{project}", "project": f"example.org/acme/{project}"}
     desk.send(name, title=title, agent=agent, model=model, **where)
+    return name
 
 
 def calls(desk, name, model, count, subagent=""):
@@ -60,11 +61,12 @@ def calls(desk, name, model, count, subagent=""):
 
 
 def spend_a_month(desk):
+    desk.now = now_ms() - 31 * DAY_MS
+    desk.reset()  # A forecast goes by the time since the last one.
     for days_ago in range(30, 0, -1):
         for number in range(chance.choice([0, 2, 3, 3, 4, 6])):
             desk.now = now_ms() - days_ago * DAY_MS + number * 900_000
-            name, work = f"hydra_session_{chance.getrandbits(64):016x}", chance.choice(WORK)
-            begin(desk, name, work)
+            name = begin(desk, work := chance.choice(WORK))
             calls(desk, name, work[2], chance.randint(8, 45))
             calls(desk, name, "claude-haiku-4-5", chance.choice([0, 30]), "a41f09c2")
             desk.close(name)
@@ -72,8 +74,8 @@ def spend_a_month(desk):
 
 def start_turns(desk):
     for number, work in enumerate(WORK[:3]):
-        desk.now, name = now_ms() - 400_000 + number * 130_000, f"running-{number}"
-        begin(desk, name, work)
+        desk.now = now_ms() - 400_000 + number * 130_000
+        name = begin(desk, work)
         calls(desk, name, work[2], 30 - 9 * number)
         for subagent in ("a41f09c2", "a7be3d10") if number == 0 else ():
             calls(desk, name, "claude-sonnet-4-5", chance.randint(15, 30), subagent)
@@ -89,11 +91,11 @@ def as_html(screen):
 
 async def draw(folder):
     home = Home.find()
-    daemon = Daemon(home)
+    daemon, desk = Daemon(home), Desk(CONF)
+    spend_a_month(desk)
+    desk.flush()
     await daemon.start(CONF)
     try:
-        desk = Desk(CONF)
-        spend_a_month(desk)
         start_turns(desk)
         with Terminal(folder, [*BUDGETER, "status", "--watch"], 104, 24) as terminal:
             await terminal.shows("/min")
@@ -106,6 +108,8 @@ async def draw(folder):
         await page.screenshot(path=DOCS / "watch.png", full_page=True)
         await page.set_viewport_size({"width": 860, "height": 1100})
         await page.goto((folder / "page.html").as_uri())
+        edge = (await page.get_by_text("Dearest sessions").bounding_box())["y"]
+        await page.set_viewport_size({"width": 860, "height": int(edge)})
         await page.screenshot(path=DOCS / "page.png")
 
 

@@ -24,7 +24,7 @@ def share(part: int, whole: int) -> str:
     return "<1%" if part and not percent else f"{percent}%"
 
 
-def window(query: Query) -> list[str]:
+def window(query: Query, open_end: str = "now") -> list[str]:
     def minute(at_ms: int) -> str:
         return local(at_ms, query.zone).strftime("%Y-%m-%d %H:%M")
 
@@ -32,7 +32,7 @@ def window(query: Query) -> list[str]:
         return []
     start_ms, end_ms = query.window
     # The end is exclusive, so the last minute inside the window is shown.
-    end = "now" if end_ms is None else minute(max(0, end_ms - 1))
+    end = open_end if end_ms is None else minute(max(0, end_ms - 1))
     return [f"From {minute(start_ms) if start_ms else 'the start'} to {end} ({query.zone})."]
 
 

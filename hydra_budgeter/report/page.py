@@ -64,13 +64,15 @@ def render(home: Home, query: Query, remark: Remark) -> str:
     dearest = sorted(models.groups.values(), key=lambda each: -each.figures.spent_micro_cents)
     colours = {group.label: min(number, COLOURS) for number, group in enumerate(dearest)}
     undated = models.total.figures.spent_micro_cents - days.total.figures.spent_micro_cents
+    made = local(now_ms(), query.zone).strftime("%Y-%m-%d %H:%M")
+    period = notes.window(query, open_end=made) or [f"All time to {made} ({query.zone})."]
     return _template().render(
         money=lambda micro_cents: spell(micro_cents, query.currency),
         share=notes.share,
         count=notes.short_count,
         total=models.total.figures,
         cost=lambda figures: notes.cost(figures, query.currency),
-        scope=[*(notes.window(query) or [f"All time ({query.zone})."]), *_filters(models.query)],
+        scope=[*period, *_filters(models.query)],
         findings=notes.findings(models),
         caveats=notes.caveats(models),
         models=[(group, colours[group.label]) for group in dearest],
@@ -81,7 +83,7 @@ def render(home: Home, query: Query, remark: Remark) -> str:
             _ranking("Dearest sessions", sessions, colours, SHOWN_DEAREST),
             _ranking("Dearest turns", turns, colours, SHOWN_DEAREST),
         ],
-        made=local(now_ms(), query.zone).strftime("%Y-%m-%d %H:%M"),
+        made=made,
     )
 
 

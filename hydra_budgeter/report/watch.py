@@ -95,7 +95,7 @@ def _budgets(status: Status) -> Table:
 def _outlook(standing: Standing, rules: Rules) -> Iterator[str]:
     account = standing.account
     if account.key.scope:
-        yield f"{account.budget.per} {clipped(account.key.scope)}"
+        yield f"for each {account.budget.per}; this is {clipped(account.key.scope)}"
     if account.budget.turns is not None:
         yield f"{account.turns} of {account.budget.turns} turns"
     if account.held_micro_cents:

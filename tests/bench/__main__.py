@@ -17,6 +17,7 @@ NAMES = (
     "commands",
     "memory",
     "usage",
+    "history",
     "estimate",
     "logs",
     "wrap",

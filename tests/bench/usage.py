@@ -55,12 +55,12 @@ def usage(home, *flags):
     return process("env", f"HYDRA_ACP_HOME={home.path}", BUDGETER, "usage", *flags)
 
 
-def peak_megabytes(home):
+def peak_megabytes(home, *flags):
     """From a small parent, as a child's peak starts at the size of the process that forked it."""
     script = "import resource as r, subprocess as s, sys; s.check_output(sys.argv[1:]); "
     script += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
     variables = os.environ | {"HYDRA_ACP_HOME": str(home.path)}
-    command = [sys.executable, "-c", script, BUDGETER, "usage", *WINDOW]
+    command = [sys.executable, "-c", script, BUDGETER, "usage", *flags]
     return int(subprocess.check_output(command, env=variables)) / 1024
 
 
@@ -79,4 +79,4 @@ def run(home):
     heavy = generate(home.path / "heavy", 10**9 // (200 * len(filler)) + 1, 200, filler)
     grep = process("grep", "-c", "usage_update", *heavy.sessions.glob("*/history.jsonl"))
     yield ratio("1 GB of history / grep -c", *medians(3, usage(heavy, *WINDOW), grep), 3)
-    yield "1 GB of history: peak MB", peak_megabytes(heavy), 150, ""
+    yield "1 GB of history: peak MB", peak_megabytes(heavy, *WINDOW), 150, ""

@@ -56,7 +56,12 @@ def test_every_block_of_settings_reads_without_a_warning(page):
     [
         ("$20 a day and $200 a month", 20, {}, None),
         ("$5 for this repo", 5, {"folder": "~/dev/my-repo/src"}, {"folder": "~/dev/other"}),
-        ("$50 a week for each repository", 50, {"project": "a/app"}, {"project": "a/site"}),
+        (
+            "$50 a week for each repository",
+            50,
+            {"folder": "/a", "project": "a/app"},
+            {"folder": "/b", "project": "a/site"},
+        ),
         ("Many agents overnight", 8, {}, {}),
         ("A tighter limit on a dear model", 10, {"model": "claude-opus-4-6"}, {"model": "gpt-5"}),
     ],
