@@ -8,8 +8,8 @@ from tests.bench.measure import IMPORT_TYPER, medians, process, ratio
 from tests.bench.scale import ENTRIES, FOLDERS, PROJECTS, SESSIONS, fill
 from tests.bench.usage import peak_megabytes, usage
 
-MONTH = ("--since", "1m")
-BY_PROJECT_AND_MODEL = (*MONTH, "--by", "project", "--by", "model")
+PAGE = ("--since", "3d", "--html", "-")
+BY_PROJECT_AND_MODEL = ("--since", "1m", "--by", "project", "--by", "model")
 BARE = "SELECT project, model, SUM(micro_cents) FROM entries GROUP BY project, model"
 
 
@@ -22,10 +22,8 @@ def run(home):
     fill(home, ENTRIES, SESSIONS, FOLDERS)
     groups = json.loads(usage(home, *BY_PROJECT_AND_MODEL, "--json")().stdout)["groups"]
     assert len(groups) == len(bare()) > PROJECTS
-    for label, flags, goal, megabytes in (
-        ("by project and model", BY_PROJECT_AND_MODEL, 3, 150),
-        ("as a page", (*MONTH, "--html", "-"), None, None),
-    ):
-        times = medians(5 if goal else 1, usage(home, *flags), bare)
-        yield ratio(f"a month {label} / GROUP BY and typer", *times, goal)
-        yield f"a month {label}: peak MB", peak_megabytes(home, *flags), megabytes, ""
+    times = medians(5, usage(home, *BY_PROJECT_AND_MODEL), bare)
+    yield ratio("a month by project and model / GROUP BY and typer", *times, 3)
+    yield "peak MB for that", peak_megabytes(home, *BY_PROJECT_AND_MODEL), 150, ""
+    yield "a page of 3 days: seconds", *medians(1, usage(home, *PAGE)), None, ""
+    yield "peak MB for that", peak_megabytes(home, *PAGE), None, ""
