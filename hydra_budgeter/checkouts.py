@@ -15,6 +15,7 @@ DETACHED = "(detached)"
 _MAX_BYTES = 1024 * 1024
 _ORIGIN_SECTION = r'(?m)^[ \t]*\[(?i:remote)(?:\s+"origin"|\.origin)\]((?s:.*?))(?=^[ \t]*\[|\Z)'
 _URL_KEY = r'(?im)^[ \t]*url\s*=[ \t]*((?:"[^"\n]*"|[^#;\n])*)'
+_AFTER_USER = r"(?:[^/?#]*@)?([\w-]+(?:\.[\w-]+)+(?::\d+)?/.*)"
 _NO_BRANCH = ".invalid"
 """What HEAD names in a repository that keeps its references in a reftable."""
 
@@ -49,8 +50,10 @@ def project_of_remote(url: str) -> str:
     """`host/path`, the same by any protocol, user or port. Empty if it is no remote URL."""
     url = re.sub(r"^[\w+.-]+::", "", url)
     if found := re.fullmatch(r"(?!file:)[\w+.-]+://(.*)", url):
-        # A password may hold any character, and so everything up to the last @ is dropped.
-        address, _, path = re.split("[?#]", found[1].rpartition("@")[2])[0].partition("/")
+        # In a URL that is not well formed, a password may hold any character, up to the last @.
+        well_formed = re.fullmatch(_AFTER_USER, found[1])
+        rest = well_formed[1] if well_formed else found[1].rpartition("@")[2]
+        address, _, path = re.split("[?#]", rest)[0].partition("/")
         host = re.sub(r":\d*$", "", address)
     elif found := re.fullmatch(r"(?!file:|[/.~])(?:.*@)?([^/:]+):(.*)", url):
         host, path = found[1], found[2]
@@ -73,8 +76,16 @@ def _checkout_at(top: str, folder: str) -> Checkout | None:
         common = real_folder(os.path.join(own, shared))
         is_inside_checkout = os.path.basename(common).startswith(".")
         main_top = os.path.dirname(common) if is_inside_checkout else common
-        main_folder = os.path.normpath(os.path.join(main_top, os.path.relpath(folder, top)))
+        main_folder = _moved(folder, top, main_top)
+    elif pointer and (outer := os.path.dirname(top)) != top:
+        # A submodule may lie in a linked worktree.
+        outer_main_folder = checkout_of(outer).main_folder
+        main_folder = outer_main_folder and _moved(folder, outer, outer_main_folder)
     return Checkout(_project(_text(f"{common}/config"), main_top), main_folder, _branch(head))
+
+
+def _moved(folder: str, root: str, other_root: str) -> str:
+    return os.path.normpath(os.path.join(other_root, os.path.relpath(folder, root)))
 
 
 def _project(config: str, main_top: str) -> str:

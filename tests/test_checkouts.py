@@ -20,6 +20,7 @@ APP = "example.org/acme/app"
         "https://bot:secret@example.org/acme/app.git",
         "https://bot:se/cr@e#t?@example.org/acme/app.git",
         "https://example.org/acme/app.git?token=secret",
+        "https://example.org/acme/app.git?token=a@secret",
         "ssh://git@example.org:2222/acme/app.git",
         "git+ssh://git@example.org/acme/app",
         "git://example.org/acme/app.git",
@@ -58,6 +59,14 @@ def test_a_submodule_is_its_own_project(tmp_path):
     git(outer / "vendor/lib", "remote", "set-url", "origin", "git@example.org:acme/lib")
     assert checkout_of(f"{outer}/vendor/lib").project == "example.org/acme/lib"
     assert checkout_of(f"{outer}/vendor").project == APP
+    git(outer, "commit", "-m", "Add lib")
+    git(outer, "worktree", "add", linked := tmp_path.resolve() / "linked")
+    git(linked, "-c", "protocol.file.allow=always", "submodule", "update", "--init")
+    assert checkout_of(f"{linked}/vendor/lib/src").main_folder == f"{outer}/vendor/lib/src"
+
+
+def test_a_path_may_hold_an_at_sign():
+    assert project_of_remote(f"https://bot@{APP}@v2") == f"{APP}@v2"
 
 
 def test_what_is_no_repository_is_passed_over(tmp_path):

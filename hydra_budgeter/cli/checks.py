@@ -18,7 +18,7 @@ from hydra_budgeter.core import wording
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.rows import Incident
-from hydra_budgeter.core.rules import Rules, matches
+from hydra_budgeter.core.rules import Rules, is_project_of, matches
 from hydra_budgeter.core.text import clipped
 from hydra_budgeter.home import NAME, Home, now_ms
 from hydra_budgeter.hydra import config
@@ -264,9 +264,18 @@ def known_agents(home: Home, in_use: set[str]) -> set[str]:
     return (agents | in_use) - {""}
 
 
+def _known_projects(home: Home) -> set[str]:
+    with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
+        return bookkeeper.look_up(sums.projects)
+
+
 def _selectors(home: Home, rules: Rules, in_use: set[str]) -> Iterator[Finding]:
     agents = known_agents(home, in_use) if any(b.agents for b in rules.budgets) else set()
+    projects = _known_projects(home) if any(b.projects for b in rules.budgets) else set()
     for budget in rules.budgets:
+        if budget.projects and not any(is_project_of(each, budget.projects) for each in projects):
+            text = f"[{budget.name}] PROJECT matches no project that has been used yet."
+            yield Finding(WARN, text, "check it against `budgeter usage --by project`.")
         for folder in budget.folders:
             if not os.path.isdir(folder):
                 yield Finding(

@@ -7,7 +7,7 @@ from hydra_budgeter.cli import reporting
 from hydra_budgeter.cli.reporting import checked, switch, text_option
 from hydra_budgeter.home import Home, now_ms
 
-FOUND = 1
+FOUND, IN_DOUBT = 1, 3
 
 
 def command(
@@ -26,7 +26,9 @@ def command(
     folder: reporting.Folder = None,
     zone: reporting.Zone = None,
     as_json: reporting.AsJson = False,
-    check: Annotated[bool, switch("--check", "Exit 1 if any event matches.")] = False,
+    check: Annotated[
+        bool, switch("--check", "Exit 1 if any event matches, else 3 if the log may lack some.")
+    ] = False,
 ) -> None:
     """List every warning, refusal, cut-off, grant and reset."""
     from hydra_budgeter.core.rules import Selection
@@ -50,13 +52,14 @@ def command(
         reporting.session_part(session),
         Selection(folders=() if folder is None else (values.folder(folder),)),
     )
-    events = log.events(home, search, remarks.add)
+    doubts: list[str] = []
+    events = log.events(home, search, doubts.append)
     if as_json:
         print(json.dumps([event.as_json() for event in events]))
     elif events:
         print("\n".join(line for event in events for line in event.as_lines(in_zone)))
     elif not check:
         print("No event matches.")
-    remarks.say()
-    if check and events:
-        raise typer.Exit(FOUND)
+    remarks.say(doubts)
+    if check and (events or doubts):
+        raise typer.Exit(FOUND if events else IN_DOUBT)

@@ -103,7 +103,8 @@ def _find_spender(bookkeeper: Bookkeeper, session_id: str) -> Spender:
         # It was refused before it could spend.
         return Spender(SessionKey(HYDRA, session_id))
     raise UserError(
-        f'Session "{clipped(session_id)}" has spent nothing. `budgeter status` lists ids.'
+        f'Session "{clipped(session_id)}" has spent nothing. Give a whole id, as `budgeter log` '
+        "shows it."
     )
 
 

@@ -120,7 +120,9 @@ def command(
             words("--agent", agents),
             words("--model", models),
             () if folder is None else (values.folder(folder),),
-            tuple(values.project(word, os.environ) for word in words("--project", projects)),
+            checked("--project", lambda: values.projects(",".join(projects), os.environ))
+            if projects
+            else (),
         ),
         session=reporting.session_part(session),
         interactive=interactive,
@@ -141,6 +143,8 @@ def command(
     if html is not None:
         from hydra_budgeter.report import page
 
+        if asked.by or asked.bucket not in (None, "day"):
+            remarks.add("The page has its own groups and days, whatever --by and --bucket say.")
         _write_page(page.render(home, asked, remarks.add), html)
         remarks.say()
         return

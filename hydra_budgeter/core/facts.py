@@ -13,6 +13,7 @@ from hydra_budgeter.core.rows import (
     Habit,
     LogRead,
     Named,
+    Recovered,
     Reset,
     TeamMark,
     TeamTotal,
@@ -40,7 +41,7 @@ class Facts:
         self.habits: dict[str, Habit] = {}
         self.unpriced: dict[tuple[str, str], Unpriced] = {}
         self.caught_up = CaughtUp(0)
-        self.folded = Folded()
+        self.folded, self.recovered = Folded(), Recovered()
         self.team_marks: dict[tuple[AccountKey, str], TeamMark] = {}
         self._team_totals: dict[tuple[AccountKey, str], TeamTotal] = {}
 
@@ -63,6 +64,8 @@ class Facts:
                 self.named[fact.session] = fact
             case Folded():
                 self.folded = fact
+            case Recovered():
+                self.recovered = fact
             case LogRead():
                 self.logs_read.setdefault(fact.session, {})[fact.log] = fact
             case Warned():

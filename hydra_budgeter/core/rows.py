@@ -64,6 +64,11 @@ class Entry(NamedTuple):
     def who(self) -> Who:
         return Who(self.agent, self.model, self.folder, self.project, self.main_folder)
 
+    @property
+    def whole_turn(self) -> str:
+        """A reading that was caught up from hydra's records is a turn by itself."""
+        return self.turn or (self.id if self.basis == "reading" else "")
+
     def with_tokens(self, tokens: Tokens) -> "Entry":
         return self._replace(
             input_tokens=tokens.input,
@@ -132,7 +137,7 @@ class Counted(NamedTuple):
     earlier_micro_cents: int | None = None
     """The part of its running total from before it was first counted, which no entry has.
 
-    None where a migration or a recovery has made the tally, and that is not known.
+    None where a migration has made the tally, and that is not known.
     """
     context_tokens: int = 0
     """Of its last logged call, which the next may find in the cache."""
@@ -223,6 +228,15 @@ class Folded(NamedTuple):
     until_ms: int = 0
 
 
+class Recovered(NamedTuple):
+    """An older copy of the ledger got its total from a state file that was written at this time.
+
+    That total holds the calls until then, which the copy has neither ids nor marks for.
+    """
+
+    until_ms: int = 0
+
+
 class TeamMark(NamedTuple):
     """From where this home's entries count toward a shared budget."""
 
@@ -272,12 +286,14 @@ Fact = (
     | Unpriced
     | CaughtUp
     | Folded
+    | Recovered
     | TeamMark
     | TeamTotal
 )
 Row = Entry | Incident | Fact
 
-_KEY_LENGTHS = {LogRead: 2, Unpriced: 2, CaughtUp: 0, Folded: 0, TeamMark: 2, TeamTotal: 2}
+_KEY_LENGTHS = {LogRead: 2, Unpriced: 2, TeamMark: 2, TeamTotal: 2}
+_KEY_LENGTHS |= {CaughtUp: 0, Folded: 0, Recovered: 0}
 
 
 def key_of(row: Row) -> tuple[object, ...]:

@@ -5,7 +5,7 @@ from datetime import UTC, tzinfo
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import NO_PROJECT, Who
 from hydra_budgeter.core.scopes import SCOPES, Scope, is_within
 from hydra_budgeter.core.windows import Calendar, Lifetime, Window
 
@@ -25,8 +25,9 @@ def matches(name: str, globs: Iterable[str]) -> bool:
 
 def is_project_of(project: str, globs: Iterable[str]) -> bool:
     """By its whole name or its last parts, so that `acme/app` finds `example.org/acme/app`."""
-    forms = (form for glob in globs for form in (glob, f"*/{glob}"))
-    return bool(project) and matches(project, forms)
+    if not project:
+        return NO_PROJECT in globs
+    return matches(project, (form for glob in globs for form in (glob, f"*/{glob}")))
 
 
 class Selection(NamedTuple):

@@ -75,7 +75,8 @@ class PerProject(Scope):
     is_chosen_by_session = True
 
     def label(self, session: SessionKey, who: Who, folders: tuple[str, ...], member: str) -> str:
-        return who.project or NO_PROJECT
+        # Hosts take a repository's name in any letter case, so two clones may differ in it.
+        return who.project if who.project.startswith("/") else who.project.lower() or NO_PROJECT
 
 
 class PerMember(Scope):

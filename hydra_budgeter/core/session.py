@@ -287,7 +287,15 @@ class Session:
         tab.selected_model = told.model or tab.selected_model
         if is_newly_chosen or told.agent not in ("", who.agent):
             self._coverage.start_afresh()
-        return self._become(told.filled_from(who)._replace(model=model), now_ms)
+        return self._become(self._in_project(told.filled_from(who))._replace(model=model), now_ms)
+
+    def _in_project(self, who: Who) -> Who:
+        """A worktree can be removed before its spend is caught up, and keeps its project."""
+        stored = self._ledger.facts.counted.get(self.key)
+        for known in (self.who, stored.who) if stored else (self.who,):
+            if known.project and not who.project and known.folder == who.folder:
+                return who._replace(project=known.project, main_folder=known.main_folder)
+        return who
 
     def _name(self, title: str, is_interactive: bool) -> None:
         self._title = clipped(title.strip(), TITLE_LENGTH) or self._title

@@ -226,7 +226,8 @@ class Follower:
         elif watch.log is None and self._ledger.is_loaded(watch.session):
             watch.stored = stored or LogRead(watch.session, trail.place.id, None)
             since_ms = watch.stored.since_ms
-            watch.since_ms = trail.since_ms if since_ms is None else since_ms
+            since_ms = trail.since_ms if since_ms is None else since_ms
+            watch.since_ms = max(since_ms, facts.recovered.until_ms)
             if watch.session.owner == HYDRA:
                 watch.since_ms = max(watch.since_ms, facts.caught_up.logs_from_ms or now_ms())
             watch.log, watch.is_first_read = trail.agent.log(trail.place, watch.stored.marks), True

@@ -73,7 +73,8 @@ class Guard:
         self._store = StoreThread(self._bookkeeper, self._answered)
         self._sessions = Sessions(Context(ledger, front_end, pricing.find_price, agents.dialect_of))
         self._follower = Follower(ledger, self._sessions, self._handle_own)
-        self._locator = Locator(self._sessions, self._handle_own)
+        self._tasks = Tasks()
+        self._locator = Locator(ledger, self._sessions, self._handle_own, self._tasks)
         self._logs = RecordedLogs(home, ledger, self._follower) if is_hydras else None
         self._catch_up = CatchUp(home, ledger, self._sessions, self._store.fully_fresh, self._logs)
         self._backlog = Backlog(ledger, self._sessions)
@@ -82,7 +83,6 @@ class Guard:
         self._alerter = Alerter(home, ledger, self._team, serves_metrics=is_hydras)
         self._recorder = Recorder(ledger, self._alerter)
         self._health = Health(home, ledger, front_end)
-        self._tasks = Tasks()
         self._watcher: Watcher | None = None
         self._are_warnings_held = True
         """Until all of hydra's records have been read, so that they are for the final total."""

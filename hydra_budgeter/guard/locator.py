@@ -2,31 +2,45 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 
 from hydra_budgeter.checkouts import Checkout, checkout_of
 from hydra_budgeter.core import events
 from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.sessions import Sessions
 from hydra_budgeter.home import real_folder
 from hydra_budgeter.tasks import Tasks
 
 PATIENCE_SECONDS = 0.2
 """How long a prompt waits for git's files. On a slow disk it is judged on what was last seen."""
+_THREADS = 4
 
 
 class Locator:
     """Looks at git's files in a thread, before a prompt and from time to time during a turn."""
 
-    def __init__(self, sessions: Sessions, take: Callable[[events.Event], Awaitable[None]]) -> None:
-        self._sessions, self._take = sessions, take
-        self._tasks = Tasks()
+    def __init__(
+        self,
+        ledger: Ledger,
+        sessions: Sessions,
+        take: Callable[[events.Event], Awaitable[None]],
+        tasks: Tasks,
+    ) -> None:
+        self._ledger, self._sessions, self._take, self._tasks = ledger, sessions, take, tasks
+        self._disk = ThreadPoolExecutor(_THREADS)
+        """Its own, so that a stalled mount takes none of the threads that counting needs."""
         self._looking: dict[SessionKey, asyncio.Task[object]] = {}
 
     async def look_before(self, event: events.Event) -> None:
-        """A session outside any repository is not kept waiting: its turn is looked at soon."""
+        """A session outside any repository waits only if a new one could change its budgets."""
         is_prompt = isinstance(event, events.PromptArrived)
         for key in self._sessions.needed_by(event) if is_prompt else ():
-            if self._sessions.view(key).who.project and key not in self._looking:
+            could_matter = self._sessions.view(key).who.project or any(
+                each.projects or "project" in each.scope.columns
+                for each in self._ledger.rules.budgets
+            )
+            if could_matter and key not in self._looking:
                 await asyncio.wait([self._start(key)], timeout=PATIENCE_SECONDS)
 
     def look_at_turns(self) -> None:
@@ -41,7 +55,9 @@ class Locator:
     async def _look(self, key: SessionKey) -> None:
         try:
             before = self._sessions.view(key)
-            found = await asyncio.to_thread(_checkout, before.who.folder, before.workspace)
+            found = await asyncio.wrap_future(
+                self._disk.submit(_checkout, before.who.folder, before.workspace)
+            )
         finally:
             del self._looking[key]
         known = self._sessions.view(key)

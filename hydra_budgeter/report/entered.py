@@ -62,10 +62,11 @@ class Entered:
         self._nameless = spend.nameless(database)
         self._named_elsewhere = Counter[str]()
         """By folder, how much of the nameless spend the report has from a better source."""
+        self._nameless_from_ms = 0
         if self._nameless:
             resets = (each for each in database.general_facts() if isinstance(each, Reset))
-            self._first_ms = min((reset.at_ms for reset in resets), default=0)
-            self._named_elsewhere.update(spend.wrapped_before_migration(database, self._first_ms))
+            self._nameless_from_ms = since_ms = min((each.at_ms for each in resets), default=0)
+            self._named_elsewhere.update(spend.wrapped_before_migration(database, since_ms))
 
     @property
     def has_nameless_spend(self) -> bool:
@@ -75,7 +76,7 @@ class Entered:
         return self._database.named(session) or Named(session)
 
     def seen(self, record: Record) -> Seen | None:
-        """None if the ledger has no entry of this session."""
+        """None if the ledger has no entry of this session. Notes if its undated ones give way."""
         session, database = SessionKey(HYDRA, record.id), self._database
         stored = spend.charged(database, session)
         unwritten = [entry for entry in self._unwritten.get(session, ()) if entry.id]
@@ -92,14 +93,20 @@ class Entered:
         if record.imported_from:
             imported_ms = LAST_MS if record.is_unopened else record.opened_ms
             exported = spend.charged_before(database, session, imported_ms)
+
+        def first_ms() -> int:
+            times = [spend.first_ms(database, session), *(entry.at_ms for entry in unwritten)]
+            return min(filter(None, times), default=LAST_MS)
+
+        figures = charged, undated, exported, first_ms
         counted = self._unwritten_tallies.get(session) or database.counted(session)
         if counted is None or counted.tally.is_of_calls_alone:
-            return Seen(None, None, charged, undated, exported)
-        return Seen(counted.tally, counted.earlier_micro_cents, charged, undated, exported)
+            return Seen(None, None, *figures)
+        return Seen(counted.tally, counted.earlier_micro_cents, *figures)
 
     def set_off(self, record: Record, micro_cents: int) -> None:
         """Note spend from a record, which the nameless spend may hold too."""
-        if self._first_ms < record.updated_ms and record.created_ms < now_ms() - _NAMED_MS:
+        if self._nameless_from_ms < record.updated_ms and record.created_ms < now_ms() - _NAMED_MS:
             self._named_elsewhere[real_folder(record.cwd)] += micro_cents
 
     def sessions(self) -> Iterator[tuple[SessionKey, Spending]]:
@@ -145,7 +152,7 @@ class Entered:
             covered = min(micro_cents, self._named_elsewhere[who.folder])
             self._named_elsewhere[who.folder] -= covered
             if self._covers(who):
-                pieces += split([piece._replace(earliest_ms=self._first_ms)], covered)[1]
+                pieces += split([piece._replace(earliest_ms=self._nameless_from_ms)], covered)[1]
         own = [piece.amounts.micro_cents for piece in pieces if piece.currency == query.currency]
         return Spending("", "", sum(own), 0, [piece for piece in pieces if query.may_hold(piece)])
 

@@ -6,6 +6,7 @@ from datetime import tzinfo
 from functools import cache
 from typing import NamedTuple
 
+from hydra_budgeter.checkouts import who_at
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.periods import DAY_MS, iso, local
 from hydra_budgeter.core.rows import Incident, Named
@@ -94,6 +95,6 @@ def named(home: Home, database: Database, session: SessionKey) -> Named:
     if not found.who.folder and (counted := database.counted(session)):
         found = found._replace(who=counted.who)
     if session.owner == HYDRA and (record := find_record(home.sessions, session.id)):
-        who = found.who.filled_from(Who(record.agent, record.model, record.cwd))
+        who = found.who.filled_from(who_at(record.cwd, record.agent, record.model))
         found = found._replace(title=record.title or found.title, who=who)
     return found

@@ -55,6 +55,8 @@ class Ranking(NamedTuple):
 
 def render(home: Home, query: Query, remark: Remark) -> str:
     """The query's window and filters hold. The page has its own groups and buckets."""
+    # The page is of cost, so the metric matters only as the unit of a minimum.
+    query = query._replace(is_by_tokens=query.is_by_tokens and query.minimum > 0)
     plain = query._replace(bucket=None)
     groupings = ("model",), ("project", "model"), ("session", "model"), ("turn", "model")
     queries = [plain._replace(by=by) for by in groupings]

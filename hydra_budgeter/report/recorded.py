@@ -6,7 +6,7 @@ it was first counted, what lies beyond its tally, and what came with an import.
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from typing import NamedTuple
 from hydra_budgeter.acp.shapes import member
 from hydra_budgeter.checkouts import who_at
 from hydra_budgeter.core.counting import Tally
-from hydra_budgeter.core.history import History, Recorded, catch_up, replay
+from hydra_budgeter.core.history import History, Recorded, catch_up, first_tally, replay
 from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.home import Home
@@ -36,6 +36,8 @@ class Seen(NamedTuple):
     """Of that, what has no time, and that the record is to stand in for as it knows more."""
     exported_micro_cents: int
     """What it spent here before it went to another machine, and that its import repeats."""
+    first_ms: Callable[[], int]
+    """Looks up the time of its first dated entry."""
 
 
 class Part(NamedTuple):
@@ -73,8 +75,9 @@ class Records:
     def unseen(self, record: Record, seen: Seen | None) -> Part:
         query, total = self._query, record.lifetime.total_micro_cents if record.lifetime else 0
         is_as_counted = not (seen and seen.tally) or seen.tally.total_micro_cents == total
-        if is_as_counted and not record.imported_from:
-            earlier = _earlier(seen, 0, total) if seen else total
+        is_in_doubt = seen and _left_over(seen, 0, total) > 0
+        if is_as_counted and not (record.imported_from or is_in_doubt):
+            earlier = (seen.earlier_micro_cents or 0) + seen.undated_micro_cents if seen else total
             if not (earlier and query.needs_times):
                 return Part(earlier, [self.piece(record, earlier)] if earlier else [])
         from hydra_budgeter.records.history import read_history
@@ -92,7 +95,7 @@ class Records:
         if query.has_local_spend:
             local = self._part(record, history.rows, opening, here, record.created_ms)
             if seen:
-                earlier_pieces = split(local.pieces, _earlier(seen, opening, total))[0]
+                earlier_pieces = split(local.pieces, _earlier(seen, history, total))[0]
                 local = _part_of(earlier_pieces + self._beyond(record, history, seen.tally))
         lifetime = imported.lifetime_micro_cents + local.lifetime_micro_cents
         return self._checked(record, Part(lifetime, imported.pieces + local.pieces))
@@ -147,16 +150,26 @@ class Records:
         return part
 
 
-def _earlier(seen: Seen, opening: int, total: int) -> int:
-    """What a session spent before its dated entries. Failing a note, it is what they leave over."""
-    if seen.tally is None:
-        left_over = total - opening - seen.charged_micro_cents
-    elif seen.earlier_micro_cents is None:
-        reported = seen.charged_micro_cents - seen.tally.unreported_micro_cents
-        left_over = seen.tally.total_micro_cents - opening - reported
-    else:
-        left_over = seen.earlier_micro_cents
-    return max(0, left_over) + seen.undated_micro_cents
+def _earlier(seen: Seen, history: History, total: int) -> int:
+    """What a session spent before its dated entries.
+
+    Failing a note, it is what the entries leave over of its total. A user's own price or an edit
+    leaves some over too, so it is no more than the record shows before the first entry.
+    """
+    earlier, opening = seen.earlier_micro_cents or 0, history.opening_micro_cents
+    if (left_over := _left_over(seen, opening, total)) > 0:
+        before = first_tally(history, seen.first_ms() - 1).total_micro_cents - opening
+        earlier = max(0, min(left_over, before))
+    return earlier + seen.undated_micro_cents
+
+
+def _left_over(seen: Seen, opening: int, total: int) -> int:
+    """The part of its total that neither an entry nor a note accounts for."""
+    if seen.earlier_micro_cents is not None:
+        return 0
+    if seen.tally:
+        total = seen.tally.total_micro_cents + seen.tally.unreported_micro_cents
+    return total - opening - seen.charged_micro_cents
 
 
 def _part_of(pieces: list[Piece]) -> Part:

@@ -72,7 +72,8 @@ def _recorded(records: Records, record: Record, seen: Seen | None, query: Query)
     if not is_of_host or is_over:
         return Spending(record.id, record.title, 0, record.context_tokens, [])
     lifetime, pieces = records.unseen(record, seen)
-    if not (pieces or seen):
+    has_only_imported_cost = record.imported_from and record.lifetime and not query.is_by_tokens
+    if not (pieces or seen or has_only_imported_cost):
         # It has no cost, and may still have a context size.
         pieces = [records.piece(record, 0)]
     selected: list[Piece] = []

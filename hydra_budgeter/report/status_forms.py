@@ -141,9 +141,9 @@ def state(account: Account) -> str:
     return "hard" if account.is_exhausted else account.level
 
 
-def bar(account: Account) -> str:
-    filled = int(min(1, _share(account)) * BAR_WIDTH)
-    return "█" * filled + "░" * (BAR_WIDTH - filled)
+def bar(account: Account, width: int = BAR_WIDTH) -> str:
+    filled = int(min(1, _share(account)) * width)
+    return "█" * filled + "░" * (width - filled)
 
 
 def figures(account: Account, rules: Rules) -> str:

@@ -7,6 +7,7 @@ from rich.cells import cell_len, set_cell_size
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.text import inert
 from hydra_budgeter.report import notes
+from hydra_budgeter.report.labels import UNKNOWN
 from hydra_budgeter.report.totals import Figures, Group, Report
 
 _GAP = "  "
@@ -41,7 +42,9 @@ def as_text(report: Report, columns: int, has_bars: bool) -> str:
     else:
         lines.append("No session with recorded spend matches.")
     said += notes.findings(report) + notes.caveats(report)
-    if query.by == ("dir",) and len(report.groups) == 1:
+    # Depth divides neither a folder that is shown by its whole path, nor an unknown one.
+    folders = [group.label for group in report.groups.values()] if query.by == ("dir",) else []
+    if len(folders) == 1 and not folders[0].startswith(("/", "~", UNKNOWN)):
         said.append(f"To split this row, add --depth {query.depth + 1} or use --by project.")
     return "\n".join([*lines, "", *said] if said else lines)
 
@@ -71,9 +74,10 @@ def _token_cells(report: Report, rows: list[_Row]) -> list[str]:
     """Billed tokens where they are known. Beside those, a context's size is marked as such."""
     billed = [0 if report.query.is_by_tokens else sum(row.figures.amounts.billed) for row in rows]
     mark = _CONTEXT_MARK * any(billed)
+    contexts = (row.figures.context_tokens for row in rows)
     return [
-        notes.short_count(count) if count else notes.short_count(row.figures.context_tokens) + mark
-        for row, count in zip(rows, billed, strict=True)
+        notes.short_count(count or context) + mark * (not count) if count or context else ""
+        for count, context in zip(billed, contexts, strict=True)
     ]
 
 

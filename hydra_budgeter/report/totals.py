@@ -98,7 +98,8 @@ class Report:
             if size <= query.minimum and (query.minimum or not size):
                 continue
             if currency == query.currency:
-                self._add_to(self.total, spending, pieces, amounts, spending.lifetime_micro_cents)
+                whole = spending.lifetime_micro_cents, spending.context_tokens
+                self._add_to(self.total, spending, pieces, amounts, *whole)
                 if query.by:
                     self._add_to_groups(spending, pieces)
             else:
@@ -110,6 +111,7 @@ class Report:
         """Of a session that is split, the last part has the context and what is not in the window.
 
         A turn, a subagent or a branch is not a session's lifetime, and has only its own spend.
+        A turn also has its own context, unless contexts are what is added up.
         """
         query = self.query
         divided = self._labels.divide(spending, pieces)
@@ -127,7 +129,10 @@ class Report:
                 title = spending.title if query.needs_titles and not is_of_many else ""
                 group = self.groups[keys] = Group(keys, title)
             share = amounts.micro_cents if self._is_finer_than_sessions else share
-            self._add_to(group, spending, own, amounts, share, has_context=is_last)
+            context_tokens = spending.context_tokens * is_last
+            if "turn" in query.by and not query.is_by_tokens:
+                context_tokens = own[-1].context_tokens
+            self._add_to(group, spending, own, amounts, share, context_tokens)
 
     def _add_to(
         self,
@@ -136,10 +141,10 @@ class Report:
         pieces: list[Piece],
         amounts: Amounts,
         lifetime: int,
-        has_context: bool = True,
+        context_tokens: int,
     ) -> None:
         query, is_session = self.query, bool(spending.id)
-        group.figures.add(lifetime, amounts, spending.context_tokens * has_context, is_session)
+        group.figures.add(lifetime, amounts, context_tokens, is_session)
         if not query.bucket:
             return
         buckets: defaultdict[str, list[Piece]] = defaultdict(list)
@@ -147,8 +152,8 @@ class Report:
             buckets[_bucket_name(piece.at_ms // QUARTER_MS, query.bucket, query.zone)].append(piece)
         for name, own in buckets.items():
             if _shows_spend(sums := total_of(own)) or query.is_by_tokens:
-                context_tokens = own[-1].context_tokens or spending.context_tokens
-                group.buckets[name].add(sums.micro_cents, sums, context_tokens, is_session)
+                last_context = own[-1].context_tokens or spending.context_tokens
+                group.buckets[name].add(sums.micro_cents, sums, last_context, is_session)
 
 
 def answer(home: Home, queries: Sequence[Query], remark: Remark) -> list[Report]:

@@ -27,7 +27,8 @@ _RATE_AFTER_MS = 5000
 """A rate over a turn's first moments would be noise."""
 _MINUTE_MS = 60_000
 _COLOURS = {"ok": "green", "soft": "yellow", "hard": "red"}
-_WIDE_COLUMNS = 100
+_NARROW_COLUMNS, _WIDE_COLUMNS = 70, 100
+_NARROW_BAR = 6
 
 
 def watch(home: Home) -> None:
@@ -60,7 +61,7 @@ def view(status: Status, at_ms: int, columns: int, lines: int) -> RenderableType
     top.add_row(guard, Text(f"{clock}  Ctrl-C quits", "dim"))
     parts: list[RenderableType] = [top]
     parts += [Text(f"Problem: {inert(text)}", "red") for text in status_forms.problems(status)]
-    parts += ["", _budgets(status), ""]
+    parts += ["", _budgets(status, is_narrow=columns < _NARROW_COLUMNS), ""]
     if status.turns:
         room = lines - len(parts) - 2 * len(status.budgets)
         parts.append(_turns(status, at_ms, room, is_wide=columns >= _WIDE_COLUMNS))
@@ -76,7 +77,9 @@ def view(status: Status, at_ms: int, columns: int, lines: int) -> RenderableType
     return Group(*parts)
 
 
-def _budgets(status: Status) -> Table:
+def _budgets(status: Status, is_narrow: bool) -> Table:
+    """In a narrow pane each has a short bar and no outlook, which leaves room for the turns."""
+    bar_width = _NARROW_BAR if is_narrow else status_forms.BAR_WIDTH
     table = Table.grid(padding=(0, 2))
     table.add_column(no_wrap=True, max_width=20)
     table.add_column(no_wrap=True)
@@ -85,9 +88,9 @@ def _budgets(status: Status) -> Table:
         account = standing.account
         colour = _COLOURS[status_forms.state(account)]
         figures = Text(status_forms.figures(account, status.rules))
-        if outlook := ", ".join(_outlook(standing, status.rules)):
+        if not is_narrow and (outlook := ", ".join(_outlook(standing, status.rules))):
             figures.append(f"\n{outlook}", "dim")
-        bar = Text(status_forms.bar(account), colour)
+        bar = Text(status_forms.bar(account, bar_width), colour)
         table.add_row(Text(account.budget.name, "bold"), bar, figures)
     return table
 

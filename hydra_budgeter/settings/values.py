@@ -127,17 +127,20 @@ def folders(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
     return tuple(map(folder, paths))
 
 
-def project(text: str, environment: Mapping[str, str]) -> str:
-    """A glob. A project may also be given by the URL that it is cloned from."""
-    from hydra_budgeter.checkouts import project_of_remote
-
-    if os.path.isabs(path := _expanded(text, environment)):
-        return folder(path)
-    return project_of_remote(text) or text.rstrip("/").removesuffix(".git")
-
-
 def projects(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
-    return tuple(project(word, environment) for word in words(text))
+    """Globs. A project may also be given by its folder, or by the URL that it is cloned from."""
+    from hydra_budgeter.checkouts import checkout_of, project_of_remote
+
+    globs = []
+    for word in words(text):
+        path = _expanded(word, environment)
+        if not os.path.isabs(path):
+            globs.append(project_of_remote(word) or word.rstrip("/").removesuffix(".git"))
+            continue
+        globs.append(top := folder(path))
+        if os.path.exists(f"{top}/.git") and (project := checkout_of(top).project) not in ("", top):
+            globs.append(project)
+    return tuple(globs)
 
 
 def days(text: str) -> int | None:

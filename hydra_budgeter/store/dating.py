@@ -5,7 +5,7 @@ from typing import NamedTuple
 from hydra_budgeter.core.rows import Entry
 
 
-class Piece(NamedTuple):
+class Dated(NamedTuple):
     """An amount whose time is known."""
 
     at_ms: int
@@ -13,7 +13,7 @@ class Piece(NamedTuple):
     context_tokens: int = 0
 
 
-def dated(entries: list[Entry], pieces: list[Piece]) -> tuple[list[Entry], list[Piece]]:
+def dated(entries: list[Entry], pieces: list[Dated]) -> tuple[list[Entry], list[Dated]]:
     """Cut the entries where the pieces are cut, from the newest of both backwards.
 
     No total changes. What the pieces don't cover keeps its time, and the pieces that are not

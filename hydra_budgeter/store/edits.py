@@ -23,7 +23,7 @@ class Edits:
 
     def __init__(self, database: Database, head: Head, document: Document) -> None:
         self._database, self._head, self._document = database, head, document
-        self._label = f"the state file at {document.position}"
+        self._id_prefix = f"edit-{document.position}-"
         self._listed = {(spend.session, spend.currency) for spend, _ in document.sessions}
         self._later = Counter[tuple[SessionKey, str]]()
         self._adopted = Counter[tuple[SessionKey, str]]()
@@ -31,7 +31,7 @@ class Edits:
         condition = "position > ? AND era >= ?"
         for entry in sums.entries(database, condition, document.position, head.cleared_era):
             self._later[entry.session_key, entry.currency] += entry.micro_cents
-            if entry.turn == self._label:
+            if entry.id.startswith(self._id_prefix):
                 self._adopted[entry.session_key, entry.currency] += entry.micro_cents
 
     def entries(self) -> list[Entry]:
@@ -69,7 +69,7 @@ class Edits:
         micro_cents: int,
         is_meant: Callable[[SessionKey], object],
     ) -> list[Entry]:
-        """More is spent now. Less is taken from the latest entries, each in its own period."""
+        """More is spent now. Less is taken from the latest entries, each in its period and turn."""
         if micro_cents < 0:
             return self._taken_back(currency, -micro_cents, is_meant)
         entry = Entry("", now_ms(), self._head.era, *session, *who, currency, micro_cents)
@@ -79,6 +79,7 @@ class Edits:
         self, currency: str, micro_cents: int, is_meant: Callable[[SessionKey], object]
     ) -> list[Entry]:
         parts, taken_before = Counter[Entry](), Counter[SessionKey]()
+        times: dict[Entry, int] = {}
         condition = "currency = ? AND era >= ?"
         for entry in sums.entries(self._database, condition, currency, self._head.cleared_era):
             if not micro_cents:
@@ -91,8 +92,15 @@ class Edits:
             if (part := min(micro_cents, remaining)) > 0:
                 micro_cents -= part
                 quarter_ms = entry.at_ms - entry.at_ms % QUARTER_MS
-                parts[Entry("", quarter_ms, entry.era, *session, *entry.who, currency)] -= part
-        return [self._as_edit(entry._replace(micro_cents=part)) for entry, part in parts.items()]
+                kind = Entry("", quarter_ms, entry.era, *session, *entry.who, currency)._replace(
+                    turn=entry.whole_turn, subagent=entry.subagent, branch=entry.branch
+                )
+                parts[kind] -= part
+                times[kind] = entry.at_ms
+        return [
+            self._as_edit(kind._replace(at_ms=times[kind], micro_cents=part))
+            for kind, part in parts.items()
+        ]
 
     def _as_edit(self, entry: Entry) -> Entry:
-        return entry._replace(id=f"edit-{os.urandom(8).hex()}", basis="edit", turn=self._label)
+        return entry._replace(id=self._id_prefix + os.urandom(8).hex(), basis="edit")

@@ -36,7 +36,7 @@ from hydra_budgeter.records.history import read_history
 from hydra_budgeter.records.meta import Record
 from hydra_budgeter.store import old_files, sums
 from hydra_budgeter.store.database import Database, Head
-from hydra_budgeter.store.dating import Piece, dated
+from hydra_budgeter.store.dating import Dated, dated
 from hydra_budgeter.store.old_state import Figures, OldRow, OldState, read_old_state
 
 _NOTHING: Figures = (0, 0, 0)
@@ -181,11 +181,11 @@ class Migration:
             return entries
         rows = [row for row in read_history(record).history.rows if row.reading[0] > known]
         pieces = [
-            Piece(row.at_ms, spend, row.context_tokens)
+            Dated(row.at_ms, spend, row.context_tokens)
             for row, _, spend in replay(Tally(known), rows)
         ]
         undated = record.lifetime.total_micro_cents - known - sum(each[1] for each in pieces)
-        pieces.append(Piece(record.updated_ms, undated, record.context_tokens))
+        pieces.append(Dated(record.updated_ms, undated, record.context_tokens))
         others = [entry for entry in entries if entry.currency != currency]
         own = [entry for entry in entries if entry.currency == currency]
         own, left_over = dated(own, pieces)

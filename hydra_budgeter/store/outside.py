@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.money import spell
-from hydra_budgeter.core.rows import Entry, Incident, Reset, Row
+from hydra_budgeter.core.rows import Entry, Incident, Recovered, Reset, Row
 from hydra_budgeter.core.text import clipped, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import files, state_file
@@ -95,7 +95,7 @@ def _document(home: Home, database: Database, head: Head, document: Document) ->
             f"The ledger was behind {home.state}, as an older copy of it would be. "
             f"To catch up, it has added {sum_of(rows)}."
         )
-        return Change(head, [*rows, incident("recovery", fact)])
+        return Change(head, [*rows, Recovered(document.written_ms), incident("recovery", fact)])
     rows = []
     if document.era < head.cleared_era:
         head, rows, *_ = _before_the_reset(home, database, head, document)

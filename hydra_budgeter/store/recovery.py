@@ -7,7 +7,7 @@ import os
 from collections import Counter
 
 from hydra_budgeter.checkouts import who_at
-from hydra_budgeter.core.history import History, catch_up, first_uncounted
+from hydra_budgeter.core.history import History, catch_up, first_tally, first_uncounted
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.rows import Counted, Entry, Row
 from hydra_budgeter.home import Home
@@ -15,7 +15,7 @@ from hydra_budgeter.records.history import read_history
 from hydra_budgeter.records.meta import Record, find_record, readable_records
 from hydra_budgeter.store import sums
 from hydra_budgeter.store.database import Database, Head
-from hydra_budgeter.store.dating import Piece, dated
+from hydra_budgeter.store.dating import Dated, dated
 from hydra_budgeter.store.state_file import Document, Listed
 
 
@@ -36,25 +36,33 @@ def missing_rows(home: Home, database: Database, head: Head, document: Document)
                 estimated_micro_cents=0 if known else spend.estimated_micro_cents,
                 turns=max(0, spend.turns - turns),
             )
-            rows += dated([entry], _pieces_of(home, listed))[0]
-            prepaid = listed.tally.prepaid._replace(era=head.era)
-            rows.append(Counted(spend.session, spend.who, listed.tally._replace(prepaid=prepaid)))
+            history = _counted_history(home, listed)
+            charges = catch_up(None, history, 0)[1]
+            rows += dated([entry], [Dated(each.at_ms, each.micro_cents) for each in charges])[0]
+            tally = listed.tally._replace(prepaid=listed.tally.prepaid._replace(era=head.era))
+            earlier = _earlier(database.counted(spend.session), history, document)
+            rows.append(Counted(spend.session, spend.who, tally, earlier))
     owed = Counter(document.older) - unlisted
     return rows + _older_rows(home, database, head, document, owed) if owed else rows
 
 
-def _pieces_of(home: Home, listed: Listed) -> list[Piece]:
+def _counted_history(home: Home, listed: Listed) -> History:
+    """The rows of hydra's record that its tally covers."""
     session = listed.spend.session
     record = find_record(home.sessions, session.id) if session.owner == HYDRA else None
     if record is None:
-        return []
+        return History(0, [], None, 0, 0)
     history = read_history(record).history
     counted = history._replace(rows=history.rows[: first_uncounted(listed.tally, history)])
-    return _pieces(counted._replace(lifetime=None), 0)
+    return counted._replace(lifetime=None)
 
 
-def _pieces(history: History, since_ms: int) -> list[Piece]:
-    return [Piece(each.at_ms, each.micro_cents) for each in catch_up(None, history, since_ms)[1]]
+def _earlier(older: Counted | None, history: History, document: Document) -> int | None:
+    """What a session has no entries for, which is all that it spent before the last reset."""
+    if older:
+        return older.earlier_micro_cents
+    at_reset = first_tally(history, document.since_ms)
+    return max(0, at_reset.total_micro_cents - history.opening_micro_cents)
 
 
 def _older_rows(
@@ -65,20 +73,24 @@ def _older_rows(
     listed = {each.spend.session for each in document.sessions}
     for record in _records_newest_first(home, document.since_ms):
         session, history = SessionKey(HYDRA, record.id), read_history(record).history
-        if session in listed or record.lifetime is None or database.counted(session):
+        if session in listed or record.lifetime is None:
             continue
         currency = record.lifetime.currency or next(iter(document.older))
         if record.updated_ms > document.written_ms:
             # What it has spent since the file was written is for catch-up to charge.
-            earlier = [row for row in history.rows if row.at_ms <= document.written_ms]
-            history = history._replace(rows=earlier, lifetime=None)
-        who = who_at(record.cwd, record.agent, record.model)
-        for piece in reversed(_pieces(history, document.since_ms)):
-            if part := min(piece.micro_cents, owed[currency]):
+            rows_by_then = [row for row in history.rows if row.at_ms <= document.written_ms]
+            history = history._replace(rows=rows_by_then, lifetime=None)
+        who, older = who_at(record.cwd, record.agent, record.model), database.counted(session)
+        tally, charges = catch_up(older and older.tally, history, document.since_ms)
+        if older and not charges:
+            continue
+        for charge in reversed(charges):
+            if part := min(charge.micro_cents, owed[currency]):
                 owed[currency] -= part
                 entry = _entry(head, session, who, currency)
-                rows.append(entry._replace(at_ms=piece.at_ms, micro_cents=part))
-        rows.append(Counted(session, who, catch_up(None, history, document.since_ms)[0]))
+                rows.append(entry._replace(at_ms=charge.at_ms, micro_cents=part))
+        earlier = _earlier(older, history, document)
+        rows.append(Counted(session, who, tally.with_nothing_unreported(), earlier))
     for currency, micro_cents in (+owed).items():
         entry = _entry(head, SessionKey("", ""), Who(), currency)
         rows.append(entry._replace(micro_cents=micro_cents))

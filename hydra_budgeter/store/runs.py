@@ -50,6 +50,10 @@ class Run(NamedTuple):
         return self.silent_seconds >= SILENCE_SECONDS
 
     @property
+    def is_saving(self) -> bool:
+        return not self.is_silent and self.report is not None and self.report.is_saving
+
+    @property
     def is_connected(self) -> bool:
         return not self.is_silent and self.report is not None and self.report.is_connected
 

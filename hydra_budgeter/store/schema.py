@@ -57,6 +57,7 @@ _FROM_VERSION_1 = (
     "ALTER TABLE entries ADD COLUMN main_folder TEXT NOT NULL DEFAULT ''",
     "ALTER TABLE entries ADD COLUMN branch TEXT NOT NULL DEFAULT ''",
     "ALTER TABLE entries ADD COLUMN miss_micro_cents INTEGER NOT NULL DEFAULT 0",
+    "UPDATE entries SET turn = '' WHERE basis = 'edit'",
     *(f"DROP TABLE {table.name}" for table in _SUMS),
 )
 

@@ -15,9 +15,8 @@ NAMELESS = SessionKey(HYDRA, "")
 _WHO = ", ".join(Who._fields)
 _AMOUNTS = ("micro_cents", "estimated_micro_cents", *schema.TOKENS, "miss_micro_cents")
 _DETAILS = {
-    # A reading that was caught up from hydra's records is a whole turn. An edit belongs to none.
-    "turn": "CASE WHEN basis = 'edit' THEN '' WHEN turn = '' AND basis = 'reading' THEN id "
-    "ELSE turn END",
+    # The same as `Entry.whole_turn`.
+    "turn": "CASE WHEN turn = '' AND basis = 'reading' THEN id ELSE turn END",
     "subagent": "subagent",
     "branch": "branch",
 }
@@ -80,6 +79,14 @@ def charged(database: Database, session: SessionKey) -> tuple[int, int] | None:
         WHERE owner = ? AND session = ?"""
     ((total, undated),) = database.query(sql, session)
     return None if total is None else (total, undated)
+
+
+def first_ms(database: Database, session: SessionKey) -> int | None:
+    """The time of a session's first dated entry. The sums say on which day to look."""
+    sql = """SELECT at_ms FROM entries WHERE owner = ?1 AND session = ?2 AND at_ms >= (
+            SELECT MIN(day_ms) FROM session_sums WHERE owner = ?1 AND session = ?2 AND day_ms > 0)
+        ORDER BY at_ms LIMIT 1"""
+    return next((at_ms for (at_ms,) in database.query(sql, session)), None)
 
 
 def charged_before(database: Database, session: SessionKey, at_ms: int) -> int:

@@ -160,7 +160,10 @@ def render(database: Database, head: Head) -> bytes:
         counted = database.counted(session)
         for spend in sums.of_session(database, session, head.cleared_era):
             older[spend.currency] -= spend.micro_cents
-            item, name = _item(spend, counted.tally if counted else Tally()), session.id
+            # The last entry may be a subagent's, whose model is not the session's.
+            model = (counted.who.model if counted else "") or spend.who.model
+            own = spend._replace(who=spend.who._replace(model=model))
+            item, name = _item(own, counted.tally if counted else Tally()), session.id
             if name in listed:
                 item["id"], name = name, f"{name} ({session.owner}, {spend.currency})"
             listed[name] = item

@@ -118,6 +118,10 @@ def agents(database: Database) -> set[str]:
     return {agent for (agent,) in database.query("SELECT DISTINCT agent FROM daily_sums")}
 
 
+def projects(database: Database) -> set[str]:
+    return {project for (project,) in database.query("SELECT DISTINCT project FROM daily_sums")}
+
+
 def entries(database: Database, condition: str, *values: object) -> Iterator[Entry]:
     """Newest first."""
     sql = f"SELECT {ENTRY_COLUMNS} FROM entries WHERE {condition} ORDER BY position DESC"

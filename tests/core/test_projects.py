@@ -4,7 +4,7 @@ import pytest
 
 from hydra_budgeter.core.errors import UserError
 from tests.core.desk import Desk
-from tests.support import settings_of, usd
+from tests.support import repository, settings_of, usd
 
 APP = {"folder": "/work/app", "project": "example.org/acme/app"}
 LINKED = APP | {"folder": "/trees/fix/src", "main_folder": "/work/app/src"}
@@ -30,6 +30,7 @@ def spend_everywhere(conf):
         ("PROJECT=app, site", 7),
         ("PROJECT=*", 7),
         ("PROJECT=pp", 0),
+        ("PROJECT=(no project)", 8),
         ("DIR=/work/app", 3),
         ("DIR=/trees", 2),
         ("DIR=/work/app/src\nPROJECT=app", 2),
@@ -46,8 +47,14 @@ def test_each_project_has_one_account_for_all_its_worktrees():
     desk = spend_everywhere("PER=project\nHARD=3")
     desk.restart()
     assert "example.org/acme/app" in desk.refusal("new", **APP).message.text
+    assert not desk.admits("clone", folder="/work/clone", project="example.org/Acme/App")
     assert desk.admits("third", folder="/work/third", project="example.org/acme/third")
     assert desk.spent("b", **NOWHERE) == usd(8)
+
+
+def test_a_project_can_be_given_by_its_folder(tmp_path):
+    main = repository(tmp_path / "app", "https://example.org/acme/app")
+    assert spend_everywhere(f"PROJECT={main}\nHARD=100").spent("b") == usd(3)
 
 
 def test_a_linked_worktree_shares_its_repositorys_account_by_folder():

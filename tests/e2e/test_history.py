@@ -36,6 +36,32 @@ async def test_a_project_is_one_in_all_its_worktrees(daemon, tmp_path):
     assert not any(b"secret" in path.read_bytes() for path in stored)
 
 
+async def test_a_removed_worktrees_spend_is_caught_up_for_its_project(daemon, tmp_path):
+    main, linked = repository(tmp_path / "app", f"https://{APP}"), tmp_path / "fix"
+    git(main, "worktree", "add", linked)
+    client = await daemon.start(f"HARD=none\n[app]\nPROJECT=app\nHARD=5\n[dir]\nDIR={main}\nHARD=5")
+    session = await client.begin(linked)
+    await client.ask(session, "spend 1")
+    await daemon.expect("app", spent=1)
+    await daemon.stop_guard()
+    await client.ask(session, "spend 8")
+    await daemon.recorded(session, 9)
+    git(main, "worktree", "remove", linked)
+    await daemon.start_guard()
+    await daemon.expect("app", spent=9)
+    await daemon.expect("dir", spent=9)
+
+
+async def test_a_new_repository_is_under_its_budget_at_the_next_prompt(daemon, tmp_path):
+    (tmp_path / "app").mkdir()
+    client = await daemon.start("[app]\nPROJECT=acme/app\nHARD=0")
+    session = await client.begin(tmp_path / "app")
+    assert await client.ask(session, "spend 1") == "end_turn"
+    git(tmp_path / "app", "init")
+    git(tmp_path / "app", "remote", "add", "origin", f"https://{APP}")
+    assert await client.ask(session, "spend 1") == "refusal"
+
+
 async def test_spend_without_a_guard_is_reported_once_before_and_after_it_is_back(daemon):
     client = await daemon.start("HARD=none", defaultAgent="mindful")
     session = await client.begin()

@@ -100,7 +100,13 @@ async def test_the_cron_job_publishes_only_a_whole_answer(
     code = await shell(script.replace("Summarise yesterday's commits", steps))
     published = (folder / "summary.txt").read_text().strip()
     assert (code, published) == ((0, "All is well") if is_published else (1, "Yesterday's"))
-    assert (folder / "summary.new").exists() == steps.startswith("Half")
+    assert (folder / "summary.new").exists() != is_published
+
+
+async def test_the_cron_job_does_not_run_unguarded(shell, tmp_path):
+    (tmp_path / "dev/my-repo").mkdir(parents=True)
+    assert await shell(*blocks("A cron job")) == 3
+    assert list((tmp_path / "dev/my-repo").iterdir()) == []
 
 
 async def test_last_months_bill(shell, tmp_path):

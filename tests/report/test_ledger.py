@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import shutil
+from contextlib import closing
 from datetime import UTC
 from zoneinfo import ZoneInfo
 
@@ -11,12 +12,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hydra_budgeter.core import events
 from hydra_budgeter.core.calls import Call
+from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.periods import HOUR_MS
 from hydra_budgeter.core.prices import Bill, Tokens
 from hydra_budgeter.report.query import GROUPINGS, Query, month_of, window_of
 from hydra_budgeter.report.totals import answer
-from tests.core.desk import DOLLAR_A_THOUSAND, Desk
+from hydra_budgeter.store.database import Database
+from tests.core.desk import DOLLAR_A_THOUSAND, Desk, key
+from tests.store.homes import edited, spent
 from tests.support import at, budgeter, costs, usage, write_session
 
 CONF = f"HARD=none\nESTIMATE=true\n{DOLLAR_A_THOUSAND}[price:dear]\nINPUT=2000\nOUTPUT=4000\n"
@@ -78,7 +83,7 @@ def test_several_groupings_make_a_group_of_each_combination(night):
 
 
 @pytest.mark.parametrize(
-    ("flags", "spent"),
+    ("flags", "cost"),
     [
         ("--session a1", 9),
         ("--agent CL*", 9),
@@ -92,8 +97,8 @@ def test_several_groupings_make_a_group_of_each_combination(night):
         ("--since 2026-07-16T00:30 --until 2026-07-31", 8),
     ],
 )
-def test_filters(night, flags, spent):
-    assert usage(*flags.split())["row"]["deltaCost"] == spent
+def test_filters(night, flags, cost):
+    assert usage(*flags.split())["row"]["deltaCost"] == cost
 
 
 @pytest.mark.parametrize(
@@ -162,6 +167,7 @@ def test_one_row_by_folder_says_how_to_split_it(night):
     hint = "add --depth 2 or use --by project"
     assert hint in budgeter("usage", "--by", "dir", "--dir", "/").stdout
     assert hint not in budgeter("usage", "--by", "dir").stdout
+    assert hint not in budgeter("usage", "--by", "dir", "--agent", "codex").stdout
 
 
 @pytest.mark.parametrize("window", [(), JULY])
@@ -188,6 +194,69 @@ def test_the_npm_packages_totals_are_not_added_to_their_records(home):
         assert costs("--by", "session") == {"deleted": 3, "kept": 3}
         assert costs("--by", "session", "--since", "2026-07-15") == {"kept": 2}
         Desk()
+
+
+@pytest.mark.parametrize("mishap", ["no reading yet", "older tables", "a lost ledger"])
+def test_what_an_own_price_leaves_of_a_reported_total_is_no_spend(home, mishap):
+    desk = Desk(CONF, "2026-07-15T11:00")
+    desk.reset()
+    desk.now += HOUR_MS
+    desk.send(model="m")
+    desk.log(desk.logged(2))
+    if mishap != "no reading yet":
+        desk.read(10)
+    desk.close()
+    desk.flush()
+    desk.kill()
+    write_session(home, "s", [("2026-07-15T12:01", 10)], currentModel="m")
+    if mishap == "older tables":
+        forget_earlier_spend(home)
+    elif mishap == "a lost ledger":
+        home.ledger.unlink()
+    Desk(CONF)
+    assert spent(home) == usage()["row"]["deltaCost"] == usage(*JULY)["row"]["deltaCost"] == 2
+
+
+def forget_earlier_spend(home):
+    """As a tally is that an earlier version stored."""
+    with closing(Database.open(home.ledger)) as database, database.transaction(writes=True):
+        counted = database.counted(key("s"))._replace(earlier_micro_cents=None)
+        database.set_head(database.append(database.head(), [counted])[0])
+
+
+def test_an_older_tally_still_shows_what_came_before_its_entries(home):
+    desk = Desk("HARD=none")
+    desk.handle(events.Loaded(key("s"), Who()))
+    desk.read(7)
+    desk.send()
+    desk.read(10)
+    desk.flush()
+    forget_earlier_spend(home)
+    write_session(home, "s", [("2026-07-01T12:00", 7), ("2026-07-15T12:01", 10)])
+    assert (spent(home), usage()["row"]["deltaCost"]) == (3, 10)
+
+
+def test_an_edit_lowers_the_groups_that_it_takes_from(night, home):
+    home.state.write_bytes(edited(home.state.read_bytes(), session_a1=6))
+    night.flush()
+    assert costs(*JULY, "--by", "subagent") == {"(main agent)": 6}
+    assert costs(*JULY, "--by", "branch") == {"fix": 5, "main": 1}
+    assert costs(*JULY, "--by", "turn") == {
+        "2026-07-16 01:00:00 Fix the login": 5,
+        "2026-07-15 23:00:00 Fix the login": 1,
+    }
+
+
+def test_each_turn_has_its_own_context(home):
+    desk = Desk("HARD=none")
+    for total, context_tokens in (1, 1000), (3, 5000):
+        desk.now += HOUR_MS
+        desk.send()
+        desk.call(context_tokens)
+        desk.read(total)
+    desk.flush()
+    groups = usage("--by", "turn")["groups"]
+    assert [group["items"][0]["contextTokens"] for group in groups] == [5000, 1000]
 
 
 def test_it_only_reads(night, home):

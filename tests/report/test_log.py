@@ -6,6 +6,7 @@ import pytest
 
 from hydra_budgeter.core.periods import HOUR_MS
 from hydra_budgeter.core.standing import standing_of
+from hydra_budgeter.store.runs import Report
 from tests.core.desk import Desk
 from tests.support import budgeter, usd
 
@@ -54,6 +55,18 @@ async def test_refusals_do_not_push_a_cut_off_out_of_status(daemon, night):
     events = [(each["kind"], each["count"]) for each in daemon.status()["events"]]
     assert events == [("soft", 1), ("hard", 1), ("cutoff", 1), ("refusal", REFUSALS)]
     assert f"{REFUSALS} times since" in await daemon.cli("status")
+
+
+def test_a_check_does_not_pass_on_a_log_that_may_lack_events(home):
+    desk = Desk()
+    budgeter("log", "--check")
+    desk.run_file.publish(Report(is_saving=False))
+    assert "can't save" in budgeter("log", "--check", code=3).stderr
+    desk.read(1)
+    desk.flush()
+    desk.kill()
+    home.ledger.write_text("damaged")
+    assert "damaged" in budgeter("log", "--check", code=3).stderr
 
 
 def test_an_empty_home_has_no_events_and_stays_empty(home):

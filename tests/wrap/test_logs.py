@@ -59,6 +59,20 @@ async def test_a_killed_wraps_calls_are_caught_up_when_its_session_is_loaded(edi
     assert status()["spent"] == 3.5
 
 
+def test_a_restored_ledger_charges_no_call_again(editor, home):
+    def spend(name, subagent=""):
+        wrap = claude(editor, load="s")
+        append(claude_path("s", subagent), claude_row(name, 1000))
+        wrap.quit()
+
+    spend("first")
+    copy = home.ledger.read_bytes()
+    spend("second", "btw")
+    home.ledger.write_bytes(copy)
+    spend("third")
+    assert status()["spent"] == 3
+
+
 def test_a_log_that_is_written_anew_and_a_second_reader_double_nothing(editor):
     first = claude(editor)
     second = claude(editor, load=first.session)
