@@ -110,6 +110,7 @@ def command(
     )
     is_by_tokens = one_of("--metric", metric, "cost", "tokens") == "tokens"
     groupings = (one_of("--by", word, *query.GROUPINGS) for word in words("--by", by))
+    project_words = ",".join(words("--project", projects))
     asked = query.Query(
         code,
         configured,
@@ -120,9 +121,7 @@ def command(
             words("--agent", agents),
             words("--model", models),
             () if folder is None else (values.folder(folder),),
-            checked("--project", lambda: values.projects(",".join(projects), os.environ))
-            if projects
-            else (),
+            values.projects(project_words, os.environ) if project_words else (),
         ),
         session=reporting.session_part(session),
         interactive=interactive,

@@ -12,6 +12,7 @@ from hydra_budgeter.report.pieces import Remark
 from hydra_budgeter.report.query import Window
 from hydra_budgeter.report.spending import one_session
 from hydra_budgeter.store.database import Database
+from hydra_budgeter.store.opening import is_locked
 from hydra_budgeter.store.runs import read_runs
 from hydra_budgeter.store.spend import session_ids
 
@@ -27,7 +28,8 @@ class Search(NamedTuple):
 
 def events(home: Home, search: Search, remark: Remark) -> list[Event]:
     """Oldest first. Each remark is a reason why some may be missing."""
-    if not all(run.is_saving for run in read_runs(home)):
+    runs = read_runs(home)
+    if runs and (not all(run.is_saving for run in runs) or is_locked(home)):
         remark("A guard can't save, so its latest events may be missing. See `budgeter status`.")
 
     def read(database: Database, ledger: Ledger) -> list[Event]:

@@ -53,6 +53,7 @@ class Spending(NamedTuple):
     context_tokens: int
     pieces: list[Piece]
     """Those that are in the window, or may be. The latest is last."""
+    has_imported_cost: bool = False
 
 
 def total_of(pieces: Sequence[Piece]) -> Amounts:

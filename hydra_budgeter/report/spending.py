@@ -72,8 +72,7 @@ def _recorded(records: Records, record: Record, seen: Seen | None, query: Query)
     if not is_of_host or is_over:
         return Spending(record.id, record.title, 0, record.context_tokens, [])
     lifetime, pieces = records.unseen(record, seen)
-    has_only_imported_cost = record.imported_from and record.lifetime and not query.is_by_tokens
-    if not (pieces or seen or has_only_imported_cost):
+    if not (pieces or seen):
         # It has no cost, and may still have a context size.
         pieces = [records.piece(record, 0)]
     selected: list[Piece] = []
@@ -82,7 +81,9 @@ def _recorded(records: Records, record: Record, seen: Seen | None, query: Query)
             lifetime -= piece.amounts.micro_cents
         elif query.may_hold(piece):
             selected.append(piece)
-    return Spending(record.id, record.title, max(0, lifetime), record.context_tokens, selected)
+    figures = max(0, lifetime), record.context_tokens
+    has_imported_cost = bool(record.imported_from and record.lifetime)
+    return Spending(record.id, record.title, *figures, selected, has_imported_cost)
 
 
 def _remembered(

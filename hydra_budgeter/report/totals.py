@@ -90,7 +90,7 @@ class Report:
                 by_currency.setdefault(piece.currency, []).append(piece)
             elif piece.currency == query.currency:
                 self.undated_micro_cents += piece.amounts.micro_cents
-        has_cost = spending.lifetime_micro_cents != 0
+        has_cost = spending.lifetime_micro_cents != 0 or spending.has_imported_cost
         for currency, pieces in by_currency.items():
             amounts = total_of(pieces)
             has_cost = has_cost or amounts.micro_cents != 0

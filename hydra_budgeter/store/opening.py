@@ -64,6 +64,15 @@ def is_busy(error: Exception) -> bool:
     return code == sqlite3.SQLITE_BUSY or isinstance(error, TimeoutError)
 
 
+def is_locked(home: Home) -> bool:
+    """Waits for a write that is under way, as a guard would, and changes nothing."""
+    try:
+        with closing(Database.open(home.ledger)) as database, database.transaction(writes=True):
+            return False
+    except UNUSABLE as error:
+        return is_busy(error)
+
+
 def cannot_save(path: Path, error: Exception) -> Message:
     reason = getattr(error, "strerror", None) or str(error)
     if isinstance(error, NewerError):

@@ -2,7 +2,8 @@
 
 import asyncio
 
-from tests.support import costs, git, repository
+from tests.core.desk import Desk
+from tests.support import budgeter, costs, git, repository
 
 APP = "example.org/acme/app"
 
@@ -60,6 +61,15 @@ async def test_a_new_repository_is_under_its_budget_at_the_next_prompt(daemon, t
     git(tmp_path / "app", "init")
     git(tmp_path / "app", "remote", "add", "origin", f"https://{APP}")
     assert await client.ask(session, "spend 1") == "refusal"
+
+
+def test_doctor_names_a_project_budget_that_has_matched_nothing(home):
+    home.conf.write_text("[right]\nPROJECT=acme/app\nHARD=5\n[typo]\nPROJECT=acme/ap\nHARD=5")
+    desk = Desk()
+    desk.read(1, folder="/app", project=APP)
+    desk.flush()
+    said = budgeter("doctor", code=1).stdout
+    assert "[typo] PROJECT matches no" in said and "[right]" not in said
 
 
 async def test_spend_without_a_guard_is_reported_once_before_and_after_it_is_back(daemon):

@@ -25,7 +25,7 @@ async def test_it_follows_a_turn_and_its_subagent(daemon, tmp_path):
         assert re.search(r"\[red\]Tidy.* gpt-5 +0:\d\d +\$5\.00 +\$[\d.]+/min", screen)
         assert re.search(r"└ subagent .*\$4\.00", screen)
         terminal.tmux("resize-window", "-x", "50", "-y", "16")
-        await terminal.shows("$5.00", "$4.00", "Rate")
+        await terminal.shows("███░░░  $5.00 spent of $10.00", "$4.00", "Rate")
         await client.peer.notify("session/cancel", {"sessionId": session})
         await turn
         await terminal.shows("No turn is running.")

@@ -239,7 +239,7 @@ def test_an_older_tally_still_shows_what_came_before_its_entries(home):
 def test_an_edit_lowers_the_groups_that_it_takes_from(night, home):
     home.state.write_bytes(edited(home.state.read_bytes(), session_a1=6))
     night.flush()
-    assert costs(*JULY, "--by", "subagent") == {"(main agent)": 6}
+    assert costs(*JULY, "--by", "subagent") == {"(main agent)": 6, "helper": 0}
     assert costs(*JULY, "--by", "branch") == {"fix": 5, "main": 1}
     assert costs(*JULY, "--by", "turn") == {
         "2026-07-16 01:00:00 Fix the login": 5,

@@ -1,11 +1,13 @@
 """`log`, and the events that `status` shows."""
 
 import json
+from contextlib import closing
 
 import pytest
 
 from hydra_budgeter.core.periods import HOUR_MS
 from hydra_budgeter.core.standing import standing_of
+from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.runs import Report
 from tests.core.desk import Desk
 from tests.support import budgeter, usd
@@ -60,6 +62,8 @@ async def test_refusals_do_not_push_a_cut_off_out_of_status(daemon, night):
 def test_a_check_does_not_pass_on_a_log_that_may_lack_events(home):
     desk = Desk()
     budgeter("log", "--check")
+    with closing(Database.open(home.ledger)) as other, other.transaction(writes=True):
+        assert "can't save" in budgeter("log", "--check", code=3).stderr
     desk.run_file.publish(Report(is_saving=False))
     assert "can't save" in budgeter("log", "--check", code=3).stderr
     desk.read(1)

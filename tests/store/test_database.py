@@ -1,3 +1,4 @@
+import json
 import resource
 import shutil
 import signal
@@ -12,7 +13,8 @@ import pytest
 from hydra_budgeter.core.rows import Entry
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.report.status import gather
-from tests.core.desk import Desk
+from hydra_budgeter.store.state_file import LISTED_SESSIONS
+from tests.core.desk import DOLLAR_A_THOUSAND, Desk
 from tests.store.homes import budget, said, spent, sql
 from tests.support import at, budgeter, store_spend, usd, write_session
 
@@ -136,6 +138,33 @@ def test_an_older_copy_of_the_database_is_brought_up_to_the_state_file(home):
     home.ledger.write_bytes(copy)
     store_spend(home, "s", 9.5)
     assert spent(home) == 9.5 and "has added $7.00" in said(home)
+
+
+def test_an_older_copy_takes_unlisted_sessions_spend_from_their_records_once(home):
+    desk = Desk("HARD=none", "2026-07-15T10:00")
+    desk.reset()
+    desk.now = at("2026-07-15T11:00")
+    desk.read(2, "early")
+    desk.restart()
+    copy = home.ledger.read_bytes()
+    desk.now = at("2026-07-15T12:00")
+    desk.read(9, "early")
+    for number in range(LISTED_SESSIONS):
+        desk.read(1, f"s{number}")
+    desk.flush()
+    desk.kill()
+    write_session(home, "early", [("2026-07-15T11:00", 2), ("2026-07-15T12:00", 9)])
+    home.ledger.write_bytes(copy)
+    store_spend(home, "early", 9)
+    assert spent(home) == 9 + LISTED_SESSIONS
+
+
+def test_the_state_file_has_a_sessions_own_model_and_not_its_subagents(home):
+    desk = Desk(f"ESTIMATE=true\n{DOLLAR_A_THOUSAND}")
+    desk.send(model="own")
+    desk.log(desk.logged(1, subagent="helper"))
+    desk.flush()
+    assert json.loads(home.state.read_bytes())["sessions"]["s"]["model"] == "own"
 
 
 def test_a_newer_database_is_left_alone(home):

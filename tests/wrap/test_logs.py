@@ -69,7 +69,7 @@ def test_a_restored_ledger_charges_no_call_again(editor, home):
     copy = home.ledger.read_bytes()
     spend("second", "btw")
     home.ledger.write_bytes(copy)
-    spend("third")
+    spend("third", "another")
     assert status()["spent"] == 3
 
 
