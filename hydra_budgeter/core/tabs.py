@@ -51,7 +51,9 @@ class Tabs:
             if is_in_turn and own_calls[0].at_ms > self.log.turn_began_ms:
                 # The log has gone past the last turn, and will show no more of that.
                 self.own.charge_due_estimate()
-            self.own.give_way(len(own_calls) if is_in_turn and not logged.is_missed else 0)
+            # A log's first read may come late, and hold calls of this turn beside older ones.
+            since_ms = self.log.turn_began_ms if logged.is_missed else 0
+            self.own.give_way(sum(is_in_turn and call.at_ms > since_ms for call in own_calls))
             self.own.gauge.note_logged(own_calls[-1].bill.context_tokens)
         if self.is_settled and not is_in_turn:
             # Calls between turns say nothing of whether the next turn's are logged.

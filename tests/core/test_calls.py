@@ -194,6 +194,17 @@ def test_a_missed_call_counts_in_its_own_period_and_before_a_later_reset():
     assert (desk.spent(), desk.spent("day")) == (usd(6), usd(4))
 
 
+@pytest.mark.parametrize(("age_ms", "dollars"), [(0, 2), (60_000, 4)])
+def test_a_log_first_read_in_a_turn_stands_for_the_estimate_of_that_turns_calls(age_ms, dollars):
+    desk = begin(CONF.replace("CACHE_READ=0", "CACHE_READ=1000"), agent="codex", model="m")
+    desk.now += 100
+    desk.log(desk.logged(2)._replace(at_ms=desk.now - age_ms), is_missed=True)
+    desk.call(2000)
+    desk.end()
+    desk.wait(LOG_LAG_MS)
+    assert desk.spent() == usd(dollars)
+
+
 def test_a_loaded_sessions_first_reading_repeats_none_of_its_calls():
     desk = Desk(CONF, front_end=WRAP)
     desk.handle(events.Loaded(key("s"), Who("claude", OPUS)))
