@@ -3,15 +3,17 @@ import subprocess
 
 from tests.support import program, until
 
+SHOWING_EXIT_CODE = ["sh", "-c", 'trap : INT; "$@"; echo "exit code $?"; exec cat', "sh"]
+"""On a busy machine, tmux may miss a command's end and never learn its exit code."""
+
 
 class Terminal:
     """A command in a tmux server of its own. The window stays when the command has ended."""
 
     def __init__(self, folder, command, columns=100, lines=30):
         self.folder = folder
-        (folder / "tmux.conf").write_text("set -g remain-on-exit on")
         size = "-x", str(columns), "-y", str(lines)
-        self.tmux("-f", "tmux.conf", "new-session", "-d", *size, *command)
+        self.tmux("-f", os.devnull, "new-session", "-d", *size, *SHOWING_EXIT_CODE, *command)
 
     def __enter__(self):
         return self
@@ -40,6 +42,3 @@ class Terminal:
             return await until(look)
         except TimeoutError:
             raise AssertionError(f"{texts} not in:\n{self.screen()}") from None
-
-    async def exit_code(self):
-        return int(await until(lambda: self.tmux("display", "-p", "#{pane_dead_status}").strip()))

@@ -32,7 +32,7 @@ async def test_it_follows_a_turn_and_its_subagent(daemon, tmp_path):
         await daemon.stop_guard()
         await terminal.shows("not connected")
         terminal.tmux("send-keys", "C-c")
-        assert await terminal.exit_code() == 0
+        await terminal.shows("exit code 0")
         assert "Traceback" not in terminal.screen()
 
 
