@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -101,8 +102,10 @@ def command(
     def one_of(flag: str, text: str, *names: str) -> str:
         return checked(flag, lambda: values.choice(text, {name: name for name in names}))
 
-    def words(flag: str, texts: Globs) -> tuple[str, ...]:
-        return checked(flag, lambda: values.words(",".join(texts))) if texts else ()
+    def words(
+        flag: str, texts: Globs, parse: Callable[[str], tuple[str, ...]] = values.words
+    ) -> tuple[str, ...]:
+        return checked(flag, lambda: parse(",".join(texts))) if texts else ()
 
     configured = remarks.setting("CURRENCY", values.currency, "USD")
     code = checked(
@@ -110,7 +113,6 @@ def command(
     )
     is_by_tokens = one_of("--metric", metric, "cost", "tokens") == "tokens"
     groupings = (one_of("--by", word, *query.GROUPINGS) for word in words("--by", by))
-    project_words = ",".join(words("--project", projects))
     asked = query.Query(
         code,
         configured,
@@ -121,7 +123,7 @@ def command(
             words("--agent", agents),
             words("--model", models),
             () if folder is None else (values.folder(folder),),
-            values.projects(project_words, os.environ) if project_words else (),
+            words("--project", projects, lambda text: values.projects(text, os.environ)),
         ),
         session=reporting.session_part(session),
         interactive=interactive,

@@ -236,6 +236,11 @@ def test_an_older_tally_still_shows_what_came_before_its_entries(home):
     assert (spent(home), usage()["row"]["deltaCost"]) == (3, 10)
 
 
+@pytest.mark.parametrize("flag", ["--agent", "--model", "--project"])
+def test_a_glob_of_one_quoted_space_matches_nothing(night, flag):
+    assert costs(*JULY, "--by", "model", flag, "' '") == {}
+
+
 def test_an_edit_lowers_the_groups_that_it_takes_from(night, home):
     home.state.write_bytes(edited(home.state.read_bytes(), session_a1=6))
     night.flush()
