@@ -52,8 +52,9 @@ class Tabs:
                 # The log has gone past the last turn, and will show no more of that.
                 self.own.charge_due_estimate()
             # A log's first read may come late, and hold calls of this turn beside older ones.
-            since_ms = self.log.turn_began_ms if logged.is_missed else 0
-            self.own.give_way(sum(is_in_turn and call.at_ms > since_ms for call in own_calls))
+            later_calls = sum(call.at_ms > self.log.turn_began_ms for call in own_calls)
+            calls_of_turn = later_calls if logged.is_missed else len(own_calls)
+            self.own.give_way(calls_of_turn if is_in_turn else 0)
             self.own.gauge.note_logged(own_calls[-1].bill.context_tokens)
         if self.is_settled and not is_in_turn:
             # Calls between turns say nothing of whether the next turn's are logged.

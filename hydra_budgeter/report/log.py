@@ -29,7 +29,9 @@ class Search(NamedTuple):
 def events(home: Home, search: Search, remark: Remark) -> list[Event]:
     """Oldest first. Each remark is a reason why some may be missing."""
     runs = read_runs(home)
-    if runs and (not all(run.is_saving for run in runs) or is_locked(home)):
+    is_known_to_fail = not all(run.is_saving for run in runs)
+    # A guard that is still waiting for the ledger's lock has reported no failure yet.
+    if is_known_to_fail or (runs and is_locked(home)):
         remark("A guard can't save, so its latest events may be missing. See `budgeter status`.")
 
     def read(database: Database, ledger: Ledger) -> list[Event]:

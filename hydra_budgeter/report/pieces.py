@@ -54,6 +54,7 @@ class Spending(NamedTuple):
     pieces: list[Piece]
     """Those that are in the window, or may be. The latest is last."""
     has_imported_cost: bool = False
+    """It came from another machine with a cost, so it is never one of those without a cost."""
 
 
 def total_of(pieces: Sequence[Piece]) -> Amounts:

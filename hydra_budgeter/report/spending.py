@@ -81,9 +81,15 @@ def _recorded(records: Records, record: Record, seen: Seen | None, query: Query)
             lifetime -= piece.amounts.micro_cents
         elif query.may_hold(piece):
             selected.append(piece)
-    figures = max(0, lifetime), record.context_tokens
     has_imported_cost = bool(record.imported_from and record.lifetime)
-    return Spending(record.id, record.title, *figures, selected, has_imported_cost)
+    return Spending(
+        record.id,
+        record.title,
+        max(0, lifetime),
+        record.context_tokens,
+        selected,
+        has_imported_cost,
+    )
 
 
 def _remembered(

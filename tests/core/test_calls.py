@@ -195,7 +195,8 @@ def test_a_missed_call_counts_in_its_own_period_and_before_a_later_reset():
 
 
 @pytest.mark.parametrize(("age_ms", "dollars"), [(0, 2), (60_000, 4)])
-def test_a_log_first_read_in_a_turn_stands_for_the_estimate_of_that_turns_calls(age_ms, dollars):
+def test_a_late_first_read_replaces_the_estimate_only_of_this_turns_calls(age_ms, dollars):
+    # The call leaves its context cached, so a second charge shows only if cache reads cost.
     desk = begin(CONF.replace("CACHE_READ=0", "CACHE_READ=1000"), agent="codex", model="m")
     desk.now += 100
     desk.log(desk.logged(2)._replace(at_ms=desk.now - age_ms), is_missed=True)
