@@ -4,7 +4,8 @@ from hydra_budgeter.version import __version__
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from hydra_budgeter.library.amounts import BudgetExceededError
+    from hydra_budgeter.library.agent_session import AgentSession, Answer, ask
+    from hydra_budgeter.library.amounts import AgentError, BudgetExceededError
     from hydra_budgeter.library.budget import Budget
     from hydra_budgeter.library.rates import Rates, TokenKind, Usage
     from hydra_budgeter.library.token_budget import Allocation, TokenBudget
@@ -30,7 +31,8 @@ else:
 
 
 _MODULES = {
-    "BudgetExceededError": "amounts",
+    **dict.fromkeys(("AgentSession", "Answer", "ask"), "agent_session"),
+    **dict.fromkeys(("AgentError", "BudgetExceededError"), "amounts"),
     "Budget": "budget",
     **dict.fromkeys(("Rates", "TokenKind", "Usage"), "rates"),
     **dict.fromkeys(("Allocation", "TokenBudget"), "token_budget"),
@@ -41,7 +43,10 @@ _MODULES = {
 
 __all__ = [
     "AgentCost",
+    "AgentError",
+    "AgentSession",
     "Allocation",
+    "Answer",
     "Budget",
     "BudgetExceededError",
     "CostPool",
@@ -53,4 +58,5 @@ __all__ = [
     "TokenKind",
     "Usage",
     "__version__",
+    "ask",
 ]

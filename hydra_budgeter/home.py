@@ -35,6 +35,7 @@ class Home:
         self.ledger_index = self.own / "ledger.db-shm"
         self.setup_lock = self.own / "lock"
         self.gate_lock = self.own / "gate.lock"
+        self.conf_lock = self.own / "conf.lock"
         self.runs = self.own / "run"
         self.hydra_lock = self.runs / "hydra.lock"
         self.alerted = self.own / "alerted"
@@ -51,6 +52,11 @@ class Home:
     def find(cls) -> "Home":
         named = os.environ.get("HYDRA_ACP_HOME") or "~/.hydra-acp"
         return cls(Path(os.path.abspath(os.path.expanduser(named))), os.environ)
+
+    @property
+    def has_seen_hydra(self) -> bool:
+        """Whether the daemon has ever run here."""
+        return any((self.path / name).exists() for name in ("auth-token", "daemon.pid", "sessions"))
 
     @property
     def named_conf(self) -> str:

@@ -6,6 +6,7 @@ from hydra_budgeter.core.dialects import ALIASES, Dialect, Result, Share, Update
 from hydra_budgeter.core.events import UsageReported
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.prices import FAST
+from hydra_budgeter.core.quotas import Gauged, gauged
 
 PROMPT = "session/prompt"
 STEERING = "_session/steering"
@@ -13,6 +14,8 @@ STEERING = "_session/steering"
 GOALS = ("_session/goal", "_codex/session/goal_control")
 """A goal makes the agent start turns by itself."""
 GATED = (PROMPT, STEERING, *GOALS)
+CANCEL = "session/cancel"
+_CLAUDE_WINDOWS = {"five_hour": "5h", "seven_day": "week"}
 METER_KEY = "hydra-budgeter"
 """In `_meta`, where `budgeter meter` marks a cost that leaves out the running turn."""
 
@@ -52,7 +55,26 @@ def usage_from(session: SessionKey, update: object, subagent: str = "") -> Usage
         is_free=has_cost and not any(amounts),
         is_notice=member(meta, "_claude/rateLimit") is not None,
     )
-    return UsageReported(session, seen, reading_in(update), subagent)
+    quotas = _quotas_in(member(meta, "_claude/rateLimit")) if seen.is_notice else ()
+    return UsageReported(session, seen, reading_in(update), subagent, quotas)
+
+
+def _quotas_in(limits: object) -> list[Gauged]:
+    """Without `unifiedWindows`, Claude tells only of the window that is nearest its limit."""
+    reports = []
+    for name, window in _CLAUDE_WINDOWS.items():
+        figures = member(limits, "unifiedWindows", name)
+        if figures is None and member(limits, "rateLimitType") == name:
+            figures = limits
+        if isinstance(used := member(figures, "utilization"), (int, float)) and used is not True:
+            reports.append(gauged(window, 100 * used, member(figures, "resetsAt")))
+    return [report for report in reports if report]
+
+
+def is_yes(result: object, ticket: str) -> bool:
+    """For the result of a dialog. The option's id is one that no client could send blindly."""
+    is_chosen = member(result, "outcome", "outcome") == "selected"
+    return is_chosen and member(result, "outcome", "optionId") == ticket
 
 
 def result_from(result: object, dialect: Dialect) -> Result:

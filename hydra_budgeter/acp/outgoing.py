@@ -3,9 +3,11 @@
 from uuid import uuid4
 
 from hydra_budgeter.acp.shapes import Json
-from hydra_budgeter.core.effects import Refuse
+from hydra_budgeter.core.effects import Ask, Refuse
 from hydra_budgeter.core.money import optional_units, units
 from hydra_budgeter.core.periods import iso
+
+CANCELLED: Json = {"stopReason": "cancelled"}
 
 
 def chunk(text: str, is_thought: bool = False, lead: str = "\n\n") -> Json:
@@ -19,6 +21,23 @@ def in_version(body: Json, version: int) -> Json:
     return {"messageId": str(uuid4())} | body if version >= 2 and is_about_message else body
 
 
+def dialog(ask: Ask, version: int = 1) -> Json:
+    """The params of a `session/request_permission`.
+
+    A client that approves everything picks an option of an `allow` kind, or else the first. So
+    the one that spends has no such kind, and comes last.
+    """
+    question = ask.question
+    options = [
+        {"optionId": "stop", "name": question.stop, "kind": "reject_once"},
+        {"optionId": ask.ticket, "name": question.allow, "kind": "reject_once"},
+    ]
+    subject: Json = {"title": question.text}
+    if version < 2:
+        subject = {"toolCall": {"toolCallId": ask.ticket, "status": "pending", **subject}}
+    return {"sessionId": ask.session.id, **subject, "options": options}
+
+
 def refusal_result(refusal: Refuse, stop_reason: str, is_steering: bool = False) -> Json:
     details: Json = {"message": refusal.message.text}
     if account := refusal.account:
@@ -26,7 +45,7 @@ def refusal_result(refusal: Refuse, stop_reason: str, is_steering: bool = False)
             "budget": account.budget.name,
             "spent": units(account.spent_micro_cents),
             "limit": optional_units(account.hard_micro_cents),
-            "resetsAt": iso(account.span.closes_ms) if account.span.closes_ms else None,
+            "resetsAt": iso(reopens_ms) if (reopens_ms := account.reopens_ms) else None,
         }
     outcome: Json = {"outcome": "failed"} if is_steering else {"stopReason": stop_reason}
     return outcome | {"_meta": {"hydra-acp": {"budgeter": details}}}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.calls import Call, Mark
 from hydra_budgeter.core.dialects import Dialect
+from hydra_budgeter.core.quotas import Gauged
 
 
 class Place(NamedTuple):
@@ -32,6 +33,8 @@ class Log(ABC):
         self.place = place
         self.marks = {mark.name: mark for mark in marks}
         """As they stand after the calls that `read` has given."""
+        self.quotas: list[Gauged] = []
+        """What has been read of its subscription. Whoever takes them empties the list."""
         self.is_found = False
         self.has_more = False
         """The last `read` stopped before the end, to keep its memory bounded."""
@@ -48,3 +51,4 @@ class Agent(NamedTuple):
     """Matches the names that it goes by."""
     dialect: Dialect
     log: type[Log]
+    logs_quota: bool = False

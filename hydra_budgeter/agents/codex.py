@@ -7,14 +7,16 @@ from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from hydra_budgeter.acp.shapes import text_at
+from hydra_budgeter.acp.shapes import count_at, member, text_at
 from hydra_budgeter.agents.agent import Agent, Place
 from hydra_budgeter.agents.files import names_in, stamp_of
 from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row
 from hydra_budgeter.core.calls import Call, Mark, remember
 from hydra_budgeter.core.dialects import Dialect
-from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, from_iso
+from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, MINUTE_MS, from_iso
 from hydra_budgeter.core.prices import Bill, Tokens, is_local
+from hydra_budgeter.core.quotas import Gauged, gauged
+from hydra_budgeter.core.windows import QUOTAS_MS
 from hydra_budgeter.home import now_ms
 
 _ID_LENGTH = 36
@@ -62,6 +64,8 @@ class Payload(Shape):
     response_id: str | None = None
     usage: Usage | None = None
     info: Totals | None = None
+    rate_limits: Any = None
+    """Of any shape, so that a new one can't hide the row's call."""
 
 
 class Row(Shape):
@@ -111,16 +115,24 @@ class Rollout(Parser[Row]):
     shape = Row
 
     def __init__(
-        self, thread: str, ancestors: Sequence[str], notes: tuple[str, ...], taken: dict[str, None]
+        self,
+        thread: str,
+        ancestors: Sequence[str],
+        notes: tuple[str, ...],
+        taken: dict[str, None],
+        quotas: list[Gauged],
     ) -> None:
         """`taken` names the calls that all of a session's files have given by `token_count`."""
         self._thread, self._ancestors, self._taken = thread, ancestors, taken
+        self._quotas = quotas
         self._subagent = thread if ancestors else ""
         self.notes: Notes = Notes(*notes)
 
     def calls_in(self, row: Row) -> Iterable[Call]:
         if (payload := row.payload) is None:
             return ()
+        if payload.rate_limits:
+            self._note_quotas(payload.rate_limits, from_iso(row.timestamp))
         match payload.type if row.type == "event_msg" else row.type:
             case "token_usage_record" if payload.usage:
                 return self._recorded(row, payload, payload.usage)
@@ -137,6 +149,23 @@ class Rollout(Parser[Row]):
                 model, tier = settings.model or self.notes.model, settings.service_tier or ""
                 self.notes = self.notes._replace(model=model, tier=tier)
         return ()
+
+    def _note_quotas(self, limits: object, at_ms: int) -> None:
+        # Another `limit_id` is the separate allowance of one model.
+        if member(limits, "limit_id") not in (None, "codex"):
+            return
+        for figures in (member(limits, "primary"), member(limits, "secondary")):
+            length_ms = count_at(figures, "window_minutes") * MINUTE_MS
+            # Older versions are a minute short, and count the time until the reset.
+            window = next(
+                (name for name, ms in QUOTAS_MS.items() if 0 <= ms - length_ms <= MINUTE_MS), ""
+            )
+            in_seconds = count_at(figures, "resets_in_seconds")
+            resets = at_ms // 1000 + in_seconds if in_seconds else member(figures, "resets_at")
+            if window and (
+                report := gauged(window, member(figures, "used_percent"), resets, at_ms)
+            ):
+                self._quotas.append(report)
 
     def _recorded(self, row: Row, payload: Payload, usage: Usage) -> Iterable[Call]:
         before = self.notes
@@ -205,7 +234,7 @@ class CodexLog(JsonlLog):
     def parser(self, path: str, notes: tuple[str, ...]) -> Rollout:
         thread = self._thread_of(path)
         ancestors = () if thread == self.place.id else (self.place.id, *(_ancestors(path) or ()))
-        return Rollout(thread, ancestors, notes, self._taken)
+        return Rollout(thread, ancestors, notes, self._taken, self.quotas)
 
     def _days(self) -> list[str]:
         """The folders of the days since the last look, in whichever time zone the agent is."""
@@ -300,4 +329,5 @@ AGENT = Agent(
         output_includes_thoughts=True,
     ),
     CodexLog,
+    logs_quota=True,
 )

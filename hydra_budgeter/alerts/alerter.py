@@ -119,7 +119,7 @@ class Alerter:
 
     async def _is_first(self, body: dict[str, object], account: Account) -> bool:
         """Once for each account and limit, among this home's guards and the team's."""
-        what = f"{body['event']} {account.key.scope} {account.span.closes_ms} {body['limit']}"
+        what = f"{body['event']} {account.key.scope} {account.occasion} {body['limit']}"
         if (link := self._team.link) and account.budget.is_shared:
             what += f" {link.team.last_reset_ms(account.budget.name)}"
             if not await link.claim(account, what):

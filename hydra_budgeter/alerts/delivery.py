@@ -60,7 +60,7 @@ def body_of(event: Incident, rules: Rules, account: Account | None = None) -> di
         "session": event.session or None,
         "spent": units(account.spent_micro_cents) if account else None,
         "limit": optional_units(limit),
-        "currency": rules.currency,
+        "currency": account.budget.unit(rules.currency) if account else rules.currency,
         "member": rules.member or None,
         "host": socket.gethostname(),
     }

@@ -70,7 +70,9 @@ class Metrics(Collector):
             )
             for gauge, micro_cents in zip(gauges, figures, strict=True):
                 if micro_cents is not None:
-                    gauge.add_metric([name, ledger.rules.currency], units(micro_cents))
+                    gauge.add_metric(
+                        [name, book.budget.unit(ledger.rules.currency)], units(micro_cents)
+                    )
             for counter in self._counters.values():
                 # Prometheus sees the first rise only of a series that started at zero.
                 counter.labels(name)

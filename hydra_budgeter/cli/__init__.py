@@ -18,6 +18,7 @@ COMMANDS = (
     "log",
     "reset",
     "grant",
+    "set",
     "setup",
     "doctor",
     "demo",

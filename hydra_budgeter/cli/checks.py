@@ -58,22 +58,30 @@ def examine(home: Home, sends_alert: bool) -> Iterator[Finding]:
     status = gather(home)
     yield from _settings(home, status)
     hydra_config: config.Config = {}
-    try:
-        hydra_config = config.read_config(home)
-        yield _registration(home, hydra_config)
-    except UserError as error:
-        yield Finding(FAIL, "hydra's config can't be read.", str(error))
-    yield from _guard(home, status)
-    yield _state(home)
-    fix = installing.path_fix()
-    found = "does not find" if fix else "finds"
-    yield Finding(FAIL if fix else OK, f"`hydra budgeter` {found} this command on PATH.", fix)
+    if status.is_wrap_only:
+        yield _wrap(status)
+        yield _state(home)
+    else:
+        try:
+            hydra_config = config.read_config(home)
+            yield _registration(home, hydra_config)
+        except UserError as error:
+            yield Finding(FAIL, "hydra's config can't be read.", str(error))
+        yield from _guard(home, status)
+        yield _state(home)
+        fix = installing.path_fix()
+        found = "does not find" if fix else "finds"
+        yield Finding(FAIL if fix else OK, f"`hydra budgeter` {found} this command on PATH.", fix)
     in_use = agents_in_use(home, hydra_config)
     yield from _selectors(home, status.rules, in_use)
     if status.members:
         yield Finding(OK, f"The team's server answers; this is {status.rules.member}.")
     yield from _price_list(status.rules)
     yield from _counting(status)
+    for name, agents in status.unbound.items():
+        for agent in agents:
+            text = f"[{name}] doesn't bind the agent {clipped(agent)}, which reports no quota."
+            yield Finding(WARN, text, "give it a budget in money or in TURNS.")
     yield from _entries(status, hydra_config, in_use)
     if status.is_refusing and not status.settings_error:
         line = status_forms.as_line(status)
@@ -164,6 +172,16 @@ def _registration(home: Home, hydra_config: config.Config) -> Finding:
             WARN, f"{NAME} is not in defaultTransformers, so it joins sessions late.", fix
         )
     return Finding(OK, f"Registered: {shlex.join(command)}")
+
+
+def _wrap(status: Status) -> Finding:
+    if status.guard_fault:
+        return Finding(FAIL, status.guard_fault.fact, "see that editor's log, and restart it.")
+    return Finding(
+        OK,
+        f"hydra has never run in this home. Agents that are started through `budgeter wrap` are "
+        f"guarded ({status.wraps} running), and no others.",
+    )
 
 
 def _guard(home: Home, status: Status) -> Iterator[Finding]:

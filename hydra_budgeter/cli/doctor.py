@@ -7,6 +7,9 @@ from hydra_budgeter.home import Home
 
 def command(
     alert: Annotated[bool, typer.Option("--alert", help="Also send a test alert.")] = False,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", help="Also say what no guard under hydra can stop.")
+    ] = False,
 ) -> None:
     """Check that you are protected right now; exits 1 if not."""
     import textwrap
@@ -28,6 +31,8 @@ def command(
 
     failures = 0
     for finding in checks.examine(Home.find(), alert):
+        if finding.verdict == checks.NOTE and not verbose:
+            continue
         show(finding.verdict, finding.text)
         if finding.fix:
             show("", f"Fix: {finding.fix}")

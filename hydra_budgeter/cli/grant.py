@@ -7,7 +7,9 @@ from hydra_budgeter.home import Home
 
 
 def command(
-    amount: Annotated[str, typer.Argument(help="How much to add, such as 5.")],
+    amount: Annotated[
+        str | None, typer.Argument(help="How much to add, such as 5, or 10% for a quota.")
+    ] = None,
     budget: Annotated[
         str,
         typer.Option(
@@ -15,12 +17,20 @@ def command(
         ),
     ] = "",
     session: SessionId = "",
+    revoke: Annotated[
+        bool,
+        typer.Option(
+            "--revoke", help="Take grants back, and leave the spend. Default: all local budgets'."
+        ),
+    ] = False,
     force: Force = False,
 ) -> None:
     """Raise a hard limit until its period ends or it is reset."""
     from hydra_budgeter.cli.ordering import carry_out
     from hydra_budgeter.commands.orders import Order
 
+    if revoke == (amount is not None):
+        raise typer.BadParameter("give an AMOUNT to grant, or --revoke without one.")
     check_guard_rail(force)
     home = Home.find()
-    carry_out(home, rules_here(home), Order(budget, amount), session)
+    carry_out(home, rules_here(home), Order(budget, amount, revoke), session)

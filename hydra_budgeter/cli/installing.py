@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from hydra_budgeter.acp.shapes import member, text_at
+from hydra_budgeter.commands.setting import set_keys
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.money import exact
+from hydra_budgeter.core.money import MICRO_CENTS, exact
 from hydra_budgeter.home import NAME, Home
 from hydra_budgeter.hydra import config
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
@@ -24,6 +25,7 @@ ENTRY = f"/v1/transformers/{NAME}"
 REST_SECONDS = 10.0
 CONNECT_SECONDS = 10.0
 
+STARTER_ASK_MICRO_CENTS = 5 * MICRO_CENTS
 STARTER = """\
 # hydra-budgeter. Saved changes apply at once; `budgeter doctor` checks them.
 
@@ -34,6 +36,12 @@ PERIOD={period}
 
 # Set money aside for running turns, and cancel them at the limit.
 STRICT=true
+
+# A prompt waits this long for running turns to end, or for a budget to reopen.
+WAIT=10m
+
+# At the hard limit, ask a person whether to allow this much more. Scripts are refused.
+ASK={ask}
 
 # Each section is one more budget, such as:
 # [one-question]
@@ -47,17 +55,17 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
     before = config.read_config(home)
     command = config.own_command()
     earlier = config.entry_in(before)
-    starter = _starter(home, limits, earlier)
-    if home.conf.exists() or home.conf.is_symlink():
+    has_conf = home.conf.exists() or home.conf.is_symlink()
+    if has_conf and limits:
+        yield from set_keys(home, limits, "", config.guards_environment(home), is_dry)
+    elif has_conf:
         yield f"Kept {home.conf}."
-        if limits:
-            wanted = ", ".join(f"{key}={value}" for key, value in limits.items())
-            yield f"To do: {wanted} was not applied, as that file exists. Set it there."
         try:
             load(home)
         except UserError as error:
             yield f"To do: prompts will be refused until this is fixed. {error}"
     else:
+        starter = _starter(home, limits, earlier)
         if not is_dry:
             files.make_folder(home.conf.parent)
             files.replace(home.conf, starter.encode())
@@ -126,11 +134,14 @@ def _starter(home: Home, limits: dict[str, str], earlier: config.Config | None) 
     entries = [lines.Entry(key, value, 0) for key, value in ({"PERIOD": "day"} | limits).items()]
     flags = lines.Conf(None, [lines.Section(None, 0, entries)], [])
     total = settings_from(flags, {}).rules.budgets[0]
-    soft, hard = (
-        "none" if limit is None else exact(limit)
-        for limit in (total.soft_micro_cents, total.hard_micro_cents)
-    )
-    return STARTER.format(soft=soft, hard=hard, period=total.period or "none")
+    soft, hard = total.soft_micro_cents, total.hard_micro_cents
+    if hard is not None and "SOFT" not in limits:
+        soft = hard * 4 // 5
+    # One yes adds at most half the limit, so that it can't dwarf a small one.
+    ask = min(STARTER_ASK_MICRO_CENTS, (hard or 0) // 2) or STARTER_ASK_MICRO_CENTS
+    amounts = {"soft": soft, "hard": hard, "ask": ask}
+    spelled = {key: "none" if each is None else exact(each) for key, each in amounts.items()}
+    return STARTER.format(**spelled, period=total.period or "none")
 
 
 def _has_npm_spend(home: Home) -> bool:

@@ -18,8 +18,8 @@ def command(
         text_option(
             "--kind",
             "KIND",
-            "warning (which is soft and hard), refusal, cutoff, grant, reset, notice, edit or "
-            "recovery. Repeat it for several.",
+            "warning (which is soft and hard), wait, refusal, cutoff, grant, reset, notice, edit "
+            "or recovery. Repeat it for several.",
         ),
     ] = None,
     session: reporting.Session = None,
@@ -30,7 +30,7 @@ def command(
         bool, switch("--check", "Exit 1 if any event matches, else 3 if the log may lack some.")
     ] = False,
 ) -> None:
-    """List every warning, refusal, cut-off, grant and reset."""
+    """List every warning, wait, refusal, cut-off, grant and reset."""
     from hydra_budgeter.core.rules import Selection
     from hydra_budgeter.report import log, query
     from hydra_budgeter.report.events import KINDS

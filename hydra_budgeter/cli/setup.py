@@ -2,26 +2,31 @@ from typing import Annotated
 
 import typer
 
+from hydra_budgeter.cli.acting import Force, check_guard_rail
 from hydra_budgeter.home import Home
 
 
 def command(
     soft: Annotated[
-        str | None, typer.Option(metavar="N", help="The starter file's soft limit. Default: 5.")
+        str | None, typer.Option(metavar="N", help="The soft limit. In a new file: 80% of --hard.")
     ] = None,
     hard: Annotated[
-        str | None, typer.Option(metavar="N", help="The starter file's hard limit. Default: 10.")
+        str | None, typer.Option(metavar="N", help="The hard limit. In a new file: 10.")
     ] = None,
     period: Annotated[
         str | None,
-        typer.Option(metavar="WORD", help="hour, day, week, month or none. Default: day."),
+        typer.Option(metavar="WORD", help="hour, day, week, month or none. In a new file: day."),
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would change.")] = False,
     remove: Annotated[
         bool, typer.Option("--remove", help="Unregister. Settings and spend are kept.")
     ] = False,
+    force: Force = False,
 ) -> None:
-    """Register the guard with hydra, and write starter settings."""
+    """Register the guard with hydra, and write starter settings.
+
+    If budgeter.conf exists, the limits that are given are changed in it, as by `budgeter set`.
+    """
     from hydra_budgeter.cli import installing
 
     asked = {"SOFT": soft, "HARD": hard, "PERIOD": period}
@@ -29,6 +34,8 @@ def command(
     if remove and given:
         raise typer.BadParameter("--remove takes no limits.")
     home = Home.find()
+    if given and home.conf.exists() and not dry_run:
+        check_guard_rail(force)
     steps = installing.remove(home, dry_run) if remove else installing.install(home, given, dry_run)
     for line in steps:
         print(line, flush=True)

@@ -14,9 +14,7 @@ def command(
     line: Annotated[bool, typer.Option("--line", help="One line, for tmux or a prompt.")] = False,
     check: Annotated[
         bool,
-        typer.Option(
-            "--check", help="Exit 1 at a hard limit, 3 if no guard is connected and working."
-        ),
+        typer.Option("--check", help="Exit 1 at a hard limit, 3 if no guard is working."),
     ] = False,
     is_watched: Annotated[
         bool, typer.Option("--watch", help="A live view, with each running turn. Ctrl-C ends it.")
@@ -46,7 +44,7 @@ def command(
         print(status_forms.as_text(status._replace(settings_error="")))
     else:
         print(status_forms.as_text(status))
-    if check and (status.guard_fault or not status.is_connected):
+    if check and (status.guard_fault or not status.is_guarded):
         raise typer.Exit(UNGUARDED)
     if check and status.is_refusing:
         raise typer.Exit(AT_LIMIT)

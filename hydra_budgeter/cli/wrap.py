@@ -21,6 +21,9 @@ def command(
             "can't be counted is refused.",
         ),
     ] = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit 77 if any prompt was refused or cut off.")
+    ] = False,
 ) -> None:
     """Put the budgets in front of an ACP agent, without hydra.
 
@@ -40,4 +43,4 @@ def command(
     from hydra_budgeter.wrap.proxy import Proxy
 
     proxy = Proxy(child)
-    proxy.run(Guarded(proxy, home, ceiling))
+    proxy.run(Guarded(proxy, home, ceiling, check))

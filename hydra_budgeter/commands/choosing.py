@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from hydra_budgeter.core.accounts import Account, Book
+from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.books import Book
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey, Who
+from hydra_budgeter.core.identity import NO_SESSION, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.text import clipped
 
 GUARD_RAIL = (
     "This looks like an agent, and the budget is its user's to lift: ask them. "
@@ -24,10 +25,6 @@ class Spender(NamedTuple):
 
 FindSpender = Callable[[], Spender]
 """Called only where the session matters. Raises UserError for one that is unknown."""
-
-
-def named(key: AccountKey) -> str:
-    return f'budget "{key.budget}"' + (f" for {inert(key.scope)}" if key.scope else "")
 
 
 def find_book(ledger: Ledger, name: str) -> Book:

@@ -2,15 +2,17 @@
 
 from collections import Counter
 
-from hydra_budgeter.commands.choosing import FindSpender, named
+from hydra_budgeter.commands.choosing import FindSpender
 from hydra_budgeter.core import wording
-from hydra_budgeter.core.accounts import Account, Book
+from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.books import Book
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import AccountKey
 from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.money import spell, spell_limit
-from hydra_budgeter.core.rows import ALL_BUDGETS, Grant, Reset
+from hydra_budgeter.core.money import PERCENT, spell, spell_limit
+from hydra_budgeter.core.rows import ALL_BUDGETS, Reset
 from hydra_budgeter.core.text import inert
+from hydra_budgeter.core.wording import named
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.settings import values
 
@@ -22,7 +24,7 @@ def reset_all(ledger: Ledger, is_caught_up: bool) -> str:
     spent.update(ledger.since_reset)
     amounts = " and ".join(spell(max(0, amount), inert(code)) for code, amount in spent.items())
     era = facts.last_reset(ALL_BUDGETS).era
-    count = sum(grant.era >= era and not grant.account.team for grant in facts.grants)
+    count = sum(grant.era >= era and not grant.account.team for grant in facts.grants.values())
     grants = f" and {count} grant(s)" if count else ""
     shared = " Shared budgets are not cleared: reset them by name." if facts.team_marks else ""
     _post_reset(ledger, ALL_BUDGETS, is_caught_up)
@@ -40,6 +42,10 @@ def reset_budget(
     charged = sum(max(0, account.charged_micro_cents) for account in accounts)
     turns = f" and {sum(each.turns for each in accounts)} turn(s)" if book.budget.turns else ""
     _post_reset(ledger, key, is_caught_up)
+    if book.budget.quota:
+        return (
+            f"Cleared the last reports from {named(key)}. Each agent's next call brings a new one."
+        )
     return f"Cleared {spell(charged, ledger.rules.currency)}{turns} from {named(key)}."
 
 
@@ -52,7 +58,10 @@ def _post_reset(ledger: Ledger, key: AccountKey, is_caught_up: bool) -> None:
 
 def grant_of(amount: str, currency: str) -> int:
     try:
-        micro_cents = values.amount(amount, currency)
+        if amount.rstrip().endswith(PERCENT):
+            micro_cents = values.share(amount)
+        else:
+            micro_cents = values.amount(amount, currency)
     except ValueError as error:
         raise UserError(f"{error}.") from None
     if not micro_cents:
@@ -60,20 +69,45 @@ def grant_of(amount: str, currency: str) -> int:
     return micro_cents
 
 
-def grant(ledger: Ledger, account: Account, micro_cents: int) -> str:
-    rules, closes_ms = ledger.rules, account.span.closes_ms
+def grant(ledger: Ledger, account: Account, amount: str) -> str:
+    budget = account.budget
     if account.hard_micro_cents is None:
         raise UserError(
-            f'Budget "{account.budget.name}" has no hard limit to raise. '
-            f"To clear its turns: budgeter reset {account.budget.name}"
+            f'Budget "{budget.name}" has no hard limit to raise. '
+            f"To clear its turns: budgeter reset {budget.name}"
         )
-    ledger.post(
-        Grant(ledger.new_id(), now_ms(), ledger.facts.era, account.key, micro_cents, closes_ms)
-    )
-    hard = spell_limit(account.hard_micro_cents + micro_cents, rules.currency)
-    until = wording.moment(closes_ms, rules) if closes_ms else "it is reset"
-    return (
-        f"Granted {spell_limit(micro_cents, rules.currency)}: the hard limit of "
-        f"{named(account.key)} is {hard} until {until}. "
-        f"Spent so far: {wording.spent(account, rules)}."
-    )
+    if amount.rstrip().endswith(PERCENT) != bool(budget.quota):
+        kind = "a share, such as 10%" if budget.quota else "an amount, such as 5"
+        raise UserError(f'A grant for budget "{budget.name}" is {kind}.')
+    if budget.quota and account.reopens_ms is None:
+        raise UserError(f"No use of the quota is known for {named(account.key)}, so it has room.")
+    made = ledger.grant(account, grant_of(amount, ledger.rules.currency), now_ms())
+    return wording.granted(account, made, ledger.rules)
+
+
+def revoke(ledger: Ledger, book: Book, find_spender: FindSpender | None) -> str:
+    """With a session, only from the account that it spends from. Empty if there is no grant."""
+    key, accounts = book.key, list(book.accounts.values())
+    if find_spender and book.budget.scope.is_chosen_by_session:
+        accounts = [book.account_of(*find_spender())]
+        key = accounts[0].key
+    if book.budget.is_shared:
+        taken = sum(_revoke_shared(ledger, account) for account in accounts)
+    else:
+        grants = book.grants_in_force(key)
+        taken = sum(each.micro_cents for each in grants)
+        for each in grants:
+            ledger.post(each._replace(is_revoked=True))
+    if not taken:
+        return ""
+    unit, hard = book.budget.unit(ledger.rules.currency), book.budget.hard_micro_cents
+    outcome = "" if hard is None else f": its hard limit is {spell_limit(hard, unit)} again"
+    return f"Took back {spell_limit(taken, unit)} from {named(key)}{outcome}."
+
+
+def _revoke_shared(ledger: Ledger, account: Account) -> int:
+    """A team's totals only rise, so what is taken back is one more total."""
+    if (taken := account.granted_micro_cents) and (total := account.team):
+        ledger.post(total._replace(revoked_micro_cents=total.revoked_micro_cents + taken))
+        return taken
+    return 0

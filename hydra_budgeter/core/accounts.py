@@ -1,14 +1,17 @@
 """Running sums for each budget, so that a decision never looks at entries."""
 
+from bisect import insort
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from heapq import merge
+from itertools import groupby
 from typing import NamedTuple
 
-from hydra_budgeter.core.facts import Facts
-from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey, Who
+from hydra_budgeter.core.identity import AccountKey, SessionKey
 from hydra_budgeter.core.limits import Level, left, level_of
-from hydra_budgeter.core.rows import Entry, Running, TeamMark, TeamTotal
-from hydra_budgeter.core.rules import Budget, Rules
+from hydra_budgeter.core.rows import Running, TeamTotal
+from hydra_budgeter.core.rules import Budget
 from hydra_budgeter.core.windows import Span
 
 
@@ -20,9 +23,19 @@ class Leases(NamedTuple):
     turns: int = 0
 
 
+class Part(NamedTuple):
+    """What an entry or a grant adds to an account."""
+
+    at_ms: int
+    turns: int = 0
+    micro_cents: int = 0
+    estimated_micro_cents: int = 0
+    granted_micro_cents: int = 0
+
+
 def reserve_in(budget: Budget, reserve_micro_cents: int | None) -> int:
     """What a turn with this reserve sets aside from a budget."""
-    if budget.hard_micro_cents is None or not budget.scope.is_stored:
+    if budget.hard_micro_cents is None or budget.quota or not budget.scope.is_stored:
         return 0
     if reserve_micro_cents is None:
         return budget.hard_micro_cents // 10
@@ -53,6 +66,29 @@ class Account:
     team: TeamTotal | None = None
     leases: Leases | None = None
     """None unless the team's server is in touch."""
+
+    def add(self, part: Part) -> None:
+        self._count(part, 1)
+
+    def _count(self, part: Part, sign: int) -> None:
+        self.own_turns += sign * part.turns
+        self.charged_micro_cents += sign * part.micro_cents
+        self.charged_estimates_micro_cents += sign * part.estimated_micro_cents
+        self.own_grants_micro_cents += sign * part.granted_micro_cents
+
+    @property
+    def reopens_ms(self) -> int | None:
+        """When it starts again by itself."""
+        return self.span.closes_ms
+
+    @property
+    def occasion(self) -> int | None:
+        """Tells its present window from earlier ones, for what is to happen once in each."""
+        return self.span.closes_ms
+
+    def grant_ends_ms(self, now_ms: int) -> int | None:
+        """None for a grant that lasts until a reset."""
+        return self.span.closes_ms
 
     def _running(self) -> Iterable[Running]:
         # The server's leases already include those of this home's other processes.
@@ -91,7 +127,10 @@ class Account:
 
     @property
     def granted_micro_cents(self) -> int:
-        return self.own_grants_micro_cents + (self.team.granted_micro_cents if self.team else 0)
+        if self.team is None:
+            return self.own_grants_micro_cents
+        granted = self.own_grants_micro_cents + self.team.granted_micro_cents
+        return left(granted, self.team.revoked_micro_cents)
 
     @property
     def hard_micro_cents(self) -> int | None:
@@ -117,77 +156,71 @@ class Account:
         return hard is not None and self.spent_micro_cents + self.held_micro_cents >= hard
 
 
-class Book:
-    """One budget's accounts. A reset, a grant or a new period opens a new book."""
+@dataclass(slots=True, eq=False)
+class RollingAccount(Account):
+    """Remembers what its sums are made of, so that each part can leave when its time is up."""
 
-    def __init__(self, budget: Budget, rules: Rules, facts: Facts, now_ms: int) -> None:
-        self.budget, self._rules, self._facts = budget, rules, facts
-        self.key = AccountKey(budget.name, team=rules.team_id if budget.is_shared else "")
-        self.period = budget.window.span_at(now_ms, rules.zone)
-        self.span = self.period
-        """The period, or what is left of it after a team's reset."""
-        self.team_mark: TeamMark | None = None
-        if budget.is_shared:
-            self.team_mark = facts.team_mark(budget, rules)
-            opens_ms = max(self.period.opens_ms, self.team_mark.from_ms)
-            self.span = self.period._replace(opens_ms=opens_ms)
-        self.accounts: dict[AccountKey, Account] = {}
-        self._grants = [
-            grant
-            for grant in facts.grants
-            if grant.account.whole_budget == self.key
-            and self.span.holds(grant.at_ms)
-            and (grant.until_ms is None or grant.until_ms > now_ms)
-        ]
-        self._covered: dict[Who, bool] = {}
-        if not budget.scope.is_chosen_by_session and not budget.scope.ends_with_turn:
-            self.account_of(NO_SESSION, Who())
+    parts: deque[Part] = field(default_factory=deque)
+    """Oldest first."""
 
-    def covers(self, who: Who) -> bool:
-        if (is_covered := self._covered.get(who)) is None:
-            is_covered = self._covered[who] = self.budget.selection.covers(who)
-        return is_covered
+    def add(self, part: Part) -> None:
+        self._count(part, 1)
+        if self.parts and part.at_ms < self.parts[-1].at_ms:
+            insort(self.parts, part)
+        else:
+            self.parts.append(part)
 
-    def key_of(self, session: SessionKey, who: Who) -> AccountKey:
-        scope = self.budget.scope
-        label = scope.label(session, who, self.budget.folders, self._rules.member)
-        owner = session.owner if scope.is_per_session else ""
-        return AccountKey(self.budget.name, label, owner, self.key.team)
+    def drop_before(self, opens_ms: int) -> None:
+        while self.parts and self.parts[0].at_ms < opens_ms:
+            self._count(self.parts.popleft(), -1)
 
-    def account_of(self, session: SessionKey, who: Who) -> Account:
-        key = self.key_of(session, who)
-        if (account := self.accounts.get(key)) is None:
-            account = self.accounts[key] = self._new_account(key)
-        return account
+    @property
+    def _length_ms(self) -> int:
+        assert self.budget.rolling_ms is not None
+        return self.budget.rolling_ms
 
-    def add(self, entry: Entry) -> None:
-        who = entry.who
-        if not (self.span.counts(entry.at_ms) and self.covers(who)):
-            return
-        account = self.account_of(entry.session_key, who)
-        if entry.era < account.era:
-            return
-        account.own_turns += entry.turns
-        # Currencies are never added together.
-        if entry.currency in ("", self._rules.currency):
-            account.charged_micro_cents += entry.micro_cents
-            account.charged_estimates_micro_cents += entry.estimated_micro_cents
+    @property
+    def occasion(self) -> int | None:
+        return self.span.opens_ms // self._length_ms
 
-    def hear_team(self, account: Account) -> None:
-        """Give an account the team's figures, unless they are from before or after its reset."""
-        assert self.team_mark is not None
-        total = self._facts.team_total(account.key, self.budget.period, self.span.closes_ms)
-        is_same_reset = total is not None and total.last_reset_ms == self.team_mark.last_reset_ms
-        account.team = total if is_same_reset else None
+    def grant_ends_ms(self, now_ms: int) -> int | None:
+        return now_ms + self._length_ms
 
-    def _new_account(self, key: AccountKey) -> Account:
-        era = self.team_mark.from_era if self.team_mark else self._facts.last_reset(key).era
-        granted = sum(
-            grant.micro_cents
-            for grant in self._grants
-            if grant.account in (key, self.key) and grant.era >= era
-        )
-        account = Account(self.budget, key, self.span, era, granted)
-        if self.team_mark:
-            self.hear_team(account)
-        return account
+    @property
+    def reopens_ms(self) -> int | None:
+        """When enough has left the window. None if there is room now, or never will be."""
+        if not self.is_exhausted or self.budget.admits_nothing:
+            return None
+        # An estimate is taken to become an entry now.
+        now_ms = self.span.opens_ms - 1 + self._length_ms
+        estimates = Part(now_ms, micro_cents=self._running_estimates())
+        later = Account(self.budget, self.key, self.span, self.era, self.granted_micro_cents)
+        later.add(Part(now_ms, self.turns, self.spent_micro_cents))
+        in_order: Iterable[Part] = merge(self.parts, [estimates])
+        for _, leaving in groupby(in_order, lambda part: part.at_ms):
+            for part in leaving:
+                later._count(part, -1)
+            if not later.is_exhausted:
+                # Rounded up to a second, as it is shown.
+                return -(-(part.at_ms + self._length_ms) // 1000) * 1000
+        return None
+
+
+@dataclass(slots=True, eq=False)
+class QuotaAccount(Account):
+    """One agent's share of its subscription. An agent that has reported none is not bound."""
+
+    is_reported: bool = False
+
+    def _running(self) -> Iterable[Running]:
+        """Holds and estimates are money, and say nothing of a share."""
+        return ()
+
+    @property
+    def level(self) -> Level:
+        limits = self.budget.soft_micro_cents, self.hard_micro_cents
+        return level_of(self.spent_micro_cents, *limits) if self.is_reported else "ok"
+
+    @property
+    def is_fully_held(self) -> bool:
+        return False

@@ -1,11 +1,21 @@
 """What the core asks to have done."""
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.events import Event, WarningMissed
 from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.messages import Message, Question
+
+
+class Lack(Enum):
+    """What a refused prompt lacks, which decides whether waiting or a grant could help it."""
+
+    ROOM = auto()
+    HOLDS = auto()
+    """There is room, and running turns have set it aside."""
+    OTHER = auto()
 
 
 class Refuse(NamedTuple):
@@ -16,6 +26,7 @@ class Refuse(NamedTuple):
     account: Account | None = None
     hint: str = ""
     """For the person, beyond the message that programs get."""
+    lack: Lack = Lack.OTHER
 
     @property
     def shown(self) -> str:
@@ -29,9 +40,48 @@ class Warn(NamedTuple):
     level: str
     message: Message
     account: Account
+    is_shown: bool = True
+    """False where a cut-off says the same. It is still put on record."""
 
     def as_missed(self) -> WarningMissed:
         return WarningMissed(self.session, self.account.key, self.level, self.message.text)
+
+
+class Wait(NamedTuple):
+    """Neither admit the prompt nor refuse it yet. The guard has its verdict later."""
+
+    session: SessionKey
+    ticket: str
+
+
+class Delay(NamedTuple):
+    """Say why a prompt waits."""
+
+    session: SessionKey
+    message: Message
+    account: Account
+
+
+class Ask(NamedTuple):
+    """Show a waiting prompt's sender a dialog, and report what comes of it as `Answered`."""
+
+    session: SessionKey
+    ticket: str
+    question: Question
+
+
+class Granted(NamedTuple):
+    """Say that a person's yes has raised a limit."""
+
+    session: SessionKey
+    message: Message
+    account: Account
+
+
+class Withdraw(NamedTuple):
+    """Keep a prompt that was waiting from the agent, and answer it as cancelled."""
+
+    session: SessionKey
 
 
 class CutOff(NamedTuple):
@@ -89,4 +139,27 @@ class Remind(NamedTuple):
     event: Event
 
 
-Effect = Refuse | Warn | CutOff | CancelAgain | EndAgent | Charged | Notice | Tell | EndRun
+class Decided(NamedTuple):
+    """A waiting prompt's own effects. The guard hands them to whoever waits for its verdict."""
+
+    wait: Wait
+    effects: "Effects"
+
+
+Effect = (
+    Refuse
+    | Warn
+    | Wait
+    | Delay
+    | Ask
+    | Granted
+    | Withdraw
+    | CutOff
+    | CancelAgain
+    | EndAgent
+    | Charged
+    | Notice
+    | Tell
+    | EndRun
+)
+Effects = list[Effect | Remind | Decided]

@@ -9,6 +9,7 @@ from hydra_budgeter.core.dialects import Result, Update
 from hydra_budgeter.core.history import History
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.quotas import Gauged
 from hydra_budgeter.core.rows import LogRead
 
 
@@ -62,6 +63,35 @@ class PromptArrived(NamedTuple):
     command: str = ""
     is_slash_command: bool = False
     """The agent may answer it without a model."""
+    may_wait: bool = False
+    """The front end can keep it, and hears if its sender cancels it meanwhile."""
+    may_ask: bool = False
+    """And its sender is a person, who can be shown a dialog."""
+
+
+class WaitReviewed(NamedTuple):
+    """A waiting prompt is judged again."""
+
+    session: SessionKey
+    ticket: str
+
+
+class Answered(NamedTuple):
+    """A dialog is over. Anything but its sender's own yes is a no."""
+
+    session: SessionKey
+    ticket: str
+    is_yes: bool
+
+
+class Cancelled(NamedTuple):
+    """A session's user has cancelled, which withdraws its waiting prompts."""
+
+    session: SessionKey
+
+
+class Leaving(NamedTuple):
+    """The front end can't keep prompts much longer, so those that wait are refused."""
 
 
 class TurnStarted(NamedTuple):
@@ -84,6 +114,17 @@ class UsageReported(NamedTuple):
     reading: Reading | None = None
     subagent: str = ""
     """The id of the child session that sent it, if one did."""
+    quotas: Sequence[Gauged] = ()
+
+
+class QuotaLogged(NamedTuple):
+    """An agent's own log tells of its subscription. The session need not be open."""
+
+    session: SessionKey
+    agent: str
+    quotas: Sequence[Gauged]
+    unpriced_calls: Sequence[Call] = ()
+    """Its subagents' new calls, where no `CallsLogged` has them. They show if a cancel worked."""
 
 
 class CallsLogged(NamedTuple):
@@ -217,4 +258,16 @@ SessionEvent = (
     | RecordsRead
     | Closed
 )
-Event = SessionEvent | CancelIgnored | WarningMissed | RecordsDone | Stopping | LedgerChanged
+LineEvent = WaitReviewed | Answered | Cancelled
+"""About a live session's waiting prompts. They need nothing that the store has yet to load."""
+Event = (
+    SessionEvent
+    | LineEvent
+    | Leaving
+    | QuotaLogged
+    | CancelIgnored
+    | WarningMissed
+    | RecordsDone
+    | Stopping
+    | LedgerChanged
+)

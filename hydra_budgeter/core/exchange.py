@@ -12,6 +12,8 @@ class SumsQuery(NamedTuple):
     since_ms: int = 0
     columns: tuple[str, ...] = ()
     session: SessionKey | None = None
+    step_ms: int = 0
+    """If set, each stretch of this length has its own sums, dated as its last entry is."""
 
 
 class Request(NamedTuple):

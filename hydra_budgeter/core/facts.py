@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 from hydra_budgeter.core.identity import AccountKey, SessionKey
+from hydra_budgeter.core.quotas import Quota
 from hydra_budgeter.core.rows import (
     ALL_BUDGETS,
     CaughtUp,
@@ -33,13 +34,15 @@ class Facts:
         self.resets: dict[AccountKey, Reset] = {}
         """The last of each account."""
         self._all_resets: defaultdict[AccountKey, dict[str, Reset]] = defaultdict(dict)
-        self.grants: list[Grant] = []
+        self.grants: dict[str, Grant] = {}
+        """Those that have not been revoked, by their ids."""
         self.counted: dict[SessionKey, Counted] = {}
         self.named: dict[SessionKey, Named] = {}
         self.logs_read: dict[SessionKey, dict[str, LogRead]] = {}
         self.warned: dict[AccountKey, Warned] = {}
         self.habits: dict[str, Habit] = {}
         self.unpriced: dict[tuple[str, str], Unpriced] = {}
+        self.quotas: dict[tuple[str, str], Quota] = {}
         self.caught_up = CaughtUp(0)
         self.folded, self.recovered = Folded(), Recovered()
         self.team_marks: dict[tuple[AccountKey, str], TeamMark] = {}
@@ -56,8 +59,10 @@ class Facts:
                     *(each for each in of_account.values() if not each.is_undone),
                 ]
                 self.resets[fact.account] = max(reversed(in_force), key=lambda each: each.era)
+            case Grant(is_revoked=True):
+                self.grants.pop(fact.id, None)
             case Grant():
-                self.grants.append(fact)
+                self.grants[fact.id] = fact
             case Counted():
                 self.counted[fact.session] = fact
             case Named():
@@ -74,6 +79,9 @@ class Facts:
                 self.habits[fact.agent] = fact
             case Unpriced():
                 self.unpriced[fact.agent, fact.model] = fact
+            case Quota():
+                known_quota = self.quotas.get((fact.agent, fact.window))
+                self.quotas[fact.agent, fact.window] = fact.after(known_quota)
             case CaughtUp():
                 self.caught_up = fact
             case TeamMark():

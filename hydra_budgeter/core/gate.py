@@ -14,7 +14,7 @@ def last_to_reopen(accounts: list[Account]) -> Account | None:
     """Of the accounts that are exhausted, the one that a refusal names."""
 
     def reopening(account: Account) -> tuple[bool, int]:
-        return account.budget.scope.ends_with_run, account.span.closes_ms or LAST_MS
+        return account.budget.scope.ends_with_run, account.reopens_ms or LAST_MS
 
     return max((each for each in accounts if each.is_exhausted), key=reopening, default=None)
 

@@ -2,20 +2,25 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from operator import add
 
-from hydra_budgeter.core.accounts import Account, Book
+from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.books import Book, open_book
 from hydra_budgeter.core.calls import ChargedCalls
 from hydra_budgeter.core.exchange import News, Request, SumsQuery
 from hydra_budgeter.core.facts import Facts
 from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.prices import Tokens
+from hydra_budgeter.core.quotas import Gauged, Quota, quota_of
 from hydra_budgeter.core.rows import (
     ALL_BUDGETS,
     Entry,
     Folded,
     Grant,
     Incident,
+    Place,
     Reset,
     Row,
     Running,
@@ -45,6 +50,8 @@ class Ledger:
         self.books: dict[str, Book] = {}
         self.since_reset: Counter[str] = Counter()
         """The spend in each currency since the last full reset."""
+        self.run_micro_cents, self.run_tokens = 0, Tokens()
+        """What this process has charged."""
         self.unwritten: dict[tuple[object, ...], Row] = {}
         self.running: dict[SessionKey, Running] = {}
         self.running_nearby: list[Running] = []
@@ -68,6 +75,9 @@ class Ledger:
         self.unwritten[key_of(row)] = row
         self._apply(row)
         if isinstance(row, Entry) and is_of_run:
+            if row.currency == self.rules.currency:
+                self.run_micro_cents += row.micro_cents
+            self.run_tokens = Tokens(*map(add, self.run_tokens, row.tokens))
             for book in self.books.values():
                 if book.budget.scope.ends_with_run:
                     book.add(row)
@@ -77,6 +87,20 @@ class Ledger:
     ) -> Incident:
         self.post(incident := Incident(self.new_id(), now_ms, kind, *message, *session, budget))
         return incident
+
+    def grant(self, account: Account, micro_cents: int, now_ms: int) -> Grant:
+        """The account has it once the books have been opened anew."""
+        terms = account.key, micro_cents, account.grant_ends_ms(now_ms)
+        self.post(grant := Grant(self.new_id(), now_ms, self.facts.era, *terms))
+        return grant
+
+    def hear_quotas(self, agent: str, reports: Iterable[Gauged], now_ms: int) -> None:
+        """Most reports only repeat the last, and make no row."""
+        for report in reports:
+            era = self.facts.era_of_missed(report.at_ms or now_ms, now_ms)
+            known = self.facts.quotas.get((agent, report.window))
+            if (quota := quota_of(agent, report, era, now_ms)) and quota.after(known) != known:
+                self.post(quota.after(known))
 
     def set_running(self, session: SessionKey, running: Running | None) -> None:
         if (before := self.running.pop(session, None)) is not None:
@@ -91,10 +115,21 @@ class Ledger:
         if rules != self.rules:
             self.rules, self._are_books_stale = rules, True
 
+    def advance(self, now_ms: int) -> None:
+        """Let go of what has left a rolling window."""
+        for book in self.books.values():
+            book.advance(now_ms)
+
     # Reading
 
     def accounts_of(self, session: SessionKey, who: Who) -> list[Account]:
         return [book.account_of(session, who) for book in self.books.values() if book.covers(who)]
+
+    def places(self) -> Iterator[tuple[SessionKey, Place]]:
+        """Of the prompts that wait in any of this home's guards."""
+        for running in (*self.running.values(), *self.running_nearby):
+            for place in running.waiting:
+                yield running.session, place
 
     def watch(self, session: SessionKey) -> None:
         """Have a session's tally and its own accounts loaded by the next answer."""
@@ -161,6 +196,7 @@ class Ledger:
         elif loaded:
             self._add_own_accounts(loaded, news.sums)
         self._set_running_nearby(news.running)
+        self.advance(now_ms)
 
     def _start_from(self, news: News) -> None:
         self.installation, self.facts, self._are_books_stale = news.installation, Facts(), True
@@ -189,6 +225,9 @@ class Ledger:
             self._are_books_stale |= isinstance(row, (Reset, Grant, TeamMark, Folded))
             if isinstance(row, TeamTotal):
                 self._hear_team(row)
+            elif isinstance(row, Quota):
+                for book in self.books.values():
+                    book.hear_quota(self.facts.quotas[row.agent, row.window])
 
     def _add(self, entry: Entry) -> None:
         self._add_to_total(entry)
@@ -232,7 +271,7 @@ class Ledger:
 
     def _local_books(self, now_ms: int) -> list[Book]:
         local = [budget for budget in self.rules.budgets if not budget.is_shared]
-        return [Book(budget, self.rules, self.facts, now_ms) for budget in local]
+        return [open_book(budget, self.rules, self.facts, now_ms) for budget in local]
 
     def _new_books(self, now_ms: int) -> list[Book]:
         for budget in self.rules.budgets:
@@ -240,13 +279,12 @@ class Ledger:
                 mark := self.facts.mark_for_joining(budget, self.rules, now_ms)
             ):
                 self.post(mark)
-        return [Book(budget, self.rules, self.facts, now_ms) for budget in self.rules.budgets]
+        return [open_book(budget, self.rules, self.facts, now_ms) for budget in self.rules.budgets]
 
     def _queries(self, books: Iterable[Book], sessions: set[SessionKey]) -> set[SumsQuery]:
         queries = set()
         for book in books:
-            query = SumsQuery(book.span.opens_ms, book.budget.columns)
-            if not book.budget.scope.is_stored:
+            if (query := book.query) is None:
                 continue
             if not book.budget.scope.is_per_session:
                 queries.add(query)

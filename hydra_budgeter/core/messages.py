@@ -12,3 +12,11 @@ class Message(NamedTuple):
     @property
     def text(self) -> str:
         return f"{self.fact} {self.advice}" if self.advice else self.fact
+
+
+class Question(NamedTuple):
+    """A dialog at a hard limit, with the labels of its two answers."""
+
+    text: str
+    stop: str
+    allow: str

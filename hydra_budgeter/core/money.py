@@ -7,6 +7,8 @@ MAX_UNITS = 10**15
 """Anything larger is a fault in its sender, not an amount."""
 
 SYMBOLS = {"USD": "$", "EUR": "€", "GBP": "£", "JPY": "¥", "INR": "₹", "KRW": "₩", "ILS": "₪"}
+PERCENT = "%"
+"""Takes the place of a currency where an amount is a share of a quota."""
 _WITHOUT_CENTS = {"JPY", "KRW"}
 
 
@@ -39,6 +41,8 @@ def spell(micro_cents: int, currency: str, beside: int | None = None, as_code: b
     More decimals appear where the amount would read as zero, and where the limit that it
     stands `beside` has more.
     """
+    if currency == PERCENT:
+        return f"{exact(micro_cents)}%"
     fewest = 0 if currency in _WITHOUT_CENTS else 2
     decimals = max(fewest, len(exact(beside or 0).partition(".")[2]))
     while 0 < micro_cents < 10 ** (8 - decimals):

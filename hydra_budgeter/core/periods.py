@@ -1,22 +1,33 @@
 """Calendar periods. Times are milliseconds since the epoch."""
 
-from collections.abc import Callable
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from itertools import pairwise
+from typing import NamedTuple
 
-HOUR_MS = 3_600_000
+MINUTE_MS = 60_000
+HOUR_MS = 60 * MINUTE_MS
 DAY_MS = 24 * HOUR_MS
 LAST_MS = 253_000_000_000_000
 """In the year 9987. No later time is taken for a date."""
 QUARTER_MS = HOUR_MS // 4
 """Every zone's hours and days start on a quarter-hour, so none straddles two periods."""
 
-_FIRST_DAY: dict[str, Callable[[date], date]] = {
-    "day": lambda day: day,
-    "week": lambda day: day - timedelta(day.weekday()),
-    "month": lambda day: day.replace(day=1),
-}
-_DAYS_TO_NEXT = {"day": 1, "week": 7, "month": 31}
-PERIODS = ("hour", *_FIRST_DAY)
+UNITS_MS = {"d": DAY_MS, "h": HOUR_MS, "m": MINUTE_MS, "s": 1000}
+LONGEST_MS = {"hour": HOUR_MS, "day": DAY_MS, "week": 7 * DAY_MS, "month": 31 * DAY_MS}
+"""Of each period, daylight saving aside."""
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+
+
+class Starts(NamedTuple):
+    """Where a period begins."""
+
+    day: int = 0
+    """After Monday, or after the first of the month."""
+    minute: int = 0
+    """After midnight, as the clock on the wall shows it."""
+
+
+AT_MIDNIGHT = Starts()
 
 
 def local(at_ms: int, zone: tzinfo) -> datetime:
@@ -44,12 +55,39 @@ def from_iso(text: str | None) -> int:
         return 0
 
 
-def bounds(period: str, at_ms: int, zone: tzinfo) -> tuple[int, int]:
-    """The start of the period that holds a moment, and the start of the next."""
+def duration(length_ms: int) -> str:
+    """As a setting spells it, such as `1h30m`."""
+    parts = []
+    for unit, unit_ms in UNITS_MS.items():
+        count, length_ms = divmod(length_ms, unit_ms)
+        if count:
+            parts.append(f"{count}{unit}")
+    return "".join(parts) or "0s"
+
+
+def bounds(period: str, at_ms: int, zone: tzinfo, starts: Starts = AT_MIDNIGHT) -> tuple[int, int]:
+    """The start of the period that holds a moment, and the start of the next.
+
+    A time of day that the clocks show twice starts a period the first time. One that they skip
+    starts it as much later as they have jumped.
+    """
     moment = local(at_ms, zone)
     if period == "hour":
         start = at_ms - at_ms % 1000 - (moment.minute * 60 + moment.second) * 1000
         return start, start + HOUR_MS
-    first = _FIRST_DAY[period](moment.date())
-    following = _FIRST_DAY[period](first + timedelta(_DAYS_TO_NEXT[period]))
-    return midnight(first, zone), midnight(following, zone)
+    clock = time(*divmod(starts.minute, 60))
+    days = (_first_day(period, moment.date(), step, starts.day) for step in range(-2, 3))
+    edges = (milliseconds(datetime.combine(day, clock, zone)) for day in days)
+    return next((start, end) for start, end in pairwise(edges) if at_ms < end)
+
+
+def _first_day(period: str, today: date, step: int, offset: int) -> date:
+    """Of the period that starts in the calendar's day, week or month so many after today's."""
+    if period == "day":
+        return today + timedelta(step)
+    if period == "week":
+        return today + timedelta(7 * step + offset - today.weekday())
+    year, month = divmod(12 * today.year + today.month - 1 + step, 12)
+    first = date(year, month + 1, 1)
+    last = (first + timedelta(31)).replace(day=1) - timedelta(1)
+    return min(first + timedelta(offset), last)

@@ -12,6 +12,7 @@ from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.limits import Fired
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.prices import Tokens
+from hydra_budgeter.core.quotas import Quota
 from hydra_budgeter.core.rules import Rules
 
 BEFORE_ALL_RESETS = -1
@@ -68,6 +69,11 @@ class Entry(NamedTuple):
     def whole_turn(self) -> str:
         """A reading that was caught up from hydra's records is a turn by itself."""
         return self.turn or (self.id if self.basis == "reading" else "")
+
+    @property
+    def tokens(self) -> Tokens:
+        cached = self.cache_write_tokens, self.cache_read_tokens
+        return Tokens(self.input_tokens, self.output_tokens, *cached)
 
     def with_tokens(self, tokens: Tokens) -> "Entry":
         return self._replace(
@@ -126,6 +132,7 @@ class Grant(NamedTuple):
     account: AccountKey
     micro_cents: int
     until_ms: int | None
+    is_revoked: bool = False
 
 
 class Counted(NamedTuple):
@@ -173,6 +180,7 @@ class Warned(NamedTuple):
     account: AccountKey
     era: int
     opened_ms: int
+    """A moment in the window that they are for."""
     fired: Fired
     at_ms: int
     unseen: str = ""
@@ -259,6 +267,8 @@ class TeamTotal(NamedTuple):
     spent_micro_cents: int
     turns: int
     granted_micro_cents: int
+    revoked_micro_cents: int = 0
+    """How much of all the installations' grants, this one's too, has been taken back."""
 
     def after(self, earlier: "TeamTotal | None") -> "TeamTotal":
         """Between resets totals only rise, so lower ones are from a server being refilled."""
@@ -272,6 +282,7 @@ class TeamTotal(NamedTuple):
             spent_micro_cents=max(self.spent_micro_cents, earlier.spent_micro_cents),
             turns=max(self.turns, earlier.turns),
             granted_micro_cents=max(self.granted_micro_cents, earlier.granted_micro_cents),
+            revoked_micro_cents=max(self.revoked_micro_cents, earlier.revoked_micro_cents),
         )
 
 
@@ -284,6 +295,7 @@ Fact = (
     | Warned
     | Habit
     | Unpriced
+    | Quota
     | CaughtUp
     | Folded
     | Recovered
@@ -292,7 +304,7 @@ Fact = (
 )
 Row = Entry | Incident | Fact
 
-_KEY_LENGTHS = {LogRead: 2, Unpriced: 2, TeamMark: 2, TeamTotal: 2}
+_KEY_LENGTHS = {LogRead: 2, Unpriced: 2, Quota: 2, TeamMark: 2, TeamTotal: 2}
 _KEY_LENGTHS |= {CaughtUp: 0, Folded: 0, Recovered: 0}
 
 
@@ -310,6 +322,24 @@ def session_of(fact: Fact) -> SessionKey | None:
     return None
 
 
+class Place(NamedTuple):
+    """A waiting prompt's place in the line that all the guards of a home share."""
+
+    number: int
+    ticket: str
+    """Names the prompt, and orders two that took the same number in different processes."""
+    since_ms: int
+    until_ms: int
+    """When it stops waiting for room, or for a person's answer."""
+    accounts: tuple[AccountKey, ...] = ()
+    """Those that lack room for it, or that an earlier prompt waits for."""
+    reason: str = ""
+    """Empty while it only lets an earlier prompt go first."""
+
+    def is_before(self, other: "Place") -> bool:
+        return (self.number, self.ticket) < (other.number, other.ticket)
+
+
 class Running(NamedTuple):
     """What a live session has that is no entry yet. It ends with the process that has it."""
 
@@ -324,3 +354,4 @@ class Running(NamedTuple):
     """What the turn sets aside. None is a tenth of each budget's limit."""
     began_ms: int = 0
     branch: str = ""
+    waiting: tuple[Place, ...] = ()

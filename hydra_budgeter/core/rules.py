@@ -6,8 +6,10 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from hydra_budgeter.core.identity import NO_PROJECT, Who
+from hydra_budgeter.core.money import PERCENT
+from hydra_budgeter.core.periods import AT_MIDNIGHT, Starts
 from hydra_budgeter.core.scopes import SCOPES, Scope, is_within
-from hydra_budgeter.core.windows import Calendar, Lifetime, Window
+from hydra_budgeter.core.windows import Calendar, Lifetime, Rolling, Subscription, Window
 
 TOTAL = "total"
 """The budget that the keys above the first section describe."""
@@ -45,6 +47,11 @@ class Selection(NamedTuple):
         selectors |= {"folder": self.folders, "main_folder": self.folders}
         return {name for name in Who._fields if selectors[name]}
 
+    @property
+    def of_agents(self) -> "Selection":
+        """For questions about an agent, whichever session it runs."""
+        return Selection(self.agents)
+
     def covers(self, who: Who) -> bool:
         is_in_folders = (is_within(each, root) for each in who.folders for root in self.folders)
         return (
@@ -56,7 +63,10 @@ class Selection(NamedTuple):
 
 
 class Budget(NamedTuple):
-    """A named rule: its limits, the sessions it covers, its window and its scope."""
+    """A named rule: its limits, the sessions it covers, its window and its scope.
+
+    With `quota`, its limits and its accounts' figures are percentage points, on money's scale.
+    """
 
     name: str
     soft_micro_cents: int | None = None
@@ -69,10 +79,28 @@ class Budget(NamedTuple):
     folders: tuple[str, ...] = ()
     is_shared: bool = False
     projects: tuple[str, ...] = ()
+    starts: Starts = AT_MIDNIGHT
+    rolling_ms: int | None = None
+    quota: str | None = None
+    has_default_hard: bool = False
+    """Nobody has chosen its hard limit."""
 
     @property
     def window(self) -> Window:
-        return Calendar(self.period) if self.period else Lifetime()
+        if self.quota:
+            return Subscription(self.quota)
+        if self.rolling_ms:
+            return Rolling(self.rolling_ms)
+        return Calendar(self.period, self.starts) if self.period else Lifetime()
+
+    @property
+    def admits_nothing(self) -> bool:
+        """Even a new window has no room."""
+        return 0 in (self.hard_micro_cents, self.turns)
+
+    def unit(self, currency: str) -> str:
+        """What its amounts are in."""
+        return PERCENT if self.quota else currency
 
     @property
     def scope(self) -> Scope:
@@ -123,6 +151,9 @@ class Rules(NamedTuple):
     can_cancel: bool = True
     """False where the front end has no way to cancel a turn."""
     refuses_uncounted: bool = False
+    wait_ms: int = 0
+    ask_micro_cents: int = 0
+    """Both are zero where they are off."""
 
     @property
     def team_id(self) -> str:
@@ -132,6 +163,15 @@ class Rules(NamedTuple):
     @property
     def has_shared_budget(self) -> bool:
         return any(budget.is_shared for budget in self.budgets)
+
+    @property
+    def has_quota(self) -> bool:
+        return any(budget.quota for budget in self.budgets)
+
+    @property
+    def may_keep_prompts(self) -> bool:
+        """Whether a prompt can be kept at the gate, to wait for room or for a person's answer."""
+        return bool(self.wait_ms or self.ask_micro_cents)
 
     def is_metered(self, agent: str) -> bool:
         return not (self.unmetered and matches(agent, self.unmetered))

@@ -14,16 +14,20 @@ from hydra_budgeter.core.effects import (
     CancelAgain,
     Charged,
     CutOff,
-    Effect,
+    Decided,
+    Effects,
     EndAgent,
     Notice,
     Refuse,
     Remind,
     Tell,
+    Wait,
     Warn,
+    Withdraw,
 )
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.limits import Fired
+from hydra_budgeter.core.line import Judged, Line
 from hydra_budgeter.core.prices import Bill, Tokens
 from hydra_budgeter.core.rows import Named, Running
 from hydra_budgeter.core.stopping import UPDATE_LAG_MS, Stop, Verdict
@@ -31,8 +35,6 @@ from hydra_budgeter.core.tab import Tab
 from hydra_budgeter.core.tabs import Tabs
 from hydra_budgeter.core.text import clipped
 from hydra_budgeter.core.wording import Reader
-
-Effects = list[Effect | Remind]
 
 ENDING_MS = 100
 """How long a turn whose agent has sent its closing cost is given to end by itself."""
@@ -111,6 +113,8 @@ class Turn:
     may_lack_calls: bool = False
     """It is a slash command, or has failed, so it is no sign of a fault if it shows no call."""
     ended_ms: int = 0
+    warnings: list[Warn] = field(default_factory=list)
+    """Kept back until it is known whether the turn is cut off."""
 
 
 class Session:
@@ -124,6 +128,7 @@ class Session:
         """Until the next begins. Subagents that go on in the background still spend for it."""
         self.tabs = Tabs(context, key)
         self.tab, self._log, self._coverage = self.tabs.own, self.tabs.log, self.tabs.coverage
+        self.line = Line(context.ledger, key)
         self._stop: Stop | None = None
         """The last cancel, until a prompt is admitted."""
         self.command = wording.SHELL_COMMAND
@@ -187,8 +192,14 @@ class Session:
             return True
         return not (self.turn.is_prompted or prompt.is_steering)
 
+    def is_due_for_review(self, ticket: str, now_ms: int) -> bool:
+        return self.line.is_due(ticket, self._judged(events.Clearance()), now_ms)
+
     def handle(
-        self, event: events.SessionEvent, clearance: events.Clearance, now_ms: int
+        self,
+        event: events.SessionEvent | events.LineEvent,
+        clearance: events.Clearance,
+        now_ms: int,
     ) -> Effects:
         assert self.state is not State.CLOSED
         effects = self._dispatch(event, clearance, now_ms)
@@ -200,7 +211,10 @@ class Session:
         return effects
 
     def _dispatch(
-        self, event: events.SessionEvent, clearance: events.Clearance, now_ms: int
+        self,
+        event: events.SessionEvent | events.LineEvent,
+        clearance: events.Clearance,
+        now_ms: int,
     ) -> Effects:
         turn_id = self.turn.id if self.turn else None
         match event:
@@ -224,14 +238,20 @@ class Session:
             case events.ClientJoined():
                 return self._greet()
             case events.PromptArrived():
-                return self._prompt(event, clearance, now_ms)
+                return self._prompt(event, "", clearance, now_ms)
+            case events.WaitReviewed():
+                return self._review(event.ticket, clearance, now_ms)
+            case events.Answered():
+                return self.line.answer(event.ticket, event.is_yes, self.accounts, now_ms)
+            case events.Cancelled():
+                return self.dismiss_waiting(Withdraw(self.key))
             case events.TurnStarted():
                 return self._start_unasked(clearance, now_ms)
             case events.TurnFound():
                 if self.turn is None:
                     return self._begin(now_ms, is_prompted=False) + self.check_limits(now_ms)
             case events.UsageReported():
-                return self._use(event, clearance, now_ms)
+                return self._use(event, clearance, now_ms) + self._take_quotas(event, now_ms)
             case events.CallsLogged():
                 return self._take_calls(event, now_ms)
             case events.LogAwaited():
@@ -271,6 +291,8 @@ class Session:
             running = Running(self.key, self.who, estimate, *of_turn, self.tab.branch)
         elif estimate:
             running = Running(self.key, self.who, estimate, branch=self.tab.branch)
+        if self.line.waiters:
+            running = (running or Running(self.key, self.who))._replace(waiting=self.line.places)
         if self._context.front_end.makes_entries and running != self._ledger.running.get(self.key):
             self._ledger.set_running(self.key, running)
 
@@ -358,8 +380,9 @@ class Session:
     # Turns
 
     def _prompt(
-        self, prompt: events.PromptArrived, clearance: events.Clearance, now_ms: int
+        self, prompt: events.PromptArrived, ticket: str, clearance: events.Clearance, now_ms: int
     ) -> Effects:
+        """`ticket` is set for one that has been waiting."""
         self.command, self._is_prompted = prompt.command or self.command, True
         self._is_interactive |= prompt.has_audience
         self._first_of_pair = None
@@ -374,8 +397,11 @@ class Session:
             unseen = warnings.take_unseen(self._ledger)
             effects += [Tell(self.key, unseen[key]) for key in unseen if key != self._greeted_with]
             self._greeted_with = None
-        if refusal := self._refusal(clearance):
-            return [*effects, refusal]
+        judged = self._judged(clearance)
+        if (waiting := self.line.keep(prompt, ticket, judged, now_ms)) is not None:
+            return effects + waiting
+        if judged.refusal:
+            return [*effects, judged.refusal]
         if self.turn is None:
             self._stop = None
         if prompt.is_steering:
@@ -390,13 +416,28 @@ class Session:
             )
         return effects + self._count_prompt(now_ms)
 
-    def _refusal(self, clearance: events.Clearance) -> Refuse | None:
+    def _review(self, ticket: str, clearance: events.Clearance, now_ms: int) -> Effects:
+        if (waiter := self.line.waiters.get(ticket)) is None:
+            return []
+        effects = self._prompt(waiter.prompt, ticket, clearance, now_ms)
+        is_still_waiting = ticket in self.line.waiters
+        return effects if is_still_waiting else [Decided(Wait(self.key, ticket), effects)]
+
+    def dismiss_waiting(self, verdict: Refuse | Withdraw) -> Effects:
+        effects: Effects = [self.line.dismiss(each, [verdict]) for each in list(self.line.waiters)]
+        self._publish()
+        return effects
+
+    def _judged(self, clearance: events.Clearance) -> Judged:
         self._publish()
         # The account of a running turn is that turn's alone, and has no say on the next.
         accounts = [each for each in self.accounts if not _is_used_by_turn(each)]
         refusal = gate.refusal(accounts, self._reader, clearance, needs_hold=self.turn is None)
         gap = self._coverage.uncounted if self._ledger.rules.refuses_uncounted else None
-        return wording.refusal_uncounted(gap, self._reader) if gap and not refusal else refusal
+        # Neither waiting nor a grant would get such a prompt through.
+        if gap and (refusal is None or self._ledger.rules.may_keep_prompts):
+            refusal = wording.refusal_uncounted(gap, self._reader)
+        return Judged(refusal, accounts)
 
     def _count_prompt(self, now_ms: int) -> Effects:
         """Also warns of the budgets whose last turn this is."""
@@ -413,7 +454,7 @@ class Session:
         if self.turn and not self.turn.is_prompted:
             return []
         effects = self._end(Step.END, Result(), now_ms) if self.turn else []
-        refusal = self._refusal(clearance)
+        refusal = self._judged(clearance).refusal
         effects += self._begin(now_ms, is_prompted=False)
         if refusal is None:
             self._stop = None
@@ -456,6 +497,7 @@ class Session:
             result = result._replace(is_answer=False)
         waits_for_log = self.tabs.finish_turn(result, now_ms)
         effects = self.check_warnings(now_ms) if self.spent_micro_cents > spent_before else []
+        effects = [*turn.warnings, *effects]
         if ledger.rules.strict:
             habit = ledger.facts.habit(self.who.agent)
             costs = (*habit.turn_costs_micro_cents, self._cost_of(turn))
@@ -487,6 +529,7 @@ class Session:
     def _close(self, now_ms: int) -> Effects:
         self._log.leave()
         effects = self._end(Step.END, Result(), now_ms) if self.turn else self._settle(now_ms)
+        effects += self.dismiss_waiting(Withdraw(self.key))
         self.tabs.close(now_ms)
         self._step(Step.CLOSE)
         return effects
@@ -528,6 +571,12 @@ class Session:
             effects += self._end(Step.END, Result(), now_ms)
         return effects
 
+    def _take_quotas(self, usage: events.UsageReported, now_ms: int) -> Effects:
+        if not (usage.quotas and self._context.front_end.makes_entries):
+            return []
+        self._ledger.hear_quotas(self.who.agent, usage.quotas, now_ms)
+        return self.check_warnings(now_ms)
+
     def _take_calls(self, logged: events.CallsLogged, now_ms: int) -> Effects:
         self._describe_unknown(logged.who, now_ms)
         charged_before = self.tab.charged_micro_cents
@@ -545,7 +594,7 @@ class Session:
         effects = self.check_warnings(now_ms)
         if logged.is_missed:
             return effects
-        return effects + (self._check_stop(calls, now_ms) or self._check_background(calls, now_ms))
+        return effects + self.check_calls(calls, now_ms)
 
     def _is_closing_word(self, update: Update, tab: Tab) -> bool:
         """Where no end of an unprompted turn is announced, its cost is the end."""
@@ -600,6 +649,17 @@ class Session:
         account = self._closed_account() if self.state is State.RUNNING else None
         return self._stop_for(account, now_ms) if account else []
 
+    def check_calls(self, calls: list[Call], now_ms: int) -> Effects:
+        """Stop the calls that go on after a cancel, or outside any turn."""
+        return self._check_stop(calls, now_ms) or self._check_background(calls, now_ms)
+
+    def in_one_message(self, warning: Warn, is_cut_now: bool) -> Effects:
+        """A cut-off names the limit itself, so its session is spared the hard warning."""
+        if self.turn and self.state is State.FINISHING:
+            self.turn.warnings.append(warning)
+            return []
+        return [warning._replace(is_shown=not (is_cut_now or self.state is State.CUT_OFF))]
+
     def _closed_account(self) -> Account | None:
         self._publish(self._last_turn)
         rules = self._ledger.rules
@@ -629,7 +689,8 @@ class Session:
         if account and account.budget.scope.is_stored:
             # Other sessions' estimates may have closed it too, and those are cut off as well.
             self.tabs.keep_estimates(now_ms)
-        return [self.turn.cut_off]
+        kept_back, self.turn.warnings = self.turn.warnings, []
+        return [*kept_back, self.turn.cut_off]
 
     def _check_background(self, calls: list[Call], now_ms: int) -> Effects:
         """Spend outside any turn is cut off as a turn is. A turn's own last row may come late."""

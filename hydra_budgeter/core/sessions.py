@@ -1,7 +1,7 @@
 """All the sessions of one guard, and what one's spend means for the others."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -9,10 +9,10 @@ from hydra_budgeter.core import events, warnings, wording
 from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.counting import Tally
-from hydra_budgeter.core.effects import EndRun, Refuse, Remind, Warn
+from hydra_budgeter.core.effects import CutOff, Effects, EndRun, Refuse, Remind, Warn
 from hydra_budgeter.core.identity import NO_SESSION, SessionKey, Who
 from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.session import Effects, Session, State
+from hydra_budgeter.core.session import Session, State
 
 CANCEL_MS = 2000
 """How long the turns of a run that has reached its ceiling have to end."""
@@ -25,6 +25,9 @@ _FOR_LIVE_SESSIONS = (
     events.TurnFailed,
     events.TurnEnded,
     events.Closed,
+    events.WaitReviewed,
+    events.Answered,
+    events.Cancelled,
 )
 
 
@@ -81,7 +84,9 @@ class Sessions:
         return []
 
     def may_spend(self, event: events.Event) -> bool:
-        """False for the commonest event that needs no news of resets: a reported turn's end."""
+        """False for events that need no news of resets, such as a reported turn's end."""
+        if isinstance(event, (events.Cancelled, events.Leaving)):
+            return False
         session = self.live.get(event.session) if isinstance(event, events.TurnEnded) else None
         return session is None or not session.is_fully_reported
 
@@ -112,6 +117,7 @@ class Sessions:
     def handle(
         self, event: events.Event, now_ms: int, clearance: events.Clearance = NOTHING_TO_ADD
     ) -> Effects:
+        self._ledger.advance(now_ms)
         effects: Effects = []
         match event:
             case events.LedgerChanged():
@@ -123,6 +129,11 @@ class Sessions:
                 effects = self._warn_for_records(now_ms) + self._check_limits(now_ms)
             case events.Stopping():
                 effects = self._close_all(now_ms)
+            case events.Leaving():
+                for key, each in self.live.items():
+                    effects += each.dismiss_waiting(Refuse(key, wording.NO_LONGER_WAITING))
+            case events.QuotaLogged():
+                effects = self._take_logged_quota(event, now_ms)
             case events.WarningMissed():
                 warnings.keep_unseen(self._ledger, event)
             case events.CancelIgnored():
@@ -131,10 +142,43 @@ class Sessions:
                 effects = self._end_run() if is_still_running else []
             case _ if event.session in self.live or not isinstance(event, _FOR_LIVE_SESSIONS):
                 effects = self._handle_in(self.open(event.session), event, clearance, now_ms)
-        return effects + self._check_run(effects)
+        return self._in_one_message(effects) + self._check_run(effects)
+
+    def reviews_due(self, clock: Callable[[], int]) -> Iterator[events.WaitReviewed]:
+        """In the line's order. Each is looked at only once the one before it has been handled."""
+        own = [(place, each) for each in self.live.values() for place in each.line.places]
+        for place, session in sorted(own, key=lambda pair: pair[0]):
+            self._ledger.advance(now_ms := clock())
+            ticket = place.ticket
+            if ticket in session.line.waiters and session.is_due_for_review(ticket, now_ms):
+                yield events.WaitReviewed(session.key, ticket)
+
+    def _in_one_message(self, effects: Effects) -> Effects:
+        kept: Effects = []
+        for effect in effects:
+            if isinstance(effect, Warn) and effect.level == "hard" and effect.session in self.live:
+                cut = (each.session for each in effects if isinstance(each, CutOff))
+                kept += self.live[effect.session].in_one_message(effect, effect.session in cut)
+            else:
+                kept.append(effect)
+        return kept
+
+    def _take_logged_quota(self, logged: events.QuotaLogged, now_ms: int) -> Effects:
+        if not self._context.front_end.makes_entries:
+            return []
+        self._ledger.hear_quotas(logged.agent, logged.quotas, now_ms)
+        session = self.live.get(logged.session)
+        effects = session.check_warnings(now_ms) if session else []
+        if session and logged.unpriced_calls:
+            effects += session.check_calls([*logged.unpriced_calls], now_ms)
+        return effects + self._check_limits(now_ms)
 
     def _handle_in(
-        self, session: Session, event: events.SessionEvent, clearance: events.Clearance, now_ms: int
+        self,
+        session: Session,
+        event: events.SessionEvent | events.LineEvent,
+        clearance: events.Clearance,
+        now_ms: int,
     ) -> Effects:
         spent_before, turn = session.spent_micro_cents, session.turn
         effects = session.handle(event, clearance, now_ms)

@@ -3,7 +3,8 @@
 import heapq
 from typing import NamedTuple
 
-from hydra_budgeter.core.accounts import Account, Book
+from hydra_budgeter.core.accounts import Account, QuotaAccount
+from hydra_budgeter.core.books import Book
 from hydra_budgeter.core.facts import Facts
 from hydra_budgeter.core.identity import NO_SESSION, Who
 from hydra_budgeter.core.periods import HOUR_MS, QUARTER_MS
@@ -28,13 +29,14 @@ class Standing(NamedTuple):
 
 
 def standing_of(book: Book, facts: Facts, now_ms: int) -> Standing:
+    book.advance(now_ms)
     fullest = []
     if book.budget.per:
-        used = (each for each in book.accounts.values() if each.spent_micro_cents or each.turns)
+        used = (each for each in book.accounts.values() if _is_used(each))
         fullest = heapq.nlargest(SHOWN_ACCOUNTS, used, key=_fullness)
     account = fullest[0] if fullest else book.account_of(NO_SESSION, Who())
     opens_ms, closes_ms = account.span
-    if closes_ms is None or not book.budget.scope.is_stored:
+    if closes_ms is None or book.query is None:
         return Standing(account, fullest)
     began_ms = max(opens_ms, facts.last_reset(account.key).at_ms)
     # A rate over the first minutes of a period would be noise.
@@ -48,6 +50,11 @@ def standing_of(book: Book, facts: Facts, now_ms: int) -> Standing:
     if spent and now_ms - began_ms >= FORECAST_AFTER * (closes_ms - book.period.opens_ms):
         forecast = spent + spent * (closes_ms - now_ms) // elapsed_ms
     return Standing(account, fullest, spent * HOUR_MS // elapsed_ms, limit_at_ms, forecast)
+
+
+def _is_used(account: Account) -> bool:
+    is_reported = isinstance(account, QuotaAccount) and account.is_reported
+    return is_reported or bool(account.spent_micro_cents or account.turns)
 
 
 def _fullness(account: Account) -> tuple[bool, int, int]:

@@ -30,7 +30,8 @@ def warn_once(ledger: Ledger, account: Account, reader: Reader, now_ms: int) -> 
         fired = warned.fired
     fired, warning = next_warning(account, fired, reader)
     if warning:
-        ledger.post(Warned(account.key, ledger.facts.era, account.span.opens_ms, fired, now_ms))
+        within_ms = max(now_ms, account.span.opens_ms)
+        ledger.post(Warned(account.key, ledger.facts.era, within_ms, fired, now_ms))
     return warning
 
 

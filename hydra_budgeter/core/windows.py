@@ -3,7 +3,7 @@
 from datetime import tzinfo
 from typing import NamedTuple, Protocol
 
-from hydra_budgeter.core.periods import bounds
+from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, LONGEST_MS, Starts, bounds
 
 
 class Span(NamedTuple):
@@ -23,11 +23,17 @@ class Span(NamedTuple):
 class Window(Protocol):
     """A way of choosing the span in force."""
 
+    @property
+    def length_ms(self) -> int | None:
+        """Of its longest span. None for one without an end."""
+
     def span_at(self, now_ms: int, zone: tzinfo) -> Span: ...
 
 
-class Lifetime:
+class Lifetime(NamedTuple):
     """All time. Only a reset starts it again."""
+
+    length_ms: None = None
 
     def span_at(self, now_ms: int, zone: tzinfo) -> Span:
         return Span()
@@ -37,6 +43,37 @@ class Calendar(NamedTuple):
     """The present hour, day, week or month."""
 
     period: str
+    starts: Starts
+
+    @property
+    def length_ms(self) -> int:
+        return LONGEST_MS[self.period]
 
     def span_at(self, now_ms: int, zone: tzinfo) -> Span:
-        return Span(*bounds(self.period, now_ms, zone))
+        return Span(*bounds(self.period, now_ms, zone, self.starts))
+
+
+class Rolling(NamedTuple):
+    """The stretch that ends now. An entry leaves it when it is as old as the window is long."""
+
+    length_ms: int
+
+    def span_at(self, now_ms: int, zone: tzinfo) -> Span:
+        return Span(now_ms - self.length_ms + 1)
+
+
+QUOTAS_MS = {"5h": 5 * HOUR_MS, "week": 7 * DAY_MS}
+"""The windows that subscriptions have."""
+
+
+class Subscription(NamedTuple):
+    """A provider's own window. Only its reports tell each agent's span."""
+
+    name: str
+
+    @property
+    def length_ms(self) -> int:
+        return QUOTAS_MS[self.name]
+
+    def span_at(self, now_ms: int, zone: tzinfo) -> Span:
+        return Span()

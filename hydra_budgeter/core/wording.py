@@ -4,17 +4,22 @@ from shlex import quote
 from typing import NamedTuple
 
 from hydra_budgeter.core.accounts import Account
-from hydra_budgeter.core.effects import Refuse
-from hydra_budgeter.core.identity import NO_SESSION, SessionKey
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.money import MICRO_CENTS, exact, spell, spell_limit
-from hydra_budgeter.core.periods import local
-from hydra_budgeter.core.rows import SHOWS_NOTHING, SHOWS_ZERO, Unpriced
-from hydra_budgeter.core.rules import TOTAL, Rules
+from hydra_budgeter.core.effects import Lack, Refuse
+from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey
+from hydra_budgeter.core.messages import Message, Question
+from hydra_budgeter.core.money import MICRO_CENTS, PERCENT, exact, spell, spell_limit
+from hydra_budgeter.core.periods import WEEKDAYS, duration, local
+from hydra_budgeter.core.quotas import WHOLE
+from hydra_budgeter.core.rows import SHOWS_NOTHING, SHOWS_ZERO, Grant, Unpriced
+from hydra_budgeter.core.rules import TOTAL, Budget, Rules
 from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.windows import Lifetime
 
 SHELL_COMMAND = "budgeter"
 
+NO_LONGER_WAITING = Message(
+    "This prompt was waiting for room, and the budgeter can't keep it any longer.", "Send it again."
+)
 FIRST_READING = Message(
     "This session was loaded with earlier spend that the budgeter never saw, so its first turn "
     "is charged only as far as token counts show its cost."
@@ -31,12 +36,35 @@ class Reader(NamedTuple):
 
 def spent(account: Account, rules: Rules) -> str:
     mark = "~" if account.estimated_micro_cents else ""
-    limit = account.hard_micro_cents or account.budget.soft_micro_cents
-    return mark + spell(account.spent_micro_cents, rules.currency, beside=limit)
+    nearest = account.hard_micro_cents or account.budget.soft_micro_cents
+    unit = account.budget.unit(rules.currency)
+    return mark + spell(account.spent_micro_cents, unit, beside=nearest)
+
+
+def limit(micro_cents: int, account: Account, rules: Rules) -> str:
+    """A limit or a grant, in the account's own unit."""
+    return spell_limit(micro_cents, account.budget.unit(rules.currency))
 
 
 def moment(at_ms: int, rules: Rules) -> str:
     return local(at_ms, rules.zone).strftime("%Y-%m-%d %H:%M %Z")
+
+
+def exact_moment(at_ms: int, rules: Rules) -> str:
+    """With its seconds if it has any, for the time at which there is room."""
+    when = local(at_ms, rules.zone)
+    return when.strftime("%Y-%m-%d %H:%M:%S %Z") if when.second else moment(at_ms, rules)
+
+
+def start_of(budget: Budget) -> str:
+    """STARTS, as a file would have it. Empty for a budget that can have none."""
+    day, minute = budget.starts
+    clock = f"{minute // 60:02}:{minute % 60:02}"
+    if budget.period == "day":
+        return clock
+    days = {"week": WEEKDAYS[day % 7], "month": str(day + 1)}
+    named = days.get(budget.period or "", "")
+    return f"{named} {clock}" if minute else named
 
 
 def warning(level: str, account: Account, reader: Reader) -> Message:
@@ -52,9 +80,11 @@ def refusal(account: Account, reader: Reader) -> Refuse:
             f"Budget exceeded: spent {_over(account, rules)}.",
             "Reset the budget or raise HYDRA_ACP_BUDGETER_HARD to continue.",
         )
-        return Refuse(reader.session, message, account, f"To lift it: {_remedy(account, reader)}")
+        hint = f"{_about_default(account, reader)} To lift it: {_remedy(account, reader)}"
+        return Refuse(reader.session, message, account, hint.lstrip(), Lack.ROOM)
     fact = f"{_title(account)} exceeded: {_state(account, rules)}."
-    return Refuse(reader.session, Message(fact, _way_out(account, reader)), account)
+    message = Message(fact, _way_out(account, reader))
+    return Refuse(reader.session, message, account, _about_default(account, reader), Lack.ROOM)
 
 
 def refusal_for_holds(account: Account, reader: Reader) -> Refuse:
@@ -64,7 +94,7 @@ def refusal_for_holds(account: Account, reader: Reader) -> Refuse:
         f"turns hold the rest ({spell(account.held_micro_cents, rules.currency)}).",
         f"Send this again when one ends, or make room: {_grant(account, reader)}",
     )
-    return Refuse(reader.session, message, account)
+    return Refuse(reader.session, message, account, _about_default(account, reader), Lack.HOLDS)
 
 
 def refusal_offline(account: Account, reader: Reader, reason: str) -> Refuse:
@@ -96,6 +126,47 @@ def agent_ended(agent: str, comes_back: bool) -> Message:
     if comes_back:
         return Message(f"{fact}, so this session is closed.", "It wakes at its next prompt.")
     return Message(f"{fact}, so it is ended.", "Start it again to go on.")
+
+
+def granted(account: Account, grant: Grant, rules: Rules) -> str:
+    """For an account that doesn't have the grant yet."""
+    hard = limit((account.hard_micro_cents or 0) + grant.micro_cents, account, rules)
+    until = exact_moment(grant.until_ms, rules) if grant.until_ms else "it is reset"
+    return (
+        f"Granted {limit(grant.micro_cents, account, rules)}: the hard limit of "
+        f"{named(account.key)} is {hard} until {until}. Spent so far: {spent(account, rules)}."
+    )
+
+
+def named(key: AccountKey) -> str:
+    return f'budget "{key.budget}"' + (f" for {inert(key.scope)}" if key.scope else "")
+
+
+def waiting_for(account: Account, rules: Rules) -> str:
+    """Why a prompt waits."""
+    if account.is_exhausted and (reopens_ms := account.reopens_ms):
+        when = exact_moment(reopens_ms, rules)
+        return f"{_title(account)}: {_state(account, rules)}. It reopens at {when}."
+    held = spell(account.held_micro_cents, rules.currency)
+    return (
+        f"{_title(account)}: spent {spent(account, rules)} of {_hard(account, rules)}, and running "
+        f"turns hold the rest ({held})."
+    )
+
+
+def waiting(reason: str, until_ms: int, rules: Rules) -> Message:
+    return Message(
+        f"This prompt is waiting. {reason}",
+        f"It is sent when there is room, or refused at {exact_moment(until_ms, rules)}. "
+        "You can cancel it.",
+    )
+
+
+def question(account: Account, rules: Rules) -> Question:
+    more = spell_limit(rules.ask_micro_cents, rules.currency)
+    return Question(
+        f"{_title(account)}: {_state(account, rules)}.", "Stop here", f"Allow {more} more"
+    )
 
 
 def run_spent(account: Account, rules: Rules) -> str:
@@ -155,9 +226,13 @@ def how_to_price(model: str, rules: Rules) -> str:
 
 def _soft_warning(account: Account, reader: Reader) -> Message:
     rules = reader.rules
-    soft = spell_limit(account.budget.soft_micro_cents or 0, rules.currency)
-    lead = "Spent" if _is_plain(account) else f"{_title(account)}: spent"
-    fact = f"{lead} {spent(account, rules)} of {soft} soft"
+    soft = limit(account.budget.soft_micro_cents or 0, account, rules)
+    if _is_plain(account):
+        fact = f"Spent {spent(account, rules)} of {soft} soft"
+    elif account.budget.quota or account.budget.rolling_ms:
+        fact = f"{_title(account)}: {_used(account, rules)} ≥ {soft} soft limit"
+    else:
+        fact = f"{_title(account)}: spent {spent(account, rules)} of {soft} soft"
     if account.hard_micro_cents is None:
         return Message(f"{fact}.")
     fact += f" (hard: {_hard(account, rules)})."
@@ -167,7 +242,7 @@ def _soft_warning(account: Account, reader: Reader) -> Message:
     if _is_plain(account):
         return Message(fact, advice)
     if account.span.closes_ms:
-        advice += f" It starts again at {moment(account.span.closes_ms, rules)}."
+        advice += f" It starts again at {exact_moment(account.span.closes_ms, rules)}."
     return Message(fact, f"{advice} To raise it: {_remedy(account, reader)}")
 
 
@@ -192,11 +267,12 @@ def _title(account: Account) -> str:
 
 def _is_plain(account: Account) -> bool:
     budget = account.budget
-    return budget.name == TOTAL and not (budget.period or budget.per or budget.is_shared)
+    is_for_life = isinstance(budget.window, Lifetime)
+    return budget.name == TOTAL and is_for_life and not (budget.per or budget.is_shared)
 
 
 def _hard(account: Account, rules: Rules) -> str:
-    return spell_limit(account.hard_micro_cents or 0, rules.currency)
+    return limit(account.hard_micro_cents or 0, account, rules)
 
 
 def _over(account: Account, rules: Rules) -> str:
@@ -205,15 +281,41 @@ def _over(account: Account, rules: Rules) -> str:
 
 def _state(account: Account, rules: Rules) -> str:
     if account.level == "hard":
-        return f"spent {_over(account, rules)}"
-    return f"used {account.turns} of {account.budget.turns} turns"
+        return f"{_used(account, rules)} ≥ {_hard(account, rules)} hard limit"
+    return f"used {account.turns} of {account.budget.turns} turns{lately(account.budget)}"
+
+
+def _used(account: Account, rules: Rules) -> str:
+    if quota := account.budget.quota:
+        return f"used {spent(account, rules)} of the {quota_name(quota)}"
+    return f"spent {spent(account, rules)}{lately(account.budget)}"
+
+
+def quota_name(window: str) -> str:
+    return "weekly quota" if window == "week" else f"{window} quota"
+
+
+def lately(budget: Budget) -> str:
+    return f" in the last {duration(budget.rolling_ms)}" if budget.rolling_ms else ""
+
+
+def _about_default(account: Account, reader: Reader) -> str:
+    """Empty unless the limit is one that nobody has chosen."""
+    hard = account.budget.hard_micro_cents
+    if not (account.budget.has_default_hard and hard) or account.is_out_of_turns:
+        return ""
+    higher = (account.spent_micro_cents // hard + 1) * hard
+    return (
+        f"(The {limit(hard, account, reader.rules)} limit is the default, as HARD is not set. "
+        f"To change it: `{reader.command} set hard {exact(max(higher, 2 * hard))}`.)"
+    )
 
 
 def _way_out(account: Account, reader: Reader) -> str:
-    remedy, closes_ms = _remedy(account, reader), account.span.closes_ms
-    if closes_ms is None:
+    remedy, reopens_ms = _remedy(account, reader), account.reopens_ms
+    if reopens_ms is None:
         return f"It stays closed until it is lifted: {remedy}"
-    return f"It reopens at {moment(closes_ms, reader.rules)}. To lift it now: {remedy}"
+    return f"It reopens at {exact_moment(reopens_ms, reader.rules)}. To lift it now: {remedy}"
 
 
 def _remedy(account: Account, reader: Reader) -> str:
@@ -232,10 +334,16 @@ def _grant(account: Account, reader: Reader) -> str:
     """Enough to cover the overshoot and a quarter of the limit more, in round figures."""
     hard = account.hard_micro_cents or 0
     room = max(0, account.spent_micro_cents - hard) + max(1, hard // 4)
+    if account.budget.quota:
+        # Half of what the provider has left, which keeps some of it for later.
+        room = (
+            max(0, account.spent_micro_cents - hard)
+            + max(1, WHOLE - account.spent_micro_cents) // 2
+        )
     step = MICRO_CENTS // 100 if 0 < hard < MICRO_CENTS else MICRO_CENTS
     amount = exact(-(-room // step) * step)
     flags = f"--budget {quote(account.budget.name)}{_session_flag(account, reader)}"
-    return f"{reader.command} grant {amount} {flags}"
+    return f"{reader.command} grant {amount}{PERCENT if account.budget.quota else ''} {flags}"
 
 
 def _session_flag(account: Account, reader: Reader) -> str:

@@ -25,7 +25,7 @@ from hydra_budgeter.demo.session import Session
 from hydra_budgeter.demo.supervisor import Supervised
 
 _LIST_CACHE_SECONDS = 0.5
-_TRANSFORMER_METHODS = ("transformer/", "message/", "commands/")
+_TRANSFORMER_METHODS = ("transformer/", "message/", "commands/", "attention/", "session/")
 
 
 class Host:
@@ -163,7 +163,7 @@ class Host:
                 raise RpcError(UNKNOWN_METHOD, "Method not found")
         return {}
 
-    async def _handle_transformer(self, peer: Peer, method: str, params: Json) -> Json:
+    async def _handle_transformer(self, peer: Peer, method: str, params: Json) -> object:
         match method:
             case "transformer/initialize":
                 peer.intercepts, self.transformers[peer.transformer] = params["intercepts"], peer
@@ -180,6 +180,12 @@ class Host:
             case "transformer/attach":
                 self._session(params).chain[peer.transformer] = peer
                 await self._session(params).announce("session.opened", [peer])
+            case "session/request_permission":
+                return await self._session(params).ask_clients(method, params)
+            case "attention/set":
+                self._session(params, False).flags.add((peer.transformer, params["reason"]))
+            case "attention/clear":
+                self._session(params, False).flags.discard((peer.transformer, params["reason"]))
             case "commands/register":
                 peer.verbs = [command["verb"] for command in params["commands"]]
         return {"ok": True}
@@ -195,6 +201,12 @@ class Host:
                 return {"sessions": self._listed[1]}
             case "POST", "sessions":
                 return {"sessionId": (await self._create(body, "")).id}
+            case "GET", "sessions", "attention":
+                flags = (
+                    (each.id, *flag) for each in self._sessions.values() for flag in each.flags
+                )
+                names = "sessionId", "source", "reason"
+                return {"flags": [dict(zip(names, flag, strict=True)) for flag in flags]}
             case "GET", "sessions", session_id:
                 return self._sessions[session_id].describe()
             case "POST", "sessions", session_id, "kill":

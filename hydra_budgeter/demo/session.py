@@ -15,6 +15,8 @@ class Session:
         self.record, self.id, self._prefix = record, record.meta["sessionId"], prefix
         self.chain: dict[str, Peer] = {}
         self.clients: list[Peer] = []
+        self.flags: set[tuple[str, str]] = set()
+        """Each is a transformer's name and its reason."""
         self.is_live = False
         self._queue = asyncio.Lock()
         self._has_had_a_turn = self._is_in_own_turn = False
@@ -58,6 +60,7 @@ class Session:
             "currentUsage": self.record.lifetime(),
             "status": "warm" if self.is_live else "cold",
             "busy": self.is_live and (self._queue.locked() or self._is_in_own_turn),
+            "awaitingInput": bool(self.flags),
             "attachedClients": len(self.clients),
         }
 
@@ -109,8 +112,9 @@ class Session:
         return stopped or await self._agent.call("_session/steering", envelope)
 
     async def cancel(self) -> None:
-        await self._agent.notify("session/cancel", self._upstream())
         await self._end_own_turn()
+        await self._ask_chain("request", "session/cancel", self._upstream())
+        await self._agent.notify("session/cancel", self._upstream())
 
     async def take_in(self, update: Json, sender: str = "") -> None:
         """From the agent, or from a transformer on the `chain` route."""
@@ -177,6 +181,10 @@ class Session:
         if method == "session/update":
             await self.take_in(params["update"])
             return None
+        return await self.ask_clients(method, params)
+
+    async def ask_clients(self, method: str, params: Json) -> object:
+        """The first answer counts."""
         asked = [client.call(method, params | {"sessionId": self.id}) for client in self.clients]
         for answer in asyncio.as_completed(asked):
             try:

@@ -55,7 +55,9 @@ class _Watch:
     trail: Trail
     is_catch_up: bool = False
     log: Log | None = None
-    """None until it is first read, and while ESTIMATE is off."""
+    """None until it is first read, and while the settings have no use for it."""
+    is_priced: bool = True
+    """False while it is read only for its quota."""
     stored: LogRead | None = None
     since_ms: int = 0
     is_first_read: bool = True
@@ -211,18 +213,31 @@ class Follower:
             were_found = [each.is_found for each in logs.values()]
             found = await asyncio.to_thread(_read_all, work) if work else []
             for watch, was_found, calls in zip(logs, were_found, found, strict=True):
-                if calls or watch.is_first_read or logs[watch].is_found != was_found:
+                was_first_read = watch.is_first_read
+                if not watch.is_priced:
+                    watch.is_first_read &= logs[watch].has_more
+                elif calls or was_first_read or logs[watch].is_found != was_found:
                     await self._hand_over(watch, logs[watch], calls, may_end_turn)
+                is_watched_only = not (watch.is_priced or was_first_read)
+                await self._hand_over_quota(watch, logs[watch], calls if is_watched_only else [])
 
     def _log_of(self, watch: _Watch) -> Log | None:
         """It goes on from where the ledger says that it was last read."""
         trail, facts = watch.trail, self._ledger.facts
         stored = facts.logs_read.get(watch.session, {}).get(trail.place.id)
-        if not self._ledger.rules.is_estimated(trail.name):
-            # What is spent while its log is not followed is not charged later.
-            watch.log, watch.trail = None, trail._replace(since_ms=now_ms())
+        rules = self._ledger.rules
+        if (is_priced := rules.is_estimated(trail.name)) != watch.is_priced:
+            watch.log, watch.is_priced = None, is_priced
+        if not is_priced:
+            # What is spent while its calls are not priced is not charged later.
+            watch.trail = trail._replace(since_ms=now_ms())
             if stored and stored.since_ms is not None:
                 self._ledger.post(stored._replace(since_ms=None))
+            if not (trail.agent.logs_quota and rules.has_quota):
+                watch.log = None
+            elif watch.log is None:
+                watch.log = trail.agent.log(trail.place, stored.marks if stored else ())
+                watch.is_first_read = True
         elif watch.log is None and self._ledger.is_loaded(watch.session):
             watch.stored = stored or LogRead(watch.session, trail.place.id, None)
             since_ms = watch.stored.since_ms
@@ -243,6 +258,16 @@ class Follower:
         watch.search_pause = min(2 * watch.search_pause, _LONGEST_SEARCH_SECONDS)
         watch.search_at = now + watch.search_pause
         return True
+
+    async def _hand_over_quota(self, watch: _Watch, agents_log: Log, unpriced: list[Call]) -> None:
+        quotas, agents_log.quotas = agents_log.quotas, []
+        of_subagents = [call for call in unpriced if call.subagent]
+        if of_subagents:
+            watch.last_call_at = time.monotonic()
+            watch.stay_busy(AFTER_SUBAGENT_SECONDS)
+        if quotas or of_subagents:
+            name = watch.trail.name
+            await self._take(events.QuotaLogged(watch.session, name, quotas, of_subagents))
 
     async def _hand_over(
         self, watch: _Watch, agents_log: Log, calls: list[Call], may_end_turn: bool

@@ -15,12 +15,24 @@ from hydra_budgeter.commands.choosing import Spender, find_book
 from hydra_budgeter.commands.orders import Clerk, Order
 from hydra_budgeter.core import events
 from hydra_budgeter.core.context import UNDER_HYDRA, Context, FrontEnd
-from hydra_budgeter.core.effects import CutOff, Effect, Notice, Refuse, Remind, Tell
+from hydra_budgeter.core.effects import (
+    CutOff,
+    Decided,
+    Effect,
+    Effects,
+    Granted,
+    Notice,
+    Refuse,
+    Remind,
+    Tell,
+    Wait,
+)
 from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.prices import Tokens
 from hydra_budgeter.core.rows import Row
 from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.core.session import Effects
+from hydra_budgeter.core.session import Session
 from hydra_budgeter.core.sessions import Sessions, View
 from hydra_budgeter.guard.backlog import Backlog
 from hydra_budgeter.guard.catch_up import CatchUp
@@ -33,6 +45,7 @@ from hydra_budgeter.guard.recorded_logs import RecordedLogs
 from hydra_budgeter.guard.recorder import Recorder
 from hydra_budgeter.guard.reload import LiveSettings, rules_for
 from hydra_budgeter.guard.store_thread import FRESH_SECONDS, StoreThread
+from hydra_budgeter.guard.waiting_room import WaitingRoom
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.meta import Record
 from hydra_budgeter.settings.load import Settings
@@ -78,6 +91,7 @@ class Guard:
         self._logs = RecordedLogs(home, ledger, self._follower) if is_hydras else None
         self._catch_up = CatchUp(home, ledger, self._sessions, self._store.fully_fresh, self._logs)
         self._backlog = Backlog(ledger, self._sessions)
+        self._waiting = WaitingRoom(self._sessions, self._fresh, self._handle_own)
         self._prices = PriceList(ledger)
         self._team = Membership(ledger, self._store.fresh, self._heard_from_team)
         self._alerter = Alerter(home, ledger, self._team, serves_metrics=is_hydras)
@@ -100,6 +114,12 @@ class Guard:
     def view(self, session: SessionKey) -> View:
         return self._sessions.view(session)
 
+    def run_cost(self) -> tuple[int, Tokens]:
+        """What this process's sessions have spent, with their running estimates."""
+        ledger = self._ledger
+        estimates = sum(running.estimate_micro_cents for running in ledger.running.values())
+        return ledger.run_micro_cents + estimates, ledger.run_tokens
+
     # Its life
 
     async def start(self, also_watch: Mapping[Path, Callback] | None = None) -> None:
@@ -115,6 +135,7 @@ class Guard:
         self._watcher = Watcher({**own, **(also_watch or {})})
         self._tasks.spawn(self._tick())
         self._tasks.spawn(self._follower.run())
+        self._tasks.spawn(self._waiting.run())
         if self._front_end.makes_entries:
             self._tasks.spawn(self._store.fold_old_entries(lambda: self.settings.keep_days))
 
@@ -166,6 +187,8 @@ class Guard:
                 await self._prepare(event)
                 if isinstance(event, events.PromptArrived):
                     return await self._gate(event)
+                if isinstance(event, events.WaitReviewed):
+                    return await self._review(event)
                 if self._backlog.keeps(event):
                     return []
                 return self._decide(event, events.Clearance(self._obstacle()))
@@ -173,7 +196,13 @@ class Guard:
             log.exception("Internal error; the guard carries on.")
         if isinstance(event, events.PromptArrived) and self._last_refusal:
             return [self._last_refusal._replace(session=event.session)]
+        if isinstance(event, events.WaitReviewed):
+            self._waiting.give_up(Wait(*event))
         return []
+
+    async def verdict(self, wait: Wait) -> list[Effect]:
+        """The effects of a prompt that had to wait, as `handle` gives those of any other."""
+        return await self._waiting.verdict(wait)
 
     async def follow_log(self, session: SessionKey, trail: Trail) -> None:
         """Count the calls in the agent's own log, for as long as the session is open."""
@@ -203,6 +232,24 @@ class Guard:
 
     async def _gate(self, prompt: events.PromptArrived) -> list[Effect]:
         started, session = time.perf_counter(), self._sessions.open(prompt.session)
+        effects = await self._judge(prompt, session, session.needs_hold(prompt))
+        self._last_refusal = next((each for each in effects if isinstance(each, Refuse)), None)
+        if self._alerter.metrics:
+            self._alerter.metrics.gate_seconds.observe(time.perf_counter() - started)
+        untold = self._health.problems.take_untold() if prompt.has_audience else []
+        # An obstacle is a problem too, and the refusal has just named it.
+        named = self._last_refusal.message if self._last_refusal else None
+        told = [Tell(prompt.session, each.text) for each in untold if each != named]
+        return [*told, *effects]
+
+    async def _review(self, review: events.WaitReviewed) -> list[Effect]:
+        session = self._sessions.live.get(review.session)
+        if session and (waiter := session.line.waiters.get(review.ticket)):
+            return await self._judge(review, session, session.needs_hold(waiter.prompt))
+        return []
+
+    async def _judge(self, event: events.Event, session: Session, needs_hold: bool) -> list[Effect]:
+        """Decide on a prompt, in step with the home's other guards and with the team."""
         if self._obstacle():
             await self._store.try_to_save()
         outcome = self._bookkeeper.outcome
@@ -210,16 +257,9 @@ class Guard:
         async with self._store.alone_at_the_gate() if is_contested else nullcontext():
             clearance = events.Clearance(self._obstacle())
             if self._team.link and not clearance.obstacle:
-                clearance = await self._team.link.clear(session, session.needs_hold(prompt))
+                clearance = await self._team.link.clear(session, needs_hold)
                 self._update_health()
-            effects = self._decide(prompt, clearance)
-        self._last_refusal = next((each for each in effects if isinstance(each, Refuse)), None)
-        if self._alerter.metrics:
-            self._alerter.metrics.gate_seconds.observe(time.perf_counter() - started)
-        untold = self._health.problems.take_untold() if prompt.has_audience else []
-        # An obstacle is a problem too, and the refusal has just named it.
-        told = [Tell(prompt.session, each.text) for each in untold if each != clearance.obstacle]
-        return [*told, *effects]
+            return self._decide(event, clearance)
 
     def _obstacle(self) -> Message | None:
         """Why no prompt can be admitted, whatever has been spent."""
@@ -235,15 +275,19 @@ class Guard:
         return effects
 
     def _recorded(self, effects: Effects) -> list[Effect]:
-        """Put effects on record, and keep back the reminders, which are the guard's own."""
+        """Put effects on record, and keep back reminders and late verdicts, the guard's own."""
         for_host = []
         for effect in effects:
             if isinstance(effect, Remind):
                 self._tasks.spawn(self._remind(*effect))
+            elif isinstance(effect, Decided):
+                self._waiting.decide(effect.wait, self._recorded(effect.effects))
             else:
+                if isinstance(effect, Wait):
+                    self._waiting.enter(effect)
                 self._recorder.record(effect)
                 # A script asks `budgeter log` about these as soon as its prompt is answered.
-                self._store.save_soon(is_urgent=isinstance(effect, (Refuse, CutOff)))
+                self._store.save_soon(is_urgent=isinstance(effect, (Refuse, CutOff, Granted)))
                 for_host.append(effect)
         return for_host
 

@@ -4,7 +4,17 @@ import logging
 
 from hydra_budgeter.alerts.alerter import Alerter
 from hydra_budgeter.core.accounts import Account
-from hydra_budgeter.core.effects import CutOff, Effect, EndAgent, EndRun, Notice, Refuse, Warn
+from hydra_budgeter.core.effects import (
+    CutOff,
+    Delay,
+    Effect,
+    EndAgent,
+    EndRun,
+    Granted,
+    Notice,
+    Refuse,
+    Warn,
+)
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.messages import Message
@@ -29,6 +39,11 @@ class Recorder:
                 self._note_about(level, message, session, account)
             case CutOff(session, message, account) | EndAgent(session, message, account):
                 self._note_about("cutoff", message, session, account)
+            case Delay(session, message, account):
+                self._note_about("wait", message, session, account)
+            case Granted(session, message, account):
+                # Without its account, as each grant is an alert, and not only a limit's first.
+                self.note("grant", message, session, account.budget.name)
             case Notice(session, message):
                 self.note("notice", message, session)
             case EndRun(message):

@@ -8,9 +8,8 @@ from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import TypeVar
 
-from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.home import now_ms
-from hydra_budgeter.store import sums
+from hydra_budgeter.store import folding, sums
 from hydra_budgeter.store.bookkeeper import MAX_ROUNDS, Bookkeeper
 from hydra_budgeter.store.database import DamagedError, NewerError
 from hydra_budgeter.store.store import Outcome
@@ -95,7 +94,8 @@ class StoreThread:
         while True:
             has_folded = False
             if (days := keep_days()) and not bookkeeper.outcome.failure:
-                edge_ms, zone = now_ms() - days * DAY_MS, bookkeeper.ledger.rules.zone
+                rules = bookkeeper.ledger.rules
+                edge_ms, zone = folding.edge_ms(rules, days, now_ms()), rules.zone
                 has_folded = await self.on_disk(partial(bookkeeper.store.fold, edge_ms, zone))
             await asyncio.sleep(_FOLD_PAUSE_SECONDS if has_folded else _FOLD_SECONDS)
 

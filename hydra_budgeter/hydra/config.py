@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from hydra_budgeter.acp.shapes import texts_at
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import NAME, Home
 from hydra_budgeter.store import files
@@ -100,3 +101,11 @@ def write_config(home: Home, config: Config) -> Path | None:
 
 def _not_json(word: str) -> None:
     raise ValueError(f"{word} is not JSON")
+
+
+def guards_environment(home: Home) -> dict[str, str]:
+    """The variables that hydra's config gives the guard. Empty if that can't be read."""
+    try:
+        return texts_at(entry_in(read_config(home)), "env")
+    except UserError:
+        return {}

@@ -1,18 +1,20 @@
-"""One connection to the daemon: the handshake, the gate, and an answer to every request."""
+"""One connection to the daemon: the handshake, and an answer to every request."""
 
 import asyncio
 import logging
 from functools import partial
+from typing import NamedTuple
 
-from hydra_budgeter.acp.incoming import GATED, PROMPT, is_slash_command, starts_work
-from hydra_budgeter.acp.outgoing import refusal_result
+from hydra_budgeter.acp.incoming import CANCEL, GATED, PROMPT, starts_work
 from hydra_budgeter.acp.shapes import Json, member, text_at
-from hydra_budgeter.core.effects import Refuse, Tell
-from hydra_budgeter.core.events import ClientJoined, Closed, PromptArrived, Stopping, TurnEnded
+from hydra_budgeter.core.effects import Tell
+from hydra_budgeter.core.events import ClientJoined, Stopping
 from hydra_budgeter.guard.guard import Guard, Host
 from hydra_budgeter.hydra import slash
 from hydra_budgeter.hydra.endpoint import Endpoint
 from hydra_budgeter.hydra.feed import Feed
+from hydra_budgeter.hydra.flags import Flags
+from hydra_budgeter.hydra.gate import CONTINUE, PATIENCE_SECONDS, Gate
 from hydra_budgeter.hydra.roster import Followed, Roster
 from hydra_budgeter.hydra.sweep import Sweep
 from hydra_budgeter.hydra.voice import Voice
@@ -22,15 +24,19 @@ from hydra_budgeter.version import __version__
 
 log = logging.getLogger(__name__)
 
-PATIENCE_SECONDS = 4.0
-"""How long a prompt waits for facts. Then it is decided on what is known."""
 HANDSHAKE_SECONDS = 10.0
 _FIRST_LOOK_SECONDS = 2.0
 _LAST_READINGS_SECONDS = 0.2
 """How long the readings that were received before a connection ended have to be counted."""
 _NEW_SESSION_PAUSES_SECONDS = (0.005, 0.01, 0.02, 0.05, 0.1)
 """hydra announces a new session a moment before it can describe it."""
-_CONTINUE: Json = {"action": "continue"}
+
+
+class Wanted(NamedTuple):
+    """The settings that decide what is intercepted."""
+
+    feed: str
+    keeps_prompts: bool
 
 
 class Link:
@@ -41,11 +47,12 @@ class Link:
         self._roster = Roster(guard, host, wire, endpoint)
         self._tasks, self._upkeep = self._roster.tasks, Tasks()
         self._feed = Feed(guard, self._roster)
-        self.voice = Voice(self._roster)
+        self.voice = Voice(self._roster, Flags(wire, endpoint, self._tasks))
         self._sweep = Sweep(guard, self._roster, endpoint)
         self._caught_up = asyncio.Event()
         self._offers_attach = False
-        self._feed_setting = guard.settings.feed
+        self._gate = Gate(guard, self._roster, self._feed, self.voice, self._caught_up)
+        self._declared = self._wanted()
 
     async def serve(self, folders_changed: asyncio.Event) -> None:
         """Until the connection ends. Raises CallError if the handshake fails."""
@@ -55,16 +62,22 @@ class Link:
             self.follow_settings()
             self._upkeep.spawn(self._follow_sessions())
             self._upkeep.spawn(self._sweep.follow_new_folders(folders_changed))
+            self._upkeep.spawn(self.voice.flags.clear_stale())
             await asyncio.shield(reader)
         finally:
+            await self._gate.turn_away()
             await self._tasks.finish(_LAST_READINGS_SECONDS)
             self._upkeep.cancel()
             await self._guard.handle(Stopping())
 
     def follow_settings(self) -> None:
-        if self._guard.settings.feed != self._feed_setting:
-            self._feed_setting = self._guard.settings.feed
-            self._upkeep.spawn(self._change_feed())
+        if self._wanted() != self._declared:
+            self._declared = self._wanted()
+            self._upkeep.spawn(self._change_intercepts())
+
+    def _wanted(self) -> Wanted:
+        settings = self._guard.settings
+        return Wanted(settings.feed, settings.rules.may_keep_prompts)
 
     async def _shake_hands(self) -> None:
         info = {"name": self._endpoint.name, "version": __version__}
@@ -77,7 +90,7 @@ class Link:
         self._upkeep.spawn(self._register_commands())
 
     async def _declare(self) -> None:
-        uses_attach = self._offers_attach and self._feed_setting == "auto"
+        uses_attach = self._offers_attach and self._declared.feed == "auto"
         intercepts = [
             "request:session/prompt",
             "lifecycle:session.opened",
@@ -89,6 +102,10 @@ class Link:
         if self._offers_attach:
             intercepts.append("lifecycle:session.starting")
             intercepts += [f"request:{method}" for method in GATED if method != PROMPT]
+        self._gate.hears_cancels = self._offers_attach and self._declared.keeps_prompts
+        if self._gate.hears_cancels:
+            # Only where it is needed, as every cancel then depends on the guard's answer.
+            intercepts.append(f"request:{CANCEL}")
         self._roster.uses_attach = uses_attach
         await self._guard.set_can_cancel(uses_attach)
         await self._wire.call(
@@ -96,7 +113,7 @@ class Link:
         )
         log.info("Connected to hydra, with the %s feed.", "attach" if uses_attach else "intercept")
 
-    async def _change_feed(self) -> None:
+    async def _change_intercepts(self) -> None:
         """On the same connection: hanging up would admit prompts meanwhile."""
         await self._declare()
         for followed in list(self._roster.followed.values()):
@@ -129,10 +146,12 @@ class Link:
         if request_id is None:
             pass
         elif is_intercepted and _is_prompt(params):
-            self._tasks.spawn(self._gate(self._roster.get(session_id), request_id, params))
+            self._tasks.spawn(self._gate.judge(self._roster.get(session_id), request_id, params))
             return
         elif is_intercepted:
-            await self._wire.answer(request_id, _CONTINUE)
+            await self._wire.answer(request_id, CONTINUE)
+            if text_at(params, "method") == CANCEL and session_id in self._roster.followed:
+                self._gate.cancel(self._roster.followed[session_id])
         elif method == "commands/invoke":
             self._tasks.spawn(self._command(self._roster.get(session_id), params, request_id))
         else:
@@ -178,62 +197,6 @@ class Link:
         for effect in await self._guard.handle(ClientJoined(followed.key)):
             if isinstance(effect, Tell):
                 await self.voice.greet(followed, effect, is_new)
-
-    async def _gate(self, followed: Followed, request_id: object, params: object) -> None:
-        """No answer hangs the prompt and an error admits it, so only a verdict is ever sent."""
-        await self._wait_for_facts(followed)
-        key, command = followed.key, self._roster.command_for(followed)
-        is_steering = text_at(params, "method") != PROMPT
-        if not is_steering and self._guard.view(key).has_turn:
-            # hydra runs one prompt at a time, so the last is over even if its end went unseen.
-            await self._roster.report(TurnEnded(key))
-        is_slash = is_slash_command(member(params, "envelope"))
-        prompt = PromptArrived(key, is_steering, not followed.is_unattended, command, is_slash)
-        effects, answer = await self._guard.handle(prompt), _CONTINUE
-        refusal = next((effect for effect in effects if isinstance(effect, Refuse)), None)
-        try:
-            if refusal:
-                result = refusal_result(refusal, self._guard.settings.stop_reason, is_steering)
-                answer = {"action": "stop", "payload": result}
-            for effect in effects:
-                if isinstance(effect, Tell):
-                    await self.voice.say(followed, effect.text)
-                else:
-                    self.voice.carry_out(effect)
-            if refusal:
-                is_turn_open = not is_steering or self._guard.view(key).has_turn
-                await self.voice.refuse(followed, refusal, is_turn_open)
-        finally:
-            await self._wire.answer(request_id, answer)
-        if followed.is_gone and followed.id not in self._roster.followed:
-            # It closed while its prompt waited, and so must hold nothing.
-            await self._roster.report(Closed(key))
-
-    async def _wait_for_facts(self, followed: Followed) -> None:
-        followed.waiting_gates += 1
-        try:
-            if not self._is_ready(followed):
-                async with asyncio.timeout(PATIENCE_SECONDS):
-                    await self._get_ready(followed)
-        except TimeoutError:
-            log.warning("A prompt in %s is decided without hydra's latest figures.", followed.id)
-        except Exception:
-            log.exception("Internal error before the gate; deciding on what is known.")
-        followed.waiting_gates -= 1
-
-    def _is_ready(self, followed: Followed) -> bool:
-        """As nearly always, and then the prompt need not pay for a timer."""
-        is_followed = followed.is_attached and followed.is_known and not followed.queued
-        return is_followed and self._caught_up.is_set() and self._feed.is_settled
-
-    async def _get_ready(self, followed: Followed) -> None:
-        # The session's order puts the prompt behind the last turn's cost and its end.
-        async with followed.order:
-            await self._roster.attach(followed)
-            if not followed.is_known:
-                await self._roster.learn(followed)
-        await self._caught_up.wait()
-        await self._feed.settled()
 
     async def _command(self, followed: Followed, params: object, request_id: object) -> None:
         text = "The budgeter could not do that; its log says why."

@@ -64,6 +64,10 @@ class Followed:
     """Counts them, so that an answer from REST can be told to be out of date."""
     waiting_readings: int = 0
     waiting_gates: int = 0
+    cancels: int = 0
+    """Counts those of its clients."""
+    cancelled_at: float = 0.0
+    """When the guard last sent a cancel, by the monotonic clock, until that has come back."""
     is_known: bool = False
     is_joined: bool = False
     is_attached: bool = False

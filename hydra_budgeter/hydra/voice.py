@@ -1,20 +1,30 @@
 """Shows the guard's words in a session, by the route that is safe at that moment."""
 
+import asyncio
 import logging
+import time
 from functools import partial
 
-from hydra_budgeter.acp.outgoing import chunk
+from hydra_budgeter.acp.incoming import CANCEL, is_yes
+from hydra_budgeter.acp.outgoing import chunk, dialog
 from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.core.effects import (
+    Ask,
     CancelAgain,
     CutOff,
+    Delay,
     Effect,
     EndAgent,
+    EndRun,
+    Granted,
     Notice,
     Refuse,
     Tell,
+    Wait,
     Warn,
 )
+from hydra_budgeter.core.events import Answered
+from hydra_budgeter.hydra.flags import CUT_OFF, WAITING, Flags
 from hydra_budgeter.hydra.roster import Followed, Roster
 from hydra_budgeter.hydra.wire import CallError
 
@@ -25,12 +35,13 @@ _EMIT_SECONDS = 1.0
 class Voice:
     """Carries out effects on one connection."""
 
-    def __init__(self, roster: Roster) -> None:
-        self._roster, self._tasks = roster, roster.tasks
+    def __init__(self, roster: Roster, flags: Flags) -> None:
+        self._roster, self._tasks, self.flags = roster, roster.tasks, flags
+        self._dialogs: dict[str, asyncio.Task[object]] = {}
         self.can_broadcast = False
 
     def carry_out(self, effect: Effect) -> None:
-        if not isinstance(effect, (Warn, Notice, CutOff, CancelAgain, EndAgent)):
+        if isinstance(effect, EndRun):
             return
         followed = self._roster.followed.get(effect.session.id)
         if followed is None:
@@ -38,12 +49,20 @@ class Voice:
         match effect:
             case Warn():
                 self._tasks.spawn(self._warn(followed, effect))
-            case Notice():
+            case Tell():
+                self._tasks.spawn(self.say(followed, effect.text))
+            case Notice() | Granted():
                 self._tasks.spawn(self.say(followed, effect.message.text))
+            case Delay():
+                self._tasks.spawn(self.say(followed, effect.message.text))
+                self.flags.light(followed.id, WAITING, effect.message.fact)
+            case Ask():
+                self._dialogs[effect.ticket] = self._tasks.spawn(self._ask(effect))
             case CutOff():
                 # A message even for a script: its output is incomplete, and must not look whole.
                 self._tasks.spawn(self._emit(followed, chunk(effect.message.text)))
                 self._cancel(followed)
+                self.flags.light(followed.id, CUT_OFF, effect.message.fact)
             case CancelAgain():
                 self._cancel(followed)
             case EndAgent():
@@ -52,7 +71,28 @@ class Voice:
                 self._tasks.spawn(self._roster.kill(followed))
 
     def _cancel(self, followed: Followed) -> None:
-        self._tasks.spawn(self._roster.wire.notify("session/cancel", {"sessionId": followed.id}))
+        followed.cancelled_at = time.monotonic()
+        self._tasks.spawn(self._roster.wire.notify(CANCEL, {"sessionId": followed.id}))
+
+    async def _ask(self, ask: Ask) -> None:
+        result = None
+        try:
+            # The core decides how long an answer may take.
+            result = await self._roster.wire.call(
+                "hydra-acp/session/request_permission", dialog(ask), timeout_seconds=None
+            )
+        except CallError as error:
+            log.info("Nobody could be asked in %s (%s).", ask.session.id, error)
+        del self._dialogs[ask.ticket]
+        await self._roster.report(Answered(ask.session, ask.ticket, is_yes(result, ask.ticket)))
+
+    def end_dialog(self, wait: Wait) -> None:
+        """Take a dialog off the screen if its prompt has been decided without it."""
+        if asking := self._dialogs.pop(wait.ticket, None):
+            asking.cancel()
+            if followed := self._roster.followed.get(wait.session.id):
+                update: Json = {"sessionUpdate": "permission_resolved", "toolCallId": wait.ticket}
+                self._tasks.spawn(self._emit(followed, update))
 
     async def greet(self, followed: Followed, greeting: Tell, is_new: bool) -> None:
         log.info("hard in %s: %s", followed.id, greeting.text)
@@ -70,7 +110,8 @@ class Voice:
 
     async def _warn(self, followed: Followed, warning: Warn) -> None:
         is_for_person = not followed.is_unattended
-        if await self.say(followed, warning.message.text) and is_for_person:
+        is_said = not warning.is_shown or await self.say(followed, warning.message.text)
+        if is_said and is_for_person:
             # In the session's order, so that the guard's own attachment can't change meanwhile.
             self._roster.in_order(followed, partial(self._check_audience, warning=warning))
         else:

@@ -97,7 +97,7 @@ class Wire:
             log.exception("Internal error; the guard carries on.")
 
     async def call(
-        self, method: str, params: Json, timeout_seconds: float = CALL_SECONDS
+        self, method: str, params: Json, timeout_seconds: float | None = CALL_SECONDS
     ) -> object:
         """An older daemon has hydra's own methods without their prefix."""
         if method in self._unprefixed:
@@ -127,7 +127,7 @@ class Wire:
         with suppress(CallError):
             await self._call("_budgeter/ping", {}, CALL_SECONDS)
 
-    async def _call(self, method: str, params: Json, timeout_seconds: float) -> object:
+    async def _call(self, method: str, params: Json, timeout_seconds: float | None) -> object:
         number = next(self._ids)
         reply = self._waiting[number] = asyncio.get_running_loop().create_future()
         try:

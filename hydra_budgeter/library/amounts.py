@@ -10,6 +10,8 @@ from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, reported, spell, s
 if TYPE_CHECKING:
     from decimal import Decimal
 
+    from hydra_budgeter.library.tracker import CostSnapshot
+
     Amount: TypeAlias = int | float | Decimal | str
 else:
     # The library is quicker to import without `decimal`.
@@ -21,17 +23,29 @@ T = TypeVar("T")
 class BudgetExceededError(Exception):
     """`spent` and `budget` are in dollars."""
 
+    reason = ""
+    """The guard's own words, where a budget of budgeter.conf has stopped an agent."""
+    text = ""
+    cost: "CostSnapshot | None" = None
+    """With `text`, what a capped agent had answered and spent."""
+
     def __init__(self, spent: float, budget: float) -> None:
         super().__init__(spent, budget)
         self.spent, self.budget = spent, budget
 
     def __str__(self) -> str:
+        if self.reason:
+            return self.reason
         limit = reported(self.budget)
         spent = spell(reported(self.spent), "USD", beside=limit)
         # Two figures that round alike would hide by how much the limit was passed.
         if spent == spell_limit(limit, "USD"):
             spent = spell_limit(reported(self.spent), "USD")
         return f"Budget exceeded: spent {spent} of {spell_limit(limit, 'USD')}."
+
+
+class AgentError(RuntimeError):
+    """An agent could not be started, has failed, or was refused for another reason than a limit."""
 
 
 def ratio(value: Amount, name: str) -> tuple[int, int] | None:

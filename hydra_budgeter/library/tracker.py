@@ -9,6 +9,7 @@ from typing import NamedTuple, SupportsFloat
 from hydra_budgeter.acp.readings import reading_in
 from hydra_budgeter.acp.shapes import member
 from hydra_budgeter.core.counting import Reading, Tally, advance
+from hydra_budgeter.core.limits import left
 from hydra_budgeter.core.money import units
 from hydra_budgeter.library.amounts import (
     Amount,
@@ -200,6 +201,40 @@ class CostTracker:
             if pool._callback is not None:
                 calls.append((pool._callback, _snapshot(pool._totals, pool._agents)))
         return calls
+
+
+class SessionTracker(CostTracker):
+    """For an `AgentSession`, whose guard gives it exact totals, also in the middle of a turn."""
+
+    def __init__(
+        self,
+        max_cost_usd: Amount | None,
+        on_cost_update: Callback | None,
+        agent: str | None,
+        pool: "CostPool | None",
+    ) -> None:
+        super().__init__(max_cost_usd, on_cost_update, agent)
+        self._before_process = _ZERO
+        if pool:
+            self._join(pool)
+
+    @property
+    def left_micro_cents(self) -> int | None:
+        return None if self._limit is None else left(self._limit, self._own[0])
+
+    def start_process(self) -> None:
+        """A new process counts from zero."""
+        self._before_process = self._own
+
+    def follow(self, micro_cents: int, fresh: int, output: int, written: int, read: int) -> None:
+        """The present process's totals."""
+        of_process = micro_cents, fresh + written + read, output, read, written
+        with self._lock:
+            calls = self._assign((*_plus(self._before_process, of_process), self._own[-1]))
+        call_all(calls)
+
+    def exceeded(self) -> BudgetExceededError:
+        return BudgetExceededError(units(self._own[0]), units(self._limit or 0))
 
 
 class CostPool:

@@ -16,8 +16,19 @@ from hydra_budgeter.records.meta import find_record
 from hydra_budgeter.store import sums
 from hydra_budgeter.store.database import Database
 
-KINDS = ("soft", "hard", "refusal", "cutoff", "grant", "reset", "notice", "edit", "recovery")
-_REPEAT_ACROSS_SESSIONS = ("soft", "hard", "refusal")
+KINDS = (
+    "soft",
+    "hard",
+    "wait",
+    "refusal",
+    "cutoff",
+    "grant",
+    "reset",
+    "notice",
+    "edit",
+    "recovery",
+)
+_REPEAT_ACROSS_SESSIONS = ("soft", "hard", "wait", "refusal")
 """Any number of sessions can meet one limit. Each that is cut off has a line of its own."""
 
 

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 from hydra_budgeter.core import wording
 from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.core.rows import Row, Running, Unpriced
+from hydra_budgeter.core.rows import Place, Row, Running, Unpriced
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.standing import Standing, standing_of
 from hydra_budgeter.home import Home, now_ms
@@ -44,6 +45,14 @@ class RunningTurn(NamedTuple):
     """Each one's name, model and cost, dearest first."""
 
 
+class WaitingPrompt(NamedTuple):
+    """A prompt that one of this home's guards keeps at the gate."""
+
+    place: Place
+    session: SessionKey
+    title: str
+
+
 class Status(NamedTuple):
     """All that `status` shows."""
 
@@ -51,6 +60,8 @@ class Status(NamedTuple):
     guard_fault: Message | None
     """Why a guard that is running can't be relied on."""
     wraps: int
+    is_wrap_only: bool
+    """hydra has never run in this home, and `wrap` has."""
     rules: Rules
     budgets: list[Standing]
     other_currencies: dict[str, int]
@@ -65,6 +76,15 @@ class Status(NamedTuple):
     """The latest of each run of repeats, oldest first."""
     turns: list[RunningTurn]
     """Dearest first. Only if they were asked for."""
+    waiting: list[WaitingPrompt]
+    """In their order."""
+    unbound: dict[str, list[str]]
+    """For each budget with QUOTA, the agents in use that it covers and that report none."""
+
+    @property
+    def is_guarded(self) -> bool:
+        """`wrap` runs only beside an agent, so there is no guard to miss in between."""
+        return self.is_connected or self.is_wrap_only
 
     @property
     def is_refusing(self) -> bool:
@@ -122,11 +142,22 @@ def gather(
         found += team_problems + _future_spend(bookkeeper) + _faults_of_wraps(runs)
         events = [] if is_brief else bookkeeper.look_up(partial(_events, home))
         turns = bookkeeper.look_up(partial(_turns, home, ledger)) if has_turns else []
+        waiting = bookkeeper.look_up(partial(_waiting, home, ledger))
+        wraps = [run for run in runs if not run.is_hydras]
+        is_wrap_only = not (hydra or home.has_seen_hydra) and (
+            bool(wraps) or bookkeeper.look_up(sums.has_wrapped_sessions)
+        )
     known_facts = {problem.fact for problem in problems}
+    guard_fault = _fault_of(hydra) if hydra else None
+    if is_wrap_only:
+        # A guard that has not reported is most likely only starting.
+        guard_fault = next(iter(_faults_of_wraps([run for run in wraps if run.report])), None)
+        found = [problem for problem in found if problem != guard_fault]
     return Status(
         is_connected=hydra is not None and hydra.is_connected,
-        guard_fault=_fault_of(hydra) if hydra else None,
-        wraps=sum(not run.is_hydras for run in runs),
+        guard_fault=guard_fault,
+        wraps=len(wraps),
+        is_wrap_only=is_wrap_only,
         rules=rules,
         budgets=[standing_of(book, ledger.facts, now_ms()) for book in ledger.books.values()],
         other_currencies={
@@ -139,6 +170,8 @@ def gather(
         members=members,
         events=events,
         turns=turns,
+        waiting=waiting,
+        unbound=_unbound(ledger),
     )
 
 
@@ -160,6 +193,26 @@ def _turns(home: Home, ledger: Ledger, database: Database) -> list[RunningTurn]:
         if running.turn
     ]
     return sorted(turns, key=lambda turn: (-turn.running.turn_micro_cents, turn.running.began_ms))
+
+
+def _waiting(home: Home, ledger: Ledger, database: Database) -> list[WaitingPrompt]:
+    return sorted(
+        WaitingPrompt(place, session, named(home, database, session).title)
+        for session, place in ledger.places()
+    )
+
+
+def _unbound(ledger: Ledger) -> dict[str, list[str]]:
+    return {
+        budget.name: [
+            agent
+            for agent in sorted(ledger.facts.habits)
+            if budget.selection.of_agents.covers(Who(agent))
+            and (agent, budget.quota) not in ledger.facts.quotas
+        ]
+        for budget in ledger.rules.budgets
+        if budget.quota
+    }
 
 
 def _fault_of(run: Run) -> Message | None:
@@ -213,7 +266,7 @@ def _ask_team(bookkeeper: Bookkeeper) -> tuple[Members, list[Message]]:
 def _future_spend(bookkeeper: Bookkeeper) -> list[Message]:
     """It holds a period's budget down until its date comes, which would be a riddle."""
     ledger = bookkeeper.ledger
-    timed = [book for book in ledger.books.values() if book.budget.period]
+    timed = [book for book in ledger.books.values() if book.budget.period or book.budget.rolling_ms]
     if not timed:
         return []
     era = min(ledger.facts.last_reset(book.key).era for book in timed)

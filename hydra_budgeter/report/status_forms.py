@@ -9,10 +9,11 @@ from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.standing import Standing
 from hydra_budgeter.core.text import clipped, inert
 from hydra_budgeter.report.events import Event, Repeats
-from hydra_budgeter.report.status import Status
+from hydra_budgeter.report.status import Status, WaitingPrompt
 
 BAR_WIDTH = 20
 SHOWN_MEMBERS = 30
+_BEHIND = "An earlier prompt goes first."
 HOW_COUNTED = {
     "calls": "counted call by call, from its own log",
     "reported": "counted by the cost that it reports",
@@ -25,9 +26,11 @@ HOW_COUNTED = {
 def as_json(status: Status) -> dict[str, object]:
     return {
         "running": status.is_connected,
+        "wrapOnly": status.is_wrap_only,
         "currency": status.rules.currency,
         "budgets": [_budget_json(standing, status) for standing in status.budgets],
         "otherCurrencies": {code: units(each) for code, each in status.other_currencies.items()},
+        "waiting": [_waiting_json(each) for each in status.waiting],
         "problems": problems(status),
         "unpriced": [{"agent": each.agent, "model": each.model} for each in status.unpriced],
         "agents": [{"name": each.agent, "counted": each.counted} for each in status.agents],
@@ -45,9 +48,9 @@ def as_line(status: Status) -> str:
     if account.is_out_of_turns or (limit is None and account.budget.turns is not None):
         figure = f"{account.turns}/{account.budget.turns} turns"
     elif limit is not None:
-        figure += f"/{spell_limit(limit, status.rules.currency)}"
+        figure += f"/{wording.limit(limit, account, status.rules)}"
     words = []
-    if not status.is_connected:
+    if not status.is_guarded:
         words.append("unguarded")
     elif status.guard_fault:
         words.append("unsaved")
@@ -58,6 +61,8 @@ def as_line(status: Status) -> str:
         words.append("bad settings")
     elif state(account) != "ok":
         words.append(state(account))
+    if status.waiting:
+        words.append(f"({len(status.waiting)} waiting)")
     return " ".join(words)
 
 
@@ -71,9 +76,13 @@ def as_text(status: Status) -> str:
         account = standing.account
         lines += ["", f"{account.budget.name:{width}}  {bar(account)}  {figures(account, rules)}"]
         lines += [f"{'':{width}}  {detail}" for detail in _details(standing, rules)]
+        for agent in map(clipped, status.unbound.get(account.budget.name, ())):
+            lines.append(f"{'':{width}}    {agent}: reports no quota, so it is not bound")
         if account.budget.is_shared:
             parts = status.members.get(account.budget.name, {})
             lines += [f"{'':{width}}  {detail}" for detail in _members(parts, rules)]
+    if status.waiting:
+        lines += ["", "Waiting prompts:", *(f"  {line}" for line in waiting_lines(status))]
     if status.agents:
         lines += ["", "Agents:"]
     for agent, counted, gap in status.agents:
@@ -103,6 +112,29 @@ def event_lines(event: Event, repeats: Repeats, rules: Rules) -> list[str]:
     return event.as_lines(rules.zone, remark)
 
 
+def waiting_lines(status: Status) -> list[str]:
+    lines = []
+    for place, session, title in status.waiting:
+        times = (place.since_ms, place.until_ms)
+        since, until = (local(each, status.rules.zone).strftime("%H:%M:%S") for each in times)
+        span = f"since {since}, until {until} at most" if place.reason else f"since {since}"
+        lines.append(inert("  ".join(filter(None, (session.id, clipped(title), span)))))
+        lines.append(f"    {inert(place.reason) or _BEHIND}")
+    return lines
+
+
+def _waiting_json(waiting: WaitingPrompt) -> dict[str, object]:
+    place = waiting.place
+    return {
+        "session": waiting.session.id,
+        "title": waiting.title or None,
+        "since": iso(place.since_ms),
+        "until": iso(place.until_ms) if place.reason else None,
+        "budgets": list(dict.fromkeys(account.budget for account in place.accounts)),
+        "reason": place.reason or _BEHIND,
+    }
+
+
 def _members(parts: dict[str, int], rules: Rules) -> list[str]:
     total = f", {spell(sum(parts.values()), rules.currency)} in all:" if parts else ""
     lines = [f"shared by team {rules.team}{total}"]
@@ -116,6 +148,8 @@ def _members(parts: dict[str, int], rules: Rules) -> list[str]:
 def guard_line(status: Status) -> str:
     if status.is_connected:
         return "Guard: connected to hydra"
+    if status.is_wrap_only:
+        return "Guard: `budgeter wrap`, for each agent that is started through it"
     state = "not working" if status.guard_fault else "not connected"
     return f"Guard: {state}, so hydra's sessions are unguarded. Run `budgeter doctor`."
 
@@ -147,22 +181,26 @@ def bar(account: Account, width: int = BAR_WIDTH) -> str:
 
 
 def figures(account: Account, rules: Rules) -> str:
-    text, hard = f"{wording.spent(account, rules)} spent", account.hard_micro_cents
+    verb, unit = "used" if account.budget.quota else "spent", account.budget.unit(rules.currency)
+    text, hard = f"{wording.spent(account, rules)} {verb}", account.hard_micro_cents
     if hard is not None:
-        remaining = spell(left(hard, account.spent_micro_cents), rules.currency, beside=hard)
-        text += f" of {spell_limit(hard, rules.currency)}, {remaining} left"
+        remaining = spell(left(hard, account.spent_micro_cents), unit, beside=hard)
+        text += f" of {spell_limit(hard, unit)}, {remaining} left"
     return text + {"ok": "", "soft": "  SOFT LIMIT", "hard": "  HARD LIMIT"}[state(account)]
 
 
 def _details(standing: Standing, rules: Rules) -> list[str]:
-    account, currency = standing.account, rules.currency
-    budget = account.budget
-    parts = []
+    account, budget = standing.account, standing.account.budget
+    currency, parts = budget.unit(rules.currency), []
+    if budget.quota:
+        parts.append(f"a share of the {wording.quota_name(budget.quota)}")
+    if budget.rolling_ms:
+        parts.append(wording.lately(budget).strip())
     if budget.soft_micro_cents is not None:
         parts.append(f"soft {spell_limit(budget.soft_micro_cents, currency)}")
     if budget.turns is not None:
         parts.append(f"{account.turns} of {budget.turns} turns")
-    elif not budget.scope.ends_with_turn:
+    elif not (budget.scope.ends_with_turn or budget.quota):
         parts.append(f"{account.turns} turn(s)")
     for word, micro_cents in (
         ("held", account.held_micro_cents),
@@ -175,8 +213,10 @@ def _details(standing: Standing, rules: Rules) -> list[str]:
         own = f" (this is {account.key.scope}'s)" if budget.scope.is_per_member else ""
         parts.append(f"for each {budget.per}{own}")
     details = [", ".join(parts)]
-    if account.span.closes_ms is not None:
-        details.append(f"starts again at {wording.moment(account.span.closes_ms, rules)}")
+    if budget.quota and not standing.fullest:
+        details.append("no agent has reported this quota yet, so it binds none")
+    if reopening := reopening_of(account, rules):
+        details.append(reopening)
     if standing.burn_micro_cents_per_hour:
         pace = f"{spell(standing.burn_micro_cents_per_hour, currency)} an hour"
         if standing.limit_at_ms and standing.forecast_micro_cents is not None:
@@ -187,6 +227,14 @@ def _details(standing: Standing, rules: Rules) -> list[str]:
         flag = " (at the limit)" if each.is_exhausted else ""
         details.append(f"  {clipped(each.key.scope)}: {wording.spent(each, rules)}{turns}{flag}")
     return details
+
+
+def reopening_of(account: Account, rules: Rules) -> str:
+    """Empty for an account that doesn't reopen by itself, or a rolling one that has room."""
+    if (reopens_ms := account.reopens_ms) is None:
+        return ""
+    verb = "has room again" if account.budget.rolling_ms else "starts again"
+    return f"{verb} at {wording.exact_moment(reopens_ms, rules)}"
 
 
 def _account_json(account: Account) -> dict[str, object]:
@@ -201,6 +249,7 @@ def _account_json(account: Account) -> dict[str, object]:
         "held": units(account.held_micro_cents),
         "turns": account.turns,
         "granted": units(account.granted_micro_cents),
+        "resetsAt": iso(reopens_ms) if (reopens_ms := account.reopens_ms) else None,
     }
 
 
@@ -211,7 +260,10 @@ def _budget_json(standing: Standing, status: Status) -> dict[str, object]:
         **_account_json(account),
         "turnLimit": account.budget.turns,
         "period": account.budget.period,
-        "resetsAt": iso(account.span.closes_ms) if account.span.closes_ms else None,
+        "starts": wording.start_of(account.budget) or None,
+        "windowSeconds": account.budget.rolling_ms // 1000 if account.budget.rolling_ms else None,
+        "quota": account.budget.quota,
+        "unbound": status.unbound.get(account.budget.name, []),
         "burnPerHour": optional_units(standing.burn_micro_cents_per_hour),
         "limitAt": iso(standing.limit_at_ms) if standing.limit_at_ms else None,
         "per": account.budget.per,

@@ -12,7 +12,7 @@ from rich.text import Text
 from hydra_budgeter.core import wording
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import spell, spell_limit
-from hydra_budgeter.core.periods import local
+from hydra_budgeter.core.periods import MINUTE_MS, local
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.standing import Standing
 from hydra_budgeter.core.text import clipped, inert
@@ -25,7 +25,6 @@ SHOWN_SUBAGENTS = 5
 SHOWN_EVENTS = 3
 _RATE_AFTER_MS = 5000
 """A rate over a turn's first moments would be noise."""
-_MINUTE_MS = 60_000
 _COLOURS = {"ok": "green", "soft": "yellow", "hard": "red"}
 _NARROW_COLUMNS, _WIDE_COLUMNS = 70, 100
 _NARROW_BAR = 6
@@ -57,7 +56,7 @@ def view(status: Status, at_ms: int, columns: int, lines: int) -> RenderableType
     top = Table.grid(expand=True, padding=(0, 2))
     top.add_column()
     top.add_column(justify="right", no_wrap=True)
-    guard = Text(status_forms.guard_line(status), "" if status.is_connected else "yellow")
+    guard = Text(status_forms.guard_line(status), "" if status.is_guarded else "yellow")
     top.add_row(guard, Text(f"{clock}  Ctrl-C quits", "dim"))
     parts: list[RenderableType] = [top]
     parts += [Text(f"Problem: {inert(text)}", "red") for text in status_forms.problems(status)]
@@ -67,14 +66,21 @@ def view(status: Status, at_ms: int, columns: int, lines: int) -> RenderableType
         parts.append(_turns(status, at_ms, room, is_wide=columns >= _WIDE_COLUMNS))
     else:
         parts.append(Text("No turn is running.", "dim"))
+    if status.waiting:
+        parts += [
+            "",
+            Text("Waiting prompts", "bold"),
+            *map(_one_line, status_forms.waiting_lines(status)),
+        ]
     if status.events:
         parts += ["", Text("Recent events", "bold")]
     for event, repeats in reversed(status.events[-SHOWN_EVENTS:]):
-        for line in status_forms.event_lines(event, repeats, rules):
-            parts.append(
-                Text(line, "dim" * line.startswith(" "), no_wrap=True, overflow="ellipsis")
-            )
+        parts += map(_one_line, status_forms.event_lines(event, repeats, rules))
     return Group(*parts)
+
+
+def _one_line(line: str) -> Text:
+    return Text(line, "dim" * line.startswith(" "), no_wrap=True, overflow="ellipsis")
 
 
 def _budgets(status: Status, is_narrow: bool) -> Table:
@@ -103,10 +109,12 @@ def _outlook(standing: Standing, rules: Rules) -> Iterator[str]:
         yield f"{account.turns} of {account.budget.turns} turns"
     if account.held_micro_cents:
         yield f"{spell(account.held_micro_cents, rules.currency)} held"
-    if (closes_ms := account.span.closes_ms) is None:
+    if account.budget.rolling_ms:
+        yield wording.lately(account.budget).strip()
+    if (closes_ms := account.reopens_ms) is None:
         return
     if standing.forecast_micro_cents is None or account.is_exhausted:
-        yield f"starts again at {wording.moment(closes_ms, rules)}"
+        yield status_forms.reopening_of(account, rules)
     elif standing.limit_at_ms and account.hard_micro_cents is not None:
         limit = spell_limit(account.hard_micro_cents, rules.currency)
         yield f"on course to reach {limit} at {wording.moment(standing.limit_at_ms, rules)}"
@@ -141,7 +149,7 @@ def _rows_of(
     def figures(micro_cents: int, mark: str = "") -> tuple[str, str]:
         if elapsed_ms < _RATE_AFTER_MS:
             return mark + spell(micro_cents, currency), ""
-        rate = spell(micro_cents * _MINUTE_MS // elapsed_ms, currency)
+        rate = spell(micro_cents * MINUTE_MS // elapsed_ms, currency)
         return mark + spell(micro_cents, currency), f"{rate}/min"
 
     place = (who.project or who.folder).rpartition("/")[2]

@@ -16,15 +16,15 @@ PREFIX = "HYDRA_ACP_BUDGETER_"
 MAX_BYTES = 1_000_000
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 _QUOTES = {'"': '"', "'": "'", "“": "”", "‘": "’", "„": "“", "”": "”", "`": "`"}
 _SECTION = r"\[(?P<name>.*)\]\s*(?:(?:#|;|//).*)?"
-_ENTRY = (
+ENTRY = (
     r"(?i:(?:export|set)\s+)?[\"']?(?P<key>[^\W\d][\w.-]*)[\"']?"
     r"(?:\s*(?::?=|:)|\s|(?P<bare>$))(?P<value>.*)"
 )
@@ -62,6 +62,10 @@ class Conf(NamedTuple):
 
 
 def read_conf(home: Home) -> Conf:
+    return parse(read_bytes(home), home.conf)
+
+
+def read_bytes(home: Home) -> bytes:
     path, shown = home.conf, inert(str(home.conf))
     try:
         # Checked before opening, because opening a pipe would wait for ever.
@@ -81,7 +85,7 @@ def read_conf(home: Home) -> Conf:
         raise UserError(f"Can't read {shown}: {error.strerror}.") from None
     if len(data) > MAX_BYTES:
         raise UserError(f"{shown} is over 1 MB, so it is not a settings file.")
-    return parse(data, path)
+    return data
 
 
 def peek(home: Home, key: str) -> str:
@@ -98,13 +102,13 @@ def peek(home: Home, key: str) -> str:
 def parse(data: bytes, path: Path) -> Conf:
     conf = Conf(path, [Section(None, 0, [])], [])
     for number, raw in enumerate(_lines(data), 1):
-        line = raw.translate(_INVISIBLE).strip()
+        line = raw.translate(INVISIBLE).strip()
         if line.startswith(("#", ";", "//")) or not any(char.isalnum() for char in line):
             continue
         if header := re.fullmatch(_SECTION, line):
             conf.sections.append(Section(_unquoted(header["name"]), number, []))
-        elif entry := re.fullmatch(_ENTRY, line):
-            key = re.sub("[-.]", "_", entry["key"].upper()).removeprefix(PREFIX)
+        elif entry := re.fullmatch(ENTRY, line):
+            key = key_of(entry["key"])
             value = None if entry["bare"] is not None else _unquoted(entry["value"])
             conf.sections[-1].entries.append(Entry(key, value, number))
         else:
@@ -115,11 +119,20 @@ def parse(data: bytes, path: Path) -> Conf:
     return conf
 
 
-def _lines(data: bytes) -> list[str]:
+def key_of(typed: str) -> str:
+    return re.sub("[-.]", "_", typed.upper()).removeprefix(PREFIX)
+
+
+def wide_encoding(data: bytes) -> str | None:
+    """None for a file with a byte for each ASCII letter. A byte-order mark decodes as a letter."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:64]:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    if encoding:
+        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def _lines(data: bytes) -> list[str]:
+    if encoding := wide_encoding(data):
         return re.split("\r\n|\r|\n", data.decode(encoding, "replace"))
     return [_decoded(line) for line in data.splitlines()]
 
@@ -133,12 +146,18 @@ def _decoded(line: bytes) -> str:
 
 
 def _unquoted(text: str) -> str:
-    """A value without its quotes and without the comment after it."""
-    value = text.strip()
-    if closing := _QUOTES.get(value[:1]):
-        inside, closed, rest = value[1:].partition(closing)
+    return text[slice(*value_span(text))]
+
+
+def value_span(text: str) -> tuple[int, int]:
+    """Where a value is, without its quotes and without the comment after it."""
+    start = len(text) - len(text.lstrip())
+    if closing := _QUOTES.get(text[start : start + 1]):
+        inside, closed, rest = text[start + 1 :].partition(closing)
         if closed and (rest.strip() in ("", ",") or rest.lstrip().startswith(("#", ";", "//"))):
-            return inside.strip()
+            start += 1 + len(inside) - len(inside.lstrip())
+            return start, start + len(inside.strip())
     marks = re.finditer(r"""(?<!\S)(?:"[^"]*"|'[^']*')|(^#|\s(?:#|;|//))""", text)
     comment = next((mark for mark in marks if mark[1]), None)
-    return (text[: comment.start()] if comment else text).strip().rstrip(";").strip()
+    value = (text[: comment.start()] if comment else text).strip().rstrip(";").strip()
+    return (start, start + len(value)) if value else (0, 0)

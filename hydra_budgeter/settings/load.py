@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 from pydantic import ValidationError
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.money import MICRO_CENTS, exact
+from hydra_budgeter.core.money import MICRO_CENTS, exact, spell_limit
 from hydra_budgeter.core.rules import TOTAL, Budget, OwnPrice, Rules
 from hydra_budgeter.core.scopes import SCOPES
 from hydra_budgeter.core.text import clipped
@@ -24,6 +24,7 @@ DEFAULT_HARD_MICRO_CENTS = 10 * MICRO_CENTS
 MAX_SECTIONS = 1000
 MAX_WARNINGS = 20
 
+_PRICED = re.compile(r"(?i)prices?\s*:\s*(.+)").fullmatch
 Keys = TypeVar("Keys", bound=InCurrency)
 
 
@@ -58,9 +59,13 @@ def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
     if len(conf.sections) > MAX_SECTIONS + 1:
         raise UserError(f"{conf.path} has over {MAX_SECTIONS} sections.")
     warnings = _unknown_variables(environment)
-    top = _Block(conf, environment, conf.sections[0], TopKeys, warnings)
+    top = _Block(conf, environment, conf.sections[0], warnings)
     keys = top.parsed(TopKeys)
-    budgets = [top.budget(TOTAL, _with_default_limits(keys), keys)]
+    total = top.budget(TOTAL, _with_default_limits(keys), keys)
+    total = total._replace(
+        has_default_hard=total.hard_micro_cents is not None and keys.hard is None
+    )
+    budgets = [total]
     prices = []
     lines = {TOTAL: "the keys above the first section"}
     for section in conf.sections[1:]:
@@ -68,8 +73,8 @@ def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
         if earlier := lines.get(name.lower()):
             raise UserError(f"{where}: [{clipped(name)}] is also the name of {earlier}. Rename it.")
         lines[name.lower()] = f"the section on line {section.line}"
-        if priced := re.fullmatch(r"(?i)prices?\s*:\s*(.+)", name):
-            block = _Block(conf, environment, section, PriceKeys, warnings)
+        if priced := _PRICED(name):
+            block = _Block(conf, environment, section, warnings)
             prices.append(block.price(priced[1], block.parsed(PriceKeys, currency=keys.currency)))
             continue
         if not re.fullmatch(r"\w[\w .:/@+&-]{0,63}", name):
@@ -77,10 +82,12 @@ def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
                 f"{where}: [{clipped(name)}] is not a budget's name. Use up to 64 letters, "
                 "digits, spaces and dashes."
             )
-        block = _Block(conf, environment, section, BudgetKeys, warnings)
+        block = _Block(conf, environment, section, warnings)
         budget = block.budget(name, block.parsed(BudgetKeys, currency=keys.currency), keys)
         if (budget.soft_micro_cents, budget.hard_micro_cents, budget.turns) == (None, None, None):
             raise UserError(f"{where}: [{name}] has no limit. Give it SOFT, HARD or TURNS.")
+        if _is_beyond_default(budget, total, keys.strict) and len(warnings) < MAX_WARNINGS:
+            warnings.append(f"{where}: {_about_default(budget, total, keys.currency)}")
         budgets.append(budget)
     refuses_uncounted = keys.uncounted == "refuse"
     limits_turns = keys.strict or any(budget.scope.ends_with_turn for budget in budgets)
@@ -97,6 +104,8 @@ def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
         keys.member or (_login_name() if keys.team_url else ""),
         values.place_of(keys.team_url),
         refuses_uncounted=refuses_uncounted,
+        wait_ms=keys.wait or 0,
+        ask_micro_cents=keys.ask or 0,
     )
     return Settings(
         rules,
@@ -114,6 +123,14 @@ def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
     )
 
 
+def keys_for(section: Section) -> set[str]:
+    """Those that can stand in it."""
+    if section.name is None:
+        return {name.upper() for name in TopKeys.model_fields}
+    model = PriceKeys if _PRICED(section.name) else BudgetKeys
+    return {name.upper() for name in model.model_fields} - {"CURRENCY"}
+
+
 class _Block:
     """The entries of one section."""
 
@@ -122,15 +139,12 @@ class _Block:
         conf: Conf,
         environment: Mapping[str, str],
         section: Section,
-        model: type[InCurrency],
         warnings: list[str],
     ) -> None:
         self._conf, self._environment, self._section = conf, environment, section
         self._variables = _variables(environment) if section.name is None else {}
         self._entries: dict[str, Entry] = {}
-        known = {name.upper() for name in model.model_fields}
-        if section.name is not None:
-            known.discard("CURRENCY")
+        known = keys_for(section)
         for entry in section.entries:
             where = conf.where(entry.line)
             if entry.key in known:
@@ -151,7 +165,7 @@ class _Block:
                     "Move it above the first [section]."
                 )
             elif len(warnings) < MAX_WARNINGS:
-                warnings.append(f"{where}: {_unknown(entry.key, known)}")
+                warnings.append(f"{where}: {unknown_key(entry.key, known)}")
 
     def where(self, key: str) -> str:
         if key in self._variables:
@@ -180,10 +194,12 @@ class _Block:
 
     def budget(self, name: str, keys: BudgetKeys, top: TopKeys) -> Budget:
         if keys.soft is not None and keys.hard is not None and keys.soft > keys.hard:
+            soft, hard = (exact(each) + "%" * bool(keys.quota) for each in (keys.soft, keys.hard))
             raise UserError(
-                f"{self.where('SOFT')}: SOFT={exact(keys.soft)} is above HARD={exact(keys.hard)} "
+                f"{self.where('SOFT')}: SOFT={soft} is above HARD={hard} "
                 f"({self.where('HARD')}). Lower SOFT or raise HARD."
             )
+        self._check_window(keys)
         if SCOPES[keys.per].ends_with_turn and keys.turns is not None:
             raise UserError(f"{self.where('TURNS')}: TURNS can't limit a PER=turn budget.")
         if keys.shared and not top.team_url:
@@ -194,10 +210,39 @@ class _Block:
             raise UserError(f"{self.where('PER')}: PER=member needs SHARED=true.")
         limits = keys.soft, keys.hard, keys.turns
         selectors = keys.agent, keys.model, keys.dir
-        return Budget(name, *limits, keys.period, keys.per, *selectors, keys.shared, keys.project)
+        per = "agent" if keys.quota else keys.per
+        budget = Budget(name, *limits, keys.period, per, *selectors, keys.shared, keys.project)
+        return budget._replace(starts=keys.starts, rolling_ms=keys.window, quota=keys.quota)
+
+    def _check_window(self, keys: BudgetKeys) -> None:
+        windows = {"PERIOD": keys.period, "WINDOW": keys.window, "QUOTA": keys.quota}
+        given = [key for key, value in windows.items() if value]
+        if len(given) > 1:
+            raise UserError(
+                f"{self.where(given[1])}: {given[1]} takes the place of {given[0]} "
+                f"({self.where(given[0])}). Set one of them to none."
+            )
+        clashes = {
+            "WINDOW": {"SHARED": keys.shared, "PER": SCOPES[keys.per].ends_with_turn},
+            "QUOTA": {
+                "SHARED": keys.shared,
+                "PER": keys.per not in (None, "agent"),
+                "TURNS": keys.turns is not None,
+            },
+        }
+        for window in given:
+            for key, is_clash in clashes.get(window, {}).items():
+                if is_clash:
+                    named = f"PER={keys.per}" if key == "PER" else key
+                    raise UserError(f"{self.where(key)}: {named} can't be used with {window}.")
+        if keys.quota and keys.soft is None and keys.hard is None:
+            raise UserError(f"{self.where('QUOTA')}: QUOTA needs a limit, such as HARD=80%.")
 
 
 def _with_default_limits(keys: TopKeys) -> TopKeys:
+    """The defaults are amounts, so a share of a quota has none."""
+    if keys.quota:
+        return keys
     given = keys.model_fields_set
     hard = keys.hard if "hard" in given else DEFAULT_HARD_MICRO_CENTS
     soft = keys.soft
@@ -205,6 +250,34 @@ def _with_default_limits(keys: TopKeys) -> TopKeys:
         is_low = hard is not None and hard < DEFAULT_SOFT_MICRO_CENTS
         soft = (hard or 0) // 2 if is_low else DEFAULT_SOFT_MICRO_CENTS
     return keys.model_copy(update={"soft": soft, "hard": hard})
+
+
+def _is_beyond_default(budget: Budget, total: Budget, is_strict: bool) -> bool:
+    """Whether `total`, at the limit that nobody chose, always refuses before this budget does."""
+    limit = budget.soft_micro_cents if budget.hard_micro_cents is None else budget.hard_micro_cents
+    binds_all = total.has_default_hard and not (total.per or any(total.selection))
+    # Without STRICT, `total` is checked between turns, and so doesn't bound one.
+    is_unbounded_turn = budget.scope.ends_with_turn and not is_strict
+    if limit is None or budget.quota or is_unbounded_turn or not binds_all:
+        return False
+    own_ms, totals_ms = budget.window.length_ms, total.window.length_ms
+    if totals_ms is None or budget.window == total.window:
+        windows = 1
+    elif own_ms is None:
+        return False
+    else:
+        # The most of the windows of `total` that one of this budget's can overlap.
+        windows = -(-own_ms // totals_ms) + 1
+    return limit > windows * DEFAULT_HARD_MICRO_CENTS
+
+
+def _about_default(budget: Budget, total: Budget, currency: str) -> str:
+    default = spell_limit(DEFAULT_HARD_MICRO_CENTS, currency)
+    stop = "stop for good" if total.window.length_ms is None else "stop"
+    return (
+        f"[{budget.name}] can never be reached: with no HARD above the first section, prompts "
+        f"{stop} at the default of {default}. Run `budgeter set hard none`, or give it an amount."
+    )
 
 
 def _login_name() -> str:
@@ -221,9 +294,11 @@ def _debug(keys: TopKeys, environment: Mapping[str, str]) -> bool:
     return keys.debug if bare is None or environment.get(PREFIX + "DEBUG") else bare
 
 
-def _unknown(key: str, known: set[str]) -> str:
+def unknown_key(
+    key: str, known: set[str], fault: str = "is not a setting and has no effect"
+) -> str:
     nearest = get_close_matches(key[:64], sorted(known), n=1, cutoff=0)[0]
-    return f"{clipped(key)} is not a setting and has no effect. Did you mean {nearest}?"
+    return f"{clipped(key)} {fault}. Did you mean {nearest}?"
 
 
 def _variables(environment: Mapping[str, str]) -> dict[str, str]:
@@ -239,6 +314,6 @@ def _unknown_variables(environment: Mapping[str, str]) -> list[str]:
     known = {name.upper() for name in TopKeys.model_fields} | {"CONF"}
     keys = [name.removeprefix(PREFIX) for name in environment if name.startswith(PREFIX)]
     return [
-        f"the environment variable {clipped(PREFIX + key)}: {_unknown(key, known)}"
+        f"the environment variable {clipped(PREFIX + key)}: {unknown_key(key, known)}"
         for key in sorted(set(keys) - known)
     ]

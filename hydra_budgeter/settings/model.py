@@ -6,7 +6,8 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo
 
-from hydra_budgeter.settings import values
+from hydra_budgeter.core.periods import AT_MIDNIGHT, Starts
+from hydra_budgeter.settings import times, values
 
 
 def _from(parse: Callable[[str], object]) -> PlainValidator:
@@ -26,12 +27,29 @@ def _money(*unset: str, is_rate: bool = False) -> PlainValidator:
     return PlainValidator(parse)
 
 
+def _limit(text: str, info: ValidationInfo) -> int | None:
+    if text.strip().lower() in values.NONE:
+        return None
+    if info.data.get("quota"):
+        return values.share(text)
+    if text.rstrip().endswith("%"):
+        raise ValueError(
+            "a share needs QUOTA=5h or QUOTA=week beside it. Otherwise write an amount"
+        )
+    return values.amount(text, info.data.get("currency", "USD"))
+
+
+def _starts(text: str, info: ValidationInfo) -> Starts:
+    return times.starts(text, info.data.get("period"))
+
+
 def _in_environment(parse: Callable[[str, Mapping[str, str]], object]) -> PlainValidator:
     """The context of a validation is the environment."""
     return PlainValidator(lambda text, info: parse(text, info.context or {}))
 
 
 Flag = Annotated[bool, _from(lambda text: values.choice(text, values.BOOLEANS))]
+Length = Annotated[int | None, _from(times.length_ms)]
 Words = Annotated[tuple[str, ...], _from(values.words)]
 
 
@@ -47,12 +65,16 @@ class InCurrency(BaseModel):
 class BudgetKeys(InCurrency):
     """The keys of a budget's section."""
 
-    soft: Annotated[int | None, _money(*values.NONE)] = None
-    hard: Annotated[int | None, _money(*values.NONE)] = None
+    # Before the limits, which it makes shares, as PERIOD stands before STARTS.
+    quota: Annotated[str | None, _from(lambda text: values.choice(text, values.QUOTAS))] = None
+    soft: Annotated[int | None, PlainValidator(_limit)] = None
+    hard: Annotated[int | None, PlainValidator(_limit)] = None
     turns: Annotated[
         int | None, _from(lambda text: None if values.is_none(text) else values.count(text))
     ] = None
     period: Annotated[str | None, _from(lambda text: values.choice(text, values.PERIODS))] = None
+    starts: Annotated[Starts, PlainValidator(_starts)] = AT_MIDNIGHT
+    window: Length = None
     per: Annotated[str | None, _from(lambda text: values.choice(text, values.SCOPES))] = None
     agent: Words = ()
     model: Words = ()
@@ -77,12 +99,14 @@ class TopKeys(BudgetKeys):
     timezone: Annotated[tzinfo | None, _from(values.zone)] = None
     strict: Flag = False
     reserve: Annotated[int | None, _money("auto")] = None
+    wait: Length = None
+    ask: Annotated[int | None, _money(*values.NONE, "false")] = None
     estimate: Annotated[
         bool | None, _from(lambda text: values.choice(text, {"auto": None} | values.BOOLEANS))
     ] = None
     unmetered: Words = ()
     uncounted: Annotated[str, _one_of("warn", "refuse")] = "warn"
-    keep: Annotated[int | None, _from(values.days)] = 400
+    keep: Annotated[int | None, _from(times.days)] = 400
     team_url: Annotated[str, _from(values.team_url)] = ""
     team: Annotated[str, _from(values.label)] = "default"
     member: Annotated[str, _from(values.label)] = ""

@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-import sys
 import unicodedata
 from collections.abc import Mapping
 from datetime import UTC, datetime, tzinfo
@@ -12,6 +11,7 @@ from string import Template
 from typing import TypeVar
 
 from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, SYMBOLS
+from hydra_budgeter.core.quotas import WHOLE
 from hydra_budgeter.core.text import clipped
 
 T = TypeVar("T")
@@ -32,7 +32,11 @@ SCOPES: dict[str, str | None] = {
     "none": None,
     **{scope: scope for scope in ("session", "turn", "agent", "dir", "project", "member")},
 }
-_DAYS = {"d": 1, "w": 7, "m": 31, "y": 366}
+QUOTAS: dict[str, str | None] = {
+    "none": None,
+    **dict.fromkeys(("5h", "5 h", "5 hours", "5hours", "5_hour", "five_hour"), "5h"),
+    **dict.fromkeys(("week", "weekly", "7d", "7 days", "1w", "seven_day"), "week"),
+}
 _SHARED_SYMBOLS = {
     "$": ("CAD", "AUD", "NZD", "SGD", "HKD", "MXN", "TWD", "ARS", "CLP", "COP"),
     "¥": ("CNY",),
@@ -41,17 +45,17 @@ _MARK = r"[A-Za-z]{0,2}\$|[A-Za-z]{3}|[^\w\s.,+'’-]"
 _PRICED = rf"(?P<before>{_MARK})?\s*(?P<number>[+.,]?\d.*?)\s*(?P<after>{_MARK})?"
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     """Without a comment that was typed with no space before it."""
     return unicodedata.normalize("NFKC", text).partition("#")[0].strip()
 
 
 def is_none(text: str) -> bool:
-    return _plain(text).lower() in NONE
+    return plain(text).lower() in NONE
 
 
 def choice(text: str, spellings: Mapping[str, T]) -> T:
-    word = _plain(text).lower().replace("-", "_")
+    word = plain(text).lower().replace("-", "_")
     if word not in spellings:
         firsts = {value: spelling for spelling, value in reversed(list(spellings.items()))}
         known = [spelling for spelling in spellings if spelling in firsts.values()]
@@ -60,7 +64,7 @@ def choice(text: str, spellings: Mapping[str, T]) -> T:
 
 
 def currency(text: str) -> str:
-    code = _plain(text).upper()
+    code = plain(text).upper()
     code = next((known for known, symbol in SYMBOLS.items() if symbol == code), code)
     if not re.fullmatch("[A-Z]{3}", code):
         raise ValueError(f'"{clipped(text)}" is not a three-letter code such as USD or EUR')
@@ -69,7 +73,7 @@ def currency(text: str) -> str:
 
 def amount(text: str, in_currency: str, is_rate: bool = False) -> int:
     """Micro-cents."""
-    found = re.fullmatch(_PRICED, _plain(text)) if len(text) <= 64 else None
+    found = re.fullmatch(_PRICED, plain(text)) if len(text) <= 64 else None
     number = _number(found["number"], is_rate) if found else None
     if found is None or number is None:
         raise ValueError(f'"{clipped(text)}" is not an amount of zero or more, such as 10 or 2.50')
@@ -88,8 +92,17 @@ def amount(text: str, in_currency: str, is_rate: bool = False) -> int:
     return micro_cents
 
 
+def share(text: str) -> int:
+    """A percentage, on the scale of amounts."""
+    found = re.fullmatch(r"(\d{1,3}(?:[.,]\d{1,4})?)\s*(?:%|percent)", plain(text).lower())
+    points = round(Decimal(found[1].replace(",", ".")) * MICRO_CENTS) if found else None
+    if points is None or points > WHOLE:
+        raise ValueError(f'"{clipped(text)}" is not a share of a quota, from 0% to 100%')
+    return points
+
+
 def count(text: str) -> int:
-    digits = _plain(text)
+    digits = plain(text)
     if re.fullmatch(r"[1-9]\d{0,2}([,. _'’]\d{3})+", digits):
         digits = re.sub(r"\D", "", digits)
     if not re.fullmatch(r"[0-9]{1,15}", digits):
@@ -143,22 +156,11 @@ def projects(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
     return tuple(globs)
 
 
-def days(text: str) -> int | None:
-    """None is for ever."""
-    word = _plain(text).lower()
-    if word in (*NONE, "forever", "for ever", "always", "all"):
-        return None
-    found = re.fullmatch(r"([\d,. _'’]+?)\s*(d|days?|w|weeks?|m|months?|y|years?)?", word)
-    if found is None or not count(found[1]):
-        raise ValueError(f'"{clipped(text)}" is not a time such as 400, 90d or 2y, nor "forever"')
-    return count(found[1]) * _DAYS[(found[2] or "d")[0]]
-
-
 def zone(text: str) -> tzinfo:
     """The named zone, or this machine's for an empty name."""
     import zoneinfo
 
-    if not (name := _plain(text)):
+    if not (name := plain(text)):
         return _machine_zone()
     try:
         return zoneinfo.ZoneInfo(name)
@@ -195,7 +197,7 @@ def team_url(text: str) -> str:
             "it is not a URL such as rediss://:password@host:6379/0. In a password, write /, # "
             "and ? as %2F, %23 and %3F"
         )
-    _require("redis", "team")
+    _require("team")
     # The client checks its options as it makes a connection, before opening it.
     if parts.query:
         from redis.asyncio import ConnectionPool
@@ -219,7 +221,7 @@ def notify_urls(text: str) -> tuple[str, ...]:
     urls = tuple(re.split(r"[\s,]+(?=[\w+.-]+://)", text.strip(", ")))
     if not all(re.match(r"[\w+.-]+://", url) for url in urls):
         raise ValueError("it is not a list of URLs such as ntfy://topic")
-    _require("apprise", "notify")
+    _require("notify")
     return urls
 
 
@@ -234,21 +236,15 @@ def command(text: str) -> tuple[str, ...]:
 def metrics_port(text: str) -> int:
     if not 0 < (number := count(text)) < 65536:
         raise ValueError(f"{number} is not a port from 1 to 65535")
-    _require("prometheus_client", "metrics")
+    _require("metrics")
     return number
 
 
-def _require(package: str, extra: str) -> None:
-    from importlib import invalidate_caches
-    from importlib.util import find_spec
+def _require(extra: str) -> None:
+    from hydra_budgeter import extras
 
-    # The package may have been installed since the guard started.
-    invalidate_caches()
-    if find_spec(package) is None:
-        raise ValueError(
-            f'this needs the extra "{extra}". Install it with '
-            f"`{shlex.quote(sys.executable)} -m pip install 'hydra-budgeter[{extra}]'`"
-        )
+    if not extras.is_installed(extra):
+        raise ValueError(extras.lack_of(extra))
 
 
 def _machine_zone() -> tzinfo:

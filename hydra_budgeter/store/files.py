@@ -53,6 +53,7 @@ def replace(
     durable: bool = False,
     mode: int = 0o600,
     only_if: Callable[[], bool] = lambda: True,
+    owner: tuple[int, int] | None = None,
 ) -> Signature:
     """Gives the new file's signature, or None if `only_if` said no at the last moment.
 
@@ -61,6 +62,10 @@ def replace(
     draft = path.with_name(f".{path.name}.draft")
     try:
         with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            if owner:
+                # Only root can give a file away, and only root's would shut its user out.
+                with suppress(PermissionError):
+                    os.fchown(file.fileno(), *owner)
             os.fchmod(file.fileno(), mode)
             file.write(data)
             file.flush()

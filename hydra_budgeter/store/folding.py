@@ -9,6 +9,7 @@ from datetime import tzinfo
 from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.periods import DAY_MS, bounds
 from hydra_budgeter.core.rows import Folded, TeamMark
+from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import Database
 
@@ -20,6 +21,13 @@ _KEY = ", ".join(("era", "owner", "session", *Who._fields, "currency", "source",
 _ADDED = (*schema.FIGURES, *schema.TOKENS, "miss_micro_cents")
 # Spend without a session or a time has no detail to lose, and reports tell it by its basis.
 _HAS_DETAIL = "basis != 'day' AND session != '' AND at_ms > 0"
+
+
+def edge_ms(rules: Rules, keep_days: int, now_ms: int) -> int:
+    """Before when entries may be folded. A window that opens within a day needs their times."""
+    timed = (each for each in rules.budgets if each.rolling_ms or each.starts.minute)
+    openings = (budget.window.span_at(now_ms, rules.zone).opens_ms for budget in timed)
+    return min([now_ms - keep_days * DAY_MS, *openings])
 
 
 class Folding:

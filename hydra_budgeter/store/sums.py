@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hydra_budgeter.core.exchange import SumsQuery
-from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.core.prices import Tokens
 from hydra_budgeter.core.rows import Entry
@@ -31,6 +31,8 @@ def answer(database: Database, query: SumsQuery) -> list[Entry]:
     """Whole days come from their sums, and the part of a day before them from its entries."""
     if query == SumsQuery():
         return _grouped(database, query, "totals", "true", [])
+    if query.step_ms:
+        return _grouped(database, query, "entries", "at_ms >= ?", [query.since_ms])
     whole_days_ms = -(-query.since_ms // DAY_MS) * DAY_MS
     is_by_session = query.session is not None or "session" in query.columns
     table = "session_sums" if is_by_session else "daily_sums"
@@ -50,9 +52,13 @@ def _grouped(
         condition += " AND owner = ? AND session = ?"
         values, columns = [*values, *query.session], ("owner", "session", *columns)
     spender = ", ".join(name if name in columns else "''" for name in _SPENDER)
+    time, groups = str(query.since_ms), [*columns, "era", "currency"]
+    if query.step_ms:
+        # A prompt that has cost nothing must not keep an earlier charge in the window.
+        time, groups = "MAX(at_ms)", [f"at_ms / {query.step_ms}", "turns > 0", *groups]
     sql = (
-        f"SELECT '', {query.since_ms}, era, {spender}, currency, {SUMMED_FIGURES} FROM {table} "
-        f"WHERE {condition} GROUP BY {', '.join((*columns, 'era', 'currency'))}"
+        f"SELECT '', {time}, era, {spender}, currency, {SUMMED_FIGURES} FROM {table} "
+        f"WHERE {condition} GROUP BY {', '.join(groups)}"
     )
     return [Entry(*row) for row in database.query(sql, values)]
 
@@ -126,3 +132,8 @@ def entries(database: Database, condition: str, *values: object) -> Iterator[Ent
     """Newest first."""
     sql = f"SELECT {ENTRY_COLUMNS} FROM entries WHERE {condition} ORDER BY position DESC"
     return (Entry(*row) for row in database.stream(sql, values))
+
+
+def has_wrapped_sessions(database: Database) -> bool:
+    sql = "SELECT 1 FROM session_sums WHERE owner > '' AND owner != ? LIMIT 1"
+    return bool(database.query(sql, [HYDRA]))

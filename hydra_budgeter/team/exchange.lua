@@ -30,7 +30,8 @@ end
 
 local states, fits = {}, true
 for n, account in ipairs(accounts) do
-  local scope, filter, ttl, epoch, spent, turns, granted, leases, ask, definition = unpack(account)
+  local scope, filter, ttl, epoch, spent, turns, granted, revoked, leases, ask, definition =
+    unpack(account)
   local budget_key, key, leases_key, scopes_key = unpack(KEYS, 4 * n - 3, 4 * n)
   local newest = tonumber(redis.call('HGET', budget_key, 'epoch')) or 0
   if epoch > newest then
@@ -41,7 +42,7 @@ for n, account in ipairs(accounts) do
     redis.call('HSET', budget_key, own_field, string.format('%.0f ', now) .. definition)
   end
 
-  local stored = redis.call('HMGET', key, 'epoch', 'totals', 'leased', own_field)
+  local stored = redis.call('HMGET', key, 'epoch', 'totals', 'leased', own_field, 'revoked')
   if (tonumber(stored[1]) or -1) < newest then
     redis.call('DEL', key, leases_key)
     redis.call('HSET', key, 'epoch', string.format('%.0f', newest))
@@ -53,7 +54,7 @@ for n, account in ipairs(accounts) do
 
   -- Within an epoch the highest total wins, so a retry or a restart never counts twice.
   local had_spent, had_turns, had_granted = triple(stored[4])
-  if epoch < newest then spent, turns, granted = 0, 0, 0 end
+  if epoch < newest then spent, turns, granted, revoked = 0, 0, 0, 0 end
   local offered = spent
   -- Unless the budget now selects other sessions, and its totals are others too.
   if epoch < newest or filter == string.match(stored[4] or '', '%d+ %d+ %d+ (%x+)') then
@@ -64,6 +65,10 @@ for n, account in ipairs(accounts) do
   state.others = {state.spent - had_spent, state.turns - had_turns, state.granted - had_granted}
   state.spent, state.turns = state.others[1] + spent, state.others[2] + turns
   state.granted = state.others[3] + granted
+  state.revoked = math.max(revoked, tonumber(stored[5]) or 0)
+  if state.revoked > (tonumber(stored[5]) or 0) then
+    redis.call('HSET', key, 'revoked', string.format('%.0f', state.revoked))
+  end
   state.own = string.format('%.0f %.0f %.0f ', spent, turns, granted) .. filter .. ' ' .. member
   if not stored[4] then
     redis.call('SADD', scopes_key, scope)
@@ -85,7 +90,8 @@ for n, account in ipairs(accounts) do
     set_lease(state, ask_id, 0, 0, 0)  -- a retry must not be refused for its own first try
     local hard, turn_limit, is_strict = ask[2], ask[3], ask[4]
     local committed = state.spent + state.estimate + (is_strict and state.held or 0)
-    if hard >= 0 and committed >= hard + state.granted then fits = false end
+    local raised = math.max(0, state.granted - state.revoked)
+    if hard >= 0 and committed >= hard + raised then fits = false end
     if turn_limit >= 0 and state.turns + state.pending >= turn_limit then fits = false end
   end
   state.leased = {state.held - own_held, state.estimate - own_estimate, state.pending}
@@ -101,8 +107,8 @@ for n, state in ipairs(states) do
     'leased', string.format('%.0f %.0f %.0f', state.held, state.estimate, state.pending))
   -- A refusal must add up, also where the member knows of less than it has published.
   local unexplained = fits and 0 or state.unowned
-  reply[n + 1] = string.format('%.0f %.0f %.0f %.0f %.0f %.0f %.0f', state.epoch, state.others[1],
-    state.others[2], state.others[3], state.leased[1], state.leased[2] + unexplained,
-    state.leased[3])
+  reply[n + 1] = string.format('%.0f %.0f %.0f %.0f %.0f %.0f %.0f %.0f', state.epoch,
+    state.others[1], state.others[2], state.others[3], state.revoked, state.leased[1],
+    state.leased[2] + unexplained, state.leased[3])
 end
 return table.concat(reply, ' ')

@@ -90,6 +90,7 @@ class Reply(NamedTuple):
     spent_micro_cents: int
     turns: int
     granted_micro_cents: int
+    revoked_micro_cents: int
     leases: Leases
 
 
@@ -134,14 +135,15 @@ class Server:
             terms = _dumps([self._rules.member, offer.terms]) if offer.terms else ""
             spent = max(0, account.charged_micro_cents)
             totals = spent, account.own_turns, account.own_grants_micro_cents
-            figures = offer.last_reset_ms, *totals, offer.leases, offer.ask
+            revoked = account.team.revoked_micro_cents if account.team else 0
+            figures = offer.last_reset_ms, *totals, revoked, offer.leases, offer.ask
             accounts.append(
                 (_part(account.key.scope), _filter_of(account.budget), ttl_ms, *figures, terms)
             )
         body = _dumps((installation, self._rules.member, LEASE_MS, ask, accounts))
         fits, *numbers = map(int, (await self._within(seconds, self._run(keys, body))).split())
-        rows = (numbers[start : start + 7] for start in range(0, len(numbers), 7))
-        return bool(fits), [Reply._make((*row[:4], Leases(*row[4:]))) for row in rows]
+        rows = (numbers[start : start + 8] for start in range(0, len(numbers), 8))
+        return bool(fits), [Reply._make((*row[:5], Leases(*row[5:]))) for row in rows]
 
     async def reset(self, budget: str, last_reset_ms: int, seconds: float) -> None:
         await self._within(seconds, self._redis.eval(_RESET, 1, self._key(budget), last_reset_ms))

@@ -3,7 +3,9 @@
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 
-from hydra_budgeter.core.accounts import Account, Book, hold_in, reserve_in
+from hydra_budgeter.core import wording
+from hydra_budgeter.core.accounts import Account, hold_in, reserve_in
+from hydra_budgeter.core.books import Book
 from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.messages import Message
@@ -160,7 +162,7 @@ class Team:
             # The settings have changed while the server was asked.
             return
         known = ledger.facts.team_total(asked.key, period, closes_ms)
-        total = TeamTotal(asked.key, period or "", closes_ms or 0, *reply[:4]).after(known)
+        total = TeamTotal(asked.key, period or "", closes_ms or 0, *reply[:5]).after(known)
         if total != known:
             ledger.post(total)
         mark = ledger.facts.team_marks[book.key, book.team_mark.member]
@@ -180,6 +182,7 @@ def _terms_of(budget: Budget, rules: Rules) -> dict[str, str]:
         "HARD": "none" if hard is None else exact(hard),
         "TURNS": str(budget.turns).lower(),
         "PERIOD": budget.period or "none",
+        "STARTS": wording.start_of(budget),
         "PER": budget.per or "none",
         "TIMEZONE": str(rules.zone).removeprefix("Etc/") if budget.period else "",
         "CURRENCY": rules.currency,

@@ -4,11 +4,14 @@ import asyncio
 import os
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Awaitable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from hydra_budgeter import agents
 from hydra_budgeter.acp.incoming import (
+    CANCEL,
     PROMPT,
     is_slash_command,
     model_in,
@@ -17,7 +20,7 @@ from hydra_budgeter.acp.incoming import (
     tier_in,
     title_in,
 )
-from hydra_budgeter.acp.outgoing import in_version
+from hydra_budgeter.acp.outgoing import CANCELLED, in_version
 from hydra_budgeter.acp.shapes import Json, count_at, member, text_at
 from hydra_budgeter.agents.agent import Place
 from hydra_budgeter.checkouts import who_at
@@ -34,8 +37,9 @@ from hydra_budgeter.core.events import (
 from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.guard.follower import Trail
 from hydra_budgeter.home import now_ms
-from hydra_budgeter.wrap.inspector import Passed, encoded
-from hydra_budgeter.wrap.proxy import Proxy
+from hydra_budgeter.tasks import Tasks
+from hydra_budgeter.wrap.inspector import Arrival, Passed, encoded
+from hydra_budgeter.wrap.proxy import OWN_ID, Proxy
 from hydra_budgeter.wrap.states import States, updates_for_refusal
 
 _INITIALIZE = "initialize"
@@ -43,6 +47,7 @@ _NEW = "session/new"
 _FORK = "session/fork"
 _LOADS = ("session/load", "session/resume")
 _CLOSES = ("session/close", "session/delete")
+CANCEL_REQUEST = "$/cancel_request"
 _CHILD_MARK = ":subagent:"
 """Codex names a subagent's session after its parent's, with this between them."""
 NEWEST_VERSION = 2
@@ -68,6 +73,25 @@ class Request(NamedTuple):
     """It was in a batch, or too large or deep to parse, so the agent may not find its id."""
 
 
+Verdict = Json | None
+"""A result answers a prompt in the agent's place, and None lets the agent have it."""
+
+
+@dataclass(eq=False)
+class Gated:
+    """A request that has to pass the gate."""
+
+    session: SessionKey
+    message: Json
+    arrival: Arrival
+    is_steering: bool
+    is_cancelled: bool = False
+
+    @property
+    def method(self) -> str:
+        return text_at(self.message, "method")
+
+
 def update_message(session: str, update: Json) -> Json:
     return {"method": "session/update", "params": {"sessionId": session, "update": update}}
 
@@ -91,6 +115,9 @@ class Conversation(ABC):
         self._parents: dict[str, str] = {}
         self._requests: deque[Request] = deque()
         self._closing: set[str] = set()
+        self._kept: list[Gated] = []
+        """The prompts whose verdicts are still to come."""
+        self._keeping = Tasks()
         self._order = asyncio.Lock()
         self._is_named = asyncio.Event()
         self._is_named.set()
@@ -105,8 +132,8 @@ class Conversation(ABC):
     async def follow_log(self, session: SessionKey, trail: Trail) -> None: ...
 
     @abstractmethod
-    async def prompted(self, prompt: PromptArrived, method: str) -> Json | None:
-        """A result, to answer the prompt in the agent's place."""
+    async def prompted(self, prompt: PromptArrived, method: str) -> Verdict | Awaitable[Verdict]:
+        """A prompt that `may_wait` is kept for as long as its verdict takes."""
 
     @abstractmethod
     async def used(self, session: SessionKey, update: Json, subagent: str) -> Json | None:
@@ -119,6 +146,22 @@ class Conversation(ABC):
     async def greeting(self, session: SessionKey) -> Json | None:
         """An update to follow the result that opens a session."""
         return None
+
+    async def cancelled(self, session: SessionKey) -> None:
+        """The client has cancelled, in a session that has a prompt kept."""
+        return
+
+    async def client_left(self) -> None:
+        """No prompt can reach the agent any more."""
+        return
+
+    def client_answered(self, request_id: str, result: object) -> None:
+        """For a request of the proxy's own."""
+        return
+
+    async def answer_kept(self, seconds: float) -> None:
+        """Return once each kept prompt that has its verdict has been answered."""
+        await self._keeping.finish(seconds)
 
     def is_answering(self) -> bool:
         return bool(self._requests or self._states.busy)
@@ -138,15 +181,18 @@ class Conversation(ABC):
     def end_turns(self) -> None:
         """In the place of an agent that has been ended."""
         for request in self.open_prompts():
-            self.answer(request.id, in_version({"stopReason": "cancelled"}, self.version))
+            self.answer(request.id, in_version(CANCELLED, self.version))
         for session in self._states.busy & self.sessions.keys():
             idle: Json = {"sessionUpdate": "state_update", "state": "idle"}
-            self.send_update(self.sessions[session], idle | {"stopReason": "cancelled"})
+            self.send_update(self.sessions[session], idle | CANCELLED)
 
-    async def from_client(self, message: Json, is_unusual: bool) -> Passed:
+    async def from_client(self, message: Json, arrival: Arrival) -> Passed:
         method, params = text_at(message, "method"), message.get("params")
         session, request_id = text_at(params, "sessionId"), _id_of(message)
         is_prompt, cwd = starts_work(method, params), text_at(params, "cwd")
+        if not method and isinstance(request_id, str) and request_id.startswith(OWN_ID):
+            self.client_answered(request_id, message.get("result"))
+            return []
         if is_prompt or method in _LOADS:
             await self._wait_for_name()
         async with self._order:
@@ -154,36 +200,71 @@ class Conversation(ABC):
                 self._is_named.clear()
             if (method in _LOADS and session) or (is_prompt and session not in self.sessions):
                 await self._open(Loaded, session, cwd or self._likely_folder(session))
-            if is_prompt and await self._refuses(method, params, request_id):
+            if is_prompt and not await self._admits(message, arrival):
                 return []
-            if method and request_id is not None:
-                detail = cwd or _model_asked(params)
-                await self._remember(Request(request_id, method, session, detail, is_unusual))
+            if method in (CANCEL, CANCEL_REQUEST):
+                await self._cancel_kept(session, member(params, "requestId"))
+            await self._remember(message, arrival)
         is_too_new = method == _INITIALIZE and count_at(params, "protocolVersion") > NEWEST_VERSION
         if is_too_new and isinstance(params, dict):
             return [message | {"params": params | {"protocolVersion": NEWEST_VERSION}}]
         return None
 
-    async def _refuses(self, method: str, params: object, request_id: RequestId | None) -> bool:
+    async def _admits(self, message: Json, arrival: Arrival) -> bool:
+        """False for a prompt that is refused, or kept."""
+        method, params = text_at(message, "method"), message.get("params")
         session = text_at(params, "sessionId")
         key = self.sessions[session] = self.sessions.pop(session)
-        is_busy = session in self._states.busy
         # A prompt without an id gets no answer, and so has no end, just as steering. In version 2,
         # one that comes during a turn may end with it.
-        is_steering = method != PROMPT or request_id is None or is_busy
+        is_steering = method != PROMPT or _id_of(message) is None or session in self._states.busy
         prompt = PromptArrived(key, is_steering, is_slash_command=is_slash_command(params))
-        result = await self.prompted(prompt, method)
-        if result is None and self.version >= 2:
-            self._states.admit(session, begins_turn=not is_steering)
-        elif result is not None and request_id is not None:
-            if method == PROMPT:
-                result = in_version(result, self.version)
-            self.answer(request_id, result)
-            for update in updates_for_refusal(result, params, is_busy):
-                self.send_update(key, update)
-        return result is not None
+        may_wait = bool(arrival.line) and not is_steering
+        verdict = await self.prompted(prompt._replace(may_wait=may_wait), method)
+        gated = Gated(key, message, arrival, is_steering)
+        if isinstance(verdict, Awaitable):
+            self._kept.append(gated)
+            self._keeping.spawn(self._keep(gated, verdict))
+            return False
+        self._conclude(gated, verdict)
+        return verdict is None
 
-    async def from_agent(self, message: Json, is_unusual: bool) -> Passed:
+    async def _keep(self, gated: Gated, coming: Awaitable[Verdict]) -> None:
+        verdict = await coming
+        async with self._order:
+            self._kept.remove(gated)
+            if verdict is None and (gated.is_cancelled or not self.proxy.to_agent.is_open):
+                # It was admitted a moment too late.
+                await self.turn_ended(gated.session, verdict := CANCELLED)
+            self._conclude(gated, verdict)
+            if verdict is None:
+                await self._remember(gated.message, gated.arrival)
+                self.proxy.to_agent.insert(gated.arrival.line.rstrip(b"\n") + b"\n")
+
+    async def _cancel_kept(self, session: str, request_id: object) -> None:
+        """By their session, or by the id of one of them."""
+        meant = {
+            gated.session
+            for gated in self._kept
+            if gated.session.id == session or _id_of(gated.message) == request_id
+        }
+        for gated in self._kept:
+            gated.is_cancelled |= gated.session in meant
+        for key in meant:
+            await self.cancelled(key)
+
+    def _conclude(self, gated: Gated, verdict: Verdict) -> None:
+        key, request_id = gated.session, _id_of(gated.message)
+        if verdict is None and self.version >= 2:
+            self._states.admit(key.id, begins_turn=not gated.is_steering)
+        elif verdict is not None and request_id is not None:
+            result = in_version(verdict, self.version) if gated.method == PROMPT else verdict
+            self.answer(request_id, result)
+            is_busy = key.id in self._states.busy
+            for update in updates_for_refusal(result, gated.message.get("params"), is_busy):
+                self.send_update(key, update)
+
+    async def from_agent(self, message: Json, arrival: Arrival) -> Passed:
         async with self._order:
             if message.get("method") == "session/update":
                 return await self._updated(message)
@@ -212,11 +293,17 @@ class Conversation(ABC):
                 await asyncio.wait_for(self._is_named.wait(), NAME_SECONDS)
             self._is_named.set()
 
-    async def _remember(self, request: Request) -> None:
+    async def _remember(self, message: Json, arrival: Arrival) -> None:
+        """Only a request will be answered."""
+        method, params = text_at(message, "method"), message.get("params")
+        if not method or (request_id := _id_of(message)) is None:
+            return
+        session = text_at(params, "sessionId")
+        detail = text_at(params, "cwd") or _model_asked(params)
         if len(self._requests) >= MAX_REQUESTS:
             # The agent never answers these, and the oldest is taken to have failed.
             await self._answered(self._requests.popleft(), None, has_failed=True)
-        self._requests.append(request)
+        self._requests.append(Request(request_id, method, session, detail, arrival.is_unusual))
 
     async def _updated(self, message: Json) -> Passed:
         params = message.get("params")

@@ -6,6 +6,7 @@ import logging
 import queue
 import re
 from collections.abc import Awaitable, Callable
+from typing import NamedTuple
 
 from hydra_budgeter.acp.frames import Detail, Frame, outline_of, read_frame
 from hydra_budgeter.acp.incoming import GATED
@@ -17,8 +18,18 @@ log = logging.getLogger(__name__)
 
 Passed = list[Json] | None
 """None passes a message on byte for byte. A list is sent in its place."""
-Handler = Callable[[Json, bool], Awaitable[Passed]]
-"""Gets a message, and whether it came in a batch or could be read only in part."""
+
+
+class Arrival(NamedTuple):
+    """How a message came."""
+
+    line: bytes
+    """Empty for one in a batch, which has no line of its own."""
+    is_unusual: bool
+    """It was in a batch, or could be read only in part."""
+
+
+Handler = Callable[[Json, Arrival], Awaitable[Passed]]
 
 INVALID_REQUEST = -32600
 _MAX_OWED = 64
@@ -60,8 +71,8 @@ class Inspector:
     def _inspect(self, line: bytes, frame: Frame) -> bytes:
         is_batch = isinstance(frame.body, list)
         items = frame.body if isinstance(frame.body, list) else [frame.body]
-        is_unusual = is_batch or frame.detail is not Detail.WHOLE
-        verdicts = [self._judge(item, is_unusual) for item in items]
+        arrival = Arrival(b"" if is_batch else line, is_batch or frame.detail is not Detail.WHOLE)
+        verdicts = [self._judge(item, arrival) for item in items]
         if all(verdict is None for verdict in verdicts):
             return line
         passed: list[object] = []
@@ -77,10 +88,10 @@ class Inspector:
         """For a line that has to change, and can't be encoded again from its outline."""
         return line
 
-    def _judge(self, message: object, is_unusual: bool) -> Passed:
+    def _judge(self, message: object, arrival: Arrival) -> Passed:
         if not isinstance(message, dict):
             return None
-        work = self._verdict(message, is_unusual)
+        work = self._verdict(message, arrival)
         self._loop.call_soon_threadsafe(self._tasks.spawn, work)
         self._owed += 1
         # An update need not wait for its verdict: the result that follows it will.
@@ -94,9 +105,9 @@ class Inspector:
         self._owed = 0
         return verdicts[-1]
 
-    async def _verdict(self, message: Json, is_unusual: bool) -> None:
+    async def _verdict(self, message: Json, arrival: Arrival) -> None:
         try:
-            self._verdicts.put(await self._handle(message, is_unusual))
+            self._verdicts.put(await self._handle(message, arrival))
         except Exception:
             log.exception("Internal error; the message is passed on.")
             self._verdicts.put(None)

@@ -86,7 +86,7 @@ class Metered(Conversation):
 
     async def prompted(self, prompt: PromptArrived, method: str) -> None:
         if self._is_needed:
-            await self._report(prompt._replace(has_audience=False))
+            await self._report(prompt._replace(has_audience=False, may_wait=False))
 
     async def used(self, session: SessionKey, update: Json, subagent: str) -> Json | None:
         usage, shown = usage_from(session, update, subagent), self._shown[session]

@@ -13,7 +13,7 @@ from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.wrap.child import Child
 from hydra_budgeter.wrap.decoy import PASSED_ON, exit_as
-from hydra_budgeter.wrap.inspector import ClientInspector, Inspector, Passed
+from hydra_budgeter.wrap.inspector import Arrival, ClientInspector, Inspector, Passed
 from hydra_budgeter.wrap.lane import Lane
 
 GRACE_SECONDS = 2.0
@@ -22,8 +22,10 @@ _LEFTOVER_SECONDS = 0.3
 _IDLE_SECONDS = 5.0
 """How long an agent with nothing to answer may outlive its client."""
 
+OWN_ID = "hydra-budgeter:"
+"""Starts the id of each request that the proxy itself sends to the client."""
 # JSON can spell any letter as an escape, so a client's line that has one is looked at too.
-_CLIENT_MARKS = (b'"method"', b"\\u00")
+_CLIENT_MARKS = (b'"method"', b"\\u00", OWN_ID.encode())
 _AGENT_MARKS = (
     b'"result"',
     b'"error"',
@@ -42,8 +44,9 @@ class Listener(Protocol):
     gates_prompts: bool
 
     async def start(self) -> None: ...
-    async def from_client(self, message: Json, is_unusual: bool) -> Passed: ...
-    async def from_agent(self, message: Json, is_unusual: bool) -> Passed: ...
+    async def from_client(self, message: Json, arrival: Arrival) -> Passed: ...
+    async def from_agent(self, message: Json, arrival: Arrival) -> Passed: ...
+    async def client_left(self) -> None: ...
     async def stop(self) -> None: ...
     def is_answering(self) -> bool: ...
 
@@ -83,6 +86,7 @@ class Proxy:
 
         def client_ended() -> None:
             self.to_agent.close()
+            self.loop.call_soon_threadsafe(self._judging.spawn, listener.client_left())
             self.loop.call_soon_threadsafe(self._outlive_client, listener, False)
 
         def wait() -> None:

@@ -52,7 +52,7 @@ def updates_for_refusal(result: Json, params: object, is_busy: bool) -> list[Jso
     echo: Json = {"messageId": result["messageId"], "content": list_at(params, "prompt")}
     updates: list[Json] = [{"sessionUpdate": "user_message", **echo}]
     if not is_busy:
-        outcome = {name: result[name] for name in ("stopReason", "_meta")}
+        outcome: Json = {name: result[name] for name in ("stopReason", "_meta") if name in result}
         updates.append({"sessionUpdate": "state_update", "state": "running"})
         updates.append({"sessionUpdate": "state_update", "state": "idle", **outcome})
     return updates

@@ -1,0 +1,27 @@
+from typing import Annotated
+
+import typer
+
+from hydra_budgeter.cli.acting import Force, check_guard_rail
+from hydra_budgeter.home import Home
+
+# So that a value such as -5 is named as a bad amount, and not as an unknown flag.
+CONTEXT = {"ignore_unknown_options": True}
+
+
+def command(
+    key: Annotated[str, typer.Argument(help="A setting, such as hard, period or wait.")],
+    value: Annotated[str, typer.Argument(help="As the file would have it. '' unsets the key.")],
+    budget: Annotated[
+        str,
+        typer.Option(metavar="NAME", show_default=False, help="A section. Default: the top level."),
+    ] = "",
+    force: Force = False,
+) -> None:
+    """Change one setting in budgeter.conf, and keep the rest as it is."""
+    from hydra_budgeter.commands.setting import set_keys
+    from hydra_budgeter.hydra.config import guards_environment
+
+    check_guard_rail(force)
+    home = Home.find()
+    print("\n".join(set_keys(home, {key: value}, budget, guards_environment(home))))

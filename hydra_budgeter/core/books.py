@@ -1,0 +1,204 @@
+"""Each budget's accounts, kept as its kind of window needs."""
+
+from hydra_budgeter.core.accounts import Account, Part, QuotaAccount, RollingAccount
+from hydra_budgeter.core.exchange import SumsQuery
+from hydra_budgeter.core.facts import Facts
+from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey, Who
+from hydra_budgeter.core.periods import HOUR_MS, LAST_MS
+from hydra_budgeter.core.quotas import Quota
+from hydra_budgeter.core.rows import Entry, Grant, TeamMark
+from hydra_budgeter.core.rules import Budget, Rules
+from hydra_budgeter.core.windows import Calendar, Lifetime, Rolling, Span, Subscription
+
+STEPS_IN_WINDOW = 3600
+"""A rolling window is loaded as sums over this many stretches, and not entry by entry."""
+
+
+class Book:
+    """One budget's accounts. A reset, a grant or a new period opens a new book."""
+
+    account_kind = Account
+
+    def __init__(self, budget: Budget, rules: Rules, facts: Facts, now_ms: int) -> None:
+        self.budget, self._rules, self._facts = budget, rules, facts
+        self.key = AccountKey(budget.name, team=rules.team_id if budget.is_shared else "")
+        self.period = budget.window.span_at(now_ms, rules.zone)
+        """Outside it, the book is out of date."""
+        self.span = self.period
+        """The period, or what is left of it after a team's reset."""
+        self.team_mark: TeamMark | None = None
+        if budget.is_shared:
+            self.team_mark = facts.team_mark(budget, rules)
+            opens_ms = max(self.period.opens_ms, self.team_mark.from_ms)
+            self.span = self.period._replace(opens_ms=opens_ms)
+        self.query = (
+            SumsQuery(self.span.opens_ms, budget.columns) if budget.scope.is_stored else None
+        )
+        """What it is opened from. None if the ledger's entries have no say."""
+        self.accounts: dict[AccountKey, Account] = {}
+        self._grants = [
+            grant
+            for grant in facts.grants.values()
+            if grant.account.whole_budget == self.key
+            and self.span.holds(grant.at_ms)
+            and (grant.until_ms is None or grant.until_ms > now_ms)
+        ]
+        self._covered: dict[Who, bool] = {}
+        self._open(now_ms)
+
+    def _open(self, now_ms: int) -> None:
+        scope = self.budget.scope
+        if not scope.is_chosen_by_session and not scope.ends_with_turn:
+            self.account_of(NO_SESSION, Who())
+
+    def covers(self, who: Who) -> bool:
+        if (is_covered := self._covered.get(who)) is None:
+            is_covered = self._covered[who] = self.budget.selection.covers(who)
+        return is_covered
+
+    def key_of(self, session: SessionKey, who: Who) -> AccountKey:
+        scope = self.budget.scope
+        label = scope.label(session, who, self.budget.folders, self._rules.member)
+        owner = session.owner if scope.is_per_session else ""
+        return AccountKey(self.budget.name, label, owner, self.key.team)
+
+    def account_of(self, session: SessionKey, who: Who) -> Account:
+        key = self.key_of(session, who)
+        if (account := self.accounts.get(key)) is None:
+            account = self.accounts[key] = self._new_account(key)
+        return account
+
+    def add(self, entry: Entry) -> None:
+        who = entry.who
+        if not (self.span.counts(entry.at_ms) and self.covers(who)):
+            return
+        account = self.account_of(entry.session_key, who)
+        if entry.era < account.era:
+            return
+        # Currencies are never added together.
+        is_counted = entry.currency in ("", self._rules.currency)
+        amounts = (entry.micro_cents, entry.estimated_micro_cents) if is_counted else ()
+        self._add_part(account, Part(entry.at_ms, entry.turns, *amounts))
+
+    def advance(self, now_ms: int) -> None:
+        """Keep up with the clock, for a window that moves."""
+
+    def grants_in_force(self, key: AccountKey) -> list[Grant]:
+        """Those of one account or, for the book's own key, of all."""
+        return [
+            grant
+            for grant in self._grants
+            if key == self.key or grant.account in (key, self.key)
+            if grant.era >= self._era_of(grant.account if key == self.key else key)
+        ]
+
+    def hear_team(self, account: Account) -> None:
+        """Give an account the team's figures, unless they are from before or after its reset."""
+        assert self.team_mark is not None
+        total = self._facts.team_total(account.key, self.budget.period, self.span.closes_ms)
+        is_same_reset = total is not None and total.last_reset_ms == self.team_mark.last_reset_ms
+        account.team = total if is_same_reset else None
+
+    def hear_quota(self, quota: Quota) -> None:
+        """Only a budget with QUOTA has a use for it."""
+
+    def _add_part(self, account: Account, part: Part) -> None:
+        account.add(part)
+
+    def _era_of(self, key: AccountKey) -> int:
+        return self.team_mark.from_era if self.team_mark else self._facts.last_reset(key).era
+
+    def _new_account(self, key: AccountKey) -> Account:
+        account = self.account_kind(self.budget, key, self.span, self._era_of(key))
+        for grant in self.grants_in_force(key):
+            self._add_part(account, Part(grant.at_ms, granted_micro_cents=grant.micro_cents))
+        if self.team_mark:
+            self.hear_team(account)
+        return account
+
+
+class RollingBook(Book):
+    """Lets entries and grants go as they grow old, so that a decision adds nothing up.
+
+    It is opened anew each hour, which keeps its list of parts short, and whenever the clock has
+    been set back, which brings back what had left.
+    """
+
+    account_kind = RollingAccount
+
+    def _open(self, now_ms: int) -> None:
+        assert self.budget.rolling_ms is not None
+        self._window = Rolling(self.budget.rolling_ms)
+        length_ms, hour_ms = self._window.length_ms, now_ms - now_ms % HOUR_MS
+        self.period = Span(now_ms, hour_ms + HOUR_MS)
+        # From the hour, as the question must still be the same when its answer comes.
+        step_ms = max(1, length_ms // STEPS_IN_WINDOW)
+        self.query = SumsQuery(hour_ms - length_ms, self.budget.columns, step_ms=step_ms)
+        self._oldest_ms = LAST_MS
+        super()._open(now_ms)
+
+    def account_of(self, session: SessionKey, who: Who) -> Account:
+        account = super().account_of(session, who)
+        account.span = self.span
+        return account
+
+    def advance(self, now_ms: int) -> None:
+        if not self.period.counts(now_ms):
+            return
+        self.period = Span(now_ms, self.period.closes_ms)
+        self.span = self._window.span_at(now_ms, self._rules.zone)
+        if self.span.counts(self._oldest_ms):
+            return
+        self._oldest_ms = LAST_MS
+        for account in self.accounts.values():
+            assert isinstance(account, RollingAccount)
+            account.drop_before(self.span.opens_ms)
+            if account.parts:
+                self._oldest_ms = min(self._oldest_ms, account.parts[0].at_ms)
+
+    def _add_part(self, account: Account, part: Part) -> None:
+        if self.span.counts(part.at_ms):
+            account.add(part)
+            self._oldest_ms = min(self._oldest_ms, part.at_ms)
+
+
+class QuotaBook(Book):
+    """Has each agent's last report, and is out of date once the first of their windows ends."""
+
+    account_kind = QuotaAccount
+
+    def _open(self, now_ms: int) -> None:
+        self.query, self._opened_ms = None, now_ms
+        for quota in self._facts.quotas.values():
+            self.hear_quota(quota)
+
+    def add(self, entry: Entry) -> None:
+        """Only its provider can say how much of a quota is used."""
+
+    def hear_quota(self, quota: Quota) -> None:
+        agents = self.budget.selection.of_agents
+        if quota.window != self.budget.quota or not agents.covers(Who(quota.agent)):
+            return
+        account = self.account_of(NO_SESSION, Who(quota.agent))
+        assert isinstance(account, QuotaAccount)
+        account.is_reported = True
+        if quota.resets_ms <= self._opened_ms:
+            self.period = self.period._replace(opens_ms=max(self.period.opens_ms, quota.resets_ms))
+        elif quota.era >= account.era:
+            length_ms = Subscription(quota.window).length_ms
+            account.span = Span(quota.resets_ms - length_ms, quota.resets_ms)
+            account.charged_micro_cents = quota.used
+            closes_ms = min(self.period.closes_ms or LAST_MS, quota.resets_ms)
+            self.period = self.period._replace(closes_ms=closes_ms)
+
+
+_KINDS: dict[type, type[Book]] = {
+    Lifetime: Book,
+    Calendar: Book,
+    Rolling: RollingBook,
+    Subscription: QuotaBook,
+}
+
+
+def open_book(budget: Budget, rules: Rules, facts: Facts, now_ms: int) -> Book:
+    return _KINDS[type(budget.window)](budget, rules, facts, now_ms)

@@ -1,0 +1,193 @@
+"""Prompts that are kept at the gate, until there is room or a person has answered."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+from hydra_budgeter.core import wording
+from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.effects import Ask, Decided, Delay, Effects, Granted, Lack, Refuse, Wait
+from hydra_budgeter.core.events import PromptArrived
+from hydra_budgeter.core.identity import AccountKey, SessionKey
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.rows import Place
+
+ANSWER_MS = 120_000
+GIVE_WAY_MS = 2000
+"""How long a prompt with room lets one earlier prompt go first, whose guard may be stuck."""
+
+
+class Cause(Enum):
+    """What a prompt waits for."""
+
+    ROOM = auto()
+    ANSWER = auto()
+    EARLIER_PROMPT = auto()
+
+
+class Stay(NamedTuple):
+    """Why a prompt is kept now. While this is unchanged, there is no need to judge it again."""
+
+    cause: Cause
+    accounts: tuple[AccountKey, ...]
+    ahead: str = ""
+    """The ticket of the earlier prompt."""
+
+
+class Judged(NamedTuple):
+    """What the gate would say of a prompt now, and the accounts that it went by."""
+
+    refusal: Refuse | None
+    accounts: list[Account]
+
+
+@dataclass(slots=True)
+class Waiter:
+    """One prompt in the line."""
+
+    prompt: PromptArrived
+    place: Place
+    stay: Stay | None = None
+    stay_since_ms: int = 0
+    asked_ms: int | None = None
+    is_answered: bool = False
+    refusal: Refuse | None = None
+    """The last that it was spared."""
+
+
+class Line:
+    """One session's waiting prompts. The ledger has the places of all, in this home's guards."""
+
+    def __init__(self, ledger: Ledger, session: SessionKey) -> None:
+        self._ledger, self._session = ledger, session
+        self.waiters: dict[str, Waiter] = {}
+
+    @property
+    def places(self) -> tuple[Place, ...]:
+        return tuple(waiter.place for waiter in self.waiters.values())
+
+    def keep(
+        self, prompt: PromptArrived, ticket: str, judged: Judged, now_ms: int
+    ) -> Effects | None:
+        """None if the gate's word stands. `ticket` is empty for a prompt that has just come."""
+        if not (ticket or (prompt.may_wait and self._ledger.rules.may_keep_prompts)):
+            return None
+        waiter = self.waiters.get(ticket) or self._newcomer(prompt, now_ms)
+        if (stay := self._stay_for(waiter, judged, now_ms)) is None:
+            self.waiters.pop(ticket, None)
+            return None
+        self.waiters[waiter.place.ticket] = waiter
+        effects = self._settle_in(waiter, stay, judged, now_ms)
+        return effects if ticket else [*effects, Wait(self._session, waiter.place.ticket)]
+
+    def is_due(self, ticket: str, judged: Judged, now_ms: int) -> bool:
+        waiter = self.waiters[ticket]
+        return self._stay_for(waiter, judged, now_ms) != waiter.stay
+
+    def answer(self, ticket: str, is_yes: bool, accounts: list[Account], now_ms: int) -> Effects:
+        """A yes makes room, and the next review admits the prompt."""
+        waiter, ledger = self.waiters.get(ticket), self._ledger
+        if waiter is None or waiter.asked_ms is None or waiter.is_answered:
+            return []
+        waiter.is_answered = True
+        if not is_yes:
+            assert waiter.refusal is not None
+            return [self.dismiss(ticket, [waiter.refusal])]
+        effects: Effects = []
+        # Another dialog's yes may have made the room already, and then none is added.
+        for account in filter(_can_be_granted, accounts):
+            overshoot = account.spent_micro_cents - (account.hard_micro_cents or 0)
+            grant = ledger.grant(account, overshoot + ledger.rules.ask_micro_cents, now_ms)
+            message = Message(wording.granted(account, grant, ledger.rules))
+            effects.append(Granted(self._session, message, account))
+        return effects
+
+    def dismiss(self, ticket: str, effects: Effects) -> Decided:
+        del self.waiters[ticket]
+        return Decided(Wait(self._session, ticket), effects)
+
+    def _newcomer(self, prompt: PromptArrived, now_ms: int) -> Waiter:
+        last = max((place.number for _, place in self._ledger.places()), default=0)
+        return Waiter(prompt, Place(last + 1, self._ledger.new_id(), now_ms, now_ms))
+
+    def _stay_for(self, waiter: Waiter, judged: Judged, now_ms: int) -> Stay | None:
+        refusal, rules = judged.refusal, self._ledger.rules
+        _keep_up_with_clock(waiter, now_ms)
+        if refusal is None:
+            return self._behind_earlier(waiter, judged.accounts, now_ms)
+        if refusal.lack is Lack.OTHER:
+            return None
+        exhausted = [account for account in judged.accounts if account.is_exhausted]
+        lacking = tuple(
+            account.key
+            for account in judged.accounts
+            if account in (*exhausted, refusal.account) or (rules.strict and account.is_fully_held)
+        )
+        until_ms = waiter.place.since_ms + rules.wait_ms
+        if now_ms < until_ms and all(_reopens_by(account, until_ms) for account in exhausted):
+            return Stay(Cause.ROOM, lacking)
+        is_over = waiter.asked_ms is not None and now_ms >= waiter.asked_ms + ANSWER_MS
+        may_ask = waiter.prompt.may_ask and rules.ask_micro_cents and not waiter.is_answered
+        if may_ask and not is_over and exhausted and all(map(_can_be_granted, exhausted)):
+            return Stay(Cause.ANSWER, lacking)
+        return None
+
+    def _behind_earlier(self, waiter: Waiter, accounts: list[Account], now_ms: int) -> Stay | None:
+        """Room that has just come belongs to the prompt that has waited longest for it."""
+        keys = {account.key for account in accounts}
+        earlier = [
+            place
+            for session, place in self._ledger.places()
+            if place.is_before(waiter.place)
+            and (session == self._session or keys & {*place.accounts})
+        ]
+        if not earlier:
+            return None
+        wanted = tuple(sorted({key for place in earlier for key in place.accounts} & keys))
+        stay = Stay(Cause.EARLIER_PROMPT, wanted, min(earlier).ticket)
+        has_given_way = stay == waiter.stay and now_ms >= waiter.stay_since_ms + GIVE_WAY_MS
+        return None if has_given_way else stay
+
+    def _settle_in(self, waiter: Waiter, stay: Stay, judged: Judged, now_ms: int) -> Effects:
+        """Its sender is told why it waits once, and asked once."""
+        rules, refusal, place = self._ledger.rules, judged.refusal, waiter.place
+        if stay != waiter.stay:
+            waiter.stay, waiter.stay_since_ms = stay, now_ms
+        waiter.refusal = refusal or waiter.refusal
+        place = waiter.place = place._replace(accounts=stay.accounts)
+        if refusal is None:
+            return []
+        assert refusal.account is not None
+        if stay.cause is Cause.ROOM:
+            reason = wording.waiting_for(refusal.account, rules)
+            until_ms = place.since_ms + rules.wait_ms
+            waiter.place = place._replace(reason=reason, until_ms=until_ms)
+            message = wording.waiting(reason, until_ms, rules)
+            return [] if place.reason else [Delay(self._session, message, refusal.account)]
+        if waiter.asked_ms is not None:
+            return []
+        question = wording.question(refusal.account, rules)
+        waiter.asked_ms, reason = now_ms, f"{question.text} Its user is being asked."
+        waiter.place = place._replace(reason=reason, until_ms=now_ms + ANSWER_MS)
+        return [Ask(self._session, place.ticket, question)]
+
+
+def _keep_up_with_clock(waiter: Waiter, now_ms: int) -> None:
+    """A clock that is set back starts each wait again, and must not add all that time to it."""
+    if now_ms < waiter.place.since_ms:
+        waiter.place = waiter.place._replace(since_ms=now_ms)
+    waiter.stay_since_ms = min(waiter.stay_since_ms, now_ms)
+    if waiter.asked_ms is not None:
+        waiter.asked_ms = min(waiter.asked_ms, now_ms)
+
+
+def _reopens_by(account: Account, until_ms: int) -> bool:
+    reopens_ms = account.reopens_ms
+    return reopens_ms is not None and reopens_ms <= until_ms and not account.budget.admits_nothing
+
+
+def _can_be_granted(account: Account) -> bool:
+    """Whether it is closed, and more money would open it."""
+    is_money = account.budget.scope.is_stored and not account.budget.quota
+    return is_money and account.level == "hard" and not account.is_out_of_turns
