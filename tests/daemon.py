@@ -179,6 +179,15 @@ class Daemon:
 
 
 class Person(Client):
+    choose = None
+    """Picks one of a dialog's options."""
+
+    async def _handle(self, peer, method, params):
+        if method == "session/request_permission" and self.choose:
+            chosen = self.choose(params["options"])["optionId"]
+            return {"outcome": {"outcome": "selected", "optionId": chosen}}
+        return await super()._handle(peer, method, params)
+
     async def begin(self, cwd=None, **options):
         return await self.new_session(str(cwd or self.cwd), **options)
 

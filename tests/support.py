@@ -53,6 +53,10 @@ REFUSED = (
     "Budget exceeded: spent $11.00 ≥ $10.00 hard limit. "
     "Reset the budget or raise HYDRA_ACP_BUDGETER_HARD to continue."
 )
+REFUSED_AT_DEFAULT = (
+    f"{REFUSED} (The $10.00 limit is the default, as HARD is not set. "
+    "To change it: `budgeter set hard 20`.) To lift it: budgeter reset"
+)
 
 
 def program(*names):

@@ -143,10 +143,10 @@ def gather(
         events = [] if is_brief else bookkeeper.look_up(partial(_events, home))
         turns = bookkeeper.look_up(partial(_turns, home, ledger)) if has_turns else []
         waiting = bookkeeper.look_up(partial(_waiting, home, ledger))
-        wraps = [run for run in runs if not run.is_hydras]
-        is_wrap_only = not (hydra or home.has_seen_hydra) and (
-            bool(wraps) or bookkeeper.look_up(sums.has_wrapped_sessions)
-        )
+        has_hydras_sessions, has_sessions = bookkeeper.look_up(sums.kinds_of_session)
+    wraps = [run for run in runs if not run.is_hydras]
+    uses_hydra = bool(hydra) or has_hydras_sessions or home.has_seen_hydra
+    is_wrap_only = not uses_hydra and (bool(wraps) or has_sessions)
     known_facts = {problem.fact for problem in problems}
     guard_fault = _fault_of(hydra) if hydra else None
     if is_wrap_only:

@@ -134,6 +134,8 @@ def entries(database: Database, condition: str, *values: object) -> Iterator[Ent
     return (Entry(*row) for row in database.stream(sql, values))
 
 
-def has_wrapped_sessions(database: Database) -> bool:
-    sql = "SELECT 1 FROM session_sums WHERE owner > '' AND owner != ? LIMIT 1"
-    return bool(database.query(sql, [HYDRA]))
+def kinds_of_session(database: Database) -> tuple[bool, bool]:
+    """Whether any session of hydra's has an entry, and whether any session at all has."""
+    sql = "SELECT EXISTS (SELECT 1 FROM session_sums WHERE owner = ?), MAX(owner) FROM session_sums"
+    ((has_hydras, any_owner),) = database.query(sql, [HYDRA])
+    return bool(has_hydras), bool(any_owner)

@@ -106,8 +106,9 @@ def test_what_cannot_be_lifted(home, arguments, reason):
 def test_doctor_names_each_failure_with_its_fix(home):
     home.conf.write_text("HRAD=1\n[x]\nHARD=1\nDIR=/no/such\nAGENT=nobody")
     report = " ".join(budgeter("doctor", code=1).stdout.split())
-    for part in ("Did you mean HARD", "Fix: run `budgeter setup`", "/no/such", "nobody", "/btw"):
+    for part in ("Did you mean HARD", "Fix: run `budgeter setup`", "/no/such", "nobody"):
         assert part in report
+    assert "/btw" not in report and "/btw" in budgeter("doctor", "--verbose", code=1).stdout
 
 
 def test_the_demo(home):

@@ -13,11 +13,22 @@ def test_a_fresh_home_and_a_second_run(home):
     config = json.loads(home.hydra_config.read_text())
     assert os.path.isabs(config["transformers"][NAME]["command"][0])
     assert config["defaultTransformers"] == [NAME]
-    assert (status()["soft"], status()["hard"], status()["period"]) == (5, 10, "day")
-    assert "STRICT=true" in home.conf.read_text()
+    assert (status()["soft"], status()["hard"], status()["period"]) == (8, 10, "day")
+    assert {"STRICT=true", "WAIT=10m", "ASK=5"} <= set(home.conf.read_text().splitlines())
     before = {path: path.read_bytes() for path in home.path.iterdir()}
-    assert "HARD=3 was not applied" in budgeter("setup", "--hard", "3").stdout
+    assert "Kept" in budgeter("setup").stdout
     assert {path: path.read_bytes() for path in home.path.iterdir()} == before
+
+
+def test_limits_are_changed_in_a_file_that_exists_all_or_none(home):
+    home.conf.write_text("# mine\nsoft = 8\nhard = 10 # a day\n")
+    assert "SOFT=8 is above HARD=3" in budgeter("setup", "--hard", "3", code=1).stderr
+    assert "Would set HARD=30" in budgeter("setup", "--hard", "30", "--dry-run").stdout
+    in_session = {"HYDRA_ACP_SESSION": "s"}
+    assert "--force" in budgeter("setup", "--hard", "30", env=in_session, code=1).stderr
+    assert not home.hydra_config.exists() and status()["hard"] == 10
+    budgeter("setup", "--hard", "3", "--soft", "2")
+    assert home.conf.read_text() == "# mine\nsoft = 2\nhard = 3 # a day\n"
 
 
 def test_it_takes_over_from_npm_through_a_symlink_and_keeps_the_rest(home, tmp_path):

@@ -9,7 +9,7 @@ from hydra_budgeter.core.calls import Call
 from hydra_budgeter.core.context import UNDER_HYDRA, Context
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.dialects import Result, Update
-from hydra_budgeter.core.effects import CutOff, Refuse, Remind, Tell
+from hydra_budgeter.core.effects import CutOff, Decided, Refuse, Remind, Tell, Wait, Withdraw
 from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.prices import Bill, Tokens
@@ -36,6 +36,17 @@ def cut(effects):
 
 def texts(effects):
     return [each.text if isinstance(each, Tell) else each.message.text for each in effects]
+
+
+def outcome(effects):
+    """What has come of a prompt."""
+    names = {Refuse: "refused", Wait: "waits", Withdraw: "withdrawn"}
+    return next((names[type(each)] for each in effects if type(each) in names), "admitted")
+
+
+def verdicts(effects):
+    decided = (each for each in effects if isinstance(each, Decided))
+    return [(each.wait.session.id, outcome(each.effects)) for each in decided]
 
 
 class Desk:
@@ -138,6 +149,17 @@ class Desk:
         self.end(name)
         return self.handle(events.PromptArrived(key(name)))
 
+    def send_patiently(self, name="s", may_ask=False, **who):
+        self.describe(name, **who)
+        self.end(name)
+        return self.handle(events.PromptArrived(key(name), may_wait=True, may_ask=may_ask))
+
+    def review(self):
+        """One look at the line, as a guard takes ten times a second."""
+        self.fresh()
+        due = self.sessions.reviews_due(lambda: self.now)
+        return [effect for review in due for effect in self.handle(review)]
+
     def refusal(self, name="s", **who):
         return next((each for each in self.send(name, **who) if isinstance(each, Refuse)), None)
 
@@ -155,6 +177,7 @@ class Desk:
 
     def account(self, budget="total", name="s", **who):
         self.fresh()
+        self.ledger.advance(self.now)
         return self.ledger.books[budget].account_of(key(name), Who(**who))
 
     def spent(self, budget="total", name="s", **who):
@@ -166,7 +189,7 @@ class Desk:
         return self.handle(events.LedgerChanged()) + self.wait(100)
 
     def grant(self, budget, amount):
-        closes_ms, ledger = self.account(budget).span.closes_ms, self.ledger
+        closes_ms, ledger = self.account(budget).grant_ends_ms(self.now), self.ledger
         whole = AccountKey(budget)
         ledger.post(
             Grant(ledger.new_id(), self.now, ledger.facts.era, whole, usd(amount), closes_ms)

@@ -1,99 +1,191 @@
 """The ledger against a model that keeps every event and adds them up afresh each time."""
 
-from datetime import datetime, timedelta
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from tests.core.desk import Desk, cut
+from hydra_budgeter.core import events
+from tests.core.desk import Desk, cut, key, outcome, verdicts
 
 CONF = """
 PERIOD=month
 HARD=40
 STRICT=true
 RESERVE=2
+WAIT=100m
 TIMEZONE=Europe/Amsterdam
 [daily]
 PERIOD=day
-HARD=9
+HARD=14
+[night]
+PERIOD=day
+STARTS=02:30
+HARD=12
+[burst]
+WINDOW=90m
+HARD=5
 [weekly]
 PERIOD=week
+STARTS=sunday
 AGENT=a
 TURNS=6
+[billing]
+PERIOD=month
+STARTS=31
+HARD=45
 [each]
 PER=agent
 HARD=30
 """
-LIMITS = {"total": 40, "daily": 9, "weekly": None, "each": 30}
-AGENTS = {"s0": "a", "s1": "a", "s2": "b"}
-UNIT = 100_000_000
-SESSIONS, BUDGETS = st.sampled_from(list(AGENTS)), st.sampled_from(list(LIMITS))
+LIMITS = {"total": 40, "daily": 14, "night": 12, "burst": 5, "billing": 45, "each": 30}
+NAMES = [*LIMITS, "weekly"]
+AGENTS = {"s0": "a", "s1": "a", "s2": "b", "s3": "b", "s4": "b"}
+UNIT, MINUTE = 100_000_000, 60_000
+WINDOW, WAIT = 90 * MINUTE, 100 * MINUTE
+SESSIONS, BUDGETS = st.sampled_from(list(AGENTS)), st.sampled_from(NAMES)
+BEFORE_THE_CLOCKS_CHANGE = ["2026-03-28T23:30", "2026-10-24T23:30", "2026-02-27T22:30"]
+
+
+def sunday_before(day):
+    return day - timedelta(day.isoweekday() % 7)
+
+
+def night_of(ms):
+    """From UTC. On the day that 02:30 is skipped it is 03:30, and when it comes twice, the first."""
+    moment = datetime.fromtimestamp(ms // 1000, UTC)
+    day = moment.date()
+    spring, autumn = (sunday_before(date(day.year, month, 31)) for month in (3, 10))
+    start = (0, 30) if spring < day <= autumn else (1, 30)
+    return day if (moment.hour, moment.minute) >= start else day - timedelta(1)
 
 
 def period_of(budget, ms):
     day = datetime.fromtimestamp(ms // 1000, ZoneInfo("Europe/Amsterdam")).date()
-    periods = {"total": day.replace(day=1), "daily": day, "weekly": day - timedelta(day.weekday())}
-    return periods.get(budget)
+    return {
+        "total": day.replace(day=1),
+        "daily": day,
+        "night": night_of(ms),
+        "weekly": sunday_before(day),
+        # A month's last day belongs with the next month.
+        "billing": (day + timedelta(1)).replace(day=1),
+    }.get(budget)
+
+
+@dataclass
+class Waiter:
+    since: int
+    wants: set
 
 
 class LedgerAgainstModel(RuleBasedStateMachine):
-    def __init__(self):
-        super().__init__()
-        self.desk = Desk.in_new_home(CONF, "2026-03-27T22:30")
+    desk = None
+
+    @initialize(now=st.sampled_from(BEFORE_THE_CLOCKS_CHANGE))
+    def start(self, now):
+        self.desk = Desk.in_new_home(CONF, now)
         self.log = []
         self.totals = dict.fromkeys(AGENTS, 0)
-        self.running = {}
+        self.running, self.waiting = {}, {}
         self.cut = set()
 
     @property
     def now(self):
         return self.desk.now
 
-    def counts(self, kind, budget, ms):
+    def counts(self, kind, budget, ms, now):
         """Spend that is dated in the future counts now. A grant holds only in its own period."""
-        then, now = period_of(budget, ms), period_of(budget, self.now)
-        return then == now or (kind != "grant" and then > now)
+        if budget == "burst":
+            return now - ms < WINDOW
+        then, present = period_of(budget, ms), period_of(budget, now)
+        return then == present or (kind != "grant" and then > present)
 
     def covered(self, session):
-        return [budget for budget in LIMITS if budget != "weekly" or AGENTS[session] == "a"]
+        return [budget for budget in NAMES if budget != "weekly" or AGENTS[session] == "a"]
+
+    def account(self, budget, session):
+        return budget, AGENTS[session] if budget == "each" else ""
 
     def shares(self, budget, one, other):
-        is_apart = budget == "each" and AGENTS[one] != AGENTS[other]
-        return budget in self.covered(other) and not is_apart
+        is_same = self.account(budget, one) == self.account(budget, other)
+        return budget in self.covered(other) and is_same
 
-    def figure(self, kind, budget, session):
+    def figure(self, kind, budget, session, now=None):
         total = 0
         for ms, what, who, amount in self.log:
             if what == "reset" and who == budget:
                 total = 0
-            elif what == kind and self.counts(kind, budget, ms):
+            elif what == kind and self.counts(kind, budget, ms, now or self.now):
                 is_mine = who == budget if kind == "grant" else self.shares(budget, session, who)
                 total += amount if is_mine else 0
         return total
 
-    def room(self, budget, session):
-        hard = LIMITS[budget] + self.figure("grant", budget, session)
-        return hard - self.figure("spend", budget, session)
+    def room(self, budget, session, now=None):
+        if budget == "weekly":
+            return 6 - self.figure("turn", budget, session)
+        hard = LIMITS[budget] + self.figure("grant", budget, session, now)
+        return hard - self.figure("spend", budget, session, now)
 
     def held(self, budget, session):
-        turns = self.running.items()
+        turns = self.running.items() if budget in LIMITS else ()
         return sum(max(0, 2 - used) for who, used in turns if self.shares(budget, session, who))
 
-    @rule(session=SESSIONS)
-    def prompt(self, session):
-        self.forget_turn(session)
-        fits = all(
-            self.figure("turn", budget, session) < 6
-            if budget == "weekly"
-            else self.held(budget, session) < self.room(budget, session)
-            for budget in self.covered(session)
-        )
-        assert self.desk.admits(session, agent=AGENTS[session]) == fits
-        if fits:
+    def lacking(self, session):
+        budgets = self.covered(session)
+        return [each for each in budgets if self.held(each, session) >= self.room(each, session)]
+
+    def reopens_by(self, budget, session, until):
+        if budget == "burst":
+            later = range(self.now, until + 1, MINUTE)
+            return any(self.room(budget, session, moment) > 0 for moment in later)
+        return period_of(budget, until) != period_of(budget, self.now)
+
+    def judge(self, session, since):
+        """What is to come of a prompt that has no earlier one in its way."""
+        lacking, until = self.lacking(session), since + WAIT
+        closed = [budget for budget in lacking if self.room(budget, session) <= 0]
+        if not lacking:
             self.running[session] = 0
             self.log.append((self.now, "turn", session, 1))
+        elif self.now < until and all(self.reopens_by(each, session, until) for each in closed):
+            self.waiting[session] = Waiter(since, {self.account(b, session) for b in lacking})
+            return "waits"
+        self.waiting.pop(session, None)
+        return "refused" if lacking else "admitted"
+
+    @rule(session=SESSIONS)
+    def prompt_that_cannot_wait(self, session):
+        if session not in self.waiting:
+            self.forget_turn(session)
+            fits = self.judge(session, self.now - WAIT) == "admitted"
+            assert self.desk.admits(session, agent=AGENTS[session]) == fits
+
+    @rule(sessions=st.lists(SESSIONS, min_size=1, unique=True))
+    def prompts(self, sessions):
+        for session in (each for each in sessions if each not in self.waiting):
+            self.forget_turn(session)
+            own = {self.account(budget, session) for budget in self.covered(session)}
+            wanted = {account for each in self.waiting.values() for account in each.wants} & own
+            if wanted and not self.lacking(session):
+                self.waiting[session], expected = Waiter(self.now, wanted), "waits"
+            else:
+                expected = self.judge(session, self.now)
+            assert outcome(self.desk.send_patiently(session, agent=AGENTS[session])) == expected
+
+    @precondition(lambda self: self.waiting)
+    @rule()
+    def review(self):
+        line = list(self.waiting.items())
+        judged = [(each, self.judge(each, min(waiter.since, self.now))) for each, waiter in line]
+        assert verdicts(self.desk.review()) == [each for each in judged if each[1] != "waits"]
+
+    @rule(session=SESSIONS)
+    def cancel(self, session):
+        expected = [(session, "withdrawn")] if self.waiting.pop(session, None) else []
+        assert verdicts(self.desk.handle(events.Cancelled(key(session)))) == expected
 
     @rule(session=SESSIONS, amount=st.integers(1, 7))
     def charge(self, session, amount):
@@ -102,13 +194,12 @@ class LedgerAgainstModel(RuleBasedStateMachine):
         if session in self.running:
             self.running[session] += amount
         effects = self.desk.read(self.totals[session], session, agent=AGENTS[session])
-        full = [b for b in self.covered(session) if LIMITS[b] and self.room(b, session) <= 0]
-        due = {who for who in self.running if self.is_full(who)} if full else set()
+        due = {who for who in self.running if self.is_full(who)} if self.is_full(session) else set()
         assert sorted(cut(effects)) == sorted(due - self.cut)
         self.cut |= due
 
     def is_full(self, session):
-        return any(LIMITS[b] and self.room(b, session) <= 0 for b in self.covered(session))
+        return any(self.room(budget, session) <= 0 for budget in LIMITS)
 
     def forget_turn(self, session):
         self.running.pop(session, None)
@@ -119,7 +210,7 @@ class LedgerAgainstModel(RuleBasedStateMachine):
         self.desk.end(session)
         self.forget_turn(session)
 
-    @rule(budget=st.sampled_from(["total", "daily", "each"]), amount=st.integers(1, 5))
+    @rule(budget=st.sampled_from(list(LIMITS)), amount=st.integers(1, 5))
     def grant(self, budget, amount):
         self.log.append((self.now, "grant", budget, amount))
         self.desk.grant(budget, amount)
@@ -137,25 +228,34 @@ class LedgerAgainstModel(RuleBasedStateMachine):
     @rule()
     def restart(self):
         self.desk.restart()
-        self.running, self.cut = {}, set()
+        self.running, self.waiting, self.cut = {}, {}, set()
 
-    @rule(minutes=st.sampled_from([1, 14, 61, 600, 1440, 9000, 30_000, -1, -61, -1440, -9000]))
+    @rule(minutes=st.sampled_from([1, 14, 30, 59, 60, 89, 90]))
+    def let_time_pass(self, minutes):
+        self.desk.now += minutes * MINUTE
+
+    @rule(minutes=st.sampled_from([600, 1440, 9000, 30_000, -1, -61, -1440, -9000]))
     def move_clock(self, minutes):
-        self.desk.now += minutes * 60_000
+        self.desk.now += minutes * MINUTE
 
     def teardown(self):
-        self.desk.kill()
+        if self.desk:
+            self.desk.kill()
 
     @invariant()
     def accounts_agree(self):
-        for session, agent in AGENTS.items():
+        for session in "s0", "s2":
             for budget in self.covered(session):
-                account = self.desk.account(budget, session, agent=agent)
+                account = self.desk.account(budget, session, agent=AGENTS[session])
                 assert account.spent_micro_cents == self.figure("spend", budget, session) * UNIT
                 assert account.granted_micro_cents == self.figure("grant", budget, session) * UNIT
                 assert account.turns == self.figure("turn", budget, session)
-                if LIMITS[budget]:
-                    assert account.held_micro_cents == self.held(budget, session) * UNIT
+                assert account.held_micro_cents == self.held(budget, session) * UNIT
+
+    @invariant()
+    def the_line_agrees(self):
+        line = sorted(self.desk.ledger.places(), key=lambda pair: pair[1])
+        assert [session.id for session, _ in line] == list(self.waiting)
 
 
 TestLedger = LedgerAgainstModel.TestCase

@@ -1,9 +1,10 @@
 from hydra_budgeter.core import events
 from hydra_budgeter.core.counting import Reading
+from hydra_budgeter.core.dialects import Update
 from hydra_budgeter.core.history import History, Recorded
 from hydra_budgeter.core.identity import Who
 from tests.core.desk import Desk, key, texts
-from tests.support import HARD, REFUSED, SOFT, usd
+from tests.support import HARD, REFUSED, REFUSED_AT_DEFAULT, SOFT, usd
 
 
 def test_each_limit_warns_once_and_then_prompts_are_refused():
@@ -11,8 +12,34 @@ def test_each_limit_warns_once_and_then_prompts_are_refused():
     assert [desk.texts(total) for total in (3, 6, 7, 11)] == [[], [SOFT], [], [HARD]]
     refusal = desk.refusal("other")
     assert refusal.message.text == REFUSED
-    assert refusal.shown == f"{REFUSED} To lift it: budgeter reset"
+    assert refusal.shown == REFUSED_AT_DEFAULT
     assert desk.texts(12) == []
+
+
+def test_only_a_limit_that_nobody_chose_is_called_the_default():
+    desk = Desk("HARD=10")
+    desk.read(11)
+    assert desk.refusal().shown == f"{REFUSED} To lift it: budgeter reset"
+    desk = Desk("PERIOD=day")
+    desk.read(34)
+    assert "is the default" not in desk.refusal().message.text
+    assert desk.refusal().shown.endswith("To change it: `budgeter set hard 40`.)")
+
+
+def test_a_cut_off_is_one_message_and_its_warning_stays_on_record():
+    desk = Desk("STRICT=true\nHARD=10")
+    desk.send()
+    warning, cut_off = desk.read(11)
+    assert (warning.level, warning.is_shown) == ("hard", False)
+    assert cut_off.message.text.startswith("Turn cut off.")
+
+
+def test_a_turn_that_ends_by_itself_at_the_limit_is_shown_the_warning():
+    desk = Desk("STRICT=true\nHARD=10")
+    desk.send()
+    assert desk.handle(events.UsageReported(key("s"), Update(0, True), Reading(usd(11)))) == []
+    (warning,) = desk.end()
+    assert (warning.message.text, warning.is_shown, desk.wait(100)) == (HARD, True, [])
 
 
 def test_a_limit_is_reached_at_the_limit():

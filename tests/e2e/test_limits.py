@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from tests.support import HARD, REFUSED, SOFT, until
+from tests.support import HARD, REFUSED, REFUSED_AT_DEFAULT, SOFT, until
 
 FEEDS = {"attach": {}, "intercept": {"conf": "FEED=intercept"}, "old daemon": {"is_old": True}}
 
@@ -70,7 +70,7 @@ async def test_a_scripts_output_stays_clean_and_a_person_hears_of_it_once(daemon
     await person.ask(mine, "spend 4")
     assert person.shown(mine).count(SOFT) == 1
     session, script = await daemon.run_script("too late")
-    assert script.shown(session) == f"{REFUSED} To lift it: budgeter reset\n"
+    assert script.shown(session) == f"{REFUSED_AT_DEFAULT}\n"
 
 
 async def test_the_users_client_still_decides_on_permissions(daemon):

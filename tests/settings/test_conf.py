@@ -221,7 +221,9 @@ def test_the_example_is_the_defaults(home, monkeypatch):
     defaults = load(home)
     example = Path(__file__).parents[2] / "config" / "budgeter.conf"
     monkeypatch.setenv("HYDRA_ACP_BUDGETER_CONF", str(example))
-    assert load(home) == defaults
+    (total,) = defaults.rules.budgets
+    chosen = defaults.rules._replace(budgets=(total._replace(has_default_hard=False),))
+    assert load(home) == defaults._replace(rules=chosen)
 
 
 def test_only_the_default_path_is_optional(home, monkeypatch):

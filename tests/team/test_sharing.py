@@ -114,6 +114,32 @@ def test_reset_and_grant_act_on_the_server_and_a_refill_undoes_neither(machine, 
     assert there.shared("spent", "granted") == here.shared("spent", "granted") == (1, 0)
 
 
+def test_any_member_revokes_every_members_grants_and_a_refill_does_not_undo_it(machine, server):
+    here, there = machine("a"), machine("b")
+    spend(here, 11)
+    here.cli("grant", "2")
+    there.cli("grant", "3", "--budget", "ours")
+    assert "name one with --budget" in there.cli("grant", "--revoke").stdout
+    assert "Took back $5.00" in there.cli("grant", "--revoke", "--budget", "ours").stdout
+    assert here.guard().ask("too late") == "refusal"
+    server.client.flushall()
+    assert here.shared("spent", "hard") == there.shared("spent", "hard") == (11, 10)
+    here.cli("grant", "4")
+    assert there.guard().ask("spend 0.5") == "end_turn"
+    assert there.shared("hard") == (14,)
+
+
+def test_a_prompt_waits_for_another_machines_hold(machine):
+    here, there = (machine(name, top="STRICT=true\nRESERVE=10\nWAIT=1m") for name in "ab")
+    holder, waiter = here.guard(), there.guard()
+    holder.start_turn("running; hang")
+    holder.read()
+    turn = waiter.start_turn("spend 1")
+    assert "is waiting" in waiter.read()["params"]["update"]["content"]["text"]
+    holder.write({"method": "session/cancel", "params": {"sessionId": holder.session}})
+    assert waiter.result(turn)["stopReason"] == "end_turn"
+
+
 @pytest.mark.parametrize("how", ["reset", "rm"])
 def test_a_local_reset_never_clears_a_shared_budget(machine, server, how):
     here = machine("a")
@@ -163,7 +189,7 @@ def test_offline_goes_by_the_last_known_total_and_delivers_later(machine, server
     guard = here.guard()
     assert [guard.ask("spend 2"), guard.ask("refused")] == ["end_turn", "refusal"]
     guard.quit()
-    assert here.cli("status", "--line").stdout == "unguarded ours $10.00/$10.00 hard\n"
+    assert here.cli("status", "--line").stdout == "ours $10.00/$10.00 hard\n"
     assert "can't be used" in here.status()["problems"][0]
     assert "Nothing was changed" in here.cli("reset", "ours", code=1).stderr
     server.start()

@@ -9,7 +9,18 @@ from acp.schema import TextContentBlock
 from hydra_budgeter.core.identity import Who
 from hydra_budgeter.store.runs import read_runs
 from hydra_budgeter.wrap.proxy import GRACE_SECONDS
-from tests.support import AGENT, BUDGETER, HARD, REFUSED, SOFT, budgeter, status, store_spend, until
+from tests.support import (
+    AGENT,
+    BUDGETER,
+    HARD,
+    REFUSED,
+    REFUSED_AT_DEFAULT,
+    SOFT,
+    budgeter,
+    status,
+    store_spend,
+    until,
+)
 from tests.wrap.puppet import PRICES, puppet
 
 
@@ -34,7 +45,7 @@ async def test_a_client_on_the_official_package(home):
         ]
         assert [result.stop_reason for result in results] == ["end_turn", "end_turn", "refusal"]
         assert results[2].field_meta["hydra-acp"]["budgeter"]["message"] == REFUSED
-        lines = [SOFT, HARD, f"{REFUSED} To lift it: budgeter reset"]
+        lines = [SOFT, HARD, REFUSED_AT_DEFAULT]
         assert list(filter(None, listener.text.splitlines())) == lines
         budgeter("reset")
         assert (
