@@ -65,18 +65,21 @@ def _attempts(data: bytes, section_number: int, key: str, value: str) -> Iterato
         lines, spelled = _split(data), f"{quote}{value}{quote}"
         for entry in entries:
             line = lines[entry.line - 1]
-            line.text = _replaced(line.text, spelled)
+            line.text = _replaced(line.text, spelled, keeps_quotes=not quote)
         if value and not entries:
             _insert(lines, _place_for_new(lines, sections, section_number), f"{key}={spelled}")
         yield b"".join(line.encoded() for line in lines)
 
 
-def _replaced(text: str, spelled: str) -> str:
+def _replaced(text: str, spelled: str, keeps_quotes: bool) -> str:
     # The reader passes over invisible letters, and as spaces they keep every position.
     visible = text.translate(dict.fromkeys(INVISIBLE, " "))
     if (entry := re.fullmatch(rf"\s*{ENTRY}", visible)) is None:
         return text
     start, end = (entry.start("value") + each for each in value_span(entry["value"]))
+    opening = visible[entry.start("value") : start].lstrip()
+    if opening and not keeps_quotes:
+        start, end = start - len(opening), len(visible) - len(visible[end:].lstrip()) + 1
     lacks_separator = not re.search("[=:]", text[entry.end("key") : start])
     if entry["bare"] is not None or (lacks_separator and not spelled):
         spelled = f"={spelled}"

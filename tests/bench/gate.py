@@ -1,4 +1,4 @@
-"""A prompt's decision, with few and with many sessions in the ledger."""
+"""A prompt's decision, with few and with many sessions or entries in the ledger."""
 
 import asyncio
 import os
@@ -11,6 +11,7 @@ from hydra_budgeter.core.dialects import Update
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
+from hydra_budgeter.store.bookkeeper import Bookkeeper
 from tests.bench.measure import async_medians, ratio
 from tests.bench.scale import fill
 
@@ -19,11 +20,11 @@ KINDS = ("PERIOD=day", "PER=session", "PER=dir", "AGENT=agent*\nPERIOD=month", "
 FIFTY = "STRICT=true\n" + "".join(f"[b{n}]\nHARD=1e9\n{KINDS[n % 5]}\n" for n in range(49))
 
 
-async def started(path, sessions, conf):
+async def started(path, sessions, conf, entries=0):
     path.mkdir()
     home = Home(path, os.environ)
     home.conf.write_text(f"SOFT=none\nHARD=1e9\nESTIMATE=false\n{conf}")
-    fill(home, sessions, sessions, 20)
+    fill(home, entries or sessions, sessions, 20)
     guard = Guard(home, None, UNDER_HYDRA)
     await guard.start()
     await guard.handle(events.Described(LIVE, Who("agent1", "model", "/work/1")))
@@ -57,6 +58,26 @@ async def measure(home, label, conf):
     return figures
 
 
+async def measure_window(home):
+    """`fill` spreads its entries over 34 days, so the window holds them all."""
+    conf = "STRICT=true\nWINDOW=35d\nWAIT=10m\n"
+    few, decide_few = await started(home.path / "window few", 10, conf)
+    many, decide_many = await started(home.path / "window many", 10_000, conf, 100_000)
+    small, large = await async_medians(3000, decide_few, decide_many)
+    await few.stop(5)
+    await many.stop(5)
+    start = time.perf_counter()
+    with Bookkeeper(many.home, many.settings.rules) as books:
+        load_ms = 1000 * (time.perf_counter() - start)
+        (account,) = books.ledger.books["total"].accounts.values()
+    assert account.spent_micro_cents == 100_000 * 10**6
+    return [
+        ratio("rolling window: 100,000 entries in it / 10", large, small, 1.2),
+        ("rolling window: ms to load 100,000 entries", load_ms, None, "once"),
+    ]
+
+
 def run(home):
+    yield from asyncio.run(measure_window(home))
     yield from asyncio.run(measure(home, "1 budget", ""))
     yield from asyncio.run(measure(home, "50 budgets", FIFTY))

@@ -55,7 +55,7 @@ def sunday_before(day):
 
 
 def night_of(ms):
-    """From UTC. On the day that 02:30 is skipped it is 03:30, and when it comes twice, the first."""
+    """From UTC. Where 02:30 is skipped it is 03:30, and where it comes twice, the first."""
     moment = datetime.fromtimestamp(ms // 1000, UTC)
     day = moment.date()
     spring, autumn = (sunday_before(date(day.year, month, 31)) for month in (3, 10))

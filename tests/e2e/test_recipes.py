@@ -14,6 +14,7 @@ import pytest
 from hydra_budgeter.core.periods import DAY_MS, bounds
 from hydra_budgeter.home import now_ms
 from tests.core.desk import Desk
+from tests.core.test_quotas import report
 from tests.daemon import REAL
 from tests.support import BUDGETER, program, settings_of, status, store_spend
 from tests.terminal import Terminal
@@ -46,9 +47,11 @@ def shell(home, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_every_block_of_settings_reads_without_a_warning(page):
+def test_every_block_of_settings_reads_without_a_warning_and_sets_the_top_level(page):
     found = re.findall(r"```ini\n(.*?)```", page.read_text(), re.DOTALL)
-    assert [each for each in found if settings_of(each, **os.environ).warnings] == []
+    for block in found:
+        settings = settings_of(block, **os.environ)
+        assert (list(settings.warnings), settings.rules.budgets[0].has_default_hard) == ([], False)
 
 
 @pytest.mark.parametrize(
@@ -63,6 +66,7 @@ def test_every_block_of_settings_reads_without_a_warning(page):
             {"folder": "/b", "project": "a/site"},
         ),
         ("Many agents overnight", 8, {}, {}),
+        ("A brake on a runaway loop", 5, {}, None),
         ("A tighter limit on a dear model", 10, {"model": "claude-opus-4-6"}, {"model": "gpt-5"}),
     ],
 )
@@ -79,6 +83,15 @@ def test_a_recipes_limit_holds_and_spares_the_rest(heading, limit, who, other, t
     assert desk.admits("other", **at_home(other or {})) == (other is not None)
 
 
+@pytest.mark.parametrize("window", ["five_hour", "seven_day"])
+def test_the_recipe_that_leaves_a_fifth_of_the_plan(window):
+    desk = Desk(*blocks("Leave me 20% of my plan"))
+    report(desk, 0.79, window=window)
+    assert desk.admits()
+    report(desk, 0.8, window=window)
+    assert not desk.admits()
+
+
 def test_the_recipe_for_a_subscription():
     desk = Desk(*blocks("A subscription with 300 requests a month"))
     assert sum(desk.admits(agent="github-copilot") for _ in range(301)) == 300
@@ -86,7 +99,7 @@ def test_the_recipe_for_a_subscription():
 
 @pytest.mark.parametrize(
     ("steps", "spent", "is_published"),
-    [("All is well; spend 1", 0, True), ("Half; drip 0.5 90", 0, False), ("Refused", 10, False)],
+    [("All is well; spend 1", 0, True), ("Half; drip 0.5 90", 0, False), ("Refused", 20, False)],
 )
 async def test_the_cron_job_publishes_only_a_whole_answer(
     daemon, shell, tmp_path, steps, spent, is_published
