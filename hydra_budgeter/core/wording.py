@@ -333,13 +333,11 @@ def _remedy(account: Account, reader: Reader) -> str:
 def _grant(account: Account, reader: Reader) -> str:
     """Enough to cover the overshoot and a quarter of the limit more, in round figures."""
     hard = account.hard_micro_cents or 0
-    room = max(0, account.spent_micro_cents - hard) + max(1, hard // 4)
+    more = hard // 4
     if account.budget.quota:
-        # Half of what the provider has left, which keeps some of it for later.
-        room = (
-            max(0, account.spent_micro_cents - hard)
-            + max(1, WHOLE - account.spent_micro_cents) // 2
-        )
+        # At most half of what the provider has left, which keeps some of it for later.
+        more = min(more, (WHOLE - max(hard, account.spent_micro_cents)) // 2)
+    room = max(0, account.spent_micro_cents - hard) + max(1, more)
     step = MICRO_CENTS // 100 if 0 < hard < MICRO_CENTS else MICRO_CENTS
     amount = exact(-(-room // step) * step)
     flags = f"--budget {quote(account.budget.name)}{_session_flag(account, reader)}"

@@ -43,6 +43,13 @@ def test_it_warns_refuses_and_reopens_at_the_providers_time():
     assert len(report(desk, 0.7, 5 * HOUR_MS)) == 1, "a new window warns again"
 
 
+@pytest.mark.parametrize(("hard", "share", "grant"), [(20, 0.22, 7), (90, 0.92, 6), (90, 1, 11)])
+def test_the_suggested_grant_reopens_it_by_a_small_step(hard, share, grant):
+    desk = Desk(f"HARD=none\nSOFT=none\n[plan]\nQUOTA=5h\nHARD={hard}%")
+    report(desk, share)
+    assert f"grant {grant}% " in desk.refusal().shown
+
+
 def test_it_is_kept_for_each_agent_and_window_and_binds_none_that_reports_nothing():
     desk = Desk(f"{PLAN}[none-left]\nQUOTA=week\nHARD=0%\nAGENT=opencode")
     report(desk, 0.9, 3 * DAY_MS, "seven_day")
