@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
+from functools import cache
+from itertools import count
 from zoneinfo import ZoneInfo
 
 from hypothesis import settings
@@ -25,6 +27,10 @@ HARD=14
 PERIOD=day
 STARTS=02:30
 HARD=12
+[morning]
+PERIOD=day
+STARTS=06:00
+HARD=13
 [burst]
 WINDOW=90m
 HARD=5
@@ -41,7 +47,8 @@ HARD=45
 PER=agent
 HARD=30
 """
-LIMITS = {"total": 40, "daily": 14, "night": 12, "burst": 5, "billing": 45, "each": 30}
+DAYS = {"daily": 14, "night": 12, "morning": 13}
+LIMITS = {"total": 40, **DAYS, "burst": 5, "billing": 45, "each": 30}
 NAMES = [*LIMITS, "weekly"]
 AGENTS = {"s0": "a", "s1": "a", "s2": "b", "s3": "b", "s4": "b"}
 UNIT, MINUTE = 100_000_000, 60_000
@@ -63,16 +70,23 @@ def night_of(ms):
     return day if (moment.hour, moment.minute) >= start else day - timedelta(1)
 
 
+@cache
 def period_of(budget, ms):
-    day = datetime.fromtimestamp(ms // 1000, ZoneInfo("Europe/Amsterdam")).date()
+    moment = datetime.fromtimestamp(ms // 1000, ZoneInfo("Europe/Amsterdam"))
+    day = moment.date()
     return {
         "total": day.replace(day=1),
         "daily": day,
         "night": night_of(ms),
+        "morning": day if moment.hour >= 6 else day - timedelta(1),
         "weekly": sunday_before(day),
         # A month's last day belongs with the next month.
         "billing": (day + timedelta(1)).replace(day=1),
     }.get(budget)
+
+
+def days_of(ms):
+    return [period_of(budget, ms) for budget in DAYS]
 
 
 @dataclass
@@ -233,6 +247,16 @@ class LedgerAgainstModel(RuleBasedStateMachine):
     @rule(minutes=st.sampled_from([1, 14, 30, 59, 60, 89, 90]))
     def let_time_pass(self, minutes):
         self.desk.now += minutes * MINUTE
+
+    @rule()
+    def cross_the_next_edge(self):
+        """Look on both sides of the next minute at which something leaves or a day starts."""
+        leaves = {ms + WINDOW for ms, *_ in self.log}
+        later = count(self.now + MINUTE, MINUTE)
+        edge = next(ms for ms in later if ms in leaves or days_of(ms) != days_of(self.now))
+        for moment in edge - MINUTE, edge:
+            self.desk.now = moment
+            self.accounts_agree()
 
     @rule(minutes=st.sampled_from([600, 1440, 9000, 30_000, -1, -61, -1440, -9000]))
     def move_clock(self, minutes):
