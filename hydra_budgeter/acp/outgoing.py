@@ -24,14 +24,13 @@ def in_version(body: Json, version: int) -> Json:
 def dialog(ask: Ask, version: int = 1) -> Json:
     """The params of a `session/request_permission`.
 
-    A client that approves everything picks an option of an `allow` kind, or else the first. So
-    the one that spends has no such kind, and comes last.
+    A client that approves everything picks an option of an `allow` kind, or else the first. One
+    with a key for each kind picks the first or the last of that kind. So the option that spends
+    has no `allow` kind, and stands between two refusals of its own kind.
     """
     question = ask.question
-    options = [
-        {"optionId": "stop", "name": question.stop, "kind": "reject_once"},
-        {"optionId": ask.ticket, "name": question.allow, "kind": "reject_once"},
-    ]
+    names = {"stop": question.stop, ask.ticket: question.allow, "cancel": "Cancel"}
+    options = [{"optionId": key, "name": names[key], "kind": "reject_once"} for key in names]
     subject: Json = {"title": question.text}
     if version < 2:
         subject = {"toolCall": {"toolCallId": ask.ticket, "status": "pending", **subject}}

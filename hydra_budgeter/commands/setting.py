@@ -6,12 +6,19 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.money import spell_limit
 from hydra_budgeter.core.rules import TOTAL
 from hydra_budgeter.core.text import clipped, inert
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import editing, lines
 from hydra_budgeter.settings.lines import PREFIX, Conf
-from hydra_budgeter.settings.load import Settings, keys_for, settings_from, unknown_key
+from hydra_budgeter.settings.load import (
+    DEFAULT_HARD_MICRO_CENTS,
+    Settings,
+    keys_for,
+    settings_from,
+    unknown_key,
+)
 from hydra_budgeter.settings.model import TopKeys
 from hydra_budgeter.store import files
 
@@ -72,6 +79,9 @@ def _change(
         _report(key, editing.value_in(section, key), value, where, is_dry)
         for key, value in changes.items()
     ]
+    if not number and changes.get("HARD") == "" and settings.rules.budgets[0].has_default_hard:
+        default = spell_limit(DEFAULT_HARD_MICRO_CENTS, settings.rules.currency)
+        said.append(f"The default of {default} applies. For no limit: budgeter set hard none")
     overridden = [
         key for key in changes if not number and environment.get(PREFIX + key, "").strip()
     ]

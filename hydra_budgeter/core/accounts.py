@@ -1,7 +1,7 @@
 """Running sums for each budget, so that a decision never looks at entries."""
 
 from bisect import insort
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from heapq import merge
@@ -89,6 +89,14 @@ class Account:
     def grant_ends_ms(self, now_ms: int) -> int | None:
         """None for a grant that lasts until a reset."""
         return self.span.closes_ms
+
+    def grants_for_room(self, room_micro_cents: int, now_ms: int) -> dict[int, int]:
+        """The grants, by their times, that leave so much room above what is spent."""
+        return {now_ms: self.overshoot_micro_cents + room_micro_cents}
+
+    @property
+    def overshoot_micro_cents(self) -> int:
+        return self.spent_micro_cents - (self.hard_micro_cents or 0)
 
     def _running(self) -> Iterable[Running]:
         # The server's leases already include those of this home's other processes.
@@ -185,6 +193,16 @@ class RollingAccount(Account):
 
     def grant_ends_ms(self, now_ms: int) -> int | None:
         return now_ms + self._length_ms
+
+    def grants_for_room(self, room_micro_cents: int, now_ms: int) -> dict[int, int]:
+        """What covers the overshoot leaves with the oldest spend, or it would turn into room."""
+        grants, uncovered = Counter[int](), self.overshoot_micro_cents
+        for part in self.parts:
+            if (covered := min(part.micro_cents, uncovered)) > 0:
+                grants[min(part.at_ms, now_ms)] += covered
+                uncovered -= covered
+        grants[now_ms] += uncovered + room_micro_cents
+        return grants
 
     @property
     def reopens_ms(self) -> int | None:

@@ -10,7 +10,6 @@ from hydra_budgeter.core.effects import Ask, Decided, Delay, Effects, Granted, L
 from hydra_budgeter.core.events import PromptArrived
 from hydra_budgeter.core.identity import AccountKey, SessionKey
 from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.rows import Place
 
 ANSWER_MS = 120_000
@@ -51,9 +50,18 @@ class Waiter:
     stay: Stay | None = None
     stay_since_ms: int = 0
     asked_ms: int | None = None
-    is_answered: bool = False
+    """When its dialog was opened. None while it has none."""
+    asked_about: tuple[AccountKey, ...] = ()
     refusal: Refuse | None = None
     """The last that it was spared."""
+
+    def keep_up_with_clock(self, now_ms: int) -> None:
+        """A clock that is set back starts each wait again, and must not add all that time to it."""
+        if now_ms < self.place.since_ms:
+            self.place = self.place._replace(since_ms=now_ms)
+        self.stay_since_ms = min(self.stay_since_ms, now_ms)
+        if self.asked_ms is not None:
+            self.asked_ms = min(self.asked_ms, now_ms)
 
 
 class Line:
@@ -67,53 +75,50 @@ class Line:
     def places(self) -> tuple[Place, ...]:
         return tuple(waiter.place for waiter in self.waiters.values())
 
-    def keep(
-        self, prompt: PromptArrived, ticket: str, judged: Judged, now_ms: int
-    ) -> Effects | None:
-        """None if the gate's word stands. `ticket` is empty for a prompt that has just come."""
-        if not (ticket or (prompt.may_wait and self._ledger.rules.may_keep_prompts)):
+    def newcomer(self, prompt: PromptArrived, now_ms: int) -> Waiter | None:
+        """With the place that it would take. None for a prompt that can't be kept."""
+        if not (prompt.may_wait and self._ledger.rules.may_keep_prompts):
             return None
-        waiter = self.waiters.get(ticket) or self._newcomer(prompt, now_ms)
-        if (stay := self._stay_for(waiter, judged, now_ms)) is None:
-            self.waiters.pop(ticket, None)
-            return None
-        self.waiters[waiter.place.ticket] = waiter
-        effects = self._settle_in(waiter, stay, judged, now_ms)
-        return effects if ticket else [*effects, Wait(self._session, waiter.place.ticket)]
+        last = max((place.number for _, place in self._ledger.places()), default=0)
+        return Waiter(prompt, Place(last + 1, self._ledger.new_id(), now_ms, now_ms))
 
-    def is_due(self, ticket: str, judged: Judged, now_ms: int) -> bool:
-        waiter = self.waiters[ticket]
-        return self._stay_for(waiter, judged, now_ms) != waiter.stay
+    def keep(self, waiter: Waiter, stay: Stay, judged: Judged, now_ms: int) -> Effects:
+        ticket = waiter.place.ticket
+        is_new = ticket not in self.waiters
+        self.waiters[ticket] = waiter
+        effects = self._settle_in(waiter, stay, judged, now_ms)
+        return [*effects, Wait(self._session, ticket)] if is_new else effects
+
+    def let_go(self, ticket: str) -> None:
+        self.waiters.pop(ticket, None)
 
     def answer(self, ticket: str, is_yes: bool, accounts: list[Account], now_ms: int) -> Effects:
-        """A yes makes room, and the next review admits the prompt."""
+        """A yes makes room where it was asked for. Without room by its review, it asks again."""
         waiter, ledger = self.waiters.get(ticket), self._ledger
-        if waiter is None or waiter.asked_ms is None or waiter.is_answered:
+        if waiter is None or waiter.asked_ms is None:
             return []
-        waiter.is_answered = True
+        waiter.asked_ms = waiter.stay = None
         if not is_yes:
             assert waiter.refusal is not None
             return [self.dismiss(ticket, [waiter.refusal])]
         effects: Effects = []
         # Another dialog's yes may have made the room already, and then none is added.
         for account in filter(_can_be_granted, accounts):
-            overshoot = account.spent_micro_cents - (account.hard_micro_cents or 0)
-            grant = ledger.grant(account, overshoot + ledger.rules.ask_micro_cents, now_ms)
-            message = Message(wording.granted(account, grant, ledger.rules))
-            effects.append(Granted(self._session, message, account))
+            if account.key in waiter.asked_about:
+                grants = account.grants_for_room(ledger.rules.ask_micro_cents, now_ms)
+                for at_ms, micro_cents in grants.items():
+                    ledger.grant(account, micro_cents, at_ms)
+                message = wording.allowed(account, ledger.rules, now_ms)
+                effects.append(Granted(self._session, message, account))
         return effects
 
     def dismiss(self, ticket: str, effects: Effects) -> Decided:
-        del self.waiters[ticket]
+        self.let_go(ticket)
         return Decided(Wait(self._session, ticket), effects)
 
-    def _newcomer(self, prompt: PromptArrived, now_ms: int) -> Waiter:
-        last = max((place.number for _, place in self._ledger.places()), default=0)
-        return Waiter(prompt, Place(last + 1, self._ledger.new_id(), now_ms, now_ms))
-
-    def _stay_for(self, waiter: Waiter, judged: Judged, now_ms: int) -> Stay | None:
+    def stay_for(self, waiter: Waiter, judged: Judged, now_ms: int) -> Stay | None:
+        """None if the gate's word stands."""
         refusal, rules = judged.refusal, self._ledger.rules
-        _keep_up_with_clock(waiter, now_ms)
         if refusal is None:
             return self._behind_earlier(waiter, judged.accounts, now_ms)
         if refusal.lack is Lack.OTHER:
@@ -128,7 +133,7 @@ class Line:
         if now_ms < until_ms and all(_reopens_by(account, until_ms) for account in exhausted):
             return Stay(Cause.ROOM, lacking)
         is_over = waiter.asked_ms is not None and now_ms >= waiter.asked_ms + ANSWER_MS
-        may_ask = waiter.prompt.may_ask and rules.ask_micro_cents and not waiter.is_answered
+        may_ask = waiter.prompt.may_ask and rules.ask_micro_cents
         if may_ask and not is_over and exhausted and all(map(_can_be_granted, exhausted)):
             return Stay(Cause.ANSWER, lacking)
         return None
@@ -167,19 +172,12 @@ class Line:
             return [] if place.reason else [Delay(self._session, message, refusal.account)]
         if waiter.asked_ms is not None:
             return []
-        question = wording.question(refusal.account, rules)
+        closed = [account for account in judged.accounts if account.is_exhausted]
+        question = wording.question(closed, rules)
+        waiter.asked_about = tuple(account.key for account in closed)
         waiter.asked_ms, reason = now_ms, f"{question.text} Its user is being asked."
         waiter.place = place._replace(reason=reason, until_ms=now_ms + ANSWER_MS)
         return [Ask(self._session, place.ticket, question)]
-
-
-def _keep_up_with_clock(waiter: Waiter, now_ms: int) -> None:
-    """A clock that is set back starts each wait again, and must not add all that time to it."""
-    if now_ms < waiter.place.since_ms:
-        waiter.place = waiter.place._replace(since_ms=now_ms)
-    waiter.stay_since_ms = min(waiter.stay_since_ms, now_ms)
-    if waiter.asked_ms is not None:
-        waiter.asked_ms = min(waiter.asked_ms, now_ms)
 
 
 def _reopens_by(account: Account, until_ms: int) -> bool:
@@ -188,6 +186,7 @@ def _reopens_by(account: Account, until_ms: int) -> bool:
 
 
 def _can_be_granted(account: Account) -> bool:
-    """Whether it is closed, and more money would open it."""
-    is_money = account.budget.scope.is_stored and not account.budget.quota
+    """Whether it is closed, and more money would open it. HARD=0 is a ban, and not an amount."""
+    budget = account.budget
+    is_money = budget.scope.is_stored and not (budget.quota or budget.admits_nothing)
     return is_money and account.level == "hard" and not account.is_out_of_turns

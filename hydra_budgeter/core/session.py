@@ -27,7 +27,7 @@ from hydra_budgeter.core.effects import (
 )
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.limits import Fired
-from hydra_budgeter.core.line import Judged, Line
+from hydra_budgeter.core.line import Judged, Line, Waiter
 from hydra_budgeter.core.prices import Bill, Tokens
 from hydra_budgeter.core.rows import Named, Running
 from hydra_budgeter.core.stopping import UPDATE_LAG_MS, Stop, Verdict
@@ -67,7 +67,7 @@ class Step(Enum):
     LOAD = auto()
     STEER = auto()
     BEGIN = auto()
-    WAIT = auto()
+    FINISH = auto()
     CUT = auto()
     LIFT = auto()
     END = auto()
@@ -86,7 +86,7 @@ TRANSITIONS: dict[State, dict[Step, State]] = {
     State.IDLE: _WITHOUT_TURN,
     State.LOADED: _WITHOUT_TURN,
     State.EXPECTING: _WITHOUT_TURN,
-    State.RUNNING: {Step.WAIT: State.FINISHING, Step.CUT: State.CUT_OFF} | _WITH_TURN,
+    State.RUNNING: {Step.FINISH: State.FINISHING, Step.CUT: State.CUT_OFF} | _WITH_TURN,
     State.FINISHING: {Step.CUT: State.CUT_OFF} | _WITH_TURN,
     State.CUT_OFF: {Step.LIFT: State.RUNNING} | _WITH_TURN,
     State.CLOSED: {},
@@ -193,7 +193,11 @@ class Session:
         return not (self.turn.is_prompted or prompt.is_steering)
 
     def is_due_for_review(self, ticket: str, now_ms: int) -> bool:
-        return self.line.is_due(ticket, self._judged(events.Clearance()), now_ms)
+        waiter = self.line.waiters[ticket]
+        waiter.keep_up_with_clock(now_ms)
+        judged = self._judged(events.Clearance(), self.needs_hold(waiter.prompt))
+        stay = self.line.stay_for(waiter, judged, now_ms)
+        return stay is None or stay != waiter.stay
 
     def handle(
         self,
@@ -238,7 +242,7 @@ class Session:
             case events.ClientJoined():
                 return self._greet()
             case events.PromptArrived():
-                return self._prompt(event, "", clearance, now_ms)
+                return self._prompt(event, self.line.newcomer(event, now_ms), clearance, now_ms)
             case events.WaitReviewed():
                 return self._review(event.ticket, clearance, now_ms)
             case events.Answered():
@@ -380,16 +384,23 @@ class Session:
     # Turns
 
     def _prompt(
-        self, prompt: events.PromptArrived, ticket: str, clearance: events.Clearance, now_ms: int
+        self,
+        prompt: events.PromptArrived,
+        waiter: Waiter | None,
+        clearance: events.Clearance,
+        now_ms: int,
     ) -> Effects:
-        """`ticket` is set for one that has been waiting."""
+        """`waiter` is given for one that may be kept."""
         self.command, self._is_prompted = prompt.command or self.command, True
         self._is_interactive |= prompt.has_audience
         self._first_of_pair = None
         effects: Effects = []
         if self.turn and self.needs_hold(prompt):
-            # It takes over from a turn that the agent started by itself.
-            effects += self._end(Step.END, Result(), now_ms)
+            # It takes over from a turn that the agent started by itself. While the prompt is kept,
+            # that turn runs on, and can be cut off.
+            beside_turn = self._judged(clearance, needs_hold=True)
+            if not (waiter and self.line.stay_for(waiter, beside_turn, now_ms)):
+                effects += self._end(Step.END, Result(), now_ms)
         awaits_last_row = self._log.is_found and self.tab.has_due
         if self.turn is None and not awaits_last_row:
             effects += self._settle(now_ms)
@@ -397,9 +408,11 @@ class Session:
             unseen = warnings.take_unseen(self._ledger)
             effects += [Tell(self.key, unseen[key]) for key in unseen if key != self._greeted_with]
             self._greeted_with = None
-        judged = self._judged(clearance)
-        if (waiting := self.line.keep(prompt, ticket, judged, now_ms)) is not None:
-            return effects + waiting
+        judged = self._judged(clearance, self.needs_hold(prompt))
+        if waiter:
+            if stay := self.line.stay_for(waiter, judged, now_ms):
+                return effects + self.line.keep(waiter, stay, judged, now_ms)
+            self.line.let_go(waiter.place.ticket)
         if judged.refusal:
             return [*effects, judged.refusal]
         if self.turn is None:
@@ -419,7 +432,7 @@ class Session:
     def _review(self, ticket: str, clearance: events.Clearance, now_ms: int) -> Effects:
         if (waiter := self.line.waiters.get(ticket)) is None:
             return []
-        effects = self._prompt(waiter.prompt, ticket, clearance, now_ms)
+        effects = self._prompt(waiter.prompt, waiter, clearance, now_ms)
         is_still_waiting = ticket in self.line.waiters
         return effects if is_still_waiting else [Decided(Wait(self.key, ticket), effects)]
 
@@ -428,11 +441,11 @@ class Session:
         self._publish()
         return effects
 
-    def _judged(self, clearance: events.Clearance) -> Judged:
+    def _judged(self, clearance: events.Clearance, needs_hold: bool) -> Judged:
         self._publish()
         # The account of a running turn is that turn's alone, and has no say on the next.
         accounts = [each for each in self.accounts if not _is_used_by_turn(each)]
-        refusal = gate.refusal(accounts, self._reader, clearance, needs_hold=self.turn is None)
+        refusal = gate.refusal(accounts, self._reader, clearance, needs_hold)
         gap = self._coverage.uncounted if self._ledger.rules.refuses_uncounted else None
         # Neither waiting nor a grant would get such a prompt through.
         if gap and (refusal is None or self._ledger.rules.may_keep_prompts):
@@ -454,7 +467,7 @@ class Session:
         if self.turn and not self.turn.is_prompted:
             return []
         effects = self._end(Step.END, Result(), now_ms) if self.turn else []
-        refusal = self._judged(clearance).refusal
+        refusal = self._judged(clearance, needs_hold=True).refusal
         effects += self._begin(now_ms, is_prompted=False)
         if refusal is None:
             self._stop = None
@@ -676,7 +689,7 @@ class Session:
         self.turn.cut_off, gauge = cut_off, self.tab.gauge
         if not (gauge.is_reported or self.turn.may_be_over):
             return self._cut(now_ms)
-        self._step(Step.WAIT)
+        self._step(Step.FINISH)
         is_sure_to_end = gauge.dialect.reports_cost or self.turn.may_be_over
         grace_ms = ENDING_MS if is_sure_to_end else RESULT_MS
         return [Remind(grace_ms, events.GraceEnded(self.key, self.turn.id))]

@@ -138,6 +138,17 @@ def granted(account: Account, grant: Grant, rules: Rules) -> str:
     )
 
 
+def allowed(account: Account, rules: Rules, now_ms: int) -> Message:
+    """After a yes in the dialog."""
+    hard = spell(account.spent_micro_cents + rules.ask_micro_cents, rules.currency)
+    ends_ms = account.grant_ends_ms(now_ms)
+    return Message(
+        f"Allowed {limit(rules.ask_micro_cents, account, rules)} more: the hard limit of "
+        f"{named(account.key)} is now {hard}. The grant lasts until "
+        f"{exact_moment(ends_ms, rules) if ends_ms else 'it is reset'}."
+    )
+
+
 def named(key: AccountKey) -> str:
     return f'budget "{key.budget}"' + (f" for {inert(key.scope)}" if key.scope else "")
 
@@ -162,11 +173,11 @@ def waiting(reason: str, until_ms: int, rules: Rules) -> Message:
     )
 
 
-def question(account: Account, rules: Rules) -> Question:
+def question(accounts: list[Account], rules: Rules) -> Question:
+    """Names each account that a yes would raise."""
     more = spell_limit(rules.ask_micro_cents, rules.currency)
-    return Question(
-        f"{_title(account)}: {_state(account, rules)}.", "Stop here", f"Allow {more} more"
-    )
+    text = " ".join(f"{_title(account)}: {_state(account, rules)}." for account in accounts)
+    return Question(text, "Stop here", f"Allow {more} more")
 
 
 def run_spent(account: Account, rules: Rules) -> str:

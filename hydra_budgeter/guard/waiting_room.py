@@ -40,6 +40,8 @@ class WaitingRoom:
 
     def give_up(self, wait: Wait) -> None:
         """After an internal error, which must hang no prompt."""
+        if session := self._sessions.live.get(wait.session):
+            session.line.let_go(wait.ticket)
         self.decide(wait, [Refuse(wait.session, NO_LONGER_WAITING)])
 
     async def verdict(self, wait: Wait) -> list[Effect]:

@@ -87,7 +87,7 @@ class Gate:
         has_audience = not followed.is_unattended
         may_wait = self.hears_cancels and not (is_steering or self._is_leaving)
         return PromptArrived(
-            key, is_steering, has_audience, command, is_slash, may_wait, has_audience
+            key, is_steering, has_audience, command, is_slash, may_wait, may_ask=has_audience
         )
 
     async def _keep(

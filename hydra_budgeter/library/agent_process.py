@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import json
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,6 +11,7 @@ from typing import Any, Self
 
 import acp
 from acp import schema
+from pydantic import ValidationError
 
 from hydra_budgeter.library.amounts import AgentError
 
@@ -53,8 +55,9 @@ class _Client:
             choice = self._policy(tool_call, options) if self._policy else False
             choice = await choice if inspect.isawaitable(choice) else choice
         except Exception as error:
-            choice = False
             self._failed(error)
+            # That ends the agent, so no answer could be written. Closing cancels this wait.
+            await asyncio.Event().wait()
         # A plain yes or no is for this call only, and is never one that the agent remembers.
         kind = "allow_once" if choice is True else "reject_once"
         named = [option for option in options if choice in (option, option.option_id)]
@@ -85,13 +88,15 @@ class AgentProcess:
         """`failed` gets what the policy raises."""
         command = sys.executable, "-P", "-m", "hydra_budgeter.wrap.capped", *arguments
         pipe = asyncio.subprocess.PIPE
+        for_agent = json.dumps({name: os.fspath(value) for name, value in environment.items()})
         try:
             process = await asyncio.create_subprocess_exec(
                 *command,
                 stdin=pipe,
                 stdout=pipe,
                 cwd=cwd,
-                env={**os.environ, **environment},
+                # The guard's own environment stays the caller's, which says whose budgets apply.
+                env={**os.environ, "HYDRA_BUDGETER_AGENT_ENV": for_agent},
                 limit=_LINE_BYTES,
             )
         except OSError as error:
@@ -114,11 +119,12 @@ class AgentProcess:
             opened = await self._agent.new_session(cwd, mcp_servers=[])
         self._client.session_id = opened.session_id
 
-    async def prompt(self, text: str) -> None:
+    async def prompt(self, text: str) -> str:
+        """Gives the reason for which the turn has stopped."""
         self._client.texts = []
         with _as_agent_error():
             block = schema.TextContentBlock(type="text", text=text)
-            await self._agent.prompt(self._client.session_id, [block])
+            return (await self._agent.prompt(self._client.session_id, [block])).stop_reason
 
     def end_now(self) -> None:
         """Without the moment that an agent at rest is given to exit by itself."""
@@ -156,5 +162,7 @@ def _as_agent_error() -> Iterator[None]:
         yield
     except acp.RequestError as error:
         raise AgentError(f"The agent has failed: {error}") from error
+    except ValidationError as error:
+        raise AgentError(f"The agent's answer breaks the protocol: {error}") from error
     except ConnectionError as error:
         raise AgentError("The agent has exited before it answered.") from error

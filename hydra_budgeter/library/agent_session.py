@@ -52,6 +52,8 @@ class AgentSession:
         self._command = [os.fspath(word) for word in words]
         if not self._command:
             raise ValueError("command must name the agent's program")
+        if not (permissions is None or callable(permissions)):
+            raise TypeError("permissions must be a function of the tool call and its options")
         self._tracker = SessionTracker(max_cost_usd, on_cost_update, agent, pool)
         self._uses_budgets, self._policy = use_budgets, permissions
         self._cwd, self._environment = os.path.abspath(cwd), env or {}
@@ -104,7 +106,9 @@ class AgentSession:
         try:
             process = self._process or await self._start()
             try:
-                await process.prompt(prompt)
+                reason = await process.prompt(prompt)
+                if reason != "end_turn" and self._error is None:
+                    warnings.warn(f"The agent has stopped early: {reason}.", stacklevel=3)
             finally:
                 text = process.text
                 self._count_turn()
@@ -148,7 +152,7 @@ class AgentSession:
     def _answer(self, text: str) -> Answer:
         """Raises why the agent was ended, if it was."""
         error, self._error = self._error, None
-        if isinstance(error, BudgetExceededError):
+        if isinstance(error, (BudgetExceededError, AgentError)):
             error.text, error.cost = text, self.cost
         if error:
             raise error

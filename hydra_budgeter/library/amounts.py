@@ -47,6 +47,10 @@ class BudgetExceededError(Exception):
 class AgentError(RuntimeError):
     """An agent could not be started, has failed, or was refused for another reason than a limit."""
 
+    text = ""
+    cost: "CostSnapshot | None" = None
+    """With `text`, what it had answered and spent."""
+
 
 def ratio(value: Amount, name: str) -> tuple[int, int] | None:
     """The exact value as it was written; None if it is negative or not finite."""

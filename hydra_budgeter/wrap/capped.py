@@ -1,9 +1,11 @@
 """`wrap` for the library: costs and the guard's words are notifications, and not the agent's text.
 
-`python -m hydra_budgeter.wrap.capped MICRO_CENTS|none budgets|alone AGENT…` runs it.
+`python -m hydra_budgeter.wrap.capped MICRO_CENTS|none budgets|alone AGENT…` runs it. What the
+agent alone is to have in its environment comes as JSON, in one variable.
 """
 
 import asyncio
+import json
 import logging
 import os
 import shutil
@@ -12,10 +14,22 @@ import tempfile
 from pathlib import Path
 from typing import NoReturn
 
+from hydra_budgeter.acp.readings import reading_in
 from hydra_budgeter.acp.shapes import Json
-from hydra_budgeter.core.effects import CutOff, Effect, EndAgent, Lack, Notice, Refuse, Tell, Warn
+from hydra_budgeter.core.effects import (
+    CutOff,
+    Delay,
+    Effect,
+    EndAgent,
+    Lack,
+    Notice,
+    Refuse,
+    Tell,
+    Warn,
+)
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.money import optional_units, units
+from hydra_budgeter.core.text import clipped
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import unchecked
 from hydra_budgeter.tasks import Tasks
@@ -26,6 +40,7 @@ from hydra_budgeter.wrap.proxy import Proxy
 
 COST_SECONDS = 0.05
 """How often the cost is looked at. Logged calls raise it with no message from the agent."""
+_DOLLARS_ONLY = "The library counts US dollars"
 
 
 def notification(kind: str, **params: object) -> bytes:
@@ -55,6 +70,10 @@ class Capped(Guarded):
             shutil.rmtree(self._scratch, ignore_errors=True)
 
     async def used(self, session: SessionKey, update: Json, subagent: str) -> None:
+        reading = reading_in(update)
+        if reading and reading.total_micro_cents and reading.currency not in ("", "USD"):
+            reason = f"{_DOLLARS_ONLY}, and the agent reports {clipped(reading.currency)}."
+            self.proxy.to_client.insert(notification("stop", message=reason))
         await super().used(session, update, subagent)
         self._show_cost()
 
@@ -80,7 +99,7 @@ class Capped(Guarded):
                 details["isOfRun"] = account.budget.scope.ends_with_run
             text = effect.shown if isinstance(effect, Refuse) else effect.message.text
             self.proxy.to_client.insert(notification("stop", message=text, **details))
-        elif isinstance(effect, (Warn, Notice, Tell)):
+        elif isinstance(effect, (Warn, Notice, Tell, Delay)):
             text = effect.text if isinstance(effect, Tell) else effect.message.text
             if not isinstance(effect, Warn) or effect.is_shown:
                 self.proxy.to_client.insert(notification("warning", message=text))
@@ -108,9 +127,9 @@ def main() -> NoReturn:
     ceiling, mode, *agent = sys.argv[1:]
     uses_budgets = mode == "budgets"
     if uses_budgets and (currency := unchecked.currency(Home.find())) != "USD":
-        _give_up(f"The library counts US dollars, and budgeter.conf has CURRENCY={currency}.")
+        _give_up(f"{_DOLLARS_ONLY}, and budgeter.conf has CURRENCY={currency}.")
     try:
-        proxy = Proxy(Child(agent))
+        proxy = Proxy(Child(agent, json.loads(os.environ.pop("HYDRA_BUDGETER_AGENT_ENV", "{}"))))
     except StartError as error:
         _give_up(str(error))
     # The caller is told of warnings and stops, and its stderr is its own.

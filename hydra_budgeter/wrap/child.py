@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+from collections.abc import Mapping
 from contextlib import suppress
 
 from hydra_budgeter.core.errors import UserError
@@ -20,12 +21,17 @@ class StartError(UserError):
 class Child:
     """In a process group of its own, which ends with the proxy however the proxy ends."""
 
-    def __init__(self, command: list[str]) -> None:
+    def __init__(self, command: list[str], own_variables: Mapping[str, str] | None = None) -> None:
+        self.environment = {**os.environ, **(own_variables or {})}
         self.command, self.lifeline = command, step_behind_decoy()
         (its_stdin, self.stdin), (self.stdout, its_stdout) = os.pipe(), os.pipe()
         try:
             self.process = subprocess.Popen(
-                command, stdin=its_stdin, stdout=its_stdout, start_new_session=True
+                command,
+                stdin=its_stdin,
+                stdout=its_stdout,
+                env=self.environment,
+                start_new_session=True,
             )
         except OSError as error:
             raise StartError(command[0], error) from None

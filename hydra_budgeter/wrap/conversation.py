@@ -218,8 +218,10 @@ class Conversation(ABC):
         # A prompt without an id gets no answer, and so has no end, just as steering. In version 2,
         # one that comes during a turn may end with it.
         is_steering = method != PROMPT or _id_of(message) is None or session in self._states.busy
-        prompt = PromptArrived(key, is_steering, is_slash_command=is_slash_command(params))
         may_wait = bool(arrival.line) and not is_steering
+        # So may one that waits behind another of its session, whose turn it will find running.
+        is_steering |= self.version >= 2 and any(each.session == key for each in self._kept)
+        prompt = PromptArrived(key, is_steering, is_slash_command=is_slash_command(params))
         verdict = await self.prompted(prompt._replace(may_wait=may_wait), method)
         gated = Gated(key, message, arrival, is_steering)
         if isinstance(verdict, Awaitable):
@@ -235,7 +237,9 @@ class Conversation(ABC):
             self._kept.remove(gated)
             if verdict is None and (gated.is_cancelled or not self.proxy.to_agent.is_open):
                 # It was admitted a moment too late.
-                await self.turn_ended(gated.session, verdict := CANCELLED)
+                verdict = CANCELLED
+                if not gated.is_steering:
+                    await self.turn_ended(gated.session, verdict)
             self._conclude(gated, verdict)
             if verdict is None:
                 await self._remember(gated.message, gated.arrival)
@@ -400,7 +404,8 @@ class Conversation(ABC):
         self._closing.discard(session)
         await self.changed(Loaded(key, who, forked_from) if kind is Loaded else kind(key, who))
         if agent := agents.agent_of(self.agent, command):
-            place = Place(session, folder, agents.environment_of(command, os.environ), now_ms())
+            environment = agents.environment_of(command, self.proxy.child.environment)
+            place = Place(session, folder, environment, now_ms())
             has_past = kind is Loaded
             since_ms = 0 if kind is Created else place.opened_ms
             await self.follow_log(key, Trail(agent, self.agent, place, who, since_ms, has_past))

@@ -5,7 +5,7 @@ import pytest
 from hydra_budgeter.core import events
 from hydra_budgeter.core.effects import Ask
 from hydra_budgeter.core.periods import DAY_MS, MINUTE_MS
-from tests.core.desk import Desk, key, outcome, verdicts
+from tests.core.desk import Desk, cut, key, outcome, verdicts
 from tests.support import usd
 
 ONE_AT_A_TIME = "SOFT=none\nHARD=10\nSTRICT=true\nRESERVE=10\nWAIT=10m\n"
@@ -129,11 +129,15 @@ def test_a_yes_grants_that_much_above_what_is_spent_in_each_closed_budget():
     desk.read(11)
     asked = ask(desk)
     assert asked.question == (
-        'Budget "total": spent $11.00 ≥ $10.00 hard limit.',
+        'Budget "total": spent $11.00 ≥ $10.00 hard limit. '
+        'Budget "day": spent $11.00 ≥ $8.00 hard limit.',
         "Stop here",
         "Allow $5.00 more",
     )
-    answer(desk, asked, True)
+    assert answer(desk, asked, True)[0].message.text == (
+        'Allowed $5.00 more: the hard limit of budget "total" is now $16.00. '
+        "The grant lasts until it is reset."
+    )
     assert verdicts(desk.review()) == [("s", "admitted")]
     limits = [desk.account(name).hard_micro_cents for name in ("total", "day", "roomy")]
     assert limits == [usd(16), usd(16), usd(12)]
@@ -161,7 +165,7 @@ def test_a_no_and_two_silent_minutes_are_refusals_and_a_late_yes_grants_nothing(
 
 
 @pytest.mark.parametrize(
-    ("conf", "may_ask"), [("HARD=10", False), ("HARD=10\n[few]\nTURNS=1", True)]
+    ("conf", "may_ask"), [("HARD=10", False), ("HARD=0", True), ("HARD=10\n[few]\nTURNS=1", True)]
 )
 def test_a_script_is_not_asked_and_nobody_is_where_money_would_not_help(conf, may_ask):
     desk = Desk(f"ASK=5\n{conf}")
@@ -177,3 +181,43 @@ def test_a_person_is_asked_only_where_waiting_would_not_do():
     desk.now += 5 * MINUTE_MS
     effects = desk.send_patiently(may_ask=True)
     assert outcome(effects) == "waits" and not any(isinstance(each, Ask) for each in effects)
+
+
+def test_a_yes_stays_five_dollars_while_the_overshoot_leaves_a_rolling_window():
+    desk = Desk("SOFT=none\nWINDOW=1h\nHARD=5\nASK=5")
+    for total, minutes in (30, 20), (40, 20), (45, 19):
+        desk.read(total)
+        desk.now += minutes * MINUTE_MS
+    answer(desk, ask(desk), True)
+    rooms = []
+    for minutes in 0, 1, 20, 20, 19:
+        desk.now += minutes * MINUTE_MS
+        rooms.append(-desk.account().overshoot_micro_cents)
+    assert rooms == [usd(5), usd(5), usd(5), usd(10), usd(5)]
+
+
+@pytest.mark.parametrize("is_spent_before_the_yes", [True, False])
+def test_a_budget_that_closes_during_a_dialog_gets_a_dialog_of_its_own(is_spent_before_the_yes):
+    desk = Desk("HARD=20\nASK=5\n[each]\nPER=session\nHARD=1")
+    desk.read(1)
+    asked = ask(desk)
+    steps = [lambda: desk.read(40, "other"), lambda: answer(desk, asked, True)]
+    for step in steps if is_spent_before_the_yes else reversed(steps):
+        step()
+    (again,) = [each for each in desk.review() if isinstance(each, Ask)]
+    assert again.question.text == 'Budget "total": spent $41.00 ≥ $20.00 hard limit.'
+    assert desk.account().hard_micro_cents == usd(20)
+    answer(desk, again, True)
+    assert verdicts(desk.review()) == [("s", "admitted")]
+
+
+@pytest.mark.parametrize("does_prompt_come_first", [True, False])
+def test_a_turn_of_the_agents_own_can_be_cut_off_while_a_prompt_waits(does_prompt_come_first):
+    desk = Desk(ONE_AT_A_TIME)
+    desk.read(0)
+    desk.send("running")
+    steps = [desk.send_patiently, lambda: desk.handle(events.TurnFound(key("s")))]
+    for step in steps if does_prompt_come_first else reversed(steps):
+        step()
+    assert desk.review() == []
+    assert "s" in cut(desk.call(1000) + desk.read(12) + desk.wait(5000))

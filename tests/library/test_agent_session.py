@@ -101,3 +101,50 @@ async def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "acp", None)
     with pytest.raises(ImportError, match=r"hydra-budgeter\[acp\]"):
         await ask(AGENT, "hello")
+
+
+@pytest.mark.parametrize("name", ["HOME", "HYDRA_ACP_HOME", "HYDRA_ACP_BUDGETER_HARD"])
+async def test_the_agents_variables_reach_it_and_leave_the_budgets_alone(home, tmp_path, name):
+    home.conf.write_text("HARD=0")
+    command = ["sh", "-c", f'echo "${name}" > seen; exec "$@"', "sh", *AGENT]
+    with pytest.raises(BudgetExceededError):
+        await ask(command, "spend 1", use_budgets=True, cwd=tmp_path, env={name: "99"})
+    assert (tmp_path / "seen").read_text() == "99\n"
+
+
+async def test_an_agent_that_spends_another_currency_is_ended():
+    with pytest.raises(AgentError, match="the agent reports EUR") as caught:
+        await ask([*AGENT, "--currency", "EUR"], "Half; spend 0.1; hang", 1)
+    assert (caught.value.text, caught.value.cost.total_usd) == ("Half", 0)
+
+
+async def test_a_prompt_that_waits_says_so(home):
+    home.conf.write_text("SOFT=none\nHARD=1\nWINDOW=2s\nWAIT=1m")
+    async with AgentSession(AGENT, use_budgets=True) as session:
+        with pytest.warns(UserWarning) as heard:
+            await session.ask("spend 1")
+            assert (await session.ask("at last")).text == "at last"
+    assert any("This prompt is waiting" in str(each.message) for each in heard)
+
+
+def stopping_for(reason):
+    result = {"protocolVersion": 1, "sessionId": "s", "stopReason": reason}
+    answer = f"{{'jsonrpc': '2.0', 'id': json.loads(line)['id'], 'result': {result}}}"
+    script = f"import json, sys\nfor line in sys.stdin: print(json.dumps({answer}), flush=True)"
+    return [sys.executable, "-c", script]
+
+
+async def test_an_early_stop_is_a_warning_and_an_unknown_one_an_agent_error():
+    with pytest.warns(UserWarning, match="stopped early: max_tokens"):
+        await ask(stopping_for("max_tokens"), "hello")
+    with pytest.raises(AgentError, match="breaks the protocol"):
+        await ask(stopping_for("bored"), "hello")
+
+
+async def test_a_policy_that_fails_is_the_only_error(caplog):
+    with pytest.raises(TypeError, match="permissions must be a function"):
+        AgentSession(AGENT, permissions=True)
+    tasks = asyncio.all_tasks()
+    with pytest.raises(ZeroDivisionError):
+        await ask(AGENT, "permission; spend 1", permissions=lambda call, options: 1 / 0)
+    assert caplog.records == [] and asyncio.all_tasks() == tasks

@@ -76,7 +76,7 @@ def test_a_dialog_is_the_proxys_own_and_a_yes_is_a_grant(editor, home):
     home.conf.write_text("HARD=10\nASK=5")
     wrap = editor("wrap").begin()
     wrap.ask("spend 11")
-    for number, reason in (0, "refusal"), (1, "end_turn"):
+    for number, reason in (0, "refusal"), (-1, "refusal"), (1, "end_turn"):
         turn = wrap.start_turn("permission")
         choose(wrap, dialog(wrap), number)
         if reason == "end_turn":
@@ -158,3 +158,19 @@ async def test_codexs_quota_is_read_from_its_log_whether_or_not_it_is_priced(edi
     assert "a share, such as 10%" in budgeter("grant", "5", code=1).stderr
     assert "is 85% until" in budgeter("grant", "5%").stdout
     assert wrap.ask("more") == "end_turn"
+
+
+def test_in_version_2_prompts_that_waited_together_can_end_together(editor, home):
+    home.conf.write_text(f"{AN_HOUR}STRICT=true\nRESERVE=5")
+    wrap = puppet(editor, version=2, name="other")
+    wrap.use(used=1, size=9, cost={"amount": 1, "currency": "USD"})
+    until(lambda: status()["spent"] == 1)
+    turns = [wrap.start_turn(text) for text in ("one", "two")]
+    until(lambda: len(status()["waiting"]) == 2)
+    budgeter("grant", "3")
+    until(lambda: status()["turns"] == 2)
+    for turn in turns:
+        wrap.answer(turn)
+    for state in {"state": "running"}, {"state": "idle", "stopReason": "end_turn"}:
+        wrap.use(sessionUpdate="state_update", **state)
+    until(lambda: status()["held"] == 0)
