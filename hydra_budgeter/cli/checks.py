@@ -14,7 +14,7 @@ from hydra_budgeter.acp.shapes import list_at, text_at
 from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.alerts import delivery
 from hydra_budgeter.cli import installing
-from hydra_budgeter.core import wording
+from hydra_budgeter.core import gap_wording
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.rows import Incident
@@ -227,13 +227,13 @@ def _price_list(rules: Rules) -> Iterator[Finding]:
 def _counting(status: Status) -> Iterator[Finding]:
     for agent, counted, gap in status.agents:
         if gap:
-            yield Finding(FAIL, *wording.uncounted(gap, status.rules))
+            yield Finding(FAIL, *gap_wording.uncounted(gap, status.rules))
         else:
             how = status_forms.HOW_COUNTED.get(counted, counted)
             yield Finding(OK, f"The agent {clipped(agent)} is {how}.")
     for gap in status.unpriced:
         if all(gap != each.gap for each in status.agents):
-            message = wording.uncounted(gap, status.rules)
+            message = gap_wording.uncounted(gap, status.rules)
             yield Finding(WARN if dialect_of(gap.agent).reports_cost else FAIL, *message)
 
 

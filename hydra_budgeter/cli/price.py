@@ -9,7 +9,7 @@ from hydra_budgeter.home import Home, now_ms
 
 def command(model: Annotated[str, typer.Argument(help="As the agent spells it.")]) -> None:
     """Show the rates that a model is priced at, and their source."""
-    from hydra_budgeter.core import wording
+    from hydra_budgeter.core import gap_wording
     from hydra_budgeter.core.money import spell_limit
     from hydra_budgeter.core.prices import PER_MILLION, is_local
     from hydra_budgeter.core.text import inert
@@ -17,7 +17,7 @@ def command(model: Annotated[str, typer.Argument(help="As the agent spells it.")
 
     rules = rules_here(Home.find())
     if (price := find_price([model], rules, now_ms())) is None:
-        advice = wording.how_to_price(model, rules)
+        advice = gap_wording.how_to_price(model, rules)
         if is_local(model):
             advice = "It looks like a local model, and is free unless a [price:] section names it."
         raise UserError(f"{inert(model)} has no price. {advice}")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hydra_budgeter.core import wording
+from hydra_budgeter.core import gap_wording
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.dialects import ALIASES
 from hydra_budgeter.core.effects import Notice
@@ -83,7 +83,7 @@ class Coverage:
             self._noted.add(key)
             self._ledger.post(gap)
             if is_told:
-                message = wording.uncounted(gap, self._ledger.rules)
+                message = gap_wording.uncounted(gap, self._ledger.rules)
                 self.notices.append(Notice(self._session, message))
 
     def say_how(self, agent: str, counted: str) -> None:

@@ -186,7 +186,6 @@ def _reopens_by(account: Account, until_ms: int) -> bool:
 
 
 def _can_be_granted(account: Account) -> bool:
-    """Whether it is closed, and more money would open it. HARD=0 is a ban, and not an amount."""
-    budget = account.budget
-    is_money = budget.scope.is_stored and not (budget.quota or budget.admits_nothing)
+    """Whether it is closed, and more money would open it."""
+    is_money = account.budget.scope.is_stored and not account.budget.quota
     return is_money and account.level == "hard" and not account.is_out_of_turns

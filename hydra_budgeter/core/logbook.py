@@ -1,6 +1,6 @@
 """Turns the calls in an agent's own log into entries, beside its readings and estimates."""
 
-from hydra_budgeter.core import wording
+from hydra_budgeter.core import gap_wording
 from hydra_budgeter.core.calls import LOG_LAG_MS, Call, entry_id, remember
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.coverage import names_of
@@ -61,7 +61,7 @@ class Logbook:
         is_silent = self.is_followed and has_counted_call and not shown.has_logged_call
         if not is_silent or self._silence:
             return False
-        self._silence = wording.log_is_silent(agent, self.is_found, shown.has_cost)
+        self._silence = gap_wording.log_is_silent(agent, self.is_found, shown.has_cost)
         return True
 
     def take_warning(self) -> Message | None:

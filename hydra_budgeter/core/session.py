@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import assert_never
 
-from hydra_budgeter.core import events, gate, warnings, wording
+from hydra_budgeter.core import events, gap_wording, gate, warnings, wording
 from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.calls import LOG_LAG_MS, Call
 from hydra_budgeter.core.context import UNDER_HYDRA, Context
@@ -449,7 +449,7 @@ class Session:
         gap = self._coverage.uncounted if self._ledger.rules.refuses_uncounted else None
         # Neither waiting nor a grant would get such a prompt through.
         if gap and (refusal is None or self._ledger.rules.may_keep_prompts):
-            refusal = wording.refusal_uncounted(gap, self._reader)
+            refusal = gap_wording.refusal_uncounted(gap, self._reader)
         return Judged(refusal, accounts)
 
     def _count_prompt(self, now_ms: int) -> Effects:
@@ -566,7 +566,7 @@ class Session:
         is_replay, is_unknown = self.state is State.LOADED, tab.tally is None
         if reading and tab.take_as_base(reading, is_replay, now_ms):
             if is_unknown and not (is_replay or self._log.is_found):
-                effects.append(Notice(self.key, wording.FIRST_READING))
+                effects.append(Notice(self.key, gap_wording.FIRST_READING))
             return effects
         if not update.has_cost and _is_new_size(update, tab):
             self._has_sent_update |= tab.gauge.context_tokens > 0

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from hydra_budgeter.core import wording
+from hydra_budgeter.core import gap_wording
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.counting import Overlap, Prepaid, Reading, Tally, advance
 from hydra_budgeter.core.coverage import Coverage, names_of
@@ -134,7 +134,7 @@ class Tab:
         self.set_tally(self.counted)
         known_currencies = ("", rules.currency, before.currency, *dict(before.aside))
         if is_charged and tally.currency not in known_currencies:
-            message = wording.other_currency(tally.currency, rules)
+            message = gap_wording.other_currency(tally.currency, rules)
             self.coverage.notices.append(Notice(self._session, message))
 
     def catch_up(self, history: History, now_ms: int) -> None:

@@ -1,6 +1,6 @@
 """A status as text, as one line and as JSON."""
 
-from hydra_budgeter.core import wording
+from hydra_budgeter.core import gap_wording, wording
 from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.limits import left
 from hydra_budgeter.core.money import optional_units, spell, spell_limit, units
@@ -88,7 +88,7 @@ def as_text(status: Status) -> str:
     for agent, counted, gap in status.agents:
         lines.append(f"  {clipped(agent)}: {HOW_COUNTED.get(counted, inert(counted))}")
         if gap and gap not in status.unpriced:
-            lines.append(f"      {inert(wording.uncounted(gap, rules).text)}")
+            lines.append(f"      {inert(gap_wording.uncounted(gap, rules).text)}")
     notes = [
         f"Not counted, as it is not in {rules.currency}: {spell(each, inert(code), as_code=True)}"
         for code, each in status.other_currencies.items()
@@ -155,7 +155,7 @@ def guard_line(status: Status) -> str:
 
 
 def problems(status: Status) -> list[str]:
-    unpriced = [wording.uncounted(each, status.rules) for each in status.unpriced]
+    unpriced = [gap_wording.uncounted(each, status.rules) for each in status.unpriced]
     found = filter(None, (status.guard_fault, *status.problems, *unpriced))
     texts = [problem.text for problem in found]
     return [status.settings_error, *texts] if status.settings_error else texts

@@ -77,3 +77,8 @@ def test_revoking_takes_grants_back_and_leaves_the_spend(home):
     assert (status()["hard"], status()["spent"]) == (10, 3)
     assert "no grant" in budgeter("grant", "--revoke").stdout
     budgeter("grant", "5", "--revoke", code=2)
+
+
+def test_unsetting_hard_names_the_default_that_takes_its_place(home):
+    home.conf.write_text("HARD=7\n")
+    assert "The default of $10.00 applies" in budgeter("set", "hard", "").stdout

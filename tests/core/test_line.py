@@ -165,7 +165,7 @@ def test_a_no_and_two_silent_minutes_are_refusals_and_a_late_yes_grants_nothing(
 
 
 @pytest.mark.parametrize(
-    ("conf", "may_ask"), [("HARD=10", False), ("HARD=0", True), ("HARD=10\n[few]\nTURNS=1", True)]
+    ("conf", "may_ask"), [("HARD=10", False), ("HARD=10\n[few]\nTURNS=1", True)]
 )
 def test_a_script_is_not_asked_and_nobody_is_where_money_would_not_help(conf, may_ask):
     desk = Desk(f"ASK=5\n{conf}")
@@ -216,8 +216,8 @@ def test_a_turn_of_the_agents_own_can_be_cut_off_while_a_prompt_waits(does_promp
     desk = Desk(ONE_AT_A_TIME)
     desk.read(0)
     desk.send("running")
-    steps = [desk.send_patiently, lambda: desk.handle(events.TurnFound(key("s")))]
-    for step in steps if does_prompt_come_first else reversed(steps):
-        step()
+    both = [events.PromptArrived(key("s"), may_wait=True), events.TurnFound(key("s"))]
+    for event in both if does_prompt_come_first else reversed(both):
+        desk.handle(event)
     assert desk.review() == []
-    assert "s" in cut(desk.call(1000) + desk.read(12) + desk.wait(5000))
+    assert "s" in cut(desk.read(12))

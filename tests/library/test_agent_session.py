@@ -112,6 +112,7 @@ async def test_the_agents_variables_reach_it_and_leave_the_budgets_alone(home, t
     assert (tmp_path / "seen").read_text() == "99\n"
 
 
+@pytest.mark.filterwarnings("ignore:This session reports")
 async def test_an_agent_that_spends_another_currency_is_ended():
     with pytest.raises(AgentError, match="the agent reports EUR") as caught:
         await ask([*AGENT, "--currency", "EUR"], "Half; spend 0.1; hang", 1)
@@ -134,6 +135,7 @@ def stopping_for(reason):
     return [sys.executable, "-c", script]
 
 
+@pytest.mark.filterwarnings("ignore:.*showed neither")
 async def test_an_early_stop_is_a_warning_and_an_unknown_one_an_agent_error():
     with pytest.warns(UserWarning, match="stopped early: max_tokens"):
         await ask(stopping_for("max_tokens"), "hello")

@@ -160,17 +160,17 @@ async def test_codexs_quota_is_read_from_its_log_whether_or_not_it_is_priced(edi
     assert wrap.ask("more") == "end_turn"
 
 
-def test_in_version_2_prompts_that_waited_together_can_end_together(editor, home):
+async def test_in_version_2_prompts_that_waited_together_can_end_together(editor, home):
     home.conf.write_text(f"{AN_HOUR}STRICT=true\nRESERVE=5")
     wrap = puppet(editor, version=2, name="other")
     wrap.use(used=1, size=9, cost={"amount": 1, "currency": "USD"})
-    until(lambda: status()["spent"] == 1)
+    await until(lambda: status()["spent"] == 1)
     turns = [wrap.start_turn(text) for text in ("one", "two")]
-    until(lambda: len(status()["waiting"]) == 2)
+    await until(lambda: "(2 waiting)" in budgeter("status", "--line").stdout)
     budgeter("grant", "3")
-    until(lambda: status()["turns"] == 2)
+    await until(lambda: status()["turns"] == 2)
     for turn in turns:
         wrap.answer(turn)
     for state in {"state": "running"}, {"state": "idle", "stopReason": "end_turn"}:
         wrap.use(sessionUpdate="state_update", **state)
-    until(lambda: status()["held"] == 0)
+    await until(lambda: status()["held"] == 0)
