@@ -1,4 +1,4 @@
-"""What users are told of limits. For a plain `total` it is the npm package's text, to the letter."""
+"""What users are told of limits. A plain `total` has the npm package's texts, to the letter."""
 
 from shlex import quote
 from typing import NamedTuple
