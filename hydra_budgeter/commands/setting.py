@@ -79,7 +79,8 @@ def _change(
         _report(key, editing.value_in(section, key), value, where, is_dry)
         for key, value in changes.items()
     ]
-    if not number and changes.get("HARD") == "" and settings.rules.budgets[0].has_default_hard:
+    unsets_top_hard = not number and changes.get("HARD") == ""
+    if unsets_top_hard and settings.rules.budgets[0].has_default_hard:
         default = spell_limit(DEFAULT_HARD_MICRO_CENTS, settings.rules.currency)
         said.append(f"The default of {default} applies. For no limit: budgeter set hard none")
     overridden = [

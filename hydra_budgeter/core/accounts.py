@@ -96,6 +96,7 @@ class Account:
 
     @property
     def overshoot_micro_cents(self) -> int:
+        """Negative while there is room."""
         return self.spent_micro_cents - (self.hard_micro_cents or 0)
 
     def _running(self) -> Iterable[Running]:

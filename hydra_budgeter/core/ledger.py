@@ -88,10 +88,10 @@ class Ledger:
         self.post(incident := Incident(self.new_id(), now_ms, kind, *message, *session, budget))
         return incident
 
-    def grant(self, account: Account, micro_cents: int, now_ms: int) -> Grant:
+    def grant(self, account: Account, micro_cents: int, at_ms: int) -> Grant:
         """The account has it once the books have been opened anew."""
-        terms = account.key, micro_cents, account.grant_ends_ms(now_ms)
-        self.post(grant := Grant(self.new_id(), now_ms, self.facts.era, *terms))
+        terms = account.key, micro_cents, account.grant_ends_ms(at_ms)
+        self.post(grant := Grant(self.new_id(), at_ms, self.facts.era, *terms))
         return grant
 
     def hear_quotas(self, agent: str, reports: Iterable[Gauged], now_ms: int) -> None:

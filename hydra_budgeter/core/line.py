@@ -93,7 +93,7 @@ class Line:
         self.waiters.pop(ticket, None)
 
     def answer(self, ticket: str, is_yes: bool, accounts: list[Account], now_ms: int) -> Effects:
-        """A yes makes room where it was asked for. Without room by its review, it asks again."""
+        """A yes raises the accounts that the dialog named. The next review admits, or asks anew."""
         waiter, ledger = self.waiters.get(ticket), self._ledger
         if waiter is None or waiter.asked_ms is None:
             return []

@@ -398,8 +398,10 @@ class Session:
         if self.turn and self.needs_hold(prompt):
             # It takes over from a turn that the agent started by itself. While the prompt is kept,
             # that turn runs on, and can be cut off.
-            beside_turn = self._judged(clearance, needs_hold=True)
-            if not (waiter and self.line.stay_for(waiter, beside_turn, now_ms)):
+            is_kept = waiter and self.line.stay_for(
+                waiter, self._judged(clearance, needs_hold=True), now_ms
+            )
+            if not is_kept:
                 effects += self._end(Step.END, Result(), now_ms)
         awaits_last_row = self._log.is_found and self.tab.has_due
         if self.turn is None and not awaits_last_row:

@@ -127,7 +127,7 @@ def agent_ended(agent: str, comes_back: bool) -> Message:
 def granted(account: Account, grant: Grant, rules: Rules) -> str:
     """For an account that doesn't have the grant yet."""
     hard = limit((account.hard_micro_cents or 0) + grant.micro_cents, account, rules)
-    until = exact_moment(grant.until_ms, rules) if grant.until_ms else "it is reset"
+    until = _end_of_grant(grant.until_ms, rules)
     return (
         f"Granted {limit(grant.micro_cents, account, rules)}: the hard limit of "
         f"{named(account.key)} is {hard} until {until}. Spent so far: {spent(account, rules)}."
@@ -137,12 +137,15 @@ def granted(account: Account, grant: Grant, rules: Rules) -> str:
 def allowed(account: Account, rules: Rules, now_ms: int) -> Message:
     """After a yes in the dialog."""
     hard = spell(account.spent_micro_cents + rules.ask_micro_cents, rules.currency)
-    ends_ms = account.grant_ends_ms(now_ms)
+    until = _end_of_grant(account.grant_ends_ms(now_ms), rules)
     return Message(
         f"Allowed {limit(rules.ask_micro_cents, account, rules)} more: the hard limit of "
-        f"{named(account.key)} is now {hard}. The grant lasts until "
-        f"{exact_moment(ends_ms, rules) if ends_ms else 'it is reset'}."
+        f"{named(account.key)} is now {hard}. The grant lasts until {until}."
     )
+
+
+def _end_of_grant(ends_ms: int | None, rules: Rules) -> str:
+    return exact_moment(ends_ms, rules) if ends_ms else "it is reset"
 
 
 def named(key: AccountKey) -> str:
@@ -293,7 +296,7 @@ def _grant(account: Account, reader: Reader) -> str:
     if account.budget.quota:
         # At most half of what the provider has left, which keeps some of it for later.
         more = min(more, (WHOLE - max(hard, account.spent_micro_cents)) // 2)
-    room = max(0, account.spent_micro_cents - hard) + max(1, more)
+    room = max(0, account.overshoot_micro_cents) + max(1, more)
     step = MICRO_CENTS // 100 if 0 < hard < MICRO_CENTS else MICRO_CENTS
     amount = exact(-(-room // step) * step)
     flags = f"--budget {quote(account.budget.name)}{_session_flag(account, reader)}"

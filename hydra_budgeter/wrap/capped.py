@@ -1,7 +1,7 @@
 """`wrap` for the library: costs and the guard's words are notifications, and not the agent's text.
 
 `python -m hydra_budgeter.wrap.capped MICRO_CENTS|none budgets|alone AGENT…` runs it. What the
-agent alone is to have in its environment comes as JSON, in one variable.
+agent alone is to have in its environment comes as JSON, in HYDRA_BUDGETER_AGENT_ENV.
 """
 
 import asyncio

@@ -219,10 +219,11 @@ class Conversation(ABC):
         # one that comes during a turn may end with it.
         is_steering = method != PROMPT or _id_of(message) is None or session in self._states.busy
         may_wait = bool(arrival.line) and not is_steering
-        # So may one that waits behind another of its session, whose turn it will find running.
+        # In version 2, a prompt that waits behind another of its session joins that one's turn.
         is_steering |= self.version >= 2 and any(each.session == key for each in self._kept)
-        prompt = PromptArrived(key, is_steering, is_slash_command=is_slash_command(params))
-        verdict = await self.prompted(prompt._replace(may_wait=may_wait), method)
+        is_slash = is_slash_command(params)
+        prompt = PromptArrived(key, is_steering, is_slash_command=is_slash, may_wait=may_wait)
+        verdict = await self.prompted(prompt, method)
         gated = Gated(key, message, arrival, is_steering)
         if isinstance(verdict, Awaitable):
             self._kept.append(gated)

@@ -193,6 +193,7 @@ def test_a_yes_stays_five_dollars_while_the_overshoot_leaves_a_rolling_window():
     for minutes in 0, 1, 20, 20, 19:
         desk.now += minutes * MINUTE_MS
         rooms.append(-desk.account().overshoot_micro_cents)
+    # The $10 is the yes and the window's own $5, once the last spend has left.
     assert rooms == [usd(5), usd(5), usd(5), usd(10), usd(5)]
 
 
