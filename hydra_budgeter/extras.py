@@ -19,6 +19,12 @@ def is_installed(extra: str) -> bool:
     return find_spec(MODULES[extra]) is not None
 
 
+def require(extra: str) -> None:
+    """For a setting's parser, which raises ValueError with the fix."""
+    if not is_installed(extra):
+        raise ValueError(lack_of(extra))
+
+
 def lack_of(extra: str) -> str:
     return f'this needs the extra "{extra}". Install it with `{shlex.join(_command(extra))}`'
 

@@ -38,6 +38,8 @@ class Home:
         self.conf_lock = self.own / "conf.lock"
         self.runs = self.own / "run"
         self.hydra_lock = self.runs / "hydra.lock"
+        self.policy = self.own / "policy.json"
+        self.policy_lock = self.own / "policy.lock"
         self.alerted = self.own / "alerted"
         # The side files of state format 2, and where they go once they are migrated.
         self.old_last_good = self.own / "last-good.json"

@@ -4,34 +4,26 @@ import asyncio
 import logging
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from hydra_budgeter.alerts import delivery
-from hydra_budgeter.core import wording
 from hydra_budgeter.core.accounts import Account
-from hydra_budgeter.core.identity import AccountKey
 from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.limits import Level
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.money import optional_units
 from hydra_budgeter.core.rows import Incident
-from hydra_budgeter.core.windows import Span
-from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.home import Home
 from hydra_budgeter.settings.load import Settings
 from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.team.membership import Membership
 
 if TYPE_CHECKING:
     from hydra_budgeter.alerts.metrics import Metrics
+    from hydra_budgeter.team.events import Event
 
 log = logging.getLogger(__name__)
 MAX_WAITING_ALERTS = 100
-
-
-class Reached(NamedTuple):
-    """How a shared account stood at a heartbeat."""
-
-    level: Level = "ok"
-    hard_micro_cents: int | None = None
+Body = dict[str, object]
 
 
 class Alerter:
@@ -44,7 +36,6 @@ class Alerter:
         self.problem: Message | None = None
         self._targets: list[delivery.Target] = []
         self._address: tuple[str, int] | None = None
-        self._reached: dict[tuple[AccountKey, Span], Reached] = {}
         self._alerting = Tasks()
         # Their own threads: a slow alert must not keep the store or REST waiting for one.
         self._senders = ThreadPoolExecutor(8)
@@ -68,47 +59,67 @@ class Alerter:
             from hydra_budgeter.alerts.metrics import Metrics
 
             try:
-                self.metrics = Metrics(self._ledger, *address)
+                self.metrics = Metrics(self._ledger, self._team, *address)
             except (OSError, UnicodeError) as error:
                 reason = getattr(error, "strerror", "no such host")
                 fact = f"Can't serve metrics on {address[0]}:{address[1]}: {reason}."
                 self.problem = Message(fact, "Choose another METRICS_PORT or METRICS_HOST.")
 
     def note(self, incident: Incident, account: Account | None = None) -> None:
+        """For what has happened in this guard."""
         if self.metrics:
             self.metrics.count(incident)
+        link = self._team.link
+        if link and incident.member and incident.kind in ("grant", "reset"):
+            link.team.events.announce(incident, [target.destination for target in self._targets])
+            link.publish_soon()
         if not self._targets or incident.kind not in delivery.KINDS:
             return
-        if len(self._alerting) >= MAX_WAITING_ALERTS:
-            log.warning("An alert is dropped: %d are waiting.", MAX_WAITING_ALERTS)
-            return
         body = delivery.body_of(incident, self._ledger.rules, account)
-        self._alerting.spawn(self._alert(self._targets, body, account))
+        if link and account and account.budget.is_shared:
+            self._send(self._targets, body, link.name_of(incident.kind, account), in_team=True)
+        elif account and account.budget.scope.is_stored:
+            limit = f"{account.key} {account.era} {account.occasion} {body['limit']}"
+            self._send(self._targets, body, f"{incident.kind} {limit}")
+        else:
+            # Each guard of this home sees an outage, and gives it the same id.
+            self._send(self._targets, body, incident.id if incident.kind in delivery.OUTAGE else "")
 
-    def note_shared(self, accounts: list[Account]) -> None:
-        """Whoever pays is told of a shared limit, also when the spender's machine has no alerts."""
-        known, self._reached = self._reached, {}
-        for account in accounts:
-            key = account.key, account.span
-            previous = known.get(key, Reached())
-            current = self._reached[key] = Reached(account.level, account.hard_micro_cents)
-            fell_back_to_soft = previous.level == "hard" and current.level == "soft"
-            if current.level != "ok" and current != previous and not fell_back_to_soft:
-                reader = wording.Reader(self._ledger.rules)
-                fact, advice = wording.warning(current.level, account, reader)
-                budget = account.budget.name
-                self.note(
-                    Incident("", now_ms(), current.level, fact, advice, budget=budget), account
-                )
+    def note_from_team(self, event: "Event") -> None:
+        """So whoever pays is told, also when the member who acted has no alerts."""
+        incident, rules = event.incident, self._ledger.rules
+        body = delivery.body_of(incident, rules) | {
+            "spent": optional_units(event.spent_micro_cents),
+            "limit": optional_units(event.limit_micro_cents),
+            "currency": event.currency or rules.currency,
+            "member": incident.member or None,
+        }
+        if targets := [each for each in self._targets if each.destination not in event.alerted]:
+            self._send(targets, body, incident.id, in_team=True)
 
     async def finish(self, seconds: float) -> None:
         await self._alerting.finish(seconds)
 
-    async def _alert(
-        self, targets: list[delivery.Target], body: dict[str, object], account: Account | None
+    def _send(
+        self, targets: list[delivery.Target], body: Body, once: str, in_team: bool = False
     ) -> None:
-        if account and account.budget.scope.is_stored and not await self._is_first(body, account):
+        """Of the alerts with the same `once`, this home's guards send one. Empty sends them all.
+
+        `in_team` also leaves out each destination that another member has sent it to.
+        """
+        if len(self._alerting) >= MAX_WAITING_ALERTS:
+            log.warning("An alert is dropped: %d are waiting.", MAX_WAITING_ALERTS)
             return
+        self._alerting.spawn(self._alert(targets, body, once, in_team))
+
+    async def _alert(
+        self, targets: list[delivery.Target], body: Body, once: str, in_team: bool
+    ) -> None:
+        here = f"{self._ledger.installation} {once}"
+        if once and not await asyncio.to_thread(delivery.claim_here, self._home, here):
+            return
+        if in_team and (link := self._team.link):
+            targets = [each for each in targets if await link.claim(f"{once} {each.destination}")]
         loop = asyncio.get_running_loop()
         sending = [
             loop.run_in_executor(self._senders, delivery.deliver, each, body) for each in targets
@@ -116,13 +127,3 @@ class Alerter:
         for sent in asyncio.as_completed(sending):
             if failure := await sent:
                 log.warning("An alert (%s) was not delivered. %s", body["event"], failure)
-
-    async def _is_first(self, body: dict[str, object], account: Account) -> bool:
-        """Once for each account and limit, among this home's guards and the team's."""
-        what = f"{body['event']} {account.key.scope} {account.occasion} {body['limit']}"
-        if (link := self._team.link) and account.budget.is_shared:
-            what += f" {link.team.last_reset_ms(account.budget.name)}"
-            if not await link.claim(account, what):
-                return False
-        here = f"{self._ledger.installation} {account.key} {account.era} {what}"
-        return await asyncio.to_thread(delivery.claim_here, self._home, here)

@@ -22,7 +22,8 @@ from hydra_budgeter.settings import values
 from hydra_budgeter.settings.lines import peek
 from hydra_budgeter.store import files
 
-KINDS = ("soft", "hard", "cutoff", "reset", "grant")
+OUTAGE = ("offline", "online")
+KINDS = ("soft", "hard", "cutoff", "reset", "grant", *OUTAGE)
 LIMIT_SECONDS = 10.0
 _CLAIM_MS = 35 * DAY_MS
 """Longer than any period."""
@@ -36,6 +37,12 @@ class Target(NamedTuple):
     """For the log. Never a whole URL, which holds a secret."""
     command: tuple[str, ...]
     url: str = ""
+
+    @property
+    def destination(self) -> str:
+        """The same on every machine that sends to it, and no secret."""
+        where = json.dumps(self.url or self.command)
+        return hashlib.sha256(where.encode()).hexdigest()[:8]
 
 
 def targets(on_alert: tuple[str, ...], notify: tuple[str, ...]) -> list[Target]:
@@ -94,8 +101,8 @@ def deliver(target: Target, body: dict[str, object], seconds: float = LIMIT_SECO
     return f"{target.label} failed with code {child.returncode}. {last_line}".strip()
 
 
-def send_now(home: Home, event: Incident, rules: Rules) -> dict[str, str]:
-    """For a command, whatever state the other settings are in. Gives each target's failure."""
+def targets_in(home: Home) -> tuple[list[Target], dict[str, str]]:
+    """For a command, whatever state the other settings are in. Also gives each key's error."""
     results, given = {}, []
     for key, parse in ("ON_ALERT", values.command), ("NOTIFY", values.notify_urls):
         try:
@@ -103,7 +110,12 @@ def send_now(home: Home, event: Incident, rules: Rules) -> dict[str, str]:
         except ValueError as error:
             given.append(())
             results[key] = f"{key}: {error}."
-    found, body = targets(*given), body_of(event, rules)
+    return targets(*given), results
+
+
+def send_now(home: Home, event: Incident, rules: Rules) -> dict[str, str]:
+    """For a command. Gives each target's failure."""
+    (found, results), body = targets_in(home), body_of(event, rules)
     with ThreadPoolExecutor(8) as senders:
         failures = senders.map(lambda target: deliver(target, body), found)
     return results | {

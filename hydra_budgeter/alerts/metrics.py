@@ -12,6 +12,7 @@ from hydra_budgeter.core.money import units
 from hydra_budgeter.core.rows import Incident
 from hydra_budgeter.core.standing import standing_of
 from hydra_budgeter.home import now_ms
+from hydra_budgeter.team.membership import Membership
 
 _GAUGES = {
     "spent": "Spent in the current period, estimates included",
@@ -25,9 +26,9 @@ _GATE_BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.01, 0.05, 0.25, 1, 5)
 class Metrics(Collector):
     """Labelled by budget only, so the series stay bounded. With PER, it is the fullest account."""
 
-    def __init__(self, ledger: Ledger, host: str, port: int) -> None:
+    def __init__(self, ledger: Ledger, team: Membership, host: str, port: int) -> None:
         """Raises OSError if the port can't be had."""
-        self._ledger, self._loop = ledger, asyncio.get_running_loop()
+        self._ledger, self._team, self._loop = ledger, team, asyncio.get_running_loop()
         registry = CollectorRegistry()
         self._counters = {
             kind: Counter(f"budgeter_{kind}s", text, ["budget"], registry=registry)
@@ -76,4 +77,8 @@ class Metrics(Collector):
             for counter in self._counters.values():
                 # Prometheus sees the first rise only of a series that started at zero.
                 counter.labels(name)
+        if link := self._team.link:
+            is_up = link.team.has_answered and not link.outage
+            text = "1 while the team's server answers in time"
+            gauges.append(GaugeMetricFamily("budgeter_team_up", text, value=is_up))
         return gauges

@@ -10,6 +10,8 @@ _TYPES = {
     "soft": apprise.NotifyType.WARNING,
     "hard": apprise.NotifyType.FAILURE,
     "cutoff": apprise.NotifyType.FAILURE,
+    "offline": apprise.NotifyType.FAILURE,
+    "online": apprise.NotifyType.SUCCESS,
 }
 
 if __name__ == "__main__":

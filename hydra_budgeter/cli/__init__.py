@@ -19,6 +19,7 @@ COMMANDS = (
     "reset",
     "grant",
     "set",
+    "team",
     "setup",
     "doctor",
     "demo",
@@ -70,6 +71,9 @@ def _app(wanted: str) -> typer.Typer:
     names = (*COMMANDS, *ALIASES)
     for name in [wanted] if wanted in names else names:
         module = import_module(f"{__name__}.{ALIASES.get(name, name)}")
+        if group := getattr(module, "GROUP", None):
+            app.add_typer(group, name=name)
+            continue
         settings = getattr(module, "CONTEXT", None)
         app.command(name, hidden=name in ALIASES, context_settings=settings)(module.command)
     return app

@@ -21,6 +21,24 @@ SessionId = Annotated[
         help="For a budget with PER: only the account that this session spends from.",
     ),
 ]
+Member = Annotated[
+    str | None,
+    typer.Option(
+        "--member",
+        metavar="NAME",
+        show_default=False,
+        help="For a team's budget with PER=member: only this member's account.",
+    ),
+]
+
+
+def member_from(text: str | None, session: str) -> str:
+    """An empty one, as from a script's unset variable, must not mean the whole team."""
+    if text is not None and not text.strip():
+        raise UserError("--member: it is empty.")
+    if text and session:
+        raise typer.BadParameter("--member and --session each name an account; choose one.")
+    return (text or "").strip()
 
 
 def check_guard_rail(force: bool) -> None:

@@ -5,7 +5,9 @@ import os
 import re
 import shlex
 import shutil
+import stat
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +28,8 @@ from hydra_budgeter.hydra.endpoint import Endpoint
 from hydra_budgeter.records.meta import find_record, session_folders
 from hydra_budgeter.report import status_forms
 from hydra_budgeter.report.status import Status, gather
+from hydra_budgeter.settings import team_url
+from hydra_budgeter.settings.lines import PREFIX, peek
 from hydra_budgeter.settings.load import load
 from hydra_budgeter.store import sums
 from hydra_budgeter.store.bookkeeper import Bookkeeper
@@ -55,7 +59,7 @@ def examine(home: Home, sends_alert: bool) -> Iterator[Finding]:
     named = "from HYDRA_ACP_HOME" if home.environment.get("HYDRA_ACP_HOME") else "the default"
     yield Finding(OK, f"Home: {home.path} ({named})")
     yield from _other_home(home)
-    status = gather(home)
+    status = gather(home, is_thorough=True)
     yield from _settings(home, status)
     hydra_config: config.Config = {}
     if status.is_wrap_only:
@@ -74,8 +78,7 @@ def examine(home: Home, sends_alert: bool) -> Iterator[Finding]:
         yield Finding(FAIL if fix else OK, f"`hydra budgeter` {found} this command on PATH.", fix)
     in_use = agents_in_use(home, hydra_config)
     yield from _selectors(home, status.rules, in_use)
-    if status.members:
-        yield Finding(OK, f"The team's server answers; this is {status.rules.member}.")
+    yield from _team(home, status, hydra_config)
     yield from _price_list(status.rules)
     yield from _counting(status)
     for name, agents in status.unbound.items():
@@ -208,6 +211,22 @@ def _state(home: Home) -> Finding:
         fix = "free some room, or make the folder writable."
         return Finding(FAIL, f"{folder} is full or read-only, so spend can't be saved.", fix)
     return Finding(OK, f"Ledger: {home.ledger}, shown in {home.state.name}")
+
+
+def _team(home: Home, status: Status, hydra_config: config.Config) -> Iterator[Finding]:
+    rules = status.rules
+    if status.team.has_answered:
+        published = [budget.name for budget in rules.budgets if budget.is_of_policy]
+        policy = f"Its policy has: {', '.join(published)}." if published else "It has no policy."
+        yield Finding(OK, f"The team's server answers; this is {rules.member}. {policy}")
+    yield from (Finding(WARN, *caution) for caution in status.team.cautions)
+    in_config = text_at(config.entry_in(hydra_config), "env", PREFIX + "TEAM_URL")
+    in_conf = peek(Home(home.path, {PREFIX + "CONF": home.named_conf}), "TEAM_URL")
+    for path, url in (home.conf, in_conf), (home.hydra_config, in_config):
+        with suppress(ValueError, OSError):
+            if team_url.parse(url).secrets and path.stat().st_mode & (stat.S_IRGRP | stat.S_IROTH):
+                text = f"{path} holds the team's password, and is readable by other users."
+                yield Finding(WARN, text, f"chmod 600 {shlex.quote(str(path))}")
 
 
 def _price_list(rules: Rules) -> Iterator[Finding]:

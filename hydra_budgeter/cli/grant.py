@@ -2,7 +2,14 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.acting import Force, SessionId, check_guard_rail, rules_here
+from hydra_budgeter.cli.acting import (
+    Force,
+    Member,
+    SessionId,
+    check_guard_rail,
+    member_from,
+    rules_here,
+)
 from hydra_budgeter.home import Home
 
 
@@ -17,6 +24,7 @@ def command(
         ),
     ] = "",
     session: SessionId = "",
+    member: Member = None,
     revoke: Annotated[
         bool,
         typer.Option(
@@ -33,4 +41,6 @@ def command(
         raise typer.BadParameter("give an AMOUNT to grant, or --revoke without one.")
     check_guard_rail(force)
     home = Home.find()
-    carry_out(home, rules_here(home), Order(budget, amount, revoke), session)
+    carry_out(
+        home, rules_here(home), Order(budget, amount, revoke, member_from(member, session)), session
+    )

@@ -18,8 +18,8 @@ def command(
         text_option(
             "--kind",
             "KIND",
-            "warning (which is soft and hard), wait, refusal, cutoff, grant, reset, notice, edit "
-            "or recovery. Repeat it for several.",
+            "warning (which is soft and hard), wait, refusal, cutoff, grant, reset, notice, edit, "
+            "recovery, publish, offline or online. Repeat it for several.",
         ),
     ] = None,
     session: reporting.Session = None,
@@ -35,6 +35,7 @@ def command(
     from hydra_budgeter.report import log, query
     from hydra_budgeter.report.events import KINDS
     from hydra_budgeter.settings import values
+    from hydra_budgeter.settings.lines import peek
 
     home = Home.find()
     remarks = reporting.Remarks(home)
@@ -52,6 +53,11 @@ def command(
         reporting.session_part(session),
         Selection(folders=() if folder is None else (values.folder(folder),)),
     )
+    if peek(home, "TEAM_URL"):
+        from hydra_budgeter.cli import teaming
+
+        if failure := teaming.catch_up(home):
+            remarks.add(f"The team's latest events may be missing: {failure}.")
     doubts: list[str] = []
     events = log.events(home, search, doubts.append)
     if as_json:

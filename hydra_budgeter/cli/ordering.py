@@ -2,6 +2,7 @@
 
 import sys
 from functools import partial
+from typing import TYPE_CHECKING
 
 from hydra_budgeter.commands import local
 from hydra_budgeter.commands.choosing import Spender
@@ -18,6 +19,9 @@ from hydra_budgeter.store import sums
 from hydra_budgeter.store.bookkeeper import Bookkeeper
 from hydra_budgeter.store.runs import HydraLock
 
+if TYPE_CHECKING:
+    from hydra_budgeter.team.team import Team
+
 
 def carry_out(home: Home, rules: Rules, order: Order, session_id: str = "") -> None:
     bookkeeper, hydra_lock = Bookkeeper(home, rules), HydraLock(home)
@@ -29,21 +33,22 @@ def carry_out(home: Home, rules: Rules, order: Order, session_id: str = "") -> N
             # With hydra's lock, no guard can count the same records at the same time.
             is_caught_up = not order.is_grant and hydra_lock.claim() and _catch_up(bookkeeper)
             if order == Order():
-                done = _reset_all(bookkeeper, is_caught_up)
+                incident = _noted(bookkeeper, order, _reset_all(bookkeeper, is_caught_up), "")
             else:
-                done = _carry_out(bookkeeper, order, session_id, is_caught_up)
+                incident = _carry_out(bookkeeper, order, session_id, is_caught_up)
         finally:
             hydra_lock.release()
-        session = SessionKey("", session_id)
-        incident = bookkeeper.ledger.note(
-            order.kind, Message(done.text), now_ms(), session, done.budget
-        )
         if not bookkeeper.outcome.failure:
             bookkeeper.sync()
-        print(done.text, flush=True)
+        print(incident.fact, flush=True)
         for problem in bookkeeper.outcome.problems:
             _remark(problem.text)
-    _alert(home, rules, incident)
+    alert(home, bookkeeper.ledger.rules, incident)
+
+
+def _noted(bookkeeper: Bookkeeper, order: Order, done: Done, session_id: str) -> Incident:
+    session = SessionKey("", session_id)
+    return bookkeeper.ledger.note(order.kind, Message(done.text), now_ms(), session, done.budget)
 
 
 def _catch_up(bookkeeper: Bookkeeper) -> bool:
@@ -74,7 +79,9 @@ def _reset_all(bookkeeper: Bookkeeper, is_caught_up: bool) -> Done:
     return Done(text)
 
 
-def _carry_out(bookkeeper: Bookkeeper, order: Order, session_id: str, is_caught_up: bool) -> Done:
+def _carry_out(
+    bookkeeper: Bookkeeper, order: Order, session_id: str, is_caught_up: bool
+) -> Incident:
     import asyncio
 
     from hydra_budgeter.team.visit import visit
@@ -85,12 +92,14 @@ def _carry_out(bookkeeper: Bookkeeper, order: Order, session_id: str, is_caught_
             bookkeeper.ledger.unwritten.clear()
             raise UserError(f"Nothing was changed here. {failure.text}")
 
-    async def with_team() -> Done:
+    async def with_team() -> Incident:
         find_spender = partial(_find_spender, bookkeeper, session_id) if session_id else None
         async with visit(bookkeeper) as team:
-            return await Clerk(bookkeeper.ledger, team, save, find_spender, is_caught_up).carry_out(
-                order
-            )
+            clerk = Clerk(bookkeeper.ledger, team, save, find_spender, is_caught_up)
+            incident = _noted(bookkeeper, order, await clerk.carry_out(order), session_id)
+            if team and incident.member:
+                await tell_team(bookkeeper.home, team, incident)
+            return incident
 
     return asyncio.run(with_team())
 
@@ -108,7 +117,19 @@ def _find_spender(bookkeeper: Bookkeeper, session_id: str) -> Spender:
     )
 
 
-def _alert(home: Home, rules: Rules, incident: Incident) -> None:
+async def tell_team(home: Home, team: "Team", incident: Incident) -> None:
+    """For the other members' logs and alerts. This home's alert is `alert`'s to send."""
+    from hydra_budgeter.alerts import delivery
+    from hydra_budgeter.team.connection import ServerError
+
+    team.events.announce(incident, [each.destination for each in delivery.targets_in(home)[0]])
+    try:
+        await team.catch_up()
+    except ServerError as error:
+        _remark(f"The other members' logs won't show this, as the server can't be used: {error}.")
+
+
+def alert(home: Home, rules: Rules, incident: Incident) -> None:
     """The alert is sent from here, as no guard may be running."""
     if peek(home, "ON_ALERT") or peek(home, "NOTIFY"):
         from hydra_budgeter.alerts import delivery

@@ -2,7 +2,14 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.acting import Force, SessionId, check_guard_rail, rules_here
+from hydra_budgeter.cli.acting import (
+    Force,
+    Member,
+    SessionId,
+    check_guard_rail,
+    member_from,
+    rules_here,
+)
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home
 
@@ -12,6 +19,7 @@ def command(
         str | None, typer.Argument(help="The budget to clear. Default: all, with their grants.")
     ] = None,
     session: SessionId = "",
+    member: Member = None,
     force: Force = False,
 ) -> None:
     """Clear the spend counted so far."""
@@ -21,6 +29,9 @@ def command(
 
     check_guard_rail(force)
     home = Home.find()
+    if named_member := member_from(member, session):
+        carry_out(home, rules_here(home), Order(name or "", member=named_member))
+        return
     if name is None:
         if session:
             raise typer.BadParameter("--session needs the name of a budget.")

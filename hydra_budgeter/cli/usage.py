@@ -3,13 +3,17 @@ import os
 import shutil
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from hydra_budgeter.cli import reporting
 from hydra_budgeter.cli.reporting import checked, switch, text_option
 from hydra_budgeter.home import Home, now_ms
+
+if TYPE_CHECKING:
+    from hydra_budgeter.cli.team_usage import TeamSource
 
 Globs = list[str] | None
 
@@ -34,10 +38,13 @@ def command(
         text_option(
             "--by",
             "WHAT",
-            "Group by dir, project, branch, session, turn, subagent, model or agent. Repeat it "
-            "for a group of each combination.",
+            "Group by dir, project, branch, session, turn, subagent, model or agent. With "
+            "--team: member, project, model or agent. Repeat it for a group of each combination.",
         ),
     ] = None,
+    is_of_team: Annotated[
+        bool, switch("--team", "All the members' spend, from the team's server, in whole days.")
+    ] = False,
     depth: Annotated[
         str, text_option("--depth", "N", "With --by dir: folders below $HOME or --dir. Default: 1.")
     ] = "1",
@@ -107,7 +114,8 @@ def command(
     ) -> tuple[str, ...]:
         return checked(flag, lambda: parse(",".join(texts))) if texts else ()
 
-    configured = remarks.setting("CURRENCY", values.currency, "USD")
+    source = _team_source(home, remarks.add) if is_of_team else None
+    configured = (source and source.currency) or remarks.setting("CURRENCY", values.currency, "USD")
     code = checked(
         "--currency", lambda: values.currency(configured if currency is None else currency)
     )
@@ -134,22 +142,29 @@ def command(
         is_by_tokens=is_by_tokens,
     )
     has_window = asked.bucket or (since, until, month) != (None, None, None)
-    if has_window or asked.needs_times or html is not None or zone:
-        asked = asked._replace(zone=remarks.zone(zone))
+    if source or has_window or asked.needs_times or html is not None or zone:
+        asked = asked._replace(zone=remarks.zone(zone or (source.zone if source else None)))
+    at_ms = source.now_ms if source else now_ms()
     if month is not None:
-        asked = asked._replace(window=query.month_of(month, asked.zone, now_ms()))
+        asked = asked._replace(window=query.month_of(month, asked.zone, at_ms))
     elif has_window:
-        window = query.window_of(since, until, asked.bucket, asked.zone, now_ms())
-        asked = asked._replace(window=window)
+        asked = asked._replace(
+            window=query.window_of(since, until, asked.bucket, asked.zone, at_ms)
+        )
+    if source:
+        asked = source.checked(asked, remarks.zone(source.zone))
+    elif "member" in asked.by:
+        raise typer.BadParameter("--by member needs --team.")
+    answer = source.answer if source else partial(totals.answer, home, remark=remarks.add)
     if html is not None:
         from hydra_budgeter.report import page
 
         if asked.by or asked.bucket not in (None, "day"):
             remarks.add("The page has its own groups and days, whatever --by and --bucket say.")
-        _write_page(page.render(home, asked, remarks.add), html)
+        _write_page(page.render(asked, answer), html)
         remarks.say()
         return
-    (report,) = totals.answer(home, [asked], remarks.add)
+    (report,) = answer([asked])
     if as_json or as_csv:
         from hydra_budgeter.report import data_forms
 
@@ -163,6 +178,16 @@ def command(
         has_bars = bool(bucket) and sys.stdout.isatty() if histogram is None else histogram
         print(text_form.as_text(report, shutil.get_terminal_size().columns, has_bars))
     remarks.say(notes.caveats(report) if as_csv else ())
+
+
+def _team_source(home: Home, remark: Callable[[str], None]) -> "TeamSource":
+    from hydra_budgeter.cli import teaming
+
+    # Before the import, which needs the extra that this asks for.
+    teaming.checked_url(home)
+    from hydra_budgeter.cli.team_usage import TeamSource
+
+    return TeamSource(home, remark)
 
 
 def _write_page(text: str, name: str) -> None:

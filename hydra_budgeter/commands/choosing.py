@@ -6,7 +6,7 @@ from typing import NamedTuple
 from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.books import Book
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.identity import NO_SESSION, SessionKey, Who
+from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.text import clipped
 
@@ -32,6 +32,29 @@ def find_book(ledger: Ledger, name: str) -> Book:
         if known.lower() == name.lower():
             return book
     raise UserError(f'There is no budget "{clipped(name)}". There are: {", ".join(ledger.books)}.')
+
+
+def accounts_meant(
+    book: Book, find_spender: FindSpender | None
+) -> tuple[AccountKey, list[Account]]:
+    """All of a budget's or, with a session, the one that it spends from. And their name."""
+    if find_spender and book.budget.scope.is_chosen_by_session:
+        account = book.account_of(*find_spender())
+        return account.key, [account]
+    return book.key, list(book.accounts.values())
+
+
+def book_of_members(ledger: Ledger, name: str) -> Book:
+    """For --member: the named budget, or the only one that has an account for each member."""
+    books = [find_book(ledger, name)] if name else ledger.books.values()
+    fitting = [book for book in books if book.budget.scope.is_per_member]
+    if len(fitting) == 1:
+        return fitting[0]
+    if fitting:
+        names = ", ".join(book.budget.name for book in fitting)
+        raise UserError(f"Several budgets have an account for each member. Name one: {names}.")
+    which = f'Budget "{clipped(name)}" has no' if name else "No budget has an"
+    raise UserError(f"{which} account for each member (PER=member). Leave out --member.")
 
 
 def account_to_raise(ledger: Ledger, name: str, find_spender: FindSpender | None) -> Account:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from hydra_budgeter.commands.choosing import FindSpender
+from hydra_budgeter.commands.choosing import FindSpender, accounts_meant
 from hydra_budgeter.core import wording
 from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.books import Book
@@ -35,10 +35,7 @@ def reset_budget(
     ledger: Ledger, book: Book, find_spender: FindSpender | None, is_caught_up: bool
 ) -> str:
     """With a session, only the account that it spends from."""
-    accounts, key = list(book.accounts.values()), book.key
-    if find_spender and book.budget.scope.is_chosen_by_session:
-        accounts = [book.account_of(*find_spender())]
-        key = accounts[0].key
+    key, accounts = accounts_meant(book, find_spender)
     charged = sum(max(0, account.charged_micro_cents) for account in accounts)
     turns = f" and {sum(each.turns for each in accounts)} turn(s)" if book.budget.turns else ""
     _post_reset(ledger, key, is_caught_up)
@@ -81,33 +78,24 @@ def grant(ledger: Ledger, account: Account, amount: str) -> str:
         raise UserError(f'A grant for budget "{budget.name}" is {kind}.')
     if budget.quota and account.reopens_ms is None:
         raise UserError(f"No use of the quota is known for {named(account.key)}, so it has room.")
-    made = ledger.grant(account, grant_of(amount, ledger.rules.currency), now_ms())
+    made = ledger.grant(
+        account, grant_of(amount, budget.currency or ledger.rules.currency), now_ms()
+    )
     return wording.granted(account, made, ledger.rules)
 
 
 def revoke(ledger: Ledger, book: Book, find_spender: FindSpender | None) -> str:
     """With a session, only from the account that it spends from. Empty if there is no grant."""
-    key, accounts = book.key, list(book.accounts.values())
-    if find_spender and book.budget.scope.is_chosen_by_session:
-        accounts = [book.account_of(*find_spender())]
-        key = accounts[0].key
-    if book.budget.is_shared:
-        taken = sum(_revoke_shared(ledger, account) for account in accounts)
-    else:
-        grants = book.grants_in_force(key)
-        taken = sum(each.micro_cents for each in grants)
-        for each in grants:
-            ledger.post(each._replace(is_revoked=True))
-    if not taken:
+    key = accounts_meant(book, find_spender)[0]
+    grants = book.grants_in_force(key)
+    for each in grants:
+        ledger.post(each._replace(is_revoked=True))
+    return took_back(ledger, book, key, sum(each.micro_cents for each in grants))
+
+
+def took_back(ledger: Ledger, book: Book, key: AccountKey, micro_cents: int) -> str:
+    if not micro_cents:
         return ""
     unit, hard = book.budget.unit(ledger.rules.currency), book.budget.hard_micro_cents
     outcome = "" if hard is None else f": its hard limit is {spell_limit(hard, unit)} again"
-    return f"Took back {spell_limit(taken, unit)} from {named(key)}{outcome}."
-
-
-def _revoke_shared(ledger: Ledger, account: Account) -> int:
-    """A team's totals only rise, so what is taken back is one more total."""
-    if (taken := account.granted_micro_cents) and (total := account.team):
-        ledger.post(total._replace(revoked_micro_cents=total.revoked_micro_cents + taken))
-        return taken
-    return 0
+    return f"Took back {spell_limit(micro_cents, unit)} from {named(key)}{outcome}."

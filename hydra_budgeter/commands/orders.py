@@ -4,11 +4,17 @@ from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from hydra_budgeter.commands import local
-from hydra_budgeter.commands.choosing import FindSpender, account_to_raise, find_book
+from hydra_budgeter.commands.choosing import (
+    FindSpender,
+    account_to_raise,
+    accounts_meant,
+    book_of_members,
+    find_book,
+)
 from hydra_budgeter.core.books import Book
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.money import spell
+from hydra_budgeter.core.text import clipped
 
 if TYPE_CHECKING:
     from hydra_budgeter.team.team import Team
@@ -20,6 +26,7 @@ class Order(NamedTuple):
     budget: str = ""
     amount: str | None = None
     revokes: bool = False
+    member: str = ""
 
     @property
     def is_grant(self) -> bool:
@@ -48,82 +55,106 @@ class Clerk(NamedTuple):
 
     async def carry_out(self, order: Order) -> Done:
         """Raises UserError, having changed nothing."""
-        if order.revokes:
-            return await self._revoke(order.budget)
         if order.amount is not None:
-            return await self._grant(order.budget, order.amount)
-        if not order.budget:
-            done = Done(local.reset_all(self.ledger, self.is_caught_up))
-        elif (book := find_book(self.ledger, order.budget)).budget.is_shared:
-            done = Done(await self._reset_shared(book), book.budget.name)
-        else:
-            text = local.reset_budget(self.ledger, book, self.find_spender, self.is_caught_up)
-            done = Done(text, book.budget.name)
-        await self.save()
-        return done
+            # A bad amount is named before anything else is.
+            local.grant_of(order.amount, self.ledger.rules.currency)
+        failure = await self._ask_team() if self._may_be_for_team(order) else ""
+        if failure and self.team and order.budget and not self._is_known(order.budget):
+            # It may be in a policy that this machine has not heard of.
+            raise UserError(
+                f'There is no budget "{clipped(order.budget)}" here, and {_away(failure)}'
+            )
+        if (book := self._book_for(order)) is None or not book.budget.is_shared:
+            done = self._carry_out_here(order, book)
+            await self.save()
+            return done
+        if failure or self.team is None:
+            raise UserError(f"Nothing was changed, as {_away(failure)}")
+        from hydra_budgeter.team.connection import ServerError
 
-    async def _grant(self, name: str, amount: str) -> Done:
-        # A bad amount is named before anything else is.
-        local.grant_of(amount, self.ledger.rules.currency)
-        is_local = bool(name) and not find_book(self.ledger, name).budget.is_shared
-        failure = "" if is_local else await self._ask_team()
-        account = account_to_raise(self.ledger, name, self.find_spender)
-        if account.budget.is_shared and failure:
-            raise _nothing_changed(failure)
-        text = local.grant(self.ledger, account, amount)
-        await self.save()
-        if account.budget.is_shared and await self._ask_team():
-            text += " The team gets it when its server is back."
-        return Done(text, account.budget.name)
-
-    async def _revoke(self, name: str) -> Done:
-        """Without a name, from every budget but the shared ones, as a reset is."""
-        books = [book for book in self.ledger.books.values() if not book.budget.is_shared]
-        if name:
-            books = [find_book(self.ledger, name)]
-            name = books[0].budget.name
-        is_shared = bool(name) and books[0].budget.is_shared
-        if is_shared and (failure := await self._ask_team()):
-            raise _nothing_changed(failure)
-        books = [self.ledger.books[book.budget.name] for book in books]
-        text = " ".join(
-            filter(None, (local.revoke(self.ledger, book, self.find_spender) for book in books))
-        )
-        await self.save()
-        if text and is_shared and await self._ask_team():
-            text += " The team learns of it when its server is back."
-        text = text or f"There is no grant to take back{f' from budget {name}' if name else ''}."
-        if not name and self.ledger.rules.has_shared_budget:
-            text += " Shared budgets keep theirs: name one with --budget."
-        return Done(text, name)
-
-    async def _reset_shared(self, book: Book) -> str:
-        if failure := await self._ask_team():
-            raise _nothing_changed(failure)
-        from hydra_budgeter.team.server import ServerError
-
-        assert self.team is not None
-        name = book.budget.name
         try:
-            spent = sum((await self.team.spend_by_member(self.ledger.books[name])).values())
-            await self.team.reset(name)
+            return await self._carry_out_in_team(order, book, self.team)
         except ServerError as error:
-            raise UserError(f"The team's server did not confirm the reset: {error}.") from None
-        amount = spell(spent, self.ledger.rules.currency)
-        return f'Cleared {amount} from budget "{name}", for the whole team.'
+            raise UserError(
+                f"The team's server did not confirm the {order.kind}: {error}."
+            ) from None
+
+    def _is_known(self, budget: str) -> bool:
+        return budget.lower() in map(str.lower, self.ledger.books)
+
+    def _may_be_for_team(self, order: Order) -> bool:
+        if order.budget and self._is_known(order.budget):
+            return find_book(self.ledger, order.budget).budget.is_shared
+        return bool(order.budget or order.member) or order.amount is not None
+
+    def _book_for(self, order: Order) -> Book | None:
+        """None for an order about all the local budgets."""
+        if order.member:
+            return book_of_members(self.ledger, order.budget)
+        if order.amount is not None:
+            account = account_to_raise(self.ledger, order.budget, self.find_spender)
+            return self.ledger.books[account.budget.name]
+        return find_book(self.ledger, order.budget) if order.budget else None
+
+    def _carry_out_here(self, order: Order, book: Book | None) -> Done:
+        ledger, name = self.ledger, book.budget.name if book else ""
+        if order.amount is not None:
+            account = account_to_raise(ledger, order.budget, self.find_spender)
+            return Done(local.grant(ledger, account, order.amount), name)
+        if order.revokes:
+            books = (
+                [book] if book else [each for each in ledger.books.values() if not each.key.team]
+            )
+            texts = (local.revoke(ledger, each, self.find_spender) for each in books)
+            text = " ".join(filter(None, texts)) or _no_grant(name)
+            if not book and ledger.rules.has_shared_budget:
+                text += " Shared budgets keep theirs: name one with --budget."
+            return Done(text, name)
+        if book:
+            return Done(
+                local.reset_budget(ledger, book, self.find_spender, self.is_caught_up), name
+            )
+        return Done(local.reset_all(ledger, self.is_caught_up))
+
+    async def _carry_out_in_team(self, order: Order, book: Book, team: "Team") -> Done:
+        from hydra_budgeter.commands import shared
+
+        ledger, name, account = self.ledger, book.budget.name, None
+        if order.member:
+            account = await shared.account_of_member(team, ledger, book, order.member)
+        if order.amount is not None:
+            account = account or account_to_raise(ledger, order.budget, self.find_spender)
+            text = local.grant(ledger, account, order.amount)
+            await self.save()
+            if await self._ask_team():
+                text += " The team gets it when its server is back."
+        elif order.revokes:
+            meant = (account.key, [account]) if account else accounts_meant(book, self.find_spender)
+            if not (text := await shared.revoke(team, ledger, book, *meant)):
+                return Done(_no_grant(name))
+        elif account:
+            text = await shared.reset_member(team, ledger, account)
+        else:
+            text = await shared.reset_budget(team, ledger, book)
+        return Done(text, name)
 
     async def _ask_team(self) -> str:
         """Exchange figures with the server. Gives the reason if that fails."""
         if self.team is None:
             return "TEAM_URL is not set here"
-        from hydra_budgeter.team.server import ServerError
+        from hydra_budgeter.team.connection import ServerError
 
         try:
-            await self.team.beat()
+            await self.team.catch_up()
+            await self.team.ask_after(self.team.accounts())
         except ServerError as error:
             return str(error)
         return ""
 
 
-def _nothing_changed(failure: str) -> UserError:
-    return UserError(f"Nothing was changed, as the team's server can't be used: {failure}.")
+def _away(failure: str) -> str:
+    return f"the team's server can't be used: {failure}."
+
+
+def _no_grant(budget: str) -> str:
+    return f"There is no grant to take back{f' from budget {budget}' if budget else ''}."

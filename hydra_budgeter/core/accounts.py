@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.identity import AccountKey, SessionKey
 from hydra_budgeter.core.limits import Level, left, level_of
-from hydra_budgeter.core.rows import Running, TeamTotal
+from hydra_budgeter.core.rows import Running
 from hydra_budgeter.core.rules import Budget
+from hydra_budgeter.core.team_rows import TeamTotal
 from hydra_budgeter.core.windows import Span
 
 
@@ -66,6 +67,8 @@ class Account:
     team: TeamTotal | None = None
     leases: Leases | None = None
     """None unless the team's server is in touch."""
+    ahead_ms: int = 0
+    """How far the clock that it goes by is ahead of this machine's. Its span is in local time."""
 
     def add(self, part: Part) -> None:
         self._count(part, 1)
@@ -84,7 +87,7 @@ class Account:
     @property
     def occasion(self) -> int | None:
         """Tells its present window from earlier ones, for what is to happen once in each."""
-        return self.span.closes_ms
+        return self.span.closes_ms and self.span.closes_ms + self.ahead_ms
 
     def grant_ends_ms(self, now_ms: int) -> int | None:
         """None for a grant that lasts until a reset."""
@@ -107,7 +110,8 @@ class Account:
 
     def _running_estimates(self) -> int:
         estimates = self.leases.estimated_micro_cents if self.leases else 0
-        for running in self._running():
+        # An estimate is in this machine's currency.
+        for running in () if self.budget.currency else self._running():
             estimates += running.estimate_micro_cents
         return estimates
 
@@ -117,7 +121,7 @@ class Account:
         if self.budget.scope.ends_with_turn:
             return sum(running.turn_micro_cents for running in self._running())
         by_team = self.team.spent_micro_cents if self.team else 0
-        return max(0, self.charged_micro_cents) + by_team + self._running_estimates()
+        return max(0, self.charged_micro_cents + by_team) + self._running_estimates()
 
     @property
     def estimated_micro_cents(self) -> int:
@@ -132,7 +136,7 @@ class Account:
     @property
     def turns(self) -> int:
         by_team = self.team.turns if self.team else 0
-        return self.own_turns + by_team + (self.leases.turns if self.leases else 0)
+        return max(0, self.own_turns + by_team) + (self.leases.turns if self.leases else 0)
 
     @property
     def granted_micro_cents(self) -> int:
@@ -182,6 +186,23 @@ class RollingAccount(Account):
     def drop_before(self, opens_ms: int) -> None:
         while self.parts and self.parts[0].at_ms < opens_ms:
             self._count(self.parts.popleft(), -1)
+        if (of_team := self._part_of_team) and of_team.at_ms < opens_ms:
+            self.team = None
+
+    @property
+    def oldest_ms(self) -> int | None:
+        """The time of what leaves next."""
+        firsts = self.parts[0] if self.parts else None, self._part_of_team
+        return min((part.at_ms for part in firsts if part), default=None)
+
+    @property
+    def _part_of_team(self) -> Part | None:
+        """Only the server knows when each piece leaves. Without it, all stay with the newest."""
+        if (team := self.team) is None:
+            return None
+        at_ms = team.lapses_ms - self.ahead_ms - self._length_ms
+        granted = team.granted_micro_cents - team.revoked_micro_cents
+        return Part(at_ms, team.turns, team.spent_micro_cents, 0, granted)
 
     @property
     def _length_ms(self) -> int:
@@ -190,7 +211,7 @@ class RollingAccount(Account):
 
     @property
     def occasion(self) -> int | None:
-        return self.span.opens_ms // self._length_ms
+        return (self.span.opens_ms - 1 + self.ahead_ms) // self._length_ms + 1
 
     def grant_ends_ms(self, now_ms: int) -> int | None:
         return now_ms + self._length_ms
@@ -212,17 +233,25 @@ class RollingAccount(Account):
             return None
         # An estimate is taken to become an entry now.
         now_ms = self.span.opens_ms - 1 + self._length_ms
+        if self.team and self.team.reopens_ms - self.ahead_ms > now_ms:
+            return _next_second(self.team.reopens_ms) - self.ahead_ms
         estimates = Part(now_ms, micro_cents=self._running_estimates())
         later = Account(self.budget, self.key, self.span, self.era, self.granted_micro_cents)
         later.add(Part(now_ms, self.turns, self.spent_micro_cents))
-        in_order: Iterable[Part] = merge(self.parts, [estimates])
+        in_order: Iterable[Part] = merge(
+            self.parts, [estimates], filter(None, [self._part_of_team])
+        )
         for _, leaving in groupby(in_order, lambda part: part.at_ms):
             for part in leaving:
                 later._count(part, -1)
             if not later.is_exhausted:
-                # Rounded up to a second, as it is shown.
-                return -(-(part.at_ms + self._length_ms) // 1000) * 1000
+                return _next_second(part.at_ms + self._length_ms)
         return None
+
+
+def _next_second(at_ms: int) -> int:
+    """Rounded up, as it is shown."""
+    return -(-at_ms // 1000) * 1000
 
 
 @dataclass(slots=True, eq=False)

@@ -6,8 +6,9 @@ from hydra_budgeter.core.facts import Facts
 from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey, Who
 from hydra_budgeter.core.periods import HOUR_MS, LAST_MS
 from hydra_budgeter.core.quotas import Quota
-from hydra_budgeter.core.rows import Entry, Grant, TeamMark
+from hydra_budgeter.core.rows import Entry, Grant
 from hydra_budgeter.core.rules import Budget, Rules
+from hydra_budgeter.core.team_rows import TeamClock, TeamMark, TeamTotal
 from hydra_budgeter.core.windows import Calendar, Lifetime, Rolling, Span, Subscription
 
 STEPS_IN_WINDOW = 3600
@@ -21,16 +22,21 @@ class Book:
 
     def __init__(self, budget: Budget, rules: Rules, facts: Facts, now_ms: int) -> None:
         self.budget, self._rules, self._facts = budget, rules, facts
-        self.key = AccountKey(budget.name, team=rules.team_id if budget.is_shared else "")
-        self.period = budget.window.span_at(now_ms, rules.zone)
+        self.key, self._zone = AccountKey(budget.name), rules.zone
+        self.team_mark: TeamMark | None = None
+        self.ahead_ms = 0
+        """A shared budget goes by the server's clock, which is this far ahead."""
+        if budget.is_shared:
+            self.key, self._zone = self.key._replace(team=rules.team_id(budget)), rules.team_zone
+            self.team_mark = facts.team_mark(budget, rules)
+            self.ahead_ms = facts.of_team(TeamClock, rules).ahead_ms
+        self.period = self._span_at(now_ms)
         """Outside it, the book is out of date."""
         self.span = self.period
         """The period, or what is left of it after a team's reset."""
-        self.team_mark: TeamMark | None = None
-        if budget.is_shared:
-            self.team_mark = facts.team_mark(budget, rules)
-            opens_ms = max(self.period.opens_ms, self.team_mark.from_ms)
-            self.span = self.period._replace(opens_ms=opens_ms)
+        self._reset_ms = max(0, self.team_mark.from_ms - self.ahead_ms) if self.team_mark else 0
+        if isinstance(budget.window, (Calendar, Lifetime)):
+            self.span = self.span._replace(opens_ms=max(self.span.opens_ms, self._reset_ms))
         self.query = (
             SumsQuery(self.span.opens_ms, budget.columns) if budget.scope.is_stored else None
         )
@@ -51,6 +57,11 @@ class Book:
         if not scope.is_chosen_by_session and not scope.ends_with_turn:
             self.account_of(NO_SESSION, Who())
 
+    def _span_at(self, now_ms: int) -> Span:
+        """By this machine's clock."""
+        opens_ms, closes_ms = self.budget.window.span_at(now_ms + self.ahead_ms, self._zone)
+        return Span(opens_ms and opens_ms - self.ahead_ms, closes_ms and closes_ms - self.ahead_ms)
+
     def covers(self, who: Who) -> bool:
         if (is_covered := self._covered.get(who)) is None:
             is_covered = self._covered[who] = self.budget.selection.covers(who)
@@ -69,16 +80,22 @@ class Book:
         return account
 
     def add(self, entry: Entry) -> None:
+        if placed := self.place(entry):
+            self._add_part(*placed)
+
+    def place(self, entry: Entry) -> tuple[Account, Part] | None:
+        """The account that an entry counts in, if any, and what it adds."""
         who = entry.who
         if not (self.span.counts(entry.at_ms) and self.covers(who)):
-            return
+            return None
         account = self.account_of(entry.session_key, who)
         if entry.era < account.era:
-            return
+            return None
         # Currencies are never added together.
-        is_counted = entry.currency in ("", self._rules.currency)
+        own_currency = self._rules.currency
+        is_counted = (entry.currency or own_currency) == self.budget.unit(own_currency)
         amounts = (entry.micro_cents, entry.estimated_micro_cents) if is_counted else ()
-        self._add_part(account, Part(entry.at_ms, entry.turns, *amounts))
+        return account, Part(entry.at_ms, entry.turns, *amounts)
 
     def advance(self, now_ms: int) -> None:
         """Keep up with the clock, for a window that moves."""
@@ -95,9 +112,35 @@ class Book:
     def hear_team(self, account: Account) -> None:
         """Give an account the team's figures, unless they are from before or after its reset."""
         assert self.team_mark is not None
-        total = self._facts.team_total(account.key, self.budget.period, self.span.closes_ms)
-        is_same_reset = total is not None and total.last_reset_ms == self.team_mark.last_reset_ms
-        account.team = total if is_same_reset else None
+        total, mark = self.known_total(account.key), self.team_mark
+        if total is None:
+            account.team = None
+        elif self.is_another_members(account.key):
+            account.team = total if total.last_reset_ms >= mark.last_reset_ms else None
+        else:
+            account.team = total if total.last_reset_ms == mark.reset_ms else None
+
+    def is_another_members(self, key: AccountKey) -> bool:
+        return self.budget.scope.is_per_member and key.scope != self._rules.member
+
+    def known_total(self, key: AccountKey) -> TeamTotal | None:
+        return self._facts.team_total(key, *self.team_period)
+
+    @property
+    def team_period(self) -> tuple[str, int]:
+        """Its kind of window and, by the server's clock, its end. Zero for one without an end."""
+        closes_ms = self.span.closes_ms
+        kind = f"last {self.budget.rolling_ms}" if self.budget.rolling_ms else self.budget.period
+        return kind or "", closes_ms + self.ahead_ms if closes_ms else 0
+
+    def has_accounts_of(self, earlier: "Book") -> bool:
+        """Whether a shared budget's new book is about the same accounts on the server."""
+        is_same_window = (self.key, self.team_period) == (earlier.key, earlier.team_period)
+        return is_same_window and self.budget.selection == earlier.budget.selection
+
+    def account_named(self, key: AccountKey) -> Account:
+        """One that nothing here spends from, such as another member's, is made and not kept."""
+        return self.accounts.get(key) or self._new_account(key)
 
     def hear_quota(self, quota: Quota) -> None:
         """Only a budget with QUOTA has a use for it."""
@@ -110,6 +153,7 @@ class Book:
 
     def _new_account(self, key: AccountKey) -> Account:
         account = self.account_kind(self.budget, key, self.span, self._era_of(key))
+        account.ahead_ms = self.ahead_ms
         for grant in self.grants_in_force(key):
             self._add_part(account, Part(grant.at_ms, granted_micro_cents=grant.micro_cents))
         if self.team_mark:
@@ -128,12 +172,12 @@ class RollingBook(Book):
 
     def _open(self, now_ms: int) -> None:
         assert self.budget.rolling_ms is not None
-        self._window = Rolling(self.budget.rolling_ms)
-        length_ms, hour_ms = self._window.length_ms, now_ms - now_ms % HOUR_MS
+        length_ms, hour_ms = self.budget.rolling_ms, now_ms - now_ms % HOUR_MS
         self.period = Span(now_ms, hour_ms + HOUR_MS)
         # From the hour, as the question must still be the same when its answer comes.
         step_ms = max(1, length_ms // STEPS_IN_WINDOW)
-        self.query = SumsQuery(hour_ms - length_ms, self.budget.columns, step_ms=step_ms)
+        since_ms = max(hour_ms - length_ms, self._reset_ms)
+        self.query = SumsQuery(since_ms, self.budget.columns, step_ms=step_ms)
         self._oldest_ms = LAST_MS
         super()._open(now_ms)
 
@@ -146,18 +190,23 @@ class RollingBook(Book):
         if not self.period.counts(now_ms):
             return
         self.period = Span(now_ms, self.period.closes_ms)
-        self.span = self._window.span_at(now_ms, self._rules.zone)
+        self.span = self._span_at(now_ms)
         if self.span.counts(self._oldest_ms):
             return
         self._oldest_ms = LAST_MS
         for account in self.accounts.values():
             assert isinstance(account, RollingAccount)
             account.drop_before(self.span.opens_ms)
-            if account.parts:
-                self._oldest_ms = min(self._oldest_ms, account.parts[0].at_ms)
+            self._oldest_ms = min(self._oldest_ms, account.oldest_ms or LAST_MS)
+
+    def hear_team(self, account: Account) -> None:
+        super().hear_team(account)
+        assert isinstance(account, RollingAccount)
+        account.drop_before(self.span.opens_ms)
+        self._oldest_ms = min(self._oldest_ms, account.oldest_ms or LAST_MS)
 
     def _add_part(self, account: Account, part: Part) -> None:
-        if self.span.counts(part.at_ms):
+        if self.span.counts(part.at_ms) and part.at_ms >= self._reset_ms:
             account.add(part)
             self._oldest_ms = min(self._oldest_ms, part.at_ms)
 

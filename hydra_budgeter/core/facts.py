@@ -1,6 +1,7 @@
 """The ledger's rows other than entries, indexed for the questions that are asked of them."""
 
 from collections import defaultdict
+from typing import TypeVar
 
 from hydra_budgeter.core.identity import AccountKey, SessionKey
 from hydra_budgeter.core.quotas import Quota
@@ -16,13 +17,21 @@ from hydra_budgeter.core.rows import (
     Named,
     Recovered,
     Reset,
-    TeamMark,
-    TeamTotal,
     Unpriced,
     Warned,
 )
 from hydra_budgeter.core.rules import Budget, Rules
+from hydra_budgeter.core.team_rows import (
+    Delivered,
+    EventsRead,
+    Outages,
+    TeamClock,
+    TeamFact,
+    TeamMark,
+    TeamTotal,
+)
 
+F = TypeVar("F", TeamClock, Delivered, EventsRead, Outages)
 _NEVER_RESET = Reset("", 0, 0)
 
 
@@ -47,6 +56,7 @@ class Facts:
         self.folded, self.recovered = Folded(), Recovered()
         self.team_marks: dict[tuple[AccountKey, str], TeamMark] = {}
         self._team_totals: dict[tuple[AccountKey, str], TeamTotal] = {}
+        self._of_teams: dict[tuple[type, str], TeamFact] = {}
 
     def take(self, fact: Fact) -> None:
         match fact:
@@ -86,11 +96,14 @@ class Facts:
                 self.caught_up = fact
             case TeamMark():
                 known = self.team_marks.get((fact.budget, fact.member), fact)
-                if fact.last_reset_ms >= known.last_reset_ms:
+                if fact.reset_ms >= known.reset_ms:
                     self.team_marks[fact.budget, fact.member] = fact
             case TeamTotal():
-                key = fact.account, fact.period
-                self._team_totals[key] = fact.after(self._team_totals.get(key))
+                known_total = self.team_total(fact.account, fact.period, fact.closes_ms) or fact
+                if fact.last_reset_ms >= known_total.last_reset_ms:
+                    self._team_totals[fact.account, fact.period] = fact
+            case _:
+                self._of_teams[type(fact), fact.team] = fact
 
     def last_reset(self, account: AccountKey) -> Reset:
         """Of those that clear this local account."""
@@ -118,11 +131,13 @@ class Facts:
     def habit(self, agent: str) -> Habit:
         return self.habits.get(agent) or Habit(agent)
 
-    def team_total(
-        self, account: AccountKey, period: str | None, closes_ms: int | None
-    ) -> TeamTotal | None:
-        total = self._team_totals.get((account, period or ""))
-        return total if total and total.closes_ms == (closes_ms or 0) else None
+    def of_team(self, kind: type[F], rules: Rules) -> F:
+        found = self._of_teams.get((kind, rules.team_place))
+        return found if isinstance(found, kind) else kind(rules.team_place)
+
+    def team_total(self, account: AccountKey, period: str, closes_ms: int) -> TeamTotal | None:
+        total = self._team_totals.get((account, period))
+        return total if total and total.closes_ms == closes_ms else None
 
     def team_mark(self, budget: Budget, rules: Rules) -> TeamMark:
         return self.team_marks[_mark_key(budget, rules)]
@@ -134,10 +149,10 @@ class Facts:
             return None
         # After a change of MEMBER, the entries so far are the former member's.
         is_renamed = any(known == key for known, _ in self.team_marks)
-        from_ms = now_ms if is_renamed else 0
+        from_ms = now_ms + self.of_team(TeamClock, rules).ahead_ms if is_renamed else 0
         return TeamMark(key, member, 0, from_ms, self.last_reset(AccountKey(budget.name)).era)
 
 
 def _mark_key(budget: Budget, rules: Rules) -> tuple[AccountKey, str]:
     member = rules.member if budget.scope.is_per_member else ""
-    return AccountKey(budget.name, team=rules.team_id), member
+    return AccountKey(budget.name, team=rules.team_id(budget)), member

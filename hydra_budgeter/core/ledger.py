@@ -24,15 +24,16 @@ from hydra_budgeter.core.rows import (
     Reset,
     Row,
     Running,
-    TeamMark,
-    TeamTotal,
     Warned,
     key_of,
     session_of,
 )
 from hydra_budgeter.core.rules import Budget, Rules
+from hydra_budgeter.core.team_rows import TeamClock, TeamMark, TeamTotal
 
 _EVERYTHING = SumsQuery()
+_SIGNED = ("soft", "hard", "grant", "reset")
+"""In a shared budget, these incidents name the member."""
 
 
 class Ledger:
@@ -53,6 +54,8 @@ class Ledger:
         self.run_micro_cents, self.run_tokens = 0, Tokens()
         """What this process has charged."""
         self.unwritten: dict[tuple[object, ...], Row] = {}
+        self.outbox: list[Entry | Grant] | None = None
+        """In a guard with a team: what it has posted and the server is not yet known to have."""
         self.running: dict[SessionKey, Running] = {}
         self.running_nearby: list[Running] = []
         """In this home's other processes."""
@@ -74,6 +77,8 @@ class Ledger:
         """
         self.unwritten[key_of(row)] = row
         self._apply(row)
+        if self.outbox is not None and isinstance(row, (Entry, Grant)):
+            self.outbox.append(row)
         if isinstance(row, Entry) and is_of_run:
             if row.currency == self.rules.currency:
                 self.run_micro_cents += row.micro_cents
@@ -85,13 +90,18 @@ class Ledger:
     def note(
         self, kind: str, message: Message, now_ms: int, session: SessionKey, budget: str = ""
     ) -> Incident:
-        self.post(incident := Incident(self.new_id(), now_ms, kind, *message, *session, budget))
+        book = self.books.get(budget)
+        member = self.rules.member if book and book.budget.is_shared and kind in _SIGNED else ""
+        incident = Incident(self.new_id(), now_ms, kind, *message, *session, budget, member)
+        self.post(incident)
         return incident
 
     def grant(self, account: Account, micro_cents: int, at_ms: int) -> Grant:
         """The account has it once the books have been opened anew."""
         terms = account.key, micro_cents, account.grant_ends_ms(at_ms)
-        self.post(grant := Grant(self.new_id(), at_ms, self.facts.era, *terms))
+        # However the clocks differ, it comes after the reset that it knows of.
+        team_ms = max(at_ms + account.ahead_ms, account.team.last_reset_ms if account.team else 0)
+        self.post(grant := Grant(self.new_id(), at_ms, self.facts.era, *terms, team_ms=team_ms))
         return grant
 
     def hear_quotas(self, agent: str, reports: Iterable[Gauged], now_ms: int) -> None:
@@ -222,7 +232,7 @@ class Ledger:
             replaces_known = isinstance(row, Warned) and row.account in self.facts.warned
             if session is None or session in self._watched or replaces_known:
                 self.facts.take(row)
-            self._are_books_stale |= isinstance(row, (Reset, Grant, TeamMark, Folded))
+            self._are_books_stale |= isinstance(row, (Reset, Grant, TeamMark, TeamClock, Folded))
             if isinstance(row, TeamTotal):
                 self._hear_team(row)
             elif isinstance(row, Quota):

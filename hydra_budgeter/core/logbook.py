@@ -10,7 +10,7 @@ from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.misses import cost_of_miss, missed_tokens
 from hydra_budgeter.core.prices import Bill, whole
-from hydra_budgeter.core.rows import Entry
+from hydra_budgeter.core.rows import FOUND, Entry
 from hydra_budgeter.core.rules import matches
 from hydra_budgeter.core.tab import Tab
 
@@ -93,7 +93,7 @@ class Logbook:
             if logged.is_missed:
                 # Any other has only just been made, and is dated by this clock.
                 era = self._ledger.facts.era_of_missed(call.at_ms, now_ms)
-                entry = entry._replace(at_ms=call.at_ms, era=era, turn="", branch="")
+                entry = entry._replace(at_ms=call.at_ms, era=era, turn="", branch="", origin=FOUND)
             if self._was_charged_nearby(call):
                 tab.charged_micro_cents += self._reckon(call, call.bill, entry, now_ms).micro_cents
                 new_calls.append(call)

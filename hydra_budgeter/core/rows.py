@@ -14,10 +14,21 @@ from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.prices import Tokens
 from hydra_budgeter.core.quotas import Quota
 from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.team_rows import TeamFact, TeamMark, TeamTotal
 
 BEFORE_ALL_RESETS = -1
 """The era of spend that is on record and counts toward no budget."""
 SHOWS_NOTHING, SHOWS_ZERO = "nothing", "zero"
+
+# The origins of entries that no guard saw being spent. See `Entry.origin`.
+FOUND = "found"
+"""Caught up after the event, or added by an edit. A copy of this home may have charged it too."""
+RECOVERED = "recovered"
+"""Taken from the state file, in the place of entries that were lost."""
+TAKEN_BACK = "taken back"
+"""An edit has lowered the local total, which is nothing to a team."""
+BEFORE_ORIGINS = ""
+"""Written by an earlier release, which gave the team one total for the whole installation."""
 
 
 class Entry(NamedTuple):
@@ -56,6 +67,8 @@ class Entry(NamedTuple):
     cache_read_tokens: int = 0
     miss_micro_cents: int = 0
     """What its call would have saved, had the cache still held its context."""
+    origin: str = BEFORE_ORIGINS
+    """The process that saw it being spent. By this a team counts it once, whatever is copied."""
 
     @property
     def session_key(self) -> SessionKey:
@@ -95,10 +108,16 @@ class Incident(NamedTuple):
     owner: str = ""
     session: str = ""
     budget: str = ""
+    member: str = ""
+    """Who did it, where it concerns a team."""
+
+    @property
+    def signed_fact(self) -> str:
+        return f"{self.member}: {self.fact}" if self.member else self.fact
 
     @property
     def text(self) -> str:
-        return Message(self.fact, self.advice).text
+        return Message(self.signed_fact, self.advice).text
 
 
 ALL_BUDGETS = AccountKey("")
@@ -133,6 +152,8 @@ class Grant(NamedTuple):
     micro_cents: int
     until_ms: int | None
     is_revoked: bool = False
+    team_ms: int = 0
+    """Its time by the team's clock. Zero for one that an earlier release has made."""
 
 
 class Counted(NamedTuple):
@@ -245,47 +266,6 @@ class Recovered(NamedTuple):
     until_ms: int = 0
 
 
-class TeamMark(NamedTuple):
-    """From where this home's entries count toward a shared budget."""
-
-    budget: AccountKey
-    member: str
-    """Set for PER=member, whose entries belong to the name that the home had then."""
-    last_reset_ms: int
-    """The team's last reset, by the server's clock; zero for never."""
-    from_ms: int
-    from_era: int
-
-
-class TeamTotal(NamedTuple):
-    """What the team's other installations have in a shared account."""
-
-    account: AccountKey
-    period: str
-    closes_ms: int
-    last_reset_ms: int
-    spent_micro_cents: int
-    turns: int
-    granted_micro_cents: int
-    revoked_micro_cents: int = 0
-    """How much of all the installations' grants, this one's too, has been taken back."""
-
-    def after(self, earlier: "TeamTotal | None") -> "TeamTotal":
-        """Between resets totals only rise, so lower ones are from a server being refilled."""
-        if earlier is None or earlier.closes_ms != self.closes_ms:
-            return self
-        if earlier.last_reset_ms < self.last_reset_ms:
-            return self
-        if earlier.last_reset_ms > self.last_reset_ms:
-            return earlier
-        return self._replace(
-            spent_micro_cents=max(self.spent_micro_cents, earlier.spent_micro_cents),
-            turns=max(self.turns, earlier.turns),
-            granted_micro_cents=max(self.granted_micro_cents, earlier.granted_micro_cents),
-            revoked_micro_cents=max(self.revoked_micro_cents, earlier.revoked_micro_cents),
-        )
-
-
 Fact = (
     Reset
     | Grant
@@ -301,6 +281,7 @@ Fact = (
     | Recovered
     | TeamMark
     | TeamTotal
+    | TeamFact
 )
 Row = Entry | Incident | Fact
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from hydra_budgeter.core.identity import NO_PROJECT, Who
 from hydra_budgeter.core.money import PERCENT
 from hydra_budgeter.core.periods import AT_MIDNIGHT, Starts
-from hydra_budgeter.core.scopes import SCOPES, Scope, is_within
+from hydra_budgeter.core.scopes import SCOPES, Scope, is_within, under_tilde
 from hydra_budgeter.core.windows import Calendar, Lifetime, Rolling, Subscription, Window
 
 TOTAL = "total"
@@ -84,6 +84,11 @@ class Budget(NamedTuple):
     quota: str | None = None
     has_default_hard: bool = False
     """Nobody has chosen its hard limit."""
+    folder_names: tuple[str, ...] = ()
+    """In a shared budget, each of `folders` as the whole team calls it, such as `~/app`."""
+    currency: str = ""
+    """Set only where a team's policy has another one than this machine."""
+    is_of_policy: bool = False
 
     @property
     def window(self) -> Window:
@@ -100,7 +105,7 @@ class Budget(NamedTuple):
 
     def unit(self, currency: str) -> str:
         """What its amounts are in."""
-        return PERCENT if self.quota else currency
+        return PERCENT if self.quota else self.currency or currency
 
     @property
     def scope(self) -> Scope:
@@ -154,11 +159,27 @@ class Rules(NamedTuple):
     wait_ms: int = 0
     ask_micro_cents: int = 0
     """Both are zero where they are off."""
+    policy_ms: int = 0
+    """When the team's policy in these rules was published. Zero without one."""
+    policy_zone: tzinfo | None = None
+    home_folder: str = ""
+    """What `~` stands for, in a team."""
 
     @property
-    def team_id(self) -> str:
+    def team_place(self) -> str:
+        return f"{self.team} on {self.server}"
+
+    def team_id(self, budget: Budget) -> str:
         """A shared budget's resets and totals hold for one team, server and currency."""
-        return f"{self.team} on {self.server} in {self.currency}"
+        return f"{self.team_place} in {budget.unit(self.currency)}"
+
+    @property
+    def team_zone(self) -> tzinfo:
+        return self.policy_zone or self.zone
+
+    def for_team(self, name: str) -> str:
+        """A folder under `~` has the same name for every member."""
+        return under_tilde(name, self.home_folder)
 
     @property
     def has_shared_budget(self) -> bool:

@@ -7,6 +7,13 @@ def is_within(folder: str, root: str) -> bool:
     return folder == root or folder.startswith(root.rstrip("/") + "/")
 
 
+def under_tilde(name: str, home_folder: str) -> str:
+    """A folder in the home folder as `~/app`. Any other name is as it was."""
+    if home_folder not in ("", "/") and is_within(name, home_folder):
+        return "~" + name.removeprefix(home_folder)
+    return name
+
+
 class Scope:
     """One account for all the sessions that a budget covers. Other scopes say how they differ."""
 

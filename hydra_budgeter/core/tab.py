@@ -12,7 +12,7 @@ from hydra_budgeter.core.estimate import Gauge
 from hydra_budgeter.core.history import History, catch_up, first_tally
 from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.core.prices import Price, Tokens, is_local
-from hydra_budgeter.core.rows import SHOWS_ZERO, Counted, Entry, Unpriced
+from hydra_budgeter.core.rows import FOUND, SHOWS_ZERO, Counted, Entry, Unpriced
 
 
 class Due(NamedTuple):
@@ -157,6 +157,7 @@ class Tab:
                 agent=charge.agent or self.who.agent,
                 micro_cents=charge.micro_cents,
                 branch="",
+                origin=FOUND,
             )
             self._take_rise(entry, has_log=False)
             if not facts.habit(entry.agent).counted:
@@ -358,6 +359,7 @@ class Tab:
             subagent=self._subagent,
             branch=self._main.branch,
             context_tokens=self.gauge.context_tokens,
+            origin=ledger.writer,
         )
 
     def post(self, entry: Entry, is_of_run: bool = True) -> None:

@@ -37,6 +37,10 @@ def spent(account: Account, rules: Rules) -> str:
     return mark + spell(account.spent_micro_cents, unit, beside=nearest)
 
 
+def held(account: Account, rules: Rules) -> str:
+    return spell(account.held_micro_cents, account.budget.unit(rules.currency))
+
+
 def limit(micro_cents: int, account: Account, rules: Rules) -> str:
     """A limit or a grant, in the account's own unit."""
     return spell_limit(micro_cents, account.budget.unit(rules.currency))
@@ -50,6 +54,11 @@ def exact_moment(at_ms: int, rules: Rules) -> str:
     """With its seconds if it has any, for the time at which there is room."""
     when = local(at_ms, rules.zone)
     return when.strftime("%Y-%m-%d %H:%M:%S %Z") if when.second else moment(at_ms, rules)
+
+
+def moment_in(account: Account, at_ms: int, rules: Rules) -> str:
+    """By the clock that an account goes by, so that all of a team are told the same time."""
+    return exact_moment(at_ms + account.ahead_ms, rules)
 
 
 def start_of(budget: Budget) -> str:
@@ -87,7 +96,7 @@ def refusal_for_holds(account: Account, reader: Reader) -> Refuse:
     rules = reader.rules
     message = Message(
         f"{_title(account)}: spent {spent(account, rules)} of {_hard(account, rules)}, and running "
-        f"turns hold the rest ({spell(account.held_micro_cents, rules.currency)}).",
+        f"turns hold the rest ({held(account, rules)}).",
         f"Send this again when one ends, or make room: {_grant(account, reader)}",
     )
     return Refuse(reader.session, message, account, _about_default(account, reader), Lack.HOLDS)
@@ -127,7 +136,7 @@ def agent_ended(agent: str, comes_back: bool) -> Message:
 def granted(account: Account, grant: Grant, rules: Rules) -> str:
     """For an account that doesn't have the grant yet."""
     hard = limit((account.hard_micro_cents or 0) + grant.micro_cents, account, rules)
-    until = _end_of_grant(grant.until_ms, rules)
+    until = _end_of_grant(grant.until_ms, account, rules)
     return (
         f"Granted {limit(grant.micro_cents, account, rules)}: the hard limit of "
         f"{named(account.key)} is {hard} until {until}. Spent so far: {spent(account, rules)}."
@@ -136,16 +145,17 @@ def granted(account: Account, grant: Grant, rules: Rules) -> str:
 
 def allowed(account: Account, rules: Rules, now_ms: int) -> Message:
     """After a yes in the dialog."""
-    hard = spell(account.spent_micro_cents + rules.ask_micro_cents, rules.currency)
-    until = _end_of_grant(account.grant_ends_ms(now_ms), rules)
+    unit = account.budget.unit(rules.currency)
+    hard = spell(account.spent_micro_cents + rules.ask_micro_cents, unit)
+    until = _end_of_grant(account.grant_ends_ms(now_ms), account, rules)
     return Message(
         f"Allowed {limit(rules.ask_micro_cents, account, rules)} more: the hard limit of "
         f"{named(account.key)} is now {hard}. The grant lasts until {until}."
     )
 
 
-def _end_of_grant(ends_ms: int | None, rules: Rules) -> str:
-    return exact_moment(ends_ms, rules) if ends_ms else "it is reset"
+def _end_of_grant(ends_ms: int | None, account: Account, rules: Rules) -> str:
+    return moment_in(account, ends_ms, rules) if ends_ms else "it is reset"
 
 
 def named(key: AccountKey) -> str:
@@ -155,12 +165,11 @@ def named(key: AccountKey) -> str:
 def waiting_for(account: Account, rules: Rules) -> str:
     """Why a prompt waits."""
     if account.is_exhausted and (reopens_ms := account.reopens_ms):
-        when = exact_moment(reopens_ms, rules)
+        when = moment_in(account, reopens_ms, rules)
         return f"{_title(account)}: {_state(account, rules)}. It reopens at {when}."
-    held = spell(account.held_micro_cents, rules.currency)
     return (
         f"{_title(account)}: spent {spent(account, rules)} of {_hard(account, rules)}, and running "
-        f"turns hold the rest ({held})."
+        f"turns hold the rest ({held(account, rules)})."
     )
 
 
@@ -201,7 +210,7 @@ def _soft_warning(account: Account, reader: Reader) -> Message:
     if _is_plain(account):
         return Message(fact, advice)
     if account.span.closes_ms:
-        advice += f" It starts again at {exact_moment(account.span.closes_ms, rules)}."
+        advice += f" It starts again at {moment_in(account, account.span.closes_ms, rules)}."
     return Message(fact, f"{advice} To raise it: {_remedy(account, reader)}")
 
 
@@ -274,7 +283,7 @@ def _way_out(account: Account, reader: Reader) -> str:
     remedy, reopens_ms = _remedy(account, reader), account.reopens_ms
     if reopens_ms is None:
         return f"It stays closed until it is lifted: {remedy}"
-    return f"It reopens at {exact_moment(reopens_ms, reader.rules)}. To lift it now: {remedy}"
+    return f"It reopens at {moment_in(account, reopens_ms, reader.rules)}. To lift it now: {remedy}"
 
 
 def _remedy(account: Account, reader: Reader) -> str:

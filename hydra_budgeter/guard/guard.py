@@ -45,10 +45,12 @@ from hydra_budgeter.guard.recorded_logs import RecordedLogs
 from hydra_budgeter.guard.recorder import Recorder
 from hydra_budgeter.guard.reload import LiveSettings, rules_for
 from hydra_budgeter.guard.store_thread import FRESH_SECONDS, StoreThread
+from hydra_budgeter.guard.team_news import TeamNews
 from hydra_budgeter.guard.waiting_room import WaitingRoom
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.meta import Record
-from hydra_budgeter.settings.load import Settings
+from hydra_budgeter.settings.load import Settings, rules_of
+from hydra_budgeter.settings.policy import Policy
 from hydra_budgeter.store import old_files, runs
 from hydra_budgeter.store.bookkeeper import Bookkeeper
 from hydra_budgeter.store.store import Outcome
@@ -93,9 +95,10 @@ class Guard:
         self._backlog = Backlog(ledger, self._sessions)
         self._waiting = WaitingRoom(self._sessions, self._fresh, self._handle_own)
         self._prices = PriceList(ledger)
-        self._team = Membership(ledger, self._store.fresh, self._heard_from_team)
+        self._team = Membership(ledger, self._store, self._adopt, self._heard_from_team)
         self._alerter = Alerter(home, ledger, self._team, serves_metrics=is_hydras)
         self._recorder = Recorder(ledger, self._alerter)
+        self._team_news = TeamNews(ledger, self._alerter)
         self._health = Health(home, ledger, front_end)
         self._watcher: Watcher | None = None
         self._are_warnings_held = True
@@ -130,6 +133,7 @@ class Guard:
         await self._import_for(self.settings)
         await self._store.on_disk(self._health.give_sign_of_life)
         await self._store.start()
+        self._team.configure(self.settings)
         self._configure()
         own = dict.fromkeys((self.home.state, self.home.conf, self.home.ledger_log), self._look)
         self._watcher = Watcher({**own, **(also_watch or {})})
@@ -139,14 +143,19 @@ class Guard:
         if self._front_end.makes_entries:
             self._tasks.spawn(self._store.fold_old_entries(lambda: self.settings.keep_days))
 
-    async def stop(self, save_seconds: float, alert_seconds: float = 0.1) -> None:
+    async def stop(
+        self, save_seconds: float, team_seconds: float = 0, alert_seconds: float = 0.1
+    ) -> None:
         if self._watcher:
             self._watcher.stop()
         self._team.stop_heartbeat()
         await self._save_last(save_seconds)
+        if link := self._team.link:
+            await link.leave(team_seconds)
+            self._team_news.take_from(link)
         await self._alerter.finish(alert_seconds)
-        if self._team.link:
-            await self._team.link.leave()
+        if link:
+            await link.team.server.close()
             await self._save_last(save_seconds / 4)
         self._health.report_unsaved()
         self._tasks.cancel()
@@ -252,14 +261,18 @@ class Guard:
         """Decide on a prompt, in step with the home's other guards and with the team."""
         if self._obstacle():
             await self._store.try_to_save()
-        outcome = self._bookkeeper.outcome
-        is_contested = outcome.has_neighbours and not outcome.failure and session.competes_at_gate
-        async with self._store.alone_at_the_gate() if is_contested else nullcontext():
-            clearance = events.Clearance(self._obstacle())
-            if self._team.link and not clearance.obstacle:
-                clearance = await self._team.link.clear(session, needs_hold)
+        link = None if self._obstacle() else self._team.link
+        # The team is asked first, so that no other prompt waits at the gate's lock for it.
+        asking = link.clearing(session, needs_hold) if link else nullcontext(events.Clearance())
+        async with asking as clearance:
+            if link:
                 self._update_health()
-            return self._decide(event, clearance)
+            outcome = self._bookkeeper.outcome
+            has_rivals = outcome.has_neighbours and not outcome.failure
+            is_contested = has_rivals and session.competes_at_gate
+            async with self._store.alone_at_the_gate() if is_contested else nullcontext():
+                obstacle = self._obstacle() or clearance.obstacle
+                return self._decide(event, clearance._replace(obstacle=obstacle))
 
     def _obstacle(self) -> Message | None:
         """Why no prompt can be admitted, whatever has been spent."""
@@ -392,16 +405,17 @@ class Guard:
         async with self._reloading:
             if not self._settings.has_changed():
                 return
-            signature, settings = await asyncio.to_thread(self._settings.read)
-            if isinstance(settings, Settings):
-                await self._import_for(settings)
-            self._settings.accept((signature, settings))
+            read = await asyncio.to_thread(self._settings.read)
+            if read.settings:
+                await self._import_for(read.settings)
+            self._settings.accept(read)
             if refusing := self._settings.refusing:
                 log.error("%s", refusing.text)
-            elif not self._settings.error:
+            elif read.settings:
                 log.info("Settings reloaded.")
                 logs.set_debug(self.settings.debug)
                 self._ledger.apply_rules(self._rules())
+                self._team.configure(self.settings)
                 if self._logs:
                     self._logs.keep_up_with_settings()
                 self._follower.wake()
@@ -410,11 +424,19 @@ class Guard:
                 self._host.settings_changed()
             self._update_health()
 
+    async def _adopt(self, policy: Policy) -> None:
+        from hydra_budgeter.team.following import remember
+
+        place = self._ledger.rules.team_place
+        await asyncio.to_thread(rules_of, policy, self.home.environment)
+        self._settings.hear(place, policy)
+        await asyncio.shield(self._tasks.spawn(self._reload()))
+        await asyncio.to_thread(remember, self.home, place, policy)
+
     async def _import_for(self, settings: Settings) -> None:
         await asyncio.gather(self._team.prepare(settings), self._alerter.prepare(settings))
 
     def _configure(self) -> None:
-        self._team.configure(self.settings)
         self._alerter.configure(self.settings)
         if self._ledger.rules.estimate and self._front_end.makes_entries:
             self._prices.start_loading()
@@ -436,13 +458,14 @@ class Guard:
         link = self._team.link
         if link and link.is_in_touch:
             self._check_limits(events.LedgerChanged(is_from_team=True))
-            self._alerter.note_shared(link.team.accounts())
+        if link:
+            self._team_news.take_from(link)
         if self._ledger.unwritten:
             self._store.save_soon()
         self._update_health()
 
     def _update_health(self) -> None:
-        others = [self._alerter.problem, self._team.link.problem if self._team.link else None]
+        others = [self._alerter.problem, *(self._team.link.problems if self._team.link else ())]
         if not self._can_cancel:
             others.append(without_cancel(self.settings.rules))
         problems = [*self._settings.problems, *filter(None, others)]

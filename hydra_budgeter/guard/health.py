@@ -62,6 +62,7 @@ class Health:
             refusing.text if refusing else "",
             self.problems.current,
             is_saving=self.save_failure is None,
+            policy_zone_name=str(rules.policy_zone or ""),
         )
         return self._report != before
 

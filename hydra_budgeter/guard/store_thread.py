@@ -11,7 +11,7 @@ from typing import TypeVar
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.store import folding, sums
 from hydra_budgeter.store.bookkeeper import MAX_ROUNDS, Bookkeeper
-from hydra_budgeter.store.database import DamagedError, NewerError
+from hydra_budgeter.store.database import DamagedError, Database, NewerError
 from hydra_budgeter.store.store import Outcome
 from hydra_budgeter.tasks import Tasks
 
@@ -51,17 +51,21 @@ class StoreThread:
     async def on_disk(self, work: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._disk, work)
 
+    async def look_up(self, read: Callable[[Database], T]) -> T | None:
+        """None if the store can't say in time."""
+        with suppress(TimeoutError, DamagedError, NewerError, OSError, sqlite3.Error):
+            async with asyncio.timeout(FRESH_SECONDS):
+                return await self.on_disk(partial(self._bookkeeper.look_up, read))
+        return None
+
     async def recall_calls(self, call_ids: set[str]) -> None:
         """Have the ledger know what other processes, and earlier ones, have charged of these.
 
         If the store can't say in time, it still passes over an entry whose id it has.
         """
-        look_up = partial(self._bookkeeper.look_up, partial(sums.tokens_charged, call_ids=call_ids))
-        with suppress(TimeoutError, DamagedError, NewerError, OSError, sqlite3.Error):
-            for call_id, tokens in (
-                await asyncio.wait_for(self.on_disk(look_up), FRESH_SECONDS)
-            ).items():
-                self._bookkeeper.ledger.calls.learn(call_id, tokens)
+        charged = await self.look_up(partial(sums.tokens_charged, call_ids=call_ids))
+        for call_id, tokens in (charged or {}).items():
+            self._bookkeeper.ledger.calls.learn(call_id, tokens)
 
     async def fresh(self) -> None:
         """Take in a reset, an edit or another process's spend, even if the watcher is late."""
@@ -95,8 +99,11 @@ class StoreThread:
             has_folded = False
             if (days := keep_days()) and not bookkeeper.outcome.failure:
                 rules = bookkeeper.ledger.rules
-                edge_ms, zone = folding.edge_ms(rules, days, now_ms()), rules.zone
-                has_folded = await self.on_disk(partial(bookkeeper.store.fold, edge_ms, zone))
+                edge_ms, zones = (
+                    folding.edge_ms(rules, days, now_ms()),
+                    (rules.zone, rules.team_zone),
+                )
+                has_folded = await self.on_disk(partial(bookkeeper.store.fold, edge_ms, *zones))
             await asyncio.sleep(_FOLD_PAUSE_SECONDS if has_folded else _FOLD_SECONDS)
 
     async def stop(self) -> None:

@@ -17,10 +17,14 @@ from hydra_budgeter.settings.lines import key_of
 
 VERBS = [
     {"verb": "status", "description": "Show each budget's spend and limits"},
-    {"verb": "reset", "argsHint": "[NAME]", "description": "Clear one budget, or all of them"},
+    {
+        "verb": "reset",
+        "argsHint": "[NAME] [--member NAME]",
+        "description": "Clear one budget, or all of them",
+    },
     {
         "verb": "grant",
-        "argsHint": "AMOUNT|--revoke [--budget NAME]",
+        "argsHint": "AMOUNT|--revoke [--budget NAME] [--member NAME]",
         "description": "Raise a hard limit, or take that back",
     },
     {"verb": "set", "argsHint": "KEY VALUE [--budget NAME]", "description": "Change a setting"},
@@ -53,6 +57,8 @@ def _parse(verb: str, text: str) -> argparse.Namespace:
     if verb == "set":
         parser.add_argument("key", metavar="KEY")
         parser.add_argument("value", metavar="VALUE")
+    if verb in ("reset", "grant"):
+        parser.add_argument("--member", default="")
     if verb in ("grant", "set"):
         parser.add_argument("--budget", default="")
     try:
@@ -73,9 +79,9 @@ async def invoke(guard: Guard, followed: Followed, verb: str, text: str) -> str:
             raise UserError(GUARD_RAIL)
         if verb == "set":
             return await _set(guard, arguments.key, arguments.value, arguments.budget)
-        order = Order(arguments.budget)
+        order = Order(arguments.budget, member=arguments.member)
         if verb == "grant":
-            order = Order(arguments.budget, arguments.amount, arguments.revoke)
+            order = Order(arguments.budget, arguments.amount, arguments.revoke, arguments.member)
         return await guard.obey(order, followed.key)
     except UserError as error:
         return str(error)

@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 
 FIRST_RETRY_SECONDS = 0.05
 LONGEST_RETRY_SECONDS = 5.0
+TEAM_SECONDS = 2.0
+"""How long the last charges may take to reach a team. hydra kills 3 s after it asks to stop."""
 SAVE_SECONDS = 1.5
 """hydra follows its SIGTERM with SIGKILL after 3 s."""
 _STEADY_SECONDS = 5.0
@@ -52,7 +54,7 @@ async def _serve(home: Home, endpoint: Endpoint) -> None:
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, work.cancel)
     await asyncio.wait([work])
-    await transformer.guard.stop(SAVE_SECONDS)
+    await transformer.guard.stop(SAVE_SECONDS, TEAM_SECONDS)
     if not work.cancelled():
         work.result()
     log.info("Stopped.")

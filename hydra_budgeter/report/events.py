@@ -27,6 +27,9 @@ KINDS = (
     "notice",
     "edit",
     "recovery",
+    "publish",
+    "offline",
+    "online",
 )
 _REPEAT_ACROSS_SESSIONS = ("soft", "hard", "wait", "refusal")
 """Any number of sessions can meet one limit. Each that is cut off has a line of its own."""
@@ -48,6 +51,7 @@ class Event(NamedTuple):
             "title": self.title or None,
             "dir": self.who.folder or None,
             "budget": incident.budget or None,
+            "member": incident.member or None,
             "message": incident.text,
         }
 
@@ -56,7 +60,7 @@ class Event(NamedTuple):
         when = local(incident.at_ms, zone).strftime("%Y-%m-%d %H:%M:%S")
         about = filter(None, (remark, incident.session, clipped(self.title), self.who.folder))
         heading = inert(f"{when}  {incident.kind:8} {'  '.join(about)}").rstrip()
-        return [heading, f"    {inert(incident.fact)}"]
+        return [heading, f"    {inert(incident.signed_fact)}"]
 
 
 @dataclass
@@ -74,7 +78,7 @@ def latest_repeats(newest_first: Iterable[Incident], most: int) -> list[Repeats]
     found: list[Repeats] = []
     open_ones: dict[tuple[str, ...], Repeats] = {}
     for incident in newest_first:
-        key: tuple[str, ...] = incident.kind, incident.budget
+        key: tuple[str, ...] = incident.kind, incident.budget, incident.member
         if incident.kind not in _REPEAT_ACROSS_SESSIONS:
             key += incident.session, "" if incident.kind == "cutoff" else incident.fact
         repeats = open_ones.get(key)

@@ -1,6 +1,7 @@
 """A report as one web page, which needs no script and no network."""
 
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from datetime import date, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -10,16 +11,17 @@ import jinja2
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.text import clipped, inert
-from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.home import now_ms
 from hydra_budgeter.report import notes
-from hydra_budgeter.report.pieces import Remark
 from hydra_budgeter.report.query import Query
-from hydra_budgeter.report.totals import Figures, Group, Report, answer
+from hydra_budgeter.report.totals import Figures, Group, Report
 
 COLOURS = 6
 """Models beyond this many share one."""
-SHOWN_PROJECTS = 20
-SHOWN_DEAREST = 10
+_BY_PROJECT = "project", "By project", 20
+_RANKINGS = [_BY_PROJECT, ("session", "Dearest sessions", 10), ("turn", "Dearest turns", 10)]
+_TEAM_RANKINGS = [("member", "By member", 500), _BY_PROJECT]
+"""Each table's grouping, its heading, and how many rows it shows."""
 MAX_EMPTY_DAYS = 400
 """A longer stretch without spend, as after a wrong clock, is left out of the chart."""
 
@@ -53,15 +55,18 @@ class Ranking(NamedTuple):
     rest: list[Bar]
 
 
-def render(home: Home, query: Query, remark: Remark) -> str:
+def render(query: Query, answer: Callable[[list[Query]], list[Report]]) -> str:
     """The query's window and filters hold. The page has its own groups and buckets."""
     # The page is of cost, so the metric matters only as the unit of a minimum.
     query = query._replace(is_by_tokens=query.is_by_tokens and query.minimum > 0)
     plain = query._replace(bucket=None)
-    groupings = ("model",), ("project", "model"), ("session", "model"), ("turn", "model")
-    queries = [plain._replace(by=by) for by in groupings]
-    models, projects, sessions, turns, days = answer(
-        home, [*queries, query._replace(by=("model",), bucket="day")], remark
+    rankings = _TEAM_RANKINGS if query.team else _RANKINGS
+    models, days, *ranked = answer(
+        [
+            plain._replace(by=("model",)),
+            query._replace(by=("model",), bucket="day"),
+            *(plain._replace(by=(by, "model")) for by, _, _ in rankings),
+        ]
     )
     dearest = sorted(models.groups.values(), key=lambda each: -each.figures.spent_micro_cents)
     colours = {group.label: min(number, COLOURS) for number, group in enumerate(dearest)}
@@ -81,10 +86,10 @@ def render(home: Home, query: Query, remark: Remark) -> str:
         days=_days(days, colours),
         undated=max(0, undated),
         rankings=[
-            _ranking("By project", projects, colours, SHOWN_PROJECTS),
-            _ranking("Dearest sessions", sessions, colours, SHOWN_DEAREST),
-            _ranking("Dearest turns", turns, colours, SHOWN_DEAREST),
+            _ranking(heading, report, colours, most)
+            for (_, heading, most), report in zip(rankings, ranked, strict=True)
         ],
+        team=query.team,
         made=made,
     )
 

@@ -42,6 +42,8 @@ class Piece(NamedTuple):
     branch: str = ""
     earliest_ms: int | None = None
     """Set for spend whose time is known only to lie between this and `at_ms`."""
+    member: str = ""
+    """Set in a team's report."""
 
 
 class Spending(NamedTuple):

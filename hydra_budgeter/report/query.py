@@ -12,7 +12,8 @@ from hydra_budgeter.core.rules import Selection
 from hydra_budgeter.core.text import clipped
 from hydra_budgeter.report.pieces import Piece
 
-GROUPINGS = ("dir", "session", "model", "agent", "turn", "subagent", "project", "branch")
+GROUPINGS = ("dir", "session", "model", "agent", "turn", "subagent", "project", "branch", "member")
+TEAM_GROUPINGS = ("member", "project", "agent", "model")
 DEFAULT_SPANS = {"hour": "24h", "day": "30d", "week": "6m", "month": "2y"}
 _SPAN_MS = {"h": HOUR_MS, "d": DAY_MS, "w": 7 * DAY_MS}
 _SPAN_MONTHS = {"m": 1, "y": 12}
@@ -51,6 +52,8 @@ class Query(NamedTuple):
     minimum: int = 0
     """Micro-cents, or tokens."""
     is_by_tokens: bool = False
+    team: str = ""
+    """Set for a report on a whole team."""
 
     @property
     def has_local_spend(self) -> bool:
@@ -88,6 +91,13 @@ def window_of(
     if end_ms is not None and since is not None and start_ms >= end_ms:
         raise UserError("--since is later than --until, so nothing lies between them.")
     return Window(max(0, start_ms), end_ms)
+
+
+def in_whole_days(window: Window, zone: tzinfo) -> Window:
+    start_ms, end_ms = window
+    return Window(
+        start_ms and bounds("day", start_ms, zone)[0], end_ms and bounds("day", end_ms - 1, zone)[1]
+    )
 
 
 def month_of(text: str, zone: tzinfo, now_ms: int) -> Window:

@@ -16,6 +16,7 @@ from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.standing import Standing, standing_of
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.report.events import Event, Repeats, described, latest_repeats, named
+from hydra_budgeter.report.team_state import TeamState, state_of_team
 from hydra_budgeter.settings import values
 from hydra_budgeter.store import spend, sums
 from hydra_budgeter.store.bookkeeper import Bookkeeper
@@ -24,7 +25,6 @@ from hydra_budgeter.store.runs import Run, hydra_run, read_runs
 
 SHOWN_EVENTS = 10
 _UNPRICED_MS = 35 * DAY_MS
-Members = dict[str, dict[str, int]]
 
 
 class Counting(NamedTuple):
@@ -70,8 +70,6 @@ class Status(NamedTuple):
     problems: list[Message]
     unpriced: list[Unpriced]
     agents: list[Counting]
-    members: Members
-    """What each member has spent of each shared budget, if the server could be asked."""
     events: list[tuple[Event, Repeats]]
     """The latest of each run of repeats, oldest first."""
     turns: list[RunningTurn]
@@ -80,6 +78,7 @@ class Status(NamedTuple):
     """In their order."""
     unbound: dict[str, list[str]]
     """For each budget with QUOTA, the agents in use that it covers and that report none."""
+    team: TeamState
 
     @property
     def is_guarded(self) -> bool:
@@ -106,7 +105,9 @@ def rules_in_force(home: Home, run: Run | None) -> tuple[Rules, list[Message]]:
     report = run.report
     if report.refusing:
         raise UserError(report.refusing)
-    return report.rules._replace(zone=values.zone(report.zone_name)), list(report.problems)
+    policy_zone = values.zone(report.policy_zone_name) if report.policy_zone_name else None
+    rules = report.rules._replace(zone=values.zone(report.zone_name), policy_zone=policy_zone)
+    return rules, list(report.problems)
 
 
 def gather(
@@ -115,10 +116,12 @@ def gather(
     is_brief: bool = False,
     unsaved: Sequence[Row] = (),
     has_turns: bool = False,
+    is_thorough: bool = False,
 ) -> Status:
     """Blocks. A guard adds its `unsaved` rows, and is then right even when the disk is full.
 
     A brief one leaves out the events, and the accounts of single sessions, which can be very many.
+    A thorough one has the cautions about the team's server.
     """
     runs = read_runs(home)
     hydra = hydra_run(runs)
@@ -129,7 +132,7 @@ def gather(
 
         rules, problems, error = rules_without_limits(home), [], str(fault)
     # It writes only for a team, whose server is told a name that this home then has to keep.
-    asks_team = asks_team and rules.has_shared_budget and not unsaved
+    asks_team = asks_team and bool(rules.server) and not unsaved
     bookkeeper = Bookkeeper(home, rules, may_write=asks_team)
     ledger = bookkeeper.ledger
     has_only_sessions = all(budget.scope.is_per_session for budget in rules.budgets)
@@ -138,8 +141,11 @@ def gather(
         ledger.post(row)
     with bookkeeper:
         found = [*bookkeeper.outcome.problems, *filter(None, [bookkeeper.outcome.failure])]
-        members, team_problems = _ask_team(bookkeeper) if asks_team else ({}, [])
-        found += team_problems + _future_spend(bookkeeper) + _faults_of_wraps(runs)
+        team = state_of_team(bookkeeper, is_thorough) if asks_team else TeamState({})
+        if ledger.rules != rules:
+            # The server had a newer policy.
+            rules, problems = ledger.rules, rules_in_force(home, hydra)[1]
+        found += [*team.problems, *_future_spend(bookkeeper), *_faults_of_wraps(runs)]
         events = [] if is_brief else bookkeeper.look_up(partial(_events, home))
         turns = bookkeeper.look_up(partial(_turns, home, ledger)) if has_turns else []
         waiting = bookkeeper.look_up(partial(_waiting, home, ledger))
@@ -167,11 +173,11 @@ def gather(
         problems=problems + [problem for problem in found if problem.fact not in known_facts],
         unpriced=[each for each in _gaps(ledger) if not each.cause],
         agents=_agents(ledger),
-        members=members,
         events=events,
         turns=turns,
         waiting=waiting,
         unbound=_unbound(ledger),
+        team=team,
     )
 
 
@@ -238,29 +244,6 @@ def _faults_of_wraps(runs: list[Run]) -> list[Message]:
         f"{unheard} wrapped agent(s) are only starting, or can't write to this home.": unheard,
     }
     return [Message(fact) for fact, count in found.items() if count]
-
-
-def _ask_team(bookkeeper: Bookkeeper) -> tuple[Members, list[Message]]:
-    """Brings shared accounts up to date. Gives the members' parts, and what is amiss."""
-    import asyncio
-
-    from hydra_budgeter.team.visit import visit
-
-    async def ask() -> tuple[Members, list[Message]]:
-        async with visit(bookkeeper) as team:
-            if team is None:
-                fact = "TEAM_URL is not set here, so shared budgets show their last known totals."
-                return {}, [Message(fact)]
-            from hydra_budgeter.team.server import ServerError
-            from hydra_budgeter.team.team import unusable
-
-            try:
-                await team.beat()
-                return await team.survey()
-            except ServerError as error:
-                return {}, [unusable(str(error))]
-
-    return asyncio.run(ask())
 
 
 def _future_spend(bookkeeper: Bookkeeper) -> list[Message]:

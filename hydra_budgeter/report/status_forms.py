@@ -5,7 +5,7 @@ from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.limits import left
 from hydra_budgeter.core.money import optional_units, spell, spell_limit, units
 from hydra_budgeter.core.periods import iso, local
-from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.rules import Budget, Rules
 from hydra_budgeter.core.standing import Standing
 from hydra_budgeter.core.text import clipped, inert
 from hydra_budgeter.report.events import Event, Repeats
@@ -79,8 +79,10 @@ def as_text(status: Status) -> str:
         for agent in map(clipped, status.unbound.get(account.budget.name, ())):
             lines.append(f"{'':{width}}    {agent}: reports no quota, so it is not bound")
         if account.budget.is_shared:
-            parts = status.members.get(account.budget.name, {})
-            lines += [f"{'':{width}}  {detail}" for detail in _members(parts, rules)]
+            parts = status.team.members.get(account.budget.name, {})
+            lines += [
+                f"{'':{width}}  {detail}" for detail in _members(account.budget, parts, rules)
+            ]
     if status.waiting:
         lines += ["", "Waiting prompts:", *(f"  {line}" for line in waiting_lines(status))]
     if status.agents:
@@ -135,11 +137,14 @@ def _waiting_json(waiting: WaitingPrompt) -> dict[str, object]:
     }
 
 
-def _members(parts: dict[str, int], rules: Rules) -> list[str]:
-    total = f", {spell(sum(parts.values()), rules.currency)} in all:" if parts else ""
-    lines = [f"shared by team {rules.team}{total}"]
+def _members(budget: Budget, parts: dict[str, int], rules: Rules) -> list[str]:
+    currency = budget.unit(rules.currency)
+    total = f", {spell(sum(parts.values()), currency)} in all:" if parts else ""
+    lines = [
+        f"{'in the policy of' if budget.is_of_policy else 'shared by'} team {rules.team}{total}"
+    ]
     for member, spent in list(parts.items())[:SHOWN_MEMBERS]:
-        lines.append(f"  {clipped(member)}: {spell(spent, rules.currency)}")
+        lines.append(f"  {clipped(member)}: {spell(spent, currency)}")
     if len(parts) > SHOWN_MEMBERS:
         lines.append(f"  and {len(parts) - SHOWN_MEMBERS} more, in `status --json`")
     return lines
@@ -234,11 +239,15 @@ def reopening_of(account: Account, rules: Rules) -> str:
     if (reopens_ms := account.reopens_ms) is None:
         return ""
     verb = "has room again" if account.budget.rolling_ms else "starts again"
-    return f"{verb} at {wording.exact_moment(reopens_ms, rules)}"
+    return f"{verb} at {wording.moment_in(account, reopens_ms, rules)}"
 
 
 def _account_json(account: Account) -> dict[str, object]:
-    hard, spent = account.hard_micro_cents, account.spent_micro_cents
+    hard, spent, reopens_ms = (
+        account.hard_micro_cents,
+        account.spent_micro_cents,
+        account.reopens_ms,
+    )
     return {
         "spent": units(spent),
         "soft": optional_units(account.budget.soft_micro_cents),
@@ -249,7 +258,7 @@ def _account_json(account: Account) -> dict[str, object]:
         "held": units(account.held_micro_cents),
         "turns": account.turns,
         "granted": units(account.granted_micro_cents),
-        "resetsAt": iso(reopens_ms) if (reopens_ms := account.reopens_ms) else None,
+        "resetsAt": iso(reopens_ms + account.ahead_ms) if reopens_ms else None,
     }
 
 
@@ -268,9 +277,11 @@ def _budget_json(standing: Standing, status: Status) -> dict[str, object]:
         "limitAt": iso(standing.limit_at_ms) if standing.limit_at_ms else None,
         "per": account.budget.per,
         "shared": account.budget.is_shared,
+        "policy": account.budget.is_of_policy,
+        "currency": account.budget.unit(status.rules.currency),
         "members": [
             {"name": member, "spent": units(spent)}
-            for member, spent in status.members.get(account.budget.name, {}).items()
+            for member, spent in status.team.members.get(account.budget.name, {}).items()
         ],
         "accounts": [{"scope": each.key.scope, **_account_json(each)} for each in standing.fullest],
     }

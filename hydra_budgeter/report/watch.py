@@ -11,7 +11,7 @@ from rich.text import Text
 
 from hydra_budgeter.core import wording
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.money import spell, spell_limit
+from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import MINUTE_MS, local
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.standing import Standing
@@ -108,7 +108,7 @@ def _outlook(standing: Standing, rules: Rules) -> Iterator[str]:
     if account.budget.turns is not None:
         yield f"{account.turns} of {account.budget.turns} turns"
     if account.held_micro_cents:
-        yield f"{spell(account.held_micro_cents, rules.currency)} held"
+        yield f"{wording.held(account, rules)} held"
     if account.budget.rolling_ms:
         yield wording.lately(account.budget).strip()
     if (closes_ms := account.reopens_ms) is None:
@@ -116,10 +116,10 @@ def _outlook(standing: Standing, rules: Rules) -> Iterator[str]:
     if standing.forecast_micro_cents is None or account.is_exhausted:
         yield status_forms.reopening_of(account, rules)
     elif standing.limit_at_ms and account.hard_micro_cents is not None:
-        limit = spell_limit(account.hard_micro_cents, rules.currency)
+        limit = wording.limit(account.hard_micro_cents, account, rules)
         yield f"on course to reach {limit} at {wording.moment(standing.limit_at_ms, rules)}"
     else:
-        forecast = spell(standing.forecast_micro_cents, rules.currency)
+        forecast = spell(standing.forecast_micro_cents, account.budget.unit(rules.currency))
         yield f"on course for {forecast} by {wording.moment(closes_ms, rules)}"
 
 

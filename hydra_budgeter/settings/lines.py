@@ -52,13 +52,14 @@ class Conf(NamedTuple):
     """A settings file, read and not yet checked."""
 
     path: Path | None
-    """None for settings that were given as flags."""
     sections: list[Section]
     unreadable: list[str]
     """An error for each line that is neither a header nor an entry."""
+    source: str = "the command line"
+    """Where settings without a path are from."""
 
     def where(self, line: int) -> str:
-        return f"{inert(str(self.path))}, line {line}" if self.path else "the command line"
+        return f"{inert(str(self.path))}, line {line}" if self.path else self.source
 
 
 def read_conf(home: Home) -> Conf:

@@ -15,9 +15,10 @@ from hydra_budgeter.core.rules import TOTAL, Budget, OwnPrice, Rules
 from hydra_budgeter.core.scopes import SCOPES
 from hydra_budgeter.core.text import clipped
 from hydra_budgeter.home import Home
-from hydra_budgeter.settings import values
+from hydra_budgeter.settings import layering, team_url, values
 from hydra_budgeter.settings.lines import PREFIX, Conf, Entry, Section, read_conf
 from hydra_budgeter.settings.model import BudgetKeys, InCurrency, PriceKeys, TopKeys
+from hydra_budgeter.settings.policy import Policy, remembered
 
 DEFAULT_SOFT_MICRO_CENTS = 5 * MICRO_CENTS
 DEFAULT_HARD_MICRO_CENTS = 10 * MICRO_CENTS
@@ -45,14 +46,40 @@ class Settings(NamedTuple):
     metrics_address: tuple[str, int] | None = None
     keep_days: int | None = None
     """None folds nothing, and so stands while the settings can't be read."""
+    policy: Policy | None = None
 
 
 def load(home: Home) -> Settings:
     """Raises UserError, naming the file, the line and the key."""
-    return settings_from(read_conf(home), home.environment)
+    return with_policy(read_conf(home), home, {})
 
 
-def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
+def with_policy(conf: Conf, home: Home, heard: Mapping[str, Policy]) -> Settings:
+    """With the team's newest policy that the home remembers, or that is `heard` from its place."""
+    own = settings_from(conf, home.environment)
+    place = own.rules.team_place
+    known = (remembered(home, place), heard.get(place)) if own.team_url else ()
+    policy = max(filter(None, known), key=lambda each: each.at_ms, default=None)
+    if policy is None:
+        return own
+    try:
+        published = rules_of(policy, home.environment)
+    except UserError as error:
+        return own._replace(warnings=(*own.warnings, f"{home.policy} is passed over. {error}"))
+    settings = settings_from(conf, home.environment, published) if published.budgets else own
+    return settings._replace(rules=settings.rules._replace(policy_ms=policy.at_ms), policy=policy)
+
+
+def rules_of(policy: Policy, environment: Mapping[str, str]) -> Rules:
+    """Its budgets, currency and zone. Raises UserError. Of this machine, it sees only `~`."""
+    rules = settings_from(policy.as_conf(), {"HOME": environment.get("HOME", "")}).rules
+    budgets = [each._replace(is_of_policy=True) for each in rules.budgets if each.is_shared]
+    return rules._replace(budgets=tuple(budgets))
+
+
+def settings_from(
+    conf: Conf, environment: Mapping[str, str], policy: Rules | None = None
+) -> Settings:
     """The environment's HYDRA_ACP_BUDGETER_ variables beat the keys above the first section."""
     if conf.unreadable:
         raise UserError(conf.unreadable[0])
@@ -68,6 +95,7 @@ def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
     budgets = [total]
     prices = []
     lines = {TOTAL: "the keys above the first section"}
+    wheres = {TOTAL: conf.where(1)}
     for section in conf.sections[1:]:
         name, where = section.name or "", conf.where(section.line)
         if earlier := lines.get(name.lower()):
@@ -86,14 +114,28 @@ def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
         budget = block.budget(name, block.parsed(BudgetKeys, currency=keys.currency), keys)
         if (budget.soft_micro_cents, budget.hard_micro_cents, budget.turns) == (None, None, None):
             raise UserError(f"{where}: [{name}] has no limit. Give it SOFT, HARD or TURNS.")
-        if _is_beyond_default(budget, total, keys.strict) and len(warnings) < MAX_WARNINGS:
-            warnings.append(f"{where}: {_about_default(budget, total, keys.currency)}")
         budgets.append(budget)
+        wheres[name] = where
+    currency = keys.currency
+    if policy:
+        warnings += layering.overruled(budgets, policy, wheres)[:MAX_WARNINGS]
+        currency = layering.currency_under(policy, keys, budgets, prices)
+        budgets = layering.budgets_under(policy, keys, budgets, currency)
+        if currency != policy.currency:
+            warnings.append(
+                f"The team's policy is in {policy.currency}, and this machine counts in "
+                f"{currency}. What is priced here in {currency} doesn't count toward the team's "
+                f"budgets. Set CURRENCY={policy.currency}."
+            )
+    for budget in budgets[1:]:
+        if _is_beyond_default(budget, budgets[0], keys.strict) and len(warnings) < MAX_WARNINGS:
+            where = "The team's policy" if budget.is_of_policy else wheres[budget.name]
+            warnings.append(f"{where}: {_about_default(budget, budgets[0], currency)}")
     refuses_uncounted = keys.uncounted == "refuse"
     limits_turns = keys.strict or any(budget.scope.ends_with_turn for budget in budgets)
     rules = Rules(
         tuple(budgets),
-        keys.currency,
+        currency,
         keys.timezone or values.zone(""),
         keys.strict,
         keys.reserve,
@@ -102,10 +144,12 @@ def settings_from(conf: Conf, environment: Mapping[str, str]) -> Settings:
         tuple(prices),
         keys.team,
         keys.member or (_login_name() if keys.team_url else ""),
-        values.place_of(keys.team_url),
+        team_url.place_of(keys.team_url),
         refuses_uncounted=refuses_uncounted,
         wait_ms=keys.wait or 0,
         ask_micro_cents=keys.ask or 0,
+        policy_zone=policy.zone if policy else None,
+        home_folder=values.home_folder(environment) if keys.team_url else "",
     )
     return Settings(
         rules,
@@ -172,7 +216,7 @@ class _Block:
             return f"the environment variable {PREFIX}{key}"
         if entry := self._entries.get(key):
             return self._conf.where(entry.line)
-        return self._conf.where(self._section.line) if self._section.line else "the default"
+        return "the default" if self._section.name is None else self._conf.where(self._section.line)
 
     def parsed(self, model: type[Keys], **inherited: str) -> Keys:
         texts = {key.lower(): entry.value or "" for key, entry in self._entries.items()}
@@ -212,6 +256,9 @@ class _Block:
         selectors = keys.agent, keys.model, keys.dir
         per = "agent" if keys.quota else keys.per
         budget = Budget(name, *limits, keys.period, per, *selectors, keys.shared, keys.project)
+        if keys.shared and keys.dir:
+            typed = self._variables.get("DIR") or self._entries["DIR"].value or ""
+            budget = budget._replace(folder_names=values.folder_names(typed, self._environment))
         return budget._replace(starts=keys.starts, rolling_ms=keys.window, quota=keys.quota)
 
     def _check_window(self, keys: BudgetKeys) -> None:
@@ -223,7 +270,7 @@ class _Block:
                 f"({self.where(given[0])}). Set one of them to none."
             )
         clashes = {
-            "WINDOW": {"SHARED": keys.shared, "PER": SCOPES[keys.per].ends_with_turn},
+            "WINDOW": {"PER": SCOPES[keys.per].ends_with_turn},
             "QUOTA": {
                 "SHARED": keys.shared,
                 "PER": keys.per not in (None, "agent"),

@@ -7,6 +7,7 @@ from typing import Annotated
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo
 
 from hydra_budgeter.core.periods import AT_MIDNIGHT, Starts
+from hydra_budgeter.settings import team_url as urls
 from hydra_budgeter.settings import times, values
 
 
@@ -107,7 +108,7 @@ class TopKeys(BudgetKeys):
     unmetered: Words = ()
     uncounted: Annotated[str, _one_of("warn", "refuse")] = "warn"
     keep: Annotated[int | None, _from(times.days)] = 400
-    team_url: Annotated[str, _from(values.team_url)] = ""
+    team_url: Annotated[str, _from(urls.checked)] = ""
     team: Annotated[str, _from(values.label)] = "default"
     member: Annotated[str, _from(values.label)] = ""
     team_offline: Annotated[str, _one_of("allow", "refuse")] = "allow"

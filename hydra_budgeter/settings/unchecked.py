@@ -1,5 +1,6 @@
 """What can be had from the settings quickly, and whatever state they are in."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 from hydra_budgeter.core.errors import UserError
@@ -21,13 +22,21 @@ def rules_without_limits(home: Home) -> Rules:
 
 def local_budgets(home: Home) -> Rules:
     """Enough to reset one by its name. Shared ones are left out, lest wrong totals be published."""
-    budgets = []
+    return Rules(tuple(each for each in _budgets(home) if not each.is_shared), currency(home))
+
+
+def shared_names(home: Home) -> list[str]:
+    return [budget.name for budget in _budgets(home) if budget.is_shared]
+
+
+def _budgets(home: Home) -> Iterator[Budget]:
     sections = [Section(None, 0, [])]
     with suppress(UserError):
         sections = read_conf(home).sections
     for name, _, entries in sections:
         texts = {entry.key: (entry.value or "").lower() for entry in entries}
-        is_price = (name or "").lower().startswith("price:")
-        if not is_price and not values.BOOLEANS.get(texts.get("SHARED", "")):
-            budgets.append(Budget(name or TOTAL, per=values.SCOPES.get(texts.get("PER", ""))))
-    return Rules(tuple(budgets), currency(home))
+        if not (name or "").lower().startswith("price:"):
+            is_shared = values.BOOLEANS.get(texts.get("SHARED", ""), False)
+            yield Budget(
+                name or TOTAL, per=values.SCOPES.get(texts.get("PER", "")), is_shared=is_shared
+            )

@@ -10,8 +10,10 @@ from decimal import Decimal
 from string import Template
 from typing import TypeVar
 
+from hydra_budgeter import extras
 from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, SYMBOLS
 from hydra_budgeter.core.quotas import WHOLE
+from hydra_budgeter.core.scopes import under_tilde
 from hydra_budgeter.core.text import clipped
 
 T = TypeVar("T")
@@ -140,6 +142,20 @@ def folders(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
     return tuple(map(folder, paths))
 
 
+def folder_names(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
+    """Those of `folders` for a team. One under `~` stays so, wherever a symlink leads from it."""
+    home, names = os.path.normpath(_expanded("~", environment)), []
+    for word in words(text):
+        path = os.path.normpath(_expanded(word, environment))
+        typed = under_tilde(path, home)
+        names.append(typed if typed != path else under_tilde(folder(path), folder(home)))
+    return tuple(names)
+
+
+def home_folder(environment: Mapping[str, str]) -> str:
+    return folder(_expanded("~", environment))
+
+
 def projects(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
     """Globs. A project may also be given by its folder, or by the URL that it is cloned from."""
     from hydra_budgeter.checkouts import checkout_of, project_of_remote
@@ -177,51 +193,12 @@ def label(text: str) -> str:
     return text
 
 
-def team_url(text: str) -> str:
-    """No error repeats it, as it may hold a password."""
-    from urllib.parse import urlsplit
-
-    url = re.sub("^valkey", "redis", text)
-    try:
-        parts = urlsplit(url)
-        is_tcp = parts.scheme in ("redis", "rediss") and parts.hostname and parts.port != 0
-        is_good = not parts.fragment and bool(
-            re.fullmatch(r"(/\d*)?", parts.path)
-            if is_tcp
-            else parts.scheme == "unix" and parts.path
-        )
-    except ValueError:
-        is_good = False
-    if not is_good:
-        raise ValueError(
-            "it is not a URL such as rediss://:password@host:6379/0. In a password, write /, # "
-            "and ? as %2F, %23 and %3F"
-        )
-    _require("team")
-    # The client checks its options as it makes a connection, before opening it.
-    if parts.query:
-        from redis.asyncio import ConnectionPool
-
-        try:
-            ConnectionPool.from_url(url).make_connection()  # type: ignore[no-untyped-call]
-        except Exception:
-            raise ValueError(
-                "an option after its ? is not one that this kind of URL takes"
-            ) from None
-    return url
-
-
-def place_of(url: str) -> str:
-    """Host, port and database, without what may be secret."""
-    return re.sub(r"^\w+://(.*@)?|\?.*", "", url).removesuffix("/0").rstrip("/")
-
-
 def notify_urls(text: str) -> tuple[str, ...]:
     """A comma inside a URL, as between mail addresses, is part of it."""
     urls = tuple(re.split(r"[\s,]+(?=[\w+.-]+://)", text.strip(", ")))
     if not all(re.match(r"[\w+.-]+://", url) for url in urls):
         raise ValueError("it is not a list of URLs such as ntfy://topic")
-    _require("notify")
+    extras.require("notify")
     return urls
 
 
@@ -236,15 +213,8 @@ def command(text: str) -> tuple[str, ...]:
 def metrics_port(text: str) -> int:
     if not 0 < (number := count(text)) < 65536:
         raise ValueError(f"{number} is not a port from 1 to 65535")
-    _require("metrics")
+    extras.require("metrics")
     return number
-
-
-def _require(extra: str) -> None:
-    from hydra_budgeter import extras
-
-    if not extras.is_installed(extra):
-        raise ValueError(extras.lack_of(extra))
 
 
 def _machine_zone() -> tzinfo:

@@ -113,20 +113,25 @@ class Database:
         return self.version() < schema.VERSION
 
     def upgrade(self, who_at: Callable[[str], Who]) -> None:
-        """All at once or not at all. Entries get the projects that their folders are in now."""
+        """All at once or not at all."""
         places = [who_at(row[0]) for row in self.query("SELECT DISTINCT folder FROM daily_sums")]
         with self.transaction(writes=True, is_durable=True):
-            if not self.is_outdated:
+            if (version := self.version()) >= schema.VERSION:
                 return
-            for statement in schema.upgrading():
+            for statement in schema.upgrading(version):
                 self.query(statement)
-            self.query("CREATE INDEX entries_by_folder ON entries (folder)")
-            self.repeat(
-                "UPDATE entries SET project = ?, main_folder = ? WHERE folder = ?",
-                [(who.project, who.main_folder, who.folder) for who in places if who.project],
-            )
-            self.query("DROP INDEX entries_by_folder")
-            self._add_to_sums(0)
+            if version == 1:
+                self._give_projects(places)
+
+    def _give_projects(self, places: list[Who]) -> None:
+        """Entries without one get the project that their folder is in now."""
+        self.query("CREATE INDEX entries_by_folder ON entries (folder)")
+        self.repeat(
+            "UPDATE entries SET project = ?, main_folder = ? WHERE folder = ?",
+            [(who.project, who.main_folder, who.folder) for who in places if who.project],
+        )
+        self.query("DROP INDEX entries_by_folder")
+        self._add_to_sums(0)
 
     def copy_to(self, path: Path | None) -> "Database":
         """Or else to memory. The copy is checked, since this file may have been written over."""
@@ -162,7 +167,7 @@ class Database:
         with _damage_named():
             return _summing(sql, lambda text: self._connection.execute(text, bound).fetchall())
 
-    def stream(self, sql: str, values: Sequence[object] = ()) -> Iterator[Any]:
+    def stream(self, sql: str, values: Sequence[object] = ()) -> Generator[Any, None, None]:
         """Any sums must be worked out before its first row, as they are where it sorts them."""
         bound = _bindable(values)
         with _damage_named():

@@ -11,7 +11,7 @@ from functools import partial
 
 from hydra_budgeter.core.identity import NO_SESSION, SessionKey, Who
 from hydra_budgeter.core.periods import QUARTER_MS
-from hydra_budgeter.core.rows import Entry
+from hydra_budgeter.core.rows import FOUND, TAKEN_BACK, Entry
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.store import sums
 from hydra_budgeter.store.database import Database, Head
@@ -103,4 +103,5 @@ class Edits:
         ]
 
     def _as_edit(self, entry: Entry) -> Entry:
-        return entry._replace(id=self._id_prefix + os.urandom(8).hex(), basis="edit")
+        origin = FOUND if entry.micro_cents > 0 else TAKEN_BACK
+        return entry._replace(id=self._id_prefix + os.urandom(8).hex(), basis="edit", origin=origin)

@@ -1,15 +1,17 @@
 """Entries that are older than KEEP are replaced by a sum for each day, session and model.
 
-No sum spans the start of a day, in UTC or in the budgets' zone, or the moment from which a shared
-budget counts. So no budget's total changes, nor that of any day or month in a report.
+No sum spans the start of a day, in UTC or in a zone of the budgets, or the moment from which a
+shared budget counts. So no budget's total changes, nor that of any day or month in a report.
 """
 
+from collections.abc import Iterable
 from datetime import tzinfo
 
 from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.periods import DAY_MS, bounds
-from hydra_budgeter.core.rows import Folded, TeamMark
+from hydra_budgeter.core.rows import Folded
 from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.team_rows import TeamMark
 from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import Database
 
@@ -17,7 +19,9 @@ SOME_SUBAGENT = "(subagents)"
 """Stands for the names of all the subagents in a sum."""
 STEP_ENTRIES = 5000
 
-_KEY = ", ".join(("era", "owner", "session", *Who._fields, "currency", "source", "branch"))
+_KEY = ", ".join(
+    ("era", "owner", "session", *Who._fields, "currency", "source", "branch", "origin")
+)
 _ADDED = (*schema.FIGURES, *schema.TOKENS, "miss_micro_cents")
 # Spend without a session or a time has no detail to lose, and reports tell it by its basis.
 _HAS_DETAIL = "basis != 'day' AND session != '' AND at_ms > 0"
@@ -38,11 +42,11 @@ class Folding:
         """No entry before this had any detail when the database was at `_position`."""
         self._position: int | None = None
 
-    def step(self, database: Database, edge_ms: int, zone: tzinfo) -> bool:
+    def step(self, database: Database, edge_ms: int, zones: Iterable[tzinfo]) -> bool:
         """Fold some entries of the oldest day that is over at `edge_ms`. False if there is none."""
         if (oldest_ms := self._oldest(database)) is None or oldest_ms >= edge_ms:
             return False
-        start_ms, end_ms = _span_around(database, oldest_ms, zone)
+        start_ms, end_ms = _span_around(database, oldest_ms, zones)
         if end_ms > edge_ms:
             return False
         with database.transaction(writes=True):
@@ -64,10 +68,11 @@ class Folding:
         return self._from_ms if found else None
 
 
-def _span_around(database: Database, at_ms: int, zone: tzinfo) -> tuple[int, int]:
+def _span_around(database: Database, at_ms: int, zones: Iterable[tzinfo]) -> tuple[int, int]:
     utc_day_ms = at_ms - at_ms % DAY_MS
     marks = [each.from_ms for each in database.general_facts() if isinstance(each, TeamMark)]
-    cuts = [utc_day_ms, utc_day_ms + DAY_MS, *bounds("day", at_ms, zone), *marks]
+    midnights = (edge_ms for zone in zones for edge_ms in bounds("day", at_ms, zone))
+    cuts = [utc_day_ms, utc_day_ms + DAY_MS, *midnights, *marks]
     return max(cut for cut in cuts if cut <= at_ms), min(cut for cut in cuts if cut > at_ms)
 
 

@@ -27,10 +27,10 @@ from hydra_budgeter.core.rows import (
     Habit,
     Reset,
     Row,
-    TeamMark,
     Unpriced,
     Warned,
 )
+from hydra_budgeter.core.team_rows import TeamMark
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.history import read_history
 from hydra_budgeter.records.meta import Record

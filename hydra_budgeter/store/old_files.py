@@ -8,8 +8,9 @@ from contextlib import suppress
 from hydra_budgeter.acp.shapes import count_at, text_at
 from hydra_budgeter.core.counting import Prepaid, Tally
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
-from hydra_budgeter.core.rows import Counted, Incident, TeamTotal
-from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.rows import Counted, Incident
+from hydra_budgeter.core.rules import Budget, Rules
+from hydra_budgeter.core.team_rows import TeamTotal
 from hydra_budgeter.home import Home
 from hydra_budgeter.records.meta import Record, readable_records
 from hydra_budgeter.store import files
@@ -23,7 +24,7 @@ def budget_key(stored_name: str) -> tuple[AccountKey, str]:
         return AccountKey(stored_name), ""
     name, team, *server, currency, member = stored_name.split("|")
     rules = Rules(team=team, server="|".join(server), currency=currency)
-    return AccountKey(name, team=rules.team_id), member
+    return AccountKey(name, team=rules.team_id(Budget(name))), member
 
 
 def incidents(home: Home) -> list[Incident]:
@@ -51,7 +52,9 @@ def team_totals(home: Home) -> list[TeamTotal]:
     with suppress(*_UNREADABLE):
         for name, scope, closes_ms, period, *figures in json.loads(home.old_team.read_bytes()):
             account = budget_key(name)[0]._replace(scope=str(scope))
-            totals.append(TeamTotal(account, str(period), int(closes_ms), *map(int, figures[:4])))
+            reset_ms, spent, turns, granted = map(int, figures[:4])
+            window = str(period), int(closes_ms)
+            totals.append(TeamTotal(account, *window, reset_ms, spent, turns, granted))
     return totals
 
 

@@ -9,7 +9,7 @@ from collections import Counter
 from hydra_budgeter.checkouts import who_at
 from hydra_budgeter.core.history import History, catch_up, first_tally, first_uncounted
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
-from hydra_budgeter.core.rows import Counted, Entry, Row
+from hydra_budgeter.core.rows import RECOVERED, Counted, Entry, Row
 from hydra_budgeter.home import Home
 from hydra_budgeter.records.history import read_history
 from hydra_budgeter.records.meta import Record, find_record, readable_records
@@ -107,4 +107,5 @@ def _entry(head: Head, session: SessionKey, who: Who, currency: str) -> Entry:
     name = f"recovered-{os.urandom(8).hex()}"
     is_wrapped = session.owner not in (HYDRA, "")
     source = "wrap" if is_wrapped else session.owner
-    return Entry(name, 0, head.era, *session, *who, currency, source=source, basis="recovery")
+    entry = Entry(name, 0, head.era, *session, *who, currency)
+    return entry._replace(source=source, basis="recovery", origin=RECOVERED)

@@ -35,6 +35,7 @@ class Report(NamedTuple):
     """Why every prompt is refused, if the guard never had good settings."""
     problems: tuple[Message, ...] = ()
     is_saving: bool = True
+    policy_zone_name: str = ""
 
 
 class Run(NamedTuple):
@@ -105,7 +106,8 @@ class RunFile:
 
     def _write(self, report: Report) -> None:
         path = self._path.with_suffix(".json")
-        data = codec.encode(report._replace(rules=report.rules._replace(zone=None))).encode()  # type: ignore[arg-type]
+        rules = report.rules._replace(zone=None, policy_zone=None)  # type: ignore[arg-type]
+        data = codec.encode(report._replace(rules=rules)).encode()
         try:
             files.replace(path, data)
         except OSError:

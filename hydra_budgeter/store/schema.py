@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.periods import DAY_MS
 
-VERSION = 2
+VERSION = 3
 OLDEST_VERSION = 1
 
 FIGURES = ("micro_cents", "estimated_micro_cents", "turns")
@@ -60,6 +60,11 @@ _FROM_VERSION_1 = (
     "UPDATE entries SET turn = '' WHERE basis = 'edit'",
     *(f"DROP TABLE {table.name}" for table in _SUMS),
 )
+_FROM_VERSION_2 = (
+    "ALTER TABLE entries ADD COLUMN origin TEXT NOT NULL DEFAULT ''",
+    "CREATE INDEX entries_by_session ON entries (session, at_ms)",
+    "ALTER TABLE incidents ADD COLUMN member TEXT NOT NULL DEFAULT ''",
+)
 
 
 def creating() -> list[str]:
@@ -67,9 +72,10 @@ def creating() -> list[str]:
     return [*_statements("schema.sql"), *_statements("sums.sql"), _STAMP]
 
 
-def upgrading() -> list[str]:
-    """Those that give a database of version 1 the present tables. Its sums are then empty."""
-    return [*_FROM_VERSION_1, *_statements("sums.sql"), _STAMP]
+def upgrading(version: int) -> list[str]:
+    """Those that give an older database the present tables. From version 1, its sums are empty."""
+    to_version_2 = [*_FROM_VERSION_1, *_statements("sums.sql")] if version == 1 else []
+    return [*to_version_2, *_FROM_VERSION_2, _STAMP]
 
 
 _STAMP = f"PRAGMA user_version = {VERSION}"

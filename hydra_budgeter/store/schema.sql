@@ -26,9 +26,11 @@ CREATE TABLE entries (
     output_tokens INTEGER NOT NULL,
     cache_write_tokens INTEGER NOT NULL,
     cache_read_tokens INTEGER NOT NULL,
-    miss_micro_cents INTEGER NOT NULL
+    miss_micro_cents INTEGER NOT NULL,
+    origin TEXT NOT NULL
 );
 CREATE INDEX entries_by_time ON entries (at_ms);
+CREATE INDEX entries_by_session ON entries (session, at_ms);
 
 CREATE TABLE incidents (
     position INTEGER PRIMARY KEY,
@@ -39,7 +41,8 @@ CREATE TABLE incidents (
     advice TEXT NOT NULL,
     owner TEXT NOT NULL,
     session TEXT NOT NULL,
-    budget TEXT NOT NULL
+    budget TEXT NOT NULL,
+    member TEXT NOT NULL
 );
 
 -- Resets, grants, tallies and the other small rows of core/rows.py, each as JSON.

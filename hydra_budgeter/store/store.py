@@ -110,12 +110,12 @@ class Store:
         """For reports, which ask their own questions."""
         return self._surviving_damage(Outcome(), lambda: read(self._database))
 
-    def fold(self, edge_ms: int, zone: tzinfo) -> bool:
+    def fold(self, edge_ms: int, *zones: tzinfo) -> bool:
         """One step of folding the entries before a time. False if it has none to take for now."""
         if self._opened is None or self._opened.inodes != opening.inodes_of(self._home):
             return False
         try:
-            return self._folding.step(self._database, edge_ms, zone)
+            return self._folding.step(self._database, edge_ms, zones)
         except (sqlite3.Error, DamagedError):
             # The next exchange meets the same fault, and reports it.
             log.debug("Old entries were not folded.", exc_info=True)

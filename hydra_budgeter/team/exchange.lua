@@ -1,114 +1,122 @@
--- One atomic step over a member's shared accounts: publish, lease, and perhaps admit a prompt.
--- KEYS: for each account, its budget's hash, its own hash, its leases' expiries, its scopes' set.
--- ARGV[1]: JSON, as server.py builds it. The reply is one line of integers.
-local installation, member, lease_ms, ask_id, accounts = unpack(cjson.decode(ARGV[1]))
-local clock = redis.call('TIME')
-local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
-local own_field = 'i:' .. installation
 
-local function triple(text)
-  if not text then return 0, 0, 0 end
-  local a, b, c = string.match(text, '(%d+) (%d+) (%d+)')
-  return tonumber(a), tonumber(b), tonumber(c)
+-- One atomic step: take a delivery, renew leases, and perhaps admit a prompt. See wire.py.
+local KEPT_EVENTS, EVENTS_IN_REPLY, RECEIPT_MS, CLOCK_TOLERANCE_MS = 1000, 200, 35 * DAY, 10000
+local delivery, beat, ask = request.delivery, request.beat, request.ask
+local events_key = team .. '::events'
+
+local function receipt_key(name) return team .. '::receipt:' .. name end
+
+-- No two have the same time, so that a member can go on from the last one it has read.
+local function add_event(body)
+  local last = tonumber(call('ZRANGE', events_key, -1, -1, 'WITHSCORES')[2]) or 0
+  call('ZADD', events_key, 'NX', whole(max(now, last + 1)), body)
+  call('ZREMRANGEBYRANK', events_key, 0, -KEPT_EVENTS - 1)
 end
 
--- Sums are kept as entries change, so that a step's cost doesn't grow with the team.
-local function set_lease(state, id, held, estimate, turns)
-  local field = 'l:' .. id
-  local old_held, old_estimate, old_turns = triple(redis.call('HGET', state.key, field))
-  state.held = state.held + held - old_held
-  state.estimate = state.estimate + estimate - old_estimate
-  state.pending = state.pending + turns - old_turns
-  if held + estimate + turns > 0 then
-    redis.call('HSET', state.key, field, string.format('%.0f %.0f %.0f', held, estimate, turns))
-    redis.call('ZADD', state.leases, now + lease_ms, id)
-    redis.call('PEXPIRE', state.leases, state.ttl > 0 and state.ttl or 365 * 86400000)
-  elseif redis.call('ZREM', state.leases, id) > 0 then
-    redis.call('HDEL', state.key, field)
+-- Each limit is told once. Its member is known only if this very delivery has passed it.
+local function tell_of_limit(account)
+  local offer, spent = account.offer, account.totals[1]
+  local kind, limit = 'hard', hard_limit(account, account.totals[3], account.revoked)
+  if not limit or spent < limit then kind, limit = 'soft', offer.soft end
+  if not limit or spent < limit or spent == 0 then return end
+  local field = 'told:' .. kind .. ':' .. whole(limit)
+  local occasion = whole(offer.rolling_ms and math.floor(now / offer.rolling_ms) or 0)
+  if call('HGET', account.key, field) == occasion then return end
+  call('HSET', account.key, field, occasion)
+  if kind == 'hard' and offer.soft then
+    call('HSET', account.key, 'told:soft:' .. whole(offer.soft), occasion)
+  end
+  add_event(cjson.encode({
+    id = table.concat({kind, offer.budget, offer.window, offer.scope, whole(account.epoch), occasion,
+      whole(limit)}, ' '),
+    kind = kind, member = account.has_risen and request.member or '', budget = offer.budget,
+    scope = offer.scope, currency = string.sub(offer.window, 1, 3),
+    spent = whole(spent), limit = whole(limit),
+  }))
+end
+
+-- A line's figures only rise, and begin with their sum. Another zone has other days.
+local function take_line(day, name, figures, expires_ms)
+  local key = team .. '::report:' .. day
+  local zone, weight = string.match(call('HGET', key, name) or '', '(%x+) (%d+)')
+  if figures == '' then
+    call('HDEL', key, name)
+  elseif zone ~= delivery.zone or tonumber(string.match(figures, '%d+')) > tonumber(weight) then
+    call('HSET', key, name, format('%s %s %s', delivery.zone, figures, request.member))
+    call('PEXPIREAT', key, whole(expires_ms))
   end
 end
 
-local states, fits = {}, true
-for n, account in ipairs(accounts) do
-  local scope, filter, ttl, epoch, spent, turns, granted, revoked, leases, ask, definition =
-    unpack(account)
-  local budget_key, key, leases_key, scopes_key = unpack(KEYS, 4 * n - 3, 4 * n)
-  local newest = tonumber(redis.call('HGET', budget_key, 'epoch')) or 0
-  if epoch > newest then
-    newest = epoch
-    redis.call('HSET', budget_key, 'epoch', string.format('%.0f', epoch))
+local serial = tonumber(call('GET', receipt_key(request.receipt))) or 0
+local relied_serial, takes_delivery = 0, false
+if delivery then
+  local relied_key = receipt_key(delivery.relies_on[1])
+  relied_serial = tonumber(call('GET', relied_key)) or 0
+  local is_on_time = math.abs(request.now_ms - now) < CLOCK_TOLERANCE_MS
+  takes_delivery = is_on_time and relied_serial >= delivery.relies_on[2]
+  call('PEXPIRE', relied_key, RECEIPT_MS)
+end
+if takes_delivery then
+  for _, line in ipairs(delivery.lines) do take_line(unpack(line)) end
+  serial = max(serial, delivery.serial)
+end
+if beat then
+  call('HSET', team .. '::members', beat.version .. ' ' .. request.member, whole(now))
+  for _, each in ipairs(beat.definitions) do
+    call('HSET', team .. ':' .. each[1], 'i:' .. request.installation, whole(now) .. ' ' .. each[2])
   end
-  if definition ~= '' then
-    redis.call('HSET', budget_key, own_field, string.format('%.0f ', now) .. definition)
-  end
-
-  local stored = redis.call('HMGET', key, 'epoch', 'totals', 'leased', own_field, 'revoked')
-  if (tonumber(stored[1]) or -1) < newest then
-    redis.call('DEL', key, leases_key)
-    redis.call('HSET', key, 'epoch', string.format('%.0f', newest))
-    stored = {}
-  end
-  local state = {key = key, leases = leases_key, ttl = ttl, epoch = newest, ask = ask}
-  state.spent, state.turns, state.granted = triple(stored[2])
-  state.held, state.estimate, state.pending = triple(stored[3])
-
-  -- Within an epoch the highest total wins, so a retry or a restart never counts twice.
-  local had_spent, had_turns, had_granted = triple(stored[4])
-  if epoch < newest then spent, turns, granted, revoked = 0, 0, 0, 0 end
-  local offered = spent
-  -- Unless the budget now selects other sessions, and its totals are others too.
-  if epoch < newest or filter == string.match(stored[4] or '', '%d+ %d+ %d+ (%x+)') then
-    spent, turns = math.max(spent, had_spent), math.max(turns, had_turns)
-  end
-  state.unowned = spent - offered
-  granted = math.max(granted, had_granted)
-  state.others = {state.spent - had_spent, state.turns - had_turns, state.granted - had_granted}
-  state.spent, state.turns = state.others[1] + spent, state.others[2] + turns
-  state.granted = state.others[3] + granted
-  state.revoked = math.max(revoked, tonumber(stored[5]) or 0)
-  if state.revoked > (tonumber(stored[5]) or 0) then
-    redis.call('HSET', key, 'revoked', string.format('%.0f', state.revoked))
-  end
-  state.own = string.format('%.0f %.0f %.0f ', spent, turns, granted) .. filter .. ' ' .. member
-  if not stored[4] then
-    redis.call('SADD', scopes_key, scope)
-    if ttl > 0 then
-      redis.call('PEXPIRE', key, ttl)
-      redis.call('PEXPIRE', scopes_key, ttl)
-    end
-  end
-
-  for _, id in ipairs(redis.call('ZRANGEBYSCORE', leases_key, '-inf', now)) do
-    set_lease(state, id, 0, 0, 0)
-  end
-  local own_held, own_estimate = 0, 0
-  for _, lease in ipairs(leases) do
-    set_lease(state, lease[1], lease[2], lease[3], 0)
-    own_held, own_estimate = own_held + lease[2], own_estimate + lease[3]
-  end
-  if ask_id ~= '' then
-    set_lease(state, ask_id, 0, 0, 0)  -- a retry must not be refused for its own first try
-    local hard, turn_limit, is_strict = ask[2], ask[3], ask[4]
-    local committed = state.spent + state.estimate + (is_strict and state.held or 0)
-    local raised = math.max(0, state.granted - state.revoked)
-    if hard >= 0 and committed >= hard + raised then fits = false end
-    if turn_limit >= 0 and state.turns + state.pending >= turn_limit then fits = false end
-  end
-  state.leased = {state.held - own_held, state.estimate - own_estimate, state.pending}
-  states[n] = state
+  for _, body in ipairs(beat.events) do add_event(body) end
 end
 
-local reply = {fits and '1' or '0'}
-for n, state in ipairs(states) do
-  -- The lease also stands for the turn, until its installation publishes it.
-  if fits and ask_id ~= '' then set_lease(state, ask_id, state.ask[1], 0, 1) end
-  redis.call('HSET', state.key, own_field, state.own,
-    'totals', string.format('%.0f %.0f %.0f', state.spent, state.turns, state.granted),
-    'leased', string.format('%.0f %.0f %.0f', state.held, state.estimate, state.pending))
-  -- A refusal must add up, also where the member knows of less than it has published.
-  local unexplained = fits and 0 or state.unowned
-  reply[n + 1] = string.format('%.0f %.0f %.0f %.0f %.0f %.0f %.0f %.0f', state.epoch,
-    state.others[1], state.others[2], state.others[3], state.revoked, state.leased[1],
-    state.leased[2] + unexplained, state.leased[3])
+local accounts, lines, fits = {}, {}, true
+for number, offer in ipairs(request.offers) do
+  local account = open(offer)
+  if takes_delivery then take_parts(account) end
+  if account.knows_reset then account.revoked = max(account.revoked, offer.revoked or 0) end
+  if offer.order == 'revoke' then account.revoked = account.totals[3] end
+  if beat then tell_of_limit(account) end
+
+  -- What this process has yet to deliver is a lease meanwhile, so that the others count it too.
+  local pending = {0, 0, 0}
+  for _, each in ipairs(account.knows_reset and offer.pending or {}) do
+    if each[1] > serial then pending = plus(pending, each[2], 1) end
+  end
+  local own = {0, pending[1], pending[2]}
+  set_lease(account, request.receipt, own)
+  for _, lease in ipairs(offer.leases or {}) do
+    set_lease(account, lease[1], {lease[2], lease[3], 0})
+    own = plus(own, {lease[2], lease[3], 0}, 1)
+  end
+  -- A retry must not be refused for its own first try.
+  if ask then set_lease(account, ask.name, {0, 0, 0}) end
+
+  local totals, leased = account.totals, account.leased
+  local used = {totals[1] + leased[2], totals[2] + leased[3], totals[3] + pending[3]}
+  local reopens, lapses = 0, 0
+  if offer.rolling_ms then reopens, lapses = times_in_window(account, used) end
+  if ask and ask.counts_holds then used[1] = used[1] + leased[1] end
+  if ask and is_closed(account, used, account.revoked) then fits = false end
+  accounts[number] = account
+  lines[number] = format('\n%.0f %.0f %.0f %s %.0f %s %.0f %.0f', account.reset, account.member_reset,
+    account.made, spell(totals), account.revoked, spell(plus(leased, own, -1)), reopens, lapses)
+  save(account)
 end
-return table.concat(reply, ' ')
+
+-- The new lease also stands for the turn, until its process has delivered that.
+for _, account in ipairs(ask and fits and accounts or {}) do
+  set_lease(account, ask.name, {account.offer.hold, 0, 1})
+  call('HSET', account.key, 'leased', spell(account.leased))
+end
+if takes_delivery and delivery.serial > 0 then
+  call('SET', receipt_key(request.receipt), whole(serial), 'PX', RECEIPT_MS)
+end
+if beat then
+  local after = '(' .. whole(beat.events_after_ms)
+  local events = call('ZRANGEBYSCORE', events_key, after, '+inf', 'WITHSCORES', 'LIMIT', 0, EVENTS_IN_REPLY)
+  for number = 1, #events, 2 do
+    lines[#lines + 1] = format('\n%.0f %s', tonumber(events[number + 1]), events[number])
+  end
+end
+local policy_ms = tonumber(call('HGET', team .. '::policy', 'at_ms')) or 0
+return format('%.0f %d %d %.0f %.0f %.0f', now, fits and 1 or 0, takes_delivery and 1 or 0, serial,
+  relied_serial, policy_ms) .. table.concat(lines)

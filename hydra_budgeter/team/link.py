@@ -1,20 +1,23 @@
-"""A running guard's part in a team: the heartbeat, and what it says when the server is away."""
+"""A running guard's part in a team: the heartbeat, and what it does when the server is away."""
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
-from urllib.parse import parse_qs, unquote, urlsplit
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 
-from hydra_budgeter import logs
 from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.events import Clearance
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.session import Session
-from hydra_budgeter.home import now_ms
-from hydra_budgeter.team.server import ServerError
-from hydra_budgeter.team.team import GATE_SECONDS, PATIENT_SECONDS, Team, unusable
+from hydra_budgeter.core.team_rows import Delivered
+from hydra_budgeter.core.text import inert
+from hydra_budgeter.team.connection import TOO_SLOW, ServerError
+from hydra_budgeter.team.naming import event_id
+from hydra_budgeter.team.server import PATIENT_SECONDS
+from hydra_budgeter.team.survey import unusable
+from hydra_budgeter.team.team import GATE_SECONDS, Team
 
 log = logging.getLogger(__name__)
 
@@ -27,20 +30,10 @@ _GATHER_SECONDS = 0.02
 class TeamLink:
     """Asks the server about each prompt, and decides by TEAM_OFFLINE when it gets no answer."""
 
-    def __init__(
-        self,
-        url: str,
-        refuses_offline: bool,
-        ledger: Ledger,
-        refresh: Callable[[], Awaitable[None]],
-    ) -> None:
-        parts = urlsplit(url)
-        for secret in (parts.password or "", *parse_qs(parts.query).get("password", ())):
-            logs.hide(secret)
-            logs.hide(unquote(secret))
-        self.team = Team(url, ledger, refresh)
-        self._ledger, self._refuses_offline = ledger, refuses_offline
-        self._is_due = asyncio.Event()
+    def __init__(self, team: Team, ledger: Ledger) -> None:
+        self.team, self._ledger = team, ledger
+        self.refuses_offline = False
+        self._is_due, self._has_tried = asyncio.Event(), asyncio.Event()
         self._failures: list[str] = []
         """Why the last two heartbeats failed, if they did."""
         self._gate_failure = ""
@@ -48,36 +41,94 @@ class TeamLink:
 
     @property
     def is_in_touch(self) -> bool:
-        return not self._failures
+        return self.team.has_answered and not self._failures
 
     @property
-    def problem(self) -> Message | None:
+    def outage(self) -> Message | None:
         """One slow heartbeat is no news, but one prompt that was decided without the server is."""
         reason = self._gate_failure or (self._failures[-1] if len(self._failures) > 1 else "")
         if not reason:
             return None
-        how = "refuse prompts" if self._refuses_offline else "go by the last known total"
+        how = "refuse prompts" if self.refuses_offline else "go by the last known total"
+        meanwhile = f"shared budgets {how}"
+        if not self._ledger.rules.has_shared_budget:
+            meanwhile = "this machine can't hear of a policy, and no budget of the team's binds it"
         fact, advice = unusable(reason)
-        return Message(fact, f"Until it is back, shared budgets {how}. {advice}")
+        return Message(fact, f"Until it is back, {meanwhile}. {advice}")
 
-    async def clear(self, session: Session, needs_hold: bool) -> Clearance:
+    @property
+    def problems(self) -> list[Message]:
+        return [each for each in (self.outage, self.team.following.problem) if each]
+
+    @asynccontextmanager
+    async def clearing(self, session: Session, needs_hold: bool) -> AsyncIterator[Clearance]:
+        """The body decides on the prompt."""
+        with self.team.leasing.asking(session.key) as name:
+            try:
+                clearance = await self._clear(name, session, needs_hold)
+            except ServerError as error:
+                self._gate_failure = str(error)
+                clearance = self._offline(str(error))
+            yield clearance
+
+    async def _clear(self, name: str, session: Session, needs_hold: bool) -> Clearance:
         accounts = session.accounts
-        shared = [account for account in accounts if account.budget.is_shared]
-        is_refused_anyway = any(each.is_exhausted for each in accounts if each not in shared)
-        if not shared or is_refused_anyway:
+        if any(each.is_exhausted for each in accounts if not each.budget.is_shared):
             return Clearance()
-        try:
-            fits = await self.team.ask(session.key, shared, session.reserve_micro_cents, needs_hold)
-        except ServerError as error:
-            self._gate_failure = str(error)
-            return Clearance(team_failure=str(error) if self._refuses_offline else "")
+        if not self._has_tried.is_set():
+            await self._await_first_word()
+            accounts = session.accounts
+        if self._failures and not self._ledger.rules.has_shared_budget and self._is_new_here:
+            raise ServerError(self._failures[-1])
+        if not (shared := _shared(accounts)):
+            return Clearance()
+        if self._failures[-2:] == [TOO_SLOW] * 2:
+            # Waiting would only delay the prompt. A heartbeat is waiting already.
+            raise ServerError(TOO_SLOW)
+        verdict = await self.team.ask(name, shared, session.reserve_micro_cents, needs_hold)
+        if verdict.is_outdated:
+            await self.team.beat()
+            if not (shared := _shared(session.accounts)):
+                return Clearance()
+            verdict = await self.team.ask(name, shared, session.reserve_micro_cents, needs_hold)
         self._gate_failure = ""
-        return Clearance(fits_team=fits)
+        return Clearance(fits_team=verdict.fits)
 
-    async def claim(self, account: Account, what: str) -> bool:
+    @property
+    def _is_new_here(self) -> bool:
+        """This home has never heard from the server, and so can't know whether it has a policy."""
+        ledger = self._ledger
+        return not (
+            ledger.rules.policy_ms or ledger.facts.of_team(Delivered, ledger.rules).progress
+        )
+
+    async def _await_first_word(self) -> None:
+        """A process's first prompt must not slip in before a policy that is on its way."""
+        may_take_long = self._is_new_here and not self._ledger.rules.has_shared_budget
+        with suppress(TimeoutError):
+            seconds = PATIENT_SECONDS if may_take_long else GATE_SECONDS
+            await asyncio.wait_for(self._has_tried.wait(), seconds)
+        if not (self._has_tried.is_set() or self.team.has_answered):
+            raise ServerError(TOO_SLOW)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._has_tried.wait(), PATIENT_SECONDS)
+
+    def _offline(self, reason: str) -> Clearance:
+        if not self.refuses_offline:
+            return Clearance()
+        if self._is_new_here and not self._ledger.rules.has_shared_budget:
+            fact = f"The team's policy is not known yet, and its server can't be used: {reason}."
+            return Clearance(Message(fact, "Send this again when it is back."))
+        return Clearance(team_failure=reason)
+
+    def name_of(self, kind: str, account: Account) -> str:
+        """Of an alert about a shared account, the same for every member."""
+        return event_id(kind, self._ledger.books[account.budget.name], account, self._ledger.rules)
+
+    async def claim(self, what: str) -> bool:
         """True for the first of the team to ask. Offline, twice is better than never."""
         with suppress(ServerError):
-            return await self.team.server.claim(account, what, now_ms(), PATIENT_SECONDS)
+            return await self.team.server.claim(what)
         return True
 
     def publish_soon(self) -> None:
@@ -88,11 +139,13 @@ class TeamLink:
         is_warm = False
         while True:
             self._is_due.clear()
-            had_problem = self.problem is not None
             try:
                 await self.team.beat()
+                if not self.team.is_up_to_date:
+                    self.publish_soon()
+                self._has_tried.set()
                 if not is_warm or self._failures or self._gate_failure:
-                    if await self.team.server.warm(PATIENT_SECONDS) < GATE_SECONDS:
+                    if await self.team.server.warm() < GATE_SECONDS:
                         self._gate_failure = ""
                     is_warm = True
                 self._failures = []
@@ -100,8 +153,8 @@ class TeamLink:
                 self._failures = [*self._failures[-1:], str(error)]
             except Exception:
                 log.exception("Internal error with the team's server; the guard carries on.")
-            if had_problem and self.problem is None:
-                log.info("The team's server is back.")
+                self._failures = [*self._failures[-1:], "the budgeter has an internal error"]
+            self._has_tried.set()
             heard()
             await self._pause()
 
@@ -112,8 +165,32 @@ class TeamLink:
             await asyncio.wait_for(self._is_due.wait(), longest_seconds)
             await asyncio.sleep(RUNNING_SECONDS if self._failures else _GATHER_SECONDS)
 
-    async def leave(self) -> None:
-        """Deliver the last totals and end the leases, if that is quick."""
-        with suppress(ServerError):
-            await self.team.beat(GATE_SECONDS)
-        await self.team.server.close()
+    async def leave(self, seconds: float) -> None:
+        """Deliver the last spend, for up to this long, and end the leases if that is quick."""
+        courier, reason = self.team.courier, TOO_SLOW
+        has_spend = bool(await courier.undelivered())
+        is_worth_waiting = has_spend or self.is_in_touch
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds if is_worth_waiting else GATE_SECONDS):
+                while True:
+                    try:
+                        await self.team.catch_up(seconds + 1)
+                        return
+                    except ServerError as error:
+                        reason = str(error)
+                    if not has_spend:
+                        break
+                    await asyncio.sleep(RUNNING_SECONDS)
+        if spend := await courier.undelivered():
+            own = self._ledger.rules.currency
+            amounts = " and ".join(spell(each, inert(code or own)) for code, each in spend.items())
+            log.error(
+                "%s of spend has not reached the team's server: %s. It is in this home's ledger, "
+                "and the next guard or `budgeter status` here delivers it.",
+                amounts,
+                reason,
+            )
+
+
+def _shared(accounts: list[Account]) -> list[Account]:
+    return [account for account in accounts if account.budget.is_shared]

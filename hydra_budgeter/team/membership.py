@@ -1,7 +1,7 @@
 """Joins and leaves a team as the settings say. `redis` is imported only once they name one."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -10,18 +10,20 @@ from hydra_budgeter.tasks import Tasks
 
 if TYPE_CHECKING:
     from hydra_budgeter.settings.load import Settings
+    from hydra_budgeter.team.following import Adopt
+    from hydra_budgeter.team.keeper import Keeper
     from hydra_budgeter.team.link import TeamLink
 
 
 class Membership:
-    """Has a guard's link to its team, while it has a shared budget."""
+    """Has a guard's link to its team, while TEAM_URL is set."""
 
     def __init__(
-        self, ledger: Ledger, refresh: Callable[[], Awaitable[None]], heard: Callable[[], None]
+        self, ledger: Ledger, keeper: "Keeper", adopt: "Adopt", heard: Callable[[], None]
     ) -> None:
-        self._ledger, self._refresh, self._heard = ledger, refresh, heard
+        self._ledger, self._keeper, self._adopt, self._heard = ledger, keeper, adopt, heard
         self.link: TeamLink | None = None
-        self._terms: object = None
+        self._url = self._place = ""
         self._heartbeat, self._closing = Tasks(), Tasks()
 
     async def prepare(self, settings: "Settings") -> None:
@@ -30,22 +32,36 @@ class Membership:
             await asyncio.to_thread(import_module, "hydra_budgeter.team.link")
 
     def configure(self, settings: "Settings") -> None:
+        """For settings whose rules the ledger has just been given."""
         rules = self._ledger.rules
-        terms = rules.has_shared_budget and (settings.team_url, settings.refuses_offline, rules)
-        if terms == self._terms:
-            return
-        self._terms, old, self.link = terms, self.link, None
-        self._heartbeat.cancel()
-        if terms:
-            from hydra_budgeter.team.link import TeamLink
+        url, place = (settings.team_url, rules.team_place) if rules.server else ("", "")
+        if self.link and (url, place) != (self._url, self._place):
+            self._closing.spawn(self.link.team.server.close())
+        if place != self._place:
+            self._heartbeat.cancel()
+            self.link = self._join(settings) if url else None
+            self._ledger.outbox = [] if url else None
+        elif self.link and url != self._url:
+            # Only the password or an option is new, and running turns keep their leases.
+            from hydra_budgeter.team.server import Server
 
-            url, refuses_offline = settings.team_url, settings.refuses_offline
-            self.link = TeamLink(url, refuses_offline, self._ledger, self._refresh)
-            if old:
-                self.link.team.take_over_from(old.team)
-            self._heartbeat.spawn(self.link.keep_up(self._heard))
-        if old:
-            self._closing.spawn(old.team.server.close())
+            self.link.team.server = Server(url, rules.team)
+        self._url, self._place = url, place
+        if self.link:
+            self.link.refuses_offline = settings.refuses_offline
+            self.link.publish_soon()
 
     def stop_heartbeat(self) -> None:
         self._heartbeat.cancel()
+
+    def _join(self, settings: "Settings") -> "TeamLink":
+        from hydra_budgeter.team.following import Following
+        from hydra_budgeter.team.link import TeamLink
+        from hydra_budgeter.team.team import Team
+
+        following = Following(settings.policy, self._adopt)
+        link = TeamLink(
+            Team(settings.team_url, self._ledger, self._keeper, following), self._ledger
+        )
+        self._heartbeat.spawn(link.keep_up(self._heard))
+        return link

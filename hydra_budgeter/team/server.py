@@ -1,244 +1,197 @@
-"""The team's server. Needs the `redis` package."""
+"""The team's keys on the server, and all that is asked of them. Needs the `redis` package."""
 
 import asyncio
 import hashlib
 import json
-import re
 import time
 from collections import Counter
-from collections.abc import Awaitable, Sequence
-from functools import lru_cache
+from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any, NamedTuple
-from urllib.parse import quote
 
-from redis.asyncio import Redis
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
-from redis.exceptions import AuthenticationError, NoScriptError, RedisError, ResponseError
-from redis.exceptions import ConnectionError as RedisConnectionError
+from redis.exceptions import NoPermissionError, NoScriptError, ResponseError
 
-from hydra_budgeter.core.accounts import Account, Leases
-from hydra_budgeter.core.periods import DAY_MS, HOUR_MS
-from hydra_budgeter.core.rules import Budget, Rules
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.home import now_ms
+from hydra_budgeter.settings import policy as policies
+from hydra_budgeter.settings.policy import Policy
+from hydra_budgeter.team import wire
+from hydra_budgeter.team.connection import Connection
+from hydra_budgeter.team.naming import digest, quoted
 
-LEASE_MS = 5000
-"""A hold that isn't renewed for this long belongs to a machine that has died."""
-_LINGER_MS = HOUR_MS
-"""An ended period stays this much longer, for members whose clocks are behind."""
+PATIENT_SECONDS = 2.0
+_READING_SECONDS = 30.0
+"""For what can be long, and no prompt waits for."""
 _DEFINITION_MS = 7 * DAY_MS
 _CLAIM_MS = 400 * DAY_MS
 
-_EXCHANGE = files(__package__).joinpath("exchange.lua").read_text()
+_EXCHANGE = "".join(
+    files(__package__).joinpath(name).read_text() for name in ("account.lua", "exchange.lua")
+)
 _EXCHANGE_SHA = hashlib.sha1(_EXCHANGE.encode(), usedforsecurity=False).hexdigest()
-# A reset is known by its time, so one made on an emptied server still beats every earlier one.
-_RESET = """
-local clock = redis.call('TIME')
-local known = math.max(tonumber(ARGV[1]), tonumber(redis.call('HGET', KEYS[1], 'epoch')) or 0)
-local epoch = math.max(known + 1, clock[1] * 1000 + math.floor(clock[2] / 1000))
-redis.call('HSET', KEYS[1], 'epoch', string.format('%.0f', epoch))
-return epoch
+# A policy is known by its time, so one published on an emptied server beats every earlier one.
+_PUT_POLICY = """
+local at_ms, stored_ms = tonumber(ARGV[1]), tonumber(redis.call('HGET', KEYS[1], 'at_ms')) or 0
+if ARGV[3] == 'new' then
+  local clock = redis.call('TIME')
+  at_ms = math.max(at_ms + 1, stored_ms + 1, clock[1] * 1000 + math.floor(clock[2] / 1000))
+end
+if at_ms > stored_ms then
+  redis.call('HSET', KEYS[1], 'at_ms', string.format('%.0f', at_ms), 'body', ARGV[2])
+end
 """
-_dumps = json.JSONEncoder(separators=(",", ":")).encode
-
-
-class ServerError(Exception):
-    """Its message never holds the URL."""
-
-
-class Lease(NamedTuple):
-    """A running turn's claim on an account. One without figures ends the claim."""
-
-    name: str
-    held_micro_cents: int = 0
-    estimated_micro_cents: int = 0
-
-
-NO_LIMIT = -1
-"""How the server's script is told that an account has no such limit."""
-
-
-def server_limit(limit: int | None) -> int:
-    return NO_LIMIT if limit is None else limit
-
-
-class Ask(NamedTuple):
-    """What a new turn needs of an account."""
-
-    hold_micro_cents: int = 0
-    hard_micro_cents: int = NO_LIMIT
-    turn_limit: int = NO_LIMIT
-    counts_holds: bool = False
-
-
-class Offer(NamedTuple):
-    """What this installation tells the server of one account."""
-
-    account: Account
-    last_reset_ms: int
-    """The team's reset from which its figures count. The server's keys call it `epoch`."""
-    leases: list[Lease]
-    ask: Ask = Ask()
-    terms: dict[str, str] | None = None
-
-
-class Reply(NamedTuple):
-    """The other installations' totals in one account, and all leases but this process's."""
-
-    last_reset_ms: int
-    spent_micro_cents: int
-    turns: int
-    granted_micro_cents: int
-    revoked_micro_cents: int
-    leases: Leases
+# In a script, so that a cluster asks the node that has the team's keys.
+_EVICTION = "return string.match(redis.call('INFO', 'memory'), 'maxmemory_policy:([%w-]+)')"
 
 
 class Definition(NamedTuple):
-    """A shared budget as one member has it."""
+    """A shared budget as one installation has it."""
 
     member: str
     terms: dict[str, str]
+    seen_ms: int
+
+
+class Contact(NamedTuple):
+    """When a member was last heard from with one version."""
+
+    member: str
+    version: str
+    seen_ms: int
 
 
 class Server:
-    """Every key of a team has its name as a hash tag, so a cluster keeps them on one node."""
+    """Each method raises ServerError if the server can't be used.
 
-    def __init__(self, url: str, rules: Rules) -> None:
-        self._rules = rules
-        self._prefix = f"hydra-budgeter:{{{_part(rules.team)}}}"
-        # One more try at once, for a pooled connection that a restart of the server has closed.
-        retry = Retry(NoBackoff(), 1, (RedisConnectionError,))
-        self._redis: Any = Redis.from_url(url, retry=retry, decode_responses=True)
-        self._keys: dict[tuple[str, str, int], tuple[str, ...]] = {}
+    Every key of a team has its name as a hash tag, so a cluster keeps them on one node.
+    """
+
+    def __init__(self, url: str, team: str) -> None:
+        self.connection = Connection(url)
+        self._prefix = f"hydra-budgeter:{{{quoted(team)}}}"
 
     async def close(self) -> None:
-        await self._redis.aclose()
+        await self.connection.close()
 
-    async def warm(self, seconds: float) -> float:
+    async def warm(self) -> float:
         """Open a connection for prompts beside the heartbeat's. Returns a round trip's seconds."""
-        await self._within(seconds, asyncio.gather(self._redis.ping(), self._redis.ping()))
-        started = time.monotonic()
-        await self._within(seconds, self._redis.ping())
-        return time.monotonic() - started
 
-    async def exchange(
-        self, installation: str, offers: Sequence[Offer], ask: str, now_ms: int, seconds: float
-    ) -> tuple[bool, list[Reply]]:
-        """One round trip. With `ask`, whether a prompt fits; if so its holds are taken as `ask`."""
-        keys: list[str] = []
-        accounts = []
-        for offer in offers:
-            account = offer.account
-            keys += self._keys_of(account)
-            ttl_ms = _ttl_ms(account, now_ms)
-            terms = _dumps([self._rules.member, offer.terms]) if offer.terms else ""
-            spent = max(0, account.charged_micro_cents)
-            totals = spent, account.own_turns, account.own_grants_micro_cents
-            revoked = account.team.revoked_micro_cents if account.team else 0
-            figures = offer.last_reset_ms, *totals, revoked, offer.leases, offer.ask
-            accounts.append(
-                (_part(account.key.scope), _filter_of(account.budget), ttl_ms, *figures, terms)
-            )
-        body = _dumps((installation, self._rules.member, LEASE_MS, ask, accounts))
-        fits, *numbers = map(int, (await self._within(seconds, self._run(keys, body))).split())
-        rows = (numbers[start : start + 8] for start in range(0, len(numbers), 8))
-        return bool(fits), [Reply._make((*row[:5], Leases(*row[5:]))) for row in rows]
+        async def twice_and_again(redis: Any) -> float:
+            await asyncio.gather(redis.get(self._prefix), redis.get(self._prefix))
+            started = time.monotonic()
+            await redis.get(self._prefix)
+            return time.monotonic() - started
 
-    async def reset(self, budget: str, last_reset_ms: int, seconds: float) -> None:
-        await self._within(seconds, self._redis.eval(_RESET, 1, self._key(budget), last_reset_ms))
+        return await self.connection.run(PATIENT_SECONDS, twice_and_again)
 
-    async def claim(self, account: Account, what: str, now_ms: int, seconds: float) -> bool:
+    async def exchange(self, request: wire.Request, seconds: float) -> wire.Reply:
+        """One round trip."""
+        body = wire.encode(request)
+
+        async def run(redis: Any) -> wire.Reply:
+            try:
+                text = await redis.evalsha(_EXCHANGE_SHA, 1, self._prefix, body)
+            except NoScriptError:
+                text = await redis.eval(_EXCHANGE, 1, self._prefix, body)
+            return wire.reply_from(text, len(request.offers))
+
+        return await self.connection.run(seconds, run)
+
+    async def now_ms(self) -> int:
+        """By this machine's clock, for a user that may not ask for the server's."""
+
+        async def ask(redis: Any) -> int:
+            try:
+                seconds, microseconds = await redis.time()
+            except NoPermissionError:
+                return now_ms()
+            return int(1000 * seconds + microseconds // 1000)
+
+        return await self.connection.run(PATIENT_SECONDS, ask)
+
+    async def claim(self, what: str) -> bool:
         """True for the first of the team to ask."""
-        key = f"{self._key(account.budget.name)}:alert:{_part(what)}"
-        ttl_ms = _ttl_ms(account, now_ms) or _CLAIM_MS
-        return bool(await self._within(seconds, self._redis.set(key, 1, nx=True, px=ttl_ms)))
+        key = f"{self._prefix}::alert:{digest(what, 32)}"
+        return bool(await self._command("SET", key, 1, "NX", "PX", _CLAIM_MS))
 
-    async def parts(self, account: Account, last_reset_ms: int, seconds: float) -> dict[str, int]:
-        """What each member has spent of this account's budget in its period, over all scopes."""
-        scopes_key = self._keys_of(account)[3]
-        async with self._redis.pipeline(transaction=False) as pipeline:
-            for scope in await self._within(seconds, self._redis.smembers(scopes_key)):
-                pipeline.hgetall(f"{scopes_key}:{scope}")
-            hashes = await self._within(seconds, pipeline.execute())
-        spent: Counter[str] = Counter()
-        for fields in hashes:
+    async def policy(self) -> Policy | None:
+        """Also raises UserError, for one that is not well formed."""
+        at_ms, text = await self._command("HMGET", f"{self._prefix}::policy", "at_ms", "body")
+        return None if at_ms is None else policies.decoded(text or "")._replace(at_ms=int(at_ms))
+
+    async def publish(self, policy: Policy, after_ms: int) -> None:
+        """As the team's newest, and newer than the one of this time."""
+        await self._put(policy._replace(at_ms=after_ms), "new")
+
+    async def restore(self, policy: Policy) -> None:
+        """Unless the server has a later one."""
+        await self._put(policy, "old")
+
+    async def _put(self, policy: Policy, age: str) -> None:
+        key = f"{self._prefix}::policy"
+        await self._command("EVAL", _PUT_POLICY, 1, key, policy.at_ms, policy.encoded(), age)
+
+    async def eviction_policy(self) -> str:
+        """Empty if this user may not ask."""
+
+        async def ask(redis: Any) -> str:
+            try:
+                return str(await redis.eval(_EVICTION, 1, self._prefix) or "")
+            except ResponseError:
+                return ""
+
+        return await self.connection.run(PATIENT_SECONDS, ask)
+
+    async def contacts(self) -> list[Contact]:
+        (fields,) = await self._hashes([f"{self._prefix}::members"])
+        named = ((*field.split(" ", 1), seen_ms) for field, seen_ms in fields.items())
+        return [Contact(member, version, int(seen_ms)) for version, member, seen_ms in named]
+
+    async def spend_by_member(self, offer: wire.Offer, now_ms: int) -> dict[str, int]:
+        """In all the accounts of an offer's budget and window."""
+        scopes_key = f"{self._prefix}:{offer.budget}:{offer.window}"
+        scopes = await self._command("SMEMBERS", scopes_key)
+        spent = Counter[str]()
+        for fields in await self._hashes([f"{scopes_key}:{scope}" for scope in scopes]):
             for field, text in fields.items():
-                if field.startswith("i:") and int(fields["epoch"]) >= last_reset_ms:
+                if int(fields["epoch"]) < offer.reset_ms:
+                    break
+                if field.startswith("i:"):
                     micro_cents, _, _, _, member = text.split(" ", 4)
                     spent[member] += int(micro_cents)
+                elif field.startswith("t:"):
+                    # A step that has left stays in the sums until its account is next used.
+                    leaves_ms, member = field[2:].split(" ", 1)
+                    spent[member] -= int(text.split()[0]) if int(leaves_ms) <= now_ms else 0
         return dict(spent.most_common())
 
-    async def definitions(self, budget: str, now_ms: int, seconds: float) -> list[Definition]:
+    async def definitions(self, budget: str, now_ms: int, tidies: bool) -> list[Definition]:
         """How each installation that was heard from lately has this budget."""
-        found, stale = [], []
-        fields = await self._within(seconds, self._redis.hgetall(self._key(budget)))
-        for field, text in fields.items():
+        key, found, stale = f"{self._prefix}:{quoted(budget.lower())}", [], []
+        for field, text in (await self._hashes([key]))[0].items():
             seen_ms, _, body = text.partition(" ")
             if field != "epoch" and int(seen_ms) > now_ms - _DEFINITION_MS:
-                found.append(Definition(*json.loads(body)))
+                member, terms = json.loads(body)
+                found.append(Definition(member, terms, int(seen_ms)))
             elif field != "epoch":
                 stale.append(field)
-        if stale:
-            await self._within(seconds, self._redis.hdel(self._key(budget), *stale))
+        if stale and tidies:
+            await self._command("HDEL", key, *stale)
         return found
 
-    async def _run(self, keys: list[str], body: str) -> str:
-        try:
-            return str(await self._redis.evalsha(_EXCHANGE_SHA, len(keys), *keys, body))
-        except NoScriptError:
-            return str(await self._redis.eval(_EXCHANGE, len(keys), *keys, body))
+    async def report_of(self, days: Sequence[str]) -> list[dict[str, str]]:
+        return await self._hashes([f"{self._prefix}::report:{day}" for day in days])
 
-    def _key(self, budget: str) -> str:
-        return f"{self._prefix}:{_part(budget.lower())}"
+    async def _command(self, *words: object) -> Any:
+        return await self.connection.run(
+            PATIENT_SECONDS, lambda redis: redis.execute_command(*words)
+        )
 
-    def _keys_of(self, account: Account) -> tuple[str, ...]:
-        """Accounts in other periods or currencies have other keys, and so are never added."""
-        budget = account.budget
-        known = budget.name, account.key.scope, account.span.closes_ms or 0
-        if (keys := self._keys.get(known)) is None:
-            if len(self._keys) > 10_000:
-                self._keys.clear()
-            period = f"{budget.period}:{known[2]}" if budget.period else "ever"
-            scopes = f"{self._key(budget.name)}:{self._rules.currency}:{period}"
-            own = f"{scopes}:{_part(account.key.scope)}"
-            keys = self._keys[known] = self._key(budget.name), own, f"{own}:leases", scopes
-        return keys
+    async def _hashes(self, keys: Sequence[str]) -> list[dict[str, str]]:
+        async def read(redis: Any) -> list[dict[str, str]]:
+            pipeline = redis.pipeline(transaction=False)
+            for key in keys:
+                pipeline.hgetall(key)
+            return list(await pipeline.execute())
 
-    async def _within(self, seconds: float, work: Awaitable[Any]) -> Any:
-        try:
-            async with asyncio.timeout(seconds):
-                return await work
-        except TimeoutError:
-            raise ServerError("it does not answer in time") from None
-        except AuthenticationError:
-            raise ServerError("it refuses the password") from None
-        except ResponseError as error:
-            # Only its first words: the rest can quote the command, and so the password.
-            raise ServerError(f"it says: {clipped(re.split('[,:]', str(error))[0], 80)}") from None
-        except (RedisError, OSError) as error:
-            # The client wraps a TLS failure in its own error, and keeps only the text.
-            if "CERTIFICATE" in str(error):
-                raise ServerError("its certificate is not trusted") from None
-            raise ServerError("no connection") from None
-        except Exception as error:
-            # The offline rule must decide, whatever the client's trouble.
-            raise ServerError(f"its client failed with {type(error).__name__}") from None
-
-
-def _ttl_ms(account: Account, now_ms: int) -> int:
-    closes_ms = account.span.closes_ms
-    return max(0, closes_ms - now_ms) + _LINGER_MS if closes_ms else 0
-
-
-@lru_cache(maxsize=1024)
-def _filter_of(budget: Budget) -> str:
-    selectors = [budget.agents, budget.models, budget.folders]
-    # A budget without PROJECT keeps the key that members on earlier releases give it.
-    if budget.projects:
-        selectors.append(budget.projects)
-    return hashlib.sha256(_dumps(selectors).encode()).hexdigest()[:8]
-
-
-def _part(text: str) -> str:
-    return quote(text, safe="", errors="backslashreplace")
+        return await self.connection.run(_READING_SECONDS if keys[1:] else PATIENT_SECONDS, read)

@@ -1,204 +1,262 @@
 """Keeps a ledger's shared accounts in step with the team's server."""
 
-from collections import defaultdict
-from collections.abc import Awaitable, Callable
+import asyncio
+import json
+import time
+from collections.abc import Iterable
+from typing import NamedTuple
 
-from hydra_budgeter.core import wording
-from hydra_budgeter.core.accounts import Account, hold_in, reserve_in
+from hydra_budgeter.core.accounts import Account, reserve_in
 from hydra_budgeter.core.books import Book
-from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey, Who
+from hydra_budgeter.core.identity import NO_SESSION, AccountKey, Who
 from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.money import exact
-from hydra_budgeter.core.rows import TeamTotal
-from hydra_budgeter.core.rules import Budget, Rules
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.periods import HOUR_MS
+from hydra_budgeter.core.rows import Entry, Grant
+from hydra_budgeter.core.team_rows import TeamClock
 from hydra_budgeter.home import now_ms
-from hydra_budgeter.team.server import Ask, Lease, Offer, Reply, Server, ServerError, server_limit
+from hydra_budgeter.team import hearing, leasing, wire
+from hydra_budgeter.team.courier import Batch, Courier
+from hydra_budgeter.team.events import Events
+from hydra_budgeter.team.filing import terms_of
+from hydra_budgeter.team.following import Following
+from hydra_budgeter.team.keeper import Keeper
+from hydra_budgeter.team.naming import offer_for, quoted
+from hydra_budgeter.team.server import PATIENT_SECONDS, Server
+from hydra_budgeter.team.survey import definition_of
+from hydra_budgeter.version import __version__
 
 GATE_SECONDS = 0.22
 """So that, with the decision that follows, a prompt waits under 250 ms."""
-PATIENT_SECONDS = 2.0
-_MAX_DIFFERENCES = 10
+CATCH_UP_SECONDS = 5.0
+_IDLE_ACCOUNTS = 5
+"""A heartbeat asks after this many accounts that nothing here is using, each in its turn."""
+_ACCOUNTS_AT_ONCE = 500
 
 
-def unusable(reason: str) -> Message:
-    fact = f"The team's server can't be used: {reason}."
-    return Message(fact, "Check that it is running, and check TEAM_URL.")
+class Asked(NamedTuple):
+    """An account in a request."""
+
+    book: Book
+    account: Account
+    offer: wire.Offer
+
+
+class Verdict(NamedTuple):
+    """The server's word on a prompt."""
+
+    fits: bool | None
+    """None where it fits what the server has, and this home may have more."""
+    is_outdated: bool
+    """The question went by a policy or a clock that the answer has shown to be wrong."""
 
 
 class Team:
     """Each method that asks the server raises ServerError if it can't."""
 
-    def __init__(self, url: str, ledger: Ledger, refresh: Callable[[], Awaitable[None]]) -> None:
-        """`refresh` has the store answer the ledger, which needs new books after a team's reset."""
-        self.server = Server(url, ledger.rules)
-        self._ledger, self._refresh, self._id = ledger, refresh, ledger.rules.team_id
-        self._lease_names: dict[SessionKey, str] = {}
-        self._asking: set[str] = set()
-        self._on_server: defaultdict[AccountKey, set[str]] = defaultdict(set)
-        """The leases that the server may have."""
+    def __init__(self, url: str, ledger: Ledger, keeper: Keeper, following: Following) -> None:
+        self.server = Server(url, ledger.rules.team)
+        self._ledger, self._keeper, self.following = ledger, keeper, following
+        self.courier, self.leasing = Courier(ledger, keeper), leasing.Leasing(ledger)
+        self.events = Events(ledger)
+        self.has_answered = self.is_up_to_date = False
+        self._beating = asyncio.Lock()
+        self._next_idle = 0
+        self._defined: object = None
+        self._found_lacking: set[tuple[AccountKey, int]] = set()
 
-    def take_over_from(self, old: "Team") -> None:
-        """After a change of settings, so that running turns aren't held twice."""
-        self._lease_names, self._asking = old._lease_names, old._asking
-        self._on_server = old._on_server
+    @property
+    def books(self) -> list[Book]:
+        place = f"{self._ledger.rules.team_place} in "
+        return [book for book in self._ledger.books.values() if book.key.team.startswith(place)]
+
+    def now_ms(self) -> int:
+        """By the server's clock."""
+        return now_ms() + self._ledger.facts.of_team(TeamClock, self._ledger.rules).ahead_ms
 
     async def ask(
-        self, session: SessionKey, shared: list[Account], reserve: int | None, needs_hold: bool
-    ) -> bool:
-        """Whether a prompt fits all these accounts. If so, its hold is taken in the same step."""
-        name, strict = self._ledger.new_id(), self._ledger.rules.strict
-        offers = []
-        for account in shared:
-            budget = account.budget
-            ask = Ask(
-                hold_micro_cents=reserve_in(budget, reserve) if needs_hold else 0,
-                hard_micro_cents=server_limit(budget.hard_micro_cents),
-                turn_limit=server_limit(budget.turns),
-                counts_holds=strict and needs_hold,
-            )
-            offers.append(self._offer(account)._replace(ask=ask))
-            self._on_server[account.key].add(name)
-        self._asking.add(name)
-        try:
-            return await self._exchange(offers, GATE_SECONDS, name)
-        finally:
-            self._asking.discard(name)
-            # If no turn follows, the next heartbeat ends this lease.
-            self._lease_names[session] = name
+        self, name: str, shared: list[Account], reserve: int | None, needs_hold: bool
+    ) -> Verdict:
+        """Whether a prompt fits all these accounts. If so, its lease is taken in the same step."""
+        asked = [self._asked(self._ledger.books[each.budget.name], each) for each in shared]
+        for _, account, offer in asked:
+            offer.hold = reserve_in(account.budget, reserve) if needs_hold else 0
+            self.leasing.note_asked(account.key, name)
+        request = self._request([each.offer for each in asked])
+        request.ask = wire.Ask(name, self._ledger.rules.strict and needs_hold)
+        reply, has_new_clock = await self._send(request, GATE_SECONDS)
+        is_whole = await self._hear(asked, request, reply)
+        is_outdated = has_new_clock or self.following.is_behind(reply.policy_ms, self._ledger.rules)
+        return Verdict(None if reply.fits and not is_whole else reply.fits, is_outdated)
 
-    async def beat(self, seconds: float = PATIENT_SECONDS) -> None:
-        """Publish every total, renew this process's leases and end the rest."""
-        for session in self._lease_names.keys() - self._ledger.running.keys():
-            del self._lease_names[session]
-        marks = [book.team_mark for book in self._books()]
-        await self._publish(seconds)
-        # If it told of a reset, it took none of the totals.
-        if marks != [book.team_mark for book in self._books()]:
-            await self._publish(seconds)
+    async def beat(self) -> None:
+        """Deliver the next of what is new, renew this process's leases and end the rest."""
+        async with self._beating:
+            if not self.has_answered:
+                # What is delivered depends on the server's clock and on the policy.
+                await self._exchange([])
+            if self._ledger.outbox:
+                # So that no other guard of this home finds it on the server, and then once more.
+                await self._keeper.try_to_save()
+            await self._keeper.fresh()
+            try:
+                batch = await self.courier.pack(self.books)
+                reply = await self._exchange(self._accounts_in_use(), batch)
+            except BaseException:
+                self.courier.give_up()
+                self.is_up_to_date = False
+                raise
+            is_whole = all(map(self.courier.is_whole, self.books)) and self.courier.is_done
+            self.is_up_to_date = batch is None or (is_whole and not reply.events)
 
-    async def reset(self, name: str) -> None:
-        await self.server.reset(name, self.last_reset_ms(name), PATIENT_SECONDS)
+    async def catch_up(self, seconds: float = CATCH_UP_SECONDS) -> None:
+        """Beat until nothing is left to deliver or to hear, or the time is up."""
+        deadline = time.monotonic() + seconds
         await self.beat()
+        while not self.is_up_to_date and time.monotonic() < deadline:
+            await self.beat()
 
-    def last_reset_ms(self, name: str) -> int:
-        book = self._ledger.books.get(name)
-        return book.team_mark.last_reset_ms if book and book.team_mark else 0
+    async def ask_after(self, accounts: list[Account], order: str | None = None) -> None:
+        """Hear how they stand, once the server has carried out any order in each."""
+        for start in range(0, len(accounts), _ACCOUNTS_AT_ONCE):
+            async with self._beating:
+                await self._exchange(accounts[start : start + _ACCOUNTS_AT_ONCE], order=order)
 
     def accounts(self) -> list[Account]:
-        for book in self._books():
-            book.account_of(NO_SESSION, Who())
-        return [account for book in self._books() for account in book.accounts.values()]
+        for book in self.books:
+            if not book.budget.scope.is_chosen_by_session:
+                book.account_of(NO_SESSION, Who())
+        return [account for book in self.books for account in book.accounts.values()]
 
     async def spend_by_member(self, book: Book) -> dict[str, int]:
-        account = book.account_of(NO_SESSION, Who())
-        last_reset_ms = self.last_reset_ms(book.budget.name)
-        return await self.server.parts(account, last_reset_ms, PATIENT_SECONDS)
+        offer = offer_for(book, book.key, self._ledger.rules)
+        return await self.server.spend_by_member(offer, self.now_ms())
 
-    async def survey(self) -> tuple[dict[str, dict[str, int]], list[Message]]:
-        """Each shared budget's spend by member, and what is amiss, such as terms that differ."""
-        parts, problems = {}, set()
-        if (seconds := await self.server.warm(PATIENT_SECONDS)) > GATE_SECONDS:
-            fact = f"The team's server takes {1000 * seconds:.0f} ms to answer, which is longer "
-            problems.add(Message(fact + "than a prompt waits for it."))
-        for book in self._books():
-            name, ours = book.budget.name, _terms_of(book.budget, self._ledger.rules)
-            parts[name] = await self.spend_by_member(book)
-            for member, theirs in await self.server.definitions(name, now_ms(), PATIENT_SECONDS):
-                if difference := _difference(name, ours, member, theirs):
-                    problems.add(difference)
-        return parts, sorted(problems)[:_MAX_DIFFERENCES]
+    def _accounts_in_use(self) -> list[Account]:
+        self.leasing.forget_sessions_at_rest()
+        accounts, leased = self.accounts(), set(self.leasing.accounts)
+        self.leasing.forget_ended([*leased - {account.key for account in accounts}])
+        in_use, idle = list[Account](), list[Account]()
+        for account in accounts:
+            is_only_one = not account.budget.scope.is_chosen_by_session
+            is_in_use = is_only_one or account.running_here or account.key in leased
+            (in_use if is_in_use else idle).append(account)
+        first = self._next_idle if self._next_idle < len(idle) else 0
+        self._next_idle = first + _IDLE_ACCOUNTS
+        return in_use + idle[first : self._next_idle]
 
-    def _books(self) -> list[Book]:
-        return [book for book in self._ledger.books.values() if book.key.team == self._id]
+    def _asked(self, book: Book, account: Account) -> Asked:
+        offer = offer_for(book, account.key, self._ledger.rules)
+        offer.leases = self.leasing.of(account) or None
+        if account.team and not offer.rolling_ms:
+            offer.revoked = account.team.revoked_micro_cents or None
+        if outbox := self.courier.outbox():
+            offer.pending = [(n, hearing.figures_in(book, account, rows)) for n, rows in outbox]
+        return Asked(book, account, offer)
 
-    def _offer(self, account: Account) -> Offer:
-        leases = []
-        for session, running in account.running_here.items():
-            if session not in self._lease_names:
-                # Its turn passed no gate.
-                self._lease_names[session] = self._ledger.new_id()
-            hold = hold_in(account.budget, running)
-            leases.append(Lease(self._lease_names[session], hold, running.estimate_micro_cents))
-        on_server, current = self._on_server[account.key], {lease.name for lease in leases}
-        leases += [Lease(name) for name in on_server - current - self._asking]
-        on_server |= current
-        return Offer(account, self.last_reset_ms(account.budget.name), leases)
+    def _request(self, offers: list[wire.Offer]) -> wire.Request:
+        names = self._ledger.rules.member, self._ledger.installation, self.courier.receipt.name
+        return wire.Request(self.now_ms(), *names, leasing.LEASE_MS, offers)
 
-    async def _publish(self, seconds: float) -> None:
-        offers = [
-            self._offer(account)._replace(terms=_terms_of(account.budget, self._ledger.rules))
-            for account in self.accounts()
+    async def _exchange(
+        self, accounts: Iterable[Account], batch: Batch | None = None, order: str | None = None
+    ) -> wire.Reply:
+        ledger, books = self._ledger, {book.key: book for book in self.books}
+        if batch and any(
+            terms_of(book) != batch.terms.get(key.budget) for key, book in books.items()
+        ):
+            # A budget has changed while the batch was packed.
+            self.courier.give_up()
+            batch = None
+        wanted = {each.key: each for each in accounts if each.key.whole_budget in books}
+        for key in batch.freight.accounts if batch else ():
+            if (book := books.get(key.whole_budget)) and key not in wanted:
+                wanted[key] = book.account_named(key)
+        asked = [self._asked(books[key.whole_budget], each) for key, each in wanted.items()]
+        for _, account, offer in asked:
+            offer.order = order
+            if batch:
+                batch.freight.add_to(offer, account.key)
+        request = self._request([each.offer for each in asked])
+        request.delivery = batch.delivery if batch else None
+        defined = request.receipt, ledger.rules, now_ms() // HOUR_MS
+        definitions = self._definitions() if defined != self._defined else []
+        events = list(self.events.unsent)
+        request.beat = wire.Beat(__version__, self.events.until_ms, events, definitions)
+        reply, _ = await self._send(request, PATIENT_SECONDS)
+        self._defined, self.has_answered = defined, True
+        del self.events.unsent[: len(events)]
+        if batch:
+            self.courier.confirm(batch, reply)
+        for _, account, offer in asked:
+            self.leasing.note_beat(account.key, offer.leases or [])
+        await self._hear(asked, request, reply)
+        await self.following.keep_up(self.server, reply.policy_ms, ledger.rules)
+        self.events.hear(reply.events)
+        return reply
+
+    def _definitions(self) -> list[tuple[str, str]]:
+        rules = self._ledger.rules
+        return [
+            (quoted(budget.name.lower()), json.dumps([rules.member, definition_of(budget, rules)]))
+            for budget in (book.budget for book in self.books)
         ]
-        await self._exchange(offers, seconds)
-        # Heartbeats come one at a time, so no late renewal can follow the end of a lease.
-        for offer in offers:
-            ended = {lease.name for lease in offer.leases if lease == Lease(lease.name)}
-            self._on_server[offer.account.key] -= ended
 
-    async def _exchange(self, offers: list[Offer], seconds: float, ask: str = "") -> bool:
-        ledger = self._ledger
+    async def _send(self, request: wire.Request, seconds: float) -> tuple[wire.Reply, bool]:
+        """Also says whether the reply has changed what is known of the server's clock."""
+        sent_ms = now_ms()
         try:
-            fits, replies = await self.server.exchange(
-                ledger.installation, offers, ask, now_ms(), seconds
-            )
-        except ServerError:
-            for account in self.accounts():
-                account.leases = None
-                # While the server is away, ended leases expire by themselves.
-                self._on_server[account.key] &= {*self._asking, *self._lease_names.values()}
+            reply = await self.server.exchange(request, seconds)
+        except BaseException:
+            self.lose_touch()
             raise
-        for offer, reply in zip(offers, replies, strict=True):
-            self._hear(offer.account, reply)
-        if ledger.needs_answer(now_ms()):
-            await self._refresh()
-        return fits
+        ahead_ms = reply.now_ms - now_ms(), reply.now_ms - sent_ms
+        return reply, hearing.hear_clock(self._ledger, *ahead_ms, self.courier.highest_position)
 
-    def _hear(self, asked: Account, reply: Reply) -> None:
-        ledger, period, closes_ms = self._ledger, asked.budget.period, asked.span.closes_ms
-        book = ledger.books.get(asked.budget.name)
-        if book is None or book.team_mark is None or book.key != asked.key.whole_budget:
-            # The settings have changed while the server was asked.
-            return
-        known = ledger.facts.team_total(asked.key, period, closes_ms)
-        total = TeamTotal(asked.key, period or "", closes_ms or 0, *reply[:5]).after(known)
-        if total != known:
-            ledger.post(total)
-        mark = ledger.facts.team_marks[book.key, book.team_mark.member]
-        if reply.last_reset_ms > mark.last_reset_ms:
-            # From the reset's own time, so that what was spent offline since then counts.
-            from_ms = max(mark.from_ms, min(reply.last_reset_ms, now_ms()))
-            ledger.post(mark._replace(last_reset_ms=reply.last_reset_ms, from_ms=from_ms))
-        elif account := book.accounts.get(asked.key):
-            account.leases = reply.leases
+    def lose_touch(self) -> None:
+        for account in self.accounts():
+            account.leases = None
+        self.leasing.forget_ended(self.leasing.accounts)
 
+    async def _hear(self, asked: list[Asked], request: wire.Request, reply: wire.Reply) -> bool:
+        """True if the server had all that this home has in these accounts."""
+        ledger, courier = self._ledger, self.courier
+        for (book, account, _), heard in zip(asked, reply.accounts, strict=True):
+            hearing.hear_reset(ledger, book, account, heard, reply.now_ms)
+        # The server's totals may hold what another guard of this home has just written.
+        await self._keeper.fresh()
+        ledger.advance(now_ms())
+        # Otherwise the server has lost some deliveries, or a later reply has come first.
+        is_current = (
+            request.receipt == courier.receipt.name and reply.serial >= courier.receipt.serial
+        )
+        unsent = [row for serial, rows in courier.outbox() if serial > reply.serial for row in rows]
+        are_whole = [
+            self._hear_total(each, heard, unsent, is_current)
+            for each, heard in zip(asked, reply.accounts, strict=True)
+        ]
+        return all(are_whole)
 
-def _terms_of(budget: Budget, rules: Rules) -> dict[str, str]:
-    """What members must agree on."""
-    soft, hard = budget.soft_micro_cents, budget.hard_micro_cents
-    return {
-        "SOFT": "none" if soft is None else exact(soft),
-        "HARD": "none" if hard is None else exact(hard),
-        "TURNS": str(budget.turns).lower(),
-        "PERIOD": budget.period or "none",
-        "STARTS": wording.start_of(budget),
-        "PER": budget.per or "none",
-        "TIMEZONE": str(rules.zone).removeprefix("Etc/") if budget.period else "",
-        "CURRENCY": rules.currency,
-    }
+    def _hear_total(
+        self, asked: Asked, heard: wire.Heard, unsent: list[Entry | Grant], is_current: bool
+    ) -> bool:
+        book = self._ledger.books.get(asked.book.budget.name)
+        if book is None or not (book is asked.book or book.has_accounts_of(asked.book)):
+            return False
+        account = book.account_named(asked.account.key)
+        total = hearing.total_from(book, account, heard, hearing.figures_in(book, account, unsent))
+        is_whole = is_current and self.courier.is_whole(book)
+        if is_whole and total.spent_micro_cents < 0:
+            is_whole = not self._is_newly_lacking(account, asked.offer, heard)
+        known = book.known_total(account.key)
+        if (total := total.after(known, is_whole)) != known:
+            self._ledger.post(total)
+        account.leases = heard.leases
+        return is_whole
 
-
-def _difference(
-    budget: str, ours: dict[str, str], member: str, theirs: dict[str, str]
-) -> Message | None:
-    keys = [key for key in ours if ours[key] and theirs.get(key) and ours[key] != theirs[key]]
-    if not keys:
-        return None
-    there = ", ".join(f"{key}={clipped(theirs[key])}" for key in keys)
-    here = ", ".join(f"{key}={ours[key]}" for key in keys)
-    return Message(
-        f'Shared budget "{budget}" differs: {clipped(member)} has {there}, '
-        f"and this machine has {here}.",
-        "Give it the same terms in every member's budgeter.conf.",
-    )
+    def _is_newly_lacking(self, account: Account, offer: wire.Offer, heard: wire.Heard) -> bool:
+        """The account has less than this home's own part, so the server may have evicted it."""
+        if offer.rolling_ms or (account.key, heard.made_ms) in self._found_lacking:
+            return False
+        self._found_lacking.add((account.key, heard.made_ms))
+        self.courier.start_again(account.budget.name)
+        return True

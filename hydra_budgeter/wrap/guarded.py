@@ -45,6 +45,8 @@ from hydra_budgeter.wrap.proxy import OWN_ID, Proxy
 
 ENDED_AT_LIMIT = 77
 """The exit code when a limit has ended the agent or, with `--check`, stopped any of its work."""
+TEAM_SECONDS = 4.0
+"""How long the last charges may take to reach a team."""
 SAVE_SECONDS = 30.0
 _ANSWER_SECONDS = 1.0
 
@@ -76,7 +78,7 @@ class Guarded(Conversation):
         if self._has_ended_agent:
             self.end_turns()
         await self._report(Stopping())
-        await self._guard.stop(SAVE_SECONDS, delivery.LIMIT_SECONDS + 1)
+        await self._guard.stop(SAVE_SECONDS, TEAM_SECONDS, delivery.LIMIT_SECONDS + 1)
 
     def key_of(self, session: str) -> SessionKey:
         return SessionKey(self.agent, session)

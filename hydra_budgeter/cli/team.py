@@ -1,0 +1,55 @@
+import json
+from typing import Annotated
+
+import typer
+
+from hydra_budgeter.cli import reporting
+from hydra_budgeter.cli.acting import Force, check_guard_rail
+from hydra_budgeter.cli.reporting import switch
+from hydra_budgeter.home import Home
+
+GROUP = typer.Typer(help="Publish and show a team's policy.", rich_markup_mode=None)
+
+
+@GROUP.command()
+def publish(
+    is_dry: Annotated[bool, switch("--dry-run", "Only show what would change.")] = False,
+    withdraws: Annotated[
+        bool, switch("--withdraw", "End the policy. Each member then goes by its own file.")
+    ] = False,
+    force: Force = False,
+) -> None:
+    """Make this file's shared budgets every member's.
+
+    It publishes the sections of budgeter.conf that have SHARED=true, with the currency and the
+    time zone, in the place of the last policy.
+    """
+    from hydra_budgeter.cli import teaming
+
+    if not is_dry:
+        check_guard_rail(force)
+    teaming.checked_url(home := Home.find())
+    from hydra_budgeter.cli import publishing
+
+    publishing.publish(home, is_dry, withdraws)
+
+
+@GROUP.command()
+def show(as_json: reporting.AsJson = False) -> None:
+    """List the policy, who published it, and each member's version and last contact."""
+    from hydra_budgeter.cli import teaming
+    from hydra_budgeter.settings import unchecked
+
+    teaming.checked_url(home := Home.find())
+    from hydra_budgeter.report import team_overview
+
+    name, own_budgets = teaming.name_of_team(home), unchecked.shared_names(home)
+    found = teaming.with_server(
+        home, lambda server: team_overview.gather(server, name, own_budgets)
+    )
+    if as_json:
+        print(json.dumps(team_overview.as_json(found)))
+        return
+    remarks = reporting.Remarks(home)
+    print(team_overview.as_text(found, remarks.zone(None)))
+    remarks.say()

@@ -1,0 +1,58 @@
+"""The part of `usage` that is for `--team`."""
+
+from collections.abc import Sequence
+from datetime import tzinfo
+
+from hydra_budgeter.cli import teaming
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.scopes import under_tilde
+from hydra_budgeter.home import Home
+from hydra_budgeter.report import team_spend
+from hydra_budgeter.report.pieces import Remark
+from hydra_budgeter.report.query import TEAM_GROUPINGS, Query, in_whole_days
+from hydra_budgeter.report.totals import Report
+from hydra_budgeter.settings import unchecked, values
+
+
+class TeamSource:
+    """Answers queries from the team's server. Raises UserError if that can't be used."""
+
+    def __init__(self, home: Home, remark: Remark) -> None:
+        self._home, self._remark = home, remark
+        terms = teaming.with_server(home, team_spend.terms_on)
+        self._terms = terms._replace(budgets=(*terms.budgets, *unchecked.shared_names(home)))
+        self.now_ms, self.currency, self.zone = terms.now_ms, terms.currency, terms.zone
+
+    def checked(self, query: Query, teams_zone: tzinfo) -> Query:
+        """As the server can answer it."""
+        unknown = {
+            **{f"--by {name}": name not in TEAM_GROUPINGS for name in query.by},
+            "--bucket hour": query.bucket == "hour",
+            "--dir": bool(query.selection.folders),
+            "--session": query.session is not None,
+            "--interactive": query.interactive is not None,
+            "--host": query.host != "local",
+            "--metric tokens": query.is_by_tokens,
+            "--tz": str(query.zone) != str(teams_zone),
+        }
+        for flag in filter(unknown.get, unknown):
+            raise UserError(
+                f"{flag} can't be used with --team. The server knows spend only by member, "
+                f"project, agent and model, and by the day in {teams_zone}."
+            )
+        home = values.home_folder(self._home.environment)
+        projects = tuple(under_tilde(glob, home) for glob in query.selection.projects)
+        return query._replace(
+            team=teaming.name_of_team(self._home),
+            window=query.window and in_whole_days(query.window, query.zone),
+            selection=query.selection._replace(projects=projects),
+        )
+
+    def answer(self, queries: Sequence[Query]) -> list[Report]:
+        home = self._home
+        has_spend = home.ledger.exists() or home.state.exists()
+        if has_spend and (failure := teaming.catch_up(home)):
+            self._remark(f"This machine's latest spend may be missing: {failure}.")
+        return teaming.with_server(
+            home, lambda server: team_spend.answer(server, queries, self._terms, self._remark)
+        )

@@ -1,0 +1,70 @@
+"""What the commands that report on a team share."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, TypeVar
+
+from hydra_budgeter.cli.acting import rules_here
+from hydra_budgeter.cli.reporting import checked
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.home import Home
+from hydra_budgeter.settings import team_url, values
+from hydra_budgeter.settings.lines import peek
+from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.team.visit import visit
+
+if TYPE_CHECKING:
+    from hydra_budgeter.team.server import Server
+
+T = TypeVar("T")
+
+
+def name_of_team(home: Home) -> str:
+    return checked("TEAM", lambda: values.label(peek(home, "TEAM") or "default"))
+
+
+def checked_url(home: Home) -> str:
+    if not (text := peek(home, "TEAM_URL")):
+        raise UserError(f"There is no team here. Set TEAM_URL in {home.conf}.")
+    return checked("TEAM_URL", lambda: team_url.checked(text))
+
+
+def catch_up(home: Home) -> str:
+    """Deliver this home's spend, and take in the team's events. Gives the reason if that fails."""
+
+    async def exchange(bookkeeper: Bookkeeper) -> str:
+        async with visit(bookkeeper) as team:
+            if team is None:
+                return "TEAM_URL can't be used"
+            from hydra_budgeter.team.connection import ServerError
+
+            try:
+                await team.catch_up()
+            except ServerError as error:
+                return f"the server can't be used: {error}"
+            return "" if team.is_up_to_date else "there is more than one command can deliver"
+
+    try:
+        with Bookkeeper(home, rules_here(home)) as bookkeeper:
+            return asyncio.run(exchange(bookkeeper))
+    except UserError as error:
+        return str(error).rstrip(".")
+
+
+def with_server(home: Home, work: Callable[["Server"], Awaitable[T]]) -> T:
+    """It tells the server nothing of this home, and so works for a user that may only read."""
+    url = checked_url(home)
+    from hydra_budgeter.team.connection import ServerError
+    from hydra_budgeter.team.server import Server
+    from hydra_budgeter.team.survey import unusable
+
+    async def visit_server() -> T:
+        server = Server(url, name_of_team(home))
+        try:
+            return await work(server)
+        except ServerError as error:
+            raise UserError(unusable(str(error)).text) from None
+        finally:
+            await server.close()
+
+    return asyncio.run(visit_server())

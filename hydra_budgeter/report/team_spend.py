@@ -1,0 +1,97 @@
+"""What a team's server gives a report: each member's spend, day by day."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from datetime import date, timedelta, tzinfo
+from typing import NamedTuple
+
+from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.periods import local, midnight
+from hydra_budgeter.core.text import clipped
+from hydra_budgeter.report.pieces import Amounts, Piece, Remark, Spending
+from hydra_budgeter.report.query import Query
+from hydra_budgeter.report.totals import Report
+from hydra_budgeter.team import survey
+from hydra_budgeter.team.filing import REPORT_DAYS, WHOLE_SESSION
+from hydra_budgeter.team.server import Server
+
+_DAYS_AT_ONCE = 20
+
+
+class Terms(NamedTuple):
+    """What a team's report goes by."""
+
+    now_ms: int
+    currency: str = ""
+    zone: str = ""
+    """These two are empty without a policy."""
+    budgets: tuple[str, ...] = ()
+
+
+async def terms_on(server: Server) -> Terms:
+    policy, now_ms = await server.policy(), await server.now_ms()
+    if policy and policy.budgets:
+        return Terms(now_ms, policy.currency, policy.zone, tuple(policy.budgets))
+    return Terms(now_ms)
+
+
+async def answer(
+    server: Server, queries: Sequence[Query], terms: Terms, remark: Remark
+) -> list[Report]:
+    """Queries that differ only in their groups and buckets, answered from one reading."""
+    query, sessions = queries[0], defaultdict[str, list[Piece]](list)
+    days = list(_days(query, terms.now_ms, remark))
+    for start in range(0, len(days), _DAYS_AT_ONCE):
+        some = days[start : start + _DAYS_AT_ONCE]
+        found = await server.report_of([day.isoformat() for day in some])
+        for day, lines in zip(some, found, strict=True):
+            for name, pieces in _sessions_of(day, lines, query.zone):
+                sessions[name] += (each for each in pieces if query.selection.covers(each.who))
+    reports = [Report(each) for each in queries]
+    for name, pieces in sessions.items():
+        own = (each.amounts.micro_cents for each in pieces if each.currency == query.currency)
+        spending = Spending(name, "", sum(own), 0, pieces)
+        for report in reports:
+            report.add(spending)
+    for contact in await survey.members(server, terms.budgets, terms.now_ms):
+        if contact.version == survey.FIRST_RELEASE:
+            remark(
+                f"{clipped(contact.member)} has lately used release {contact.version}, whose "
+                "spend is in this report only once that machine is upgraded."
+            )
+    return reports
+
+
+def _days(query: Query, now_ms: int, remark: Remark) -> Iterator[date]:
+    """Tomorrow too, for a member in a zone that is ahead."""
+    today = local(now_ms, query.zone).date()
+    oldest = today - timedelta(REPORT_DAYS)
+    if query.window and 0 < query.window.start_ms < midnight(oldest, query.zone):
+        remark(f"The team's server keeps {REPORT_DAYS} days, so nothing before {oldest} is known.")
+    for number in range(REPORT_DAYS + 2):
+        at_ms = midnight(day := oldest + timedelta(number), query.zone)
+        if query.window is None or query.window.overlaps(at_ms, at_ms):
+            yield day
+
+
+def _sessions_of(
+    day: date, lines: dict[str, str], zone: tzinfo
+) -> Iterator[tuple[str, list[Piece]]]:
+    """A session counts for what its guards saw or, if that is more, for what one ledger has."""
+    at_ms = midnight(day, zone)
+    found = defaultdict[str, tuple[list[Piece], list[Piece]]](lambda: ([], []))
+    for line, text in lines.items():
+        name, origin, project, agent, model, currency = json.loads(line)
+        _, _, *figures, member = text.split(" ", 11)
+        spent, estimated, confirmed, *rest = map(int, figures)
+        amounts = Amounts(spent, estimated - confirmed, *rest)
+        piece = Piece(at_ms, currency, Who(agent, model, "", project), amounts, member=member)
+        found[name][origin == WHOLE_SESSION].append(piece)
+    for name, ways in found.items():
+        yield name, max(ways, key=_size)
+
+
+def _size(pieces: list[Piece]) -> tuple[int, int]:
+    amounts = [each.amounts for each in pieces]
+    return sum(each.micro_cents for each in amounts), sum(sum(each.billed) for each in amounts)

@@ -1,0 +1,117 @@
+"""The entries that a team's server has yet to get, and the sums that it is given for them.
+
+All times here are by the server's clock.
+"""
+
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from typing import NamedTuple
+
+from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.periods import LAST_MS
+from hydra_budgeter.core.rows import BEFORE_ORIGINS, RECOVERED, TAKEN_BACK, Entry
+from hydra_budgeter.core.team_rows import TeamClock
+from hydra_budgeter.store import schema
+from hydra_budgeter.store.database import Database
+
+STRETCH_ENTRIES = 5000
+STRETCH_SESSIONS = 200
+"""A long past goes in stretches, so that neither the store nor the server is busy for long."""
+
+_GROUPED = ("era", *Who._fields, "currency", "origin")
+_ADDED = (*schema.FIGURES, *schema.TOKENS, "miss_micro_cents")
+
+
+class Stretch(NamedTuple):
+    """The next entries after a position."""
+
+    sessions: set[SessionKey]
+    first_ms: int
+    last_position: int
+    is_last: bool
+    has_last_old_entry: bool
+    """It has entries from before origins, and no later stretch has."""
+
+
+class Deliveries:
+    """One view of the ledger, with the entries that a guard has not been able to save."""
+
+    def __init__(self, database: Database, clock: TeamClock, unwritten: Iterable[Entry]) -> None:
+        self._database = database
+        self._furthest_ahead_ms = max((each.ahead_ms for each in clock.skews), default=0)
+        cases = [f"WHEN position > {each[0]} THEN {each[1]}" for each in clock.skews[:0:-1]]
+        oldest_ms = clock.skews[0].ahead_ms if clock.skews else 0
+        ahead = f"CASE {' '.join(cases)} ELSE {oldest_ms} END" if cases else str(oldest_ms)
+        self._time = f"(at_ms + {ahead})"
+        self._unsaved = [
+            entry._replace(at_ms=entry.at_ms + clock.ahead_ms)
+            for entry in unwritten
+            if not database.query("SELECT 1 FROM entries WHERE id = ?", [entry.id])
+        ]
+
+    def stretch(self, after_position: int, since_ms: int) -> Stretch:
+        """Of the entries from this time on."""
+        database, end = self._database, self._last_position()
+        if not after_position:
+            sql = "SELECT MIN(position) FROM entries INDEXED BY entries_by_time WHERE at_ms >= ?"
+            first = database.query(sql, [since_ms - self._furthest_ahead_ms])[0][0]
+            after_position = end if first is None else first - 1
+        later = f"FROM entries NOT INDEXED WHERE position > ? AND {self._time} >= ?"
+        sql = f"SELECT position, owner, session, {self._time}, origin {later} ORDER BY position"
+        sessions, first_ms, has_old, last_position = set[SessionKey](), LAST_MS, False, end
+        with closing(database.stream(sql, [after_position, since_ms])) as rows:
+            for count, (position, owner, session, at_ms, origin) in enumerate(rows, 1):
+                sessions.add(SessionKey(owner, session))
+                first_ms, has_old = min(first_ms, at_ms), has_old or origin == BEFORE_ORIGINS
+                if count == STRETCH_ENTRIES or len(sessions) == STRETCH_SESSIONS:
+                    last_position = position
+                    break
+        if has_old:
+            sql = f"SELECT 1 {later} AND origin = ? LIMIT 1"
+            has_old = not database.query(sql, [last_position, since_ms, BEFORE_ORIGINS])
+        for entry in self._unsaved:
+            sessions.add(entry.session_key)
+            first_ms = min(first_ms, entry.at_ms)
+            has_old |= entry.origin == BEFORE_ORIGINS
+        return Stretch(sessions, first_ms, last_position, last_position == end, has_old)
+
+    def of_session(self, session: SessionKey, span: range, step_ms: int) -> list[Entry]:
+        """Its sums in a span of time. With `step_ms`, none reaches over a multiple of that."""
+        sums = self._sums("session = ? AND owner = ?", [session.id, session.owner], span, step_ms)
+        return sums + [
+            entry for entry in self._unsaved if entry.session_key == session and entry.at_ms in span
+        ]
+
+    def before_origins(self, span: range) -> list[Entry]:
+        unsaved = (entry for entry in self._unsaved if entry.origin == BEFORE_ORIGINS)
+        sums = self._sums("origin = ?", [BEFORE_ORIGINS], span, 0)
+        return sums + [entry for entry in unsaved if entry.at_ms in span]
+
+    def spend_after(self, position: int, since_ms: int) -> dict[str, int]:
+        """By currency."""
+        condition, values = (
+            "position > ? AND origin NOT IN (?, ?)",
+            [position, RECOVERED, TAKEN_BACK],
+        )
+        spend: dict[str, int] = {}
+        for entry in self._sums(condition, values, range(since_ms, LAST_MS), 0) + self._unsaved:
+            spend[entry.currency] = spend.get(entry.currency, 0) + entry.micro_cents
+        return spend
+
+    def _last_position(self) -> int:
+        return int(self._database.query("SELECT MAX(position) FROM entries")[0][0] or 0)
+
+    def _sums(
+        self, condition: str, values: Sequence[object], span: range, step_ms: int
+    ) -> list[Entry]:
+        """Estimates and their confirmations are summed apart, as only figures that rise merge."""
+        groups = [*_GROUPED, "subagent = ''", "estimated_micro_cents < 0"]
+        groups += [f"{self._time} / {step_ms}"] if step_ms else []
+        sql = f"""SELECT MAX({self._time}), subagent, {", ".join(_GROUPED)},
+            {", ".join(f"SUM({name})" for name in _ADDED)} FROM entries
+            WHERE {condition} AND at_ms >= ? AND {self._time} >= ? AND {self._time} < ?
+            GROUP BY {", ".join(groups)}"""
+        bounds = span.start - self._furthest_ahead_ms, span.start, span.stop
+        names = "at_ms", "subagent", *_GROUPED, *_ADDED
+        rows = self._database.query(sql, [*values, *bounds])
+        return [Entry(**dict(zip(names, row, strict=True))) for row in rows]

@@ -1,0 +1,234 @@
+-- One shared account. server.py puts this before exchange.lua, and docs/team-server.md has the keys.
+-- Sums are kept as their parts change, so that a step's cost grows with neither the team nor its past.
+local request, team = cjson.decode(ARGV[1]), KEYS[1]
+local call, format, max = redis.call, string.format, math.max
+local clock = call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+local HOUR, DAY = 3600000, 86400000
+local WHOLE_SESSION = ''
+
+local function whole(number) return format('%.0f', number) end
+
+local function spell(figures) return format('%.0f %.0f %.0f', figures[1], figures[2], figures[3]) end
+
+-- Three figures, and the word after them.
+local function read(text)
+  if not text then return {0, 0, 0} end
+  local a, b, c, word = string.match(text, '(%d+) (%d+) (%d+) ?(%x*)')
+  return {tonumber(a), tonumber(b), tonumber(c)}, word
+end
+
+local function plus(a, b, sign)
+  return {max(0, a[1] + sign * b[1]), max(0, a[2] + sign * b[2]), max(0, a[3] + sign * b[3])}
+end
+
+local function minus(a, b) return {a[1] - b[1], a[2] - b[2], a[3] - b[3]} end
+
+local function highest(a, b) return {max(a[1], b[1]), max(a[2], b[2]), max(a[3], b[3])} end
+
+local function is_zero(figures) return figures[1] + figures[2] + figures[3] == 0 end
+
+-- A reset is known by its time, so one made on an emptied server still beats every earlier one.
+local function last_reset(key, field, known, is_ordered)
+  local stored = tonumber(call('HGET', key, field)) or 0
+  local last = max(stored, known)
+  if is_ordered then last = max(last + 1, now) end
+  if last > stored then call('HSET', key, field, whole(last)) end
+  return last
+end
+
+-- An ended period stays for an hour.
+local function expire(account, key)
+  local offer = account.offer
+  local ends = offer.closes_ms or offer.rolling_ms and now + 2 * offer.rolling_ms
+  if ends then call('PEXPIRE', key, whole(max(0, ends - now) + HOUR)) end
+end
+
+local function parts_key(account, leaves) return format('%s:%.0f:%.0f', account.key, account.made, leaves) end
+
+-- Each member's sum has the form of the first release's totals, so that release can list it.
+local function add_to_member(account, member, change)
+  local field = 'i:@' .. member
+  local sum = plus(read(call('HGET', account.key, field)), change, 1)
+  call('HSET', account.key, field, spell(sum) .. ' 0 ' .. member)
+  account.totals = plus(account.totals, change, 1)
+end
+
+-- The leases' figures are what is held, what is estimated, and turns.
+local function set_lease(account, name, figures)
+  local field = 'l:' .. name
+  local before = call('HGET', account.key, field)
+  account.leased = plus(account.leased, minus(figures, read(before)), 1)
+  if not is_zero(figures) then
+    call('HSET', account.key, field, spell(figures))
+    call('ZADD', account.leases, now + request.lease_ms, name)
+    call('PEXPIRE', account.leases, DAY)
+  elseif before then
+    call('HDEL', account.key, field)
+    call('ZREM', account.leases, name)
+  end
+end
+
+-- A rolling window has a sum for each step and member, which is named by when it leaves.
+local function steps_of(account, until_ms)
+  local names, number = call('ZRANGEBYSCORE', account.key .. ':steps', '-inf', until_ms), 0
+  return function()
+    number = number + 1
+    local name = names[number]
+    if not name then return nil end
+    local leaves, member = string.match(name, '(%d+) (.*)')
+    return name, tonumber(leaves), member, (read(call('HGET', account.key, 't:' .. name)))
+  end
+end
+
+local function drop_old_steps(account)
+  for name, _, member, sum in steps_of(account, now) do
+    add_to_member(account, member, minus({0, 0, 0}, sum))
+    account.revoked = max(0, account.revoked - sum[3])
+    call('HDEL', account.key, 't:' .. name)
+    call('ZREM', account.key .. ':steps', name)
+  end
+end
+
+local function open(offer)
+  local budget_key = team .. ':' .. offer.budget
+  local scopes_key, scope = budget_key .. ':' .. offer.window, offer.scope
+  local account = {offer = offer, scopes_key = scopes_key, member_reset = 0}
+  if offer.path then
+    -- The first release names the account by its whole path, so the first such name stands.
+    local paths_key = scopes_key .. '::paths'
+    call('HSETNX', paths_key, scope, offer.path)
+    expire(account, paths_key)
+    scope = call('HGET', paths_key, scope)
+  end
+  account.key = scopes_key .. ':' .. scope
+  account.leases = account.key .. ':leases'
+  account.reset = last_reset(budget_key, 'epoch', offer.reset_ms, offer.order == 'reset')
+  if offer.member_reset_ms then
+    local known, is_ordered = offer.member_reset_ms, offer.order == 'reset member'
+    account.member_reset = last_reset(budget_key .. '::resets', scope, known, is_ordered)
+  end
+  account.epoch = max(account.reset, account.member_reset)
+  account.knows_reset = max(offer.reset_ms, offer.member_reset_ms or 0) == account.epoch
+
+  local own_sum = 'i:@' .. request.member
+  local stored = call('HMGET', account.key, 'epoch', 'totals', 'leased', 'revoked', 'made', own_sum)
+  account.made = tonumber(stored[5])
+  if (tonumber(stored[1]) or -1) < account.epoch then
+    if account.made then call('UNLINK', parts_key(account, 0)) end
+    call('DEL', account.key, account.leases, account.key .. ':steps')
+    stored, account.made = {}, account.made and max(account.made + 1, now)
+  end
+  account.totals, account.leased = read(stored[2]), read(stored[3])
+  account.revoked = tonumber(stored[4]) or 0
+  if not stored[5] then
+    account.made = account.made or now
+    call('HSET', account.key, 'epoch', whole(account.epoch), 'made', whole(account.made))
+    call('SADD', scopes_key, scope)
+  end
+  if not stored[6] then add_to_member(account, request.member, {0, 0, 0}) end
+  if not stored[5] or offer.rolling_ms then
+    expire(account, account.key)
+    expire(account, scopes_key)
+  end
+  if offer.rolling_ms then drop_old_steps(account) end
+  for _, name in ipairs(call('ZRANGEBYSCORE', account.leases, '-inf', now)) do
+    set_lease(account, name, {0, 0, 0})
+  end
+  return account
+end
+
+-- The highest total wins, so neither a retry nor a copy counts twice. It can fall only where the
+-- budget has come to select other sessions.
+local function merged(account, figures, stored)
+  local before, selectors = read(stored)
+  local may_fall = is_zero(figures) or selectors ~= account.offer.selectors
+  return may_fall and figures or highest(figures, before), before
+end
+
+-- A session counts for the sum of what its guards saw or, if that is more, for what one ledger has
+-- of it in all. So spend that is caught up in a restored home doesn't repeat what a guard delivered.
+local function take_part(account, name, origin, figures, leaves)
+  local key, field = parts_key(account, leaves), name .. ':' .. origin
+  local stored = call('HMGET', key, field, name, name .. ':' .. WHOLE_SESSION)
+  if not stored[1] and is_zero(figures) then return end
+  local after, before = merged(account, figures, stored[1])
+  local seen, in_all = read(stored[2]), read(stored[3])
+  local counted = highest(seen, in_all)
+  if origin == WHOLE_SESSION then in_all = after else seen = plus(seen, minus(after, before), 1) end
+  call('HSET', key, field, spell(after) .. ' ' .. account.offer.selectors, name, spell(seen))
+  expire(account, key)
+  local change = minus(highest(seen, in_all), counted)
+  account.has_risen = account.has_risen or change[1] > 0
+  add_to_member(account, request.member, change)
+  if leaves > 0 then
+    local step = whole(leaves) .. ' ' .. request.member
+    local sum = plus(read(call('HGET', account.key, 't:' .. step)), change, 1)
+    call('HSET', account.key, 't:' .. step, spell(sum))
+    call('ZADD', account.key .. ':steps', leaves, step)
+    expire(account, account.key .. ':steps')
+  end
+end
+
+-- What the first release entered stays one total for each installation, where that release keeps it.
+local function take_old_totals(account)
+  local offer, field = account.offer, 'i:' .. request.installation
+  local stored = call('HGET', account.key, field)
+  local before, selectors = read(stored)
+  local after = highest(before, before)
+  if offer.old_totals then
+    after, selectors = merged(account, offer.old_totals, stored), offer.selectors
+  end
+  after[3] = max(before[3], offer.old_granted or 0)
+  if not stored and is_zero(after) then return end
+  call('HSET', account.key, field, format('%s %s %s', spell(after), selectors or '0', request.member))
+  account.totals = plus(account.totals, minus(after, before), 1)
+
+  -- It has moved here, if that release had it under this machine's own path.
+  local own_key = offer.path and account.scopes_key .. ':' .. offer.path
+  local left = own_key and own_key ~= account.key and call('HMGET', own_key, field, 'totals')
+  if left and left[1] then
+    call('HDEL', own_key, field)
+    call('HSET', own_key, 'totals', spell(plus(read(left[2]), read(left[1]), -1)))
+  end
+end
+
+local function take_parts(account)
+  local offer = account.offer
+  for _, part in ipairs(offer.parts or {}) do
+    local name, origin, figures, leaves, granted_ms = unpack(part)
+    local is_since_reset = account.knows_reset
+    if granted_ms > 0 then is_since_reset = granted_ms >= account.epoch end
+    if is_since_reset and (leaves == 0 or leaves > now) then
+      take_part(account, name, origin, figures, leaves)
+    end
+  end
+  if account.knows_reset and (offer.old_totals or offer.old_granted) then take_old_totals(account) end
+end
+
+local function hard_limit(account, granted, revoked)
+  return account.offer.hard and account.offer.hard + max(0, granted - revoked)
+end
+
+local function is_closed(account, figures, revoked)
+  local hard, turn_limit = hard_limit(account, figures[3], revoked), account.offer.turn_limit
+  return hard and figures[1] >= hard or turn_limit and figures[2] >= turn_limit
+end
+
+-- When a closed rolling window has room again, and when its newest step leaves. Zero is never.
+local function times_in_window(account, figures)
+  local newest = call('ZRANGE', account.key .. ':steps', -1, -1, 'WITHSCORES')[2]
+  local revoked, reopens = account.revoked, 0
+  if is_closed(account, figures, revoked) then
+    for _, leaves, _, sum in steps_of(account, '+inf') do
+      if leaves > reopens and not is_closed(account, figures, revoked) then break end
+      figures, revoked, reopens = plus(figures, sum, -1), max(0, revoked - sum[3]), leaves
+    end
+  end
+  return is_closed(account, figures, revoked) and 0 or reopens, tonumber(newest) or 0
+end
+
+local function save(account)
+  call('HSET', account.key, 'totals', spell(account.totals), 'leased', spell(account.leased),
+    'revoked', whole(account.revoked))
+end

@@ -1,0 +1,122 @@
+"""Finds the team's primary, also after a failover, and words the client's errors."""
+
+import asyncio
+import re
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from redis import exceptions
+from redis.asyncio import Redis
+from redis.asyncio.cluster import ClusterNode, RedisCluster
+from redis.asyncio.connection import parse_url
+from redis.asyncio.retry import Retry
+from redis.asyncio.sentinel import Sentinel
+from redis.backoff import NoBackoff
+
+from hydra_budgeter import logs
+from hydra_budgeter.core.text import clipped
+from hydra_budgeter.settings import team_url
+from hydra_budgeter.team import resolver
+
+T = TypeVar("T")
+TOO_SLOW = "it does not answer in time"
+_NEXT_HOST_SECONDS = 0.5
+"""How long one of several hosts has to answer, before the next is tried."""
+_CLOSE_SECONDS = 0.2
+
+
+class ServerError(Exception):
+    """Its message never holds the URL."""
+
+
+class Connection:
+    """One of redis-py's clients: for a server, for a cluster, or for a primary under Sentinel."""
+
+    def __init__(self, url: str) -> None:
+        self._url = team_url.parse(url)
+        for secret in self._url.secrets:
+            logs.hide(secret)
+        self._kind = self._url.kind
+        self._clients: list[Any] = []
+        """The one in use, and then any that it needs or has replaced."""
+
+    async def run(self, seconds: float, work: Callable[[Any], Awaitable[T]]) -> T:
+        """Raises ServerError. The work is given the client, and may be done twice."""
+        try:
+            async with asyncio.timeout(seconds):
+                return await self._following_failover(work)
+        except (TimeoutError, exceptions.TimeoutError):
+            raise ServerError(TOO_SLOW) from None
+        except Exception as error:
+            # The offline rule must decide, whatever the client's trouble.
+            raise ServerError(_reason_for(error)) from None
+
+    async def close(self) -> None:
+        clients, self._clients = self._clients, []
+        with suppress(Exception):
+            async with asyncio.timeout(_CLOSE_SECONDS):
+                for client in clients:
+                    await client.aclose()
+
+    async def _following_failover(self, work: Callable[[Any], Awaitable[T]]) -> T:
+        if not self._clients:
+            resolver.use_in_running_loop()
+            self._clients = self._new_clients()
+        client = self._clients[0]
+        try:
+            return await work(client)
+        except exceptions.ReadOnlyError:
+            # It has been demoted. A new connection finds whatever its name now leads to.
+            await client.connection_pool.disconnect()
+        except exceptions.AskError:
+            # This is one node of a cluster, and another has the team's keys or is getting them.
+            if self._kind != team_url.CLUSTER:
+                self._kind = team_url.CLUSTER
+                self._clients = self._new_clients() + self._clients
+        return await work(self._clients[0])
+
+    def _new_clients(self) -> list[Any]:
+        url = self._url
+        # One more try at once, for a pooled connection that a restart of the server has closed.
+        common: dict[str, Any] = {
+            "decode_responses": True,
+            "retry": Retry(NoBackoff(), 1, (exceptions.ConnectionError,)),
+        }
+        if self._kind == team_url.SERVER:
+            # Each call has one time limit. The client's own, for each read and write, costs time.
+            return [Redis.from_url(url.first, socket_timeout=None, **common)]
+        options: dict[str, Any] = {"socket_connect_timeout": _NEXT_HOST_SECONDS, **common}
+        options |= parse_url(url.first)
+        if options.pop("connection_class", None):
+            options["ssl"] = True
+        options.pop("host")
+        options.pop("port", None)
+        if self._kind == team_url.CLUSTER:
+            nodes = [ClusterNode(*host) for host in url.hosts]
+            options.setdefault("socket_timeout", 2 * _NEXT_HOST_SECONDS)
+            return [RedisCluster(startup_nodes=nodes, require_full_coverage=False, **options)]
+        for_sentinels = {name: options[name] for name in options if name.startswith("ssl")}
+        for_sentinels |= dict(url.sentinel_login, retry=Retry(NoBackoff(), 0))
+        for_sentinels |= dict.fromkeys(
+            ("socket_timeout", "socket_connect_timeout"), _NEXT_HOST_SECONDS
+        )
+        watchers: Any = Sentinel(url.hosts, sentinel_kwargs=for_sentinels, **options)
+        return [watchers.master_for(url.service), *watchers.sentinels]
+
+
+def _reason_for(error: Exception) -> str:
+    # The clients wrap a failure in errors of their own, and may keep only its text.
+    text = f"{error!r} {error.__cause__!r}"
+    if "AuthenticationError" in text:
+        return "it refuses the password"
+    if "CERTIFICATE" in text:
+        return "its certificate is not trusted"
+    if "MasterNotFoundError" in text:
+        return "no Sentinel names a primary"
+    if isinstance(error, exceptions.ResponseError):
+        # Only its first words: the rest can quote the command, and so the password.
+        return f"it says: {clipped(re.split('[,:]', str(error))[0], 80)}"
+    if isinstance(error, (exceptions.RedisError, exceptions.RedisClusterException, OSError)):
+        return "no connection"
+    return f"its client failed with {type(error).__name__}"

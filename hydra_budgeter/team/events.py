@@ -1,0 +1,93 @@
+"""What every member is to hear of: grants, resets, policies, and limits that are reached."""
+
+import json
+from contextlib import suppress
+from typing import NamedTuple
+from urllib.parse import unquote
+
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.money import spell, spell_limit
+from hydra_budgeter.core.periods import MINUTE_MS
+from hydra_budgeter.core.rows import Incident
+from hydra_budgeter.core.team_rows import EventsRead, TeamClock
+from hydra_budgeter.core.text import clipped, inert
+
+ANNOUNCED = ("grant", "reset", "publish")
+"""The kinds that a member sends. The server itself tells of `soft` and `hard`."""
+_LONGEST_FACT = 1000
+
+
+class Event(NamedTuple):
+    """An incident of the whole team. Its id is the same for every member."""
+
+    incident: Incident
+    alerted: tuple[str, ...] = ()
+    """The destinations to which its own member sends it."""
+    spent_micro_cents: int | None = None
+    limit_micro_cents: int | None = None
+    currency: str = ""
+
+
+class Events:
+    """Sends this process's, and enters everyone's in the ledger."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self.unsent: list[str] = []
+        self.until_ms = ledger.facts.of_team(EventsRead, ledger.rules).until_ms
+        self._new: list[Event] = []
+
+    def announce(self, incident: Incident, alerted: list[str]) -> None:
+        """Its session stays here."""
+        body = {name: getattr(incident, name) for name in ("id", "kind", "member", "budget")}
+        self.unsent.append(json.dumps(body | {"fact": incident.fact, "alerted": alerted}))
+
+    def hear(self, dated: list[tuple[int, str]]) -> None:
+        ledger = self._ledger
+        ahead_ms = ledger.facts.of_team(TeamClock, ledger.rules).ahead_ms
+        for at_ms, text in dated:
+            self.until_ms = at_ms
+            # A later release may have other kinds.
+            with suppress(ValueError, LookupError, TypeError):
+                event = self._event_from(json.loads(text), at_ms - ahead_ms)
+                if not event.incident.id.startswith(f"{ledger.writer}-"):
+                    self._new.append(event)
+
+    def enter(self) -> list[Event]:
+        """Post those that have been heard, and give them."""
+        ledger, events, self._new = self._ledger, self._new, []
+        for event in events:
+            if not self._has_warned_of(event):
+                ledger.post(event.incident)
+        known = ledger.facts.of_team(EventsRead, ledger.rules)
+        if self.until_ms > known.until_ms:
+            ledger.post(known._replace(until_ms=self.until_ms))
+        return events
+
+    def _has_warned_of(self, event: Event) -> bool:
+        """The home that passes a limit has its own warning on record, with the session."""
+        incident = event.incident
+        return incident.member == self._ledger.rules.member and any(
+            warned.account.budget == incident.budget
+            and event.limit_micro_cents in warned.fired
+            and abs(warned.at_ms - incident.at_ms) < MINUTE_MS
+            for warned in self._ledger.facts.warned.values()
+        )
+
+    def _event_from(self, body: dict[str, str], at_ms: int) -> Event:
+        kind, budget = body["kind"], unquote(body["budget"])
+        budget = next((name for name in self._ledger.books if name.lower() == budget), budget)
+        incident = Incident(str(body["id"]), at_ms, kind, "", budget=clipped(budget, 64))
+        incident = incident._replace(member=clipped(body["member"], 64))
+        if kind in ANNOUNCED:
+            incident = incident._replace(fact=clipped(body["fact"], _LONGEST_FACT))
+            return Event(incident, tuple(body["alerted"]))
+        if kind not in ("soft", "hard"):
+            raise ValueError(kind)
+        spent, limit, currency = int(body["spent"]), int(body["limit"]), inert(body["currency"])
+        scope = f" for {clipped(unquote(body['scope']), 200)}" if body["scope"] else ""
+        fact = (
+            f'Budget "{incident.budget}"{scope}: spent {spell(spent, currency, beside=limit)} ≥ '
+            f"{spell_limit(limit, currency)} {kind} limit."
+        )
+        return Event(incident._replace(fact=fact), (), spent, limit, currency)
