@@ -2,17 +2,22 @@
 
 import asyncio
 import inspect
+import io
 import json
 import os
 import shutil
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from decimal import Decimal
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
+from hydra_budgeter import cli
 from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.core.context import UNDER_HYDRA, Context
 from hydra_budgeter.core.counting import Reading
@@ -96,6 +101,24 @@ def budgeter(*arguments, code=0, env=None, **options):
     return done
 
 
+def budgeter_here(*arguments, code=0, env=None):
+    """As `budgeter`, without the time that a process takes to start."""
+    out, err = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
+    with (
+        patch.dict(os.environ, env or {}),
+        patch.multiple(sys, argv=["budgeter", *map(str, arguments)], stdout=out, stderr=err),
+        # In a thread, as the command may need an event loop of its own.
+        ThreadPoolExecutor(1) as thread,
+    ):
+        ended = thread.submit(cli.main).exception()
+    if not isinstance(ended, SystemExit):
+        raise ended
+    texts = (each.buffer.getvalue().decode() for each in (out, err))
+    done = subprocess.CompletedProcess(arguments, ended.code or 0, *texts)
+    assert done.returncode == code, done.stdout + done.stderr
+    return done
+
+
 def status(name="total"):
     budgets = json.loads(budgeter("status", "--json").stdout)["budgets"]
     return next(each for each in budgets if each["name"] == name)
@@ -148,6 +171,15 @@ async def until(condition, seconds=20):
             if value := await value if inspect.isawaitable(value) else value:
                 return value
             await asyncio.sleep(0.01)
+
+
+def wait_until(condition, seconds=20):
+    """As `until`, but it blocks."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return value
 
 
 def write_session(home, name, rows=(), files=None, **meta):

@@ -51,8 +51,8 @@ class Event(NamedTuple):
             "title": self.title or None,
             "dir": self.who.folder or None,
             "budget": incident.budget or None,
-            "member": incident.member or None,
             "message": incident.text,
+            "member": incident.member or None,
         }
 
     def as_lines(self, zone: tzinfo, remark: str = "") -> list[str]:

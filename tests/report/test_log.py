@@ -41,7 +41,7 @@ async def test_the_log_has_every_event_and_outlives_its_session(daemon, night, t
     kinds = [each["kind"] for each in log()]
     assert kinds == ["soft", "hard", "cutoff", *["refusal"] * REFUSALS, "grant", "reset"]
     (cutoff,) = log("--kind", "cutoff")
-    assert list(cutoff) == ["at", "kind", "session", "title", "dir", "budget", "message"]
+    assert list(cutoff) == ["at", "kind", "session", "title", "dir", "budget", "message", "member"]
     app = str(tmp_path.resolve() / "app")
     assert (cutoff["session"], cutoff["dir"], cutoff["budget"]) == (night[0], app, "total")
     assert cutoff["title"].startswith("Tidy")

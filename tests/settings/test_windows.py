@@ -38,7 +38,7 @@ def test_a_quota_at_the_top_has_no_default_amounts():
         ("WAIT=-5m", "with its unit"),
         ("PERIOD=day\nWINDOW=5h", "line 2: WINDOW takes the place of PERIOD"),
         ("WINDOW=5h\nPER=turn", "PER=turn can't be used with WINDOW"),
-        ("TEAM_URL=redis://h\nWINDOW=5h\nSHARED=true", "SHARED can't be used with WINDOW"),
+        ("TEAM_URL=redis://h\nQUOTA=5h\nSHARED=true", "SHARED can't be used with QUOTA"),
         ("STARTS=06:00", "needs PERIOD=day, week or month"),
         ("PERIOD=day\nSTARTS=15", "where a day starts, such as 06:00"),
         ("PERIOD=day\nSTARTS=24:00", "where a day starts"),

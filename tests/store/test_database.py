@@ -13,6 +13,7 @@ import pytest
 from hydra_budgeter.core.rows import Entry
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.report.status import gather
+from hydra_budgeter.store import schema
 from hydra_budgeter.store.state_file import LISTED_SESSIONS
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk
 from tests.store.homes import budget, said, spent, sql
@@ -169,7 +170,7 @@ def test_the_state_file_has_a_sessions_own_model_and_not_its_subagents(home):
 
 def test_a_newer_database_is_left_alone(home):
     store_spend(home, "s", 2)
-    sql(home, "PRAGMA user_version = 3")
+    sql(home, f"PRAGMA user_version = {schema.VERSION + 1}")
     before, desk = home.ledger.read_bytes(), Desk()
     desk.read(3)
     desk.flush()

@@ -14,15 +14,19 @@ from tests.core.desk import DOLLAR_A_THOUSAND, Desk
 from tests.store.homes import spent, sql
 from tests.support import costs, repository, usd
 
-SAMPLE = Path(__file__).with_name("tables-1")
+
+@pytest.fixture(params=[1, 2])
+def version(request):
+    return request.param
 
 
 @pytest.fixture
-def older(home, tmp_path):
+def older(home, tmp_path, version):
+    sample = Path(__file__).with_name(f"tables-{version}")
     app = repository(tmp_path / "app", "https://example.org/acme/app")
     home.own.mkdir()
-    shutil.copy(SAMPLE / home.state.name, home.state)
-    dump = (SAMPLE / "ledger.sql").read_text()
+    shutil.copy(sample / home.state.name, home.state)
+    dump = (sample / "ledger.sql").read_text()
     with closing(sqlite3.connect(home.ledger)) as connection:
         connection.executescript(dump.replace("/work/app", str(app)))
     return home
@@ -51,12 +55,12 @@ def test_a_guard_upgrades_it_and_charges_nothing_again(older):
     assert desk.spent() == usd(7.5)
 
 
-def test_an_upgrade_that_fails_halfway_changes_nothing(older, monkeypatch):
+def test_an_upgrade_that_fails_halfway_changes_nothing(older, version, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(schema, "ADD_TO_SUMS", ["SELECT no_such_column, ? FROM entries"])
+        patch.setattr(schema, "_STAMP", "SELECT no_such_column FROM entries")
         with pytest.raises(sqlite3.Error), closing(Database.open(older.ledger)) as database:
             database.upgrade(who_at)
-    assert sql(older, "PRAGMA user_version") == [(1,)]
+    assert sql(older, "PRAGMA user_version") == [(version,)]
     assert sql(older, "SELECT SUM(micro_cents) FROM session_sums") == [(usd(15),)]
     Desk()
     assert_whole(older)

@@ -1,55 +1,59 @@
-import json
-import os
+import logging
+import time
+from types import SimpleNamespace
 
 import pytest
 
-from tests.support import budgeter
-from tests.team.server import TeamServer
+from hydra_budgeter import home as home_module
+from tests.team.machine import Machine
+from tests.team.server import PROGRAMS, TeamServer
+
+
+@pytest.fixture(params=PROGRAMS)
+def programs(request):
+    """Every test runs on both servers."""
+    return [request.param]
 
 
 @pytest.fixture
-def server(request, tmp_path):
-    server = TeamServer(tmp_path, *getattr(request, "param", ()))
+def server(request, tmp_path, programs):
+    """Its parameter is a list of flags, or what makes several servers."""
+    wanted = getattr(request, "param", ())
+    if callable(wanted):
+        server = wanted(tmp_path, programs)
+    else:
+        server = TeamServer(tmp_path, *wanted, programs=programs)
     yield server
     server.kill()
 
 
-class Machine:
-    """A member with a home of its own, whose guards are wraps."""
+@pytest.fixture
+def machine(server, tmp_path, editor, caplog):
+    workers = []
 
-    def __init__(self, path, conf, editor):
-        self.path, self._editor = path, editor
-        self.env = {"HYDRA_ACP_HOME": str(path)}
+    def make(member, budget="HARD=10", top="", has_alerts=False, url=None):
+        """Without a budget, its file names no limit at all."""
+        path = tmp_path.resolve() / f"machine {len(list(tmp_path.glob('machine*')))}"
         path.mkdir()
+        conf = f"TEAM_URL={url or server.url}\nMEMBER={member}\n{top}\n"
+        conf += f"ON_ALERT=sh -c 'cat >> \"$0\"' '{path}/alerts'\n" * has_alerts
+        conf += f"SOFT=none\nHARD=none\n[ours]\nSHARED=true\n{budget}\n" if budget else ""
         (path / "budgeter.conf").write_text(conf)
+        return Machine(path, editor, workers)
 
-    def edit(self, old, new):
-        conf = self.path / "budgeter.conf"
-        assert old in conf.read_text()
-        conf.write_text(conf.read_text().replace(old, new))
-
-    def start(self, **options):
-        return self._editor("wrap", env=os.environ | self.env, **options)
-
-    def guard(self, **options):
-        return self.start(**options).begin()
-
-    def cli(self, *arguments, **options):
-        return budgeter(*arguments, env=self.env, **options)
-
-    def status(self):
-        return json.loads(self.cli("status", "--json").stdout)
-
-    def shared(self, *keys):
-        budget = self.status()["budgets"][1]
-        return tuple(budget[key] for key in keys)
+    yield make
+    for worker in workers:
+        worker.stop(team_seconds=0)
+    errors = [each for each in caplog.get_records("call") if each.levelno >= logging.ERROR]
+    assert not [each.exc_text for each in errors if each.exc_info], "a guard had an internal error"
 
 
 @pytest.fixture
-def machine(server, tmp_path, editor):
-    def make(member, budget="HARD=10", top=""):
-        conf = f"SOFT=none\nHARD=none\nTEAM_URL={server.url}\nMEMBER={member}\n{top}\n"
-        path = tmp_path / f"machine {len(list(tmp_path.glob('machine*')))}"
-        return Machine(path, f"{conf}[ours]\nSHARED=true\n{budget}\n", editor)
+def set_clock(monkeypatch):
+    """Sets this process's clock so many seconds ahead. The server's stays right."""
 
-    return make
+    def set_ahead(seconds):
+        clock = SimpleNamespace(time_ns=lambda: time.time_ns() + seconds * 10**9)
+        monkeypatch.setattr(home_module, "time", clock)
+
+    return set_ahead

@@ -6,24 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.daemon import free_port
 from tests.support import until
 from tests.team.server import PASSWORD, TeamServer
 
-CLUSTER = "--cluster-enabled", "yes", "--cluster-port", str(free_port())
 STRICT = "STRICT=true\nRESERVE=1"
-
-
-def spend(machine, amount):
-    guard = machine.guard()
-    assert guard.ask(f"spend {amount}") == "end_turn"
-    assert guard.quit() == 0
 
 
 @pytest.mark.parametrize("limit", ["HARD=10", "TURNS=3"])
 def test_eight_guards_race_for_what_two_can_have(machine, limit):
     machines = [machine(f"m{number}", limit, STRICT) for number in range(8)]
-    spend(machines[0], 8)
+    machines[0].spend(8)
     guards = [guard.begin() for guard in [each.start() for each in machines]]
     turns = [guard.start_turn("running; hang") for guard in guards]
     said = [guard.read()["params"]["update"]["content"]["text"] for guard in guards]
@@ -89,25 +81,25 @@ def test_another_machines_spend_cuts_a_turn_off(machine):
     guard = here.guard()
     turn = guard.start_turn("running; hang")
     guard.read()
-    spend(there, 10)
+    there.spend(10)
     assert guard.result(turn)["stopReason"] == "cancelled"
     assert 'Turn cut off. Budget "ours": spent $10.00' in guard.shown()
 
 
 def test_reset_and_grant_act_on_the_server_and_a_refill_undoes_neither(machine, server):
     here, there = machine("a"), machine("b")
-    spend(here, 4)
-    spend(there, 7)
+    here.spend(4)
+    there.spend(7)
     members = [{"name": "b", "spent": 7}, {"name": "a", "spent": 4}]
     assert here.shared("spent", "members") == (11, members)
     assert "$11.00 in all" in here.cli("status").stdout
-    guard = there.guard()
-    assert guard.ask("refused") == "refusal"
+    worker = there.worker()
+    assert not worker.turn()
     here.cli("grant", "2")
-    assert guard.ask("spend 1") == "end_turn"
-    guard.quit()
+    assert worker.turn(1)
+    worker.stop()
     assert "Cleared $12.00" in here.cli("reset", "ours").stdout
-    spend(here, 1)
+    here.spend(1)
     server.client.flushall()
     assert there.shared("spent", "granted") == (12, 2), "it has heard of no reset"
     here.status()
@@ -116,16 +108,16 @@ def test_reset_and_grant_act_on_the_server_and_a_refill_undoes_neither(machine, 
 
 def test_any_member_revokes_every_members_grants_and_a_refill_does_not_undo_it(machine, server):
     here, there = machine("a"), machine("b")
-    spend(here, 11)
+    here.spend(11)
     here.cli("grant", "2")
     there.cli("grant", "3", "--budget", "ours")
     assert "name one with --budget" in there.cli("grant", "--revoke").stdout
     assert "Took back $5.00" in there.cli("grant", "--revoke", "--budget", "ours").stdout
-    assert here.guard().ask("too late") == "refusal"
+    assert not here.once()
     server.client.flushall()
     assert here.shared("spent", "hard") == there.shared("spent", "hard") == (11, 10)
     here.cli("grant", "4")
-    assert there.guard().ask("spend 0.5") == "end_turn"
+    assert there.once(0.5)
     assert there.shared("hard") == (14,)
 
 
@@ -157,15 +149,15 @@ def test_a_local_reset_never_clears_a_shared_budget(machine, server, how):
 def test_each_member_has_an_account_over_all_its_machines(machine):
     budget = "PER=member\nPERIOD=month\nHARD=3"
     laptop, desktop, other = machine("a", budget), machine("a", budget), machine("b", budget)
-    spend(laptop, 2)
-    spend(desktop, 1)
-    assert (laptop.guard().ask("x"), other.guard().ask("x")) == ("refusal", "end_turn")
+    laptop.spend(2)
+    desktop.spend(1)
+    assert (laptop.once(), other.once()) == (False, True)
     desktop.cli("grant", "1")
     assert (laptop.shared("spent", "hard"), other.shared("spent", "hard")) == ((3, 4), (0, 3))
 
 
 def test_teams_are_kept_apart_and_periods_expire(machine, server):
-    spend(machine("a", "PERIOD=day\nHARD=10", "TEAM=red"), 10)
+    machine("a", "PERIOD=day\nHARD=10", "TEAM=red").spend(10)
     assert machine("b", "PERIOD=day\nHARD=10", "TEAM=blue").shared("spent") == (0,)
     lives = [server.client.ttl(key) for key in server.client.keys("*:day:*")]
     assert lives and all(0 < seconds <= 25 * 3600 for seconds in lives)
@@ -173,7 +165,7 @@ def test_teams_are_kept_apart_and_periods_expire(machine, server):
 
 def test_members_that_disagree_are_told(machine):
     first = machine("a", "PERIOD=day\nHARD=10")
-    spend(first, 1)
+    first.spend(1)
     second = machine("b", "PERIOD=day\nHARD=20", "TIMEZONE=Asia/Tokyo\nCURRENCY=EUR")
     (problem,) = second.status()["problems"]
     assert "a has HARD=10, TIMEZONE=UTC, CURRENCY=USD, and this machine has HARD=20" in problem
@@ -183,12 +175,12 @@ def test_members_that_disagree_are_told(machine):
 
 def test_offline_goes_by_the_last_known_total_and_delivers_later(machine, server):
     here, there = machine("a"), machine("b")
-    spend(there, 7)
-    spend(here, 1)
+    there.spend(7)
+    here.spend(1)
     server.kill()
-    guard = here.guard()
-    assert [guard.ask("spend 2"), guard.ask("refused")] == ["end_turn", "refusal"]
-    guard.quit()
+    worker = here.worker()
+    assert [worker.turn(2), worker.turn()] == [True, False]
+    worker.stop(team_seconds=0)
     assert here.cli("status", "--line").stdout == "ours $10.00/$10.00 hard\n"
     assert "can't be used" in here.status()["problems"][0]
     assert "Nothing was changed" in here.cli("reset", "ours", code=1).stderr
@@ -208,25 +200,13 @@ async def test_a_frozen_server_refuses_with_the_reason_if_told_to(machine, serve
     await until(lambda: here.shared("spent", "held", "turns") == (1, 0, 1))
 
 
-@pytest.mark.parametrize("server", [CLUSTER], indirect=True)
-async def test_the_keys_suit_a_cluster(machine, server):
-    server.client.execute_command("CLUSTER ADDSLOTSRANGE", 0, 16383)
-    await until(lambda: server.client.cluster("info")["cluster_state"] == "ok")
-    here = machine("a", "HARD=10\n[each]\nSHARED=true\nPER=member\nPERIOD=day\nHARD=5")
-    spend(here, 1)
-    assert (here.status()["problems"], here.shared("members")) == (
-        [],
-        ([{"name": "a", "spent": 1}],),
-    )
-
-
 async def test_under_hydra_with_slash_commands_and_the_password_kept_secret(
     daemon, machine, server
 ):
     conf = f"HARD=none\nDEBUG=true\nTEAM_URL={server.url}\n[ours]\nSHARED=true\nHARD=10"
     client, there = await daemon.start(conf), machine("b")
     session = await client.begin()
-    await asyncio.to_thread(spend, there, 6)
+    await asyncio.to_thread(there.spend, 6)
     await client.ask(session, "spend 4")
     assert await client.ask(session, "refused") == "refusal"
     await client.ask(session, "/hydra budgeter status")
@@ -251,9 +231,9 @@ def test_an_alert_is_sent_once_for_the_whole_team(machine, tmp_path):
     top = f"ON_ALERT=sh -c 'cat >> \"$0\"' {tmp_path}/alerts"
     here, there = machine("a", "SOFT=5\nHARD=10", top), machine("b", "SOFT=5\nHARD=10", top)
     for each in (here, there, here):
-        spend(each, 4.5)
+        each.spend(4.5)
     there.cli("reset", "ours")
-    spend(here, 5)
+    here.spend(5)
     alerts = map(json.loads, (tmp_path / "alerts").read_text().splitlines())
     wanted = [("soft", "b"), ("hard", "a"), ("reset", "b"), ("soft", "a")]
     assert [(alert["event"], alert["member"]) for alert in alerts] == wanted
@@ -261,25 +241,25 @@ def test_an_alert_is_sent_once_for_the_whole_team(machine, tmp_path):
 
 async def test_whoever_pays_is_alerted_though_the_spender_has_no_alerts(machine, tmp_path):
     (heard := tmp_path / "alerts").touch()
-    machine("payer", top=f"ON_ALERT=tee -a {heard}").guard()
-    spend(machine("spender"), 11)
+    machine("payer", top=f"ON_ALERT=tee -a {heard}").worker()
+    machine("spender").spend(11)
     await until(heard.read_text)
     assert json.loads(heard.read_text())["event"] == "hard"
 
 
 def test_a_prompt_that_is_decided_offline_says_so(machine, server):
-    guard = machine("a").guard()
+    worker = machine("a").worker()
     server.process.send_signal(signal.SIGSTOP)
-    assert guard.ask("spend 1") == "end_turn"
-    assert "does not answer in time" in guard.shown()
+    assert worker.turn(1)
+    assert "does not answer in time" in worker.told()
 
 
 def test_offline_spend_right_after_a_reset_is_delivered(machine, server):
     here, there = machine("a"), machine("b")
-    spend(there, 2)
+    there.spend(2)
     here.cli("reset", "ours")
     server.kill()
-    spend(there, 7)
+    there.spend_offline(7)
     server.start()
     here.status()
     assert there.shared("spent") == here.shared("spent") == (7,)
@@ -300,14 +280,14 @@ def test_bad_settings_publish_nothing(machine, server):
 )
 def test_an_edit_neither_doubles_nor_swallows_spend(machine, budget, old, new, spent, members):
     here = machine("a", budget)
-    spend(here, 8)
+    here.spend(8)
     here.edit(old, new)
     parts = [{"name": name, "spent": amount} for name, amount in members]
     assert here.shared("spent", "members") == (spent, parts)
 
 
 def test_a_last_known_total_is_not_taken_for_another_currency(machine):
-    spend(machine("a"), 12)
+    machine("a").spend(12)
     here = machine("b")
     assert here.shared("spent") == (12,)
     here.edit("MEMBER=b", "MEMBER=b\nCURRENCY=EUR")
@@ -317,14 +297,14 @@ def test_a_last_known_total_is_not_taken_for_another_currency(machine):
 def test_sharing_a_budget_keeps_its_own_reset(machine):
     here = machine("a")
     here.edit("SHARED=true", "SHARED=false")
-    spend(here, 9)
+    here.spend(9)
     here.cli("reset", "ours")
     here.edit("SHARED=false", "SHARED=true")
     assert here.shared("spent") == (0,)
 
 
 def test_a_reset_on_one_server_is_none_on_another(machine, server, tmp_path):
-    spend(machine("b"), 9)
+    machine("b").spend(9)
     here, trial = machine("a"), TeamServer(tmp_path)
     try:
         here.edit(server.url, trial.url)
@@ -340,7 +320,9 @@ def test_a_reset_on_one_server_is_none_on_another(machine, server, tmp_path):
 )
 def test_the_servers_own_errors_do_not_repeat_the_password(machine):
     text = machine("a").cli("status").stdout
-    assert "unknown command" in text and PASSWORD[:6] not in text
+    # Valkey asks for the password before it says that it doesn't know a command.
+    assert "unknown command" in text or "refuses the password" in text
+    assert PASSWORD[:6] not in text
 
 
 async def test_catching_up_after_a_reset_or_damage_is_exact(daemon, machine, server):

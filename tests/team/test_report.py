@@ -1,0 +1,113 @@
+import csv
+from datetime import UTC, date, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from hydra_budgeter.core.rows import Entry
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.store.bookkeeper import Bookkeeper
+from tests.support import usd
+
+TODAY = datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
+
+
+def enter(machine, days_ago, dollars, hour=12, **fields):
+    """Spend that an earlier guard has left in the ledger."""
+    at_ms = int((TODAY + timedelta(-days_ago, hours=hour)).timestamp() * 1000)
+    with Bookkeeper(machine.home, Rules()) as books:
+        name = books.ledger.new_id()
+        entry = Entry(name, at_ms, 0, "pretend", name, micro_cents=usd(dollars), origin=name)
+        books.ledger.post(entry._replace(**fields))
+        books.sync()
+
+
+def by_days_ago(machine):
+    series = machine.shown("usage", "--team", "--bucket", "day", "--since", "2y")["timeSeries"]
+    ages = [(TODAY.date() - date.fromisoformat(each["bucket"])).days for each in series]
+    return dict(zip(ages, (each["deltaCost"] for each in series), strict=True))
+
+
+@pytest.fixture
+def lead(machine):
+    lead, bo = machine("lead", "AGENT=claude\nHARD=100"), machine("bo", "")
+    lead.spend(1, agent="claude", model="opus", project="example.org/acme/app")
+    bo.spend(2, agent="codex", model="gpt", project="example.org/acme/app")
+    bo.spend(4, agent="codex", model="=<b>gpt", project=f"{bo.path}/notes")
+    return lead
+
+
+def test_all_spend_by_member_project_agent_and_model_outlives_resets(lead):
+    lead.cli("reset", "ours")
+    lead.cli("reset")
+    assert lead.costs("--by", "member") == {"bo": 6, "lead": 1}
+    assert lead.costs("--by", "project") == {"~/notes": 4, "example.org/acme/app": 3}
+    assert lead.costs("--by", "agent", "--since", "today") == {"codex": 6, "claude": 1}
+    of_acme = lead.costs("--by", "model,member", "--project", "acme/*")
+    assert of_acme == {"gpt · bo": 2, "opus · lead": 1}
+    assert lead.costs("--by", "member", "--until", "yesterday") == {}
+    assert lead.cli("usage", "--team").stdout.startswith("Total: $7.00 across 3 session(s)")
+
+
+def test_a_spreadsheet_and_a_page_take_names_as_text(lead):
+    table = lead.cli("usage", "--team", "--by", "model", "--bucket", "month", "--csv").stdout
+    rows = [(row["label"], row["deltaCost"]) for row in csv.DictReader(table.splitlines())]
+    assert rows == [("'=<b>gpt", "4"), ("gpt", "2"), ("opus", "1")]
+    page = lead.cli("usage", "--team", "--html", "-").stdout
+    assert "By member" in page and "$7.00" in page and "=&lt;b&gt;gpt" in page
+    assert "Dearest sessions" not in page
+
+
+def test_the_server_gets_no_folder_and_no_session(machine, server):
+    machine("a").spend(1, session="secret-id", folder="/secret/folder", project="example.org/app")
+    client = server.client
+    hashes = [client.hgetall(key) for key in client.scan_iter(_type="hash")]
+    assert "example.org/app" in str(hashes) and "secret" not in str([client.keys(), hashes])
+
+
+def test_tokens_estimates_and_other_currencies(machine):
+    here = machine("a")
+    enter(here, 1, 3, input_tokens=10, cache_read_tokens=500, subagent="helper")
+    enter(here, 1, 2, estimated_micro_cents=usd(2), session="s", origin="w")
+    here.status()
+    enter(here, 1, 0, estimated_micro_cents=-usd(1.5), session="s", origin="w")
+    enter(here, 1, 9, currency="EUR")
+    report = here.shown("usage", "--team")
+    assert (report["estimatedCost"], report["subagentCost"]) == (0.5, 3)
+    assert report["otherCurrencies"] == {"EUR": 9}
+    row = report["row"]
+    assert (row["deltaCost"], row["inputTokens"], row["cacheReadTokens"]) == (5, 10, 500)
+
+
+def test_it_keeps_400_days(machine, server):
+    here = machine("a", "PERIOD=day\nHARD=10")
+    for days_ago in (399, 40, 403):
+        enter(here, days_ago, days_ago)
+    assert by_days_ago(here) == {399: 399, 40: 40}
+    assert "keeps 400 days" in here.cli("usage", "--team", "--since", "2y").stderr
+    lives = sorted(server.client.ttl(key) // 86_400 for key in server.client.keys("*report*"))
+    assert lives == [2, 361]
+
+
+def test_days_are_the_teams_also_for_what_was_delivered_before_its_policy(machine):
+    lead, member = machine("lead", top="TIMEZONE=Asia/Tokyo"), machine("b", "")
+    enter(member, 5, 1, hour=14, session="s", origin="w")
+    enter(member, 5, 2, hour=16, session="s", origin="w")
+    assert by_days_ago(member) == {5: 3}
+    lead.cli("team", "publish")
+    assert by_days_ago(member) == by_days_ago(lead) == {5: 1, 4: 2}
+    start = (datetime.now(ZoneInfo("Asia/Tokyo")) - timedelta(1)).strftime("%Y-%m-%d 00:00")
+    text = member.cli("usage", "--team", "--since", "24h").stdout
+    assert f"From {start} to now (Asia/Tokyo)" in text
+
+
+def test_what_the_server_cannot_know_is_an_error(machine, server):
+    here = machine("a")
+    for flags in "--by dir", "--bucket hour", "--session s", "--tz Asia/Tokyo", "--metric tokens":
+        error = here.cli("usage", "--team", *flags.split(), code=1).stderr
+        assert flags.split()[0] in error and "can't be used with --team" in error
+    assert "needs --team" in here.cli("usage", "--by", "member", code=2).stderr
+    server.kill()
+    assert "can't be used: no connection" in here.cli("usage", "--team", code=1).stderr
+    here.edit("TEAM_URL", "# TEAM_URL")
+    assert "Set TEAM_URL" in here.cli("usage", "--team", code=1).stderr
