@@ -148,7 +148,7 @@ class Facts:
         if (key, member) in self.team_marks:
             return None
         # After a change of MEMBER, the entries so far are the former member's.
-        is_renamed = any(known == key for known, _ in self.team_marks)
+        is_renamed = member and any(known == key and name for known, name in self.team_marks)
         from_ms = now_ms + self.of_team(TeamClock, rules).ahead_ms if is_renamed else 0
         return TeamMark(key, member, 0, from_ms, self.last_reset(AccountKey(budget.name)).era)
 

@@ -43,6 +43,10 @@ class StoreThread:
         self._timer: asyncio.TimerHandle | None = None
         self._neighbours_know_at = 0.0
 
+    @property
+    def has_neighbours(self) -> bool:
+        return self._bookkeeper.outcome.has_neighbours
+
     async def start(self) -> None:
         await self._wait_for_sync(START_SECONDS)
         # A guard that has been alone takes no gate lock, and writes its last holds a moment late.

@@ -6,18 +6,16 @@ from typing import TYPE_CHECKING
 from hydra_budgeter.alerts.alerter import Alerter
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.periods import HOUR_MS
 from hydra_budgeter.core.rows import Incident
 from hydra_budgeter.core.team_rows import Outages
 from hydra_budgeter.home import now_ms
+from hydra_budgeter.team.events import NEWS_MS
 
 if TYPE_CHECKING:
     from hydra_budgeter.team.link import TeamLink
 
 log = logging.getLogger(__name__)
 
-NEWS_MS = HOUR_MS
-"""An older event, as a guard finds at its start, goes into the ledger and is no alert."""
 _BACK = Message("The team's server is back.")
 
 
@@ -30,9 +28,11 @@ class TeamNews:
 
     def take_from(self, link: "TeamLink") -> None:
         for event in link.team.events.enter():
-            if event.incident.at_ms > now_ms() - NEWS_MS:
+            if event.incident.at_ms <= now_ms() - NEWS_MS:
+                continue
+            if not event.is_entered:
                 log.info("%s: %s", event.incident.kind, event.incident.text)
-                self._alerter.note_from_team(event)
+            self._alerter.note_from_team(event)
         if (outage := link.outage) or link.is_in_touch:
             self._note_contact(outage)
 

@@ -1,19 +1,22 @@
--- One shared account. server.py puts this before exchange.lua, and docs/team-server.md has the keys.
+-- One shared account. server.py makes its scripts of this file, heartbeat.lua and exchange.lua.
 -- Sums are kept as their parts change, so that a step's cost grows with neither the team nor its past.
 local request, team = cjson.decode(ARGV[1]), KEYS[1]
-local call, format, max = redis.call, string.format, math.max
+local call, format, max, min = redis.call, string.format, math.max, math.min
 local clock = call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
 local HOUR, DAY = 3600000, 86400000
-local WHOLE_SESSION = ''
+local NOTHING, NONE = {0, 0, 0}, {}
+local MOST = 9e18 -- Only an absurd reading is more, and it would not fit an integer.
 
-local function whole(number) return format('%.0f', number) end
+local function whole(number) return format('%d', min(number, MOST)) end
 
-local function spell(figures) return format('%.0f %.0f %.0f', figures[1], figures[2], figures[3]) end
+local function spell(figures)
+  return format('%d %d %d', min(figures[1], MOST), min(figures[2], MOST), min(figures[3], MOST))
+end
 
 -- Three figures, and the word after them.
 local function read(text)
-  if not text then return {0, 0, 0} end
+  if not text then return NOTHING end
   local a, b, c, word = string.match(text, '(%d+) (%d+) (%d+) ?(%x*)')
   return {tonumber(a), tonumber(b), tonumber(c)}, word
 end
@@ -23,8 +26,6 @@ local function plus(a, b, sign)
 end
 
 local function minus(a, b) return {a[1] - b[1], a[2] - b[2], a[3] - b[3]} end
-
-local function highest(a, b) return {max(a[1], b[1]), max(a[2], b[2]), max(a[3], b[3])} end
 
 local function is_zero(figures) return figures[1] + figures[2] + figures[3] == 0 end
 
@@ -44,7 +45,9 @@ local function expire(account, key)
   if ends then call('PEXPIRE', key, whole(max(0, ends - now) + HOUR)) end
 end
 
-local function parts_key(account, leaves) return format('%s:%.0f:%.0f', account.key, account.made, leaves) end
+local function parts_key(account, leaves)
+  return format('%s:%d:%d', account.key, account.made, leaves)
+end
 
 -- Each member's sum has the form of the first release's totals, so that release can list it.
 local function add_to_member(account, member, change)
@@ -83,7 +86,7 @@ end
 
 local function drop_old_steps(account)
   for name, _, member, sum in steps_of(account, now) do
-    add_to_member(account, member, minus({0, 0, 0}, sum))
+    add_to_member(account, member, minus(NOTHING, sum))
     account.revoked = max(0, account.revoked - sum[3])
     call('HDEL', account.key, 't:' .. name)
     call('ZREM', account.key .. ':steps', name)
@@ -111,8 +114,8 @@ local function open(offer)
   account.epoch = max(account.reset, account.member_reset)
   account.knows_reset = max(offer.reset_ms, offer.member_reset_ms or 0) == account.epoch
 
-  local own_sum = 'i:@' .. request.member
-  local stored = call('HMGET', account.key, 'epoch', 'totals', 'leased', 'revoked', 'made', own_sum)
+  local stored = call('HMGET', account.key, 'epoch', 'totals', 'leased', 'revoked', 'made',
+    'i:@' .. request.member, 'l:' .. request.receipt, 'l:' .. (request.ask and request.ask.name or ''))
   account.made = tonumber(stored[5])
   if (tonumber(stored[1]) or -1) < account.epoch then
     if account.made then call('UNLINK', parts_key(account, 0)) end
@@ -121,89 +124,22 @@ local function open(offer)
   end
   account.totals, account.leased = read(stored[2]), read(stored[3])
   account.revoked = tonumber(stored[4]) or 0
+  account.has_pending, account.has_asked = stored[7], stored[8]
   if not stored[5] then
     account.made = account.made or now
     call('HSET', account.key, 'epoch', whole(account.epoch), 'made', whole(account.made))
     call('SADD', scopes_key, scope)
   end
-  if not stored[6] then add_to_member(account, request.member, {0, 0, 0}) end
+  if not stored[6] then add_to_member(account, request.member, NOTHING) end
   if not stored[5] or offer.rolling_ms then
     expire(account, account.key)
     expire(account, scopes_key)
   end
   if offer.rolling_ms then drop_old_steps(account) end
   for _, name in ipairs(call('ZRANGEBYSCORE', account.leases, '-inf', now)) do
-    set_lease(account, name, {0, 0, 0})
+    set_lease(account, name, NOTHING)
   end
   return account
-end
-
--- The highest total wins, so neither a retry nor a copy counts twice. It can fall only where the
--- budget has come to select other sessions.
-local function merged(account, figures, stored)
-  local before, selectors = read(stored)
-  local may_fall = is_zero(figures) or selectors ~= account.offer.selectors
-  return may_fall and figures or highest(figures, before), before
-end
-
--- A session counts for the sum of what its guards saw or, if that is more, for what one ledger has
--- of it in all. So spend that is caught up in a restored home doesn't repeat what a guard delivered.
-local function take_part(account, name, origin, figures, leaves)
-  local key, field = parts_key(account, leaves), name .. ':' .. origin
-  local stored = call('HMGET', key, field, name, name .. ':' .. WHOLE_SESSION)
-  if not stored[1] and is_zero(figures) then return end
-  local after, before = merged(account, figures, stored[1])
-  local seen, in_all = read(stored[2]), read(stored[3])
-  local counted = highest(seen, in_all)
-  if origin == WHOLE_SESSION then in_all = after else seen = plus(seen, minus(after, before), 1) end
-  call('HSET', key, field, spell(after) .. ' ' .. account.offer.selectors, name, spell(seen))
-  expire(account, key)
-  local change = minus(highest(seen, in_all), counted)
-  account.has_risen = account.has_risen or change[1] > 0
-  add_to_member(account, request.member, change)
-  if leaves > 0 then
-    local step = whole(leaves) .. ' ' .. request.member
-    local sum = plus(read(call('HGET', account.key, 't:' .. step)), change, 1)
-    call('HSET', account.key, 't:' .. step, spell(sum))
-    call('ZADD', account.key .. ':steps', leaves, step)
-    expire(account, account.key .. ':steps')
-  end
-end
-
--- What the first release entered stays one total for each installation, where that release keeps it.
-local function take_old_totals(account)
-  local offer, field = account.offer, 'i:' .. request.installation
-  local stored = call('HGET', account.key, field)
-  local before, selectors = read(stored)
-  local after = highest(before, before)
-  if offer.old_totals then
-    after, selectors = merged(account, offer.old_totals, stored), offer.selectors
-  end
-  after[3] = max(before[3], offer.old_granted or 0)
-  if not stored and is_zero(after) then return end
-  call('HSET', account.key, field, format('%s %s %s', spell(after), selectors or '0', request.member))
-  account.totals = plus(account.totals, minus(after, before), 1)
-
-  -- It has moved here, if that release had it under this machine's own path.
-  local own_key = offer.path and account.scopes_key .. ':' .. offer.path
-  local left = own_key and own_key ~= account.key and call('HMGET', own_key, field, 'totals')
-  if left and left[1] then
-    call('HDEL', own_key, field)
-    call('HSET', own_key, 'totals', spell(plus(read(left[2]), read(left[1]), -1)))
-  end
-end
-
-local function take_parts(account)
-  local offer = account.offer
-  for _, part in ipairs(offer.parts or {}) do
-    local name, origin, figures, leaves, granted_ms = unpack(part)
-    local is_since_reset = account.knows_reset
-    if granted_ms > 0 then is_since_reset = granted_ms >= account.epoch end
-    if is_since_reset and (leaves == 0 or leaves > now) then
-      take_part(account, name, origin, figures, leaves)
-    end
-  end
-  if account.knows_reset and (offer.old_totals or offer.old_granted) then take_old_totals(account) end
 end
 
 local function hard_limit(account, granted, revoked)
@@ -228,7 +164,7 @@ local function times_in_window(account, figures)
   return is_closed(account, figures, revoked) and 0 or reopens, tonumber(newest) or 0
 end
 
-local function save(account)
-  call('HSET', account.key, 'totals', spell(account.totals), 'leased', spell(account.leased),
-    'revoked', whole(account.revoked))
-end
+-- heartbeat.lua sets these, and exchange.lua uses them.
+local receipt_key = team .. '::receipt:' .. request.receipt
+local serial, relied_serial, takes_delivery = tonumber(call('GET', receipt_key)) or 0, 0, false
+local before_account, after_accounts

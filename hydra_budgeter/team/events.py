@@ -7,13 +7,15 @@ from urllib.parse import unquote
 
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.money import spell, spell_limit
-from hydra_budgeter.core.periods import MINUTE_MS
+from hydra_budgeter.core.periods import HOUR_MS, MINUTE_MS
 from hydra_budgeter.core.rows import Incident
 from hydra_budgeter.core.team_rows import EventsRead, TeamClock
 from hydra_budgeter.core.text import clipped, inert
 
 ANNOUNCED = ("grant", "reset", "publish")
 """The kinds that a member sends. The server itself tells of `soft` and `hard`."""
+NEWS_MS = HOUR_MS
+"""An older event, as a guard finds at its start, goes into the ledger and is no alert."""
 _LONGEST_FACT = 1000
 
 
@@ -26,6 +28,8 @@ class Event(NamedTuple):
     spent_micro_cents: int | None = None
     limit_micro_cents: int | None = None
     currency: str = ""
+    is_entered: bool = False
+    """It was in the ledger before this process began."""
 
 
 class Events:
@@ -34,8 +38,12 @@ class Events:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
         self.unsent: list[str] = []
-        self.until_ms = ledger.facts.of_team(EventsRead, ledger.rules).until_ms
+        self.until_ms = self._entered_ms = ledger.facts.of_team(EventsRead, ledger.rules).until_ms
         self._new: list[Event] = []
+
+    def go_back_for_alerts(self, now_ms: int) -> None:
+        """For a guard. A command enters events in the ledger, and leaves their alerts unsent."""
+        self.until_ms = min(self.until_ms, now_ms - NEWS_MS)
 
     def announce(self, incident: Incident, alerted: list[str]) -> None:
         """Its session stays here."""
@@ -51,13 +59,13 @@ class Events:
             with suppress(ValueError, LookupError, TypeError):
                 event = self._event_from(json.loads(text), at_ms - ahead_ms)
                 if not event.incident.id.startswith(f"{ledger.writer}-"):
-                    self._new.append(event)
+                    self._new.append(event._replace(is_entered=at_ms <= self._entered_ms))
 
     def enter(self) -> list[Event]:
         """Post those that have been heard, and give them."""
         ledger, events, self._new = self._ledger, self._new, []
         for event in events:
-            if not self._has_warned_of(event):
+            if not (event.is_entered or self._has_warned_of(event)):
                 ledger.post(event.incident)
         known = ledger.facts.of_team(EventsRead, ledger.rules)
         if self.until_ms > known.until_ms:

@@ -11,6 +11,10 @@ T = TypeVar("T")
 class Keeper(Protocol):
     """Keeps the ledger in step with its store."""
 
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether other guards are running in this home."""
+
     async def fresh(self) -> None:
         """Take in what other processes have written, and open the books anew if need be."""
 

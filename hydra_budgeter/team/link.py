@@ -32,6 +32,7 @@ class TeamLink:
 
     def __init__(self, team: Team, ledger: Ledger) -> None:
         self.team, self._ledger = team, ledger
+        team.events.go_back_for_alerts(team.now_ms())
         self.refuses_offline = False
         self._is_due, self._has_tried = asyncio.Event(), asyncio.Event()
         self._failures: list[str] = []
@@ -137,7 +138,8 @@ class TeamLink:
     async def keep_up(self, heard: Callable[[], None]) -> None:
         """`heard` is called after each heartbeat, whether it got through or not."""
         is_warm = False
-        while True:
+        # Before Python 3.12, a cancellation can get lost inside the client.
+        while not ((task := asyncio.current_task()) and task.cancelling()):
             self._is_due.clear()
             try:
                 await self.team.beat()
@@ -162,7 +164,8 @@ class TeamLink:
         is_busy = bool(self._failures or self._ledger.running)
         longest_seconds = RUNNING_SECONDS if is_busy else IDLE_SECONDS
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._is_due.wait(), longest_seconds)
+            async with asyncio.timeout(longest_seconds):
+                await self._is_due.wait()
             await asyncio.sleep(RUNNING_SECONDS if self._failures else _GATHER_SECONDS)
 
     async def leave(self, seconds: float) -> None:

@@ -55,7 +55,7 @@ def offer_for(book: Book, key: AccountKey, rules: Rules) -> Offer:
 
 
 def event_id(kind: str, book: Book, account: Account, rules: Rules) -> str:
-    """For a limit that an account has reached, as `tell_of_limit` in exchange.lua makes it."""
+    """For a limit that an account has reached, as `tell_of_limit` in heartbeat.lua makes it."""
     offer = offer_for(book, account.key, rules)
     reset_ms = max(offer.reset_ms, offer.member_reset_ms or 0)
     occasion = account.occasion if offer.rolling_ms else 0

@@ -25,10 +25,15 @@ _READING_SECONDS = 30.0
 _DEFINITION_MS = 7 * DAY_MS
 _CLAIM_MS = 400 * DAY_MS
 
-_EXCHANGE = "".join(
-    files(__package__).joinpath(name).read_text() for name in ("account.lua", "exchange.lua")
-)
-_EXCHANGE_SHA = hashlib.sha1(_EXCHANGE.encode(), usedforsecurity=False).hexdigest()
+
+def _script(*names: str) -> tuple[str, str]:
+    """Its text, and the name under which the server keeps it."""
+    text = "".join(files(__package__).joinpath(f"{name}.lua").read_text() for name in names)
+    return text, hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
+
+
+_FOR_PROMPT = _script("account", "exchange")
+_FOR_HEARTBEAT = _script("account", "heartbeat", "exchange")
 # A policy is known by its time, so one published on an emptied server beats every earlier one.
 _PUT_POLICY = """
 local at_ms, stored_ms = tonumber(ARGV[1]), tonumber(redis.call('HGET', KEYS[1], 'at_ms')) or 0
@@ -86,13 +91,13 @@ class Server:
 
     async def exchange(self, request: wire.Request, seconds: float) -> wire.Reply:
         """One round trip."""
-        body = wire.encode(request)
+        body, (script, name) = wire.encode(request), _FOR_HEARTBEAT if request.beat else _FOR_PROMPT
 
         async def run(redis: Any) -> wire.Reply:
             try:
-                text = await redis.evalsha(_EXCHANGE_SHA, 1, self._prefix, body)
+                text = await redis.evalsha(name, 1, self._prefix, body)
             except NoScriptError:
-                text = await redis.eval(_EXCHANGE, 1, self._prefix, body)
+                text = await redis.eval(script, 1, self._prefix, body)
             return wire.reply_from(text, len(request.offers))
 
         return await self.connection.run(seconds, run)

@@ -223,7 +223,8 @@ class Team:
         for (book, account, _), heard in zip(asked, reply.accounts, strict=True):
             hearing.hear_reset(ledger, book, account, heard, reply.now_ms)
         # The server's totals may hold what another guard of this home has just written.
-        await self._keeper.fresh()
+        if request.beat or self._keeper.has_neighbours or ledger.needs_answer(now_ms()):
+            await self._keeper.fresh()
         ledger.advance(now_ms())
         # Otherwise the server has lost some deliveries, or a later reply has come first.
         is_current = (

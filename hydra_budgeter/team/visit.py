@@ -22,6 +22,10 @@ class CommandKeeper:
     def __init__(self, bookkeeper: Bookkeeper) -> None:
         self._bookkeeper = bookkeeper
 
+    @property
+    def has_neighbours(self) -> bool:
+        return self._bookkeeper.outcome.has_neighbours
+
     async def fresh(self) -> None:
         if self._bookkeeper.is_behind():
             self._bookkeeper.sync()

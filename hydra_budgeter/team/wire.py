@@ -1,4 +1,4 @@
-"""What one exchange with the server says, and what comes back. `exchange.lua` is the other end.
+"""What one exchange with the server says, and what comes back. The Lua files are the other end.
 
 Times are by the server's clock, and amounts are micro-cents.
 """

@@ -23,6 +23,7 @@ NAMES = (
     "wrap",
     "library",
     "team",
+    "load",
 )
 
 compileall.compile_dir(Path(hydra_budgeter.__file__).parent, quiet=1)  # as an install does

@@ -1,4 +1,4 @@
-"""A shared decision against a bare PING, with few and with many members on a real server."""
+"""A shared decision against a bare PING, with few and many members and runs on a real server."""
 
 import asyncio
 import shutil
@@ -15,100 +15,127 @@ from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.dialects import Update
 from hydra_budgeter.core.effects import CutOff
 from hydra_budgeter.core.identity import HYDRA, SessionKey
+from hydra_budgeter.core.rows import Entry
 from hydra_budgeter.core.sessions import Sessions
-from hydra_budgeter.home import now_ms
+from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store.bookkeeper import Bookkeeper
-from hydra_budgeter.team import server as server_module
+from hydra_budgeter.team import leasing
+from hydra_budgeter.team.following import Following
 from hydra_budgeter.team.link import TeamLink
+from hydra_budgeter.team.team import Team
+from hydra_budgeter.team.visit import CommandKeeper
 from tests.bench.measure import async_medians, ratio
 from tests.support import settings_of
 from tests.team.server import PROGRAMS, TeamServer
 
 ONE = "[month]\nSHARED=true\nPERIOD=month\nHARD=1e6\n"
 TWO = ONE + "[each]\nSHARED=true\nPER=member\nPERIOD=day\nHARD=1e6\n"
-
-
-SESSION = SessionKey(HYDRA, "s")
+PAST_RUNS = 10_000
 
 
 class Member:
-    """A guard's core and its link to the team, with a ledger that stays in memory."""
+    """A guard's core, its ledger on disk, and its link to the team."""
 
     def __init__(self, server, home, team, number, budgets):
         top = f"SOFT=none\nHARD=none\nSTRICT=true\nRESERVE=1\nTEAM_URL={server.url}\nTEAM={team}\n"
         rules = settings_of(top + budgets).rules._replace(member=f"m{number}")
-        books = Bookkeeper(home, rules, may_write=False)
-        books.sync()
-        self.sessions = Sessions(Context(books.ledger, UNDER_HYDRA, pricing.find_price, dialect_of))
-        self.link = TeamLink(server.url, False, books.ledger, books.refresh)
-        self.team = self.link.team
+        self.books = Bookkeeper(Home(home.path / f"{team}-{number}", {}), rules)
+        self.session, ledger = SessionKey(HYDRA, f"s{number}"), self.books.ledger
+        ledger.watch(self.session)
+        self.books.sync()
+        ledger.outbox, keeper = [], CommandKeeper(self.books)
+        self.sessions = Sessions(Context(ledger, UNDER_HYDRA, pricing.find_price, dialect_of))
+        self.team = Team(server.url, ledger, keeper, Following(None, keeper.adopt))
+        self.link = TeamLink(self.team, ledger)
 
     def spend(self, micro_cents):
-        self.sessions.handle(
-            events.UsageReported(SESSION, Update(0), Reading(micro_cents)), now_ms()
-        )
+        usage = events.UsageReported(self.session, Update(0), Reading(micro_cents))
+        self.sessions.handle(usage, now_ms())
 
     async def decide(self):
-        self.sessions.handle(events.TurnEnded(SESSION), now_ms())
-        clearance = await self.link.clear(self.sessions.open(SESSION), needs_hold=True)
-        assert self.sessions.handle(events.PromptArrived(SESSION), now_ms(), clearance) == []
+        """From a prompt to its verdict. Its session's last turn is over."""
+        async with self.link.clearing(self.sessions.open(self.session), True) as clearance:
+            assert (
+                self.sessions.handle(events.PromptArrived(self.session), now_ms(), clearance) == []
+            )
+
+    async def end_turn_and_decide(self):
+        self.sessions.handle(events.TurnEnded(self.session), now_ms())
+        await self.decide()
+
+    async def end_turn(self):
+        self.sessions.handle(events.TurnEnded(self.session), now_ms())
+        await self.team.beat()
+
+    async def add_past_runs(self, count):
+        for number in range(count):
+            name = f"run-{number}"
+            self.books.ledger.post(
+                Entry(name, now_ms(), 1, HYDRA, name, micro_cents=1, origin=name)
+            )
+        await self.team.catch_up(600)
+
+    async def leave(self):
+        await self.team.server.close()
+        self.books.store.close()
 
 
 async def member(*arguments):
     """One that has spent, and has a running turn."""
-    joined = Member(*arguments)
+    joined, heard = Member(*arguments), asyncio.Event()
     joined.spend(1000)
+    beating = asyncio.create_task(joined.link.keep_up(heard.set))
+    await heard.wait()
+    beating.cancel()
     await joined.decide()
     return joined
 
 
-async def beats_between(teams, rounds, *contenders):
-    """Heartbeats come between a real member's prompts, and are no part of a decision."""
+async def decisions(members, rounds, ping):
+    """A heartbeat comes before a real prompt, and so before each decision and each PING here."""
     samples = []
     for _ in range(rounds):
-        samples.append(await async_medians(1, *contenders))
-        for team in teams:
-            await team.beat()
+        times = []
+        for each in members:
+            await each.team.beat()
+            times += await async_medians(1, ping)
+            await each.end_turn()
+            times += await async_medians(1, each.decide)
+            await each.team.beat()
+            times += await async_medians(1, each.end_turn_and_decide)
+        samples.append(times)
     return [sorted(each)[rounds // 2] for each in zip(*samples, strict=True)]
 
 
 async def measure(server, home):
-    server_module.LEASE_MS = 600_000  # the simulated members send no heartbeats
+    leasing.LEASE_MS = 600_000  # the simulated members send no heartbeats
     bare, figures = Redis.from_url(server.url), []
     for label, budgets in ("1 shared budget", ONE), ("2 shared budgets", TWO):
         members = []
         for size in (2, 1000):
             name = f"{label[0]}-{size}"
             for number in range(1, size):
-                await (await member(server, home, name, number, budgets)).team.server.close()
+                await (await member(server, home, name, number, budgets)).leave()
             members.append(await member(server, home, name, 0, budgets))
-        teams, deciders = [each.team for each in members], [each.decide for each in members]
-        ping, few, many = await beats_between(teams, 2000, bare.ping, *deciders)
+        await members[1].add_past_runs(PAST_RUNS)
+        ping, few, at_once, _, many, _ = await decisions(members, 1000, bare.ping)
         figures.append(ratio(f"{label}: a decision / PING", max(few, many), ping, 3))
-        figures.append(ratio(f"{label}: 1,000 members / 2", many, few, 1.2))
-
-    def cpu_seconds():
-        used = server.client.info("cpu")
-        return used["used_cpu_sys"] + used["used_cpu_user"]
-
-    before = cpu_seconds()
-    for _ in range(5000):
-        await teams[1].beat()
-    figures.append(
-        ("exchanges in a second of the server's CPU", 5000 / (cpu_seconds() - before), None, "")
-    )
+        figures.append(ratio(f"{label}: with the last turn's end / PING", at_once, ping, None))
+        figures.append(ratio(f"{label}: 1,000 members and 10,000 runs / 2", many, few, 1.2))
 
     runner, cut = await member(server, home, "cut", 0, ONE), asyncio.Event()
+    has_beaten = asyncio.Event()
 
     def heard():
+        has_beaten.set()
         if CutOff in map(type, runner.sessions.handle(events.LedgerChanged(True), now_ms())):
             cut.set()
 
-    beating = asyncio.create_task(runner.link.keep_up(heard))
     spender = await member(server, home, "cut", 1, ONE)
-    spender.spend(10**15)
-    await asyncio.sleep(0.01)  # just after a heartbeat, which is the worst moment
+    beating = asyncio.create_task(runner.link.keep_up(heard))
+    await has_beaten.wait()  # just after a heartbeat, which is the worst moment
     start = time.perf_counter()
+    spender.spend(10**15)
     await spender.team.beat()
     await cut.wait()
     figures.append(
@@ -116,6 +143,7 @@ async def measure(server, home):
     )
     beating.cancel()
 
+    await members[0].end_turn()
     server.process.send_signal(signal.SIGSTOP)
     start = time.perf_counter()
     await members[0].decide()

@@ -41,7 +41,9 @@ class Worker:
         """False if its prompt is refused."""
         key = SessionKey("pretend", session or self.session)
         if key not in self._totals:
-            await self.send(events.Created(key, Who(**{"agent": "pretend"} | who)))
+            await self.send(
+                events.Created(key, Who(**{"agent": "pretend", "folder": "/anywhere"} | who))
+            )
         self._totals[key] += 0
         effects = await self.send(events.PromptArrived(key, may_wait=True))
         for wait in [each for each in effects if isinstance(each, Wait)]:

@@ -164,7 +164,10 @@ def test_the_teams_currency_and_zone_leave_a_members_own_budgets_alone(machine, 
 
 
 def test_a_folder_under_the_home_is_one_account_wherever_it_leads(machine, tmp_path):
-    lead, member = machine("lead", "PER=dir\nDIR=~/acme,~/globex\nHARD=20"), machine("b", "")
+    lead, member = (
+        machine("lead", "PER=dir\nDIR=~/acme,~/globex\nHARD=20"),
+        machine("b", "", "HARD=none"),
+    )
     (elsewhere := tmp_path.resolve() / "disk").mkdir()
     (member.path / "acme").symlink_to(elsewhere)
     assert "DIR=~/acme,~/globex" in lead.cli("team", "publish").stdout

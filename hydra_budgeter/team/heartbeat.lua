@@ -1,0 +1,152 @@
+
+-- What only a heartbeat does: deliveries, events and signs of life. A prompt's script leaves this
+-- file out, as even defining its functions would cost the prompt time.
+local KEPT_EVENTS, EVENTS_IN_REPLY, RECEIPT_MS, CLOCK_TOLERANCE_MS = 1000, 200, 35 * DAY, 10000
+local WHOLE_SESSION = ''
+local delivery, beat, events_key = request.delivery, request.beat, team .. '::events'
+
+local function highest(a, b) return {max(a[1], b[1]), max(a[2], b[2]), max(a[3], b[3])} end
+
+-- The highest total wins, so neither a retry nor a copy counts twice. It can fall only where the
+-- budget has come to select other sessions.
+local function merged(account, figures, stored)
+  local before, selectors = read(stored)
+  local may_fall = is_zero(figures) or selectors ~= account.offer.selectors
+  return may_fall and figures or highest(figures, before), before
+end
+
+-- A session counts for the sum of what its guards saw or, if that is more, for what one ledger has
+-- of it in all. So spend that is caught up in a restored home doesn't repeat what a guard delivered.
+local function take_part(account, name, origin, figures, leaves)
+  local key, field = parts_key(account, leaves), name .. ':' .. origin
+  local stored = call('HMGET', key, field, name, name .. ':' .. WHOLE_SESSION)
+  if not stored[1] and is_zero(figures) then return end
+  local after, before = merged(account, figures, stored[1])
+  local seen, in_all = read(stored[2]), read(stored[3])
+  local counted = highest(seen, in_all)
+  if origin == WHOLE_SESSION then in_all = after else seen = plus(seen, minus(after, before), 1) end
+  call('HSET', key, field, spell(after) .. ' ' .. account.offer.selectors, name, spell(seen))
+  expire(account, key)
+  local change = minus(highest(seen, in_all), counted)
+  account.has_risen = account.has_risen or change[1] > 0
+  add_to_member(account, request.member, change)
+  if leaves > 0 then
+    local step = whole(leaves) .. ' ' .. request.member
+    local sum = plus(read(call('HGET', account.key, 't:' .. step)), change, 1)
+    call('HSET', account.key, 't:' .. step, spell(sum))
+    call('ZADD', account.key .. ':steps', leaves, step)
+    expire(account, account.key .. ':steps')
+  end
+end
+
+-- What the first release entered stays one total for each installation, where that release keeps it.
+local function take_old_totals(account)
+  local offer, field = account.offer, 'i:' .. request.installation
+  local stored = call('HGET', account.key, field)
+  local before, selectors = read(stored)
+  local after = highest(before, before)
+  if offer.old_totals then
+    after, selectors = merged(account, offer.old_totals, stored), offer.selectors
+  end
+  after[3] = max(before[3], offer.old_granted or 0)
+  if not stored and is_zero(after) then return end
+  call('HSET', account.key, field, format('%s %s %s', spell(after), selectors or '0', request.member))
+  account.totals = plus(account.totals, minus(after, before), 1)
+
+  -- It has moved here, if that release had it under this machine's own path.
+  local own_key = offer.path and account.scopes_key .. ':' .. offer.path
+  local left = own_key and own_key ~= account.key and call('HMGET', own_key, field, 'totals')
+  if left and left[1] then
+    call('HDEL', own_key, field)
+    call('HSET', own_key, 'totals', spell(plus(read(left[2]), read(left[1]), -1)))
+  end
+end
+
+local function take_parts(account)
+  local offer = account.offer
+  for _, part in ipairs(offer.parts or {}) do
+    local name, origin, figures, leaves, granted_ms = unpack(part)
+    local is_since_reset = account.knows_reset
+    if granted_ms > 0 then is_since_reset = granted_ms >= account.epoch end
+    if is_since_reset and (leaves == 0 or leaves > now) then
+      take_part(account, name, origin, figures, leaves)
+    end
+  end
+  if account.knows_reset and (offer.old_totals or offer.old_granted) then take_old_totals(account) end
+end
+
+-- No two have the same time, so that a member can go on from the last one it has read.
+local function add_event(body)
+  local last = tonumber(call('ZRANGE', events_key, -1, -1, 'WITHSCORES')[2]) or 0
+  call('ZADD', events_key, 'NX', whole(max(now, last + 1)), body)
+  call('ZREMRANGEBYRANK', events_key, 0, -KEPT_EVENTS - 1)
+end
+
+-- Each limit is told once. Its member is known only if this very delivery has passed it.
+local function tell_of_limit(account)
+  local offer, spent = account.offer, account.totals[1]
+  local kind, limit = 'hard', hard_limit(account, account.totals[3], account.revoked)
+  if not limit or spent < limit then kind, limit = 'soft', offer.soft end
+  if not limit or spent < limit or spent == 0 then return end
+  local field = 'told:' .. kind .. ':' .. whole(limit)
+  local occasion = whole(offer.rolling_ms and math.floor(now / offer.rolling_ms) or 0)
+  if call('HGET', account.key, field) == occasion then return end
+  call('HSET', account.key, field, occasion)
+  if kind == 'hard' and offer.soft then
+    call('HSET', account.key, 'told:soft:' .. whole(offer.soft), occasion)
+  end
+  add_event(cjson.encode({
+    id = table.concat({kind, offer.budget, offer.window, offer.scope, whole(account.epoch), occasion,
+      whole(limit)}, ' '),
+    kind = kind, member = account.has_risen and request.member or '', budget = offer.budget,
+    scope = offer.scope, currency = string.sub(offer.window, 1, 3),
+    spent = whole(spent), limit = whole(limit),
+  }))
+end
+
+-- A line's figures only rise, and begin with their sum. Another zone has other days.
+local function take_line(day, name, figures, expires_ms)
+  local key = team .. '::report:' .. day
+  local zone, weight = string.match(call('HGET', key, name) or '', '(%x+) (%d+)')
+  if figures == '' then
+    call('HDEL', key, name)
+  elseif zone ~= delivery.zone or tonumber(string.match(figures, '%d+')) > tonumber(weight) then
+    call('HSET', key, name, format('%s %s %s', delivery.zone, figures, request.member))
+    call('PEXPIREAT', key, whole(expires_ms))
+  end
+end
+
+if delivery then
+  local relied_key = team .. '::receipt:' .. delivery.relies_on[1]
+  relied_serial = tonumber(call('GET', relied_key)) or 0
+  local is_on_time = math.abs(request.now_ms - now) < CLOCK_TOLERANCE_MS
+  takes_delivery = is_on_time and relied_serial >= delivery.relies_on[2]
+  call('PEXPIRE', relied_key, RECEIPT_MS)
+end
+if takes_delivery then
+  for _, line in ipairs(delivery.lines) do take_line(unpack(line)) end
+  serial = max(serial, delivery.serial)
+end
+call('HSET', team .. '::members', beat.version .. ' ' .. request.member, whole(now))
+for _, each in ipairs(beat.definitions) do
+  call('HSET', team .. ':' .. each[1], 'i:' .. request.installation, whole(now) .. ' ' .. each[2])
+end
+for _, body in ipairs(beat.events) do add_event(body) end
+
+before_account = function(account)
+  if takes_delivery then take_parts(account) end
+  if account.offer.order == 'revoke' then account.revoked = account.totals[3] end
+  tell_of_limit(account)
+end
+
+-- The receipt is written last, so that a step that fails halfway has none.
+after_accounts = function(lines)
+  if takes_delivery and delivery.serial > 0 then
+    call('SET', receipt_key, whole(serial), 'PX', RECEIPT_MS)
+  end
+  local after = '(' .. whole(beat.events_after_ms)
+  local events = call('ZRANGEBYSCORE', events_key, after, '+inf', 'WITHSCORES', 'LIMIT', 0, EVENTS_IN_REPLY)
+  for number = 1, #events, 2 do
+    lines[#lines + 1] = format('\n%d %s', tonumber(events[number + 1]), events[number])
+  end
+end

@@ -1,0 +1,118 @@
+"""200 real guards that all run turns, on one server that is killed in the middle."""
+
+import asyncio
+import json
+import logging
+import multiprocessing
+import random
+import shutil
+import time
+
+from hydra_budgeter.core.events import TurnEnded
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.home import Home
+from tests.bench.team import TWO
+from tests.support import budgeter, usd
+from tests.team.machine import Worker
+from tests.team.server import PROGRAMS, TeamServer
+
+MEMBERS, PROCESSES = 200, 2
+TURN_SECONDS, HALF_SECONDS, OUTAGE_SECONDS = 5, 30, 3
+
+
+def home_of(folder, url, name):
+    home = Home(folder / name, {"HOME": str(folder)})
+    home.path.mkdir()
+    home.conf.write_text(f"TEAM_URL={url}\nMEMBER={name}\nSTRICT=true\nRESERVE=1\nESTIMATE=false\n")
+    return home
+
+
+async def work(homes, everyone, stop):
+    """Gives what each member was charged, in cents, and its turns."""
+    workers = [Worker(home) for home in homes]
+    for worker in workers:
+        await worker.guard.start()
+    await asyncio.to_thread(everyone.wait)
+
+    async def run_turns(worker, home):
+        chance, cents, turns = random.Random(home.path.name), 0, 0
+        while not stop.is_set():
+            cost = chance.randrange(1, 500)
+            assert await worker.turn(cost / 100, ends=False)
+            cents, turns = cents + cost, turns + 1
+            await asyncio.sleep(chance.uniform(0, 2 * TURN_SECONDS))
+            await worker.send(TurnEnded(SessionKey("pretend", worker.session)))
+        await worker.stop(team_seconds=30)
+        return home.path.name, cents, turns
+
+    return await asyncio.gather(*map(run_turns, workers, homes))
+
+
+def process(homes, everyone, stop, results):
+    logging.disable(logging.WARNING)
+    results.put(asyncio.run(work(homes, everyone, stop)))
+
+
+def rates(server):
+    """Exchanges a second, and the share of a core that the server needs for them."""
+
+    def counters():
+        used = server.client.info("cpu")
+        calls = server.client.info("commandstats")["cmdstat_evalsha"]["calls"]
+        return time.monotonic(), calls, used["used_cpu_sys"] + used["used_cpu_user"]
+
+    before = counters()
+    time.sleep(HALF_SECONDS)
+    seconds, calls, cpu = (now - then for now, then in zip(counters(), before, strict=True))
+    return calls / seconds, cpu / seconds
+
+
+def measure(server, folder):
+    lead = home_of(folder, server.url, "lead")
+    lead.conf.write_text(f"{lead.conf.read_text()}HARD=none\n{TWO}")
+    env = {"HYDRA_ACP_HOME": str(lead.path)}
+    budgeter("team", "publish", env=env)
+    homes = [home_of(folder, server.url, f"m{number}") for number in range(MEMBERS)]
+    context = multiprocessing.get_context("fork")
+    everyone, stop, results = context.Barrier(PROCESSES + 1), context.Event(), context.Queue()
+    processes = [
+        context.Process(target=process, args=(homes[first::PROCESSES], everyone, stop, results))
+        for first in range(PROCESSES)
+    ]
+    for each in processes:
+        each.start()
+    try:
+        everyone.wait(300)
+        exchanges, share = rates(server)
+        server.kill()
+        time.sleep(OUTAGE_SECONDS)
+        server.start()
+        time.sleep(HALF_SECONDS)
+        stop.set()
+        charged = [member for _ in processes for member in results.get(timeout=300)]
+    finally:
+        for each in processes:
+            each.kill()
+    cents, turns = {name: each for name, each, _ in charged}, sum(each[2] for each in charged)
+    month = json.loads(budgeter("status", "--json", env=env).stdout)["budgets"][1]
+    groups = json.loads(budgeter("usage", "--team", "--by", "member", "--json", env=env).stdout)
+    reported = {each["label"]: each["items"][0]["deltaCost"] for each in groups["groups"]}
+    wrong = sum(usd(reported.get(name, 0)) != each * 10**6 for name, each in cents.items())
+    off_cents = abs(usd(month["spent"]) / 10**6 - sum(cents.values()))
+    return [
+        ("cents by which the total is off", off_cents, 0, f"of ${sum(cents.values()) / 100:,.2f}"),
+        ("turns by which it is off", abs(month["turns"] - turns), 0, f"of {turns}"),
+        ("members whose report is off", wrong, 0, f"of {len(cents)}"),
+        ("exchanges a second", exchanges, None, ""),
+        ("percent of a core that the server needs for them", 100 * share, None, ""),
+    ]
+
+
+def run(home):
+    if not any(map(shutil.which, PROGRAMS)):
+        return []
+    server = TeamServer(home.path)
+    try:
+        return measure(server, home.path)
+    finally:
+        server.kill()
