@@ -74,6 +74,9 @@ class Server:
     def __init__(self, url: str, team: str) -> None:
         self.connection = Connection(url)
         self._prefix = f"hydra-budgeter:{{{quoted(team)}}}"
+        # A script works out its own keys, and so must not run while a cluster has half of them on
+        # another node. During such a move, both nodes refuse one that names two absent keys.
+        self._script_keys = 2, self._prefix, f"{self._prefix}:"
 
     async def close(self) -> None:
         await self.connection.close()
@@ -95,9 +98,9 @@ class Server:
 
         async def run(redis: Any) -> wire.Reply:
             try:
-                text = await redis.evalsha(name, 1, self._prefix, body)
+                text = await redis.evalsha(name, *self._script_keys, body)
             except NoScriptError:
-                text = await redis.eval(script, 1, self._prefix, body)
+                text = await redis.eval(script, *self._script_keys, body)
             return wire.reply_from(text, len(request.offers))
 
         return await self.connection.run(seconds, run)

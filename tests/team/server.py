@@ -68,10 +68,13 @@ class Cluster:
     def ask(self, node, *words):
         return node.client.execute_command("CLUSTER", *words)
 
-    def move_team_to(self, target):
+    def move_team_to(self, target, halfway):
         source, slot = self.owner, self.slot
         self.ask(target, "SETSLOT", slot, "IMPORTING", self.ask(source, "MYID"))
         self.ask(source, "SETSLOT", slot, "MIGRATING", self.ask(target, "MYID"))
+        first_keys = self.ask(source, "GETKEYSINSLOT", slot, 5)
+        source.client.migrate("127.0.0.1", target.port, first_keys, 0, 5000, auth=PASSWORD)
+        halfway()
         while keys := self.ask(source, "GETKEYSINSLOT", slot, 5):
             source.client.migrate("127.0.0.1", target.port, keys, 0, 5000, auth=PASSWORD)
         for node in (target, *self.nodes):

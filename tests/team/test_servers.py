@@ -7,6 +7,7 @@ import subprocess
 import threading
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -36,7 +37,7 @@ def busy_through(machines, disturb):
         loads = [pool.submit(load, worker) for worker in workers]
         try:
             more_turns()
-            disturb()
+            disturb(more_turns)
             more_turns()
         finally:
             stop.set()
@@ -55,7 +56,7 @@ def test_a_cluster_is_followed_from_any_node_and_when_the_team_moves(machine, se
     lead = machine("lead", EVERYTHING)
     lead.cli("team", "publish")
     members = [machine("a", "", url=server.owner.url), machine("b", "", url=others[0].url)]
-    spent = busy_through([lead, *members], lambda: server.move_team_to(others[1]))
+    spent = busy_through([lead, *members], partial(server.move_team_to, others[1]))
     assert_total(machine("onlooker", "", url=others[0].url), spent)
     assert len(lead.shown("team", "show")["members"]) == 4
     assert "evict" not in lead.cli("doctor").stdout
@@ -63,8 +64,9 @@ def test_a_cluster_is_followed_from_any_node_and_when_the_team_moves(machine, se
 
 @pytest.mark.parametrize("server", [Watched], indirect=True)
 def test_sentinels_failover_is_followed_and_nothing_is_lost(machine, server):
-    def fail_over():
+    def fail_over(more_turns):
         server.primary.kill()
+        more_turns()
         wait_until(lambda: "+switch-master" in server.sentinel.log.read_text())
 
     spent = busy_through([machine(name, "HARD=1000") for name in "ab"], fail_over)
