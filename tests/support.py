@@ -10,8 +10,10 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import chdir
 from datetime import datetime
 from decimal import Decimal
+from itertools import chain, repeat
 from pathlib import Path
 from unittest.mock import patch
 
@@ -101,11 +103,12 @@ def budgeter(*arguments, code=0, env=None, **options):
     return done
 
 
-def budgeter_here(*arguments, code=0, env=None):
+def budgeter_here(*arguments, code=0, env=None, cwd=None):
     """As `budgeter`, without the time that a process takes to start."""
     out, err = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
     with (
         patch.dict(os.environ, env or {}),
+        chdir(cwd or "."),
         patch.multiple(sys, argv=["budgeter", *map(str, arguments)], stdout=out, stderr=err),
         # In a thread, as the command may need an event loop of its own.
         ThreadPoolExecutor(1) as thread,
@@ -120,12 +123,12 @@ def budgeter_here(*arguments, code=0, env=None):
 
 
 def status(name="total"):
-    budgets = json.loads(budgeter("status", "--json").stdout)["budgets"]
+    budgets = json.loads(budgeter_here("status", "--json").stdout)["budgets"]
     return next(each for each in budgets if each["name"] == name)
 
 
 def usage(*flags, **options):
-    return json.loads(budgeter("usage", "--json", *flags, **options).stdout)
+    return json.loads(budgeter_here("usage", "--json", *flags, **options).stdout)
 
 
 def costs(*flags):
@@ -165,21 +168,27 @@ def store_spend(home, session, total, currency="USD", who=None):
 
 async def until(condition, seconds=20):
     """The condition's first true value."""
+    pauses = _growing_pauses()
     async with asyncio.timeout(seconds):
         while True:
             value = condition()
             if value := await value if inspect.isawaitable(value) else value:
                 return value
-            await asyncio.sleep(0.01)
+            await asyncio.sleep(next(pauses))
 
 
 def wait_until(condition, seconds=20):
     """As `until`, but it blocks."""
-    deadline = time.monotonic() + seconds
+    deadline, pauses = time.monotonic() + seconds, _growing_pauses()
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.02)
+        time.sleep(next(pauses))
     return value
+
+
+def _growing_pauses():
+    """A long wait must not take the processor from what it waits for."""
+    return chain((number / 100 for number in range(1, 10)), repeat(0.1))
 
 
 def write_session(home, name, rows=(), files=None, **meta):

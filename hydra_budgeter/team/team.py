@@ -31,6 +31,8 @@ CATCH_UP_SECONDS = 5.0
 _IDLE_ACCOUNTS = 5
 """A heartbeat asks after this many accounts that nothing here is using, each in its turn."""
 _ACCOUNTS_AT_ONCE = 500
+_MOST_SAVES = 3
+"""Before one heartbeat, which must go even if charges never pause."""
 
 
 class Asked(NamedTuple):
@@ -94,10 +96,7 @@ class Team:
             if not self.has_answered:
                 # What is delivered depends on the server's clock and on the policy.
                 await self._exchange([])
-            if self._ledger.outbox:
-                # So that no other guard of this home finds it on the server, and then once more.
-                await self._keeper.try_to_save()
-            await self._keeper.fresh()
+            await self._save_outbox()
             try:
                 batch = await self.courier.pack(self.books)
                 reply = await self._exchange(self._accounts_in_use(), batch)
@@ -107,6 +106,17 @@ class Team:
                 raise
             is_whole = all(map(self.courier.is_whole, self.books)) and self.courier.is_done
             self.is_up_to_date = batch is None or (is_whole and not reply.events)
+
+    async def _save_outbox(self) -> None:
+        """Or another guard of this home would find a row on the server, and then once more."""
+        for _ in range(_MOST_SAVES):
+            rows = len(self._ledger.outbox or ())
+            if rows:
+                await self._keeper.try_to_save()
+            await self._keeper.fresh()
+            has_grown = len(self._ledger.outbox or ()) > rows
+            if not (has_grown and self._keeper.has_neighbours):
+                return
 
     async def catch_up(self, seconds: float = CATCH_UP_SECONDS) -> None:
         """Beat until nothing is left to deliver or to hear, or the time is up."""
@@ -150,8 +160,17 @@ class Team:
         if account.team and not offer.rolling_ms:
             offer.revoked = account.team.revoked_micro_cents or None
         if outbox := self.courier.outbox():
-            offer.pending = [(n, hearing.figures_in(book, account, rows)) for n, rows in outbox]
+            offer.pending = [(n, self._pending(book, account, rows)) for n, rows in outbox]
         return Asked(book, account, offer)
+
+    def _pending(self, book: Book, account: Account, rows: Iterable[Entry | Grant]) -> wire.Figures:
+        """What these undelivered rows add to the server's totals.
+
+        Another guard of this home reads them in the ledger, and may deliver them first. So beside
+        one, their money counts only through the ledger, or for a moment it would count twice.
+        """
+        figures = hearing.figures_in(book, account, rows)
+        return figures._replace(spent=0) if self._keeper.has_neighbours else figures
 
     def _request(self, offers: list[wire.Offer]) -> wire.Request:
         names = self._ledger.rules.member, self._ledger.installation, self.courier.receipt.name
@@ -231,25 +250,31 @@ class Team:
             request.receipt == courier.receipt.name and reply.serial >= courier.receipt.serial
         )
         unsent = [row for serial, rows in courier.outbox() if serial > reply.serial for row in rows]
+        may_lack_money = self._keeper.has_neighbours and bool(unsent or request.ask)
         are_whole = [
-            self._hear_total(each, heard, unsent, is_current)
+            self._hear_total(each, heard, unsent, is_current, may_lack_money)
             for each, heard in zip(asked, reply.accounts, strict=True)
         ]
         return all(are_whole)
 
     def _hear_total(
-        self, asked: Asked, heard: wire.Heard, unsent: list[Entry | Grant], is_current: bool
+        self,
+        asked: Asked,
+        heard: wire.Heard,
+        unsent: list[Entry | Grant],
+        is_current: bool,
+        may_lack_money: bool,
     ) -> bool:
         book = self._ledger.books.get(asked.book.budget.name)
         if book is None or not (book is asked.book or book.has_accounts_of(asked.book)):
             return False
         account = book.account_named(asked.account.key)
-        total = hearing.total_from(book, account, heard, hearing.figures_in(book, account, unsent))
+        total = hearing.total_from(book, account, heard, self._pending(book, account, unsent))
         is_whole = is_current and self.courier.is_whole(book)
-        if is_whole and total.spent_micro_cents < 0:
+        if is_whole and not may_lack_money and total.spent_micro_cents < 0:
             is_whole = not self._is_newly_lacking(account, asked.offer, heard)
         known = book.known_total(account.key)
-        if (total := total.after(known, is_whole)) != known:
+        if (total := total.after(known, is_whole and not may_lack_money)) != known:
             self._ledger.post(total)
         account.leases = heard.leases
         return is_whole

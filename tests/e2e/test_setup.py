@@ -17,6 +17,8 @@ async def test_setup_takes_over_in_a_running_daemon_and_remove_undoes_it(daemon)
 
     assert "The guard is running" in await daemon.cli("setup", "--hard", "2")
     await daemon.has(session, attachedClients=2)
+    # Or just before midnight, a prompt would wait for the next day.
+    await daemon.cli("set", "wait", "")
     await client.ask(session, "spend 2")
     assert await client.ask(session, "too late") == "refusal"
     await daemon.expect(spent=2, period="day")

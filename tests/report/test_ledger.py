@@ -22,7 +22,7 @@ from hydra_budgeter.report.totals import answer
 from hydra_budgeter.store.database import Database
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk, key
 from tests.store.homes import edited, spent
-from tests.support import at, budgeter, costs, usage, write_session
+from tests.support import at, budgeter_here, costs, usage, write_session
 
 CONF = f"HARD=none\nESTIMATE=true\n{DOLLAR_A_THOUSAND}[price:dear]\nINPUT=2000\nOUTPUT=4000\n"
 APP = {"agent": "claude", "model": "m", "folder": "/x/app", "project": "example.org/acme/app"}
@@ -69,7 +69,7 @@ def night():
 )
 def test_groups_outlive_sessions_and_resets(night, by, expected):
     assert list(costs("--by", by).items()) == list(expected.items())
-    budgeter("reset")
+    budgeter_here("reset")
     assert costs("--by", by) == expected
 
 
@@ -113,7 +113,7 @@ def test_filters(night, flags, cost):
     ],
 )
 def test_a_bad_flag_is_named(night, flags, code, said):
-    assert said in budgeter("usage", *flags, code=code).stderr
+    assert said in budgeter_here("usage", *flags, code=code).stderr
 
 
 @pytest.mark.parametrize(
@@ -139,11 +139,13 @@ def test_billed_tokens_and_the_subagents_share(night):
     row = usage(*JULY)["row"]
     billed = "inputTokens", "outputTokens", "cacheWriteTokens", "cacheReadTokens"
     assert [row[name] for name in billed] == [4000, 1000, 0, 0]
-    text = budgeter("usage", *JULY).stdout
+    text = budgeter_here("usage", *JULY).stdout
     assert "All sessions  $9.00      5k" in text
     assert text.endswith("Subagents spent $2.00 of this (22%).\n")
-    assert budgeter("usage", "--agent", "codex").stdout.endswith("$16.00     16k\n")
-    rows = list(csv.DictReader(io.StringIO(budgeter("usage", "--by", "session", "--csv").stdout)))
+    assert budgeter_here("usage", "--agent", "codex").stdout.endswith("$16.00     16k\n")
+    rows = list(
+        csv.DictReader(io.StringIO(budgeter_here("usage", "--by", "session", "--csv").stdout))
+    )
     assert [(each["title"], each["inputTokens"]) for each in rows] == [
         ("'=Redo the site", "16000"),
         ("Fix the login", "4000"),
@@ -158,16 +160,16 @@ def test_an_estimate_is_in_its_group_and_marked():
     desk.flush()
     (group,) = usage("--by", "agent")["groups"]
     assert (group["items"][0]["deltaCost"], group["items"][0]["estimatedCost"]) == (2, 2)
-    assert "codex  ~$2.00" in budgeter("usage", "--by", "agent").stdout
-    (row,) = csv.DictReader(io.StringIO(budgeter("usage", "--csv").stdout))
+    assert "codex  ~$2.00" in budgeter_here("usage", "--by", "agent").stdout
+    (row,) = csv.DictReader(io.StringIO(budgeter_here("usage", "--csv").stdout))
     assert float(row["estimatedCost"]) == float(row["deltaCost"]) == 2
 
 
 def test_one_row_by_folder_says_how_to_split_it(night):
     hint = "add --depth 2 or use --by project"
-    assert hint in budgeter("usage", "--by", "dir", "--dir", "/").stdout
-    assert hint not in budgeter("usage", "--by", "dir").stdout
-    assert hint not in budgeter("usage", "--by", "dir", "--agent", "codex").stdout
+    assert hint in budgeter_here("usage", "--by", "dir", "--dir", "/").stdout
+    assert hint not in budgeter_here("usage", "--by", "dir").stdout
+    assert hint not in budgeter_here("usage", "--by", "dir", "--agent", "codex").stdout
 
 
 @pytest.mark.parametrize("window", [(), JULY])
@@ -270,8 +272,8 @@ def test_it_only_reads(night, home):
 
     night.kill()
     before = stored()
-    budgeter("usage", "--by", "turn")
-    budgeter("log")
+    budgeter_here("usage", "--by", "turn")
+    budgeter_here("log")
     assert stored() == before
 
 

@@ -10,13 +10,13 @@ from hydra_budgeter.core.standing import standing_of
 from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.runs import Report
 from tests.core.desk import Desk
-from tests.support import budgeter, usd
+from tests.support import budgeter_here, usd
 
 REFUSALS = 12
 
 
 def log(*flags):
-    return json.loads(budgeter("log", "--json", *flags).stdout)
+    return json.loads(budgeter_here("log", "--json", *flags).stdout)
 
 
 @pytest.fixture
@@ -61,26 +61,26 @@ async def test_refusals_do_not_push_a_cut_off_out_of_status(daemon, night):
 
 def test_a_check_does_not_pass_on_a_log_that_may_lack_events(home):
     desk = Desk()
-    budgeter("log", "--check")
+    budgeter_here("log", "--check")
     with closing(Database.open(home.ledger)) as other, other.transaction(writes=True):
-        assert "can't save" in budgeter("log", "--check", code=3).stderr
+        assert "can't save" in budgeter_here("log", "--check", code=3).stderr
     desk.run_file.publish(Report(is_saving=False))
-    assert "can't save" in budgeter("log", "--check", code=3).stderr
+    assert "can't save" in budgeter_here("log", "--check", code=3).stderr
     desk.read(1)
     desk.flush()
     desk.kill()
     home.ledger.write_text("damaged")
-    assert "damaged" in budgeter("log", "--check", code=3).stderr
+    assert "damaged" in budgeter_here("log", "--check", code=3).stderr
 
 
 def test_an_empty_home_has_no_events_and_stays_empty(home):
     assert log() == []
-    assert budgeter("log").stdout == "No event matches.\n"
+    assert budgeter_here("log").stdout == "No event matches.\n"
     assert list(home.path.iterdir()) == []
 
 
 def test_an_unknown_kind_names_the_known_ones():
-    assert "cutoff" in budgeter("log", "--kind", "cancel", code=1).stderr
+    assert "cutoff" in budgeter_here("log", "--kind", "cancel", code=1).stderr
 
 
 @pytest.mark.parametrize(("hours", "forecast"), [(1, None), (5, None), (6, 8), (12, 4)])

@@ -7,7 +7,7 @@ import pytest
 from hydra_budgeter.core.periods import DAY_MS
 from tests.browser import browser_page
 from tests.core.desk import Desk
-from tests.support import budgeter
+from tests.support import budgeter_here
 
 MARKUP = '"><img src=x onerror=alert(1)></style><script>alert(2)</script>{{7*7}}'
 PRICES = "[price:*]\nINPUT=1000\nOUTPUT=1000\n"
@@ -25,7 +25,7 @@ def written(tmp_path):
     desk.flush()
 
     def write(*flags):
-        budgeter("usage", *flags, "--html", tmp_path / "bill.html")
+        budgeter_here("usage", *flags, "--html", tmp_path / "bill.html")
         return (tmp_path / "bill.html").as_uri()
 
     return write
@@ -87,5 +87,5 @@ async def test_it_answers_the_same_query_and_says_what_that_leaves_out(written):
 
 
 def test_a_file_that_cannot_be_written_is_named(tmp_path):
-    said = budgeter("usage", "--html", tmp_path / "none" / "bill.html", code=1).stderr
+    said = budgeter_here("usage", "--html", tmp_path / "none" / "bill.html", code=1).stderr
     assert "bill.html" in said and "No such file" in said

@@ -16,7 +16,15 @@ from hydra_budgeter.records import scan
 from hydra_budgeter.report.query import Query, window_of
 from hydra_budgeter.report.spending import spendings
 from hydra_budgeter.report.totals import answer
-from tests.support import SHARED, at, budgeter, history_lines, needs_shared, usage, write_session
+from tests.support import (
+    SHARED,
+    at,
+    budgeter_here,
+    history_lines,
+    needs_shared,
+    usage,
+    write_session,
+)
 
 ALWAYS = ("--since", "2000-01-01")
 
@@ -43,7 +51,7 @@ def ago(**span):
 def test_a_home_that_the_real_daemon_wrote(monkeypatch):
     monkeypatch.setenv("HYDRA_ACP_HOME", str(SHARED / "sample-home"))
     monkeypatch.setenv("HOME", "/home/user")
-    text = budgeter("cost").stdout
+    text = budgeter_here("cost").stdout
     assert text.startswith("Total: $11.60 across 5 session(s)\n─") and "EUR 2.00" in text
     assert groups("dir", "--depth", "2") == [("dev/myapp", 8.5), ("dev/other", 3), ("~", 0.1)]
     assert total("--dir", "~/dev/myapp/api") == 6
@@ -81,7 +89,9 @@ def test_a_window_shows_the_part_inside_it(home):
     write_session(home, "old", [(ago(days=40), 5)])
     row = usage("--since", "7d")["row"]
     assert (row["costAmount"], row["deltaCost"], row["sessionCount"]) == (12, 2, 1)
-    assert budgeter("usage", "--bucket", "day").stdout.startswith("Total: $2.00 across 1 session")
+    assert budgeter_here("usage", "--bucket", "day").stdout.startswith(
+        "Total: $2.00 across 1 session"
+    )
     assert total("--until", "2w") == 15
     assert total("--since", "7d", "--min", "2") == 0
 
@@ -136,7 +146,9 @@ def test_dropped_rows_are_named_and_put_on_no_day(home, how):
     write_session(home, "s", rows, files, createdAt="2026-01-01T00:00:00Z")
     assert total() == 10
     assert series("day") == [("2026-02-02", 1)]
-    assert "$9.00 that may be in this window" in budgeter("usage", "--since", "2026-01-20").stdout
+    assert (
+        "$9.00 that may be in this window" in budgeter_here("usage", "--since", "2026-01-20").stdout
+    )
     assert "undatedCost" not in usage("--since", "2026-02-02")
 
 
@@ -170,7 +182,7 @@ def test_an_import_brings_no_local_spend(home, own, usage, here):
 
 def test_a_total_that_fell_is_remarked_on(home):
     write_session(home, "s", [("2026-01-01T10:00", 6), ("2026-01-01T11:00", 0.5)])
-    done = budgeter("usage", *ALWAYS)
+    done = budgeter_here("usage", *ALWAYS)
     assert done.stdout.startswith("Total: $6.50") and "add up to $6.50" in done.stderr
     assert total() == 0.5
 
@@ -200,13 +212,13 @@ def test_currencies_are_kept_apart(home):
     write_session(home, "a", [("2026-01-01T10:00", 1)])
     write_session(home, "b", currentUsage={"costAmount": 2, "costCurrency": "EUR"})
     assert (total(), usage()["otherCurrencies"]) == (1, {"EUR": 2})
-    assert budgeter("usage", "--currency", "eur").stdout.startswith("Total: €2.00 across 1")
+    assert budgeter_here("usage", "--currency", "eur").stdout.startswith("Total: €2.00 across 1")
 
 
 def test_tokens_are_context_sizes_also_without_a_cost(home):
     write_session(home, "a", [("2026-01-01T10:00", 1)])
     write_session(home, "b", currentUsage={"used": 142_300})
-    lines = budgeter("usage", "--metric", "tokens", "--by", "session").stdout.splitlines()
+    lines = budgeter_here("usage", "--metric", "tokens", "--by", "session").stdout.splitlines()
     assert lines[0] == "Total: 143k tokens of context across 2 session(s)"
     assert lines[3].split() == ["b", "$0.00", "142k"]
     assert usage()["row"]["sessionCount"] == 1
@@ -225,7 +237,7 @@ def test_damage_is_skipped_and_said(home):
     (write_session(home, "bad") / "meta.json").write_text("{")
     (write_session(home, "bare") / "meta.json").unlink()
     (home.sessions / ".tombstones").mkdir()
-    done = budgeter("usage", *ALWAYS)
+    done = budgeter_here("usage", *ALWAYS)
     assert done.stdout.startswith("Total: $1.00 across 1 session(s)")
     assert len(done.stderr.splitlines()) == 4
     assert all(name in done.stderr for name in ("torn", "cut", "bad", "bare"))
@@ -242,7 +254,7 @@ def test_a_session_deleted_during_the_read(home):
 
 
 def test_no_sessions(home):
-    text = budgeter("usage").stdout
+    text = budgeter_here("usage").stdout
     assert text == "Total: $0.00 across 0 session(s)\nNo session with recorded spend matches.\n"
     assert usage("--by", "dir")["groups"] == []
     assert list(home.path.iterdir()) == []
@@ -251,7 +263,7 @@ def test_no_sessions(home):
 @pytest.mark.parametrize("columns", ["60", "61"])
 def test_a_long_folder_of_wide_characters_keeps_its_end_with_no_gap(home, columns):
     write_session(home, "s", [("2026-01-01T10:00", 1)], cwd="/" + "漢" * 60 + "字")
-    text = budgeter("usage", "--by", "dir", env={"COLUMNS": columns}).stdout
+    text = budgeter_here("usage", "--by", "dir", env={"COLUMNS": columns}).stdout
     assert "…漢" in text and "字 " in text
 
 
@@ -261,10 +273,12 @@ def test_users_text_stays_text_within_80_columns(home):
         write_session(
             home, f"hydra_session_{number:016}", [("2026-01-01T10:00", 9 - number)], title=title
         )
-    text = budgeter("usage", "--by", "session", "--histogram", env={"COLUMNS": "80"}).stdout
+    text = budgeter_here("usage", "--by", "session", "--histogram", env={"COLUMNS": "80"}).stdout
     assert "[bold]" in text and "█" in text and not set(text) & set("\x1b\x07\u202e")
     assert max(map(cell_len, text.splitlines())) == 80
-    rows = list(csv.DictReader(io.StringIO(budgeter("usage", "--by", "session", "--csv").stdout)))
+    rows = list(
+        csv.DictReader(io.StringIO(budgeter_here("usage", "--by", "session", "--csv").stdout))
+    )
     assert [row["title"][:3] for row in rows] == ["'=c", "' @", "漢字漢"]
     assert [row["deltaCost"] for row in rows] == ["9", "8", "7"]
 
@@ -286,7 +300,7 @@ def test_users_text_stays_text_within_80_columns(home):
     ],
 )
 def test_a_bad_flag_is_named(flags):
-    done = budgeter("usage", *flags, code=1)
+    done = budgeter_here("usage", *flags, code=1)
     assert flags[0] in done.stderr and done.stderr.count("\n") == 1
 
 

@@ -10,7 +10,7 @@ from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.home import now_ms
 from tests.core.desk import Desk
 from tests.store.homes import edited, said, spent, sql
-from tests.support import budgeter, store_spend, usd
+from tests.support import budgeter_here, store_spend, usd
 
 
 @pytest.fixture
@@ -39,7 +39,7 @@ def test_it_is_a_private_map_of_recent_sessions_with_the_older_in_one_sum(desk, 
 
 
 @pytest.mark.parametrize(
-    "reset", [lambda home: budgeter("reset"), lambda home: home.state.unlink()]
+    "reset", [lambda home: budgeter_here("reset"), lambda home: home.state.unlink()]
 )
 def test_a_late_write_never_undoes_a_reset_and_its_entry_is_kept(desk, home, reset):
     save(desk, s=4)
@@ -51,9 +51,9 @@ def test_a_late_write_never_undoes_a_reset_and_its_entry_is_kept(desk, home, res
 
 
 def test_a_second_reset_is_noticed_though_the_file_stayed_absent(desk, home):
-    budgeter("reset")
+    budgeter_here("reset")
     desk.read(7)
-    budgeter("reset")
+    budgeter_here("reset")
     assert desk.spent() == 0
 
 
@@ -183,7 +183,7 @@ def test_a_symlink_stays_one_across_file_systems_and_resets(desk, home):
         home.state.symlink_to(shutil.move(home.state, Path(far, "state.json")))
         save(desk, s=5)
         assert (spent(home), said(home)) == (5, "")
-        budgeter("reset")
+        budgeter_here("reset")
         save(desk, s=7)
         assert json.loads(Path(far, "state.json").read_text())["sessions"]["s"]["cost"] == 2
     assert home.state.is_symlink()
@@ -204,8 +204,8 @@ def test_any_id_and_any_amount_are_stored_and_read_back(desk, home):
 def test_a_reset_works_while_another_process_is_stuck_with_the_lock(desk, home):
     store_spend(home, "s", 1)
     with desk.store._database.transaction(writes=True):
-        assert budgeter("reset").stdout == (
+        assert budgeter_here("reset").stdout == (
             "Cleared $1.00 of spend. Whatever running guards could not save is cleared too.\n"
         )
-        assert "another process holds its lock" in budgeter("grant", "1", code=1).stderr
+        assert "another process holds its lock" in budgeter_here("grant", "1", code=1).stderr
     assert desk.spent() == 0

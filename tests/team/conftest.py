@@ -11,7 +11,7 @@ from tests.team.server import PROGRAMS, TeamServer
 
 @pytest.fixture(params=PROGRAMS)
 def programs(request):
-    """Every test runs on both servers."""
+    """A test runs on both servers, unless it is marked `on_one_server`."""
     return [request.param]
 
 

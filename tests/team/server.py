@@ -2,6 +2,7 @@
 
 import subprocess
 
+import pytest
 import redis
 
 from tests.daemon import free_port
@@ -10,6 +11,8 @@ from tests.support import program, wait_until
 PROGRAMS = "valkey-server", "redis-server"
 PASSWORD = "s3cret/pass"
 LOGIN = ":s3cret%2Fpass@"
+on_one_server = pytest.mark.parametrize("programs", [PROGRAMS], ids=["either"])
+"""For a slow test of the guard's own processes, which asks nothing new of the server."""
 
 
 class Process:

@@ -14,7 +14,7 @@ import pytest
 
 from tests.daemon import free_port
 from tests.support import program, until, wait_until
-from tests.team.server import LOGIN, Cluster, TeamServer, Watched
+from tests.team.server import LOGIN, Cluster, TeamServer, Watched, on_one_server
 
 DOCS = Path(__file__).parents[2] / "docs" / "team-server.md"
 EVERYTHING = "HARD=1000\n[each]\nSHARED=true\nPER=member\nWINDOW=1h\nSOFT=1\nHARD=500"
@@ -97,6 +97,7 @@ def test_a_demoted_primary_is_left_for_the_one_that_has_its_name(machine, server
         new.kill()
 
 
+@on_one_server
 def test_a_slow_resolver_takes_one_thread_and_leaves_local_budgets_alone(machine, monkeypatch):
     lookups, released = [], threading.Event()
 
@@ -167,6 +168,7 @@ def test_doctor_names_eviction_and_a_readable_password(machine, server):
     assert findings() == (True, True)
 
 
+@on_one_server
 async def test_a_metric_says_whether_the_server_is_up(daemon, server):
     port, direct = free_port(), urllib.request.build_opener(urllib.request.ProxyHandler({}))
     await daemon.start(f"TEAM_URL={server.url}\nMETRICS_PORT={port}")

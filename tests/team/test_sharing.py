@@ -7,12 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.support import until
-from tests.team.server import PASSWORD, TeamServer
+from tests.team.server import PASSWORD, TeamServer, on_one_server
 
 STRICT = "STRICT=true\nRESERVE=1"
 
 
 @pytest.mark.parametrize("limit", ["HARD=10", "TURNS=3"])
+@on_one_server
 def test_eight_guards_race_for_what_two_can_have(machine, limit):
     machines = [machine(f"m{number}", limit, STRICT) for number in range(8)]
     machines[0].spend(8)
@@ -28,6 +29,7 @@ def test_eight_guards_race_for_what_two_can_have(machine, limit):
     assert machines[0].shared("spent", "held", "turns") == (8, 0, 3)
 
 
+@on_one_server
 async def test_the_total_is_exact_after_a_killed_server_and_a_killed_guard(machine, server):
     machines = [machine(f"m{number}", "HARD=1000", STRICT) for number in range(3)]
     guards, turns, stop = [each.guard() for each in machines], [0, 0, 0], threading.Event()
@@ -64,6 +66,7 @@ async def test_the_total_is_exact_after_a_killed_server_and_a_killed_guard(machi
     await until(lambda: onlooker.shared("spent", "held", "turns") == wanted)
 
 
+@on_one_server
 async def test_a_dead_machines_hold_expires_and_a_running_ones_is_renewed(machine):
     first, second = machine("a", top=STRICT), machine("b", top=STRICT)
     guards = first.guard(), second.guard()
@@ -76,6 +79,7 @@ async def test_a_dead_machines_hold_expires_and_a_running_ones_is_renewed(machin
     assert first.shared("held") == (1,)
 
 
+@on_one_server
 def test_another_machines_spend_cuts_a_turn_off(machine):
     here, there = machine("a", top=STRICT), machine("b")
     guard = here.guard()
@@ -121,6 +125,7 @@ def test_any_member_revokes_every_members_grants_and_a_refill_does_not_undo_it(m
     assert there.shared("hard") == (14,)
 
 
+@on_one_server
 def test_a_prompt_waits_for_another_machines_hold(machine):
     here, there = (machine(name, top="STRICT=true\nRESERVE=10\nWAIT=1m") for name in "ab")
     holder, waiter = here.guard(), there.guard()
@@ -133,6 +138,7 @@ def test_a_prompt_waits_for_another_machines_hold(machine):
 
 
 @pytest.mark.parametrize("how", ["reset", "rm"])
+@on_one_server
 def test_a_local_reset_never_clears_a_shared_budget(machine, server, how):
     here = machine("a")
     guard = here.guard()
@@ -200,17 +206,21 @@ async def test_a_frozen_server_refuses_with_the_reason_if_told_to(machine, serve
     await until(lambda: here.shared("spent", "held", "turns") == (1, 0, 1))
 
 
+@on_one_server
 async def test_under_hydra_with_slash_commands_and_the_password_kept_secret(
     daemon, machine, server
 ):
     conf = f"HARD=none\nDEBUG=true\nTEAM_URL={server.url}\n[ours]\nSHARED=true\nHARD=10"
-    client, there = await daemon.start(conf), machine("b")
+    each = "\n[each]\nSHARED=true\nPER=member\nHARD=20"
+    client, there = await daemon.start(conf + each), machine("b", f"HARD=10{each}")
     session = await client.begin()
     await asyncio.to_thread(there.spend, 6)
     await client.ask(session, "spend 4")
     assert await client.ask(session, "refused") == "refusal"
     await client.ask(session, "/hydra budgeter status")
     assert "b: $6.00" in client.shown(session)
+    await client.ask(session, "/hydra budgeter grant 3 --member b")
+    assert there.status()["budgets"][2]["hard"] == 23
     await client.ask(session, "/hydra budgeter reset ours")
     assert await client.ask(session, "spend 1") == "end_turn"
     await until(lambda: there.shared("spent") == (1,))
@@ -325,6 +335,7 @@ def test_the_servers_own_errors_do_not_repeat_the_password(machine):
     assert PASSWORD[:6] not in text
 
 
+@on_one_server
 async def test_catching_up_after_a_reset_or_damage_is_exact(daemon, machine, server):
     client = await daemon.start(f"HARD=none\nTEAM_URL={server.url}\n[ours]\nSHARED=true\nHARD=10")
     there, known = machine("b"), await client.begin()

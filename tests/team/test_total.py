@@ -14,6 +14,7 @@ from hydra_budgeter.home import now_ms
 from hydra_budgeter.store import deliveries
 from tests.core.desk import DOLLAR_A_THOUSAND
 from tests.support import wait_until
+from tests.team.server import on_one_server
 
 DAY = 86_400
 MONTHLY = "PERIOD=month\nHARD=100"
@@ -220,6 +221,7 @@ def test_a_member_that_is_a_day_off_shares_the_teams_day(machine, server, set_cl
     assert machine("c", daily).shared("spent") == (11,)
 
 
+@on_one_server
 def test_a_last_charge_is_retried_and_named_if_it_never_arrives(machine, server):
     guards = [machine(name, MONTHLY).guard(stderr=subprocess.PIPE) for name in "ab"]
     assert [guard.ask("spend 0") for guard in guards] == ["end_turn"] * 2
@@ -232,6 +234,7 @@ def test_a_last_charge_is_retried_and_named_if_it_never_arrives(machine, server)
     assert machine("c", MONTHLY).shared("spent") == (3,)
 
 
+@on_one_server
 def test_spend_that_cannot_be_saved_still_reaches_the_team(machine):
     here = machine("a", MONTHLY)
     worker = here.worker()

@@ -16,7 +16,7 @@ from tests.support import (
     REFUSED,
     REFUSED_AT_DEFAULT,
     SOFT,
-    budgeter,
+    budgeter_here,
     status,
     store_spend,
     until,
@@ -47,13 +47,14 @@ async def test_a_client_on_the_official_package(home):
         assert results[2].field_meta["hydra-acp"]["budgeter"]["message"] == REFUSED
         lines = [SOFT, HARD, REFUSED_AT_DEFAULT]
         assert list(filter(None, listener.text.splitlines())) == lines
-        budgeter("reset")
+        budgeter_here("reset")
         assert (
             await agent.prompt(session, [TextContentBlock(type="text", text="spend 1")])
         ).stop_reason == "end_turn"
     assert status()["spent"] == 1
     assert (
-        json.loads(budgeter("usage", "--since", "24h", "--json").stdout)["row"]["deltaCost"] == 12
+        json.loads(budgeter_here("usage", "--since", "24h", "--json").stdout)["row"]["deltaCost"]
+        == 12
     )
     assert not any(
         b"private" in path.read_bytes() for path in home.path.rglob("*") if path.is_file()
@@ -71,7 +72,7 @@ def test_four_wraps_at_once_give_the_exact_sum(editor, home):
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(spend, [editor("wrap") for _ in range(4)])) == [0] * 4
     assert (status()["spent"], status()["turns"]) == (2.4, 240)
-    assert budgeter("usage").stdout.startswith("Total: $2.40 across 4 session(s)")
+    assert budgeter_here("usage").stdout.startswith("Total: $2.40 across 4 session(s)")
 
 
 def test_another_processs_spend_cuts_a_turn_off(editor, home):
@@ -109,7 +110,7 @@ def test_exact_tokens_replace_the_estimate_and_are_marked_as_one(editor, home):
     wrap.ask("context 3000; tokens 1000 200")
     wrap.quit()
     assert (status()["spent"], status()["estimated"]) == (1.2, 1.2)
-    assert "Included: ~$1.20 that is estimated" in budgeter("usage").stdout
+    assert "Included: ~$1.20 that is estimated" in budgeter_here("usage").stdout
 
 
 def test_calls_before_a_crash_are_charged(editor, home):

@@ -7,7 +7,7 @@ import pytest
 
 from hydra_budgeter.home import now_ms
 from tests.agents.logs import append, codex_path, codex_row, codex_start
-from tests.support import budgeter, status, until
+from tests.support import budgeter_here, status, until
 from tests.wrap.puppet import puppet
 
 AN_HOUR = "SOFT=none\nHARD=1\nWINDOW=1h\nWAIT=2h\n"
@@ -48,7 +48,7 @@ def test_a_prompt_is_sent_when_the_window_has_room(editor, home):
 def test_other_requests_pass_a_waiting_prompt_which_is_then_sent_whole(editor, home):
     wrap, turn = waiting(editor, home, f"{'x' * 2_000_000}; the end")
     assert "sessionId" in wrap.call("session/new", cwd="/work", mcpServers=[])
-    budgeter("grant", "1")
+    budgeter_here("grant", "1")
     assert wrap.result(turn)["stopReason"] == "end_turn" and wrap.shown().endswith("the end")
 
 
@@ -91,7 +91,7 @@ def test_a_dialog_is_withdrawn_when_room_comes_from_elsewhere(editor, home):
     wrap = editor("wrap").begin()
     wrap.ask("spend 11")
     turn, request = wrap.start_turn("go"), dialog(wrap)
-    budgeter("grant", "2")
+    budgeter_here("grant", "2")
     assert wrap.read()["params"] == {"requestId": request["id"]}
     assert wrap.result(turn)["stopReason"] == "end_turn"
     choose(wrap, request, 1)
@@ -123,15 +123,15 @@ def test_check_tells_a_script_that_its_work_was_stopped(editor, home, prompts, c
 
 
 def test_someone_who_uses_only_wrap_is_not_called_unguarded(editor, home):
-    budgeter("status", "--check", code=3)
+    budgeter_here("status", "--check", code=3)
     wrap = editor("wrap").begin()
     wrap.ask("spend 1")
     wrap.quit()
-    assert budgeter("status", "--line", "--check").stdout == "$1.00/$10.00\n"
-    assert "unguarded" not in budgeter("status").stdout
-    assert "You are protected" in budgeter("doctor").stdout
+    assert budgeter_here("status", "--line", "--check").stdout == "$1.00/$10.00\n"
+    assert "unguarded" not in budgeter_here("status").stdout
+    assert "You are protected" in budgeter_here("doctor").stdout
     (home.path / "auth-token").touch()
-    assert "unguarded" in budgeter("status", "--check", code=3).stdout
+    assert "unguarded" in budgeter_here("status", "--check", code=3).stdout
 
 
 @pytest.mark.parametrize("top", ["", "UNMETERED=codex"])
@@ -153,10 +153,12 @@ async def test_codexs_quota_is_read_from_its_log_whether_or_not_it_is_priced(edi
     assert wrap.result(turn)["stopReason"] == "cancelled" and wrap.ask("more") == "refusal"
     assert "used 81% of the weekly quota" in wrap.shown()
     await until(lambda: status("plan")["spent"] == 81)
-    assert "pretend: reports no quota, so it is not bound" in budgeter("status").stdout
-    assert json.loads(budgeter("status", "--json").stdout)["budgets"][1]["unbound"] == ["pretend"]
-    assert "a share, such as 10%" in budgeter("grant", "5", code=1).stderr
-    assert "is 85% until" in budgeter("grant", "5%").stdout
+    assert "pretend: reports no quota, so it is not bound" in budgeter_here("status").stdout
+    assert json.loads(budgeter_here("status", "--json").stdout)["budgets"][1]["unbound"] == [
+        "pretend"
+    ]
+    assert "a share, such as 10%" in budgeter_here("grant", "5", code=1).stderr
+    assert "is 85% until" in budgeter_here("grant", "5%").stdout
     assert wrap.ask("more") == "end_turn"
 
 
@@ -166,8 +168,8 @@ async def test_in_version_2_prompts_that_waited_together_can_end_together(editor
     wrap.use(used=1, size=9, cost={"amount": 1, "currency": "USD"})
     await until(lambda: status()["spent"] == 1)
     turns = [wrap.start_turn(text) for text in ("one", "two")]
-    await until(lambda: "(2 waiting)" in budgeter("status", "--line").stdout)
-    budgeter("grant", "3")
+    await until(lambda: "(2 waiting)" in budgeter_here("status", "--line").stdout)
+    budgeter_here("grant", "3")
     await until(lambda: status()["turns"] == 2)
     for turn in turns:
         wrap.answer(turn)
