@@ -31,8 +31,8 @@ CATCH_UP_SECONDS = 5.0
 _IDLE_ACCOUNTS = 5
 """A heartbeat asks after this many accounts that nothing here is using, each in its turn."""
 _ACCOUNTS_AT_ONCE = 500
-_MOST_SAVES = 3
-"""Before one heartbeat, which must go even if charges never pause."""
+_SAVING_SECONDS = 0.2
+"""No further save starts after this, as a heartbeat must go even if charges never pause."""
 
 
 class Asked(NamedTuple):
@@ -109,7 +109,8 @@ class Team:
 
     async def _save_outbox(self) -> None:
         """Or another guard of this home would find a row on the server, and then once more."""
-        for _ in range(_MOST_SAVES):
+        deadline = time.monotonic() + _SAVING_SECONDS
+        while time.monotonic() < deadline:
             rows = len(self._ledger.outbox or ())
             if rows:
                 await self._keeper.try_to_save()
