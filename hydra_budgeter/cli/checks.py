@@ -18,10 +18,11 @@ from hydra_budgeter.alerts import delivery
 from hydra_budgeter.cli import installing
 from hydra_budgeter.core import gap_wording
 from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.rows import Incident
 from hydra_budgeter.core.rules import Rules, is_project_of, matches
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.text import clipped, inert
 from hydra_budgeter.home import NAME, Home, now_ms
 from hydra_budgeter.hydra import config
 from hydra_budgeter.hydra.endpoint import Endpoint
@@ -218,7 +219,8 @@ def _team(home: Home, status: Status, hydra_config: config.Config) -> Iterator[F
     if status.team.has_answered:
         published = [budget.name for budget in rules.budgets if budget.is_of_policy]
         policy = f"Its policy has: {', '.join(published)}." if published else "It has no policy."
-        yield Finding(OK, f"The team's server answers; this is {rules.member}. {policy}")
+        who = f"{rules.member} in team {rules.team}"
+        yield Finding(OK, f"The team's server answers; this is {who}. {policy}")
     yield from (Finding(WARN, *caution) for caution in status.team.cautions)
     in_config = text_at(config.entry_in(hydra_config), "env", PREFIX + "TEAM_URL")
     in_conf = peek(Home(home.path, {PREFIX + "CONF": home.named_conf}), "TEAM_URL")
@@ -250,6 +252,10 @@ def _counting(status: Status) -> Iterator[Finding]:
         else:
             how = status_forms.HOW_COUNTED.get(counted, counted)
             yield Finding(OK, f"The agent {clipped(agent)} is {how}.")
+    for code, micro_cents in status.other_currencies.items():
+        amount, own = spell(micro_cents, inert(code), as_code=True), status.rules.currency
+        fix = "set CURRENCY to what the agents report, as amounts are never converted."
+        yield Finding(WARN, f"{amount} of spend counts toward no limit in {own}.", fix)
     for gap in status.unpriced:
         if all(gap != each.gap for each in status.agents):
             message = gap_wording.uncounted(gap, status.rules)

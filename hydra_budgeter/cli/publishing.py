@@ -1,27 +1,45 @@
 """The work of `team publish`."""
 
 import asyncio
+from collections.abc import Iterator
 
 from hydra_budgeter.cli import ordering, teaming
+from hydra_budgeter.cli.reporting import Remarks
 from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.money import spell_limit
+from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.core.rows import Incident
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.text import clipped, inert
 from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.pricing import BUNDLED_CURRENCY
 from hydra_budgeter.report.team_overview import changes
 from hydra_budgeter.settings import lines, policy
-from hydra_budgeter.settings.load import load, rules_of, settings_from
+from hydra_budgeter.settings.layering import binds_all
+from hydra_budgeter.settings.load import (
+    DEFAULT_HARD_MICRO_CENTS,
+    load,
+    rules_of,
+    settings_from,
+    with_policy,
+)
 from hydra_budgeter.settings.policy import Policy
 from hydra_budgeter.store.bookkeeper import Bookkeeper
 from hydra_budgeter.team import survey
 from hydra_budgeter.team.server import Server
 from hydra_budgeter.team.visit import visit
 
+_NAMING_KEYS = ("PERIOD", "STARTS", "WINDOW", "PER")
+
 
 def publish(home: Home, is_dry: bool, withdraws: bool) -> None:
-    own = settings_from(lines.read_conf(home), home.environment).rules
+    own = settings_from(conf := lines.read_conf(home), home.environment).rules
     draft = Policy(0, own.member, own.currency, "UTC", {}) if withdraws else _draft(home, own)
-    known = policy.remembered(home, own.team_place)
+    known, remarks = policy.remembered(home, own.team_place), Remarks(home)
+    # Those that would be left with this policy in force, such as for a mistyped key.
+    in_force = {own.team_place: draft._replace(at_ms=LAST_MS)}
+    for warning in with_policy(conf, home, in_force).warnings:
+        remarks.add(warning)
 
     async def put(server: Server) -> list[str]:
         try:
@@ -35,6 +53,8 @@ def publish(home: Home, is_dry: bool, withdraws: bool) -> None:
             differences = changes(stored, draft)
         for line in differences:
             print(f"  {line}")
+        for caution in _cautions(home, old, draft) if differences else ():
+            remarks.add(caution)
         if differences and not is_dry:
             await server.publish(draft, known.at_ms if known else 0)
             await _name_older_members(server, draft)
@@ -53,6 +73,37 @@ def publish(home: Home, is_dry: bool, withdraws: bool) -> None:
             f"{verb} the policy of team {own.team}. Running guards follow within 3 s.", flush=True
         )
         _put_on_record(home, f"{verb} the policy: {clipped('; '.join(differences), 900)}.")
+    remarks.say()
+
+
+def _cautions(home: Home, old: Policy | None, new: Policy) -> Iterator[str]:
+    """What a lead would not expect of this change."""
+    for name in _starting_anew(old, new) if old and old.budgets else ():
+        yield (
+            f"[{name}] starts a new account, which each machine fills with its spend of the period "
+            "when it is next in touch. What machines that are gone have spent is not in it."
+        )
+    if not binds_all(rules_of(new, home.environment)):
+        yield (
+            "With no hard limit of the team's on all sessions, a member whose file has no HARD "
+            f"stops at the default of {spell_limit(DEFAULT_HARD_MICRO_CENTS, new.currency)}."
+        )
+    if new.budgets and new.currency != BUNDLED_CURRENCY:
+        yield (
+            f"Most agents report {BUNDLED_CURRENCY}. Amounts are never converted, so that spend "
+            f"counts toward no budget in {new.currency}."
+        )
+
+
+def _starting_anew(old: Policy, new: Policy) -> Iterator[str]:
+    """An account on the server is named by its budget, currency, period and scope."""
+    before = {name.lower(): terms for name, terms in old.budgets.items()}
+    for name, terms in new.budgets.items():
+        known = before.get(name.lower())
+        has_other_days = "PERIOD" in terms and old.zone != new.zone
+        is_same = known and all(known.get(key) == terms.get(key) for key in _NAMING_KEYS)
+        if not is_same or has_other_days or old.currency != new.currency:
+            yield name
 
 
 def _draft(home: Home, own: Rules) -> Policy:

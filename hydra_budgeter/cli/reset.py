@@ -16,7 +16,8 @@ from hydra_budgeter.home import Home
 
 def command(
     name: Annotated[
-        str | None, typer.Argument(help="The budget to clear. Default: all, with their grants.")
+        str | None,
+        typer.Argument(help="The budget to clear. Default: all local ones, with their grants."),
     ] = None,
     session: SessionId = "",
     member: Member = None,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from datetime import tzinfo
 
 from hydra_budgeter.cli import teaming
+from hydra_budgeter.cli.reporting import checked
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.scopes import under_tilde
 from hydra_budgeter.home import Home
@@ -19,9 +20,15 @@ class TeamSource:
 
     def __init__(self, home: Home, remark: Remark) -> None:
         self._home, self._remark = home, remark
-        terms = teaming.with_server(home, team_spend.terms_on)
-        self._terms = terms._replace(budgets=(*terms.budgets, *unchecked.shared_names(home)))
-        self.now_ms, self.currency, self.zone = terms.now_ms, terms.currency, terms.zone
+        basis = teaming.with_server(home, team_spend.basis_on)
+        self._basis = basis._replace(budgets=(*basis.budgets, *unchecked.shared_names(home)))
+        self.now_ms = basis.now_ms
+        self.currency = basis.currency and checked(
+            "The policy's CURRENCY", lambda: values.currency(basis.currency)
+        )
+        self.zone = basis.zone
+        if basis.zone:
+            checked("The policy's TIMEZONE", lambda: values.zone(basis.zone))
 
     def checked(self, query: Query, teams_zone: tzinfo) -> Query:
         """As the server can answer it."""
@@ -35,7 +42,7 @@ class TeamSource:
             "--metric tokens": query.is_by_tokens,
             "--tz": str(query.zone) != str(teams_zone),
         }
-        for flag in filter(unknown.get, unknown):
+        if flag := next(filter(unknown.get, unknown), None):
             raise UserError(
                 f"{flag} can't be used with --team. The server knows spend only by member, "
                 f"project, agent and model, and by the day in {teams_zone}."
@@ -54,5 +61,5 @@ class TeamSource:
         if has_spend and (failure := teaming.catch_up(home)):
             self._remark(f"This machine's latest spend may be missing: {failure}.")
         return teaming.with_server(
-            home, lambda server: team_spend.answer(server, queries, self._terms, self._remark)
+            home, lambda server: team_spend.answer(server, queries, self._basis, self._remark)
         )

@@ -25,6 +25,10 @@ def name_of_team(home: Home) -> str:
 
 def checked_url(home: Home) -> str:
     if not (text := peek(home, "TEAM_URL")):
+        from hydra_budgeter.settings.load import load
+
+        # The file may have one in the wrong place, and that error says more.
+        load(home)
         raise UserError(f"There is no team here. Set TEAM_URL in {home.conf}.")
     return checked("TEAM_URL", lambda: team_url.checked(text))
 

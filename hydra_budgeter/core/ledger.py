@@ -46,6 +46,8 @@ class Ledger:
     def __init__(self, rules: Rules, writer: str) -> None:
         """`writer` is unique to the process."""
         self.rules, self.writer, self.installation = rules, writer, ""
+        self.origin = writer
+        """Of this process's entries. It changes with MEMBER, as each origin is one member's."""
         self.facts = Facts()
         self.calls = ChargedCalls()
         self.books: dict[str, Book] = {}
@@ -122,6 +124,8 @@ class Ledger:
                 account.running_here[session] = running
 
     def apply_rules(self, rules: Rules) -> None:
+        if rules.member != self.rules.member:
+            self.origin = self.new_id()
         if rules != self.rules:
             self.rules, self._are_books_stale = rules, True
 

@@ -359,7 +359,7 @@ class Tab:
             subagent=self._subagent,
             branch=self._main.branch,
             context_tokens=self.gauge.context_tokens,
-            origin=ledger.writer,
+            origin=ledger.origin,
         )
 
     def post(self, entry: Entry, is_of_run: bool = True) -> None:

@@ -126,6 +126,8 @@ class Delivered(NamedTuple):
     progress: tuple[Progress, ...] = ()
     highest_position: int = 0
     """Of any entry that the server has ever taken."""
+    policy_ms: int = 0
+    """Of the policy that was in force. By this a home knows if it has lost its copy."""
 
 
 class EventsRead(NamedTuple):

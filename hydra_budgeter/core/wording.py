@@ -295,7 +295,7 @@ def _remedy(account: Account, reader: Reader) -> str:
     configured = [each for each in reader.rules.budgets if not each.scope.ends_with_run]
     needs_name = len(configured) > 1 or budget.is_shared
     name = f" {quote(budget.name)}" if needs_name else ""
-    return f"{reader.command} reset{name}{_session_flag(account, reader)}"
+    return f"{reader.command} reset{name}{_account_flag(account, reader)}"
 
 
 def _grant(account: Account, reader: Reader) -> str:
@@ -308,12 +308,14 @@ def _grant(account: Account, reader: Reader) -> str:
     room = max(0, account.overshoot_micro_cents) + max(1, more)
     step = MICRO_CENTS // 100 if 0 < hard < MICRO_CENTS else MICRO_CENTS
     amount = exact(-(-room // step) * step)
-    flags = f"--budget {quote(account.budget.name)}{_session_flag(account, reader)}"
+    flags = f"--budget {quote(account.budget.name)}{_account_flag(account, reader)}"
     return f"{reader.command} grant {amount}{PERCENT if account.budget.quota else ''} {flags}"
 
 
-def _session_flag(account: Account, reader: Reader) -> str:
-    """A slash command knows its session, and a shell has to be told."""
+def _account_flag(account: Account, reader: Reader) -> str:
+    """A slash command knows its session, and a shell has to be told, as has another member's."""
+    if account.budget.scope.is_per_member:
+        return f" --member {quote(account.key.scope)}"
     is_in_shell = reader.command == SHELL_COMMAND
     if is_in_shell and reader.session.id and account.budget.scope.is_chosen_by_session:
         return f" --session {quote(inert(reader.session.id))}"

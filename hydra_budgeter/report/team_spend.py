@@ -19,7 +19,7 @@ from hydra_budgeter.team.server import Server
 _DAYS_AT_ONCE = 20
 
 
-class Terms(NamedTuple):
+class Basis(NamedTuple):
     """What a team's report goes by."""
 
     now_ms: int
@@ -29,19 +29,19 @@ class Terms(NamedTuple):
     budgets: tuple[str, ...] = ()
 
 
-async def terms_on(server: Server) -> Terms:
+async def basis_on(server: Server) -> Basis:
     policy, now_ms = await server.policy(), await server.now_ms()
     if policy and policy.budgets:
-        return Terms(now_ms, policy.currency, policy.zone, tuple(policy.budgets))
-    return Terms(now_ms)
+        return Basis(now_ms, policy.currency, policy.zone, tuple(policy.budgets))
+    return Basis(now_ms)
 
 
 async def answer(
-    server: Server, queries: Sequence[Query], terms: Terms, remark: Remark
+    server: Server, queries: Sequence[Query], basis: Basis, remark: Remark
 ) -> list[Report]:
     """Queries that differ only in their groups and buckets, answered from one reading."""
     query, sessions = queries[0], defaultdict[str, list[Piece]](list)
-    days = list(_days(query, terms.now_ms, remark))
+    days = list(_days(query, basis.now_ms, remark))
     for start in range(0, len(days), _DAYS_AT_ONCE):
         some = days[start : start + _DAYS_AT_ONCE]
         found = await server.report_of([day.isoformat() for day in some])
@@ -54,7 +54,13 @@ async def answer(
         spending = Spending(name, "", sum(own), 0, pieces)
         for report in reports:
             report.add(spending)
-    for contact in await survey.members(server, terms.budgets, terms.now_ms):
+    lost_ms = await server.lost_before_ms()
+    if lost_ms and days and midnight(days[0], query.zone) < lost_ms:
+        remark(
+            f"The team's server lost its data by {local(lost_ms, query.zone):%Y-%m-%d %H:%M}. "
+            "Earlier spend is here only from machines that have been in touch since."
+        )
+    for contact in await survey.members(server, basis.budgets, basis.now_ms):
         if contact.version == survey.FIRST_RELEASE:
             remark(
                 f"{clipped(contact.member)} has lately used release {contact.version}, whose "

@@ -7,15 +7,19 @@ from hydra_budgeter.settings.model import TopKeys
 from hydra_budgeter.settings.policy import terms_of
 
 
+def binds_all(policy: Rules) -> bool:
+    """Whether it has a hard limit on every session."""
+    return any(
+        budget.hard_micro_cents is not None and not any(budget.selection)
+        for budget in policy.budgets
+    )
+
+
 def budgets_under(policy: Rules, keys: TopKeys, own: list[Budget], currency: str) -> list[Budget]:
     """The policy's budgets replace those of the same names. `total` stays the first."""
     other_currency = "" if currency == policy.currency else policy.currency
     by_name = {budget.name.lower(): budget for budget in own}
-    binds_all = any(
-        budget.hard_micro_cents is not None and not any(budget.selection)
-        for budget in policy.budgets
-    )
-    if binds_all and own[0].has_default_hard:
+    if binds_all(policy) and own[0].has_default_hard:
         # The defaults are for someone who has no other limit.
         by_name[TOTAL] = own[0]._replace(
             soft_micro_cents=keys.soft, hard_micro_cents=None, has_default_hard=False

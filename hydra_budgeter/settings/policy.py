@@ -37,7 +37,7 @@ class Policy(NamedTuple):
         top = {"CURRENCY": self.currency, "TIMEZONE": self.zone, "TEAM_URL": "redis://team"}
         blocks: dict[str | None, Terms] = {None: top | {"SOFT": "none", "HARD": "none"}}
         for name, terms in self.budgets.items():
-            for key in terms.keys() - {*KEYS}:
+            if key := next((key for key in terms if key not in KEYS), None):
                 raise UserError(f"[{clipped(name)}] has {clipped(key)}, which is no budget's key.")
             block = blocks.setdefault(None if name == TOTAL else name, {})
             block |= terms | {"SHARED": "true"}
@@ -57,7 +57,7 @@ def decoded(text: str) -> Policy:
         is_text = all(isinstance(each, str) for each in (*policy[1:4], *values))
         if is_text and isinstance(policy.at_ms, int) and 0 <= policy.at_ms < LAST_MS:
             return policy
-    raise UserError("It is not in the form that `budgeter team publish` writes.")
+    raise UserError("The policy is not in the form that `budgeter team publish` writes.")
 
 
 def terms_of(budget: Budget, rules: Rules) -> Terms:

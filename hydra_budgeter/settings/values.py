@@ -189,7 +189,9 @@ def zone(text: str) -> tzinfo:
 
 def label(text: str) -> str:
     if not re.fullmatch(r"\w[\w .@+-]{0,63}", text):
-        raise ValueError(f'"{clipped(text)}" is not a name of up to 64 letters, digits and dashes')
+        raise ValueError(
+            f'"{clipped(text)}" is not a name of up to 64 letters, digits, spaces and ._@+-'
+        )
     return text
 
 

@@ -1,7 +1,9 @@
 """Finds the team's primary, also after a failover, and words the client's errors."""
 
 import asyncio
+import os
 import re
+import ssl
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -21,6 +23,8 @@ from hydra_budgeter.team import resolver
 
 T = TypeVar("T")
 TOO_SLOW = "it does not answer in time"
+NO_CONNECTION = "no connection"
+SLOW_LEDGER = "this home's ledger can't be read in time to deliver its spend"
 _NEXT_HOST_SECONDS = 0.5
 """How long one of several hosts has to answer, before the next is tried."""
 _CLOSE_SECONDS = 0.2
@@ -48,6 +52,8 @@ class Connection:
                 return await self._following_failover(work)
         except (TimeoutError, exceptions.TimeoutError):
             raise ServerError(TOO_SLOW) from None
+        except ServerError:
+            raise
         except Exception as error:
             # The offline rule must decide, whatever the client's trouble.
             raise ServerError(_reason_for(error)) from None
@@ -78,6 +84,7 @@ class Connection:
 
     def _new_clients(self) -> list[Any]:
         url = self._url
+        _check_tls_files(dict(parse_url(url.first)))
         # One more try at once, for a pooled connection that a restart of the server has closed.
         common: dict[str, Any] = {
             "decode_responses": True,
@@ -105,18 +112,42 @@ class Connection:
         return [watchers.master_for(url.service), *watchers.sentinels]
 
 
+def _check_tls_files(options: dict[str, Any]) -> None:
+    """The client would only fail to connect, and would ask the terminal for a key's password."""
+    for name in ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile"):
+        if name in options and not os.access(options[name], os.R_OK):
+            raise ServerError(f"the file that {name} names can't be read; give its whole path")
+    if "ssl_certfile" in options:
+        files = options["ssl_certfile"], options.get("ssl_keyfile")
+        try:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            context.load_cert_chain(*files, password=options.get("ssl_password", ""))
+        except ssl.SSLError:
+            raise ServerError(
+                "ssl_certfile has no key that fits it, or ssl_password doesn't open that key"
+            ) from None
+
+
 def _reason_for(error: Exception) -> str:
     # The clients wrap a failure in errors of their own, and may keep only its text.
-    text = f"{error!r} {error.__cause__!r}"
+    text = f"{error!r} {error} {error.__cause__!r} {error.__cause__}"
     if "AuthenticationError" in text:
         return "it refuses the password"
-    if "CERTIFICATE" in text:
+    if "CERTIFICATE_VERIFY_FAILED" in text:
         return "its certificate is not trusted"
+    if "NO_CERTIFICATE_OR_CRL_FOUND" in text:
+        return "ssl_ca_certs holds no certificate"
+    if re.search("SSL:|reset by peer|closed by server|Connection lost", text):
+        return "it ends the connection, as it does if it wants TLS or a client certificate"
+    if "luster mode is not enabled" in text:
+        return "it is not part of a cluster"
+    if isinstance(error, exceptions.NoPermissionError):
+        return "this user may not do that, or not in this TEAM"
     if "MasterNotFoundError" in text:
         return "no Sentinel names a primary"
     if isinstance(error, exceptions.ResponseError):
         # Only its first words: the rest can quote the command, and so the password.
         return f"it says: {clipped(re.split('[,:]', str(error))[0], 80)}"
     if isinstance(error, (exceptions.RedisError, exceptions.RedisClusterException, OSError)):
-        return "no connection"
+        return NO_CONNECTION
     return f"its client failed with {type(error).__name__}"

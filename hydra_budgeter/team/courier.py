@@ -1,6 +1,6 @@
 """Brings a ledger's entries to the server, and knows which of them the server has."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +15,14 @@ from hydra_budgeter.home import now_ms
 from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.deliveries import Deliveries
 from hydra_budgeter.team import wire
-from hydra_budgeter.team.filing import BudgetFiling, Filing, Freight, ReportFiling, terms_of
+from hydra_budgeter.team.filing import (
+    REPORT,
+    BudgetFiling,
+    Filing,
+    Freight,
+    ReportFiling,
+    filing_terms,
+)
 from hydra_budgeter.team.keeper import Keeper
 
 _REMEMBERED_DELIVERIES = 100
@@ -60,7 +67,7 @@ class Courier:
 
     def is_whole(self, book: Book) -> bool:
         """Whether the server has all that this home has in a budget, but for the outbox."""
-        return self._whole.get(book.budget.name) == terms_of(book)
+        return self._whole.get(book.budget.name) == filing_terms(book)
 
     def outbox(self) -> list[tuple[int, Sequence[Entry | Grant]]]:
         """Its rows, by the serial of the delivery that brings them."""
@@ -90,7 +97,7 @@ class Courier:
         clock = ledger.facts.of_team(TeamClock, rules)
         budgets = [BudgetFiling.of(book, rules, ledger.installation) for book in books]
         report = ReportFiling.of(rules, ledger.installation, now_ms() + clock.ahead_ms)
-        terms = {book.budget.name: terms_of(book) for book in books}
+        terms = {book.budget.name: filing_terms(book) for book in books}
         freight = Freight()
         grants = self._load_grants(freight, books, budgets)
         self._last_serial += 1
@@ -117,14 +124,15 @@ class Courier:
         if self._ledger.outbox:
             del self._ledger.outbox[: self._carried]
         self._whole = {name: batch.terms[name] for name in batch.terms.keys() & batch.finished}
-        self.is_done = len(batch.finished) == len(batch.progress)
+        self.is_done = batch.finished == {*batch.terms, REPORT}
         self._carried, self._grants = None, batch.grants
         if not batch.delivery.serial:
             return
         self.receipt = self.receipt._replace(serial=batch.delivery.serial)
-        has_moved = batch.progress != self._delivered.progress
+        before, policy_ms = self._delivered, self._ledger.rules.policy_ms
+        has_moved = (batch.progress, policy_ms) != (before.progress, before.policy_ms)
         highest = max(self.highest_position, *(each.position for each in batch.progress))
-        self._delivered = Delivered(self._delivered.team, self.receipt, batch.progress, highest)
+        self._delivered = Delivered(before.team, self.receipt, batch.progress, highest, policy_ms)
         if has_moved or not self._history:
             self._history.append(self._delivered)
         if has_moved and self._ledger.facts is self._facts:
@@ -144,7 +152,11 @@ class Courier:
         found = await self._keeper.look_up(
             lambda database: Deliveries(database, clock, unwritten).spend_after(position, since_ms)
         )
-        return {code: spend for code, spend in (found or {}).items() if spend > 0}
+        if found is None:
+            found = Counter[str]()
+            for entry in (row for row in ledger.outbox or () if isinstance(row, Entry)):
+                found[entry.currency] += entry.micro_cents
+        return {code: spend for code, spend in found.items() if spend > 0}
 
     def _unwritten(self) -> list[Entry]:
         return [row for row in self._ledger.unwritten.values() if isinstance(row, Entry)]
@@ -189,7 +201,7 @@ def _load(
         source = Deliveries(database, clock, unwritten)
         for filing in filings:
             start = filing.start
-            progress = known.get(start.budget, start)
+            progress = known.pop(start.budget, start)
             if progress.terms != start.terms:
                 progress = start._replace(
                     sortings=tuple(dict.fromkeys(progress.sortings + start.sortings)),
@@ -201,4 +213,6 @@ def _load(
                 progress = start
                 finished.add(start.budget)
             made.append(progress._replace(position=stretch.last_position))
+    # A budget may be shared again with other selectors, and must then take its old parts back.
+    made += [each._replace(terms="") for each in known.values()]
     return tuple(made), finished

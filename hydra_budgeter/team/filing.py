@@ -25,7 +25,7 @@ from hydra_budgeter.team.wire import Figures, Line, Offer, Part
 REPORT = ""
 """In the place of a budget's name."""
 REPORT_DAYS = 400
-STEPS_IN_WINDOW = 360
+SHARED_WINDOW_STEPS = 360
 """A shared rolling window lets its spend go in this many steps."""
 WHOLE_SESSION = ""
 """In the place of an origin: all that one ledger has of the session."""
@@ -77,6 +77,8 @@ class BudgetFiling(NamedTuple):
     from_ms: int
     from_era: int
     """These two are those of its last reset."""
+    known_accounts: list[AccountKey]
+    """This member's own, of those that the server has told of."""
 
     @classmethod
     def of(cls, book: Book, rules: Rules, installation: str) -> "BudgetFiling":
@@ -86,13 +88,13 @@ class BudgetFiling(NamedTuple):
         sorting = Budget(
             "", None, None, None, None, budget.per, *selectors, projects=budget.projects
         )
-        start = Progress(budget.name, digest(terms_of(book)), sortings=(sorting,))
+        start = Progress(budget.name, digest(filing_terms(book)), sortings=(sorting,))
         since_ms = max(
             book.span.opens_ms + book.ahead_ms if book.span.opens_ms else 0, mark.from_ms
         )
         until_ms = book.team_period[1] or LAST_MS
         span = since_ms, until_ms, mark.from_ms, mark.from_era
-        return cls(budget, book.key, rules, installation, start, *span)
+        return cls(budget, book.key, rules, installation, start, *span, book.known_accounts())
 
     def load(
         self, freight: Freight, source: Deliveries, stretch: Stretch, progress: Progress
@@ -113,6 +115,8 @@ class BudgetFiling(NamedTuple):
                 freight.parts[key].append(Part(name, origin, figures, leaves_ms))
         if has_old_totals and stretch.has_last_old_entry:
             old = [(WHOLE_SESSION, entry) for entry in source.before_origins(span)]
+            # That release may have had other selectors, and so a total where there is none now.
+            freight.old_totals |= dict.fromkeys(self.known_accounts, Figures())
             for (key, _, _), figures in self._sums(old, progress):
                 freight.old_totals[key] = figures
 
@@ -131,7 +135,7 @@ class BudgetFiling(NamedTuple):
     @property
     def _step_ms(self) -> int:
         length_ms = self.budget.rolling_ms
-        return max(1, length_ms // STEPS_IN_WINDOW) if length_ms else 0
+        return max(1, length_ms // SHARED_WINDOW_STEPS) if length_ms else 0
 
     def _leaves(self, at_ms: int) -> int:
         step_ms, length_ms = self._step_ms, self.budget.rolling_ms
@@ -161,7 +165,7 @@ class BudgetFiling(NamedTuple):
         ]
 
 
-def terms_of(book: Book) -> tuple[object, ...]:
+def filing_terms(book: Book) -> tuple[object, ...]:
     """All that decides which entries go to which of its accounts."""
     budget = book.budget
     return book.team_period, book.team_mark, selectors_of(budget), budget.per

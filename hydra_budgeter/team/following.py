@@ -20,7 +20,7 @@ class Following:
     """Takes a newer policy from the server, and gives an emptied server the one it knows."""
 
     def __init__(self, known: Policy | None, adopt: Adopt) -> None:
-        self._known, self._adopt = known, adopt
+        self.known, self._adopt = known, adopt
         self._refused_ms = 0
         self.problem: Message | None = None
 
@@ -29,14 +29,14 @@ class Following:
 
     async def keep_up(self, server: Server, policy_ms: int, rules: Rules) -> None:
         """`policy_ms` is when the server's was published. Raises ServerError."""
-        if self._known and policy_ms < self._known.at_ms:
-            await server.restore(self._known)
+        if self.known and policy_ms < self.known.at_ms:
+            await server.restore(self.known)
         if not self.is_behind(policy_ms, rules):
             return
         try:
             if policy := await server.policy():
                 await self._adopt(policy)
-                self._known, self.problem = policy, None
+                self.known, self.problem = policy, None
         except UserError as error:
             self._refused_ms = policy_ms
             self.problem = Message(

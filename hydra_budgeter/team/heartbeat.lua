@@ -2,7 +2,7 @@
 -- What only a heartbeat does: deliveries, events and signs of life. A prompt's script leaves this
 -- file out, as even defining its functions would cost the prompt time.
 local KEPT_EVENTS, EVENTS_IN_REPLY, RECEIPT_MS, CLOCK_TOLERANCE_MS = 1000, 200, 35 * DAY, 10000
-local WHOLE_SESSION = ''
+local WHOLE_SESSION, AFTER_FIGURES = '', '^%x+' .. string.rep(' %d+', 10) .. ' (.+)'
 local delivery, beat, events_key = request.delivery, request.beat, team .. '::events'
 
 local function highest(a, b) return {max(a[1], b[1]), max(a[2], b[2]), max(a[3], b[3])} end
@@ -44,7 +44,7 @@ local function take_old_totals(account)
   local offer, field = account.offer, 'i:' .. request.installation
   local stored = call('HGET', account.key, field)
   local before, selectors = read(stored)
-  local after = highest(before, before)
+  local after = {unpack(before)}
   if offer.old_totals then
     after, selectors = merged(account, offer.old_totals, stored), offer.selectors
   end
@@ -62,13 +62,23 @@ local function take_old_totals(account)
   end
 end
 
+-- With PER=member, a part belongs to the first who has delivered it. A copy of that home, or the same
+-- one after a change of MEMBER, may offer it under another name.
+local function is_another_members(account, name, origin)
+  if not account.offer.member_reset_ms then return false end
+  local key, field = account.scopes_key .. '::owners', name .. ':' .. origin
+  if call('HSETNX', key, field, account.offer.scope) == 1 then expire(account, key) end
+  return call('HGET', key, field) ~= account.offer.scope
+end
+
 local function take_parts(account)
   local offer = account.offer
   for _, part in ipairs(offer.parts or {}) do
     local name, origin, figures, leaves, granted_ms = unpack(part)
     local is_since_reset = account.knows_reset
     if granted_ms > 0 then is_since_reset = granted_ms >= account.epoch end
-    if is_since_reset and (leaves == 0 or leaves > now) then
+    local is_in_window = is_since_reset and (leaves == 0 or leaves > now)
+    if is_in_window and (is_zero(figures) or not is_another_members(account, name, origin)) then
       take_part(account, name, origin, figures, leaves)
     end
   end
@@ -104,16 +114,36 @@ local function tell_of_limit(account)
   }))
 end
 
+local function day_key(day) return team .. '::report:' .. day end
+
 -- A line's figures only rise, and begin with their sum. Another zone has other days.
-local function take_line(day, name, figures, expires_ms)
-  local key = team .. '::report:' .. day
+local function take_line(member, day, name, figures, expires_ms)
+  local key = day_key(day)
   local zone, weight = string.match(call('HGET', key, name) or '', '(%x+) (%d+)')
   if figures == '' then
     call('HDEL', key, name)
   elseif zone ~= delivery.zone or tonumber(string.match(figures, '%d+')) > tonumber(weight) then
-    call('HSET', key, name, format('%s %s %s', delivery.zone, figures, request.member))
+    call('HSET', key, name, format('%s %s %s', delivery.zone, figures, member))
     call('PEXPIREAT', key, whole(expires_ms))
   end
+end
+
+-- A line stays with the first member who has delivered it, also when it moves to another day.
+local function take_lines(lines)
+  local members = {}
+  for _, line in ipairs(lines) do
+    local stored = call('HGET', day_key(line[1]), line[2]) or ''
+    members[line[2]] = members[line[2]] or string.match(stored, AFTER_FIGURES)
+  end
+  for _, line in ipairs(lines) do take_line(members[line[2]] or request.member, unpack(line)) end
+end
+
+-- A receipt that is gone before its time shows that the server has lost the team's data.
+local function note_loss(is_receipt_gone)
+  local key = team .. '::history'
+  call('HSETNX', key, 'began_ms', whole(now))
+  local began_ms = is_receipt_gone and call('HGET', key, 'began_ms')
+  if began_ms and now - began_ms < RECEIPT_MS then call('HSET', key, 'lost_ms', began_ms) end
 end
 
 if delivery then
@@ -122,9 +152,10 @@ if delivery then
   local is_on_time = math.abs(request.now_ms - now) < CLOCK_TOLERANCE_MS
   takes_delivery = is_on_time and relied_serial >= delivery.relies_on[2]
   call('PEXPIRE', relied_key, RECEIPT_MS)
+  note_loss(relied_serial == 0 and delivery.relies_on[2] > 0)
 end
 if takes_delivery then
-  for _, line in ipairs(delivery.lines) do take_line(unpack(line)) end
+  take_lines(delivery.lines)
   serial = max(serial, delivery.serial)
 end
 call('HSET', team .. '::members', beat.version .. ' ' .. request.member, whole(now))
@@ -135,6 +166,7 @@ for _, body in ipairs(beat.events) do add_event(body) end
 
 before_account = function(account)
   if takes_delivery then take_parts(account) end
+  if account.offer.order == 'reset' then call('UNLINK', account.scopes_key .. '::owners') end
   if account.offer.order == 'revoke' then account.revoked = account.totals[3] end
   tell_of_limit(account)
 end

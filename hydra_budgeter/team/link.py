@@ -79,7 +79,7 @@ class TeamLink:
         if not self._has_tried.is_set():
             await self._await_first_word()
             accounts = session.accounts
-        if self._failures and not self._ledger.rules.has_shared_budget and self._is_new_here:
+        if self._failures and self._may_lack_policy:
             raise ServerError(self._failures[-1])
         if not (shared := _shared(accounts)):
             return Clearance()
@@ -88,7 +88,8 @@ class TeamLink:
             raise ServerError(TOO_SLOW)
         verdict = await self.team.ask(name, shared, session.reserve_micro_cents, needs_hold)
         if verdict.is_outdated:
-            await self.team.beat()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self.team.beat(), PATIENT_SECONDS)
             if not (shared := _shared(session.accounts)):
                 return Clearance()
             verdict = await self.team.ask(name, shared, session.reserve_micro_cents, needs_hold)
@@ -96,18 +97,18 @@ class TeamLink:
         return Clearance(fits_team=verdict.fits)
 
     @property
-    def _is_new_here(self) -> bool:
-        """This home has never heard from the server, and so can't know whether it has a policy."""
-        ledger = self._ledger
-        return not (
-            ledger.rules.policy_ms or ledger.facts.of_team(Delivered, ledger.rules).progress
-        )
+    def _may_lack_policy(self) -> bool:
+        """This home has no shared budget, and has never heard from the server or has lost that."""
+        rules = self._ledger.rules
+        if rules.has_shared_budget or rules.policy_ms:
+            return False
+        delivered = self._ledger.facts.of_team(Delivered, rules)
+        return bool(delivered.policy_ms or not delivered.progress)
 
     async def _await_first_word(self) -> None:
         """A process's first prompt must not slip in before a policy that is on its way."""
-        may_take_long = self._is_new_here and not self._ledger.rules.has_shared_budget
         with suppress(TimeoutError):
-            seconds = PATIENT_SECONDS if may_take_long else GATE_SECONDS
+            seconds = PATIENT_SECONDS if self._may_lack_policy else GATE_SECONDS
             await asyncio.wait_for(self._has_tried.wait(), seconds)
         if not (self._has_tried.is_set() or self.team.has_answered):
             raise ServerError(TOO_SLOW)
@@ -117,7 +118,7 @@ class TeamLink:
     def _offline(self, reason: str) -> Clearance:
         if not self.refuses_offline:
             return Clearance()
-        if self._is_new_here and not self._ledger.rules.has_shared_budget:
+        if self._may_lack_policy:
             fact = f"The team's policy is not known yet, and its server can't be used: {reason}."
             return Clearance(Message(fact, "Send this again when it is back."))
         return Clearance(team_failure=reason)
@@ -188,8 +189,8 @@ class TeamLink:
             own = self._ledger.rules.currency
             amounts = " and ".join(spell(each, inert(code or own)) for code, each in spend.items())
             log.error(
-                "%s of spend has not reached the team's server: %s. It is in this home's ledger, "
-                "and the next guard or `budgeter status` here delivers it.",
+                "%s of spend has not reached the team's server: %s. The next guard or "
+                "`budgeter status` here delivers what this home's ledger has of it.",
                 amounts,
                 reason,
             )

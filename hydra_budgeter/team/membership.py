@@ -49,6 +49,7 @@ class Membership:
         self._url, self._place = url, place
         if self.link:
             self.link.refuses_offline = settings.refuses_offline
+            self.link.team.following.known = settings.policy
             self.link.publish_soon()
 
     def stop_heartbeat(self) -> None:

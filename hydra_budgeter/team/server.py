@@ -187,6 +187,10 @@ class Server:
             await self._command("HDEL", key, *stale)
         return found
 
+    async def lost_before_ms(self) -> int:
+        """When the server began anew, if a member has found that it lost the team's data."""
+        return int(await self._command("HGET", f"{self._prefix}::history", "lost_ms") or 0)
+
     async def report_of(self, days: Sequence[str]) -> list[dict[str, str]]:
         return await self._hashes([f"{self._prefix}::report:{day}" for day in days])
 

@@ -8,6 +8,7 @@ from hydra_budgeter.core.money import exact
 from hydra_budgeter.core.periods import duration
 from hydra_budgeter.core.rules import Budget, Rules
 from hydra_budgeter.core.text import clipped
+from hydra_budgeter.team.connection import NO_CONNECTION, SLOW_LEDGER, TOO_SLOW
 from hydra_budgeter.team.server import Contact, Server
 
 FIRST_RELEASE = "0.1.0"
@@ -19,7 +20,11 @@ _FOLLOWS_POLICY = "POLICY"
 
 def unusable(reason: str) -> Message:
     fact = f"The team's server can't be used: {reason}."
-    return Message(fact, "Check that it is running, and check TEAM_URL.")
+    if reason in (NO_CONNECTION, TOO_SLOW):
+        return Message(fact, "Check that it is running, and check TEAM_URL.")
+    if reason == SLOW_LEDGER:
+        return Message(fact, "Check this machine's disk.")
+    return Message(fact, "Check TEAM_URL against the server's settings.")
 
 
 def definition_of(budget: Budget, rules: Rules) -> dict[str, str]:

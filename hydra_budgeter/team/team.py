@@ -15,9 +15,10 @@ from hydra_budgeter.core.rows import Entry, Grant
 from hydra_budgeter.core.team_rows import TeamClock
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.team import hearing, leasing, wire
+from hydra_budgeter.team.connection import SLOW_LEDGER, ServerError
 from hydra_budgeter.team.courier import Batch, Courier
 from hydra_budgeter.team.events import Events
-from hydra_budgeter.team.filing import terms_of
+from hydra_budgeter.team.filing import filing_terms
 from hydra_budgeter.team.following import Following
 from hydra_budgeter.team.keeper import Keeper
 from hydra_budgeter.team.naming import offer_for, quoted
@@ -105,7 +106,10 @@ class Team:
                 self.is_up_to_date = False
                 raise
             is_whole = all(map(self.courier.is_whole, self.books)) and self.courier.is_done
-            self.is_up_to_date = batch is None or (is_whole and not reply.events)
+            self.is_up_to_date = batch is not None and is_whole and not reply.events
+            if batch is None:
+                # The exchange has still renewed the leases, which stand for that spend meanwhile.
+                raise ServerError(SLOW_LEDGER)
 
     async def _save_outbox(self) -> None:
         """Or another guard of this home would find a row on the server, and then once more."""
@@ -182,7 +186,7 @@ class Team:
     ) -> wire.Reply:
         ledger, books = self._ledger, {book.key: book for book in self.books}
         if batch and any(
-            terms_of(book) != batch.terms.get(key.budget) for key, book in books.items()
+            filing_terms(book) != batch.terms.get(key.budget) for key, book in books.items()
         ):
             # A budget has changed while the batch was packed.
             self.courier.give_up()
@@ -272,9 +276,10 @@ class Team:
         account = book.account_named(asked.account.key)
         total = hearing.total_from(book, account, heard, self._pending(book, account, unsent))
         is_whole = is_current and self.courier.is_whole(book)
-        if is_whole and not may_lack_money and total.spent_micro_cents < 0:
-            is_whole = not self._is_newly_lacking(account, asked.offer, heard)
         known = book.known_total(account.key)
+        is_made_anew = known is None or known.made_ms != heard.made_ms
+        if is_whole and is_made_anew and not may_lack_money and total.spent_micro_cents < 0:
+            is_whole = not self._is_newly_lacking(account, asked.offer, heard)
         if (total := total.after(known, is_whole and not may_lack_money)) != known:
             self._ledger.post(total)
         account.leases = heard.leases

@@ -10,6 +10,7 @@ import pytest
 
 from tests.editor import Editor
 from tests.support import AGENT, program
+from tests.team.server import on_one_server
 
 RELEASE = "2435ef5"
 COMMAND = sys.executable, "-m", "hydra_budgeter"
@@ -73,3 +74,15 @@ def test_the_total_is_exact_before_during_and_after_an_upgrade(machine, source):
     Released(machine("late", budgets), source).cli("reset", "ours")
     upgrading.spend(2)
     assert new.shared("spent", "hard") == (2, 10)
+
+
+@on_one_server
+@pytest.mark.parametrize("per", ["", "PER=dir"])
+def test_a_narrower_policy_lowers_what_the_release_has_sent(machine, source, per):
+    lead, upgrading = (machine(name, f"HARD=10\n{per}") for name in ("lead", "old"))
+    assert Released(upgrading, source).ask("spend 10", "/app") == "end_turn"
+    lead.edit("HARD=10", "HARD=10\nMODEL=other")
+    lead.cli("team", "publish")
+    assert not lead.once(model="other", folder="/app")
+    upgrading.status()
+    assert lead.once(model="other", folder="/app")

@@ -1,5 +1,7 @@
 """`--member`, and what every member hears of the others."""
 
+import re
+
 import pytest
 
 from tests.support import wait_until
@@ -85,3 +87,10 @@ def test_an_outage_and_its_end_are_one_alert_each(machine, server):
         worker.stop()
     assert [alert["event"] for alert in here.alerts()] == ["offline", "online"]
     assert [event["kind"] for event in here.shown("log")] == ["offline", "online"]
+
+
+def test_the_remedy_for_a_members_limit_works_on_any_machine(machine):
+    lead, worker = machine("lead", EACH), machine("bo", EACH).worker()
+    assert (worker.turn(6), worker.turn()) == (True, False)
+    lead.cli(*re.search(r"grant [^`\n]*--member bo", worker.told())[0].split())
+    assert worker.turn()

@@ -4,6 +4,7 @@ import signal
 import pytest
 
 from tests.support import wait_until
+from tests.team.server import on_one_server
 
 POLICY = "hydra-budgeter:{default}::policy"
 
@@ -210,3 +211,49 @@ def test_a_shared_window_takes_grants_and_lets_go_while_the_server_is_away(machi
     assert not worker.turn()
     server.process.send_signal(signal.SIGSTOP)
     wait_until(worker.turn)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "remark"),
+    [
+        ("HARD=30", "HARD=20", ""),
+        ("PERIOD=", "PERIDO=", "Did you mean PERIOD?"),
+        ("PERIOD=month", "PERIOD=week", "[ours] starts a new account"),
+        ("Asia/Tokyo", "UTC", "[ours] starts a new account"),
+        ("[ours]", "[theirs]", "[theirs] starts a new account"),
+        ("HARD=30", "HARD=30\nMODEL=dear", "stops at the default of $10.00"),
+        ("MEMBER=lead", "MEMBER=lead\nCURRENCY=EUR", "counts toward no budget in EUR"),
+    ],
+)
+@on_one_server
+def test_publish_says_what_a_lead_would_not_expect(lead, old, new, remark):
+    lead.edit(old, new)
+    said = lead.cli("team", "publish", "--dry-run").stderr
+    assert remark in said
+    assert bool(said) == bool(remark)
+
+
+def test_a_guard_restores_the_policy_in_force_however_it_learned_it(lead, server):
+    worker = lead.worker()
+    assert worker.turn(1)
+    lead.edit("HARD=30", "HARD=0.5")
+    lead.cli("team", "publish")
+    lead.edit("HARD=0.5", "HARD=0.50")
+    wait_until(lambda: not worker.turn())
+    server.client.flushall()
+    wait_until(lambda: server.client.exists(POLICY))
+    assert json.loads(server.client.hget(POLICY, "body"))["budgets"]["ours"]["HARD"] == "0.5"
+
+
+def test_a_home_that_has_lost_its_policy_refuses_offline(machine, lead, server):
+    member = machine("b", "", "TEAM_OFFLINE=refuse\nHARD=none")
+    member.spend(1)
+    server.kill()
+    member.home.policy.write_text("{")
+    assert not member.once()
+
+
+def test_a_url_in_the_wrong_place_is_named(machine, server):
+    here = machine("a")
+    here.home.conf.write_text(f"[ours]\nHARD=5\nTEAM_URL={server.url}\n")
+    assert "line 3" in here.cli("team", "show", code=1).stderr

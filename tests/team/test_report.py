@@ -110,4 +110,23 @@ def test_what_the_server_cannot_know_is_an_error(machine, server):
     server.kill()
     assert "can't be used: no connection" in here.cli("usage", "--team", code=1).stderr
     here.edit("TEAM_URL", "# TEAM_URL")
+    here.edit("SHARED=true", "SHARED=false")
     assert "Set TEAM_URL" in here.cli("usage", "--team", code=1).stderr
+
+
+def test_after_the_server_has_lost_its_data_the_report_says_so(machine, server):
+    here = machine("a")
+    here.spend(1)
+    machine("gone").spend(2)
+    assert here.cli("usage", "--team").stderr == ""
+    server.client.flushall()
+    assert "only from machines that have been in touch" in here.cli("usage", "--team").stderr
+
+
+def test_spend_stays_its_members_when_a_copy_cuts_it_into_other_days(machine):
+    image = machine("ci", top="TIMEZONE=Pacific/Pago_Pago")
+    image.spend(5)
+    (clone := image.copy()).edit("MEMBER=ci", "MEMBER=bob")
+    clone.spend(1)
+    machine("lead", top="TIMEZONE=Pacific/Kiritimati").cli("team", "publish")
+    assert clone.costs("--by", "member") == {"ci": 5, "bob": 1}

@@ -139,19 +139,42 @@ def test_the_users_in_the_docs_can_do_their_work_and_no_more(machine, server):
     assert "can't be used" in reader.cli("reset", "ours", code=1).stderr
 
 
-def test_a_private_ca(machine, server):
+def test_a_private_ca_and_a_client_certificate(machine, server):
     key, certificate, port = server.folder / "key.pem", server.folder / "ca.pem", free_port()
     request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=team -addext"
     files = "-keyout", key, "-out", certificate
     command = [program("openssl"), *request.split(), "subjectAltName=IP:127.0.0.1", *files]
     subprocess.run(command, check=True, capture_output=True)
     server.kill()
-    server.flags = "--tls-port", str(port), "--tls-auth-clients", "no"
+    server.flags = "--tls-port", str(port), "--tls-ca-cert-file", certificate
     server.flags += "--tls-cert-file", certificate, "--tls-key-file", key
     server.start()
     url = f"rediss://{LOGIN}127.0.0.1:{port}"
     assert "certificate is not trusted" in machine("a", url=url).status()["problems"][0]
-    machine("b", url=f"{url}?ssl_ca_certs={certificate}").spend(1)
+    locked, trusting = server.folder / "locked.pem", f"{url}?ssl_ca_certs={certificate}"
+    lock = [
+        program("openssl"),
+        "ec",
+        "-in",
+        key,
+        "-out",
+        locked,
+        "-aes128",
+        "-passout",
+        "pass:open",
+    ]
+    subprocess.run(lock, check=True, capture_output=True)
+    with_key = f"{trusting}&ssl_certfile={certificate}&ssl_keyfile={locked}"
+    for wrong, reason in {
+        f"{url}?ssl_ca_certs=~/ca.pem": "the file that ssl_ca_certs names can't be read",
+        f"{url}?ssl_ca_certs={key}": "ssl_ca_certs holds no certificate",
+        trusting: "a client certificate",
+        url.replace("rediss", "redis"): "it wants TLS",
+        with_key: "ssl_password doesn't open that key",
+        server.url.replace("redis", "redis+cluster", 1): "not part of a cluster",
+    }.items():
+        assert reason in machine("a", url=wrong).cli("team", "show", code=1).stderr
+    machine("b", url=f"{with_key}&ssl_password=open").spend(1)
     assert machine("c").shared("spent") == (1,)
 
 

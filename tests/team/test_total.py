@@ -26,6 +26,10 @@ def totals(machine):
     return *machine.shared("spent"), machine.shown("usage", "--team")["row"]["deltaCost"]
 
 
+def spend_by_member(machine):
+    return {each["name"]: each["spent"] for each in machine.shared("members")[0]}
+
+
 @pytest.mark.parametrize("budget", KINDS)
 def test_clones_of_an_image_add_up_and_the_image_counts_once(machine, server, budget):
     image = machine("ci", budget)
@@ -38,6 +42,34 @@ def test_clones_of_an_image_add_up_and_the_image_counts_once(machine, server, bu
     for clone in clones:
         clone.status()
     assert totals(machine("ci", budget)) == (25, 25)
+
+
+def test_clones_under_other_names_share_no_spend_of_their_image(machine):
+    image = machine("image", KINDS[2])
+    conf = image.home.conf.read_text()
+    image.home.conf.write_text("HARD=none")
+    image.spend(6)
+    for name in "dan", "eve":
+        (clone := image.copy()).home.conf.write_text(conf.replace("=image", f"={name}"))
+        clone.spend(1)
+    assert clone.shared("spent") == (1,)
+    assert spend_by_member(clone) == {"dan": 7, "eve": 1}
+    assert clone.costs("--by", "member") == {"dan": 7, "eve": 1}
+
+
+def test_a_home_that_changes_its_member_and_back_gives_each_its_own(machine):
+    here = machine("a", "PER=member\nHARD=10")
+    worker, onlooker = here.worker(), machine("x", "PER=member\nHARD=10")
+    assert worker.turn(1)
+    wait_until(lambda: spend_by_member(onlooker).get("a") == 1)
+    here.edit("MEMBER=a", "MEMBER=b")
+    wait_until(lambda: "b" in spend_by_member(onlooker))
+    assert worker.turn(9.5)
+    worker.stop()
+    here.edit("MEMBER=b", "MEMBER=a")
+    here.spend(2)
+    assert spend_by_member(here) == {"a": 3, "b": 9.5, "x": 0}
+    assert here.costs("--by", "member") == {"a": 3, "b": 9.5}
 
 
 def test_a_backup_from_the_middle_of_a_run_hides_nothing(machine):
@@ -158,6 +190,17 @@ def test_everyone_follows_a_total_that_an_edit_has_lowered(machine, edit):
     assert first.shared("spent") == (11,)
 
 
+def test_a_budget_that_comes_back_narrower_has_only_what_it_covers(machine):
+    lead, member = machine("lead"), machine("b", "", "HARD=none")
+    lead.cli("team", "publish")
+    member.spend(10, model="dear")
+    lead.cli("team", "publish", "--withdraw")
+    member.spend(1, model="cheap")
+    lead.edit("HARD=10", "HARD=10\nMODEL=cheap")
+    lead.cli("team", "publish")
+    assert member.shared("spent") == lead.shared("spent") == (1,)
+
+
 def test_a_change_of_scope_moves_the_spend(machine):
     (here := machine("a")).spend(4)
     here.edit("HARD=10", "HARD=10\nPER=member")
@@ -246,3 +289,21 @@ def test_spend_that_cannot_be_saved_still_reaches_the_team(machine):
         wait_until(lambda: onlooker.costs("--by", "member") == {"a": 3})
     worker.stop()
     assert totals(here) == (3, 3)
+
+
+@on_one_server
+def test_a_ledger_that_cannot_be_read_for_a_delivery_is_no_secret(machine, monkeypatch, caplog):
+    def fail(*_):
+        raise sqlite3.OperationalError("disk I/O error")
+
+    here = machine("a", MONTHLY)
+    worker = here.worker()
+    assert worker.turn(1)
+    wait_until(lambda: machine("b", MONTHLY).costs("--by", "member") == {"a": 1})
+    with monkeypatch.context() as patch:
+        patch.setattr(deliveries.Deliveries, "__init__", fail)
+        assert worker.turn(8)
+        wait_until(lambda: "ledger can't be read in time" in caplog.text)
+        worker.stop(team_seconds=0.1)
+    assert "$8.00 of spend has not reached" in caplog.text
+    assert here.costs("--by", "member") == {"a": 9}
