@@ -115,7 +115,7 @@ local function open(offer)
   account.knows_reset = max(offer.reset_ms, offer.member_reset_ms or 0) == account.epoch
 
   local stored = call('HMGET', account.key, 'epoch', 'totals', 'leased', 'revoked', 'made',
-    'i:@' .. request.member, 'l:' .. request.receipt, 'l:' .. (request.ask and request.ask.name or ''))
+    'i:@' .. request.member, 'l:' .. request.writer, 'l:' .. (request.ask and request.ask.name or ''))
   account.made = tonumber(stored[5])
   if (tonumber(stored[1]) or -1) < account.epoch then
     if account.made then call('UNLINK', parts_key(account, 0)) end

@@ -12,7 +12,7 @@ for number, offer in ipairs(request.offers) do
     if each[1] > serial then pending = plus(pending, each[2], 1) end
   end
   local own = {0, pending[1], pending[2]}
-  if account.has_pending or not is_zero(own) then set_lease(account, request.receipt, own) end
+  if account.has_pending or not is_zero(own) then set_lease(account, request.writer, own) end
   for _, lease in ipairs(offer.leases or NONE) do
     local figures = {lease[2], lease[3], 0}
     set_lease(account, lease[1], figures)

@@ -178,7 +178,8 @@ class Team:
         return figures._replace(spent=0) if self._keeper.has_neighbours else figures
 
     def _request(self, offers: list[wire.Offer]) -> wire.Request:
-        names = self._ledger.rules.member, self._ledger.installation, self.courier.receipt.name
+        ledger = self._ledger
+        names = ledger.rules.member, ledger.installation, ledger.writer, self.courier.receipt.name
         return wire.Request(self.now_ms(), *names, leasing.LEASE_MS, offers)
 
     async def _exchange(

@@ -114,8 +114,9 @@ class Request(msgspec.Struct, omit_defaults=True):
     now_ms: int
     member: str
     installation: str
+    writer: str
     receipt: str
-    """The name of this process's own."""
+    """The names of this process, and of its own receipt."""
     lease_ms: int
     offers: list[Offer]
     ask: Ask | None = None

@@ -17,7 +17,7 @@ from tests.team.machine import Worker
 from tests.team.server import PROGRAMS, TeamServer
 
 MEMBERS, PROCESSES = 200, 2
-TURN_SECONDS, HALF_SECONDS, OUTAGE_SECONDS = 5, 30, 3
+TURN_SECONDS, PHASE_SECONDS, OUTAGE_SECONDS = 5, 20, 3
 
 
 def home_of(folder, url, name):
@@ -62,7 +62,7 @@ def rates(server):
         return time.monotonic(), calls, used["used_cpu_sys"] + used["used_cpu_user"]
 
     before = counters()
-    time.sleep(HALF_SECONDS)
+    time.sleep(PHASE_SECONDS)
     seconds, calls, cpu = (now - then for now, then in zip(counters(), before, strict=True))
     return calls / seconds, cpu / seconds
 
@@ -83,11 +83,12 @@ def measure(server, folder):
         each.start()
     try:
         everyone.wait(300)
+        time.sleep(PHASE_SECONDS)  # every guard takes in the policy
         exchanges, share = rates(server)
         server.kill()
         time.sleep(OUTAGE_SECONDS)
         server.start()
-        time.sleep(HALF_SECONDS)
+        time.sleep(2 * PHASE_SECONDS)
         stop.set()
         charged = [member for _ in processes for member in results.get(timeout=300)]
     finally:

@@ -4,6 +4,7 @@ import asyncio
 import shutil
 import signal
 import time
+from unittest.mock import patch
 
 from redis.asyncio import Redis
 
@@ -108,7 +109,6 @@ async def decisions(members, rounds, ping):
 
 
 async def measure(server, home):
-    leasing.LEASE_MS = 600_000  # the simulated members send no heartbeats
     bare, figures = Redis.from_url(server.url), []
     for label, budgets in ("1 shared budget", ONE), ("2 shared budgets", TWO):
         members = []
@@ -158,6 +158,8 @@ def run(home):
         return []
     server = TeamServer(home.path)
     try:
-        return asyncio.run(measure(server, home))
+        # The simulated members send no heartbeats.
+        with patch.object(leasing, "LEASE_MS", 600_000):
+            return asyncio.run(measure(server, home))
     finally:
         server.kill()

@@ -233,16 +233,15 @@ def test_publish_says_what_a_lead_would_not_expect(lead, old, new, remark):
     assert bool(said) == bool(remark)
 
 
-def test_a_guard_restores_the_policy_in_force_however_it_learned_it(lead, server):
-    worker = lead.worker()
-    assert worker.turn(1)
-    lead.edit("HARD=30", "HARD=0.5")
-    lead.cli("team", "publish")
-    lead.edit("HARD=0.5", "HARD=0.50")
-    wait_until(lambda: not worker.turn())
-    server.client.flushall()
-    wait_until(lambda: server.client.exists(POLICY))
-    assert json.loads(server.client.hget(POLICY, "body"))["budgets"]["ours"]["HARD"] == "0.5"
+def test_a_guard_restores_a_policy_that_only_a_command_in_its_home_has_heard(lead, server):
+    assert lead.worker().turn(1)
+    remembered = json.loads(lead.home.policy.read_text())
+    for policy in remembered.values():
+        policy["at_ms"] += 1
+        policy["budgets"]["ours"]["HARD"] = "5"
+    lead.home.policy.write_text(json.dumps(remembered))
+    lead.edit("HARD=30", "HARD=5")
+    wait_until(lambda: '"HARD": "5"' in server.client.hget(POLICY, "body"))
 
 
 def test_a_home_that_has_lost_its_policy_refuses_offline(machine, lead, server):
@@ -257,3 +256,10 @@ def test_a_url_in_the_wrong_place_is_named(machine, server):
     here = machine("a")
     here.home.conf.write_text(f"[ours]\nHARD=5\nTEAM_URL={server.url}\n")
     assert "line 3" in here.cli("team", "show", code=1).stderr
+
+
+@on_one_server
+def test_doctor_names_spend_that_the_teams_currency_leaves_unbound(machine):
+    (member := machine("b", "")).spend(9)
+    machine("lead", top="CURRENCY=EUR").cli("team", "publish")
+    assert "USD 9.00 of spend counts toward no limit in EUR" in member.cli("doctor").stdout

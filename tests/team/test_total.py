@@ -162,6 +162,16 @@ def test_a_server_that_comes_back_older_gets_the_rest(machine, server):
     assert totals(gone) == (15, 15)
 
 
+def test_a_charge_that_meets_an_emptied_server_counts_once_at_once(machine, server):
+    worker, onlooker = machine("a", MONTHLY).worker(), machine("b", MONTHLY)
+    assert worker.turn(1)
+    wait_until(lambda: totals(onlooker) == (1, 1))
+    server.client.flushall()
+    assert worker.turn(2)
+    worker.stop()
+    assert machine("c", MONTHLY).shared("spent") == (3,)
+
+
 def test_an_emptied_server_does_not_free_what_an_absent_member_spent(machine, server):
     machine("absent").spend(10)
     assert not (here := machine("a")).once()
