@@ -1,4 +1,4 @@
-"""200 real guards that all run turns, on one server that is killed in the middle."""
+"""200 members that all run turns, on one server that is killed in the middle."""
 
 import asyncio
 import json
@@ -10,8 +10,9 @@ import time
 
 from hydra_budgeter.core.events import TurnEnded
 from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.home import Home
-from tests.bench.team import TWO
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.settings.load import load
+from tests.bench.team import TWO, Member
 from tests.support import budgeter, usd
 from tests.team.machine import Worker
 from tests.team.server import PROGRAMS, TeamServer
@@ -20,37 +21,75 @@ MEMBERS, PROCESSES = 200, 2
 TURN_SECONDS, PHASE_SECONDS, OUTAGE_SECONDS = 5, 20, 3
 
 
+class Whole(Worker):
+    """A real guard, threads and all. Two cores can't keep 200 of them up to their pace."""
+
+    async def start(self):
+        await self.guard.start()
+
+    async def begin_turn(self, cents):
+        assert await self.turn(cents / 100, ends=False)
+
+    async def end_turn(self):
+        await self.send(TurnEnded(SessionKey("pretend", self.session)))
+
+
+class Light(Member):
+    """A guard's core, ledger and heartbeat, with no threads."""
+
+    def __init__(self, home):
+        settings = load(home)
+        super().__init__(home, settings.rules, settings.team_url)
+        self._total = 0
+
+    async def start(self):
+        self._beating = asyncio.create_task(self.link.keep_up(lambda: None))
+
+    async def begin_turn(self, cents):
+        await self.decide()
+        self._total += cents * 10**6
+        self.spend(self._total)
+        self.link.publish_soon()
+
+    async def end_turn(self):
+        self.sessions.handle(TurnEnded(self.session), now_ms())
+
+    async def stop(self, team_seconds):
+        self._beating.cancel()
+        await self.link.leave(team_seconds)
+
+
 def home_of(folder, url, name):
     home = Home(folder / name, {"HOME": str(folder)})
     home.path.mkdir()
-    home.conf.write_text(f"TEAM_URL={url}\nMEMBER={name}\nSTRICT=true\nRESERVE=1\nESTIMATE=false\n")
+    top = "HARD=none\nSTRICT=true\nRESERVE=1\nESTIMATE=false\n"
+    home.conf.write_text(f"TEAM_URL={url}\nMEMBER={name}\n{top}")
     return home
 
 
-async def work(homes, everyone, stop):
+async def work(kind, homes, everyone, stop):
     """Gives what each member was charged, in cents, and its turns."""
-    workers = [Worker(home) for home in homes]
-    for worker in workers:
-        await worker.guard.start()
+    members = [kind(home) for home in homes]
+    for member in members:
+        await member.start()
     await asyncio.to_thread(everyone.wait)
 
-    async def run_turns(worker, home):
+    async def run_turns(member, home):
         chance, cents, turns = random.Random(home.path.name), 0, 0
         while not stop.is_set():
-            cost = chance.randrange(1, 500)
-            assert await worker.turn(cost / 100, ends=False)
+            await member.begin_turn(cost := chance.randrange(1, 500))
             cents, turns = cents + cost, turns + 1
             await asyncio.sleep(chance.uniform(0, 2 * TURN_SECONDS))
-            await worker.send(TurnEnded(SessionKey("pretend", worker.session)))
-        await worker.stop(team_seconds=30)
+            await member.end_turn()
+        await member.stop(team_seconds=30)
         return home.path.name, cents, turns
 
-    return await asyncio.gather(*map(run_turns, workers, homes))
+    return await asyncio.gather(*map(run_turns, members, homes))
 
 
-def process(homes, everyone, stop, results):
+def process(results, *arguments):
     logging.disable(logging.WARNING)
-    results.put(asyncio.run(work(homes, everyone, stop)))
+    results.put(asyncio.run(work(*arguments)))
 
 
 def rates(server):
@@ -67,16 +106,18 @@ def rates(server):
     return calls / seconds, cpu / seconds
 
 
-def measure(server, folder):
+def measure(kind, server, folder):
     lead = home_of(folder, server.url, "lead")
-    lead.conf.write_text(f"{lead.conf.read_text()}HARD=none\n{TWO}")
+    lead.conf.write_text(f"{lead.conf.read_text()}{TWO}")
     env = {"HYDRA_ACP_HOME": str(lead.path)}
     budgeter("team", "publish", env=env)
     homes = [home_of(folder, server.url, f"m{number}") for number in range(MEMBERS)]
     context = multiprocessing.get_context("fork")
     everyone, stop, results = context.Barrier(PROCESSES + 1), context.Event(), context.Queue()
     processes = [
-        context.Process(target=process, args=(homes[first::PROCESSES], everyone, stop, results))
+        context.Process(
+            target=process, args=(results, kind, homes[first::PROCESSES], everyone, stop)
+        )
         for first in range(PROCESSES)
     ]
     for each in processes:
@@ -112,8 +153,15 @@ def measure(server, folder):
 def run(home):
     if not any(map(shutil.which, PROGRAMS)):
         return []
-    server = TeamServer(home.path)
-    try:
-        return measure(server, home.path)
-    finally:
-        server.kill()
+    figures = []
+    for kind in Light, Whole:
+        name = kind.__name__.lower()
+        (folder := home.path / name).mkdir()
+        server = TeamServer(folder)
+        try:
+            figures += [
+                (f"{name}: {label}", *rest) for label, *rest in measure(kind, server, folder)
+            ]
+        finally:
+            server.kill()
+    return figures

@@ -37,16 +37,14 @@ PAST_RUNS = 10_000
 class Member:
     """A guard's core, its ledger on disk, and its link to the team."""
 
-    def __init__(self, server, home, team, number, budgets):
-        top = f"SOFT=none\nHARD=none\nSTRICT=true\nRESERVE=1\nTEAM_URL={server.url}\nTEAM={team}\n"
-        rules = settings_of(top + budgets).rules._replace(member=f"m{number}")
-        self.books = Bookkeeper(Home(home.path / f"{team}-{number}", {}), rules)
-        self.session, ledger = SessionKey(HYDRA, f"s{number}"), self.books.ledger
+    def __init__(self, home, rules, url):
+        self.books = Bookkeeper(home, rules)
+        self.session, ledger = SessionKey(HYDRA, rules.member), self.books.ledger
         ledger.watch(self.session)
         self.books.sync()
         ledger.outbox, keeper = [], CommandKeeper(self.books)
         self.sessions = Sessions(Context(ledger, UNDER_HYDRA, pricing.find_price, dialect_of))
-        self.team = Team(server.url, ledger, keeper, Following(None, keeper.adopt))
+        self.team = Team(url, ledger, keeper, Following(None, keeper.adopt))
         self.link = TeamLink(self.team, ledger)
 
     def spend(self, micro_cents):
@@ -81,9 +79,12 @@ class Member:
         self.books.store.close()
 
 
-async def member(*arguments):
+async def member(server, home, team, number, budgets):
     """One that has spent, and has a running turn."""
-    joined, heard = Member(*arguments), asyncio.Event()
+    top = f"SOFT=none\nHARD=none\nSTRICT=true\nRESERVE=1\nTEAM_URL={server.url}\nTEAM={team}\n"
+    rules = settings_of(top + budgets).rules._replace(member=f"m{number}")
+    joined = Member(Home(home.path / f"{team}-{number}", {}), rules, server.url)
+    heard = asyncio.Event()
     joined.spend(1000)
     beating = asyncio.create_task(joined.link.keep_up(heard.set))
     await heard.wait()
