@@ -36,7 +36,10 @@ def publish(
 
 @GROUP.command()
 def show(as_json: reporting.AsJson = False) -> None:
-    """List the policy, who published it, and each member's version and last contact."""
+    """List the policy and the members.
+
+    It says who published the policy and when, and each member's version and last contact.
+    """
     from hydra_budgeter.cli import teaming
     from hydra_budgeter.settings import unchecked
 
