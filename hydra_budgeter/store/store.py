@@ -321,24 +321,28 @@ class Store:
         """In a transaction of its own, so that the file never shows what was not committed."""
         database = self._database
         head = database.head()
-        if not (head.is_file_due or head.aside_label):
-            return
+        # Keeping the old file is committed first, or after a kill the new one would be kept too.
+        steps = [self._kept_aside] * bool(head.aside_label) + [self._written] * head.is_file_due
         try:
-            with database.transaction(writes=True):
-                head = database.head()
-                if self._state_signature() == head.shown_signature:
-                    database.set_head(head := self._written(head))
-                    outcome.stamp = outcome.stamp._replace(state=head.shown_signature)
+            for step in steps:
+                with database.transaction(writes=True):
+                    head = database.head()
+                    if self._state_signature() == head.shown_signature:
+                        database.set_head(head := step(head))
+                        outcome.stamp = outcome.stamp._replace(state=head.shown_signature)
         except (OSError, sqlite3.OperationalError) as error:
             outcome.problems.append(opening.cannot_save(self._home.state, error))
 
+    def _kept_aside(self, head: Head) -> Head:
+        if head.aside_label:
+            state_file.keep_aside(self._home, head.aside_label)
+            old_files.put_aside(self._home)
+        return head._replace(aside_label="")
+
     def _written(self, head: Head) -> Head:
         home, before = self._home, head.shown_signature
-        if head.aside_label:
-            state_file.keep_aside(home, head.aside_label)
-            old_files.put_aside(home)
-        if not head.is_file_due:
-            return head._replace(aside_label="")
+        if head.aside_label or not head.is_file_due:
+            return head
         written = files.replace(
             state_file.target_of(home),
             state_file.render(self._database, head),
@@ -349,7 +353,7 @@ class Store:
         if written is None:
             return head
         return head._replace(
-            shown_position=head.position, shown_signature=written, is_file_due=False, aside_label=""
+            shown_position=head.position, shown_signature=written, is_file_due=False
         )
 
 

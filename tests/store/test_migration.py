@@ -189,6 +189,22 @@ def test_a_kill_at_any_moment_of_the_migration_loses_and_doubles_nothing(home):
         assert len(list(home.path.glob("*.version-2-*"))) == 1
 
 
+def test_a_kill_just_after_the_new_file_is_written_keeps_only_the_old_one_aside(home):
+    home.state.write_bytes((HERE / "version-2.json").read_bytes())
+    script = """
+import os
+from hydra_budgeter.store.store import Store
+from tests.core.desk import Desk
+write = Store._written
+Store._written = lambda *arguments: write(*arguments) and os._exit(9)
+Desk()
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=HERE.parents[1]).returncode == 9
+    Desk()
+    kept = [path.read_bytes() for path in home.path.glob("*.version-2-*")]
+    assert kept == [(HERE / "version-2.json").read_bytes()]
+
+
 def test_a_version_2_file_from_before_teams_keeps_opening(home):
     home.state.write_bytes((HERE / "version-2.json").read_bytes())
     home.conf.write_text("HARD=20\n[repo]\nDIR=/work/app\nHARD=9\n")
