@@ -37,8 +37,8 @@ class Policy(NamedTuple):
         top = {"CURRENCY": self.currency, "TIMEZONE": self.zone, "TEAM_URL": "redis://team"}
         blocks: dict[str | None, Terms] = {None: top | {"SOFT": "none", "HARD": "none"}}
         for name, terms in self.budgets.items():
-            if key := next((key for key in terms if key not in KEYS), None):
-                raise UserError(f"[{clipped(name)}] has {clipped(key)}, which is no budget's key.")
+            if foreign := [clipped(key) for key in terms if key not in KEYS]:
+                raise UserError(f"[{clipped(name)}] has {foreign[0]}, which is no budget's key.")
             block = blocks.setdefault(None if name == TOTAL else name, {})
             block |= terms | {"SHARED": "true"}
         sections = [

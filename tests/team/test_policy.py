@@ -131,6 +131,7 @@ def test_a_bad_policy_is_named_and_the_last_good_one_stays(machine, lead, server
     for change in (
         {"budgets": {"total": {"HARD": "99", "ON_ALERT": "true"}}},
         {"budgets": {"ours": {"HARD": "99", "TEAM_URL": "redis://127.0.0.1:1"}}},
+        {"budgets": {"total": {"": "1", "HARD": "99", "ON_ALERT": "true"}}},
         {"budgets": {"price:m": {"HARD": "99"}}},
         {"budgets": {"ours": {"HARD": "99", "DIR": "$HYDRA_ACP_HOME"}}},
         {"budgets": {"ours": {"HARD": "ten"}}},
