@@ -33,10 +33,11 @@ _NAMING_KEYS = ("PERIOD", "STARTS", "WINDOW", "PER")
 
 
 def publish(home: Home, is_dry: bool, withdraws: bool) -> None:
-    own = settings_from(conf := lines.read_conf(home), home.environment).rules
+    conf = lines.read_conf(home)
+    own = settings_from(conf, home.environment).rules
     draft = Policy(0, own.member, own.currency, "UTC", {}) if withdraws else _draft(home, own)
     known, remarks = policy.remembered(home, own.team_place), Remarks(home)
-    # Those that would be left with this policy in force, such as for a mistyped key.
+    # The file's warnings, such as for a mistyped key, as they will be under this policy.
     in_force = {own.team_place: draft._replace(at_ms=LAST_MS)}
     for warning in with_policy(conf, home, in_force).warnings:
         remarks.add(warning)
@@ -78,7 +79,7 @@ def publish(home: Home, is_dry: bool, withdraws: bool) -> None:
 
 def _cautions(home: Home, old: Policy | None, new: Policy) -> Iterator[str]:
     """What a lead would not expect of this change."""
-    for name in _starting_anew(old, new) if old and old.budgets else ():
+    for name in _starting_anew(old, new):
         yield (
             f"[{name}] starts a new account, which each machine fills with its spend of the period "
             "when it is next in touch. What machines that are gone have spent is not in it."
@@ -95,8 +96,10 @@ def _cautions(home: Home, old: Policy | None, new: Policy) -> Iterator[str]:
         )
 
 
-def _starting_anew(old: Policy, new: Policy) -> Iterator[str]:
+def _starting_anew(old: Policy | None, new: Policy) -> Iterator[str]:
     """An account on the server is named by its budget, currency, period and scope."""
+    if not (old and old.budgets):
+        return
     before = {name.lower(): terms for name, terms in old.budgets.items()}
     for name, terms in new.budgets.items():
         known = before.get(name.lower())

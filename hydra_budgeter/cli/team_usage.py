@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from datetime import tzinfo
 
-from hydra_budgeter.cli import teaming
-from hydra_budgeter.cli.reporting import checked
+from hydra_budgeter.cli import reporting, teaming
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.scopes import under_tilde
 from hydra_budgeter.home import Home
@@ -22,13 +21,14 @@ class TeamSource:
         self._home, self._remark = home, remark
         basis = teaming.with_server(home, team_spend.basis_on)
         self._basis = basis._replace(budgets=(*basis.budgets, *unchecked.shared_names(home)))
-        self.now_ms = basis.now_ms
-        self.currency = basis.currency and checked(
-            "The policy's CURRENCY", lambda: values.currency(basis.currency)
-        )
-        self.zone = basis.zone
+        self.now_ms, self.currency, self.zone = basis.now_ms, basis.currency, basis.zone
+        # Otherwise a bad one would be blamed on a flag that nobody has typed.
+        if basis.currency:
+            self.currency = reporting.checked(
+                "The policy's CURRENCY", lambda: values.currency(basis.currency)
+            )
         if basis.zone:
-            checked("The policy's TIMEZONE", lambda: values.zone(basis.zone))
+            reporting.checked("The policy's TIMEZONE", lambda: values.zone(basis.zone))
 
     def checked(self, query: Query, teams_zone: tzinfo) -> Query:
         """As the server can answer it."""

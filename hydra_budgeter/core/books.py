@@ -126,11 +126,6 @@ class Book:
     def known_total(self, key: AccountKey) -> TeamTotal | None:
         return self._facts.team_total(key, *self.team_period)
 
-    def known_accounts(self) -> list[AccountKey]:
-        """Those that have a known total, but for other members' own."""
-        keys = self._facts.team_accounts(self.key)
-        return [key for key in keys if self.known_total(key) and not self.is_another_members(key)]
-
     @property
     def team_period(self) -> tuple[str, int]:
         """Its kind of window and, by the server's clock, its end. Zero for one without an end."""

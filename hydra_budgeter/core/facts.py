@@ -139,8 +139,8 @@ class Facts:
         total = self._team_totals.get((account, period))
         return total if total and total.closes_ms == closes_ms else None
 
-    def team_accounts(self, budget: AccountKey) -> set[AccountKey]:
-        return {key for key, _ in self._team_totals if key.whole_budget == budget}
+    def all_team_totals(self) -> list[TeamTotal]:
+        return list(self._team_totals.values())
 
     def team_mark(self, budget: Budget, rules: Rules) -> TeamMark:
         return self.team_marks[_mark_key(budget, rules)]

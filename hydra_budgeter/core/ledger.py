@@ -47,7 +47,7 @@ class Ledger:
         """`writer` is unique to the process."""
         self.rules, self.writer, self.installation = rules, writer, ""
         self.origin = writer
-        """Of this process's entries. It changes with MEMBER, as each origin is one member's."""
+        """This process's entries carry it. An origin is one member's, so it changes with MEMBER."""
         self.facts = Facts()
         self.calls = ChargedCalls()
         self.books: dict[str, Book] = {}

@@ -313,8 +313,9 @@ def _grant(account: Account, reader: Reader) -> str:
 
 
 def _account_flag(account: Account, reader: Reader) -> str:
-    """A slash command knows its session, and a shell has to be told, as has another member's."""
+    """A slash command knows its session, and a shell has to be told."""
     if account.budget.scope.is_per_member:
+        # The command may be run by another member, who has read it in an alert.
         return f" --member {quote(account.key.scope)}"
     is_in_shell = reader.command == SHELL_COMMAND
     if is_in_shell and reader.session.id and account.budget.scope.is_chosen_by_session:

@@ -322,7 +322,9 @@ class Store:
         database = self._database
         head = database.head()
         # Keeping the old file is committed first, or after a kill the new one would be kept too.
-        steps = [self._kept_aside] * bool(head.aside_label) + [self._written] * head.is_file_due
+        steps = [self._kept_aside] if head.aside_label else []
+        if head.is_file_due:
+            steps.append(self._written)
         try:
             for step in steps:
                 with database.transaction(writes=True):

@@ -84,7 +84,8 @@ class Connection:
 
     def _new_clients(self) -> list[Any]:
         url = self._url
-        _check_tls_files(dict(parse_url(url.first)))
+        in_url: dict[str, Any] = dict(parse_url(url.first))
+        _check_tls_files(in_url)
         # One more try at once, for a pooled connection that a restart of the server has closed.
         common: dict[str, Any] = {
             "decode_responses": True,
@@ -94,7 +95,7 @@ class Connection:
             # Each call has one time limit. The client's own, for each read and write, costs time.
             return [Redis.from_url(url.first, socket_timeout=None, **common)]
         options: dict[str, Any] = {"socket_connect_timeout": _NEXT_HOST_SECONDS, **common}
-        options |= parse_url(url.first)
+        options |= in_url
         if options.pop("connection_class", None):
             options["ssl"] = True
         options.pop("host")
@@ -139,7 +140,7 @@ def _reason_for(error: Exception) -> str:
         return "ssl_ca_certs holds no certificate"
     if re.search("SSL:|reset by peer|closed by server|Connection lost", text):
         return "it ends the connection, as it does if it wants TLS or a client certificate"
-    if "luster mode is not enabled" in text:
+    if "Cluster mode is not enabled" in text:
         return "it is not part of a cluster"
     if isinstance(error, exceptions.NoPermissionError):
         return "this user may not do that, or not in this TEAM"

@@ -95,7 +95,8 @@ class Courier:
             self._facts, self._delivered = ledger.facts, ledger.facts.of_team(Delivered, rules)
             self._history.clear()
         clock = ledger.facts.of_team(TeamClock, rules)
-        budgets = [BudgetFiling.of(book, rules, ledger.installation) for book in books]
+        totals = ledger.facts.all_team_totals()
+        budgets = [BudgetFiling.of(book, rules, ledger.installation, totals) for book in books]
         report = ReportFiling.of(rules, ledger.installation, now_ms() + clock.ahead_ms)
         terms = {book.budget.name: filing_terms(book) for book in books}
         freight = Freight()

@@ -16,7 +16,7 @@ from hydra_budgeter.core.identity import HYDRA, NO_SESSION, AccountKey, SessionK
 from hydra_budgeter.core.periods import DAY_MS, LAST_MS, QUARTER_MS, bounds, local
 from hydra_budgeter.core.rows import BEFORE_ORIGINS, FOUND, RECOVERED, TAKEN_BACK, Entry, Grant
 from hydra_budgeter.core.rules import Budget, Rules
-from hydra_budgeter.core.team_rows import Progress
+from hydra_budgeter.core.team_rows import Progress, TeamTotal
 from hydra_budgeter.settings import values
 from hydra_budgeter.store.deliveries import Deliveries, Stretch
 from hydra_budgeter.team.naming import digest, selectors_of
@@ -77,11 +77,14 @@ class BudgetFiling(NamedTuple):
     from_ms: int
     from_era: int
     """These two are those of its last reset."""
-    known_accounts: list[AccountKey]
-    """This member's own, of those that the server has told of."""
+    team_period: tuple[str, int]
+    known_totals: list[TeamTotal]
+    """All that this home has heard, of any budget."""
 
     @classmethod
-    def of(cls, book: Book, rules: Rules, installation: str) -> "BudgetFiling":
+    def of(
+        cls, book: Book, rules: Rules, installation: str, known_totals: list[TeamTotal]
+    ) -> "BudgetFiling":
         budget, mark = book.budget, book.team_mark
         assert mark is not None
         selectors = budget.agents, budget.models, budget.folders
@@ -94,7 +97,9 @@ class BudgetFiling(NamedTuple):
         )
         until_ms = book.team_period[1] or LAST_MS
         span = since_ms, until_ms, mark.from_ms, mark.from_era
-        return cls(budget, book.key, rules, installation, start, *span, book.known_accounts())
+        return cls(
+            budget, book.key, rules, installation, start, *span, book.team_period, known_totals
+        )
 
     def load(
         self, freight: Freight, source: Deliveries, stretch: Stretch, progress: Progress
@@ -116,7 +121,7 @@ class BudgetFiling(NamedTuple):
         if has_old_totals and stretch.has_last_old_entry:
             old = [(WHOLE_SESSION, entry) for entry in source.before_origins(span)]
             # That release may have had other selectors, and so a total where there is none now.
-            freight.old_totals |= dict.fromkeys(self.known_accounts, Figures())
+            freight.old_totals |= dict.fromkeys(self._known_accounts(), Figures())
             for (key, _, _), figures in self._sums(old, progress):
                 freight.old_totals[key] = figures
 
@@ -131,6 +136,18 @@ class BudgetFiling(NamedTuple):
                 freight.parts[grant.account].append(part)
             elif not grant.team_ms and self.since_ms <= grant.at_ms < self.until_ms:
                 freight.old_granted[grant.account] += grant.micro_cents
+
+    def _known_accounts(self) -> list[AccountKey]:
+        """Those of this budget and period that the home has heard of, and spends from itself."""
+        accounts = [
+            total.account
+            for total in self.known_totals
+            if total.account.whole_budget == self.key
+            and (total.period, total.closes_ms) == self.team_period
+        ]
+        if self.budget.scope.is_per_member:
+            return [key for key in accounts if key.scope == self.rules.member]
+        return accounts
 
     @property
     def _step_ms(self) -> int:

@@ -2,7 +2,9 @@
 -- What only a heartbeat does: deliveries, events and signs of life. A prompt's script leaves this
 -- file out, as even defining its functions would cost the prompt time.
 local KEPT_EVENTS, EVENTS_IN_REPLY, RECEIPT_MS, CLOCK_TOLERANCE_MS = 1000, 200, 35 * DAY, 10000
-local WHOLE_SESSION, AFTER_FIGURES = '', '^%x+' .. string.rep(' %d+', 10) .. ' (.+)'
+local WHOLE_SESSION = ''
+-- A stored line of the report is its zone, ten figures and its member.
+local MEMBER_OF_LINE = '^%x+' .. string.rep(' %d+', 10) .. ' (.+)'
 local delivery, beat, events_key = request.delivery, request.beat, team .. '::events'
 
 local function highest(a, b) return {max(a[1], b[1]), max(a[2], b[2]), max(a[3], b[3])} end
@@ -63,12 +65,12 @@ local function take_old_totals(account)
 end
 
 -- With PER=member, a part belongs to the first who has delivered it. A copy of that home, or the same
--- one after a change of MEMBER, may offer it under another name.
-local function is_another_members(account, name, origin)
-  if not account.offer.member_reset_ms then return false end
+-- one after a change of MEMBER, may offer it under another name. True if this account has the part.
+local function claim_part(account, name, origin)
+  if not account.offer.member_reset_ms then return true end
   local key, field = account.scopes_key .. '::owners', name .. ':' .. origin
   if call('HSETNX', key, field, account.offer.scope) == 1 then expire(account, key) end
-  return call('HGET', key, field) ~= account.offer.scope
+  return call('HGET', key, field) == account.offer.scope
 end
 
 local function take_parts(account)
@@ -77,8 +79,9 @@ local function take_parts(account)
     local name, origin, figures, leaves, granted_ms = unpack(part)
     local is_since_reset = account.knows_reset
     if granted_ms > 0 then is_since_reset = granted_ms >= account.epoch end
-    local is_in_window = is_since_reset and (leaves == 0 or leaves > now)
-    if is_in_window and (is_zero(figures) or not is_another_members(account, name, origin)) then
+    local still_counts = is_since_reset and (leaves == 0 or leaves > now)
+    -- Zeros only take a part back, and so claim nothing.
+    if still_counts and (is_zero(figures) or claim_part(account, name, origin)) then
       take_part(account, name, origin, figures, leaves)
     end
   end
@@ -133,7 +136,7 @@ local function take_lines(lines)
   local members = {}
   for _, line in ipairs(lines) do
     local stored = call('HGET', day_key(line[1]), line[2]) or ''
-    members[line[2]] = members[line[2]] or string.match(stored, AFTER_FIGURES)
+    members[line[2]] = members[line[2]] or string.match(stored, MEMBER_OF_LINE)
   end
   for _, line in ipairs(lines) do take_line(members[line[2]] or request.member, unpack(line)) end
 end

@@ -98,7 +98,7 @@ class TeamLink:
 
     @property
     def _may_lack_policy(self) -> bool:
-        """This home has no shared budget, and has never heard from the server or has lost that."""
+        """With no shared budget, this home has never reached the server or has lost its policy."""
         rules = self._ledger.rules
         if rules.has_shared_budget or rules.policy_ms:
             return False

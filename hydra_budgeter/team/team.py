@@ -105,11 +105,12 @@ class Team:
                 self.courier.give_up()
                 self.is_up_to_date = False
                 raise
-            is_whole = all(map(self.courier.is_whole, self.books)) and self.courier.is_done
-            self.is_up_to_date = batch is not None and is_whole and not reply.events
             if batch is None:
                 # The exchange has still renewed the leases, which stand for that spend meanwhile.
+                self.is_up_to_date = False
                 raise ServerError(SLOW_LEDGER)
+            is_whole = all(map(self.courier.is_whole, self.books)) and self.courier.is_done
+            self.is_up_to_date = is_whole and not reply.events
 
     async def _save_outbox(self) -> None:
         """Or another guard of this home would find a row on the server, and then once more."""

@@ -152,18 +152,8 @@ def test_a_private_ca_and_a_client_certificate(machine, server):
     url = f"rediss://{LOGIN}127.0.0.1:{port}"
     assert "certificate is not trusted" in machine("a", url=url).status()["problems"][0]
     locked, trusting = server.folder / "locked.pem", f"{url}?ssl_ca_certs={certificate}"
-    lock = [
-        program("openssl"),
-        "ec",
-        "-in",
-        key,
-        "-out",
-        locked,
-        "-aes128",
-        "-passout",
-        "pass:open",
-    ]
-    subprocess.run(lock, check=True, capture_output=True)
+    locking = "ec", "-in", key, "-out", locked, "-aes128", "-passout", "pass:open"
+    subprocess.run([program("openssl"), *locking], check=True, capture_output=True)
     with_key = f"{trusting}&ssl_certfile={certificate}&ssl_keyfile={locked}"
     for wrong, reason in {
         f"{url}?ssl_ca_certs=~/ca.pem": "the file that ssl_ca_certs names can't be read",

@@ -162,7 +162,7 @@ def test_a_server_that_comes_back_older_gets_the_rest(machine, server):
     assert totals(gone) == (15, 15)
 
 
-def test_a_charge_that_meets_an_emptied_server_counts_once_at_once(machine, server):
+def test_a_charge_that_meets_an_emptied_server_leaves_no_lease_behind(machine, server):
     worker, onlooker = machine("a", MONTHLY).worker(), machine("b", MONTHLY)
     assert worker.turn(1)
     wait_until(lambda: totals(onlooker) == (1, 1))
