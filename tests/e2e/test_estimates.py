@@ -11,8 +11,9 @@ GROWING = "; ".join(f"context {1000 * n}" for n in range(1, 60))
 async def test_a_turn_is_cut_off_before_its_agent_reports_a_cost(daemon):
     client = await daemon.start("STRICT=true\nHARD=2")
     session = await client.begin()
-    calls = [f"call {n * 100_000 + 1} {n * 100_000} 0.01" for n in range(1, 60)]
-    assert await client.ask(session, "; ".join(["model claude-opus-4-6", *calls])) == "cancelled"
+    calls = [f"call {n * 100_000 + 1} {n * 100_000} 0.01" for n in (1, 2, 3)]
+    script = "; ".join(["model claude-opus-4-6", *calls, "hang"])
+    assert await client.ask(session, script) == "cancelled"
     assert client.shown(session).count("~$2.03 ≥ $2.00") == 1
     await daemon.expect(spent=2.025, estimated=1.995, state="hard")
     assert await client.ask(session, "a lower cost reopens nothing") == "refusal"
