@@ -121,7 +121,7 @@ class Book:
             account.team = total if total.last_reset_ms == mark.reset_ms else None
 
     def is_another_members(self, key: AccountKey) -> bool:
-        return self.budget.scope.is_per_member and key.scope != self._rules.member
+        return self._rules.is_another_members(self.budget, key)
 
     def known_total(self, key: AccountKey) -> TeamTotal | None:
         return self._facts.team_total(key, *self.team_period)

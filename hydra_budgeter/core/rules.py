@@ -5,7 +5,7 @@ from datetime import UTC, tzinfo
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from hydra_budgeter.core.identity import NO_PROJECT, Who
+from hydra_budgeter.core.identity import NO_PROJECT, AccountKey, Who
 from hydra_budgeter.core.money import PERCENT
 from hydra_budgeter.core.periods import AT_MIDNIGHT, Starts
 from hydra_budgeter.core.scopes import SCOPES, Scope, is_within, under_tilde
@@ -176,6 +176,9 @@ class Rules(NamedTuple):
     @property
     def team_zone(self) -> tzinfo:
         return self.policy_zone or self.zone
+
+    def is_another_members(self, budget: Budget, key: AccountKey) -> bool:
+        return budget.scope.is_per_member and key.scope != self.member
 
     def for_team(self, name: str) -> str:
         """A folder under `~` has the same name for every member."""

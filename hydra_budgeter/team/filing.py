@@ -73,7 +73,6 @@ class BudgetFiling(NamedTuple):
     installation: str
     start: Progress
     since_ms: int
-    until_ms: int
     from_ms: int
     from_era: int
     """These two are those of its last reset."""
@@ -95,11 +94,13 @@ class BudgetFiling(NamedTuple):
         since_ms = max(
             book.span.opens_ms + book.ahead_ms if book.span.opens_ms else 0, mark.from_ms
         )
-        until_ms = book.team_period[1] or LAST_MS
-        span = since_ms, until_ms, mark.from_ms, mark.from_era
-        return cls(
-            budget, book.key, rules, installation, start, *span, book.team_period, known_totals
-        )
+        span = since_ms, mark.from_ms, mark.from_era, book.team_period
+        return cls(budget, book.key, rules, installation, start, *span, known_totals)
+
+    @property
+    def until_ms(self) -> int:
+        _, closes_ms = self.team_period
+        return closes_ms or LAST_MS
 
     def load(
         self, freight: Freight, source: Deliveries, stretch: Stretch, progress: Progress
@@ -139,15 +140,13 @@ class BudgetFiling(NamedTuple):
 
     def _known_accounts(self) -> list[AccountKey]:
         """Those of this budget and period that the home has heard of, and spends from itself."""
-        accounts = [
+        return [
             total.account
             for total in self.known_totals
             if total.account.whole_budget == self.key
             and (total.period, total.closes_ms) == self.team_period
+            and not self.rules.is_another_members(self.budget, total.account)
         ]
-        if self.budget.scope.is_per_member:
-            return [key for key in accounts if key.scope == self.rules.member]
-        return accounts
 
     @property
     def _step_ms(self) -> int:
