@@ -7,6 +7,8 @@ from pathlib import Path
 
 NAME = "hydra-acp-budgeter"
 """The command, and the name that the transformer is registered under."""
+HYDRAS_AGENT, WRAPPED_AGENT = "HYDRA_ACP_SESSION", "HYDRA_BUDGETER_WRAPPED"
+"""The variables that hydra and `wrap` set for the agents that they start."""
 
 
 def now_ms() -> int:
@@ -40,6 +42,11 @@ class Home:
         self.hydra_lock = self.runs / "hydra.lock"
         self.policy = self.own / "policy.json"
         self.policy_lock = self.own / "policy.lock"
+        self.claims = self.own / "claims"
+        self.hooks = self.own / "hooks"
+        self.hooks_log = self.hooks / "guards.log"
+        self.hook_sockets = self.hooks / "sockets"
+        self.loose_ends = self.hooks / "sessions"
         self.alerted = self.own / "alerted"
         # The side files of state format 2, and where they go once they are migrated.
         self.old_last_good = self.own / "last-good.json"
@@ -54,6 +61,18 @@ class Home:
     def find(cls) -> "Home":
         named = os.environ.get("HYDRA_ACP_HOME") or "~/.hydra-acp"
         return cls(Path(os.path.abspath(os.path.expanduser(named))), os.environ)
+
+    def hook_installed(self, agent: str) -> Path:
+        """Names the agent's file that `setup --terminal` has put its hooks in."""
+        return self.hooks / f"{agent}.installed"
+
+    def hook_fired(self, agent: str) -> Path:
+        """Its time is that of the agent's last hook."""
+        return self.hooks / f"{agent}.fired"
+
+    @property
+    def hooked_agents(self) -> list[str]:
+        return sorted(path.stem for path in self.hooks.glob(self.hook_installed("*").name))
 
     @property
     def has_seen_hydra(self) -> bool:

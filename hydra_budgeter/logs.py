@@ -17,6 +17,23 @@ class _Formatter(logging.Formatter):
         return text
 
 
+class InternalErrors(logging.Handler):
+    """Notices the errors that a guard logs and carries on from, for a user who sees no log."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.ERROR)
+        self._has_seen_one = False
+        _PACKAGE.addHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._has_seen_one |= bool(record.exc_info)
+
+    def take(self) -> bool:
+        """Whether there has been one since this was last asked."""
+        has_seen_one, self._has_seen_one = self._has_seen_one, False
+        return has_seen_one
+
+
 def start(prefix: str = "%(asctime)s %(levelname)s") -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter(f"{prefix} %(message)s", "%Y-%m-%dT%H:%M:%S%z"))

@@ -16,13 +16,20 @@ AGENTS = (
     codex.AGENT,
     gemini.AGENT,
 )
+BY_NAME = {agent.name: agent for agent in AGENTS}
+LOG_VARIABLES = (
+    *("HOME", "CLAUDE_CONFIG_DIR", "CODEX_HOME", "GEMINI_CLI_HOME"),
+    *("XDG_DATA_HOME", "OPENCODE_DB"),
+)
+"""All that say where a log is."""
 _ASSIGNMENT = re.compile(r"""(?:^|\s)([A-Z_][A-Z0-9_]*)=(?:"([^"]*)"|'([^']*)'|([^\s;]*))""")
 
 
 def agent_of(name: str, command: Sequence[str] = ()) -> Agent | None:
     """By its name or, as hydra's users may call it anything, by the program in its command."""
     programs = [os.path.basename(word) for word in command if word[:1] != "-" and "=" not in word]
-    found = (agent for each in (name, *programs) for agent in AGENTS if matches(each, [agent.glob]))
+    names = (name, *programs)
+    found = (agent for each in names for agent in AGENTS if matches(each, [f"*{agent.name}*"]))
     return next(found, None)
 
 

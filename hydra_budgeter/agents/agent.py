@@ -2,7 +2,8 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from enum import Enum, auto
 from typing import NamedTuple
 
 from hydra_budgeter.core.calls import Call, Mark
@@ -18,6 +19,10 @@ class Place(NamedTuple):
     folder: str
     environment: Mapping[str, str]
     opened_ms: int = 0
+    files: tuple[str, ...] = ()
+    """Those that are known to be of its log, as the one that a hook names."""
+    is_listed: bool = False
+    """Its log has no other files, so none is looked for."""
 
     def path(self, variable: str, *under_home: str) -> str:
         """What a variable names, or else a path under the agent's home."""
@@ -43,12 +48,50 @@ class Log(ABC):
     def read(self, is_thorough: bool) -> list[Call]:
         """The calls in what is new. A thorough one searches for a log that isn't in its place."""
 
+    @classmethod
+    @abstractmethod
+    def find_all(cls, here: Place) -> Iterator[Place]:
+        """Every session that has a log, for an agent that is started from this place."""
+
+
+class Moment(Enum):
+    """Where a session stands when a hook runs."""
+
+    OPENING = auto()
+    PROMPT = auto()
+    CALL_AHEAD = auto()
+    ANSWER = auto()
+    INTERRUPTION = auto()
+    """The turn is over without an answer."""
+    CLOSING = auto()
+
+
+class Hooks(NamedTuple):
+    """How an agent calls the budgeter, and what it does with the answers."""
+
+    folder: Callable[[Place], str]
+    """That of its user's settings."""
+    file: str
+    """Below that folder."""
+    moments: Mapping[str, Moment]
+    """By the names of its events."""
+    log_lag_seconds: float = 0
+    """How long after a hook has begun the call before it may reach the log."""
+    timeout_units: int = 1
+    """How many of its units of time make a second."""
+    can_stop: bool = True
+    """False where no answer ends a turn, and only the lack of one holds it."""
+    stops_in_silence: bool = False
+    """No hook tells of the end of a turn that was stopped."""
+
 
 class Agent(NamedTuple):
     """One kind of agent."""
 
-    glob: str
-    """Matches the names that it goes by."""
+    name: str
+    """That of its command. Every name that it goes by has this in it."""
+    title: str
     dialect: Dialect
     log: type[Log]
+    hooks: Hooks
     logs_quota: bool = False

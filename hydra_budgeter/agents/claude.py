@@ -6,15 +6,17 @@ from collections.abc import Iterable, Iterator
 
 import msgspec
 
-from hydra_budgeter.agents.agent import Agent, Place
+from hydra_budgeter.agents.agent import Agent, Hooks, Moment, Place
 from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
-from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape
+from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_rows
 from hydra_budgeter.core.calls import Call, Mark
 from hydra_budgeter.core.dialects import PAIRED
 from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import FAST, Bill, Tokens
 
 _NO_CALL = "<synthetic>"
+_OPENING_LINES = 50
+"""A log's first rows are about files and queues, and the first message is among so many."""
 
 
 class CacheWrites(Shape):
@@ -82,6 +84,13 @@ class Row(Shape):
     data: Progress | None = None
 
 
+class Setting(Shape):
+    """What each message's row says of its session."""
+
+    session: str | None = msgspec.field(name="sessionId", default=None)
+    cwd: str | None = None
+
+
 class Transcript(Parser[Row]):
     """The file of a session, or of one subagent."""
 
@@ -119,8 +128,24 @@ class ClaudeLog(JsonlLog):
 
     def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
         super().__init__(place, marks)
-        self._projects = os.path.join(place.path("CLAUDE_CONFIG_DIR", ".claude"), "projects")
+        self._projects = os.path.join(_folder(place), "projects")
         self._stem = f"{self._projects}/{re.sub(r'[^a-zA-Z0-9]', '-', place.folder)}/{place.id}"
+        if place.files:
+            self._stem = place.files[0].removesuffix(".jsonl")
+
+    @classmethod
+    def find_all(cls, here: Place) -> Iterator[Place]:
+        projects = os.path.join(_folder(here), "projects")
+        for project in (f"{projects}/{name}" for name in names_in(projects)):
+            for stem in sorted({name.removesuffix(".jsonl") for name in names_in(project)}):
+                paths = f"{project}/{stem}.jsonl", *logs_under(f"{project}/{stem}/subagents")
+                if not (files := tuple(filter(stamp_of, paths))):
+                    continue
+                rows = first_rows(files[0], Setting, _OPENING_LINES)
+                setting = next((row for row in rows if row.cwd), Setting())
+                # Older versions keep a subagent's file beside its session's.
+                session = setting.session if stem.startswith("agent-") else stem
+                yield Place(session or stem, setting.cwd or "", here.environment, 0, files, True)
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         if is_thorough and not stamp_of(f"{self._stem}.jsonl"):
@@ -133,7 +158,26 @@ class ClaudeLog(JsonlLog):
 
     def parser(self, path: str, notes: tuple[str, ...]) -> Transcript:
         name = os.path.basename(path).removesuffix(".jsonl")
-        return Transcript("" if name == self.place.id else name.removeprefix("agent-"))
+        is_subagents = name.startswith("agent-") or path.startswith(f"{self._stem}/")
+        return Transcript(name.removeprefix("agent-") if is_subagents else "")
 
 
-AGENT = Agent("*claude*", PAIRED, ClaudeLog)
+def _folder(place: Place) -> str:
+    return place.path("CLAUDE_CONFIG_DIR", ".claude")
+
+
+_HOOKS = Hooks(
+    _folder,
+    "settings.json",
+    {
+        "SessionStart": Moment.OPENING,
+        "UserPromptSubmit": Moment.PROMPT,
+        "PostToolBatch": Moment.CALL_AHEAD,
+        "Stop": Moment.ANSWER,
+        "StopFailure": Moment.INTERRUPTION,
+        "SessionEnd": Moment.CLOSING,
+    },
+    log_lag_seconds=0.15,
+    stops_in_silence=True,
+)
+AGENT = Agent("claude", "Claude Code", PAIRED, ClaudeLog, _HOOKS)

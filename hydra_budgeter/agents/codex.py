@@ -8,8 +8,8 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from hydra_budgeter.acp.shapes import count_at, member, text_at
-from hydra_budgeter.agents.agent import Agent, Place
-from hydra_budgeter.agents.files import names_in, stamp_of
+from hydra_budgeter.agents.agent import Agent, Hooks, Moment, Place
+from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
 from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row
 from hydra_budgeter.core.calls import Call, Mark, remember
 from hydra_budgeter.core.dialects import Dialect
@@ -82,6 +82,7 @@ class Ancestry(Shape):
     session_id: str | None = None
     parent_thread_id: str | None = None
     source: Any = None
+    cwd: str | None = None
 
 
 class Header(Shape):
@@ -212,13 +213,33 @@ class CodexLog(JsonlLog):
 
     def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
         super().__init__(place, marks)
-        self._home = place.path("CODEX_HOME", ".codex")
+        self._home = _folder(place)
         self._family: dict[str, str] = {}
         """The path of each thread that has been found."""
         self._taken: dict[str, None] = {}
         self._listed: dict[str, tuple[str, ...]] = {}
-        self._undecided: set[str] = set()
+        self._undecided = set(place.files)
         self._looked_ms = _born_ms(place.id) or place.opened_ms or now_ms()
+
+    @classmethod
+    def find_all(cls, here: Place) -> Iterator[Place]:
+        paths = [
+            path
+            for name in ("sessions", "archived_sessions")
+            for path in logs_under(f"{_folder(here)}/{name}")
+        ]
+        roots: dict[str, str] = {}
+        families: dict[str, list[str]] = {}
+        # A name starts with its time and then its id, so a parent comes before its children.
+        for path in sorted(paths, key=os.path.basename):
+            thread = os.path.basename(path).removesuffix(".jsonl")[-_ID_LENGTH:]
+            ancestor = next(iter(_ancestors(path) or ()), thread)
+            roots[thread] = roots.get(ancestor, ancestor)
+            families.setdefault(roots[thread], []).append(path)
+        for root, files in families.items():
+            header = first_row(files[0], Header)
+            folder = header.payload.cwd if header and header.payload else ""
+            yield Place(root, folder or "", here.environment, 0, tuple(files), True)
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         for folder in self._days():
@@ -279,6 +300,10 @@ class CodexLog(JsonlLog):
         return self.place.id if stem.endswith(f"-{self.place.id}") else stem[-_ID_LENGTH:]
 
 
+def _folder(place: Place) -> str:
+    return place.path("CODEX_HOME", ".codex")
+
+
 def _spelled(tokens: Tokens) -> str:
     """As the notes keep them."""
     return "-".join(map(str, tokens))
@@ -319,8 +344,23 @@ def _day_folder(day: int) -> str:
     return f"{datetime.fromtimestamp(day * DAY_MS // 1000, UTC):%Y/%m/%d}"
 
 
+_HOOKS = Hooks(
+    _folder,
+    "hooks.json",
+    {
+        "SessionStart": Moment.OPENING,
+        "UserPromptSubmit": Moment.PROMPT,
+        "PreToolUse": Moment.CALL_AHEAD,
+        "Stop": Moment.ANSWER,
+        "Interrupt": Moment.INTERRUPTION,
+        "SessionEnd": Moment.CLOSING,
+    },
+    log_lag_seconds=0.15,
+    can_stop=False,
+)
 AGENT = Agent(
-    "*codex*",
+    "codex",
+    "Codex",
     Dialect(
         reports_cost=False,
         repeats_on_cancel=True,
@@ -329,5 +369,6 @@ AGENT = Agent(
         output_includes_thoughts=True,
     ),
     CodexLog,
+    _HOOKS,
     logs_quota=True,
 )

@@ -4,16 +4,19 @@ import os
 import re
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 import msgspec
 
-from hydra_budgeter.agents.agent import Agent, Place
+from hydra_budgeter.agents.agent import Agent, Hooks, Moment, Place
 from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
 from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row
 from hydra_budgeter.core.calls import Call, Mark
 from hydra_budgeter.core.dialects import Dialect
 from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import Bill, Tokens
+
+_MAX_PATH_BYTES = 4096
 
 
 class Counts(Shape):
@@ -60,11 +63,30 @@ class GeminiLog(JsonlLog):
 
     def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
         super().__init__(place, marks)
-        self._projects = os.path.join(place.path("GEMINI_CLI_HOME"), ".gemini", "tmp")
+        self._projects = os.path.join(_folder(place), "tmp")
         self._slug = re.sub(r"[^a-z0-9]+", "-", os.path.basename(place.folder).lower()).strip("-")
         self._chats = f"{self._projects}/{self._slug or 'project'}/chats"
         self._ending = f"-{place.id[:8]}.jsonl"
         self._names = [name for name in self.marks if name.endswith(self._ending)]
+        for chats, name in map(os.path.split, place.files):
+            if not (place.is_listed or name in self._names):
+                self._chats, self._names = chats, [*self._names, name]
+
+    @classmethod
+    def find_all(cls, here: Place) -> Iterator[Place]:
+        projects = os.path.join(_folder(here), "tmp")
+        for project in (f"{projects}/{name}" for name in names_in(projects)):
+            chats, own = f"{project}/chats", dict[str, list[str]]()
+            for name in names_in(chats):
+                if not name.endswith(".jsonl"):
+                    own.setdefault(name, [])
+                elif header := first_row(f"{chats}/{name}", Row):
+                    session = header.session or name.removesuffix(".jsonl")
+                    own.setdefault(session, []).append(f"{chats}/{name}")
+            folder = _project_root(project)
+            for session, paths in own.items():
+                if files := (*paths, *logs_under(f"{chats}/{session}")):
+                    yield Place(session, folder, here.environment, 0, files, True)
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         # A session that is loaded may go on in a new file, which is named for that minute.
@@ -81,7 +103,8 @@ class GeminiLog(JsonlLog):
 
     def parser(self, path: str, notes: tuple[str, ...]) -> Chat:
         name = os.path.basename(path)
-        return Chat("" if name in self._names else name.removesuffix(".jsonl"))
+        is_own = name in self._names or name.startswith("session-")
+        return Chat("" if is_own else name.removesuffix(".jsonl"))
 
     def _search(self) -> None:
         """Projects with the same name get a number after it, so those are tried first."""
@@ -102,8 +125,36 @@ class GeminiLog(JsonlLog):
             self._names.append(name)
 
 
+def _folder(place: Place) -> str:
+    return os.path.join(place.path("GEMINI_CLI_HOME"), ".gemini")
+
+
+def _project_root(project: str) -> str:
+    """The folder that a project's sessions ran in. Older versions don't note it."""
+    path = f"{project}/.project_root"
+    with suppress(OSError):
+        if stamp_of(path):
+            with open(path, "rb") as file:
+                return os.fsdecode(file.read(_MAX_PATH_BYTES)).strip()
+    return ""
+
+
+_HOOKS = Hooks(
+    _folder,
+    "settings.json",
+    {
+        "SessionStart": Moment.OPENING,
+        "BeforeAgent": Moment.PROMPT,
+        "BeforeModel": Moment.CALL_AHEAD,
+        "AfterAgent": Moment.ANSWER,
+        "SessionEnd": Moment.CLOSING,
+    },
+    timeout_units=1000,
+)
 AGENT = Agent(
-    "*gemini*",
+    "gemini",
+    "Gemini CLI",
     Dialect(reports_cost=False, input_includes_cache=True, output_includes_thoughts=False),
     GeminiLog,
+    _HOOKS,
 )

@@ -74,7 +74,8 @@ class JsonlLog(Log):
         if looks_at_all:
             self._all_looked_at = time.monotonic()
         dormant_ns = time.time_ns() - _DORMANT_NS
-        for number, path in enumerate(self.paths(is_thorough)):
+        paths = self.place.files if self.place.is_listed else self.paths(is_thorough)
+        for number, path in enumerate(paths):
             known = self._read_as.get(path)
             is_subagents = number > 0
             is_dormant = is_subagents and known and known.changed_ns < dormant_ns
@@ -115,12 +116,16 @@ class JsonlLog(Log):
 
 def first_row(path: str, shape: type[R]) -> R | None:
     """None until it is whole."""
+    return next(first_rows(path, shape, 1), None)
+
+
+def first_rows(path: str, shape: type[R], lines: int) -> Iterator[R]:
+    """Those among a file's first lines."""
     with suppress(OSError):
         if stamp_of(path):
             with open(path, "rb") as file:
-                line = file.readline(MAX_ROW_BYTES)
-            return next(rows_in(line, shape), None) if line.endswith(b"\n") else None
-    return None
+                for _ in range(lines):
+                    yield from rows_in(file.readline(MAX_ROW_BYTES), shape)
 
 
 def _check(descriptor: int, position: int) -> int:

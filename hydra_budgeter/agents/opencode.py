@@ -2,13 +2,13 @@
 
 import os
 import sqlite3
-from collections.abc import Iterable
-from contextlib import closing
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
 from pathlib import Path
 
 import msgspec
 
-from hydra_budgeter.agents.agent import Agent, Log, Place
+from hydra_budgeter.agents.agent import Agent, Hooks, Log, Moment, Place
 from hydra_budgeter.agents.files import Stamp, stamp_of
 from hydra_budgeter.agents.jsonl import Count, Shape, rows_in
 from hydra_budgeter.core.calls import Call, Mark
@@ -27,6 +27,9 @@ _CHANGED_ROWS = """
     SELECT rowid, session_id, time_updated, CAST(data AS BLOB) FROM message
     WHERE session_id IN family AND rowid > :after AND (time_updated >= :since OR rowid > :last)
     ORDER BY rowid LIMIT :page"""
+_ROOT_SESSIONS = """
+    SELECT id, directory FROM session
+    WHERE parent_id IS NULL OR parent_id NOT IN (SELECT id FROM session) ORDER BY rowid"""
 
 
 class Cache(Shape):
@@ -83,35 +86,41 @@ class OpenCodeLog(Log):
 
     def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
         super().__init__(place, marks)
-        folder = os.path.join(place.path("XDG_DATA_HOME", ".local", "share"), "opencode")
-        self._path = os.path.join(folder, place.environment.get("OPENCODE_DB") or "opencode.db")
+        self._path = _database_of(place)
         self._read_as: tuple[Stamp | None, ...] = ()
         self._reached = self.marks.get("message") or Mark("message")
         """Becomes the mark once the last page has been read."""
         self._after_row = 0
+
+    @classmethod
+    def find_all(cls, here: Place) -> Iterator[Place]:
+        path, sessions = _database_of(here), []
+        if stamp_of(path):
+            with suppress(sqlite3.Error), closing(_connect(path)) as database:
+                sessions = database.execute(_ROOT_SESSIONS).fetchall()
+        for session, folder in sessions:
+            yield here._replace(id=str(session), folder=str(folder or ""))
 
     def read(self, is_thorough: bool) -> list[Call]:
         stamps = stamp_of(self._path), stamp_of(f"{self._path}-wal")
         if stamps[0] is None or (stamps == self._read_as and not self.has_more):
             return []
         try:
-            calls = self._read_page(is_in_use=stamps[1] is not None)
+            calls = self._read_page()
         except sqlite3.Error:
             self.has_more = False
             return []
         self._read_as = () if self._after_row else stamps
         return calls
 
-    def _read_page(self, is_in_use: bool) -> list[Call]:
-        # A reader of a database that is not in use would make its journal files.
-        uri = f"{Path(self._path).as_uri()}?{'mode=ro' if is_in_use else 'immutable=1'}"
+    def _read_page(self) -> list[Call]:
         mark, session = self.marks.get("message") or Mark("message"), self.place.id
         since_ms = min(mark.position, now_ms()) - _OVERLAP_MS
         values = {"session": session, "since": since_ms, "last": mark.check}
         values |= {"after": self._after_row, "page": _PAGE_ROWS}
         calls, count, last_row = [], 0, 0
         _, latest_ms, highest_row, _ = self._reached
-        with closing(sqlite3.connect(uri, timeout=0, uri=True)) as database:
+        with closing(_connect(self._path)) as database:
             for row, owner, updated_ms, data in database.execute(_CHANGED_ROWS, values):
                 count, last_row = count + 1, row
                 latest_ms = max(latest_ms, updated_ms) if isinstance(updated_ms, int) else latest_ms
@@ -126,8 +135,35 @@ class OpenCodeLog(Log):
         return calls
 
 
+def _database_of(place: Place) -> str:
+    folder = os.path.join(place.path("XDG_DATA_HOME", ".local", "share"), "opencode")
+    return os.path.join(folder, place.environment.get("OPENCODE_DB") or "opencode.db")
+
+
+def _connect(path: str) -> sqlite3.Connection:
+    # A reader of a database that is not in use would make its journal files.
+    mode = "mode=ro" if stamp_of(f"{path}-wal") else "immutable=1"
+    return sqlite3.connect(f"{Path(path).as_uri()}?{mode}", timeout=0, uri=True)
+
+
+def _folder(place: Place) -> str:
+    return os.path.join(place.path("XDG_CONFIG_HOME", ".config"), "opencode")
+
+
+# It has no hooks of its own. Its plugin runs the command, under the names of the plugin's events.
+_HOOKS = Hooks(
+    _folder,
+    "plugins/hydra-budgeter.js",
+    {
+        "chat.message": Moment.PROMPT,
+        "chat.params": Moment.CALL_AHEAD,
+        "session.idle": Moment.ANSWER,
+        "session.error": Moment.INTERRUPTION,
+    },
+)
 AGENT = Agent(
-    "*opencode*",
+    "opencode",
+    "OpenCode",
     Dialect(
         reports_cost=True,
         fork_keeps_total=True,
@@ -135,4 +171,5 @@ AGENT = Agent(
         input_includes_cache=False,
     ),
     OpenCodeLog,
+    _HOOKS,
 )

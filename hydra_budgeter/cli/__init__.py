@@ -21,11 +21,13 @@ COMMANDS = (
     "set",
     "team",
     "setup",
+    "import",
     "doctor",
     "demo",
     "price",
     "wrap",
     "meter",
+    "hook",
     "run",
 )
 ALIASES = {"cost": "usage"}

@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.home import Home
+from hydra_budgeter.home import HYDRAS_AGENT, Home
 
 if TYPE_CHECKING:
     from hydra_budgeter.core.rules import Rules
+
+AGENTS_SHELL_VARIABLES = (HYDRAS_AGENT, "CLAUDECODE", "CODEX_THREAD_ID", "GEMINI_CLI", "OPENCODE")
+"""Each is set for the commands that a model runs."""
 
 Force = Annotated[bool, typer.Option("--force", help="Needed inside an agent's session.")]
 SessionId = Annotated[
@@ -44,8 +47,21 @@ def member_from(text: str | None, session: str) -> str:
 def check_guard_rail(force: bool) -> None:
     from hydra_budgeter.commands.choosing import GUARD_RAIL
 
-    if os.environ.get("HYDRA_ACP_SESSION") and not force:
-        raise UserError(f"HYDRA_ACP_SESSION is set. {GUARD_RAIL}")
+    for variable in () if force else AGENTS_SHELL_VARIABLES:
+        if os.environ.get(variable):
+            raise UserError(f"{variable} is set. {GUARD_RAIL}")
+
+
+def settled_home() -> Home:
+    """With all that terminal sessions have spent in its ledger, also after their last hooks."""
+    home = Home.find()
+    if home.loose_ends.exists():
+        from hydra_budgeter.guard import loose_ends
+        from hydra_budgeter.hooks import wire
+
+        wire.settle(home)
+        loose_ends.tie_up(home)
+    return home
 
 
 def rules_here(home: Home) -> "Rules":

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.home import Home
+from hydra_budgeter.cli.acting import settled_home
 
 
 def command(
@@ -30,7 +30,7 @@ def command(
         )
 
     failures = 0
-    for finding in checks.examine(Home.find(), alert):
+    for finding in checks.examine(settled_home(), alert):
         if finding.verdict == checks.NOTE and not verbose:
             continue
         show(finding.verdict, finding.text)

@@ -9,8 +9,8 @@ from hydra_budgeter.cli.acting import (
     check_guard_rail,
     member_from,
     rules_here,
+    settled_home,
 )
-from hydra_budgeter.home import Home
 
 
 def command(
@@ -40,7 +40,7 @@ def command(
     if revoke == (amount is not None):
         raise typer.BadParameter("give an AMOUNT to grant, or --revoke without one.")
     check_guard_rail(force)
-    home = Home.find()
+    home = settled_home()
     carry_out(
         home, rules_here(home), Order(budget, amount, revoke, member_from(member, session)), session
     )

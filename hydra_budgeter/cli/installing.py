@@ -55,6 +55,27 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
     before = config.read_config(home)
     command = config.own_command()
     earlier = config.entry_in(before)
+    yield from write_limits(home, limits, earlier, is_dry)
+    after = config.registered(before, command)
+    if after == before:
+        yield f"{NAME} is already registered in {home.hydra_config}."
+    else:
+        if earlier is not None and (old := config.command_of(earlier)) != command:
+            yield f"{'Would take' if is_dry else 'Taking'} over from `{shlex.join(old)}`."
+        verb = "Would register" if is_dry else "Registering"
+        yield f"{verb} `{shlex.join(command)}` in {home.hydra_config}."
+        yield from _save(home, after, is_dry)
+    yield from _start(home, config.entry_in(after) or {}, after != before, is_dry)
+    if fix := path_fix():
+        yield f"To do, for `hydra budgeter …` to work: {fix}"
+    if not home.hooked_agents:
+        yield "To guard agents that you run in a terminal too: `budgeter setup --terminal`."
+
+
+def write_limits(
+    home: Home, limits: dict[str, str], earlier: config.Config | None, is_dry: bool
+) -> Iterator[str]:
+    """In budgeter.conf, or in a new one. `earlier` is the entry that hydra's config has."""
     has_conf = home.conf.exists() or home.conf.is_symlink()
     if has_conf and limits:
         yield from set_keys(home, limits, "", config.guards_environment(home), is_dry)
@@ -73,18 +94,6 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
         yield f"{'Would write' if is_dry else 'Wrote'} {home.conf}: {keys}."
         if "PERIOD=none" not in keys and _has_npm_spend(home):
             yield "Spend counted by the npm package falls in no period. PERIOD=none keeps it."
-    after = config.registered(before, command)
-    if after == before:
-        yield f"{NAME} is already registered in {home.hydra_config}."
-    else:
-        if earlier is not None and (old := config.command_of(earlier)) != command:
-            yield f"{'Would take' if is_dry else 'Taking'} over from `{shlex.join(old)}`."
-        verb = "Would register" if is_dry else "Registering"
-        yield f"{verb} `{shlex.join(command)}` in {home.hydra_config}."
-        yield from _save(home, after, is_dry)
-    yield from _start(home, config.entry_in(after) or {}, after != before, is_dry)
-    if fix := path_fix():
-        yield f"To do, for `hydra budgeter …` to work: {fix}"
 
 
 def remove(home: Home, is_dry: bool) -> Iterator[str]:

@@ -4,8 +4,9 @@ from typing import Annotated
 import typer
 
 from hydra_budgeter.cli import reporting
+from hydra_budgeter.cli.acting import settled_home
 from hydra_budgeter.cli.reporting import checked, switch, text_option
-from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.home import now_ms
 
 FOUND, IN_DOUBT = 1, 3
 
@@ -37,7 +38,7 @@ def command(
     from hydra_budgeter.settings import values
     from hydra_budgeter.settings.lines import peek
 
-    home = Home.find()
+    home = settled_home()
     remarks = reporting.Remarks(home)
     in_zone = remarks.zone(zone)
     spellings: dict[str, tuple[str, ...]] = {"warning": ("soft", "hard")}

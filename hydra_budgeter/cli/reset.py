@@ -9,9 +9,9 @@ from hydra_budgeter.cli.acting import (
     check_guard_rail,
     member_from,
     rules_here,
+    settled_home,
 )
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.home import Home
 
 
 def command(
@@ -29,7 +29,7 @@ def command(
     from hydra_budgeter.settings import unchecked
 
     check_guard_rail(force)
-    home = Home.find()
+    home = settled_home()
     if named_member := member_from(member, session):
         carry_out(home, rules_here(home), Order(name or "", member=named_member))
         return

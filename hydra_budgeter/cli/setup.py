@@ -17,17 +17,25 @@ def command(
         str | None,
         typer.Option(metavar="WORD", help="hour, day, week, month or none. In a new file: day."),
     ] = None,
+    terminal: Annotated[
+        bool,
+        typer.Option(
+            "--terminal",
+            help="In place of hydra: hooks for claude, codex, gemini and opencode in a terminal.",
+        ),
+    ] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would change.")] = False,
     remove: Annotated[
         bool, typer.Option("--remove", help="Unregister. Settings and spend are kept.")
     ] = False,
     force: Force = False,
 ) -> None:
-    """Register the guard with hydra, and write starter settings.
+    """Register the guard with hydra or with your agents, and write starter settings.
 
     If budgeter.conf exists, the limits that are given are changed in it, as by `budgeter set`.
     """
-    from hydra_budgeter.cli import installing
+    from hydra_budgeter.cli import hooking, installing
+    from hydra_budgeter.core.text import inert
 
     asked = {"SOFT": soft, "HARD": hard, "PERIOD": period}
     given = {key: value for key, value in asked.items() if value is not None}
@@ -36,6 +44,6 @@ def command(
     home = Home.find()
     if given and home.conf.exists() and not dry_run:
         check_guard_rail(force)
-    steps = installing.remove(home, dry_run) if remove else installing.install(home, given, dry_run)
-    for line in steps:
-        print(line, flush=True)
+    host = hooking if terminal else installing
+    for line in host.remove(home, dry_run) if remove else host.install(home, given, dry_run):
+        print(inert(line), flush=True)

@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
+from hydra_budgeter.cli.acting import settled_home
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.home import Home
 
 AT_LIMIT, UNGUARDED = 1, 3
 
@@ -31,9 +31,9 @@ def command(
     if is_watched:
         from hydra_budgeter.report.watch import watch
 
-        watch(Home.find())
+        watch(settled_home())
         return
-    status = gather(Home.find(), asks_team=not line, is_brief=line)
+    status = gather(settled_home(), asks_team=not line, is_brief=line)
     # With no guard to report on, bad settings are this command's own error.
     error = "" if status.is_connected or line else status.settings_error
     if as_json:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hydra_budgeter.cli import reporting
+from hydra_budgeter.cli.acting import settled_home
 from hydra_budgeter.cli.reporting import checked, switch, text_option
 from hydra_budgeter.home import Home, now_ms
 
@@ -38,8 +39,9 @@ def command(
         text_option(
             "--by",
             "WHAT",
-            "Group by dir, project, branch, session, turn, subagent, model or agent. With "
-            "--team: member, project, model or agent. Repeat it for a group of each combination.",
+            "Group by dir, project, branch, session, turn, subagent, model, agent or source. "
+            "With --team: member, project, model or agent. Repeat it for a group of each "
+            "combination.",
         ),
     ] = None,
     is_of_team: Annotated[
@@ -103,7 +105,7 @@ def command(
         raise typer.BadParameter("--json, --csv and --html are different forms; choose one.")
     if month is not None and (since, until) != (None, None):
         raise typer.BadParameter("--month is a whole window; leave out --since and --until.")
-    home = Home.find()
+    home = settled_home()
     remarks = reporting.Remarks(home)
 
     def one_of(flag: str, text: str, *names: str) -> str:

@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.home import Home
+from hydra_budgeter.home import WRAPPED_AGENT, Home
 
 CONTEXT = {"allow_interspersed_args": False}
 Agent = Annotated[
@@ -38,7 +38,7 @@ def command(
     except ValueError as error:
         raise UserError(f"--max-cost: {error}.") from None
     # The agent is started first, so that it loads while the guard is imported.
-    child = Child(agent)
+    child = Child(agent, {WRAPPED_AGENT: "1"})
     from hydra_budgeter.wrap.guarded import Guarded
     from hydra_budgeter.wrap.proxy import Proxy
 

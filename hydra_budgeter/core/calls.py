@@ -75,6 +75,16 @@ class ChargedCalls:
         remember(self._bills, call_id, Bill(tokens, 0, before.web_searches + more.web_searches))
 
 
+def largest(calls: list[Call]) -> list[Call]:
+    """Each call once, so that it makes one entry."""
+    by_id: dict[str, Call] = {}
+    for call in calls:
+        known = by_id.setdefault(call.id, call)
+        if sum(call.bill.tokens) > sum(known.bill.tokens):
+            by_id[call.id] = call
+    return list(by_id.values())
+
+
 def entry_id(call_id: str, so_far: Bill) -> str:
     """Any two processes that charge the same part of a call give it the same id."""
     return f"{call_id}#{sum(so_far.tokens)}"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from hydra_budgeter.core.dialects import Dialect
-from hydra_budgeter.core.identity import HYDRA
+from hydra_budgeter.core.identity import HYDRA, TERMINAL, WRAPPED
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.prices import Price
 from hydra_budgeter.core.rules import Rules
@@ -25,11 +25,17 @@ class FrontEnd(NamedTuple):
     """Nothing else has a record of its sessions, so spend that it can't write down is lost."""
     makes_entries: bool = True
     """False for `meter`, whose totals are charged by the guard that they are reported to."""
+    is_hooked: bool = False
+    """It hears only of the agent's hooks, and so can stop a turn only at one, and may miss its end.
+
+    It has nothing to count by but the agent's log.
+    """
 
 
 UNDER_HYDRA = FrontEnd(HYDRA, announces_turns=True)
-WRAP = FrontEnd("wrap", sees_results=True, must_record=True)
+WRAP = FrontEnd(WRAPPED, sees_results=True, must_record=True)
 METER = FrontEnd("meter", sees_results=True, makes_entries=False)
+HOOKS = FrontEnd(TERMINAL, announces_turns=True, is_hooked=True)
 
 
 class Context(NamedTuple):

@@ -62,6 +62,11 @@ class Tally(NamedTuple):
         return self.prepaid.micro_cents + sum(dict(self.overlap.calls_ahead).values())
 
     @property
+    def latest_ms(self) -> int:
+        """The time of the last reading, estimate or call that it has counted."""
+        return max(self.at_ms, self.overlap.call_ms)
+
+    @property
     def is_of_calls_alone(self) -> bool:
         """Then it says nothing of where the session's running total stands."""
         return self.overlap.call_ms > 0 and not self.at_ms

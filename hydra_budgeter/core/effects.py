@@ -92,6 +92,13 @@ class CutOff(NamedTuple):
     account: Account | None
 
 
+class Halt(NamedTuple):
+    """Keep the agent from the call that is ahead. Only the turn's `CutOff` is put on record."""
+
+    session: SessionKey
+    message: Message
+
+
 class CancelAgain(NamedTuple):
     """Cancel once more, without a word: the agent has begun a call since the cut-off."""
 
@@ -155,6 +162,7 @@ Effect = (
     | Granted
     | Withdraw
     | CutOff
+    | Halt
     | CancelAgain
     | EndAgent
     | Charged

@@ -106,6 +106,13 @@ class TurnFound(NamedTuple):
     session: SessionKey
 
 
+class CallAhead(NamedTuple):
+    """The agent waits in a hook, and goes on to its next call unless it is told to halt."""
+
+    session: SessionKey
+    subagent: str = ""
+
+
 class UsageReported(NamedTuple):
     """The agent has sent a context size, a running total, or both."""
 
@@ -144,6 +151,8 @@ class CallsLogged(NamedTuple):
     """The log is read once with hydra's records, and not followed. `RecordsDone` warns of it."""
     may_end_turn: bool = False
     """It was read because the agent has sent its cost, or its turn's end."""
+    budgets_from_ms: int = 0
+    """Missed calls from before this are for reports, and count toward no budget."""
 
 
 class LogAwaited(NamedTuple):
@@ -248,6 +257,7 @@ SessionEvent = (
     | PromptArrived
     | TurnStarted
     | TurnFound
+    | CallAhead
     | UsageReported
     | CallsLogged
     | LogAwaited

@@ -4,13 +4,25 @@ from typing import NamedTuple
 
 HYDRA = "hydra"
 """The owner of every session whose id the daemon chose."""
+WRAPPED, TERMINAL = "wrap", "terminal"
 
 
 class SessionKey(NamedTuple):
-    """An id is unique only among those of whoever chose it: hydra, or a wrapped agent."""
+    """An id is unique only among those of whoever chose it: hydra, or an agent."""
 
     owner: str
     id: str
+
+    @classmethod
+    def in_terminal(cls, agent: str, session_id: str) -> "SessionKey":
+        return cls(f"{TERMINAL}:{agent}", session_id)
+
+    @property
+    def source(self) -> str:
+        """Where the session runs. Empty for spend that belongs to none."""
+        if self.owner in (HYDRA, ""):
+            return self.owner
+        return TERMINAL if self.owner.startswith(f"{TERMINAL}:") else WRAPPED
 
 
 NO_SESSION = SessionKey("", "")

@@ -10,7 +10,7 @@ from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.misses import cost_of_miss, missed_tokens
 from hydra_budgeter.core.prices import Bill, whole
-from hydra_budgeter.core.rows import FOUND, Entry
+from hydra_budgeter.core.rows import BEFORE_ALL_RESETS, FOUND, Entry
 from hydra_budgeter.core.rules import matches
 from hydra_budgeter.core.tab import Tab
 
@@ -30,6 +30,8 @@ class Logbook:
         self._silence: Message | None = None
         """Set from a turn that it had no call for, until it has one again."""
         self._has_warned = False
+        self._matched_ms: int | None = None
+        """The time of the last call that its tally had, when the present reading began."""
         self._subagent_context_tokens: dict[str, int] = {}
 
     @property
@@ -81,9 +83,12 @@ class Logbook:
         if agent == tab.who.agent and not logged.is_catch_up:
             self._is_followed, self.is_found = True, logged.is_found
         tally, new_calls = tab.tally, []
+        # A subagent's file may come after its parent's later calls, in one reading of a long log.
+        if self._matched_ms is None or not logged.is_missed:
+            self._matched_ms = tab.counted.overlap.call_ms
         # A log may be read again, and the ids that would stop a second charge go with a fold.
-        folded_ms = self._ledger.facts.folded.until_ms
-        charged_ms = min(folded_ms, tab.counted.overlap.call_ms) if folded_ms < now_ms else 0
+        folded_ms, matched_ms = self._ledger.facts.folded.until_ms, self._matched_ms
+        charged_ms = min(folded_ms, matched_ms) if folded_ms < now_ms else 0
         for call in logged.calls:
             call = call._replace(at_ms=min(call.at_ms or now_ms, now_ms))
             if call.at_ms <= charged_ms:
@@ -93,10 +98,14 @@ class Logbook:
             if logged.is_missed:
                 # Any other has only just been made, and is dated by this clock.
                 era = self._ledger.facts.era_of_missed(call.at_ms, now_ms)
+                era = BEFORE_ALL_RESETS if call.at_ms < logged.budgets_from_ms else era
                 entry = entry._replace(at_ms=call.at_ms, era=era, turn="", branch="", origin=FOUND)
             if self._was_charged_nearby(call):
                 tab.charged_micro_cents += self._reckon(call, call.bill, entry, now_ms).micro_cents
                 new_calls.append(call)
+            elif call.at_ms > matched_ms and self._ledger.calls.adopt(call):
+                # It was charged elsewhere, as in a terminal, and the next reading may hold it.
+                self._reckon(call, call.bill, entry, now_ms)
             elif self._charge(call, entry, logged.is_missed, now_ms) and is_new:
                 new_calls.append(call)
         if new_calls:
@@ -127,16 +136,17 @@ class Logbook:
         entry = entry._replace(model=self._name_of(call, entry.agent), subagent=call.subagent)
         if len(self.models) < MAX_MODELS:
             self.models.add(entry.model)
-        cost, in_readings = self._cost(call, more, entry.who, now_ms)
+        cost, in_readings = self._cost(call, more, entry.who, entry.at_ms)
         estimated, reported = self._reconcile(call, entry.agent, cost, in_readings, now_ms)
+        is_whole = more == call.bill
         return entry._replace(
             micro_cents=max(0, cost - estimated - reported),
             estimated_micro_cents=-estimated,
             context_tokens=call.bill.context_tokens,
-            miss_micro_cents=self._miss(call, entry.model, now_ms) if more == call.bill else 0,
+            miss_micro_cents=self._miss(call, entry.model, entry.at_ms) if is_whole else 0,
         )
 
-    def _miss(self, call: Call, model: str, now_ms: int) -> int:
+    def _miss(self, call: Call, model: str, at_ms: int) -> int:
         """For a call that is seen for the first time. Each subagent has a context of its own."""
         tab, context_tokens = self._tab, call.bill.context_tokens
         if call.subagent:
@@ -146,7 +156,7 @@ class Logbook:
             earlier, tab.logged_context_tokens = tab.logged_context_tokens, context_tokens
         if not (missed := missed_tokens(call.bill, earlier)):
             return 0
-        price = tab.coverage.look_up(names_of(model, tab.selected_model), now_ms, call.tier)
+        price = tab.coverage.look_up(names_of(model, tab.selected_model), at_ms, call.tier)
         return cost_of_miss(call.bill, missed, price) if price else 0
 
     def _name_of(self, call: Call, agent: str) -> str:
@@ -158,8 +168,8 @@ class Logbook:
         is_same = not call.model or matches(tab.who.model, [call.model])
         return tab.who.model if is_same else call.model
 
-    def _cost(self, call: Call, more: Bill, who: Who, now_ms: int) -> tuple[int, int]:
-        """What a call is charged, and what it will add to the session's readings."""
+    def _cost(self, call: Call, more: Bill, who: Who, at_ms: int) -> tuple[int, int]:
+        """What a call is charged at the prices of its time, and what it will add to readings."""
         rules, coverage = self._ledger.rules, self._tab.coverage
         names = names_of(who.model, self._tab.selected_model)
         context_tokens = call.bill.context_tokens
@@ -167,7 +177,7 @@ class Logbook:
         coverage.shown.has_logged_call = True
         if call.reported_micro_cents and rules.currency == REPORTED_CURRENCY and not has_own_price:
             cost = call.reported_micro_cents
-        elif price := coverage.price(who.agent, names, now_ms, call.tier):
+        elif price := coverage.price(who.agent, names, at_ms, call.tier):
             cost = whole(price.of(more, context_tokens))
         else:
             return 0, 0
@@ -179,7 +189,7 @@ class Logbook:
             return cost, call.reported_micro_cents
         if has_own_price and self._context.front_end.makes_entries:
             # The agent doesn't know the user's price, and reports the list price.
-            listed = self._context.find_price(names, rules._replace(prices=()), now_ms, call.tier)
+            listed = self._context.find_price(names, rules._replace(prices=()), at_ms, call.tier)
             return cost, max(cost, whole(listed.of(more, context_tokens)) if listed else 0)
         return cost, cost
 

@@ -11,6 +11,7 @@ from hydra_budgeter.core.counting import Tally
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.limits import Fired
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.core.prices import Tokens
 from hydra_budgeter.core.quotas import Quota
 from hydra_budgeter.core.rules import Rules
@@ -18,6 +19,8 @@ from hydra_budgeter.core.team_rows import TeamFact, TeamMark, TeamTotal
 
 BEFORE_ALL_RESETS = -1
 """The era of spend that is on record and counts toward no budget."""
+BASELINE_MS = 35 * DAY_MS
+"""At the first start, each of hydra's sessions that was used this recently gets a tally."""
 SHOWS_NOTHING, SHOWS_ZERO = "nothing", "zero"
 
 # The origins of entries that no guard saw being spent. See `Entry.origin`.
@@ -51,7 +54,7 @@ class Entry(NamedTuple):
     """The part of the spend that is estimated. Under zero where a reading confirms an estimate."""
     turns: int = 0
     source: str = ""
-    """The front end that the session ran under: `hydra` or `wrap`."""
+    """Where the session ran: `hydra`, `wrap` or `terminal`."""
     basis: str = ""
     """How it is known: `prompt`, `call`, `reading`, `estimate`, `edit`, `migration`, `recovery`.
 
@@ -249,6 +252,11 @@ class CaughtUp(NamedTuple):
     """When agents' logs began to be followed; zero while they are not."""
     unmetered: tuple[str, ...] = ()
     """UNMETERED, as it has been since then."""
+
+    @property
+    def first_start_ms(self) -> int:
+        """When this home began to count. The baselines have moved the horizon back from there."""
+        return self.horizon_ms + (BASELINE_MS if self.has_baselines else 0)
 
 
 class Folded(NamedTuple):

@@ -17,6 +17,7 @@ from hydra_budgeter.core.effects import (
     Decided,
     Effects,
     EndAgent,
+    Halt,
     Notice,
     Refuse,
     Remind,
@@ -28,6 +29,7 @@ from hydra_budgeter.core.effects import (
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.limits import Fired
 from hydra_budgeter.core.line import Judged, Line, Waiter
+from hydra_budgeter.core.pace import Pace
 from hydra_budgeter.core.prices import Bill, Tokens
 from hydra_budgeter.core.rows import Named, Running
 from hydra_budgeter.core.stopping import UPDATE_LAG_MS, Stop, Verdict
@@ -128,7 +130,7 @@ class Session:
         """Until the next begins. Subagents that go on in the background still spend for it."""
         self.tabs = Tabs(context, key)
         self.tab, self._log, self._coverage = self.tabs.own, self.tabs.log, self.tabs.coverage
-        self.line = Line(context.ledger, key)
+        self.line, self.pace = Line(context.ledger, key), Pace()
         self._stop: Stop | None = None
         """The last cancel, until a prompt is admitted."""
         self.command = wording.SHELL_COMMAND
@@ -254,6 +256,8 @@ class Session:
             case events.TurnFound():
                 if self.turn is None:
                     return self._begin(now_ms, is_prompted=False) + self.check_limits(now_ms)
+            case events.CallAhead():
+                return self._check_call_ahead(event.subagent, now_ms)
             case events.UsageReported():
                 return self._use(event, clearance, now_ms) + self._take_quotas(event, now_ms)
             case events.CallsLogged():
@@ -426,9 +430,8 @@ class Session:
             # The agent queues this prompt, and its turn begins when the running one ends.
             self._queued_prompts += 1
         else:
-            effects += self._begin(
-                now_ms, is_prompted=True, is_slash_command=prompt.is_slash_command
-            )
+            is_end_told = not self._context.front_end.is_hooked
+            effects += self._begin(now_ms, is_end_told, prompt.is_slash_command)
         return effects + self._count_prompt(now_ms)
 
     def _review(self, ticket: str, clearance: events.Clearance, now_ms: int) -> Effects:
@@ -480,6 +483,7 @@ class Session:
     def _begin(self, now_ms: int, is_prompted: bool, is_slash_command: bool = False) -> Effects:
         self._step(Step.BEGIN)
         self._log.begin_turn(now_ms)
+        self.pace.begin_turn(now_ms)
         turn_id = self._ledger.new_id()
         self.turn = Turn(
             turn_id, is_prompted, self.reserve_micro_cents, self.spent_micro_cents, now_ms
@@ -597,6 +601,7 @@ class Session:
         charged_before = self.tab.charged_micro_cents
         turn = self.turn or self._last_turn
         calls = self.tabs.take_calls(logged, turn.id if turn else "", now_ms)
+        self.pace.note_calls(calls)
         if turn and logged.is_missed:
             turn.spent_before_micro_cents += self.tab.charged_micro_cents - charged_before
         if self.turn:
@@ -706,6 +711,27 @@ class Session:
             self.tabs.keep_estimates(now_ms)
         kept_back, self.turn.warnings = self.turn.warnings, []
         return [*kept_back, self.turn.cut_off]
+
+    def _check_call_ahead(self, subagent: str, now_ms: int) -> Effects:
+        """Each thread of a turn is halted at its own hook, for as long as there is no room."""
+        is_in_background = bool(subagent and self._last_turn)
+        effects = [] if self.turn or is_in_background else self._begin(now_ms, is_prompted=False)
+        turn = self.turn or self._last_turn
+        assert turn is not None
+        turn.updates += 1
+        self.pace.note_hook(subagent, now_ms)
+        if (account := self._closed_account()) is None:
+            turn.cut_off = None
+            if self.state is State.CUT_OFF:
+                self._step(Step.LIFT)
+            return effects
+        if self.state is State.RUNNING:
+            self._step(Step.CUT)
+        message = wording.cut_off(account, self._reader, is_in_turn=self.turn is not None)
+        if turn.cut_off is None:
+            turn.cut_off = CutOff(self.key, message, account)
+            effects.append(turn.cut_off)
+        return [*effects, Halt(self.key, message)]
 
     def _check_background(self, calls: list[Call], now_ms: int) -> Effects:
         """Spend outside any turn is cut off as a turn is. A turn's own last row may come late."""

@@ -10,7 +10,7 @@ from hydra_budgeter.core.dialects import ALIASES, UNKNOWN, Result, Update
 from hydra_budgeter.core.effects import Notice
 from hydra_budgeter.core.estimate import Gauge
 from hydra_budgeter.core.history import History, catch_up, first_tally
-from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.prices import Price, Tokens, is_local
 from hydra_budgeter.core.rows import FOUND, SHOWS_ZERO, Counted, Entry, Unpriced
 
@@ -43,6 +43,8 @@ class Tab:
         """As the client chose it, which may be an alias such as `auto`."""
         self.gauge = Gauge(UNKNOWN)
         self._tally: Tally | None = None
+        self._stored: Counted | None = None
+        """The row that this tab last took its tally from, or posted."""
         self._earlier_micro_cents: int | None = 0
         self.logged_context_tokens = 0
         """With `_earlier_micro_cents`, stored beside the tally: see `Counted`."""
@@ -60,7 +62,7 @@ class Tab:
     @property
     def tally(self) -> Tally | None:
         """None for a session that has never been counted."""
-        if self._tally is None:
+        if self._tally is None or self._is_overtaken(self._tally):
             self._take_stored_tally()
         return self._tally
 
@@ -331,18 +333,24 @@ class Tab:
 
     # The ledger
 
+    def _is_overtaken(self, own: Tally) -> bool:
+        """While hydra's guard is away, the agent's hooks count its session, in the same tally."""
+        stored = self._ledger.facts.counted.get(self.key) if self.key.owner == HYDRA else None
+        if stored is None or stored is self._stored:
+            return False
+        return stored.tally.latest_ms > own.latest_ms
+
     def _take_stored_tally(self) -> None:
         if stored := self._ledger.facts.counted.get(self.key):
             self._tally, self._earlier_micro_cents = stored.tally, stored.earlier_micro_cents
-            self.logged_context_tokens = stored.context_tokens
+            self.logged_context_tokens, self._stored = stored.context_tokens, stored
 
     def set_tally(self, tally: Tally) -> None:
         self._tally = tally
-        self._ledger.post(
-            Counted(
-                self.key, self.who, tally, self._earlier_micro_cents, self.logged_context_tokens
-            )
+        self._stored = Counted(
+            self.key, self.who, tally, self._earlier_micro_cents, self.logged_context_tokens
         )
+        self._ledger.post(self._stored)
 
     def entry(self, basis: str, at_ms: int, currency: str = "") -> Entry:
         ledger = self._ledger
@@ -353,7 +361,7 @@ class Tab:
             *self._session,
             *self.who,
             currency or ledger.rules.currency,
-            source=self._front_end.name,
+            source=self._session.source,
             basis=basis,
             turn=self.turn,
             subagent=self._subagent,

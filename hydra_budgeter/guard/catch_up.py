@@ -11,7 +11,7 @@ from hydra_budgeter.core.events import RecordsRead
 from hydra_budgeter.core.history import History
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.rows import BASELINE_MS
 from hydra_budgeter.core.sessions import Sessions
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.history import read_history
@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-BASELINE_MS = 35 * DAY_MS
-"""At the first start, each session that was used this recently gets a tally."""
 _BATCH = 200
 """Sessions handled between two turns of the event loop."""
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from hydra_budgeter.agents.agent import Agent, Log, Place
 from hydra_budgeter.core import events
-from hydra_budgeter.core.calls import LOG_LAG_MS, Call
+from hydra_budgeter.core.calls import LOG_LAG_MS, Call, Mark, largest
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.rows import LogRead
@@ -109,6 +109,15 @@ class Follower:
         """Read a log to its end, once. One that is followed needs nothing."""
         if _is_file_name(trail.place.id) and trail.place.id not in self._watches.get(session, {}):
             await self._read_to_end([_Watch(session, trail, is_catch_up=True)])
+
+    async def read(self, session: SessionKey | None = None) -> None:
+        """Look at one session's log now, or at all."""
+        await self._read_now([each for each in self._all() if session in (None, each.session)])
+
+    def marks_of(self, session: SessionKey) -> tuple[Mark, ...]:
+        """How far its logs have been read. The ledger has that only as of their last calls."""
+        logs = (watch.log for watch in self._watches.get(session, {}).values())
+        return tuple(mark for each in logs if each for mark in each.marks.values())
 
     async def read_before(self, event: events.Event) -> None:
         """A verdict, an estimate, a cost and a turn's end each need the calls before them."""
@@ -296,7 +305,7 @@ class Follower:
         watch.has_reopened |= watch.is_closed and watch.session not in self._sessions.live
         marks = tuple(agents_log.marks.values())
         watch.stored = watch.stored._replace(since_ms=watch.since_ms, read_ms=now, marks=marks)
-        logged = events.CallsLogged(watch.session, watch.trail.who, _largest(own), watch.stored)
+        logged = events.CallsLogged(watch.session, watch.trail.who, largest(own), watch.stored)
         await self._take(
             logged._replace(
                 agent=watch.trail.name,
@@ -310,6 +319,7 @@ class Follower:
 
 _NEED_CALLS = (
     events.PromptArrived,
+    events.CallAhead,
     events.UsageReported,
     events.TurnEnded,
     events.LogAwaited,
@@ -335,16 +345,6 @@ def _read_all(work: list[tuple[Log, bool]]) -> list[list[Call]]:
 def _is_taken_up(call: Call, closed_ms: int) -> bool:
     """Only subagents outlive a session, so a call of its own is another process's."""
     return not call.subagent and call.at_ms > closed_ms + LOG_LAG_MS
-
-
-def _largest(calls: list[Call]) -> list[Call]:
-    """Each call once, so that it makes one entry."""
-    largest: dict[str, Call] = {}
-    for call in calls:
-        known = largest.setdefault(call.id, call)
-        if sum(call.bill.tokens) > sum(known.bill.tokens):
-            largest[call.id] = call
-    return list(largest.values())
 
 
 def _is_file_name(session_id: str) -> bool:

@@ -46,6 +46,7 @@ from hydra_budgeter.guard.recorder import Recorder
 from hydra_budgeter.guard.reload import LiveSettings, rules_for
 from hydra_budgeter.guard.store_thread import FRESH_SECONDS, StoreThread
 from hydra_budgeter.guard.team_news import TeamNews
+from hydra_budgeter.guard.terminal import Terminal
 from hydra_budgeter.guard.waiting_room import WaitingRoom
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.meta import Record
@@ -53,6 +54,7 @@ from hydra_budgeter.settings.load import Settings, rules_of
 from hydra_budgeter.settings.policy import Policy
 from hydra_budgeter.store import old_files, runs
 from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.claims import Claims
 from hydra_budgeter.store.store import Outcome
 from hydra_budgeter.store.watcher import Callback, Watcher
 from hydra_budgeter.tasks import Tasks
@@ -82,7 +84,7 @@ class Guard:
         self._max_cost_micro_cents, self._can_cancel = max_cost_micro_cents, True
         self._settings, self._reloading = LiveSettings(home), asyncio.Lock()
         is_hydras = front_end is UNDER_HYDRA
-        role = HYDRA if is_hydras else runs.PROXY
+        role = HYDRA if is_hydras else runs.HOOKED if front_end.is_hooked else runs.PROXY
         self._bookkeeper = Bookkeeper(home, self._rules(), role)
         self._ledger = ledger = self._bookkeeper.ledger
         self._store = StoreThread(self._bookkeeper, self._answered)
@@ -91,6 +93,8 @@ class Guard:
         self._tasks = Tasks()
         self._locator = Locator(ledger, self._sessions, self._handle_own, self._tasks)
         self._logs = RecordedLogs(home, ledger, self._follower) if is_hydras else None
+        self._claims = Claims(home, ledger.writer)
+        self.terminal = Terminal(home, ledger, self._sessions, self._follower, self._store)
         self._catch_up = CatchUp(home, ledger, self._sessions, self._store.fully_fresh, self._logs)
         self._backlog = Backlog(ledger, self._sessions)
         self._waiting = WaitingRoom(self._sessions, self._fresh, self._handle_own)
@@ -113,6 +117,16 @@ class Guard:
     def unsaved_rows(self) -> list[Row]:
         """For its own `status`, which is then right even on a full disk."""
         return list(self._ledger.unwritten.values()) if self._health.save_failure else []
+
+    @property
+    def fault(self) -> str:
+        """Why no limit holds. A hook then lets the work go on, which other front ends refuse."""
+        if not self._settings.were_ever_good:
+            return self._settings.error
+        return "" if self._ledger.books else self._health.last_failure.text
+
+    def take_untold_problems(self) -> list[Message]:
+        return self._health.problems.take_untold()
 
     def view(self, session: SessionKey) -> View:
         return self._sessions.view(session)
@@ -142,6 +156,9 @@ class Guard:
         self._tasks.spawn(self._waiting.run())
         if self._front_end.makes_entries:
             self._tasks.spawn(self._store.fold_old_entries(lambda: self.settings.keep_days))
+        if self._front_end.makes_entries and not self._front_end.is_hooked:
+            await self.terminal.tie_up_loose_ends()
+            self._tasks.spawn(self.terminal.keep_tying_up())
 
     async def stop(
         self, save_seconds: float, team_seconds: float = 0, alert_seconds: float = 0.1
@@ -160,6 +177,7 @@ class Guard:
         self._health.report_unsaved()
         self._tasks.cancel()
         await self._store.stop()
+        self._claims.drop_all()
         self._health.leave()
 
     async def set_connected(self, is_connected: bool) -> None:
@@ -173,6 +191,10 @@ class Guard:
         self._can_cancel = can_cancel
         self._ledger.apply_rules(self._rules())
         await self._store.fresh()
+
+    async def save(self) -> None:
+        """Write now what would be gathered for a moment more. A stuck store isn't waited for."""
+        await self._store.try_to_save()
 
     async def _save_last(self, seconds: float) -> None:
         with suppress(TimeoutError):
@@ -190,6 +212,7 @@ class Guard:
     async def handle(self, event: events.Event) -> list[Effect]:
         """Never raises. After an internal error at the gate, the last verdict stands."""
         try:
+            self._claims.drop_for(event)
             await self._locator.look_before(event)
             await self._follower.read_before(event)
             with self._sessions.in_use(self._sessions.needed_by(event)):
@@ -216,6 +239,10 @@ class Guard:
     async def follow_log(self, session: SessionKey, trail: Trail) -> None:
         """Count the calls in the agent's own log, for as long as the session is open."""
         await self._follower.follow(session, trail)
+
+    def claim(self, session: SessionKey, agents_id: str) -> None:
+        """Have the agent's hooks leave this session to this guard, for as long as it is open."""
+        self._claims.take(session, agents_id)
 
     async def _handle_own(self, event: events.Event) -> None:
         """An event that no front end has sent, and whose effects nobody waits for."""
@@ -245,7 +272,7 @@ class Guard:
         self._last_refusal = next((each for each in effects if isinstance(each, Refuse)), None)
         if self._alerter.metrics:
             self._alerter.metrics.gate_seconds.observe(time.perf_counter() - started)
-        untold = self._health.problems.take_untold() if prompt.has_audience else []
+        untold = self.take_untold_problems() if prompt.has_audience else []
         # An obstacle is a problem too, and the refusal has just named it.
         named = self._last_refusal.message if self._last_refusal else None
         told = [Tell(prompt.session, each.text) for each in untold if each != named]
@@ -276,7 +303,7 @@ class Guard:
 
     def _obstacle(self) -> Message | None:
         """Why no prompt can be admitted, whatever has been spent."""
-        if not self._front_end.makes_entries:
+        if self._front_end.is_hooked or not self._front_end.makes_entries:
             return None
         return self._health.obstacle() or self._settings.refusing
 
@@ -336,6 +363,7 @@ class Guard:
         found = await self._catch_up.one_session(session.id, live)
         if found and session in self._sessions.live:
             record, who = found
+            self.claim(session, record.upstream)
             described = events.Described(session, who, "", record.context_tokens, record.updated_ms)
             workspace = "" if record.agent_cwd == record.cwd else record.agent_cwd
             await self._handle_own(

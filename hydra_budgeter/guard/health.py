@@ -52,7 +52,8 @@ class Health:
         if self.save_failure:
             fact, advice = self.save_failure
             carries_on = Message(fact, f"{advice} Until then, limits hold here from memory.")
-            found.append(self.obstacle() or carries_on)
+            obstacle = None if self._front_end.is_hooked else self.obstacle()
+            found.append(obstacle or carries_on)
         self.problems.update(found)
         rules, before = self._ledger.rules, self._report
         self._report = Report(
@@ -66,9 +67,13 @@ class Health:
         )
         return self._report != before
 
+    @property
+    def last_failure(self) -> Message:
+        return self.save_failure or Message("It has not answered.")
+
     def obstacle(self) -> Message | None:
         """Why the state of the store allows no prompt, if it doesn't."""
-        failure = self.save_failure or Message("It has not answered.")
+        failure = self.last_failure
         if not self._ledger.books:
             lack = "read its ledger"
         elif self._front_end.must_record and not self._has_saved:

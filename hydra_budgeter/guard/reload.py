@@ -28,6 +28,8 @@ def rules_for(
         return rules._replace(
             budgets=(), strict=False, estimate=True, refuses_uncounted=False, server=""
         )
+    if front_end.is_hooked:
+        return rules._replace(estimate=True, can_cancel=False)
     if front_end.sees_results and settings.estimate is None:
         rules = rules._replace(estimate=True)
     if max_cost_micro_cents is not None:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import stat
 import sys
 from pathlib import Path
 from typing import Any
@@ -82,21 +81,9 @@ def unregistered(config: Config) -> Config:
 
 
 def write_config(home: Home, config: Config) -> Path | None:
-    """Through a symlink, and with the file's mode. Returns the backup of what was there."""
-    target, backup, mode = home.hydra_config.resolve(), None, 0o600
+    """Returns the backup of what was there."""
     text = json.dumps(config, indent=2, ensure_ascii=False) + "\n"
-    try:
-        files.make_folder(target.parent)
-        if target.exists():
-            mode = stat.S_IMODE(target.stat().st_mode)
-            backup, number = home.path / "config.json.bak", 1
-            while backup.exists():
-                backup, number = home.path / f"config.json.bak.{number}", number + 1
-            files.replace(backup, target.read_bytes(), durable=True)
-        files.replace(target, text.encode(errors="backslashreplace"), durable=True, mode=mode)
-    except OSError as error:
-        raise UserError(f"Can't write {target}: {error.strerror}.") from None
-    return backup
+    return files.rewrite(home.hydra_config, text.encode(errors="backslashreplace"))
 
 
 def _not_json(word: str) -> None:

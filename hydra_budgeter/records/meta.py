@@ -129,6 +129,19 @@ def find_record(sessions: Path, session_id: str) -> Record | None:
         return None
 
 
+def find_life(sessions: Path, agents_id: str) -> tuple[Record, Life] | None:
+    """The session of hydra's in which an agent had this id. Only the likely records are parsed."""
+    wanted = json.dumps(agents_id).encode()
+    with suppress(OSError):
+        for path in session_folders(sessions):
+            with suppress(OSError, ValueError), open(f"{path}/meta.json", "rb") as file:
+                record = read_record(path) if wanted in file.read(MAX_BYTES) else None
+                for life in record.lives if record else ():
+                    if record and life.id == agents_id:
+                        return record, life
+    return None
+
+
 def session_folders(sessions: Path) -> Iterator[str]:
     try:
         with os.scandir(sessions) as entries:

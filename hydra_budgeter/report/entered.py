@@ -143,7 +143,7 @@ class Entered:
                 figures = at_ms, currency, who, Amounts._make(row[16:]), context
                 pieces.append(Piece(*figures, turn, subagent, branch, None if at_ms else 0))
                 last_context = context or last_context
-        return Spending(session.id, "", lifetime, last_context, pieces)
+        return Spending(session.id, "", lifetime, last_context, pieces, source=session.source)
 
     def _nameless_spending(self) -> Spending:
         query, pieces, latest_ms = self._query, list[Piece](), now_ms() - _NAMED_MS

@@ -35,6 +35,7 @@ class Labels:
             "subagent": lambda _, piece: piece.subagent or MAIN_AGENT,
             "project": lambda _, piece: piece.who.project or NO_PROJECT,
             "branch": lambda _, piece: piece.branch or UNKNOWN,
+            "source": lambda spending, _: spending.source or UNKNOWN,
             "member": lambda _, piece: piece.member,
         }
         self._ways = [ways[name] for name in query.by]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import HYDRA, Who
 from hydra_budgeter.core.prices import Tokens
 
 Remark = Callable[[str], None]
@@ -57,6 +57,7 @@ class Spending(NamedTuple):
     """Those that are in the window, or may be. The latest is last."""
     has_imported_cost: bool = False
     """It came from another machine with a cost, so it is never one of those without a cost."""
+    source: str = HYDRA
 
 
 def total_of(pieces: Sequence[Piece]) -> Amounts:

@@ -12,7 +12,10 @@ from hydra_budgeter.core.rules import Selection
 from hydra_budgeter.core.text import clipped
 from hydra_budgeter.report.pieces import Piece
 
-GROUPINGS = ("dir", "session", "model", "agent", "turn", "subagent", "project", "branch", "member")
+GROUPINGS = (
+    *("dir", "session", "model", "agent", "turn", "subagent"),
+    *("project", "branch", "source", "member"),
+)
 TEAM_GROUPINGS = ("member", "project", "agent", "model")
 DEFAULT_SPANS = {"hour": "24h", "day": "30d", "week": "6m", "month": "2y"}
 _SPAN_MS = {"h": HOUR_MS, "d": DAY_MS, "w": 7 * DAY_MS}

@@ -105,7 +105,5 @@ def _records_newest_first(home: Home, since_ms: int) -> list[Record]:
 
 def _entry(head: Head, session: SessionKey, who: Who, currency: str) -> Entry:
     name = f"recovered-{os.urandom(8).hex()}"
-    is_wrapped = session.owner not in (HYDRA, "")
-    source = "wrap" if is_wrapped else session.owner
     entry = Entry(name, 0, head.era, *session, *who, currency)
-    return entry._replace(source=source, basis="recovery", origin=RECOVERED)
+    return entry._replace(source=session.source, basis="recovery", origin=RECOVERED)

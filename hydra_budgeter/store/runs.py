@@ -17,8 +17,8 @@ from hydra_budgeter.core.rules import Budget, OwnPrice, Rules
 from hydra_budgeter.home import Home
 from hydra_budgeter.store import codec, files
 
-PROXY = "proxy"
-"""The role of a guard that is not hydra's. A guard's name is its role and a random part."""
+PROXY, HOOKED = "proxy", "hooked"
+"""The roles of the guards that are not hydra's. A guard's name is its role and a random part."""
 SILENCE_SECONDS = 10
 """A guard that has given no sign of life for this long is not guarding."""
 _UNREADABLE = (OSError, ValueError, LookupError, TypeError, AttributeError)
@@ -41,10 +41,14 @@ class Report(NamedTuple):
 class Run(NamedTuple):
     """A guard whose process exists."""
 
-    is_hydras: bool
+    role: str
     report: Report | None
     """None if it is only starting, or can't write one."""
     silent_seconds: int = 0
+
+    @property
+    def is_hydras(self) -> bool:
+        return self.role == HYDRA
 
     @property
     def is_silent(self) -> bool:
@@ -147,6 +151,10 @@ def is_alive(home: Home, name: str) -> bool:
     return _is_held(home.runs / f"{name}.lock")
 
 
+def is_working(home: Home, name: str) -> bool:
+    return is_alive(home, name) and not _run(home, name).is_silent
+
+
 def alive(home: Home) -> Alive:
     try:
         present = set(os.listdir(home.runs))
@@ -175,14 +183,14 @@ def _is_old(name: str) -> bool:
 
 
 def _run(home: Home, name: str) -> Run:
-    path, is_hydras = home.runs / f"{name}.lock", name.startswith(HYDRA)
+    path, role = home.runs / f"{name}.lock", name.partition("-")[0]
     with suppress(*_UNREADABLE):
         data = path.with_suffix(".json").read_bytes()
         if _is_old(name):
-            return Run(is_hydras, _old_report(json.loads(data)))
+            return Run(role, _old_report(json.loads(data)))
         silent_ns = time.monotonic_ns() - path.stat().st_mtime_ns
-        return Run(is_hydras, codec.decode(Report, data), max(0, silent_ns // 10**9))
-    return Run(is_hydras, None)
+        return Run(role, codec.decode(Report, data), max(0, silent_ns // 10**9))
+    return Run(role, None)
 
 
 def _old_report(body: dict[str, Any]) -> Report:

@@ -104,7 +104,7 @@ def nameless(database: Database) -> list[tuple[Who, str, int]]:
 def wrapped_before_migration(database: Database, since_ms: int) -> dict[str, int]:
     """By folder, the spend that format 2 had a record of under `wrap`, and no row with its name."""
     sql = """SELECT folder, SUM(micro_cents) FROM entries WHERE era = ? AND at_ms >= ?
-        GROUP BY folder"""
+        AND source = 'wrap' GROUP BY folder"""
     return dict(database.query(sql, [BEFORE_ALL_RESETS, since_ms]))
 
 

@@ -30,7 +30,7 @@ from hydra_budgeter.core.effects import (
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.money import optional_units, units
 from hydra_budgeter.core.text import clipped
-from hydra_budgeter.home import Home
+from hydra_budgeter.home import WRAPPED_AGENT, Home
 from hydra_budgeter.settings import unchecked
 from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.wrap.child import Child, StartError
@@ -128,8 +128,9 @@ def main() -> NoReturn:
     uses_budgets = mode == "budgets"
     if uses_budgets and (currency := unchecked.currency(Home.find())) != "USD":
         _give_up(f"{_DOLLARS_ONLY}, and budgeter.conf has CURRENCY={currency}.")
+    variables = json.loads(os.environ.pop("HYDRA_BUDGETER_AGENT_ENV", "{}"))
     try:
-        proxy = Proxy(Child(agent, json.loads(os.environ.pop("HYDRA_BUDGETER_AGENT_ENV", "{}"))))
+        proxy = Proxy(Child(agent, variables | {WRAPPED_AGENT: "1"}))
     except StartError as error:
         _give_up(str(error))
     # The caller is told of warnings and stops, and its stderr is its own.

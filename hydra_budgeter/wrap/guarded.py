@@ -28,8 +28,11 @@ from hydra_budgeter.core.events import (
     Answered,
     Cancelled,
     ClientJoined,
+    Created,
+    Described,
     Event,
     Leaving,
+    Loaded,
     PromptArrived,
     Stopping,
     TurnEnded,
@@ -84,6 +87,8 @@ class Guarded(Conversation):
         return SessionKey(self.agent, session)
 
     async def changed(self, change: Change) -> None:
+        if isinstance(change, (Created, Loaded, Described)):
+            self._guard.claim(change.session, change.session.id)
         await self._report(change)
 
     async def greeting(self, session: SessionKey) -> Json | None:

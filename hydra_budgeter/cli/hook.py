@@ -1,0 +1,37 @@
+import os
+from typing import Annotated
+
+import typer
+
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.text import clipped
+from hydra_budgeter.home import Home
+
+# An agent takes the exit code of a usage error, 2, for an order to block its user's prompt.
+CONTEXT = {"ignore_unknown_options": True, "allow_extra_args": True}
+AGENTS = ("claude", "codex", "gemini", "opencode")
+"""Spelled out here, as a hook has no time to import what else is known of them."""
+
+
+def command(
+    agent: Annotated[
+        str, typer.Argument(metavar="AGENT", show_default=False, help=f"{', '.join(AGENTS)}.")
+    ] = "",
+    home: Annotated[
+        str,
+        typer.Option(
+            metavar="FOLDER", show_default=False, help="Stands in for an unset HYDRA_ACP_HOME."
+        ),
+    ] = "",
+) -> None:
+    """Answer one of an agent's hooks; the agent runs this itself.
+
+    It reads the hook's JSON from stdin. `budgeter setup --terminal` installs the hooks.
+    """
+    from hydra_budgeter.hooks import hook
+
+    if agent not in AGENTS:
+        raise UserError(f'hook: "{clipped(agent)}" is not one of {", ".join(AGENTS)}.')
+    if home and not os.environ.get("HYDRA_ACP_HOME"):
+        os.environ["HYDRA_ACP_HOME"] = home
+    hook.run(Home.find(), agent)

@@ -1,0 +1,120 @@
+"""`setup --terminal`: puts the hooks into each agent's settings, and takes them out."""
+
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from hydra_budgeter.agents import AGENTS
+from hydra_budgeter.agents.agent import Agent, Place
+from hydra_budgeter.cli import installing
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.home import Home
+from hydra_budgeter.hooks.settings_file import SettingsFile, open_settings
+from hydra_budgeter.hydra import config
+from hydra_budgeter.store import files
+from hydra_budgeter.store.bookkeeper import Bookkeeper
+
+CODEX_REVIEW = (
+    "Codex runs a hook only once you have reviewed it. Start `codex`, and trust the budgeter's "
+    "hooks when it asks, or under /hooks. Until then it is unguarded, and `codex exec` won't "
+    "say so."
+)
+GEMINI_GAP = "Gemini CLI skips hooks in a folder that you haven't trusted, and is unguarded there."
+_AFTERWORDS = {"codex": f"To do: {CODEX_REVIEW}", "gemini": GEMINI_GAP}
+
+
+def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
+    """Yields what it has done, or would do. One agent's bad file keeps no other from its hooks."""
+    if not (found := [agent for agent in AGENTS if is_found(home, agent)]):
+        names = ", ".join(agent.name for agent in AGENTS)
+        raise UserError(f"Found none of {names}: neither on PATH, nor their settings' folders.")
+    yield from installing.write_limits(home, limits, None, is_dry)
+    if not is_dry:
+        # The ledger's start is the moment from which spend counts toward budgets.
+        with Bookkeeper(home, Rules(budgets=())):
+            pass
+    yield from _for_each(found, lambda agent: _install(home, agent, is_dry))
+    if not is_dry:
+        yield "Restart the agents that are running. `budgeter doctor` shows which hooks have fired."
+        yield "To see what they have spent so far: `budgeter import`, and then `budgeter usage`."
+
+
+def remove(home: Home, is_dry: bool) -> Iterator[str]:
+    yield from _for_each(list(AGENTS), lambda agent: _remove(home, agent, is_dry))
+    yield "The settings and the spend counted so far are kept."
+
+
+def is_found(home: Home, agent: Agent) -> bool:
+    return bool(shutil.which(agent.name)) or os.path.isdir(_folder_of(home, agent))
+
+
+def path_of(home: Home, agent: Agent) -> Path:
+    """Of the file that the agent reads its hooks from, if it is started from this shell."""
+    return Path(_folder_of(home, agent), agent.hooks.file)
+
+
+def command_for(home: Home, agent: Agent) -> list[str]:
+    is_default = home.path == Path("~/.hydra-acp").expanduser()
+    own = ["--home", str(home.path)] * (not is_default)
+    return [*config.own_command(), "hook", agent.name, *own]
+
+
+def _folder_of(home: Home, agent: Agent) -> str:
+    return os.path.abspath(agent.hooks.folder(Place("", "", home.environment)))
+
+
+def _for_each(agents: list[Agent], work: Callable[[Agent], Iterator[str]]) -> Iterator[str]:
+    errors = []
+    for agent in agents:
+        try:
+            yield from work(agent)
+        except UserError as error:
+            errors.append(f"{agent.title}: {error}")
+    if errors:
+        raise UserError(" ".join(errors))
+
+
+def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
+    file = open_settings(agent, path_of(home, agent))
+    text = file.with_hooks(command_for(home, agent))
+    if text == file.text:
+        yield f"{agent.title}: the hooks are already in {file.path}."
+    else:
+        verb = "would install" if is_dry else "installed"
+        yield f"{agent.title}: {verb} the hooks in {file.path}.{_save(file, text, is_dry)}"
+    if not is_dry:
+        files.make_folder(home.hooks)
+        if file.path not in (paths := _installed_in(home, agent)):
+            names = b"\0".join(map(os.fsencode, [*paths, file.path]))
+            files.replace(home.hook_installed(agent.name), names)
+    if afterword := _AFTERWORDS.get(agent.name):
+        yield f"  {afterword}"
+
+
+def _remove(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
+    paths = dict.fromkeys([path_of(home, agent), *_installed_in(home, agent)])
+    has_had_hooks = False
+    for file in (open_settings(agent, path) for path in paths):
+        if (text := file.without_hooks()) != file.text:
+            verb, has_had_hooks = "would remove" if is_dry else "removed", True
+            yield f"{agent.title}: {verb} the hooks from {file.path}.{_save(file, text, is_dry)}"
+    if not has_had_hooks and is_found(home, agent):
+        yield f"{agent.title}: has none of the budgeter's hooks."
+    for mark in () if is_dry else (home.hook_installed, home.hook_fired):
+        mark(agent.name).unlink(missing_ok=True)
+
+
+def _installed_in(home: Home, agent: Agent) -> list[Path]:
+    """An agent can have several folders of settings, as with CLAUDE_CONFIG_DIR."""
+    with suppress(OSError):
+        names = home.hook_installed(agent.name).read_bytes().split(b"\0")
+        return [Path(os.fsdecode(name)) for name in names if name]
+    return []
+
+
+def _save(file: SettingsFile, text: str, is_dry: bool) -> str:
+    backup = None if is_dry else file.write(text)
+    return f" The file as it was is {backup}." if backup else ""

@@ -1,0 +1,111 @@
+"""Finds whose a session is that a hook tells of, and follows its log."""
+
+import asyncio
+from functools import partial
+
+from hydra_budgeter import agents
+from hydra_budgeter.agents.agent import Agent, Place
+from hydra_budgeter.checkouts import who_at
+from hydra_budgeter.core.identity import HYDRA, SessionKey
+from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.guard import loose_ends
+from hydra_budgeter.guard.catch_up import who_of
+from hydra_budgeter.guard.follower import Follower, Trail
+from hydra_budgeter.guard.loose_ends import LooseEnd
+from hydra_budgeter.guard.store_thread import StoreThread
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.records.meta import find_life
+from hydra_budgeter.store import sums
+from hydra_budgeter.tasks import Tasks
+
+TYING_SECONDS = 2.0
+"""How long a prompt, or a guard's start, waits for other sessions' last calls to be charged."""
+_TYING_PAUSE_SECONDS = 30.0
+_LOOK_SECONDS = 0.01
+
+
+class Terminal:
+    """One guard's part in terminal sessions. Any guard ties up the loose ends of others."""
+
+    def __init__(
+        self, home: Home, ledger: Ledger, sessions: Sessions, follower: Follower, store: StoreThread
+    ) -> None:
+        self._home, self._ledger, self._sessions = home, ledger, sessions
+        self._follower, self._store = follower, store
+        self._followed: dict[SessionKey, LooseEnd] = {}
+        self._tasks = Tasks()
+
+    async def identify(self, agent: Agent, place: Place) -> tuple[SessionKey, Trail]:
+        """One of hydra's sessions stays hydra's, so that its readings pay for the same calls."""
+        if found := await asyncio.to_thread(find_life, self._home.sessions, place.id):
+            record, life = found
+            who = (await asyncio.to_thread(who_of, record))._replace(agent=life.agent)
+            trail = Trail(agent, life.agent, place, who, life.started_ms, not place.files)
+            return SessionKey(HYDRA, record.id), trail
+        key = SessionKey.in_terminal(agent.name, place.id)
+        who = await asyncio.to_thread(who_at, place.folder, agent.name)
+        elsewhere = partial(sums.last_counted_elsewhere_ms, session=key, folder=who.folder)
+        elsewhere_ms = await self._store.look_up(elsewhere)
+        since_ms = max(self._ledger.facts.caught_up.first_start_ms, elsewhere_ms or 0)
+        since_ms = min(since_ms, place.opened_ms)
+        return key, Trail(agent, agent.name, place, who, since_ms, not place.files)
+
+    async def follow(self, session: SessionKey, trail: Trail) -> None:
+        """hydra's guard catches up on its own sessions, so only the others leave a loose end."""
+        if session.owner != HYDRA:
+            place = trail.place
+            variables = tuple(
+                each for each in place.environment.items() if each[0] in agents.LOG_VARIABLES
+            )
+            names = self._ledger.writer, trail.name, place.id, place.folder
+            self._followed[session] = end = LooseEnd(*names, variables, place.files, trail.since_ms)
+            await asyncio.to_thread(loose_ends.keep, self._home, end)
+        await self._follower.follow(session, trail)
+
+    async def leave(self, session: SessionKey) -> None:
+        """Note how far its log is charged. If that can't be saved, a later run reads it again."""
+        await self._follower.read(session)
+        marks = self._follower.marks_of(session)
+        if (end := self._followed.pop(session, None)) and await self._is_saved():
+            loose_ends.keep(self._home, end._replace(left_ms=now_ms(), marks=marks))
+
+    async def wait_for_call(self, session: SessionKey, subagent: str, seconds: float) -> None:
+        """Give the call that has led to a hook this long to reach the log."""
+        loop, live = asyncio.get_running_loop(), self._sessions.live.get(session)
+        deadline = loop.time() + seconds
+        await self._follower.read(session)
+        while live and live.pace.is_call_due(subagent) and loop.time() < deadline:
+            await asyncio.sleep(_LOOK_SECONDS)
+            await self._follower.read(session)
+
+    async def read_all(self) -> None:
+        await self._follower.read()
+
+    async def tie_up_loose_ends(self) -> None:
+        if not self._tasks and self._home.loose_ends.exists():
+            tying = self._tasks.spawn(asyncio.to_thread(loose_ends.tie_up, self._home))
+            await asyncio.wait([tying], timeout=TYING_SECONDS)
+
+    async def keep_tying_up(self) -> None:
+        while True:
+            await asyncio.sleep(_TYING_PAUSE_SECONDS)
+            await self.tie_up_loose_ends()
+
+    async def catch_up(self, ends: list[LooseEnd]) -> None:
+        """Blocks the loop, and so is for a guard that has nothing else to do."""
+        for end in ends:
+            # The marks are taken first, so that they are never ahead of what is charged.
+            marks = tuple(end.read_on().marks.values())
+            key, who = SessionKey.in_terminal(end.agent, end.id), who_at(end.folder, end.agent)
+            trail = Trail(agents.BY_NAME[end.agent], end.agent, end.place, who, end.since_ms)
+            with self._sessions.in_use([key]):
+                await self._store.fully_fresh()
+                await self._follower.catch_up(key, trail)
+            if await self._is_saved():
+                left = end._replace(left_ms=end.left_ms or now_ms(), marks=marks)
+                loose_ends.keep(self._home, left)
+
+    async def _is_saved(self) -> bool:
+        await self._store.try_to_save()
+        return not self._ledger.unwritten

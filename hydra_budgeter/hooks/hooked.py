@@ -1,0 +1,193 @@
+"""Brings a guard the events that an agent's hooks stand for, and words its effects as replies."""
+
+import asyncio
+import logging
+import os
+import time
+from dataclasses import dataclass, field
+
+from hydra_budgeter import logs
+from hydra_budgeter.agents.agent import Agent, Moment, Place
+from hydra_budgeter.alerts import delivery
+from hydra_budgeter.core import events
+from hydra_budgeter.core.calls import LOG_LAG_MS
+from hydra_budgeter.core.context import HOOKS
+from hydra_budgeter.core.dialects import Result
+from hydra_budgeter.core.effects import Effect, Halt, Notice, Refuse, Tell, Warn
+from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.guard.guard import Guard
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.hooks import signs
+from hydra_budgeter.hooks.hook import is_under_another_guard
+from hydra_budgeter.hooks.wire import Reply, Request
+
+log = logging.getLogger(__name__)
+
+IDLE_SECONDS = 600.0
+"""A session without a hook or a turn for this long is let go. Its next hook opens it again."""
+SAVE_SECONDS = 30.0
+TEAM_SECONDS = 4.0
+
+
+@dataclass(eq=False)
+class Open:
+    """A session that has had a hook. Its turn and its money are the guard's."""
+
+    key: SessionKey
+    hooked_at: float = field(default_factory=time.monotonic)
+    untold: list[Warn | Notice | Tell] = field(default_factory=list)
+    """A session can be told something only in a reply to one of its hooks."""
+    known_fault: str = ""
+
+
+class Hooked:
+    """The guard's host."""
+
+    def __init__(self, home: Home, agent: Agent) -> None:
+        self._home, self._agent = home, agent
+        self._errors = logs.InternalErrors()
+        self._guard = Guard(home, self, HOOKS)
+        self._open: dict[str, Open] = {}
+        """By the agent's own ids."""
+        self._opening = asyncio.Lock()
+        self._hooked_at = time.monotonic()
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._open and time.monotonic() > self._hooked_at + IDLE_SECONDS
+
+    async def start(self) -> None:
+        await self._guard.start()
+
+    async def stop(self) -> None:
+        await self._report(events.Stopping())
+        await self._guard.stop(SAVE_SECONDS, TEAM_SECONDS, delivery.LIMIT_SECONDS + 1)
+
+    def carry_out(self, effect: Effect) -> None:
+        if isinstance(effect, (Notice, Tell)) or (isinstance(effect, Warn) and effect.is_shown):
+            for session in self._open.values():
+                if session.key == effect.session:
+                    session.untold.append(effect)
+
+    def settings_changed(self) -> None:
+        """It has none of its own."""
+
+    async def reply_to(self, request: Request) -> Reply:
+        self._hooked_at = time.monotonic()
+        if (moment := self._agent.hooks.moments.get(request.event)) is None:
+            return Reply()
+        try:
+            return await self._reply(request, moment)
+        except Exception:
+            log.exception("Internal error in a hook.")
+            return Reply(signs.unguarded(self._fault()))
+
+    async def settle(self) -> None:
+        await self._guard.terminal.read_all()
+        await self._guard.save()
+
+    async def let_go_of_idle_sessions(self) -> None:
+        """And of those that hydra's guard has come back for."""
+        for name, session in list(self._open.items()):
+            is_quiet = time.monotonic() > session.hooked_at + IDLE_SECONDS
+            is_idle = is_quiet and not self._guard.view(session.key).has_turn
+            if is_idle or is_under_another_guard(self._home, name):
+                await self._let_go(name)
+
+    async def let_go_of_all(self) -> None:
+        for name in list(self._open):
+            await self._let_go(name)
+        await self._guard.save()
+
+    async def _reply(self, request: Request, moment: Moment) -> Reply:
+        if moment is Moment.CLOSING:
+            await self._let_go(request.session)
+            await self._guard.save()
+            return Reply()
+        session = await self._session_of(request, moment)
+        key, session.hooked_at = session.key, time.monotonic()
+        if request.model and not request.subagent:
+            await self._report(events.Described(key, Who(model=request.model)))
+        effects = await self._report(await self._event_for(request, moment, key))
+        halt = next((each for each in effects if isinstance(each, Halt)), None)
+        refusal = next((each for each in effects if isinstance(each, Refuse)), None)
+        if halt and self._agent.hooks.stops_in_silence and not request.subagent:
+            await self._report(events.TurnEnded(key, Result(is_cancelled=True)))
+        await self._guard.save()
+        # An agent shows nothing of a subagent's hooks, nor of one that it doesn't wait for.
+        is_seen = not request.subagent and moment not in (Moment.OPENING, Moment.INTERRUPTION)
+        is_held = halt is not None and not self._agent.hooks.can_stop
+        return Reply(
+            self._take_untold(session, moment, bool(halt or refusal)) if is_seen else "",
+            signs.signed(refusal.shown) if refusal else "",
+            signs.signed(halt.message.text) if halt else "",
+            is_held,
+        )
+
+    async def _event_for(self, request: Request, moment: Moment, key: SessionKey) -> events.Event:
+        """Also waits for the spend that the event is to be judged on."""
+        terminal, subagent = self._guard.terminal, request.subagent
+        if moment is Moment.OPENING:
+            return events.Described(key)
+        if moment is Moment.PROMPT and not subagent:
+            await terminal.tie_up_loose_ends()
+            await terminal.read_all()
+            return events.PromptArrived(key, is_slash_command=request.is_slash_command)
+        if moment is Moment.INTERRUPTION:
+            return events.Described(key) if subagent else events.TurnEnded(key, Result(True))
+        if moment is not Moment.PROMPT:
+            await terminal.wait_for_call(key, subagent, self._agent.hooks.log_lag_seconds)
+        if moment is Moment.ANSWER and not subagent:
+            return events.TurnEnded(key, Result(is_answer=True))
+        return events.CallAhead(key, subagent)
+
+    async def _session_of(self, request: Request, moment: Moment) -> Open:
+        async with self._opening:
+            if request.session not in self._open:
+                # A hook in the middle of a turn comes of a call that has just been made.
+                is_in_turn = moment not in (Moment.OPENING, Moment.PROMPT)
+                opened_ms = now_ms() - (LOG_LAG_MS if is_in_turn else 0)
+                files = (request.log,) if request.log else ()
+                place = Place(request.session, request.folder, os.environ, opened_ms, files)
+                key, trail = await self._guard.terminal.identify(self._agent, place)
+                self._open[request.session] = Open(key)
+                await self._report(events.Described(key, trail.who))
+                await self._guard.terminal.follow(key, trail)
+            return self._open[request.session]
+
+    async def _let_go(self, name: str) -> None:
+        async with self._opening:
+            if (session := self._open.get(name)) is None:
+                return
+            await self._guard.terminal.leave(session.key)
+            await self._report(events.Closed(session.key))
+            del self._open[name]
+        for warning in (each for each in session.untold if isinstance(each, Warn)):
+            await self._report(warning.as_missed())
+
+    async def _report(self, event: events.Event) -> list[Effect]:
+        effects = await self._guard.handle(event)
+        for effect in effects:
+            self.carry_out(effect)
+        return effects
+
+    def _take_untold(self, session: Open, moment: Moment, is_at_limit: bool) -> str:
+        """A stop or a refusal names the limit itself, and leaves nothing to warn of."""
+        untold, session.untold = session.untold, []
+        texts = [
+            each.text if isinstance(each, Tell) else each.message.text
+            for each in untold
+            if not (is_at_limit and isinstance(each, Warn))
+        ]
+        texts += [problem.text for problem in self._guard.take_untold_problems()]
+        lines = [signs.signed(text) for text in texts]
+        fault = self._fault()
+        if fault and (moment is Moment.PROMPT or fault != session.known_fault):
+            lines.append(signs.unguarded(fault))
+        session.known_fault = fault
+        return "\n".join(lines)
+
+    def _fault(self) -> str:
+        if self._errors.take():
+            return f"The budgeter has an internal error. See {self._home.hooks_log}."
+        return self._guard.fault

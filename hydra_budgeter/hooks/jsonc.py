@@ -1,0 +1,124 @@
+"""Edits JSON that may have comments, and leaves every other character as it was."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+Path = Sequence[str | int]
+
+_STRING_OR_COMMENT = re.compile(r'"(?:[^"\\]|\\.)*"|(//[^\r\n]*|/\*.*?\*/)', re.DOTALL)
+_SPACE = re.compile(r"[ \t\r\n]*")
+_DECODER = json.JSONDecoder()
+
+
+class Item(NamedTuple):
+    """A member of an object, or an element of an array."""
+
+    key: str | int
+    start: int
+    value_start: int
+    end: int
+
+
+class Document:
+    """Its text changes with each edit, and is valid after each."""
+
+    def __init__(self, text: str) -> None:
+        """Raises ValueError or RecursionError. Text with no value at all is an empty object."""
+        self._newline = "\r\n" if "\r\n" in text else "\n"
+        if not _blanked(text).strip():
+            text = self._newline.join(filter(None, (text.rstrip(), "{}"))) + self._newline
+        indented = re.search(r'^([ \t]+)"', _blanked(text), re.MULTILINE)
+        self._step = indented[1] if indented else "  "
+        self._become(text)
+
+    def add(self, path: Path, value: object, key: str | None = None) -> None:
+        """At the end of an array or, with a key, of an object."""
+        opening, closing = self._span(path)
+        items, margin = list(self._items(opening)), self._margin(opening)
+        line = self._newline + margin + self._step
+        added = line + (f"{json.dumps(key)}: " if key else "") + self._spelled(value, line)
+        last = items[-1].end if items else opening + 1
+        # A comment after the last item stays with that item.
+        comments = self.text[last : closing - 1].rstrip()
+        rest = self.text[last + len(comments) : closing - 1]
+        rest = rest if "\n" in rest else self._newline + margin
+        self._splice(last, closing - 1, "," * bool(items) + comments + added + rest)
+
+    def replace(self, path: Path, value: object) -> None:
+        start, end = self._span(path)
+        self._splice(start, end, self._spelled(value, self._newline + self._margin(start)))
+
+    def remove(self, path: Path) -> None:
+        """With its comma. The comments in it are lost, and those around it stay."""
+        opening, closing = self._span(path[:-1])
+        items = list(self._items(opening))
+        at = max(at for at, item in enumerate(items) if item.key == path[-1])
+        start, end = len(self.text[: items[at].start].rstrip()), items[at].end
+        if len(items) == 1:
+            kept = self.text[opening + 1 : start] + self.text[end : closing - 1]
+            if not kept.strip():
+                self._splice(opening + 1, closing - 1, "")
+                return
+        ends_in_comment = self._blank[start - 1].isspace()
+        # What follows on the same line would become part of a comment that ends with its line.
+        needs_break = ends_in_comment and not re.match(r",?[ \t]*[\r\n]", self.text[end:])
+        text = list(self.text)
+        text[start:end] = [self._newline * needs_break, *[""] * (end - start - 1)]
+        if len(items) > 1:
+            before_comma = items[min(at, len(items) - 2)]
+            text[self._blank.index(",", before_comma.end)] = ""
+        self._become("".join(text))
+
+    def has_comments(self, path: Path) -> bool:
+        start, end = self._span(path)
+        return self.text[start:end] != self._blank[start:end]
+
+    def _become(self, text: str) -> None:
+        self.text, self._blank = text, _blanked(text)
+        self.value: Any = json.loads(self._blank, parse_constant=_not_json)
+
+    def _splice(self, start: int, end: int, text: str) -> None:
+        self._become(self.text[:start] + text + self.text[end:])
+
+    def _spelled(self, value: object, line: str) -> str:
+        return json.dumps(value, indent=self._step).replace("\n", line)
+
+    def _margin(self, at: int) -> str:
+        line = self.text[self.text.rfind("\n", 0, at) + 1 : at]
+        return line[: len(line) - len(line.lstrip(" \t"))]
+
+    def _span(self, path: Path) -> tuple[int, int]:
+        """Of a value. Where a key repeats the last counts, as it does for its reader."""
+        start, end = self._after_space(0), len(self._blank.rstrip())
+        for key in path:
+            *_, (_, _, start, end) = (item for item in self._items(start) if item.key == key)
+        return start, end
+
+    def _items(self, opening: int) -> Iterator[Item]:
+        at, number = self._after_space(opening + 1), 0
+        while self._blank[at] not in "]}":
+            key, start = number, at
+            if self._blank[opening] == "{":
+                key, at = _DECODER.raw_decode(self._blank, at)
+                at = self._after_space(self._blank.index(":", at) + 1)
+            end = _DECODER.raw_decode(self._blank, at)[1]
+            yield Item(key, start, at, end)
+            at, number = self._after_space(end), number + 1
+            at = self._after_space(at + 1) if self._blank[at] == "," else at
+
+    def _after_space(self, at: int) -> int:
+        found = _SPACE.match(self._blank, at)
+        return found.end() if found else at
+
+
+def _blanked(text: str) -> str:
+    """With spaces for its comments, so that every position stays."""
+    return _STRING_OR_COMMENT.sub(
+        lambda found: re.sub(r"[^\r\n]", " ", found[0]) if found[1] else found[0], text
+    )
+
+
+def _not_json(word: str) -> None:
+    raise ValueError(f"{word} is not JSON")

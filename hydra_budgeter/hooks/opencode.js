@@ -1,0 +1,81 @@
+// hydra-budgeter's plugin. `budgeter setup --terminal` writes this file, and `--remove` deletes it.
+// OpenCode has no hooks, so this runs the budgeter's hook command at the same moments.
+import { execFile } from "node:child_process";
+
+const COMMAND = [];
+const TIMEOUT_MS = 30000;
+const TOAST_MS = 15000;
+
+function run(input) {
+  const unguarded = (error) => ({
+    systemMessage: `budgeter: This session is unguarded, as its hook did not run (${error.code ?? error.message}). If the budgeter is uninstalled, remove this plugin.`,
+  });
+  return new Promise((resolve) => {
+    const child = execFile(COMMAND[0], COMMAND.slice(1), { timeout: TIMEOUT_MS }, (error, output) => {
+      try {
+        resolve(error ? unguarded(error) : JSON.parse(output || "{}"));
+      } catch (fault) {
+        resolve(unguarded(fault));
+      }
+    });
+    child.stdin.on("error", () => {});
+    child.stdin.end(JSON.stringify(input));
+  }).catch(unguarded);
+}
+
+export const HydraBudgeter = async ({ client, directory }) => {
+  const roots = new Map();
+  const refusals = new Map();
+  let lastTold = "";
+
+  // A subagent is a session of its own, and spends for the one at the top of its parents.
+  async function rootOf(id) {
+    if (!roots.has(id)) {
+      const found = await client.session.get({ path: { id } }).catch(() => undefined);
+      if (!found?.data) return id;
+      roots.set(id, found.data.parentID ? await rootOf(found.data.parentID) : id);
+    }
+    return roots.get(id);
+  }
+
+  function tell(message) {
+    if (message === lastTold) return;
+    lastTold = message;
+    client.tui.showToast({ body: { message, variant: "warning", duration: TOAST_MS } }).catch(() => {});
+    // `opencode run` has no screen to show a toast on.
+    if (process.argv.includes("run")) console.error(message);
+  }
+
+  async function hook(event, id, model) {
+    const root = await rootOf(id);
+    const answer = await run({
+      hook_event_name: event,
+      session_id: root,
+      agent_id: root === id ? "" : id,
+      cwd: directory,
+      model,
+    });
+    if (answer.systemMessage) tell(answer.systemMessage);
+    return answer;
+  }
+
+  return {
+    "chat.message": async ({ sessionID }, { message, parts }) => {
+      // A subagent's task, and the news that one has ended, are no prompts of the user's.
+      if (parts.every((part) => part.synthetic) || (await rootOf(sessionID)) !== sessionID) return;
+      lastTold = "";
+      const model = message.model && `${message.model.providerID}/${message.model.modelID}`;
+      refusals.set(sessionID, (await hook("chat.message", sessionID, model)).reason);
+    },
+    // This comes before every call, and only an error from here keeps the call from being made.
+    "chat.params": async ({ sessionID }) => {
+      const reason = refusals.get(sessionID) ?? (await hook("chat.params", sessionID)).stopReason;
+      if (reason) throw new Error(reason);
+    },
+    event: async ({ event }) => {
+      const id = event.properties?.sessionID ?? event.properties?.info?.id;
+      const isTold = ["session.idle", "session.error"].includes(event.type);
+      if (id && isTold && (await rootOf(id)) === id) await hook(event.type, id);
+    },
+  };
+};

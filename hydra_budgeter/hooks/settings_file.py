@@ -1,0 +1,208 @@
+"""The budgeter's hooks in an agent's own settings, and OpenCode's plugin."""
+
+import json
+import os
+import re
+import shlex
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hydra_budgeter.agents.agent import Agent, Moment
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.hooks import jsonc, signs
+from hydra_budgeter.store import files
+
+MAX_BYTES = 4 * 2**20
+TIMEOUT_SECONDS = 30
+"""Longer than a hook waits for its guard, so that it can say so itself."""
+HOLD_SECONDS = 7 * 24 * 3600
+"""For a hook that holds a tool call. When its time is up, the agent goes on."""
+_CLOSING_SECONDS = 3
+"""The most that Codex allows a hook that its user is waiting to be rid of."""
+_NOT_RUN = signs.signed(
+    "This session is unguarded, as its hook did not run. If the budgeter is uninstalled, "
+    "remove this hook."
+)
+_PLUGIN_MARK = "// hydra-budgeter's plugin."
+_PLUGIN_COMMAND = re.compile(r"^const COMMAND = (\[.*\]);$", re.MULTILINE)
+
+
+class Hook(NamedTuple):
+    """One of the budgeter's, where it stands in the settings."""
+
+    event: str
+    group: int
+    number: int
+    body: dict[str, Any]
+
+    @property
+    def path(self) -> jsonc.Path:
+        return "hooks", self.event, self.group, "hooks", self.number
+
+
+class SettingsFile(ABC):
+    """One agent's, as it was when this was made. Raises UserError for one that can't be used."""
+
+    def __init__(self, agent: Agent, path: Path) -> None:
+        self.agent, self.path = agent, path
+        data = self._read()
+        self._mark = "\ufeff" if data.startswith("\ufeff") else ""
+        self.text = data.removeprefix("\ufeff")
+
+    @abstractmethod
+    def with_hooks(self, command: list[str]) -> str: ...
+
+    @abstractmethod
+    def without_hooks(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def command(self) -> list[str]:
+        """What its hooks run. Empty if it has none."""
+
+    def write(self, text: str) -> Path | None:
+        """Gives the backup of what was there."""
+        return files.rewrite(self.path, (self._mark + text).encode(errors="surrogateescape"))
+
+    def _read(self) -> str:
+        if not os.path.exists(self.path):
+            return ""
+        try:
+            if not self.path.is_file() or self.path.stat().st_size > MAX_BYTES:
+                raise self._unusable(f"is not a file of up to {MAX_BYTES // 2**20} MB")
+            data = self.path.read_bytes()
+        except OSError as error:
+            raise UserError(f"Can't read {self.path}: {error.strerror}.") from None
+        if b"\0" in data:
+            raise self._unusable(f"is not in UTF-8, so {self.agent.title} can't read it either")
+        return data.decode(errors="surrogateescape")
+
+    def _unusable(self, fault: str) -> UserError:
+        return UserError(f"{self.path} {fault}. Fix it; it is untouched.")
+
+
+class JsonSettings(SettingsFile):
+    """Hooks are changed in place and added last, as Codex keeps its approvals by position."""
+
+    def __init__(self, agent: Agent, path: Path) -> None:
+        super().__init__(agent, path)
+        try:
+            self.value = jsonc.Document(self.text).value
+        except (ValueError, RecursionError) as error:
+            raise self._unusable(f"is not valid JSON ({error})") from None
+        hooks = self.value.get("hooks", {}) if isinstance(self.value, dict) else None
+        events = agent.hooks.moments
+        if not (
+            isinstance(hooks, dict) and all(isinstance(hooks.get(e, []), list) for e in events)
+        ):
+            raise self._unusable("must be an object, whose `hooks` is an object of lists")
+
+    @property
+    def hooks(self) -> list[Hook]:
+        return list(self._hooks_in(self.value))
+
+    @property
+    def command(self) -> list[str]:
+        for hook in self.hooks:
+            try:
+                return shlex.split(hook.body["command"].partition(" || ")[0])
+            except ValueError:
+                continue
+        return []
+
+    def with_hooks(self, command: list[str]) -> str:
+        document = jsonc.Document(self.text)
+        wanted = {event: self._body(event, command) for event in self.agent.hooks.moments}
+        firsts = {hook.event: hook for hook in reversed(self.hooks)}
+        for hook in reversed(self.hooks):
+            if hook.event not in wanted or hook != firsts[hook.event]:
+                self._remove(document, hook)
+            elif hook.body != wanted[hook.event]:
+                document.replace(hook.path, wanted[hook.event])
+        if "hooks" not in document.value:
+            document.add((), {}, "hooks")
+        for event in (event for event in wanted if event not in firsts):
+            group = {"hooks": [wanted[event]]}
+            if event in document.value["hooks"]:
+                document.add(("hooks", event), group)
+            else:
+                document.add(("hooks",), [group], event)
+        return document.text
+
+    def without_hooks(self) -> str:
+        document = jsonc.Document(self.text)
+        for hook in reversed(self.hooks):
+            self._remove(document, hook)
+        return document.text if self.hooks else self.text
+
+    def _body(self, event: str, command: list[str]) -> dict[str, Any]:
+        hooks, moment = self.agent.hooks, self.agent.hooks.moments[event]
+        # Any exit code but 0 and 1 blocks the prompt in one agent or another.
+        fallback = shlex.join(["echo", json.dumps({"systemMessage": _NOT_RUN})])
+        body = {"type": "command", "command": f"{shlex.join(command)} || {fallback}"}
+        if moment is Moment.CALL_AHEAD and not hooks.can_stop:
+            return body | {"timeout": HOLD_SECONDS, "statusMessage": signs.HOLDING}
+        is_leaving = moment in (Moment.CLOSING, Moment.INTERRUPTION)
+        seconds = _CLOSING_SECONDS if is_leaving else TIMEOUT_SECONDS
+        return body | {"timeout": seconds * hooks.timeout_units}
+
+    def _hooks_in(self, value: Any) -> Iterator[Hook]:
+        is_ours = re.compile(rf"""budgeter['"]? hook {self.agent.name}\b""").search
+        for event, groups in value.get("hooks", {}).items():
+            for at, group in enumerate(groups if isinstance(groups, list) else ()):
+                bodies = group.get("hooks") if isinstance(group, dict) else None
+                for number, body in enumerate(bodies if isinstance(bodies, list) else ()):
+                    if isinstance(body, dict) and is_ours(str(body.get("command"))):
+                        yield Hook(event, at, number, body)
+
+    @staticmethod
+    def _remove(document: jsonc.Document, hook: Hook) -> None:
+        """With the group, the event and the `hooks` that it alone was in."""
+        hooks = document.value["hooks"]
+        groups = hooks[hook.event]
+        path = hook.path
+        for length, fellows in (3, groups[hook.group]["hooks"]), (2, groups), (1, hooks):
+            if len(fellows) > 1 or document.has_comments(hook.path[:length]):
+                break
+            path = hook.path[:length]
+        document.remove(path)
+
+
+class Plugin(SettingsFile):
+    """The whole file is the budgeter's, so it has no backup."""
+
+    def __init__(self, agent: Agent, path: Path) -> None:
+        super().__init__(agent, path)
+        if self.text and not self.text.startswith(_PLUGIN_MARK):
+            raise UserError(f"{path} is not the budgeter's plugin. Move it; it is untouched.")
+
+    @property
+    def command(self) -> list[str]:
+        found = _PLUGIN_COMMAND.search(self.text)
+        try:
+            return [str(word) for word in json.loads(found[1])] if found else []
+        except ValueError:
+            return []
+
+    def with_hooks(self, command: list[str]) -> str:
+        template = Path(__file__).with_name("opencode.js").read_text()
+        return _PLUGIN_COMMAND.sub(lambda _: f"const COMMAND = {json.dumps(command)};", template)
+
+    def without_hooks(self) -> str:
+        return ""
+
+    def write(self, text: str) -> None:
+        try:
+            if text:
+                files.make_folder(self.path.parent)
+                files.replace(self.path.resolve(), text.encode(), durable=True, mode=0o644)
+            else:
+                self.path.unlink()
+        except OSError as error:
+            raise UserError(f"Can't write {self.path}: {error.strerror}.") from None
+
+
+def open_settings(agent: Agent, path: Path) -> SettingsFile:
+    return Plugin(agent, path) if path.suffix == ".js" else JsonSettings(agent, path)

@@ -1,0 +1,25 @@
+"""What shows that hooks are at work: their words on an agent's screen, and their marks in a home."""
+
+from contextlib import suppress
+
+from hydra_budgeter.core.text import inert
+from hydra_budgeter.home import Home
+from hydra_budgeter.store import files
+
+HOLDING = "budgeter: if this stays, a limit is reached. See `budgeter status`, or press Esc."
+"""Codex shows this for as long as a hook runs. Nothing that the hook says shows until it ends."""
+
+
+def signed(text: str) -> str:
+    """An agent doesn't say which hook a message is from."""
+    return f"budgeter: {inert(text)}"
+
+
+def unguarded(fault: str) -> str:
+    return signed(f"This session is unguarded. {fault} Run `budgeter doctor`.")
+
+
+def note_fired(home: Home, agent: str) -> None:
+    with suppress(OSError):
+        files.make_folder(home.hooks)
+        home.hook_fired(agent).touch(0o600)

@@ -1,0 +1,84 @@
+"""What a hook and its guard say to each other: one line of JSON each way, on a Unix socket."""
+
+import json
+import os
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from hydra_budgeter.home import Home
+
+_SETTLE_SECONDS = 0.5
+
+
+class Request(NamedTuple):
+    """What the guard needs of a hook's input. One without an event asks it to save its counts."""
+
+    event: str = ""
+    session: str = ""
+    folder: str = ""
+    log: str | None = ""
+    """None where the agent says that the session keeps none."""
+    subagent: str = ""
+    model: str = ""
+    is_slash_command: bool = False
+
+
+class Reply(NamedTuple):
+    """The guard's word. With nothing in it, the agent goes on."""
+
+    told: str = ""
+    refusal: str = ""
+    stop: str = ""
+    is_held: bool = False
+    """The agent would not obey the stop. The hook keeps it waiting, and asks again."""
+
+
+def encoded(message: Request | Reply) -> bytes:
+    return json.dumps(message._asdict()).encode() + b"\n"
+
+
+@contextmanager
+def within(folder: Path) -> Iterator[None]:
+    """A socket's path may be only about a hundred bytes, so it is used from inside its folder."""
+    before = None
+    with suppress(OSError):
+        before = os.open(".", os.O_RDONLY)
+    try:
+        os.chdir(folder)
+        yield
+    finally:
+        if before is not None:
+            os.fchdir(before)
+            os.close(before)
+
+
+def dial(path: Path, seconds: float) -> socket.socket | None:
+    """None if no guard listens there. It changes this process's folder for a moment."""
+    connection = socket.socket(socket.AF_UNIX)
+    connection.settimeout(seconds)
+    try:
+        with within(path.parent):
+            connection.connect(path.name)
+    except OSError:
+        connection.close()
+        return None
+    return connection
+
+
+def settle(home: Home) -> None:
+    """Have every agent's guard charge and save what its logs hold now. One that is stuck is left."""
+    deadline, asked = time.monotonic() + _SETTLE_SECONDS, []
+    with suppress(OSError):
+        for path in list(home.hook_sockets.iterdir()):
+            if connection := dial(path, _SETTLE_SECONDS):
+                asked.append(connection)
+                with suppress(OSError):
+                    connection.sendall(encoded(Request()))
+    for connection in asked:
+        with connection, suppress(OSError):
+            connection.settimeout(max(0, deadline - time.monotonic()))
+            connection.recv(1)
