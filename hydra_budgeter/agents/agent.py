@@ -79,6 +79,8 @@ class Hooks(NamedTuple):
     """How long after a hook has begun the call before it may reach the log."""
     timeout_units: int = 1
     """How many of its units of time make a second."""
+    shows_names: bool = False
+    """Its screen has a hook's name beside what that says, or else its whole command."""
     can_stop: bool = True
     """False where no answer ends a turn, and only the lack of one holds it."""
     stops_in_silence: bool = False

@@ -9,13 +9,13 @@ import stat
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 from hydra_budgeter import pricing
 from hydra_budgeter.acp.shapes import list_at, text_at
 from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.alerts import delivery
-from hydra_budgeter.cli import installing
+from hydra_budgeter.cli import hook_checks, installing
+from hydra_budgeter.cli.findings import FAIL, NOTE, OK, WARN, Finding
 from hydra_budgeter.core import gap_wording
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import spell
@@ -35,25 +35,16 @@ from hydra_budgeter.settings.load import load
 from hydra_budgeter.store import sums
 from hydra_budgeter.store.bookkeeper import Bookkeeper
 
-OK, WARN, FAIL, NOTE = "ok", "warn", "FAIL", "note"
 STALE_PRICES_DAYS = 90
 
 BEYOND_REACH = (
-    "While the guard is not connected, hydra lets every prompt through. That spend is counted "
-    "when the guard is back.",
+    "While the guard is not connected, hydra lets every prompt through, and only an agent's own "
+    "hooks can refuse one. That spend is counted when the guard is back.",
     "hydra sends transcripts to an agent without asking any transformer for `/hydra title`, "
     "`compact`, `restart`, `agent` and `workspace start`, for `/btw`, for a fork's synopsis, and "
     "to wake a session that its agent can't load. It never reports what title and compaction "
     "workers cost. A cheap synopsisModel keeps that small.",
 )
-
-
-class Finding(NamedTuple):
-    """The result of one check."""
-
-    verdict: str
-    text: str
-    fix: str = ""
 
 
 def examine(home: Home, sends_alert: bool) -> Iterator[Finding]:
@@ -77,6 +68,7 @@ def examine(home: Home, sends_alert: bool) -> Iterator[Finding]:
         fix = installing.path_fix()
         found = "does not find" if fix else "finds"
         yield Finding(FAIL if fix else OK, f"`hydra budgeter` {found} this command on PATH.", fix)
+    yield from hook_checks.examine(home)
     in_use = agents_in_use(home, hydra_config)
     yield from _selectors(home, status.rules, in_use)
     yield from _team(home, status, hydra_config)
@@ -181,10 +173,11 @@ def _registration(home: Home, hydra_config: config.Config) -> Finding:
 def _wrap(status: Status) -> Finding:
     if status.guard_fault:
         return Finding(FAIL, status.guard_fault.fact, "see that editor's log, and restart it.")
+    with_hooks = "have its hooks or " if status.hooked else ""
     return Finding(
         OK,
-        f"hydra has never run in this home. Agents that are started through `budgeter wrap` are "
-        f"guarded ({status.wraps} running), and no others.",
+        f"hydra has never run in this home. Agents that {with_hooks}are started through "
+        f"`budgeter wrap` are guarded ({status.wraps} running), and no others.",
     )
 
 
@@ -304,7 +297,7 @@ def known_agents(home: Home, in_use: set[str]) -> set[str]:
     agents = {text_at(agent, "id") for agent in offered}
     with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
         agents |= bookkeeper.look_up(sums.agents)
-    return (agents | in_use) - {""}
+    return (agents | in_use | {*home.hooked_agents}) - {""}
 
 
 def _known_projects(home: Home) -> set[str]:

@@ -14,7 +14,7 @@ def command(
     """Check that you are protected right now; exits 1 if not."""
     import textwrap
 
-    from hydra_budgeter.cli import checks
+    from hydra_budgeter.cli import checks, findings
     from hydra_budgeter.core.text import inert
 
     def show(label: str, text: str) -> None:
@@ -31,12 +31,12 @@ def command(
 
     failures = 0
     for finding in checks.examine(settled_home(), alert):
-        if finding.verdict == checks.NOTE and not verbose:
+        if finding.verdict == findings.NOTE and not verbose:
             continue
         show(finding.verdict, finding.text)
         if finding.fix:
             show("", f"Fix: {finding.fix}")
-        failures += finding.verdict == checks.FAIL
+        failures += finding.verdict == findings.FAIL
     print(f"\n{failures} check(s) failed." if failures else "\nYou are protected.")
     if failures:
         raise typer.Exit(1)

@@ -1,2 +1,73 @@
+import sys
+from typing import TYPE_CHECKING
+
+from hydra_budgeter.cli.acting import rules_here, settled_home
+from hydra_budgeter.core.text import clipped, inert
+
+if TYPE_CHECKING:
+    from hydra_budgeter.commands.importing import Imported
+    from hydra_budgeter.core.rules import Rules
+
+_SHOWN_FILES = 10
+
+
 def command() -> None:
-    """Todo."""
+    """Read your agents' existing logs into the reports.
+
+    It reads those of claude, codex, gemini and opencode, and can be run again: nothing counts
+    twice. What was spent before the budgeter's first start counts toward no budget.
+    """
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from hydra_budgeter.agents import AGENTS
+    from hydra_budgeter.commands.importing import Importer, find_logs
+    from hydra_budgeter.core.money import spell
+
+    home = settled_home()
+    rules = rules_here(home)
+    if not (logs := find_logs(home)):
+        print(f"Found no log of {', '.join(agent.name for agent in AGENTS)}.")
+        return
+    screen = Console(stderr=True)
+    with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
+        total = sum(each.size_bytes for each in logs)
+        task = progress.add_task(f"Reading {len(logs):,} log(s)", total=total)
+        importer = Importer(home, rules, lambda size: progress.advance(task, size))
+        importer.run(logs)
+    results = importer.results
+    for agent in (each for each in AGENTS if each.name in results):
+        print(f"{agent.title}: {_summary(results[agent.name], rules)}")
+        for remark in _remarks(results[agent.name], rules):
+            print(f"budgeter: {inert(remark)}", file=sys.stderr)
+    if counted := sum(each.toward_budgets_micro_cents for each in results.values()):
+        amount = spell(counted, rules.currency)
+        print(f"{amount} of this is from after the budgeter's first start, and counts in budgets.")
+    print("See where it went: `budgeter usage --by project`, or by source, agent or model.")
+
+
+def _summary(result: "Imported", rules: "Rules") -> str:
+    from hydra_budgeter.core.money import spell
+
+    amount = spell(result.micro_cents, rules.currency)
+    text = f"{amount}, from {result.calls:,} call(s) in {result.sessions:,} session(s)."
+    if not (result.calls or result.micro_cents):
+        text = "nothing new."
+    if result.counted_elsewhere:
+        text += f" hydra or a guard has the cost of {result.counted_elsewhere:,} session(s)."
+    if result.unmetered:
+        text += f" {result.unmetered:,} session(s) are left out by UNMETERED."
+    return text
+
+
+def _remarks(result: "Imported", rules: "Rules") -> list[str]:
+    from hydra_budgeter.core.gap_wording import how_to_price
+
+    remarks = [f"Can't read {path}." for path in result.unreadable[:_SHOWN_FILES]]
+    for model, calls in result.unpriced.most_common(_SHOWN_FILES):
+        name = model or "unknown"
+        remarks.append(
+            f'Left out {calls:,} call(s) of "{clipped(name)}", which has no price. '
+            f"{how_to_price(name, rules)} Then import again."
+        )
+    return remarks

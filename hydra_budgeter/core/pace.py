@@ -29,7 +29,10 @@ class Pace:
     def is_call_due(self, thread: str) -> bool:
         """A log that had no call for the last hook is not waited for until it has one again."""
         before_ms, last_ms = self._hooks_of(thread)
-        return before_ms < self._call_ms.get(thread, 0) <= last_ms
+        return before_ms < self.last_call_ms(thread) <= last_ms
+
+    def last_call_ms(self, thread: str) -> int:
+        return self._call_ms.get(thread, 0)
 
     def _hooks_of(self, thread: str) -> tuple[int, int]:
         return self._hooks_ms.get(thread, (_NO_HOOK_MS, self._began_ms))

@@ -79,6 +79,11 @@ class Terminal:
             await asyncio.sleep(_LOOK_SECONDS)
             await self._follower.read(session)
 
+    async def last_call_ms(self, session: SessionKey, subagent: str) -> int:
+        await self._follower.read(session)
+        live = self._sessions.live.get(session)
+        return live.pace.last_call_ms(subagent) if live else 0
+
     async def read_all(self) -> None:
         await self._follower.read()
 

@@ -10,9 +10,11 @@ from contextlib import suppress
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.text import clipped
-from hydra_budgeter.home import HYDRAS_AGENT, WRAPPED_AGENT, Home
-from hydra_budgeter.hooks import process, signs, wire
+from hydra_budgeter.home import HYDRAS_AGENT, WRAPPED_AGENT, Home, now_ms
+from hydra_budgeter.hooks import signs, wire
 from hydra_budgeter.hooks.launcher import PATIENCE_SECONDS, Launcher
+from hydra_budgeter.hooks.starter import Starter
+from hydra_budgeter.hooks.wire import Reply, Request
 
 MAX_INPUT_BYTES = 256 * 2**20
 _MAX_FIELD_LENGTH = 4096
@@ -27,10 +29,11 @@ _TRIES = 2
 def run(home: Home, agent: str) -> None:
     """Whatever goes wrong, the agent gets an answer that lets it go on, and its user is told."""
     try:
-        reply = _reply_to(_read_request(), home, agent)
+        signs.note_fired(home, agent)
+        reply = Hook(home, agent).reply()
     except Exception as error:
         cause = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}."
-        reply = wire.Reply(signs.unguarded(f"The budgeter's hook failed. {clipped(cause, 300)}"))
+        reply = Reply(signs.unguarded(f"Its hook has failed. {clipped(cause, 300)}"))
     answer: dict[str, object] = {"systemMessage": reply.told} if reply.told else {}
     if reply.refusal:
         answer |= {"decision": "block", "reason": reply.refusal}
@@ -49,11 +52,59 @@ def is_under_another_guard(home: Home, session: str) -> bool:
     return is_claimed(home, session)
 
 
+class Hook:
+    """The one that this process was started for."""
+
+    def __init__(self, home: Home, agent: str) -> None:
+        self._home, self._starter = home, Starter.of_this_process()
+        self._launcher = Launcher(home, agent, self._starter)
+        self._is_headless = agent == "codex" and self._starter.is_codex_exec()
+        self._request = _read_request(may_be_aside=agent == "codex" and not self._is_headless)
+
+    def reply(self) -> Reply:
+        reply = self._ask(self._request)
+        if self._is_headless:
+            # `codex exec` prints nothing of what a hook answers.
+            self._starter.show("\n".join(filter(None, (reply.told, reply.refusal, reply.stop))))
+        if not reply.is_held:
+            return reply
+        if self._is_headless:
+            self._starter.interrupt()
+            return Reply(reply.stop, signs.END_THE_TURN)
+        return self._hold(reply)
+
+    def _hold(self, first: Reply) -> Reply:
+        """Give no answer until there is room, or until it is plain that this holds nothing."""
+        request, reply, told = self._request._replace(held_ms=now_ms()), first, [first.told]
+        while reply.is_held:
+            time.sleep(_HOLD_SECONDS)
+            if not self._starter.is_alive():
+                return Reply(first.stop, signs.END_THE_TURN)
+            reply = self._ask(request)
+            told.append(first.stop if reply.refusal else reply.told)
+        return reply._replace(told="\n".join(filter(None, told)))
+
+    def _ask(self, request: Request) -> Reply:
+        if is_under_another_guard(self._home, request.session):
+            return Reply()
+        may_be_hosts = _has_host() and (request.event in _EDGES or request.is_aside)
+        for _ in range(_TRIES):
+            if (found := self._launcher.find()) is None and may_be_hosts:
+                return Reply()
+            try:
+                with found or self._launcher.start() as connection, suppress(ConnectionError):
+                    return _exchange(connection, request)
+            except TimeoutError:
+                self._launcher.dismiss()
+                raise UserError(f"Its guard did not answer in {PATIENCE_SECONDS:g} s.") from None
+        raise UserError(f"Its guard ended without an answer. See {self._home.hooks_log}.")
+
+
 def _has_host() -> bool:
     return bool(os.environ.get(HYDRAS_AGENT) or os.environ.get(WRAPPED_AGENT))
 
 
-def _read_request() -> wire.Request:
+def _read_request(may_be_aside: bool) -> Request:
     data = sys.stdin.buffer.read(MAX_INPUT_BYTES + 1)
     if len(data) > MAX_INPUT_BYTES:
         raise UserError(f"Its input is over {MAX_INPUT_BYTES // 2**20} MB.")
@@ -67,50 +118,14 @@ def _read_request() -> wire.Request:
     )
     if not (event and session):
         raise UserError("Its input lacks hook_event_name or session_id.")
-    has_log = body.get("transcript_path", "") is not None
-    is_slash = text_at(body, "prompt").startswith("/")
-    return wire.Request(event, session, folder, log if has_log else None, subagent, model, is_slash)
+    is_aside = may_be_aside and body.get("transcript_path", "") is None
+    is_slash_command = text_at(body, "prompt").startswith("/")
+    return Request(event, session, folder, log, subagent, model, is_slash_command, is_aside)
 
 
-def _reply_to(request: wire.Request, home: Home, agent: str) -> wire.Reply:
-    signs.note_fired(home, agent)
-    if is_under_another_guard(home, request.session):
-        return wire.Reply()
-    starter = process.starter()
-    if request.log is None and agent == "codex" and not process.is_codex_exec(starter):
-        # This is the thread that writes a title, whose one call no log has.
-        return wire.Reply()
-    launcher, told = Launcher(home, agent, starter), []
-    while (reply := _from_guard(request, launcher, home)).is_held:
-        told.append(reply.told)
-        if process.is_codex_exec(starter):
-            process.interrupt(starter, reply.stop)
-            return reply
-        time.sleep(_HOLD_SECONDS)
-        if not process.is_alive(starter) or is_under_another_guard(home, request.session):
-            break
-    else:
-        told.append(reply.told)
-    return reply._replace(told="\n".join(filter(None, told)))
-
-
-def _from_guard(request: wire.Request, launcher: Launcher, home: Home) -> wire.Reply:
-    may_be_hosts = _has_host() and request.event in _EDGES
-    for _ in range(_TRIES):
-        if (connection := launcher.find()) is None and may_be_hosts:
-            return wire.Reply()
-        try:
-            with connection or launcher.start() as connection, suppress(ConnectionError):
-                return _ask(connection, request)
-        except TimeoutError:
-            launcher.dismiss()
-            raise UserError(f"Its guard did not answer in {PATIENCE_SECONDS:g} s.") from None
-    raise UserError(f"Its guard ended without an answer. See {home.hooks_log}.")
-
-
-def _ask(connection: socket.socket, request: wire.Request) -> wire.Reply:
+def _exchange(connection: socket.socket, request: Request) -> Reply:
     connection.sendall(wire.encoded(request))
     with connection.makefile("rb") as lines:
         if not (line := lines.readline()).endswith(b"\n"):
             raise ConnectionResetError
-    return wire.Reply(**json.loads(line))
+    return Reply(**json.loads(line))

@@ -100,12 +100,20 @@ class Hooked:
         await self._guard.save()
 
     async def _reply(self, request: Request, moment: Moment) -> Reply:
+        is_unknown_aside = request.is_aside and request.session not in self._open
+        if is_unknown_aside and moment is not Moment.CALL_AHEAD:
+            # A title's thread makes one call and uses no tool, and is no turn of its own.
+            return Reply()
         if moment is Moment.CLOSING:
             await self._let_go(request.session)
             await self._guard.save()
             return Reply()
         session = await self._session_of(request, moment)
         key, session.hooked_at = session.key, time.monotonic()
+        held_ms, terminal = request.held_ms, self._guard.terminal
+        if held_ms and await terminal.last_call_ms(key, request.subagent) > held_ms + LOG_LAG_MS:
+            # Codex gives up waiting for a tool that its model has called from a script.
+            return Reply(refusal=signs.END_THE_TURN)
         if request.model and not request.subagent:
             await self._report(events.Described(key, Who(model=request.model)))
         effects = await self._report(await self._event_for(request, moment, key))

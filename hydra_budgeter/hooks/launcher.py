@@ -9,10 +9,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-import psutil
-
 from hydra_budgeter.home import Home
 from hydra_budgeter.hooks import wire
+from hydra_budgeter.hooks.starter import Starter
 from hydra_budgeter.store import files
 from hydra_budgeter.version import __version__
 
@@ -27,12 +26,11 @@ _MAX_LOG_BYTES = 2**20
 class Launcher:
     """The hook makes the socket and hands it to the guard, so none has to poll for its start."""
 
-    def __init__(self, home: Home, agent: str, process: psutil.Process) -> None:
-        self._home, self._agent, self._process = home, agent, process
+    def __init__(self, home: Home, agent: str, starter: Starter) -> None:
+        self._home, self._agent, self._starter = home, agent, starter
         settings = sorted(each for each in os.environ.items() if "HYDRA_ACP_BUDGETER_" in each[0])
         # A clock that is set moves a process's time of birth, and merely starts another guard.
-        born = process.pid, int(process.create_time())
-        name = files.name_for(agent, born, __version__, settings)
+        name = files.name_for(agent, starter.pid, starter.born, __version__, settings)
         self._path = home.hook_sockets / name
 
     def find(self) -> socket.socket | None:
@@ -70,7 +68,7 @@ class Launcher:
             listener.listen(_BACKLOG)
             if (connection := wire.dial(path, PATIENCE_SECONDS)) is None:
                 raise ConnectionRefusedError
-            arguments = self._agent, self._process.pid, listener.fileno(), path, path.stat().st_ino
+            arguments = self._agent, self._starter.pid, listener.fileno(), path, path.stat().st_ino
             log: int = subprocess.DEVNULL
             with suppress(OSError):
                 log = _open_log(self._home.hooks_log)

@@ -11,12 +11,11 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import NoReturn
 
-import psutil
-
 from hydra_budgeter import agents, logs
 from hydra_budgeter.home import Home
-from hydra_budgeter.hooks import process, wire
+from hydra_budgeter.hooks import wire
 from hydra_budgeter.hooks.hooked import Hooked
+from hydra_budgeter.hooks.starter import Starter
 
 LOOK_SECONDS = 0.2
 """How often it looks whether it is still needed."""
@@ -26,11 +25,8 @@ _REQUEST_SECONDS = 5.0
 class Server:
     """Answers the hooks of one agent's process."""
 
-    def __init__(self, hooked: Hooked, agent_pid: int, path: Path, inode: int) -> None:
-        self._hooked, self._path, self._inode = hooked, path, inode
-        self._agent: psutil.Process | None = None
-        with suppress(psutil.Error):
-            self._agent = psutil.Process(agent_pid)
+    def __init__(self, hooked: Hooked, agent: Starter, path: Path, inode: int) -> None:
+        self._hooked, self._agent, self._path, self._inode = hooked, agent, path, inode
         self._asking = 0
         self._is_told_to_end = False
 
@@ -55,10 +51,7 @@ class Server:
 
     def _is_needed(self) -> bool:
         is_wanted = not (self._is_told_to_end or self._hooked.is_idle)
-        return is_wanted and self._has_its_agent() and self._has_its_socket()
-
-    def _has_its_agent(self) -> bool:
-        return self._agent is not None and process.is_alive(self._agent)
+        return is_wanted and self._agent.is_alive() and self._has_its_socket()
 
     def _has_its_socket(self) -> bool:
         with suppress(OSError):
@@ -78,7 +71,7 @@ class Server:
     async def _reply_to(self, request: wire.Request) -> wire.Reply:
         if request.event:
             return await self._hooked.reply_to(request)
-        if not self._has_its_agent():
+        if not self._agent.is_alive():
             await self._hooked.let_go_of_all()
         await self._hooked.settle()
         return wire.Reply()
@@ -86,7 +79,7 @@ class Server:
 
 async def _serve(agent: str, agent_pid: str, descriptor: str, path: str, inode: str) -> None:
     hooked = Hooked(Home.find(), agents.BY_NAME[agent])
-    server = Server(hooked, int(agent_pid), Path(path), int(inode))
+    server = Server(hooked, Starter(int(agent_pid)), Path(path), int(inode))
     await server.serve(socket.socket(fileno=int(descriptor)))
 
 

@@ -14,6 +14,7 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.hooks import jsonc, signs
 from hydra_budgeter.store import files
 
+HOOK_NAME = "budgeter"
 MAX_BYTES = 4 * 2**20
 TIMEOUT_SECONDS = 30
 """Longer than a hook waits for its guard, so that it can say so itself."""
@@ -62,6 +63,10 @@ class SettingsFile(ABC):
     def command(self) -> list[str]:
         """What its hooks run. Empty if it has none."""
 
+    @property
+    def missing_events(self) -> list[str]:
+        return []
+
     def write(self, text: str) -> Path | None:
         """Gives the backup of what was there."""
         return files.rewrite(self.path, (self._mark + text).encode(errors="surrogateescape"))
@@ -104,6 +109,11 @@ class JsonSettings(SettingsFile):
         return list(self._hooks_in(self.value))
 
     @property
+    def missing_events(self) -> list[str]:
+        present = {hook.event for hook in self.hooks}
+        return [event for event in self.agent.hooks.moments if event not in present]
+
+    @property
     def command(self) -> list[str]:
         for hook in self.hooks:
             try:
@@ -142,6 +152,8 @@ class JsonSettings(SettingsFile):
         # Any exit code but 0 and 1 blocks the prompt in one agent or another.
         fallback = shlex.join(["echo", json.dumps({"systemMessage": _NOT_RUN})])
         body = {"type": "command", "command": f"{shlex.join(command)} || {fallback}"}
+        if hooks.shows_names:
+            body["name"] = HOOK_NAME
         if moment is Moment.CALL_AHEAD and not hooks.can_stop:
             return body | {"timeout": HOLD_SECONDS, "statusMessage": signs.HOLDING}
         is_leaving = moment in (Moment.CLOSING, Moment.INTERRUPTION)

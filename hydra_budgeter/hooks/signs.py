@@ -1,4 +1,4 @@
-"""What shows that hooks are at work: their words on an agent's screen, and their marks in a home."""
+"""What shows that hooks are at work: their words on a screen, and their marks in a home."""
 
 from contextlib import suppress
 
@@ -8,6 +8,11 @@ from hydra_budgeter.store import files
 
 HOLDING = "budgeter: if this stays, a limit is reached. See `budgeter status`, or press Esc."
 """Codex shows this for as long as a hook runs. Nothing that the hook says shows until it ends."""
+END_THE_TURN = (
+    "budgeter: The user's spending limit is reached, so no tool will run. "
+    "End your turn now, without another tool call."
+)
+"""The one text that a model is given. It denies a tool call that could not be held."""
 
 
 def signed(text: str) -> str:

@@ -20,11 +20,14 @@ class Request(NamedTuple):
     event: str = ""
     session: str = ""
     folder: str = ""
-    log: str | None = ""
-    """None where the agent says that the session keeps none."""
+    log: str = ""
     subagent: str = ""
     model: str = ""
     is_slash_command: bool = False
+    is_aside: bool = False
+    """It is of a thread that Codex runs beside a session and keeps no log of, as for a title."""
+    held_ms: int = 0
+    """Set if the hook has been holding a tool call since this time."""
 
 
 class Reply(NamedTuple):
@@ -70,7 +73,7 @@ def dial(path: Path, seconds: float) -> socket.socket | None:
 
 
 def settle(home: Home) -> None:
-    """Have every agent's guard charge and save what its logs hold now. One that is stuck is left."""
+    """Have each agent's guard charge and save what its logs hold now, unless it is stuck."""
     deadline, asked = time.monotonic() + _SETTLE_SECONDS, []
     with suppress(OSError):
         for path in list(home.hook_sockets.iterdir()):

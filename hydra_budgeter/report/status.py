@@ -21,7 +21,7 @@ from hydra_budgeter.settings import values
 from hydra_budgeter.store import spend, sums
 from hydra_budgeter.store.bookkeeper import Bookkeeper
 from hydra_budgeter.store.database import Database
-from hydra_budgeter.store.runs import Run, hydra_run, read_runs
+from hydra_budgeter.store.runs import HOOKED, Run, hydra_run, read_runs
 
 SHOWN_EVENTS = 10
 _UNPRICED_MS = 35 * DAY_MS
@@ -61,7 +61,9 @@ class Status(NamedTuple):
     """Why a guard that is running can't be relied on."""
     wraps: int
     is_wrap_only: bool
-    """hydra has never run in this home, and `wrap` has."""
+    """hydra has never run in this home, and `wrap` has or agents have hooks."""
+    hooked: list[str]
+    """The agents that `setup --terminal` has given hooks."""
     rules: Rules
     budgets: list[Standing]
     other_currencies: dict[str, int]
@@ -82,7 +84,7 @@ class Status(NamedTuple):
 
     @property
     def is_guarded(self) -> bool:
-        """`wrap` runs only beside an agent, so there is no guard to miss in between."""
+        """`wrap` and hooks run only beside an agent, so there is no guard to miss in between."""
         return self.is_connected or self.is_wrap_only
 
     @property
@@ -149,10 +151,11 @@ def gather(
         events = [] if is_brief else bookkeeper.look_up(partial(_events, home))
         turns = bookkeeper.look_up(partial(_turns, home, ledger)) if has_turns else []
         waiting = bookkeeper.look_up(partial(_waiting, home, ledger))
-        has_hydras_sessions, has_sessions = bookkeeper.look_up(sums.kinds_of_session)
+        has_hydras_sessions, has_wrapped_sessions = bookkeeper.look_up(sums.kinds_of_session)
     wraps = [run for run in runs if not run.is_hydras]
     uses_hydra = bool(hydra) or has_hydras_sessions or home.has_seen_hydra
-    is_wrap_only = not uses_hydra and (bool(wraps) or has_sessions)
+    hooked = home.hooked_agents
+    is_wrap_only = not uses_hydra and bool(wraps or hooked or has_wrapped_sessions)
     known_facts = {problem.fact for problem in problems}
     guard_fault = _fault_of(hydra) if hydra else None
     if is_wrap_only:
@@ -162,7 +165,8 @@ def gather(
     return Status(
         is_connected=hydra is not None and hydra.is_connected,
         guard_fault=guard_fault,
-        wraps=len(wraps),
+        wraps=sum(run.role != HOOKED for run in wraps),
+        hooked=hooked,
         is_wrap_only=is_wrap_only,
         rules=rules,
         budgets=[standing_of(book, ledger.facts, now_ms()) for book in ledger.books.values()],
@@ -234,14 +238,19 @@ def _fault_of(run: Run) -> Message | None:
 
 
 def _faults_of_wraps(runs: list[Run]) -> list[Message]:
-    wraps = [run for run in runs if not run.is_hydras]
-    silent = sum(run.is_silent for run in wraps)
-    failing = sum(run.report is not None and not run.report.is_saving for run in wraps)
-    unheard = sum(run.report is None for run in wraps)
+    wrapped = [run for run in runs if not run.is_hydras and run.role != HOOKED]
+    hooked = [run for run in runs if run.role == HOOKED]
+    return _faults_among(wrapped, "wrapped agent(s)") + _faults_among(hooked, "terminal agent(s)")
+
+
+def _faults_among(runs: list[Run], agents: str) -> list[Message]:
+    silent = sum(run.is_silent for run in runs)
+    failing = sum(run.report is not None and not run.report.is_saving for run in runs)
+    unheard = sum(run.report is None for run in runs)
     found = {
-        f"{silent} wrapped agent(s) have a guard that gives no sign of life.": silent,
-        f"{failing} wrapped agent(s) can't save, so their latest spend is not shown.": failing,
-        f"{unheard} wrapped agent(s) are only starting, or can't write to this home.": unheard,
+        f"{silent} {agents} have a guard that gives no sign of life.": silent,
+        f"{failing} {agents} can't save, so their latest spend is not shown.": failing,
+        f"{unheard} {agents} are only starting, or can't write to this home.": unheard,
     }
     return [Message(fact) for fact, count in found.items() if count]
 

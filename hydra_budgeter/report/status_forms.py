@@ -27,6 +27,7 @@ def as_json(status: Status) -> dict[str, object]:
     return {
         "running": status.is_connected,
         "wrapOnly": status.is_wrap_only,
+        "hooks": status.hooked,
         "currency": status.rules.currency,
         "budgets": [_budget_json(standing, status) for standing in status.budgets],
         "otherCurrencies": {code: units(each) for code, each in status.other_currencies.items()},
@@ -69,6 +70,8 @@ def as_line(status: Status) -> str:
 def as_text(status: Status) -> str:
     rules = status.rules
     lines = [guard_line(status)]
+    if status.hooked and not status.is_wrap_only:
+        lines.append(f"Hooks: {', '.join(status.hooked)}")
     if status.wraps:
         lines.append(f"Wrapped agents running: {status.wraps}")
     width = max(len(standing.account.budget.name) for standing in status.budgets)
@@ -153,6 +156,8 @@ def _members(budget: Budget, parts: dict[str, int], rules: Rules) -> list[str]:
 def guard_line(status: Status) -> str:
     if status.is_connected:
         return "Guard: connected to hydra"
+    if status.is_wrap_only and status.hooked:
+        return f"Guard: the hooks of {', '.join(status.hooked)}, and `budgeter wrap`"
     if status.is_wrap_only:
         return "Guard: `budgeter wrap`, for each agent that is started through it"
     state = "not working" if status.guard_fault else "not connected"

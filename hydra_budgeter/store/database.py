@@ -13,6 +13,7 @@ from hydra_budgeter.core.rows import (
     Fact,
     Grant,
     Incident,
+    LogRead,
     Named,
     Reset,
     Row,
@@ -268,6 +269,10 @@ class Database:
     def _fact_of(self, kind: type[F], session: SessionKey) -> F | None:
         found = self._facts("key = ?", codec.encode([kind.__name__, session]))
         return next((each for each in found.values() if isinstance(each, kind)), None)
+
+    def logs_read(self) -> list[LogRead]:
+        found = self._facts("kind = ?", LogRead.__name__).values()
+        return [fact for fact in found if isinstance(fact, LogRead)]
 
     def last_counted(self, session_id: str) -> Counted | None:
         found = self._facts("kind = 'Counted' AND json_extract(session, '$[1]') = ?", session_id)

@@ -120,3 +120,39 @@ def subagents_of_turn(database: Database, turn: str, began_ms: int) -> list[tupl
     sql = """SELECT subagent, model, SUM(micro_cents) FROM entries
         WHERE at_ms >= ? AND turn = ? AND subagent != '' GROUP BY subagent ORDER BY 3 DESC"""
     return database.query(sql, [began_ms, turn])
+
+
+class Span(NamedTuple):
+    """A session that has been charged by other means than its calls."""
+
+    session: SessionKey
+    agent: str
+    folder: str
+    first_ms: int
+    """The time of its first prompt or such charge."""
+    last_ms: int
+    """That of the last such charge, or the end of time if one has none."""
+
+
+def spans_without_calls(database: Database) -> list[Span]:
+    """A folded day may hold either kind. Only calls have tokens and no part that is estimated."""
+    is_uncalled = """micro_cents > 0 AND basis != 'call' AND NOT (
+        basis = 'day' AND input_tokens + output_tokens > 0 AND estimated_micro_cents = 0)"""
+    last_ms = f"""CASE WHEN at_ms = 0 THEN {LAST_MS}
+        WHEN basis IN ('day', 'migration') THEN at_ms + {DAY_MS} ELSE at_ms END"""
+    sql = f"""SELECT owner, session, agent, folder, MIN(at_ms),
+            MAX(CASE WHEN {is_uncalled} THEN {last_ms} END) AS last_ms
+        FROM entries NOT INDEXED WHERE basis != 'call' AND session != ''
+        GROUP BY owner, session HAVING last_ms"""
+    return [Span(SessionKey(*row[:2]), *row[2:]) for row in database.stream(sql)]
+
+
+def guarded_logs(database: Database) -> dict[str, tuple[SessionKey, str]]:
+    """By the agents' own ids, the sessions that a guard has counted, and their agents."""
+    sql = "SELECT owner, session, MAX(position), agent FROM session_sums GROUP BY 1, 2 ORDER BY 3"
+    agents = {SessionKey(*names): agent for *names, _, agent in database.stream(sql)}
+    found = {key.id: (key, agent) for key, agent in agents.items() if key.owner != HYDRA}
+    for read in database.logs_read():
+        if read.session.owner == HYDRA and read.session in agents:
+            found[read.log] = read.session, agents[read.session]
+    return found

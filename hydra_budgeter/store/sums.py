@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hydra_budgeter.core.exchange import SumsQuery
-from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.core.identity import HYDRA, WRAPPED, SessionKey, Who
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.core.prices import Tokens
 from hydra_budgeter.core.rows import Entry
@@ -147,7 +147,8 @@ def entries(database: Database, condition: str, *values: object) -> Iterator[Ent
 
 
 def kinds_of_session(database: Database) -> tuple[bool, bool]:
-    """Whether any session of hydra's has an entry, and whether any session at all has."""
-    sql = "SELECT EXISTS (SELECT 1 FROM session_sums WHERE owner = ?), MAX(owner) FROM session_sums"
-    ((has_hydras, any_owner),) = database.query(sql, [HYDRA])
-    return bool(has_hydras), bool(any_owner)
+    """Whether any session of hydra's has an entry, and whether any of `wrap`'s has."""
+    sql, owner, sources = "SELECT MIN(owner) FROM session_sums WHERE owner > ?", "", set()
+    while owner := database.query(sql, [owner])[0][0]:
+        sources.add(SessionKey(owner, "").source)
+    return HYDRA in sources, WRAPPED in sources

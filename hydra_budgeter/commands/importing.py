@@ -1,0 +1,196 @@
+"""Reads the agents' existing logs into the ledger, but for what it or hydra's records hold."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache, partial
+from itertools import islice
+from typing import NamedTuple
+
+from hydra_budgeter import agents, pricing
+from hydra_budgeter.agents.agent import Agent, Log, Place
+from hydra_budgeter.checkouts import who_at
+from hydra_budgeter.commands.overlaps import Overlaps, Owner
+from hydra_budgeter.core.calls import Call, largest
+from hydra_budgeter.core.context import HOOKS, Context
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.events import CallsLogged
+from hydra_budgeter.core.logbook import REPORTED_CURRENCY
+from hydra_budgeter.core.prices import is_local
+from hydra_budgeter.core.rows import BEFORE_ALL_RESETS, Entry, LogRead
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.session import Session
+from hydra_budgeter.core.sessions import NOTHING_TO_ADD
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.store import claims, sums
+from hydra_budgeter.store.bookkeeper import Bookkeeper
+
+_SESSIONS_AT_ONCE = 200
+_LOCK_TRIES = 10
+_ROWS_AT_ONCE = 2000
+"""One commit has about this many, so that no guard waits long for the ledger's lock."""
+
+
+class Found(NamedTuple):
+    """One session's log."""
+
+    agent: Agent
+    place: Place
+    size_bytes: int
+    changed_ns: int
+
+
+@dataclass
+class Imported:
+    """What has come of one agent's logs."""
+
+    sessions: int = 0
+    calls: int = 0
+    micro_cents: int = 0
+    toward_budgets_micro_cents: int = 0
+    counted_elsewhere: int = 0
+    """Sessions whose cost hydra's records or a guard's figures hold."""
+    unmetered: int = 0
+    unreadable: list[str] = field(default_factory=list)
+    unpriced: Counter[str] = field(default_factory=Counter)
+    """For each model without a price, its calls."""
+
+
+def find_logs(home: Home) -> list[Found]:
+    """Oldest first, so that a call which a fork repeats is its parent's."""
+    here = Place("", "", home.environment)
+    found = (_sized(each, place) for each in agents.AGENTS for place in each.log.find_all(here))
+    return sorted(found, key=lambda each: each.changed_ns)
+
+
+def _sized(agent: Agent, place: Place) -> Found:
+    """A session in a database has no size, and counts as one byte."""
+    size_bytes, changed_ns = 1, 0
+    for path in place.files:
+        with suppress(OSError):
+            status = os.stat(path)
+            size_bytes, changed_ns = size_bytes + status.st_size, changed_ns or status.st_mtime_ns
+    return Found(agent, place, size_bytes, changed_ns)
+
+
+class Importer:
+    """Hands each log's calls to a session machine, as a guard does when it catches up."""
+
+    def __init__(self, home: Home, rules: Rules, advance: Callable[[int], None]) -> None:
+        """`advance` is told of each number of bytes that it has dealt with."""
+        self._home, self._advance = home, advance
+        self._bookkeeper = Bookkeeper(home, rules._replace(budgets=(), estimate=True))
+        self._ledger = self._bookkeeper.ledger
+        self._context = Context(self._ledger, HOOKS, pricing.find_price, agents.dialect_of)
+        self._who_at = cache(who_at)
+        self._has_price = cache(self._can_price)
+        self._held_ids: set[int] = set()
+        """Hashes of the ids of calls that are left out, which a fork's log may repeat."""
+        self.results: dict[str, Imported] = {}
+        """By the agents' names."""
+
+    def run(self, logs: list[Found]) -> None:
+        """Raises UserError. What it has saved by then stays, and the next run goes on from it."""
+        with self._bookkeeper:
+            self._save()
+            overlaps = self._bookkeeper.look_up(partial(Overlaps, self._home))
+            owned = [(each, overlaps.owner_of(each.agent, each.place)) for each in logs]
+            in_order = iter(sorted(owned, key=lambda pair: not pair[1].counted_until_ms))
+            while batch := list(islice(in_order, _SESSIONS_AT_ONCE)):
+                for _, owner in batch:
+                    self._ledger.watch(owner.key)
+                self._save()
+                for found, owner in batch:
+                    self._import(found, owner)
+                self._save()
+                for _, owner in batch:
+                    self._ledger.forget(owner.key)
+
+    def _import(self, found: Found, owner: Owner) -> None:
+        agent, place, ledger = found.agent, found.place, self._ledger
+        result = self.results.setdefault(agent.name, Imported())
+        result.unreadable += [path for path in place.files if not os.access(path, os.R_OK)]
+        is_metered = ledger.rules.is_metered(owner.agent)
+        if not is_metered or claims.is_claimed(self._home, place.id):
+            result.unmetered += not is_metered
+            result.counted_elsewhere += is_metered
+            self._advance(found.size_bytes)
+            return
+        # Its marks are apart from a guard's, which pass over the calls from before its time.
+        name = f"import of {os.path.basename(next(iter(place.files), place.id))}"
+        read = ledger.facts.logs_read.get(owner.key, {}).get(name) or LogRead(owner.key, name, 0)
+        session, who = Session(self._context, owner.key), self._who_at(place.folder, owner.agent)
+        logged = CallsLogged(owner.key, who, is_missed=True, is_catch_up=True)
+        logged = logged._replace(budgets_from_ms=ledger.facts.caught_up.first_start_ms)
+        calls_before, has_held, has_unpriced = result.calls, False, False
+        log = agent.log(place, read.marks)
+        for calls in self._batches(found, log):
+            free = [call for call in calls if not self._is_held(call, owner)]
+            priced = [call for call in free if self._is_priced(call)]
+            has_held |= len(free) < len(calls)
+            if len(priced) < len(free):
+                has_unpriced = True
+                result.unpriced.update(call.model for call in free if not self._is_priced(call))
+            self._charge(session, logged._replace(calls=priced), result)
+        result.sessions += result.calls > calls_before
+        result.counted_elsewhere += has_held and bool(owner.counted_until_ms)
+        # A log with calls that were left out is read again, by when they may have a price.
+        marks = tuple(log.marks.values())
+        if marks != read.marks and not (has_held or has_unpriced):
+            ledger.post(read._replace(read_ms=now_ms(), marks=marks))
+
+    def _batches(self, found: Found, log: Log) -> Iterator[list[Call]]:
+        shown_bytes, has_more = 0, True
+        while has_more:
+            calls, has_more = log.read(is_thorough=False), log.has_more
+            changed_ms = found.changed_ns // 1_000_000
+            yield [
+                call if call.at_ms else call._replace(at_ms=changed_ms)
+                for call in largest(calls)
+                if any(call.bill.tokens)
+            ]
+            read_bytes = sum(mark.position for mark in log.marks.values())
+            read_bytes = min(read_bytes, found.size_bytes) if has_more else found.size_bytes
+            self._advance(read_bytes - shown_bytes)
+            shown_bytes = read_bytes
+
+    def _is_held(self, call: Call, owner: Owner) -> bool:
+        if call.is_in_readings and call.at_ms <= owner.counted_until_ms:
+            self._held_ids.add(hash(call.id))
+        return hash(call.id) in self._held_ids
+
+    def _is_priced(self, call: Call) -> bool:
+        is_reported = call.reported_micro_cents and self._ledger.rules.currency == REPORTED_CURRENCY
+        return bool(is_reported) or self._has_price(call.model)
+
+    def _can_price(self, model: str) -> bool:
+        return is_local(model) or bool(pricing.find_price([model], self._ledger.rules, now_ms()))
+
+    def _charge(self, session: Session, logged: CallsLogged, result: Imported) -> None:
+        ledger = self._ledger
+        if not logged.calls:
+            return
+        ids = [call.id for call in logged.calls]
+        for call_id, tokens in self._bookkeeper.look_up(
+            partial(sums.tokens_charged, call_ids=ids)
+        ).items():
+            ledger.calls.learn(call_id, tokens)
+        rows_before = len(ledger.unwritten)
+        result.calls += sum(call_id not in ledger.calls for call_id in ids)
+        session.handle(logged, NOTHING_TO_ADD, now_ms())
+        for row in islice(ledger.unwritten.values(), rows_before, None):
+            if isinstance(row, Entry):
+                result.micro_cents += row.micro_cents
+                result.toward_budgets_micro_cents += row.micro_cents * (row.era > BEFORE_ALL_RESETS)
+        if len(ledger.unwritten) >= _ROWS_AT_ONCE:
+            self._save()
+
+    def _save(self) -> None:
+        for _ in range(_LOCK_TRIES):
+            self._bookkeeper.sync()
+            if not self._bookkeeper.outcome.is_locked_out:
+                break
+        if failure := self._bookkeeper.outcome.failure:
+            raise UserError(f"{failure.text} Then run this again: it goes on where it stopped.")
