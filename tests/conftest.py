@@ -3,10 +3,13 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from hydra_budgeter.home import Home
+from hydra_budgeter.agents import BY_NAME
+from hydra_budgeter.cli.acting import AGENTS_SHELL_VARIABLES
+from hydra_budgeter.home import WRAPPED_AGENT, Home
 from tests.daemon import Daemon
 from tests.editor import Editor
-from tests.support import AGENT, AGENT_VARIABLES, BUDGETER
+from tests.hooks.agent import Agent
+from tests.support import AGENT, AGENT_VARIABLES, BUDGETER, path_without, wait_until
 
 settings.register_profile(
     "seeded",
@@ -20,7 +23,7 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def home(tmp_path, monkeypatch):
+def home(tmp_path, tmp_path_factory, monkeypatch):
     """Every test has a home of its own, and none of its user's settings."""
     for name in list(os.environ):
         if (name.startswith("HYDRA_ACP_") and name != "HYDRA_ACP_BIN") or name == "DEBUG":
@@ -30,8 +33,10 @@ def home(tmp_path, monkeypatch):
     monkeypatch.setenv("HYDRA_ACP_HOME", str(path))
     monkeypatch.setenv("TZ", "UTC")
     monkeypatch.setenv("HOME", str(tmp_path))
-    for name in AGENT_VARIABLES:
+    for name in (*AGENT_VARIABLES, *AGENTS_SHELL_VARIABLES, WRAPPED_AGENT):
         monkeypatch.delenv(name, raising=False)
+    # The agents of whoever runs the tests are not to be found.
+    monkeypatch.setenv("PATH", path_without(BY_NAME, tmp_path_factory.getbasetemp()))
     return Home(path, os.environ)
 
 
@@ -41,6 +46,21 @@ async def daemon(home):
     yield daemon
     await daemon.stop()
     assert "Traceback" not in daemon.log()
+
+
+@pytest.fixture
+def agent():
+    """Starts an agent in a terminal. Each one's guard has to end with it."""
+    started = []
+
+    def start(*arguments, **options):
+        started.append(Agent(*arguments, **options))
+        return started[-1]
+
+    yield start
+    for each in started:
+        each.die()
+    wait_until(lambda: not any(each.guards() for each in started), 60)
 
 
 @pytest.fixture

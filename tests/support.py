@@ -40,10 +40,11 @@ AGENT_VARIABLES = (
     "CLAUDE_CONFIG_DIR",
     "CODEX_HOME",
     "GEMINI_CLI_HOME",
+    "XDG_CONFIG_HOME",
     "XDG_DATA_HOME",
     "OPENCODE_DB",
 )
-"""They would lead the product to the real logs of whoever runs the tests."""
+"""They would lead the product to the real logs and settings of whoever runs the tests."""
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 needs_shared = pytest.mark.skipif(
     not SHARED.is_dir(), reason="no recorded data beside the checkout"
@@ -72,6 +73,20 @@ def program(*names):
         return path
     stop = pytest.fail if os.environ.get("REQUIRE_PROGRAMS") else pytest.skip
     return stop(f"this test needs {' or '.join(names)} on PATH")
+
+
+def path_without(names, scratch):
+    """PATH, where a folder that has such a program is replaced by links to its other ones."""
+    folders = []
+    for number, folder in enumerate(map(Path, os.get_exec_path())):
+        stand_in = scratch / f"path-{number}"
+        has_one = any(os.path.exists(folder / name) for name in names)
+        if has_one and not stand_in.exists():
+            stand_in.mkdir()
+            for program in (each for each in folder.iterdir() if each.name not in names):
+                (stand_in / program.name).symlink_to(program)
+        folders.append(str(stand_in if has_one else folder))
+    return os.pathsep.join(folders)
 
 
 def usd(amount):

@@ -32,7 +32,7 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
         names = ", ".join(agent.name for agent in AGENTS)
         raise UserError(f"Found none of {names}: neither on PATH, nor their settings' folders.")
     yield from installing.write_limits(home, limits, None, is_dry)
-    if not is_dry:
+    if not (is_dry or home.ledger.exists()):
         # The ledger's start is the moment from which spend counts toward budgets.
         with Bookkeeper(home, Rules(budgets=())):
             pass

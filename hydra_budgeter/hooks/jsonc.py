@@ -54,7 +54,7 @@ class Document:
         """With its comma. The comments in it are lost, and those around it stay."""
         opening, closing = self._span(path[:-1])
         items = list(self._items(opening))
-        at = max(at for at, item in enumerate(items) if item.key == path[-1])
+        at = items.index(self._item(path))
         start, end = len(self.text[: items[at].start].rstrip()), items[at].end
         if len(items) == 1:
             kept = self.text[opening + 1 : start] + self.text[end : closing - 1]
@@ -72,7 +72,8 @@ class Document:
         self._become("".join(text))
 
     def has_comments(self, path: Path) -> bool:
-        start, end = self._span(path)
+        """In a member or an element."""
+        _, start, _, end = self._item(path)
         return self.text[start:end] != self._blank[start:end]
 
     def _become(self, text: str) -> None:
@@ -90,11 +91,12 @@ class Document:
         return line[: len(line) - len(line.lstrip(" \t"))]
 
     def _span(self, path: Path) -> tuple[int, int]:
-        """Of a value. Where a key repeats the last counts, as it does for its reader."""
-        start, end = self._after_space(0), len(self._blank.rstrip())
-        for key in path:
-            *_, (_, _, start, end) = (item for item in self._items(start) if item.key == key)
-        return start, end
+        """Of a value."""
+        return self._item(path)[2:] if path else (self._after_space(0), len(self._blank.rstrip()))
+
+    def _item(self, path: Path) -> Item:
+        """Where a key repeats, the last one counts, as it does for whoever reads the file."""
+        return [item for item in self._items(self._span(path[:-1])[0]) if item.key == path[-1]][-1]
 
     def _items(self, opening: int) -> Iterator[Item]:
         at, number = self._after_space(opening + 1), 0

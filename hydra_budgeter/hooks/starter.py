@@ -5,6 +5,7 @@ import re
 import signal
 import stat
 from contextlib import suppress
+from itertools import islice
 
 import psutil
 
@@ -49,10 +50,11 @@ class Starter:
 
     def is_codex_exec(self) -> bool:
         """Only a headless Codex is one run. Any other may be the server behind several screens."""
-        words = self._words()
-        # The program may be a script, which comes after its interpreter.
-        at = next((at for at, word in enumerate(words[:2]) if _is_codex(word)), None)
-        arguments = iter(() if at is None else words[at + 1 :])
+        arguments = iter(self._words())
+        # The program may be a script, which comes after its interpreter and that one's flags.
+        programs = islice((word for word in arguments if not word.startswith("-")), 2)
+        if not any(map(_is_codex, programs)):
+            return False
         for word in arguments:
             if word in _CODEX_VALUE_FLAGS:
                 next(arguments, None)

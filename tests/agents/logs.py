@@ -109,7 +109,7 @@ class OpenCodeDatabase:
         self.connection = sqlite3.connect(self.path, isolation_level=None)
         self.connection.executescript(
             """PRAGMA journal_mode = WAL; PRAGMA synchronous = OFF;
-            CREATE TABLE session (id TEXT PRIMARY KEY, parent_id TEXT);
+            CREATE TABLE session (id TEXT PRIMARY KEY, parent_id TEXT, directory TEXT);
             CREATE INDEX by_parent ON session (parent_id);
             CREATE TABLE message (
                 id TEXT PRIMARY KEY, session_id TEXT, time_created INT, time_updated INT, data TEXT
@@ -118,7 +118,7 @@ class OpenCodeDatabase:
         )
 
     def session(self, name, parent=None):
-        self.connection.execute("INSERT INTO session VALUES (?, ?)", [name, parent])
+        self.connection.execute("INSERT INTO session VALUES (?, ?, ?)", [name, parent, FOLDER])
 
     def message(self, name, session, fresh, cost=0, created_ms=None, data=None):
         """Writes a row, or changes it in place."""

@@ -86,18 +86,18 @@ def test_a_pipe_or_a_folder_in_a_logs_place_blocks_nothing():
 
 
 @pytest.mark.parametrize(
-    ("name", "command", "glob"),
+    ("name", "command", "known"),
     [
-        ("@agentclientprotocol/claude-agent-acp", [], "*claude*"),
-        ("OpenCode", [], "*opencode*"),
-        ("work", ["npx", "-y", "@agentclientprotocol/codex-acp"], "*codex*"),
-        ("work", ["/home/claude/bin/gemini", "--acp"], "*gemini*"),
+        ("@agentclientprotocol/claude-agent-acp", [], "claude"),
+        ("OpenCode", [], "opencode"),
+        ("work", ["npx", "-y", "@agentclientprotocol/codex-acp"], "codex"),
+        ("work", ["/home/claude/bin/gemini", "--acp"], "gemini"),
         ("kimi", ["kimi", "--model=claude-opus"], None),
     ],
 )
-def test_an_agent_is_known_by_its_name_or_its_program(name, command, glob):
+def test_an_agent_is_known_by_its_name_or_its_program(name, command, known):
     agent = agent_of(name, command)
-    assert (agent and agent.glob) == glob
+    assert (agent and agent.name) == known
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,8 @@ NAMES = (
     "history",
     "estimate",
     "logs",
+    "hooks",
+    "importing",
     "wrap",
     "library",
     "team",

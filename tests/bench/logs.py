@@ -89,15 +89,22 @@ async def idle_sessions(home):
         await daemon.stop()
 
 
-def gigabyte(home, result_bytes, goal):
-    """Each call has two rows of 1.2 kB, and is followed by its tool's result."""
+def write_log(session, size_bytes, result_bytes, first_ms=None, step_ms=0):
+    """Each call has two rows of 1.2 kB, and then its tool's result. Gives their number."""
     text = SOURCE_LINE * (result_bytes // len(SOURCE_LINE))
     result = logs.line({"type": "user", "message": {"content": [{"content": text}]}})
-    call = logs.line(logs.claude_row("ID", text="word " * 200))
-    path, number = logs.append(logs.claude_path("s"), b""), 0
-    with open(path, "wb") as file:
-        while file.tell() < GIGABYTE:
-            file.write(call.replace(b"ID", b"msg_%d" % (number := number + 1)) * 2 + result)
+    first_ms, number = first_ms or now_ms(), 0
+    with open(logs.append(logs.claude_path(session), b""), "wb") as file:
+        while file.tell() < size_bytes:
+            name, at_ms = f"{session}_{(number := number + 1)}", first_ms + number * step_ms
+            row = logs.claude_row(f"msg_{name}", at_ms=at_ms, text="word " * 200)
+            row |= {"requestId": f"req_{name}", "cwd": logs.FOLDER, "sessionId": session}
+            file.write(logs.line(row) * 2 + result)
+    return number
+
+
+def gigabyte(home, result_bytes, goal):
+    path, number = logs.claude_path("s"), write_log("s", GIGABYTE, result_bytes)
     reader = [sys.executable, "-c", READER, str(Path.home()), logs.FOLDER]
     times = medians(3, process(*reader), process("grep", "-c", '"usage"', path))
     rows, megabytes = subprocess.check_output(reader).split()

@@ -1,8 +1,8 @@
 import threading
 
-from hydra_budgeter.agents.agent import Agent, Log, Place
+from hydra_budgeter.agents import claude
+from hydra_budgeter.agents.agent import Log, Place
 from hydra_budgeter.core import events
-from hydra_budgeter.core.dialects import UNKNOWN
 from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.guard.follower import Follower, Trail
 from tests.core.desk import Desk
@@ -14,6 +14,8 @@ async def test_a_log_that_hangs_is_waited_for_once_and_its_calls_come_later():
     released, reads, taken = threading.Event(), [], []
 
     class Hanging(Log):
+        find_all = None
+
         def read(self, is_thorough):
             reads.append(released.wait(30))
             return [desk.logged(1)]
@@ -23,7 +25,7 @@ async def test_a_log_that_hangs_is_waited_for_once_and_its_calls_come_later():
 
     desk.describe(session)
     follower = Follower(desk.ledger, desk.sessions, take)
-    trail = Trail(Agent("*", UNKNOWN, Hanging), "agent", Place("s", "/", {}), Who(), 0)
+    trail = Trail(claude.AGENT._replace(log=Hanging), "agent", Place("s", "/", {}), Who(), 0)
     await follower.follow(session, trail)
     for _ in range(1000):
         await follower.read_before(events.PromptArrived(session))

@@ -1,0 +1,99 @@
+"""The session machine, where it hears only of an agent's hooks."""
+
+from hydra_budgeter.core import events
+from hydra_budgeter.core.context import HOOKS, WRAP
+from hydra_budgeter.core.effects import CutOff, Halt
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.session import SILENCE_MS, State
+from tests.core.desk import DOLLAR_A_THOUSAND, Desk, key
+from tests.support import usd
+
+
+def hooked(conf):
+    desk = Desk(f"ESTIMATE=true\n{conf}\n{DOLLAR_A_THOUSAND}", front_end=HOOKS)
+    desk.rules = desk.rules._replace(can_cancel=False)
+    desk.restart()
+    return desk
+
+
+def step(desk, dollars=0, subagent=""):
+    desk.now += 1000
+    effects = desk.log(desk.logged(dollars, subagent=subagent)) if dollars else []
+    effects += desk.handle(events.CallAhead(key("s"), subagent))
+    return [type(each) for each in effects if isinstance(each, (CutOff, Halt))]
+
+
+def test_a_turn_is_cut_off_once_and_halted_until_there_is_room():
+    desk = hooked("STRICT=true\nHARD=2")
+    assert desk.admits()
+    assert [step(desk, 1), step(desk, 1), step(desk, 0, "a")] == [[], [CutOff, Halt], [Halt]]
+    desk.grant("total", 1)
+    assert (step(desk), desk.state()) == ([], State.RUNNING)
+    assert step(desk, 1) == [CutOff, Halt]
+
+
+def test_a_turn_whose_last_call_reaches_the_limit_is_not_cut_off():
+    desk = hooked("STRICT=true\nHARD=2")
+    desk.admits()
+    effects = desk.log(desk.logged(3)) + desk.end(is_answer=True)
+    assert [(each.level, each.is_shown) for each in effects] == [("hard", True)]
+
+
+def test_a_turns_limit_binds_its_subagents_after_its_end_and_not_the_next_turn():
+    desk = hooked("[ask]\nPER=turn\nHARD=2")
+    desk.admits(), step(desk, 1), desk.end()
+    assert step(desk, 1, "a") == [CutOff, Halt]
+    assert desk.admits() and step(desk, 1) == []
+
+
+def test_a_turn_whose_end_is_never_told_gives_way_to_the_next_prompt_or_lapses():
+    desk = hooked("STRICT=true\nHARD=2\nRESERVE=2")
+    for _ in range(2):
+        assert desk.handle(events.PromptArrived(key("s"))) == []
+    assert desk.account().held_micro_cents == usd(2)
+    desk.wait(SILENCE_MS)
+    assert desk.account().held_micro_cents == 0
+
+
+def test_a_turn_that_is_being_held_does_not_lapse():
+    desk = hooked("[ask]\nPER=turn\nHARD=2")
+    desk.admits(), step(desk, 2)
+    for _ in range(3):
+        desk.wait(SILENCE_MS)
+        assert step(desk) == [Halt]
+
+
+def test_a_hook_waits_for_its_call_unless_the_log_has_just_failed_to_show_one():
+    desk = hooked("")
+    desk.admits()
+    pace, due = desk.sessions.live[key("s")].pace, []
+    for dollars in 1, 0, 0, 1:
+        due.append(pace.is_call_due(""))
+        step(desk, dollars)
+    assert [*due, pace.is_call_due(""), pace.is_call_due("a")] == [1, 1, 0, 0, 1, 1]
+    desk.now += 1
+    desk.log(desk.logged(1))
+    assert not pace.is_call_due("")
+
+
+def test_a_reading_does_not_charge_again_what_a_terminal_has_charged():
+    editor = Desk(f"ESTIMATE=true\n{DOLLAR_A_THOUSAND}", front_end=WRAP)
+    terminal = hooked("")
+    editor.admits(), editor.read(1), editor.end()
+    terminal.now = editor.now = editor.now + 60_000
+    call = terminal.logged(2, model="other", reported_micro_cents=usd(2))
+    terminal.log(call, name=SessionKey.in_terminal("opencode", "s"))
+    terminal.flush()
+    editor.now += 60_000
+    editor.log(call, is_missed=True), editor.admits(), editor.read(3.5)
+    assert editor.spent() == usd(3.5)
+
+
+def test_two_guards_that_take_turns_at_one_of_hydras_sessions_share_its_tally():
+    hydra, hooks = Desk(), hooked("")
+    hydra.read(1), hydra.flush()
+    hooks.now = hydra.now = hydra.now + 60_000
+    hooks.log(hooks.logged(2, model="other", reported_micro_cents=usd(2))), hooks.flush()
+    hydra.now += 1
+    hydra.read(3.5)
+    assert hydra.spent() == usd(3.5)

@@ -1,0 +1,218 @@
+"""The budgets, through real hook processes."""
+
+import json
+import signal
+
+import pytest
+
+from hydra_budgeter.home import now_ms
+from tests.agents import logs
+from tests.hooks.agent import EVENTS, PRICES
+from tests.support import budgeter, budgeter_here, costs, status, wait_until
+
+WARNING = (
+    "budgeter: Spent $3.00 of $2.50 soft (hard: $5.00). "
+    "Heads up — prompts will be rejected at the hard limit."
+)
+STOP = (
+    'budgeter: Turn cut off. Budget "total": spent $6.00 ≥ $5.00 hard limit. '
+    "It stays closed until it is lifted: budgeter reset"
+)
+REFUSAL = (
+    "budgeter: Budget exceeded: spent $6.00 ≥ $5.00 hard limit. Reset the budget or raise "
+    "HYDRA_ACP_BUDGETER_HARD to continue. To lift it: budgeter reset"
+)
+
+
+@pytest.fixture(autouse=True)
+def conf(home):
+    def write(text):
+        home.conf.write_text(f"{text}\n{PRICES}")
+
+    write("STRICT=true\nSOFT=2.5\nHARD=5")
+    return write
+
+
+def kinds():
+    return [event["kind"] for event in json.loads(budgeter_here("log", "--json").stdout)]
+
+
+@pytest.mark.parametrize("name", ["claude", "gemini", "opencode"])
+def test_a_warning_a_stop_and_a_refusal(agent, name):
+    it = agent(name)
+    assert [it.prompt(), it.step(1)] == [{}, {}]
+    assert it.step(2) == {"systemMessage": WARNING}
+    assert it.step(3) == {"continue": False, "stopReason": STOP}
+    assert it.prompt() == {"decision": "block", "reason": REFUSAL}
+    assert (status()["spent"], status()["turns"], status()["held"]) == (6, 1, 0)
+    assert sorted(kinds()) == ["cutoff", "hard", "refusal", "soft"]
+    assert costs("--by", "source,agent") == {f"terminal · {name}": 6}
+
+
+def test_each_subagent_is_stopped_also_after_the_turn_and_only_the_session_is_warned(agent):
+    claude = agent("claude")
+    claude.prompt()
+    assert claude.step(3, "a") == {}
+    assert claude.answer() == {"systemMessage": WARNING}
+    background = STOP.replace("Turn", "Background work")
+    assert [claude.step(3, "a"), claude.step(0, "b")] == [
+        {"continue": False, "stopReason": background}
+    ] * 2
+    assert kinds().count("cutoff") == 1
+
+
+def test_without_strict_a_turn_runs_to_its_end(agent, conf):
+    conf("HARD=5")
+    claude = agent("claude")
+    claude.prompt()
+    assert claude.step(6).keys() == {"systemMessage"}
+    assert [claude.step(1), claude.answer(1)] == [{}, {}]
+    assert claude.prompt()["decision"] == "block"
+
+
+def test_codex_is_held_until_there_is_room_and_its_server_is_never_signalled(agent):
+    codex = agent("codex", "app-server")
+    codex.prompt()
+    held = codex.start_step(6)
+    wait_until(lambda: "cutoff" in kinds())
+    assert not held.done()
+    budgeter_here("grant", "2")
+    assert held.result(20) == {}
+    assert codex.process.poll() is None
+
+
+def test_a_hold_that_codex_has_stopped_waiting_for_denies_the_tool(agent):
+    codex = agent("codex")
+    codex.prompt()
+    held = codex.start_step(6)
+    wait_until(lambda: "cutoff" in kinds())
+
+    def is_denied():
+        codex.call(0.001)
+        return held.done()
+
+    wait_until(is_denied)
+    answer = held.result()
+    assert (answer["decision"], answer["systemMessage"]) == ("block", STOP)
+    assert "End your turn" in answer["reason"] and "reset" not in answer["reason"]
+
+
+def test_codex_exec_is_interrupted_and_told_why(agent):
+    codex, bystander = agent("codex", "-m", "gpt-5", "exec", "go"), agent("codex", "exec")
+    codex.prompt()
+    codex.start_step(6)
+    assert codex.process.wait(20) in (-signal.SIGINT, -signal.SIGABRT)
+    assert STOP in codex.process.stderr.read()
+    assert bystander.process.poll() is None
+
+
+def test_the_thread_that_writes_a_title_is_no_turn(agent):
+    codex = agent("codex")
+    for event in "UserPromptSubmit", "Stop", "SessionEnd":
+        assert codex.fire(event, transcript_path=None) == {}
+    found = json.loads(budgeter_here("status", "--json").stdout)
+    assert (found["budgets"][0]["turns"], found["agents"]) == (0, [])
+
+
+def test_a_turn_holds_money_until_its_agent_dies(agent, conf):
+    conf("STRICT=true\nHARD=5\nRESERVE=5")
+    first, second = agent("claude"), agent("gemini")
+    assert first.prompt() == {}
+    assert "running turns hold the rest ($5.00)" in second.prompt()["reason"]
+    first.die()
+    assert status()["held"] == 0
+    assert second.prompt() == {}
+    wait_until(lambda: not first.guards())
+
+
+def test_a_call_that_reaches_the_log_after_the_last_hook_is_caught_up_once(agent):
+    claude = agent("claude")
+    claude.prompt(), claude.answer(1), claude.fire("SessionEnd")
+    claude.die()
+    wait_until(lambda: not claude.guards())
+    claude.call(1, "late")
+    assert [status()["spent"], status()["spent"]] == [2, 2]
+
+
+@pytest.mark.parametrize("next_run", ["usage", "hook", "wrap"])
+def test_what_a_killed_guard_missed_is_caught_up_by_the_next_run(agent, editor, next_run):
+    claude = agent("claude")
+    claude.prompt(), claude.step(1)
+    claude.die_with_guard()
+    claude.call(5)
+    if next_run == "usage":
+        assert costs("--by", "source") == {"terminal": 6}
+    elif next_run == "hook":
+        gemini = agent("gemini")
+        wait_until(lambda: gemini.prompt().get("reason") == REFUSAL)
+    else:
+        wrap = editor("wrap").begin()
+        wait_until(lambda: wrap.ask("hello") == "refusal")
+
+
+def test_a_guard_that_is_killed_is_replaced_and_loses_nothing(agent):
+    claude = agent("claude")
+    claude.prompt(), claude.step(1)
+    claude.guards()[0].kill()
+    assert claude.step(5) == {"continue": False, "stopReason": STOP}
+
+
+def test_a_resumed_session_is_not_charged_for_the_time_before_the_first_start(agent):
+    claude = agent("claude")
+    claude.call(100, at_ms=now_ms() - 1000)
+    assert [claude.prompt(), claude.step(1)] == [{}, {}]
+    assert status()["spent"] == 1
+    budgeter_here("import")
+    assert (status()["spent"], costs("--by", "source")) == (1, {"terminal": 101})
+
+
+def test_twenty_hooks_at_once_lose_nothing(agent, conf):
+    conf("SOFT=none\nHARD=none")
+    agents = agent("claude"), agent("claude")
+    for it in agents:
+        it.fire("SessionStart")
+    shared = agents[0].session
+    hooks = [
+        it.open(shared if number % 2 else None).start_step(0.25)
+        for number in range(10)
+        for it in agents
+    ]
+    assert [hook.result(60) for hook in hooks] == [{}] * 20
+    assert status()["spent"] == 5
+    assert [len(it.guards()) for it in agents] == [1, 1]
+
+
+def test_codexs_quota_binds(agent, conf):
+    conf("HARD=none\nSOFT=none\n[plan]\nQUOTA=5h\nHARD=80%")
+    codex = agent("codex")
+    codex.prompt()
+    primary = {"used_percent": 85, "window_minutes": 300, "resets_at": now_ms() // 1000 + 600}
+    row = logs.codex_row("event_msg", type="token_count", rate_limits={"primary": primary})
+    logs.append(codex.log, row)
+    codex.answer(1)
+    assert "used 85% of the 5h quota" in codex.prompt()["reason"]
+
+
+def test_an_alert_is_sent_and_a_warning_that_nobody_saw_waits(agent, conf, tmp_path):
+    conf(f"SOFT=2.5\nHARD=5\nON_ALERT=sh -c 'cat >> {tmp_path}/alerts'")
+    first = agent("claude")
+    first.prompt(), first.step(3, "a"), first.fire("SessionEnd")
+    assert agent("gemini").prompt()["systemMessage"].startswith(WARNING)
+    wait_until(lambda: (tmp_path / "alerts").exists() and (tmp_path / "alerts").read_text())
+    assert json.loads((tmp_path / "alerts").read_text())["event"] == "soft"
+
+
+@pytest.mark.parametrize("variable", ["CLAUDECODE", "CODEX_THREAD_ID", "GEMINI_CLI", "OPENCODE"])
+@pytest.mark.parametrize("words", ["reset", "grant 5", "set hard 50"])
+def test_an_agents_shell_cannot_lift_a_limit_by_accident(variable, words):
+    refused = budgeter_here(*words.split(), env={variable: "1"}, code=1)
+    assert f"{variable} is set. This looks like an agent" in refused.stderr
+    budgeter_here(*words.split(), "--force", env={variable: "1"})
+
+
+def test_every_agent_that_has_hooks_is_tested_and_known_to_the_command():
+    from hydra_budgeter.agents import BY_NAME
+    from hydra_budgeter.cli.hook import AGENTS
+
+    assert {*BY_NAME} == {*AGENTS} == {*EVENTS}
+    assert "is not one of" in budgeter("hook", "cursor", "--new-flag", code=1).stderr

@@ -1,0 +1,147 @@
+"""Whatever goes wrong, the agent goes on, and its user is told."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+from hydra_budgeter.hooks import hook, launcher
+from hydra_budgeter.hooks.starter import Starter
+from tests.hooks.agent import PRICES
+from tests.support import budgeter_here, status, wait_until
+
+UNGUARDED = "budgeter: This session is unguarded. "
+
+
+@pytest.fixture(autouse=True)
+def conf(home):
+    home.conf.write_text(f"STRICT=true\nHARD=5\n{PRICES}")
+
+
+def told(answer):
+    assert answer.keys() == {"systemMessage"}
+    return answer["systemMessage"]
+
+
+def test_input_that_makes_no_sense(agent):
+    claude = agent("claude")
+    texts = ["", "{", "[" * 100_000, "[]", '{"session_id": 1, "hook_event_name": "Stop"}']
+    for answer in [claude.send(text) for text in texts]:
+        assert told(answer.result(60)).startswith(f"{UNGUARDED}Its hook has failed. Its input")
+
+
+def test_odd_input_that_can_be_understood(agent, home):
+    claude = agent("claude")
+    assert claude.fire("AnEventOfALaterVersion") == {}
+    assert claude.prompt(prompt="\ud83d" + "x" * 5_000_000, cwd=None, model=[1]) == {}
+    assert claude.prompt(session_id="../../x\0", cwd="\0", transcript_path="/dev/zero") == {}
+    assert claude.step(6)["continue"] is False
+    assert "Traceback" not in home.hooks_log.read_text()
+
+
+def test_bad_settings_are_named_at_each_prompt_and_the_spend_is_still_counted(agent, home):
+    home.conf.write_text("HARD=ten")
+    claude = agent("claude")
+    for _ in range(2):
+        assert told(claude.prompt()).startswith(f"{UNGUARDED}{home.conf}, line 1: HARD")
+    assert claude.step(2000) == {}
+    home.conf.write_text("HARD=5")
+    assert "spent $10.00 ≥ $5.00" in claude.prompt()["reason"]
+
+
+def test_a_home_that_cannot_be_written_still_has_its_limits(agent, home):
+    home.own.write_text("in the way")
+    home.conf.write_text("HARD=0")
+    claude = agent("claude")
+    answer = claude.prompt()
+    assert answer["decision"] == "block" and "Can't save" in answer["systemMessage"]
+    wait_until(lambda: not claude.guards())
+
+
+def test_a_guard_that_cannot_start(agent, home, tmp_path):
+    (tmp_path / "watchfiles.py").write_text("raise ImportError('half installed')")
+    answer = agent("claude", env={"PYTHONPATH": str(tmp_path)}).prompt()
+    assert f"Its guard ended without an answer. See {home.hooks_log}." in told(answer)
+    assert "half installed" in home.hooks_log.read_text()
+
+
+def test_a_guard_that_is_stuck_delays_one_hook_and_is_replaced(agent):
+    impatient = f"import {launcher.__name__} as it, runpy; it.PATIENCE_SECONDS = 0.2; "
+    claude = agent("claude")
+    claude.prompt()
+    (stuck,) = claude.guards()
+    stuck.suspend()
+    usual = claude.command
+    script = impatient + "runpy.run_module('hydra_budgeter')"
+    claude.command = f'{sys.executable} -c "{script}" hook claude'
+    assert "Its guard did not answer" in told(claude.step(1))
+    assert status()["turns"] == 1
+    claude.command = usual
+    assert claude.step(5)["continue"] is False
+    stuck.resume()
+    wait_until(lambda: stuck not in claude.guards())
+    assert status()["spent"] == 6
+
+
+def test_an_internal_error_is_told(agent, tmp_path):
+    patch = "from hydra_budgeter.core import gate\ngate.refusal = None"
+    (tmp_path / "sitecustomize.py").write_text(patch)
+    answer = agent("claude", env={"PYTHONPATH": str(tmp_path)}).prompt()
+    assert told(answer).startswith(f"{UNGUARDED}The budgeter has an internal error.")
+
+
+def test_a_session_without_a_log_is_told_that_it_is_not_counted(agent):
+    claude = agent("claude")
+    claude.prompt(), claude.answer()
+    wait_until(lambda: "NOT counted" in budgeter_here("status").stdout)
+    assert "its spend is not counted" in told(claude.prompt())
+
+
+@pytest.mark.parametrize("code", [None, 2])
+def test_an_uninstalled_budgeter_blocks_nothing(home, tmp_path, code):
+    (tmp_path / ".gemini").mkdir()
+    budgeter_here("setup", "--terminal")
+    hooks = json.loads((tmp_path / ".gemini/settings.json").read_text())["hooks"]
+    command = hooks["BeforeAgent"][0]["hooks"][0]["command"]
+    program = tmp_path / "gone"
+    if code:
+        program.write_text(f"#!/bin/sh\nexit {code}")
+        program.chmod(0o755)
+    command = f"{program} {command.partition(' ')[2]}"
+    done = subprocess.run(command, shell=True, capture_output=True, check=True)
+    assert "unguarded" in told(json.loads(done.stdout))
+
+
+@pytest.mark.parametrize(
+    ("words", "is_headless"),
+    [
+        ("codex exec go", True),
+        ("codex e go", True),
+        ("codex review", True),
+        ("codex -c a=b --oss --model=x exec resume", True),
+        ("codex", False),
+        ("codex app-server --listen unix://", False),
+        ("codex exec-server", False),
+        ("codex --profile exec", False),
+        ("codex -- exec", False),
+        ("codex resume exec", False),
+        ("claude exec", False),
+    ],
+)
+def test_only_a_headless_codex_may_be_signalled(agent, words, is_headless):
+    it = agent(*words.split())
+    wait_until(lambda: Path(psutil.Process(it.process.pid).cmdline()[0]).name.startswith("python"))
+    assert Starter(it.process.pid).is_codex_exec() == is_headless
+
+
+def test_input_past_the_limit_is_refused(home, monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(hook, "MAX_INPUT_BYTES", 2**20)
+    with open("/dev/zero") as endless:
+        monkeypatch.setattr(sys, "stdin", endless)
+        hook.run(home, "claude")
+    assert "Its input is over 1 MB." in told(json.loads(capsys.readouterr().out))
+    assert not os.path.exists(home.hook_sockets)
