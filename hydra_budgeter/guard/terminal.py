@@ -47,8 +47,8 @@ class Terminal:
         who = await asyncio.to_thread(who_at, place.folder, agent.name)
         elsewhere = partial(sums.last_counted_elsewhere_ms, session=key, folder=who.folder)
         elsewhere_ms = await self._store.look_up(elsewhere)
-        since_ms = max(self._ledger.facts.caught_up.first_start_ms, elsewhere_ms or 0)
-        since_ms = min(since_ms, place.opened_ms)
+        first_ms = min(self._ledger.facts.caught_up.first_start_ms, place.opened_ms)
+        since_ms = max(first_ms, elsewhere_ms or 0)
         return key, Trail(agent, agent.name, place, who, since_ms, not place.files)
 
     async def follow(self, session: SessionKey, trail: Trail) -> None:

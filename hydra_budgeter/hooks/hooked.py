@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 IDLE_SECONDS = 600.0
 """A session without a hook or a turn for this long is let go. Its next hook opens it again."""
+_TOOL_MS = 60_000
+"""A session's first hook may be in the middle of a turn. Its call counts if it is this recent."""
 SAVE_SECONDS = 30.0
 TEAM_SECONDS = 4.0
 
@@ -152,9 +154,8 @@ class Hooked:
     async def _session_of(self, request: Request, moment: Moment) -> Open:
         async with self._opening:
             if request.session not in self._open:
-                # A hook in the middle of a turn comes of a call that has just been made.
                 is_in_turn = moment not in (Moment.OPENING, Moment.PROMPT)
-                opened_ms = now_ms() - (LOG_LAG_MS if is_in_turn else 0)
+                opened_ms = now_ms() - (_TOOL_MS if is_in_turn else 0)
                 files = (request.log,) if request.log else ()
                 place = Place(request.session, request.folder, os.environ, opened_ms, files)
                 key, trail = await self._guard.terminal.identify(self._agent, place)

@@ -15,7 +15,7 @@ from hydra_budgeter.hooks.starter import Starter
 from hydra_budgeter.store import files
 from hydra_budgeter.version import __version__
 
-PATIENCE_SECONDS = 10.0
+PATIENCE_SECONDS = 20.0
 """How long a hook waits for a word from its guard, which may have to start first."""
 _LOCK_SECONDS = 2.0
 _LOCK_POLL_SECONDS = 0.005

@@ -15,7 +15,8 @@ FOLDER = "/work/my app"
 
 
 def stamp(at_ms=None):
-    return datetime.fromtimestamp((at_ms or now_ms()) / 1000, UTC).isoformat()
+    moment = datetime.fromtimestamp((at_ms or now_ms()) / 1000, UTC)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def append(path, *rows):
