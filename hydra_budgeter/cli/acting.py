@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 AGENTS_SHELL_VARIABLES = (HYDRAS_AGENT, "CLAUDECODE", "CODEX_THREAD_ID", "GEMINI_CLI", "OPENCODE")
 """Each is set for the commands that a model runs."""
+_HURRIED_SECONDS = 1.0
 
 Force = Annotated[bool, typer.Option("--force", help="Needed inside an agent's session.")]
 SessionId = Annotated[
@@ -52,7 +53,7 @@ def check_guard_rail(force: bool) -> None:
             raise UserError(f"{variable} is set. {GUARD_RAIL}")
 
 
-def settled_home() -> Home:
+def settled_home(is_in_a_hurry: bool = False) -> Home:
     """With all that terminal sessions have spent in its ledger, also after their last hooks."""
     home = Home.find()
     if home.loose_ends.exists():
@@ -60,7 +61,7 @@ def settled_home() -> Home:
         from hydra_budgeter.hooks import wire
 
         wire.settle(home)
-        loose_ends.tie_up(home)
+        loose_ends.tie_up(home, _HURRIED_SECONDS if is_in_a_hurry else loose_ends.TYING_SECONDS)
     return home
 
 

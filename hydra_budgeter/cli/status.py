@@ -33,7 +33,7 @@ def command(
 
         watch(settled_home())
         return
-    status = gather(settled_home(), asks_team=not line, is_brief=line)
+    status = gather(settled_home(is_in_a_hurry=line), asks_team=not line, is_brief=line)
     # With no guard to report on, bad settings are this command's own error.
     error = "" if status.is_connected or line else status.settings_error
     if as_json:

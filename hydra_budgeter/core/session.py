@@ -493,6 +493,15 @@ class Session:
             return []
         return [Remind(SILENCE_MS, events.SilenceChecked(self.key, turn_id, 0))]
 
+    def _go_on(self, now_ms: int) -> Effects:
+        """A turn that has lapsed, as in a long build, is the same one to its PER=turn budgets."""
+        lapsed = self._last_turn if self.state is State.EXPECTING else None
+        effects = self._begin(now_ms, is_prompted=False)
+        if lapsed and self.turn:
+            self.turn.spent_before_micro_cents = lapsed.spent_before_micro_cents
+            self.turn.fired = lapsed.fired
+        return effects
+
     def _check_silence(self, updates_before: int, now_ms: int) -> Effects:
         assert self.turn is not None
         if self.turn.updates == updates_before:
@@ -715,7 +724,7 @@ class Session:
     def _check_call_ahead(self, subagent: str, now_ms: int) -> Effects:
         """Each thread of a turn is halted at its own hook, for as long as there is no room."""
         is_in_background = bool(subagent and self._last_turn)
-        effects = [] if self.turn or is_in_background else self._begin(now_ms, is_prompted=False)
+        effects = [] if self.turn or is_in_background else self._go_on(now_ms)
         turn = self.turn or self._last_turn
         assert turn is not None
         turn.updates += 1

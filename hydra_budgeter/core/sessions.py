@@ -42,6 +42,8 @@ class View(NamedTuple):
     context_tokens: int = 0
     branch: str = ""
     workspace: str = ""
+    may_go_on: bool = False
+    """It has no turn, but may make a call without a prompt."""
 
     @property
     def counted(self) -> Tally:
@@ -71,7 +73,8 @@ class Sessions:
             return View(tally=stored.tally) if stored else View()
         tab = session.tab
         details = tab.tally, tab.gauge.context_tokens, tab.branch, session.workspace
-        return View(session.turn is not None, session.who, tab.selected_model, *details)
+        may_go_on = session.state is State.EXPECTING
+        return View(session.turn is not None, session.who, tab.selected_model, *details, may_go_on)
 
     def needed_by(self, event: events.Event) -> list[SessionKey]:
         """The sessions whose tallies the ledger has to have before this event is handled."""

@@ -45,6 +45,8 @@ class Trail(NamedTuple):
     who: Who
     since_ms: int
     has_past: bool = True
+    counted_until_ms: int | None = None
+    """Set by hooks, which take over from other guards. A reported cost covers earlier calls."""
 
 
 @dataclass(eq=False)
@@ -109,6 +111,12 @@ class Follower:
         """Read a log to its end, once. One that is followed needs nothing."""
         if _is_file_name(trail.place.id) and trail.place.id not in self._watches.get(session, {}):
             await self._read_to_end([_Watch(session, trail, is_catch_up=True)])
+
+    def note_unread(self, session: SessionKey, log_id: str) -> None:
+        """Put on record whose a log is that is not followed, for `import` and for later guards."""
+        is_known = log_id in self._ledger.facts.logs_read.get(session, {})
+        if self._ledger.is_loaded(session) and not is_known:
+            self._ledger.post(LogRead(session, log_id, None))
 
     async def read(self, session: SessionKey | None = None) -> None:
         """Look at one session's log now, or at all."""
@@ -252,7 +260,9 @@ class Follower:
             since_ms = watch.stored.since_ms
             since_ms = trail.since_ms if since_ms is None else since_ms
             watch.since_ms = max(since_ms, facts.recovered.until_ms)
-            if watch.session.owner == HYDRA:
+            if trail.counted_until_ms is not None:
+                watch.since_ms = max(watch.since_ms, trail.counted_until_ms)
+            elif watch.session.owner == HYDRA:
                 watch.since_ms = max(watch.since_ms, facts.caught_up.logs_from_ms or now_ms())
             watch.log, watch.is_first_read = trail.agent.log(trail.place, watch.stored.marks), True
         return watch.log

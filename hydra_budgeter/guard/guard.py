@@ -119,9 +119,13 @@ class Guard:
         return list(self._ledger.unwritten.values()) if self._health.save_failure else []
 
     @property
+    def has_settings(self) -> bool:
+        return self._settings.were_ever_good
+
+    @property
     def fault(self) -> str:
         """Why no limit holds. A hook then lets the work go on, which other front ends refuse."""
-        if not self._settings.were_ever_good:
+        if not self.has_settings:
             return self._settings.error
         return "" if self._ledger.books else self._health.last_failure.text
 

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from hydra_budgeter.core.calls import Mark
 from hydra_budgeter.home import Home, now_ms
-from hydra_budgeter.store import codec, files, runs
+from hydra_budgeter.store import claims, codec, files, runs
 
 if TYPE_CHECKING:
     from hydra_budgeter.agents.agent import Log, Place
 
 KEPT_MS = 600_000
 """How long after its guard has let a session go its log may still grow, without another hook."""
-_TYING_SECONDS = 20.0
+TYING_SECONDS = 20.0
 
 
 class LooseEnd(NamedTuple):
@@ -77,24 +77,21 @@ def untied(home: Home) -> list[LooseEnd]:
     return found
 
 
-def tie_up(home: Home) -> None:
-    """Blocks. A process of its own charges them, by the rules for a terminal, whoever asks."""
+def tie_up(home: Home, seconds: float = TYING_SECONDS) -> None:
+    """Blocks for up to this long. A process of its own charges them, by the rules for hooks."""
     if untied(home):
         import subprocess
 
         command = [sys.executable, "-P", "-m", "hydra_budgeter.guard.tying", str(home.path)]
         silent = subprocess.DEVNULL
         with suppress(OSError, subprocess.TimeoutExpired):
-            subprocess.run(
-                command,
-                stdin=silent,
-                stdout=silent,
-                stderr=silent,
-                timeout=_TYING_SECONDS,
-            )
+            subprocess.Popen(command, stdin=silent, stdout=silent, stderr=silent).wait(seconds)
 
 
 def _may_have_more(home: Home, end: LooseEnd) -> bool:
+    if claims.is_claimed(home, end.id):
+        # It goes on under hydra or `wrap`, whose next reading may cover the new calls.
+        return False
     if not end.left_ms:
         return not runs.is_alive(home, end.guard)
     return set(end.read_on().marks.values()) != set(end.marks)

@@ -51,6 +51,7 @@ class RecordedLogs:
             return
         if trail := await asyncio.to_thread(self._trail, record, record.lives[-1]):
             await self._follower.follow(session, trail)
+        self._follower.note_unread(session, record.upstream)
 
     def _trail(self, record: Record, life: Life) -> Trail | None:
         """Blocks."""

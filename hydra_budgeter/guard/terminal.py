@@ -1,7 +1,6 @@
 """Finds whose a session is that a hook tells of, and follows its log."""
 
 import asyncio
-from functools import partial
 
 from hydra_budgeter import agents
 from hydra_budgeter.agents.agent import Agent, Place
@@ -17,9 +16,10 @@ from hydra_budgeter.guard.store_thread import StoreThread
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.meta import find_life
 from hydra_budgeter.store import sums
+from hydra_budgeter.store.spend import spans_without_calls
 from hydra_budgeter.tasks import Tasks
 
-TYING_SECONDS = 2.0
+PATIENCE_SECONDS = 2.0
 """How long a prompt, or a guard's start, waits for other sessions' last calls to be charged."""
 _TYING_PAUSE_SECONDS = 30.0
 _LOOK_SECONDS = 0.01
@@ -40,28 +40,37 @@ class Terminal:
         """One of hydra's sessions stays hydra's, so that its readings pay for the same calls."""
         if found := await asyncio.to_thread(find_life, self._home.sessions, place.id):
             record, life = found
-            who = (await asyncio.to_thread(who_of, record))._replace(agent=life.agent)
-            trail = Trail(agent, life.agent, place, who, life.started_ms, not place.files)
-            return SessionKey(HYDRA, record.id), trail
-        key = SessionKey.in_terminal(agent.name, place.id)
-        who = await asyncio.to_thread(who_at, place.folder, agent.name)
-        elsewhere = partial(sums.last_counted_elsewhere_ms, session=key, folder=who.folder)
-        elsewhere_ms = await self._store.look_up(elsewhere)
-        first_ms = min(self._ledger.facts.caught_up.first_start_ms, place.opened_ms)
-        since_ms = max(first_ms, elsewhere_ms or 0)
-        return key, Trail(agent, agent.name, place, who, since_ms, not place.files)
+            key, who = SessionKey(HYDRA, record.id), await asyncio.to_thread(who_of, record)
+            who = who._replace(agent=life.agent)
+        else:
+            key = SessionKey.in_terminal(agent.name, place.id)
+            who = await asyncio.to_thread(who_at, place.folder, agent.name)
+        spans = await self._store.look_up(lambda db: spans_without_calls(db, key.id, place.id))
+        until_ms = max((span.last_ms for span in spans or ()), default=0)
+        trail = Trail(agent, who.agent, place, who, place.opened_ms, not place.files)
+        return key, trail._replace(counted_until_ms=min(until_ms, now_ms()))
 
     async def follow(self, session: SessionKey, trail: Trail) -> None:
-        """hydra's guard catches up on its own sessions, so only the others leave a loose end."""
-        if session.owner != HYDRA:
-            place = trail.place
+        """For a session that has been described, so that the ledger has its facts."""
+        place, ledger = trail.place, self._ledger
+        is_new = place.id not in ledger.facts.logs_read.get(session, {})
+        if is_new and await self._is_only_front_end():
+            first_start_ms = ledger.facts.caught_up.first_start_ms
+            trail = trail._replace(since_ms=min(trail.since_ms, first_start_ms))
+        if ledger.rules.is_metered(trail.name):
             variables = tuple(
                 each for each in place.environment.items() if each[0] in agents.LOG_VARIABLES
             )
-            names = self._ledger.writer, trail.name, place.id, place.folder
+            names = ledger.writer, trail.agent.name, place.id, place.folder
             self._followed[session] = end = LooseEnd(*names, variables, place.files, trail.since_ms)
             await asyncio.to_thread(loose_ends.keep, self._home, end)
         await self._follower.follow(session, trail)
+        self._follower.note_unread(session, place.id)
+
+    async def _is_only_front_end(self) -> bool:
+        """Otherwise a log's past may be a fork of a session whose reported cost is counted."""
+        others = await self._store.look_up(sums.kinds_of_session)
+        return others is not None and not (any(others) or self._home.has_seen_hydra)
 
     async def leave(self, session: SessionKey) -> None:
         """Note how far its log is charged. If that can't be saved, a later run reads it again."""
@@ -90,7 +99,7 @@ class Terminal:
     async def tie_up_loose_ends(self) -> None:
         if not self._tasks and self._home.loose_ends.exists():
             tying = self._tasks.spawn(asyncio.to_thread(loose_ends.tie_up, self._home))
-            await asyncio.wait([tying], timeout=TYING_SECONDS)
+            await asyncio.wait([tying], timeout=PATIENCE_SECONDS)
 
     async def keep_tying_up(self) -> None:
         while True:
@@ -102,8 +111,7 @@ class Terminal:
         for end in ends:
             # The marks are taken first, so that they are never ahead of what is charged.
             marks = tuple(end.read_on().marks.values())
-            key, who = SessionKey.in_terminal(end.agent, end.id), who_at(end.folder, end.agent)
-            trail = Trail(agents.BY_NAME[end.agent], end.agent, end.place, who, end.since_ms)
+            key, trail = await self.identify(agents.BY_NAME[end.agent], end.place)
             with self._sessions.in_use([key]):
                 await self._store.fully_fresh()
                 await self._follower.catch_up(key, trail)

@@ -29,6 +29,9 @@ class Nobody:
 
 async def _tie_up(home: Home) -> None:
     guard = Guard(home, Nobody(), HOOKS)
+    if not guard.has_settings:
+        # The user's own prices are not known, and a charge can't be taken back.
+        return
     await guard.start()
     await guard.terminal.catch_up(loose_ends.untied(home))
     await guard.handle(RecordsDone())

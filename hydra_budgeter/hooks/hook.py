@@ -76,9 +76,10 @@ class Hook:
     def _hold(self, first: Reply) -> Reply:
         """Give no answer until there is room, or until it is plain that this holds nothing."""
         request, reply, told = self._request._replace(held_ms=now_ms()), first, [first.told]
+        parent = os.getppid()
         while reply.is_held:
             time.sleep(_HOLD_SECONDS)
-            if not self._starter.is_alive():
+            if os.getppid() != parent or not self._starter.is_alive():
                 return Reply(first.stop, signs.END_THE_TURN)
             reply = self._ask(request)
             told.append(first.stop if reply.refusal else reply.told)

@@ -20,11 +20,14 @@ from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.hooks import signs
 from hydra_budgeter.hooks.hook import is_under_another_guard
 from hydra_budgeter.hooks.wire import Reply, Request
+from hydra_budgeter.store.claims import is_claimed
 
 log = logging.getLogger(__name__)
 
 IDLE_SECONDS = 600.0
 """A session without a hook or a turn for this long is let go. Its next hook opens it again."""
+_REST_SECONDS = 5.0
+"""Longer than a prompt takes to be judged."""
 _TOOL_MS = 60_000
 """A session's first hook may be in the middle of a turn. Its call counts if it is this recent."""
 SAVE_SECONDS = 30.0
@@ -89,11 +92,16 @@ class Hooked:
         await self._guard.save()
 
     async def let_go_of_idle_sessions(self) -> None:
-        """And of those that hydra's guard has come back for."""
+        """And of those that hydra's guard has come back for, or that an editor has opened."""
         for name, session in list(self._open.items()):
-            is_quiet = time.monotonic() > session.hooked_at + IDLE_SECONDS
-            is_idle = is_quiet and not self._guard.view(session.key).has_turn
-            if is_idle or is_under_another_guard(self._home, name):
+            view, quiet_seconds = (
+                self._guard.view(session.key),
+                time.monotonic() - session.hooked_at,
+            )
+            is_at_rest = not view.has_turn and quiet_seconds > _REST_SECONDS
+            is_idle = is_at_rest and not view.may_go_on and quiet_seconds > IDLE_SECONDS
+            has_moved = is_at_rest and is_claimed(self._home, name)
+            if is_idle or has_moved or is_under_another_guard(self._home, name):
                 await self._let_go(name)
 
     async def let_go_of_all(self) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.agents.agent import Agent, Moment
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.hooks import jsonc, signs
@@ -115,12 +116,7 @@ class JsonSettings(SettingsFile):
 
     @property
     def command(self) -> list[str]:
-        for hook in self.hooks:
-            try:
-                return shlex.split(hook.body["command"].partition(" || ")[0])
-            except ValueError:
-                continue
-        return []
+        return next((_words_of(hook.body, self.agent) for hook in self.hooks), [])
 
     def with_hooks(self, command: list[str]) -> str:
         document = jsonc.Document(self.text)
@@ -161,12 +157,11 @@ class JsonSettings(SettingsFile):
         return body | {"timeout": seconds * hooks.timeout_units}
 
     def _hooks_in(self, value: Any) -> Iterator[Hook]:
-        is_ours = re.compile(rf"""budgeter['"]? hook {self.agent.name}\b""").search
         for event, groups in value.get("hooks", {}).items():
             for at, group in enumerate(groups if isinstance(groups, list) else ()):
                 bodies = group.get("hooks") if isinstance(group, dict) else None
                 for number, body in enumerate(bodies if isinstance(bodies, list) else ()):
-                    if isinstance(body, dict) and is_ours(str(body.get("command"))):
+                    if isinstance(body, dict) and _words_of(body, self.agent):
                         yield Hook(event, at, number, body)
 
     @staticmethod
@@ -214,6 +209,19 @@ class Plugin(SettingsFile):
                 self.path.unlink()
         except OSError as error:
             raise UserError(f"Can't write {self.path}: {error.strerror}.") from None
+
+
+def _words_of(body: dict[str, Any], agent: Agent) -> list[str]:
+    """Empty for any other hook, and for a line of the user's that does more than run this one."""
+    try:
+        words = shlex.split(text_at(body, "command"))
+    except ValueError:
+        return []
+    words = words[:-3] if words[-3:-1] == ["||", "echo"] else words
+    match words[:-2] if words[-2:-1] == ["--home"] else words:
+        case [program, "hook", agent.name] | [_, "-m", program, "hook", agent.name]:
+            return words if program.endswith("budgeter") else []
+    return []
 
 
 def open_settings(agent: Agent, path: Path) -> SettingsFile:

@@ -134,17 +134,20 @@ class Span(NamedTuple):
     """That of the last such charge, or the end of time if one has none."""
 
 
-def spans_without_calls(database: Database) -> list[Span]:
-    """A folded day may hold either kind. Only calls have tokens and no part that is estimated."""
+def spans_without_calls(database: Database, *session_ids: str) -> list[Span]:
+    """Of the sessions with these ids, or of all."""
+    # A folded day may hold either kind. Only calls have tokens and no part that is estimated.
     is_uncalled = """micro_cents > 0 AND basis != 'call' AND NOT (
         basis = 'day' AND input_tokens + output_tokens > 0 AND estimated_micro_cents = 0)"""
     last_ms = f"""CASE WHEN at_ms = 0 THEN {LAST_MS}
         WHEN basis IN ('day', 'migration') THEN at_ms + {DAY_MS} ELSE at_ms END"""
+    chosen = "NOT INDEXED WHERE session != ''"
+    if session_ids:
+        chosen = f"WHERE session IN ({', '.join('?' * len(session_ids))})"
     sql = f"""SELECT owner, session, agent, folder, MIN(at_ms),
             MAX(CASE WHEN {is_uncalled} THEN {last_ms} END) AS last_ms
-        FROM entries NOT INDEXED WHERE basis != 'call' AND session != ''
-        GROUP BY owner, session HAVING last_ms"""
-    return [Span(SessionKey(*row[:2]), *row[2:]) for row in database.stream(sql)]
+        FROM entries {chosen} AND basis != 'call' GROUP BY owner, session HAVING last_ms"""
+    return [Span(SessionKey(*row[:2]), *row[2:]) for row in database.stream(sql, session_ids)]
 
 
 def guarded_logs(database: Database) -> dict[str, tuple[SessionKey, str]]:

@@ -112,18 +112,6 @@ def find_session(database: Database, session_id: str) -> tuple[SessionKey, Who] 
     return (counted.session, counted.who) if counted else None
 
 
-def last_counted_elsewhere_ms(database: Database, session: SessionKey, folder: str) -> int:
-    """When a terminal's session may last have been charged under another key.
-
-    That is under `wrap`, which has the same id, or as one of hydra's sessions in its folder, which
-    may since have been forked or deleted. Zero if it can't have been.
-    """
-    sql = """SELECT at_ms FROM entries WHERE position = (
-        SELECT MAX(position) FROM session_sums
-        WHERE owner != ? AND (session = ? OR owner = ? AND folder = ?))"""
-    return next((at_ms for (at_ms,) in database.query(sql, [*session, HYDRA, folder])), 0)
-
-
 def tokens_charged(database: Database, call_ids: Iterable[str]) -> dict[str, Tokens]:
     """Of the calls that have entries. Each such id is the call's, a `#` and a number."""
     sql = """SELECT SUM(input_tokens), SUM(output_tokens), SUM(cache_write_tokens),

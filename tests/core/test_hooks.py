@@ -55,6 +55,13 @@ def test_a_turn_whose_end_is_never_told_gives_way_to_the_next_prompt_or_lapses()
     assert desk.account().held_micro_cents == 0
 
 
+def test_a_turn_that_has_lapsed_in_a_long_tool_keeps_what_it_has_spent():
+    desk = hooked("[ask]\nPER=turn\nHARD=2")
+    desk.admits(), step(desk, 1)
+    desk.wait(SILENCE_MS), desk.wait(SILENCE_MS)
+    assert (desk.state(), step(desk), step(desk, 1)) == (State.EXPECTING, [], [CutOff, Halt])
+
+
 def test_a_turn_that_is_being_held_does_not_lapse():
     desk = hooked("[ask]\nPER=turn\nHARD=2")
     desk.admits(), step(desk, 2)

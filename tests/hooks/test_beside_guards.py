@@ -1,13 +1,14 @@
 """A session that hydra or `wrap` has is counted once and told once, whoever is up."""
 
 import asyncio
+import shutil
 
 import pytest
 
 from hydra_budgeter.home import HYDRAS_AGENT, WRAPPED_AGENT
-from tests.agents.logs import FOLDER
+from tests.agents.logs import FOLDER, append, claude_path, claude_row
 from tests.hooks.agent import PRICES
-from tests.support import AGENT, costs, status, until
+from tests.support import AGENT, costs, status, wait_until, write_session
 
 
 def test_hooks_stand_back_under_wrap_but_not_in_a_terminal_beside_it(agent, editor, home):
@@ -60,4 +61,53 @@ async def test_hooks_stand_in_for_hydras_guard_and_its_readings_add_only_the_res
     await daemon.expect(spent=6.25)
     assert await asyncio.to_thread(claude.prompt) == {}
     await daemon.cli("import")
-    assert await until(lambda: costs("--by", "source")) == {"hydra": 6.25}
+    assert costs("--by", "source") == {"hydra": 6.25}
+
+
+def test_a_session_that_goes_back_and_forth_to_an_editor_is_charged_once(agent, editor, home):
+    home.conf.write_text(f"ESTIMATE=false\nHARD=none\nSOFT=none\n{PRICES}")
+    first = agent("claude")
+    first.prompt(), first.answer(1), first.fire("SessionEnd"), first.die()
+    wait_until(lambda: not first.guards())
+    wrap = editor("wrap", options=["--name", "claude"]).begin(first.session, FOLDER)
+    wrap.ask("spend 1")
+    first.call(2)
+    assert status()["spent"] == 1
+    wrap.ask("spend 2"), wrap.quit()
+    assert costs("--by", "source") == {"terminal": 1, "wrap": 2}
+    second = agent("claude", session=first.session)
+    second.prompt(), second.answer(4)
+    assert costs("--by", "source") == {"terminal": 5, "wrap": 2}
+
+
+def test_a_fork_is_not_charged_for_calls_that_a_reported_cost_covers(agent, editor, home):
+    home.conf.write_text(f"ESTIMATE=false\n{PRICES}")
+    wrap, fork = editor("wrap", options=["--name", "claude"]).begin(cwd=FOLDER), agent("claude")
+    fork.call(2)
+    wrap.ask("spend 2"), wrap.quit()
+    fork.prompt(), fork.answer(1)
+    assert costs("--by", "source") == {"terminal": 1, "wrap": 2}
+
+
+def test_one_of_hydras_sessions_loses_no_call_in_a_terminal(agent, home):
+    home.conf.write_text(f"STRICT=true\nHARD=5\n{PRICES}")
+    claude = agent("claude")
+    write_session(home, "resumed", upstreamSessionId=claude.session, agentId="claude-acp")
+    claude.prompt(), claude.step(1)
+    claude.guards()[0].kill()
+    assert claude.step(6)["continue"] is False
+    claude.die_with_guard(), claude.call(2)
+    assert costs("--by", "source") == {"hydra": 9}
+
+
+async def test_import_knows_the_log_of_a_session_that_hydra_has_deleted(daemon):
+    client = await daemon.start(PRICES)
+    session = await client.begin()
+    upstream = (await daemon.rest(f"/v1/sessions/{session}"))["upstreamSessionId"]
+    append(claude_path(upstream), claude_row("a", 3000) | {"cwd": "/a/workspace"})
+    await client.ask(session, "spend 3")
+    await daemon.expect(spent=3)
+    await daemon.stop()
+    shutil.rmtree(daemon.home.sessions / session)
+    await daemon.cli("import")
+    assert costs("--by", "source") == {"hydra": 3}

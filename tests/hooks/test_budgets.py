@@ -166,6 +166,24 @@ def test_a_resumed_session_is_not_charged_for_the_time_before_the_first_start(ag
     assert (status()["spent"], costs("--by", "source")) == (1, {"terminal": 101})
 
 
+def test_what_was_spent_while_unmetered_is_never_charged(agent):
+    free = agent("claude", env={"HYDRA_ACP_BUDGETER_UNMETERED": "claude*"})
+    assert [free.prompt(), free.step(6), free.fire("SessionEnd")] == [{}] * 3
+    assert status()["spent"] == 0
+    resumed = agent("claude", session=free.session)
+    assert [resumed.prompt(), resumed.step(1)] == [{}, {}]
+    assert status()["spent"] == 1
+
+
+def test_catching_up_waits_for_good_settings(agent, conf):
+    claude = agent("claude")
+    claude.prompt(), claude.die_with_guard(), claude.call(2)
+    conf("HARD=ten")
+    budgeter_here("status", "--line")
+    conf("HARD=5")
+    assert status()["spent"] == 2
+
+
 def test_twenty_hooks_at_once_lose_nothing(agent, conf):
     conf("SOFT=none\nHARD=none")
     agents = agent("claude"), agent("claude")

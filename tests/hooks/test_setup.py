@@ -128,7 +128,7 @@ def test_an_invalid_file_is_left_alone_and_the_others_get_their_hooks(data, caus
 
 def test_a_moved_install_changes_its_hook_in_place():
     old = {"type": "command", "command": "/old/bin/budgeter hook codex"}
-    mine = {"type": "command", "command": "budgeter status --line"}
+    mine = {"type": "command", "command": "notify-send done; budgeter hook codex"}
     hooks = {"Stop": [{"hooks": [old, mine]}, {"hooks": [old]}], "Gone": [{"hooks": [old]}]}
     path = settings("codex", json.dumps({"hooks": hooks}))
     assert "but /old/bin/budgeter can't be run" in doctor(code=1)
