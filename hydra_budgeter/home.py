@@ -38,6 +38,7 @@ class Home:
         self.setup_lock = self.own / "lock"
         self.gate_lock = self.own / "gate.lock"
         self.conf_lock = self.own / "conf.lock"
+        self.import_lock = self.own / "import.lock"
         self.runs = self.own / "run"
         self.hydra_lock = self.runs / "hydra.lock"
         self.policy = self.own / "policy.json"

@@ -79,6 +79,11 @@ class Hooks(NamedTuple):
     """How long after a hook has begun the call before it may reach the log."""
     timeout_units: int = 1
     """How many of its units of time make a second."""
+    own_prompts: tuple[str, ...] = ()
+    """How those start that the agent sends itself."""
+    takes_comments: bool = False
+    takes_byte_order_mark: bool = False
+    """Both are about its settings. An agent can't read a file with what it doesn't take."""
     shows_names: bool = False
     """Its screen has a hook's name beside what that says, or else its whole command."""
     can_stop: bool = True

@@ -178,6 +178,8 @@ _HOOKS = Hooks(
         "SessionEnd": Moment.CLOSING,
     },
     log_lag_seconds=0.15,
+    own_prompts=("<task-notification>",),
+    takes_byte_order_mark=True,
     stops_in_silence=True,
 )
 AGENT = Agent("claude", "Claude Code", PAIRED, ClaudeLog, _HOOKS)

@@ -150,6 +150,7 @@ _HOOKS = Hooks(
         "SessionEnd": Moment.CLOSING,
     },
     timeout_units=1000,
+    takes_comments=True,
     shows_names=True,
 )
 AGENT = Agent(

@@ -47,10 +47,12 @@ def _installed(home: Home, agent: Agent, file: SettingsFile) -> Iterator[Finding
     )
     if not shutil.which(program := file.command[0]):
         yield Finding(FAIL, f"{lead}, but {program} can't be run.", _SET_UP)
+    elif file.has_bad_mark:
+        yield Finding(FAIL, f"{lead}, but it can't read a file with a byte-order mark.", _SET_UP)
     elif missing := file.missing_events:
         yield Finding(FAIL, f"{lead}, but not for {', '.join(missing)}.", _SET_UP)
     elif isinstance(file, JsonSettings) and (switch := approval.switch_that_is_off(file)):
-        yield Finding(FAIL, f"{lead}, but {switch} turns it off.", "change that setting.")
+        yield Finding(FAIL, f"{lead}, but {switch} turns it off.", "remove that setting.")
     elif unapproved:
         text = f"{lead}, but not approved for {', '.join(unapproved)}, so Codex skips it."
         yield Finding(FAIL, text, hooking.CODEX_REVIEW)

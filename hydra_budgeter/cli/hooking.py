@@ -12,7 +12,8 @@ from hydra_budgeter.cli import installing
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.home import Home
-from hydra_budgeter.hooks.settings_file import SettingsFile, open_settings
+from hydra_budgeter.hooks import approval
+from hydra_budgeter.hooks.settings_file import JsonSettings, SettingsFile, open_settings
 from hydra_budgeter.hydra import config
 from hydra_budgeter.store import files
 from hydra_budgeter.store.bookkeeper import Bookkeeper
@@ -31,7 +32,7 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
     if not (found := [agent for agent in AGENTS if is_found(home, agent)]):
         names = ", ".join(agent.name for agent in AGENTS)
         raise UserError(f"Found none of {names}: neither on PATH, nor their settings' folders.")
-    yield from installing.write_limits(home, limits, None, is_dry)
+    yield from installing.write_limits(home, limits, None, "no limit holds", is_dry)
     if not (is_dry or home.ledger.exists()):
         # The ledger's start is the moment from which spend counts toward budgets.
         with Bookkeeper(home, Rules(budgets=())):
@@ -80,7 +81,7 @@ def _for_each(agents: list[Agent], work: Callable[[Agent], Iterator[str]]) -> It
 def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
     file = open_settings(agent, path_of(home, agent))
     text = file.with_hooks(command_for(home, agent))
-    if text == file.text:
+    if text == file.text and not file.has_bad_mark:
         yield f"{agent.title}: the hooks are already in {file.path}."
     else:
         verb = "would install" if is_dry else "installed"
@@ -90,6 +91,8 @@ def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
         if file.path not in (paths := _installed_in(home, agent)):
             names = b"\0".join(map(os.fsencode, [*paths, file.path]))
             files.replace(home.hook_installed(agent.name), names)
+    if isinstance(file, JsonSettings) and (switch := approval.switch_that_is_off(file)):
+        yield f"  To do: {switch} turns the hooks off. Remove that."
     if afterword := _AFTERWORDS.get(agent.name):
         yield f"  {afterword}"
 

@@ -55,7 +55,7 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
     before = config.read_config(home)
     command = config.own_command()
     earlier = config.entry_in(before)
-    yield from write_limits(home, limits, earlier, is_dry)
+    yield from write_limits(home, limits, earlier, "prompts will be refused", is_dry)
     after = config.registered(before, command)
     if after == before:
         yield f"{NAME} is already registered in {home.hydra_config}."
@@ -73,9 +73,12 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
 
 
 def write_limits(
-    home: Home, limits: dict[str, str], earlier: config.Config | None, is_dry: bool
+    home: Home, limits: dict[str, str], earlier: config.Config | None, if_bad: str, is_dry: bool
 ) -> Iterator[str]:
-    """In budgeter.conf, or in a new one. `earlier` is the entry that hydra's config has."""
+    """In budgeter.conf, or in a new one.
+
+    `earlier` is the entry that hydra's config has, and `if_bad` what comes of an error in the file.
+    """
     has_conf = home.conf.exists() or home.conf.is_symlink()
     if has_conf and limits:
         yield from set_keys(home, limits, "", config.guards_environment(home), is_dry)
@@ -84,7 +87,7 @@ def write_limits(
         try:
             load(home)
         except UserError as error:
-            yield f"To do: prompts will be refused until this is fixed. {error}"
+            yield f"To do: {if_bad} until this is fixed. {error}"
     else:
         starter = _starter(home, limits, earlier)
         if not is_dry:

@@ -30,9 +30,10 @@ def command(
     ] = False,
     force: Force = False,
 ) -> None:
-    """Register the guard with hydra or with your agents, and write starter settings.
+    """Register the guard with hydra or your agents.
 
-    If budgeter.conf exists, the limits that are given are changed in it, as by `budgeter set`.
+    It writes starter settings. If budgeter.conf exists, the limits that are given are changed in
+    it, as by `budgeter set`.
     """
     from hydra_budgeter.cli import hooking, installing
     from hydra_budgeter.core.text import inert
@@ -42,7 +43,8 @@ def command(
     if remove and given:
         raise typer.BadParameter("--remove takes no limits.")
     home = Home.find()
-    if given and home.conf.exists() and not dry_run:
+    could_lift_limits = (given and home.conf.exists()) or (terminal and remove)
+    if could_lift_limits and not dry_run:
         check_guard_rail(force)
     host = hooking if terminal else installing
     for line in host.remove(home, dry_run) if remove else host.install(home, given, dry_run):

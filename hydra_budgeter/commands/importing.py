@@ -3,11 +3,13 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 from itertools import islice
 from typing import NamedTuple
+
+from filelock import FileLock
 
 from hydra_budgeter import agents, pricing
 from hydra_budgeter.agents.agent import Agent, Log, Place
@@ -93,8 +95,12 @@ class Importer:
 
     def run(self, logs: list[Found]) -> None:
         """Raises UserError. What it has saved by then stays, and the next run goes on from it."""
-        with self._bookkeeper:
+        with self._bookkeeper, ExitStack() as stack:
             self._save()
+            try:
+                stack.enter_context(FileLock(self._home.import_lock, timeout=0, mode=0o600))
+            except TimeoutError:
+                raise UserError("Another import is running.") from None
             overlaps = self._bookkeeper.look_up(partial(Overlaps, self._home))
             owned = [(each, overlaps.owner_of(each.agent, each.place)) for each in logs]
             in_order = iter(sorted(owned, key=lambda pair: not pair[1].counted_until_ms))

@@ -111,6 +111,8 @@ class CallAhead(NamedTuple):
 
     session: SessionKey
     subagent: str = ""
+    is_unasked: bool = False
+    """The agent has prompted itself, and is halted at any hard limit, as a prompt is refused."""
 
 
 class UsageReported(NamedTuple):

@@ -257,7 +257,7 @@ class Session:
                 if self.turn is None:
                     return self._begin(now_ms, is_prompted=False) + self.check_limits(now_ms)
             case events.CallAhead():
-                return self._check_call_ahead(event.subagent, now_ms)
+                return self._check_call_ahead(event, now_ms)
             case events.UsageReported():
                 return self._use(event, clearance, now_ms) + self._take_quotas(event, now_ms)
             case events.CallsLogged():
@@ -494,12 +494,11 @@ class Session:
         return [Remind(SILENCE_MS, events.SilenceChecked(self.key, turn_id, 0))]
 
     def _go_on(self, now_ms: int) -> Effects:
-        """A turn that has lapsed, as in a long build, is the same one to its PER=turn budgets."""
-        lapsed = self._last_turn if self.state is State.EXPECTING else None
+        """Until a person prompts again, all that a hooked agent does is for the last prompt."""
         effects = self._begin(now_ms, is_prompted=False)
-        if lapsed and self.turn:
-            self.turn.spent_before_micro_cents = lapsed.spent_before_micro_cents
-            self.turn.fired = lapsed.fired
+        if self.turn and (last := self._last_turn):
+            self.turn.spent_before_micro_cents = last.spent_before_micro_cents
+            self.turn.fired, self.turn.cut_off = last.fired, last.cut_off
         return effects
 
     def _check_silence(self, updates_before: int, now_ms: int) -> Effects:
@@ -721,15 +720,18 @@ class Session:
         kept_back, self.turn.warnings = self.turn.warnings, []
         return [*kept_back, self.turn.cut_off]
 
-    def _check_call_ahead(self, subagent: str, now_ms: int) -> Effects:
+    def _check_call_ahead(self, ahead: events.CallAhead, now_ms: int) -> Effects:
         """Each thread of a turn is halted at its own hook, for as long as there is no room."""
-        is_in_background = bool(subagent and self._last_turn)
+        is_in_background = bool(ahead.subagent and self._last_turn)
         effects = [] if self.turn or is_in_background else self._go_on(now_ms)
         turn = self.turn or self._last_turn
         assert turn is not None
         turn.updates += 1
-        self.pace.note_hook(subagent, now_ms)
-        if (account := self._closed_account()) is None:
+        self.pace.note_hook(ahead.subagent, now_ms)
+        account = self._closed_account()
+        if account is None and ahead.is_unasked:
+            account = next((each for each in self.accounts if each.level == "hard"), None)
+        if account is None:
             turn.cut_off = None
             if self.state is State.CUT_OFF:
                 self._step(Step.LIFT)

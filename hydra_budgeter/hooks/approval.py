@@ -9,15 +9,18 @@ from contextlib import suppress
 from hydra_budgeter.acp.shapes import list_at, member, text_at
 from hydra_budgeter.hooks.settings_file import HOOK_NAME, Hook, JsonSettings
 
+_CODEX_CONFIG = "config.toml"
+
 
 def switch_that_is_off(settings: JsonSettings) -> str:
     """The setting by which its user has turned the hooks off. Empty if there is none."""
-    value, config = settings.value, _codex_config(settings)
+    path, value, config = settings.path, settings.value, _codex_config(settings)
     switches = {
-        "disableAllHooks": member(value, "disableAllHooks") is True,
-        "hooksConfig.enabled": member(value, "hooksConfig", "enabled") is False,
-        "hooksConfig.disabled": HOOK_NAME in list_at(value, "hooksConfig", "disabled"),
-        "features.hooks": member(config, "features", "hooks") is False,
+        f"disableAllHooks in {path}": member(value, "disableAllHooks") is True,
+        f"hooksConfig.enabled in {path}": member(value, "hooksConfig", "enabled") is False,
+        f"hooksConfig.disabled in {path}": HOOK_NAME in list_at(value, "hooksConfig", "disabled"),
+        f"features.hooks in {path.with_name(_CODEX_CONFIG)}": member(config, "features", "hooks")
+        is False,
     }
     return next((name for name, is_off in switches.items() if is_off), "")
 
@@ -48,6 +51,6 @@ def _hash_of(event: str, hook: Hook) -> str:
 
 def _codex_config(settings: JsonSettings) -> object:
     with suppress(OSError, ValueError):
-        if (path := settings.path.with_name("config.toml")).is_file():
+        if (path := settings.path.with_name(_CODEX_CONFIG)).is_file():
             return tomllib.loads(path.read_bytes().decode("utf-8-sig"))
     return None

@@ -18,6 +18,7 @@ from hydra_budgeter.hooks.wire import Reply, Request
 
 MAX_INPUT_BYTES = 256 * 2**20
 _MAX_FIELD_LENGTH = 4096
+_OPENING_LENGTH = 32
 _EDGES = ("SessionStart", "SessionEnd")
 """These may come before a guard has claimed the session, or after it has let it go."""
 _HOLD_SECONDS = 0.25
@@ -120,8 +121,8 @@ def _read_request(may_be_aside: bool) -> Request:
     if not (event and session):
         raise UserError("Its input lacks hook_event_name or session_id.")
     is_aside = may_be_aside and body.get("transcript_path", "") is None
-    is_slash_command = text_at(body, "prompt").startswith("/")
-    return Request(event, session, folder, log, subagent, model, is_slash_command, is_aside)
+    opening = text_at(body, "prompt")[:_OPENING_LENGTH]
+    return Request(event, session, folder, log, subagent, model, opening, is_aside)
 
 
 def _exchange(connection: socket.socket, request: Request) -> Reply:

@@ -134,13 +134,13 @@ class Hooked:
         await self._guard.save()
         # An agent shows nothing of a subagent's hooks, nor of one that it doesn't wait for.
         is_seen = not request.subagent and moment not in (Moment.OPENING, Moment.INTERRUPTION)
-        is_held = halt is not None and not self._agent.hooks.can_stop
-        return Reply(
-            self._take_untold(session, moment, bool(halt or refusal)) if is_seen else "",
-            signs.signed(refusal.shown) if refusal else "",
-            signs.signed(halt.message.text) if halt else "",
-            is_held,
-        )
+        told = self._take_untold(session, moment, bool(halt or refusal)) if is_seen else ""
+        if halt is None:
+            return Reply(told, refusal=signs.signed(refusal.shown) if refusal else "")
+        why = signs.signed(halt.message.text)
+        if moment is Moment.PROMPT:
+            return Reply(told, refusal=why)
+        return Reply(told, stop=why, is_held=not self._agent.hooks.can_stop)
 
     async def _event_for(self, request: Request, moment: Moment, key: SessionKey) -> events.Event:
         """Also waits for the spend that the event is to be judged on."""
@@ -150,7 +150,9 @@ class Hooked:
         if moment is Moment.PROMPT and not subagent:
             await terminal.tie_up_loose_ends()
             await terminal.read_all()
-            return events.PromptArrived(key, is_slash_command=request.is_slash_command)
+            if request.opening.startswith(self._agent.hooks.own_prompts):
+                return events.CallAhead(key, is_unasked=True)
+            return events.PromptArrived(key, is_slash_command=request.opening.startswith("/"))
         if moment is Moment.INTERRUPTION:
             return events.Described(key) if subagent else events.TurnEnded(key, Result(True))
         if moment is not Moment.PROMPT:

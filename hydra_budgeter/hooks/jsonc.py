@@ -74,7 +74,7 @@ class Document:
     def has_comments(self, path: Path) -> bool:
         """In a member or an element."""
         _, start, _, end = self._item(path)
-        return self.text[start:end] != self._blank[start:end]
+        return has_comments(self.text[start:end])
 
     def _become(self, text: str) -> None:
         self.text, self._blank = text, _blanked(text)
@@ -113,6 +113,10 @@ class Document:
     def _after_space(self, at: int) -> int:
         found = _SPACE.match(self._blank, at)
         return found.end() if found else at
+
+
+def has_comments(text: str) -> bool:
+    return _blanked(text) != text
 
 
 def _blanked(text: str) -> str:

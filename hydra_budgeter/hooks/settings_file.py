@@ -27,6 +27,7 @@ _NOT_RUN = signs.signed(
     "This session is unguarded, as its hook did not run. If the budgeter is uninstalled, "
     "remove this hook."
 )
+_BYTE_ORDER_MARK = "\ufeff"
 _PLUGIN_MARK = "// hydra-budgeter's plugin."
 _PLUGIN_COMMAND = re.compile(r"^const COMMAND = (\[.*\]);$", re.MULTILINE)
 
@@ -50,8 +51,10 @@ class SettingsFile(ABC):
     def __init__(self, agent: Agent, path: Path) -> None:
         self.agent, self.path = agent, path
         data = self._read()
-        self._mark = "\ufeff" if data.startswith("\ufeff") else ""
-        self.text = data.removeprefix("\ufeff")
+        self.text, has_mark = data.removeprefix(_BYTE_ORDER_MARK), data.startswith(_BYTE_ORDER_MARK)
+        self.has_bad_mark = has_mark and not agent.hooks.takes_byte_order_mark
+        """It keeps the agent from reading the file, and goes when that is written."""
+        self._mark = _BYTE_ORDER_MARK if has_mark and not self.has_bad_mark else ""
 
     @abstractmethod
     def with_hooks(self, command: list[str]) -> str: ...
@@ -98,6 +101,8 @@ class JsonSettings(SettingsFile):
             self.value = jsonc.Document(self.text).value
         except (ValueError, RecursionError) as error:
             raise self._unusable(f"is not valid JSON ({error})") from None
+        if jsonc.has_comments(self.text) and not agent.hooks.takes_comments:
+            raise self._unusable(f"has a comment, so {agent.title} passes over the whole file")
         hooks = self.value.get("hooks", {}) if isinstance(self.value, dict) else None
         events = agent.hooks.moments
         if not (

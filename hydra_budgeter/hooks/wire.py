@@ -23,7 +23,8 @@ class Request(NamedTuple):
     log: str = ""
     subagent: str = ""
     model: str = ""
-    is_slash_command: bool = False
+    opening: str = ""
+    """The first few characters of its prompt, which tell a person's from the agent's own."""
     is_aside: bool = False
     """It is of a thread that Codex runs beside a session and keeps no log of, as for a title."""
     held_ms: int = 0

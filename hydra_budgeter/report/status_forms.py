@@ -71,7 +71,7 @@ def as_text(status: Status) -> str:
     rules = status.rules
     lines = [guard_line(status)]
     if status.hooked and not status.is_wrap_only:
-        lines.append(f"Hooks: {', '.join(status.hooked)}")
+        lines.append(f"In a terminal: {_hooks(status)}")
     if status.wraps:
         lines.append(f"Wrapped agents running: {status.wraps}")
     width = max(len(standing.account.budget.name) for standing in status.budgets)
@@ -157,11 +157,15 @@ def guard_line(status: Status) -> str:
     if status.is_connected:
         return "Guard: connected to hydra"
     if status.is_wrap_only and status.hooked:
-        return f"Guard: the hooks of {', '.join(status.hooked)}, and `budgeter wrap`"
+        return f"Guard: `budgeter wrap`, and {_hooks(status)}"
     if status.is_wrap_only:
         return "Guard: `budgeter wrap`, for each agent that is started through it"
     state = "not working" if status.guard_fault else "not connected"
     return f"Guard: {state}, so hydra's sessions are unguarded. Run `budgeter doctor`."
+
+
+def _hooks(status: Status) -> str:
+    return f"hooks for {', '.join(status.hooked)} (`budgeter doctor` says if they run)"
 
 
 def problems(status: Status) -> list[str]:

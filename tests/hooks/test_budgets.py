@@ -61,6 +61,19 @@ def test_each_subagent_is_stopped_also_after_the_turn_and_only_the_session_is_wa
     assert kinds().count("cutoff") == 1
 
 
+def test_the_news_of_a_background_task_is_no_new_turn(agent, conf):
+    conf("SOFT=none\nHARD=5\n[ask]\nPER=turn\nHARD=2")
+    claude, news = agent("claude"), "<task-notification>\n<task-id>a</task-id>"
+    claude.prompt(), claude.answer(1)
+    assert [claude.prompt(prompt=news), claude.answer()] == [{}, {}]
+    assert claude.step(1, "a")["continue"] is False
+    assert 'Budget "ask" for this turn: spent $2.00' in claude.prompt(prompt=news)["reason"]
+    assert (claude.prompt(), status()["turns"], kinds().count("cutoff")) == ({}, 2, 1)
+    conf("HARD=1")
+    claude.answer()
+    assert claude.prompt(prompt=news)["decision"] == "block"
+
+
 def test_without_strict_a_turn_runs_to_its_end(agent, conf):
     conf("HARD=5")
     claude = agent("claude")

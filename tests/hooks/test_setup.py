@@ -1,5 +1,6 @@
 """`setup --terminal`, and what `doctor` says of its hooks."""
 
+import codecs
 import json
 import os
 import subprocess
@@ -102,7 +103,17 @@ def test_a_file_keeps_its_comments_hooks_mode_and_symlink(data, tmp_path):
     assert changed.count(b"hook gemini") == 5 and b'"timeout": 30000' in changed
     assert changed.count(b"\r") in (0, changed.count(b"\n"))
     setup("--remove")
-    assert target.read_bytes() == data
+    assert target.read_bytes() == data.removeprefix(codecs.BOM_UTF8)
+
+
+@pytest.mark.parametrize(("name", "is_kept"), [("claude", True), ("gemini", False)])
+def test_a_byte_order_mark_goes_where_the_agent_cannot_read_one(name, is_kept):
+    path = settings(name)
+    setup()
+    path.write_bytes(codecs.BOM_UTF8 + path.read_bytes())
+    assert ("byte-order mark" in doctor(code=int(not is_kept))) != is_kept
+    setup()
+    assert path.read_bytes().startswith(codecs.BOM_UTF8) == is_kept
 
 
 @pytest.mark.parametrize(
@@ -111,12 +122,13 @@ def test_a_file_keeps_its_comments_hooks_mode_and_symlink(data, tmp_path):
         ('{"a": 1,}', "is not valid JSON (Expecting property name"),
         ('{"a": NaN}', "is not valid JSON"),
         ("[" * 100_000, "is not valid JSON"),
+        ("// Mine.\n{}", "has a comment, so Claude Code passes over the whole file"),
         ("[]", "must be an object"),
         ('{"hooks": {"Stop": {}}}', "must be an object"),
         ("{}".encode("utf-16"), "is not in UTF-8"),
         (" " * 5_000_000, "is not a file of up to 4 MB"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_an_invalid_file_is_left_alone_and_the_others_get_their_hooks(data, cause):
     bad, good = settings("claude", data), settings("gemini", "")
@@ -157,7 +169,9 @@ def test_the_installed_command_finds_its_home_and_doctor_sees_it_fire(agent, hom
     assert claude.prompt()["decision"] == "block"
     assert "(it needs no approval), and last fired at 20" in doctor()
     path.write_text(json.dumps(json.loads(path.read_text()) | {"disableAllHooks": True}))
-    assert "disableAllHooks turns it off" in doctor(code=1)
+    assert f"disableAllHooks in {path} turns it off" in doctor(code=1)
+    assert "turns the hooks off" in setup().stdout
+    assert "CLAUDECODE is set" in setup("--remove", env={"CLAUDECODE": "1"}, code=1).stderr
     path.write_text("{}")
     assert "FAIL Claude Code: no hook is installed" in doctor(code=1)
 
