@@ -37,14 +37,7 @@ def examine(home: Home) -> Iterator[Finding]:
 
 
 def _installed(home: Home, agent: Agent, file: SettingsFile) -> Iterator[Finding]:
-    lead, fired = (
-        f"{agent.title}: its hook is installed",
-        files.signature(home.hook_fired(agent.name)),
-    )
-    needs_approval = agent.name == "codex"
-    unapproved = (
-        approval.unapproved(file) if needs_approval and isinstance(file, JsonSettings) else []
-    )
+    lead, needs_approval = f"{agent.title}: its hook is installed", agent.name == "codex"
     if not shutil.which(program := file.command[0]):
         yield Finding(FAIL, f"{lead}, but {program} can't be run.", _SET_UP)
     elif file.has_bad_mark:
@@ -53,12 +46,14 @@ def _installed(home: Home, agent: Agent, file: SettingsFile) -> Iterator[Finding
         yield Finding(FAIL, f"{lead}, but not for {', '.join(missing)}.", _SET_UP)
     elif isinstance(file, JsonSettings) and (switch := approval.switch_that_is_off(file)):
         yield Finding(FAIL, f"{lead}, but {switch} turns it off.", "remove that setting.")
-    elif unapproved:
-        text = f"{lead}, but not approved for {', '.join(unapproved)}, so Codex skips it."
+    elif (
+        needs_approval and isinstance(file, JsonSettings) and (events := approval.unapproved(file))
+    ):
+        text = f"{lead}, but not approved for {', '.join(events)}, so Codex skips it."
         yield Finding(FAIL, text, hooking.CODEX_REVIEW)
     else:
         lead += " and approved" if needs_approval else " (it needs no approval)"
-        if fired:
+        if fired := files.signature(home.hook_fired(agent.name)):
             when = local(files.changed_ms(fired), values.zone("")).strftime("%Y-%m-%d %H:%M")
             yield Finding(OK, f"{lead}, and last fired at {when}.")
         else:

@@ -103,6 +103,7 @@ class Importer:
                 raise UserError("Another import is running.") from None
             overlaps = self._bookkeeper.look_up(partial(Overlaps, self._home))
             owned = [(each, overlaps.owner_of(each.agent, each.place)) for each in logs]
+            # Those that are counted already come first, so that their forks' repeats are known.
             in_order = iter(sorted(owned, key=lambda pair: not pair[1].counted_until_ms))
             while batch := list(islice(in_order, _SESSIONS_AT_ONCE)):
                 for _, owner in batch:
@@ -118,12 +119,17 @@ class Importer:
         agent, place, ledger = found.agent, found.place, self._ledger
         result = self.results.setdefault(agent.name, Imported())
         result.unreadable += [path for path in place.files if not os.access(path, os.R_OK)]
-        is_metered = ledger.rules.is_metered(owner.agent)
-        if not is_metered or claims.is_claimed(self._home, place.id):
-            result.unmetered += not is_metered
-            result.counted_elsewhere += is_metered
+        if not ledger.rules.is_metered(owner.agent):
+            result.unmetered += 1
             self._advance(found.size_bytes)
-            return
+        elif claims.is_claimed(self._home, place.id):
+            result.counted_elsewhere += 1
+            self._advance(found.size_bytes)
+        else:
+            self._read(found, owner, result)
+
+    def _read(self, found: Found, owner: Owner, result: Imported) -> None:
+        agent, place, ledger = found.agent, found.place, self._ledger
         # Its marks are apart from a guard's, which pass over the calls from before its time.
         name = f"import of {os.path.basename(next(iter(place.files), place.id))}"
         read = ledger.facts.logs_read.get(owner.key, {}).get(name) or LogRead(owner.key, name, 0)

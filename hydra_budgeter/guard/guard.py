@@ -14,7 +14,7 @@ from hydra_budgeter.alerts.alerter import Alerter
 from hydra_budgeter.commands.choosing import Spender, find_book
 from hydra_budgeter.commands.orders import Clerk, Order
 from hydra_budgeter.core import events
-from hydra_budgeter.core.context import UNDER_HYDRA, Context, FrontEnd
+from hydra_budgeter.core.context import HOOKS, UNDER_HYDRA, Context, FrontEnd
 from hydra_budgeter.core.effects import (
     CutOff,
     Decided,
@@ -84,7 +84,7 @@ class Guard:
         self._max_cost_micro_cents, self._can_cancel = max_cost_micro_cents, True
         self._settings, self._reloading = LiveSettings(home), asyncio.Lock()
         is_hydras = front_end is UNDER_HYDRA
-        role = HYDRA if is_hydras else runs.HOOKED if front_end.is_hooked else runs.PROXY
+        role = {UNDER_HYDRA: HYDRA, HOOKS: runs.HOOKED}.get(front_end, runs.PROXY)
         self._bookkeeper = Bookkeeper(home, self._rules(), role)
         self._ledger = ledger = self._bookkeeper.ledger
         self._store = StoreThread(self._bookkeeper, self._answered)

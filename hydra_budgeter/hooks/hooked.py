@@ -94,10 +94,8 @@ class Hooked:
     async def let_go_of_idle_sessions(self) -> None:
         """And of those that hydra's guard has come back for, or that an editor has opened."""
         for name, session in list(self._open.items()):
-            view, quiet_seconds = (
-                self._guard.view(session.key),
-                time.monotonic() - session.hooked_at,
-            )
+            view = self._guard.view(session.key)
+            quiet_seconds = time.monotonic() - session.hooked_at
             is_at_rest = not view.has_turn and quiet_seconds > _REST_SECONDS
             is_idle = is_at_rest and not view.may_go_on and quiet_seconds > IDLE_SECONDS
             has_moved = is_at_rest and is_claimed(self._home, name)
@@ -113,6 +111,9 @@ class Hooked:
         is_unknown_aside = request.is_aside and request.session not in self._open
         if is_unknown_aside and moment is not Moment.CALL_AHEAD:
             # A title's thread makes one call and uses no tool, and is no turn of its own.
+            return Reply()
+        if request.subagent and moment not in (Moment.PROMPT, Moment.CALL_AHEAD):
+            # A subagent's start and end are neither its session's nor its turn's.
             return Reply()
         if moment is Moment.CLOSING:
             await self._let_go(request.session)
@@ -147,17 +148,18 @@ class Hooked:
         terminal, subagent = self._guard.terminal, request.subagent
         if moment is Moment.OPENING:
             return events.Described(key)
-        if moment is Moment.PROMPT and not subagent:
+        if moment is Moment.INTERRUPTION:
+            return events.TurnEnded(key, Result(is_cancelled=True))
+        if moment is Moment.PROMPT and subagent:
+            return events.CallAhead(key, subagent)
+        if moment is Moment.PROMPT:
             await terminal.tie_up_loose_ends()
             await terminal.read_all()
             if request.opening.startswith(self._agent.hooks.own_prompts):
                 return events.CallAhead(key, is_unasked=True)
             return events.PromptArrived(key, is_slash_command=request.opening.startswith("/"))
-        if moment is Moment.INTERRUPTION:
-            return events.Described(key) if subagent else events.TurnEnded(key, Result(True))
-        if moment is not Moment.PROMPT:
-            await terminal.wait_for_call(key, subagent, self._agent.hooks.log_lag_seconds)
-        if moment is Moment.ANSWER and not subagent:
+        await terminal.wait_for_call(key, subagent, self._agent.hooks.log_lag_seconds)
+        if moment is Moment.ANSWER:
             return events.TurnEnded(key, Result(is_answer=True))
         return events.CallAhead(key, subagent)
 

@@ -12,7 +12,7 @@ END_THE_TURN = (
     "budgeter: The user's spending limit is reached, so no tool will run. "
     "End your turn now, without another tool call."
 )
-"""The one text that a model is given. It denies a tool call that could not be held."""
+"""Denies a tool call that could not be held. The model reads it, so it names no way out."""
 
 
 def signed(text: str) -> str:

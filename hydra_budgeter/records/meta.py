@@ -135,9 +135,11 @@ def find_life(sessions: Path, agents_id: str) -> tuple[Record, Life] | None:
     with suppress(OSError):
         for path in session_folders(sessions):
             with suppress(OSError, ValueError), open(f"{path}/meta.json", "rb") as file:
-                record = read_record(path) if wanted in file.read(MAX_BYTES) else None
-                for life in record.lives if record else ():
-                    if record and life.id == agents_id:
+                if wanted not in file.read(MAX_BYTES):
+                    continue
+                record = read_record(path)
+                for life in record.lives:
+                    if life.id == agents_id:
                         return record, life
     return None
 

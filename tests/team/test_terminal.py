@@ -1,5 +1,7 @@
 """Agents in a terminal share a team's budgets."""
 
+import json
+
 from tests.agents import logs
 from tests.hooks.agent import PRICES
 from tests.support import budgeter_here, wait_until
@@ -19,3 +21,5 @@ def test_hooks_spend_from_a_shared_budget_and_imported_history_does_not(machine,
     gemini.call(4)
     stop = wait_until(lambda: claude.step().get("stopReason"))
     assert 'Budget "ours": spent $10.00 ≥ $10.00 hard limit' in stop
+    report = json.loads(budgeter_here("usage", "--team", "--json", env=bob.env).stdout)
+    assert report["row"]["deltaCost"] == 60
