@@ -86,5 +86,7 @@ def run(home):
         (", 1,000,000 entries", heavy),
     ):
         seconds = sorted(first_hook(*case) for _ in range(5))[2]
-        yield ratio(f"an agent's first hook{what} / import typer", seconds, floor, None)
+        yield ratio(
+            f"an agent's first hook{what} / import typer", seconds, floor, None if what else 2
+        )
     yield twenty_at_once(empty)
