@@ -7,6 +7,7 @@ from pathlib import Path
 
 NAME = "hydra-acp-budgeter"
 """The command, and the name that the transformer is registered under."""
+DEFAULT_HOME = "~/.hydra-acp"
 HYDRAS_AGENT, WRAPPED_AGENT = "HYDRA_ACP_SESSION", "HYDRA_BUDGETER_WRAPPED"
 """The variables that hydra and `wrap` set for the agents that they start."""
 
@@ -60,7 +61,7 @@ class Home:
 
     @classmethod
     def find(cls) -> "Home":
-        named = os.environ.get("HYDRA_ACP_HOME") or "~/.hydra-acp"
+        named = os.environ.get("HYDRA_ACP_HOME") or DEFAULT_HOME
         return cls(Path(os.path.abspath(os.path.expanduser(named))), os.environ)
 
     def hook_installed(self, agent: str) -> Path:

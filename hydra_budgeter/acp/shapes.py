@@ -3,6 +3,11 @@
 Json = dict[str, object]
 
 
+def refuse_constant(word: str) -> None:
+    """For `parse_constant`: Python reads NaN and Infinity, and other programs don't."""
+    raise ValueError(f"{word} is not JSON")
+
+
 def member(value: object, *path: str) -> object:
     """What lies at `path` in parsed JSON, or None where the shape is any other."""
     for key in path:

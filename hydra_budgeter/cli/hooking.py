@@ -11,7 +11,7 @@ from hydra_budgeter.agents.agent import Agent, Place
 from hydra_budgeter.cli import installing
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.home import Home
+from hydra_budgeter.home import DEFAULT_HOME, Home
 from hydra_budgeter.hooks import approval
 from hydra_budgeter.hooks.settings_file import JsonSettings, SettingsFile, open_settings
 from hydra_budgeter.hydra import config
@@ -58,7 +58,7 @@ def path_of(home: Home, agent: Agent) -> Path:
 
 
 def command_for(home: Home, agent: Agent) -> list[str]:
-    is_default = home.path == Path("~/.hydra-acp").expanduser()
+    is_default = home.path == Path(DEFAULT_HOME).expanduser()
     own = ["--home", str(home.path)] * (not is_default)
     return [*config.own_command(), "hook", agent.name, *own]
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from hydra_budgeter.core.dialects import Dialect
-from hydra_budgeter.core.identity import HYDRA, TERMINAL, WRAPPED
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.prices import Price
 from hydra_budgeter.core.rules import Rules
@@ -16,7 +15,6 @@ PriceFinder = Callable[[Sequence[str], Rules, int, str], Price | None]
 class FrontEnd(NamedTuple):
     """What the core has to know of the front end that drives it."""
 
-    name: str
     sees_results: bool = False
     """It sees each prompt's result, with its token counts and the models behind an alias."""
     announces_turns: bool = False
@@ -32,10 +30,10 @@ class FrontEnd(NamedTuple):
     """
 
 
-UNDER_HYDRA = FrontEnd(HYDRA, announces_turns=True)
-WRAP = FrontEnd(WRAPPED, sees_results=True, must_record=True)
-METER = FrontEnd("meter", sees_results=True, makes_entries=False)
-HOOKS = FrontEnd(TERMINAL, announces_turns=True, is_hooked=True)
+UNDER_HYDRA = FrontEnd(announces_turns=True)
+WRAP = FrontEnd(sees_results=True, must_record=True)
+METER = FrontEnd(sees_results=True, makes_entries=False)
+HOOKS = FrontEnd(announces_turns=True, is_hooked=True)
 
 
 class Context(NamedTuple):

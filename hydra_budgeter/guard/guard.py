@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Protocol
 
 from hydra_budgeter import agents, logs, pricing
+from hydra_budgeter.alerts import delivery
 from hydra_budgeter.alerts.alerter import Alerter
 from hydra_budgeter.commands.choosing import Spender, find_book
 from hydra_budgeter.commands.orders import Clerk, Order
@@ -64,6 +65,9 @@ log = logging.getLogger(__name__)
 
 TICK_SECONDS = 1.0
 """How often it gives a sign of life, retries a failed write, and looks for what it has missed."""
+_UNHURRIED_SAVE_SECONDS = 30.0
+_UNHURRIED_TEAM_SECONDS = 4.0
+"""How long the last charges may take to reach a team."""
 
 
 class Host(Protocol):
@@ -183,6 +187,11 @@ class Guard:
         await self._store.stop()
         self._claims.drop_all()
         self._health.leave()
+
+    async def stop_unhurried(self) -> None:
+        """For a guard that ends with its agent, and that no daemon is about to kill."""
+        alert_seconds = delivery.LIMIT_SECONDS + 1
+        await self.stop(_UNHURRIED_SAVE_SECONDS, _UNHURRIED_TEAM_SECONDS, alert_seconds)
 
     async def set_connected(self, is_connected: bool) -> None:
         self._health.is_connected = is_connected

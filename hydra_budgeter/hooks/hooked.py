@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 
 from hydra_budgeter import logs
 from hydra_budgeter.agents.agent import Agent, Moment, Place
-from hydra_budgeter.alerts import delivery
 from hydra_budgeter.core import events
 from hydra_budgeter.core.calls import LOG_LAG_MS
 from hydra_budgeter.core.context import HOOKS
@@ -30,8 +29,6 @@ _REST_SECONDS = 5.0
 """Longer than a prompt takes to be judged."""
 _TOOL_MS = 60_000
 """A session's first hook may be in the middle of a turn. Its call counts if it is this recent."""
-SAVE_SECONDS = 30.0
-TEAM_SECONDS = 4.0
 
 
 @dataclass(eq=False)
@@ -66,7 +63,7 @@ class Hooked:
 
     async def stop(self) -> None:
         await self._report(events.Stopping())
-        await self._guard.stop(SAVE_SECONDS, TEAM_SECONDS, delivery.LIMIT_SECONDS + 1)
+        await self._guard.stop_unhurried()
 
     def carry_out(self, effect: Effect) -> None:
         if isinstance(effect, (Notice, Tell)) or (isinstance(effect, Warn) and effect.is_shown):

@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from hydra_budgeter.acp.shapes import refuse_constant
+
 Path = Sequence[str | int]
 
 _STRING_OR_COMMENT = re.compile(r'"(?:[^"\\]|\\.)*"|(//[^\r\n]*|/\*.*?\*/)', re.DOTALL)
@@ -78,7 +80,7 @@ class Document:
 
     def _become(self, text: str) -> None:
         self.text, self._blank = text, _blanked(text)
-        self.value: Any = json.loads(self._blank, parse_constant=_not_json)
+        self.value: Any = json.loads(self._blank, parse_constant=refuse_constant)
 
     def _splice(self, start: int, end: int, text: str) -> None:
         self._become(self.text[:start] + text + self.text[end:])
@@ -124,7 +126,3 @@ def _blanked(text: str) -> str:
     return _STRING_OR_COMMENT.sub(
         lambda found: re.sub(r"[^\r\n]", " ", found[0]) if found[1] else found[0], text
     )
-
-
-def _not_json(word: str) -> None:
-    raise ValueError(f"{word} is not JSON")

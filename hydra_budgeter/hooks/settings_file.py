@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hydra_budgeter.acp.shapes import text_at
+from hydra_budgeter.acp.shapes import list_at, text_at
 from hydra_budgeter.agents.agent import Agent, Moment
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.hooks import jsonc, signs
@@ -109,10 +109,7 @@ class JsonSettings(SettingsFile):
             isinstance(hooks, dict) and all(isinstance(hooks.get(e, []), list) for e in events)
         ):
             raise self._unusable("must be an object, whose `hooks` is an object of lists")
-
-    @property
-    def hooks(self) -> list[Hook]:
-        return list(self._hooks_in(self.value))
+        self.hooks = list(self._own_hooks())
 
     @property
     def missing_events(self) -> list[str]:
@@ -161,11 +158,10 @@ class JsonSettings(SettingsFile):
         seconds = _CLOSING_SECONDS if is_leaving else TIMEOUT_SECONDS
         return body | {"timeout": seconds * hooks.timeout_units}
 
-    def _hooks_in(self, value: Any) -> Iterator[Hook]:
-        for event, groups in value.get("hooks", {}).items():
-            for at, group in enumerate(groups if isinstance(groups, list) else ()):
-                bodies = group.get("hooks") if isinstance(group, dict) else None
-                for number, body in enumerate(bodies if isinstance(bodies, list) else ()):
+    def _own_hooks(self) -> Iterator[Hook]:
+        for event, groups in self.value.get("hooks", {}).items():
+            for at, group in enumerate(list_at(groups)):
+                for number, body in enumerate(list_at(group, "hooks")):
                     if isinstance(body, dict) and _words_of(body, self.agent):
                         yield Hook(event, at, number, body)
 

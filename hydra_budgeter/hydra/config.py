@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from hydra_budgeter.acp.shapes import texts_at
+from hydra_budgeter.acp.shapes import refuse_constant, texts_at
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import NAME, Home
 from hydra_budgeter.store import files
@@ -27,7 +27,7 @@ def read_config(home: Home) -> Config:
     path = home.hydra_config
     try:
         text = path.read_bytes().decode().removeprefix("\ufeff")
-        config = json.loads(text, parse_constant=_not_json) if text.strip() else {}
+        config = json.loads(text, parse_constant=refuse_constant) if text.strip() else {}
     except FileNotFoundError:
         return {}
     except OSError as error:
@@ -84,10 +84,6 @@ def write_config(home: Home, config: Config) -> Path | None:
     """Returns the backup of what was there."""
     text = json.dumps(config, indent=2, ensure_ascii=False) + "\n"
     return files.rewrite(home.hydra_config, text.encode(errors="backslashreplace"))
-
-
-def _not_json(word: str) -> None:
-    raise ValueError(f"{word} is not JSON")
 
 
 def guards_environment(home: Home) -> dict[str, str]:

@@ -6,7 +6,6 @@ from hydra_budgeter.acp.incoming import CANCEL, PROMPT, is_yes, result_from, usa
 from hydra_budgeter.acp.outgoing import CANCELLED, chunk, dialog, refusal_result
 from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.agents import dialect_of
-from hydra_budgeter.alerts import delivery
 from hydra_budgeter.core.context import WRAP
 from hydra_budgeter.core.effects import (
     Ask,
@@ -48,9 +47,6 @@ from hydra_budgeter.wrap.proxy import OWN_ID, Proxy
 
 ENDED_AT_LIMIT = 77
 """The exit code when a limit has ended the agent or, with `--check`, stopped any of its work."""
-TEAM_SECONDS = 4.0
-"""How long the last charges may take to reach a team."""
-SAVE_SECONDS = 30.0
 _ANSWER_SECONDS = 1.0
 
 
@@ -81,7 +77,7 @@ class Guarded(Conversation):
         if self._has_ended_agent:
             self.end_turns()
         await self._report(Stopping())
-        await self._guard.stop(SAVE_SECONDS, TEAM_SECONDS, delivery.LIMIT_SECONDS + 1)
+        await self._guard.stop_unhurried()
 
     def key_of(self, session: str) -> SessionKey:
         return SessionKey(self.agent, session)
