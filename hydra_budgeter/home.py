@@ -65,7 +65,7 @@ class Home:
         return cls(Path(os.path.abspath(os.path.expanduser(named))), os.environ)
 
     def hook_installed(self, agent: str) -> Path:
-        """Names the agent's file that `setup --terminal` has put its hooks in."""
+        """Lists the agent's files that `setup --terminal` has put hooks in, with NULs between."""
         return self.hooks / f"{agent}.installed"
 
     def hook_fired(self, agent: str) -> Path:

@@ -145,7 +145,8 @@ class ClaudeLog(JsonlLog):
                 setting = next((row for row in rows if row.cwd), Setting())
                 # Older versions keep a subagent's file beside its session's.
                 session = setting.session if stem.startswith("agent-") else stem
-                yield Place(session or stem, setting.cwd or "", here.environment, 0, files, True)
+                cwd = setting.cwd or ""
+                yield Place(session or stem, cwd, here.environment, files=files, is_listed=True)
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         if is_thorough and not stamp_of(f"{self._stem}.jsonl"):

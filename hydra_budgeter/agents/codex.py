@@ -239,7 +239,7 @@ class CodexLog(JsonlLog):
         for root, files in families.items():
             header = first_row(files[0], Header)
             folder = header.payload.cwd if header and header.payload else ""
-            yield Place(root, folder or "", here.environment, 0, tuple(files), True)
+            yield Place(root, folder or "", here.environment, files=tuple(files), is_listed=True)
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         for folder in self._days():

@@ -86,7 +86,7 @@ class GeminiLog(JsonlLog):
             folder = _project_root(project)
             for session, paths in own.items():
                 if files := (*paths, *logs_under(f"{chats}/{session}")):
-                    yield Place(session, folder, here.environment, 0, files, True)
+                    yield Place(session, folder, here.environment, files=files, is_listed=True)
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         # A session that is loaded may go on in a new file, which is named for that minute.

@@ -1,4 +1,4 @@
-"""Whose session an agent's log is of, and how much of it is counted already in another way.
+"""Which session an agent's log belongs to, and how much of it is counted in another way.
 
 A call has an id, and so is never charged twice. But a cost that an agent has reported, or an
 estimate, stands for calls without naming them.
@@ -18,7 +18,7 @@ from hydra_budgeter.store import spend
 from hydra_budgeter.store.database import Database
 
 _SLACK_MS = MINUTE_MS
-"""How far outside a session's first and last entry its calls may lie."""
+"""How long before a session's first entry its first call may have been made."""
 
 
 class Owner(NamedTuple):
@@ -39,8 +39,8 @@ class Overlaps:
         self._lives = {life.id: (each, life) for each in records for life in each.lives}
         self._spans = {span.session: span for span in spend.spans_without_calls(database)}
         self._known = spend.guarded_logs(database)
-        self._unnamed: defaultdict[str, list[spend.Span]] = defaultdict(list)
-        """By folder, the sessions that hydra has deleted, and with them the names of their logs."""
+        self._unnamed: defaultdict[str, list[spend.SessionSpan]] = defaultdict(list)
+        """By folder, the sessions that hydra has deleted. Their records named their logs."""
         for span in self._spans.values():
             if span.session.owner == HYDRA and span.session.id not in recorded:
                 self._unnamed[span.folder].append(span)
@@ -62,7 +62,7 @@ class Overlaps:
         span = self._spans.get(key)
         return Owner(key, agent, span.last_ms + LOG_LAG_MS if span else 0)
 
-    def _deleted_session_of(self, agent: Agent, place: Place) -> spend.Span | None:
+    def _deleted_session_of(self, agent: Agent, place: Place) -> spend.SessionSpan | None:
         """One of the same agent, in the same folder, that was running at the log's first call."""
         spans = self._unnamed.get(real_folder(place.folder), []) if self._unnamed else []
         spans = [span for span in spans if agents.agent_of(span.agent) in (None, agent)]

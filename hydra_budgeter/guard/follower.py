@@ -113,7 +113,7 @@ class Follower:
             await self._read_to_end([_Watch(session, trail, is_catch_up=True)])
 
     def note_unread(self, session: SessionKey, log_id: str) -> None:
-        """Put on record whose a log is that is not followed, for `import` and for later guards."""
+        """Record the session of a log that is not followed, for `import` and for later guards."""
         is_known = log_id in self._ledger.facts.logs_read.get(session, {})
         if self._ledger.is_loaded(session) and not is_known:
             self._ledger.post(LogRead(session, log_id, None))

@@ -1,4 +1,4 @@
-"""Finds whose a session is that a hook tells of, and follows its log."""
+"""Finds the session that a hook belongs to, which may be hydra's, and follows its log."""
 
 import asyncio
 

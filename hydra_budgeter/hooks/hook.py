@@ -89,9 +89,9 @@ class Hook:
     def _ask(self, request: Request) -> Reply:
         if is_under_another_guard(self._home, request.session):
             return Reply()
-        may_be_hosts = _has_host() and (request.event in _EDGES or request.is_aside)
+        is_left_to_host = _has_host() and (request.event in _EDGES or request.is_aside)
         for _ in range(_TRIES):
-            if (found := self._launcher.find()) is None and may_be_hosts:
+            if (found := self._launcher.find()) is None and is_left_to_host:
                 return Reply()
             try:
                 with found or self._launcher.start() as connection, suppress(ConnectionError):

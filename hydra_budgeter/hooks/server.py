@@ -35,6 +35,7 @@ class Server:
             asyncio.get_running_loop().add_signal_handler(number, self._end)
         await self._hooked.start()
         server = await asyncio.start_unix_server(self._answer, sock=listener)
+        # The hook that started it is queued, and is answered even if this guard is not needed.
         await asyncio.sleep(LOOK_SECONDS)
         while self._asking or self._is_needed():
             await self._hooked.let_go_of_idle_sessions()

@@ -22,7 +22,7 @@ TIMEOUT_SECONDS = 30
 HOLD_SECONDS = 7 * 24 * 3600
 """For a hook that holds a tool call. When its time is up, the agent goes on."""
 _CLOSING_SECONDS = 3
-"""The most that Codex allows a hook that its user is waiting to be rid of."""
+"""For the hooks at an interruption and at a session's end, which the user has to wait for."""
 _NOT_RUN = signs.signed(
     "This session is unguarded, as its hook did not run. If the budgeter is uninstalled, "
     "remove this hook."
@@ -32,7 +32,7 @@ _PLUGIN_MARK = "// hydra-budgeter's plugin."
 _PLUGIN_COMMAND = re.compile(r"^const COMMAND = (\[.*\]);$", re.MULTILINE)
 
 
-class Hook(NamedTuple):
+class InstalledHook(NamedTuple):
     """One of the budgeter's, where it stands in the settings."""
 
     event: str
@@ -105,9 +105,10 @@ class JsonSettings(SettingsFile):
             raise self._unusable(f"has a comment, so {agent.title} passes over the whole file")
         hooks = self.value.get("hooks", {}) if isinstance(self.value, dict) else None
         events = agent.hooks.moments
-        if not (
-            isinstance(hooks, dict) and all(isinstance(hooks.get(e, []), list) for e in events)
-        ):
+        is_well_formed = isinstance(hooks, dict) and all(
+            isinstance(hooks.get(event, []), list) for event in events
+        )
+        if not is_well_formed:
             raise self._unusable("must be an object, whose `hooks` is an object of lists")
         self.hooks = list(self._own_hooks())
 
@@ -158,15 +159,15 @@ class JsonSettings(SettingsFile):
         seconds = _CLOSING_SECONDS if is_leaving else TIMEOUT_SECONDS
         return body | {"timeout": seconds * hooks.timeout_units}
 
-    def _own_hooks(self) -> Iterator[Hook]:
+    def _own_hooks(self) -> Iterator[InstalledHook]:
         for event, groups in self.value.get("hooks", {}).items():
             for at, group in enumerate(list_at(groups)):
                 for number, body in enumerate(list_at(group, "hooks")):
                     if isinstance(body, dict) and _words_of(body, self.agent):
-                        yield Hook(event, at, number, body)
+                        yield InstalledHook(event, at, number, body)
 
     @staticmethod
-    def _remove(document: jsonc.Document, hook: Hook) -> None:
+    def _remove(document: jsonc.Document, hook: InstalledHook) -> None:
         """With the group, the event and the `hooks` that it alone was in."""
         hooks = document.value["hooks"]
         groups = hooks[hook.event]

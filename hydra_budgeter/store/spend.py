@@ -122,7 +122,7 @@ def subagents_of_turn(database: Database, turn: str, began_ms: int) -> list[tupl
     return database.query(sql, [began_ms, turn])
 
 
-class Span(NamedTuple):
+class SessionSpan(NamedTuple):
     """A session that has been charged by other means than its calls."""
 
     session: SessionKey
@@ -134,7 +134,7 @@ class Span(NamedTuple):
     """That of the last such charge, or the end of time if one has none."""
 
 
-def spans_without_calls(database: Database, *session_ids: str) -> list[Span]:
+def spans_without_calls(database: Database, *session_ids: str) -> list[SessionSpan]:
     """Of the sessions with these ids, or of all."""
     # A folded day may hold either kind. Only calls have tokens and no part that is estimated.
     is_uncalled = """micro_cents > 0 AND basis != 'call' AND NOT (
@@ -147,7 +147,9 @@ def spans_without_calls(database: Database, *session_ids: str) -> list[Span]:
     sql = f"""SELECT owner, session, agent, folder, MIN(at_ms),
             MAX(CASE WHEN {is_uncalled} THEN {last_ms} END) AS last_ms
         FROM entries {chosen} AND basis != 'call' GROUP BY owner, session HAVING last_ms"""
-    return [Span(SessionKey(*row[:2]), *row[2:]) for row in database.stream(sql, session_ids)]
+    return [
+        SessionSpan(SessionKey(*row[:2]), *row[2:]) for row in database.stream(sql, session_ids)
+    ]
 
 
 def guarded_logs(database: Database) -> dict[str, tuple[SessionKey, str]]:

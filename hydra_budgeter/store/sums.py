@@ -136,6 +136,7 @@ def entries(database: Database, condition: str, *values: object) -> Iterator[Ent
 
 def kinds_of_session(database: Database) -> tuple[bool, bool]:
     """Whether any session of hydra's has an entry, and whether any of `wrap`'s has."""
+    # Going from each owner to the next is quick, however many sessions each has.
     sql, owner, sources = "SELECT MIN(owner) FROM session_sums WHERE owner > ?", "", set()
     while owner := database.query(sql, [owner])[0][0]:
         sources.add(SessionKey(owner, "").source)
