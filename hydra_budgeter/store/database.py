@@ -331,7 +331,7 @@ def _session_column(session: SessionKey) -> str:
 
 def _connect(uri: str, wait_seconds: float) -> sqlite3.Connection:
     connection = sqlite3.connect(
-        uri, wait_seconds, isolation_level=None, check_same_thread=False, uri=True
+        uri, timeout=wait_seconds, isolation_level=None, check_same_thread=False, uri=True
     )
     connection.row_factory = _restored
     return connection
