@@ -42,6 +42,7 @@ class Usage(Shape):
     server_tool_use: ServerTools | None = None
     speed: str | None = None
     service_tier: str | None = None
+    inference_geo: str | None = None
     iterations: "list[Usage] | None" = None
     type: str | None = None
     model: str | None = None
@@ -55,7 +56,7 @@ class Usage(Shape):
         )
         hour_writes = self.cache_creation and self.cache_creation.ephemeral_1h_input_tokens
         searches = self.server_tool_use and self.server_tool_use.web_search_requests
-        return Bill(tokens, hour_writes or 0, searches or 0)
+        return Bill(tokens, hour_writes or 0, searches or 0, self.inference_geo == "us")
 
 
 class Message(Shape):

@@ -6,13 +6,12 @@ from collections.abc import Iterator
 from hydra_budgeter.cli import ordering, teaming
 from hydra_budgeter.cli.reporting import Remarks
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.money import spell_limit
+from hydra_budgeter.core.money import DOLLARS, exact, spell_limit
 from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.core.rows import Incident
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.text import clipped, inert
 from hydra_budgeter.home import Home, now_ms
-from hydra_budgeter.pricing import BUNDLED_CURRENCY
 from hydra_budgeter.report.team_overview import changes
 from hydra_budgeter.settings import lines, policy
 from hydra_budgeter.settings.layering import binds_all
@@ -89,10 +88,10 @@ def _cautions(home: Home, old: Policy | None, new: Policy) -> Iterator[str]:
             "With no hard limit of the team's on all sessions, a member whose file has no HARD "
             f"stops at the default of {spell_limit(DEFAULT_HARD_MICRO_CENTS, new.currency)}."
         )
-    if new.budgets and new.currency != BUNDLED_CURRENCY:
+    if new.budgets and new.currency != DOLLARS and not new.rate:
         yield (
-            f"Most agents report {BUNDLED_CURRENCY}. Amounts are never converted, so that spend "
-            f"counts toward no budget in {new.currency}."
+            f"Most agents' spend is in {DOLLARS}, and counts toward no budget in {new.currency} "
+            "on a machine without RATE. Set RATE here, and publish again."
         )
 
 
@@ -118,7 +117,8 @@ def _draft(home: Home, own: Rules) -> Policy:
         )
     if not (zone := getattr(own.zone, "key", None)):
         raise UserError("This machine's time zone has no name. Set TIMEZONE for the team.")
-    draft = Policy(0, own.member, own.currency, zone, budgets)
+    rate = exact(own.rate_micro_cents) if own.rate_micro_cents else ""
+    draft = Policy(0, own.member, own.currency, zone, budgets, rate)
     # Every member has to be able to read it.
     rules_of(policy.decoded(draft.encoded()), home.environment)
     return draft

@@ -6,6 +6,8 @@ MICRO_CENTS = 10**8
 MAX_UNITS = 10**15
 """Anything larger is a fault in its sender, not an amount."""
 
+DOLLARS = "USD"
+"""The currency of the listed prices, and of the costs in agents' logs."""
 SYMBOLS = {"USD": "$", "EUR": "€", "GBP": "£", "JPY": "¥", "INR": "₹", "KRW": "₩", "ILS": "₪"}
 PERCENT = "%"
 """Takes the place of a currency where an amount is a share of a quota."""

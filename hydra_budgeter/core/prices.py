@@ -41,6 +41,8 @@ class Bill(NamedTuple):
     hour_writes: int = 0
     """The part of `tokens.cache_creation` that is kept for an hour, and costs more."""
     web_searches: int = 0
+    is_us_only: bool = False
+    """The provider was told to keep the call in the US, and charges more for its tokens."""
 
     @property
     def context_tokens(self) -> int:
@@ -50,7 +52,8 @@ class Bill(NamedTuple):
         """What this adds to an earlier count of the same call."""
         tokens = self.tokens.beyond(earlier.tokens)
         searches = max(0, self.web_searches - earlier.web_searches)
-        return Bill(tokens, min(self.hour_writes, tokens.cache_creation), searches)
+        hour_writes = min(self.hour_writes, tokens.cache_creation)
+        return Bill(tokens, hour_writes, searches, self.is_us_only)
 
 
 class TokenRates(NamedTuple):
@@ -87,6 +90,8 @@ class Price(NamedTuple):
     """The first holds from zero."""
     web_search: Rate = 0
     """Micro-cents for one."""
+    is_guess: bool = False
+    """These are the rates of another model of its family, as its own are not known."""
 
     def at(self, context_tokens: int) -> Step:
         later = [step for step in self.steps[1:] if context_tokens > step.above_tokens]

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from hydra_budgeter.core.identity import NO_PROJECT, AccountKey, Who
-from hydra_budgeter.core.money import PERCENT
+from hydra_budgeter.core.money import DOLLARS, MICRO_CENTS, PERCENT
 from hydra_budgeter.core.periods import AT_MIDNIGHT, Starts
 from hydra_budgeter.core.scopes import SCOPES, Scope, is_within, under_tilde
 from hydra_budgeter.core.windows import Calendar, Lifetime, Rolling, Subscription, Window
@@ -141,12 +141,12 @@ class Rules(NamedTuple):
     """All that the core needs of the settings."""
 
     budgets: tuple[Budget, ...] = (Budget(TOTAL),)
-    currency: str = "USD"
+    currency: str = DOLLARS
     zone: tzinfo = UTC
     strict: bool = False
     reserve_micro_cents: int | None = None
     """None is RESERVE=auto."""
-    estimate: bool = False
+    estimate: bool = True
     unmetered: tuple[str, ...] = ()
     prices: tuple[OwnPrice, ...] = ()
     team: str = "default"
@@ -164,6 +164,20 @@ class Rules(NamedTuple):
     policy_zone: tzinfo | None = None
     home_folder: str = ""
     """What `~` stands for, in a team."""
+    rate_micro_cents: int | None = None
+    """RATE: what one US dollar is in the currency."""
+
+    @property
+    def takes_dollars(self) -> bool:
+        """Whether listed prices and agents' dollar costs can count toward its budgets."""
+        return self.currency == DOLLARS or self.rate_micro_cents is not None
+
+    def from_dollars(self, micro_cents: int) -> int:
+        """In its own currency, rounded up. Only for rules that take dollars."""
+        if self.currency == DOLLARS:
+            return micro_cents
+        assert self.rate_micro_cents is not None
+        return -(-micro_cents * self.rate_micro_cents // MICRO_CENTS)
 
     @property
     def team_place(self) -> str:
@@ -201,7 +215,7 @@ class Rules(NamedTuple):
         return not (self.unmetered and matches(agent, self.unmetered))
 
     def is_estimated(self, agent: str) -> bool:
-        """Whether its calls are priced here, from its log or its updates."""
+        """Whether a call of its that neither a log nor a reading shows is charged all the same."""
         return self.estimate and self.is_metered(agent)
 
     def own_price(self, model: str) -> OwnPrice | None:

@@ -29,9 +29,7 @@ def rules_for(
             budgets=(), strict=False, estimate=True, refuses_uncounted=False, server=""
         )
     if front_end.is_hooked:
-        return rules._replace(estimate=True, can_cancel=False)
-    if front_end.sees_results and settings.estimate is None:
-        rules = rules._replace(estimate=True)
+        return rules._replace(can_cancel=False)
     if max_cost_micro_cents is not None:
         budgets = max_cost_budget(max_cost_micro_cents), *rules.budgets
         rules = rules._replace(budgets=budgets, refuses_uncounted=True)

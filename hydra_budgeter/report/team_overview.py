@@ -89,7 +89,8 @@ def changes(old: Policy | None, new: Policy) -> list[str]:
 
 
 def _top_of(policy: Policy) -> Terms:
-    return {"CURRENCY": policy.currency, "TIMEZONE": policy.zone}
+    top = {"CURRENCY": policy.currency, "RATE": policy.rate, "TIMEZONE": policy.zone}
+    return {key: value for key, value in top.items() if value}
 
 
 def _spelled(terms: Terms) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 from pydantic import ValidationError
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.money import MICRO_CENTS, exact, spell_limit
+from hydra_budgeter.core.money import DOLLARS, MICRO_CENTS, exact, spell_limit
 from hydra_budgeter.core.rules import TOTAL, Budget, OwnPrice, Rules
 from hydra_budgeter.core.scopes import SCOPES
 from hydra_budgeter.core.text import clipped
@@ -37,8 +37,6 @@ class Settings(NamedTuple):
     feed: str = "auto"
     stop_reason: str = "refusal"
     warnings: tuple[str, ...] = ()
-    estimate: bool | None = None
-    """ESTIMATE as it was set. The rules have its default under hydra."""
     team_url: str = ""
     refuses_offline: bool = False
     on_alert: tuple[str, ...] = ()
@@ -131,25 +129,29 @@ def settings_from(
         if _is_beyond_default(budget, budgets[0], keys.strict) and len(warnings) < MAX_WARNINGS:
             where = "The team's policy" if budget.is_of_policy else wheres[budget.name]
             warnings.append(f"{where}: {_about_default(budget, budgets[0], currency)}")
-    refuses_uncounted = keys.uncounted == "refuse"
-    limits_turns = keys.strict or any(budget.scope.ends_with_turn for budget in budgets)
+    rate = keys.rate or (
+        policy.rate_micro_cents if policy and currency == policy.currency else None
+    )
+    if keys.rate and currency == DOLLARS:
+        warnings.append(f"{top.where('RATE')}: RATE has no effect, as CURRENCY is {DOLLARS}.")
     rules = Rules(
         tuple(budgets),
         currency,
         keys.timezone or values.zone(""),
         keys.strict,
         keys.reserve,
-        (limits_turns or refuses_uncounted) if keys.estimate is None else keys.estimate,
+        keys.estimate,
         keys.unmetered,
         tuple(prices),
         keys.team,
         keys.member or (_login_name() if keys.team_url else ""),
         team_url.place_of(keys.team_url),
-        refuses_uncounted=refuses_uncounted,
+        refuses_uncounted=keys.uncounted == "refuse",
         wait_ms=keys.wait or 0,
         ask_micro_cents=keys.ask or 0,
         policy_zone=policy.zone if policy else None,
         home_folder=values.home_folder(environment) if keys.team_url else "",
+        rate_micro_cents=None if currency == DOLLARS else rate,
     )
     return Settings(
         rules,
@@ -157,7 +159,6 @@ def settings_from(
         keys.feed,
         keys.stop_reason,
         tuple(warnings),
-        keys.estimate,
         keys.team_url,
         keys.team_offline == "refuse",
         keys.on_alert,

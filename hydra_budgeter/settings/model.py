@@ -98,13 +98,14 @@ class TopKeys(BudgetKeys):
     """The keys above the first section."""
 
     timezone: Annotated[tzinfo | None, _from(values.zone)] = None
+    rate: Annotated[int | None, _from(values.exchange_rate)] = None
     strict: Flag = False
     reserve: Annotated[int | None, _money("auto")] = None
     wait: Length = None
     ask: Annotated[int | None, _money(*values.NONE, "false")] = None
     estimate: Annotated[
-        bool | None, _from(lambda text: values.choice(text, {"auto": None} | values.BOOLEANS))
-    ] = None
+        bool, _from(lambda text: values.choice(text, values.BOOLEANS | {"auto": True}))
+    ] = True
     unmetered: Words = ()
     uncounted: Annotated[str, _one_of("warn", "refuse")] = "warn"
     keep: Annotated[int | None, _from(times.days)] = 400

@@ -28,6 +28,8 @@ class Policy(NamedTuple):
     currency: str
     zone: str
     budgets: dict[str, Terms]
+    rate: str = ""
+    """RATE, for the members who have none of their own."""
 
     def encoded(self) -> str:
         return json.dumps(self._asdict())
@@ -35,6 +37,7 @@ class Policy(NamedTuple):
     def as_conf(self) -> Conf:
         """As a settings file would have it. Raises UserError for any key but a budget's."""
         top = {"CURRENCY": self.currency, "TIMEZONE": self.zone, "TEAM_URL": "redis://team"}
+        top["RATE"] = self.rate
         blocks: dict[str | None, Terms] = {None: top | {"SOFT": "none", "HARD": "none"}}
         for name, terms in self.budgets.items():
             if foreign := [clipped(key) for key in terms if key not in KEYS]:
@@ -52,9 +55,9 @@ def decoded(text: str) -> Policy:
     """Raises UserError."""
     with suppress(ValueError, TypeError, LookupError, AttributeError, RecursionError):
         body = json.loads(text if len(text) <= MAX_BYTES else "")
-        policy = Policy(*(body[name] for name in Policy._fields))
+        policy = Policy(**{name: body[name] for name in Policy._fields if name in body})
         values = [value for terms in policy.budgets.values() for value in terms.values()]
-        is_text = all(isinstance(each, str) for each in (*policy[1:4], *values))
+        is_text = all(isinstance(each, str) for each in (*policy[1:4], policy.rate, *values))
         if is_text and isinstance(policy.at_ms, int) and 0 <= policy.at_ms < LAST_MS:
             return policy
     raise UserError("The policy is not in the form that `budgeter team publish` writes.")

@@ -17,7 +17,13 @@ def currency(home: Home) -> str:
 
 
 def rules_without_limits(home: Home) -> Rules:
-    return Rules(currency=currency(home))
+    """They count as the whole settings would, so that nothing is lost while those have an error."""
+    rules = Rules(currency=currency(home))
+    with suppress(ValueError):
+        rules = rules._replace(unmetered=values.words(peek(home, "UNMETERED")))
+    with suppress(ValueError):
+        rules = rules._replace(rate_micro_cents=values.exchange_rate(peek(home, "RATE")))
+    return rules
 
 
 def local_budgets(home: Home) -> Rules:

@@ -84,7 +84,7 @@ def amount(text: str, in_currency: str, is_rate: bool = False) -> int:
             code = next((code for code, symbol in SYMBOLS.items() if symbol == mark), mark)
             raise ValueError(
                 f'"{clipped(text)}" is in {clipped(code)}, but CURRENCY is {in_currency}. '
-                "Change one of them: amounts are never converted"
+                "Change one of them: limits and your own prices are never converted"
             )
     if number > MAX_UNITS:
         raise ValueError(f'"{clipped(text)}" is over the largest amount, 1e15')
@@ -92,6 +92,18 @@ def amount(text: str, in_currency: str, is_rate: bool = False) -> int:
     if number and not micro_cents:
         raise ValueError(f'"{clipped(text)}" is under the smallest amount, 0.00000001')
     return micro_cents
+
+
+def exchange_rate(text: str) -> int | None:
+    """The micro-cents that one US dollar is worth."""
+    if is_none(text):
+        return None
+    number = _number(plain(text), is_rate=True) if len(text) <= 64 else None
+    if not (number and number <= MAX_UNITS and round(number * MICRO_CENTS)):
+        raise ValueError(
+            f'"{clipped(text)}" is not what one US dollar is worth in CURRENCY, such as 0.92'
+        )
+    return round(number * MICRO_CENTS)
 
 
 def share(text: str) -> int:
