@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
-from hydra_budgeter.core.calls import Call, Mark
+from hydra_budgeter.core.calls import Call, LoggedTotal, Mark
 from hydra_budgeter.core.dialects import Dialect
+from hydra_budgeter.core.proofs import Sign
 from hydra_budgeter.core.quotas import Gauged
 
 
@@ -40,13 +41,29 @@ class Log(ABC):
         """As they stand after the calls that `read` has given."""
         self.quotas: list[Gauged] = []
         """What has been read of its subscription. Whoever takes them empties the list."""
+        self.totals: list[LoggedTotal] = []
+        """The agent's own sums that have been read. They too are emptied by whoever takes them."""
+        self.version = ""
+        """That of the agent, if the rows tell."""
         self.is_found = False
+        """Whether the last `read` found it."""
         self.has_more = False
         """The last `read` stopped before the end, to keep its memory bounded."""
 
     @abstractmethod
     def read(self, is_thorough: bool) -> list[Call]:
         """The calls in what is new. A thorough one searches for a log that isn't in its place."""
+
+    def repeats(self, subagent: str) -> int:
+        """How many hooks a thread may send for one call that the log shows to be under way."""
+        return 0
+
+    def take_totals(self) -> list[LoggedTotal]:
+        """None until the end is reached, as the calls that they cover must be charged first."""
+        if self.has_more:
+            return []
+        totals, self.totals = self.totals, []
+        return totals
 
     @classmethod
     @abstractmethod
@@ -75,6 +92,8 @@ class Hooks(NamedTuple):
     """Below that folder."""
     moments: Mapping[str, Moment]
     """By the names of its events."""
+    sign: Sign
+    """What its hook at `Moment.CALL_AHEAD` says of its calls."""
     log_lag_seconds: float = 0
     """How long after a hook has begun the call before it may reach the log."""
     timeout_units: int = 1

@@ -3,20 +3,25 @@
 import os
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import astuple, dataclass
 
 import msgspec
 
-from hydra_budgeter.agents.agent import Agent, Hooks, Moment, Place
+from hydra_budgeter.agents.agent import Agent, Hooks, Log, Moment, Place
 from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
 from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_rows
-from hydra_budgeter.core.calls import Call, Mark
+from hydra_budgeter.core.calls import LOG_LAG_MS, Call, LoggedTotal, Mark
 from hydra_budgeter.core.dialects import PAIRED
+from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import FAST, Bill, Tokens
+from hydra_budgeter.core.proofs import Sign
 
 _NO_CALL = "<synthetic>"
 _OPENING_LINES = 50
 """A log's first rows are about files and queues, and the first message is among so many."""
+_SEARCH_RESULT = re.compile(rb'"content": ?"Web search results for query')
+_RESULT_OPENING_BYTES = 200
 
 
 class CacheWrites(Shape):
@@ -65,6 +70,14 @@ class Message(Shape):
     id: str | None = None
     model: str | None = None
     usage: Usage | None = None
+    content: msgspec.Raw = msgspec.Raw()
+    """Not decoded. Only its opening is looked at, for a web search's result."""
+
+
+class ToolResult(Shape):
+    """What a tool has given. Only the session's own file has this, and no subagent's."""
+
+    searches: Count = msgspec.field(name="searchCount", default=None)
 
 
 class Progress(Shape):
@@ -83,6 +96,16 @@ class Row(Shape):
     agent: str | None = msgspec.field(name="agentId", default=None)
     message: Message | str | None = None
     data: Progress | None = None
+    version: str | None = None
+    tool_result: ToolResult | str | list[msgspec.Raw] | float | bool | None = msgspec.field(
+        name="toolUseResult", default=None
+    )
+    made_in: str | None = msgspec.field(name="requestSessionId", default=None)
+    """Set in a fork's copy of an answer."""
+    total: float | None = msgspec.field(name="totalCostUSD", default=None)
+    by_model: dict[str, msgspec.Raw] | None = msgspec.field(name="modelUsage", default=None)
+    has_unknown_cost: bool | None = msgspec.field(name="hasUnknownModelCost", default=None)
+    """These three are those of a `cost-state` row."""
 
 
 class Setting(Shape):
@@ -92,26 +115,76 @@ class Setting(Shape):
     cwd: str | None = None
 
 
+@dataclass(slots=True)
+class Notes:
+    """What a file's earlier rows have said. A run is what lies between two `cost-state` rows."""
+
+    model: str = ""
+    total: str = ""
+    """The micro-cents of the last `cost-state`. Empty where the total before a run is unknown."""
+    began: str = ""
+    first_call: str = ""
+    latest: str = ""
+    """These three are times in the present run, as its rows have them."""
+
+
 class Transcript(Parser[Row]):
     """The file of a session, or of one subagent."""
 
     shape = Row
 
-    def __init__(self, subagent: str) -> None:
-        super().__init__(())
-        self._subagent = subagent
-        self._last_message: Message | None = None
+    def __init__(self, subagent: str, notes: tuple[str, ...], log: Log) -> None:
+        self._subagent, self._notes, self._log = subagent, Notes(*notes), log
+        self._last_answer: tuple[str | None, Usage | None] = None, None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return astuple(self._notes)
 
     def calls_in(self, row: Row) -> Iterable[Call]:
+        self._note_time(row)
+        self._log.version = row.version or self._log.version
         subagent = row.agent or self._subagent
         if row.data and isinstance(row.data.message, Row):
             subagent, row = row.data.agent or "subagent", row.data.message
-        message = row.message
-        if row.type != "assistant" or not isinstance(message, Message):
-            return ()
-        is_repeat, self._last_message = message.id and message == self._last_message, message
+        if row.type == "cost-state" and not subagent:
+            self._end_run(row)
+        elif row.type == "assistant" and isinstance(row.message, Message):
+            return self._answer_in(row, row.message, subagent)
+        elif row.type == "user" and (searches := _searches_in(row)):
+            # A search is a model call that has no row. Only its fee is known until the run ends.
+            name, bill = row.uuid or row.timestamp, Bill(Tokens(), web_searches=searches)
+            at_ms = from_iso(row.timestamp)
+            return (Call(f"claude:search:{name}", at_ms, self._notes.model, bill, subagent),)
+        return ()
+
+    def _note_time(self, row: Row) -> None:
+        notes, time = self._notes, row.timestamp
+        if not time:
+            return
+        notes.began, notes.latest = notes.began or time, max(notes.latest, time)
+        is_older = time < notes.began and from_iso(time) + LOG_LAG_MS < from_iso(notes.began)
+        if is_older or row.made_in:
+            # A fork opens with a copy of its parent's rows, and goes on from its parent's total.
+            notes.total = ""
+
+    def _end_run(self, row: Row) -> None:
+        """Claude writes its total when it exits, and a resumed session goes on from that."""
+        notes, total = self._notes, reported(row.total)
+        rise, ended_ms = total - int(notes.total or total), from_iso(notes.latest)
+        if rise > 0 and ended_ms and not row.has_unknown_cost:
+            times = from_iso(notes.began), from_iso(notes.first_call) or ended_ms, ended_ms
+            name = f"claude:total:{self._log.place.id}:{ended_ms}"
+            self._log.totals.append(LoggedTotal(name, rise, *times, tuple(row.by_model or ())))
+        self._notes = Notes(notes.model, str(total))
+
+    def _answer_in(self, row: Row, message: Message, subagent: str) -> Iterable[Call]:
+        answer = message.id, message.usage
+        is_repeat, self._last_answer = message.id and answer == self._last_answer, answer
         if is_repeat or message.usage is None or message.model == _NO_CALL:
             return ()
+        self._notes.model = message.model or ""
+        self._notes.first_call = self._notes.first_call or row.timestamp or ""
         usage, call_id = message.usage, f"claude:{message.id or row.uuid or row.timestamp}"
         tier = FAST if usage.speed == FAST else usage.service_tier or ""
         at_ms = from_iso(row.timestamp)
@@ -122,6 +195,13 @@ class Transcript(Parser[Row]):
                 advisor = Call(f"{call_id}:{number}", at_ms, part.model or "", part.bill())
                 calls.append(advisor._replace(subagent=subagent or "advisor"))
         return calls
+
+
+def _searches_in(row: Row) -> int:
+    if isinstance(row.tool_result, ToolResult) and row.tool_result.searches is not None:
+        return row.tool_result.searches
+    content = row.message.content if isinstance(row.message, Message) else b""
+    return 1 if _SEARCH_RESULT.search(memoryview(content)[:_RESULT_OPENING_BYTES]) else 0
 
 
 class ClaudeLog(JsonlLog):
@@ -158,10 +238,11 @@ class ClaudeLog(JsonlLog):
         yield f"{self._stem}.jsonl"
         yield from logs_under(f"{self._stem}/subagents")
 
-    def parser(self, path: str, notes: tuple[str, ...]) -> Transcript:
+    def parser(self, path: str, mark: Mark) -> Transcript:
         name = os.path.basename(path).removesuffix(".jsonl")
         is_subagents = name.startswith("agent-") or path.startswith(f"{self._stem}/")
-        return Transcript(name.removeprefix("agent-") if is_subagents else "")
+        notes = mark.notes if mark.position else astuple(Notes(total="0"))
+        return Transcript(name.removeprefix("agent-") if is_subagents else "", notes, self)
 
 
 def _folder(place: Place) -> str:
@@ -179,6 +260,7 @@ _HOOKS = Hooks(
         "StopFailure": Moment.INTERRUPTION,
         "SessionEnd": Moment.CLOSING,
     },
+    Sign(is_one_for_each_call=True),
     log_lag_seconds=0.15,
     own_prompts=("<task-notification>",),
     takes_byte_order_mark=True,

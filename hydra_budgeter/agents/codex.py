@@ -1,6 +1,10 @@
-"""Codex: `sessions/Y/M/D/rollout-<time>-<thread>.jsonl`, with a file for each subagent's thread."""
+"""Codex: `sessions/Y/M/D/rollout-<time>-<thread>.jsonl`, with a file for each subagent's thread.
+
+Once an earlier prompt is edited, a thread goes on in `rollout-<time>-<thread>_<another id>.jsonl`.
+"""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -8,20 +12,27 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from hydra_budgeter.acp.shapes import count_at, member, text_at
-from hydra_budgeter.agents.agent import Agent, Hooks, Moment, Place
+from hydra_budgeter.agents.agent import Agent, Hooks, Log, Moment, Place
 from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
 from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row
 from hydra_budgeter.core.calls import Call, Mark, remember
 from hydra_budgeter.core.dialects import Dialect
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, MINUTE_MS, from_iso
 from hydra_budgeter.core.prices import Bill, Tokens, is_local
-from hydra_budgeter.core.quotas import Gauged, gauged
+from hydra_budgeter.core.proofs import Sign
+from hydra_budgeter.core.quotas import gauged
 from hydra_budgeter.core.windows import QUOTAS_MS
 from hydra_budgeter.home import now_ms
 
 _ID_LENGTH = 36
 _LONGEST_SESSION_MS = 400 * DAY_MS
 _FURTHEST_ZONE_MS = 14 * HOUR_MS
+_CONTINUED = re.compile(r"_[0-9a-f-]{36}$")
+_SPARE_HOOKS = 5
+_SCRIPT_HOOKS = 10_000
+_SCRIPT_SECONDS = 40
+"""A script may run any number of tools. Codex gives its model word of it within this time."""
+_TOOLS_SECONDS = 86_400
 
 
 class Usage(Shape):
@@ -56,6 +67,7 @@ class Payload(Shape):
     """The fields of all the kinds of row that matter."""
 
     type: str | None = None
+    cli_version: str | None = None
     model_provider: str | None = None
     model: str | None = None
     turn_id: str | None = None
@@ -108,6 +120,12 @@ class Notes(NamedTuple):
     """When the last call's tools had ended, so that the next call could begin."""
     asked_for: str = ""
     """The kind of tool that the call whose usage comes next has asked for."""
+    tools: str = ""
+    """How many the call that is under way has asked for. Each has a hook."""
+    has_script: str = ""
+    """Set once this turn has run a script, whose tools may go on beside later calls."""
+    lacks_usage: str = ""
+    """Set while a tool has ended, and no usage has been read for the call that asked for it."""
 
 
 class Rollout(Parser[Row]):
@@ -119,15 +137,19 @@ class Rollout(Parser[Row]):
         self,
         thread: str,
         ancestors: Sequence[str],
-        notes: tuple[str, ...],
+        notes: Notes,
         taken: dict[str, None],
-        quotas: list[Gauged],
+        log: Log,
     ) -> None:
         """`taken` names the calls that all of a session's files have given by `token_count`."""
         self._thread, self._ancestors, self._taken = thread, ancestors, taken
-        self._quotas = quotas
+        self._log = log
         self._subagent = thread if ancestors else ""
-        self.notes: Notes = Notes(*notes)
+        self._notes = notes
+
+    @property
+    def notes(self) -> Notes:
+        return self._notes
 
     def calls_in(self, row: Row) -> Iterable[Call]:
         if (payload := row.payload) is None:
@@ -138,18 +160,30 @@ class Rollout(Parser[Row]):
             case "token_usage_record" if payload.usage:
                 return self._recorded(row, payload, payload.usage)
             case "token_count" if payload.info:
+                self._notes = self._notes._replace(tools="")
                 return self._counted(row, payload.info)
             case "response_item" if payload.type in ("function_call", "custom_tool_call"):
-                self.notes = self.notes._replace(asked_for=payload.type)
+                self._note_tool(payload.type)
+            case "response_item" if (payload.type or "").endswith("_call_output"):
+                self._notes = self._notes._replace(lacks_usage=self._notes.asked_for)
+            case "task_complete" | "turn_aborted":
+                self._notes = self._notes._replace(tools="", has_script="")
             case "session_meta":
-                self.notes = self.notes._replace(provider=payload.model_provider or "")
+                self._log.version = payload.cli_version or ""
+                self._notes = self._notes._replace(provider=payload.model_provider or "")
             case "turn_context" | "task_started":
-                model, turn = payload.model or self.notes.model, payload.turn_id or ""
-                self.notes = self.notes._replace(model=model, turn=turn)
+                model, turn = payload.model or self._notes.model, payload.turn_id or ""
+                self._notes = self._notes._replace(model=model, turn=turn)
             case "thread_settings_applied" if settings := payload.thread_settings:
-                model, tier = settings.model or self.notes.model, settings.service_tier or ""
-                self.notes = self.notes._replace(model=model, tier=tier)
+                model, tier = settings.model or self._notes.model, settings.service_tier or ""
+                self._notes = self._notes._replace(model=model, tier=tier)
         return ()
+
+    def _note_tool(self, kind: str) -> None:
+        notes = self._notes
+        has_script = kind if kind == "custom_tool_call" else notes.has_script
+        tools = str(int(notes.tools or 0) + 1)
+        self._notes = notes._replace(asked_for=kind, tools=tools, has_script=has_script)
 
     def _note_quotas(self, limits: object, at_ms: int) -> None:
         # Another `limit_id` is the separate allowance of one model.
@@ -166,11 +200,11 @@ class Rollout(Parser[Row]):
             if window and (
                 report := gauged(window, member(figures, "used_percent"), resets, at_ms)
             ):
-                self._quotas.append(report)
+                self._log.quotas.append(report)
 
     def _recorded(self, row: Row, payload: Payload, usage: Usage) -> Iterable[Call]:
-        before = self.notes
-        self.notes = before._replace(kind="record", counted="", asked_for="")
+        before = self._notes
+        self._notes = before._replace(kind="record", counted="", asked_for="", lacks_usage="")
         is_inherited = _is_older(payload.thread_id or "", self._thread)
         if is_inherited or (before.counted and before.counted == _spelled(usage.tokens())):
             return ()
@@ -179,9 +213,9 @@ class Rollout(Parser[Row]):
 
     def _counted(self, row: Row, info: Totals) -> Iterable[Call]:
         """Older versions have only these rows, and repeat them. Newer ones have both kinds."""
-        before = self.notes
+        before = self._notes
         if before.kind == "record":
-            self.notes = before._replace(ready_at=row.timestamp or "")
+            self._notes = before._replace(ready_at=row.timestamp or "")
             return ()
         if (total := _spelled(info.total_token_usage.tokens())) == before.total:
             return ()
@@ -195,12 +229,12 @@ class Rollout(Parser[Row]):
                 info.last_token_usage.tokens() if info.last_token_usage else _rise(info, before)
             )
             calls.append(self._call(f"{self._thread}:{total}", row, tokens))
-            before = before._replace(kind="count", counted=_spelled(tokens))
-        self.notes = before._replace(total=total)
+            before = before._replace(kind="count", counted=_spelled(tokens), lacks_usage="")
+        self._notes = before._replace(total=total)
         return calls
 
     def _call(self, name: str, row: Row, tokens: Tokens) -> Call:
-        notes = self.notes
+        notes = self._notes
         full_name = f"{notes.provider}/{notes.model}"
         model = full_name if notes.provider and is_local(f"{notes.provider}/") else notes.model
         at_ms, began_ms = from_iso(row.timestamp), from_iso(notes.ready_at)
@@ -214,8 +248,10 @@ class CodexLog(JsonlLog):
     def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
         super().__init__(place, marks)
         self._home = _folder(place)
-        self._family: dict[str, str] = {}
-        """The path of each thread that has been found."""
+        self._own: dict[str, str] = {}
+        self._subagents: dict[str, str] = {}
+        """These two have the path of each file that has been found, by its name."""
+        self._threads = {place.id}
         self._taken: dict[str, None] = {}
         self._listed: dict[str, tuple[str, ...]] = {}
         self._undecided = set(place.files)
@@ -232,7 +268,7 @@ class CodexLog(JsonlLog):
         families: dict[str, list[str]] = {}
         # A name starts with its time and then its id, so a parent comes before its children.
         for path in sorted(paths, key=os.path.basename):
-            thread = os.path.basename(path).removesuffix(".jsonl")[-_ID_LENGTH:]
+            thread = _stem(path)[-_ID_LENGTH:]
             ancestor = next(iter(_ancestors(path) or ()), thread)
             roots[thread] = roots.get(ancestor, ancestor)
             families.setdefault(roots[thread], []).append(path)
@@ -244,18 +280,37 @@ class CodexLog(JsonlLog):
     def paths(self, is_thorough: bool) -> Iterator[str]:
         for folder in self._days():
             self._look_in(folder)
-        if is_thorough and self.place.id not in self._family:
+        if is_thorough and not self._own:
             self._search()
         for path in sorted(self._undecided, key=os.path.basename):
             self._consider(path)
-        for path in self._family.values():
+        self.own_files = len(self._own)
+        # The session's own rows come first, since a child may have a copy of them.
+        for path in (*map(self._own.__getitem__, sorted(self._own)), *self._subagents.values()):
             archived = f"{self._home}/archived_sessions/{os.path.basename(path)}"
             yield path if stamp_of(path) else archived
 
-    def parser(self, path: str, notes: tuple[str, ...]) -> Rollout:
+    def parser(self, path: str, mark: Mark) -> Rollout:
         thread = self._thread_of(path)
         ancestors = () if thread == self.place.id else (self.place.id, *(_ancestors(path) or ()))
-        return Rollout(thread, ancestors, notes, self._taken, self.quotas)
+        notes = Notes(*mark.notes)
+        if not os.path.basename(path).startswith(f"{_stem(path)}."):
+            # Its thread has made calls before, and a `token_count` may repeat the last of them.
+            notes = notes._replace(kind="record")
+        return Rollout(thread, ancestors, notes, self._taken, self)
+
+    def repeats(self, subagent: str) -> int:
+        """A hook comes before each tool, and one call can ask for many."""
+
+        def of_thread(seconds: float) -> list[Notes]:
+            marks, thread = self.active_files(seconds), subagent or self.place.id
+            notes = (Notes(*mark.notes) for mark in marks if self._thread_of(mark.name) == thread)
+            return [each for each in notes if not each.lacks_usage]
+
+        if any(notes.has_script for notes in of_thread(_SCRIPT_SECONDS)):
+            return _SCRIPT_HOOKS
+        asked = sum(int(notes.tools or 0) for notes in of_thread(_TOOLS_SECONDS))
+        return asked and asked + _SPARE_HOOKS
 
     def _days(self) -> list[str]:
         """The folders of the days since the last look, in whichever time zone the agent is."""
@@ -272,7 +327,6 @@ class CodexLog(JsonlLog):
         for folder in (f"{self._home}/archived_sessions", *reversed(folders)):
             if any(self._thread_of(name) == self.place.id for name in names_in(folder)):
                 self._look_in(folder)
-                return
 
     def _look_in(self, folder: str) -> None:
         names, before = names_in(folder), self._listed.get(folder, ())
@@ -285,23 +339,28 @@ class CodexLog(JsonlLog):
     def _consider(self, path: str) -> None:
         thread = self._thread_of(path)
         if thread == self.place.id:
-            # Its rows come first, since a child may have a copy of them.
-            self._family = {thread: path} | self._family | {thread: path}
+            self._own[os.path.basename(path)] = path
         elif (ancestors := _ancestors(path)) is None:
             # Its first row is still being written.
             if stamp_of(path):
                 return
-        elif any(each == self.place.id or each in self._family for each in ancestors):
-            self._family[thread] = path
+        elif self._threads.intersection(ancestors):
+            self._subagents[os.path.basename(path)] = path
+            self._threads.add(thread)
         self._undecided.discard(path)
 
     def _thread_of(self, path: str) -> str:
-        stem = os.path.basename(path).removesuffix(".jsonl")
+        stem = _stem(path)
         return self.place.id if stem.endswith(f"-{self.place.id}") else stem[-_ID_LENGTH:]
 
 
 def _folder(place: Place) -> str:
     return place.path("CODEX_HOME", ".codex")
+
+
+def _stem(path: str) -> str:
+    """A file's name, up to the end of its thread's id."""
+    return _CONTINUED.sub("", os.path.basename(path).removesuffix(".jsonl"))
 
 
 def _spelled(tokens: Tokens) -> str:
@@ -355,6 +414,7 @@ _HOOKS = Hooks(
         "Interrupt": Moment.INTERRUPTION,
         "SessionEnd": Moment.CLOSING,
     },
+    Sign(),
     log_lag_seconds=0.15,
     can_stop=False,
 )

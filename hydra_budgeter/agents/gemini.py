@@ -15,8 +15,15 @@ from hydra_budgeter.core.calls import Call, Mark
 from hydra_budgeter.core.dialects import Dialect
 from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import Bill, Tokens
+from hydra_budgeter.core.proofs import Sign
 
 _MAX_PATH_BYTES = 4096
+_ATTEMPTS = 12
+"""It tries a call up to ten times, and may then fall back to another model."""
+_ATTEMPTS_SECONDS = 3600
+_NO_ANSWERS = ("user", "info", "warning", "error")
+# The states of a file: a call is under way, or its last answer had no token counts to read.
+_ASKED, _UNREAD = "asked", "unread"
 
 
 class Counts(Shape):
@@ -34,6 +41,7 @@ class Row(Shape):
 
     session: str | None = msgspec.field(name="sessionId", default=None)
     id: str | None = None
+    type: str | None = None
     timestamp: str | None = None
     model: str | None = None
     tokens: Counts | None = None
@@ -44,13 +52,21 @@ class Chat(Parser[Row]):
 
     shape = Row
 
-    def __init__(self, subagent: str) -> None:
-        super().__init__(())
-        self._subagent = subagent
+    def __init__(self, subagent: str, state: str = "") -> None:
+        self._subagent, self._state = subagent, state
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (self._state,)
 
     def calls_in(self, row: Row) -> Iterable[Call]:
         if (counts := row.tokens) is None:
+            if row.type == "user":
+                self._state = self._state or _ASKED
+            elif row.id and row.type not in _NO_ANSWERS and self._state:
+                self._state = _UNREAD
             return ()
+        self._state = ""
         cached = counts.cached or 0
         fresh = max(0, (counts.input or 0) - cached) + (counts.tool or 0)
         bill = Bill(Tokens(fresh, (counts.output or 0) + (counts.thoughts or 0), 0, cached))
@@ -98,13 +114,19 @@ class GeminiLog(JsonlLog):
         # While nobody looked, it may have begun a file in any minute.
         if is_missing or (is_thorough and not self.is_found):
             self._search()
+        self.own_files = len(self._names)
         yield from (f"{self._chats}/{name}" for name in self._names)
         yield from logs_under(f"{self._chats}/{self.place.id}")
 
-    def parser(self, path: str, notes: tuple[str, ...]) -> Chat:
+    def parser(self, path: str, mark: Mark) -> Chat:
         name = os.path.basename(path)
         is_own = name in self._names or name.startswith("session-")
-        return Chat("" if is_own else name.removesuffix(".jsonl"))
+        return Chat("" if is_own else name.removesuffix(".jsonl"), *mark.notes)
+
+    def repeats(self, subagent: str) -> int:
+        """Its hooks don't say whose they are, so this is for all its threads."""
+        marks = self.active_files(_ATTEMPTS_SECONDS)
+        return _ATTEMPTS * sum(mark.notes == (_ASKED,) for mark in marks)
 
     def _search(self) -> None:
         """Projects with the same name get a number after it, so those are tried first."""
@@ -149,6 +171,7 @@ _HOOKS = Hooks(
         "AfterAgent": Moment.ANSWER,
         "SessionEnd": Moment.CLOSING,
     },
+    Sign(comes_before_call=True, names_subagent=False),
     timeout_units=1000,
     takes_comments=True,
     shows_names=True,

@@ -41,9 +41,10 @@ class Parser(ABC, Generic[R]):
 
     shape: type[R]
 
-    def __init__(self, notes: tuple[str, ...]) -> None:
-        """`notes` are those of an earlier parser of this file, which this one goes on from."""
-        self.notes = notes
+    @property
+    @abstractmethod
+    def notes(self) -> tuple[str, ...]:
+        """What a later parser of this file needs, to go on from here."""
 
     @abstractmethod
     def calls_in(self, row: R) -> Iterable[Call]: ...
@@ -57,13 +58,17 @@ class JsonlLog(Log):
         self._read_as: dict[str, Stamp] = {}
         """Each file's stamp when it was last read to its end."""
         self._all_looked_at = 0.0
+        self.own_files = 1
+        """How many of the first `paths` are the session's own, and not its subagents'."""
+        self._present: dict[str, Stamp] = {}
+        """By name, the files that the last `read` found."""
 
     @abstractmethod
     def paths(self, is_thorough: bool) -> Iterable[str]:
         """Where the files may be, the session's own first. They need not exist."""
 
     @abstractmethod
-    def parser(self, path: str, notes: tuple[str, ...]) -> Parser[Any]: ...
+    def parser(self, path: str, mark: Mark) -> Parser[Any]: ...
 
     def read(self, is_thorough: bool) -> list[Call]:
         calls: list[Call] = []
@@ -75,23 +80,30 @@ class JsonlLog(Log):
             self._all_looked_at = time.monotonic()
         dormant_ns = time.time_ns() - _DORMANT_NS
         paths = self.place.files if self.place.is_listed else self.paths(is_thorough)
+        present = {}
         for number, path in enumerate(paths):
             known = self._read_as.get(path)
-            is_subagents = number > 0
+            is_subagents = number >= self.own_files
             is_dormant = is_subagents and known and known.changed_ns < dormant_ns
-            if is_dormant and not looks_at_all:
+            if (stamp := known if is_dormant and not looks_at_all else stamp_of(path)) is None:
                 continue
-            if (stamp := stamp_of(path)) is None:
-                continue
-            self.is_found = True
+            present[os.path.basename(path)] = stamp
             if room_bytes > 0 and stamp != known:
                 # What can't be read now is tried again, from the same mark.
                 with suppress(OSError):
                     room_bytes -= self._read_file(path, room_bytes, calls)
                     if room_bytes > 0:
                         self._read_as[path] = stamp
-        self.has_more = room_bytes <= 0
+        self.has_more, self.is_found = room_bytes <= 0, bool(present)
+        self._present = present
         return calls
+
+    def active_files(self, seconds: float) -> Iterator[Mark]:
+        """The marks of the files that are in their places, and have changed this recently."""
+        oldest_ns = time.time_ns() - seconds * 10**9
+        for name, stamp in self._present.items():
+            if stamp.changed_ns > oldest_ns and name in self.marks:
+                yield self.marks[name]
 
     def _read_file(self, path: str, room_bytes: int, calls: list[Call]) -> int:
         """Adds to `calls`, and gives the number of bytes that the mark has moved."""
@@ -101,7 +113,7 @@ class JsonlLog(Log):
             if _check(file.fileno(), mark.position) != mark.check:
                 # It was replaced. The ids of its calls keep them from counting twice.
                 mark = Mark(name)
-            parser, position = self.parser(path, mark.notes), mark.position
+            parser, position = self.parser(path, mark), mark.position
             found: list[Call] = []
             for block, position in _blocks(file.fileno(), mark.position):
                 for row in rows_in(block, parser.shape):
@@ -182,4 +194,5 @@ def _salvaged(line: bytes, shape: type[R]) -> Iterator[R]:
             start += 1
             continue
         with suppress(ValueError, RecursionError):
-            yield msgspec.convert(body, shape, strict=False)
+            mended = json.dumps(body, ensure_ascii=False).encode(errors="replace")
+            yield _decoder(cast(type, shape)).decode(mended)

@@ -15,9 +15,14 @@ from hydra_budgeter.core.calls import Call, Mark
 from hydra_budgeter.core.dialects import Dialect
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.prices import Bill, Tokens
+from hydra_budgeter.core.proofs import Sign
 from hydra_budgeter.home import now_ms
 
 _PAGE_ROWS = 2000
+_ATTEMPTS = 8
+"""It tries a call up to six times, and may ask for a title beside it."""
+_PASSING_ERRORS = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
+_VERSION = "SELECT version FROM session WHERE id = ?"
 _OVERLAP_MS = 10_000
 """A row is dated before it is committed, so each read goes back a little."""
 _CHANGED_ROWS = """
@@ -58,6 +63,8 @@ class Times(Shape):
 class Message(Shape):
     """The `data` of a row."""
 
+    role: str | None = None
+    error: msgspec.Raw = msgspec.Raw()
     provider: str | None = msgspec.field(name="providerID", default=None)
     model: str | None = msgspec.field(name="modelID", default=None)
     cost: float | None = None
@@ -91,6 +98,10 @@ class OpenCodeLog(Log):
         self._reached = self.marks.get("message") or Mark("message")
         """Becomes the mark once the last page has been read."""
         self._after_row = 0
+        self._under_way: set[str] = set()
+        """The threads whose last call has a row, and has not ended."""
+        self._unread: set[str] = set()
+        """Those whose last call that ended well had no token counts to read."""
 
     @classmethod
     def find_all(cls, here: Place) -> Iterator[Place]:
@@ -103,15 +114,35 @@ class OpenCodeLog(Log):
 
     def read(self, is_thorough: bool) -> list[Call]:
         stamps = stamp_of(self._path), stamp_of(f"{self._path}-wal")
-        if stamps[0] is None or (stamps == self._read_as and not self.has_more):
+        if stamps == self._read_as and not self.has_more:
+            return []
+        if stamps[0] is None:
+            self.is_found, self.has_more, self._read_as = False, False, stamps
             return []
         try:
             calls = self._read_page()
-        except sqlite3.Error:
+        except sqlite3.Error as error:
             self.has_more = False
+            if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _PASSING_ERRORS:
+                self._under_way.clear()
             return []
         self._read_as = () if self._after_row else stamps
         return calls
+
+    def repeats(self, subagent: str) -> int:
+        is_under_way = self.is_found and subagent in self._under_way - self._unread
+        return _ATTEMPTS if is_under_way else 0
+
+    def _note(self, message: Message, call: Call) -> None:
+        if message.role != "assistant":
+            return
+        thread, has_tokens = {call.subagent}, any(call.bill.tokens)
+        has_ended = has_tokens or bool(message.time.completed)
+        self._under_way = self._under_way - thread if has_ended else self._under_way | thread
+        if has_tokens:
+            self._unread -= thread
+        elif has_ended and not message.error:
+            self._unread |= thread
 
     def _read_page(self) -> list[Call]:
         mark, session = self.marks.get("message") or Mark("message"), self.place.id
@@ -126,6 +157,11 @@ class OpenCodeLog(Log):
                 latest_ms = max(latest_ms, updated_ms) if isinstance(updated_ms, int) else latest_ms
                 for message in rows_in((data or b"").replace(b"\n", b" ") + b"\n", Message):
                     calls.append(message.call("" if owner == session else str(owner)))
+                    self._note(message, calls[-1])
+            if not self.version:
+                # Only a message needs it, so the lack of it must lose no call.
+                with suppress(sqlite3.Error):
+                    self.version = "".join(str(v) for (v,) in database.execute(_VERSION, [session]))
         self.is_found |= count > 0
         self.has_more = count == _PAGE_ROWS
         self._reached = Mark("message", latest_ms, max(highest_row, last_row))
@@ -160,6 +196,7 @@ _HOOKS = Hooks(
         "session.idle": Moment.ANSWER,
         "session.error": Moment.INTERRUPTION,
     },
+    Sign(comes_before_call=True),
 )
 AGENT = Agent(
     "opencode",

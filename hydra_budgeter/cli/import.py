@@ -61,7 +61,8 @@ def _summary(result: "Imported", rules: "Rules") -> str:
 
 
 def _remarks(result: "Imported", rules: "Rules") -> list[str]:
-    from hydra_budgeter.core.gap_wording import how_to_price
+    from hydra_budgeter.core.gap_wording import how_to_price, uncounted
+    from hydra_budgeter.core.rows import GUESSED, Unpriced
 
     remarks = [f"Can't read {path}." for path in result.unreadable[:_SHOWN_FILES]]
     for model, calls in result.unpriced.most_common(_SHOWN_FILES):
@@ -70,4 +71,6 @@ def _remarks(result: "Imported", rules: "Rules") -> list[str]:
             f'Left out {calls:,} call(s) of "{clipped(name)}", which has no price. '
             f"{how_to_price(name, rules)} Then import again."
         )
+    for model in sorted(result.guessed)[:_SHOWN_FILES]:
+        remarks.append(uncounted(Unpriced("", model, cause=GUESSED), rules).text)
     return remarks

@@ -19,8 +19,7 @@ from hydra_budgeter.core.calls import Call, largest
 from hydra_budgeter.core.context import HOOKS, Context
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.events import CallsLogged
-from hydra_budgeter.core.logbook import REPORTED_CURRENCY
-from hydra_budgeter.core.prices import is_local
+from hydra_budgeter.core.prices import Price, is_local
 from hydra_budgeter.core.rows import BEFORE_ALL_RESETS, Entry, LogRead
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.session import Session
@@ -58,6 +57,8 @@ class Imported:
     unreadable: list[str] = field(default_factory=list)
     unpriced: Counter[str] = field(default_factory=Counter)
     """For each model without a price, its calls."""
+    guessed: set[str] = field(default_factory=set)
+    """The models that were priced as the newest of their families."""
 
 
 def find_logs(home: Home) -> list[Found]:
@@ -83,11 +84,11 @@ class Importer:
     def __init__(self, home: Home, rules: Rules, advance: Callable[[int], None]) -> None:
         """`advance` is told of each number of bytes that it has dealt with."""
         self._home, self._advance = home, advance
-        self._bookkeeper = Bookkeeper(home, rules._replace(budgets=(), estimate=True))
+        self._bookkeeper = Bookkeeper(home, rules._replace(budgets=()))
         self._ledger = self._bookkeeper.ledger
         self._context = Context(self._ledger, HOOKS, pricing.find_price, agents.dialect_of)
         self._who_at = cache(who_at)
-        self._has_price = cache(self._can_price)
+        self._price_of = cache(self._find_price)
         self._held_ids: set[int] = set()
         """Hashes of the ids of calls that are left out, which a fork's log may repeat."""
         self.results: dict[str, Imported] = {}
@@ -145,7 +146,11 @@ class Importer:
             if len(priced) < len(free):
                 has_unpriced = True
                 result.unpriced.update(call.model for call in free if not self._is_priced(call))
-            self._charge(session, logged._replace(calls=priced), result)
+            result.guessed.update(call.model for call in priced if self._is_guessed(call))
+            # A total would hold the calls that are left out.
+            totals = [] if has_held or has_unpriced else log.take_totals()
+            totals = [total for total in totals if total.first_call_ms > owner.counted_until_ms]
+            self._charge(session, logged._replace(calls=priced, totals=totals), result)
         result.sessions += result.calls > calls_before
         result.counted_elsewhere += has_held and bool(owner.counted_until_ms)
         # A log with calls that were left out is read again, by when they may have a price.
@@ -161,7 +166,7 @@ class Importer:
             yield [
                 call if call.at_ms else call._replace(at_ms=changed_ms)
                 for call in largest(calls)
-                if any(call.bill.tokens)
+                if any(call.bill.tokens) or call.is_search
             ]
             read_bytes = sum(mark.position for mark in log.marks.values())
             read_bytes = min(read_bytes, found.size_bytes) if has_more else found.size_bytes
@@ -174,15 +179,19 @@ class Importer:
         return hash(call.id) in self._held_ids
 
     def _is_priced(self, call: Call) -> bool:
-        is_reported = call.reported_micro_cents and self._ledger.rules.currency == REPORTED_CURRENCY
-        return bool(is_reported) or self._has_price(call.model)
+        is_reported = call.reported_micro_cents and self._ledger.rules.takes_dollars
+        return bool(is_reported or self._price_of(call.model)) or is_local(call.model)
 
-    def _can_price(self, model: str) -> bool:
-        return is_local(model) or bool(pricing.find_price([model], self._ledger.rules, now_ms()))
+    def _is_guessed(self, call: Call) -> bool:
+        price = self._price_of(call.model)
+        return price is not None and price.is_guess and not call.reported_micro_cents
+
+    def _find_price(self, model: str) -> Price | None:
+        return pricing.find_price([model], self._ledger.rules, now_ms())
 
     def _charge(self, session: Session, logged: CallsLogged, result: Imported) -> None:
         ledger = self._ledger
-        if not logged.calls:
+        if not (logged.calls or logged.totals):
             return
         ids = [call.id for call in logged.calls]
         for call_id, tokens in self._bookkeeper.look_up(
@@ -190,7 +199,9 @@ class Importer:
         ).items():
             ledger.calls.learn(call_id, tokens)
         rows_before = len(ledger.unwritten)
-        result.calls += sum(call_id not in ledger.calls for call_id in ids)
+        result.calls += sum(
+            not (call.id in ledger.calls or call.is_search) for call in logged.calls
+        )
         session.handle(logged, NOTHING_TO_ADD, now_ms())
         for row in islice(ledger.unwritten.values(), rows_before, None):
             if isinstance(row, Entry):

@@ -32,6 +32,23 @@ class Call(NamedTuple):
     is_in_readings: bool = True
     """Whether its cost is part of the session's running total, if the session has one."""
 
+    @property
+    def is_search(self) -> bool:
+        """A web search that the log shows without the tokens of the call that ran it."""
+        return self.bill.web_searches > 0 and not any(self.bill.tokens)
+
+
+class LoggedTotal(NamedTuple):
+    """What an agent's log says that one run of a session has cost, in US dollars."""
+
+    id: str
+    micro_cents: int
+    began_ms: int
+    first_call_ms: int
+    """Or else its end, where none of its calls can be read."""
+    ended_ms: int
+    models: tuple[str, ...]
+
 
 class Mark(NamedTuple):
     """How far one file has been read."""
@@ -58,7 +75,7 @@ class ChargedCalls:
         """From entries, which may be another process's."""
         if call_id not in self._bills:
             remember(self._by_others, call_id, True)
-        if sum(tokens) > sum(self.so_far(call_id).tokens):
+        if call_id not in self._bills or sum(tokens) > sum(self.so_far(call_id).tokens):
             remember(self._bills, call_id, self.so_far(call_id)._replace(tokens=tokens))
 
     def adopt(self, call: Call) -> bool:

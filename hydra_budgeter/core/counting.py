@@ -21,6 +21,9 @@ class Prepaid(NamedTuple):
     era: int = 0
     turn: str = ""
     """With `at_ms` and `era`, where the last of them stands, and a reading confirms them."""
+    calls: int = 0
+    since_ms: int = 0
+    """For stand-ins: how many calls they stand for, and when the turn of the first began."""
 
 
 class Overlap(NamedTuple):
@@ -36,6 +39,8 @@ class Overlap(NamedTuple):
     call_ms: int = 0
     reading_ms: int = 0
     """With `call_ms`, the time of the latest of each."""
+    totalled_micro_cents: int = 0
+    """The part of `calls_ahead` that totals in the log have covered. A reading still repeats it."""
 
     def owed_by(self, agent: str) -> int:
         return dict(self.calls_ahead).get(agent, 0)
@@ -55,25 +60,28 @@ class Tally(NamedTuple):
     aside: tuple[tuple[str, int], ...] = ()
     """The last total in each currency that the session used before this one."""
     overlap: Overlap = Overlap()
+    stand_ins: Prepaid = Prepaid()
+    """The estimates for calls that its log lacks. A late row replaces one, and a reading all."""
 
     @property
     def unreported_micro_cents(self) -> int:
         """What has been charged by estimates and calls, and is in no reading yet."""
-        return self.prepaid.micro_cents + sum(dict(self.overlap.calls_ahead).values())
+        estimated = self.prepaid.micro_cents + self.stand_ins.micro_cents
+        return estimated + sum(dict(self.overlap.calls_ahead).values())
 
     @property
     def latest_ms(self) -> int:
         """The time of the last reading, estimate or call that it has counted."""
-        return max(self.at_ms, self.overlap.call_ms)
+        return max(self.at_ms, self.overlap.call_ms, self.stand_ins.at_ms)
 
     @property
     def is_of_calls_alone(self) -> bool:
         """Then it says nothing of where the session's running total stands."""
-        return self.overlap.call_ms > 0 and not self.at_ms
+        return self.latest_ms > 0 and not self.at_ms
 
     def with_nothing_unreported(self) -> "Tally":
-        overlap = self.overlap._replace(calls_ahead=())
-        return self._replace(prepaid=Prepaid(), overlap=overlap)
+        overlap = self.overlap._replace(calls_ahead=(), totalled_micro_cents=0)
+        return self._replace(prepaid=Prepaid(), overlap=overlap, stand_ins=Prepaid())
 
 
 def _changes_currency(tally: Tally, reading: Reading) -> bool:
@@ -108,4 +116,6 @@ def advance(tally: Tally, reading: Reading, at_ms: int) -> tuple[Tally, int]:
         # A small fall is a correction. It costs nothing, and is the base for the next reading.
         spend = 0
     currency = currency or tally.currency
-    return Tally(total, currency, at_ms, tally.prepaid, aside, tally.overlap), spend
+    return tally._replace(
+        total_micro_cents=total, currency=currency, at_ms=at_ms, aside=aside
+    ), spend

@@ -7,8 +7,9 @@ from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.dialects import ALIASES
 from hydra_budgeter.core.effects import Notice
 from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.money import DOLLARS
 from hydra_budgeter.core.prices import Price, is_local
-from hydra_budgeter.core.rows import SHOWS_NOTHING, Unpriced
+from hydra_budgeter.core.rows import GUESSED, OTHER_CURRENCY, SHOWS_NOTHING, Unpriced
 
 
 @dataclass(slots=True)
@@ -46,7 +47,7 @@ class Coverage:
         self.shown = Shown()
         self.notices: list[Notice] = []
         self._uncounted: Unpriced | None = None
-        self._noted: set[tuple[str, str, str]] = set()
+        self._noted: set[Unpriced] = set()
         self._has_shown_anything = False
 
     @property
@@ -54,6 +55,12 @@ class Coverage:
         """Why its last turn was not counted, unless the settings have dealt with that since."""
         gap = self._uncounted
         return gap if gap and not gap.is_dealt_with(self._ledger.rules) else None
+
+    @property
+    def unconverted(self) -> Unpriced | None:
+        """Spend of its running or last turn that is in a currency which no budget can count."""
+        gaps = (gap for gap in (self.shown.gap, self._uncounted) if gap and gap.currency)
+        return next((gap for gap in gaps if not gap.is_dealt_with(self._ledger.rules)), None)
 
     def start_afresh(self) -> None:
         """For another agent or model, which may well be counted."""
@@ -66,25 +73,34 @@ class Coverage:
     def price(
         self, agent: str, names: tuple[str, ...], now_ms: int, tier: str | None = None
     ) -> Price | None:
-        """As `look_up`, and the session is told once of a model that has none."""
+        """As `look_up`, and the session is told once of a model that has none of its own."""
         price, model = self.look_up(names, now_ms, tier), names[0] or "unknown"
-        if price:
+        if price and price.is_guess:
+            self._put_on_record(Unpriced(agent, model, now_ms, GUESSED), is_told=True)
+        elif price:
             noted = self._ledger.facts.unpriced.get((agent, model))
-            if noted and noted.at_ms and not noted.cause:
+            if noted and noted.at_ms and noted.lacks_price:
                 self._ledger.post(Unpriced(agent, model))
         elif not is_local(model):
-            self.note(Unpriced(agent, model, now_ms))
+            cause = ("", "") if self._ledger.rules.takes_dollars else (OTHER_CURRENCY, DOLLARS)
+            self.note(Unpriced(agent, model, now_ms, *cause))
         return price
 
     def note(self, gap: Unpriced, is_told: bool = True) -> None:
         """Put spend that can't be counted on record for `status`, and tell the session, once."""
         self.shown.gap = gap
-        if (key := (gap.agent, gap.model, gap.cause)) not in self._noted:
-            self._noted.add(key)
-            self._ledger.post(gap)
-            if is_told:
-                message = gap_wording.uncounted(gap, self._ledger.rules)
-                self.notices.append(Notice(self._session, message))
+        self._put_on_record(gap, is_told)
+
+    def _put_on_record(self, gap: Unpriced, is_told: bool) -> None:
+        if (noted := gap._replace(at_ms=0)) in self._noted:
+            return
+        # One notice says all there is to say of a currency, whatever the model.
+        is_known = gap.currency and any(each.currency == gap.currency for each in self._noted)
+        self._noted.add(noted)
+        self._ledger.post(gap)
+        if is_told and not is_known:
+            message = gap_wording.uncounted(gap, self._ledger.rules)
+            self.notices.append(Notice(self._session, message))
 
     def say_how(self, agent: str, counted: str) -> None:
         habit = self._ledger.facts.habit(agent)

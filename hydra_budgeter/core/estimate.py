@@ -29,6 +29,8 @@ class Gauge:
         """The last update carried a cost, as the one that closes a turn does."""
         self.seen: deque[Bill] = deque(maxlen=MAX_SEEN_CALLS)
         """The input of each call that this turn's updates have shown."""
+        self.calls_seen = 0
+        """In all its turns."""
         self._cached_tokens = self._repeat_micro_cents = 0
         self._last_ms = -LAST_MS
         self.is_in_pair = self._opened_with_zero = False
@@ -148,6 +150,7 @@ class Gauge:
             cached = 0
         self._cached_tokens = context
         self._calls_ahead_of_log += 1
+        self.calls_seen += 1
         self.seen.append(Bill(Tokens(cache_creation=context - cached, cache_read=cached)))
         return self.seen[-1].tokens
 

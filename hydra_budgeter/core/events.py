@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from hydra_budgeter.core.calls import Call
+from hydra_budgeter.core.calls import Call, LoggedTotal
 from hydra_budgeter.core.counting import Reading
 from hydra_budgeter.core.dialects import Result, Update
 from hydra_budgeter.core.history import History
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.proofs import Sign
 from hydra_budgeter.core.quotas import Gauged
 from hydra_budgeter.core.rows import LogRead
 
@@ -44,6 +45,8 @@ class Described(NamedTuple):
     branch: str | None = None
     workspace: str | None = None
     """Where its agent works, if that is one of hydra's workspaces and not its folder."""
+    version: str = ""
+    """Its agent's. The one in the agent's log comes first."""
 
 
 class ClientJoined(NamedTuple):
@@ -113,6 +116,8 @@ class CallAhead(NamedTuple):
     subagent: str = ""
     is_unasked: bool = False
     """The agent has prompted itself, and is halted at any hard limit, as a prompt is refused."""
+    sign: Sign | None = None
+    """Set for a hook that stands between two calls."""
 
 
 class UsageReported(NamedTuple):
@@ -155,6 +160,9 @@ class CallsLogged(NamedTuple):
     """It was read because the agent has sent its cost, or its turn's end."""
     budgets_from_ms: int = 0
     """Missed calls from before this are for reports, and count toward no budget."""
+    totals: Sequence[LoggedTotal] = ()
+    version: str = ""
+    """The agent's, if its log tells."""
 
 
 class LogAwaited(NamedTuple):
@@ -177,6 +185,8 @@ class TurnEnded(NamedTuple):
     result: Result = Result()
     only_unprompted: bool = False
     """It is the end of a turn that the agent started, which a prompt may have taken over from."""
+    sign: Sign | None = None
+    """Set for a hook that follows the turn's last call."""
 
 
 class GraceEnded(NamedTuple):

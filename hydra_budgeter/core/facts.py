@@ -13,6 +13,7 @@ from hydra_budgeter.core.rows import (
     Folded,
     Grant,
     Habit,
+    LogFault,
     LogRead,
     Named,
     Recovered,
@@ -50,6 +51,7 @@ class Facts:
         self.logs_read: dict[SessionKey, dict[str, LogRead]] = {}
         self.warned: dict[AccountKey, Warned] = {}
         self.habits: dict[str, Habit] = {}
+        self.log_faults: dict[str, LogFault] = {}
         self.unpriced: dict[tuple[str, str], Unpriced] = {}
         self.quotas: dict[tuple[str, str], Quota] = {}
         self.caught_up = CaughtUp(0)
@@ -87,6 +89,8 @@ class Facts:
                 self.warned[fact.account] = fact
             case Habit():
                 self.habits[fact.agent] = fact
+            case LogFault():
+                self.log_faults[fact.agent] = fact
             case Unpriced():
                 self.unpriced[fact.agent, fact.model] = fact
             case Quota():

@@ -2,9 +2,10 @@
 
 from hydra_budgeter.core.effects import Refuse
 from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.rows import SHOWS_NOTHING, SHOWS_ZERO, Unpriced
+from hydra_budgeter.core.money import DOLLARS
+from hydra_budgeter.core.rows import GUESSED, SHOWS_NOTHING, SHOWS_ZERO, LogFault, Unpriced
 from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.text import clipped
 from hydra_budgeter.core.wording import Reader
 
 FIRST_READING = Message(
@@ -13,16 +14,36 @@ FIRST_READING = Message(
 )
 
 
-def other_currency(currency: str, rules: Rules) -> Message:
+NOT_JUDGED = Message(
+    "The budgeter had an internal error, and let this prompt through without a full check.",
+    "The guard's log has the details.",
+)
+
+
+def _other_currency(name: str, currency: str, rules: Rules) -> Message:
+    code = clipped(currency)
+    advice = f"Set CURRENCY={code}."
+    if currency == DOLLARS:
+        advice = f"Set RATE to what one US dollar is in {rules.currency}, such as RATE=0.92."
     return Message(
-        f"This session reports its cost in {inert(currency)}, and the budget is in "
-        f"{rules.currency}. That spend is not counted toward any limit; `budgeter status` lists it."
+        f"{name} spends in {code}, and the budget is in {rules.currency}. That spend is not "
+        "counted toward any limit.",
+        advice,
     )
 
 
 def uncounted(gap: Unpriced, rules: Rules) -> Message:
     name, model = clipped(gap.agent) or "This agent", clipped(gap.model)
     unmetered = f"For a subscription, set UNMETERED={clipped(gap.agent) or '*'}."
+    if gap.currency:
+        return _other_currency(name, gap.currency, rules)
+    if gap.cause == GUESSED:
+        return Message(
+            f'The model "{model}" has no price yet, so it is estimated at the rates of the newest '
+            "of its family.",
+            f"Run `budgeter price --update`, or add [price:{_glob_of(gap.model)}] to "
+            "budgeter.conf. What it has been charged is then corrected.",
+        )
     if gap.cause == SHOWS_NOTHING:
         fact = f"{name} showed neither a cost nor token counts, so its spend is not counted."
         return Message(fact, f"A TURNS limit still holds for it. {unmetered}")
@@ -42,23 +63,33 @@ def refusal_uncounted(gap: Unpriced, reader: Reader) -> Refuse:
     return Refuse(reader.session, Message(f"{fact} With {rule}, its prompts are refused.", advice))
 
 
-def log_is_silent(agent: str, is_found: bool, is_reported: bool) -> Message:
-    name = clipped(agent) or "the agent"
-    state = "shows none of its last turn's calls" if is_found else "can't be found"
-    fallback = "its own cost, and by estimates during a turn" if is_reported else "estimates"
+def run_is_uncounted(gap: Unpriced, rules: Rules) -> Message:
+    fact, advice = uncounted(gap, rules)
+    return Message(f"{fact} So --max-cost can't hold, and the agent is ended.", advice)
+
+
+def log_is_silent(fault: LogFault, rules: Rules) -> Message:
+    name = clipped(f"{fault.agent} {fault.version}".strip()) or "the agent"
+    state = "lacks calls that it has made" if fault.is_found else "can't be found"
+    fallback = "by any cost that it reports"
+    if rules.estimate:
+        fallback += ", and else by estimates, which are rough"
     return Message(
-        f"The log of {name} {state}, so this session is counted by {fallback}. Estimates miss "
-        "subagents and thinking.",
+        f"The log of {name} {state}. Until the log works again, its spend is counted only "
+        f"{fallback}.",
         "A newer budgeter may read its format."
-        if is_found
+        if fault.is_found
         else "If a script gives the agent another home, set that variable outside the script.",
     )
 
 
 def how_to_price(model: str, rules: Rules) -> str:
-    glob = "*" if model == "unknown" else clipped(model.partition("[")[0], 200)
-    bundled = "" if rules.currency == "USD" else " The bundled prices are in USD."
+    rate = "" if rules.takes_dollars else f" Or set RATE, as the listed prices are in {DOLLARS}."
     return (
-        f"Add [price:{glob}] to budgeter.conf, with INPUT, OUTPUT, CACHE_READ and CACHE_WRITE in "
-        f"{rules.currency} for a million tokens.{bundled}"
+        f"Add [price:{_glob_of(model)}] to budgeter.conf, with INPUT, OUTPUT, CACHE_READ and "
+        f"CACHE_WRITE in {rules.currency} for a million tokens.{rate}"
     )
+
+
+def _glob_of(model: str) -> str:
+    return "*" if model == "unknown" else clipped(model.partition("[")[0], 200)

@@ -1,21 +1,32 @@
 """Turns the calls in an agent's own log into entries, beside its readings and estimates."""
 
-from hydra_budgeter.core import gap_wording
-from hydra_budgeter.core.calls import LOG_LAG_MS, Call, entry_id, remember
+from typing import NamedTuple
+
+from hydra_budgeter.core.calls import LOG_LAG_MS, Call, LoggedTotal, entry_id, remember
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.coverage import names_of
 from hydra_budgeter.core.dialects import ALIASES
 from hydra_budgeter.core.events import CallsLogged
 from hydra_budgeter.core.identity import Who
-from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.misses import cost_of_miss, missed_tokens
-from hydra_budgeter.core.prices import Bill, whole
+from hydra_budgeter.core.prices import Bill, is_local, whole
 from hydra_budgeter.core.rows import BEFORE_ALL_RESETS, FOUND, Entry
 from hydra_budgeter.core.rules import matches
 from hydra_budgeter.core.tab import Tab
 
-REPORTED_CURRENCY = "USD"
 MAX_MODELS = 100
+RECENT_CALLS = 5
+"""How many of a session's calls say what its next is likely to cost."""
+
+
+class Cost(NamedTuple):
+    """What a call is charged at the prices of its time."""
+
+    micro_cents: int = 0
+    in_readings_micro_cents: int = 0
+    """What it will add to the agent's running total."""
+    is_guess: bool = False
+    """Its model has no price, so this is at its family's rates, or else zero."""
 
 
 class Logbook:
@@ -26,63 +37,72 @@ class Logbook:
         self._is_followed = self.is_found = False
         self.models: set[str] = set()
         """Those that it has charged since the last turn began."""
-        self.turn_began_ms = 0
-        self._silence: Message | None = None
-        """Set from a turn that it had no call for, until it has one again."""
-        self._has_warned = False
+        self.is_silent = False
+        """Set from a call that it lacks, until it has one again."""
         self._matched_ms: int | None = None
         """The time of the last call that its tally had, when the present reading began."""
         self._subagent_context_tokens: dict[str, int] = {}
 
     @property
     def is_followed(self) -> bool:
-        return self._is_followed and self._ledger.rules.is_estimated(self._tab.who.agent)
+        return self._is_followed and self._ledger.rules.is_metered(self._tab.who.agent)
 
     def leave(self) -> None:
         """The session has closed, or has another agent."""
-        self._is_followed = self.is_found = self._has_warned = False
-        self._silence = None
+        self._is_followed = self.is_found = self.is_silent = False
 
     @property
     def is_trusted(self) -> bool:
         """Whether its calls can be expected, so that updates add nothing to them."""
         has_had_calls = self._tab.counted.overlap.call_ms > 0
-        return self.is_followed and has_had_calls and self._silence is None
+        return self.is_followed and has_had_calls and not self.is_silent
 
     def may_change_turn(self) -> bool:
         """Whether rows that are still to come could change what the last turn is charged."""
         shown = self._tab.coverage.shown
         is_complete = shown.has_logged_call and not self._tab.has_due
         is_absent = shown.has_signs and not self.is_found
-        return self.is_followed and not (is_complete or is_absent or self._silence)
+        return self.is_followed and not (is_complete or is_absent or self.is_silent)
 
     def note_silence(self) -> bool:
         """For a turn that is settled. True if it is the first to be counted without the log."""
-        shown, agent = self._tab.coverage.shown, self._tab.who.agent
+        shown = self._tab.coverage.shown
         has_counted_call = shown.is_counted and shown.has_whole_call
         is_silent = self.is_followed and has_counted_call and not shown.has_logged_call
-        if not is_silent or self._silence:
-            return False
-        self._silence = gap_wording.log_is_silent(agent, self.is_found, shown.has_cost)
-        return True
-
-    def take_warning(self) -> Message | None:
-        """What the session has to be told of a log that is still silent. It is told only once."""
-        if self._has_warned:
-            return None
-        self._has_warned = self._silence is not None
-        return self._silence
+        has_fallen_silent = is_silent and not self.is_silent
+        self.is_silent |= is_silent
+        return has_fallen_silent
 
     def begin_turn(self, now_ms: int) -> None:
-        self.models, self.turn_began_ms = set(), now_ms
+        self.models, self._tab.turn_began_ms = set(), now_ms
 
     def take(self, logged: CallsLogged, turn: str, now_ms: int) -> list[Call]:
-        """Charge what is new of each call. Gives those that were not known at all before."""
+        """Charge what is new of each call. Gives the model calls that were not known before."""
         tab = self._tab
         agent = logged.agent or tab.who.agent
         if agent == tab.who.agent and not logged.is_catch_up:
+            has_vanished = self.is_found and not logged.is_found
             self._is_followed, self.is_found = True, logged.is_found
-        tally, new_calls = tab.tally, []
+            self.is_silent |= has_vanished and bool(tab.turn)
+        tally = tab.tally
+        try:
+            new_calls = self._take_calls(logged, agent, turn, now_ms)
+        finally:
+            # After an internal error too, the tally goes with the entries that were made.
+            if tab.tally != tally:
+                tab.set_tally(tab.counted)
+        for total in filter(self._is_at_listed_prices, logged.totals):
+            entry = tab.entry("total", now_ms)._replace(id=total.id, agent=agent)
+            total = total._replace(ended_ms=min(total.ended_ms, now_ms))
+            tab.read_total(total, self._found(entry, total.ended_ms, logged, now_ms))
+        if new_calls and logged.is_found:
+            self.is_silent = False
+        if logged.progress:
+            self._ledger.post(logged.progress)
+        return new_calls
+
+    def _take_calls(self, logged: CallsLogged, agent: str, turn: str, now_ms: int) -> list[Call]:
+        tab, new_calls = self._tab, []
         # A subagent's file may come after its parent's later calls, in one reading of a long log.
         if self._matched_ms is None or not logged.is_missed:
             self._matched_ms = tab.counted.overlap.call_ms
@@ -97,9 +117,7 @@ class Logbook:
             entry = tab.entry("call", now_ms)._replace(agent=agent, turn=turn)
             if logged.is_missed:
                 # Any other has only just been made, and is dated by this clock.
-                era = self._ledger.facts.era_of_missed(call.at_ms, now_ms)
-                era = BEFORE_ALL_RESETS if call.at_ms < logged.budgets_from_ms else era
-                entry = entry._replace(at_ms=call.at_ms, era=era, turn="", branch="", origin=FOUND)
+                entry = self._found(entry, call.at_ms, logged, now_ms)
             if self._was_charged_nearby(call):
                 tab.charged_micro_cents += self._reckon(call, call.bill, entry, now_ms).micro_cents
                 new_calls.append(call)
@@ -108,27 +126,38 @@ class Logbook:
                 self._reckon(call, call.bill, entry, now_ms)
             elif self._charge(call, entry, logged.is_missed, now_ms) and is_new:
                 new_calls.append(call)
-        if new_calls:
-            self._silence = None
-        if tab.tally != tally:
-            tab.set_tally(tab.counted)
-        if logged.progress:
-            self._ledger.post(logged.progress)
-        return new_calls
+        return [call for call in new_calls if not call.is_search]
+
+    def _found(self, entry: Entry, at_ms: int, logged: CallsLogged, now_ms: int) -> Entry:
+        """The entry for spend that is found after the event, at its own time."""
+        era = self._ledger.facts.era_of_missed(at_ms, now_ms)
+        era = BEFORE_ALL_RESETS if at_ms < logged.budgets_from_ms else era
+        return entry._replace(at_ms=at_ms, era=era, turn="", branch="", origin=FOUND)
+
+    def _is_at_listed_prices(self, total: LoggedTotal) -> bool:
+        """The agent's own sum says nothing of a model that the user has priced."""
+        rules = self._ledger.rules
+        is_overruled = any(rules.own_price(model) or is_local(model) for model in total.models)
+        return rules.takes_dollars and not is_overruled
 
     def _was_charged_nearby(self, call: Call) -> bool:
         """Another guard has the session open too, and was the quicker with a call of this turn."""
-        is_of_turn = bool(self._tab.turn) and call.at_ms >= self.turn_began_ms
+        is_of_turn = bool(self._tab.turn) and call.at_ms >= self._tab.turn_began_ms
         return is_of_turn and self._ledger.calls.adopt(call)
 
     def _charge(self, call: Call, entry: Entry, is_missed: bool, now_ms: int) -> bool:
-        so_far = self._ledger.calls.so_far(call.id)
+        charged = self._ledger.calls
+        so_far, is_new = charged.so_far(call.id), call.id not in charged
         more = call.bill.beyond(so_far)
-        if not any(more.tokens):
+        if not (any(more.tokens) or (is_new and call.is_search)):
             return False
-        self._ledger.calls.add(call.id, more)
-        entry = self._reckon(call, more, entry, now_ms)._replace(id=entry_id(call.id, so_far))
-        self._tab.post(entry.with_tokens(more.tokens), is_of_run=not is_missed)
+        entry = entry._replace(id=entry_id(call.id, so_far), subagent=call.subagent)
+        priced = self._reckon(call, more, entry, now_ms).with_tokens(more.tokens)
+        self._tab.post(priced, is_of_run=not is_missed)
+        # Only now, so that a call whose entry could not be made is charged when it is read again.
+        charged.add(call.id, more)
+        if is_new and self._is_stood_in_for(call):
+            self._take_back_stand_in(entry, is_of_run=not is_missed)
         return True
 
     def _reckon(self, call: Call, more: Bill, entry: Entry, now_ms: int) -> Entry:
@@ -136,15 +165,46 @@ class Logbook:
         entry = entry._replace(model=self._name_of(call, entry.agent), subagent=call.subagent)
         if len(self.models) < MAX_MODELS:
             self.models.add(entry.model)
-        cost, in_readings = self._cost(call, more, entry.who, entry.at_ms)
-        estimated, reported = self._reconcile(call, entry.agent, cost, in_readings, now_ms)
-        is_whole = more == call.bill
+        tab, cost = self._tab, self._cost(call, more, entry.who, entry.at_ms)
+        is_whole = more == call.bill and not call.is_search
+        miss = self._miss(call, entry.model, entry.at_ms) if is_whole else 0
+        if is_whole and cost.micro_cents:
+            tab.call_costs = (*tab.call_costs, cost.micro_cents)[-RECENT_CALLS:]
+        estimated, reported = self._reconcile(call, entry.agent, cost, now_ms)
+        micro_cents = max(0, cost.micro_cents - estimated - reported)
         return entry._replace(
-            micro_cents=max(0, cost - estimated - reported),
-            estimated_micro_cents=-estimated,
-            context_tokens=call.bill.context_tokens,
-            miss_micro_cents=self._miss(call, entry.model, entry.at_ms) if is_whole else 0,
+            micro_cents=micro_cents,
+            estimated_micro_cents=micro_cents if cost.is_guess else -estimated,
+            context_tokens=call.bill.context_tokens or tab.logged_context_tokens,
+            miss_micro_cents=miss,
+            tier=call.tier,
+            hour_write_tokens=more.hour_writes,
+            web_searches=more.web_searches,
+            is_us_only=more.is_us_only,
+            guess_micro_cents=cost.micro_cents if cost.is_guess else None,
         )
+
+    def _is_stood_in_for(self, call: Call) -> bool:
+        stand_ins = self._tab.counted.stand_ins
+        if not stand_ins.calls or call.is_search or call.at_ms < stand_ins.since_ms:
+            return False
+        # A hook's call is dated before the hook, so a row that is dated later is of the next call.
+        if self._context.front_end.is_hooked and self._tab.turn:
+            return call.at_ms <= stand_ins.at_ms
+        return self._was_made_by(call, stand_ins.at_ms)
+
+    def _take_back_stand_in(self, entry: Entry, is_of_run: bool) -> None:
+        """For the call of this entry, in the same period and era as that."""
+        tab, stand_ins = self._tab, self._tab.counted.stand_ins
+        share = stand_ins.micro_cents // stand_ins.calls
+        left = stand_ins.micro_cents - share
+        stand_ins = stand_ins._replace(micro_cents=left, calls=stand_ins.calls - 1)
+        tab.tally = tab.counted._replace(stand_ins=stand_ins)
+        if share:
+            taken_back = entry._replace(id=f"{entry.id}~stand-in", basis="stand-in")
+            tab.post(
+                taken_back._replace(micro_cents=-share, estimated_micro_cents=-share), is_of_run
+            )
 
     def _miss(self, call: Call, model: str, at_ms: int) -> int:
         """For a call that is seen for the first time. Each subagent has a context of its own."""
@@ -168,39 +228,41 @@ class Logbook:
         is_same = not call.model or matches(tab.who.model, [call.model])
         return tab.who.model if is_same else call.model
 
-    def _cost(self, call: Call, more: Bill, who: Who, at_ms: int) -> tuple[int, int]:
-        """What a call is charged at the prices of its time, and what it will add to readings."""
+    def _cost(self, call: Call, more: Bill, who: Who, at_ms: int) -> Cost:
         rules, coverage = self._ledger.rules, self._tab.coverage
         names = names_of(who.model, self._tab.selected_model)
         context_tokens = call.bill.context_tokens
         has_own_price = rules.own_price(who.model) is not None
         coverage.shown.has_logged_call = True
-        if call.reported_micro_cents and rules.currency == REPORTED_CURRENCY and not has_own_price:
-            cost = call.reported_micro_cents
+        reported, is_guess = call.reported_micro_cents, False
+        if reported:
+            reported = rules.from_dollars(reported) if rules.takes_dollars else 0
+        if reported and not has_own_price:
+            cost = reported
         elif price := coverage.price(who.agent, names, at_ms, call.tier):
-            cost = whole(price.of(more, context_tokens))
+            cost, is_guess = whole(price.of(more, context_tokens)), price.is_guess
         else:
-            return 0, 0
+            return Cost(is_guess=not is_local(who.model))
         coverage.shown.has_priced_call = True
         coverage.say_how(who.agent, "calls")
+        in_readings = cost
         if not call.is_in_readings:
-            return cost, 0
-        if call.reported_micro_cents is not None:
-            return cost, call.reported_micro_cents
-        if has_own_price and self._context.front_end.makes_entries:
+            in_readings = 0
+        elif reported is not None:
+            in_readings = reported
+        elif has_own_price and self._context.front_end.makes_entries:
             # The agent doesn't know the user's price, and reports the list price.
             listed = self._context.find_price(names, rules._replace(prices=()), at_ms, call.tier)
-            return cost, max(cost, whole(listed.of(more, context_tokens)) if listed else 0)
-        return cost, cost
+            in_readings = max(cost, whole(listed.of(more, context_tokens)) if listed else 0)
+        return Cost(cost, in_readings, is_guess)
 
-    def _reconcile(
-        self, call: Call, agent: str, cost: int, in_readings: int, now_ms: int
-    ) -> tuple[int, int]:
+    def _reconcile(self, call: Call, agent: str, cost: Cost, now_ms: int) -> tuple[int, int]:
         """The parts of a call's cost that an estimate and a reading have charged already."""
+        in_readings = cost.in_readings_micro_cents
         tally = self._tab.counted
         prepaid, overlap = tally.prepaid, tally.overlap
         is_estimated = not call.subagent and self._was_made_by(call, prepaid.at_ms)
-        estimated = min(cost, prepaid.micro_cents) if is_estimated else 0
+        estimated = min(cost.micro_cents, prepaid.micro_cents) if is_estimated else 0
         ahead = overlap.readings_ahead_micro_cents
         reported = min(in_readings, ahead) if self._was_made_by(call, overlap.reading_ms) else 0
         overlap = overlap.adding(agent, in_readings - reported)._replace(
@@ -213,5 +275,5 @@ class Logbook:
 
     def _was_made_by(self, call: Call, moment_ms: int) -> bool:
         """A row may be dated as late as it is written, but not once another turn has begun."""
-        is_in_later_turn = moment_ms <= self.turn_began_ms <= call.at_ms
+        is_in_later_turn = moment_ms <= self._tab.turn_began_ms <= call.at_ms
         return call.at_ms <= moment_ms + LOG_LAG_MS and not is_in_later_turn

@@ -11,8 +11,9 @@ from hydra_budgeter.core.counting import Tally
 from hydra_budgeter.core.identity import AccountKey, SessionKey, Who
 from hydra_budgeter.core.limits import Fired
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.money import DOLLARS
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.core.prices import Tokens
+from hydra_budgeter.core.prices import Bill, Tokens
 from hydra_budgeter.core.quotas import Quota
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.team_rows import TeamFact, TeamMark, TeamTotal
@@ -21,7 +22,7 @@ BEFORE_ALL_RESETS = -1
 """The era of spend that is on record and counts toward no budget."""
 BASELINE_MS = 35 * DAY_MS
 """At the first start, each of hydra's sessions that was used this recently gets a tally."""
-SHOWS_NOTHING, SHOWS_ZERO = "nothing", "zero"
+SHOWS_NOTHING, SHOWS_ZERO, OTHER_CURRENCY, GUESSED = "nothing", "zero", "currency", "guessed"
 
 # The origins of entries that no guard saw being spent. See `Entry.origin`.
 FOUND = "found"
@@ -58,7 +59,9 @@ class Entry(NamedTuple):
     basis: str = ""
     """How it is known: `prompt`, `call`, `reading`, `estimate`, `edit`, `migration`, `recovery`.
 
-    An entry of `day` is the sum of several that were older than KEEP.
+    A `stand-in` is an estimate for a call that the log lacks, a `total` is a reading from the log,
+    and a `correction` prices an earlier entry anew. An entry of `day` is the sum of several that
+    were older than KEEP.
     """
     turn: str = ""
     subagent: str = ""
@@ -72,6 +75,13 @@ class Entry(NamedTuple):
     """What its call would have saved, had the cache still held its context."""
     origin: str = BEFORE_ORIGINS
     """The process that saw it being spent. By this a team counts it once, whatever is copied."""
+    tier: str = ""
+    hour_write_tokens: int = 0
+    web_searches: int = 0
+    is_us_only: bool = False
+    """With these four and its tokens, it can be priced again."""
+    guess_micro_cents: int | None = None
+    """Set if its model had no price: the cost that was assumed, which may be zero."""
 
     @property
     def session_key(self) -> SessionKey:
@@ -90,6 +100,10 @@ class Entry(NamedTuple):
     def tokens(self) -> Tokens:
         cached = self.cache_write_tokens, self.cache_read_tokens
         return Tokens(self.input_tokens, self.output_tokens, *cached)
+
+    @property
+    def bill(self) -> Bill:
+        return Bill(self.tokens, self.hour_write_tokens, self.web_searches, bool(self.is_us_only))
 
     def with_tokens(self, tokens: Tokens) -> "Entry":
         return self._replace(
@@ -172,6 +186,8 @@ class Counted(NamedTuple):
     """
     context_tokens: int = 0
     """Of its last logged call, which the next may find in the cache."""
+    call_costs_micro_cents: tuple[int, ...] = ()
+    """Of its last few logged calls."""
 
 
 class Named(NamedTuple):
@@ -219,10 +235,22 @@ class Habit(NamedTuple):
     turn_costs_micro_cents: tuple[int, ...] = ()
     counted: str = ""
     """How its last turn was: `calls`, `reported`, `estimated`, `unmetered` or `no`."""
+    call_micro_cents: int = 0
+    """The mean cost of its last few logged calls."""
+
+
+class LogFault(NamedTuple):
+    """An agent's log has lacked calls that the agent made."""
+
+    agent: str
+    at_ms: int = 0
+    """When it last happened; zero once the log has had a call again."""
+    version: str = ""
+    is_found: bool = False
 
 
 class Unpriced(NamedTuple):
-    """Spend that could not be counted."""
+    """Spend that could not be counted, or only at a guessed price."""
 
     agent: str
     model: str
@@ -230,13 +258,22 @@ class Unpriced(NamedTuple):
     at_ms: int = 0
     """When it last happened; zero once the model has a price."""
     cause: str = ""
-    """`SHOWS_NOTHING` or `SHOWS_ZERO`. Empty where only a price, or ESTIMATE, is lacking."""
+    """One of the four causes above. Empty where only a price, or ESTIMATE, is lacking."""
+    currency: str = ""
+    """For `OTHER_CURRENCY`, the one that the spend is in."""
+
+    @property
+    def lacks_price(self) -> bool:
+        return bool(self.model) and self.cause in ("", OTHER_CURRENCY, GUESSED)
 
     def is_dealt_with(self, rules: Rules) -> bool:
         """Whether the settings have since got what was lacking."""
-        has_remedy = rules.own_price(self.model) if self.model else rules.estimate
-        is_mended = bool(has_remedy) and self.cause != SHOWS_NOTHING
-        return is_mended or not rules.is_metered(self.agent)
+        if not rules.is_metered(self.agent) or (self.model and rules.own_price(self.model)):
+            return True
+        if self.cause == OTHER_CURRENCY:
+            is_converted = self.currency == DOLLARS and rules.takes_dollars
+            return is_converted or self.currency == rules.currency
+        return not (self.model or self.cause) and rules.estimate
 
 
 class CaughtUp(NamedTuple):
@@ -249,7 +286,7 @@ class CaughtUp(NamedTuple):
     has_baselines: bool = False
     """Whether the sessions that were there before the first start have been given tallies."""
     logs_from_ms: int = 0
-    """When agents' logs began to be followed; zero while they are not."""
+    """When agents' logs began to be followed; zero until a guard has followed them."""
     unmetered: tuple[str, ...] = ()
     """UNMETERED, as it has been since then."""
 
@@ -282,6 +319,7 @@ Fact = (
     | LogRead
     | Warned
     | Habit
+    | LogFault
     | Unpriced
     | Quota
     | CaughtUp

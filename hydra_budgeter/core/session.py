@@ -31,6 +31,7 @@ from hydra_budgeter.core.limits import Fired
 from hydra_budgeter.core.line import Judged, Line, Waiter
 from hydra_budgeter.core.pace import Pace
 from hydra_budgeter.core.prices import Bill, Tokens
+from hydra_budgeter.core.proofs import Sign
 from hydra_budgeter.core.rows import Named, Running
 from hydra_budgeter.core.stopping import UPDATE_LAG_MS, Stop, Verdict
 from hydra_budgeter.core.tab import Tab
@@ -130,6 +131,7 @@ class Session:
         """Until the next begins. Subagents that go on in the background still spend for it."""
         self.tabs = Tabs(context, key)
         self.tab, self._log, self._coverage = self.tabs.own, self.tabs.log, self.tabs.coverage
+        self._check = self.tabs.check
         self.line, self.pace = Line(context.ledger, key), Pace()
         self._stop: Stop | None = None
         """The last cancel, until a prompt is admitted."""
@@ -194,6 +196,11 @@ class Session:
             return True
         return not (self.turn.is_prompted or prompt.is_steering)
 
+    def patience_ms(self, subagent: str, sign: Sign, since_ms: int) -> int:
+        """Until when a hook should wait for the log's rows. Zero if it needn't."""
+        ends_no_call = sign.ends_turn and (self.turn is None or self.turn.may_lack_calls)
+        return 0 if ends_no_call else self._check.patience_ms(subagent, sign, since_ms)
+
     def is_due_for_review(self, ticket: str, now_ms: int) -> bool:
         waiter = self.line.waiters[ticket]
         waiter.keep_up_with_clock(now_ms)
@@ -239,6 +246,7 @@ class Session:
                     self.workspace = event.workspace
                 self._name(event.title, event.is_interactive)
                 effects = self._describe(event.who, now_ms)
+                self._check.version = self._check.version or event.version
                 self.tab.gauge.resume(event.context_tokens, event.context_at_ms)
                 return effects
             case events.ClientJoined():
@@ -347,7 +355,7 @@ class Session:
             return []
         known = self.accounts if self.turn else []
         if self.who.agent not in ("", who.agent):
-            self._log.leave()
+            self._check.leave()
         self.tab.become(who)
         # Some agents name their model only once the turn runs, and its budgets gate the turn then.
         if self.state is State.RUNNING:
@@ -431,6 +439,9 @@ class Session:
             self._queued_prompts += 1
         else:
             is_end_told = not self._context.front_end.is_hooked
+            if not is_end_told:
+                # Under hooks, a turn that begins without a prompt has had its first call.
+                self._check.proofs.begin_turn(stays_silent=True)
             effects += self._begin(now_ms, is_end_told, prompt.is_slash_command)
         return effects + self._count_prompt(now_ms)
 
@@ -456,6 +467,11 @@ class Session:
         if gap and (refusal is None or self._ledger.rules.may_keep_prompts):
             refusal = gap_wording.refusal_uncounted(gap, self._reader)
         return Judged(refusal, accounts)
+
+    def refusal_by_accounts(self) -> Refuse | None:
+        """The plainest verdict on a prompt, for when the full one has met an internal error."""
+        accounts = [each for each in self.accounts if each.budget.scope.is_stored]
+        return gate.refusal(accounts, self._reader, events.Clearance(), needs_hold=False)
 
     def _count_prompt(self, now_ms: int) -> Effects:
         """Also warns of the budgets whose last turn this is."""
@@ -484,6 +500,8 @@ class Session:
         self._step(Step.BEGIN)
         self._log.begin_turn(now_ms)
         self.pace.begin_turn(now_ms)
+        if not self._context.front_end.is_hooked:
+            self._check.proofs.begin_turn(stays_silent=False)
         turn_id = self._ledger.new_id()
         self.turn = Turn(
             turn_id, is_prompted, self.reserve_micro_cents, self.spent_micro_cents, now_ms
@@ -511,7 +529,10 @@ class Session:
     def _end_as_told(self, ended: events.TurnEnded, now_ms: int) -> Effects:
         if self.turn is None or (ended.only_unprompted and self.turn.is_prompted):
             return []
-        effects = self._end(Step.END, ended.result, now_ms)
+        effects: Effects = []
+        if ended.sign and not self.turn.may_lack_calls:
+            effects += self._take_hook("", ended.sign, self.turn, now_ms)
+        effects += self._end(Step.END, ended.result, now_ms)
         if self._queued_prompts:
             self._queued_prompts, self._stop = self._queued_prompts - 1, None
             effects += self._begin(now_ms, is_prompted=True) + self.check_limits(now_ms)
@@ -540,7 +561,7 @@ class Session:
         if self.tabs.is_settled:
             return []
         effects, spent_before = Effects(), self.spent_micro_cents
-        if self.tabs.settle(now_ms):
+        if self.tabs.settle(self._last_turn.id if self._last_turn else "", now_ms):
             # The session is told of a silent log only if it is still silent a moment later.
             effects.append(Remind(LOG_LAG_MS, events.LogAwaited(self.key, "")))
         if self.spent_micro_cents > spent_before:
@@ -550,11 +571,11 @@ class Session:
     def _give_up_on_log(self, turn_id: str, now_ms: int) -> Effects:
         is_last = self.turn is None and self._last_turn and self._last_turn.id == turn_id
         effects = self._settle(now_ms) if is_last else []
-        warning = self._log.take_warning()
-        return [*effects, Notice(self.key, warning)] if warning else effects
+        self._check.report_silence(now_ms)
+        return effects
 
     def _close(self, now_ms: int) -> Effects:
-        self._log.leave()
+        self._check.leave()
         effects = self._end(Step.END, Result(), now_ms) if self.turn else self._settle(now_ms)
         effects += self.dismiss_waiting(Withdraw(self.key))
         self.tabs.close(now_ms)
@@ -587,7 +608,8 @@ class Session:
             effects += self._check_stop_by_update(usage, tab, now_ms)
         if self.turn:
             self.turn.updates += 1
-            tab.estimate(update, self._log.is_trusted, now_ms)
+            if tab.estimate(update, self._log.is_trusted, now_ms) and tab is self.tab:
+                self._check.note_update(now_ms)
         elif self._first_of_pair is None:
             tab.gauge.resume(update.context_tokens, now_ms)
         if reading:
@@ -597,6 +619,11 @@ class Session:
         if self._is_closing_word(update, tab):
             effects += self._end(Step.END, Result(), now_ms)
         return effects
+
+    def _take_hook(self, subagent: str, sign: Sign, turn: Turn, now_ms: int) -> Effects:
+        spent_before = self.spent_micro_cents
+        self._check.note_hook(subagent, sign, turn.id, now_ms)
+        return self.check_warnings(now_ms) if self.spent_micro_cents > spent_before else []
 
     def _take_quotas(self, usage: events.UsageReported, now_ms: int) -> Effects:
         if not (usage.quotas and self._context.front_end.makes_entries):
@@ -728,6 +755,8 @@ class Session:
         assert turn is not None
         turn.updates += 1
         self.pace.note_hook(ahead.subagent, now_ms)
+        if ahead.sign:
+            effects += self._take_hook(ahead.subagent, ahead.sign, turn, now_ms)
         account = self._closed_account()
         if account is None and ahead.is_unasked:
             account = next((each for each in self.accounts if each.level == "hard"), None)
@@ -738,6 +767,7 @@ class Session:
             return effects
         if self.state is State.RUNNING:
             self._step(Step.CUT)
+        self._check.proofs.note_halt(ahead.subagent)
         message = wording.cut_off(account, self._reader, is_in_turn=self.turn is not None)
         if turn.cut_off is None:
             turn.cut_off = CutOff(self.key, message, account)

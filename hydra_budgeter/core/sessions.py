@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from hydra_budgeter.core import events, warnings, wording
+from hydra_budgeter.core import events, gap_wording, warnings, wording
 from hydra_budgeter.core.accounts import Account
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.counting import Tally
 from hydra_budgeter.core.effects import CutOff, Effects, EndRun, Refuse, Remind, Warn
 from hydra_budgeter.core.identity import NO_SESSION, SessionKey, Who
 from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.rows import Unpriced
 from hydra_budgeter.core.session import Session, State
 
 CANCEL_MS = 2000
@@ -254,12 +255,15 @@ class Sessions:
 
     def _check_run(self, effects: Effects) -> Effects:
         account = self._run_account()
-        if account is None or not (account.level == "hard" or self._has_cancelled_for_run):
+        if account is None:
+            return []
+        is_ended_anyway = self._has_cancelled_for_run or self._unconverted() is not None
+        if not (account.level == "hard" or is_ended_anyway):
             return []
         running = [(key, each.turn.id) for key, each in self.live.items() if each.turn]
         # A turn that ends by itself exactly at the ceiling has not passed it.
         is_over = account.spent_micro_cents > (account.hard_micro_cents or 0)
-        has_passed = is_over or self._has_cancelled_for_run
+        has_passed = is_over or is_ended_anyway
         has_refused = any(isinstance(effect, Refuse) for effect in effects)
         if has_refused or (has_passed and not running):
             return self._end_run()
@@ -270,10 +274,18 @@ class Sessions:
                 reminders.append(Remind(CANCEL_MS, events.CancelIgnored(key, turn)))
         return reminders
 
+    def _unconverted(self) -> Unpriced | None:
+        """No ceiling holds for a run that spends in a currency which it can't count."""
+        return next(
+            filter(None, (each.tabs.coverage.unconverted for each in self.live.values())), None
+        )
+
     def _end_run(self) -> Effects:
         account = self._run_account()
         if account is None or self._has_ended_run:
             return []
         self._has_ended_run = True
+        if account.level != "hard" and (gap := self._unconverted()):
+            return [EndRun(gap_wording.run_is_uncounted(gap, self._ledger.rules))]
         spent = wording.run_spent(account, self._ledger.rules)
         return [EndRun(Message(f"{spent} The agent is ended."))]

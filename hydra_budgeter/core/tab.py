@@ -2,17 +2,18 @@
 
 from typing import NamedTuple
 
-from hydra_budgeter.core import gap_wording
+from hydra_budgeter.core.calls import LoggedTotal
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.counting import Overlap, Prepaid, Reading, Tally, advance
 from hydra_budgeter.core.coverage import Coverage, names_of
 from hydra_budgeter.core.dialects import ALIASES, UNKNOWN, Result, Update
-from hydra_budgeter.core.effects import Notice
 from hydra_budgeter.core.estimate import Gauge
 from hydra_budgeter.core.history import History, catch_up, first_tally
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.core.money import DOLLARS
+from hydra_budgeter.core.periods import MINUTE_MS
 from hydra_budgeter.core.prices import Price, Tokens, is_local
-from hydra_budgeter.core.rows import FOUND, SHOWS_ZERO, Counted, Entry, Unpriced
+from hydra_budgeter.core.rows import FOUND, OTHER_CURRENCY, SHOWS_ZERO, Counted, Entry, Unpriced
 
 
 class Due(NamedTuple):
@@ -24,6 +25,7 @@ class Due(NamedTuple):
     """A cost for a model that the user has priced. It is charged only for want of the calls."""
     turn: str = ""
     ended_ms: int = 0
+    is_at_guessed_price: bool = False
 
 
 class Tab:
@@ -47,8 +49,15 @@ class Tab:
         """The row that this tab last took its tally from, or posted."""
         self._earlier_micro_cents: int | None = 0
         self.logged_context_tokens = 0
-        """With `_earlier_micro_cents`, stored beside the tally: see `Counted`."""
+        self.call_costs: tuple[int, ...] = ()
+        """These two and `_earlier_micro_cents` are stored beside the tally: see `Counted`."""
+        self.has_priced_update = False
+        """Whether the last call that an update showed could be estimated from its context size."""
+        self._was_cut_off = False
+        """Until its next prompt, no lower figure takes back what it has been charged."""
         self.turn = self.branch = ""
+        self.turn_began_ms = 0
+        """That of its running turn, or of its last."""
         self.charged_micro_cents = 0
         """What this tab has charged in the budgets' currency."""
         self._running_micro_cents = 0
@@ -84,6 +93,11 @@ class Tab:
     def has_due(self) -> bool:
         return bool(self._due.estimate_micro_cents or self._due.reported_micro_cents)
 
+    @property
+    def has_due_tokens(self) -> bool:
+        """Whether what is due comes from the token counts in a result, and not from a guess."""
+        return bool(self._due.estimate_micro_cents) and any(self._due.tokens)
+
     def become(self, who: Who) -> None:
         if who.agent != self.who.agent:
             self.gauge = Gauge(self._context.dialect_of(who.agent))
@@ -91,7 +105,8 @@ class Tab:
                 # The next agent's readings don't cover what was charged for this one.
                 overlap = self.counted.overlap
                 overlap = overlap.adding(self.who.agent, -overlap.owed_by(self.who.agent))
-                self.set_tally(self.counted._replace(prepaid=Prepaid(), overlap=overlap))
+                overlap = overlap._replace(totalled_micro_cents=0)
+                self.set_tally(self.counted.with_nothing_unreported()._replace(overlap=overlap))
         self.who = who
 
     def start_from(self, tally: Tally, now_ms: int) -> None:
@@ -105,6 +120,7 @@ class Tab:
         self.gauge.last_used_at(self.counted.at_ms)
 
     def count_prompt(self, now_ms: int) -> None:
+        self._was_cut_off = False
         self.post(self.entry("prompt", now_ms)._replace(turns=1))
 
     # Readings
@@ -117,7 +133,8 @@ class Tab:
             if not is_first or (is_known and _shows_what_is_new(self.counted, reading)):
                 return False
             # It can't be split into old and new, so it only bounds what this turn is charged.
-            self._at_most_micro_cents = reading.total_micro_cents
+            whole_total = Entry(currency=reading.currency, micro_cents=reading.total_micro_cents)
+            self._at_most_micro_cents = self._converted(whole_total).micro_cents
             self.coverage.shown.has_signs = True
         overlap = Overlap(call_ms=self.counted.overlap.call_ms, reading_ms=now_ms)
         self.set_tally(Tally(reading.total_micro_cents, reading.currency, now_ms, overlap=overlap))
@@ -128,16 +145,40 @@ class Tab:
         tally, spend = advance(before, reading, now_ms)
         if tally is before:
             return
-        self._tally, is_charged = tally, False
+        self._tally = tally
         if spend:
-            shown.has_signs = shown.has_cost = True
             entry = self.entry("reading", now_ms, tally.currency)._replace(micro_cents=spend)
-            is_charged = self._take_rise(entry, has_log)
+            entry = self._converted(entry)
+            is_countable = entry.currency == rules.currency
+            is_priced_by_user = has_log and rules.own_price(self.who.model) is not None
+            shown.has_signs = True
+            shown.has_cost |= is_countable
+            if self._take_rise(entry, has_log) and not (is_countable or is_priced_by_user):
+                gap = Unpriced(self.who.agent, "", now_ms, OTHER_CURRENCY, entry.currency)
+                self.coverage.note(gap)
         self.set_tally(self.counted)
-        known_currencies = ("", rules.currency, before.currency, *dict(before.aside))
-        if is_charged and tally.currency not in known_currencies:
-            message = gap_wording.other_currency(tally.currency, rules)
-            self.coverage.notices.append(Notice(self._session, message))
+
+    def read_total(self, total: LoggedTotal, entry: Entry) -> None:
+        """Charge what a total in the log has beyond the calls and the estimates of its run.
+
+        A later reading repeats all of it, so the calls that it covers stay owed.
+        """
+        before = self.counted.overlap
+        if total.first_call_ms <= before.reading_ms:
+            # A reading has covered that run, or this very total has.
+            return
+        owed, totalled = before.owed_by(entry.agent), before.totalled_micro_cents
+        rise = self._ledger.rules.from_dollars(total.micro_cents)
+        self._tally = self.counted._replace(overlap=before.adding(entry.agent, -totalled))
+        # Even an entry of nothing is made: by its id, no other process charges this total.
+        rest = self._set_off(entry, rise, since_ms=total.began_ms - MINUTE_MS)
+        self.post(entry._replace(micro_cents=rest), is_of_run=False)
+        overlap = self.counted.overlap
+        overlap = overlap.adding(
+            entry.agent, max(owed, totalled + rise) - overlap.owed_by(entry.agent)
+        )
+        overlap = overlap._replace(totalled_micro_cents=totalled + rise, reading_ms=total.ended_ms)
+        self.set_tally(self.counted._replace(overlap=overlap))
 
     def catch_up(self, history: History, now_ms: int) -> None:
         """Charge what the records hold beyond the tally, each at its own time."""
@@ -149,7 +190,7 @@ class Tab:
                 0, start.total_micro_cents - history.opening_micro_cents
             )
         tally, charges = catch_up(known, history, facts.caught_up.horizon_ms)
-        tally = tally._replace(overlap=self.counted.overlap)
+        tally = tally._replace(overlap=self.counted.overlap, stand_ins=self.counted.stand_ins)
         if tally == self.counted:
             return
         self._tally = tally._replace(at_ms=tally.at_ms or now_ms)
@@ -161,10 +202,18 @@ class Tab:
                 branch="",
                 origin=FOUND,
             )
-            self._take_rise(entry, has_log=False)
+            self._take_rise(self._converted(entry), has_log=False)
             if not facts.habit(entry.agent).counted:
                 self.coverage.say_how(entry.agent, "reported")
         self.set_tally(self.counted)
+
+    def _converted(self, entry: Entry) -> Entry:
+        """In the budgets' currency, if it is in dollars and RATE says what those are."""
+        rules = self._ledger.rules
+        if not (entry.currency == DOLLARS and rules.takes_dollars):
+            return entry
+        micro_cents = rules.from_dollars(entry.micro_cents)
+        return entry._replace(currency=rules.currency, micro_cents=micro_cents)
 
     def _take_rise(self, entry: Entry, has_log: bool) -> bool:
         """A reported cost replaces the estimate. False where the user's own price overrules it."""
@@ -188,29 +237,52 @@ class Tab:
         return True
 
     def _charge_reported(self, entry: Entry) -> None:
-        """A rise first pays for the calls and the estimates that are charged already."""
-        prepaid, overlap = self.counted.prepaid, self.counted.overlap
-        logged = min(entry.micro_cents, overlap.owed_by(entry.agent))
-        beyond = entry.micro_cents - logged
+        if rest := self._set_off(entry, entry.micro_cents, self.turn_began_ms):
+            self.post(entry._replace(micro_cents=rest))
+
+    def _set_off(self, entry: Entry, rise: int, since_ms: int) -> int:
+        """A rise first pays for the calls and the estimates that are charged. Gives the rest.
+
+        It is sure to hold all the calls from `since_ms` on.
+        """
+        prepaid, stand_ins = self.counted.prepaid, self.counted.stand_ins
+        overlap = self.counted.overlap
+        logged = min(rise, overlap.owed_by(entry.agent))
+        beyond = rise - logged
         confirmed = min(beyond, prepaid.micro_cents)
+        stood_in = min(beyond - confirmed, stand_ins.micro_cents)
         # Once the log has passed the last reading, the rest of that was for calls it never shows.
         ahead = 0 if overlap.call_ms > overlap.reading_ms else overlap.readings_ahead_micro_cents
         self._tally = self.counted._replace(
             prepaid=prepaid._replace(micro_cents=prepaid.micro_cents - confirmed),
+            stand_ins=Prepaid(),
             overlap=overlap.adding(entry.agent, -logged)._replace(
-                readings_ahead_micro_cents=ahead + beyond, reading_ms=entry.at_ms
+                readings_ahead_micro_cents=ahead + beyond,
+                reading_ms=entry.at_ms,
+                totalled_micro_cents=max(0, overlap.totalled_micro_cents - logged),
             ),
         )
-        if confirmed:
-            confirmation = self.entry("reading", prepaid.at_ms)._replace(turn=prepaid.turn)
-            self.post(confirmation._replace(era=prepaid.era, estimated_micro_cents=-confirmed))
-        if beyond > confirmed:
-            self.post(entry._replace(micro_cents=beyond - confirmed))
+        is_overruled = stand_ins.since_ms >= since_ms > 0 and not self._was_cut_off
+        too_much = stand_ins.micro_cents - stood_in if is_overruled else 0
+        self._confirm(prepaid, entry.basis, confirmed)
+        self._confirm(stand_ins, entry.basis, stood_in, too_much)
+        return beyond - confirmed - stood_in
+
+    def _confirm(self, estimates: Prepaid, basis: str, confirmed: int, too_much: int = 0) -> None:
+        """Where the estimates stand, take their mark off what is confirmed, and the rest back."""
+        if confirmed or too_much:
+            entry = self.entry(basis, estimates.at_ms)._replace(
+                turn=estimates.turn,
+                era=estimates.era,
+                micro_cents=-too_much,
+                estimated_micro_cents=-confirmed - too_much,
+            )
+            self.post(entry)
 
     # Estimates
 
-    def estimate(self, update: Update, has_log: bool, now_ms: int) -> None:
-        """Add an update of a running turn to the estimate."""
+    def estimate(self, update: Update, has_log: bool, now_ms: int) -> bool:
+        """Add an update of a running turn to the estimate. True if it shows a new call."""
         price, shown = None, self.coverage.shown
         is_zero = update.is_free and not self.counted.total_micro_cents
         if is_zero and self._ledger.rules.own_price(self.who.model):
@@ -227,7 +299,29 @@ class Tab:
                 price = self.coverage.look_up(self._names(likely_model), now_ms)
             else:
                 price = self._price("", now_ms)
+            self.has_priced_update = price is not None
+        calls_before = self.gauge.calls_seen
         self._running_micro_cents += self.gauge.see(update, price, now_ms, has_log)
+        return self.gauge.calls_seen > calls_before
+
+    def charge_stand_ins(
+        self, calls: int, micro_cents: int, subagent: str, turn: str, now_ms: int
+    ) -> None:
+        """For calls that the log lacks. They take the place of a lower estimate from updates."""
+        micro_cents = max(micro_cents, self.estimate_micro_cents)
+        kept = self._kept_micro_cents + micro_cents if self.turn else 0
+        self.give_way()
+        self._kept_micro_cents = kept
+        if not micro_cents:
+            return
+        self.coverage.shown.has_estimate = True
+        entry = self.entry("stand-in", now_ms)._replace(turn=turn, subagent=subagent)
+        self.post(entry._replace(micro_cents=micro_cents, estimated_micro_cents=micro_cents))
+        before = self.counted.stand_ins
+        since_ms = before.since_ms if before.calls else self.turn_began_ms
+        amount, calls = before.micro_cents + micro_cents, before.calls + calls
+        stand_ins = Prepaid(amount, now_ms, entry.era, turn, calls, since_ms)
+        self.set_tally(self.counted._replace(stand_ins=stand_ins))
 
     def give_way(self, logged_calls: int = 0) -> None:
         """For an estimate whose calls the log, or a parent's reported cost, has covered."""
@@ -237,9 +331,9 @@ class Tab:
 
     def keep_estimate(self, now_ms: int) -> None:
         """For a turn that is cut off. Once charged, no lower figure takes its estimate back."""
-        cost, self._running_micro_cents = self._running_micro_cents, 0
+        cost, self._running_micro_cents, self._was_cut_off = self._running_micro_cents, 0, True
         self._kept_micro_cents += cost
-        self._charge_estimate(cost, Tokens(), self.turn, now_ms)
+        self._charge_estimate(Due(cost, turn=self.turn, ended_ms=now_ms))
 
     def finish_turn(self, result: Result, now_ms: int) -> None:
         """Work out what is due for a turn that has reported no cost. `settle` charges it."""
@@ -263,7 +357,10 @@ class Tab:
         if cost is not None and is_known:
             cost = max(0, min(cost, self._at_most_micro_cents or cost) - kept)
             self._running_micro_cents = 0
+            is_whole = result.tokens and not (kept or self._due.estimate_micro_cents)
+            price = self.coverage.look_up(self._names(""), now_ms) if is_whole else None
             self._due = self._due._replace(
+                is_at_guessed_price=price is not None and price.is_guess,
                 estimate_micro_cents=self._due.estimate_micro_cents + cost,
                 tokens=result.tokens or Tokens(),
                 turn=self.turn,
@@ -272,7 +369,7 @@ class Tab:
 
     def charge_due_estimate(self) -> None:
         due, self._due = self._due, self._due._replace(estimate_micro_cents=0)
-        self._charge_estimate(due.estimate_micro_cents, due.tokens, due.turn, due.ended_ms)
+        self._charge_estimate(due)
 
     def settle(self, now_ms: int) -> None:
         """Charge what is due, as the log will show no more of it."""
@@ -306,20 +403,23 @@ class Tab:
         """Calls that no reading has covered by now never will be."""
         cost = min(self.gauge.unreported_micro_cents, self._running_micro_cents)
         self._running_micro_cents = 0
-        self._charge_estimate(cost, Tokens(), self.turn, now_ms)
+        self._charge_estimate(Due(cost, turn=self.turn, ended_ms=now_ms))
 
     @property
     def _is_estimated(self) -> bool:
         return self._ledger.rules.is_estimated(self.who.agent)
 
-    def _charge_estimate(self, micro_cents: int, tokens: Tokens, turn: str, now_ms: int) -> None:
+    def _charge_estimate(self, due: Due) -> None:
+        micro_cents, turn, now_ms = due.estimate_micro_cents, due.turn, due.ended_ms
         if not micro_cents:
             return
         self.coverage.shown.has_estimate = True
         entry = self.entry("estimate", now_ms)._replace(
             micro_cents=micro_cents, estimated_micro_cents=micro_cents, turn=turn
         )
-        self.post(entry.with_tokens(tokens))
+        if due.is_at_guessed_price:
+            entry = entry._replace(guess_micro_cents=micro_cents, tier=self.coverage.tier)
+        self.post(entry.with_tokens(due.tokens))
         tally = self._main.counted
         prepaid = Prepaid(tally.prepaid.micro_cents + micro_cents, now_ms, entry.era, turn)
         self._main.set_tally(tally._replace(at_ms=now_ms, prepaid=prepaid))
@@ -344,12 +444,12 @@ class Tab:
         if stored := self._ledger.facts.counted.get(self.key):
             self._tally, self._earlier_micro_cents = stored.tally, stored.earlier_micro_cents
             self.logged_context_tokens, self._stored = stored.context_tokens, stored
+            self.call_costs = stored.call_costs_micro_cents
 
     def set_tally(self, tally: Tally) -> None:
         self._tally = tally
-        self._stored = Counted(
-            self.key, self.who, tally, self._earlier_micro_cents, self.logged_context_tokens
-        )
+        beside = self._earlier_micro_cents, self.logged_context_tokens, self.call_costs
+        self._stored = Counted(self.key, self.who, tally, *beside)
         self._ledger.post(self._stored)
 
     def entry(self, basis: str, at_ms: int, currency: str = "") -> Entry:
@@ -371,7 +471,8 @@ class Tab:
         )
 
     def post(self, entry: Entry, is_of_run: bool = True) -> None:
-        assert entry.micro_cents >= 0, "no report ever takes a charge back"
+        is_sound = entry.micro_cents >= 0 or entry.estimated_micro_cents < 0
+        assert is_sound, "only an estimate is ever taken back"
         ledger = self._ledger
         if entry.currency == ledger.rules.currency:
             self.charged_micro_cents += entry.micro_cents

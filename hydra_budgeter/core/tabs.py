@@ -5,6 +5,7 @@ from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.dialects import Result
 from hydra_budgeter.core.events import CallsLogged
 from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.log_check import LogCheck
 from hydra_budgeter.core.logbook import Logbook
 from hydra_budgeter.core.tab import Tab
 
@@ -18,6 +19,7 @@ class Tabs:
         self.subagents: dict[str, Tab] = {}
         """Those that send updates of their own."""
         self.log = Logbook(context, self.own)
+        self.check = LogCheck(context, self.own, self.log)
         self.coverage = self.own.coverage
         self.is_settled = True
 
@@ -44,15 +46,21 @@ class Tabs:
 
     def take_calls(self, logged: CallsLogged, turn: str, now_ms: int) -> list[Call]:
         """Charge them in the place of their estimates. Gives those that are new."""
+        was_silent, stood_in = self.log.is_silent, self.own.counted.stand_ins.calls
         calls, is_in_turn = self.log.take(logged, turn, now_ms), bool(self.own.turn)
+        self.check.version = logged.version or self.check.version
+        are_old = logged.is_missed and self.own.counted.stand_ins.calls == stood_in
+        self.check.note_calls(calls, logged.agent or self.own.who.agent, are_old)
+        if not was_silent:
+            self.check.report_silence(now_ms)
         for subagent in self.subagents.values() if calls else ():
             subagent.give_way()
         if own_calls := [call for call in calls if not call.subagent]:
-            if is_in_turn and own_calls[0].at_ms > self.log.turn_began_ms:
+            if is_in_turn and own_calls[0].at_ms > self.own.turn_began_ms:
                 # The log has gone past the last turn, and will show no more of that.
                 self.own.charge_due_estimate()
             # A log's first read may come late, and hold calls of this turn beside older ones.
-            later_calls = sum(call.at_ms > self.log.turn_began_ms for call in own_calls)
+            later_calls = sum(call.at_ms > self.own.turn_began_ms for call in own_calls)
             calls_of_turn = later_calls if logged.is_missed else len(own_calls)
             self.own.give_way(calls_of_turn if is_in_turn else 0)
             self.own.gauge.note_logged(own_calls[-1].bill.context_tokens)
@@ -78,9 +86,10 @@ class Tabs:
         self.is_settled = False
         return may_wait and self.log.may_change_turn()
 
-    def settle(self, now_ms: int) -> bool:
+    def settle(self, turn: str, now_ms: int) -> bool:
         """Charge what is due, and judge how it was counted. True if the log has fallen silent."""
         self.is_settled = True
+        self.check.settle(turn, now_ms)
         for tab in self.all:
             tab.settle(now_ms)
         shown = self.coverage.shown

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 
 from hydra_budgeter.core import events
+from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.sessions import Sessions
 
@@ -37,6 +38,12 @@ class Backlog:
             with self._in_use.pop_all():
                 while self._waiting:
                     yield self._waiting.popleft()
+
+    def drop_calls(self, session: SessionKey) -> None:
+        """For a log that is read again from the ledger's cursor."""
+        for event in [each for each in self._waiting if isinstance(each, events.CallsLogged)]:
+            if event.session == session:
+                self._waiting.remove(event)
 
     def _is_ready(self, event: events.SessionEvent) -> bool:
         return all(map(self._ledger.is_loaded, self._sessions.needed_by(event)))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from hydra_budgeter.agents.agent import Agent, Log, Place
 from hydra_budgeter.core import events
-from hydra_budgeter.core.calls import LOG_LAG_MS, Call, Mark, largest
+from hydra_budgeter.core.calls import LOG_LAG_MS, Call, LoggedTotal, Mark, largest
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.rows import LogRead
@@ -31,6 +31,7 @@ LINGER_SECONDS = 600.0
 """A closed session's log is followed until it is this quiet, as subagents can outlive it."""
 PATIENCE_SECONDS = 0.5
 """How long an event waits for the log. On a slow disk, the calls then come after it."""
+_RETRY_SECONDS = 1.0
 _FIRST_SEARCH_SECONDS = 0.5
 _LONGEST_SEARCH_SECONDS = 30.0
 
@@ -73,6 +74,13 @@ class _Watch:
     search_at: float = 0.0
     """When a log that is not in its place is next searched for, if it is busy then."""
     search_pause: float = _FIRST_SEARCH_SECONDS
+    retry_at: float = 0.0
+    """Set once an internal error has kept its calls from being charged."""
+
+    def go_back(self) -> None:
+        """Read on from the ledger's cursor, which moves only with the entries of its calls."""
+        self.log, self.search_at = None, 0.0
+        self.retry_at = time.monotonic() + (_RETRY_SECONDS if self.retry_at else 0)
 
     def stay_busy(self, seconds: float) -> None:
         self.busy_until = max(self.busy_until, time.monotonic() + seconds)
@@ -86,6 +94,7 @@ class Follower:
     ) -> None:
         self._ledger, self._sessions, self._take = ledger, sessions, take
         self._watches: dict[SessionKey, dict[str, _Watch]] = {}
+        self._catching_up: set[_Watch] = set()
         self._reading, self._woken, self._tasks = asyncio.Lock(), asyncio.Event(), Tasks()
         self._overdue: asyncio.Task[object] | None = None
         self._round_at = 0.0
@@ -107,10 +116,26 @@ class Follower:
         self._woken.set()
         await self._read_now([watches[trail.place.id]])
 
-    async def catch_up(self, session: SessionKey, trail: Trail) -> None:
-        """Read a log to its end, once. One that is followed needs nothing."""
-        if _is_file_name(trail.place.id) and trail.place.id not in self._watches.get(session, {}):
-            await self._read_to_end([_Watch(session, trail, is_catch_up=True)])
+    async def catch_up(self, session: SessionKey, trail: Trail) -> bool:
+        """Read a log to its end, once, unless it is followed. False after an internal error."""
+        if not _is_file_name(trail.place.id) or trail.place.id in self._watches.get(session, {}):
+            return True
+        self._catching_up.add(watch := _Watch(session, trail, is_catch_up=True))
+        try:
+            await self._read_to_end([watch])
+        finally:
+            self._catching_up.discard(watch)
+        return not watch.retry_at
+
+    def go_back(self, session: SessionKey) -> None:
+        """Have a session's calls read again, as an internal error has kept some uncharged."""
+        for watch in (*self._all(), *self._catching_up):
+            if watch.session == session:
+                watch.go_back()
+        self._woken.set()
+
+    def repeats(self, session: SessionKey, subagent: str) -> int:
+        return max((each.repeats(subagent) for each in self._logs_of(session)), default=0)
 
     def note_unread(self, session: SessionKey, log_id: str) -> None:
         """Record the session of a log that is not followed, for `import` and for later guards."""
@@ -124,8 +149,10 @@ class Follower:
 
     def marks_of(self, session: SessionKey) -> tuple[Mark, ...]:
         """How far its logs have been read. The ledger has that only as of their last calls."""
-        logs = (watch.log for watch in self._watches.get(session, {}).values())
-        return tuple(mark for each in logs if each for mark in each.marks.values())
+        return tuple(mark for each in self._logs_of(session) for mark in each.marks.values())
+
+    def _logs_of(self, session: SessionKey) -> list[Log]:
+        return [watch.log for watch in self._watches.get(session, {}).values() if watch.log]
 
     async def read_before(self, event: events.Event) -> None:
         """A verdict, an estimate, a cost and a turn's end each need the calls before them."""
@@ -227,23 +254,30 @@ class Follower:
             work = [
                 (each, is_thorough or self._is_search_due(watch)) for watch, each in logs.items()
             ]
-            were_found = [each.is_found for each in logs.values()]
+            states = [(each.is_found, each.version) for each in logs.values()]
             found = await asyncio.to_thread(_read_all, work) if work else []
-            for watch, was_found, calls in zip(logs, were_found, found, strict=True):
-                was_first_read = watch.is_first_read
+            for (watch, read), state, calls in zip(logs.items(), states, found, strict=True):
+                if calls is None:
+                    watch.go_back()
+                if calls is None or watch.log is not read:
+                    continue
+                was_first_read, totals = watch.is_first_read, read.take_totals()
+                has_changed = was_first_read or (read.is_found, read.version) != state
                 if not watch.is_priced:
-                    watch.is_first_read &= logs[watch].has_more
-                elif calls or was_first_read or logs[watch].is_found != was_found:
-                    await self._hand_over(watch, logs[watch], calls, may_end_turn)
+                    watch.is_first_read &= read.has_more
+                elif calls or totals or has_changed:
+                    await self._hand_over(watch, read, calls, totals, may_end_turn)
                 is_watched_only = not (watch.is_priced or was_first_read)
-                await self._hand_over_quota(watch, logs[watch], calls if is_watched_only else [])
+                await self._hand_over_quota(watch, read, calls if is_watched_only else [])
 
     def _log_of(self, watch: _Watch) -> Log | None:
         """It goes on from where the ledger says that it was last read."""
         trail, facts = watch.trail, self._ledger.facts
         stored = facts.logs_read.get(watch.session, {}).get(trail.place.id)
         rules = self._ledger.rules
-        if (is_priced := rules.is_estimated(trail.name)) != watch.is_priced:
+        if time.monotonic() < watch.retry_at:
+            return None
+        if (is_priced := rules.is_metered(trail.name)) != watch.is_priced:
             watch.log, watch.is_priced = None, is_priced
         if not is_priced:
             # What is spent while its calls are not priced is not charged later.
@@ -264,7 +298,9 @@ class Follower:
                 watch.since_ms = max(watch.since_ms, trail.counted_until_ms)
             elif watch.session.owner == HYDRA:
                 watch.since_ms = max(watch.since_ms, facts.caught_up.logs_from_ms or now_ms())
-            watch.log, watch.is_first_read = trail.agent.log(trail.place, watch.stored.marks), True
+            watch.log = trail.agent.log(trail.place, watch.stored.marks)
+            # Calls that are read again after an error still belong to the running turn.
+            watch.is_first_read |= not watch.retry_at
         return watch.log
 
     def _is_search_due(self, watch: _Watch) -> bool:
@@ -289,7 +325,12 @@ class Follower:
             await self._take(events.QuotaLogged(watch.session, name, quotas, of_subagents))
 
     async def _hand_over(
-        self, watch: _Watch, agents_log: Log, calls: list[Call], may_end_turn: bool
+        self,
+        watch: _Watch,
+        agents_log: Log,
+        calls: list[Call],
+        totals: list[LoggedTotal],
+        may_end_turn: bool,
     ) -> None:
         assert watch.stored is not None
         now = now_ms()
@@ -301,6 +342,7 @@ class Follower:
         # A call without a time is old if it was there from the start of a log that is new to us.
         undated_ms = 0 if is_missed and not watch.stored.read_ms else now
         own = [call for call in calls if (call.at_ms or undated_ms) >= watch.since_ms]
+        totals = [total for total in totals if total.first_call_ms >= watch.since_ms]
         if watch.is_closed and any(_is_taken_up(call, watch.closed_ms) for call in own):
             # It goes on elsewhere, as in a terminal. If it is opened here again, that is caught up.
             await self._let_go(watch)
@@ -310,7 +352,7 @@ class Follower:
             has_subagent = any(call.subagent for call in own)
             watch.stay_busy(AFTER_SUBAGENT_SECONDS if has_subagent else AFTER_TURN_SECONDS)
             self._woken.set()
-        if not own and watch.is_closed:
+        if not (own or totals) and watch.is_closed:
             return
         watch.has_reopened |= watch.is_closed and watch.session not in self._sessions.live
         marks = tuple(agents_log.marks.values())
@@ -323,8 +365,12 @@ class Follower:
                 is_missed=is_missed,
                 is_catch_up=watch.is_catch_up,
                 may_end_turn=may_end_turn,
+                totals=totals,
+                version=agents_log.version,
             )
         )
+        if watch.log is None:
+            watch.is_first_read = is_missed
 
 
 _NEED_CALLS = (
@@ -338,17 +384,19 @@ _NEED_CALLS = (
 )
 
 
-def _read_all(work: list[tuple[Log, bool]]) -> list[list[Call]]:
-    """Blocks. A fault in one log keeps no other from being read."""
-    found = []
+def _read_all(work: list[tuple[Log, bool]]) -> list[list[Call] | None]:
+    """Blocks. A log gives None after an internal error, which keeps no other from being read."""
+    found: list[list[Call] | None] = []
     for agents_log, is_thorough in work:
-        marks = dict(agents_log.marks)
         try:
-            found.append(agents_log.read(is_thorough))
+            was_found, calls = agents_log.is_found, agents_log.read(is_thorough)
+            if was_found and not agents_log.is_found:
+                # It may only have moved, as when its session goes to a worktree.
+                calls += agents_log.read(is_thorough=True)
+            found.append(calls)
         except Exception:
             log.exception("Internal error in the log of %r.", agents_log.place.id)
-            agents_log.marks, agents_log.has_more = marks, False
-            found.append([])
+            found.append(None)
     return found
 
 

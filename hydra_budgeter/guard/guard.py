@@ -14,7 +14,7 @@ from hydra_budgeter.alerts import delivery
 from hydra_budgeter.alerts.alerter import Alerter
 from hydra_budgeter.commands.choosing import Spender, find_book
 from hydra_budgeter.commands.orders import Clerk, Order
-from hydra_budgeter.core import events
+from hydra_budgeter.core import events, gap_wording
 from hydra_budgeter.core.context import HOOKS, UNDER_HYDRA, Context, FrontEnd
 from hydra_budgeter.core.effects import (
     CutOff,
@@ -111,7 +111,6 @@ class Guard:
         self._watcher: Watcher | None = None
         self._are_warnings_held = True
         """Until all of hydra's records have been read, so that they are for the final total."""
-        self._last_refusal: Refuse | None = None
 
     @property
     def settings(self) -> Settings:
@@ -223,7 +222,7 @@ class Guard:
     # Events
 
     async def handle(self, event: events.Event) -> list[Effect]:
-        """Never raises. After an internal error at the gate, the last verdict stands."""
+        """Never raises. An internal error loses no logged call, and admits no prompt in silence."""
         try:
             self._claims.drop_for(event)
             await self._locator.look_before(event)
@@ -238,11 +237,20 @@ class Guard:
                     return []
                 return self._decide(event, events.Clearance(self._obstacle()))
         except Exception:
-            log.exception("Internal error; the guard carries on.")
-        if isinstance(event, events.PromptArrived) and self._last_refusal:
-            return [self._last_refusal._replace(session=event.session)]
-        if isinstance(event, events.WaitReviewed):
+            return self._after_error(event)
+
+    def _after_error(self, event: events.Event) -> list[Effect]:
+        log.exception("Internal error; the guard carries on.")
+        if isinstance(event, events.CallsLogged):
+            self._backlog.drop_calls(event.session)
+            self._follower.go_back(event.session)
+        elif isinstance(event, events.WaitReviewed):
             self._waiting.give_up(Wait(*event))
+        elif isinstance(event, events.PromptArrived):
+            with suppress(Exception):
+                if refusal := self._sessions.open(event.session).refusal_by_accounts():
+                    return [refusal]
+            return [Tell(event.session, gap_wording.NOT_JUDGED.text)]
         return []
 
     async def verdict(self, wait: Wait) -> list[Effect]:
@@ -282,12 +290,12 @@ class Guard:
     async def _gate(self, prompt: events.PromptArrived) -> list[Effect]:
         started, session = time.perf_counter(), self._sessions.open(prompt.session)
         effects = await self._judge(prompt, session, session.needs_hold(prompt))
-        self._last_refusal = next((each for each in effects if isinstance(each, Refuse)), None)
+        refusal = next((each for each in effects if isinstance(each, Refuse)), None)
         if self._alerter.metrics:
             self._alerter.metrics.gate_seconds.observe(time.perf_counter() - started)
         untold = self.take_untold_problems() if prompt.has_audience else []
         # An obstacle is a problem too, and the refusal has just named it.
-        named = self._last_refusal.message if self._last_refusal else None
+        named = refusal.message if refusal else None
         told = [Tell(prompt.session, each.text) for each in untold if each != named]
         return [*told, *effects]
 
@@ -479,7 +487,7 @@ class Guard:
 
     def _configure(self) -> None:
         self._alerter.configure(self.settings)
-        if self._ledger.rules.estimate and self._front_end.makes_entries:
+        if self._front_end.makes_entries:
             self._prices.start_loading()
         self._update_health()
 
@@ -490,7 +498,11 @@ class Guard:
         if self._catch_up.keep_up_with_resets():
             self._store.save_soon()
         for event in self._backlog.release():
-            self._to_host(self._decide(event, events.Clearance(self._obstacle())))
+            try:
+                effects = self._decide(event, events.Clearance(self._obstacle()))
+            except Exception:
+                effects = self._after_error(event)
+            self._to_host(effects)
         if not self._ledger.needs_answer(now_ms()):
             self._check_limits(events.LedgerChanged())
         self._update_health()

@@ -25,11 +25,11 @@ class RecordedLogs:
         self._home, self._ledger, self._follower = home, ledger, follower
 
     def keep_up_with_settings(self) -> None:
-        """What was spent with ESTIMATE off, or under another UNMETERED, is not caught up."""
+        """What was spent before logs were first read, or under another UNMETERED, stays out."""
         rules, before = self._ledger.rules, self._ledger.facts.caught_up
         is_as_before = before.logs_from_ms and before.unmetered == rules.unmetered
         from_ms = min(before.logs_from_ms, now_ms()) if is_as_before else now_ms()
-        after = before._replace(logs_from_ms=from_ms if rules.estimate else 0)
+        after = before._replace(logs_from_ms=from_ms)
         if after.logs_from_ms != before.logs_from_ms:
             self._ledger.post(after._replace(unmetered=rules.unmetered))
 

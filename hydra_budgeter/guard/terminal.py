@@ -5,8 +5,10 @@ import asyncio
 from hydra_budgeter import agents
 from hydra_budgeter.agents.agent import Agent, Place
 from hydra_budgeter.checkouts import who_at
+from hydra_budgeter.core.calls import LOG_LAG_MS
 from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.proofs import Sign
 from hydra_budgeter.core.sessions import Sessions
 from hydra_budgeter.guard import loose_ends
 from hydra_budgeter.guard.catch_up import who_of
@@ -88,6 +90,27 @@ class Terminal:
             await asyncio.sleep(_LOOK_SECONDS)
             await self._follower.read(session)
 
+    def sign_of(self, session: SessionKey, subagent: str, sign: Sign) -> Sign:
+        """A hook's sign, with what the log shows of the call that is under way."""
+        return sign._replace(repeats=self._follower.repeats(session, subagent))
+
+    async def wait_for_rows(
+        self, session: SessionKey, subagent: str, sign: Sign, came_ms: int
+    ) -> None:
+        """Give a log that seems to lack calls all the time that a row can take."""
+        while live := self._sessions.live.get(session):
+            until_ms = live.patience_ms(subagent, self.sign_of(session, subagent, sign), came_ms)
+            if not 0 < until_ms - now_ms() <= LOG_LAG_MS:
+                return
+            await asyncio.sleep(_LOOK_SECONDS)
+            await self._follower.read(session)
+
+    def lacks_version(self, session: SessionKey, subagent: str, sign: Sign) -> bool:
+        """Whether this hook will blame the log of an agent whose version is not known."""
+        if (live := self._sessions.live.get(session)) is None or live.tabs.check.version:
+            return False
+        return live.patience_ms(subagent, self.sign_of(session, subagent, sign), now_ms()) > 0
+
     async def last_call_ms(self, session: SessionKey, subagent: str) -> int:
         await self._follower.read(session)
         live = self._sessions.live.get(session)
@@ -114,8 +137,8 @@ class Terminal:
             key, trail = await self.identify(agents.BY_NAME[end.agent], end.place)
             with self._sessions.in_use([key]):
                 await self._store.fully_fresh()
-                await self._follower.catch_up(key, trail)
-            if await self._is_saved():
+                is_charged = await self._follower.catch_up(key, trail)
+            if is_charged and await self._is_saved():
                 left = end._replace(left_ms=end.left_ms or now_ms(), marks=marks)
                 loose_ends.keep(self._home, left)
 

@@ -8,12 +8,14 @@ from dataclasses import dataclass, field
 
 from hydra_budgeter import logs
 from hydra_budgeter.agents.agent import Agent, Moment, Place
+from hydra_budgeter.agents.versions import installed_version
 from hydra_budgeter.core import events
 from hydra_budgeter.core.calls import LOG_LAG_MS
 from hydra_budgeter.core.context import HOOKS
 from hydra_budgeter.core.dialects import Result
 from hydra_budgeter.core.effects import Effect, Halt, Notice, Refuse, Tell, Warn
 from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.proofs import Sign
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.hooks import signs
@@ -27,6 +29,8 @@ IDLE_SECONDS = 600.0
 """A session without a hook or a turn for this long is let go. Its next hook opens it again."""
 _REST_SECONDS = 5.0
 """Longer than a prompt takes to be judged."""
+_VERSION_SECONDS = 4.0
+"""How long a hook waits, once, for its agent's version, to name it beside a silent log."""
 _TOOL_MS = 60_000
 """A session's first hook may be in the middle of a turn. Its call counts if it is this recent."""
 
@@ -53,6 +57,7 @@ class Hooked:
         """By the agent's own ids."""
         self._opening = asyncio.Lock()
         self._hooked_at = time.monotonic()
+        self._version: asyncio.Future[str] | None = None
 
     @property
     def is_idle(self) -> bool:
@@ -155,10 +160,27 @@ class Hooked:
             if request.opening.startswith(self._agent.hooks.own_prompts):
                 return events.CallAhead(key, is_unasked=True)
             return events.PromptArrived(key, is_slash_command=request.opening.startswith("/"))
-        await terminal.wait_for_call(key, subagent, self._agent.hooks.log_lag_seconds)
+        sign = await self._sign_of(key, subagent, ends_turn=moment is Moment.ANSWER)
         if moment is Moment.ANSWER:
-            return events.TurnEnded(key, Result(is_answer=True))
-        return events.CallAhead(key, subagent)
+            return events.TurnEnded(key, Result(is_answer=True), sign=sign)
+        return events.CallAhead(key, subagent, sign=sign)
+
+    async def _sign_of(self, key: SessionKey, subagent: str, ends_turn: bool) -> Sign:
+        """Waits for the row of the call before this hook, and longer before the log is blamed."""
+        terminal, hooks, came_ms = self._guard.terminal, self._agent.hooks, now_ms()
+        sign = hooks.sign._replace(ends_turn=ends_turn)
+        await terminal.wait_for_call(key, subagent, hooks.log_lag_seconds)
+        await terminal.wait_for_rows(key, subagent, sign, came_ms)
+        if terminal.lacks_version(key, subagent, sign):
+            await self._report(events.Described(key, version=await self._agents_version()))
+        return terminal.sign_of(key, subagent, sign)
+
+    async def _agents_version(self) -> str:
+        if self._version is None:
+            loop = asyncio.get_running_loop()
+            self._version = loop.run_in_executor(None, installed_version, self._agent, os.environ)
+            await asyncio.wait([self._version], timeout=_VERSION_SECONDS)
+        return self._version.result() if self._version.done() else ""
 
     async def _session_of(self, request: Request, moment: Moment) -> Open:
         async with self._opening:

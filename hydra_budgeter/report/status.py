@@ -5,13 +5,13 @@ from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
-from hydra_budgeter.core import wording
+from hydra_budgeter.core import gap_wording, wording
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.core.rows import Place, Row, Running, Unpriced
+from hydra_budgeter.core.rows import GUESSED, Place, Row, Running, Unpriced
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.standing import Standing, standing_of
 from hydra_budgeter.home import Home, now_ms
@@ -71,6 +71,8 @@ class Status(NamedTuple):
     """While this is set there are no limits to show, and a running guard refuses every prompt."""
     problems: list[Message]
     unpriced: list[Unpriced]
+    guessed: list[Unpriced]
+    """The models that are priced as the newest of their families."""
     agents: list[Counting]
     events: list[tuple[Event, Repeats]]
     """The latest of each run of repeats, oldest first."""
@@ -148,6 +150,7 @@ def gather(
             # The server had a newer policy.
             rules, problems = ledger.rules, rules_in_force(home, hydra)[1]
         found += [*team.problems, *_future_spend(bookkeeper), *_faults_of_wraps(runs)]
+        found += _silent_logs(ledger)
         events = [] if is_brief else bookkeeper.look_up(partial(_events, home))
         turns = bookkeeper.look_up(partial(_turns, home, ledger)) if has_turns else []
         waiting = bookkeeper.look_up(partial(_waiting, home, ledger))
@@ -175,7 +178,8 @@ def gather(
         },
         settings_error=error,
         problems=problems + [problem for problem in found if problem.fact not in known_facts],
-        unpriced=[each for each in _gaps(ledger) if not each.cause],
+        unpriced=[each for each in _gaps(ledger) if not each.cause or each.currency],
+        guessed=[each for each in _gaps(ledger) if each.cause == GUESSED],
         agents=_agents(ledger),
         events=events,
         turns=turns,
@@ -274,6 +278,15 @@ def _future_spend(bookkeeper: Bookkeeper) -> list[Message]:
     return [Message(fact, "`budgeter reset` clears it.")]
 
 
+def _silent_logs(ledger: Ledger) -> list[Message]:
+    rules, oldest_ms = ledger.rules, now_ms() - _UNPRICED_MS
+    return [
+        gap_wording.log_is_silent(fault, rules)
+        for fault in ledger.facts.log_faults.values()
+        if fault.at_ms > oldest_ms and rules.is_metered(fault.agent)
+    ]
+
+
 def _gaps(ledger: Ledger) -> list[Unpriced]:
     """Those of the last weeks that the settings haven't dealt with since."""
     gaps, oldest_ms = ledger.facts.unpriced.values(), now_ms() - _UNPRICED_MS
@@ -282,7 +295,8 @@ def _gaps(ledger: Ledger) -> list[Unpriced]:
 
 def _agents(ledger: Ledger) -> list[Counting]:
     """One that was not counted is left out once its cause is gone, until it is used again."""
-    gaps = {gap.agent: gap for gap in sorted(_gaps(ledger), key=lambda gap: gap.at_ms)}
+    in_order = sorted(_gaps(ledger), key=lambda gap: gap.at_ms)
+    gaps = {gap.agent: gap for gap in in_order if gap.cause != GUESSED}
     found = []
     for agent, habit in sorted(ledger.facts.habits.items()):
         if habit.counted not in ("", "reported") and not ledger.rules.is_metered(agent):

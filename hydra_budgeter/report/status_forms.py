@@ -34,6 +34,7 @@ def as_json(status: Status) -> dict[str, object]:
         "waiting": [_waiting_json(each) for each in status.waiting],
         "problems": problems(status),
         "unpriced": [{"agent": each.agent, "model": each.model} for each in status.unpriced],
+        "guessed": [{"agent": each.agent, "model": each.model} for each in status.guessed],
         "agents": [{"name": each.agent, "counted": each.counted} for each in status.agents],
         "events": [event.as_json() | {"count": each.count} for event, each in status.events],
     }
@@ -169,7 +170,8 @@ def _hooks(status: Status) -> str:
 
 
 def problems(status: Status) -> list[str]:
-    unpriced = [gap_wording.uncounted(each, status.rules) for each in status.unpriced]
+    gaps = (*status.unpriced, *status.guessed)
+    unpriced = dict.fromkeys(gap_wording.uncounted(each, status.rules) for each in gaps)
     found = filter(None, (status.guard_fault, *status.problems, *unpriced))
     texts = [problem.text for problem in found]
     return [status.settings_error, *texts] if status.settings_error else texts

@@ -95,7 +95,8 @@ def _fold(database: Database, start_ms: int, end_ms: int) -> None:
         return
     database.repeat(
         f"""UPDATE entries SET {", ".join(f"{name} = ?" for name in _ADDED)}, at_ms = ?,
-        subagent = ?, id = 'day-' || position, basis = 'day', turn = '' WHERE position = ?""",
+        subagent = ?, id = 'day-' || position, basis = 'day', turn = '',
+        guess_micro_cents = NULL WHERE position = ?""",
         sums,
     )
     gone = positions - {row[-1] for row in sums}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.periods import DAY_MS
 
-VERSION = 3
+VERSION = 4
 OLDEST_VERSION = 1
 
 FIGURES = ("micro_cents", "estimated_micro_cents", "turns")
@@ -65,6 +65,18 @@ _FROM_VERSION_2 = (
     "CREATE INDEX entries_by_session ON entries (session, at_ms)",
     "ALTER TABLE incidents ADD COLUMN member TEXT NOT NULL DEFAULT ''",
 )
+_FROM_VERSION_3 = (
+    "ALTER TABLE entries ADD COLUMN tier TEXT NOT NULL DEFAULT ''",
+    "ALTER TABLE entries ADD COLUMN hour_write_tokens INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE entries ADD COLUMN web_searches INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE entries ADD COLUMN is_us_only INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE entries ADD COLUMN guess_micro_cents INTEGER",
+    # The calls that were entered at zero, for want of a price.
+    """UPDATE entries SET guess_micro_cents = 0
+        WHERE basis = 'call' AND micro_cents = 0 AND estimated_micro_cents = 0 AND model IN (
+            SELECT json_extract(body, '$.model') FROM facts WHERE kind = 'Unpriced')""",
+    "CREATE INDEX entries_without_price ON entries (model) WHERE guess_micro_cents IS NOT NULL",
+)
 
 
 def creating() -> list[str]:
@@ -75,7 +87,8 @@ def creating() -> list[str]:
 def upgrading(version: int) -> list[str]:
     """Those that give an older database the present tables. From version 1, its sums are empty."""
     to_version_2 = [*_FROM_VERSION_1, *_statements("sums.sql")] if version == 1 else []
-    return [*to_version_2, *_FROM_VERSION_2, _STAMP]
+    to_version_3 = _FROM_VERSION_2 if version <= 2 else ()
+    return [*to_version_2, *to_version_3, *_FROM_VERSION_3, _STAMP]
 
 
 _STAMP = f"PRAGMA user_version = {VERSION}"

@@ -27,10 +27,16 @@ CREATE TABLE entries (
     cache_write_tokens INTEGER NOT NULL,
     cache_read_tokens INTEGER NOT NULL,
     miss_micro_cents INTEGER NOT NULL,
-    origin TEXT NOT NULL
+    origin TEXT NOT NULL,
+    tier TEXT NOT NULL,
+    hour_write_tokens INTEGER NOT NULL,
+    web_searches INTEGER NOT NULL,
+    is_us_only INTEGER NOT NULL,
+    guess_micro_cents INTEGER
 );
 CREATE INDEX entries_by_time ON entries (at_ms);
 CREATE INDEX entries_by_session ON entries (session, at_ms);
+CREATE INDEX entries_without_price ON entries (model) WHERE guess_micro_cents IS NOT NULL;
 
 CREATE TABLE incidents (
     position INTEGER PRIMARY KEY,

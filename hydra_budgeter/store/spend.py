@@ -137,7 +137,8 @@ class SessionSpan(NamedTuple):
 def spans_without_calls(database: Database, *session_ids: str) -> list[SessionSpan]:
     """Of the sessions with these ids, or of all."""
     # A folded day may hold either kind. Only calls have tokens and no part that is estimated.
-    is_uncalled = """micro_cents > 0 AND basis != 'call' AND NOT (
+    # Stand-ins, totals and corrections are set off against the calls that are read after them.
+    is_uncalled = """micro_cents > 0 AND basis NOT IN ('stand-in', 'total', 'correction') AND NOT (
         basis = 'day' AND input_tokens + output_tokens > 0 AND estimated_micro_cents = 0)"""
     last_ms = f"""CASE WHEN at_ms = 0 THEN {LAST_MS}
         WHEN basis IN ('day', 'migration') THEN at_ms + {DAY_MS} ELSE at_ms END"""

@@ -104,7 +104,7 @@ class Conversation(ABC):
 
     def __init__(self, proxy: Proxy) -> None:
         self.proxy = proxy
-        self.agent = os.path.basename(proxy.child.command[0])
+        self.agent, self._agents_version = os.path.basename(proxy.child.command[0]), ""
         """Until it names itself."""
         self.version = 1
         self._states = States()
@@ -372,7 +372,8 @@ class Conversation(ABC):
     async def _answered(self, request: Request, result: object, has_failed: bool) -> None:
         method, session = request.method, request.session
         if method == _INITIALIZE:
-            name = text_at(result, "agentInfo", "name") or text_at(result, "info", "name")
+            about = member(result, "agentInfo") or member(result, "info")
+            name, self._agents_version = text_at(about, "name"), text_at(about, "version")
             self.agent, self.version = name or self.agent, count_at(result, "protocolVersion") or 1
             self._is_named.set()
         if method in (_NEW, _FORK) and (session := text_at(result, "sessionId")):
@@ -405,6 +406,7 @@ class Conversation(ABC):
         self._closing.discard(session)
         await self.changed(Loaded(key, who, forked_from) if kind is Loaded else kind(key, who))
         if agent := agents.agent_of(self.agent, command):
+            await self.changed(Described(key, version=self._agents_version))
             environment = agents.environment_of(command, self.proxy.child.environment)
             place = Place(session, folder, environment, now_ms())
             has_past = kind is Loaded

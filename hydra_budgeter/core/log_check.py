@@ -1,0 +1,106 @@
+"""Charges for the calls that an agent's log lacks, and says that it lacks them."""
+
+from hydra_budgeter.core import gap_wording
+from hydra_budgeter.core.calls import Call
+from hydra_budgeter.core.context import Context
+from hydra_budgeter.core.effects import Notice
+from hydra_budgeter.core.logbook import Logbook
+from hydra_budgeter.core.money import MICRO_CENTS
+from hydra_budgeter.core.prices import is_local
+from hydra_budgeter.core.proofs import UPDATE, Proofs, Sign
+from hydra_budgeter.core.rows import LogFault
+from hydra_budgeter.core.tab import Tab
+
+UNKNOWN_CALL_MICRO_CENTS = MICRO_CENTS // 10
+"""In US dollars: what a call is taken to cost where neither its session nor its agent has one."""
+
+
+class LogCheck:
+    """One session's. The estimate for a call that its log lacks is called a stand-in."""
+
+    def __init__(self, context: Context, tab: Tab, log: Logbook) -> None:
+        self._context, self._ledger, self._tab, self._log = context, context.ledger, tab, log
+        self.proofs = Proofs()
+        self.version = ""
+        """The agent's, if it is known."""
+        self._has_told = False
+
+    def leave(self) -> None:
+        """The session has closed, or has another agent."""
+        self._log.leave()
+        self.version, self._has_told = "", False
+
+    def note_calls(self, calls: list[Call], agent: str, are_old: bool) -> None:
+        """The log has these new calls, and so works. Old ones say nothing of how it is now."""
+        self.proofs.note_rows(calls)
+        fault = self._ledger.facts.log_faults.get(agent)
+        if calls and fault and fault.at_ms and not are_old:
+            self._ledger.post(LogFault(agent))
+
+    def patience_ms(self, subagent: str, sign: Sign, since_ms: int) -> int:
+        """As `Proofs.patience_ms`. No row is waited for where no log is followed."""
+        return self.proofs.patience_ms(subagent, sign, since_ms) if self._log.is_followed else 0
+
+    def note_hook(self, subagent: str, sign: Sign, turn: str, now_ms: int) -> None:
+        if self._log.is_followed and (missing := self.proofs.note_sign(subagent, sign, now_ms)):
+            self._stand_in(missing, subagent, turn, now_ms)
+
+    def note_update(self, now_ms: int) -> None:
+        """For an update that shows a new call."""
+        if self._needs_stand_ins and (missing := self.proofs.note_sign("", UPDATE, now_ms)):
+            self._stand_in(missing, "", self._tab.turn, now_ms)
+
+    def settle(self, turn: str, now_ms: int) -> None:
+        """For a turn whose last row would have come by now."""
+        tab, shown = self._tab, self._tab.coverage.shown
+        if not self._context.front_end.is_hooked:
+            missing = self.proofs.take_left_over(now_ms)
+            has_figures = shown.has_cost or tab.has_due_tokens
+            if missing and shown.has_whole_call and self._needs_stand_ins and not has_figures:
+                self._stand_in(missing, "", turn, now_ms)
+        habit, recent = self._ledger.facts.habit(tab.who.agent), self._recent_cost
+        if recent and recent != habit.call_micro_cents and self._context.front_end.makes_entries:
+            self._ledger.post(habit._replace(call_micro_cents=recent))
+
+    def report_silence(self, now_ms: int) -> None:
+        """Put a silent log on record for `status` and `doctor`, and tell the session, once."""
+        if not self._log.is_silent:
+            return
+        fault = LogFault(self._tab.who.agent, now_ms, self.version, self._log.is_found)
+        known = self._ledger.facts.log_faults.get(fault.agent)
+        is_on_record = self._has_told and known and known.at_ms
+        if not is_on_record and self._context.front_end.makes_entries:
+            self._ledger.post(fault)
+        if not self._has_told:
+            self._has_told = True
+            message = gap_wording.log_is_silent(fault, self._ledger.rules)
+            self._tab.coverage.notices.append(Notice(self._tab.key, message))
+
+    @property
+    def _needs_stand_ins(self) -> bool:
+        """A session that has never had a logged call is best estimated from its context sizes."""
+        is_checked = self._log.is_followed and self._context.front_end.makes_entries
+        return is_checked and (bool(self._tab.call_costs) or not self._tab.has_priced_update)
+
+    def _stand_in(self, calls: int, subagent: str, turn: str, now_ms: int) -> None:
+        self._log.is_silent = True
+        self.report_silence(now_ms)
+        if self._ledger.rules.estimate:
+            cost = calls * self._cost_of_a_call(now_ms)
+            self._tab.charge_stand_ins(calls, cost, subagent, turn, now_ms)
+
+    @property
+    def _recent_cost(self) -> int:
+        costs = self._tab.call_costs
+        return sum(costs) // len(costs) if costs else 0
+
+    def _cost_of_a_call(self, now_ms: int) -> int:
+        tab, rules = self._tab, self._ledger.rules
+        price = tab.coverage.look_up((tab.who.model,), now_ms)
+        is_free = not any(price.at(0).rates) if price else is_local(tab.who.model)
+        if is_free:
+            return 0
+        known = self._recent_cost or self._ledger.facts.habit(tab.who.agent).call_micro_cents
+        if known or not rules.takes_dollars:
+            return known
+        return rules.from_dollars(UNKNOWN_CALL_MICRO_CENTS)

@@ -1,0 +1,124 @@
+"""Checks an agent's log against the signs of its calls, which are hooks and usage updates.
+
+Each sign should have a row in the log, which may come a moment before or after it. So for each
+thread, this keeps the signs that no row has answered. One of them alone may only be ahead of its
+row. Once there are more, and the oldest has waited as long as a row can take, their calls are
+missing:
+
+    row, hook, row, hook            nothing is missing
+    row, hook, hook, row, row       a row was late, and nothing is missing
+    row, hook, hook, (2 s), hook    two calls are missing, and so is that of each further hook
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from hydra_budgeter.core.calls import LOG_LAG_MS, Call, remember
+
+
+class Sign(NamedTuple):
+    """Something that an agent does only around a model call."""
+
+    is_one_for_each_call: bool = False
+    """Otherwise a call can have several, and its row answers them all."""
+    comes_before_call: bool = False
+    """Then a thread's first proves nothing, and each later one proves the call before it."""
+    names_subagent: bool = True
+    """Otherwise it may be of any thread, and a row of any thread answers it."""
+    doubts: int = 1
+    """How many may go unanswered before a log that has worked is blamed."""
+    repeats: int = 0
+    """How many may be of one call that the log shows to be under way, as for its retries."""
+    ends_turn: bool = False
+
+
+UPDATE = Sign(names_subagent=False, doubts=2)
+"""A new context size. That after a compaction is no call, and so one more is doubted."""
+
+
+@dataclass(slots=True)
+class _Thread:
+    """The signs and rows of a session's own calls, or of one subagent's."""
+
+    is_next_sign_answered: bool = False
+    has_had_row: bool = False
+    unanswered_ms: list[int] = field(default_factory=list)
+    is_silent: bool = False
+    """Calls were found missing, and no row has come since."""
+
+    def missing_with(self, sign: Sign) -> int:
+        """How many calls would be missing if this sign came, and no more rows did."""
+        count = len(self.unanswered_ms) + (not self.is_next_sign_answered)
+        has_kept_up = self.has_had_row and not (self.unanswered_ms or self.is_silent)
+        if sign.ends_turn and has_kept_up:
+            # An agent can write its last row after its last hook.
+            return 0
+        doubts = 0 if self.is_silent or sign.ends_turn else sign.doubts
+        return count if count > max(doubts, sign.repeats) else 0
+
+
+class Proofs:
+    """One session's signs and rows. Its own thread has an empty name."""
+
+    def __init__(self) -> None:
+        self._threads: dict[str, _Thread] = {}
+        self._last_sign = Sign()
+        self._was_silent = False
+
+    def begin_turn(self, stays_silent: bool) -> None:
+        """With `stays_silent`, a log that has failed in the last turn is not doubted again."""
+        own = self._threads.pop("", None)
+        self._was_silent = stays_silent and (own.is_silent if own else self._was_silent)
+
+    def note_rows(self, calls: Iterable[Call]) -> None:
+        for call in calls:
+            thread = self._thread(call.subagent, self._last_sign)
+            is_one_each = self._last_sign.is_one_for_each_call
+            thread.is_next_sign_answered = not (is_one_each and thread.unanswered_ms)
+            thread.unanswered_ms = thread.unanswered_ms[1:] if is_one_each else []
+            thread.has_had_row, thread.is_silent = True, False
+
+    def note_halt(self, subagent: str) -> None:
+        """A thread that was halted makes no call before its next hook."""
+        self._thread(subagent, self._last_sign).is_next_sign_answered = True
+
+    def patience_ms(self, subagent: str, sign: Sign, since_ms: int) -> int:
+        """Until when a hook that began at `since_ms` should wait for rows. Zero if it needn't."""
+        thread = self._thread(subagent, sign)
+        if thread.is_silent or not thread.missing_with(sign):
+            return 0
+        return min([since_ms, *thread.unanswered_ms[:1]]) + LOG_LAG_MS
+
+    def note_sign(self, subagent: str, sign: Sign, now_ms: int) -> int:
+        """Gives the number of calls that are newly found to be missing from the log."""
+        thread, self._last_sign = self._thread(subagent, sign), sign
+        missing = thread.missing_with(sign)
+        if not thread.is_next_sign_answered:
+            thread.unanswered_ms.append(now_ms)
+        thread.is_next_sign_answered = False
+        if missing and (thread.is_silent or sign.ends_turn or _is_overdue(thread, now_ms)):
+            thread.unanswered_ms, thread.is_silent = [], True
+            return missing
+        return 0
+
+    def take_left_over(self, now_ms: int) -> int:
+        """The calls that a finished turn's updates have shown, and that its log has not."""
+        thread = self._thread("", UPDATE)
+        count = len(thread.unanswered_ms)
+        may_be_compaction = count == 1 and thread.has_had_row
+        is_missing = count > 0 and not may_be_compaction and _is_overdue(thread, now_ms)
+        thread.unanswered_ms = []
+        return count if is_missing else 0
+
+    def _thread(self, subagent: str, sign: Sign) -> _Thread:
+        name = subagent if sign.names_subagent else ""
+        if name not in self._threads:
+            is_silent = self._was_silent and not name
+            remember(self._threads, name, _Thread(sign.comes_before_call, is_silent=is_silent))
+        return self._threads[name]
+
+
+def _is_overdue(thread: _Thread, now_ms: int) -> bool:
+    # The difference is under zero once the clock has been set back.
+    return abs(now_ms - thread.unanswered_ms[0]) >= LOG_LAG_MS
