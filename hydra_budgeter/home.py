@@ -44,6 +44,8 @@ class Home:
         self.hydra_lock = self.runs / "hydra.lock"
         self.policy = self.own / "policy.json"
         self.policy_lock = self.own / "policy.lock"
+        self.kept_prices = self.own / "prices.json"
+        self.prices_lock = self.own / "prices.lock"
         self.claims = self.own / "claims"
         self.hooks = self.own / "hooks"
         self.hooks_log = self.hooks / "guards.log"

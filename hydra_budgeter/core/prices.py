@@ -17,8 +17,8 @@ FAST = "fast"
 """The tier that Anthropic calls fast mode, and OpenAI priority processing."""
 
 _LOCAL_PROVIDER = r"^(ollama(_chat)?|lm[-_ ]?studio|llama[-_.]?cpp|vllm|mlx|local)/"
-_SIZE_TAG = r":[ae]?(\d+x)?\d+(\.\d+)?[bm]\b"
-"""As Ollama names a model: `qwen3:8b`, `mixtral:8x7b`, `gemma3:270m`."""
+_SIZE_TAG = r":(?!\dm\b)[ae]?(\d+x)?\d+(\.\d+)?[bm]\b"
+"""As Ollama names a model: `qwen3:8b`, `mixtral:8x7b`, `gemma3:270m`. `:1m` is a context size."""
 
 
 class Tokens(NamedTuple):
@@ -92,6 +92,8 @@ class Price(NamedTuple):
     """Micro-cents for one."""
     is_guess: bool = False
     """These are the rates of another model of its family, as its own are not known."""
+    us_only_factor: Rate = 1
+    """What the cost of tokens is multiplied by, for a call that is kept in the US."""
 
     def at(self, context_tokens: int) -> Step:
         later = [step for step in self.steps[1:] if context_tokens > step.above_tokens]
@@ -102,7 +104,10 @@ class Price(NamedTuple):
         _, rates, hour_write = self.at(context_tokens)
         hour_writes = min(bill.hour_writes, bill.tokens.cache_creation)
         extras = (hour_write - rates.cache_creation) * hour_writes
-        return rates.of(bill.tokens) + extras + self.web_search * bill.web_searches
+        for_tokens = rates.of(bill.tokens) + extras
+        if bill.is_us_only:
+            for_tokens *= self.us_only_factor
+        return for_tokens + self.web_search * bill.web_searches
 
 
 def is_local(model: str) -> bool:

@@ -85,16 +85,19 @@ def costs_of(usage: UsageLike, rates: Rates) -> tuple[Rate, Rate]:
         name, at_ms, FAST if is_fast else getattr(usage, "service_tier", "") or ""
     )
     assert price is not None
+    is_us_only = getattr(usage, "inference_geo", None) == "us"
     bill = Bill(
         Tokens(*tokens)._replace(output=0),
         _detail(usage, "cache_creation", "ephemeral_1h_input_tokens"),
         _detail(usage, "server_tool_use", "web_search_requests"),
+        is_us_only,
     )
     is_sum_of_calls = bill.context_tokens >= _LARGEST_CONTEXT or hasattr(
         usage, "cached_read_tokens"
     )
     context_tokens = context_tokens or (0 if is_sum_of_calls else bill.context_tokens)
-    return price.of(bill, context_tokens), price.at(context_tokens).rates.output * output
+    output_bill = Bill(Tokens(output=output), is_us_only=is_us_only)
+    return price.of(bill, context_tokens), price.of(output_bill, context_tokens)
 
 
 def tokens_in(usage: UsageLike) -> tuple[int, int, int, int]:
