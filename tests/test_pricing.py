@@ -1,12 +1,16 @@
 import subprocess
 import sys
 from datetime import date, timedelta
+from fractions import Fraction
+from types import SimpleNamespace
 
 import pytest
 
+from hydra_budgeter import Rates
 from hydra_budgeter.cli import checks
 from hydra_budgeter.core.prices import Bill, Tokens, is_local
-from hydra_budgeter.pricing import find_price, newest_change
+from hydra_budgeter.library.rates import costs_of
+from hydra_budgeter.pricing import bundled_price, find_price, newest_change
 from tests.support import at, budgeter, settings_of, usd
 
 
@@ -65,7 +69,9 @@ def test_a_local_model_has_only_the_users_price(name):
     assert price(name, "[price:*]\nINPUT=1\nOUTPUT=1").at(0).rates.input == 100
 
 
-@pytest.mark.parametrize("name", ["us.amazon.nova-pro-v1:0", "gpt-5:batch", "gpt-oss:120b-cloud"])
+@pytest.mark.parametrize(
+    "name", ["us.amazon.nova-pro-v1:0", "gpt-5:batch", "gpt-oss:120b-cloud", "claude-opus-4-6:1m"]
+)
 def test_a_colon_alone_makes_no_model_local(name):
     assert not is_local(name)
 
@@ -146,3 +152,63 @@ def test_status_does_not_load_the_prices(home):
     command = [sys.executable, "-X", "importtime", "-m", "hydra_budgeter", "status"]
     imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     assert "hydra_budgeter.core.ledger" in imported and "genai_prices" not in imported
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "output"),
+    [
+        ("openai.gpt-5.5", "aws/openai.gpt-5.5", 3300),
+        ("us.openai.gpt-5.5", "aws/openai.gpt-5.5", 3300),
+        ("us.openai.gpt-6.2-sol", "aws/regional.openai.gpt-6.2-sol", 1100),
+        ("global.openai.gpt-6.2-sol", "aws/global.openai.gpt-6.2-sol", 1000),
+        ("openai.gpt-5", "openai/gpt-5", 1000),
+        ("system.ai.gpt-oss-20b", "databricks/databricks-gpt-oss-20b", None),
+        ("glm-4.6", "zai/GLM-4.6", 220),
+        ("some-gateway/glm-4.6", "zai/GLM-4.6", 220),
+        ("qwen3-max", "openrouter/qwen/qwen3-max", None),
+        ("claude-sonnet-4-5-20250929:1m", "anthropic/claude-sonnet-4-5", 1500),
+    ],
+)
+def test_a_name_that_some_provider_has(name, model, output):
+    found = price(name)
+    assert (found.source, found.is_guess) == (f"genai-prices, for {model}", False)
+    assert output in (None, found.at(0).rates.output)
+
+
+def test_a_tier_takes_its_first_rates_before_they_begin():
+    early = at("2026-09-01T12:00")
+    outputs = [bundled_price("gpt-5.5", early, tier).at(0).rates.output for tier in ("", "fast")]
+    assert outputs == [3000, 7500]
+
+
+def test_a_call_kept_in_the_us_pays_a_tenth_more_for_listed_tokens_only():
+    bill = Bill(Tokens(100_000, 10_000), web_searches=1, is_us_only=True)
+    assert price("claude-sonnet-4-6").of(bill, 0) == usd(0.505)
+    assert price("m", "[price:m]\nINPUT=3\nOUTPUT=15").of(bill, 0) == usd(0.45)
+
+
+def test_the_library_charges_for_the_us_and_never_guesses():
+    usage = SimpleNamespace(input_tokens=100_000, output_tokens=10_000, inference_geo="us")
+    assert costs_of(usage, Rates.for_model("claude-sonnet-4-6")) == (usd(0.33), usd(0.165))
+    assert costs_of(usage, Rates(300, 1500, 0, 0)) == (usd(0.3), usd(0.15))
+    for name in ("claude-opus-99-9", "claude-opus-4-10"):
+        with pytest.raises(LookupError):
+            Rates.for_model(name)
+
+
+def test_listed_prices_are_converted_exactly():
+    conf = "CURRENCY=EUR\nRATE=0.857\n[price:m]\nINPUT=1\nOUTPUT=1"
+    found = price("claude-opus-4-8", conf)
+    assert found.at(0).rates == tuple(map(Fraction, ("428.5", "2142.5", "535.625", "42.85")))
+    assert (found.at(0).hour_write, found.web_search) == (857, 857_000)
+    assert price("m", conf).at(0).rates.input == 100
+    assert price("claude-opus-99", conf).is_guess
+    assert price("claude-opus-99", "CURRENCY=EUR") is None
+
+
+def test_the_command_says_what_is_converted_or_guessed(home):
+    home.conf.write_text("CURRENCY=EUR\nRATE=0.9")
+    shown = " ".join(budgeter("price", "claude-opus-4-6").stdout.split())
+    assert "converted from US dollars at RATE=0.9" in shown and "OUTPUT €22.50" in shown
+    guessed = budgeter("price", "claude-opus-99").stdout
+    assert "a guess, from genai-prices, for anthropic/claude-opus-" in guessed

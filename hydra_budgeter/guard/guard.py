@@ -102,7 +102,7 @@ class Guard:
         self._catch_up = CatchUp(home, ledger, self._sessions, self._store.fully_fresh, self._logs)
         self._backlog = Backlog(ledger, self._sessions)
         self._waiting = WaitingRoom(self._sessions, self._fresh, self._handle_own)
-        self._prices = PriceList(ledger)
+        self._prices = PriceList(home, ledger)
         self._team = Membership(ledger, self._store, self._adopt, self._heard_from_team)
         self._alerter = Alerter(home, ledger, self._team, serves_metrics=is_hydras)
         self._recorder = Recorder(ledger, self._alerter)
@@ -446,6 +446,7 @@ class Guard:
             if self._bookkeeper.outcome.failure or self._bookkeeper.outcome.problems:
                 self._store.save_soon()
             self._look()
+            self._prices.look()
             self._locator.look_at_turns()
             # By way of the store's thread, so that a guard that is stuck there falls silent too.
             await self._store.on_disk(self._health.give_sign_of_life)

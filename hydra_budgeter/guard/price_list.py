@@ -1,4 +1,4 @@
-"""Prices for an event loop: the bundled data is loaded in a thread, and only if it is needed."""
+"""Prices for an event loop: the list is loaded in a thread, and only if it is needed."""
 
 import asyncio
 
@@ -6,23 +6,45 @@ from hydra_budgeter import pricing
 from hydra_budgeter.core import events
 from hydra_budgeter.core.dialects import ALIASES
 from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.sessions import View
+from hydra_budgeter.home import Home
+from hydra_budgeter.pricing.catalog import Catalog
 
 
 class PriceList:
     """Sees to it that the core never waits for the price data when it asks for a price."""
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, home: Home, ledger: Ledger) -> None:
+        pricing.use(home)
         self._ledger = ledger
-        self._loading: asyncio.Future[object] | None = None
-
-    @property
-    def is_loaded(self) -> bool:
-        return self._loading is not None and self._loading.done()
+        self._loading: asyncio.Future[Catalog] | None = None
+        self.is_loaded = False
+        """It stays true while a changed file is read, as the list before it is still in use."""
+        self.edition = ""
+        """That of the list in use, as `pricing.edition` spells it. Empty until one is loaded."""
+        self.problem: Message | None = None
+        """Why the home's kept list is not in use, if it isn't."""
 
     def start_loading(self) -> None:
-        if self._loading is None and self._ledger.rules.currency == pricing.BUNDLED_CURRENCY:
-            self._loading = asyncio.get_running_loop().run_in_executor(None, pricing.load)
+        if self._loading is None and self._ledger.rules.takes_dollars:
+            self._load()
+
+    def look(self) -> None:
+        """Start to take up the home's kept list, if it has changed since it was loaded."""
+        is_idle = self._loading is not None and self._loading.done()
+        if is_idle and self.edition and pricing.is_behind(self.edition):
+            self._load()
+
+    def _load(self) -> None:
+        self._loading = asyncio.get_running_loop().run_in_executor(None, pricing.load)
+        self._loading.add_done_callback(self._loaded)
+
+    def _loaded(self, loading: asyncio.Future[Catalog]) -> None:
+        self.is_loaded = True
+        if not loading.cancelled():
+            catalog = loading.result()
+            self.edition, self.problem = catalog.edition, catalog.problem
 
     async def prepare(self, event: events.SessionEvent, session: View) -> None:
         rules = self._ledger.rules
