@@ -46,6 +46,7 @@ class Home:
         self.policy_lock = self.own / "policy.lock"
         self.kept_prices = self.own / "prices.json"
         self.prices_lock = self.own / "prices.lock"
+        self.repriced = self.own / "repriced"
         self.claims = self.own / "claims"
         self.hooks = self.own / "hooks"
         self.hooks_log = self.hooks / "guards.log"

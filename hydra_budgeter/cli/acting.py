@@ -1,6 +1,7 @@
 """What the commands that act on a budget share."""
 
 import os
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -54,7 +55,7 @@ def check_guard_rail(force: bool) -> None:
 
 
 def settled_home(is_in_a_hurry: bool = False) -> Home:
-    """With all that terminal sessions have spent in its ledger, also after their last hooks."""
+    """With all that terminal sessions have spent in its ledger, at the newest prices."""
     home = Home.find()
     if home.loose_ends.exists():
         from hydra_budgeter.guard import loose_ends
@@ -62,7 +63,18 @@ def settled_home(is_in_a_hurry: bool = False) -> Home:
 
         wire.settle(home)
         loose_ends.tie_up(home, _HURRIED_SECONDS if is_in_a_hurry else loose_ends.TYING_SECONDS)
+    if not is_in_a_hurry:
+        correct_prices(home)
     return home
+
+
+def correct_prices(home: Home) -> None:
+    """Of the entries whose models have got a price. The command itself names any fault."""
+    from hydra_budgeter.commands import repricing
+
+    with suppress(UserError):
+        if repricing.is_due(home):
+            repricing.correct_for_command(home, rules_here(home))
 
 
 def rules_here(home: Home) -> "Rules":

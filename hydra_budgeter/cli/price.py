@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.acting import rules_here
+from hydra_budgeter.cli.acting import correct_prices, rules_here
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home, now_ms
 
@@ -27,6 +27,7 @@ def command(
     home = Home.find()
     if update:
         _update(home, url)
+        correct_prices(home)
     if model is not None:
         _show(home, model)
 

@@ -83,6 +83,7 @@ class Importer:
 
     def __init__(self, home: Home, rules: Rules, advance: Callable[[int], None]) -> None:
         """`advance` is told of each number of bytes that it has dealt with."""
+        pricing.use(home)
         self._home, self._advance = home, advance
         self._bookkeeper = Bookkeeper(home, rules._replace(budgets=()))
         self._ledger = self._bookkeeper.ledger

@@ -41,6 +41,8 @@ class Overlap(NamedTuple):
     """With `call_ms`, the time of the latest of each."""
     totalled_micro_cents: int = 0
     """The part of `calls_ahead` that totals in the log have covered. A reading still repeats it."""
+    guessed_ms: int = 0
+    """The time of the latest call whose model had no price, and that may be corrected later."""
 
     def owed_by(self, agent: str) -> int:
         return dict(self.calls_ahead).get(agent, 0)

@@ -84,10 +84,12 @@ def log_is_silent(fault: LogFault, rules: Rules) -> Message:
 
 
 def how_to_price(model: str, rules: Rules) -> str:
-    rate = "" if rules.takes_dollars else f" Or set RATE, as the listed prices are in {DOLLARS}."
+    other_way = "Or try `budgeter price --update`."
+    if not rules.takes_dollars:
+        other_way = f"Or set RATE, as the listed prices are in {DOLLARS}."
     return (
         f"Add [price:{_glob_of(model)}] to budgeter.conf, with INPUT, OUTPUT, CACHE_READ and "
-        f"CACHE_WRITE in {rules.currency} for a million tokens.{rate}"
+        f"CACHE_WRITE in {rules.currency} for a million tokens. {other_way}"
     )
 
 

@@ -91,7 +91,7 @@ class Logbook:
             # After an internal error too, the tally goes with the entries that were made.
             if tab.tally != tally:
                 tab.set_tally(tab.counted)
-        for total in filter(self._is_at_listed_prices, logged.totals):
+        for total in filter(self._can_be_set_off, logged.totals):
             entry = tab.entry("total", now_ms)._replace(id=total.id, agent=agent)
             total = total._replace(ended_ms=min(total.ended_ms, now_ms))
             tab.read_total(total, self._found(entry, total.ended_ms, logged, now_ms))
@@ -134,11 +134,15 @@ class Logbook:
         era = BEFORE_ALL_RESETS if at_ms < logged.budgets_from_ms else era
         return entry._replace(at_ms=at_ms, era=era, turn="", branch="", origin=FOUND)
 
-    def _is_at_listed_prices(self, total: LoggedTotal) -> bool:
-        """The agent's own sum says nothing of a model that the user has priced."""
-        rules = self._ledger.rules
+    def _can_be_set_off(self, total: LoggedTotal) -> bool:
+        """Not where the user's prices overrule the agent's, or its calls have been priced anew."""
+        rules, tab = self._ledger.rules, self._tab
         is_overruled = any(rules.own_price(model) or is_local(model) for model in total.models)
-        return rules.takes_dollars and not is_overruled
+        if is_overruled or not rules.takes_dollars:
+            return False
+        prices = (tab.coverage.look_up((model,), total.ended_ms) for model in total.models)
+        had_guesses = tab.counted.overlap.guessed_ms >= total.began_ms
+        return not had_guesses or any(price is None or price.is_guess for price in prices)
 
     def _was_charged_nearby(self, call: Call) -> bool:
         """Another guard has the session open too, and was the quicker with a call of this turn."""
@@ -268,6 +272,7 @@ class Logbook:
         overlap = overlap.adding(agent, in_readings - reported)._replace(
             readings_ahead_micro_cents=ahead - reported,
             call_ms=min(max(overlap.call_ms, call.at_ms), now_ms),
+            guessed_ms=max(overlap.guessed_ms, call.at_ms if cost.is_guess else 0),
         )
         prepaid = prepaid._replace(micro_cents=prepaid.micro_cents - estimated)
         self._tab.tally = tally._replace(prepaid=prepaid, overlap=overlap)

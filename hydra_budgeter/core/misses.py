@@ -17,6 +17,8 @@ def missed_tokens(bill: Bill, earlier_context_tokens: int) -> int:
 def cost_of_miss(bill: Bill, missed: int, price: Price) -> int:
     """What those tokens cost beyond reading them from the cache."""
     uncached = Tokens(input=bill.tokens.input, cache_creation=bill.tokens.cache_creation)
-    paid = price.of(Bill(uncached, bill.hour_writes), bill.context_tokens)
-    if_read = price.at(bill.context_tokens).rates.cache_read * sum(uncached)
+    paid = price.of(bill._replace(tokens=uncached, web_searches=0), bill.context_tokens)
+    if_read = price.of(
+        Bill(Tokens(cache_read=sum(uncached)), is_us_only=bill.is_us_only), bill.context_tokens
+    )
     return max(0, whole((paid - if_read) * missed // sum(uncached)))

@@ -45,6 +45,7 @@ from hydra_budgeter.guard.problems import without_cancel
 from hydra_budgeter.guard.recorded_logs import RecordedLogs
 from hydra_budgeter.guard.recorder import Recorder
 from hydra_budgeter.guard.reload import LiveSettings, rules_for
+from hydra_budgeter.guard.repricer import Repricer
 from hydra_budgeter.guard.store_thread import FRESH_SECONDS, StoreThread
 from hydra_budgeter.guard.team_news import TeamNews
 from hydra_budgeter.guard.terminal import Terminal
@@ -102,7 +103,7 @@ class Guard:
         self._catch_up = CatchUp(home, ledger, self._sessions, self._store.fully_fresh, self._logs)
         self._backlog = Backlog(ledger, self._sessions)
         self._waiting = WaitingRoom(self._sessions, self._fresh, self._handle_own)
-        self._prices = PriceList(home, ledger)
+        self._prices, self._repricer = PriceList(home, ledger), Repricer(home)
         self._team = Membership(ledger, self._store, self._adopt, self._heard_from_team)
         self._alerter = Alerter(home, ledger, self._team, serves_metrics=is_hydras)
         self._recorder = Recorder(ledger, self._alerter)
@@ -442,14 +443,21 @@ class Guard:
             await asyncio.sleep(TICK_SECONDS)
             if self._alerter.problem:
                 self._alerter.configure(self.settings)
-                self._update_health()
             if self._bookkeeper.outcome.failure or self._bookkeeper.outcome.problems:
                 self._store.save_soon()
             self._look()
-            self._prices.look()
+            self._keep_up_with_prices()
+            self._update_health()
             self._locator.look_at_turns()
             # By way of the store's thread, so that a guard that is stuck there falls silent too.
             await self._store.on_disk(self._health.give_sign_of_life)
+
+    def _keep_up_with_prices(self) -> None:
+        self._prices.look()
+        rules = self._ledger.rules
+        has_prices = self.has_settings and (self._prices.is_loaded or not rules.takes_dollars)
+        if has_prices and self._front_end.makes_entries:
+            self._tasks.spawn(self._repricer.keep_up(rules, self._prices.edition))
 
     async def _reload(self) -> None:
         async with self._reloading:
@@ -519,7 +527,8 @@ class Guard:
         self._update_health()
 
     def _update_health(self) -> None:
-        others = [self._alerter.problem, *(self._team.link.problems if self._team.link else ())]
+        others = [self._alerter.problem, self._prices.problem]
+        others += self._team.link.problems if self._team.link else ()
         if not self._can_cancel:
             others.append(without_cancel(self.settings.rules))
         problems = [*self._settings.problems, *filter(None, others)]

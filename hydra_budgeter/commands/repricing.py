@@ -1,0 +1,107 @@
+"""Corrects the entries of models that have got a price, for guards and for commands alike."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+
+from hydra_budgeter import pricing
+from hydra_budgeter.core.corrections import corrections
+from hydra_budgeter.core.identity import TERMINAL, SessionKey
+from hydra_budgeter.core.prices import Price
+from hydra_budgeter.core.rows import GUESSED, Entry, Running, Unpriced
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.settings.lines import peek
+from hydra_budgeter.store import files, guesses
+from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.database import Database
+
+_ROWS_AT_ONCE = 2000
+"""Corrections are saved in steps of about this many, so that no guard waits long for the lock."""
+
+
+def is_due(home: Home) -> bool:
+    """Whether a command should correct entries first. It is quick, and loads no price list."""
+    if not home.ledger.exists():
+        return False
+    with Bookkeeper(home, Rules(budgets=()), may_write=False) as reader:
+        if not reader.look_up(guesses.models):
+            return False
+    with suppress(OSError):
+        return home.repriced.read_text() != _prices_stamp(home)
+    return True
+
+
+def correct_for_command(home: Home, rules: Rules) -> None:
+    """Notes the prices that it went by, so that the next command needn't load them."""
+    stamp = _prices_stamp(home)
+    pricing.use(home)
+    if correct(home, rules):
+        with suppress(OSError):
+            files.replace(home.repriced, stamp.encode())
+
+
+def correct(home: Home, rules: Rules) -> bool:
+    """Blocks, and raises UserError. False if some entries have to wait for a later try."""
+    rules = rules._replace(budgets=(), server="")
+    with Bookkeeper(home, rules, may_write=False) as reader:
+        sessions = reader.look_up(partial(_sessions_to_correct, rules))
+        mended = _mended_gaps(reader.ledger.facts.unpriced.values(), rules)
+    if not (sessions or mended):
+        return True
+    with Bookkeeper(home, rules) as writer:
+        ledger, is_complete = writer.ledger, True
+        # The reading at the end of a running turn is set off against its calls as they are now.
+        awaiting_reading = {each.session for each in ledger.running_nearby if _may_report(each)}
+        for session in sessions:
+            if session in awaiting_reading:
+                is_complete = False
+                continue
+            for correction in writer.look_up(partial(_corrections_of, session, rules)):
+                ledger.post(correction)
+            if len(ledger.unwritten) >= _ROWS_AT_ONCE:
+                writer.sync()
+        for gap in mended:
+            ledger.post(Unpriced(gap.agent, gap.model))
+        writer.sync()
+        return is_complete and not ledger.unwritten
+
+
+def _may_report(running: Running) -> bool:
+    from hydra_budgeter.agents import dialect_of
+
+    is_in_turn_over_acp = bool(running.turn) and running.session.source != TERMINAL
+    return is_in_turn_over_acp and dialect_of(running.who.agent).reports_cost is not False
+
+
+def _mended_gaps(gaps: Iterable[Unpriced], rules: Rules) -> list[Unpriced]:
+    """Those that `status` still lists, although their models now have a price."""
+    listed = (gap for gap in gaps if gap.at_ms and gap.lacks_price)
+    prices = ((gap, pricing.find_price([gap.model], rules, now_ms())) for gap in listed)
+    return [gap for gap, price in prices if price and not (price.is_guess and gap.cause == GUESSED)]
+
+
+def _sessions_to_correct(rules: Rules, database: Database) -> set[SessionKey]:
+    found: set[SessionKey] = set()
+    for model in guesses.models(database):
+        if price := pricing.find_price([model], rules, now_ms()):
+            found.update(guesses.sessions(database, model, only_at_zero=price.is_guess))
+    return found
+
+
+def _corrections_of(session: SessionKey, rules: Rules, database: Database) -> list[Entry]:
+    def price_of(entry: Entry) -> Price | None:
+        return pricing.find_price([entry.model], rules, entry.at_ms, entry.tier)
+
+    guessed = guesses.of_session(database, session, rules.currency)
+    return list(
+        corrections(guessed, guesses.surpluses(database, session, rules.currency), price_of)
+    )
+
+
+def _prices_stamp(home: Home) -> str:
+    """Differs whenever a model may have got a price."""
+    conf = None
+    with suppress(OSError):
+        conf = files.signature(home.conf)
+    return f"{pricing.edition(home)} {conf} {peek(home, 'RATE')}"
