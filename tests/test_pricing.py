@@ -1,13 +1,12 @@
 import subprocess
 import sys
-from datetime import date, timedelta
+from datetime import date
 from fractions import Fraction
 from types import SimpleNamespace
 
 import pytest
 
 from hydra_budgeter import Rates
-from hydra_budgeter.cli import checks
 from hydra_budgeter.core.prices import Bill, Tokens, is_local
 from hydra_budgeter.library.rates import costs_of
 from hydra_budgeter.pricing import bundled_price, find_price, newest_change
@@ -112,14 +111,6 @@ def test_the_users_price_for_a_fast_tier():
 def test_announced_changes_do_not_make_the_prices_look_newer():
     assert date(2026, 11, 1) < newest_change(date(2030, 1, 1)) == newest_change(date(2029, 1, 1))
     assert newest_change(date(2030, 1, 1)).day != 1
-
-
-@pytest.mark.parametrize(("days", "is_stale"), [(90, False), (91, True)])
-def test_doctor_says_when_the_bundled_prices_are_old(home, monkeypatch, days, is_stale):
-    today = newest_change(date.max) + timedelta(days)
-    monkeypatch.setattr(checks, "now_ms", lambda: at(f"{today}T12:00"))
-    findings = [each.text for each in checks.examine(home, sends_alert=False)]
-    assert any("over 90 days old" in text for text in findings) is is_stale
 
 
 def test_dollars_are_never_taken_for_another_currency():

@@ -109,6 +109,10 @@ class Hooks(NamedTuple):
     """False where no answer ends a turn, and only the lack of one holds it."""
     stops_in_silence: bool = False
     """No hook tells of the end of a turn that was stopped."""
+    needs_approval: bool = False
+    """It skips a hook that its user has not reviewed."""
+    unsupported_from_major: int | None = None
+    """The first major version of the agent that can't load the hook."""
 
 
 class Agent(NamedTuple):

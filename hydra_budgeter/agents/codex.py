@@ -417,6 +417,7 @@ _HOOKS = Hooks(
     Sign(),
     log_lag_seconds=0.15,
     can_stop=False,
+    needs_approval=True,
 )
 AGENT = Agent(
     "codex",

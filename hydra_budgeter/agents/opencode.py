@@ -197,6 +197,7 @@ _HOOKS = Hooks(
         "session.error": Moment.INTERRUPTION,
     },
     Sign(comes_before_call=True),
+    unsupported_from_major=2,
 )
 AGENT = Agent(
     "opencode",

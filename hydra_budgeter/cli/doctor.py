@@ -4,6 +4,8 @@ import typer
 
 from hydra_budgeter.cli.acting import settled_home
 
+_FINDING_INDENT, _VERDICT_INDENT = 6, 17
+
 
 def command(
     alert: Annotated[bool, typer.Option("--alert", help="Also send a test alert.")] = False,
@@ -11,32 +13,42 @@ def command(
         bool, typer.Option("--verbose", help="Also say what no guard under hydra can stop.")
     ] = False,
 ) -> None:
-    """Check that you are protected right now; exits 1 if not."""
+    """Say what is protected in this folder, and how; exits 1 if a check fails."""
+    from hydra_budgeter.cli import installing
+    from hydra_budgeter.doctor import wording
+    from hydra_budgeter.doctor.examination import examine
+    from hydra_budgeter.doctor.findings import NOTE
+    from hydra_budgeter.doctor.hydra_checks import Installation
+    from hydra_budgeter.hooks.approval import working_folder
+
+    folder = working_folder()
+    installation = Installation(installing.path_fix, installing.running_entry)
+    examination = examine(settled_home(), folder, installation, alert)
+    for finding in examination.findings:
+        if verbose or finding.level != NOTE:
+            _show(finding.level, finding.text, _FINDING_INDENT)
+            if finding.fix:
+                _show("", f"Fix: {finding.fix}", _FINDING_INDENT)
+    print()
+    _show("", wording.headline(examination.routes, examination.failures, folder), 0)
+    for label, text in wording.rows(examination.routes):
+        _show(f"  {label}", text, _VERDICT_INDENT)
+    if examination.failures:
+        raise typer.Exit(1)
+
+
+def _show(label: str, text: str, indent: int) -> None:
     import textwrap
 
-    from hydra_budgeter.cli import checks, findings
     from hydra_budgeter.core.text import inert
 
-    def show(label: str, text: str) -> None:
-        print(
-            textwrap.fill(
-                inert(text),
-                100,
-                initial_indent=f"{label:6}",
-                subsequent_indent=" " * 6,
-                break_long_words=False,
-                break_on_hyphens=False,
-            )
+    print(
+        textwrap.fill(
+            inert(text),
+            100,
+            initial_indent=label.ljust(indent),
+            subsequent_indent=" " * indent,
+            break_long_words=False,
+            break_on_hyphens=False,
         )
-
-    failures = 0
-    for finding in checks.examine(settled_home(), alert):
-        if finding.verdict == findings.NOTE and not verbose:
-            continue
-        show(finding.verdict, finding.text)
-        if finding.fix:
-            show("", f"Fix: {finding.fix}")
-        failures += finding.verdict == findings.FAIL
-    print(f"\n{failures} check(s) failed." if failures else "\nYou are protected.")
-    if failures:
-        raise typer.Exit(1)
+    )

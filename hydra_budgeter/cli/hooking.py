@@ -1,30 +1,24 @@
 """`setup --terminal`: puts the hooks into each agent's settings, and takes them out."""
 
 import os
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from hydra_budgeter.agents import AGENTS
-from hydra_budgeter.agents.agent import Agent, Place
+from hydra_budgeter.agents.agent import Agent
 from hydra_budgeter.cli import installing
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.home import DEFAULT_HOME, Home
 from hydra_budgeter.hooks import approval
-from hydra_budgeter.hooks.settings_file import JsonSettings, SettingsFile, open_settings
+from hydra_budgeter.hooks.settings_file import SettingsFile, is_found, open_settings, path_of
 from hydra_budgeter.hydra import config
 from hydra_budgeter.store import files
 from hydra_budgeter.store.bookkeeper import Bookkeeper
 
-CODEX_REVIEW = (
-    "Codex runs a hook only once you have reviewed it. Start `codex`, and trust the budgeter's "
-    "hooks when it asks, or under /hooks. Until then it is unguarded, and `codex exec` won't "
-    "say so."
-)
-GEMINI_GAP = "Gemini CLI skips hooks in a folder that you haven't trusted, and is unguarded there."
-_AFTERWORDS = {"codex": f"To do: {CODEX_REVIEW}", "gemini": GEMINI_GAP}
+_GEMINI_GAP = "Gemini CLI skips hooks in a folder that you haven't trusted, and is unguarded there."
+_AFTERWORDS = {"codex": f"To do: {approval.CODEX_REVIEW}", "gemini": _GEMINI_GAP}
 
 
 def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
@@ -48,23 +42,10 @@ def remove(home: Home, is_dry: bool) -> Iterator[str]:
     yield "The settings and the spend counted so far are kept."
 
 
-def is_found(home: Home, agent: Agent) -> bool:
-    return bool(shutil.which(agent.name)) or os.path.isdir(_folder_of(home, agent))
-
-
-def path_of(home: Home, agent: Agent) -> Path:
-    """Of the file that the agent reads its hooks from, if it is started from this shell."""
-    return Path(_folder_of(home, agent), agent.hooks.file)
-
-
 def command_for(home: Home, agent: Agent) -> list[str]:
     is_default = home.path == Path(DEFAULT_HOME).expanduser()
     own = ["--home", str(home.path)] * (not is_default)
     return [*config.own_command(), "hook", agent.name, *own]
-
-
-def _folder_of(home: Home, agent: Agent) -> str:
-    return os.path.abspath(agent.hooks.folder(Place("", "", home.environment)))
 
 
 def _for_each(agents: list[Agent], work: Callable[[Agent], Iterator[str]]) -> Iterator[str]:
@@ -91,7 +72,10 @@ def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
         if file.path not in (paths := _installed_in(home, agent)):
             names = b"\0".join(map(os.fsencode, [*paths, file.path]))
             files.replace(home.hook_installed(agent.name), names)
-    if isinstance(file, JsonSettings) and (switch := approval.switch_that_is_off(file)):
+    if version := approval.unsupported_version(agent, home.environment):
+        yield f"  {agent.title} {version} can't load these hooks, so it is unguarded in a terminal."
+        yield f"  To do: {approval.version_fix(agent)}"
+    elif switch := approval.switch_that_is_off(file, approval.working_folder(), home.environment):
         yield f"  To do: {switch} turns the hooks off. Remove that."
     if afterword := _AFTERWORDS.get(agent.name):
         yield f"  {afterword}"

@@ -4,14 +4,16 @@ import json
 import os
 import re
 import shlex
+import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hydra_budgeter.acp.shapes import list_at, text_at
-from hydra_budgeter.agents.agent import Agent, Moment
+from hydra_budgeter.agents.agent import Agent, Moment, Place
 from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.home import Home
 from hydra_budgeter.hooks import jsonc, signs
 from hydra_budgeter.store import files
 
@@ -224,6 +226,20 @@ def _words_of(body: dict[str, Any], agent: Agent) -> list[str]:
         case [program, "hook", agent.name] | [_, "-m", program, "hook", agent.name]:
             return words if program.endswith("budgeter") else []
     return []
+
+
+def is_found(home: Home, agent: Agent) -> bool:
+    """Whether the agent is installed, by its command or by its settings' folder."""
+    return bool(shutil.which(agent.name)) or os.path.isdir(_folder_of(home, agent))
+
+
+def path_of(home: Home, agent: Agent) -> Path:
+    """Of the file that the agent reads its hooks from, if it is started from this shell."""
+    return Path(_folder_of(home, agent), agent.hooks.file)
+
+
+def _folder_of(home: Home, agent: Agent) -> str:
+    return os.path.abspath(agent.hooks.folder(Place("", "", home.environment)))
 
 
 def open_settings(agent: Agent, path: Path) -> SettingsFile:

@@ -23,7 +23,8 @@ async def test_setup_takes_over_in_a_running_daemon_and_remove_undoes_it(daemon)
     assert await client.ask(session, "too late") == "refusal"
     await daemon.expect(spent=2, period="day")
     report = await daemon.cli("doctor", env=ON_PATH)
-    assert str(daemon.home.path) in report and report.endswith("You are protected.\n")
+    assert str(daemon.home.path) in report and "\nYou are protected in " in report
+    assert "under hydra: up to $2.00 a day." in " ".join(report.split())
 
     pid = await daemon.guard_pid()
     await daemon.cli("setup")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.doctor.machine import doctor, shop  # noqa: F401
 from tests.hooks.agent import PRICES
 from tests.support import budgeter_here, program, status
 
@@ -41,10 +42,6 @@ def settings(name, data=None):
 
 def setup(*flags, **options):
     return budgeter_here("setup", "--terminal", *flags, **options)
-
-
-def doctor(code=0):
-    return " ".join(budgeter_here("doctor", code=code).stdout.split())
 
 
 def everything():
@@ -181,7 +178,7 @@ def test_codexs_approval_is_its_users_to_give_and_gemini_has_a_gap():
     assert "only once you have reviewed it" in setup().stdout
     assert os.listdir(path.parent) == ["hooks.json"]
     assert "but not approved for SessionStart, UserPromptSubmit" in doctor(code=1)
-    assert "warn Gemini CLI skips hooks in a folder that you haven't trusted" in doctor(code=1)
+    assert f"Gemini CLI skips it in {Path.cwd()}, which you haven't trusted" in doctor(code=1)
 
 
 def test_an_approval_is_for_a_hook_as_it_stood(home):

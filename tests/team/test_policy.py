@@ -263,4 +263,6 @@ def test_a_url_in_the_wrong_place_is_named(machine, server):
 def test_doctor_names_spend_that_the_teams_currency_leaves_unbound(machine):
     (member := machine("b", "")).spend(9)
     machine("lead", top="CURRENCY=EUR").cli("team", "publish")
-    assert "USD 9.00 of spend counts toward no limit in EUR" in member.cli("doctor").stdout
+    report = member.cli("doctor", code=1).stdout
+    assert "USD 9.00 of spend counts toward no limit in EUR" in report
+    assert "set RATE" in report and "You are not protected" in report

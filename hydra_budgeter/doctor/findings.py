@@ -8,6 +8,6 @@ OK, WARN, FAIL, NOTE = "ok", "warn", "FAIL", "note"
 class Finding(NamedTuple):
     """The result of one check."""
 
-    verdict: str
+    level: str
     text: str
     fix: str = ""

@@ -1,0 +1,105 @@
+"""Checks that spend is counted, and that each budget selects something."""
+
+import json
+import os
+from collections.abc import Iterator
+
+from hydra_budgeter import pricing
+from hydra_budgeter.acp.shapes import list_at, text_at
+from hydra_budgeter.agents import dialect_of
+from hydra_budgeter.core import gap_wording
+from hydra_budgeter.core.money import DOLLARS, spell
+from hydra_budgeter.core.periods import local
+from hydra_budgeter.core.rules import Rules, is_project_of, matches
+from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
+from hydra_budgeter.doctor.wording import rate_fix
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.report import status_forms
+from hydra_budgeter.report.status import Status
+from hydra_budgeter.store import sums
+from hydra_budgeter.store.bookkeeper import Bookkeeper
+
+STALE_PRICES_DAYS = 90
+
+
+def price_list(rules: Rules) -> Iterator[Finding]:
+    if not rules.takes_dollars:
+        return
+    today = local(now_ms(), rules.zone).date()
+    newest = pricing.newest_change(today)
+    if (today - newest).days > STALE_PRICES_DAYS:
+        yield Finding(
+            WARN,
+            f"The listed prices are over {STALE_PRICES_DAYS} days old: their last change is "
+            f"from {newest}.",
+            "run `budgeter price --update`.",
+        )
+
+
+def counting(status: Status) -> Iterator[Finding]:
+    for agent, counted, gap in status.agents:
+        if gap:
+            yield Finding(FAIL, *gap_wording.uncounted(gap, status.rules))
+        else:
+            how = status_forms.HOW_COUNTED.get(counted, counted)
+            yield Finding(OK, f"The agent {clipped(agent)} is {how}.")
+    for code, micro_cents in status.other_currencies.items():
+        amount, own = spell(micro_cents, inert(code), as_code=True), status.rules.currency
+        text = f"{amount} of spend counts toward no limit in {own}."
+        if code != DOLLARS:
+            yield Finding(WARN, text, "set CURRENCY to what the agents report.")
+        elif status.rules.takes_dollars:
+            yield Finding(WARN, f"{text} RATE converts only what is spent after it is set.")
+        else:
+            yield Finding(WARN, text, rate_fix(status.rules))
+    for gap in status.unpriced:
+        if all(gap != each.gap for each in status.agents):
+            message = gap_wording.uncounted(gap, status.rules)
+            yield Finding(WARN if dialect_of(gap.agent).reports_cost else FAIL, *message)
+
+
+def limits(status: Status) -> Iterator[Finding]:
+    for name, agents in status.unbound.items():
+        for agent in agents:
+            text = f"[{name}] doesn't bind the agent {clipped(agent)}, which reports no quota."
+            yield Finding(WARN, text, "give it a budget in money or in TURNS.")
+    if status.is_refusing and not status.settings_error:
+        line = status_forms.as_line(status)
+        yield Finding(WARN, f"A budget is at its limit: {line}", "see `budgeter status`.")
+
+
+def selectors(home: Home, rules: Rules, in_use: set[str]) -> Iterator[Finding]:
+    agents = _known_agents(home, in_use) if any(b.agents for b in rules.budgets) else set()
+    projects = _known_projects(home) if any(b.projects for b in rules.budgets) else set()
+    for budget in rules.budgets:
+        if budget.projects and not any(is_project_of(each, budget.projects) for each in projects):
+            text = f"[{budget.name}] PROJECT matches no project that has been used yet."
+            yield Finding(WARN, text, "check it against `budgeter usage --by project`.")
+        for folder in budget.folders:
+            if not os.path.isdir(folder):
+                yield Finding(
+                    WARN, f"[{budget.name}] DIR {folder} doesn't exist.", "check the path."
+                )
+        for glob in budget.agents:
+            if not any(matches(agent, [glob]) for agent in agents):
+                known = ", ".join(sorted(agents)[:20]) or "none yet"
+                text = f"[{budget.name}] AGENT {glob} matches no known agent."
+                yield Finding(WARN, text, f"check it against these: {known}.")
+
+
+def _known_agents(home: Home, in_use: set[str]) -> set[str]:
+    """Also those that hydra offers, and those that have spent through `wrap`."""
+    try:
+        offered = list_at(json.loads((home.path / "registry.json").read_bytes()), "data", "agents")
+    except (OSError, ValueError):
+        offered = []
+    agents = {text_at(agent, "id") for agent in offered}
+    with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
+        agents |= bookkeeper.look_up(sums.agents)
+    return (agents | in_use | {*home.hooked_agents}) - {""}
+
+
+def _known_projects(home: Home) -> set[str]:
+    with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
+        return bookkeeper.look_up(sums.projects)

@@ -1,0 +1,106 @@
+"""Runs every check, and judges each way in which an agent is run here."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from hydra_budgeter.checkouts import who_at
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.identity import HYDRA, WRAPPED
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.doctor import (
+    budget_checks,
+    home_checks,
+    hydra_checks,
+    recent_use,
+    terminal,
+    wording,
+)
+from hydra_budgeter.doctor.findings import FAIL, NOTE, Finding
+from hydra_budgeter.doctor.verdict import Evidence, Gap, Route, State, judged
+from hydra_budgeter.home import Home
+from hydra_budgeter.hydra import config
+from hydra_budgeter.report.status import Status, gather, rules_in_force
+
+
+class Examination(NamedTuple):
+    """All that `doctor` shows."""
+
+    findings: list[Finding]
+    routes: list[Route]
+
+    @property
+    def failures(self) -> int:
+        return sum(finding.level == FAIL for finding in self.findings)
+
+
+def examine(
+    home: Home, folder: Path, installation: hydra_checks.Installation, sends_alert: bool
+) -> Examination:
+    status = gather(home, is_thorough=True)
+    disk = home_checks.disk(home)
+    findings = [*home_checks.location(home, folder), *home_checks.settings(home, status)]
+    findings += [disk, *home_checks.file_system(home)]
+
+    hydra_config: config.Config = {}
+    if status.is_wrap_only:
+        findings.append(hydra_checks.without_hydra(status))
+    else:
+        try:
+            hydra_config = config.read_config(home)
+            findings.append(hydra_checks.registration(home, hydra_config))
+        except UserError as error:
+            findings.append(Finding(FAIL, "hydra's config can't be read.", str(error)))
+        findings += hydra_checks.guard(home, status, installation)
+        findings.append(hydra_checks.command_on_path(installation))
+        findings += hydra_checks.wrapped_twice(hydra_config)
+    hydras_agents = hydra_checks.agents_in_use(home, hydra_config)
+
+    uses = recent_use.read(home)
+    routes = [*_hydra_routes(status, hydras_agents), *_wrap_routes(status, uses)]
+    for route, finding in terminal.examine(home, folder):
+        routes.append(route)
+        findings.append(finding)
+    evidence = Evidence(who_at(str(folder)), status, _own_rules(home), uses, disk.level != FAIL)
+    routes = [judged(route, evidence) for route in routes]
+
+    findings += budget_checks.selectors(home, status.rules, hydras_agents)
+    findings += home_checks.team(home, status, hydra_config)
+    findings += budget_checks.price_list(status.rules)
+    findings += budget_checks.counting(status)
+    findings += budget_checks.limits(status)
+    findings += wording.findings(routes)
+    has_no_protection = all(each.state in (State.UNGUARDED, State.NO_LIMIT) for each in routes)
+    if has_no_protection and all(finding.level != FAIL for finding in findings):
+        findings.append(Finding(FAIL, "No agent is held to a hard limit.", "see the warnings."))
+    if sends_alert:
+        findings += home_checks.alerts(home, status.rules)
+    findings += (Finding(NOTE, text) for text in hydra_checks.BEYOND_REACH)
+    return Examination(findings, routes)
+
+
+def _hydra_routes(status: Status, agents: set[str]) -> Iterator[Route]:
+    if status.is_wrap_only:
+        return
+    if not status.is_connected:
+        yield Route(HYDRA, "", Gap.NO_GUARD)
+        return
+    gap = Gap.FAULTY_GUARD if status.guard_fault else None
+    yield from (Route(HYDRA, agent, gap) for agent in sorted(agents) or [""])
+
+
+def _wrap_routes(status: Status, uses: Sequence[recent_use.Use]) -> Iterator[Route]:
+    """Nothing is installed for `wrap`, so only its use shows which agents it guards."""
+    agents = {use.agent for use in uses if use.place == WRAPPED}
+    is_only_guard = status.is_wrap_only and not status.hooked
+    if not agents and (status.wraps or is_only_guard):
+        agents = {""}
+    gap = Gap.FAULTY_GUARD if status.is_wrap_only and status.guard_fault else None
+    yield from (Route(WRAPPED, agent, gap) for agent in sorted(agents))
+
+
+def _own_rules(home: Home) -> Rules | None:
+    try:
+        return rules_in_force(home, None)[0]
+    except UserError:
+        return None

@@ -1,0 +1,107 @@
+"""Checks the guard under hydra: is it registered and connected, and how are agents started?"""
+
+import os
+import re
+import shlex
+import shutil
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from hydra_budgeter.acp.shapes import text_at
+from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
+from hydra_budgeter.home import NAME, Home
+from hydra_budgeter.hydra import config
+from hydra_budgeter.hydra.endpoint import Endpoint
+from hydra_budgeter.records.meta import find_record, session_folders
+from hydra_budgeter.report.status import Status
+
+BEYOND_REACH = (
+    "While the guard is not connected, hydra lets every prompt through, and only an agent's own "
+    "hooks can refuse one. That spend is counted when the guard is back.",
+    "hydra sends transcripts to an agent without asking any transformer for `/hydra title`, "
+    "`compact`, `restart`, `agent` and `workspace start`, for `/btw`, for a fork's synopsis, and "
+    "to wake a session that its agent can't load. It never reports what title and compaction "
+    "workers cost. A cheap synopsisModel keeps that small.",
+)
+
+
+class Installation(NamedTuple):
+    """What `setup` knows of this install, and `doctor` has to ask it."""
+
+    path_fix: Callable[[], str]
+    running_entry: Callable[[Endpoint], object]
+
+
+def registration(home: Home, hydra_config: config.Config) -> Finding:
+    entry, fix = config.entry_in(hydra_config), "run `budgeter setup`."
+    if entry is None:
+        return Finding(FAIL, f"{NAME} is not registered in {home.hydra_config}.", fix)
+    command = config.command_of(entry)
+    if entry.get("enabled") is False:
+        return Finding(FAIL, f"{NAME} is disabled in {home.hydra_config}.", fix)
+    if not shutil.which(command[0]):
+        return Finding(FAIL, f"The registered command, {command[0]}, can't be run.", fix)
+    if NAME not in hydra_config.get("defaultTransformers", []):
+        return Finding(
+            WARN, f"{NAME} is not in defaultTransformers, so it joins sessions late.", fix
+        )
+    return Finding(OK, f"Registered: {shlex.join(command)}")
+
+
+def guard(home: Home, status: Status, installation: Installation) -> Iterator[Finding]:
+    daemon = Endpoint.of_running_daemon(home)
+    if fault := status.guard_fault:
+        outcome = "" if status.is_connected else " hydra's sessions are unguarded."
+        yield Finding(FAIL, fault.fact + outcome, fault.advice)
+    elif status.is_connected:
+        yield Finding(OK, "The guard is connected to hydra.")
+    elif daemon is None:
+        yield Finding(FAIL, "hydra is not running, and so no guard is.", "`hydra-acp daemon start`")
+    else:
+        state = text_at(installation.running_entry(daemon), "status") or "unknown to it"
+        yield Finding(
+            FAIL,
+            f"hydra is running with no guard connected ({NAME} is {state}): it is unguarded.",
+            f"run `budgeter setup`; `hydra-acp transformers log {NAME}` says what went wrong.",
+        )
+
+
+def command_on_path(installation: Installation) -> Finding:
+    fix = installation.path_fix()
+    found = "does not find" if fix else "finds"
+    return Finding(FAIL if fix else OK, f"`hydra budgeter` {found} this command on PATH.", fix)
+
+
+def without_hydra(status: Status) -> Finding:
+    if status.guard_fault:
+        return Finding(FAIL, status.guard_fault.fact, "see that editor's log, and restart it.")
+    return Finding(
+        OK,
+        "hydra has never run in this home, so only hooks and `budgeter wrap` guard agents "
+        f"({status.wraps} wrapped now).",
+    )
+
+
+def wrapped_twice(hydra_config: config.Config) -> Iterator[Finding]:
+    for agent, entry in sorted(_configured(hydra_config).items()):
+        line = " ".join(config.command_of(entry)) if isinstance(entry, dict) else ""
+        if re.search(r"budgeter['\"]?\s+wrap\b", line):
+            yield Finding(
+                FAIL,
+                f"The agent {agent} runs through `budgeter wrap` inside hydra, so it counts twice.",
+                "in hydra's config.json, remove the wrap, or use `budgeter meter`.",
+            )
+
+
+def agents_in_use(home: Home, hydra_config: config.Config) -> set[str]:
+    """Those that hydra is configured with, or has run."""
+    agents = set(_configured(hydra_config))
+    for path in session_folders(home.sessions):
+        if record := find_record(home.sessions, os.path.basename(path)):
+            agents.add(record.agent)
+    return (agents | {text_at(hydra_config, "defaultAgent")}) - {""}
+
+
+def _configured(hydra_config: config.Config) -> dict[str, object]:
+    entries = hydra_config.get("agents")
+    return entries if isinstance(entries, dict) else {}

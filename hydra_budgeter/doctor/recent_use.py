@@ -1,0 +1,41 @@
+"""What the ledger shows of the agents that have lately been used."""
+
+from typing import NamedTuple
+
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.database import Database
+
+_RECENT_MS = 35 * DAY_MS
+_SQL = """
+    SELECT owner, agent, model, currency, MAX(micro_cents) > 0 FROM session_sums WHERE day_ms >= ?
+    GROUP BY owner, agent, model, currency ORDER BY MAX(position)
+"""
+
+
+class Use(NamedTuple):
+    """An agent's use of one model, in one place."""
+
+    place: str
+    """HYDRA, WRAPPED or TERMINAL."""
+    agent: str
+    model: str
+    currency: str
+    """That of its spend. Empty if it has been charged nothing."""
+
+
+def read(home: Home) -> list[Use]:
+    """Oldest first."""
+    with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
+        return bookkeeper.look_up(_uses)
+
+
+def _uses(database: Database) -> list[Use]:
+    rows = database.query(_SQL, [now_ms() - _RECENT_MS])
+    return [
+        Use(SessionKey(owner, "").source, agent, model, currency if has_spent else "")
+        for owner, agent, model, currency, has_spent in rows
+    ]

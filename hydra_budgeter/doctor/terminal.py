@@ -1,0 +1,90 @@
+"""Checks each agent in a terminal: is its hook installed, let run in this folder, and firing?"""
+
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from hydra_budgeter.agents import AGENTS
+from hydra_budgeter.agents.agent import Agent
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.identity import TERMINAL
+from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.periods import local
+from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
+from hydra_budgeter.doctor.verdict import Gap, Route
+from hydra_budgeter.home import Home
+from hydra_budgeter.hooks import approval
+from hydra_budgeter.hooks.settings_file import (
+    JsonSettings,
+    SettingsFile,
+    is_found,
+    open_settings,
+    path_of,
+)
+from hydra_budgeter.settings import values
+from hydra_budgeter.store import files
+
+_SET_UP = "run `budgeter setup --terminal`."
+
+
+def examine(home: Home, folder: Path) -> Iterator[tuple[Route, Finding]]:
+    for agent in AGENTS:
+        if agent.name in home.hooked_agents or is_found(home, agent):
+            gap, finding = _examine_agent(home, agent, folder)
+            yield Route(TERMINAL, agent.name, gap), finding
+
+
+def _examine_agent(home: Home, agent: Agent, folder: Path) -> tuple[Gap | None, Finding]:
+    """An agent that was never given hooks gets a warning, and one that has lost them fails."""
+    level_without_hooks = FAIL if agent.name in home.hooked_agents else WARN
+    try:
+        file = open_settings(agent, path_of(home, agent))
+    except UserError as error:
+        return Gap.NO_HOOK, Finding(level_without_hooks, f"{agent.title}: {error}")
+    if version := approval.unsupported_version(agent, home.environment):
+        text = f"{agent.title} {version} can't load the hook, so it is unguarded in a terminal."
+        level = FAIL if file.command else level_without_hooks
+        return Gap.UNSUPPORTED_VERSION, Finding(level, text, approval.version_fix(agent))
+    if not file.command:
+        text = f"{agent.title}: no hook is installed, so it is unguarded in a terminal."
+        return Gap.NO_HOOK, Finding(level_without_hooks, text, _SET_UP)
+    lead = f"{agent.title}: its hook is installed"
+    if other_home := _other_home(home, file.command):
+        text = f"{lead}, but for the home {other_home}, whose budgets it follows."
+        return Gap.NO_HOOK, Finding(level_without_hooks, text, f"to use this home, {_SET_UP}")
+    if obstacle := _obstacle(home, file, folder):
+        return Gap.HOOK_SKIPPED, Finding(FAIL, f"{lead}, but {obstacle.fact}", obstacle.advice)
+    lead += " and approved" if agent.hooks.needs_approval else " (it needs no approval)"
+    if fired := files.signature(home.hook_fired(agent.name)):
+        when = local(files.changed_ms(fired), values.zone("")).strftime("%Y-%m-%d %H:%M")
+        return None, Finding(OK, f"{lead}, and last fired at {when}.")
+    fix = f"start `{agent.name}` anew, send a prompt, and look again."
+    return Gap.NOT_FIRED, Finding(WARN, f"{lead}, but has not fired yet.", fix)
+
+
+def _other_home(home: Home, command: list[str]) -> str:
+    """The home that a hook's command names, unless it is this one."""
+    named = command[-1] if command[-2:-1] == ["--home"] else ""
+    return named if named and os.path.realpath(named) != os.path.realpath(home.path) else ""
+
+
+def _obstacle(home: Home, file: SettingsFile, folder: Path) -> Message | None:
+    """What keeps the agent from running a hook that it has."""
+    agent = file.agent
+    if not shutil.which(program := file.command[0]):
+        return Message(f"{program} can't be run.", _SET_UP)
+    if file.has_bad_mark:
+        return Message("it can't read a file with a byte-order mark.", _SET_UP)
+    if missing := file.missing_events:
+        return Message(f"not for {', '.join(missing)}.", _SET_UP)
+    if switch := approval.switch_that_is_off(file, folder, home.environment):
+        return Message(f"{switch} turns it off.", "remove that setting.")
+    if approval.is_untrusted(file, folder, home.environment):
+        fact = f"{agent.title} skips it in {folder}, which you haven't trusted."
+        return Message(fact, f"start `{agent.name}` here, and trust the folder.")
+    needs_approval = agent.hooks.needs_approval
+    if needs_approval and isinstance(file, JsonSettings) and (events := approval.unapproved(file)):
+        fact = f"not approved for {', '.join(events)}, so {agent.title} skips it."
+        return Message(fact, approval.CODEX_REVIEW)
+    return None

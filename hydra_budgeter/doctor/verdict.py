@@ -1,0 +1,192 @@
+"""What is protected, as data.
+
+A route is one way of running one agent, such as Codex in a terminal. It is protected if a guard is
+known to be there, and a hard limit binds the agent in this folder. A limit in money binds only
+spend that is counted, and a quota only an agent that reports one. TURNS binds every agent.
+"""
+
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+from hydra_budgeter.agents import BY_NAME
+from hydra_budgeter.core.dialects import ALIASES
+from hydra_budgeter.core.identity import HYDRA, TERMINAL, Who
+from hydra_budgeter.core.money import DOLLARS
+from hydra_budgeter.core.rules import Budget, Rules, matches
+from hydra_budgeter.doctor.recent_use import Use
+from hydra_budgeter.report.status import Status
+
+
+class State(Enum):
+    """How far a route can be relied on."""
+
+    PROTECTED = auto()
+    NOT_CONFIRMED = auto()
+    NO_LIMIT = auto()
+    UNGUARDED = auto()
+
+
+class Gap(Enum):
+    """Why a route is not known to be protected."""
+
+    NO_GUARD = auto()
+    NO_HOOK = auto()
+    HOOK_SKIPPED = auto()
+    UNSUPPORTED_VERSION = auto()
+
+    NO_BUDGET = auto()
+    MODEL_LEFT_OUT = auto()
+    UNMETERED = auto()
+    UNCOUNTED = auto()
+    NO_RATE = auto()
+    NO_QUOTA = auto()
+
+    NOT_FIRED = auto()
+    FAULTY_GUARD = auto()
+    BAD_SETTINGS = auto()
+    QUOTA_UNSEEN = auto()
+    PRICES_UNTRIED = auto()
+
+    @property
+    def state(self) -> State:
+        match self:
+            case Gap.NO_GUARD | Gap.NO_HOOK | Gap.HOOK_SKIPPED | Gap.UNSUPPORTED_VERSION:
+                return State.UNGUARDED
+            case Gap.NO_BUDGET | Gap.MODEL_LEFT_OUT | Gap.UNMETERED:
+                return State.NO_LIMIT
+            case Gap.UNCOUNTED | Gap.NO_RATE | Gap.NO_QUOTA:
+                return State.NO_LIMIT
+        return State.NOT_CONFIRMED
+
+
+class Route(NamedTuple):
+    """One way of running one agent."""
+
+    place: str
+    """HYDRA, WRAPPED or TERMINAL."""
+    agent: str
+    """As budgets know it. Empty for any agent, where none is known yet."""
+    gap: Gap | None = None
+    limits: tuple[Budget, ...] = ()
+    """The budgets that bind it, each with only those of its limits that do."""
+    rules: Rules = Rules()
+    """Those of its guard, which under hydra may have an environment of its own."""
+    unlimited_models: tuple[str, ...] = ()
+    """Those that it has lately used, and that each budget's MODEL leaves out."""
+    lacks_rate: bool = False
+    """Its dollars count toward no limit, even if TURNS or a quota binds it."""
+
+    @property
+    def state(self) -> State:
+        return self.gap.state if self.gap else State.PROTECTED
+
+    @property
+    def stopping_limits(self) -> tuple[Budget, ...]:
+        """Those that end a running turn. TURNS never does."""
+        rules = self.rules
+        return tuple(
+            budget
+            for budget in self.limits
+            if rules.can_cancel
+            and budget.hard_micro_cents is not None
+            and (rules.strict or budget.scope.ends_with_turn)
+        )
+
+
+class Evidence(NamedTuple):
+    """What routes are judged by."""
+
+    here: Who
+    status: Status
+    own_rules: Rules | None
+    """Those of a guard that is started from this shell. None if the settings have an error."""
+    uses: Sequence[Use]
+    can_save: bool
+
+
+def judged(route: Route, evidence: Evidence) -> Route:
+    """The route with its limits, and with the gravest of its gaps."""
+    if route.state is State.UNGUARDED:
+        return route
+    status = evidence.status
+    hydras_rules = None if status.settings_error else status.rules
+    rules = hydras_rules if route.place == HYDRA else evidence.own_rules
+    if rules is None:
+        return route._replace(gap=Gap.BAD_SETTINGS)
+    limited = _with_limits(route._replace(rules=rules), evidence)
+    if limited.state is not State.NO_LIMIT and not evidence.can_save:
+        return limited._replace(gap=Gap.FAULTY_GUARD)
+    return limited
+
+
+def _with_limits(route: Route, evidence: Evidence) -> Route:
+    rules, who = route.rules, evidence.here._replace(agent=route.agent)
+    uses = [use for use in evidence.uses if use.agent == route.agent]
+    money_gap = _money_gap(route, uses, evidence.status)
+    route = route._replace(lacks_rate=money_gap is Gap.NO_RATE)
+    limits, gaps, doubts = [], [], []
+    for budget in rules.budgets:
+        if not budget.selection._replace(models=()).covers(who):
+            continue
+        gap = _quota_gap(route, budget, uses, evidence.status) if budget.quota else money_gap
+        if not budget.quota and budget.unit(rules.currency) != rules.currency:
+            gap = Gap.UNCOUNTED
+        # A limit of zero refuses every prompt, whatever is counted.
+        if gap and gap.state is State.NO_LIMIT and budget.hard_micro_cents:
+            gaps.append(gap)
+            budget = budget._replace(hard_micro_cents=None)
+        if budget.hard_micro_cents is not None or budget.turns is not None:
+            limits.append(budget)
+            is_sure = budget.turns is not None or budget.admits_nothing
+            doubts.append(None if is_sure else gap)
+    if not limits:
+        return route._replace(gap=next(iter(gaps), Gap.NO_BUDGET))
+    if left_out := _models_left_out(limits, uses):
+        return route._replace(gap=Gap.MODEL_LEFT_OUT, unlimited_models=left_out)
+    doubt = doubts[0] if all(doubts) else None
+    return route._replace(gap=route.gap or doubt, limits=tuple(limits))
+
+
+def _money_gap(route: Route, uses: Sequence[Use], status: Status) -> Gap | None:
+    """Why a limit in money doesn't bind the agent, or may not."""
+    rules = route.rules
+    counting = next((each for each in status.agents if each.agent == route.agent), None)
+    reports_cost = counting is not None and counting.counted == "reported"
+    if not rules.is_metered(route.agent) and not reports_cost:
+        return Gap.UNMETERED
+    latest_currency = next((use.currency for use in reversed(uses) if use.currency), "")
+    needs_own_prices = not rules.takes_dollars and latest_currency != rules.currency
+    if needs_own_prices and (gap := _gap_in_own_prices(rules, uses)):
+        return gap
+    is_foreign = latest_currency not in ("", DOLLARS, rules.currency)
+    return Gap.UNCOUNTED if is_foreign or (counting and counting.gap) else None
+
+
+def _gap_in_own_prices(rules: Rules, uses: Sequence[Use]) -> Gap | None:
+    """Which models an agent needs a price for is known only once it has been used."""
+    models = _real_models(uses)
+    has_price_for_any_model = rules.own_price("") is not None
+    if has_price_for_any_model or (models and all(map(rules.own_price, models))):
+        return None
+    return Gap.PRICES_UNTRIED if rules.prices and not models else Gap.NO_RATE
+
+
+def _quota_gap(route: Route, budget: Budget, uses: Sequence[Use], status: Status) -> Gap | None:
+    """In a terminal, a quota can be learnt only from the agent's log."""
+    has_no_source = route.place == TERMINAL and not BY_NAME[route.agent].logs_quota
+    if has_no_source or route.agent in status.unbound.get(budget.name, ()):
+        return Gap.NO_QUOTA
+    return None if uses else Gap.QUOTA_UNSEEN
+
+
+def _models_left_out(limits: Sequence[Budget], uses: Sequence[Use]) -> tuple[str, ...]:
+    return tuple(
+        model
+        for model in _real_models(uses)
+        if all(budget.models and not matches(model, budget.models) for budget in limits)
+    )
+
+
+def _real_models(uses: Sequence[Use]) -> list[str]:
+    return sorted({use.model for use in uses} - {*ALIASES})

@@ -1,0 +1,155 @@
+"""The verdict in words, and the findings that follow from it."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from hydra_budgeter.agents import BY_NAME
+from hydra_budgeter.core.identity import HYDRA, TERMINAL, WRAPPED
+from hydra_budgeter.core.money import spell_limit
+from hydra_budgeter.core.periods import duration
+from hydra_budgeter.core.rules import Budget, Rules
+from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording import quota_name
+from hydra_budgeter.doctor.findings import FAIL, WARN, Finding
+from hydra_budgeter.doctor.verdict import Gap, Route, State
+
+_LABELS = {
+    State.PROTECTED: "protected",
+    State.NOT_CONFIRMED: "not confirmed",
+    State.NO_LIMIT: "no limit",
+    State.UNGUARDED: "unguarded",
+}
+_PLACES = {HYDRA: "under hydra", WRAPPED: "through `budgeter wrap`", TERMINAL: "in a terminal"}
+_REASONS = {
+    Gap.NO_GUARD: "no guard is connected",
+    Gap.NO_HOOK: "it has no hook for this home",
+    Gap.HOOK_SKIPPED: "its hook doesn't run here",
+    Gap.UNSUPPORTED_VERSION: "the installed version can't load the hook",
+    Gap.NO_BUDGET: "no hard limit applies here",
+    Gap.MODEL_LEFT_OUT: "no hard limit applies to some of the models in use",
+    Gap.UNMETERED: "UNMETERED leaves it out of every limit in money",
+    Gap.UNCOUNTED: "not all of its spend is counted",
+    Gap.NO_RATE: "without RATE, spend in US dollars is not counted",
+    Gap.NO_QUOTA: "the only hard limit is a quota, and it reports none",
+    Gap.NOT_FIRED: "its hook has not fired yet",
+    Gap.FAULTY_GUARD: "a guard is not working as it should",
+    Gap.BAD_SETTINGS: "the settings have an error, so the limits are not known",
+    Gap.QUOTA_UNSEEN: "no quota has been reported yet",
+    Gap.PRICES_UNTRIED: "without RATE, only models with a price of your own are counted",
+}
+_SCOPES = {"dir": "folder"}
+
+
+def headline(routes: Sequence[Route], failures: int, folder: Path) -> str:
+    states = {route.state for route in routes}
+    failed = f"{failures} check(s) failed. " if failures else ""
+    if not states & {State.PROTECTED, State.NOT_CONFIRMED}:
+        return f"{failed}You are not protected in {folder}:"
+    if failures:
+        return f"{failed}Until that is fixed, you have at most this protection in {folder}:"
+    if states == {State.PROTECTED}:
+        return f"You are protected in {folder}, as follows:"
+    if State.PROTECTED in states:
+        return f"You are only partly protected in {folder}:"
+    return f"Your protection in {folder} is not confirmed:"
+
+
+def rows(routes: Sequence[Route]) -> Iterator[tuple[str, str]]:
+    """A label and a sentence for each group of routes of which the same is true."""
+    groups: dict[tuple[State, str, str], list[Route]] = {}
+    for route in sorted(routes, key=lambda route: route.state.value):
+        groups.setdefault((route.state, route.place, _description(route)), []).append(route)
+    for (state, place, description), group in groups.items():
+        yield _LABELS[state], f"{_names(group)} {_PLACES[place]}: {description}"
+
+
+def findings(routes: Sequence[Route]) -> Iterator[Finding]:
+    """What is wrong with the limits. A missing guard has had its finding from another check."""
+    if lacking := [route for route in routes if route.lacks_rate]:
+        rules = lacking[0].rules
+        text = (
+            f"{_names(lacking)} can't be counted: prices and costs are in US dollars, the budgets "
+            f"are in {rules.currency}, and there is no RATE."
+        )
+        yield Finding(FAIL, text, rate_fix(rules))
+    yield from _unlimited(routes, Gap.NO_BUDGET, "set HARD, or widen a budget's selectors.")
+    yield from _unlimited(routes, Gap.NO_QUOTA, "set HARD in money, or TURNS.")
+    yield from _unlimited(routes, Gap.UNCOUNTED, "see `budgeter status`, or set TURNS.")
+    for route in routes:
+        if route.unlimited_models:
+            models = ", ".join(map(clipped, route.unlimited_models))
+            text = f"No hard limit applies to {_names([route])} {_PLACES[route.place]} on {models}."
+            yield Finding(FAIL, text, "set HARD in a budget without MODEL.")
+    if unmetered := [route for route in routes if route.gap is Gap.UNMETERED]:
+        text = f"UNMETERED leaves {_names(unmetered)} without a hard limit."
+        yield Finding(WARN, text, "for a subscription, set QUOTA or TURNS.")
+
+
+def rate_fix(rules: Rules) -> str:
+    return f"set RATE to what one US dollar is in {rules.currency}."
+
+
+def _unlimited(routes: Sequence[Route], gap: Gap, fix: str) -> Iterator[Finding]:
+    if found := [route for route in routes if route.gap is gap]:
+        yield Finding(FAIL, f"{_names(found)}: {_REASONS[gap]}.", fix)
+
+
+def _names(routes: Sequence[Route]) -> str:
+    names = (
+        BY_NAME[route.agent].title if route.place == TERMINAL else clipped(route.agent) or "Agents"
+        for route in routes
+    )
+    return ", ".join(dict.fromkeys(names))
+
+
+def _description(route: Route) -> str:
+    limits = "; ".join(_limit(budget, route.rules) for budget in route.limits)
+    if route.gap is None:
+        return f"up to {limits}. {_stopping(route)}"
+    if not limits:
+        return f"{_REASONS[route.gap]}."
+    return f"{_REASONS[route.gap]}. The settings allow up to {limits}. {_stopping(route)}"
+
+
+def _limit(budget: Budget, rules: Rules) -> str:
+    """Such as `$5.00 or 20 prompt(s) a day for each project`."""
+    amounts = []
+    if budget.hard_micro_cents is not None:
+        amounts.append(spell_limit(budget.hard_micro_cents, budget.unit(rules.currency)))
+    if budget.turns is not None:
+        amounts.append(f"{budget.turns} prompt(s)")
+    parts = [" or ".join(amounts), _window(budget)]
+    if budget.per:
+        parts.append(f"for each {_SCOPES.get(budget.per, budget.per)}")
+    elif budget.is_shared:
+        parts.append("for the whole team")
+    if budget.models:
+        parts.append(f"(only on {', '.join(budget.models)})")
+    return " ".join(filter(None, parts))
+
+
+def _window(budget: Budget) -> str:
+    if budget.quota:
+        return f"of the {quota_name(budget.quota)}"
+    if budget.rolling_ms:
+        return f"in any {duration(budget.rolling_ms)}"
+    if budget.period:
+        return "an hour" if budget.period == "hour" else f"a {budget.period}"
+    return "" if budget.scope.is_per_session else "until a reset"
+
+
+def _stopping(route: Route) -> str:
+    stopping = route.stopping_limits
+    if not stopping:
+        return "A running turn is not stopped: only the next prompt is refused."
+    if stopping == route.limits and all(budget.turns is None for budget in stopping):
+        where = "at the limit" if len(stopping) == 1 else "at each limit"
+    else:
+        amounts = (_limit(budget._replace(turns=None), route.rules) for budget in stopping)
+        where = f"only at {'; '.join(amounts)}"
+    if route.place == TERMINAL and not BY_NAME[route.agent].hooks.can_stop:
+        return (
+            f"A running turn is stopped {where}. In the interactive screen it is paused, not "
+            "ended, and may still make a few calls."
+        )
+    return f"A running turn is stopped {where}."

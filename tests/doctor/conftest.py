@@ -1,0 +1,1 @@
+from tests.doctor.machine import shop  # noqa: F401

@@ -1,0 +1,66 @@
+"""A user's machine as `doctor` sees it."""
+
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+from hydra_budgeter.agents import BY_NAME
+from hydra_budgeter.home import Home
+from hydra_budgeter.hooks import approval
+from hydra_budgeter.hooks.settings_file import open_settings, path_of
+from tests.support import budgeter_here
+
+
+@pytest.fixture(autouse=True)
+def shop(home, tmp_path, monkeypatch):
+    """The working folder. No agent's settings from outside the test reach it."""
+    for name in approval.SYSTEM_FOLDERS:
+        monkeypatch.setitem(approval.SYSTEM_FOLDERS, name, tmp_path.resolve() / "etc" / name)
+    for name in [each for each in os.environ if each.startswith(("GEMINI_", "CLAUDE_CODE_"))]:
+        monkeypatch.delenv(name)
+    (folder := tmp_path.resolve() / "shop").mkdir()
+    monkeypatch.chdir(folder)
+    return folder
+
+
+def add(path, content):
+    """Text goes at the end of the file, and an object's keys into its JSON."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    before = path.read_text() if path.exists() else ""
+    if isinstance(content, str):
+        path.write_text(before + content)
+    else:
+        path.write_text(json.dumps(json.loads(before or "{}") | content))
+
+
+def hook(*names, conf="HARD=20\n", has_fired=True):
+    """Gives agents their hooks, with Codex's approved."""
+    home = Home.find()
+    home.conf.write_text(conf)
+    for name in names:
+        path_of(home, BY_NAME[name]).parent.mkdir(parents=True, exist_ok=True)
+    said = budgeter_here("setup", "--terminal").stdout
+    if "codex" in names:
+        _approve(open_settings(BY_NAME["codex"], Path.home() / ".codex/hooks.json"))
+    for name in names if has_fired else ():
+        home.hook_fired(name).touch()
+    return said
+
+
+def _approve(file):
+    for each in file.hooks:
+        event = "".join(f"_{c.lower()}" if c.isupper() else c for c in each.event)[1:]
+        state = f'[hooks.state."{file.path}:{event}:0:0"]\n'
+        state += f'trusted_hash = "{approval._hash_of(event, each)}"\n'
+        add(file.path.with_name("config.toml"), state)
+
+
+def doctor(code=0, **options):
+    return " ".join(budgeter_here("doctor", code=code, **options).stdout.split())
+
+
+def verdict(code=0, **options):
+    """What `doctor` ends with."""
+    return " ".join(budgeter_here("doctor", code=code, **options).stdout.split("\n\n")[-1].split())
