@@ -6,6 +6,7 @@ from typing import NamedTuple
 from hydra_budgeter.core.dialects import Dialect
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.prices import Price
+from hydra_budgeter.core.proofs import UPDATE, Sign
 from hydra_budgeter.core.rules import Rules
 
 PriceFinder = Callable[[Sequence[str], Rules, int, str], Price | None]
@@ -43,3 +44,5 @@ class Context(NamedTuple):
     front_end: FrontEnd
     find_price: PriceFinder
     dialect_of: Callable[[str], Dialect]
+    sign: Sign = UPDATE
+    """What proves a call to this guard, apart from the log: an update, or its agent's hook."""

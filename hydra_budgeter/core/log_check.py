@@ -1,11 +1,12 @@
 """Charges for the calls that an agent's log lacks, and says that it lacks them."""
 
 from hydra_budgeter.core import gap_wording
-from hydra_budgeter.core.calls import Call
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.effects import Notice
+from hydra_budgeter.core.events import CallsLogged
 from hydra_budgeter.core.logbook import Logbook
 from hydra_budgeter.core.money import MICRO_CENTS
+from hydra_budgeter.core.periods import MINUTE_MS
 from hydra_budgeter.core.prices import is_local
 from hydra_budgeter.core.proofs import UPDATE, Proofs, Sign
 from hydra_budgeter.core.rows import LogFault
@@ -20,7 +21,7 @@ class LogCheck:
 
     def __init__(self, context: Context, tab: Tab, log: Logbook) -> None:
         self._context, self._ledger, self._tab, self._log = context, context.ledger, tab, log
-        self.proofs = Proofs()
+        self.proofs = Proofs(context.sign)
         self.version = ""
         """The agent's, if it is known."""
         self._has_told = False
@@ -30,11 +31,17 @@ class LogCheck:
         self._log.leave()
         self.version, self._has_told = "", False
 
-    def note_calls(self, calls: list[Call], agent: str, are_old: bool) -> None:
-        """The log has these new calls, and so works. Old ones say nothing of how it is now."""
-        self.proofs.note_rows(calls)
+    def note_rows(self, logged: CallsLogged, now_ms: int) -> None:
+        """Whichever process charges their calls. Those from long before answer no sign."""
+        self.version = logged.version or self.version
+        if not logged.is_catch_up:
+            oldest_ms = now_ms - MINUTE_MS if logged.is_missed else 0
+            self.proofs.note_rows(call for call in logged.calls if call.at_ms >= oldest_ms)
+
+    def note_working(self, agent: str) -> None:
+        """The agent's log has had a new call, or one that it lacked."""
         fault = self._ledger.facts.log_faults.get(agent)
-        if calls and fault and fault.at_ms and not are_old:
+        if fault and fault.at_ms:
             self._ledger.post(LogFault(agent))
 
     def patience_ms(self, subagent: str, sign: Sign, since_ms: int) -> int:

@@ -41,15 +41,17 @@ UPDATE = Sign(names_subagent=False, doubts=2)
 class _Thread:
     """The signs and rows of a session's own calls, or of one subagent's."""
 
-    is_next_sign_answered: bool = False
+    rows_ahead: int = 0
+    """How many of its next signs need no further row."""
     has_had_row: bool = False
+    """For the session's own thread: whether the log has had any call in this turn."""
     unanswered_ms: list[int] = field(default_factory=list)
     is_silent: bool = False
     """Calls were found missing, and no row has come since."""
 
     def missing_with(self, sign: Sign) -> int:
         """How many calls would be missing if this sign came, and no more rows did."""
-        count = len(self.unanswered_ms) + (not self.is_next_sign_answered)
+        count = len(self.unanswered_ms) + (not self.rows_ahead)
         has_kept_up = self.has_had_row and not (self.unanswered_ms or self.is_silent)
         if sign.ends_turn and has_kept_up:
             # An agent can write its last row after its last hook.
@@ -61,10 +63,13 @@ class _Thread:
 class Proofs:
     """One session's signs and rows. Its own thread has an empty name."""
 
-    def __init__(self) -> None:
+    def __init__(self, sign: Sign) -> None:
+        """`sign` is the kind that its agent gives."""
         self._threads: dict[str, _Thread] = {}
-        self._last_sign = Sign()
+        self._sign = sign
         self._was_silent = False
+        self._noted: dict[str, None] = {}
+        """The ids of the calls that have answered signs, as a log may show a call many times."""
 
     def begin_turn(self, stays_silent: bool) -> None:
         """With `stays_silent`, a log that has failed in the last turn is not doubted again."""
@@ -73,30 +78,40 @@ class Proofs:
 
     def note_rows(self, calls: Iterable[Call]) -> None:
         for call in calls:
-            thread = self._thread(call.subagent, self._last_sign)
-            is_one_each = self._last_sign.is_one_for_each_call
-            thread.is_next_sign_answered = not (is_one_each and thread.unanswered_ms)
-            thread.unanswered_ms = thread.unanswered_ms[1:] if is_one_each else []
-            thread.has_had_row, thread.is_silent = True, False
+            if call.id in self._noted or not any(call.bill.tokens):
+                continue
+            remember(self._noted, call.id, None)
+            thread = self._thread(call.subagent)
+            # A row may be dated as late as it is written. One that is later still is a new call's.
+            answerable = [ms for ms in thread.unanswered_ms if call.at_ms < ms + LOG_LAG_MS]
+            if not self._sign.is_one_for_each_call:
+                thread.unanswered_ms, thread.rows_ahead = [], 1
+            elif answerable:
+                thread.unanswered_ms.remove(answerable[0])
+            else:
+                thread.rows_ahead += 1
+            thread.is_silent, self._thread("").has_had_row = False, True
 
-    def note_halt(self, subagent: str) -> None:
-        """A thread that was halted makes no call before its next hook."""
-        self._thread(subagent, self._last_sign).is_next_sign_answered = True
+    def excuse_next_sign(self, subagent: str) -> None:
+        """For a thread that was halted, or whose last row may have gone to an earlier guard."""
+        thread = self._thread(subagent)
+        thread.rows_ahead = max(1, thread.rows_ahead)
 
     def patience_ms(self, subagent: str, sign: Sign, since_ms: int) -> int:
         """Until when a hook that began at `since_ms` should wait for rows. Zero if it needn't."""
-        thread = self._thread(subagent, sign)
+        thread = self._thread(subagent)
         if thread.is_silent or not thread.missing_with(sign):
             return 0
         return min([since_ms, *thread.unanswered_ms[:1]]) + LOG_LAG_MS
 
     def note_sign(self, subagent: str, sign: Sign, now_ms: int) -> int:
         """Gives the number of calls that are newly found to be missing from the log."""
-        thread, self._last_sign = self._thread(subagent, sign), sign
+        thread = self._thread(subagent)
         missing = thread.missing_with(sign)
-        if not thread.is_next_sign_answered:
+        if thread.rows_ahead:
+            thread.rows_ahead -= 1
+        else:
             thread.unanswered_ms.append(now_ms)
-        thread.is_next_sign_answered = False
         if missing and (thread.is_silent or sign.ends_turn or _is_overdue(thread, now_ms)):
             thread.unanswered_ms, thread.is_silent = [], True
             return missing
@@ -104,18 +119,19 @@ class Proofs:
 
     def take_left_over(self, now_ms: int) -> int:
         """The calls that a finished turn's updates have shown, and that its log has not."""
-        thread = self._thread("", UPDATE)
+        thread = self._thread("")
         count = len(thread.unanswered_ms)
         may_be_compaction = count == 1 and thread.has_had_row
         is_missing = count > 0 and not may_be_compaction and _is_overdue(thread, now_ms)
         thread.unanswered_ms = []
         return count if is_missing else 0
 
-    def _thread(self, subagent: str, sign: Sign) -> _Thread:
-        name = subagent if sign.names_subagent else ""
+    def _thread(self, subagent: str) -> _Thread:
+        name = subagent if self._sign.names_subagent else ""
         if name not in self._threads:
             is_silent = self._was_silent and not name
-            remember(self._threads, name, _Thread(sign.comes_before_call, is_silent=is_silent))
+            rows_ahead = int(self._sign.comes_before_call)
+            remember(self._threads, name, _Thread(rows_ahead, is_silent=is_silent))
         return self._threads[name]
 
 

@@ -514,6 +514,7 @@ class Session:
     def _go_on(self, now_ms: int) -> Effects:
         """Until a person prompts again, all that a hooked agent does is for the last prompt."""
         effects = self._begin(now_ms, is_prompted=False)
+        self._check.proofs.excuse_next_sign("")
         if self.turn and (last := self._last_turn):
             self.turn.spent_before_micro_cents = last.spent_before_micro_cents
             self.turn.fired, self.turn.cut_off = last.fired, last.cut_off
@@ -767,7 +768,7 @@ class Session:
             return effects
         if self.state is State.RUNNING:
             self._step(Step.CUT)
-        self._check.proofs.note_halt(ahead.subagent)
+        self._check.proofs.excuse_next_sign(ahead.subagent)
         message = wording.cut_off(account, self._reader, is_in_turn=self.turn is not None)
         if turn.cut_off is None:
             turn.cut_off = CutOff(self.key, message, account)

@@ -48,9 +48,10 @@ class Tabs:
         """Charge them in the place of their estimates. Gives those that are new."""
         was_silent, stood_in = self.log.is_silent, self.own.counted.stand_ins.calls
         calls, is_in_turn = self.log.take(logged, turn, now_ms), bool(self.own.turn)
-        self.check.version = logged.version or self.check.version
-        are_old = logged.is_missed and self.own.counted.stand_ins.calls == stood_in
-        self.check.note_calls(calls, logged.agent or self.own.who.agent, are_old)
+        self.check.note_rows(logged, now_ms)
+        is_of_now = not logged.is_missed or self.own.counted.stand_ins.calls < stood_in
+        if calls and is_of_now:
+            self.check.note_working(logged.agent or self.own.who.agent)
         if not was_silent:
             self.check.report_silence(now_ms)
         for subagent in self.subagents.values() if calls else ():

@@ -23,9 +23,13 @@ from hydra_budgeter.store.bookkeeper import Bookkeeper
 STALE_PRICES_DAYS = 90
 
 
-def price_list(rules: Rules) -> Iterator[Finding]:
-    if not rules.takes_dollars:
+def price_list(home: Home, status: Status) -> Iterator[Finding]:
+    if not (rules := status.rules).takes_dollars:
         return
+    pricing.use(home)
+    if (problem := pricing.load().problem) and problem not in status.problems:
+        yield Finding(FAIL, *problem)
+    yield from (Finding(WARN, *gap_wording.uncounted(gap, rules)) for gap in status.guessed)
     today = local(now_ms(), rules.zone).date()
     newest = pricing.newest_change(today)
     if (today - newest).days > STALE_PRICES_DAYS:
@@ -50,7 +54,7 @@ def counting(status: Status) -> Iterator[Finding]:
         if code != DOLLARS:
             yield Finding(WARN, text, "set CURRENCY to what the agents report.")
         elif status.rules.takes_dollars:
-            yield Finding(WARN, f"{text} RATE converts only what is spent after it is set.")
+            yield Finding(WARN, f"{text} It was reported before RATE was set.")
         else:
             yield Finding(WARN, text, rate_fix(status.rules))
     for gap in status.unpriced:

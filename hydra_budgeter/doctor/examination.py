@@ -66,7 +66,7 @@ def examine(
 
     findings += budget_checks.selectors(home, status.rules, hydras_agents)
     findings += home_checks.team(home, status, hydra_config)
-    findings += budget_checks.price_list(status.rules)
+    findings += budget_checks.price_list(home, status)
     findings += budget_checks.counting(status)
     findings += budget_checks.limits(status)
     findings += wording.findings(routes)

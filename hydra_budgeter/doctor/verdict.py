@@ -45,6 +45,7 @@ class Gap(Enum):
     NOT_FIRED = auto()
     FAULTY_GUARD = auto()
     BAD_SETTINGS = auto()
+    SILENT_LOG = auto()
     QUOTA_UNSEEN = auto()
     PRICES_UNTRIED = auto()
 
@@ -160,7 +161,10 @@ def _money_gap(route: Route, uses: Sequence[Use], status: Status) -> Gap | None:
     if needs_own_prices and (gap := _gap_in_own_prices(rules, uses)):
         return gap
     is_foreign = latest_currency not in ("", DOLLARS, rules.currency)
-    return Gap.UNCOUNTED if is_foreign or (counting and counting.gap) else None
+    if is_foreign or (counting and counting.gap):
+        return Gap.UNCOUNTED
+    has_silent_log = any(fault.agent == route.agent for fault in status.silent_logs)
+    return Gap.SILENT_LOG if has_silent_log else None
 
 
 def _gap_in_own_prices(rules: Rules, uses: Sequence[Use]) -> Gap | None:

@@ -34,6 +34,7 @@ _REASONS = {
     Gap.NOT_FIRED: "its hook has not fired yet",
     Gap.FAULTY_GUARD: "a guard is not working as it should",
     Gap.BAD_SETTINGS: "the settings have an error, so the limits are not known",
+    Gap.SILENT_LOG: "its log lacks calls, so its spend is only roughly known",
     Gap.QUOTA_UNSEEN: "no quota has been reported yet",
     Gap.PRICES_UNTRIED: "without RATE, only models with a price of your own are counted",
 }

@@ -31,6 +31,7 @@ from hydra_budgeter.core.effects import (
 from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.prices import Tokens
+from hydra_budgeter.core.proofs import UPDATE, Sign
 from hydra_budgeter.core.rows import Row
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.session import Session
@@ -83,7 +84,12 @@ class Guard:
     """Enforces the budgets for one front end. Its ledger is its own."""
 
     def __init__(
-        self, home: Home, host: Host, front_end: FrontEnd, max_cost_micro_cents: int | None = None
+        self,
+        home: Home,
+        host: Host,
+        front_end: FrontEnd,
+        max_cost_micro_cents: int | None = None,
+        sign: Sign = UPDATE,
     ) -> None:
         self.home, self._host, self._front_end = home, host, front_end
         self._max_cost_micro_cents, self._can_cancel = max_cost_micro_cents, True
@@ -93,7 +99,9 @@ class Guard:
         self._bookkeeper = Bookkeeper(home, self._rules(), role)
         self._ledger = ledger = self._bookkeeper.ledger
         self._store = StoreThread(self._bookkeeper, self._answered)
-        self._sessions = Sessions(Context(ledger, front_end, pricing.find_price, agents.dialect_of))
+        self._sessions = Sessions(
+            Context(ledger, front_end, pricing.find_price, agents.dialect_of, sign)
+        )
         self._follower = Follower(ledger, self._sessions, self._handle_own)
         self._tasks = Tasks()
         self._locator = Locator(ledger, self._sessions, self._handle_own, self._tasks)
@@ -251,7 +259,9 @@ class Guard:
             with suppress(Exception):
                 if refusal := self._sessions.open(event.session).refusal_by_accounts():
                     return [refusal]
-            return [Tell(event.session, gap_wording.NOT_JUDGED.text)]
+            # A hook's reply tells of any internal error.
+            if not self._front_end.is_hooked:
+                return [Tell(event.session, gap_wording.NOT_JUDGED.text)]
         return []
 
     async def verdict(self, wait: Wait) -> list[Effect]:

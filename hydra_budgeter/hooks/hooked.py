@@ -52,7 +52,7 @@ class Hooked:
     def __init__(self, home: Home, agent: Agent) -> None:
         self._home, self._agent = home, agent
         self._errors = logs.InternalErrors()
-        self._guard = Guard(home, self, HOOKS)
+        self._guard = Guard(home, self, HOOKS, sign=agent.hooks.sign)
         self._open: dict[str, Open] = {}
         """By the agent's own ids."""
         self._opening = asyncio.Lock()

@@ -14,14 +14,10 @@ its listed price, `claude-opus-9-9` has that of the newest Opus as a guess, and 
 Importing this package doesn't import genai-prices, which is slow. `load` does.
 """
 
-from hydra_budgeter.core.money import DOLLARS
 from hydra_budgeter.pricing.in_force import edition, is_behind, load, newest_change, use
 from hydra_budgeter.pricing.lookup import bundled_price, find_price
 
-BUNDLED_CURRENCY = DOLLARS
-
 __all__ = [
-    "BUNDLED_CURRENCY",
     "bundled_price",
     "edition",
     "find_price",

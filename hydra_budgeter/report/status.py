@@ -11,7 +11,7 @@ from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.core.rows import GUESSED, Place, Row, Running, Unpriced
+from hydra_budgeter.core.rows import GUESSED, LogFault, Place, Row, Running, Unpriced
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.standing import Standing, standing_of
 from hydra_budgeter.home import Home, now_ms
@@ -73,6 +73,7 @@ class Status(NamedTuple):
     unpriced: list[Unpriced]
     guessed: list[Unpriced]
     """The models that are priced as the newest of their families."""
+    silent_logs: list[LogFault]
     agents: list[Counting]
     events: list[tuple[Event, Repeats]]
     """The latest of each run of repeats, oldest first."""
@@ -150,7 +151,8 @@ def gather(
             # The server had a newer policy.
             rules, problems = ledger.rules, rules_in_force(home, hydra)[1]
         found += [*team.problems, *_future_spend(bookkeeper), *_faults_of_wraps(runs)]
-        found += _silent_logs(ledger)
+        silent_logs = _silent_logs(ledger)
+        found += [gap_wording.log_is_silent(fault, rules) for fault in silent_logs]
         events = [] if is_brief else bookkeeper.look_up(partial(_events, home))
         turns = bookkeeper.look_up(partial(_turns, home, ledger)) if has_turns else []
         waiting = bookkeeper.look_up(partial(_waiting, home, ledger))
@@ -180,6 +182,7 @@ def gather(
         problems=problems + [problem for problem in found if problem.fact not in known_facts],
         unpriced=[each for each in _gaps(ledger) if not each.cause or each.currency],
         guessed=[each for each in _gaps(ledger) if each.cause == GUESSED],
+        silent_logs=silent_logs,
         agents=_agents(ledger),
         events=events,
         turns=turns,
@@ -278,10 +281,10 @@ def _future_spend(bookkeeper: Bookkeeper) -> list[Message]:
     return [Message(fact, "`budgeter reset` clears it.")]
 
 
-def _silent_logs(ledger: Ledger) -> list[Message]:
+def _silent_logs(ledger: Ledger) -> list[LogFault]:
     rules, oldest_ms = ledger.rules, now_ms() - _UNPRICED_MS
     return [
-        gap_wording.log_is_silent(fault, rules)
+        fault
         for fault in ledger.facts.log_faults.values()
         if fault.at_ms > oldest_ms and rules.is_metered(fault.agent)
     ]

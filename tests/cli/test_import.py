@@ -157,6 +157,8 @@ def test_the_real_agents_own_files(home):
     run()
     for name, cost in costs("--by", "agent").items():
         truth = json.loads((SHARED / "agent-logs" / name / "truth.json").read_text())
-        logged = [call for call in truth["calls"] if call["role"].startswith(("main", "sub"))]
+        # Claude's own total also has the calls for titles.
+        roles = "" if name == "claude" else ("main", "sub")
+        logged = [call for call in truth["calls"] if call["role"].startswith(roles)]
         assert cost == pytest.approx(sum(call["cost"] for call in logged), abs=1e-6)
     assert usage()["row"]["sessionCount"] == 3

@@ -13,6 +13,7 @@ from hydra_budgeter.core.effects import CutOff, Decided, Refuse, Remind, Tell, W
 from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, Who
 from hydra_budgeter.core.ledger import Ledger
 from hydra_budgeter.core.prices import Bill, Tokens
+from hydra_budgeter.core.proofs import UPDATE
 from hydra_budgeter.core.rows import ALL_BUDGETS, CaughtUp, Grant, Reset
 from hydra_budgeter.core.sessions import Sessions
 from hydra_budgeter.home import Home
@@ -52,9 +53,11 @@ def verdicts(effects):
 class Desk:
     """One guard. It writes only when it is told to, or when its ledger needs an answer."""
 
-    def __init__(self, conf="", now="2026-07-15T12:00", front_end=UNDER_HYDRA, home=None):
+    def __init__(
+        self, conf="", now="2026-07-15T12:00", front_end=UNDER_HYDRA, home=None, sign=UPDATE
+    ):
         self.now, self.home, self.front_end = at(now), home or Home.find(), front_end
-        self.rules = settings_of(conf).rules
+        self.rules, self.sign = settings_of(conf).rules, sign
         self._start()
         self.ledger.post(CaughtUp(0, self.ledger.facts.era, has_baselines=True))
 
@@ -69,7 +72,7 @@ class Desk:
         self.run_file = RunFile(self.home, self.ledger.writer)
         self.run_file.publish(Report())
         self.sessions = Sessions(
-            Context(self.ledger, self.front_end, pricing.find_price, dialect_of)
+            Context(self.ledger, self.front_end, pricing.find_price, dialect_of, self.sign)
         )
         self.reminders = []
         self.flush()

@@ -154,11 +154,11 @@ def test_a_row_that_comes_after_its_estimate_was_charged_confirms_it():
     assert (desk.spent(), desk.account().estimated_micro_cents) == (usd(3), 0)
 
 
-@pytest.mark.parametrize(("is_found", "words"), [(True, "shows none"), (False, "can't be found")])
+@pytest.mark.parametrize(("is_found", "words"), [(True, "lacks calls"), (False, "can't be found")])
 def test_a_silent_log_falls_back_to_the_estimate_and_that_is_said_once(is_found, words):
     desk, said = begin(agent="codex", model="m"), []
     desk.log(desk.logged(1))
-    desk.log(is_found=is_found)
+    said += texts(desk.log(is_found=is_found))
     for context_tokens in (2000, 5000):
         desk.send()
         desk.call(context_tokens)
@@ -280,7 +280,7 @@ def test_a_log_is_not_blamed_for_calls_that_it_could_not_have(change):
     desk.log(desk.logged(1))
     desk.end()
     if change == "settings":
-        desk.configure(CONF.replace("true", "false"))
+        desk.configure(f"UNMETERED=claude\n{CONF}")
     desk.send(agent="kimi" if change == "agent" else "claude")
     desk.call(2001)
     desk.read(5)

@@ -88,9 +88,9 @@ def test_a_turn_that_may_have_needed_no_model_is_no_evidence():
 
 
 def test_without_the_estimate_only_status_tells():
-    desk = Desk("", NOW)
+    desk = Desk("ESTIMATE=false", NOW)
     assert turn(desk, agent="quiet") == []
-    assert counted(desk, "") == {"quiet": "no"}
+    assert counted(desk, "ESTIMATE=false") == {"quiet": "no"}
 
 
 def test_one_priced_call_does_not_hide_an_unpriced_model():

@@ -106,4 +106,4 @@ async def test_without_their_keys_the_optional_packages_are_not_imported(daemon)
     await daemon.stop_guard()
     imported = {line.rpartition("|")[2].strip() for line in daemon.log().splitlines()}
     assert "websockets" in imported
-    assert not imported & {"redis", "apprise", "prometheus_client", "genai_prices"}
+    assert not imported & {"redis", "apprise", "prometheus_client"}

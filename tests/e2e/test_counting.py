@@ -47,7 +47,7 @@ async def test_odd_updates_and_another_currency(daemon):
     await client.ask(euro, "spend 1")
     await until(lambda: daemon.status()["otherCurrencies"] == {"EUR": 31})
     await daemon.expect(spent=1)
-    assert client.shown(euro).count("EUR") == 1
+    assert client.shown(euro).count("spends in EUR") == 1
     assert await daemon.guard_pid() == pid
 
 

@@ -64,7 +64,7 @@ async def test_a_model_without_a_price_is_named_until_it_has_one(daemon):
 
 
 async def test_without_the_estimate_status_says_what_is_not_counted(daemon):
-    client = await daemon.start()
+    client = await daemon.start("ESTIMATE=false")
     await client.ask(await client.begin(agentId="codex"), "context 1000")
     await until(lambda: "Set ESTIMATE=true" in "".join(daemon.status()["problems"]))
     assert "ESTIMATE=true" in await daemon.cli("doctor", code=1)

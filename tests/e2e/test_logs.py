@@ -68,11 +68,18 @@ async def test_calls_are_caught_up_after_downtime_once(daemon, start):
         await daemon.stop_guard()
 
 
-async def test_calls_count_from_when_the_estimate_is_turned_on(daemon, start):
-    client = await start("ESTIMATE=false")
+@pytest.mark.parametrize("conf", ["HARD=10", "ESTIMATE=false"])
+async def test_logged_calls_count_whatever_the_settings(daemon, start, conf):
+    client = await start(conf)
+    await client.ask(await client.begin(), "logged 1000; logged 2000")
+    await daemon.expect(spent=3, estimated=0)
+
+
+async def test_calls_count_from_when_an_agent_is_metered(daemon, start):
+    client = await start("UNMETERED=work")
     session = await client.begin()
     await client.ask(session, "logged 1000")
-    daemon.home.conf.write_text(f"ESTIMATE=true\n{PRICES}")
+    daemon.home.conf.write_text(PRICES)
     await client.ask(session, "logged 2000; context 2000")
     await daemon.expect(spent=2)
     assert (await daemon.cli("usage")).startswith("Total: $2.00 across 1 session(s)")

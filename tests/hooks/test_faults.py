@@ -94,11 +94,12 @@ def test_an_internal_error_is_told(agent, tmp_path):
     assert told(answer).startswith(f"{UNGUARDED}The budgeter has an internal error.")
 
 
-def test_a_session_without_a_log_is_told_that_it_is_not_counted(agent):
+def test_a_session_without_a_log_is_estimated_and_told_by_the_end_of_its_turn(agent):
     claude = agent("claude")
-    claude.prompt(), claude.answer()
-    wait_until(lambda: "NOT counted" in budgeter_here("status").stdout)
-    assert "its spend is not counted" in told(claude.prompt())
+    claude.prompt()
+    assert "The log of claude can't be found" in told(claude.answer())
+    assert (status()["spent"], status()["estimated"]) == (0.1, 0.1)
+    assert "The log of claude can't be found" in budgeter_here("status").stdout
 
 
 @pytest.mark.parametrize("code", [None, 2])

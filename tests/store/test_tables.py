@@ -12,10 +12,10 @@ from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import Database
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk
 from tests.store.homes import spent, sql
-from tests.support import costs, repository, usd
+from tests.support import costs, repository, status, usd
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[1, 2, 3])
 def version(request):
     return request.param
 
@@ -53,6 +53,12 @@ def test_a_guard_upgrades_it_and_charges_nothing_again(older):
     desk.read(2.5, "reported")
     desk.restart()
     assert desk.spent() == usd(7.5)
+
+
+@pytest.mark.parametrize("version", [3])
+def test_its_calls_that_were_entered_at_zero_are_corrected_once_they_have_a_price(older):
+    older.conf.write_text("HARD=50\n[price:newcomer]\nINPUT=1000\nOUTPUT=0")
+    assert [status()["spent"], status()["spent"]] == [10, 10]
 
 
 def test_an_upgrade_that_fails_halfway_changes_nothing(older, version, monkeypatch):

@@ -97,19 +97,19 @@ def test_an_unknown_format_falls_back_to_the_estimate_and_says_so(editor):
     wrap = claude(editor)
     append(claude_path(wrap.session), {"kind": "answer", "spent": {"in": 5}})
     wrap.ask("context 2001")
-    while "The log of claude shows none" not in wrap.shown():
+    while "The log of claude 1 lacks calls" not in wrap.shown():
         wrap.read()
     wrap.quit()
     assert (status()["spent"], status()["estimated"]) == (2, 2)
     assert "claude: counted by estimates" in budgeter("status").stdout
 
 
-@pytest.mark.parametrize("conf", ["ESTIMATE=false", "UNMETERED=codex"])
-def test_logs_are_not_read_where_nothing_is_estimated(editor, home, conf):
+@pytest.mark.parametrize(("conf", "spent"), [("ESTIMATE=false", 1), ("UNMETERED=codex", 0)])
+def test_only_an_unmetered_agents_log_is_left_out(editor, home, conf, spent):
     home.conf.write_text(f"{conf}\n{PRICES}")
     wrap = editor("wrap", options=CODEX).begin()
     wrap.ask("logged 1000")
-    assert (wrap.quit(), status()["spent"]) == (0, 0)
+    assert (wrap.quit(), status()["spent"]) == (0, spent)
 
 
 def test_a_session_id_leads_to_no_other_file(editor):

@@ -1,0 +1,52 @@
+"""What a log says of a call that is under way, whose hooks then prove no further call."""
+
+import json
+
+from tests.agents import logs
+
+
+def repeats_after(log, path, *rows):
+    logs.append(path, *rows)
+    logs.read_all(log, is_thorough=True)
+    return log.repeats("")
+
+
+def item(kind):
+    return logs.codex_row("response_item", type=kind)
+
+
+def test_codex_has_a_hook_for_each_tool_until_its_log_is_unreadable_or_gone():
+    path, log = logs.codex_path(thread := logs.thread_id()), logs.log_of("codex", thread)
+    asked = *[item("function_call")] * 3, logs.codex_record("a", 10)
+    assert repeats_after(log, path, *logs.codex_start(thread), *asked) == 8
+    assert repeats_after(log, path, item("function_call_output"), logs.codex_count(10, 10)) == 0
+    assert repeats_after(log, path, item("custom_tool_call")) > 1000
+    assert repeats_after(log, path, item("custom_tool_call_output"), item("function_call")) == 0
+    assert repeats_after(log, path, logs.codex_record("b", 10)) > 1000
+    path.unlink()
+    assert (log.read(is_thorough=True), log.is_found, log.repeats("")) == ([], False, 0)
+
+
+def test_gemini_tries_a_call_again_while_its_last_answer_was_readable():
+    path, log, asked = (
+        logs.gemini_path("g"),
+        logs.log_of("gemini", "g"),
+        {"id": "u", "type": "user"},
+    )
+    assert repeats_after(log, path, {"sessionId": "g"}, asked) == 12
+    assert repeats_after(log, path, {"id": "e", "type": "error"}, asked) == 12
+    assert repeats_after(log, path, logs.gemini_row("1", input=5)) == 0
+    assert repeats_after(log, path, asked, {"id": "2", "type": "gemini", "spent": 5}, asked) == 0
+
+
+def test_opencode_tries_a_call_again_while_its_last_answer_was_readable():
+    database, log = logs.OpenCodeDatabase(), logs.log_of("opencode", "o")
+    database.session("o")
+    unread = json.dumps({"role": "assistant", "time": {"created": 1, "completed": 2}})
+    found = []
+    for name, tokens, data in ("a", 0, None), ("a", 5, None), ("b", 0, unread), ("c", 0, None):
+        database.message(name, "o", tokens, data=data)
+        log = logs.log_of("opencode", "o")
+        logs.read_all(log)
+        found.append(log.repeats(""))
+    assert found == [8, 0, 0, 0]
