@@ -3,11 +3,12 @@
 import getpass
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from difflib import get_close_matches
 from typing import NamedTuple, TypeVar
 
 from pydantic import ValidationError
+from pydantic_settings import InitSettingsSource
 
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import DOLLARS, MICRO_CENTS, exact, spell_limit
@@ -19,6 +20,7 @@ from hydra_budgeter.settings import layering, team_url, values
 from hydra_budgeter.settings.lines import PREFIX, Conf, Entry, Section, read_conf
 from hydra_budgeter.settings.model import BudgetKeys, InCurrency, PriceKeys, TopKeys
 from hydra_budgeter.settings.policy import Policy, remembered
+from hydra_budgeter.settings.sources import EnvironmentSource, SectionSource
 
 DEFAULT_SOFT_MICRO_CENTS = 5 * MICRO_CENTS
 DEFAULT_HARD_MICRO_CENTS = 10 * MICRO_CENTS
@@ -26,6 +28,7 @@ MAX_SECTIONS = 1000
 MAX_WARNINGS = 20
 
 _PRICED = re.compile(r"(?i)prices?\s*:\s*(.+)").fullmatch
+_Resolver = Callable[[str, Mapping[str, str]], tuple[str, ...]]
 Keys = TypeVar("Keys", bound=InCurrency)
 
 
@@ -187,7 +190,7 @@ class _Block:
         warnings: list[str],
     ) -> None:
         self._conf, self._environment, self._section = conf, environment, section
-        self._variables = _variables(environment) if section.name is None else {}
+        self._variables = EnvironmentSource(TopKeys, environment) if section.name is None else None
         self._entries: dict[str, Entry] = {}
         known = keys_for(section)
         for entry in section.entries:
@@ -213,22 +216,34 @@ class _Block:
                 warnings.append(f"{where}: {unknown_key(entry.key, known)}")
 
     def where(self, key: str) -> str:
-        if key in self._variables:
+        if self._variables and key.lower() in self._variables():
             return f"the environment variable {PREFIX}{key}"
         if entry := self._entries.get(key):
             return self._conf.where(entry.line)
         return "the default" if self._section.name is None else self._conf.where(self._section.line)
 
     def parsed(self, model: type[Keys], **inherited: str) -> Keys:
-        texts = {key.lower(): entry.value or "" for key, entry in self._entries.items()}
-        texts |= {key.lower(): value for key, value in self._variables.items()}
+        """The first source that has a key wins. The library's own sources are never built."""
+        sources = (
+            InitSettingsSource(model, inherited),
+            *([self._variables] if self._variables else []),
+            SectionSource(model, self._entries),
+        )
         try:
-            return model.model_validate(texts | inherited, context=self._environment)
+            return model(_build_sources=(sources, inherited))  # type: ignore[call-arg]
         except ValidationError as error:
             first = error.errors()[0]
-            key = str(first["loc"][0]).upper()
             reason = first.get("ctx", {}).get("error", first["msg"])
-            raise UserError(f"{self.where(key)}: {key}: {reason}.") from None
+            raise self._bad_value(str(first["loc"][0]).upper(), reason) from None
+
+    def _resolved(self, key: str, resolve: _Resolver, typed: str) -> tuple[str, ...]:
+        try:
+            return resolve(typed, self._environment) if typed else ()
+        except ValueError as error:
+            raise self._bad_value(key, error) from None
+
+    def _bad_value(self, key: str, reason: object) -> UserError:
+        return UserError(f"{self.where(key)}: {key}: {reason}.")
 
     def price(self, glob: str, keys: PriceKeys) -> OwnPrice:
         if keys.input is None or keys.output is None:
@@ -254,12 +269,12 @@ class _Block:
         if SCOPES[keys.per].is_per_member and not keys.shared:
             raise UserError(f"{self.where('PER')}: PER=member needs SHARED=true.")
         limits = keys.soft, keys.hard, keys.turns
-        selectors = keys.agent, keys.model, keys.dir
+        selectors = keys.agent, keys.model, self._resolved("DIR", values.folders, keys.dir)
+        projects = self._resolved("PROJECT", values.projects, keys.project)
         per = "agent" if keys.quota else keys.per
-        budget = Budget(name, *limits, keys.period, per, *selectors, keys.shared, keys.project)
+        budget = Budget(name, *limits, keys.period, per, *selectors, keys.shared, projects)
         if keys.shared and keys.dir:
-            typed = self._variables.get("DIR") or self._entries["DIR"].value or ""
-            budget = budget._replace(folder_names=values.folder_names(typed, self._environment))
+            budget = budget._replace(folder_names=values.folder_names(keys.dir, self._environment))
         return budget._replace(starts=keys.starts, rolling_ms=keys.window, quota=keys.quota)
 
     def _check_window(self, keys: BudgetKeys) -> None:
@@ -347,15 +362,6 @@ def unknown_key(
 ) -> str:
     nearest = get_close_matches(key[:64], sorted(known), n=1, cutoff=0)[0]
     return f"{clipped(key)} {fault}. Did you mean {nearest}?"
-
-
-def _variables(environment: Mapping[str, str]) -> dict[str, str]:
-    """By their keys. One that holds only spaces is as unset as an empty one."""
-    return {
-        name.upper().removeprefix(PREFIX): value.strip()
-        for name, value in environment.items()
-        if name.upper().startswith(PREFIX) and value.strip()
-    }
 
 
 def _unknown_variables(environment: Mapping[str, str]) -> list[str]:

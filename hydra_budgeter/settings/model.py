@@ -1,10 +1,11 @@
 """The keys, their defaults and their types."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from datetime import tzinfo
 from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo
+from pydantic import PlainValidator, ValidationInfo
+from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from hydra_budgeter.core.periods import AT_MIDNIGHT, Starts
 from hydra_budgeter.settings import team_url as urls
@@ -44,20 +45,18 @@ def _starts(text: str, info: ValidationInfo) -> Starts:
     return times.starts(text, info.data.get("period"))
 
 
-def _in_environment(parse: Callable[[str, Mapping[str, str]], object]) -> PlainValidator:
-    """The context of a validation is the environment."""
-    return PlainValidator(lambda text, info: parse(text, info.context or {}))
-
-
 Flag = Annotated[bool, _from(lambda text: values.choice(text, values.BOOLEANS))]
 Length = Annotated[int | None, _from(times.length_ms)]
 Words = Annotated[tuple[str, ...], _from(values.words)]
 
 
-class InCurrency(BaseModel):
+class InCurrency(BaseSettings):
     """Keys that hold amounts."""
 
-    model_config = ConfigDict(defer_build=True)
+    # Every value comes as text for its own parser, so none is JSON and no default is parsed.
+    model_config = SettingsConfigDict(
+        defer_build=True, enable_decoding=False, validate_default=False
+    )
 
     # First, because amounts are checked against it. A section gets it from the top level.
     currency: Annotated[str, _from(values.currency)] = "USD"
@@ -79,8 +78,9 @@ class BudgetKeys(InCurrency):
     per: Annotated[str | None, _from(lambda text: values.choice(text, values.SCOPES))] = None
     agent: Words = ()
     model: Words = ()
-    dir: Annotated[tuple[str, ...], _in_environment(values.folders)] = ()
-    project: Annotated[tuple[str, ...], _in_environment(values.projects)] = ()
+    # These two stay as typed, since their `~` and variables depend on the environment.
+    dir: str = ""
+    project: str = ""
     shared: Flag = False
 
 

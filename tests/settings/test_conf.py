@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.rules import Budget
-from hydra_budgeter.settings.load import load
+from hydra_budgeter.settings.load import load, rules_of
+from hydra_budgeter.settings.policy import Policy
 from tests.support import settings_of, usd
 
 
@@ -112,6 +113,26 @@ def test_settings_see_only_the_environment_that_they_are_handed(monkeypatch):
     assert (total.hard_micro_cents, total.folders) == (usd(20), ("/handed/a",))
 
 
+def test_no_variable_of_the_process_reaches_a_section_or_a_policy(monkeypatch):
+    for name in ("HYDRA_ACP_BUDGETER_TURNS", "TURNS", "turns"):
+        monkeypatch.setenv(name, "3")
+    own = settings_of("[a]\nHARD=1").rules
+    published = rules_of(Policy(1, "lead", "USD", "UTC", {"total": {"HARD": "1"}}), os.environ)
+    assert [each.turns for each in (*own.budgets, *published.budgets)] == [None, None, None]
+
+
+def test_variables_are_text_in_any_letter_case():
+    variables = {"hydra_acp_budgeter_agent": " [ab]*, c ", "HYDRA_ACP_BUDGETER_DIR": "~/a"}
+    total = settings_of("AGENT=x", HOME="/no/such", **variables).rules.budgets[0]
+    assert (total.agents, total.folders) == (("[ab]*", "c"), ("/no/such/a",))
+
+
+def test_a_bad_folder_in_a_variable_is_named():
+    assert error_of("DIR=/a", HYDRA_ACP_BUDGETER_DIR="dev") == (
+        'the environment variable HYDRA_ACP_BUDGETER_DIR: DIR: "dev" must start with / or ~.'
+    )
+
+
 @pytest.mark.parametrize(
     ("conf", "parts"),
     [
@@ -179,9 +200,10 @@ def test_sections():
 @pytest.mark.parametrize(
     ("conf", "is_on"),
     [
-        ("", False),
-        ("STRICT=on", True),
-        ("[q]\nPER=turn\nHARD=1", True),
+        ("", True),
+        ("ESTIMATE=auto", True),
+        ("ESTIMATE=on", True),
+        ("ESTIMATE=off", False),
         ("STRICT=on\nESTIMATE=no", False),
     ],
 )
