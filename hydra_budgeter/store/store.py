@@ -27,6 +27,11 @@ _OLD_GUARD = Message(
     "Restart each editor that runs `budgeter wrap`, and hydra's guard with "
     "`hydra-acp transformers restart hydra-acp-budgeter`.",
 )
+_IF_DAMAGED = "If this lasts, move it away: the total is then recovered from the state file."
+_IF_NOT_DAMAGED = (
+    "No damage was found, so keep the file. If this lasts, upgrade hydra-budgeter, or report it "
+    "with the log of a guard that has DEBUG=true."
+)
 
 
 class Stamp(NamedTuple):
@@ -103,7 +108,7 @@ class Store:
             log.debug("The store failed.", exc_info=True)
             reason = clipped(str(error), 200) or type(error).__name__
             fact = f"Can't use {self._home.ledger}: {reason}."
-            advice = "If this lasts, move it away: the total is then recovered from the state file."
+            advice = _IF_DAMAGED if isinstance(error, DamagedError) else _IF_NOT_DAMAGED
             return None, Outcome(failure=Message(fact, advice))
 
     def look_up(self, read: Callable[[Database], T]) -> T:

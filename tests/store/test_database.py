@@ -2,19 +2,24 @@ import json
 import resource
 import shutil
 import signal
+import sqlite3
 import subprocess
 import sys
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
+from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.rows import Entry
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.report.status import gather
 from hydra_budgeter.store import schema
+from hydra_budgeter.store.database import DamagedError
 from hydra_budgeter.store.state_file import LISTED_SESSIONS
+from hydra_budgeter.store.store import Store
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk
 from tests.store.homes import budget, said, spent, sql
 from tests.support import at, budgeter, store_spend, usd, write_session
@@ -257,3 +262,21 @@ def test_four_processes_that_start_together_lose_nothing(home):
     writers = [subprocess.Popen([sys.executable, "-c", script, name], cwd=root) for name in "abcd"]
     assert [writer.wait() for writer in writers] == [0] * 4
     assert (spent(home), said(home)) == (1.2, "")
+
+
+@pytest.mark.parametrize(
+    ("fault", "is_damage"),
+    [
+        (DamagedError("a row can't be read"), True),
+        (TypeError("connect() takes 1 positional argument"), False),
+        (sqlite3.OperationalError("disk I/O error"), False),
+        (MemoryError(), False),
+    ],
+)
+def test_only_a_damaged_ledger_is_to_be_moved_away(home, monkeypatch, fault, is_damage):
+    store_spend(home, "s", 3)
+    monkeypatch.setattr(Store, "_read", Mock(side_effect=fault))
+    with pytest.raises(UserError) as caught:
+        gather(home)
+    advice = str(caught.value)
+    assert ("move it away" in advice, "keep the file" in advice) == (is_damage, not is_damage)
