@@ -1,7 +1,7 @@
 """Reads a JSON-RPC frame of any size and depth, as far as a verdict needs it.
 
-A frame that is too large or too deep for Python's parser is reduced to its outline: long strings
-become empty, and deep values become null. The method, the id and the session all survive that.
+A frame that is too large or too deep is reduced to its outline: long strings become empty, and
+deep values become null. The method, the id and the session all survive that.
 """
 
 import json
@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 LARGE_BYTES = 1_000_000
 """A larger frame is outlined first, since parsing it could take several times its size."""
+MAX_DEPTH = 200
+"""Every Python can parse this and encode it again. How much deeper each can go differs."""
 OUTLINE_DEPTH = 16
 OUTLINE_STRING_BYTES = 4096
 OUTLINE_TOKENS = 200_000
@@ -46,8 +48,25 @@ def read_frame(data: bytes) -> Frame:
     if outline and outline.detail is Detail.OUTLINE:
         return outline
     with suppress(*_UNPARSABLE):
-        return Frame(_parse(data), Detail.WHOLE)
+        body = _parse(data)
+        if not _is_too_deep(body):
+            return Frame(body, Detail.WHOLE)
     return outline or outline_of(data)
+
+
+def _is_too_deep(body: object) -> bool:
+    level = [body]
+    for _ in range(MAX_DEPTH + 1):
+        inside: list[object] = []
+        for value in level:
+            if isinstance(value, dict):
+                inside += value.values()
+            elif isinstance(value, list):
+                inside += value
+        if not inside:
+            return False
+        level = inside
+    return True
 
 
 def _parse(data: bytes) -> object:

@@ -33,6 +33,14 @@ def test_what_a_verdict_needs_is_found_behind_an_awkward_value(value):
     assert (body["id"], body["method"], body["params"]["sessionId"]) == (7, "session/prompt", "s")
 
 
+@pytest.mark.parametrize(("opening", "closing"), [(b"[", b"]"), (b'{"a":', b"}")])
+@pytest.mark.parametrize(
+    ("depth", "detail"), [(200, Detail.WHOLE), (201, Detail.OUTLINE), (5000, Detail.OUTLINE)]
+)
+def test_the_depth_limit_is_the_same_on_every_python(opening, closing, depth, detail):
+    assert read_frame(opening * depth + b"1" + closing * depth).detail is detail
+
+
 def test_a_frame_that_is_too_deep_and_has_too_many_parts_still_gives_its_start():
     text = (
         '{"id":7,"params":{"sessionId":"s","x":' + '[ "a",' * 200_000 + "1" + "]" * 200_000 + "}}"
