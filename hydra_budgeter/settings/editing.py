@@ -1,21 +1,15 @@
 """Changes one value in a settings file's bytes, and leaves every other byte as it was."""
 
+import codecs
+import json
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.text import clipped, inert
-from hydra_budgeter.settings.lines import (
-    ENTRY,
-    INVISIBLE,
-    Section,
-    parse,
-    value_span,
-    wide_encoding,
-)
+from hydra_budgeter.settings.lines import AS_READ, ENTRY, Section, parse, text_of, value_span
 
 _ANY_PATH = Path()
 _COMMENT_MARKS = ("#", ";", "//")
@@ -23,20 +17,10 @@ _COMMENT_MARKS = ("#", ";", "//")
 
 @dataclass
 class _Line:
-    """One line, which encodes back to the bytes that it came from."""
+    """One line as it was decoded, and its line ending."""
 
     text: str
     end: str
-    encoding: str
-
-    def encoded(self) -> bytes:
-        whole = self.text + self.end
-        if self.encoding.startswith(("utf-16", "utf-32")):
-            return whole.encode(self.encoding, "surrogatepass")
-        with suppress(UnicodeError):
-            return whole.encode(self.encoding, "surrogateescape")
-        # The new value has a letter that Windows-1252 lacks. Each line is read by itself.
-        return whole.encode(errors="replace")
 
 
 def value_in(section: Section, key: str) -> str:
@@ -68,12 +52,12 @@ def _attempts(data: bytes, section_number: int, key: str, value: str) -> Iterato
             line.text = _replaced(line.text, spelled, keeps_quotes=not quote)
         if value and not entries:
             _insert(lines, _place_for_new(lines, sections, section_number), f"{key}={spelled}")
-        yield b"".join(line.encoded() for line in lines)
+        yield _encoded_like(data, "".join(line.text + line.end for line in lines))
 
 
 def _replaced(text: str, spelled: str, keeps_quotes: bool) -> str:
     # The reader passes over invisible letters, and as spaces they keep every position.
-    visible = text.translate(dict.fromkeys(INVISIBLE, " "))
+    visible = text.translate({code: letter or " " for code, letter in AS_READ.items()})
     if (entry := re.fullmatch(rf"\s*{ENTRY}", visible)) is None:
         return text
     start, end = (entry.start("value") + each for each in value_span(entry["value"]))
@@ -101,37 +85,32 @@ def _place_for_new(lines: list[_Line], sections: list[Section], number: int) -> 
     if len(sections) == 1:
         return len(lines)
     place = sections[1].line - 1
-    while place and lines[place - 1].text.translate(INVISIBLE).lstrip().startswith(_COMMENT_MARKS):
+    while place and lines[place - 1].text.translate(AS_READ).lstrip().startswith(_COMMENT_MARKS):
         place -= 1
     return place
 
 
 def _insert(lines: list[_Line], place: int, text: str) -> None:
     end = next((line.end for line in lines if line.end), "\n")
-    encodings = [line.encoding for line in lines]
-    added = _Line(text, end, next((each for each in encodings if each != "utf-8"), "utf-8"))
     if place and not lines[place - 1].end:
-        is_blank = not lines[place - 1].text.translate(INVISIBLE)
+        is_blank = not lines[place - 1].text.translate(AS_READ)
         lines[place - 1].end = "" if is_blank else end
-    if not place and lines and lines[0].text.startswith("\ufeff"):
-        # The byte-order mark stays first.
-        added.text, lines[0].text = f"\ufeff{text}", lines[0].text[1:]
-        added.encoding = lines[0].encoding
-    lines.insert(place, added)
+    lines.insert(place, _Line(text, end))
 
 
 def _split(data: bytes) -> list[_Line]:
-    if encoding := wide_encoding(data):
-        try:
-            text = data.decode(encoding, "surrogatepass")
-        except UnicodeError:
-            raise UserError("The file ends in the middle of a letter. Save it again.") from None
-        found = re.findall(r"([^\r\n]*)(\r\n|\r|\n|\Z)", text)
-        return [_Line(body, end, encoding) for body, end in found if body or end]
-    lines = []
-    for raw in data.splitlines(keepends=True):
-        encoding = "utf-8" if raw.decode(errors="ignore").encode() == raw else "cp1252"
-        text = raw.decode(encoding, "surrogateescape")
-        body = text.rstrip("\r\n")
-        lines.append(_Line(body, text[len(body) :], encoding))
-    return lines
+    found = re.findall(r"([^\r\n]*)(\r\n|\r|\n|\Z)", text_of(data, _ANY_PATH))
+    return [_Line(text, end) for text, end in found if text or end]
+
+
+def _encoded_like(original: bytes, text: str) -> bytes:
+    """The reverse of `text_of`, with the original's encoding and byte-order mark."""
+    encoding: str = json.detect_encoding(original)
+    if encoding in ("utf-16", "utf-32"):
+        # These two codecs read either byte order, but write only the machine's.
+        encoding += "-le" if original.startswith(codecs.BOM_LE) else "-be"
+        text = f"\ufeff{text}"
+    try:
+        return text.encode(encoding, "surrogateescape")
+    except UnicodeEncodeError:
+        raise UserError("The file or the value has a broken letter. Save it as UTF-8.") from None

@@ -1,6 +1,6 @@
 """Reads budgeter.conf into entries, however it was typed and saved."""
 
-import codecs
+import json
 import os
 import re
 import stat
@@ -15,13 +15,11 @@ from hydra_budgeter.home import Home
 PREFIX = "HYDRA_ACP_BUDGETER_"
 MAX_BYTES = 1_000_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
-INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"), "")
+# Decoding keeps a byte that is not UTF-8 as a surrogate, from U+DC80 up.
+_WINDOWS_1252 = dict(enumerate(bytes(range(0x80, 0x100)).decode("cp1252", "replace"), 0xDC80))
+AS_READ = _INVISIBLE | _WINDOWS_1252
+"""For `str.translate`: the letters that are read as another, or passed over."""
 _QUOTES = {'"': '"', "'": "'", "“": "”", "‘": "’", "„": "“", "”": "”", "`": "`"}
 _SECTION = r"\[(?P<name>.*)\]\s*(?:(?:#|;|//).*)?"
 ENTRY = (
@@ -101,9 +99,10 @@ def peek(home: Home, key: str) -> str:
 
 
 def parse(data: bytes, path: Path) -> Conf:
+    """Raises UserError for bytes that are no text."""
     conf = Conf(path, [Section(None, 0, [])], [])
-    for number, raw in enumerate(_lines(data), 1):
-        line = raw.translate(INVISIBLE).strip()
+    for number, raw in enumerate(re.split("\r\n|\r|\n", text_of(data, path)), 1):
+        line = raw.translate(AS_READ).strip()
         if line.startswith(("#", ";", "//")) or not any(char.isalnum() for char in line):
             continue
         if header := re.fullmatch(_SECTION, line):
@@ -124,26 +123,15 @@ def key_of(typed: str) -> str:
     return re.sub("[-.]", "_", typed.upper()).removeprefix(PREFIX)
 
 
-def wide_encoding(data: bytes) -> str | None:
-    """None for a file with a byte for each ASCII letter. A byte-order mark decodes as a letter."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:64]:
-        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    return encoding
-
-
-def _lines(data: bytes) -> list[str]:
-    if encoding := wide_encoding(data):
-        return re.split("\r\n|\r|\n", data.decode(encoding, "replace"))
-    return [_decoded(line) for line in data.splitlines()]
-
-
-def _decoded(line: bytes) -> str:
-    """Line by line, so that one Latin-1 comment doesn't spoil a UTF-8 value."""
+def text_of(data: bytes, path: Path) -> str:
+    """Without its byte-order mark. JSON's rule tells UTF-8, -16 and -32 apart for any text."""
     try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", "replace")
+        return data.decode(json.detect_encoding(data), "surrogateescape")
+    except UnicodeDecodeError as error:
+        raise UserError(
+            f"{inert(str(path))} starts as {error.encoding.upper()} text, but is broken at byte "
+            f"{error.start}. Check it in an editor, and save it as UTF-8."
+        ) from None
 
 
 def _unquoted(text: str) -> str:

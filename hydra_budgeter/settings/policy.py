@@ -84,12 +84,12 @@ def terms_of(budget: Budget, rules: Rules) -> Terms:
 
 def remembered(home: Home, team_place: str) -> Policy | None:
     """The last one that this home has heard from that team."""
-    with suppress(UserError, LookupError, TypeError):
+    with suppress(UserError, LookupError, TypeError, RecursionError):
         return decoded(json.dumps(all_remembered(home)[team_place]))
     return None
 
 
 def all_remembered(home: Home) -> dict[str, object]:
-    with suppress(OSError, ValueError, TypeError):
+    with suppress(OSError, ValueError, TypeError, RecursionError):
         return {**json.loads(home.policy.read_bytes())}
     return {}

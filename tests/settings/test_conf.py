@@ -1,3 +1,4 @@
+import json
 import os
 import sys
 from pathlib import Path
@@ -65,6 +66,23 @@ def test_thousands(text):
 )
 def test_files_as_people_save_them(data):
     assert limits(data) == (usd(1), usd(20))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-be"])
+def test_letters_beyond_ascii(encoding):
+    budget = settings_of("CURRENCY=€\n[café]\nHARD=“20\u00a0€”".encode(encoding)).rules.budgets[1]
+    assert (budget.name, budget.hard_micro_cents) == ("café", usd(20))
+
+
+def test_a_windows_comment_does_not_spoil_a_utf_8_value_on_its_line():
+    assert limits("CURRENCY=EUR\nHARD=€20".encode() + b" # caf\xe9")[1] == usd(20)
+
+
+@pytest.mark.parametrize("tail", [b"SOFT=1\n", b"\x3d\xd8x\0"], ids=["UTF-8", "half a pair"])
+def test_broken_utf_16_is_an_error(tail):
+    assert error_of("\ufeffHARD=20\n".encode("utf-16-le") + tail).startswith(
+        "budgeter.conf starts as UTF-16-LE text, but is broken at byte "
+    )
 
 
 @pytest.mark.parametrize(
@@ -290,3 +308,12 @@ def test_any_file_gives_settings_or_one_printable_line(data):
     except UserError as error:
         said = [str(error)]
     assert not any(char < " " for text in said for char in text)
+
+
+@pytest.mark.parametrize("depth", [5000, 100_000])
+def test_a_remembered_policy_that_is_too_deep_is_passed_over(home, depth):
+    home.conf.write_text("TEAM_URL=redis://h")
+    home.own.mkdir()
+    place = json.dumps(settings_of("TEAM_URL=redis://h").rules.team_place)
+    home.policy.write_text(f"{{{place}:{'[' * depth}{']' * depth}}}")
+    assert load(home).policy is None

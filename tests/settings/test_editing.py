@@ -2,6 +2,7 @@ from shlex import split
 
 import pytest
 
+from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.settings.editing import with_value
 from tests.support import settings_of, usd
 
@@ -59,6 +60,24 @@ def test_the_encoding_and_the_line_ends_stay(mark, encoding, end):
 @pytest.mark.parametrize("value", ["notify # all", "a ; b", "'my tool' --loud", "通知"])
 def test_a_value_reads_back_as_it_was_given(before, value):
     assert settings_of(with_value(before, 0, "ON_ALERT", value)).on_alert == tuple(split(value))
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (b"HARD=\x9310\x94 # \x81\xe9", b"HARD=\x9330\x94 # \x81\xe9"),
+        (b"HARD\xa0=\xa010 # \xc3\xa9 \xe9", b"HARD\xa0=\xa030 # \xc3\xa9 \xe9"),
+        (b"\xef\xbb\xbf", b"\xef\xbb\xbfHARD=30\n"),
+    ],
+)
+def test_bytes_that_are_not_utf_8_stay(before, after):
+    assert with_value(before, 0, "HARD", "30") == after
+
+
+@pytest.mark.parametrize("half_a_letter", [b"x", b"\xe9"])
+def test_broken_utf_16_is_not_edited(half_a_letter):
+    with pytest.raises(UserError, match=r"broken .* as UTF-8"):
+        with_value("HARD=1 # ".encode("utf-16") + half_a_letter, 0, "HARD", "30")
 
 
 def test_an_empty_value_unsets_every_line_of_the_key():
