@@ -11,7 +11,7 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.rules import Budget
 from hydra_budgeter.settings.load import load, rules_of
 from hydra_budgeter.settings.policy import Policy
-from tests.support import settings_of, usd
+from tests.support import budgeter, settings_of, usd
 
 
 def limits(conf):
@@ -264,6 +264,12 @@ def test_the_example_is_the_defaults(home, monkeypatch):
     (total,) = defaults.rules.budgets
     chosen = defaults.rules._replace(budgets=(total._replace(has_default_hard=False),))
     assert load(home) == defaults._replace(rules=chosen)
+
+
+@pytest.mark.parametrize("command", ["reset", "--help"])
+def test_fast_commands_do_not_import_the_model(command):
+    imported = budgeter(command, env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    assert "hydra_budgeter.cli" in imported and "pydantic" not in imported
 
 
 def test_only_the_default_path_is_optional(home, monkeypatch):
