@@ -32,7 +32,10 @@ class Policy(NamedTuple):
     """RATE, for the members who have none of their own."""
 
     def encoded(self) -> str:
-        return json.dumps(self._asdict())
+        body = self._asdict()
+        if not self.rate:
+            del body["rate"]
+        return json.dumps(body)
 
     def as_conf(self) -> Conf:
         """As a settings file would have it. Raises UserError for any key but a budget's."""

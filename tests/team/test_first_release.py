@@ -69,7 +69,7 @@ def test_the_total_is_exact_before_during_and_after_an_upgrade(machine, source):
     upgrading.spend(1, folder=folder)
     assert figures(new.status()) == [(14, 18, 4), (14, 100, 4)]
     assert new.costs("--by", "member") == {"old": 9, "new": 5}
-    assert {each["version"] for each in new.shown("team", "show")["members"]} == {"0.2.0"}
+    assert {each["version"] for each in new.shown("team", "show")["members"]} == {"0.3.0"}
 
     Released(machine("late", budgets), source).cli("reset", "ours")
     upgrading.spend(2)

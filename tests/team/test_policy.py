@@ -39,7 +39,7 @@ def test_publish_shows_what_changes_and_a_dry_run_stops_there(machine, lead):
         ],
     }
     members = [(each["name"], each["version"]) for each in shown["members"]]
-    assert members == [("b", "0.2.0"), ("lead", "0.2.0")]
+    assert members == [("b", "0.3.0"), ("lead", "0.3.0")]
     assert "published by lead at" in lead.cli("team", "show").stdout
     assert lead.status()["problems"] == []
 
