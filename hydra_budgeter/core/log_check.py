@@ -4,7 +4,7 @@ from hydra_budgeter.core import gap_wording
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.effects import Notice
 from hydra_budgeter.core.events import CallsLogged
-from hydra_budgeter.core.logbook import Logbook
+from hydra_budgeter.core.logbook import RECENT_CALLS, Logbook
 from hydra_budgeter.core.money import MICRO_CENTS
 from hydra_budgeter.core.periods import MINUTE_MS
 from hydra_budgeter.core.prices import is_local
@@ -99,6 +99,9 @@ class LogCheck:
     @property
     def _recent_cost(self) -> int:
         costs = self._tab.call_costs
+        if 1 < len(costs) < RECENT_CALLS:
+            # The first is the session's first, which filled the cache and so cost more.
+            costs = costs[1:]
         return sum(costs) // len(costs) if costs else 0
 
     def _cost_of_a_call(self, now_ms: int) -> int:

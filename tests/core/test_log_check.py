@@ -69,10 +69,10 @@ class Terminal(Desk):
 
 @pytest.mark.parametrize("agent", BY_NAME)
 def test_hooks_stop_a_turn_whose_log_has_fallen_silent(agent):
-    terminal = Terminal(agent, "STRICT=true\nSOFT=none\nHARD=10")
-    terminal.step(1), terminal.step(3)
+    terminal = Terminal(agent, "STRICT=true\nSOFT=none\nHARD=8")
+    terminal.step(1), terminal.step(1), terminal.step(2)
     assert [terminal.step(9, is_logged=False)[1] for _ in range(3)] == [False, False, True]
-    assert terminal.figures == (10, 6)
+    assert terminal.figures == (8.5, 4.5)
     (text,) = terminal.said
     assert text.startswith(f"The log of {agent} 2.0 lacks calls")
 

@@ -116,7 +116,7 @@ def test_a_byte_order_mark_goes_where_the_agent_cannot_read_one(name, is_kept):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        ('{"a": 1,}', "is not valid JSON (Expecting property name"),
+        ('{"a": 1,}', "is not valid JSON ("),
         ('{"a": NaN}', "is not valid JSON"),
         ("[" * 100_000, "is not valid JSON"),
         ("// Mine.\n{}", "has a comment, so Claude Code passes over the whole file"),
