@@ -11,6 +11,8 @@ from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import msgspec
+
 from hydra_budgeter.acp.shapes import count_at, member, text_at
 from hydra_budgeter.agents.agent import Agent, Hooks, Log, Moment, Place
 from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
@@ -32,6 +34,8 @@ _SPARE_HOOKS = 5
 _SCRIPT_HOOKS = 10_000
 _SCRIPT_SECONDS = 40
 """A script may run any number of tools. Codex gives its model word of it within this time."""
+_SCRIPT_END = re.compile(rb'"Script (completed|failed|terminated)')
+_OUTPUT_OPENING_BYTES = 100
 _TOOLS_SECONDS = 86_400
 
 
@@ -76,6 +80,8 @@ class Payload(Shape):
     response_id: str | None = None
     usage: Usage | None = None
     info: Totals | None = None
+    output: msgspec.Raw = msgspec.Raw()
+    """A tool's. It is not decoded, and only its opening is looked at."""
     rate_limits: Any = None
     """Of any shape, so that a new one can't hide the row's call."""
 
@@ -122,8 +128,8 @@ class Notes(NamedTuple):
     """The kind of tool that the call whose usage comes next has asked for."""
     tools: str = ""
     """How many the call that is under way has asked for. Each has a hook."""
-    has_script: str = ""
-    """Set once this turn has run a script, whose tools may go on beside later calls."""
+    scripts: str = ""
+    """How many of this turn's have not ended. A script's tools may go on beside later calls."""
     lacks_usage: str = ""
     """Set while a tool has ended, and no usage has been read for the call that asked for it."""
 
@@ -165,9 +171,9 @@ class Rollout(Parser[Row]):
             case "response_item" if payload.type in ("function_call", "custom_tool_call"):
                 self._note_tool(payload.type)
             case "response_item" if (payload.type or "").endswith("_call_output"):
-                self._notes = self._notes._replace(lacks_usage=self._notes.asked_for)
+                self._note_output(payload.output)
             case "task_complete" | "turn_aborted":
-                self._notes = self._notes._replace(tools="", has_script="")
+                self._notes = self._notes._replace(tools="", scripts="")
             case "session_meta":
                 self._log.version = payload.cli_version or ""
                 self._notes = self._notes._replace(provider=payload.model_provider or "")
@@ -181,9 +187,14 @@ class Rollout(Parser[Row]):
 
     def _note_tool(self, kind: str) -> None:
         notes = self._notes
-        has_script = kind if kind == "custom_tool_call" else notes.has_script
-        tools = str(int(notes.tools or 0) + 1)
-        self._notes = notes._replace(asked_for=kind, tools=tools, has_script=has_script)
+        scripts = _plus(notes.scripts, kind == "custom_tool_call")
+        self._notes = notes._replace(asked_for=kind, tools=_plus(notes.tools, 1), scripts=scripts)
+
+    def _note_output(self, output: msgspec.Raw) -> None:
+        notes = self._notes
+        ends_script = _SCRIPT_END.search(memoryview(output)[:_OUTPUT_OPENING_BYTES])
+        scripts = _plus(notes.scripts, -1 if ends_script else 0)
+        self._notes = notes._replace(lacks_usage=notes.asked_for, scripts=scripts)
 
     def _note_quotas(self, limits: object, at_ms: int) -> None:
         # Another `limit_id` is the separate allowance of one model.
@@ -307,7 +318,7 @@ class CodexLog(JsonlLog):
             notes = (Notes(*mark.notes) for mark in marks if self._thread_of(mark.name) == thread)
             return [each for each in notes if not each.lacks_usage]
 
-        if any(notes.has_script for notes in of_thread(_SCRIPT_SECONDS)):
+        if any(notes.scripts for notes in of_thread(_SCRIPT_SECONDS)):
             return _SCRIPT_HOOKS
         asked = sum(int(notes.tools or 0) for notes in of_thread(_TOOLS_SECONDS))
         return asked and asked + _SPARE_HOOKS
@@ -361,6 +372,12 @@ def _folder(place: Place) -> str:
 def _stem(path: str) -> str:
     """A file's name, up to the end of its thread's id."""
     return _CONTINUED.sub("", os.path.basename(path).removesuffix(".jsonl"))
+
+
+def _plus(count: str, change: int) -> str:
+    """For a count in the notes, where none is empty."""
+    changed = int(count or 0) + change
+    return str(changed) if changed > 0 else ""
 
 
 def _spelled(tokens: Tokens) -> str:

@@ -19,8 +19,8 @@ from hydra_budgeter.core.proofs import Sign
 from hydra_budgeter.home import now_ms
 
 _PAGE_ROWS = 2000
-_ATTEMPTS = 8
-"""It tries a call up to six times, and may ask for a title beside it."""
+_REPEATS = 6
+"""It tries a call again up to five times, and may ask for a title beside it."""
 _PASSING_ERRORS = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 _VERSION = "SELECT version FROM session WHERE id = ?"
 _OVERLAP_MS = 10_000
@@ -131,7 +131,7 @@ class OpenCodeLog(Log):
 
     def repeats(self, subagent: str) -> int:
         is_under_way = self.is_found and subagent in self._under_way - self._unread
-        return _ATTEMPTS if is_under_way else 0
+        return _REPEATS if is_under_way else 0
 
     def _note(self, message: Message, call: Call) -> None:
         if message.role != "assistant":
@@ -204,6 +204,7 @@ AGENT = Agent(
     "OpenCode",
     Dialect(
         reports_cost=True,
+        total_is_sum_of_log=True,
         fork_keeps_total=True,
         result_is_last_call=True,
         input_includes_cache=False,

@@ -69,6 +69,17 @@ class LogCheck:
         if recent and recent != habit.call_micro_cents and self._context.front_end.makes_entries:
             self._ledger.post(habit._replace(call_micro_cents=recent))
 
+    def note_reading(self, now_ms: int) -> None:
+        """For an agent that gives no sign of its calls, a turn's cost is the only witness."""
+        tab = self._tab
+        is_checked = self._log.is_followed and tab.gauge.dialect.total_is_sum_of_log
+        unlogged = tab.counted.overlap.readings_ahead_micro_cents
+        # The row of the last call may have been locked when it was looked for.
+        exceeds_last_call = unlogged > 2 * max(tab.call_costs, default=unlogged)
+        if is_checked and tab.coverage.shown.has_logged_call and exceeds_last_call:
+            self._log.is_silent = True
+            self.report_silence(now_ms)
+
     def report_silence(self, now_ms: int) -> None:
         """Put a silent log on record for `status` and `doctor`, and tell the session, once."""
         if not self._log.is_silent:

@@ -615,6 +615,7 @@ class Session:
             tab.gauge.resume(update.context_tokens, now_ms)
         if reading:
             tab.read(reading, self._log.is_found and self.turn is not None, now_ms)
+            self._check.note_reading(now_ms)
         if self.spent_micro_cents != spent_before or reading:
             effects += self.check_warnings(now_ms)
         if self._is_closing_word(update, tab):

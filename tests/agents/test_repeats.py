@@ -23,6 +23,9 @@ def test_codex_has_a_hook_for_each_tool_until_its_log_is_unreadable_or_gone():
     assert repeats_after(log, path, item("custom_tool_call")) > 1000
     assert repeats_after(log, path, item("custom_tool_call_output"), item("function_call")) == 0
     assert repeats_after(log, path, logs.codex_record("b", 10)) > 1000
+    ended = logs.codex_row("response_item", type="function_call_output", output="Script completed")
+    assert repeats_after(log, path, ended, logs.codex_count(20, 10)) == 0
+    assert repeats_after(log, path, item("function_call")) == 6
     path.unlink()
     assert (log.read(is_thorough=True), log.is_found, log.repeats("")) == ([], False, 0)
 
@@ -49,4 +52,4 @@ def test_opencode_tries_a_call_again_while_its_last_answer_was_readable():
         log = logs.log_of("opencode", "o")
         logs.read_all(log)
         found.append(log.repeats(""))
-    assert found == [8, 0, 0, 0]
+    assert found == [6, 0, 0, 0]

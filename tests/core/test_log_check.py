@@ -242,3 +242,12 @@ def test_a_model_that_only_its_log_would_have_named_is_not_free():
 def test_an_agent_that_gives_no_sign_is_told_as_soon_as_its_log_is_gone():
     desk = over_acp(WRAP, agent="opencode")
     assert "The log of opencode can't be found" in texts(desk.log(is_found=False))[0]
+
+
+@pytest.mark.parametrize(
+    ("agent", "total", "notices"), [("opencode", 1, 1), ("opencode", 0.04, 0), ("claude", 1, 0)]
+)
+def test_a_cost_far_above_opencodes_rows_gives_its_log_away(agent, total, notices):
+    desk = over_acp(WRAP, agent=agent, model="claude-opus-4-8")
+    assert len(desk.read(total)) == notices
+    assert desk.spent() == usd(total)
