@@ -99,7 +99,7 @@ class OpenCodeLog(Log):
         """Becomes the mark once the last page has been read."""
         self._after_row = 0
         self._under_way: set[str] = set()
-        """The threads whose last call has a row, and has not ended."""
+        """The threads whose last call has a row, and has not ended or has failed."""
         self._unread: set[str] = set()
         """Those whose last call that ended well had no token counts to read."""
 
@@ -137,11 +137,11 @@ class OpenCodeLog(Log):
         if message.role != "assistant":
             return
         thread, has_tokens = {call.subagent}, any(call.bill.tokens)
-        has_ended = has_tokens or bool(message.time.completed)
+        has_ended = has_tokens or bool(message.time.completed and not message.error)
         self._under_way = self._under_way - thread if has_ended else self._under_way | thread
         if has_tokens:
             self._unread -= thread
-        elif has_ended and not message.error:
+        elif has_ended:
             self._unread |= thread
 
     def _read_page(self) -> list[Call]:

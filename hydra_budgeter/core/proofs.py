@@ -57,7 +57,9 @@ class _Thread:
             # An agent can write its last row after its last hook.
             return 0
         doubts = 0 if self.is_silent or sign.ends_turn else sign.doubts
-        return count if count > max(doubts, sign.repeats) else 0
+        # A call whose every attempt has failed is followed by the end of its turn.
+        repeats = sign.repeats + 1 if sign.repeats and sign.ends_turn else sign.repeats
+        return count if count > max(doubts, repeats) else 0
 
 
 class Proofs:
@@ -75,6 +77,8 @@ class Proofs:
         """With `stays_silent`, a log that has failed in the last turn is not doubted again."""
         own = self._threads.pop("", None)
         self._was_silent = stays_silent and (own.is_silent if own else self._was_silent)
+        for subagent in self._threads.values():
+            subagent.unanswered_ms = []
 
     def note_rows(self, calls: Iterable[Call]) -> None:
         for call in calls:

@@ -46,10 +46,11 @@ def test_opencode_tries_a_call_again_while_its_last_answer_was_readable():
     database, log = logs.OpenCodeDatabase(), logs.log_of("opencode", "o")
     database.session("o")
     unread = json.dumps({"role": "assistant", "time": {"created": 1, "completed": 2}})
-    found = []
-    for name, tokens, data in ("a", 0, None), ("a", 5, None), ("b", 0, unread), ("c", 0, None):
+    failed, found = json.dumps(json.loads(unread) | {"error": {"name": "APIError"}}), []
+    rows = ("a", 0, None), ("a", 0, failed), ("a", 5, None), ("b", 0, unread), ("c", 0, None)
+    for name, tokens, data in rows:
         database.message(name, "o", tokens, data=data)
         log = logs.log_of("opencode", "o")
         logs.read_all(log)
         found.append(log.repeats(""))
-    assert found == [6, 0, 0, 0]
+    assert found == [6, 6, 0, 0, 0]

@@ -251,3 +251,13 @@ def test_a_cost_far_above_opencodes_rows_gives_its_log_away(agent, total, notice
     desk = over_acp(WRAP, agent=agent, model="claude-opus-4-8")
     assert len(desk.read(total)) == notices
     assert desk.spent() == usd(total)
+
+
+def test_a_call_whose_every_attempt_fails_is_not_charged():
+    terminal = Terminal("opencode")
+    for _ in range(6):
+        terminal.now += LOG_LAG_MS
+        terminal.hook(repeats=6)
+    terminal.sign = terminal.sign._replace(repeats=6)
+    terminal.answer()
+    assert (terminal.figures, terminal.said) == ((0, 0), [])
