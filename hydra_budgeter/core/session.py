@@ -533,6 +533,8 @@ class Session:
         effects: Effects = []
         if ended.sign and not self.turn.may_lack_calls:
             effects += self._take_hook("", ended.sign, self.turn, now_ms)
+            # The log still shows a call under way, so its every attempt has failed.
+            self.turn.may_lack_calls = ended.sign.repeats > 0
         effects += self._end(Step.END, ended.result, now_ms)
         if self._queued_prompts:
             self._queued_prompts, self._stop = self._queued_prompts - 1, None
