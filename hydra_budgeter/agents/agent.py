@@ -42,7 +42,7 @@ class Log(ABC):
         self.quotas: list[Gauged] = []
         """What has been read of its subscription. Whoever takes them empties the list."""
         self.totals: list[LoggedTotal] = []
-        """The agent's own sums that have been read. They too are emptied by whoever takes them."""
+        """The agent's own sums. They come only at the log's end, after the calls of their runs."""
         self.version = ""
         """That of the agent, if the rows tell."""
         self.is_found = False
@@ -59,9 +59,6 @@ class Log(ABC):
         return 0
 
     def take_totals(self) -> list[LoggedTotal]:
-        """None until the end is reached, as the calls that they cover must be charged first."""
-        if self.has_more:
-            return []
         totals, self.totals = self.totals, []
         return totals
 

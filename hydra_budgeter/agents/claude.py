@@ -7,13 +7,13 @@ from dataclasses import astuple, dataclass
 
 import msgspec
 
-from hydra_budgeter.agents.agent import Agent, Hooks, Log, Moment, Place
+from hydra_budgeter.agents.agent import Agent, Hooks, Moment, Place
 from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
 from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_rows
-from hydra_budgeter.core.calls import LOG_LAG_MS, Call, LoggedTotal, Mark
+from hydra_budgeter.core.calls import LOG_LAG_MS, Call, LoggedTotal, Mark, largest
 from hydra_budgeter.core.dialects import PAIRED
 from hydra_budgeter.core.money import reported
-from hydra_budgeter.core.periods import from_iso
+from hydra_budgeter.core.periods import LAST_MS, from_iso
 from hydra_budgeter.core.prices import FAST, Bill, Tokens
 from hydra_budgeter.core.proofs import Sign
 
@@ -123,9 +123,8 @@ class Notes:
     total: str = ""
     """The micro-cents of the last `cost-state`. Empty where the total before a run is unknown."""
     began: str = ""
-    first_call: str = ""
     latest: str = ""
-    """These three are times in the present run, as its rows have them."""
+    """These two are the first and the latest time in the present run, as its rows have them."""
 
 
 class Transcript(Parser[Row]):
@@ -133,7 +132,7 @@ class Transcript(Parser[Row]):
 
     shape = Row
 
-    def __init__(self, subagent: str, notes: tuple[str, ...], log: Log) -> None:
+    def __init__(self, subagent: str, notes: tuple[str, ...], log: "ClaudeLog") -> None:
         self._subagent, self._notes, self._log = subagent, Notes(*notes), log
         self._last_answer: tuple[str | None, Usage | None] = None, None
 
@@ -162,8 +161,10 @@ class Transcript(Parser[Row]):
         notes, time = self._notes, row.timestamp
         if not time:
             return
-        notes.began, notes.latest = notes.began or time, max(notes.latest, time)
+        if not (notes.began or self._subagent):
+            self._log.run_starts_ms.append(from_iso(time))
         is_older = time < notes.began and from_iso(time) + LOG_LAG_MS < from_iso(notes.began)
+        notes.began, notes.latest = min(notes.began or time, time), max(notes.latest, time)
         if is_older or row.made_in:
             # A fork opens with a copy of its parent's rows, and goes on from its parent's total.
             notes.total = ""
@@ -173,9 +174,9 @@ class Transcript(Parser[Row]):
         notes, total = self._notes, reported(row.total)
         rise, ended_ms = total - int(notes.total or total), from_iso(notes.latest)
         if rise > 0 and ended_ms and not row.has_unknown_cost:
-            times = from_iso(notes.began), from_iso(notes.first_call) or ended_ms, ended_ms
+            times = from_iso(notes.began), ended_ms
             name = f"claude:total:{self._log.place.id}:{ended_ms}"
-            self._log.totals.append(LoggedTotal(name, rise, *times, tuple(row.by_model or ())))
+            self._log.ended_runs.append(LoggedTotal(name, rise, *times, tuple(row.by_model or ())))
         self._notes = Notes(notes.model, str(total))
 
     def _answer_in(self, row: Row, message: Message, subagent: str) -> Iterable[Call]:
@@ -184,7 +185,6 @@ class Transcript(Parser[Row]):
         if is_repeat or message.usage is None or message.model == _NO_CALL:
             return ()
         self._notes.model = message.model or ""
-        self._notes.first_call = self._notes.first_call or row.timestamp or ""
         usage, call_id = message.usage, f"claude:{message.id or row.uuid or row.timestamp}"
         tier = FAST if usage.speed == FAST else usage.service_tier or ""
         at_ms = from_iso(row.timestamp)
@@ -213,6 +213,30 @@ class ClaudeLog(JsonlLog):
         self._stem = f"{self._projects}/{re.sub(r'[^a-zA-Z0-9]', '-', place.folder)}/{place.id}"
         if place.files:
             self._stem = place.files[0].removesuffix(".jsonl")
+        self.ended_runs: list[LoggedTotal] = []
+        """The totals that have been read, and that lack their runs' calls so far."""
+        self.run_starts_ms: list[int] = []
+
+    def read(self, is_thorough: bool) -> list[Call]:
+        is_from_start = not self.marks
+        calls = super().read(is_thorough)
+        if self.ended_runs and not self.has_more:
+            ended, self.ended_runs = self.ended_runs, []
+            starts_ms, all_calls = self.run_starts_ms, calls
+            if not is_from_start:
+                starts_ms, all_calls = self._read_again(since_ms=ended[0].began_ms)
+            all_calls = largest(all_calls)
+            self.totals += [_with_calls(total, all_calls, starts_ms) for total in ended]
+        return calls
+
+    def _read_again(self, since_ms: int) -> tuple[list[int], list[Call]]:
+        """When each of its runs began, and its calls from a time on."""
+        again, calls = ClaudeLog(self.place, ()), list[Call]()
+        again._stem, again.has_more = self._stem, True
+        while again.has_more:
+            found = JsonlLog.read(again, is_thorough=False)
+            calls += (call for call in found if not 0 < call.at_ms < since_ms)
+        return again.run_starts_ms, calls
 
     @classmethod
     def find_all(cls, here: Place) -> Iterator[Place]:
@@ -243,6 +267,15 @@ class ClaudeLog(JsonlLog):
         is_subagents = name.startswith("agent-") or path.startswith(f"{self._stem}/")
         notes = mark.notes if mark.position else astuple(Notes(total="0"))
         return Transcript(name.removeprefix("agent-") if is_subagents else "", notes, self)
+
+
+def _with_calls(total: LoggedTotal, calls: list[Call], starts_ms: list[int]) -> LoggedTotal:
+    """A subagent may work on after the run's last row. A call without a time may be any run's."""
+    next_ms = min(
+        (start_ms for start_ms in starts_ms if start_ms > total.ended_ms), default=LAST_MS
+    )
+    of_run = (call for call in calls if not call.at_ms or total.began_ms <= call.at_ms < next_ms)
+    return total._replace(calls=tuple(of_run))
 
 
 def _folder(place: Place) -> str:

@@ -192,11 +192,10 @@ class Importer:
 
     def _charge(self, session: Session, logged: CallsLogged, result: Imported) -> None:
         ledger = self._ledger
-        if not (logged.calls or logged.totals):
+        if not logged.ids:
             return
-        ids = [call.id for call in logged.calls]
         for call_id, tokens in self._bookkeeper.look_up(
-            partial(sums.tokens_charged, call_ids=ids)
+            partial(sums.tokens_charged, call_ids=logged.ids)
         ).items():
             ledger.calls.learn(call_id, tokens)
         rows_before = len(ledger.unwritten)

@@ -6,9 +6,9 @@ from functools import partial
 
 from hydra_budgeter import pricing
 from hydra_budgeter.core.corrections import corrections
-from hydra_budgeter.core.identity import TERMINAL, SessionKey
+from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.prices import Price
-from hydra_budgeter.core.rows import GUESSED, Entry, Running, Unpriced
+from hydra_budgeter.core.rows import GUESSED, Entry, Unpriced
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.settings.lines import peek
@@ -42,7 +42,7 @@ def correct_for_command(home: Home, rules: Rules) -> None:
 
 
 def correct(home: Home, rules: Rules) -> bool:
-    """Blocks, and raises UserError. False if some entries have to wait for a later try."""
+    """Blocks, and raises UserError. False if the corrections could not be saved."""
     rules = rules._replace(budgets=(), server="")
     with Bookkeeper(home, rules, may_write=False) as reader:
         sessions = reader.look_up(partial(_sessions_to_correct, rules))
@@ -50,13 +50,8 @@ def correct(home: Home, rules: Rules) -> bool:
     if not (sessions or mended):
         return True
     with Bookkeeper(home, rules) as writer:
-        ledger, is_complete = writer.ledger, True
-        # The reading at the end of a running turn is set off against its calls as they are now.
-        awaiting_reading = {each.session for each in ledger.running_nearby if _may_report(each)}
+        ledger = writer.ledger
         for session in sessions:
-            if session in awaiting_reading:
-                is_complete = False
-                continue
             for correction in writer.look_up(partial(_corrections_of, session, rules)):
                 ledger.post(correction)
             if len(ledger.unwritten) >= _ROWS_AT_ONCE:
@@ -64,14 +59,7 @@ def correct(home: Home, rules: Rules) -> bool:
         for gap in mended:
             ledger.post(Unpriced(gap.agent, gap.model))
         writer.sync()
-        return is_complete and not ledger.unwritten
-
-
-def _may_report(running: Running) -> bool:
-    from hydra_budgeter.agents import dialect_of
-
-    is_in_turn_over_acp = bool(running.turn) and running.session.source != TERMINAL
-    return is_in_turn_over_acp and dialect_of(running.who.agent).reports_cost is not False
+        return not ledger.unwritten
 
 
 def _mended_gaps(gaps: Iterable[Unpriced], rules: Rules) -> list[Unpriced]:
@@ -95,7 +83,7 @@ def _corrections_of(session: SessionKey, rules: Rules, database: Database) -> li
 
     guessed = guesses.of_session(database, session, rules.currency)
     return list(
-        corrections(guessed, guesses.surpluses(database, session, rules.currency), price_of)
+        corrections(guessed, guesses.surpluses(database, session, rules.currency), price_of, rules)
     )
 
 

@@ -44,10 +44,15 @@ class LoggedTotal(NamedTuple):
     id: str
     micro_cents: int
     began_ms: int
-    first_call_ms: int
-    """Or else its end, where none of its calls can be read."""
     ended_ms: int
     models: tuple[str, ...]
+    calls: tuple[Call, ...] = ()
+    """All that the log has of that run, whoever has charged them."""
+
+    @property
+    def first_call_ms(self) -> int:
+        """Or else the run's end, where none of its calls can be read."""
+        return min((call.at_ms for call in self.calls if call.at_ms), default=self.ended_ms)
 
 
 class Mark(NamedTuple):

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from hydra_budgeter.core.stand_ins import StandIns
+
 
 class Reading(NamedTuple):
     """A session's running total, as reported."""
@@ -21,9 +23,6 @@ class Prepaid(NamedTuple):
     era: int = 0
     turn: str = ""
     """With `at_ms` and `era`, where the last of them stands, and a reading confirms them."""
-    calls: int = 0
-    since_ms: int = 0
-    """For stand-ins: how many calls they stand for, and when the turn of the first began."""
 
 
 class Overlap(NamedTuple):
@@ -39,10 +38,10 @@ class Overlap(NamedTuple):
     call_ms: int = 0
     reading_ms: int = 0
     """With `call_ms`, the time of the latest of each."""
-    totalled_micro_cents: int = 0
-    """The part of `calls_ahead` that totals in the log have covered. A reading still repeats it."""
     guessed_ms: int = 0
-    """The time of the latest call whose model had no price, and that may be corrected later."""
+    guessed_model: str = ""
+    was_guessed_at_zero: bool = False
+    """These three are of the latest call whose model had no price, and that may be corrected."""
 
     def owed_by(self, agent: str) -> int:
         return dict(self.calls_ahead).get(agent, 0)
@@ -62,19 +61,19 @@ class Tally(NamedTuple):
     aside: tuple[tuple[str, int], ...] = ()
     """The last total in each currency that the session used before this one."""
     overlap: Overlap = Overlap()
-    stand_ins: Prepaid = Prepaid()
+    stand_ins: tuple[StandIns, ...] = ()
     """The estimates for calls that its log lacks. A late row replaces one, and a reading all."""
 
     @property
     def unreported_micro_cents(self) -> int:
         """What has been charged by estimates and calls, and is in no reading yet."""
-        estimated = self.prepaid.micro_cents + self.stand_ins.micro_cents
+        estimated = self.prepaid.micro_cents + sum(each.micro_cents for each in self.stand_ins)
         return estimated + sum(dict(self.overlap.calls_ahead).values())
 
     @property
     def latest_ms(self) -> int:
         """The time of the last reading, estimate or call that it has counted."""
-        return max(self.at_ms, self.overlap.call_ms, self.stand_ins.at_ms)
+        return max(self.at_ms, self.overlap.call_ms, *(each.at_ms for each in self.stand_ins))
 
     @property
     def is_of_calls_alone(self) -> bool:
@@ -82,8 +81,8 @@ class Tally(NamedTuple):
         return self.latest_ms > 0 and not self.at_ms
 
     def with_nothing_unreported(self) -> "Tally":
-        overlap = self.overlap._replace(calls_ahead=(), totalled_micro_cents=0)
-        return self._replace(prepaid=Prepaid(), overlap=overlap, stand_ins=Prepaid())
+        overlap = self.overlap._replace(calls_ahead=())
+        return self._replace(prepaid=Prepaid(), overlap=overlap, stand_ins=())
 
 
 def _changes_currency(tally: Tally, reading: Reading) -> bool:

@@ -164,6 +164,11 @@ class CallsLogged(NamedTuple):
     version: str = ""
     """The agent's, if its log tells."""
 
+    @property
+    def ids(self) -> set[str]:
+        """Of all in it that is charged only once."""
+        return {call.id for call in self.calls} | {total.id for total in self.totals}
+
 
 class LogAwaited(NamedTuple):
     """A turn has been over for long enough that its last row would have come."""

@@ -50,7 +50,7 @@ class LogCheck:
 
     def note_hook(self, subagent: str, sign: Sign, turn: str, now_ms: int) -> None:
         if self._log.is_followed and (missing := self.proofs.note_sign(subagent, sign, now_ms)):
-            self._stand_in(missing, subagent, turn, now_ms)
+            self._stand_in(missing, subagent if sign.names_subagent else None, turn, now_ms)
 
     def note_update(self, now_ms: int) -> None:
         """For an update that shows a new call."""
@@ -61,7 +61,8 @@ class LogCheck:
         """For a turn whose last row would have come by now."""
         tab, shown = self._tab, self._tab.coverage.shown
         if not self._context.front_end.is_hooked:
-            missing = self.proofs.take_left_over(now_ms)
+            expects_rows = self._log.is_found and not self._log.is_silent
+            missing = self.proofs.take_left_over(now_ms, expects_rows)
             has_figures = shown.has_cost or tab.has_due_tokens
             if missing and shown.has_whole_call and self._needs_stand_ins and not has_figures:
                 self._stand_in(missing, "", turn, now_ms)
@@ -100,12 +101,12 @@ class LogCheck:
         is_checked = self._log.is_followed and self._context.front_end.makes_entries
         return is_checked and (bool(self._tab.call_costs) or not self._tab.has_priced_update)
 
-    def _stand_in(self, calls: int, subagent: str, turn: str, now_ms: int) -> None:
+    def _stand_in(self, calls: int, thread: str | None, turn: str, now_ms: int) -> None:
         self._log.is_silent = True
         self.report_silence(now_ms)
         if self._ledger.rules.estimate:
             cost = calls * self._cost_of_a_call(now_ms)
-            self._tab.charge_stand_ins(calls, cost, subagent, turn, now_ms)
+            self._tab.charge_stand_ins(calls, cost, thread, turn, now_ms)
 
     @property
     def _recent_cost(self) -> int:

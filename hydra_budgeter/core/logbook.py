@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from hydra_budgeter.core import stand_ins
 from hydra_budgeter.core.calls import LOG_LAG_MS, Call, LoggedTotal, entry_id, remember
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.coverage import names_of
@@ -9,9 +10,10 @@ from hydra_budgeter.core.dialects import ALIASES
 from hydra_budgeter.core.events import CallsLogged
 from hydra_budgeter.core.identity import Who
 from hydra_budgeter.core.misses import cost_of_miss, missed_tokens
-from hydra_budgeter.core.prices import Bill, is_local, whole
+from hydra_budgeter.core.prices import Bill, Tokens, is_local, whole
 from hydra_budgeter.core.rows import BEFORE_ALL_RESETS, FOUND, Entry
 from hydra_budgeter.core.rules import matches
+from hydra_budgeter.core.stand_ins import StandIns
 from hydra_budgeter.core.tab import Tab
 
 MAX_MODELS = 100
@@ -91,10 +93,9 @@ class Logbook:
             # After an internal error too, the tally goes with the entries that were made.
             if tab.tally != tally:
                 tab.set_tally(tab.counted)
-        for total in filter(self._can_be_set_off, logged.totals):
-            entry = tab.entry("total", now_ms)._replace(id=total.id, agent=agent)
-            total = total._replace(ended_ms=min(total.ended_ms, now_ms))
-            tab.read_total(total, self._found(entry, total.ended_ms, logged, now_ms))
+        for total in logged.totals:
+            entry = tab.entry("total", now_ms)._replace(agent=agent)
+            self._take_total(total, self._found(entry, min(total.ended_ms, now_ms), logged, now_ms))
         if new_calls and logged.is_found:
             self.is_silent = False
         if logged.progress:
@@ -134,15 +135,23 @@ class Logbook:
         era = BEFORE_ALL_RESETS if at_ms < logged.budgets_from_ms else era
         return entry._replace(at_ms=at_ms, era=era, turn="", branch="", origin=FOUND)
 
-    def _can_be_set_off(self, total: LoggedTotal) -> bool:
-        """Not where the user's prices overrule the agent's, or its calls have been priced anew."""
-        rules, tab = self._ledger.rules, self._tab
+    def _take_total(self, total: LoggedTotal, entry: Entry) -> None:
+        """It is compared with its run's own rows, so it doesn't matter who has charged those."""
+        rules, tab, charged = self._ledger.rules, self._tab, self._ledger.calls
+        # The agent doesn't know the user's prices, so its sum says nothing of such a model.
         is_overruled = any(rules.own_price(model) or is_local(model) for model in total.models)
-        if is_overruled or not rules.takes_dollars:
-            return False
-        prices = (tab.coverage.look_up((model,), total.ended_ms) for model in total.models)
-        had_guesses = tab.counted.overlap.guessed_ms >= total.began_ms
-        return not had_guesses or any(price is None or price.is_guess for price in prices)
+        is_in_reading = total.first_call_ms <= tab.counted.overlap.reading_ms
+        is_folded = total.ended_ms <= min(self._ledger.facts.folded.until_ms, self._matched_ms or 0)
+        is_counted = total.id in charged or is_in_reading or is_folded
+        if is_overruled or is_counted or not rules.takes_dollars:
+            return
+        surplus = rules.from_dollars(total.micro_cents)
+        for call in total.calls:
+            price = tab.coverage.look_up((call.model,), call.at_ms or total.ended_ms, call.tier)
+            surplus -= whole(price.of(call.bill, call.bill.context_tokens)) if price else 0
+        nothing = Bill(Tokens())
+        tab.read_total(total, max(0, surplus), entry._replace(id=entry_id(total.id, nothing)))
+        charged.add(total.id, nothing)
 
     def _was_charged_nearby(self, call: Call) -> bool:
         """Another guard has the session open too, and was the quicker with a call of this turn."""
@@ -156,12 +165,14 @@ class Logbook:
         if not (any(more.tokens) or (is_new and call.is_search)):
             return False
         entry = entry._replace(id=entry_id(call.id, so_far), subagent=call.subagent)
+        if replaced := self._stand_ins_for(call) if is_new else None:
+            entry = entry._replace(at_ms=call.at_ms, era=replaced.era, turn=replaced.turn)
         priced = self._reckon(call, more, entry, now_ms).with_tokens(more.tokens)
         self._tab.post(priced, is_of_run=not is_missed)
         # Only now, so that a call whose entry could not be made is charged when it is read again.
         charged.add(call.id, more)
-        if is_new and self._is_stood_in_for(call):
-            self._take_back_stand_in(entry, is_of_run=not is_missed)
+        if replaced:
+            self._take_back_one(replaced, entry, is_of_run=not is_missed)
         return True
 
     def _reckon(self, call: Call, more: Bill, entry: Entry, now_ms: int) -> Entry:
@@ -188,27 +199,35 @@ class Logbook:
             guess_micro_cents=cost.micro_cents if cost.is_guess else None,
         )
 
-    def _is_stood_in_for(self, call: Call) -> bool:
-        stand_ins = self._tab.counted.stand_ins
-        if not stand_ins.calls or call.is_search or call.at_ms < stand_ins.since_ms:
-            return False
+    def _stand_ins_for(self, call: Call) -> StandIns | None:
+        """The group that has the estimate for this call, if its row is a late one."""
         # A hook's call is dated before the hook, so a row that is dated later is of the next call.
-        if self._context.front_end.is_hooked and self._tab.turn:
-            return call.at_ms <= stand_ins.at_ms
-        return self._was_made_by(call, stand_ins.at_ms)
-
-    def _take_back_stand_in(self, entry: Entry, is_of_run: bool) -> None:
-        """For the call of this entry, in the same period and era as that."""
-        tab, stand_ins = self._tab, self._tab.counted.stand_ins
-        share = stand_ins.micro_cents // stand_ins.calls
-        left = stand_ins.micro_cents - share
-        stand_ins = stand_ins._replace(micro_cents=left, calls=stand_ins.calls - 1)
-        tab.tally = tab.counted._replace(stand_ins=stand_ins)
-        if share:
-            taken_back = entry._replace(id=f"{entry.id}~stand-in", basis="stand-in")
-            tab.post(
-                taken_back._replace(micro_cents=-share, estimated_micro_cents=-share), is_of_run
+        is_between_hooks = self._context.front_end.is_hooked and bool(self._tab.turn)
+        for group in () if call.is_search else self._tab.counted.stand_ins:
+            is_just_after = not is_between_hooks and self._was_made_by(call, group.at_ms)
+            is_in_time = group.since_ms <= call.at_ms and (
+                call.at_ms <= group.at_ms or is_just_after
             )
+            if is_in_time and group.thread in (None, call.subagent):
+                return group
+        return None
+
+    def _take_back_one(self, group: StandIns, entry: Entry, is_of_run: bool) -> None:
+        """For the call of this entry."""
+        tab, share = self._tab, group.share_micro_cents
+        tab.tally = tab.counted._replace(
+            stand_ins=stand_ins.without_one(tab.counted.stand_ins, group)
+        )
+        taken_back = entry._replace(
+            id=f"{entry.id}~stand-in",
+            basis="stand-in",
+            at_ms=group.at_ms,
+            subagent=group.thread or "",
+            micro_cents=-share,
+            estimated_micro_cents=-share,
+        )
+        if share:
+            tab.post(taken_back, is_of_run)
 
     def _miss(self, call: Call, model: str, at_ms: int) -> int:
         """For a call that is seen for the first time. Each subagent has a context of its own."""
@@ -272,8 +291,13 @@ class Logbook:
         overlap = overlap.adding(agent, in_readings - reported)._replace(
             readings_ahead_micro_cents=ahead - reported,
             call_ms=min(max(overlap.call_ms, call.at_ms), now_ms),
-            guessed_ms=max(overlap.guessed_ms, call.at_ms if cost.is_guess else 0),
         )
+        if cost.is_guess and call.is_in_readings:
+            overlap = overlap._replace(
+                guessed_ms=overlap.call_ms,
+                guessed_model=call.model or self._tab.who.model,
+                was_guessed_at_zero=not cost.micro_cents,
+            )
         prepaid = prepaid._replace(micro_cents=prepaid.micro_cents - estimated)
         self._tab.tally = tally._replace(prepaid=prepaid, overlap=overlap)
         return estimated, reported

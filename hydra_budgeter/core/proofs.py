@@ -89,7 +89,10 @@ class Proofs:
             # A row may be dated as late as it is written. One that is later still is a new call's.
             answerable = [ms for ms in thread.unanswered_ms if call.at_ms < ms + LOG_LAG_MS]
             if not self._sign.is_one_for_each_call:
-                thread.unanswered_ms, thread.rows_ahead = [], 1
+                # Many rows can come before their signs. Another thread's may never have any.
+                is_threads_own = self._sign.names_subagent or not call.subagent
+                thread.rows_ahead = max(1, thread.rows_ahead + is_threads_own)
+                thread.unanswered_ms = []
             elif answerable:
                 thread.unanswered_ms.remove(answerable[0])
             else:
@@ -121,14 +124,14 @@ class Proofs:
             return missing
         return 0
 
-    def take_left_over(self, now_ms: int) -> int:
+    def take_left_over(self, now_ms: int, expects_rows: bool) -> int:
         """The calls that a finished turn's updates have shown, and that its log has not."""
         thread = self._thread("")
         count = len(thread.unanswered_ms)
         may_be_compaction = count == 1 and thread.has_had_row
-        is_missing = count > 0 and not may_be_compaction and _is_overdue(thread, now_ms)
+        may_be_late = count > 0 and expects_rows and not _is_overdue(thread, now_ms)
         thread.unanswered_ms = []
-        return count if is_missing else 0
+        return 0 if may_be_compaction or may_be_late else count
 
     def _thread(self, subagent: str) -> _Thread:
         name = subagent if self._sign.names_subagent else ""

@@ -82,6 +82,8 @@ class Entry(NamedTuple):
     """With these four and its tokens, it can be priced again."""
     guess_micro_cents: int | None = None
     """Set if its model had no price: the cost that was assumed, which may be zero."""
+    covered_micro_cents: int = 0
+    """For a correction: the part of it that a reading had charged already."""
 
     @property
     def session_key(self) -> SessionKey:

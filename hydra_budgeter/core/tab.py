@@ -1,7 +1,14 @@
-"""Turns what one session or subagent reports into entries."""
+"""Turns what one session or subagent reports into entries.
 
+A reading repeats spend that may be charged already, and the tally says how much. So a rise of $10,
+after logged calls of $6 and estimates of $3, confirms the estimates and is charged $1. For the rows
+that may still come, the tally then notes that readings are $4 ahead of the log.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from hydra_budgeter.core import stand_ins
 from hydra_budgeter.core.calls import LoggedTotal
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.counting import Overlap, Prepaid, Reading, Tally, advance
@@ -11,9 +18,10 @@ from hydra_budgeter.core.estimate import Gauge
 from hydra_budgeter.core.history import History, catch_up, first_tally
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.money import DOLLARS
-from hydra_budgeter.core.periods import MINUTE_MS
+from hydra_budgeter.core.periods import LAST_MS, MINUTE_MS
 from hydra_budgeter.core.prices import Price, Tokens, is_local
 from hydra_budgeter.core.rows import FOUND, OTHER_CURRENCY, SHOWS_ZERO, Counted, Entry, Unpriced
+from hydra_budgeter.core.stand_ins import StandIns
 
 
 class Due(NamedTuple):
@@ -105,7 +113,6 @@ class Tab:
                 # The next agent's readings don't cover what was charged for this one.
                 overlap = self.counted.overlap
                 overlap = overlap.adding(self.who.agent, -overlap.owed_by(self.who.agent))
-                overlap = overlap._replace(totalled_micro_cents=0)
                 self.set_tally(self.counted.with_nothing_unreported()._replace(overlap=overlap))
         self.who = who
 
@@ -158,26 +165,20 @@ class Tab:
                 self.coverage.note(gap)
         self.set_tally(self.counted)
 
-    def read_total(self, total: LoggedTotal, entry: Entry) -> None:
-        """Charge what a total in the log has beyond the calls and the estimates of its run.
-
-        A later reading repeats all of it, so the calls that it covers stay owed.
-        """
-        before = self.counted.overlap
-        if total.first_call_ms <= before.reading_ms:
-            # A reading has covered that run, or this very total has.
-            return
-        owed, totalled = before.owed_by(entry.agent), before.totalled_micro_cents
-        rise = self._ledger.rules.from_dollars(total.micro_cents)
-        self._tally = self.counted._replace(overlap=before.adding(entry.agent, -totalled))
-        # Even an entry of nothing is made: by its id, no other process charges this total.
-        rest = self._set_off(entry, rise, since_ms=total.began_ms - MINUTE_MS)
+    def read_total(self, total: LoggedTotal, surplus: int, entry: Entry) -> None:
+        """Charge the `surplus` that a total in the log has over its run's calls."""
+        since_ms = total.began_ms - MINUTE_MS
+        of_run = [
+            each for each in self.counted.stand_ins if since_ms <= each.since_ms <= entry.at_ms
+        ]
+        rest = self._pay_estimates(entry, surplus, of_run, since_ms)
+        # Even an entry of nothing is made, as its id keeps the total from being read again.
         self.post(entry._replace(micro_cents=rest), is_of_run=False)
-        overlap = self.counted.overlap
-        overlap = overlap.adding(
-            entry.agent, max(owed, totalled + rise) - overlap.owed_by(entry.agent)
-        )
-        overlap = overlap._replace(totalled_micro_cents=totalled + rise, reading_ms=total.ended_ms)
+        # If the session goes on over ACP, its next reading repeats the surplus.
+        overlap = self.counted.overlap.adding(entry.agent, surplus)
+        if of_run or not total.calls:
+            # The log has failed, and the surplus holds calls whose rows may yet be read.
+            overlap = overlap._replace(readings_ahead_micro_cents=surplus, reading_ms=entry.at_ms)
         self.set_tally(self.counted._replace(overlap=overlap))
 
     def catch_up(self, history: History, now_ms: int) -> None:
@@ -230,45 +231,69 @@ class Tab:
             self._due = Due(reported_micro_cents=withheld + entry.micro_cents, turn=self.turn)
             self._tally = self.counted._replace(overlap=overlap._replace(reading_ms=entry.at_ms))
             return False
-        if is_same_currency:
-            self._charge_reported(entry)
-        else:
+        if not is_same_currency:
+            self._tally = self.counted._replace(overlap=overlap._replace(guessed_ms=0))
             self.post(entry)
+        elif self._has_calls_priced_anew(entry.at_ms):
+            # Their corrections stand for this rise.
+            owed = min(entry.micro_cents, overlap.owed_by(entry.agent))
+            overlap = overlap.adding(entry.agent, -owed)._replace(reading_ms=entry.at_ms)
+            self._tally = self.counted._replace(overlap=overlap)
+        else:
+            self._charge_reported(entry)
         return True
 
-    def _charge_reported(self, entry: Entry) -> None:
-        if rest := self._set_off(entry, entry.micro_cents, self.turn_began_ms):
-            self.post(entry._replace(micro_cents=rest))
-
-    def _set_off(self, entry: Entry, rise: int, since_ms: int) -> int:
-        """A rise first pays for the calls and the estimates that are charged. Gives the rest.
-
-        It is sure to hold all the calls from `since_ms` on.
-        """
-        prepaid, stand_ins = self.counted.prepaid, self.counted.stand_ins
+    def _has_calls_priced_anew(self, now_ms: int) -> bool:
+        """Whether calls since the last reading were charged at a price that has been replaced."""
         overlap = self.counted.overlap
-        logged = min(rise, overlap.owed_by(entry.agent))
-        beyond = rise - logged
-        confirmed = min(beyond, prepaid.micro_cents)
-        stood_in = min(beyond - confirmed, stand_ins.micro_cents)
+        if overlap.guessed_ms <= overlap.reading_ms:
+            return False
+        price = self.coverage.look_up((overlap.guessed_model,), now_ms)
+        return price is not None and (overlap.was_guessed_at_zero or not price.is_guess)
+
+    def _charge_reported(self, entry: Entry) -> None:
+        """A rise first pays for the calls and the estimates that are charged already."""
+        overlap = self.counted.overlap
+        logged = min(entry.micro_cents, overlap.owed_by(entry.agent))
+        beyond = entry.micro_cents - logged
         # Once the log has passed the last reading, the rest of that was for calls it never shows.
         ahead = 0 if overlap.call_ms > overlap.reading_ms else overlap.readings_ahead_micro_cents
         self._tally = self.counted._replace(
-            prepaid=prepaid._replace(micro_cents=prepaid.micro_cents - confirmed),
-            stand_ins=Prepaid(),
             overlap=overlap.adding(entry.agent, -logged)._replace(
-                readings_ahead_micro_cents=ahead + beyond,
-                reading_ms=entry.at_ms,
-                totalled_micro_cents=max(0, overlap.totalled_micro_cents - logged),
-            ),
+                readings_ahead_micro_cents=ahead + beyond, reading_ms=entry.at_ms
+            )
         )
-        is_overruled = stand_ins.since_ms >= since_ms > 0 and not self._was_cut_off
-        too_much = stand_ins.micro_cents - stood_in if is_overruled else 0
-        self._confirm(prepaid, entry.basis, confirmed)
-        self._confirm(stand_ins, entry.basis, stood_in, too_much)
-        return beyond - confirmed - stood_in
+        since_ms = self.turn_began_ms or LAST_MS
+        if rest := self._pay_estimates(entry, beyond, self.counted.stand_ins, since_ms):
+            self.post(entry._replace(micro_cents=rest))
 
-    def _confirm(self, estimates: Prepaid, basis: str, confirmed: int, too_much: int = 0) -> None:
+    def _pay_estimates(
+        self, reading: Entry, micro_cents: int, covered: Sequence[StandIns], since_ms: int
+    ) -> int:
+        """Confirm estimates with this much of a reading, and give what is left of it.
+
+        The reading is sure to hold all the calls from `since_ms` on. So what it doesn't confirm of
+        their stand-ins was too much.
+        """
+        prepaid = self.counted.prepaid
+        confirmed = min(micro_cents, prepaid.micro_cents)
+        self._confirm(prepaid, reading.basis, confirmed)
+        self._tally = self.counted._replace(
+            prepaid=prepaid._replace(micro_cents=prepaid.micro_cents - confirmed),
+            stand_ins=tuple(each for each in self.counted.stand_ins if each not in covered),
+        )
+        left = micro_cents - confirmed
+        for group in covered:
+            confirmed = min(left, group.micro_cents)
+            is_overruled = group.since_ms >= since_ms and not self._was_cut_off
+            too_much = group.micro_cents - confirmed if is_overruled else 0
+            self._confirm(group, reading.basis, confirmed, too_much)
+            left -= confirmed
+        return left
+
+    def _confirm(
+        self, estimates: Prepaid | StandIns, basis: str, confirmed: int, too_much: int = 0
+    ) -> None:
         """Where the estimates stand, take their mark off what is confirmed, and the rest back."""
         if confirmed or too_much:
             entry = self.entry(basis, estimates.at_ms)._replace(
@@ -277,6 +302,8 @@ class Tab:
                 micro_cents=-too_much,
                 estimated_micro_cents=-confirmed - too_much,
             )
+            if isinstance(estimates, StandIns):
+                entry = entry._replace(subagent=estimates.thread or "")
             self.post(entry)
 
     # Estimates
@@ -305,7 +332,7 @@ class Tab:
         return self.gauge.calls_seen > calls_before
 
     def charge_stand_ins(
-        self, calls: int, micro_cents: int, subagent: str, turn: str, now_ms: int
+        self, calls: int, micro_cents: int, thread: str | None, turn: str, now_ms: int
     ) -> None:
         """For calls that the log lacks. They take the place of a lower estimate from updates."""
         micro_cents = max(micro_cents, self.estimate_micro_cents)
@@ -315,13 +342,11 @@ class Tab:
         if not micro_cents:
             return
         self.coverage.shown.has_estimate = True
-        entry = self.entry("stand-in", now_ms)._replace(turn=turn, subagent=subagent)
+        entry = self.entry("stand-in", now_ms)._replace(turn=turn, subagent=thread or "")
         self.post(entry._replace(micro_cents=micro_cents, estimated_micro_cents=micro_cents))
-        before = self.counted.stand_ins
-        since_ms = before.since_ms if before.calls else self.turn_began_ms
-        amount, calls = before.micro_cents + micro_cents, before.calls + calls
-        stand_ins = Prepaid(amount, now_ms, entry.era, turn, calls, since_ms)
-        self.set_tally(self.counted._replace(stand_ins=stand_ins))
+        new = StandIns(calls, micro_cents, thread, turn, entry.era, self.turn_began_ms, now_ms)
+        groups = stand_ins.with_more(self.counted.stand_ins, new)
+        self.set_tally(self.counted._replace(stand_ins=groups))
 
     def give_way(self, logged_calls: int = 0) -> None:
         """For an estimate whose calls the log, or a parent's reported cost, has covered."""

@@ -46,10 +46,10 @@ class Tabs:
 
     def take_calls(self, logged: CallsLogged, turn: str, now_ms: int) -> list[Call]:
         """Charge them in the place of their estimates. Gives those that are new."""
-        was_silent, stood_in = self.log.is_silent, self.own.counted.stand_ins.calls
+        was_silent, stood_in = self.log.is_silent, self.own.counted.stand_ins
         calls, is_in_turn = self.log.take(logged, turn, now_ms), bool(self.own.turn)
         self.check.note_rows(logged, now_ms)
-        is_of_now = not logged.is_missed or self.own.counted.stand_ins.calls < stood_in
+        is_of_now = not logged.is_missed or self.own.counted.stand_ins != stood_in
         if calls and is_of_now:
             self.check.note_working(logged.agent or self.own.who.agent)
         if not was_silent:

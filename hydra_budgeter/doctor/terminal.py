@@ -44,8 +44,7 @@ def _examine_agent(home: Home, agent: Agent, folder: Path) -> tuple[Gap | None, 
         return Gap.NO_HOOK, Finding(level_without_hooks, f"{agent.title}: {error}")
     if version := approval.unsupported_version(agent, home.environment):
         text = f"{agent.title} {version} can't load the hook, so it is unguarded in a terminal."
-        level = FAIL if file.command else level_without_hooks
-        return Gap.UNSUPPORTED_VERSION, Finding(level, text, approval.version_fix(agent))
+        return Gap.UNSUPPORTED_VERSION, Finding(FAIL, text, approval.version_fix(agent))
     if not file.command:
         text = f"{agent.title}: no hook is installed, so it is unguarded in a terminal."
         return Gap.NO_HOOK, Finding(level_without_hooks, text, _SET_UP)

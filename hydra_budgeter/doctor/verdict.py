@@ -75,6 +75,8 @@ class Route(NamedTuple):
     """Those of its guard, which under hydra may have an environment of its own."""
     unlimited_models: tuple[str, ...] = ()
     """Those that it has lately used, and that each budget's MODEL leaves out."""
+    is_only_reported: bool = False
+    """Its last turn was counted by its own cost alone, which comes when a turn is over."""
     lacks_rate: bool = False
     """Its dollars count toward no limit, even if TURNS or a quota binds it."""
 
@@ -125,7 +127,9 @@ def _with_limits(route: Route, evidence: Evidence) -> Route:
     rules, who = route.rules, evidence.here._replace(agent=route.agent)
     uses = [use for use in evidence.uses if use.agent == route.agent]
     money_gap = _money_gap(route, uses, evidence.status)
-    route = route._replace(lacks_rate=money_gap is Gap.NO_RATE)
+    counted = {each.agent: each.counted for each in evidence.status.agents}.get(route.agent)
+    is_only_reported = counted == "reported" and route.place != TERMINAL
+    route = route._replace(is_only_reported=is_only_reported, lacks_rate=money_gap is Gap.NO_RATE)
     limits, gaps, doubts = [], [], []
     for budget in rules.budgets:
         if not budget.selection._replace(models=()).covers(who):

@@ -148,6 +148,8 @@ def _stopping(route: Route) -> str:
     else:
         amounts = (_limit(budget._replace(turns=None), route.rules) for budget in stopping)
         where = f"only at {'; '.join(amounts)}"
+    if route.is_only_reported:
+        return "A running turn may pass the limit, as the agent's cost is known only when it ends."
     if route.place == TERMINAL and not BY_NAME[route.agent].hooks.can_stop:
         return (
             f"A running turn is stopped {where}. In the interactive screen it is paused, not "

@@ -75,7 +75,7 @@ class _Watch:
     """When a log that is not in its place is next searched for, if it is busy then."""
     search_pause: float = _FIRST_SEARCH_SECONDS
     retry_at: float = 0.0
-    """Set once an internal error has kept its calls from being charged."""
+    """Set while an internal error keeps its calls from being charged."""
 
     def go_back(self) -> None:
         """Read on from the ledger's cursor, which moves only with the entries of its calls."""
@@ -258,7 +258,7 @@ class Follower:
             found = await asyncio.to_thread(_read_all, work) if work else []
             for (watch, read), state, calls in zip(logs.items(), states, found, strict=True):
                 if calls is None:
-                    watch.go_back()
+                    await self._after_failed_read(watch)
                 if calls is None or watch.log is not read:
                     continue
                 was_first_read, totals = watch.is_first_read, read.take_totals()
@@ -269,6 +269,15 @@ class Follower:
                     await self._hand_over(watch, read, calls, totals, may_end_turn)
                 is_watched_only = not (watch.is_priced or was_first_read)
                 await self._hand_over_quota(watch, read, calls if is_watched_only else [])
+
+    async def _after_failed_read(self, watch: _Watch) -> None:
+        """Its session has to know that the log is followed, so that hooks and updates check it."""
+        is_first_failure = not watch.retry_at
+        watch.go_back()
+        if is_first_failure and watch.is_priced and not (watch.is_closed or watch.is_catch_up):
+            await self._take(
+                events.CallsLogged(watch.session, watch.trail.who, agent=watch.trail.name)
+            )
 
     def _log_of(self, watch: _Watch) -> Log | None:
         """It goes on from where the ledger says that it was last read."""
@@ -371,6 +380,8 @@ class Follower:
         )
         if watch.log is None:
             watch.is_first_read = is_missed
+        else:
+            watch.retry_at = 0.0
 
 
 _NEED_CALLS = (

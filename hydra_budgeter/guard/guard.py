@@ -286,8 +286,8 @@ class Guard:
             await self._fresh()
         if isinstance(event, events.SessionEvent) and not self._prices.is_loaded:
             await self._prices.prepare(event, self.view(event.session))
-        if isinstance(event, events.CallsLogged) and event.calls and self._front_end.makes_entries:
-            await self._store.recall_calls({call.id for call in event.calls})
+        if isinstance(event, events.CallsLogged) and event.ids and self._front_end.makes_entries:
+            await self._store.recall_calls(event.ids)
         if isinstance(event, events.Loaded) and not self._front_end.makes_entries:
             await self._take_old_meter_total(event.session)
 

@@ -52,8 +52,7 @@ class PriceList:
             self.start_loading()
         models = [model for model in self._priced_by(event, session) if model not in ALIASES]
         # Even a call at the user's own price needs the list's, to be matched with a reading.
-        has_calls = isinstance(event, events.CallsLogged) and bool(event.calls)
-        has_calls |= isinstance(event, events.CallsLogged) and bool(event.totals)
+        has_calls = isinstance(event, events.CallsLogged) and bool(event.ids)
         lacks_own_price = not all(map(rules.own_price, models))
         if has_calls or (lacks_own_price and rules.is_metered(session.who.agent)):
             self.start_loading()

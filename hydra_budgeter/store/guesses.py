@@ -26,17 +26,20 @@ def sessions(database: Database, model: str, only_at_zero: bool) -> list[Session
 
 
 def of_session(database: Database, session: SessionKey, currency: str) -> list[Guessed]:
-    sql = f"""SELECT first.micro_cents, first.estimated_micro_cents, {_COLUMNS}
+    sql = f"""SELECT first.micro_cents, first.covered_micro_cents, {_COLUMNS}
         FROM entries AS entry LEFT JOIN entries AS first ON first.id = entry.id || '{TO_GUESS}'
         WHERE entry.owner = ? AND entry.session = ? AND entry.currency = ? AND {_IS_UNCORRECTED}
         ORDER BY entry.at_ms"""
     return [
-        Guessed(Entry(*fields), None if added is None else (added, estimated))
-        for added, estimated, *fields in database.query(sql, [*session, currency])
+        Guessed(Entry(*fields), None if added is None else (added, covered))
+        for added, covered, *fields in database.query(sql, [*session, currency])
     ]
 
 
 def surpluses(database: Database, session: SessionKey, currency: str) -> list[Surplus]:
-    sql = """SELECT at_ms, micro_cents FROM entries WHERE owner = ? AND session = ? AND currency = ?
-        AND basis IN ('reading', 'total') AND micro_cents > 0 ORDER BY at_ms"""
+    """With those under zero that earlier corrections have drawn on them."""
+    sql = """SELECT at_ms, IIF(basis = 'correction', -covered_micro_cents, micro_cents)
+        FROM entries WHERE owner = ? AND session = ? AND currency = ?
+        AND (basis IN ('reading', 'total') AND micro_cents > 0 OR covered_micro_cents > 0)
+        ORDER BY at_ms"""
     return [Surplus(*row) for row in database.query(sql, [*session, currency])]

@@ -71,6 +71,7 @@ _FROM_VERSION_3 = (
     "ALTER TABLE entries ADD COLUMN web_searches INTEGER NOT NULL DEFAULT 0",
     "ALTER TABLE entries ADD COLUMN is_us_only INTEGER NOT NULL DEFAULT 0",
     "ALTER TABLE entries ADD COLUMN guess_micro_cents INTEGER",
+    "ALTER TABLE entries ADD COLUMN covered_micro_cents INTEGER NOT NULL DEFAULT 0",
     # The calls that were entered at zero, for want of a price.
     """UPDATE entries SET guess_micro_cents = 0
         WHERE basis = 'call' AND micro_cents = 0 AND estimated_micro_cents = 0 AND model IN (

@@ -32,7 +32,8 @@ CREATE TABLE entries (
     hour_write_tokens INTEGER NOT NULL,
     web_searches INTEGER NOT NULL,
     is_us_only INTEGER NOT NULL,
-    guess_micro_cents INTEGER
+    guess_micro_cents INTEGER,
+    covered_micro_cents INTEGER NOT NULL
 );
 CREATE INDEX entries_by_time ON entries (at_ms);
 CREATE INDEX entries_by_session ON entries (session, at_ms);

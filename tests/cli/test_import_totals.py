@@ -1,11 +1,13 @@
 """Claude's searches and its own totals, and Codex's continued threads, as `import` reads them."""
 
+import os
+
 import pytest
 
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.home import now_ms
 from tests.agents import logs
-from tests.support import budgeter_here, costs
+from tests.support import budgeter_here, costs, status
 
 OPUS = "claude-opus-4-8"
 LAST_WEEK = now_ms() - 7 * DAY_MS
@@ -88,3 +90,31 @@ def test_a_thread_goes_on_in_another_file_once_a_prompt_is_edited():
     assert [(call.id, call.subagent) for call in logs.read_all(log)] == [("codex:b", "")]
     budgeter_here("import")
     assert costs("--by", "subagent") == {"(main agent)": 1.5}
+
+
+def test_a_total_repeats_no_call_that_another_session_was_charged():
+    copy = answer("a", 5, 0, requestSessionId="s")
+    fork = logs.append(logs.claude_path("fork"), copy, answer("b", 1, 61), total(6))
+    os.utime(fork, (1, 1))
+    assert imported(answer("a", 5, 0), answer("z", 1, 200), total(6.5)) == 7.5
+
+
+def test_a_run_has_the_calls_of_a_subagent_that_outlives_its_last_row():
+    logs.append(logs.claude_path("s", "kid"), answer("k", 2, 30), answer("l", 4, 70))
+    assert imported(answer("a", 1, 0), total(3.5), answer("b", 1, 60)) == 8.5
+
+
+def test_a_new_rate_converts_only_what_a_total_adds(home):
+    home.conf.write_text("CURRENCY=EUR\nRATE=0.5")
+    assert imported(answer("a", 10, 0)) == 5
+    home.conf.write_text("CURRENCY=EUR\nRATE=1")
+    assert imported(total(11)) == 6
+
+
+def test_a_guard_and_an_import_charge_each_total_once(agent):
+    claude = agent("claude")
+    logs.append(claude.log, answer("old", 3, 0), total(3.5))
+    claude.prompt(), claude.call(200, output=0), claude.answer()
+    logs.append(claude.log, total(6.5))
+    assert status()["spent"] == 3
+    assert imported(session=claude.session) == 6.5

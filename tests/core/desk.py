@@ -129,10 +129,11 @@ class Desk:
     def log(self, *calls, name="s", **details):
         """The agent's own log is looked at, as a guard does it."""
         self.fresh()
-        ids = {call.id for call in calls}
+        logged = events.CallsLogged(key(name), Who(), calls, **details)
+        ids = logged.ids
         for call_id, tokens in self.store.look_up(lambda db: tokens_charged(db, ids)).items():
             self.ledger.calls.learn(call_id, tokens)
-        return self.handle(events.CallsLogged(key(name), Who(), calls, **details))
+        return self.handle(logged)
 
     def logged(self, dollars, call_id=None, model="m", **fields):
         """A call that ends now, and costs this much at DOLLAR_A_THOUSAND."""

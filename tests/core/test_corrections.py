@@ -5,12 +5,14 @@ import pytest
 from hydra_budgeter.commands import repricing
 from hydra_budgeter.core.calls import Call, LoggedTotal
 from hydra_budgeter.core.context import HOOKS, WRAP
+from hydra_budgeter.core.corrections import Surplus, corrections
 from hydra_budgeter.core.prices import Bill, Tokens
 from hydra_budgeter.pricing import find_price
-from tests.core.desk import Desk, texts
+from hydra_budgeter.store import guesses
+from tests.core.desk import Desk, key, texts
 from tests.support import settings_of, usd
 
-NEW = "claude-opus-9-9"
+NEW, OPUS = "claude-opus-9-9", "claude-opus-4-8"
 NO_LIMITS = "SOFT=none\nHARD=none\n"
 
 
@@ -64,13 +66,36 @@ def test_what_a_reading_has_covered_is_not_charged_again(model, dollars, total):
     assert figures(desk) == (usd(total), 0)
 
 
-def test_a_turn_that_has_yet_to_report_is_corrected_afterwards():
-    desk, _ = guessed("my-model")
-    desk.flush()
-    assert not repricing.correct(desk.home, settings_of(priced(5, "my-model")).rules)
-    desk.read(2), desk.end()
-    assert correct(desk, priced(5, "my-model"))
-    assert figures(desk) == (usd(5), 0)
+@pytest.mark.parametrize("ends_first", [False, True])
+@pytest.mark.parametrize("is_corrected_first", [False, True])
+def test_the_next_reading_does_not_repeat_a_correction(ends_first, is_corrected_first):
+    euros = f"CURRENCY=EUR\n{NO_LIMITS}"
+    desk, _ = guessed(OPUS, euros)
+    if ends_first:
+        desk.end(is_cancelled=True), desk.send()
+    (correct if is_corrected_first else Desk.configure)(desk, f"RATE=1\n{euros}")
+    for total in 6, 7.5:
+        desk.now += 5000
+        desk.log(desk.logged(200, model=OPUS)), desk.read(total, currency="USD")
+        correct(desk, f"RATE=1\n{euros}")
+    assert figures(desk) == (usd(7.5), 0)
+
+
+def test_two_models_share_what_a_reading_has_covered():
+    desk, _ = guessed("my-a")
+    desk.log(desk.logged(1000, model="my-b")), desk.read(4), desk.end()
+    correct(desk, priced(5, "my-a")), correct(desk, priced(5, "my-*"))
+    assert figures(desk) == (usd(10), 0)
+
+
+def test_a_listed_price_takes_nothing_back_that_a_reading_has_confirmed():
+    desk, _ = guessed()
+    desk.read(70), desk.flush()
+    found = desk.store.look_up(lambda db: guesses.of_session(db, key("s"), "USD"))
+    cheap = find_price(["claude-haiku-4-5"], desk.rules, desk.now)
+    for surpluses, lowers in ([Surplus(desk.now, 1)], False), ([], True):
+        made = corrections(found, surpluses, lambda _: cheap, desk.rules)
+        assert [each.micro_cents < 0 for each in made] == [lowers] * 2
 
 
 def test_a_correction_stays_before_a_later_reset_and_keeps_the_kinds_of_token():
@@ -97,7 +122,13 @@ def test_a_total_does_not_repeat_a_correction():
     desk, _ = guessed(opus, euros, front_end=HOOKS)
     desk.end()
     correct(desk, f"RATE=1\n{euros}")
-    desk.log(totals=[LoggedTotal("total", usd(5), *[desk.now] * 3, (opus,))])
+    desk.log(
+        totals=[
+            LoggedTotal(
+                "total", usd(5), desk.now, desk.now, (opus,), (desk.logged(1000, model=opus),)
+            )
+        ]
+    )
     assert figures(desk) == (usd(5), 0)
 
 

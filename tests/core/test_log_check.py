@@ -180,7 +180,7 @@ def test_claudes_own_total_replaces_the_stand_ins_and_pays_for_late_rows(dollars
     began_ms = terminal.now
     for _ in range(4):
         terminal.step(0, is_logged=False)
-    times = began_ms, terminal.now, terminal.now
+    times = began_ms, terminal.now
     terminal.log(totals=[LoggedTotal("total", usd(dollars), *times, (terminal.model,))])
     assert terminal.figures == (dollars, 0)
     terminal.log(terminal.logged(dollars * 200, model=terminal.model), is_missed=True)
@@ -261,3 +261,51 @@ def test_a_call_whose_every_attempt_fails_is_not_charged():
     terminal.sign = terminal.sign._replace(repeats=6)
     terminal.answer()
     assert (terminal.figures, terminal.said) == ((0, 0), [])
+
+
+@pytest.mark.parametrize("cause", ["reset", "midnight"])
+@pytest.mark.parametrize("witness", ["rows", "total"])
+def test_what_replaces_a_stand_in_credits_no_later_period(cause, witness):
+    opus = "claude-opus-4-8"
+    terminal = Terminal(conf=f"PERIOD=day\n{NO_LIMITS}", model=opus)
+    began_ms, first = terminal.now, terminal.logged(400, model=opus)
+    terminal.log(first), terminal.hook()
+    calls = [terminal.step(200, is_logged=False)[0]._replace(model=opus) for _ in range(3)]
+    terminal.now += 86_400_000 if cause == "midnight" else 1
+    if cause == "reset":
+        terminal.reset()
+    calls.append(terminal.step(200, is_logged=False)[0]._replace(model=opus))
+    assert terminal.figures == (2, 2)
+    if witness == "rows":
+        terminal.log(*calls)
+    else:
+        terminal.log(totals=[LoggedTotal("t", usd(6), began_ms, terminal.now, (opus,), (first,))])
+    assert terminal.figures == (1 if witness == "rows" else 0, 0)
+    assert sum(each.micro_cents for each in terminal.entries()) == usd(6)
+
+
+def test_a_row_replaces_no_stand_in_of_another_thread():
+    terminal = Terminal()
+    terminal.step(1)
+    for _ in range(6):
+        terminal.now += LOG_LAG_MS
+        own = terminal.logged(1)
+        terminal.hook("kid"), terminal.log(own), terminal.hook()
+    assert terminal.figures == (13, 6)
+
+
+def test_each_short_turn_gets_its_stand_in_once_the_log_has_failed():
+    desk = over_acp(UNDER_HYDRA)
+    for number in range(1, 4):
+        desk.send(), desk.call(3000 + number), desk.end(is_answer=True)
+        desk.now += LOG_LAG_MS
+        desk.wait(LOG_LAG_MS)
+    assert desk.spent() == usd(12)
+
+
+def test_rows_that_run_far_ahead_of_their_updates_get_no_stand_in():
+    desk = over_acp(UNDER_HYDRA)
+    desk.log(*(desk.logged(1) for _ in range(4)))
+    effects = unlogged_calls(desk, 4) + desk.end(is_answer=True)
+    desk.now += LOG_LAG_MS
+    assert (effects + desk.wait(LOG_LAG_MS), desk.spent()) == ([], usd(7))

@@ -194,10 +194,10 @@ def test_opencode_2_cannot_load_the_plugin(opencode, version, loads):
     assert ("You are protected" in report) == loads
 
 
-def test_opencode_2_that_was_never_given_hooks_is_a_warning(opencode):
+def test_opencode_2_that_was_never_given_hooks_fails_too(opencode):
     hook("claude")
     opencode("2.2.5")
-    assert "warn OpenCode 2.2.5 can't load the hook" in doctor()
+    assert "FAIL OpenCode 2.2.5 can't load the hook" in doctor(code=1)
 
 
 def test_hooks_that_another_home_has_taken_over_protect_nothing_here(tmp_path):

@@ -171,7 +171,8 @@ async def test_hydras_agents_are_judged_by_the_limits_of_its_guard(daemon):
     await daemon.expect(spent=1)
     path = f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"
     said = await daemon.cli("doctor", env={"PATH": path, "HYDRA_ACP_BUDGETER_HARD": "9"})
-    assert " ".join(said.split()).endswith(f"under hydra: up to $7.00 until a reset. {STOPPED}")
+    verdict = "under hydra: up to $7.00 until a reset. A running turn may pass the limit, as the"
+    assert " ".join(said.split()).endswith(f"{verdict} agent's cost is known only when it ends.")
 
 
 def test_a_folders_name_stays_text(shop):

@@ -9,6 +9,7 @@ from hydra_budgeter.core.context import WRAP
 from hydra_budgeter.core.effects import Refuse, Tell
 from hydra_budgeter.core.identity import SessionKey, Who
 from hydra_budgeter.core.logbook import Logbook
+from hydra_budgeter.core.proofs import Sign
 from hydra_budgeter.core.session import Session
 from hydra_budgeter.guard.follower import Trail
 from hydra_budgeter.guard.guard import Guard
@@ -64,3 +65,13 @@ async def test_at_the_gate_each_session_gets_its_own_verdict(guard, monkeypatch)
     verdicts = [await guard.handle(events.PromptArrived(each)) for each in (fresh, spent)]
     assert [[type(each) for each in effects] for effects in verdicts] == [[Tell], [Refuse]]
     assert "internal error" in verdicts[0][0].text
+
+
+async def test_a_log_whose_every_read_fails_is_still_checked(guard, monkeypatch):
+    logs.append(logs.claude_path("s"), logs.claude_row("a", 1000))
+    monkeypatch.setattr(claude.Transcript, "_answer_in", None)
+    session, last_hook = await opened(guard, "s"), Sign(ends_turn=True)
+    await guard.handle(events.PromptArrived(session))
+    (notice,) = await guard.handle(events.TurnEnded(session, sign=last_hook))
+    assert "The log of claude lacks calls" in notice.message.text
+    assert guard.run_cost()[0] == usd(0.1)
