@@ -40,7 +40,7 @@ class Usage(Shape):
     """That of a message, or of one of its iterations."""
 
     input_tokens: Count = 0
-    output_tokens: Count = 0
+    output_tokens: Count = None
     cache_creation_input_tokens: Count = 0
     cache_read_input_tokens: Count = 0
     cache_creation: CacheWrites | None = None
@@ -188,7 +188,8 @@ class Transcript(Parser[Row]):
         usage, call_id = message.usage, f"claude:{message.id or row.uuid or row.timestamp}"
         tier = FAST if usage.speed == FAST else usage.service_tier or ""
         at_ms = from_iso(row.timestamp)
-        calls = [Call(call_id, at_ms, message.model or "", usage.bill(), subagent, tier)]
+        call = Call(call_id, at_ms, message.model or "", usage.bill(), subagent, tier)
+        calls = [call._replace(is_partial=usage.output_tokens is None)]
         # An advisor's tokens are in none of the message's own counts.
         for number, part in enumerate(usage.iterations or ()):
             if part.type == "advisor_message":

@@ -45,7 +45,12 @@ class Usage(Shape):
     input_tokens: Count = 0
     cached_input_tokens: Count = 0
     cache_write_input_tokens: Count = 0
-    output_tokens: Count = 0
+    output_tokens: Count = None
+    total_tokens: Count = 0
+
+    @property
+    def lacks_output(self) -> bool:
+        return self.output_tokens is None and (self.total_tokens or 0) > sum(self.tokens())
 
     def tokens(self) -> Tokens:
         read, written = self.cached_input_tokens or 0, self.cache_write_input_tokens or 0
@@ -220,7 +225,8 @@ class Rollout(Parser[Row]):
         if is_inherited or (before.counted and before.counted == _spelled(usage.tokens())):
             return ()
         name = payload.response_id or f"{self._thread}:{row.timestamp}"
-        return (self._call(name, row, usage.tokens())._replace(goes_on=bool(before.asked_for)),)
+        call = self._call(name, row, usage.tokens())
+        return (call._replace(goes_on=bool(before.asked_for), is_partial=usage.lacks_output),)
 
     def _counted(self, row: Row, info: Totals) -> Iterable[Call]:
         """Older versions have only these rows, and repeat them. Newer ones have both kinds."""

@@ -30,10 +30,11 @@ class Counts(Shape):
     """`input` includes `cached`. Thoughts are billed as output, and tools' prompts as input."""
 
     input: Count = 0
-    output: Count = 0
+    output: Count = None
     cached: Count = 0
     thoughts: Count = 0
     tool: Count = 0
+    total: Count = 0
 
 
 class Row(Shape):
@@ -66,12 +67,13 @@ class Chat(Parser[Row]):
             elif row.id and row.type not in _NO_ANSWERS and self._state:
                 self._state = _UNREAD
             return ()
-        self._state = ""
         cached = counts.cached or 0
         fresh = max(0, (counts.input or 0) - cached) + (counts.tool or 0)
         bill = Bill(Tokens(fresh, (counts.output or 0) + (counts.thoughts or 0), 0, cached))
         call_id, at_ms = f"gemini:{row.id or row.timestamp}", from_iso(row.timestamp)
-        return (Call(call_id, at_ms, row.model or "", bill, self._subagent),)
+        is_partial = counts.output is None and (counts.total or 0) > sum(bill.tokens)
+        self._state = _UNREAD if is_partial else ""
+        return (Call(call_id, at_ms, row.model or "", bill, self._subagent, is_partial=is_partial),)
 
 
 class GeminiLog(JsonlLog):

@@ -48,7 +48,8 @@ class Counts(Shape):
     """All zero until the call's tools have ended. `reasoning` is not among `output`."""
 
     input: Count = 0
-    output: Count = 0
+    output: Count = None
+    total: Count = 0
     reasoning: Count = 0
     cache: Cache = msgspec.field(default_factory=Cache)
 
@@ -85,6 +86,9 @@ class Message(Shape):
             began_ms=began_ms,
             reported_micro_cents=reported(self.cost),
             is_in_readings=not subagent,
+            is_partial=counts.output is None
+            and not self.cost
+            and (counts.total or 0) > sum(tokens),
         )
 
 

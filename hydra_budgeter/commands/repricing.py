@@ -5,8 +5,9 @@ from contextlib import suppress
 from functools import partial
 
 from hydra_budgeter import pricing
+from hydra_budgeter.core import gap_wording
 from hydra_budgeter.core.corrections import corrections
-from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.identity import NO_SESSION, SessionKey
 from hydra_budgeter.core.prices import Price
 from hydra_budgeter.core.rows import GUESSED, Entry, Unpriced
 from hydra_budgeter.core.rules import Rules
@@ -50,12 +51,16 @@ def correct(home: Home, rules: Rules) -> bool:
     if not (sessions or mended):
         return True
     with Bookkeeper(home, rules) as writer:
-        ledger = writer.ledger
+        ledger, count, change_micro_cents = writer.ledger, 0, 0
         for session in sessions:
             for correction in writer.look_up(partial(_corrections_of, session, rules)):
                 ledger.post(correction)
+                count, change_micro_cents = count + 1, change_micro_cents + correction.micro_cents
             if len(ledger.unwritten) >= _ROWS_AT_ONCE:
                 writer.sync()
+        if change_micro_cents:
+            message = gap_wording.corrected(count, change_micro_cents, rules)
+            ledger.note("notice", message, now_ms(), NO_SESSION)
         for gap in mended:
             ledger.post(Unpriced(gap.agent, gap.model))
         writer.sync()

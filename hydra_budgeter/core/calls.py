@@ -31,6 +31,8 @@ class Call(NamedTuple):
     """The agent's own figure for it, in US dollars."""
     is_in_readings: bool = True
     """Whether its cost is part of the session's running total, if the session has one."""
+    is_partial: bool = False
+    """Its row has no count of its output. What it has is charged, but the log lacks the call."""
 
     @property
     def is_search(self) -> bool:

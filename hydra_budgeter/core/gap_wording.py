@@ -1,8 +1,9 @@
 """What users are told of spend that is not counted, or only in part."""
 
 from hydra_budgeter.core.effects import Refuse
+from hydra_budgeter.core.identity import TERMINAL
 from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.money import DOLLARS
+from hydra_budgeter.core.money import DOLLARS, spell
 from hydra_budgeter.core.rows import GUESSED, SHOWS_NOTHING, SHOWS_ZERO, LogFault, Unpriced
 from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.core.text import clipped
@@ -50,7 +51,7 @@ def uncounted(gap: Unpriced, rules: Rules) -> Message:
     if not model:
         fact = f"{name} reports no cost, so its spend is not counted."
         return Message(fact, f"Set ESTIMATE=true. {unmetered}")
-    fact = f'The model "{model}" has no price, so only a cost that {name} reports is counted.'
+    fact = f'The model "{model}" has no price, so it is not counted unless {name} reports a cost.'
     if gap.cause == SHOWS_ZERO:
         fact = f'{name} reports a cost of zero for the paid model "{model}", so nothing is counted.'
     return Message(fact, f"{how_to_price(gap.model, rules)} {unmetered}")
@@ -60,6 +61,9 @@ def refusal_uncounted(gap: Unpriced, reader: Reader) -> Refuse:
     fact, advice = uncounted(gap, reader.rules)
     has_ceiling = any(budget.scope.ends_with_run for budget in reader.rules.budgets)
     rule = "--max-cost" if has_ceiling else "UNCOUNTED=refuse"
+    if gap.model and reader.session.source == TERMINAL:
+        # Some agents' hooks don't tell of a change of model.
+        advice += " To use another model, start a new session."
     return Refuse(reader.session, Message(f"{fact} With {rule}, its prompts are refused.", advice))
 
 
@@ -77,9 +81,18 @@ def log_is_silent(fault: LogFault, rules: Rules) -> Message:
     return Message(
         f"The log of {name} {state}. Until the log works again, its spend is counted only "
         f"{fallback}.",
-        "A newer budgeter may read its format."
+        "Upgrade hydra-budgeter, as the log's format may have changed."
         if fault.is_found
-        else "If a script gives the agent another home, set that variable outside the script.",
+        else "Check that the agent keeps a log. If a script moves it with a variable such as "
+        "CLAUDE_CONFIG_DIR or CODEX_HOME, set that variable outside the script.",
+    )
+
+
+def corrected(entries: int, change_micro_cents: int, rules: Rules) -> Message:
+    amount = spell(abs(change_micro_cents), rules.currency)
+    return Message(
+        f"{entries:,} charge(s) were corrected, as their models now have a price. That "
+        f"{'takes back' if change_micro_cents < 0 else 'adds'} {amount}."
     )
 
 

@@ -95,7 +95,8 @@ class Logbook:
                 tab.set_tally(tab.counted)
         for total in logged.totals:
             entry = tab.entry("total", now_ms)._replace(agent=agent)
-            self._take_total(total, self._found(entry, min(total.ended_ms, now_ms), logged, now_ms))
+            total = total._replace(ended_ms=min(total.ended_ms, now_ms))
+            self._take_total(total, self._found(entry, total.ended_ms, logged, now_ms))
         if new_calls and logged.is_found:
             self.is_silent = False
         if logged.progress:
@@ -127,7 +128,7 @@ class Logbook:
                 self._reckon(call, call.bill, entry, now_ms)
             elif self._charge(call, entry, logged.is_missed, now_ms) and is_new:
                 new_calls.append(call)
-        return [call for call in new_calls if not call.is_search]
+        return [call for call in new_calls if not (call.is_search or call.is_partial)]
 
     def _found(self, entry: Entry, at_ms: int, logged: CallsLogged, now_ms: int) -> Entry:
         """The entry for spend that is found after the event, at its own time."""
@@ -181,7 +182,7 @@ class Logbook:
         if len(self.models) < MAX_MODELS:
             self.models.add(entry.model)
         tab, cost = self._tab, self._cost(call, more, entry.who, entry.at_ms)
-        is_whole = more == call.bill and not call.is_search
+        is_whole = more == call.bill and not (call.is_search or call.is_partial)
         miss = self._miss(call, entry.model, entry.at_ms) if is_whole else 0
         if is_whole and cost.micro_cents:
             tab.call_costs = (*tab.call_costs, cost.micro_cents)[-RECENT_CALLS:]
@@ -203,7 +204,7 @@ class Logbook:
         """The group that has the estimate for this call, if its row is a late one."""
         # A hook's call is dated before the hook, so a row that is dated later is of the next call.
         is_between_hooks = self._context.front_end.is_hooked and bool(self._tab.turn)
-        for group in () if call.is_search else self._tab.counted.stand_ins:
+        for group in () if call.is_search or call.is_partial else self._tab.counted.stand_ins:
             is_just_after = not is_between_hooks and self._was_made_by(call, group.at_ms)
             is_in_time = group.since_ms <= call.at_ms and (
                 call.at_ms <= group.at_ms or is_just_after

@@ -82,7 +82,7 @@ class Proofs:
 
     def note_rows(self, calls: Iterable[Call]) -> None:
         for call in calls:
-            if call.id in self._noted or not any(call.bill.tokens):
+            if call.id in self._noted or call.is_partial or not any(call.bill.tokens):
                 continue
             remember(self._noted, call.id, None)
             thread = self._thread(call.subagent)

@@ -257,7 +257,11 @@ class Sessions:
         account = self._run_account()
         if account is None:
             return []
-        is_ended_anyway = self._has_cancelled_for_run or self._unconverted() is not None
+        unconverted = self._unconverted()
+        if unconverted and unconverted.model:
+            # It is a logged call, so more would follow. After a reading, the turn is about to end.
+            return self._end_run()
+        is_ended_anyway = self._has_cancelled_for_run or unconverted is not None
         if not (account.level == "hard" or is_ended_anyway):
             return []
         running = [(key, each.turn.id) for key, each in self.live.items() if each.turn]

@@ -1,14 +1,8 @@
-"""Turns what one session or subagent reports into entries.
+"""Turns what one session or subagent reports into entries."""
 
-A reading repeats spend that may be charged already, and the tally says how much. So a rise of $10,
-after logged calls of $6 and estimates of $3, confirms the estimates and is charged $1. For the rows
-that may still come, the tally then notes that readings are $4 ahead of the log.
-"""
-
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from hydra_budgeter.core import stand_ins
+from hydra_budgeter.core import set_off, stand_ins
 from hydra_budgeter.core.calls import LoggedTotal
 from hydra_budgeter.core.context import Context
 from hydra_budgeter.core.counting import Overlap, Prepaid, Reading, Tally, advance
@@ -18,7 +12,7 @@ from hydra_budgeter.core.estimate import Gauge
 from hydra_budgeter.core.history import History, catch_up, first_tally
 from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
 from hydra_budgeter.core.money import DOLLARS
-from hydra_budgeter.core.periods import LAST_MS, MINUTE_MS
+from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.core.prices import Price, Tokens, is_local
 from hydra_budgeter.core.rows import FOUND, OTHER_CURRENCY, SHOWS_ZERO, Counted, Entry, Unpriced
 from hydra_budgeter.core.stand_ins import StandIns
@@ -167,19 +161,11 @@ class Tab:
 
     def read_total(self, total: LoggedTotal, surplus: int, entry: Entry) -> None:
         """Charge the `surplus` that a total in the log has over its run's calls."""
-        since_ms = total.began_ms - MINUTE_MS
-        of_run = [
-            each for each in self.counted.stand_ins if since_ms <= each.since_ms <= entry.at_ms
-        ]
-        rest = self._pay_estimates(entry, surplus, of_run, since_ms)
+        outcome = set_off.logged_total(self.counted, entry.agent, total, surplus)
+        self._enter(outcome.settled, entry.basis)
         # Even an entry of nothing is made, as its id keeps the total from being read again.
-        self.post(entry._replace(micro_cents=rest), is_of_run=False)
-        # If the session goes on over ACP, its next reading repeats the surplus.
-        overlap = self.counted.overlap.adding(entry.agent, surplus)
-        if of_run or not total.calls:
-            # The log has failed, and the surplus holds calls whose rows may yet be read.
-            overlap = overlap._replace(readings_ahead_micro_cents=surplus, reading_ms=entry.at_ms)
-        self.set_tally(self.counted._replace(overlap=overlap))
+        self.post(entry._replace(micro_cents=outcome.new_micro_cents), is_of_run=False)
+        self.set_tally(outcome.tally)
 
     def catch_up(self, history: History, now_ms: int) -> None:
         """Charge what the records hold beyond the tally, each at its own time."""
@@ -252,50 +238,17 @@ class Tab:
         return price is not None and (overlap.was_guessed_at_zero or not price.is_guess)
 
     def _charge_reported(self, entry: Entry) -> None:
-        """A rise first pays for the calls and the estimates that are charged already."""
-        overlap = self.counted.overlap
-        logged = min(entry.micro_cents, overlap.owed_by(entry.agent))
-        beyond = entry.micro_cents - logged
-        # Once the log has passed the last reading, the rest of that was for calls it never shows.
-        ahead = 0 if overlap.call_ms > overlap.reading_ms else overlap.readings_ahead_micro_cents
-        self._tally = self.counted._replace(
-            overlap=overlap.adding(entry.agent, -logged)._replace(
-                readings_ahead_micro_cents=ahead + beyond, reading_ms=entry.at_ms
-            )
+        may_take_back = self.turn_began_ms and not self._was_cut_off
+        exact_from_ms = self.turn_began_ms if may_take_back else LAST_MS
+        self._tally, settled, new_micro_cents = set_off.reading(
+            self.counted, entry.agent, entry.micro_cents, entry.at_ms, exact_from_ms
         )
-        since_ms = self.turn_began_ms or LAST_MS
-        if rest := self._pay_estimates(entry, beyond, self.counted.stand_ins, since_ms):
-            self.post(entry._replace(micro_cents=rest))
+        self._enter(settled, entry.basis)
+        if new_micro_cents:
+            self.post(entry._replace(micro_cents=new_micro_cents))
 
-    def _pay_estimates(
-        self, reading: Entry, micro_cents: int, covered: Sequence[StandIns], since_ms: int
-    ) -> int:
-        """Confirm estimates with this much of a reading, and give what is left of it.
-
-        The reading is sure to hold all the calls from `since_ms` on. So what it doesn't confirm of
-        their stand-ins was too much.
-        """
-        prepaid = self.counted.prepaid
-        confirmed = min(micro_cents, prepaid.micro_cents)
-        self._confirm(prepaid, reading.basis, confirmed)
-        self._tally = self.counted._replace(
-            prepaid=prepaid._replace(micro_cents=prepaid.micro_cents - confirmed),
-            stand_ins=tuple(each for each in self.counted.stand_ins if each not in covered),
-        )
-        left = micro_cents - confirmed
-        for group in covered:
-            confirmed = min(left, group.micro_cents)
-            is_overruled = group.since_ms >= since_ms and not self._was_cut_off
-            too_much = group.micro_cents - confirmed if is_overruled else 0
-            self._confirm(group, reading.basis, confirmed, too_much)
-            left -= confirmed
-        return left
-
-    def _confirm(
-        self, estimates: Prepaid | StandIns, basis: str, confirmed: int, too_much: int = 0
-    ) -> None:
-        """Where the estimates stand, take their mark off what is confirmed, and the rest back."""
-        if confirmed or too_much:
+    def _enter(self, settled: list[set_off.Settled], basis: str) -> None:
+        for estimates, confirmed, too_much in settled:
             entry = self.entry(basis, estimates.at_ms)._replace(
                 turn=estimates.turn,
                 era=estimates.era,

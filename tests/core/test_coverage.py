@@ -52,8 +52,8 @@ def test_status_says_how_each_agent_is_counted():
     [
         ([], "gpt-5", "quiet showed neither a cost nor token counts"),
         ([ZERO], "gpt-5", 'quiet reports a cost of zero for the paid model "gpt-5"'),
-        ([ZERO], "home-made", "has no price, so only a cost that quiet reports"),
-        ([Update(5000)], "auto", "has no price, so only a cost that quiet reports"),
+        ([ZERO], "home-made", "has no price, so it is not counted unless quiet reports"),
+        ([Update(5000)], "auto", "has no price, so it is not counted unless quiet reports"),
     ],
 )
 def test_an_uncounted_session_is_told_once_and_may_be_refused(updates, model, words):

@@ -309,3 +309,12 @@ def test_rows_that_run_far_ahead_of_their_updates_get_no_stand_in():
     effects = unlogged_calls(desk, 4) + desk.end(is_answer=True)
     desk.now += LOG_LAG_MS
     assert (effects + desk.wait(LOG_LAG_MS), desk.spent()) == ([], usd(7))
+
+
+def test_a_row_that_has_lost_its_output_answers_no_hook():
+    terminal = Terminal()
+    terminal.step(1)
+    for _ in range(3):
+        terminal.now += LOG_LAG_MS
+        terminal.log(terminal.logged(0.25, is_partial=True)), terminal.hook()
+    assert (terminal.figures, terminal.is_blamed) == ((4.75, 3), True)

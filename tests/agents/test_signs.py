@@ -1,4 +1,4 @@
-"""What a log says of a call that is under way, whose hooks then prove no further call."""
+"""What a log says of a call that is under way, or only partly readable."""
 
 import json
 
@@ -54,3 +54,18 @@ def test_opencode_tries_a_call_again_while_its_last_answer_was_readable():
         logs.read_all(log)
         found.append(log.repeats(""))
     assert found == [6, 6, 0, 0, 0]
+
+
+def test_a_row_whose_output_has_another_name_is_partial():
+    claude, thread = logs.claude_row("a"), logs.thread_id()
+    claude["message"]["usage"] = {"input_tokens": 3, "outputTokens": 40}
+    codex = logs.codex_row("token_usage_record", usage={"input_tokens": 3, "total_tokens": 43})
+    logs.append(logs.claude_path(thread), claude, logs.claude_row("b"))
+    logs.append(
+        logs.codex_path(thread), *logs.codex_start(thread), codex, logs.codex_record("b", 3)
+    )
+    gemini = logs.gemini_row("a", input=3, total=43), logs.gemini_row("b", input=3, total=3)
+    logs.append(logs.gemini_path(thread), {"sessionId": thread}, *gemini)
+    for agent in "claude", "codex", "gemini":
+        calls = logs.read_all(logs.log_of(agent, thread), is_thorough=True)
+        assert [call.is_partial for call in calls] == [True, False]
