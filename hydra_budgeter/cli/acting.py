@@ -55,7 +55,7 @@ def check_guard_rail(force: bool) -> None:
 
 
 def settled_home(is_in_a_hurry: bool = False) -> Home:
-    """With all that terminal sessions have spent in its ledger, at the newest prices."""
+    """With all that terminal sessions have spent in its ledger, also after their last hooks."""
     home = Home.find()
     if home.loose_ends.exists():
         from hydra_budgeter.guard import loose_ends
@@ -63,18 +63,28 @@ def settled_home(is_in_a_hurry: bool = False) -> Home:
 
         wire.settle(home)
         loose_ends.tie_up(home, _HURRIED_SECONDS if is_in_a_hurry else loose_ends.TYING_SECONDS)
-    if not is_in_a_hurry:
-        correct_prices(home)
+    return home
+
+
+def priced_home() -> Home:
+    """As `settled_home`, and with the entries corrected whose models have got a price."""
+    correct_prices(home := settled_home())
     return home
 
 
 def correct_prices(home: Home) -> None:
-    """Of the entries whose models have got a price. The command itself names any fault."""
-    from hydra_budgeter.commands import repricing
+    """Most ledgers have nothing to correct, and load no prices. The command names any fault."""
+    if not home.ledger.exists():
+        return
+    from hydra_budgeter.core.rules import Rules
+    from hydra_budgeter.store import guesses
+    from hydra_budgeter.store.bookkeeper import Bookkeeper
 
-    with suppress(UserError):
-        if repricing.is_due(home):
-            repricing.correct_for_command(home, rules_here(home))
+    with suppress(UserError), Bookkeeper(home, Rules(budgets=()), may_write=False) as reader:
+        if reader.look_up(guesses.models):
+            from hydra_budgeter.commands import repricing
+
+            repricing.correct_if_due(home, lambda: rules_here(home))
 
 
 def rules_here(home: Home) -> "Rules":

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.acting import settled_home
+from hydra_budgeter.cli.acting import priced_home
 
 _FINDING_INDENT, _VERDICT_INDENT = 6, 17
 
@@ -23,7 +23,7 @@ def command(
 
     folder = working_folder()
     installation = Installation(installing.path_fix, installing.running_entry)
-    examination = examine(settled_home(), folder, installation, alert)
+    examination = examine(priced_home(), folder, installation, alert)
     for finding in examination.findings:
         if verbose or finding.level != NOTE:
             _show(finding.level, finding.text, _FINDING_INDENT)

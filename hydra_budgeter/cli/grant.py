@@ -8,8 +8,8 @@ from hydra_budgeter.cli.acting import (
     SessionId,
     check_guard_rail,
     member_from,
+    priced_home,
     rules_here,
-    settled_home,
 )
 
 
@@ -40,7 +40,7 @@ def command(
     if revoke == (amount is not None):
         raise typer.BadParameter("give an AMOUNT to grant, or --revoke without one.")
     check_guard_rail(force)
-    home = settled_home()
+    home = priced_home()
     carry_out(
         home, rules_here(home), Order(budget, amount, revoke, member_from(member, session)), session
     )

@@ -1,7 +1,7 @@
 import sys
 from typing import TYPE_CHECKING
 
-from hydra_budgeter.cli.acting import rules_here, settled_home
+from hydra_budgeter.cli.acting import priced_home, rules_here
 from hydra_budgeter.core.text import clipped, inert
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def command() -> None:
     from hydra_budgeter.commands.importing import Importer, find_logs
     from hydra_budgeter.core.money import spell
 
-    home = settled_home()
+    home = priced_home()
     rules = rules_here(home)
     if not (logs := find_logs(home)):
         print(f"Found no log of {', '.join(agent.name for agent in AGENTS)}.")

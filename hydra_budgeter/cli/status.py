@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.acting import settled_home
+from hydra_budgeter.cli.acting import priced_home, settled_home
 from hydra_budgeter.core.errors import UserError
 
 AT_LIMIT, UNGUARDED = 1, 3
@@ -31,9 +31,10 @@ def command(
     if is_watched:
         from hydra_budgeter.report.watch import watch
 
-        watch(settled_home())
+        watch(priced_home())
         return
-    status = gather(settled_home(is_in_a_hurry=line), asks_team=not line, is_brief=line)
+    home = settled_home(is_in_a_hurry=True) if line else priced_home()
+    status = gather(home, asks_team=not line, is_brief=line)
     # With no guard to report on, bad settings are this command's own error.
     error = "" if status.is_connected or line else status.settings_error
     if as_json:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hydra_budgeter.cli import reporting
-from hydra_budgeter.cli.acting import settled_home
+from hydra_budgeter.cli.acting import priced_home
 from hydra_budgeter.cli.reporting import checked, switch, text_option
 from hydra_budgeter.home import Home, now_ms
 
@@ -105,7 +105,7 @@ def command(
         raise typer.BadParameter("--json, --csv and --html are different forms; choose one.")
     if month is not None and (since, until) != (None, None):
         raise typer.BadParameter("--month is a whole window; leave out --since and --until.")
-    home = settled_home()
+    home = priced_home()
     remarks = reporting.Remarks(home)
 
     def one_of(flag: str, text: str, *names: str) -> str:

@@ -1,6 +1,6 @@
 """Corrects the entries of models that have got a price, for guards and for commands alike."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 
@@ -21,23 +21,14 @@ _ROWS_AT_ONCE = 2000
 """Corrections are saved in steps of about this many, so that no guard waits long for the lock."""
 
 
-def is_due(home: Home) -> bool:
-    """Whether a command should correct entries first. It is quick, and loads no price list."""
-    if not home.ledger.exists():
-        return False
-    with Bookkeeper(home, Rules(budgets=()), may_write=False) as reader:
-        if not reader.look_up(guesses.models):
-            return False
-    with suppress(OSError):
-        return home.repriced.read_text() != _prices_stamp(home)
-    return True
-
-
-def correct_for_command(home: Home, rules: Rules) -> None:
-    """Notes the prices that it went by, so that the next command needn't load them."""
+def correct_if_due(home: Home, find_rules: Callable[[], Rules]) -> None:
+    """For a command. It notes the prices that it went by, so that the next needn't load them."""
     stamp = _prices_stamp(home)
+    with suppress(OSError):
+        if home.repriced.read_text() == stamp:
+            return
     pricing.use(home)
-    if correct(home, rules):
+    if correct(home, find_rules()):
         with suppress(OSError):
             files.replace(home.repriced, stamp.encode())
 

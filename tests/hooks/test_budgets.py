@@ -247,3 +247,13 @@ def test_every_agent_that_has_hooks_is_tested_and_known_to_the_command():
 
     assert {*BY_NAME} == {*AGENTS} == {*EVENTS}
     assert "is not one of" in budgeter("hook", "cursor", "--new-flag", code=1).stderr
+
+
+def test_a_running_guard_corrects_its_entries_once_their_model_has_a_price(agent, home):
+    home.conf.write_text("SOFT=none\nHARD=50")
+    claude = agent("claude")
+    claude.prompt(), claude.call(3, model="my-model")
+    assert "has no price" in claude.answer()["systemMessage"]
+    home.conf.write_text("SOFT=none\nHARD=50\n[price:my-model]\nINPUT=1000\nOUTPUT=0")
+    # Unlike the whole status, the line corrects nothing itself.
+    wait_until(lambda: "$3.00/$50.00" in budgeter("status", "--line").stdout)
