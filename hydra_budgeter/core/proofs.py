@@ -99,10 +99,10 @@ class Proofs:
                 thread.rows_ahead += 1
             thread.is_silent, self._thread("").has_had_row = False, True
 
-    def excuse_next_sign(self, subagent: str) -> None:
-        """For a thread that was halted, or whose last row may have gone to an earlier guard."""
+    def excuse_signs(self, subagent: str, count: int = 1) -> None:
+        """For a thread that was halted, or whose last rows may have gone to another guard."""
         thread = self._thread(subagent)
-        thread.rows_ahead = max(1, thread.rows_ahead)
+        thread.rows_ahead = max(count, thread.rows_ahead)
 
     def patience_ms(self, subagent: str, sign: Sign, since_ms: int) -> int:
         """Until when a hook that began at `since_ms` should wait for rows. Zero if it needn't."""

@@ -247,6 +247,7 @@ class Session:
                 self._name(event.title, event.is_interactive)
                 effects = self._describe(event.who, now_ms)
                 self._check.version = self._check.version or event.version
+                self._check.proofs.excuse_signs("", event.calls_read_elsewhere)
                 self.tab.gauge.resume(event.context_tokens, event.context_at_ms)
                 return effects
             case events.ClientJoined():
@@ -514,7 +515,7 @@ class Session:
     def _go_on(self, now_ms: int) -> Effects:
         """Until a person prompts again, all that a hooked agent does is for the last prompt."""
         effects = self._begin(now_ms, is_prompted=False)
-        self._check.proofs.excuse_next_sign("")
+        self._check.proofs.excuse_signs("")
         if self.turn and (last := self._last_turn):
             self.turn.spent_before_micro_cents = last.spent_before_micro_cents
             self.turn.fired, self.turn.cut_off = last.fired, last.cut_off
@@ -771,7 +772,7 @@ class Session:
             return effects
         if self.state is State.RUNNING:
             self._step(Step.CUT)
-        self._check.proofs.excuse_next_sign(ahead.subagent)
+        self._check.proofs.excuse_signs(ahead.subagent)
         message = wording.cut_off(account, self._reader, is_in_turn=self.turn is not None)
         if turn.cut_off is None:
             turn.cut_off = CutOff(self.key, message, account)

@@ -31,6 +31,8 @@ LINGER_SECONDS = 600.0
 """A closed session's log is followed until it is this quiet, as subagents can outlive it."""
 PATIENCE_SECONDS = 0.5
 """How long an event waits for the log. On a slow disk, the calls then come after it."""
+_STUCK_SECONDS = 30.0
+"""A read that takes longer is no longer only slow, and its log counts as one that has failed."""
 _RETRY_SECONDS = 1.0
 _FIRST_SEARCH_SECONDS = 0.5
 _LONGEST_SEARCH_SECONDS = 30.0
@@ -97,8 +99,15 @@ class Follower:
         self._catching_up: set[_Watch] = set()
         self._reading, self._woken, self._tasks = asyncio.Lock(), asyncio.Event(), Tasks()
         self._overdue: asyncio.Task[object] | None = None
+        self._overdue_at = 0.0
         self._round_at = 0.0
         """When the idle logs are next looked at."""
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether a read is taking long, as on a busy machine while the price list is loading."""
+        is_reading = self._overdue is not None and not self._overdue.done()
+        return is_reading and time.monotonic() < self._overdue_at + _STUCK_SECONDS
 
     async def follow(self, session: SessionKey, trail: Trail) -> None:
         """Returns once what the log held before has been charged, or is taking long."""
@@ -235,7 +244,7 @@ class Follower:
             reading = self._tasks.spawn(self._read_to_end(watches, may_end_turn, is_thorough))
             await asyncio.wait([reading], timeout=PATIENCE_SECONDS)
             if not reading.done():
-                self._overdue = reading
+                self._overdue, self._overdue_at = reading, time.monotonic()
 
     async def _read_to_end(
         self, watches: list[_Watch], may_end_turn: bool = False, is_thorough: bool = False

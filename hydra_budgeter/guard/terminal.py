@@ -18,12 +18,13 @@ from hydra_budgeter.guard.store_thread import StoreThread
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.meta import find_life
 from hydra_budgeter.store import sums
-from hydra_budgeter.store.spend import spans_without_calls
+from hydra_budgeter.store.spend import own_calls_since, spans_without_calls
 from hydra_budgeter.tasks import Tasks
 
 PATIENCE_SECONDS = 2.0
 """How long a prompt, or a guard's start, waits for other sessions' last calls to be charged."""
 _TYING_PAUSE_SECONDS = 30.0
+_ANY_NUMBER = 10_000
 _LOOK_SECONDS = 0.01
 
 
@@ -69,6 +70,9 @@ class Terminal:
         await self._follower.follow(session, trail)
         self._follower.note_unread(session, place.id)
 
+    async def calls_since(self, session: SessionKey, since_ms: int) -> int:
+        return await self._store.look_up(lambda db: own_calls_since(db, session, since_ms)) or 0
+
     async def _is_only_front_end(self) -> bool:
         """Otherwise a log's past may be a fork of a session whose reported cost is counted."""
         others = await self._store.look_up(sums.kinds_of_session)
@@ -92,6 +96,9 @@ class Terminal:
 
     def sign_of(self, session: SessionKey, subagent: str, sign: Sign) -> Sign:
         """A hook's sign, with what the log shows of the call that is under way."""
+        if self._follower.is_behind:
+            # The rows may well be there, and it is this guard that has yet to take them in.
+            return sign._replace(repeats=_ANY_NUMBER)
         return sign._replace(repeats=self._follower.repeats(session, subagent))
 
     async def wait_for_rows(

@@ -193,6 +193,9 @@ class Hooked:
                 self._open[request.session] = Open(key)
                 await self._report(events.Described(key, trail.who))
                 await self._guard.terminal.follow(key, trail)
+                if is_in_turn:
+                    calls = await self._guard.terminal.calls_since(key, opened_ms)
+                    await self._report(events.Described(key, calls_read_elsewhere=calls))
             return self._open[request.session]
 
     async def _let_go(self, name: str) -> None:

@@ -122,6 +122,13 @@ def subagents_of_turn(database: Database, turn: str, began_ms: int) -> list[tupl
     return database.query(sql, [began_ms, turn])
 
 
+def own_calls_since(database: Database, session: SessionKey, since_ms: int) -> int:
+    """How many a session has been charged for, without those of its subagents."""
+    sql = """SELECT COUNT(*) FROM entries
+        WHERE owner = ? AND session = ? AND at_ms >= ? AND basis = 'call' AND subagent = ''"""
+    return int(database.query(sql, [*session, since_ms])[0][0])
+
+
 class SessionSpan(NamedTuple):
     """A session that has been charged by other means than its calls."""
 

@@ -146,3 +146,35 @@ def test_input_past_the_limit_is_refused(home, monkeypatch, capsys, tmp_path):
         hook.run(home, "claude")
     assert "Its input is over 1 MB." in told(json.loads(capsys.readouterr().out))
     assert not os.path.exists(home.hook_sockets)
+
+
+def test_a_log_is_not_blamed_for_rows_that_another_guard_has_read(agent):
+    first = agent("claude")
+    first.prompt()
+    for _ in range(4):
+        first.call(0.25)
+    first.step()
+    second = agent("claude", session=first.session)
+    assert [second.step() for _ in range(4)] == [{}] * 4
+    assert (status()["spent"], status()["estimated"]) == (1, 0)
+
+
+def test_a_log_is_not_blamed_while_its_guard_is_slow_to_load_the_prices(agent, tmp_path):
+    loaded = tmp_path / "loaded"
+    patch = f"""import os, time
+from hydra_budgeter import pricing
+load = pricing.load
+def slow_load():
+    while not os.path.exists({str(loaded)!r}):
+        time.sleep(0.01)
+    return load()
+pricing.load = slow_load"""
+    (tmp_path / "sitecustomize.py").write_text(patch)
+    claude = agent("claude", env={"PYTHONPATH": str(tmp_path)})
+    claude.prompt()
+    try:
+        assert [claude.step(0.25) for _ in range(4)] == [{}] * 4
+    finally:
+        loaded.touch()
+    wait_until(lambda: status()["spent"] == 1)
+    assert (claude.answer(0.25), status()["estimated"]) == ({}, 0)
