@@ -464,10 +464,8 @@ class Guard:
 
     def _keep_up_with_prices(self) -> None:
         self._prices.look()
-        rules = self._ledger.rules
-        has_prices = self.has_settings and (self._prices.is_loaded or not rules.takes_dollars)
-        if has_prices and self._front_end.makes_entries:
-            self._tasks.spawn(self._repricer.keep_up(rules, self._prices.edition))
+        if self.has_settings and self._front_end.makes_entries:
+            self._tasks.spawn(self._repricer.keep_up(self._ledger.rules, self._prices.edition))
 
     async def _reload(self) -> None:
         async with self._reloading:
@@ -506,7 +504,11 @@ class Guard:
 
     def _configure(self) -> None:
         self._alerter.configure(self.settings)
-        if self._front_end.makes_entries:
+        rules = self._ledger.rules
+        cuts_turns = rules.strict or any(each.scope.ends_with_turn for each in rules.budgets)
+        # Loading slows a guard that has sessions to join, so hydra's waits for a prompt if it can.
+        can_wait = self._front_end is UNDER_HYDRA and not cuts_turns
+        if self._front_end.makes_entries and not can_wait:
             self._prices.start_loading()
         self._update_health()
 

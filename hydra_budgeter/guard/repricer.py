@@ -22,7 +22,7 @@ class Repricer:
         self._is_at_work = False
 
     async def keep_up(self, rules: Rules, edition: str) -> None:
-        """`edition` is that of the price list which the guard has loaded."""
+        """`edition` is that of the price list which the guard has loaded, if it has."""
         prices = rules.prices, rules.currency, rules.rate_micro_cents, edition
         if self._is_at_work or prices == self._done_for:
             return
