@@ -115,10 +115,14 @@ class Link:
 
     async def _change_intercepts(self) -> None:
         """On the same connection: hanging up would admit prompts meanwhile."""
+        # The new feed won't tell what the old one has missed. So each session's records are read
+        # again: before any prompt that comes meanwhile, and once the session is joined anew.
+        for followed in self._roster.followed.values():
+            followed.is_known = False
         await self._declare()
         for followed in list(self._roster.followed.values()):
             # A chain keeps the intercepts that it was joined with.
-            followed.is_joined = False
+            followed.is_joined = followed.is_known = False
             self._sweep.consider(followed.id)
 
     async def _register_commands(self) -> None:

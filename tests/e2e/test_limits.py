@@ -168,6 +168,8 @@ async def test_a_change_of_feed_admits_nothing_and_counts_on(daemon):
     client = await daemon.start()
     session = await client.begin(transformers=[])
     await client.ask(session, "spend 11")
+    # A session without the transformer is joined only a moment after it is made.
+    await daemon.expect(spent=11)
     for number, feed in enumerate(("intercept", "auto"), 2):
         daemon.home.conf.write_text(f"FEED={feed}")
         assert {await client.ask(session, "too late") for _ in range(10)} == {"refusal"}
@@ -175,3 +177,13 @@ async def test_a_change_of_feed_admits_nothing_and_counts_on(daemon):
         await daemon.cli("reset")
         await client.ask(session, "spend 11; pause 0.1")
         await daemon.expect(spent=11)
+
+
+async def test_a_change_of_feed_loses_nothing_that_was_spent_unwatched(daemon):
+    await daemon.start()
+    script = await daemon.client("hydra-acp-cat")
+    session = await script.begin()
+    await script.prompt(session, "spend 1; afterwards pause 0.3; spend 10", ancillary=True)
+    await daemon.recorded(session, 11)
+    daemon.home.conf.write_text("FEED=intercept")
+    await daemon.expect(spent=11)
