@@ -4,6 +4,7 @@ import codecs
 import json
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ from tests.doctor.machine import doctor, shop  # noqa: F401
 from tests.hooks.agent import PRICES
 from tests.support import budgeter_here, program, status
 
+TRAILING_COMMA = "Illegal trailing" if sys.version_info >= (3, 13) else "Expecting property name"
 OWN = """{
 \t// Mine.
 \t"theme": "a // b", /* dark */
@@ -116,7 +118,7 @@ def test_a_byte_order_mark_goes_where_the_agent_cannot_read_one(name, is_kept):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        ('{"a": 1,}', "is not valid JSON ("),
+        ('{"a": 1,}', f"is not valid JSON ({TRAILING_COMMA}"),
         ('{"a": NaN}', "is not valid JSON"),
         ("[" * 100_000, "is not valid JSON"),
         ("// Mine.\n{}", "has a comment, so Claude Code passes over the whole file"),

@@ -19,6 +19,8 @@ def test_hooks_spend_from_a_shared_budget_and_imported_history_does_not(machine,
     )
     assert [claude.prompt(), claude.step(6), gemini.prompt()] == [{}] * 3
     gemini.call(4)
+    # Hooks that go on for long without a logged call would be charged as estimates.
+    wait_until(lambda: ann.shared("spent") == (10,))
     stop = wait_until(lambda: claude.step().get("stopReason"))
     assert 'Budget "ours": spent $10.00 ≥ $10.00 hard limit' in stop
     report = json.loads(budgeter_here("usage", "--team", "--json", env=bob.env).stdout)
