@@ -21,7 +21,7 @@ from hydra_budgeter.core.calls import Call, Mark, remember
 from hydra_budgeter.core.dialects import Dialect
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, MINUTE_MS, from_iso
 from hydra_budgeter.core.prices import Bill, Tokens, is_local
-from hydra_budgeter.core.proofs import Sign
+from hydra_budgeter.core.proofs import ANY_NUMBER, Sign
 from hydra_budgeter.core.quotas import gauged
 from hydra_budgeter.core.windows import QUOTAS_MS
 from hydra_budgeter.home import now_ms
@@ -31,7 +31,6 @@ _LONGEST_SESSION_MS = 400 * DAY_MS
 _FURTHEST_ZONE_MS = 14 * HOUR_MS
 _CONTINUED = re.compile(r"_[0-9a-f-]{36}$")
 _SPARE_HOOKS = 5
-_SCRIPT_HOOKS = 10_000
 _SCRIPT_SECONDS = 40
 """A script may run any number of tools. Codex gives its model word of it within this time."""
 _SCRIPT_END = re.compile(rb'"Script (completed|failed|terminated)')
@@ -325,7 +324,7 @@ class CodexLog(JsonlLog):
             return [each for each in notes if not each.lacks_usage]
 
         if any(notes.scripts for notes in of_thread(_SCRIPT_SECONDS)):
-            return _SCRIPT_HOOKS
+            return ANY_NUMBER
         asked = sum(int(notes.tools or 0) for notes in of_thread(_TOOLS_SECONDS))
         return asked and asked + _SPARE_HOOKS
 

@@ -76,6 +76,7 @@ class Message(Shape):
         counts, began_ms = self.tokens, self.time.created or 0
         output = (counts.output or 0) + (counts.reasoning or 0)
         tokens = Tokens(counts.input or 0, output, counts.cache.write or 0, counts.cache.read or 0)
+        lacks_output = counts.output is None and (counts.total or 0) > sum(tokens)
         return Call(
             # A fork copies the session's own rows under new ids.
             ":".join(map(str, ("opencode", subagent, began_ms, *tokens))),
@@ -86,9 +87,7 @@ class Message(Shape):
             began_ms=began_ms,
             reported_micro_cents=reported(self.cost),
             is_in_readings=not subagent,
-            is_partial=counts.output is None
-            and not self.cost
-            and (counts.total or 0) > sum(tokens),
+            is_partial=lacks_output and not self.cost,
         )
 
 
@@ -163,7 +162,7 @@ class OpenCodeLog(Log):
                     calls.append(message.call("" if owner == session else str(owner)))
                     self._note(message, calls[-1])
             if not self.version:
-                # Only a message needs it, so the lack of it must lose no call.
+                # The version is only shown to the user, so a failure here must lose no call.
                 with suppress(sqlite3.Error):
                     self.version = "".join(str(v) for (v,) in database.execute(_VERSION, [session]))
         self.is_found |= count > 0

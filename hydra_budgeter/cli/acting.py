@@ -73,15 +73,14 @@ def priced_home() -> Home:
 
 
 def correct_prices(home: Home) -> None:
-    """Most ledgers have nothing to correct, and load no prices. The command names any fault."""
+    """Most ledgers have nothing to correct, and load no prices. Faults are the caller's to name."""
     if not home.ledger.exists():
         return
-    from hydra_budgeter.core.rules import Rules
     from hydra_budgeter.store import guesses
-    from hydra_budgeter.store.bookkeeper import Bookkeeper
+    from hydra_budgeter.store.bookkeeper import look_up
 
-    with suppress(UserError), Bookkeeper(home, Rules(budgets=()), may_write=False) as reader:
-        if reader.look_up(guesses.models):
+    with suppress(UserError):
+        if look_up(home, guesses.models):
             from hydra_budgeter.commands import repricing
 
             repricing.correct_if_due(home, lambda: rules_here(home))

@@ -14,16 +14,13 @@ def command(
     ] = False,
 ) -> None:
     """Say what is protected in this folder, and how; exits 1 if a check fails."""
-    from hydra_budgeter.cli import installing
     from hydra_budgeter.doctor import wording
     from hydra_budgeter.doctor.examination import examine
     from hydra_budgeter.doctor.findings import NOTE
-    from hydra_budgeter.doctor.hydra_checks import Installation
     from hydra_budgeter.hooks.approval import working_folder
 
     folder = working_folder()
-    installation = Installation(installing.path_fix, installing.running_entry)
-    examination = examine(priced_home(), folder, installation, alert)
+    examination = examine(priced_home(), folder, alert)
     for finding in examination.findings:
         if verbose or finding.level != NOTE:
             _show(finding.level, finding.text, _FINDING_INDENT)

@@ -1,8 +1,6 @@
 """Registers the transformer, in hydra's config and in a daemon that is running."""
 
-import os
 import shlex
-import shutil
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,6 +12,7 @@ from hydra_budgeter.core.money import MICRO_CENTS, exact
 from hydra_budgeter.home import NAME, Home
 from hydra_budgeter.hydra import config
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
+from hydra_budgeter.hydra.installation import ENTRY, REST_SECONDS, path_fix, running_entry
 from hydra_budgeter.settings import lines
 from hydra_budgeter.settings.load import load, settings_from
 from hydra_budgeter.store import files, state_file
@@ -21,8 +20,6 @@ from hydra_budgeter.store.database import NewerError
 from hydra_budgeter.store.old_state import OldState
 from hydra_budgeter.store.runs import hydra_run, read_runs
 
-ENTRY = f"/v1/transformers/{NAME}"
-REST_SECONDS = 10.0
 CONNECT_SECONDS = 10.0
 
 STARTER_ASK_MICRO_CENTS = 5 * MICRO_CENTS
@@ -112,29 +109,6 @@ def remove(home: Home, is_dry: bool) -> Iterator[str]:
             _ask(daemon, ENTRY, "DELETE")
         yield "Would stop the guard." if is_dry else "Stopped the guard: sessions are unguarded."
     yield "The settings and the spend counted so far are kept."
-
-
-def path_fix() -> str:
-    """What to do if `hydra budgeter` would run no command, or another one. Empty if all is well."""
-    command, found = config.own_command(), shutil.which(NAME)
-    if len(command) > 1:
-        return "" if found else f"install the package so that {NAME} is on PATH."
-    if found and os.path.realpath(found) == os.path.realpath(command[0]):
-        return ""
-    folder = os.path.dirname(command[0])
-    if found:
-        return (
-            f"{found} comes first on PATH. Remove it (if it is the npm package: "
-            f"`npm uninstall -g @hydra-acp/budgeter`), and put {folder} on PATH."
-        )
-    return f"put {folder} on PATH."
-
-
-def running_entry(daemon: Endpoint) -> object:
-    try:
-        return daemon.request(ENTRY, timeout_seconds=REST_SECONDS)
-    except RestError:
-        return None
 
 
 def _starter(home: Home, limits: dict[str, str], earlier: config.Config | None) -> str:

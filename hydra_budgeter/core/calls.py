@@ -39,6 +39,11 @@ class Call(NamedTuple):
         """A web search that the log shows without the tokens of the call that ran it."""
         return self.bill.web_searches > 0 and not any(self.bill.tokens)
 
+    @property
+    def is_fragment(self) -> bool:
+        """It is charged, but is too little to stand for a model call that the agent has made."""
+        return self.is_search or self.is_partial
+
 
 class LoggedTotal(NamedTuple):
     """What an agent's log says that one run of a session has cost, in US dollars."""

@@ -117,6 +117,5 @@ def advance(tally: Tally, reading: Reading, at_ms: int) -> tuple[Tally, int]:
         # A small fall is a correction. It costs nothing, and is the base for the next reading.
         spend = 0
     currency = currency or tally.currency
-    return tally._replace(
-        total_micro_cents=total, currency=currency, at_ms=at_ms, aside=aside
-    ), spend
+    advanced = tally._replace(total_micro_cents=total, currency=currency, at_ms=at_ms, aside=aside)
+    return advanced, spend

@@ -128,7 +128,7 @@ class Logbook:
                 self._reckon(call, call.bill, entry, now_ms)
             elif self._charge(call, entry, logged.is_missed, now_ms) and is_new:
                 new_calls.append(call)
-        return [call for call in new_calls if not (call.is_search or call.is_partial)]
+        return [call for call in new_calls if not call.is_fragment]
 
     def _found(self, entry: Entry, at_ms: int, logged: CallsLogged, now_ms: int) -> Entry:
         """The entry for spend that is found after the event, at its own time."""
@@ -182,7 +182,7 @@ class Logbook:
         if len(self.models) < MAX_MODELS:
             self.models.add(entry.model)
         tab, cost = self._tab, self._cost(call, more, entry.who, entry.at_ms)
-        is_whole = more == call.bill and not (call.is_search or call.is_partial)
+        is_whole = more == call.bill and not call.is_fragment
         miss = self._miss(call, entry.model, entry.at_ms) if is_whole else 0
         if is_whole and cost.micro_cents:
             tab.call_costs = (*tab.call_costs, cost.micro_cents)[-RECENT_CALLS:]
@@ -202,14 +202,15 @@ class Logbook:
 
     def _stand_ins_for(self, call: Call) -> StandIns | None:
         """The group that has the estimate for this call, if its row is a late one."""
+        if call.is_fragment:
+            return None
         # A hook's call is dated before the hook, so a row that is dated later is of the next call.
         is_between_hooks = self._context.front_end.is_hooked and bool(self._tab.turn)
-        for group in () if call.is_search or call.is_partial else self._tab.counted.stand_ins:
+        for group in self._tab.counted.stand_ins:
             is_just_after = not is_between_hooks and self._was_made_by(call, group.at_ms)
-            is_in_time = group.since_ms <= call.at_ms and (
-                call.at_ms <= group.at_ms or is_just_after
-            )
-            if is_in_time and group.thread in (None, call.subagent):
+            is_early_enough = call.at_ms <= group.at_ms or is_just_after
+            is_of_thread = group.thread in (None, call.subagent)
+            if group.since_ms <= call.at_ms and is_early_enough and is_of_thread:
                 return group
         return None
 

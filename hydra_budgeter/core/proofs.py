@@ -33,6 +33,8 @@ class Sign(NamedTuple):
     ends_turn: bool = False
 
 
+ANY_NUMBER = 10_000
+"""As `Sign.repeats`, it keeps any run of signs from blaming the log."""
 UPDATE = Sign(names_subagent=False, doubts=2)
 """A new context size. That after a compaction is no call, and so one more is doubted."""
 

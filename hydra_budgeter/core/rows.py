@@ -260,7 +260,10 @@ class Unpriced(NamedTuple):
     at_ms: int = 0
     """When it last happened; zero once the model has a price."""
     cause: str = ""
-    """One of the four causes above. Empty where only a price, or ESTIMATE, is lacking."""
+    """`SHOWS_NOTHING`, `SHOWS_ZERO`, `OTHER_CURRENCY` or `GUESSED`.
+
+    Empty where only a price, or ESTIMATE, is lacking.
+    """
     currency: str = ""
     """For `OTHER_CURRENCY`, the one that the spend is in."""
 

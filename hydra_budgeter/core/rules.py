@@ -168,6 +168,11 @@ class Rules(NamedTuple):
     """RATE: what one US dollar is in the currency."""
 
     @property
+    def cuts_turns(self) -> bool:
+        """Whether some limit is meant to stop a turn that is running."""
+        return self.strict or any(budget.scope.ends_with_turn for budget in self.budgets)
+
+    @property
     def takes_dollars(self) -> bool:
         """Whether listed prices and agents' dollar costs can count toward its budgets."""
         return self.currency == DOLLARS or self.rate_micro_cents is not None

@@ -439,10 +439,11 @@ class Session:
             # The agent queues this prompt, and its turn begins when the running one ends.
             self._queued_prompts += 1
         else:
-            is_end_told = not self._context.front_end.is_hooked
-            if not is_end_told:
-                # Under hooks, a turn that begins without a prompt has had its first call.
+            is_hooked = self._context.front_end.is_hooked
+            if is_hooked:
+                # Only a prompt starts the check afresh. Any other turn has had its first call.
                 self._check.proofs.begin_turn(stays_silent=True)
+            is_end_told = not is_hooked
             effects += self._begin(now_ms, is_end_told, prompt.is_slash_command)
         return effects + self._count_prompt(now_ms)
 

@@ -97,7 +97,7 @@ class Tab:
 
     @property
     def has_due_tokens(self) -> bool:
-        """Whether what is due comes from the token counts in a result, and not from a guess."""
+        """Whether what is due comes from the token counts in a result, not from context sizes."""
         return bool(self._due.estimate_micro_cents) and any(self._due.tokens)
 
     def become(self, who: Who) -> None:

@@ -18,7 +18,7 @@ from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.report import status_forms
 from hydra_budgeter.report.status import Status
 from hydra_budgeter.store import sums
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.bookkeeper import look_up
 
 STALE_PRICES_DAYS = 90
 
@@ -75,7 +75,7 @@ def limits(status: Status) -> Iterator[Finding]:
 
 def selectors(home: Home, rules: Rules, in_use: set[str]) -> Iterator[Finding]:
     agents = _known_agents(home, in_use) if any(b.agents for b in rules.budgets) else set()
-    projects = _known_projects(home) if any(b.projects for b in rules.budgets) else set()
+    projects = look_up(home, sums.projects) if any(b.projects for b in rules.budgets) else set()
     for budget in rules.budgets:
         if budget.projects and not any(is_project_of(each, budget.projects) for each in projects):
             text = f"[{budget.name}] PROJECT matches no project that has been used yet."
@@ -98,12 +98,5 @@ def _known_agents(home: Home, in_use: set[str]) -> set[str]:
         offered = list_at(json.loads((home.path / "registry.json").read_bytes()), "data", "agents")
     except (OSError, ValueError):
         offered = []
-    agents = {text_at(agent, "id") for agent in offered}
-    with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
-        agents |= bookkeeper.look_up(sums.agents)
+    agents = {text_at(agent, "id") for agent in offered} | look_up(home, sums.agents)
     return (agents | in_use | {*home.hooked_agents}) - {""}
-
-
-def _known_projects(home: Home) -> set[str]:
-    with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
-        return bookkeeper.look_up(sums.projects)

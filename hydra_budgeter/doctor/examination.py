@@ -34,9 +34,7 @@ class Examination(NamedTuple):
         return sum(finding.level == FAIL for finding in self.findings)
 
 
-def examine(
-    home: Home, folder: Path, installation: hydra_checks.Installation, sends_alert: bool
-) -> Examination:
+def examine(home: Home, folder: Path, sends_alert: bool) -> Examination:
     status = gather(home, is_thorough=True)
     disk = home_checks.disk(home)
     findings = [*home_checks.location(home, folder), *home_checks.settings(home, status)]
@@ -51,8 +49,8 @@ def examine(
             findings.append(hydra_checks.registration(home, hydra_config))
         except UserError as error:
             findings.append(Finding(FAIL, "hydra's config can't be read.", str(error)))
-        findings += hydra_checks.guard(home, status, installation)
-        findings.append(hydra_checks.command_on_path(installation))
+        findings += hydra_checks.guard(home, status)
+        findings.append(hydra_checks.command_on_path())
         findings += hydra_checks.wrapped_twice(hydra_config)
     hydras_agents = hydra_checks.agents_in_use(home, hydra_config)
 

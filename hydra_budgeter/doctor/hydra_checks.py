@@ -4,13 +4,12 @@ import os
 import re
 import shlex
 import shutil
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
 
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
 from hydra_budgeter.home import NAME, Home
-from hydra_budgeter.hydra import config
+from hydra_budgeter.hydra import config, installation
 from hydra_budgeter.hydra.endpoint import Endpoint
 from hydra_budgeter.records.meta import find_record, session_folders
 from hydra_budgeter.report.status import Status
@@ -23,13 +22,6 @@ BEYOND_REACH = (
     "to wake a session that its agent can't load. It never reports what title and compaction "
     "workers cost. A cheap synopsisModel keeps that small.",
 )
-
-
-class Installation(NamedTuple):
-    """What `setup` knows of this install, and `doctor` has to ask it."""
-
-    path_fix: Callable[[], str]
-    running_entry: Callable[[Endpoint], object]
 
 
 def registration(home: Home, hydra_config: config.Config) -> Finding:
@@ -48,7 +40,7 @@ def registration(home: Home, hydra_config: config.Config) -> Finding:
     return Finding(OK, f"Registered: {shlex.join(command)}")
 
 
-def guard(home: Home, status: Status, installation: Installation) -> Iterator[Finding]:
+def guard(home: Home, status: Status) -> Iterator[Finding]:
     daemon = Endpoint.of_running_daemon(home)
     if fault := status.guard_fault:
         outcome = "" if status.is_connected else " hydra's sessions are unguarded."
@@ -66,7 +58,7 @@ def guard(home: Home, status: Status, installation: Installation) -> Iterator[Fi
         )
 
 
-def command_on_path(installation: Installation) -> Finding:
+def command_on_path() -> Finding:
     fix = installation.path_fix()
     found = "does not find" if fix else "finds"
     return Finding(FAIL if fix else OK, f"`hydra budgeter` {found} this command on PATH.", fix)

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.home import Home, now_ms
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.bookkeeper import look_up
 from hydra_budgeter.store.database import Database
 
 _RECENT_MS = 35 * DAY_MS
@@ -29,8 +28,7 @@ class Use(NamedTuple):
 
 def read(home: Home) -> list[Use]:
     """Oldest first."""
-    with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
-        return bookkeeper.look_up(_uses)
+    return look_up(home, _uses)
 
 
 def _uses(database: Database) -> list[Use]:

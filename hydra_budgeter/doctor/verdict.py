@@ -127,8 +127,7 @@ def _with_limits(route: Route, evidence: Evidence) -> Route:
     rules, who = route.rules, evidence.here._replace(agent=route.agent)
     uses = [use for use in evidence.uses if use.agent == route.agent]
     money_gap = _money_gap(route, uses, evidence.status)
-    counted = {each.agent: each.counted for each in evidence.status.agents}.get(route.agent)
-    is_only_reported = counted == "reported" and route.place != TERMINAL
+    is_only_reported = _reports_cost(route, evidence.status) and route.place != TERMINAL
     route = route._replace(is_only_reported=is_only_reported, lacks_rate=money_gap is Gap.NO_RATE)
     limits, gaps, doubts = [], [], []
     for budget in rules.budgets:
@@ -156,19 +155,21 @@ def _with_limits(route: Route, evidence: Evidence) -> Route:
 def _money_gap(route: Route, uses: Sequence[Use], status: Status) -> Gap | None:
     """Why a limit in money doesn't bind the agent, or may not."""
     rules = route.rules
-    counting = next((each for each in status.agents if each.agent == route.agent), None)
-    reports_cost = counting is not None and counting.counted == "reported"
-    if not rules.is_metered(route.agent) and not reports_cost:
+    if not rules.is_metered(route.agent) and not _reports_cost(route, status):
         return Gap.UNMETERED
     latest_currency = next((use.currency for use in reversed(uses) if use.currency), "")
     needs_own_prices = not rules.takes_dollars and latest_currency != rules.currency
     if needs_own_prices and (gap := _gap_in_own_prices(rules, uses)):
         return gap
     is_foreign = latest_currency not in ("", DOLLARS, rules.currency)
-    if is_foreign or (counting and counting.gap):
+    if is_foreign or any(each.agent == route.agent and each.gap for each in status.agents):
         return Gap.UNCOUNTED
     has_silent_log = any(fault.agent == route.agent for fault in status.silent_logs)
     return Gap.SILENT_LOG if has_silent_log else None
+
+
+def _reports_cost(route: Route, status: Status) -> bool:
+    return any(each.agent == route.agent and each.counted == "reported" for each in status.agents)
 
 
 def _gap_in_own_prices(rules: Rules, uses: Sequence[Use]) -> Gap | None:

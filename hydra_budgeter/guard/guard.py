@@ -504,10 +504,8 @@ class Guard:
 
     def _configure(self) -> None:
         self._alerter.configure(self.settings)
-        rules = self._ledger.rules
-        cuts_turns = rules.strict or any(each.scope.ends_with_turn for each in rules.budgets)
         # Loading slows a guard that has sessions to join, so hydra's waits for a prompt if it can.
-        can_wait = self._front_end is UNDER_HYDRA and not cuts_turns
+        can_wait = self._front_end is UNDER_HYDRA and not self._ledger.rules.cuts_turns
         if self._front_end.makes_entries and not can_wait:
             self._prices.start_loading()
         self._update_health()

@@ -16,8 +16,7 @@ _MAX_UNTOLD = 30
 
 
 def without_cancel(rules: Rules) -> Message | None:
-    needs_it = rules.strict or any(budget.scope.ends_with_turn for budget in rules.budgets)
-    return _NO_CANCEL if needs_it else None
+    return _NO_CANCEL if rules.cuts_turns else None
 
 
 class Problems:

@@ -29,9 +29,8 @@ class RecordedLogs:
         rules, before = self._ledger.rules, self._ledger.facts.caught_up
         is_as_before = before.logs_from_ms and before.unmetered == rules.unmetered
         from_ms = min(before.logs_from_ms, now_ms()) if is_as_before else now_ms()
-        after = before._replace(logs_from_ms=from_ms)
-        if after.logs_from_ms != before.logs_from_ms:
-            self._ledger.post(after._replace(unmetered=rules.unmetered))
+        if from_ms != before.logs_from_ms:
+            self._ledger.post(before._replace(logs_from_ms=from_ms, unmetered=rules.unmetered))
 
     async def catch_up(self, session: SessionKey, record: Record) -> None:
         """Count the calls that each of the session's agents made while no guard was looking."""

@@ -8,7 +8,7 @@ from hydra_budgeter.checkouts import who_at
 from hydra_budgeter.core.calls import LOG_LAG_MS
 from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.proofs import Sign
+from hydra_budgeter.core.proofs import ANY_NUMBER, Sign
 from hydra_budgeter.core.sessions import Sessions
 from hydra_budgeter.guard import loose_ends
 from hydra_budgeter.guard.catch_up import who_of
@@ -24,7 +24,6 @@ from hydra_budgeter.tasks import Tasks
 PATIENCE_SECONDS = 2.0
 """How long a prompt, or a guard's start, waits for other sessions' last calls to be charged."""
 _TYING_PAUSE_SECONDS = 30.0
-_ANY_NUMBER = 10_000
 _LOOK_SECONDS = 0.01
 
 
@@ -98,7 +97,7 @@ class Terminal:
         """A hook's sign, with what the log shows of the call that is under way."""
         if self._follower.is_behind:
             # The rows may well be there, and it is this guard that has yet to take them in.
-            return sign._replace(repeats=_ANY_NUMBER)
+            return sign._replace(repeats=ANY_NUMBER)
         return sign._replace(repeats=self._follower.repeats(session, subagent))
 
     async def wait_for_rows(

@@ -67,3 +67,9 @@ class Bookkeeper:
 
     def look_up(self, read: Callable[[Database], T]) -> T:
         return self.store.look_up(read)
+
+
+def look_up(home: Home, read: Callable[[Database], T]) -> T:
+    """Blocks. Asks a home's ledger one question that needs no budgets, and writes nothing."""
+    with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
+        return bookkeeper.look_up(read)
