@@ -342,7 +342,7 @@ _KEY_LENGTHS |= {CaughtUp: 0, Folded: 0, Recovered: 0}
 
 def key_of(row: Row) -> tuple[object, ...]:
     """A row's kind and its first fields. A fact replaces an earlier one that has the same key."""
-    return type(row).__name__, *row[: _KEY_LENGTHS.get(type(row), 1)]
+    return type(row), *row[: _KEY_LENGTHS.get(type(row), 1)]
 
 
 def session_of(fact: Fact) -> SessionKey | None:

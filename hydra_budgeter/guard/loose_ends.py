@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from hydra_budgeter.core.calls import Mark
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import claims, codec, files, runs
+from hydra_budgeter.store.stored_names import pin
 
 if TYPE_CHECKING:
     from hydra_budgeter.agents.agent import Log, Place
@@ -51,6 +52,9 @@ class LooseEnd(NamedTuple):
         while log.has_more:
             log.read(is_thorough=False)
         return log
+
+
+pin(LooseEnd, "LooseEnd", "guard agent id folder variables files since_ms left_ms marks")
 
 
 def keep(home: Home, end: LooseEnd) -> None:

@@ -1,8 +1,10 @@
-"""Named tuples as JSON objects, so that stored fields keep their names."""
+"""Named tuples as JSON objects, under the tags in stored_names.py."""
 
 import json
 from functools import cache
 from typing import Any, TypeVar, get_args, get_origin
+
+from hydra_budgeter.store.stored_names import STORED
 
 T = TypeVar("T")
 
@@ -12,7 +14,10 @@ def encode(value: object) -> str:
 
 
 def decode(kind: type[T], text: str | bytes) -> T:
-    """Raises ValueError, TypeError or AttributeError for text that is not of this kind."""
+    """Raises ValueError, LookupError or TypeError for text that is not of this kind.
+
+    A tag that only a later release knows is passed over.
+    """
     decoded: T = _typed(kind, json.loads(text))
     return decoded
 
@@ -20,15 +25,15 @@ def decode(kind: type[T], text: str | bytes) -> T:
 def _plain(value: Any) -> object:
     if not isinstance(value, (tuple, list)):
         return value
-    if fields := getattr(value, "_fields", None):
-        return dict(zip(fields, map(_plain, value), strict=True))
+    if hasattr(value, "_fields"):
+        return dict(zip(STORED[type(value)].fields_by_tag, map(_plain, value), strict=True))
     return [_plain(each) for each in value]
 
 
 def _typed(kind: Any, value: Any) -> Any:
     if isinstance(value, dict):
-        kinds = _field_kinds(kind)
-        return kind(**{name: _typed(kinds[name], value[name]) for name in value if name in kinds})
+        known = ((*_fields(kind)[tag], each) for tag, each in value.items() if tag in _fields(kind))
+        return kind(**{name: _typed(field_kind, each) for name, field_kind, each in known})
     if isinstance(value, list):
         item_kind = get_args(kind)[0] if get_origin(kind) is tuple else None
         return tuple(_typed(item_kind, each) for each in value)
@@ -36,5 +41,7 @@ def _typed(kind: Any, value: Any) -> Any:
 
 
 @cache
-def _field_kinds(kind: Any) -> dict[str, Any]:
-    return dict(kind.__annotations__)
+def _fields(kind: Any) -> dict[str, tuple[str, Any]]:
+    """Each tag's field, with that field's type."""
+    tagged = STORED[kind].fields_by_tag.items()
+    return {tag: (name, kind.__annotations__[name]) for tag, name in tagged}

@@ -23,6 +23,7 @@ from hydra_budgeter.core.rows import (
 )
 from hydra_budgeter.store import codec, schema
 from hydra_budgeter.store.files import Signature
+from hydra_budgeter.store.stored_names import STORED, pin
 
 T = TypeVar("T")
 F = TypeVar("F", Counted, Named)
@@ -30,7 +31,7 @@ F = TypeVar("F", Counted, Named)
 LOCK_SECONDS = 1.0
 """How long a write waits for another process's."""
 
-_FACT_KINDS = {kind.__name__: kind for kind in get_args(Fact)}
+_FACT_KINDS = {STORED[kind].kind_tag: kind for kind in get_args(Fact)}
 SUMMED_FIGURES = "SUM(micro_cents), SUM(estimated_micro_cents), SUM(turns)"
 ENTRY_COLUMNS = ", ".join(Entry._fields)
 _INTO_ENTRIES = f"OR IGNORE INTO entries (position, {ENTRY_COLUMNS})"
@@ -62,6 +63,14 @@ class Head(NamedTuple):
     is_file_due: bool = False
     aside_label: str = ""
     """Set while the state file is not one of ours, and is to be kept under this name."""
+
+
+pin(
+    Head,
+    "Head",
+    "installation position first_position era cleared_era "
+    "cleared_position cleared_at_ms shown_position shown_signature is_file_due aside_label",
+)
 
 
 class Database:
@@ -267,11 +276,11 @@ class Database:
         return self._fact_of(Named, session)
 
     def _fact_of(self, kind: type[F], session: SessionKey) -> F | None:
-        found = self._facts("key = ?", codec.encode([kind.__name__, session]))
+        found = self._facts("key = ?", codec.encode([STORED[kind].kind_tag, session]))
         return next((each for each in found.values() if isinstance(each, kind)), None)
 
     def logs_read(self) -> list[LogRead]:
-        found = self._facts("kind = ?", LogRead.__name__).values()
+        found = self._facts("kind = ?", STORED[LogRead].kind_tag).values()
         return [fact for fact in found if isinstance(fact, LogRead)]
 
     def last_counted(self, session_id: str) -> Counted | None:
@@ -322,7 +331,8 @@ def _cleared(head: Head, reset: Reset, position: int) -> Head:
 def _fact_columns(fact: Fact) -> tuple[str, str, str, str]:
     session = session_of(fact)
     owner = _session_column(session) if session else ""
-    return codec.encode(key_of(fact)), type(fact).__name__, owner, codec.encode(fact)
+    tag = STORED[type(fact)].kind_tag
+    return codec.encode([tag, *key_of(fact)[1:]]), tag, owner, codec.encode(fact)
 
 
 def _session_column(session: SessionKey) -> str:

@@ -16,6 +16,7 @@ from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.rules import Budget, OwnPrice, Rules
 from hydra_budgeter.home import Home
 from hydra_budgeter.store import codec, files
+from hydra_budgeter.store.stored_names import pin
 
 PROXY, HOOKED = "proxy", "hooked"
 """The roles of the guards that are not hydra's. A guard's name is its role and a random part."""
@@ -36,6 +37,9 @@ class Report(NamedTuple):
     problems: tuple[Message, ...] = ()
     is_saving: bool = True
     policy_zone_name: str = ""
+
+
+pin(Report, "Report", "rules zone_name is_connected refusing problems is_saving policy_zone_name")
 
 
 class Run(NamedTuple):
