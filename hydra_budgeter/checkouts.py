@@ -8,7 +8,7 @@ import os
 import re
 from typing import NamedTuple
 
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.home import real_folder
 
 DETACHED = "(detached)"
@@ -29,11 +29,11 @@ class Checkout(NamedTuple):
     branch: str = ""
 
 
-def who_at(cwd: str, agent: str = "", model: str = "") -> Who:
+def labels_at(cwd: str, agent: str = "", model: str = "") -> SpendLabels:
     """Blocks."""
     folder = real_folder(cwd)
     project, main_folder, _ = checkout_of(folder)
-    return Who(agent, model, folder, project, main_folder)
+    return SpendLabels(agent, model, folder, project, main_folder)
 
 
 def checkout_of(folder: str) -> Checkout:

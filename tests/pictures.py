@@ -11,9 +11,9 @@ from rich.console import Console
 from rich.terminal_theme import MONOKAI
 from rich.text import Text
 
-from hydra_budgeter.core.calls import Call
+from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.core.prices import Bill, Tokens
+from hydra_budgeter.core.prices import CallUsage, Tokens
 from hydra_budgeter.home import Home, now_ms
 from tests.browser import browser_page
 from tests.core.desk import Desk
@@ -56,8 +56,8 @@ def calls(desk, name, model, count, subagent=""):
         desk.now += 4000
         context = 20_000 + 3000 * number
         written = context if number == 0 or chance.random() < 0.04 else 3000
-        bill = Bill(Tokens(50, 900, written, context - written))
-        desk.log(Call(f"{name}-{desk.now}", desk.now, model, bill, subagent), name=name)
+        call_usage = CallUsage(Tokens(50, 900, written, context - written))
+        desk.log(Call(f"{name}-{desk.now}", desk.now, model, call_usage, subagent), name=name)
 
 
 def spend_a_month(desk):

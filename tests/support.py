@@ -21,18 +21,18 @@ import pytest
 
 from hydra_budgeter import cli
 from hydra_budgeter.agents import dialect_of
-from hydra_budgeter.core.context import UNDER_HYDRA, Context
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.dialects import Update
-from hydra_budgeter.core.events import Described, UsageReported
-from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
-from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.metering.dialects import Update
+from hydra_budgeter.core.metering.tally import Reading
+from hydra_budgeter.core.session.context import UNDER_HYDRA, Context
+from hydra_budgeter.core.session.events import Described, UsageReported
+from hydra_budgeter.core.session.sessions import Sessions
 from hydra_budgeter.demo import agent
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.settings.lines import parse
 from hydra_budgeter.settings.load import settings_from
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.ledger_sync import LedgerSync
 
 BUDGETER = [sys.executable, "-m", "hydra_budgeter"]
 AGENT = [sys.executable, "-IS", agent.__file__]
@@ -167,18 +167,18 @@ def repository(folder, origin=None):
     return folder.resolve()
 
 
-def store_spend(home, session, total, currency="USD", who=None):
+def store_spend(home, session, total, currency="USD", labels=None):
     """Record a session's running total, as another process would."""
-    books, key = Bookkeeper(home, Rules()), SessionKey(HYDRA, session)
-    books.ledger.watch(key)
-    with books:
-        sessions = Sessions(Context(books.ledger, UNDER_HYDRA, lambda *_: None, dialect_of))
-        sessions.handle(Described(key, who or Who()), now_ms())
+    budgets, key = LedgerSync(home, Rules()), SessionKey(HYDRA, session)
+    budgets.ledger.watch(key)
+    with budgets:
+        sessions = Sessions(Context(budgets.ledger, UNDER_HYDRA, lambda *_: None, dialect_of))
+        sessions.handle(Described(key, labels or SpendLabels()), now_ms())
         sessions.handle(
             UsageReported(key, Update(0, True), Reading(usd(total), currency)), now_ms()
         )
-        books.sync()
-        assert not books.outcome.failure
+        budgets.sync()
+        assert not budgets.outcome.failure
 
 
 async def until(condition, seconds=20):

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from hydra_budgeter import Rates
-from hydra_budgeter.core.prices import Bill, Tokens, is_local
+from hydra_budgeter.core.prices import CallUsage, Tokens, is_local
 from hydra_budgeter.library.rates import costs_of
 from hydra_budgeter.pricing import bundled_price, find_price, newest_change
 from tests.support import at, budgeter, settings_of, usd
@@ -96,11 +96,11 @@ def test_tiers(name, tier, output):
 
 
 def test_one_hour_writes_and_web_searches():
-    bill = Bill(Tokens(cache_creation=300_000), hour_writes=100_000, web_searches=3)
-    assert price("claude-opus-4-8").of(bill, 0) == usd(2.28)
+    call_usage = CallUsage(Tokens(cache_creation=300_000), hour_writes=100_000, web_searches=3)
+    assert price("claude-opus-4-8").of(call_usage, 0) == usd(2.28)
     own = "[price:m]\nINPUT=1\nOUTPUT=1\nCACHE_WRITE=2\n"
-    assert price("m", own).of(bill, 0) == usd(0.6)
-    assert price("m", own + "CACHE_WRITE_1H=4").of(bill, 0) == usd(0.8)
+    assert price("m", own).of(call_usage, 0) == usd(0.6)
+    assert price("m", own + "CACHE_WRITE_1H=4").of(call_usage, 0) == usd(0.8)
 
 
 def test_the_users_price_for_a_fast_tier():
@@ -142,7 +142,7 @@ def test_status_does_not_load_the_prices(home):
     home.conf.write_text("STRICT=true")
     command = [sys.executable, "-X", "importtime", "-m", "hydra_budgeter", "status"]
     imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    assert "hydra_budgeter.core.ledger" in imported and "genai_prices" not in imported
+    assert "hydra_budgeter.core.ledger.ledger" in imported and "genai_prices" not in imported
 
 
 @pytest.mark.parametrize(
@@ -173,9 +173,9 @@ def test_a_tier_takes_its_first_rates_before_they_begin():
 
 
 def test_a_call_kept_in_the_us_pays_a_tenth_more_for_listed_tokens_only():
-    bill = Bill(Tokens(100_000, 10_000), web_searches=1, is_us_only=True)
-    assert price("claude-sonnet-4-6").of(bill, 0) == usd(0.505)
-    assert price("m", "[price:m]\nINPUT=3\nOUTPUT=15").of(bill, 0) == usd(0.45)
+    call_usage = CallUsage(Tokens(100_000, 10_000), web_searches=1, is_us_only=True)
+    assert price("claude-sonnet-4-6").of(call_usage, 0) == usd(0.505)
+    assert price("m", "[price:m]\nINPUT=3\nOUTPUT=15").of(call_usage, 0) == usd(0.45)
 
 
 def test_the_library_charges_for_the_us_and_never_guesses():

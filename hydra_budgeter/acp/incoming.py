@@ -2,11 +2,11 @@
 
 from hydra_budgeter.acp.readings import reading_in
 from hydra_budgeter.acp.shapes import count_at, list_at, member, text_at
-from hydra_budgeter.core.dialects import ALIASES, Dialect, Result, Share, Update
-from hydra_budgeter.core.events import UsageReported
+from hydra_budgeter.core.budgets.quotas import QuotaReport, quota_report
 from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.metering.dialects import ALIASES, Dialect, Result, Share, Update
 from hydra_budgeter.core.prices import FAST
-from hydra_budgeter.core.quotas import Gauged, gauged
+from hydra_budgeter.core.session.events import UsageReported
 
 PROMPT = "session/prompt"
 STEERING = "_session/steering"
@@ -59,7 +59,7 @@ def usage_from(session: SessionKey, update: object, subagent: str = "") -> Usage
     return UsageReported(session, seen, reading_in(update), subagent, quotas)
 
 
-def _quotas_in(limits: object) -> list[Gauged]:
+def _quotas_in(limits: object) -> list[QuotaReport]:
     """Without `unifiedWindows`, Claude tells only of the window that is nearest its limit."""
     reports = []
     for name, window in _CLAUDE_WINDOWS.items():
@@ -67,7 +67,7 @@ def _quotas_in(limits: object) -> list[Gauged]:
         if figures is None and member(limits, "rateLimitType") == name:
             figures = limits
         if isinstance(used := member(figures, "utilization"), (int, float)) and used is not True:
-            reports.append(gauged(window, 100 * used, member(figures, "resetsAt")))
+            reports.append(quota_report(window, 100 * used, member(figures, "resetsAt")))
     return [report for report in reports if report]
 
 

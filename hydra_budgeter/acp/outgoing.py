@@ -3,9 +3,9 @@
 from uuid import uuid4
 
 from hydra_budgeter.acp.shapes import Json
-from hydra_budgeter.core.effects import Ask, Refuse
 from hydra_budgeter.core.money import optional_units, units
 from hydra_budgeter.core.periods import iso
+from hydra_budgeter.core.session.effects import Ask, Refuse
 
 CANCELLED: Json = {"stopReason": "cancelled"}
 

@@ -1,7 +1,7 @@
 """The running total in a `usage_update`. It has a module of its own, for the library's sake."""
 
 from hydra_budgeter.acp.shapes import currency_code, member
-from hydra_budgeter.core.counting import Reading
+from hydra_budgeter.core.metering.tally import Reading
 from hydra_budgeter.core.money import reported
 
 

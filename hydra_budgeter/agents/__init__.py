@@ -7,8 +7,8 @@ from itertools import pairwise
 
 from hydra_budgeter.agents import claude, codex, gemini, opencode
 from hydra_budgeter.agents.agent import Agent
-from hydra_budgeter.core.dialects import UNKNOWN, Dialect
-from hydra_budgeter.core.rules import matches
+from hydra_budgeter.core.budgets.rules import matches
+from hydra_budgeter.core.metering.dialects import UNKNOWN, Dialect
 
 AGENTS = (
     claude.AGENT,

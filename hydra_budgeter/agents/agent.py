@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
-from hydra_budgeter.core.calls import Call, LoggedTotal, Mark
-from hydra_budgeter.core.dialects import Dialect
-from hydra_budgeter.core.proofs import Sign
-from hydra_budgeter.core.quotas import Gauged
+from hydra_budgeter.core.budgets.quotas import QuotaReport
+from hydra_budgeter.core.metering.calls import Call, LogCursor, LoggedTotal
+from hydra_budgeter.core.metering.dialects import Dialect
+from hydra_budgeter.core.metering.proofs import Sign
 
 
-class Place(NamedTuple):
+class LogLocation(NamedTuple):
     """Where an agent runs a session, from which its log is found."""
 
     id: str
@@ -35,11 +35,11 @@ class Place(NamedTuple):
 class Log(ABC):
     """One session's log, with its subagents'. It blocks, and is for one thread at a time."""
 
-    def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
-        self.place = place
-        self.marks = {mark.name: mark for mark in marks}
+    def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
+        self.location = location
+        self.cursors = {cursor.name: cursor for cursor in cursors}
         """As they stand after the calls that `read` has given."""
-        self.quotas: list[Gauged] = []
+        self.quotas: list[QuotaReport] = []
         """What has been read of its subscription. Whoever takes them empties the list."""
         self.totals: list[LoggedTotal] = []
         """The agent's own sums. They come only at the log's end, after the calls of their runs."""
@@ -64,7 +64,7 @@ class Log(ABC):
 
     @classmethod
     @abstractmethod
-    def find_all(cls, here: Place) -> Iterator[Place]:
+    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
         """Every session that has a log, for an agent that is started from this place."""
 
 
@@ -83,7 +83,7 @@ class Moment(Enum):
 class Hooks(NamedTuple):
     """How an agent calls the budgeter, and what it does with the answers."""
 
-    folder: Callable[[Place], str]
+    folder: Callable[[LogLocation], str]
     """That of its user's settings."""
     file: str
     """Below that folder."""

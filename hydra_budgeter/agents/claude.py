@@ -7,15 +7,15 @@ from dataclasses import astuple, dataclass
 
 import msgspec
 
-from hydra_budgeter.agents.agent import Agent, Hooks, Moment, Place
+from hydra_budgeter.agents.agent import Agent, Hooks, LogLocation, Moment
 from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
 from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_rows
-from hydra_budgeter.core.calls import LOG_LAG_MS, Call, LoggedTotal, Mark, largest
-from hydra_budgeter.core.dialects import PAIRED
+from hydra_budgeter.core.metering.calls import LOG_LAG_MS, Call, LogCursor, LoggedTotal, largest
+from hydra_budgeter.core.metering.dialects import PAIRED
+from hydra_budgeter.core.metering.proofs import Sign
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import LAST_MS, from_iso
-from hydra_budgeter.core.prices import FAST, Bill, Tokens
-from hydra_budgeter.core.proofs import Sign
+from hydra_budgeter.core.prices import FAST, CallUsage, Tokens
 
 _NO_CALL = "<synthetic>"
 _OPENING_LINES = 50
@@ -52,7 +52,7 @@ class Usage(Shape):
     type: str | None = None
     model: str | None = None
 
-    def bill(self) -> Bill:
+    def call_usage(self) -> CallUsage:
         tokens = Tokens(
             self.input_tokens or 0,
             self.output_tokens or 0,
@@ -61,7 +61,7 @@ class Usage(Shape):
         )
         hour_writes = self.cache_creation and self.cache_creation.ephemeral_1h_input_tokens
         searches = self.server_tool_use and self.server_tool_use.web_search_requests
-        return Bill(tokens, hour_writes or 0, searches or 0, self.inference_geo == "us")
+        return CallUsage(tokens, hour_writes or 0, searches or 0, self.inference_geo == "us")
 
 
 class Message(Shape):
@@ -152,9 +152,9 @@ class Transcript(Parser[Row]):
             return self._answer_in(row, row.message, subagent)
         elif row.type == "user" and (searches := _searches_in(row)):
             # A search is a model call that has no row. Only its fee is known until the run ends.
-            name, bill = row.uuid or row.timestamp, Bill(Tokens(), web_searches=searches)
+            name, call_usage = row.uuid or row.timestamp, CallUsage(Tokens(), web_searches=searches)
             at_ms = from_iso(row.timestamp)
-            return (Call(f"claude:search:{name}", at_ms, self._notes.model, bill, subagent),)
+            return (Call(f"claude:search:{name}", at_ms, self._notes.model, call_usage, subagent),)
         return ()
 
     def _note_time(self, row: Row) -> None:
@@ -175,7 +175,7 @@ class Transcript(Parser[Row]):
         rise, ended_ms = total - int(notes.total or total), from_iso(notes.latest)
         if rise > 0 and ended_ms and not row.has_unknown_cost:
             times = from_iso(notes.began), ended_ms
-            name = f"claude:total:{self._log.place.id}:{ended_ms}"
+            name = f"claude:total:{self._log.location.id}:{ended_ms}"
             self._log.ended_runs.append(LoggedTotal(name, rise, *times, tuple(row.by_model or ())))
         self._notes = Notes(notes.model, str(total))
 
@@ -188,12 +188,12 @@ class Transcript(Parser[Row]):
         usage, call_id = message.usage, f"claude:{message.id or row.uuid or row.timestamp}"
         tier = FAST if usage.speed == FAST else usage.service_tier or ""
         at_ms = from_iso(row.timestamp)
-        call = Call(call_id, at_ms, message.model or "", usage.bill(), subagent, tier)
+        call = Call(call_id, at_ms, message.model or "", usage.call_usage(), subagent, tier)
         calls = [call._replace(is_partial=usage.output_tokens is None)]
         # An advisor's tokens are in none of the message's own counts.
         for number, part in enumerate(usage.iterations or ()):
             if part.type == "advisor_message":
-                advisor = Call(f"{call_id}:{number}", at_ms, part.model or "", part.bill())
+                advisor = Call(f"{call_id}:{number}", at_ms, part.model or "", part.call_usage())
                 calls.append(advisor._replace(subagent=subagent or "advisor"))
         return calls
 
@@ -208,18 +208,20 @@ def _searches_in(row: Row) -> int:
 class ClaudeLog(JsonlLog):
     """The log moves to another project when the session moves to a worktree."""
 
-    def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
-        super().__init__(place, marks)
-        self._projects = os.path.join(_folder(place), "projects")
-        self._stem = f"{self._projects}/{re.sub(r'[^a-zA-Z0-9]', '-', place.folder)}/{place.id}"
-        if place.files:
-            self._stem = place.files[0].removesuffix(".jsonl")
+    def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
+        super().__init__(location, cursors)
+        self._projects = os.path.join(_folder(location), "projects")
+        self._stem = (
+            f"{self._projects}/{re.sub(r'[^a-zA-Z0-9]', '-', location.folder)}/{location.id}"
+        )
+        if location.files:
+            self._stem = location.files[0].removesuffix(".jsonl")
         self.ended_runs: list[LoggedTotal] = []
         """The totals that have been read, and that lack their runs' calls so far."""
         self.run_starts_ms: list[int] = []
 
     def read(self, is_thorough: bool) -> list[Call]:
-        is_from_start = not self.marks
+        is_from_start = not self.cursors
         calls = super().read(is_thorough)
         if self.ended_runs and not self.has_more:
             ended, self.ended_runs = self.ended_runs, []
@@ -232,7 +234,7 @@ class ClaudeLog(JsonlLog):
 
     def _read_again(self, since_ms: int) -> tuple[list[int], list[Call]]:
         """When each of its runs began, and its calls from a time on."""
-        again, calls = ClaudeLog(self.place, ()), list[Call]()
+        again, calls = ClaudeLog(self.location, ()), list[Call]()
         again._stem, again.has_more = self._stem, True
         while again.has_more:
             found = JsonlLog.read(again, is_thorough=False)
@@ -240,7 +242,7 @@ class ClaudeLog(JsonlLog):
         return again.run_starts_ms, calls
 
     @classmethod
-    def find_all(cls, here: Place) -> Iterator[Place]:
+    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
         projects = os.path.join(_folder(here), "projects")
         for project in (f"{projects}/{name}" for name in names_in(projects)):
             for stem in sorted({name.removesuffix(".jsonl") for name in names_in(project)}):
@@ -252,21 +254,23 @@ class ClaudeLog(JsonlLog):
                 # Older versions keep a subagent's file beside its session's.
                 session = setting.session if stem.startswith("agent-") else stem
                 cwd = setting.cwd or ""
-                yield Place(session or stem, cwd, here.environment, files=files, is_listed=True)
+                yield LogLocation(
+                    session or stem, cwd, here.environment, files=files, is_listed=True
+                )
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         if is_thorough and not stamp_of(f"{self._stem}.jsonl"):
             stems = (
-                f"{self._projects}/{each}/{self.place.id}" for each in names_in(self._projects)
+                f"{self._projects}/{each}/{self.location.id}" for each in names_in(self._projects)
             )
             self._stem = next((each for each in stems if stamp_of(f"{each}.jsonl")), self._stem)
         yield f"{self._stem}.jsonl"
         yield from logs_under(f"{self._stem}/subagents")
 
-    def parser(self, path: str, mark: Mark) -> Transcript:
+    def parser(self, path: str, cursor: LogCursor) -> Transcript:
         name = os.path.basename(path).removesuffix(".jsonl")
         is_subagents = name.startswith("agent-") or path.startswith(f"{self._stem}/")
-        notes = mark.notes if mark.position else astuple(Notes(total="0"))
+        notes = cursor.notes if cursor.position else astuple(Notes(total="0"))
         return Transcript(name.removeprefix("agent-") if is_subagents else "", notes, self)
 
 
@@ -279,8 +283,8 @@ def _with_calls(total: LoggedTotal, calls: list[Call], starts_ms: list[int]) -> 
     return total._replace(calls=tuple(of_run))
 
 
-def _folder(place: Place) -> str:
-    return place.path("CLAUDE_CONFIG_DIR", ".claude")
+def _folder(location: LogLocation) -> str:
+    return location.path("CLAUDE_CONFIG_DIR", ".claude")
 
 
 _HOOKS = Hooks(

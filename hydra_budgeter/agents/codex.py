@@ -14,16 +14,16 @@ from typing import Any, NamedTuple
 import msgspec
 
 from hydra_budgeter.acp.shapes import count_at, member, text_at
-from hydra_budgeter.agents.agent import Agent, Hooks, Log, Moment, Place
+from hydra_budgeter.agents.agent import Agent, Hooks, Log, LogLocation, Moment
 from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
 from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row
-from hydra_budgeter.core.calls import Call, Mark, remember
-from hydra_budgeter.core.dialects import Dialect
+from hydra_budgeter.core.budgets.quotas import quota_report
+from hydra_budgeter.core.budgets.windows import QUOTAS_MS
+from hydra_budgeter.core.metering.calls import Call, LogCursor, remember
+from hydra_budgeter.core.metering.dialects import Dialect
+from hydra_budgeter.core.metering.proofs import ANY_NUMBER, Sign
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, MINUTE_MS, from_iso
-from hydra_budgeter.core.prices import Bill, Tokens, is_local
-from hydra_budgeter.core.proofs import ANY_NUMBER, Sign
-from hydra_budgeter.core.quotas import gauged
-from hydra_budgeter.core.windows import QUOTAS_MS
+from hydra_budgeter.core.prices import CallUsage, Tokens, is_local
 from hydra_budgeter.home import now_ms
 
 _ID_LENGTH = 36
@@ -213,7 +213,7 @@ class Rollout(Parser[Row]):
             in_seconds = count_at(figures, "resets_in_seconds")
             resets = at_ms // 1000 + in_seconds if in_seconds else member(figures, "resets_at")
             if window and (
-                report := gauged(window, member(figures, "used_percent"), resets, at_ms)
+                report := quota_report(window, member(figures, "used_percent"), resets, at_ms)
             ):
                 self._log.quotas.append(report)
 
@@ -255,26 +255,28 @@ class Rollout(Parser[Row]):
         model = full_name if notes.provider and is_local(f"{notes.provider}/") else notes.model
         at_ms, began_ms = from_iso(row.timestamp), from_iso(notes.ready_at)
         tier = "" if notes.tier == "default" else notes.tier
-        return Call(f"codex:{name}", at_ms, model, Bill(tokens), self._subagent, tier, began_ms)
+        return Call(
+            f"codex:{name}", at_ms, model, CallUsage(tokens), self._subagent, tier, began_ms
+        )
 
 
 class CodexLog(JsonlLog):
     """Only a file's first row says whose it is, so each file that is newer is looked at once."""
 
-    def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
-        super().__init__(place, marks)
-        self._home = _folder(place)
+    def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
+        super().__init__(location, cursors)
+        self._home = _folder(location)
         self._own: dict[str, str] = {}
         self._subagents: dict[str, str] = {}
         """These two have the path of each file that has been found, by its name."""
-        self._threads = {place.id}
+        self._threads = {location.id}
         self._taken: dict[str, None] = {}
         self._listed: dict[str, tuple[str, ...]] = {}
-        self._undecided = set(place.files)
-        self._looked_ms = _born_ms(place.id) or place.opened_ms or now_ms()
+        self._undecided = set(location.files)
+        self._looked_ms = _born_ms(location.id) or location.opened_ms or now_ms()
 
     @classmethod
-    def find_all(cls, here: Place) -> Iterator[Place]:
+    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
         paths = [
             path
             for name in ("sessions", "archived_sessions")
@@ -291,7 +293,9 @@ class CodexLog(JsonlLog):
         for root, files in families.items():
             header = first_row(files[0], Header)
             folder = header.payload.cwd if header and header.payload else ""
-            yield Place(root, folder or "", here.environment, files=tuple(files), is_listed=True)
+            yield LogLocation(
+                root, folder or "", here.environment, files=tuple(files), is_listed=True
+            )
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         for folder in self._days():
@@ -306,10 +310,12 @@ class CodexLog(JsonlLog):
             archived = f"{self._home}/archived_sessions/{os.path.basename(path)}"
             yield path if stamp_of(path) else archived
 
-    def parser(self, path: str, mark: Mark) -> Rollout:
+    def parser(self, path: str, cursor: LogCursor) -> Rollout:
         thread = self._thread_of(path)
-        ancestors = () if thread == self.place.id else (self.place.id, *(_ancestors(path) or ()))
-        notes = Notes(*mark.notes)
+        ancestors = (
+            () if thread == self.location.id else (self.location.id, *(_ancestors(path) or ()))
+        )
+        notes = Notes(*cursor.notes)
         if not os.path.basename(path).startswith(f"{_stem(path)}."):
             # Its thread has made calls before, and a `token_count` may repeat the last of them.
             notes = notes._replace(kind="record")
@@ -319,8 +325,10 @@ class CodexLog(JsonlLog):
         """A hook comes before each tool, and one call can ask for many."""
 
         def of_thread(seconds: float) -> list[Notes]:
-            marks, thread = self.active_files(seconds), subagent or self.place.id
-            notes = (Notes(*mark.notes) for mark in marks if self._thread_of(mark.name) == thread)
+            cursors, thread = self.active_files(seconds), subagent or self.location.id
+            notes = (
+                Notes(*cursor.notes) for cursor in cursors if self._thread_of(cursor.name) == thread
+            )
             return [each for each in notes if not each.lacks_usage]
 
         if any(notes.scripts for notes in of_thread(_SCRIPT_SECONDS)):
@@ -341,7 +349,7 @@ class CodexLog(JsonlLog):
         for _ in ("year", "month", "day"):
             folders = [f"{folder}/{name}" for folder in folders for name in names_in(folder)]
         for folder in (f"{self._home}/archived_sessions", *reversed(folders)):
-            if any(self._thread_of(name) == self.place.id for name in names_in(folder)):
+            if any(self._thread_of(name) == self.location.id for name in names_in(folder)):
                 self._look_in(folder)
 
     def _look_in(self, folder: str) -> None:
@@ -349,12 +357,14 @@ class CodexLog(JsonlLog):
         if names is not before:
             self._listed[folder] = names
             new = (name for name in set(names).difference(before) if name.endswith(".jsonl"))
-            younger = (name for name in new if not _is_older(self._thread_of(name), self.place.id))
+            younger = (
+                name for name in new if not _is_older(self._thread_of(name), self.location.id)
+            )
             self._undecided.update(f"{folder}/{name}" for name in younger)
 
     def _consider(self, path: str) -> None:
         thread = self._thread_of(path)
-        if thread == self.place.id:
+        if thread == self.location.id:
             self._own[os.path.basename(path)] = path
         elif (ancestors := _ancestors(path)) is None:
             # Its first row is still being written.
@@ -367,11 +377,11 @@ class CodexLog(JsonlLog):
 
     def _thread_of(self, path: str) -> str:
         stem = _stem(path)
-        return self.place.id if stem.endswith(f"-{self.place.id}") else stem[-_ID_LENGTH:]
+        return self.location.id if stem.endswith(f"-{self.location.id}") else stem[-_ID_LENGTH:]
 
 
-def _folder(place: Place) -> str:
-    return place.path("CODEX_HOME", ".codex")
+def _folder(location: LogLocation) -> str:
+    return location.path("CODEX_HOME", ".codex")
 
 
 def _stem(path: str) -> str:

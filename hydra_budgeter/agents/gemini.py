@@ -8,14 +8,14 @@ from contextlib import suppress
 
 import msgspec
 
-from hydra_budgeter.agents.agent import Agent, Hooks, Moment, Place
+from hydra_budgeter.agents.agent import Agent, Hooks, LogLocation, Moment
 from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
 from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row
-from hydra_budgeter.core.calls import Call, Mark
-from hydra_budgeter.core.dialects import Dialect
+from hydra_budgeter.core.metering.calls import Call, LogCursor
+from hydra_budgeter.core.metering.dialects import Dialect
+from hydra_budgeter.core.metering.proofs import Sign
 from hydra_budgeter.core.periods import from_iso
-from hydra_budgeter.core.prices import Bill, Tokens
-from hydra_budgeter.core.proofs import Sign
+from hydra_budgeter.core.prices import CallUsage, Tokens
 
 _MAX_PATH_BYTES = 4096
 _ATTEMPTS = 12
@@ -69,29 +69,37 @@ class Chat(Parser[Row]):
             return ()
         cached = counts.cached or 0
         fresh = max(0, (counts.input or 0) - cached) + (counts.tool or 0)
-        bill = Bill(Tokens(fresh, (counts.output or 0) + (counts.thoughts or 0), 0, cached))
+        call_usage = CallUsage(
+            Tokens(fresh, (counts.output or 0) + (counts.thoughts or 0), 0, cached)
+        )
         call_id, at_ms = f"gemini:{row.id or row.timestamp}", from_iso(row.timestamp)
-        is_partial = counts.output is None and (counts.total or 0) > sum(bill.tokens)
+        is_partial = counts.output is None and (counts.total or 0) > sum(call_usage.tokens)
         self._state = _UNREAD if is_partial else ""
-        return (Call(call_id, at_ms, row.model or "", bill, self._subagent, is_partial=is_partial),)
+        return (
+            Call(
+                call_id, at_ms, row.model or "", call_usage, self._subagent, is_partial=is_partial
+            ),
+        )
 
 
 class GeminiLog(JsonlLog):
     """A project's chats share one folder, so the file's name is guessed before that is listed."""
 
-    def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
-        super().__init__(place, marks)
-        self._projects = os.path.join(_folder(place), "tmp")
-        self._slug = re.sub(r"[^a-z0-9]+", "-", os.path.basename(place.folder).lower()).strip("-")
+    def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
+        super().__init__(location, cursors)
+        self._projects = os.path.join(_folder(location), "tmp")
+        self._slug = re.sub(r"[^a-z0-9]+", "-", os.path.basename(location.folder).lower()).strip(
+            "-"
+        )
         self._chats = f"{self._projects}/{self._slug or 'project'}/chats"
-        self._ending = f"-{place.id[:8]}.jsonl"
-        self._names = [name for name in self.marks if name.endswith(self._ending)]
-        for chats, name in map(os.path.split, place.files):
-            if not (place.is_listed or name in self._names):
+        self._ending = f"-{location.id[:8]}.jsonl"
+        self._names = [name for name in self.cursors if name.endswith(self._ending)]
+        for chats, name in map(os.path.split, location.files):
+            if not (location.is_listed or name in self._names):
                 self._chats, self._names = chats, [*self._names, name]
 
     @classmethod
-    def find_all(cls, here: Place) -> Iterator[Place]:
+    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
         projects = os.path.join(_folder(here), "tmp")
         for project in (f"{projects}/{name}" for name in names_in(projects)):
             chats, own = f"{project}/chats", dict[str, list[str]]()
@@ -104,11 +112,13 @@ class GeminiLog(JsonlLog):
             folder = _project_root(project)
             for session, paths in own.items():
                 if files := (*paths, *logs_under(f"{chats}/{session}")):
-                    yield Place(session, folder, here.environment, files=files, is_listed=True)
+                    yield LogLocation(
+                        session, folder, here.environment, files=files, is_listed=True
+                    )
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         # A session that is loaded may go on in a new file, which is named for that minute.
-        opened = self.place.opened_ms // 1000
+        opened = self.location.opened_ms // 1000
         for seconds in {opened - 60, opened, int(time.time())}:
             minute = time.strftime("%Y-%m-%dT%H-%M", time.gmtime(max(0, seconds)))
             self._consider(self._chats, f"session-{minute}{self._ending}")
@@ -118,17 +128,17 @@ class GeminiLog(JsonlLog):
             self._search()
         self.own_files = len(self._names)
         yield from (f"{self._chats}/{name}" for name in self._names)
-        yield from logs_under(f"{self._chats}/{self.place.id}")
+        yield from logs_under(f"{self._chats}/{self.location.id}")
 
-    def parser(self, path: str, mark: Mark) -> Chat:
+    def parser(self, path: str, cursor: LogCursor) -> Chat:
         name = os.path.basename(path)
         is_own = name in self._names or name.startswith("session-")
-        return Chat("" if is_own else name.removesuffix(".jsonl"), *mark.notes)
+        return Chat("" if is_own else name.removesuffix(".jsonl"), *cursor.notes)
 
     def repeats(self, subagent: str) -> int:
         """Its hooks don't say whose they are, so this is for all its threads."""
-        marks = self.active_files(_ATTEMPTS_SECONDS)
-        return _ATTEMPTS * sum(mark.notes == (_ASKED,) for mark in marks)
+        cursors = self.active_files(_ATTEMPTS_SECONDS)
+        return _ATTEMPTS * sum(cursor.notes == (_ASKED,) for cursor in cursors)
 
     def _search(self) -> None:
         """Projects with the same name get a number after it, so those are tried first."""
@@ -144,13 +154,13 @@ class GeminiLog(JsonlLog):
     def _consider(self, chats: str, name: str) -> None:
         """A name has only the start of the id, and the first row has all of it."""
         header = None if name in self._names else first_row(f"{chats}/{name}", Row)
-        if header and header.session in (None, self.place.id):
+        if header and header.session in (None, self.location.id):
             self._chats = chats
             self._names.append(name)
 
 
-def _folder(place: Place) -> str:
-    return os.path.join(place.path("GEMINI_CLI_HOME"), ".gemini")
+def _folder(location: LogLocation) -> str:
+    return os.path.join(location.path("GEMINI_CLI_HOME"), ".gemini")
 
 
 def _project_root(project: str) -> str:

@@ -12,9 +12,9 @@ from typing import Annotated, Any, Generic, TypeVar, cast
 
 import msgspec
 
-from hydra_budgeter.agents.agent import Log, Place
+from hydra_budgeter.agents.agent import Log, LogLocation
 from hydra_budgeter.agents.files import Stamp, stamp_of
-from hydra_budgeter.core.calls import Call, Mark
+from hydra_budgeter.core.metering.calls import Call, LogCursor
 
 R = TypeVar("R")
 Count = Annotated[int, msgspec.Meta(ge=0, lt=2**53)] | None
@@ -53,8 +53,8 @@ class Parser(ABC, Generic[R]):
 class JsonlLog(Log):
     """A file is known by its name, so it keeps its mark when it is moved."""
 
-    def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
-        super().__init__(place, marks)
+    def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
+        super().__init__(location, cursors)
         self._read_as: dict[str, Stamp] = {}
         """Each file's stamp when it was last read to its end."""
         self._all_looked_at = 0.0
@@ -68,7 +68,7 @@ class JsonlLog(Log):
         """Where the files may be, the session's own first. They need not exist."""
 
     @abstractmethod
-    def parser(self, path: str, mark: Mark) -> Parser[Any]: ...
+    def parser(self, path: str, cursor: LogCursor) -> Parser[Any]: ...
 
     def read(self, is_thorough: bool) -> list[Call]:
         calls: list[Call] = []
@@ -79,7 +79,7 @@ class JsonlLog(Log):
         if looks_at_all:
             self._all_looked_at = time.monotonic()
         dormant_ns = time.time_ns() - _DORMANT_NS
-        paths = self.place.files if self.place.is_listed else self.paths(is_thorough)
+        paths = self.location.files if self.location.is_listed else self.paths(is_thorough)
         present = {}
         for number, path in enumerate(paths):
             known = self._read_as.get(path)
@@ -98,32 +98,32 @@ class JsonlLog(Log):
         self._present = present
         return calls
 
-    def active_files(self, seconds: float) -> Iterator[Mark]:
+    def active_files(self, seconds: float) -> Iterator[LogCursor]:
         """The marks of the files that are in their places, and have changed this recently."""
         oldest_ns = time.time_ns() - seconds * 10**9
         for name, stamp in self._present.items():
-            if stamp.changed_ns > oldest_ns and name in self.marks:
-                yield self.marks[name]
+            if stamp.changed_ns > oldest_ns and name in self.cursors:
+                yield self.cursors[name]
 
     def _read_file(self, path: str, room_bytes: int, calls: list[Call]) -> int:
         """Adds to `calls`, and gives the number of bytes that the mark has moved."""
         name = os.path.basename(path)
         with open(path, "rb", buffering=0) as file:
-            mark = self.marks.get(name) or Mark(name)
-            if _check(file.fileno(), mark.position) != mark.check:
+            cursor = self.cursors.get(name) or LogCursor(name)
+            if _check(file.fileno(), cursor.position) != cursor.check:
                 # It was replaced. The ids of its calls keep them from counting twice.
-                mark = Mark(name)
-            parser, position = self.parser(path, mark), mark.position
+                cursor = LogCursor(name)
+            parser, position = self.parser(path, cursor), cursor.position
             found: list[Call] = []
-            for block, position in _blocks(file.fileno(), mark.position):
+            for block, position in _blocks(file.fileno(), cursor.position):
                 for row in rows_in(block, parser.shape):
                     found += parser.calls_in(row)
-                if position - mark.position >= room_bytes:
+                if position - cursor.position >= room_bytes:
                     break
             check = _check(file.fileno(), position)
-            self.marks[name] = Mark(name, position, check, tuple(parser.notes))
+            self.cursors[name] = LogCursor(name, position, check, tuple(parser.notes))
         calls += found
-        return position - mark.position
+        return position - cursor.position
 
 
 def first_row(path: str, shape: type[R]) -> R | None:

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import msgspec
 
-from hydra_budgeter.agents.agent import Agent, Hooks, Log, Moment, Place
+from hydra_budgeter.agents.agent import Agent, Hooks, Log, LogLocation, Moment
 from hydra_budgeter.agents.files import Stamp, stamp_of
 from hydra_budgeter.agents.jsonl import Count, Shape, rows_in
-from hydra_budgeter.core.calls import Call, Mark
-from hydra_budgeter.core.dialects import Dialect
+from hydra_budgeter.core.metering.calls import Call, LogCursor
+from hydra_budgeter.core.metering.dialects import Dialect
+from hydra_budgeter.core.metering.proofs import Sign
 from hydra_budgeter.core.money import reported
-from hydra_budgeter.core.prices import Bill, Tokens
-from hydra_budgeter.core.proofs import Sign
+from hydra_budgeter.core.prices import CallUsage, Tokens
 from hydra_budgeter.home import now_ms
 
 _PAGE_ROWS = 2000
@@ -82,7 +82,7 @@ class Message(Shape):
             ":".join(map(str, ("opencode", subagent, began_ms, *tokens))),
             self.time.completed or began_ms,
             "/".join(filter(None, (self.provider, self.model))),
-            Bill(tokens),
+            CallUsage(tokens),
             subagent,
             began_ms=began_ms,
             reported_micro_cents=reported(self.cost),
@@ -94,11 +94,11 @@ class Message(Shape):
 class OpenCodeLog(Log):
     """Rows change in place. The mark has the latest change's time, and the last row's number."""
 
-    def __init__(self, place: Place, marks: Iterable[Mark]) -> None:
-        super().__init__(place, marks)
-        self._path = _database_of(place)
+    def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
+        super().__init__(location, cursors)
+        self._path = _database_of(location)
         self._read_as: tuple[Stamp | None, ...] = ()
-        self._reached = self.marks.get("message") or Mark("message")
+        self._reached = self.cursors.get("message") or LogCursor("message")
         """Becomes the mark once the last page has been read."""
         self._after_row = 0
         self._under_way: set[str] = set()
@@ -107,7 +107,7 @@ class OpenCodeLog(Log):
         """Those whose last call that ended well had no token counts to read."""
 
     @classmethod
-    def find_all(cls, here: Place) -> Iterator[Place]:
+    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
         path, sessions = _database_of(here), []
         if stamp_of(path):
             with suppress(sqlite3.Error), closing(_connect(path)) as database:
@@ -139,7 +139,7 @@ class OpenCodeLog(Log):
     def _note(self, message: Message, call: Call) -> None:
         if message.role != "assistant":
             return
-        thread, has_tokens = {call.subagent}, any(call.bill.tokens)
+        thread, has_tokens = {call.subagent}, any(call.call_usage.tokens)
         has_ended = has_tokens or bool(message.time.completed and not message.error)
         self._under_way = self._under_way - thread if has_ended else self._under_way | thread
         if has_tokens:
@@ -148,9 +148,9 @@ class OpenCodeLog(Log):
             self._unread |= thread
 
     def _read_page(self) -> list[Call]:
-        mark, session = self.marks.get("message") or Mark("message"), self.place.id
-        since_ms = min(mark.position, now_ms()) - _OVERLAP_MS
-        values = {"session": session, "since": since_ms, "last": mark.check}
+        cursor, session = self.cursors.get("message") or LogCursor("message"), self.location.id
+        since_ms = min(cursor.position, now_ms()) - _OVERLAP_MS
+        values = {"session": session, "since": since_ms, "last": cursor.check}
         values |= {"after": self._after_row, "page": _PAGE_ROWS}
         calls, count, last_row = [], 0, 0
         _, latest_ms, highest_row, _ = self._reached
@@ -167,16 +167,16 @@ class OpenCodeLog(Log):
                     self.version = "".join(str(v) for (v,) in database.execute(_VERSION, [session]))
         self.is_found |= count > 0
         self.has_more = count == _PAGE_ROWS
-        self._reached = Mark("message", latest_ms, max(highest_row, last_row))
+        self._reached = LogCursor("message", latest_ms, max(highest_row, last_row))
         self._after_row = last_row if self.has_more else 0
         if not self.has_more:
-            self.marks["message"] = self._reached
+            self.cursors["message"] = self._reached
         return calls
 
 
-def _database_of(place: Place) -> str:
-    folder = os.path.join(place.path("XDG_DATA_HOME", ".local", "share"), "opencode")
-    return os.path.join(folder, place.environment.get("OPENCODE_DB") or "opencode.db")
+def _database_of(location: LogLocation) -> str:
+    folder = os.path.join(location.path("XDG_DATA_HOME", ".local", "share"), "opencode")
+    return os.path.join(folder, location.environment.get("OPENCODE_DB") or "opencode.db")
 
 
 def _connect(path: str) -> sqlite3.Connection:
@@ -185,8 +185,8 @@ def _connect(path: str) -> sqlite3.Connection:
     return sqlite3.connect(f"{Path(path).as_uri()}?{mode}", timeout=0, uri=True)
 
 
-def _folder(place: Place) -> str:
-    return os.path.join(place.path("XDG_CONFIG_HOME", ".config"), "opencode")
+def _folder(location: LogLocation) -> str:
+    return os.path.join(location.path("XDG_CONFIG_HOME", ".config"), "opencode")
 
 
 # It has no hooks of its own. Its plugin runs the command, under the names of the plugin's events.

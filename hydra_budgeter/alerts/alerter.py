@@ -7,11 +7,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from hydra_budgeter.alerts import delivery
-from hydra_budgeter.core.accounts import Account
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.core.money import optional_units
-from hydra_budgeter.core.rows import Incident
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings.load import Settings
 from hydra_budgeter.tasks import Tasks
@@ -79,7 +79,7 @@ class Alerter:
         if link and account and account.budget.is_shared:
             self._send(self._targets, body, link.name_of(incident.kind, account), in_team=True)
         elif account and account.budget.scope.is_stored:
-            limit = f"{account.key} {account.era} {account.occasion} {body['limit']}"
+            limit = f"{account.key} {account.reset_number} {account.occasion} {body['limit']}"
             self._send(self._targets, body, f"{incident.kind} {limit}")
         else:
             # Each guard of this home sees an outage, and gives it the same id.

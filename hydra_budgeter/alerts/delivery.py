@@ -11,12 +11,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple
 
-from hydra_budgeter.core.accounts import Account
+from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.core.money import optional_units, units
 from hydra_budgeter.core.periods import DAY_MS, iso
-from hydra_budgeter.core.rows import Incident
-from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.settings import values
 from hydra_budgeter.settings.lines import peek

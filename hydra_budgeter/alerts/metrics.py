@@ -7,10 +7,10 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, start_http_
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.budgets.standing import standing_of
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.core.money import units
-from hydra_budgeter.core.rows import Incident
-from hydra_budgeter.core.standing import standing_of
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.team.membership import Membership
 
@@ -61,18 +61,18 @@ class Metrics(Collector):
         gauges = [
             GaugeMetricFamily(f"budgeter_{n}", text, labels=labels) for n, text in _GAUGES.items()
         ]
-        for name, book in ledger.books.items():
-            account = standing_of(book, ledger.facts, now_ms()).account
+        for name, accounts in ledger.budgets.items():
+            account = standing_of(accounts, ledger.facts, now_ms()).account
             figures = (
                 account.spent_micro_cents,
                 account.hard_micro_cents,
                 account.held_micro_cents,
                 account.estimated_micro_cents,
             )
-            for gauge, micro_cents in zip(gauges, figures, strict=True):
+            for estimator, micro_cents in zip(gauges, figures, strict=True):
                 if micro_cents is not None:
-                    gauge.add_metric(
-                        [name, book.budget.unit(ledger.rules.currency)], units(micro_cents)
+                    estimator.add_metric(
+                        [name, accounts.budget.unit(ledger.rules.currency)], units(micro_cents)
                     )
             for counter in self._counters.values():
                 # Prometheus sees the first rise only of a series that started at zero.

@@ -20,7 +20,7 @@ if __name__ == "__main__":
     alert, sender = json.load(sys.stdin), apprise.Apprise()
     if not sender.add(alert["url"]):
         sys.exit("apprise doesn't understand this URL.")
-    who = alert["member"] or alert["host"]
-    title, kind = f"hydra-budgeter on {who}: {alert['event']}", _TYPES.get(alert["event"])
+    labels = alert["member"] or alert["host"]
+    title, kind = f"hydra-budgeter on {labels}: {alert['event']}", _TYPES.get(alert["event"])
     if not sender.notify(alert["message"], title, kind or apprise.NotifyType.INFO):
         sys.exit("The service did not take it.")

@@ -9,7 +9,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.text import inert
+from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.version import __version__
 
 COMMANDS = (

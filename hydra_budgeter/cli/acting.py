@@ -10,7 +10,7 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import HYDRAS_AGENT, Home
 
 if TYPE_CHECKING:
-    from hydra_budgeter.core.rules import Rules
+    from hydra_budgeter.core.budgets.rules import Rules
 
 AGENTS_SHELL_VARIABLES = (HYDRAS_AGENT, "CLAUDECODE", "CODEX_THREAD_ID", "GEMINI_CLI", "OPENCODE")
 """Each is set for the commands that a model runs."""
@@ -77,7 +77,7 @@ def correct_prices(home: Home) -> None:
     if not home.ledger.exists():
         return
     from hydra_budgeter.store import guesses
-    from hydra_budgeter.store.bookkeeper import look_up
+    from hydra_budgeter.store.ledger_sync import look_up
 
     with suppress(UserError):
         if look_up(home, guesses.models):

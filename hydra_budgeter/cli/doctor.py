@@ -37,7 +37,7 @@ def command(
 def _show(label: str, text: str, indent: int) -> None:
     import textwrap
 
-    from hydra_budgeter.core.text import inert
+    from hydra_budgeter.core.wording.text import inert
 
     print(
         textwrap.fill(

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home
 
 # An agent takes the exit code of a usage error, 2, for an order to block its user's prompt.

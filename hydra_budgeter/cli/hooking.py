@@ -8,14 +8,14 @@ from pathlib import Path
 from hydra_budgeter.agents import AGENTS
 from hydra_budgeter.agents.agent import Agent
 from hydra_budgeter.cli import installing
+from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.home import DEFAULT_HOME, Home
 from hydra_budgeter.hooks import approval
 from hydra_budgeter.hooks.settings_file import SettingsFile, is_found, open_settings, path_of
 from hydra_budgeter.hydra import config
 from hydra_budgeter.store import files
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.ledger_sync import LedgerSync
 
 _GEMINI_GAP = "Gemini CLI skips hooks in a folder that you haven't trusted, and is unguarded there."
 _AFTERWORDS = {"codex": f"To do: {approval.CODEX_REVIEW}", "gemini": _GEMINI_GAP}
@@ -29,7 +29,7 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
     yield from installing.write_limits(home, limits, None, "no limit holds", is_dry)
     if not (is_dry or home.ledger.exists()):
         # The ledger's start is the moment from which spend counts toward budgets.
-        with Bookkeeper(home, Rules(budgets=())):
+        with LedgerSync(home, Rules(budgets=())):
             pass
     yield from _for_each(found, lambda agent: _install(home, agent, is_dry))
     if not is_dry:

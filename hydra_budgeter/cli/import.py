@@ -2,11 +2,11 @@ import sys
 from typing import TYPE_CHECKING
 
 from hydra_budgeter.cli.acting import priced_home, rules_here
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped, inert
 
 if TYPE_CHECKING:
     from hydra_budgeter.commands.importing import Imported
-    from hydra_budgeter.core.rules import Rules
+    from hydra_budgeter.core.budgets.rules import Rules
 
 _SHOWN_FILES = 10
 
@@ -61,8 +61,8 @@ def _summary(result: "Imported", rules: "Rules") -> str:
 
 
 def _remarks(result: "Imported", rules: "Rules") -> list[str]:
-    from hydra_budgeter.core.gap_wording import how_to_price, uncounted
-    from hydra_budgeter.core.rows import GUESSED, Unpriced
+    from hydra_budgeter.core.ledger.rows import GUESSED, Unpriced
+    from hydra_budgeter.core.wording.gap_wording import how_to_price, uncounted
 
     remarks = [f"Can't read {path}." for path in result.unreadable[:_SHOWN_FILES]]
     for model, calls in result.unpriced.most_common(_SHOWN_FILES):

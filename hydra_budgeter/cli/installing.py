@@ -15,10 +15,11 @@ from hydra_budgeter.hydra.endpoint import Endpoint, RestError
 from hydra_budgeter.hydra.installation import ENTRY, REST_SECONDS, path_fix, running_entry
 from hydra_budgeter.settings import lines
 from hydra_budgeter.settings.load import load, settings_from
-from hydra_budgeter.store import files, state_file
+from hydra_budgeter.store import files
 from hydra_budgeter.store.database import NewerError
-from hydra_budgeter.store.old_state import OldState
+from hydra_budgeter.store.migrations.old_state import OldState
 from hydra_budgeter.store.runs import hydra_run, read_runs
+from hydra_budgeter.store.state_file import state_file
 
 CONNECT_SECONDS = 10.0
 

@@ -32,7 +32,7 @@ def command(
     ] = False,
 ) -> None:
     """List every warning, wait, refusal, cut-off, grant and reset."""
-    from hydra_budgeter.core.rules import Selection
+    from hydra_budgeter.core.budgets.rules import Selection
     from hydra_budgeter.report import log, query
     from hydra_budgeter.report.events import KINDS
     from hydra_budgeter.settings import values

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 
 from hydra_budgeter.commands import local
 from hydra_budgeter.commands.choosing import Spender
-from hydra_budgeter.commands.orders import Clerk, Done, Order
+from hydra_budgeter.commands.orders import CommandRunner, Done, Order
+from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import HYDRA, SessionKey
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.rows import Incident
-from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.ledger.rows import Incident
+from hydra_budgeter.core.wording.messages import Message
+from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.settings.lines import peek
 from hydra_budgeter.store import sums
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.ledger_sync import LedgerSync
 from hydra_budgeter.store.runs import HydraLock
 
 if TYPE_CHECKING:
@@ -24,91 +24,93 @@ if TYPE_CHECKING:
 
 
 def carry_out(home: Home, rules: Rules, order: Order, session_id: str = "") -> None:
-    bookkeeper, hydra_lock = Bookkeeper(home, rules), HydraLock(home)
-    bookkeeper.ledger.see_all_sessions(True)
-    with bookkeeper:
-        for text in [each.text for each in bookkeeper.outcome.incidents if each.kind != "reset"]:
+    ledger_sync, hydra_lock = LedgerSync(home, rules), HydraLock(home)
+    ledger_sync.ledger.see_all_sessions(True)
+    with ledger_sync:
+        for text in [each.text for each in ledger_sync.outcome.incidents if each.kind != "reset"]:
             _remark(text)
         try:
             # With hydra's lock, no guard can count the same records at the same time.
-            is_caught_up = not order.is_grant and hydra_lock.claim() and _catch_up(bookkeeper)
+            is_caught_up = not order.is_grant and hydra_lock.claim() and _catch_up(ledger_sync)
             if order == Order():
-                incident = _noted(bookkeeper, order, _reset_all(bookkeeper, is_caught_up), "")
+                incident = _noted(ledger_sync, order, _reset_all(ledger_sync, is_caught_up), "")
             else:
-                incident = _carry_out(bookkeeper, order, session_id, is_caught_up)
+                incident = _carry_out(ledger_sync, order, session_id, is_caught_up)
         finally:
             hydra_lock.release()
-        if not bookkeeper.outcome.failure:
-            bookkeeper.sync()
+        if not ledger_sync.outcome.failure:
+            ledger_sync.sync()
         print(incident.fact, flush=True)
-        for problem in bookkeeper.outcome.problems:
+        for problem in ledger_sync.outcome.problems:
             _remark(problem.text)
-    alert(home, bookkeeper.ledger.rules, incident)
+    alert(home, ledger_sync.ledger.rules, incident)
 
 
-def _noted(bookkeeper: Bookkeeper, order: Order, done: Done, session_id: str) -> Incident:
+def _noted(ledger_sync: LedgerSync, order: Order, done: Done, session_id: str) -> Incident:
     session = SessionKey("", session_id)
-    return bookkeeper.ledger.note(order.kind, Message(done.text), now_ms(), session, done.budget)
+    return ledger_sync.ledger.note(order.kind, Message(done.text), now_ms(), session, done.budget)
 
 
-def _catch_up(bookkeeper: Bookkeeper) -> bool:
+def _catch_up(ledger_sync: LedgerSync) -> bool:
     """What was spent while no guard looked is entered first, so it stands before the reset."""
-    if not bookkeeper.home.sessions.exists():
+    if not ledger_sync.home.sessions.exists():
         return True
     import asyncio
 
-    from hydra_budgeter.core.context import UNDER_HYDRA, Context
-    from hydra_budgeter.core.dialects import UNKNOWN
-    from hydra_budgeter.core.sessions import Sessions
+    from hydra_budgeter.core.metering.dialects import UNKNOWN
+    from hydra_budgeter.core.session.context import UNDER_HYDRA, Context
+    from hydra_budgeter.core.session.sessions import Sessions
     from hydra_budgeter.guard.catch_up import CatchUp
 
-    sessions = Sessions(Context(bookkeeper.ledger, UNDER_HYDRA, lambda *_: None, lambda _: UNKNOWN))
+    sessions = Sessions(
+        Context(ledger_sync.ledger, UNDER_HYDRA, lambda *_: None, lambda _: UNKNOWN)
+    )
     return asyncio.run(
-        CatchUp(bookkeeper.home, bookkeeper.ledger, sessions, bookkeeper.refresh).all_sessions()
+        CatchUp(ledger_sync.home, ledger_sync.ledger, sessions, ledger_sync.refresh).all_sessions()
     )
 
 
-def _reset_all(bookkeeper: Bookkeeper, is_caught_up: bool) -> Done:
+def _reset_all(ledger_sync: LedgerSync, is_caught_up: bool) -> Done:
     """It works on a full disk too, as removing the state file is a reset by itself."""
-    text = local.reset_all(bookkeeper.ledger, is_caught_up)
-    bookkeeper.sync()
-    if bookkeeper.outcome.failure and bookkeeper.home.state.exists():
-        raise UserError(f"Nothing was changed. {bookkeeper.outcome.failure.text}")
-    if bookkeeper.outcome.failure and bookkeeper.outcome.has_neighbours:
+    text = local.reset_all(ledger_sync.ledger, is_caught_up)
+    ledger_sync.sync()
+    if ledger_sync.outcome.failure and ledger_sync.home.state.exists():
+        raise UserError(f"Nothing was changed. {ledger_sync.outcome.failure.text}")
+    if ledger_sync.outcome.failure and ledger_sync.outcome.has_neighbours:
         text += " Whatever running guards could not save is cleared too."
     return Done(text)
 
 
 def _carry_out(
-    bookkeeper: Bookkeeper, order: Order, session_id: str, is_caught_up: bool
+    ledger_sync: LedgerSync, order: Order, session_id: str, is_caught_up: bool
 ) -> Incident:
     import asyncio
 
-    from hydra_budgeter.team.visit import visit
+    from hydra_budgeter.team.one_shot import visit
 
     async def save() -> None:
-        bookkeeper.sync()
-        if failure := bookkeeper.outcome.failure:
-            bookkeeper.ledger.unwritten.clear()
+        ledger_sync.sync()
+        if failure := ledger_sync.outcome.failure:
+            ledger_sync.ledger.unwritten.clear()
             raise UserError(f"Nothing was changed here. {failure.text}")
 
     async def with_team() -> Incident:
-        find_spender = partial(_find_spender, bookkeeper, session_id) if session_id else None
-        async with visit(bookkeeper) as team:
-            clerk = Clerk(bookkeeper.ledger, team, save, find_spender, is_caught_up)
-            incident = _noted(bookkeeper, order, await clerk.carry_out(order), session_id)
+        find_spender = partial(_find_spender, ledger_sync, session_id) if session_id else None
+        async with visit(ledger_sync) as team:
+            runner = CommandRunner(ledger_sync.ledger, team, save, find_spender, is_caught_up)
+            incident = _noted(ledger_sync, order, await runner.carry_out(order), session_id)
             if team and incident.member:
-                await tell_team(bookkeeper.home, team, incident)
+                await tell_team(ledger_sync.home, team, incident)
             return incident
 
     return asyncio.run(with_team())
 
 
-def _find_spender(bookkeeper: Bookkeeper, session_id: str) -> Spender:
+def _find_spender(ledger_sync: LedgerSync, session_id: str) -> Spender:
     for name in (session_id, f"hydra_session_{session_id}"):
-        if found := bookkeeper.look_up(partial(sums.find_session, session_id=name)):
+        if found := ledger_sync.look_up(partial(sums.find_session, session_id=name)):
             return Spender(*found)
-    if any(budget.hard_micro_cents == 0 for budget in bookkeeper.ledger.rules.budgets):
+    if any(budget.hard_micro_cents == 0 for budget in ledger_sync.ledger.rules.budgets):
         # It was refused before it could spend.
         return Spender(SessionKey(HYDRA, session_id))
     raise UserError(

@@ -35,7 +35,7 @@ def command(
 def _update(home: Home, url: str | None) -> None:
     from filelock import FileLock, Timeout
 
-    from hydra_budgeter.core.text import inert
+    from hydra_budgeter.core.wording.text import inert
     from hydra_budgeter.pricing import kept
     from hydra_budgeter.store import files
 
@@ -54,10 +54,10 @@ def _update(home: Home, url: str | None) -> None:
 
 def _show(home: Home, model: str) -> None:
     from hydra_budgeter import pricing
-    from hydra_budgeter.core import gap_wording
     from hydra_budgeter.core.money import spell_limit
     from hydra_budgeter.core.prices import PER_MILLION, is_local
-    from hydra_budgeter.core.text import inert
+    from hydra_budgeter.core.wording import gap_wording
+    from hydra_budgeter.core.wording.text import inert
 
     rules = rules_here(home)
     pricing.use(home)

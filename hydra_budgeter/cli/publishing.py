@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 from hydra_budgeter.cli import ordering, teaming
 from hydra_budgeter.cli.reporting import Remarks
+from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.core.money import DOLLARS, exact, spell_limit
 from hydra_budgeter.core.periods import LAST_MS
-from hydra_budgeter.core.rows import Incident
-from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.report.team_overview import changes
 from hydra_budgeter.settings import lines, policy
@@ -23,10 +23,10 @@ from hydra_budgeter.settings.load import (
     with_policy,
 )
 from hydra_budgeter.settings.policy import Policy
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.ledger_sync import LedgerSync
 from hydra_budgeter.team import survey
+from hydra_budgeter.team.one_shot import visit
 from hydra_budgeter.team.server import Server
-from hydra_budgeter.team.visit import visit
 
 _NAMING_KEYS = ("PERIOD", "STARTS", "WINDOW", "PER")
 
@@ -131,13 +131,13 @@ async def _name_older_members(server: Server, draft: Policy) -> None:
 
 
 def _put_on_record(home: Home, fact: str) -> None:
-    with Bookkeeper(home, load(home).rules) as bookkeeper:
-        ledger = bookkeeper.ledger
+    with LedgerSync(home, load(home).rules) as ledger_sync:
+        ledger = ledger_sync.ledger
         incident = Incident(ledger.new_id(), now_ms(), "publish", fact, member=ledger.rules.member)
         ledger.post(incident)
 
         async def tell() -> None:
-            async with visit(bookkeeper) as team:
+            async with visit(ledger_sync) as team:
                 assert team is not None
                 await ordering.tell_team(home, team, incident)
 

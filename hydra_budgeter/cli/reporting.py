@@ -8,7 +8,7 @@ from typing import Annotated, TypeVar
 import typer
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.text import inert
+from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.home import Home
 
 T = TypeVar("T")

@@ -36,7 +36,7 @@ def command(
     it, as by `budgeter set`.
     """
     from hydra_budgeter.cli import hooking, installing
-    from hydra_budgeter.core.text import inert
+    from hydra_budgeter.core.wording.text import inert
 
     asked = {"SOFT": soft, "HARD": hard, "PERIOD": period}
     given = {key: value for key, value in asked.items() if value is not None}

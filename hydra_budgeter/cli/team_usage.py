@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from datetime import tzinfo
 
 from hydra_budgeter.cli import reporting, teaming
+from hydra_budgeter.core.budgets.scopes import under_tilde
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.scopes import under_tilde
 from hydra_budgeter.home import Home
 from hydra_budgeter.report import team_spend
 from hydra_budgeter.report.pieces import Remark

@@ -10,8 +10,8 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import team_url, values
 from hydra_budgeter.settings.lines import peek
-from hydra_budgeter.store.bookkeeper import Bookkeeper
-from hydra_budgeter.team.visit import visit
+from hydra_budgeter.store.ledger_sync import LedgerSync
+from hydra_budgeter.team.one_shot import visit
 
 if TYPE_CHECKING:
     from hydra_budgeter.team.server import Server
@@ -36,8 +36,8 @@ def checked_url(home: Home) -> str:
 def catch_up(home: Home) -> str:
     """Deliver this home's spend, and take in the team's events. Gives the reason if that fails."""
 
-    async def exchange(bookkeeper: Bookkeeper) -> str:
-        async with visit(bookkeeper) as team:
+    async def exchange(ledger_sync: LedgerSync) -> str:
+        async with visit(ledger_sync) as team:
             if team is None:
                 return "TEAM_URL can't be used"
             from hydra_budgeter.team.connection import ServerError
@@ -49,8 +49,8 @@ def catch_up(home: Home) -> str:
             return "" if team.is_up_to_date else "there is more than one command can deliver"
 
     try:
-        with Bookkeeper(home, rules_here(home)) as bookkeeper:
-            return asyncio.run(exchange(bookkeeper))
+        with LedgerSync(home, rules_here(home)) as ledger_sync:
+            return asyncio.run(exchange(ledger_sync))
     except UserError as error:
         return str(error).rstrip(".")
 

@@ -97,7 +97,7 @@ def command(
     This reads the ledger, and so outlives resets and deleted sessions. hydra's records fill in
     what no guard saw.
     """
-    from hydra_budgeter.core.rules import Selection
+    from hydra_budgeter.core.budgets.rules import Selection
     from hydra_budgeter.report import notes, query, totals
     from hydra_budgeter.settings import values
 
@@ -194,7 +194,7 @@ def _team_source(home: Home, remark: Callable[[str], None]) -> "TeamSource":
 
 def _write_page(text: str, name: str) -> None:
     from hydra_budgeter.core.errors import UserError
-    from hydra_budgeter.core.text import inert
+    from hydra_budgeter.core.wording.text import inert
 
     if name == "-":
         sys.stdout.buffer.write(text.encode())

@@ -12,21 +12,21 @@ from typing import NamedTuple
 from filelock import FileLock
 
 from hydra_budgeter import agents, pricing
-from hydra_budgeter.agents.agent import Agent, Log, Place
-from hydra_budgeter.checkouts import who_at
+from hydra_budgeter.agents.agent import Agent, Log, LogLocation
+from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.commands.overlaps import Overlaps, Owner
-from hydra_budgeter.core.calls import Call, largest
-from hydra_budgeter.core.context import HOOKS, Context
+from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.events import CallsLogged
+from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Entry, LogProgress
+from hydra_budgeter.core.metering.calls import Call, largest
 from hydra_budgeter.core.prices import Price, is_local
-from hydra_budgeter.core.rows import BEFORE_ALL_RESETS, Entry, LogRead
-from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.core.session import Session
-from hydra_budgeter.core.sessions import NOTHING_TO_ADD
+from hydra_budgeter.core.session.context import HOOKS, Context
+from hydra_budgeter.core.session.events import CallsLogged
+from hydra_budgeter.core.session.machine import Session
+from hydra_budgeter.core.session.sessions import NOTHING_TO_ADD
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import claims, sums
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.ledger_sync import LedgerSync
 
 _SESSIONS_AT_ONCE = 200
 _LOCK_TRIES = 10
@@ -38,7 +38,7 @@ class Found(NamedTuple):
     """One session's log."""
 
     agent: Agent
-    place: Place
+    location: LogLocation
     size_bytes: int
     changed_ns: int
 
@@ -63,19 +63,21 @@ class Imported:
 
 def find_logs(home: Home) -> list[Found]:
     """Oldest first, so that a call which a fork repeats is its parent's."""
-    here = Place("", "", home.environment)
-    found = (_sized(each, place) for each in agents.AGENTS for place in each.log.find_all(here))
+    here = LogLocation("", "", home.environment)
+    found = (
+        _sized(each, location) for each in agents.AGENTS for location in each.log.find_all(here)
+    )
     return sorted(found, key=lambda each: each.changed_ns)
 
 
-def _sized(agent: Agent, place: Place) -> Found:
+def _sized(agent: Agent, location: LogLocation) -> Found:
     """A session in a database has no size, and counts as one byte."""
     size_bytes, changed_ns = 1, 0
-    for path in place.files:
+    for path in location.files:
         with suppress(OSError):
             status = os.stat(path)
             size_bytes, changed_ns = size_bytes + status.st_size, changed_ns or status.st_mtime_ns
-    return Found(agent, place, size_bytes, changed_ns)
+    return Found(agent, location, size_bytes, changed_ns)
 
 
 class Importer:
@@ -85,10 +87,10 @@ class Importer:
         """`advance` is told of each number of bytes that it has dealt with."""
         pricing.use(home)
         self._home, self._advance = home, advance
-        self._bookkeeper = Bookkeeper(home, rules._replace(budgets=()))
-        self._ledger = self._bookkeeper.ledger
+        self._ledger_sync = LedgerSync(home, rules._replace(budgets=()))
+        self._ledger = self._ledger_sync.ledger
         self._context = Context(self._ledger, HOOKS, pricing.find_price, agents.dialect_of)
-        self._who_at = cache(who_at)
+        self._labels_at = cache(labels_at)
         self._price_of = cache(self._find_price)
         self._held_ids: set[int] = set()
         """Hashes of the ids of calls that are left out, which a fork's log may repeat."""
@@ -97,14 +99,14 @@ class Importer:
 
     def run(self, logs: list[Found]) -> None:
         """Raises UserError. What it has saved by then stays, and the next run goes on from it."""
-        with self._bookkeeper, ExitStack() as stack:
+        with self._ledger_sync, ExitStack() as stack:
             self._save()
             try:
                 stack.enter_context(FileLock(self._home.import_lock, timeout=0, mode=0o600))
             except TimeoutError:
                 raise UserError("Another import is running.") from None
-            overlaps = self._bookkeeper.look_up(partial(Overlaps, self._home))
-            owned = [(each, overlaps.owner_of(each.agent, each.place)) for each in logs]
+            overlaps = self._ledger_sync.look_up(partial(Overlaps, self._home))
+            owned = [(each, overlaps.owner_of(each.agent, each.location)) for each in logs]
             # Those that are counted already come first, so that their forks' repeats are known.
             in_order = iter(sorted(owned, key=lambda pair: not pair[1].counted_until_ms))
             while batch := list(islice(in_order, _SESSIONS_AT_ONCE)):
@@ -118,28 +120,33 @@ class Importer:
                     self._ledger.forget(owner.key)
 
     def _import(self, found: Found, owner: Owner) -> None:
-        agent, place, ledger = found.agent, found.place, self._ledger
+        agent, location, ledger = found.agent, found.location, self._ledger
         result = self.results.setdefault(agent.name, Imported())
-        result.unreadable += [path for path in place.files if not os.access(path, os.R_OK)]
+        result.unreadable += [path for path in location.files if not os.access(path, os.R_OK)]
         if not ledger.rules.is_metered(owner.agent):
             result.unmetered += 1
             self._advance(found.size_bytes)
-        elif claims.is_claimed(self._home, place.id):
+        elif claims.is_claimed(self._home, location.id):
             result.counted_elsewhere += 1
             self._advance(found.size_bytes)
         else:
             self._read(found, owner, result)
 
     def _read(self, found: Found, owner: Owner, result: Imported) -> None:
-        agent, place, ledger = found.agent, found.place, self._ledger
+        agent, location, ledger = found.agent, found.location, self._ledger
         # Its marks are apart from a guard's, which pass over the calls from before its time.
-        name = f"import of {os.path.basename(next(iter(place.files), place.id))}"
-        read = ledger.facts.logs_read.get(owner.key, {}).get(name) or LogRead(owner.key, name, 0)
-        session, who = Session(self._context, owner.key), self._who_at(place.folder, owner.agent)
-        logged = CallsLogged(owner.key, who, is_missed=True, is_catch_up=True)
+        name = f"import of {os.path.basename(next(iter(location.files), location.id))}"
+        read = ledger.facts.log_progress.get(owner.key, {}).get(name) or LogProgress(
+            owner.key, name, 0
+        )
+        session, labels = (
+            Session(self._context, owner.key),
+            self._labels_at(location.folder, owner.agent),
+        )
+        logged = CallsLogged(owner.key, labels, is_missed=True, is_catch_up=True)
         logged = logged._replace(budgets_from_ms=ledger.facts.caught_up.first_start_ms)
         calls_before, has_held, has_unpriced = result.calls, False, False
-        log = agent.log(place, read.marks)
+        log = agent.log(location, read.cursors)
         for calls in self._batches(found, log):
             free = [call for call in calls if not self._is_held(call, owner)]
             priced = [call for call in free if self._is_priced(call)]
@@ -155,9 +162,9 @@ class Importer:
         result.sessions += result.calls > calls_before
         result.counted_elsewhere += has_held and bool(owner.counted_until_ms)
         # A log with calls that were left out is read again, by when they may have a price.
-        marks = tuple(log.marks.values())
-        if marks != read.marks and not (has_held or has_unpriced):
-            ledger.post(read._replace(read_ms=now_ms(), marks=marks))
+        cursors = tuple(log.cursors.values())
+        if cursors != read.cursors and not (has_held or has_unpriced):
+            ledger.post(read._replace(read_ms=now_ms(), cursors=cursors))
 
     def _batches(self, found: Found, log: Log) -> Iterator[list[Call]]:
         shown_bytes, has_more = 0, True
@@ -167,9 +174,9 @@ class Importer:
             yield [
                 call if call.at_ms else call._replace(at_ms=changed_ms)
                 for call in largest(calls)
-                if any(call.bill.tokens) or call.is_search
+                if any(call.call_usage.tokens) or call.is_search
             ]
-            read_bytes = sum(mark.position for mark in log.marks.values())
+            read_bytes = sum(cursor.position for cursor in log.cursors.values())
             read_bytes = min(read_bytes, found.size_bytes) if has_more else found.size_bytes
             self._advance(read_bytes - shown_bytes)
             shown_bytes = read_bytes
@@ -194,7 +201,7 @@ class Importer:
         ledger = self._ledger
         if not logged.ids:
             return
-        for call_id, tokens in self._bookkeeper.look_up(
+        for call_id, tokens in self._ledger_sync.look_up(
             partial(sums.tokens_charged, call_ids=logged.ids)
         ).items():
             ledger.calls.learn(call_id, tokens)
@@ -206,14 +213,16 @@ class Importer:
         for row in islice(ledger.unwritten.values(), rows_before, None):
             if isinstance(row, Entry):
                 result.micro_cents += row.micro_cents
-                result.toward_budgets_micro_cents += row.micro_cents * (row.era > BEFORE_ALL_RESETS)
+                result.toward_budgets_micro_cents += row.micro_cents * (
+                    row.reset_number > BEFORE_ALL_RESETS
+                )
         if len(ledger.unwritten) >= _ROWS_AT_ONCE:
             self._save()
 
     def _save(self) -> None:
         for _ in range(_LOCK_TRIES):
-            self._bookkeeper.sync()
-            if not self._bookkeeper.outcome.is_locked_out:
+            self._ledger_sync.sync()
+            if not self._ledger_sync.outcome.is_locked_out:
                 break
-        if failure := self._bookkeeper.outcome.failure:
+        if failure := self._ledger_sync.outcome.failure:
             raise UserError(f"{failure.text} Then run this again: it goes on where it stopped.")

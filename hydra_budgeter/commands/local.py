@@ -3,16 +3,16 @@
 from collections import Counter
 
 from hydra_budgeter.commands.choosing import FindSpender, accounts_meant
-from hydra_budgeter.core import wording
-from hydra_budgeter.core.accounts import Account
-from hydra_budgeter.core.books import Book
+from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import AccountKey
-from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import ALL_BUDGETS, Reset
 from hydra_budgeter.core.money import PERCENT, spell, spell_limit
-from hydra_budgeter.core.rows import ALL_BUDGETS, Reset
-from hydra_budgeter.core.text import inert
-from hydra_budgeter.core.wording import named
+from hydra_budgeter.core.wording import limit_wording
+from hydra_budgeter.core.wording.limit_wording import named
+from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.settings import values
 
@@ -23,8 +23,11 @@ def reset_all(ledger: Ledger, is_caught_up: bool) -> str:
     spent = Counter({ledger.rules.currency: 0})
     spent.update(ledger.since_reset)
     amounts = " and ".join(spell(max(0, amount), inert(code)) for code, amount in spent.items())
-    era = facts.last_reset(ALL_BUDGETS).era
-    count = sum(grant.era >= era and not grant.account.team for grant in facts.grants.values())
+    reset_number = facts.last_reset(ALL_BUDGETS).reset_number
+    count = sum(
+        grant.reset_number >= reset_number and not grant.account.team
+        for grant in facts.grants.values()
+    )
     grants = f" and {count} grant(s)" if count else ""
     shared = " Shared budgets are not cleared: reset them by name." if facts.team_marks else ""
     _post_reset(ledger, ALL_BUDGETS, is_caught_up)
@@ -32,14 +35,21 @@ def reset_all(ledger: Ledger, is_caught_up: bool) -> str:
 
 
 def reset_budget(
-    ledger: Ledger, book: Book, find_spender: FindSpender | None, is_caught_up: bool
+    ledger: Ledger,
+    budget_accounts: BudgetAccounts,
+    find_spender: FindSpender | None,
+    is_caught_up: bool,
 ) -> str:
     """With a session, only the account that it spends from."""
-    key, accounts = accounts_meant(book, find_spender)
+    key, accounts = accounts_meant(budget_accounts, find_spender)
     charged = sum(max(0, account.charged_micro_cents) for account in accounts)
-    turns = f" and {sum(each.turns for each in accounts)} turn(s)" if book.budget.turns else ""
+    turns = (
+        f" and {sum(each.turns for each in accounts)} turn(s)"
+        if budget_accounts.budget.turns
+        else ""
+    )
     _post_reset(ledger, key, is_caught_up)
-    if book.budget.quota:
+    if budget_accounts.budget.quota:
         return (
             f"Cleared the last reports from {named(key)}. Each agent's next call brings a new one."
         )
@@ -50,7 +60,7 @@ def _post_reset(ledger: Ledger, key: AccountKey, is_caught_up: bool) -> None:
     at_ms = now_ms()
     # Spend from before the reset may still be found in hydra's records, unless they were just read.
     voids_until_ms = 0 if is_caught_up else at_ms
-    ledger.post(Reset(ledger.new_id(), at_ms, ledger.facts.era + 1, key, voids_until_ms))
+    ledger.post(Reset(ledger.new_id(), at_ms, ledger.facts.reset_number + 1, key, voids_until_ms))
 
 
 def grant_of(amount: str, currency: str) -> int:
@@ -81,21 +91,21 @@ def grant(ledger: Ledger, account: Account, amount: str) -> str:
     made = ledger.grant(
         account, grant_of(amount, budget.currency or ledger.rules.currency), now_ms()
     )
-    return wording.granted(account, made, ledger.rules)
+    return limit_wording.granted(account, made, ledger.rules)
 
 
-def revoke(ledger: Ledger, book: Book, find_spender: FindSpender | None) -> str:
+def revoke(ledger: Ledger, accounts: BudgetAccounts, find_spender: FindSpender | None) -> str:
     """With a session, only from the account that it spends from. Empty if there is no grant."""
-    key = accounts_meant(book, find_spender)[0]
-    grants = book.grants_in_force(key)
+    key = accounts_meant(accounts, find_spender)[0]
+    grants = accounts.grants_in_force(key)
     for each in grants:
         ledger.post(each._replace(is_revoked=True))
-    return took_back(ledger, book, key, sum(each.micro_cents for each in grants))
+    return took_back(ledger, accounts, key, sum(each.micro_cents for each in grants))
 
 
-def took_back(ledger: Ledger, book: Book, key: AccountKey, micro_cents: int) -> str:
+def took_back(ledger: Ledger, accounts: BudgetAccounts, key: AccountKey, micro_cents: int) -> str:
     if not micro_cents:
         return ""
-    unit, hard = book.budget.unit(ledger.rules.currency), book.budget.hard_micro_cents
+    unit, hard = (accounts.budget.unit(ledger.rules.currency), accounts.budget.hard_micro_cents)
     outcome = "" if hard is None else f": its hard limit is {spell_limit(hard, unit)} again"
     return f"Took back {spell_limit(micro_cents, unit)} from {named(key)}{outcome}."

@@ -8,13 +8,13 @@ from hydra_budgeter.commands.choosing import (
     FindSpender,
     account_to_raise,
     accounts_meant,
-    book_of_members,
-    find_book,
+    budget_of_members,
+    find_budget,
 )
-from hydra_budgeter.core.books import Book
+from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.wording.text import clipped
 
 if TYPE_CHECKING:
     from hydra_budgeter.team.team import Team
@@ -44,7 +44,7 @@ class Done(NamedTuple):
     budget: str = ""
 
 
-class Clerk(NamedTuple):
+class CommandRunner(NamedTuple):
     """Has what an order needs, whether a command or a running guard provides it."""
 
     ledger: Ledger
@@ -64,8 +64,8 @@ class Clerk(NamedTuple):
             raise UserError(
                 f'There is no budget "{clipped(order.budget)}" here, and {_away(failure)}'
             )
-        if (book := self._book_for(order)) is None or not book.budget.is_shared:
-            done = self._carry_out_here(order, book)
+        if (accounts := self._budget_for(order)) is None or not accounts.budget.is_shared:
+            done = self._carry_out_here(order, accounts)
             await self.save()
             return done
         if failure or self.team is None:
@@ -73,55 +73,59 @@ class Clerk(NamedTuple):
         from hydra_budgeter.team.connection import ServerError
 
         try:
-            return await self._carry_out_in_team(order, book, self.team)
+            return await self._carry_out_in_team(order, accounts, self.team)
         except ServerError as error:
             raise UserError(
                 f"The team's server did not confirm the {order.kind}: {error}."
             ) from None
 
     def _is_known(self, budget: str) -> bool:
-        return budget.lower() in map(str.lower, self.ledger.books)
+        return budget.lower() in map(str.lower, self.ledger.budgets)
 
     def _may_be_for_team(self, order: Order) -> bool:
         if order.budget and self._is_known(order.budget):
-            return find_book(self.ledger, order.budget).budget.is_shared
+            return find_budget(self.ledger, order.budget).budget.is_shared
         return bool(order.budget or order.member) or order.amount is not None
 
-    def _book_for(self, order: Order) -> Book | None:
+    def _budget_for(self, order: Order) -> BudgetAccounts | None:
         """None for an order about all the local budgets."""
         if order.member:
-            return book_of_members(self.ledger, order.budget)
+            return budget_of_members(self.ledger, order.budget)
         if order.amount is not None:
             account = account_to_raise(self.ledger, order.budget, self.find_spender)
-            return self.ledger.books[account.budget.name]
-        return find_book(self.ledger, order.budget) if order.budget else None
+            return self.ledger.budgets[account.budget.name]
+        return find_budget(self.ledger, order.budget) if order.budget else None
 
-    def _carry_out_here(self, order: Order, book: Book | None) -> Done:
-        ledger, name = self.ledger, book.budget.name if book else ""
+    def _carry_out_here(self, order: Order, accounts: BudgetAccounts | None) -> Done:
+        ledger, name = self.ledger, accounts.budget.name if accounts else ""
         if order.amount is not None:
             account = account_to_raise(ledger, order.budget, self.find_spender)
             return Done(local.grant(ledger, account, order.amount), name)
         if order.revokes:
-            books = (
-                [book] if book else [each for each in ledger.books.values() if not each.key.team]
+            budgets = (
+                [accounts]
+                if accounts
+                else [each for each in ledger.budgets.values() if not each.key.team]
             )
-            texts = (local.revoke(ledger, each, self.find_spender) for each in books)
+            texts = (local.revoke(ledger, each, self.find_spender) for each in budgets)
             text = " ".join(filter(None, texts)) or _no_grant(name)
-            if not book and ledger.rules.has_shared_budget:
+            if not accounts and ledger.rules.has_shared_budget:
                 text += " Shared budgets keep theirs: name one with --budget."
             return Done(text, name)
-        if book:
+        if accounts:
             return Done(
-                local.reset_budget(ledger, book, self.find_spender, self.is_caught_up), name
+                local.reset_budget(ledger, accounts, self.find_spender, self.is_caught_up), name
             )
         return Done(local.reset_all(ledger, self.is_caught_up))
 
-    async def _carry_out_in_team(self, order: Order, book: Book, team: "Team") -> Done:
+    async def _carry_out_in_team(
+        self, order: Order, accounts: BudgetAccounts, team: "Team"
+    ) -> Done:
         from hydra_budgeter.commands import shared
 
-        ledger, name, account = self.ledger, book.budget.name, None
+        ledger, name, account = self.ledger, accounts.budget.name, None
         if order.member:
-            account = await shared.account_of_member(team, ledger, book, order.member)
+            account = await shared.account_of_member(team, ledger, accounts, order.member)
         if order.amount is not None:
             account = account or account_to_raise(ledger, order.budget, self.find_spender)
             text = local.grant(ledger, account, order.amount)
@@ -129,13 +133,15 @@ class Clerk(NamedTuple):
             if await self._ask_team():
                 text += " The team gets it when its server is back."
         elif order.revokes:
-            meant = (account.key, [account]) if account else accounts_meant(book, self.find_spender)
-            if not (text := await shared.revoke(team, ledger, book, *meant)):
+            meant = (
+                (account.key, [account]) if account else accounts_meant(accounts, self.find_spender)
+            )
+            if not (text := await shared.revoke(team, ledger, accounts, *meant)):
                 return Done(_no_grant(name))
         elif account:
             text = await shared.reset_member(team, ledger, account)
         else:
-            text = await shared.reset_budget(team, ledger, book)
+            text = await shared.reset_budget(team, ledger, accounts)
         return Done(text, name)
 
     async def _ask_team(self) -> str:

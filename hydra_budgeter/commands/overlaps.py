@@ -8,9 +8,9 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.agent import Agent, Place
-from hydra_budgeter.core.calls import LOG_LAG_MS
+from hydra_budgeter.agents.agent import Agent, LogLocation
 from hydra_budgeter.core.identity import HYDRA, SessionKey
+from hydra_budgeter.core.metering.calls import LOG_LAG_MS
 from hydra_budgeter.core.periods import LAST_MS, MINUTE_MS
 from hydra_budgeter.home import Home, real_folder
 from hydra_budgeter.records.meta import readable_records
@@ -45,30 +45,30 @@ class Overlaps:
             if span.session.owner == HYDRA and span.session.id not in recorded:
                 self._unnamed[span.folder].append(span)
 
-    def owner_of(self, agent: Agent, place: Place) -> Owner:
-        if found := self._lives.get(place.id):
+    def owner_of(self, agent: Agent, location: LogLocation) -> Owner:
+        if found := self._lives.get(location.id):
             record, life = found
             if record.lifetime:
                 # The subagents that its cost leaves out stand apart, or they would pass for it.
                 return Owner(SessionKey(HYDRA, life.id), life.agent, LAST_MS)
             return self._counted(SessionKey(HYDRA, record.id), life.agent)
-        if known := self._known.get(place.id):
+        if known := self._known.get(location.id):
             return self._counted(*known)
-        if span := self._deleted_session_of(agent, place):
+        if span := self._deleted_session_of(agent, location):
             return self._counted(span.session, span.agent)
-        return self._counted(SessionKey.in_terminal(agent.name, place.id), agent.name)
+        return self._counted(SessionKey.in_terminal(agent.name, location.id), agent.name)
 
     def _counted(self, key: SessionKey, agent: str) -> Owner:
         span = self._spans.get(key)
         return Owner(key, agent, span.last_ms + LOG_LAG_MS if span else 0)
 
-    def _deleted_session_of(self, agent: Agent, place: Place) -> spend.SessionSpan | None:
+    def _deleted_session_of(self, agent: Agent, location: LogLocation) -> spend.SessionSpan | None:
         """One of the same agent, in the same folder, that was running at the log's first call."""
-        spans = self._unnamed.get(real_folder(place.folder), []) if self._unnamed else []
+        spans = self._unnamed.get(real_folder(location.folder), []) if self._unnamed else []
         spans = [span for span in spans if agents.agent_of(span.agent) in (None, agent)]
         if not spans:
             return None
-        log = agent.log(place, ())
+        log = agent.log(location, ())
         while not (calls := log.read(is_thorough=False)) and log.has_more:
             continue
         first_ms = min((call.at_ms for call in calls), default=0)

@@ -5,17 +5,17 @@ from contextlib import suppress
 from functools import partial
 
 from hydra_budgeter import pricing
-from hydra_budgeter.core import gap_wording
-from hydra_budgeter.core.corrections import corrections
+from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.identity import NO_SESSION, SessionKey
+from hydra_budgeter.core.ledger.rows import GUESSED, Entry, Unpriced
+from hydra_budgeter.core.metering.corrections import corrections
 from hydra_budgeter.core.prices import Price
-from hydra_budgeter.core.rows import GUESSED, Entry, Unpriced
-from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.wording import gap_wording
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.settings.lines import peek
 from hydra_budgeter.store import files, guesses
-from hydra_budgeter.store.bookkeeper import Bookkeeper
 from hydra_budgeter.store.database import Database
+from hydra_budgeter.store.ledger_sync import LedgerSync
 
 _ROWS_AT_ONCE = 2000
 """Corrections are saved in steps of about this many, so that no guard waits long for the lock."""
@@ -36,12 +36,12 @@ def correct_if_due(home: Home, find_rules: Callable[[], Rules]) -> None:
 def correct(home: Home, rules: Rules) -> bool:
     """Blocks, and raises UserError. False if the corrections could not be saved."""
     rules = rules._replace(budgets=(), server="")
-    with Bookkeeper(home, rules, may_write=False) as reader:
+    with LedgerSync(home, rules, may_write=False) as reader:
         sessions = reader.look_up(partial(_sessions_to_correct, rules))
         mended = _mended_gaps(reader.ledger.facts.unpriced.values(), rules)
     if not (sessions or mended):
         return True
-    with Bookkeeper(home, rules) as writer:
+    with LedgerSync(home, rules) as writer:
         ledger, count, change_micro_cents = writer.ledger, 0, 0
         for session in sessions:
             for correction in writer.look_up(partial(_corrections_of, session, rules)):

@@ -5,10 +5,10 @@ import stat
 from collections.abc import Mapping
 from pathlib import Path
 
+from hydra_budgeter.core.budgets.rules import TOTAL
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import spell_limit
-from hydra_budgeter.core.rules import TOTAL
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import editing, lines
 from hydra_budgeter.settings.lines import PREFIX, Conf

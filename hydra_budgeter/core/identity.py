@@ -29,7 +29,7 @@ NO_SESSION = SessionKey("", "")
 NO_PROJECT = "(no project)"
 
 
-class Who(NamedTuple):
+class SpendLabels(NamedTuple):
     """What a budget can select a session by."""
 
     agent: str = ""
@@ -45,7 +45,7 @@ class Who(NamedTuple):
         """Those that it counts under. The repository's own comes first."""
         return (self.main_folder, self.folder) if self.main_folder else (self.folder,)
 
-    def filled_from(self, other: "Who") -> "Who":
+    def filled_from(self, other: "SpendLabels") -> "SpendLabels":
         """With the parts that it lacks. A project belongs to its folder, and goes with that."""
         place = self if self.folder else other
         return place._replace(agent=self.agent or other.agent, model=self.model or other.model)

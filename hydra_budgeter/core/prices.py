@@ -34,7 +34,7 @@ class Tokens(NamedTuple):
         return Tokens(*(max(0, now - before) for now, before in zip(self, earlier, strict=True)))
 
 
-class Bill(NamedTuple):
+class CallUsage(NamedTuple):
     """All that one call is charged for."""
 
     tokens: Tokens
@@ -48,12 +48,12 @@ class Bill(NamedTuple):
     def context_tokens(self) -> int:
         return self.tokens.input + self.tokens.cache_creation + self.tokens.cache_read
 
-    def beyond(self, earlier: "Bill") -> "Bill":
+    def beyond(self, earlier: "CallUsage") -> "CallUsage":
         """What this adds to an earlier count of the same call."""
         tokens = self.tokens.beyond(earlier.tokens)
         searches = max(0, self.web_searches - earlier.web_searches)
         hour_writes = min(self.hour_writes, tokens.cache_creation)
-        return Bill(tokens, hour_writes, searches, self.is_us_only)
+        return CallUsage(tokens, hour_writes, searches, self.is_us_only)
 
 
 class TokenRates(NamedTuple):
@@ -99,15 +99,15 @@ class Price(NamedTuple):
         later = [step for step in self.steps[1:] if context_tokens > step.above_tokens]
         return later[-1] if later else self.steps[0]
 
-    def of(self, bill: Bill, context_tokens: int) -> Rate:
+    def of(self, call_usage: CallUsage, context_tokens: int) -> Rate:
         """The exact cost, at the step that a context of this size is on."""
         _, rates, hour_write = self.at(context_tokens)
-        hour_writes = min(bill.hour_writes, bill.tokens.cache_creation)
+        hour_writes = min(call_usage.hour_writes, call_usage.tokens.cache_creation)
         extras = (hour_write - rates.cache_creation) * hour_writes
-        for_tokens = rates.of(bill.tokens) + extras
-        if bill.is_us_only:
+        for_tokens = rates.of(call_usage.tokens) + extras
+        if call_usage.is_us_only:
             for_tokens *= self.us_only_factor
-        return for_tokens + self.web_search * bill.web_searches
+        return for_tokens + self.web_search * call_usage.web_searches
 
 
 def is_local(model: str) -> bool:

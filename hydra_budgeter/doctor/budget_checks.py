@@ -7,18 +7,18 @@ from collections.abc import Iterator
 from hydra_budgeter import pricing
 from hydra_budgeter.acp.shapes import list_at, text_at
 from hydra_budgeter.agents import dialect_of
-from hydra_budgeter.core import gap_wording
+from hydra_budgeter.core.budgets.rules import Rules, is_project_of, matches
 from hydra_budgeter.core.money import DOLLARS, spell
 from hydra_budgeter.core.periods import local
-from hydra_budgeter.core.rules import Rules, is_project_of, matches
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording import gap_wording
+from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
 from hydra_budgeter.doctor.wording import rate_fix
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.report import status_forms
 from hydra_budgeter.report.status import Status
 from hydra_budgeter.store import sums
-from hydra_budgeter.store.bookkeeper import look_up
+from hydra_budgeter.store.ledger_sync import look_up
 
 STALE_PRICES_DAYS = 90
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from hydra_budgeter.checkouts import who_at
+from hydra_budgeter.checkouts import labels_at
+from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import HYDRA, WRAPPED
-from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.doctor import (
     budget_checks,
     home_checks,
@@ -59,7 +59,7 @@ def examine(home: Home, folder: Path, sends_alert: bool) -> Examination:
     for route, finding in terminal.examine(home, folder):
         routes.append(route)
         findings.append(finding)
-    evidence = Evidence(who_at(str(folder)), status, _own_rules(home), uses, disk.level != FAIL)
+    evidence = Evidence(labels_at(str(folder)), status, _own_rules(home), uses, disk.level != FAIL)
     routes = [judged(route, evidence) for route in routes]
 
     findings += budget_checks.selectors(home, status.rules, hydras_agents)

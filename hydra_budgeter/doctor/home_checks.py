@@ -12,10 +12,10 @@ import psutil
 
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.alerts import delivery
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.budgets.scopes import is_within
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.rows import Incident
-from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.core.scopes import is_within
+from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.hydra import config
@@ -108,8 +108,8 @@ def team(home: Home, status: Status, hydra_config: config.Config) -> Iterator[Fi
     if status.team.has_answered:
         published = [budget.name for budget in rules.budgets if budget.is_of_policy]
         policy = f"Its policy has: {', '.join(published)}." if published else "It has no policy."
-        who = f"{rules.member} in team {rules.team}"
-        yield Finding(OK, f"The team's server answers; this is {who}. {policy}")
+        labels = f"{rules.member} in team {rules.team}"
+        yield Finding(OK, f"The team's server answers; this is {labels}. {policy}")
     yield from (Finding(WARN, *caution) for caution in status.team.cautions)
     in_config = text_at(config.entry_in(hydra_config), "env", PREFIX + "TEAM_URL")
     in_conf = peek(Home(home.path, {PREFIX + "CONF": home.named_conf}), "TEAM_URL")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.home import Home, now_ms
-from hydra_budgeter.store.bookkeeper import look_up
 from hydra_budgeter.store.database import Database
+from hydra_budgeter.store.ledger_sync import look_up
 
 _RECENT_MS = 35 * DAY_MS
 _SQL = """

@@ -9,8 +9,8 @@ from hydra_budgeter.agents import AGENTS
 from hydra_budgeter.agents.agent import Agent
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import TERMINAL
-from hydra_budgeter.core.messages import Message
 from hydra_budgeter.core.periods import local
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
 from hydra_budgeter.doctor.verdict import Gap, Route
 from hydra_budgeter.home import Home

@@ -10,10 +10,10 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from hydra_budgeter.agents import BY_NAME
-from hydra_budgeter.core.dialects import ALIASES
-from hydra_budgeter.core.identity import HYDRA, TERMINAL, Who
+from hydra_budgeter.core.budgets.rules import Budget, Rules, matches
+from hydra_budgeter.core.identity import HYDRA, TERMINAL, SpendLabels
+from hydra_budgeter.core.metering.dialects import ALIASES
 from hydra_budgeter.core.money import DOLLARS
-from hydra_budgeter.core.rules import Budget, Rules, matches
 from hydra_budgeter.doctor.recent_use import Use
 from hydra_budgeter.report.status import Status
 
@@ -100,7 +100,7 @@ class Route(NamedTuple):
 class Evidence(NamedTuple):
     """What routes are judged by."""
 
-    here: Who
+    here: SpendLabels
     status: Status
     own_rules: Rules | None
     """Those of a guard that is started from this shell. None if the settings have an error."""
@@ -124,14 +124,14 @@ def judged(route: Route, evidence: Evidence) -> Route:
 
 
 def _with_limits(route: Route, evidence: Evidence) -> Route:
-    rules, who = route.rules, evidence.here._replace(agent=route.agent)
+    rules, labels = route.rules, evidence.here._replace(agent=route.agent)
     uses = [use for use in evidence.uses if use.agent == route.agent]
     money_gap = _money_gap(route, uses, evidence.status)
     is_only_reported = _reports_cost(route, evidence.status) and route.place != TERMINAL
     route = route._replace(is_only_reported=is_only_reported, lacks_rate=money_gap is Gap.NO_RATE)
     limits, gaps, doubts = [], [], []
     for budget in rules.budgets:
-        if not budget.selection._replace(models=()).covers(who):
+        if not budget.selection._replace(models=()).covers(labels):
             continue
         gap = _quota_gap(route, budget, uses, evidence.status) if budget.quota else money_gap
         if not budget.quota and budget.unit(rules.currency) != rules.currency:

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from hydra_budgeter.agents import BY_NAME
+from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.identity import HYDRA, TERMINAL, WRAPPED
 from hydra_budgeter.core.money import spell_limit
 from hydra_budgeter.core.periods import duration
-from hydra_budgeter.core.rules import Budget, Rules
-from hydra_budgeter.core.text import clipped
-from hydra_budgeter.core.wording import quota_name
+from hydra_budgeter.core.wording.limit_wording import quota_name
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.doctor.findings import FAIL, WARN, Finding
 from hydra_budgeter.doctor.verdict import Gap, Route, State
 

@@ -4,10 +4,10 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack
 
-from hydra_budgeter.core import events
 from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.sessions import Sessions
 
 MAX_EVENTS = 10_000
 """Beyond this the oldest go. A later reading, being a total, makes up for all but logged calls."""

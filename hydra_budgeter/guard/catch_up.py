@@ -5,14 +5,14 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING
 
-from hydra_budgeter.checkouts import who_at
-from hydra_budgeter.core.counting import Reading, Tally
-from hydra_budgeter.core.events import RecordsRead
-from hydra_budgeter.core.history import History
-from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.rows import BASELINE_MS
-from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.checkouts import labels_at
+from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import BASELINE_MS
+from hydra_budgeter.core.metering.history import History
+from hydra_budgeter.core.metering.tally import Reading, Tally
+from hydra_budgeter.core.session.events import RecordsRead
+from hydra_budgeter.core.session.sessions import Sessions
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.history import read_history
 from hydra_budgeter.records.meta import Record, find_record, read_record, session_folders
@@ -46,9 +46,9 @@ class CatchUp:
     def keep_up_with_resets(self) -> bool:
         """Note that a reset needs no record split by time. True if that has made a new row."""
         facts = self._ledger.facts
-        is_news = self.is_complete and facts.caught_up.era < facts.era
+        is_news = self.is_complete and facts.caught_up.reset_number < facts.reset_number
         if is_news:
-            self._ledger.post(facts.caught_up._replace(era=facts.era))
+            self._ledger.post(facts.caught_up._replace(reset_number=facts.reset_number))
         return is_news
 
     async def all_sessions(self) -> bool:
@@ -56,7 +56,7 @@ class CatchUp:
         await self._refresh()
         if self._logs:
             self._logs.keep_up_with_settings()
-        era, before = self._ledger.facts.era, self._ledger.facts.caught_up
+        reset_number, before = self._ledger.facts.reset_number, self._ledger.facts.caught_up
         # Once every recent session has a tally, one without is new, whatever the clock has done.
         edge_ms = before.horizon_ms if before.has_baselines else before.horizon_ms - BASELINE_MS
         if edge_ms > now_ms():
@@ -72,21 +72,23 @@ class CatchUp:
         for start in range(0, len(records), _BATCH):
             await self._charge(records[start : start + _BATCH], edge_ms)
         after = self._ledger.facts.caught_up._replace(
-            horizon_ms=edge_ms, era=era, has_baselines=True
+            horizon_ms=edge_ms, reset_number=reset_number, has_baselines=True
         )
         if after != self._ledger.facts.caught_up:
             self._ledger.post(after)
         self.is_complete = True
         return True
 
-    async def one_session(self, session_id: str, live: Record | None) -> tuple[Record, Who] | None:
+    async def one_session(
+        self, session_id: str, live: Record | None
+    ) -> tuple[Record, SpendLabels] | None:
         """`live` is the daemon's own word on it. None if nobody knows the session."""
         stored = await asyncio.to_thread(find_record, self._home.sessions, session_id)
         record = _merged(stored, live) if stored and live else stored or live
         if record is None:
             return None
         await self._charge([record], 0)
-        return record, await asyncio.to_thread(who_of, record)
+        return record, await asyncio.to_thread(labels_of, record)
 
     def _all_records(self) -> list[Record]:
         records = []
@@ -113,7 +115,9 @@ class CatchUp:
 
             def read() -> list[RecordsRead]:
                 return [
-                    RecordsRead(key, who_of(record), history, record.title, record.is_interactive)
+                    RecordsRead(
+                        key, labels_of(record), history, record.title, record.is_interactive
+                    )
                     for key, record, tally in zip(keys, records, tallies, strict=True)
                     if tally or not record.path or record.updated_ms >= edge_ms
                     if (history := read_missed(record, tally, horizon_ms))
@@ -140,8 +144,8 @@ def read_missed(record: Record, tally: Tally | None, horizon_ms: int) -> History
     return read_history(record).history
 
 
-def who_of(record: Record) -> Who:
-    return who_at(record.cwd, record.agent, record.model)
+def labels_of(record: Record) -> SpendLabels:
+    return labels_at(record.cwd, record.agent, record.model)
 
 
 def _merged(stored: Record, live: Record) -> Record:

@@ -8,13 +8,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hydra_budgeter.agents.agent import Agent, Log, Place
-from hydra_budgeter.core import events
-from hydra_budgeter.core.calls import LOG_LAG_MS, Call, LoggedTotal, Mark, largest
-from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.rows import LogRead
-from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.agents.agent import Agent, Log, LogLocation
+from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import LogProgress
+from hydra_budgeter.core.metering.calls import LOG_LAG_MS, Call, LogCursor, LoggedTotal, largest
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.sessions import Sessions
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.tasks import Tasks
 
@@ -38,14 +38,14 @@ _FIRST_SEARCH_SECONDS = 0.5
 _LONGEST_SEARCH_SECONDS = 30.0
 
 
-class Trail(NamedTuple):
+class LogSource(NamedTuple):
     """Where a session's log is, and from when on its calls are the session's own."""
 
     agent: Agent
     name: str
-    """What that agent is called. After a swap, `who` has the session's present one."""
-    place: Place
-    who: Who
+    """What that agent is called. After a swap, `labels` has the session's present one."""
+    location: LogLocation
+    labels: SpendLabels
     since_ms: int
     has_past: bool = True
     counted_until_ms: int | None = None
@@ -57,13 +57,13 @@ class _Watch:
     """One log that is followed. Its times are by the monotonic clock, except those in ms."""
 
     session: SessionKey
-    trail: Trail
+    source: LogSource
     is_catch_up: bool = False
     log: Log | None = None
     """None until it is first read, and while the settings have no use for it."""
     is_priced: bool = True
     """False while it is read only for its quota."""
-    stored: LogRead | None = None
+    stored: LogProgress | None = None
     since_ms: int = 0
     is_first_read: bool = True
     is_closed: bool = False
@@ -109,27 +109,29 @@ class Follower:
         is_reading = self._overdue is not None and not self._overdue.done()
         return is_reading and time.monotonic() < self._overdue_at + _STUCK_SECONDS
 
-    async def follow(self, session: SessionKey, trail: Trail) -> None:
+    async def follow(self, session: SessionKey, source: LogSource) -> None:
         """Returns once what the log held before has been charged, or is taking long."""
-        if not _is_file_name(trail.place.id):
+        if not _is_file_name(source.location.id):
             return
         watches = self._watches.setdefault(session, {})
         for name, earlier in watches.items():
-            is_present = name == trail.place.id
+            is_present = name == source.location.id
             # A session that opens again has to hear anew that its log is followed.
             earlier.is_first_read |= earlier.is_closed and is_present
             earlier.is_closed, earlier.closed_ms = not is_present, now_ms()
             earlier.has_reopened = False
-        if trail.place.id not in watches:
-            watches[trail.place.id] = _Watch(session, trail)
+        if source.location.id not in watches:
+            watches[source.location.id] = _Watch(session, source)
         self._woken.set()
-        await self._read_now([watches[trail.place.id]])
+        await self._read_now([watches[source.location.id]])
 
-    async def catch_up(self, session: SessionKey, trail: Trail) -> bool:
+    async def catch_up(self, session: SessionKey, source: LogSource) -> bool:
         """Read a log to its end, once, unless it is followed. False after an internal error."""
-        if not _is_file_name(trail.place.id) or trail.place.id in self._watches.get(session, {}):
+        if not _is_file_name(source.location.id) or source.location.id in self._watches.get(
+            session, {}
+        ):
             return True
-        self._catching_up.add(watch := _Watch(session, trail, is_catch_up=True))
+        self._catching_up.add(watch := _Watch(session, source, is_catch_up=True))
         try:
             await self._read_to_end([watch])
         finally:
@@ -148,17 +150,17 @@ class Follower:
 
     def note_unread(self, session: SessionKey, log_id: str) -> None:
         """Record the session of a log that is not followed, for `import` and for later guards."""
-        is_known = log_id in self._ledger.facts.logs_read.get(session, {})
+        is_known = log_id in self._ledger.facts.log_progress.get(session, {})
         if self._ledger.is_loaded(session) and not is_known:
-            self._ledger.post(LogRead(session, log_id, None))
+            self._ledger.post(LogProgress(session, log_id, None))
 
     async def read(self, session: SessionKey | None = None) -> None:
         """Look at one session's log now, or at all."""
         await self._read_now([each for each in self._all() if session in (None, each.session)])
 
-    def marks_of(self, session: SessionKey) -> tuple[Mark, ...]:
+    def cursors_of(self, session: SessionKey) -> tuple[LogCursor, ...]:
         """How far its logs have been read. The ledger has that only as of their last calls."""
-        return tuple(mark for each in self._logs_of(session) for mark in each.marks.values())
+        return tuple(cursor for each in self._logs_of(session) for cursor in each.cursors.values())
 
     def _logs_of(self, session: SessionKey) -> list[Log]:
         return [watch.log for watch in self._watches.get(session, {}).values() if watch.log]
@@ -230,7 +232,7 @@ class Follower:
 
     async def _let_go(self, watch: _Watch) -> None:
         of_session = self._watches.get(watch.session, {})
-        if of_session.pop(watch.trail.place.id, None) and not of_session:
+        if of_session.pop(watch.source.location.id, None) and not of_session:
             del self._watches[watch.session]
             if watch.has_reopened:
                 await self._take(events.Closed(watch.session))
@@ -285,38 +287,38 @@ class Follower:
         watch.go_back()
         if is_first_failure and watch.is_priced and not (watch.is_closed or watch.is_catch_up):
             await self._take(
-                events.CallsLogged(watch.session, watch.trail.who, agent=watch.trail.name)
+                events.CallsLogged(watch.session, watch.source.labels, agent=watch.source.name)
             )
 
     def _log_of(self, watch: _Watch) -> Log | None:
         """It goes on from where the ledger says that it was last read."""
-        trail, facts = watch.trail, self._ledger.facts
-        stored = facts.logs_read.get(watch.session, {}).get(trail.place.id)
+        source, facts = watch.source, self._ledger.facts
+        stored = facts.log_progress.get(watch.session, {}).get(source.location.id)
         rules = self._ledger.rules
         if time.monotonic() < watch.retry_at:
             return None
-        if (is_priced := rules.is_metered(trail.name)) != watch.is_priced:
+        if (is_priced := rules.is_metered(source.name)) != watch.is_priced:
             watch.log, watch.is_priced = None, is_priced
         if not is_priced:
             # What is spent while its calls are not priced is not charged later.
-            watch.trail = trail._replace(since_ms=now_ms())
+            watch.source = source._replace(since_ms=now_ms())
             if stored and stored.since_ms is not None:
                 self._ledger.post(stored._replace(since_ms=None))
-            if not (trail.agent.logs_quota and rules.has_quota):
+            if not (source.agent.logs_quota and rules.has_quota):
                 watch.log = None
             elif watch.log is None:
-                watch.log = trail.agent.log(trail.place, stored.marks if stored else ())
+                watch.log = source.agent.log(source.location, stored.cursors if stored else ())
                 watch.is_first_read = True
         elif watch.log is None and self._ledger.is_loaded(watch.session):
-            watch.stored = stored or LogRead(watch.session, trail.place.id, None)
+            watch.stored = stored or LogProgress(watch.session, source.location.id, None)
             since_ms = watch.stored.since_ms
-            since_ms = trail.since_ms if since_ms is None else since_ms
+            since_ms = source.since_ms if since_ms is None else since_ms
             watch.since_ms = max(since_ms, facts.recovered.until_ms)
-            if trail.counted_until_ms is not None:
-                watch.since_ms = max(watch.since_ms, trail.counted_until_ms)
+            if source.counted_until_ms is not None:
+                watch.since_ms = max(watch.since_ms, source.counted_until_ms)
             elif watch.session.owner == HYDRA:
                 watch.since_ms = max(watch.since_ms, facts.caught_up.logs_from_ms or now_ms())
-            watch.log = trail.agent.log(trail.place, watch.stored.marks)
+            watch.log = source.agent.log(source.location, watch.stored.cursors)
             # Calls that are read again after an error still belong to the running turn.
             watch.is_first_read |= not watch.retry_at
         return watch.log
@@ -325,7 +327,7 @@ class Follower:
         """A new session has no log yet, and so is not searched for until its turn has run a bit."""
         now = time.monotonic()
         if watch.is_first_read:
-            return bool(watch.stored and watch.stored.marks) or watch.trail.has_past
+            return bool(watch.stored and watch.stored.cursors) or watch.source.has_past
         if now < watch.search_at or not self._is_busy(watch, now):
             return False
         watch.search_pause = min(2 * watch.search_pause, _LONGEST_SEARCH_SECONDS)
@@ -339,7 +341,7 @@ class Follower:
             watch.last_call_at = time.monotonic()
             watch.stay_busy(AFTER_SUBAGENT_SECONDS)
         if quotas or of_subagents:
-            name = watch.trail.name
+            name = watch.source.name
             await self._take(events.QuotaLogged(watch.session, name, quotas, of_subagents))
 
     async def _hand_over(
@@ -373,12 +375,12 @@ class Follower:
         if not (own or totals) and watch.is_closed:
             return
         watch.has_reopened |= watch.is_closed and watch.session not in self._sessions.live
-        marks = tuple(agents_log.marks.values())
-        watch.stored = watch.stored._replace(since_ms=watch.since_ms, read_ms=now, marks=marks)
-        logged = events.CallsLogged(watch.session, watch.trail.who, largest(own), watch.stored)
+        cursors = tuple(agents_log.cursors.values())
+        watch.stored = watch.stored._replace(since_ms=watch.since_ms, read_ms=now, cursors=cursors)
+        logged = events.CallsLogged(watch.session, watch.source.labels, largest(own), watch.stored)
         await self._take(
             logged._replace(
-                agent=watch.trail.name,
+                agent=watch.source.name,
                 is_found=agents_log.is_found,
                 is_missed=is_missed,
                 is_catch_up=watch.is_catch_up,
@@ -415,7 +417,7 @@ def _read_all(work: list[tuple[Log, bool]]) -> list[list[Call] | None]:
                 calls += agents_log.read(is_thorough=True)
             found.append(calls)
         except Exception:
-            log.exception("Internal error in the log of %r.", agents_log.place.id)
+            log.exception("Internal error in the log of %r.", agents_log.location.id)
             found.append(None)
     return found
 

@@ -12,11 +12,16 @@ from typing import Protocol
 from hydra_budgeter import agents, logs, pricing
 from hydra_budgeter.alerts import delivery
 from hydra_budgeter.alerts.alerter import Alerter
-from hydra_budgeter.commands.choosing import Spender, find_book
-from hydra_budgeter.commands.orders import Clerk, Order
-from hydra_budgeter.core import events, gap_wording
-from hydra_budgeter.core.context import HOOKS, UNDER_HYDRA, Context, FrontEnd
-from hydra_budgeter.core.effects import (
+from hydra_budgeter.commands.choosing import Spender, find_budget
+from hydra_budgeter.commands.orders import CommandRunner, Order
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.identity import HYDRA, SessionKey
+from hydra_budgeter.core.ledger.rows import Row
+from hydra_budgeter.core.metering.proofs import UPDATE, Sign
+from hydra_budgeter.core.prices import Tokens
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import HOOKS, UNDER_HYDRA, Context, FrontEnd
+from hydra_budgeter.core.session.effects import (
     CutOff,
     Decided,
     Effect,
@@ -28,17 +33,13 @@ from hydra_budgeter.core.effects import (
     Tell,
     Wait,
 )
-from hydra_budgeter.core.identity import HYDRA, SessionKey
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.prices import Tokens
-from hydra_budgeter.core.proofs import UPDATE, Sign
-from hydra_budgeter.core.rows import Row
-from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.core.session import Session
-from hydra_budgeter.core.sessions import Sessions, View
+from hydra_budgeter.core.session.machine import Session
+from hydra_budgeter.core.session.sessions import Sessions, View
+from hydra_budgeter.core.wording import gap_wording
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.guard.backlog import Backlog
 from hydra_budgeter.guard.catch_up import CatchUp
-from hydra_budgeter.guard.follower import Follower, Trail
+from hydra_budgeter.guard.follower import Follower, LogSource
 from hydra_budgeter.guard.health import Health
 from hydra_budgeter.guard.locator import Locator
 from hydra_budgeter.guard.price_list import PriceList
@@ -48,16 +49,17 @@ from hydra_budgeter.guard.recorder import Recorder
 from hydra_budgeter.guard.reload import LiveSettings, rules_for
 from hydra_budgeter.guard.repricer import Repricer
 from hydra_budgeter.guard.store_thread import FRESH_SECONDS, StoreThread
-from hydra_budgeter.guard.team_news import TeamNews
+from hydra_budgeter.guard.team_events import TeamEventRecorder
 from hydra_budgeter.guard.terminal import Terminal
 from hydra_budgeter.guard.waiting_room import WaitingRoom
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.meta import Record
 from hydra_budgeter.settings.load import Settings, rules_of
 from hydra_budgeter.settings.policy import Policy
-from hydra_budgeter.store import old_files, runs
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store import runs
 from hydra_budgeter.store.claims import Claims
+from hydra_budgeter.store.ledger_sync import LedgerSync
+from hydra_budgeter.store.migrations import old_files
 from hydra_budgeter.store.store import Outcome
 from hydra_budgeter.store.watcher import Callback, Watcher
 from hydra_budgeter.tasks import Tasks
@@ -96,9 +98,9 @@ class Guard:
         self._settings, self._reloading = LiveSettings(home), asyncio.Lock()
         is_hydras = front_end is UNDER_HYDRA
         role = {UNDER_HYDRA: HYDRA, HOOKS: runs.HOOKED}.get(front_end, runs.PROXY)
-        self._bookkeeper = Bookkeeper(home, self._rules(), role)
-        self._ledger = ledger = self._bookkeeper.ledger
-        self._store = StoreThread(self._bookkeeper, self._answered)
+        self._ledger_sync = LedgerSync(home, self._rules(), role)
+        self._ledger = ledger = self._ledger_sync.ledger
+        self._store = StoreThread(self._ledger_sync, self._answered)
         self._sessions = Sessions(
             Context(ledger, front_end, pricing.find_price, agents.dialect_of, sign)
         )
@@ -115,7 +117,7 @@ class Guard:
         self._team = Membership(ledger, self._store, self._adopt, self._heard_from_team)
         self._alerter = Alerter(home, ledger, self._team, serves_metrics=is_hydras)
         self._recorder = Recorder(ledger, self._alerter)
-        self._team_news = TeamNews(ledger, self._alerter)
+        self._team_events = TeamEventRecorder(ledger, self._alerter)
         self._health = Health(home, ledger, front_end)
         self._watcher: Watcher | None = None
         self._are_warnings_held = True
@@ -139,7 +141,7 @@ class Guard:
         """Why no limit holds. A hook then lets the work go on, which other front ends refuse."""
         if not self.has_settings:
             return self._settings.error
-        return "" if self._ledger.books else self._health.last_failure.text
+        return "" if self._ledger.budgets else self._health.last_failure.text
 
     def take_untold_problems(self) -> list[Message]:
         return self._health.problems.take_untold()
@@ -185,7 +187,7 @@ class Guard:
         await self._save_last(save_seconds)
         if link := self._team.link:
             await link.leave(team_seconds)
-            self._team_news.take_from(link)
+            self._team_events.take_from(link)
         await self._alerter.finish(alert_seconds)
         if link:
             await link.team.server.close()
@@ -222,11 +224,11 @@ class Guard:
             async with asyncio.timeout(seconds):
                 await self._store.sync()
                 # What the backlog has just let go is still to be written.
-                while self._bookkeeper.outcome.is_locked_out or self._has_more_to_save():
+                while self._ledger_sync.outcome.is_locked_out or self._has_more_to_save():
                     await self._store.sync()
 
     def _has_more_to_save(self) -> bool:
-        return bool(self._ledger.unwritten) and not self._bookkeeper.outcome.failure
+        return bool(self._ledger.unwritten) and not self._ledger_sync.outcome.failure
 
     # Events
 
@@ -244,7 +246,7 @@ class Guard:
                     return await self._review(event)
                 if self._backlog.keeps(event):
                     return []
-                return self._decide(event, events.Clearance(self._obstacle()))
+                return self._decide(event, events.GateChecks(self._obstacle()))
         except Exception:
             return self._after_error(event)
 
@@ -268,9 +270,9 @@ class Guard:
         """The effects of a prompt that had to wait, as `handle` gives those of any other."""
         return await self._waiting.verdict(wait)
 
-    async def follow_log(self, session: SessionKey, trail: Trail) -> None:
+    async def follow_log(self, session: SessionKey, source: LogSource) -> None:
         """Count the calls in the agent's own log, for as long as the session is open."""
-        await self._follower.follow(session, trail)
+        await self._follower.follow(session, source)
 
     def claim(self, session: SessionKey, agents_id: str) -> None:
         """Have the agent's hooks leave this session to this guard, for as long as it is open."""
@@ -312,7 +314,7 @@ class Guard:
 
     async def _review(self, review: events.WaitReviewed) -> list[Effect]:
         session = self._sessions.live.get(review.session)
-        if session and (waiter := session.line.waiters.get(review.ticket)):
+        if session and (waiter := session.queue.waiters.get(review.ticket)):
             return await self._judge(review, session, session.needs_hold(waiter.prompt))
         return []
 
@@ -322,16 +324,16 @@ class Guard:
             await self._store.try_to_save()
         link = None if self._obstacle() else self._team.link
         # The team is asked first, so that no other prompt waits at the gate's lock for it.
-        asking = link.clearing(session, needs_hold) if link else nullcontext(events.Clearance())
-        async with asking as clearance:
+        asking = link.clearing(session, needs_hold) if link else nullcontext(events.GateChecks())
+        async with asking as checks:
             if link:
                 self._update_health()
-            outcome = self._bookkeeper.outcome
+            outcome = self._ledger_sync.outcome
             has_rivals = outcome.has_neighbours and not outcome.failure
             is_contested = has_rivals and session.competes_at_gate
             async with self._store.alone_at_the_gate() if is_contested else nullcontext():
-                obstacle = self._obstacle() or clearance.obstacle
-                return self._decide(event, clearance._replace(obstacle=obstacle))
+                obstacle = self._obstacle() or checks.obstacle
+                return self._decide(event, checks._replace(obstacle=obstacle))
 
     def _obstacle(self) -> Message | None:
         """Why no prompt can be admitted, whatever has been spent."""
@@ -339,8 +341,8 @@ class Guard:
             return None
         return self._health.obstacle() or self._settings.refusing
 
-    def _decide(self, event: events.Event, clearance: events.Clearance) -> list[Effect]:
-        effects = self._recorded(self._sessions.handle(event, now_ms(), clearance))
+    def _decide(self, event: events.Event, checks: events.GateChecks) -> list[Effect]:
+        effects = self._recorded(self._sessions.handle(event, now_ms(), checks))
         self._store.save_soon()
         if self._team.link:
             self._team.link.publish_soon()
@@ -394,9 +396,11 @@ class Guard:
         """Find out whose a session is, and count what it spent unseen. None if nobody knows it."""
         found = await self._catch_up.one_session(session.id, live)
         if found and session in self._sessions.live:
-            record, who = found
+            record, labels = found
             self.claim(session, record.upstream)
-            described = events.Described(session, who, "", record.context_tokens, record.updated_ms)
+            described = events.Described(
+                session, labels, "", record.context_tokens, record.updated_ms
+            )
             workspace = "" if record.agent_cwd == record.cwd else record.agent_cwd
             await self._handle_own(
                 described._replace(
@@ -419,15 +423,17 @@ class Guard:
         """Raises UserError. In a session, a PER=session budget means that session's account."""
         with self._sessions.in_use([session]):
             await self.sync()
-            spender = Spender(session, self.view(session).who)
-            book = find_book(self._ledger, order.budget) if order.budget else None
-            means_this_session = order.is_grant or (book and book.budget.scope.is_per_session)
+            spender = Spender(session, self.view(session).labels)
+            accounts = find_budget(self._ledger, order.budget) if order.budget else None
+            means_this_session = order.is_grant or (
+                accounts and accounts.budget.scope.is_per_session
+            )
             team = self._team.link.team if self._team.link else None
             find_spender = (lambda: spender) if means_this_session else None
-            clerk = Clerk(
+            runner = CommandRunner(
                 self._ledger, team, self._store.sync, find_spender, self._catch_up.is_complete
             )
-            text, budget = await clerk.carry_out(order)
+            text, budget = await runner.carry_out(order)
         self._recorder.note(order.kind, Message(text), session, budget)
         await self._store.sync()
         return text
@@ -445,7 +451,7 @@ class Guard:
         await self._store.fresh()
 
     def _look(self) -> None:
-        if self._settings.has_changed() or self._bookkeeper.is_behind():
+        if self._settings.has_changed() or self._ledger_sync.is_behind():
             self._tasks.spawn(self._fresh())
 
     async def _tick(self) -> None:
@@ -453,7 +459,7 @@ class Guard:
             await asyncio.sleep(TICK_SECONDS)
             if self._alerter.problem:
                 self._alerter.configure(self.settings)
-            if self._bookkeeper.outcome.failure or self._bookkeeper.outcome.problems:
+            if self._ledger_sync.outcome.failure or self._ledger_sync.outcome.problems:
                 self._store.save_soon()
             self._look()
             self._keep_up_with_prices()
@@ -518,7 +524,7 @@ class Guard:
             self._store.save_soon()
         for event in self._backlog.release():
             try:
-                effects = self._decide(event, events.Clearance(self._obstacle()))
+                effects = self._decide(event, events.GateChecks(self._obstacle()))
             except Exception:
                 effects = self._after_error(event)
             self._to_host(effects)
@@ -531,7 +537,7 @@ class Guard:
         if link and link.is_in_touch:
             self._check_limits(events.LedgerChanged(is_from_team=True))
         if link:
-            self._team_news.take_from(link)
+            self._team_events.take_from(link)
         if self._ledger.unwritten:
             self._store.save_soon()
         self._update_health()

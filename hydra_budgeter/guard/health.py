@@ -2,14 +2,14 @@
 
 import logging
 
-from hydra_budgeter.core.context import FrontEnd
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import ALL_BUDGETS, Entry
 from hydra_budgeter.core.money import spell
-from hydra_budgeter.core.rows import ALL_BUDGETS, Entry
+from hydra_budgeter.core.session.context import FrontEnd
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.guard.problems import Problems
 from hydra_budgeter.home import Home
-from hydra_budgeter.store.runs import Report, RunFile
+from hydra_budgeter.store.runs import GuardReport, RunFile
 from hydra_budgeter.store.store import Outcome
 
 log = logging.getLogger(__name__)
@@ -27,8 +27,8 @@ class Health:
         self._has_saved = False
         self.save_failure: Message | None = None
         self._outcome = Outcome()
-        self._report = Report()
-        self._cleared_era: int | None = None
+        self._report = GuardReport()
+        self._cleared_reset: int | None = None
 
     def note(self, outcome: Outcome) -> None:
         """Take in how an exchange with the store went."""
@@ -40,11 +40,11 @@ class Health:
         for incident in outcome.incidents:
             if incident.kind != "reset":
                 self.problems.tell(Message(incident.fact, incident.advice))
-        era = self._ledger.facts.last_reset(ALL_BUDGETS).era
-        is_newly_reset = self._cleared_era is not None and era > self._cleared_era
+        reset_number = self._ledger.facts.last_reset(ALL_BUDGETS).reset_number
+        is_newly_reset = self._cleared_reset is not None and reset_number > self._cleared_reset
         if is_newly_reset and not outcome.incidents:
             log.info("reset: spend starts again at zero.")
-        self._cleared_era = era
+        self._cleared_reset = reset_number
 
     def update(self, problems: list[Message], refusing: Message | None) -> bool:
         """Takes the problems of the guard's other parts. Says whether its report has changed."""
@@ -56,7 +56,7 @@ class Health:
             found.append(obstacle or carries_on)
         self.problems.update(found)
         rules, before = self._ledger.rules, self._report
-        self._report = Report(
+        self._report = GuardReport(
             rules,
             getattr(rules.zone, "key", None) or "",
             self.is_connected,
@@ -74,7 +74,7 @@ class Health:
     def obstacle(self) -> Message | None:
         """Why the state of the store allows no prompt, if it doesn't."""
         failure = self.last_failure
-        if not self._ledger.books:
+        if not self._ledger.budgets:
             lack = "read its ledger"
         elif self._front_end.must_record and not self._has_saved:
             lack = "record their cost"

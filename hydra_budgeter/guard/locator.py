@@ -5,10 +5,10 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from hydra_budgeter.checkouts import Checkout, checkout_of
-from hydra_budgeter.core import events
-from hydra_budgeter.core.identity import SessionKey, Who
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.sessions import Sessions
 from hydra_budgeter.home import real_folder
 from hydra_budgeter.tasks import Tasks
 
@@ -36,7 +36,7 @@ class Locator:
         """A session outside any repository waits only if a new one could change its budgets."""
         is_prompt = isinstance(event, events.PromptArrived)
         for key in self._sessions.needed_by(event) if is_prompt else ():
-            could_matter = self._sessions.view(key).who.project or any(
+            could_matter = self._sessions.view(key).labels.project or any(
                 each.projects or "project" in each.scope.columns
                 for each in self._ledger.rules.budgets
             )
@@ -56,15 +56,17 @@ class Locator:
         try:
             before = self._sessions.view(key)
             found = await asyncio.wrap_future(
-                self._disk.submit(_checkout, before.who.folder, before.workspace)
+                self._disk.submit(_checkout, before.labels.folder, before.workspace)
             )
         finally:
             del self._looking[key]
         known = self._sessions.view(key)
-        is_news = found != Checkout(known.who.project, known.who.main_folder, known.branch)
-        if is_news and found.project and known.who.folder == before.who.folder:
-            who = Who(folder=known.who.folder, project=found.project, main_folder=found.main_folder)
-            await self._take(events.Described(key, who, branch=found.branch))
+        is_news = found != Checkout(known.labels.project, known.labels.main_folder, known.branch)
+        if is_news and found.project and known.labels.folder == before.labels.folder:
+            labels = SpendLabels(
+                folder=known.labels.folder, project=found.project, main_folder=found.main_folder
+            )
+            await self._take(events.Described(key, labels, branch=found.branch))
 
 
 def _checkout(folder: str, workspace: str) -> Checkout:

@@ -9,13 +9,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from hydra_budgeter.core.calls import Mark
+from hydra_budgeter.core.metering.calls import LogCursor
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import claims, codec, files, runs
 from hydra_budgeter.store.stored_names import pin
 
 if TYPE_CHECKING:
-    from hydra_budgeter.agents.agent import Log, Place
+    from hydra_budgeter.agents.agent import Log, LogLocation
 
 KEPT_MS = 600_000
 """How long after its guard has let a session go its log may still grow, without another hook."""
@@ -34,27 +34,27 @@ class LooseEnd(NamedTuple):
     since_ms: int
     left_ms: int = 0
     """Zero while its guard follows it."""
-    marks: tuple[Mark, ...] = ()
+    cursors: tuple[LogCursor, ...] = ()
     """How far the log had been charged when it was last left."""
 
     @property
-    def place(self) -> "Place":
-        from hydra_budgeter.agents.agent import Place
+    def location(self) -> "LogLocation":
+        from hydra_budgeter.agents.agent import LogLocation
 
-        return Place(self.id, self.folder, dict(self.variables), self.since_ms, self.files)
+        return LogLocation(self.id, self.folder, dict(self.variables), self.since_ms, self.files)
 
     def read_on(self) -> "Log":
         """Its log, from its marks to the present end."""
         from hydra_budgeter.agents import BY_NAME
 
-        log = BY_NAME[self.agent].log(self.place, self.marks)
+        log = BY_NAME[self.agent].log(self.location, self.cursors)
         log.read(is_thorough=False)
         while log.has_more:
             log.read(is_thorough=False)
         return log
 
 
-pin(LooseEnd, "LooseEnd", "guard agent id folder variables files since_ms left_ms marks")
+pin(LooseEnd, "LooseEnd", "guard agent id folder variables files since_ms left_ms marks=cursors")
 
 
 def keep(home: Home, end: LooseEnd) -> None:
@@ -98,7 +98,7 @@ def _may_have_more(home: Home, end: LooseEnd) -> bool:
         return False
     if not end.left_ms:
         return not runs.is_alive(home, end.guard)
-    return set(end.read_on().marks.values()) != set(end.marks)
+    return set(end.read_on().cursors.values()) != set(end.cursors)
 
 
 def _paths(home: Home) -> list[Path]:

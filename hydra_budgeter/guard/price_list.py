@@ -3,11 +3,11 @@
 import asyncio
 
 from hydra_budgeter import pricing
-from hydra_budgeter.core import events
-from hydra_budgeter.core.dialects import ALIASES
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.sessions import View
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.metering.dialects import ALIASES
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.sessions import View
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home
 from hydra_budgeter.pricing.catalog import Catalog
 
@@ -54,19 +54,19 @@ class PriceList:
         # Even a call at the user's own price needs the list's, to be matched with a reading.
         has_calls = isinstance(event, events.CallsLogged) and bool(event.ids)
         lacks_own_price = not all(map(rules.own_price, models))
-        if has_calls or (lacks_own_price and rules.is_metered(session.who.agent)):
+        if has_calls or (lacks_own_price and rules.is_metered(session.labels.agent)):
             self.start_loading()
             if self._loading:
                 await asyncio.shield(self._loading)
 
     def _priced_by(self, event: events.SessionEvent, session: View) -> list[str]:
         """The models whose prices this event may need."""
-        model = session.who.model
+        model = session.labels.model
         if isinstance(event, events.TurnEnded) and event.result.tokens:
             return [share.model for share in event.result.models] or [model]
         if isinstance(event, events.UsageReported) and self._ledger.rules.estimate:
             model = event.update.model or model
             if model in ALIASES:
-                model = self._ledger.facts.habit(session.who.agent).model
+                model = self._ledger.facts.agent_stats(session.labels.agent).model
             return [] if event.reading and event.update.has_cost else [model]
         return []

@@ -2,8 +2,8 @@
 
 import logging
 
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.wording.messages import Message
 
 log = logging.getLogger(__name__)
 

@@ -3,13 +3,13 @@
 import asyncio
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.agent import Place
-from hydra_budgeter.core.calls import LOG_LAG_MS
+from hydra_budgeter.agents.agent import LogLocation
 from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.metering.calls import LOG_LAG_MS
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.guard.catch_up import who_of
-from hydra_budgeter.guard.follower import Follower, Trail
+from hydra_budgeter.guard.catch_up import labels_of
+from hydra_budgeter.guard.follower import Follower, LogSource
 from hydra_budgeter.home import Home, now_ms, real_folder
 from hydra_budgeter.records.config import agent_entry
 from hydra_budgeter.records.meta import Life, Record
@@ -38,27 +38,27 @@ class RecordedLogs:
         if not facts.caught_up.logs_from_ms:
             return
         for life in record.lives:
-            known = facts.logs_read.get(session, {}).get(life.id)
+            known = facts.log_progress.get(session, {}).get(life.id)
             read_ms = max(facts.caught_up.logs_from_ms, known.read_ms if known else 0)
             may_have_more = (life.ended_ms or record.updated_ms) + _UNRECORDED_MS > read_ms
-            if may_have_more and (trail := await asyncio.to_thread(self._trail, record, life)):
-                await self._follower.catch_up(session, trail)
+            if may_have_more and (source := await asyncio.to_thread(self._source, record, life)):
+                await self._follower.catch_up(session, source)
 
     async def follow(self, session: SessionKey, record: Record) -> None:
         """The log of the agent which a live session has now."""
         if not record.lives:
             return
-        if trail := await asyncio.to_thread(self._trail, record, record.lives[-1]):
-            await self._follower.follow(session, trail)
+        if source := await asyncio.to_thread(self._source, record, record.lives[-1]):
+            await self._follower.follow(session, source)
         self._follower.note_unread(session, record.upstream)
 
-    def _trail(self, record: Record, life: Life) -> Trail | None:
+    def _source(self, record: Record, life: Life) -> LogSource | None:
         """Blocks."""
         command, variables = agent_entry(self._home, life.agent)
         if (agent := agents.agent_of(life.agent, command)) is None:
             return None
         inherited = {**self._home.environment, **variables, **dict(record.variables)}
         environment = agents.environment_of(command, inherited)
-        place = Place(life.id, real_folder(record.agent_cwd), environment, life.started_ms)
+        location = LogLocation(life.id, real_folder(record.agent_cwd), environment, life.started_ms)
         has_past = now_ms() - life.started_ms > LOG_LAG_MS
-        return Trail(agent, life.agent, place, who_of(record), life.started_ms, has_past)
+        return LogSource(agent, life.agent, location, labels_of(record), life.started_ms, has_past)

@@ -3,8 +3,11 @@
 import logging
 
 from hydra_budgeter.alerts.alerter import Alerter
-from hydra_budgeter.core.accounts import Account
-from hydra_budgeter.core.effects import (
+from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import Incident
+from hydra_budgeter.core.session.effects import (
     CutOff,
     Delay,
     Effect,
@@ -15,11 +18,8 @@ from hydra_budgeter.core.effects import (
     Refuse,
     Warn,
 )
-from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.rows import Incident
-from hydra_budgeter.core.text import inert
+from hydra_budgeter.core.wording.messages import Message
+from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.home import now_ms
 
 log = logging.getLogger(__name__)

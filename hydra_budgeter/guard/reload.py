@@ -4,10 +4,10 @@ import time
 from contextlib import suppress
 from typing import NamedTuple
 
-from hydra_budgeter.core.context import FrontEnd
+from hydra_budgeter.core.budgets.rules import Rules, max_cost_budget
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.rules import Rules, max_cost_budget
+from hydra_budgeter.core.session.context import FrontEnd
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings.lines import Conf, read_conf
 from hydra_budgeter.settings.load import Settings, with_policy

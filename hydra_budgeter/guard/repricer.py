@@ -4,8 +4,8 @@ import asyncio
 import logging
 
 from hydra_budgeter.commands import repricing
+from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.home import Home
 
 log = logging.getLogger(__name__)

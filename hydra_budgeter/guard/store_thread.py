@@ -10,8 +10,8 @@ from typing import TypeVar
 
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.store import folding, sums
-from hydra_budgeter.store.bookkeeper import MAX_ROUNDS, Bookkeeper
 from hydra_budgeter.store.database import DamagedError, Database, NewerError
+from hydra_budgeter.store.ledger_sync import MAX_ROUNDS, LedgerSync
 from hydra_budgeter.store.store import Outcome
 from hydra_budgeter.tasks import Tasks
 
@@ -34,9 +34,9 @@ _GATE_LOCK_POLL_SECONDS = 0.002
 class StoreThread:
     """Runs the store in a thread of its own, so that nothing else keeps a charge off the disk."""
 
-    def __init__(self, bookkeeper: Bookkeeper, answered: Callable[[Outcome], None]) -> None:
+    def __init__(self, ledger_sync: LedgerSync, answered: Callable[[Outcome], None]) -> None:
         """`answered` is called after each exchange with the store."""
-        self._bookkeeper, self._answered = bookkeeper, answered
+        self._ledger_sync, self._answered = ledger_sync, answered
         self._disk = ThreadPoolExecutor(1)
         self._tasks = Tasks()
         self._syncing, self._deciding = asyncio.Lock(), asyncio.Lock()
@@ -45,7 +45,7 @@ class StoreThread:
 
     @property
     def has_neighbours(self) -> bool:
-        return self._bookkeeper.outcome.has_neighbours
+        return self._ledger_sync.outcome.has_neighbours
 
     async def start(self) -> None:
         await self._wait_for_sync(START_SECONDS)
@@ -59,7 +59,7 @@ class StoreThread:
         """None if the store can't say in time."""
         with suppress(TimeoutError, DamagedError, NewerError, OSError, sqlite3.Error):
             async with asyncio.timeout(FRESH_SECONDS):
-                return await self.on_disk(partial(self._bookkeeper.look_up, read))
+                return await self.on_disk(partial(self._ledger_sync.look_up, read))
         return None
 
     async def recall_calls(self, call_ids: set[str]) -> None:
@@ -69,17 +69,17 @@ class StoreThread:
         """
         charged = await self.look_up(partial(sums.tokens_charged, call_ids=call_ids))
         for call_id, tokens in (charged or {}).items():
-            self._bookkeeper.ledger.calls.learn(call_id, tokens)
+            self._ledger_sync.ledger.calls.learn(call_id, tokens)
 
     async def fresh(self) -> None:
         """Take in a reset, an edit or another process's spend, even if the watcher is late."""
-        if self._bookkeeper.is_behind():
+        if self._ledger_sync.is_behind():
             await self._wait_for_sync(FRESH_SECONDS, only_if_behind=True)
 
     async def fully_fresh(self) -> None:
         """For catching up, which no prompt waits long for, and which must not guess."""
         await self.fresh()
-        while self._bookkeeper.ledger.needs_answer(now_ms()):
+        while self._ledger_sync.ledger.needs_answer(now_ms()):
             await asyncio.sleep(FLUSH_DELAY_SECONDS)
             await self.fresh()
 
@@ -91,23 +91,23 @@ class StoreThread:
         await self._wait_for_sync(FRESH_SECONDS)
 
     def save_soon(self, is_urgent: bool = False) -> None:
-        if is_urgent and not self._bookkeeper.outcome.failure:
+        if is_urgent and not self._ledger_sync.outcome.failure:
             self._flush()
         elif self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(FLUSH_DELAY_SECONDS, self._flush)
 
     async def fold_old_entries(self, keep_days: Callable[[], int | None]) -> None:
         """Goes on for as long as the guard does, in steps that keep no prompt waiting."""
-        bookkeeper = self._bookkeeper
+        ledger_sync = self._ledger_sync
         while True:
             has_folded = False
-            if (days := keep_days()) and not bookkeeper.outcome.failure:
-                rules = bookkeeper.ledger.rules
+            if (days := keep_days()) and not ledger_sync.outcome.failure:
+                rules = ledger_sync.ledger.rules
                 edge_ms, zones = (
                     folding.edge_ms(rules, days, now_ms()),
                     (rules.zone, rules.team_zone),
                 )
-                has_folded = await self.on_disk(partial(bookkeeper.store.fold, edge_ms, *zones))
+                has_folded = await self.on_disk(partial(ledger_sync.store.fold, edge_ms, *zones))
             await asyncio.sleep(_FOLD_PAUSE_SECONDS if has_folded else _FOLD_SECONDS)
 
     async def stop(self) -> None:
@@ -116,14 +116,14 @@ class StoreThread:
         self._tasks.cancel()
         # The last to close the database leaves all of it in one file.
         with suppress(TimeoutError):
-            await asyncio.wait_for(self.on_disk(self._bookkeeper.store.close), _CLOSE_SECONDS)
+            await asyncio.wait_for(self.on_disk(self._ledger_sync.store.close), _CLOSE_SECONDS)
 
     @asynccontextmanager
     async def alone_at_the_gate(self) -> AsyncIterator[None]:
         """Decide on all that the home's other guards hold, and publish before they next decide."""
         from filelock import FileLock
 
-        lock = FileLock(self._bookkeeper.home.gate_lock, mode=0o600)
+        lock = FileLock(self._ledger_sync.home.gate_lock, mode=0o600)
         is_mine = False
         # A guard that is stuck with the lock delays a prompt, and never hangs it.
         with suppress(TimeoutError, OSError):
@@ -152,22 +152,22 @@ class StoreThread:
         await asyncio.wait([self._tasks.spawn(self._sync(only_if_behind))], timeout=seconds)
 
     async def _sync(self, only_if_behind: bool) -> None:
-        bookkeeper = self._bookkeeper
+        ledger_sync = self._ledger_sync
         async with self._syncing:
-            if only_if_behind and not bookkeeper.is_behind():
+            if only_if_behind and not ledger_sync.is_behind():
                 return
             # Reading needs no lock, so a prompt isn't kept waiting for one that is stuck.
-            only_reads = only_if_behind and bookkeeper.outcome.is_locked_out
+            only_reads = only_if_behind and ledger_sync.outcome.is_locked_out
             if self._timer and not only_reads:
                 self._timer.cancel()
                 self._timer = None
             for _ in range(MAX_ROUNDS):
-                request = bookkeeper.ledger.request(now_ms())
-                news, outcome = await self.on_disk(
-                    partial(bookkeeper.store.exchange, request, only_reads)
+                request = ledger_sync.ledger.request(now_ms())
+                result, outcome = await self.on_disk(
+                    partial(ledger_sync.store.exchange, request, only_reads)
                 )
-                bookkeeper.take(request, news, outcome)
+                ledger_sync.take(request, result, outcome)
                 self._answered(outcome)
-                if news is None or not bookkeeper.ledger.needs_answer(now_ms()):
+                if result is None or not ledger_sync.ledger.needs_answer(now_ms()):
                     break
                 only_reads = outcome.is_locked_out

@@ -3,16 +3,16 @@
 import asyncio
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.agent import Agent, Place
-from hydra_budgeter.checkouts import who_at
-from hydra_budgeter.core.calls import LOG_LAG_MS
+from hydra_budgeter.agents.agent import Agent, LogLocation
+from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.core.identity import HYDRA, SessionKey
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.proofs import ANY_NUMBER, Sign
-from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.metering.calls import LOG_LAG_MS
+from hydra_budgeter.core.metering.proofs import ANY_NUMBER, Sign
+from hydra_budgeter.core.session.sessions import Sessions
 from hydra_budgeter.guard import loose_ends
-from hydra_budgeter.guard.catch_up import who_of
-from hydra_budgeter.guard.follower import Follower, Trail
+from hydra_budgeter.guard.catch_up import labels_of
+from hydra_budgeter.guard.follower import Follower, LogSource
 from hydra_budgeter.guard.loose_ends import LooseEnd
 from hydra_budgeter.guard.store_thread import StoreThread
 from hydra_budgeter.home import Home, now_ms
@@ -38,36 +38,40 @@ class Terminal:
         self._followed: dict[SessionKey, LooseEnd] = {}
         self._tasks = Tasks()
 
-    async def identify(self, agent: Agent, place: Place) -> tuple[SessionKey, Trail]:
+    async def identify(self, agent: Agent, location: LogLocation) -> tuple[SessionKey, LogSource]:
         """One of hydra's sessions stays hydra's, so that its readings pay for the same calls."""
-        if found := await asyncio.to_thread(find_life, self._home.sessions, place.id):
+        if found := await asyncio.to_thread(find_life, self._home.sessions, location.id):
             record, life = found
-            key, who = SessionKey(HYDRA, record.id), await asyncio.to_thread(who_of, record)
-            who = who._replace(agent=life.agent)
+            key, labels = SessionKey(HYDRA, record.id), await asyncio.to_thread(labels_of, record)
+            labels = labels._replace(agent=life.agent)
         else:
-            key = SessionKey.in_terminal(agent.name, place.id)
-            who = await asyncio.to_thread(who_at, place.folder, agent.name)
-        spans = await self._store.look_up(lambda db: spans_without_calls(db, key.id, place.id))
+            key = SessionKey.in_terminal(agent.name, location.id)
+            labels = await asyncio.to_thread(labels_at, location.folder, agent.name)
+        spans = await self._store.look_up(lambda db: spans_without_calls(db, key.id, location.id))
         until_ms = max((span.last_ms for span in spans or ()), default=0)
-        trail = Trail(agent, who.agent, place, who, place.opened_ms, not place.files)
-        return key, trail._replace(counted_until_ms=min(until_ms, now_ms()))
+        source = LogSource(
+            agent, labels.agent, location, labels, location.opened_ms, not location.files
+        )
+        return key, source._replace(counted_until_ms=min(until_ms, now_ms()))
 
-    async def follow(self, session: SessionKey, trail: Trail) -> None:
+    async def follow(self, session: SessionKey, source: LogSource) -> None:
         """For a session that has been described, so that the ledger has its facts."""
-        place, ledger = trail.place, self._ledger
-        is_new = place.id not in ledger.facts.logs_read.get(session, {})
+        location, ledger = source.location, self._ledger
+        is_new = location.id not in ledger.facts.log_progress.get(session, {})
         if is_new and await self._is_only_front_end():
             first_start_ms = ledger.facts.caught_up.first_start_ms
-            trail = trail._replace(since_ms=min(trail.since_ms, first_start_ms))
-        if ledger.rules.is_metered(trail.name):
+            source = source._replace(since_ms=min(source.since_ms, first_start_ms))
+        if ledger.rules.is_metered(source.name):
             variables = tuple(
-                each for each in place.environment.items() if each[0] in agents.LOG_VARIABLES
+                each for each in location.environment.items() if each[0] in agents.LOG_VARIABLES
             )
-            names = ledger.writer, trail.agent.name, place.id, place.folder
-            self._followed[session] = end = LooseEnd(*names, variables, place.files, trail.since_ms)
+            names = ledger.writer, source.agent.name, location.id, location.folder
+            self._followed[session] = end = LooseEnd(
+                *names, variables, location.files, source.since_ms
+            )
             await asyncio.to_thread(loose_ends.keep, self._home, end)
-        await self._follower.follow(session, trail)
-        self._follower.note_unread(session, place.id)
+        await self._follower.follow(session, source)
+        self._follower.note_unread(session, location.id)
 
     async def calls_since(self, session: SessionKey, since_ms: int) -> int:
         return await self._store.look_up(lambda db: own_calls_since(db, session, since_ms)) or 0
@@ -80,16 +84,16 @@ class Terminal:
     async def leave(self, session: SessionKey) -> None:
         """Note how far its log is charged. If that can't be saved, a later run reads it again."""
         await self._follower.read(session)
-        marks = self._follower.marks_of(session)
+        cursors = self._follower.cursors_of(session)
         if (end := self._followed.pop(session, None)) and await self._is_saved():
-            loose_ends.keep(self._home, end._replace(left_ms=now_ms(), marks=marks))
+            loose_ends.keep(self._home, end._replace(left_ms=now_ms(), cursors=cursors))
 
     async def wait_for_call(self, session: SessionKey, subagent: str, seconds: float) -> None:
         """Give the call that has led to a hook this long to reach the log."""
         loop, live = asyncio.get_running_loop(), self._sessions.live.get(session)
         deadline = loop.time() + seconds
         await self._follower.read(session)
-        while live and live.pace.is_call_due(subagent) and loop.time() < deadline:
+        while live and live.timing.is_call_due(subagent) and loop.time() < deadline:
             await asyncio.sleep(_LOOK_SECONDS)
             await self._follower.read(session)
 
@@ -113,14 +117,14 @@ class Terminal:
 
     def lacks_version(self, session: SessionKey, subagent: str, sign: Sign) -> bool:
         """Whether this hook will blame the log of an agent whose version is not known."""
-        if (live := self._sessions.live.get(session)) is None or live.tabs.check.version:
+        if (live := self._sessions.live.get(session)) is None or live.meter.check.version:
             return False
         return live.patience_ms(subagent, self.sign_of(session, subagent, sign), now_ms()) > 0
 
     async def last_call_ms(self, session: SessionKey, subagent: str) -> int:
         await self._follower.read(session)
         live = self._sessions.live.get(session)
-        return live.pace.last_call_ms(subagent) if live else 0
+        return live.timing.last_call_ms(subagent) if live else 0
 
     async def read_all(self) -> None:
         await self._follower.read()
@@ -139,13 +143,13 @@ class Terminal:
         """Blocks the loop, and so is for a guard that has nothing else to do."""
         for end in ends:
             # The marks are taken first, so that they are never ahead of what is charged.
-            marks = tuple(end.read_on().marks.values())
-            key, trail = await self.identify(agents.BY_NAME[end.agent], end.place)
+            cursors = tuple(end.read_on().cursors.values())
+            key, source = await self.identify(agents.BY_NAME[end.agent], end.location)
             with self._sessions.in_use([key]):
                 await self._store.fully_fresh()
-                is_charged = await self._follower.catch_up(key, trail)
+                is_charged = await self._follower.catch_up(key, source)
             if is_charged and await self._is_saved():
-                left = end._replace(left_ms=end.left_ms or now_ms(), marks=marks)
+                left = end._replace(left_ms=end.left_ms or now_ms(), cursors=cursors)
                 loose_ends.keep(self._home, left)
 
     async def _is_saved(self) -> bool:

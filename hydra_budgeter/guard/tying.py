@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 from hydra_budgeter.alerts import delivery
-from hydra_budgeter.core.context import HOOKS
-from hydra_budgeter.core.effects import Effect
-from hydra_budgeter.core.events import RecordsDone
+from hydra_budgeter.core.session.context import HOOKS
+from hydra_budgeter.core.session.effects import Effect
+from hydra_budgeter.core.session.events import RecordsDone
 from hydra_budgeter.guard import loose_ends
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home

@@ -4,10 +4,10 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 
-from hydra_budgeter.core.effects import Effect, Refuse, Wait
-from hydra_budgeter.core.events import Event
-from hydra_budgeter.core.sessions import Sessions
-from hydra_budgeter.core.wording import NO_LONGER_WAITING
+from hydra_budgeter.core.session.effects import Effect, Refuse, Wait
+from hydra_budgeter.core.session.events import Event
+from hydra_budgeter.core.session.sessions import Sessions
+from hydra_budgeter.core.wording.limit_wording import NO_LONGER_WAITING
 from hydra_budgeter.home import now_ms
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class WaitingRoom:
     def give_up(self, wait: Wait) -> None:
         """After an internal error, which must hang no prompt."""
         if session := self._sessions.live.get(wait.session):
-            session.line.let_go(wait.ticket)
+            session.queue.let_go(wait.ticket)
         self.decide(wait, [Refuse(wait.session, NO_LONGER_WAITING)])
 
     async def verdict(self, wait: Wait) -> list[Effect]:

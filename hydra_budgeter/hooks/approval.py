@@ -19,7 +19,7 @@ from hydra_budgeter.acp.shapes import list_at, member, text_at, texts_at
 from hydra_budgeter.agents.agent import Agent
 from hydra_budgeter.agents.versions import installed_version
 from hydra_budgeter.checkouts import checkout_of
-from hydra_budgeter.core.scopes import is_within
+from hydra_budgeter.core.budgets.scopes import is_within
 from hydra_budgeter.home import real_folder
 from hydra_budgeter.hooks import jsonc
 from hydra_budgeter.hooks.settings_file import (

@@ -9,12 +9,12 @@ from contextlib import suppress
 
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import HYDRAS_AGENT, WRAPPED_AGENT, Home, now_ms
 from hydra_budgeter.hooks import signs, wire
 from hydra_budgeter.hooks.launcher import PATIENCE_SECONDS, Launcher
 from hydra_budgeter.hooks.starter import Starter
-from hydra_budgeter.hooks.wire import Reply, Request
+from hydra_budgeter.hooks.wire import HookRequest, Reply
 
 MAX_INPUT_BYTES = 256 * 2**20
 _MAX_FIELD_LENGTH = 4096
@@ -86,7 +86,7 @@ class Hook:
             told.append(first.stop if reply.refusal else reply.told)
         return reply._replace(told="\n".join(filter(None, told)))
 
-    def _ask(self, request: Request) -> Reply:
+    def _ask(self, request: HookRequest) -> Reply:
         if is_under_another_guard(self._home, request.session):
             return Reply()
         is_left_to_host = _has_host() and (request.event in _EDGES or request.is_aside)
@@ -106,7 +106,7 @@ def _has_host() -> bool:
     return bool(os.environ.get(HYDRAS_AGENT) or os.environ.get(WRAPPED_AGENT))
 
 
-def _read_request(may_be_aside: bool) -> Request:
+def _read_request(may_be_aside: bool) -> HookRequest:
     data = sys.stdin.buffer.read(MAX_INPUT_BYTES + 1)
     if len(data) > MAX_INPUT_BYTES:
         raise UserError(f"Its input is over {MAX_INPUT_BYTES // 2**20} MB.")
@@ -122,10 +122,10 @@ def _read_request(may_be_aside: bool) -> Request:
         raise UserError("Its input lacks hook_event_name or session_id.")
     is_aside = may_be_aside and body.get("transcript_path", "") is None
     opening = text_at(body, "prompt")[:_OPENING_LENGTH]
-    return Request(event, session, folder, log, subagent, model, opening, is_aside)
+    return HookRequest(event, session, folder, log, subagent, model, opening, is_aside)
 
 
-def _exchange(connection: socket.socket, request: Request) -> Reply:
+def _exchange(connection: socket.socket, request: HookRequest) -> Reply:
     connection.sendall(wire.encoded(request))
     with connection.makefile("rb") as lines:
         if not (line := lines.readline()).endswith(b"\n"):

@@ -7,20 +7,20 @@ import time
 from dataclasses import dataclass, field
 
 from hydra_budgeter import logs
-from hydra_budgeter.agents.agent import Agent, Moment, Place
+from hydra_budgeter.agents.agent import Agent, LogLocation, Moment
 from hydra_budgeter.agents.versions import installed_version
-from hydra_budgeter.core import events
-from hydra_budgeter.core.calls import LOG_LAG_MS
-from hydra_budgeter.core.context import HOOKS
-from hydra_budgeter.core.dialects import Result
-from hydra_budgeter.core.effects import Effect, Halt, Notice, Refuse, Tell, Warn
-from hydra_budgeter.core.identity import SessionKey, Who
-from hydra_budgeter.core.proofs import Sign
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.metering.calls import LOG_LAG_MS
+from hydra_budgeter.core.metering.dialects import Result
+from hydra_budgeter.core.metering.proofs import Sign
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import HOOKS
+from hydra_budgeter.core.session.effects import Effect, Halt, Notice, Refuse, Tell, Warn
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.hooks import signs
 from hydra_budgeter.hooks.hook import is_under_another_guard
-from hydra_budgeter.hooks.wire import Reply, Request
+from hydra_budgeter.hooks.wire import HookRequest, Reply
 from hydra_budgeter.store.claims import is_claimed
 
 log = logging.getLogger(__name__)
@@ -79,7 +79,7 @@ class Hooked:
     def settings_changed(self) -> None:
         """It has none of its own."""
 
-    async def reply_to(self, request: Request) -> Reply:
+    async def reply_to(self, request: HookRequest) -> Reply:
         self._hooked_at = time.monotonic()
         if (moment := self._agent.hooks.moments.get(request.event)) is None:
             return Reply()
@@ -109,7 +109,7 @@ class Hooked:
             await self._let_go(name)
         await self._guard.save()
 
-    async def _reply(self, request: Request, moment: Moment) -> Reply:
+    async def _reply(self, request: HookRequest, moment: Moment) -> Reply:
         is_unknown_aside = request.is_aside and request.session not in self._open
         if is_unknown_aside and moment is not Moment.CALL_AHEAD:
             # A title's thread makes one call and uses no tool, and is no turn of its own.
@@ -128,7 +128,7 @@ class Hooked:
             # Codex gives up waiting for a tool that its model has called from a script.
             return Reply(refusal=signs.END_THE_TURN)
         if request.model and not request.subagent:
-            await self._report(events.Described(key, Who(model=request.model)))
+            await self._report(events.Described(key, SpendLabels(model=request.model)))
         effects = await self._report(await self._event_for(request, moment, key))
         halt = next((each for each in effects if isinstance(each, Halt)), None)
         refusal = next((each for each in effects if isinstance(each, Refuse)), None)
@@ -145,7 +145,9 @@ class Hooked:
             return Reply(told, refusal=why)
         return Reply(told, stop=why, is_held=not self._agent.hooks.can_stop)
 
-    async def _event_for(self, request: Request, moment: Moment, key: SessionKey) -> events.Event:
+    async def _event_for(
+        self, request: HookRequest, moment: Moment, key: SessionKey
+    ) -> events.Event:
         """Also waits for the spend that the event is to be judged on."""
         terminal, subagent = self._guard.terminal, request.subagent
         if moment is Moment.OPENING:
@@ -182,17 +184,19 @@ class Hooked:
             await asyncio.wait([self._version], timeout=_VERSION_SECONDS)
         return self._version.result() if self._version.done() else ""
 
-    async def _session_of(self, request: Request, moment: Moment) -> Open:
+    async def _session_of(self, request: HookRequest, moment: Moment) -> Open:
         async with self._opening:
             if request.session not in self._open:
                 is_in_turn = moment not in (Moment.OPENING, Moment.PROMPT)
                 opened_ms = now_ms() - (_TOOL_MS if is_in_turn else 0)
                 files = (request.log,) if request.log else ()
-                place = Place(request.session, request.folder, os.environ, opened_ms, files)
-                key, trail = await self._guard.terminal.identify(self._agent, place)
+                location = LogLocation(
+                    request.session, request.folder, os.environ, opened_ms, files
+                )
+                key, source = await self._guard.terminal.identify(self._agent, location)
                 self._open[request.session] = Open(key)
-                await self._report(events.Described(key, trail.who))
-                await self._guard.terminal.follow(key, trail)
+                await self._report(events.Described(key, source.labels))
+                await self._guard.terminal.follow(key, source)
                 if is_in_turn:
                     calls = await self._guard.terminal.calls_since(key, opened_ms)
                     await self._report(events.Described(key, calls_read_elsewhere=calls))

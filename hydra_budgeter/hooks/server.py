@@ -64,12 +64,12 @@ class Server:
         try:
             with closing(writer), suppress(OSError):
                 if line := await asyncio.wait_for(reader.readline(), _REQUEST_SECONDS):
-                    reply = await self._reply_to(wire.Request(**json.loads(line)))
+                    reply = await self._reply_to(wire.HookRequest(**json.loads(line)))
                     writer.write(wire.encoded(reply))
         finally:
             self._asking -= 1
 
-    async def _reply_to(self, request: wire.Request) -> wire.Reply:
+    async def _reply_to(self, request: wire.HookRequest) -> wire.Reply:
         if request.event:
             return await self._hooked.reply_to(request)
         if not self._agent.is_alive():

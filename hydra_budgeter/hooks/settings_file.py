@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hydra_budgeter.acp.shapes import list_at, text_at
-from hydra_budgeter.agents.agent import Agent, Moment, Place
+from hydra_budgeter.agents.agent import Agent, LogLocation, Moment
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home
 from hydra_budgeter.hooks import jsonc, signs
@@ -239,7 +239,7 @@ def path_of(home: Home, agent: Agent) -> Path:
 
 
 def _folder_of(home: Home, agent: Agent) -> str:
-    return os.path.abspath(agent.hooks.folder(Place("", "", home.environment)))
+    return os.path.abspath(agent.hooks.folder(LogLocation("", "", home.environment)))
 
 
 def open_settings(agent: Agent, path: Path) -> SettingsFile:

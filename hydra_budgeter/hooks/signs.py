@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from hydra_budgeter.core.text import inert
+from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.home import Home
 from hydra_budgeter.store import files
 

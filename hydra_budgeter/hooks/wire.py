@@ -14,7 +14,7 @@ from hydra_budgeter.home import Home
 _SETTLE_SECONDS = 0.5
 
 
-class Request(NamedTuple):
+class HookRequest(NamedTuple):
     """What the guard needs of a hook's input. One without an event asks it to save its counts."""
 
     event: str = ""
@@ -41,7 +41,7 @@ class Reply(NamedTuple):
     """The agent would not obey the stop. The hook keeps it waiting, and asks again."""
 
 
-def encoded(message: Request | Reply) -> bytes:
+def encoded(message: HookRequest | Reply) -> bytes:
     return json.dumps(message._asdict()).encode() + b"\n"
 
 
@@ -81,7 +81,7 @@ def settle(home: Home) -> None:
             if connection := dial(path, _SETTLE_SECONDS):
                 asked.append(connection)
                 with suppress(OSError):
-                    connection.sendall(encoded(Request()))
+                    connection.sendall(encoded(HookRequest()))
     for connection in asked:
         with connection, suppress(OSError):
             connection.settimeout(max(0, deadline - time.monotonic()))

@@ -7,13 +7,13 @@ import time
 from hydra_budgeter.acp.incoming import PROMPT, is_slash_command
 from hydra_budgeter.acp.outgoing import CANCELLED, refusal_result
 from hydra_budgeter.acp.shapes import Json, member, text_at
-from hydra_budgeter.core.effects import Effect, Refuse, Tell, Wait, Withdraw
-from hydra_budgeter.core.events import Cancelled, Closed, Leaving, PromptArrived, TurnEnded
+from hydra_budgeter.core.session.effects import Effect, Refuse, Tell, Wait, Withdraw
+from hydra_budgeter.core.session.events import Cancelled, Closed, Leaving, PromptArrived, TurnEnded
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.hydra.feed import Feed
 from hydra_budgeter.hydra.flags import CUT_OFF, WAITING
-from hydra_budgeter.hydra.roster import Followed, Roster
-from hydra_budgeter.hydra.voice import Voice
+from hydra_budgeter.hydra.live_sessions import Followed, LiveSessions
+from hydra_budgeter.hydra.messages import Messages
 
 log = logging.getLogger(__name__)
 
@@ -30,9 +30,19 @@ class Gate:
     """No answer hangs a prompt and an error admits it, so only a verdict is ever sent."""
 
     def __init__(
-        self, guard: Guard, roster: Roster, feed: Feed, voice: Voice, caught_up: asyncio.Event
+        self,
+        guard: Guard,
+        live_sessions: LiveSessions,
+        feed: Feed,
+        messages: Messages,
+        caught_up: asyncio.Event,
     ) -> None:
-        self._guard, self._roster, self._feed, self._voice = guard, roster, feed, voice
+        self._guard, self._live_sessions, self._feed, self._messages = (
+            guard,
+            live_sessions,
+            feed,
+            messages,
+        )
         self._caught_up = caught_up
         self.hears_cancels = False
         """Without that, a prompt that was kept could not be withdrawn."""
@@ -49,12 +59,12 @@ class Gate:
         try:
             await self._show(followed, effects, is_steering)
         finally:
-            await self._roster.wire.answer(request_id, answer)
+            await self._live_sessions.wire.answer(request_id, answer)
         if answer is CONTINUE:
-            self._voice.flags.clear(followed.id, CUT_OFF)
-        if followed.is_gone and followed.id not in self._roster.followed:
+            self._messages.flags.clear(followed.id, CUT_OFF)
+        if followed.is_gone and followed.id not in self._live_sessions.followed:
             # It closed while its prompt waited, and so must hold nothing.
-            await self._roster.report(Closed(followed.key))
+            await self._live_sessions.report(Closed(followed.key))
 
     def cancel(self, followed: Followed) -> None:
         """A cancel is on its way to the agent, which has never seen a prompt that is kept."""
@@ -62,14 +72,14 @@ class Gate:
         followed.cancelled_at = 0.0
         if not is_own:
             followed.cancels += 1
-            self._roster.tasks.spawn(self._roster.report(Cancelled(followed.key)))
+            self._live_sessions.tasks.spawn(self._live_sessions.report(Cancelled(followed.key)))
 
     async def turn_away(self) -> None:
         """Refuse the prompts that are kept, since hanging up would admit them."""
         self._is_leaving = True
         if not self._keeping:
             return
-        await self._roster.report(Leaving())
+        await self._live_sessions.report(Leaving())
         if self._keeping:
             await asyncio.wait(self._keeping, timeout=_FAREWELL_SECONDS)
         if slow := set(self._keeping):
@@ -79,10 +89,10 @@ class Gate:
             await asyncio.wait(slow, timeout=_FAREWELL_SECONDS)
 
     async def _prompt(self, followed: Followed, params: object, is_steering: bool) -> PromptArrived:
-        key, command = followed.key, self._roster.command_for(followed)
+        key, command = followed.key, self._live_sessions.command_for(followed)
         if not is_steering and self._guard.view(key).has_turn:
             # hydra runs one prompt at a time, so the last is over even if its end went unseen.
-            await self._roster.report(TurnEnded(key))
+            await self._live_sessions.report(TurnEnded(key))
         is_slash = is_slash_command(member(params, "envelope"))
         has_audience = not followed.is_unattended
         may_wait = self.hears_cancels and not (is_steering or self._is_leaving)
@@ -100,17 +110,17 @@ class Gate:
         followed.waiting_gates += 1
         try:
             for effect in first_effects:
-                self._voice.carry_out(effect)
+                self._messages.carry_out(effect)
             # Each of these may have come while the prompt was first judged.
             if followed.cancels > cancels_before or followed.is_gone:
-                await self._roster.report(Cancelled(followed.key))
+                await self._live_sessions.report(Cancelled(followed.key))
             if self._is_leaving:
-                await self._roster.report(Leaving())
+                await self._live_sessions.report(Leaving())
             return await self._guard.verdict(wait)
         finally:
             followed.waiting_gates -= 1
-            self._voice.end_dialog(wait)
-            self._voice.flags.clear(followed.id, WAITING)
+            self._messages.end_dialog(wait)
+            self._messages.flags.clear(followed.id, WAITING)
 
     def _answer_to(self, effects: list[Effect], is_steering: bool) -> Json:
         for effect in effects:
@@ -126,12 +136,12 @@ class Gate:
     ) -> None:
         for effect in effects:
             if isinstance(effect, Tell):
-                await self._voice.say(followed, effect.text)
+                await self._messages.say(followed, effect.text)
             elif isinstance(effect, Refuse):
                 is_turn_open = not is_steering or self._guard.view(followed.key).has_turn
-                await self._voice.refuse(followed, effect, is_turn_open)
+                await self._messages.refuse(followed, effect, is_turn_open)
             else:
-                self._voice.carry_out(effect)
+                self._messages.carry_out(effect)
 
     async def _wait_for_facts(self, followed: Followed) -> None:
         followed.waiting_gates += 1
@@ -153,8 +163,8 @@ class Gate:
     async def _get_ready(self, followed: Followed) -> None:
         # The session's order puts the prompt behind the last turn's cost and its end.
         async with followed.order:
-            await self._roster.attach(followed)
+            await self._live_sessions.attach(followed)
             if not followed.is_known:
-                await self._roster.learn(followed)
+                await self._live_sessions.learn(followed)
         await self._caught_up.wait()
         await self._feed.settled()

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 from hydra_budgeter.acp.incoming import CANCEL, GATED, PROMPT, starts_work
 from hydra_budgeter.acp.shapes import Json, member, text_at
-from hydra_budgeter.core.effects import Tell
-from hydra_budgeter.core.events import ClientJoined, Stopping
+from hydra_budgeter.core.session.effects import Tell
+from hydra_budgeter.core.session.events import ClientJoined, Stopping
 from hydra_budgeter.guard.guard import Guard, Host
 from hydra_budgeter.hydra import slash
 from hydra_budgeter.hydra.endpoint import Endpoint
 from hydra_budgeter.hydra.feed import Feed
 from hydra_budgeter.hydra.flags import Flags
 from hydra_budgeter.hydra.gate import CONTINUE, PATIENCE_SECONDS, Gate
-from hydra_budgeter.hydra.roster import Followed, Roster
+from hydra_budgeter.hydra.live_sessions import Followed, LiveSessions
+from hydra_budgeter.hydra.messages import Messages
 from hydra_budgeter.hydra.sweep import Sweep
-from hydra_budgeter.hydra.voice import Voice
 from hydra_budgeter.hydra.wire import CallError, Wire
 from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.version import __version__
@@ -44,14 +44,14 @@ class Link:
 
     def __init__(self, guard: Guard, host: Host, wire: Wire, endpoint: Endpoint) -> None:
         self._guard, self._wire, self._endpoint = guard, wire, endpoint
-        self._roster = Roster(guard, host, wire, endpoint)
-        self._tasks, self._upkeep = self._roster.tasks, Tasks()
-        self._feed = Feed(guard, self._roster)
-        self.voice = Voice(self._roster, Flags(wire, endpoint, self._tasks))
-        self._sweep = Sweep(guard, self._roster, endpoint)
+        self._live_sessions = LiveSessions(guard, host, wire, endpoint)
+        self._tasks, self._upkeep = self._live_sessions.tasks, Tasks()
+        self._feed = Feed(guard, self._live_sessions)
+        self.messages = Messages(self._live_sessions, Flags(wire, endpoint, self._tasks))
+        self._sweep = Sweep(guard, self._live_sessions, endpoint)
         self._caught_up = asyncio.Event()
         self._offers_attach = False
-        self._gate = Gate(guard, self._roster, self._feed, self.voice, self._caught_up)
+        self._gate = Gate(guard, self._live_sessions, self._feed, self.messages, self._caught_up)
         self._declared = self._wanted()
 
     async def serve(self, folders_changed: asyncio.Event) -> None:
@@ -62,7 +62,7 @@ class Link:
             self.follow_settings()
             self._upkeep.spawn(self._follow_sessions())
             self._upkeep.spawn(self._sweep.follow_new_folders(folders_changed))
-            self._upkeep.spawn(self.voice.flags.clear_stale())
+            self._upkeep.spawn(self.messages.flags.clear_stale())
             await asyncio.shield(reader)
         finally:
             await self._gate.turn_away()
@@ -84,7 +84,7 @@ class Link:
         hello: Json = {"protocolVersion": 1, "clientCapabilities": {}, "clientInfo": info}
         result = await self._wire.call("initialize", hello, HANDSHAKE_SECONDS)
         offer = member(result, "agentCapabilities", "sessionCapabilities", "attach")
-        self._offers_attach = self.voice.can_broadcast = offer not in (None, False)
+        self._offers_attach = self.messages.can_broadcast = offer not in (None, False)
         await self._declare()
         await self._guard.set_connected(True)
         self._upkeep.spawn(self._register_commands())
@@ -106,7 +106,7 @@ class Link:
         if self._gate.hears_cancels:
             # Only where it is needed, as every cancel then depends on the guard's answer.
             intercepts.append(f"request:{CANCEL}")
-        self._roster.uses_attach = uses_attach
+        self._live_sessions.uses_attach = uses_attach
         await self._guard.set_can_cancel(uses_attach)
         await self._wire.call(
             "hydra-acp/transformer/initialize", {"intercepts": intercepts}, HANDSHAKE_SECONDS
@@ -117,10 +117,10 @@ class Link:
         """On the same connection: hanging up would admit prompts meanwhile."""
         # The new feed won't tell what the old one has missed. So each session's records are read
         # again: before any prompt that comes meanwhile, and once the session is joined anew.
-        for followed in self._roster.followed.values():
+        for followed in self._live_sessions.followed.values():
             followed.is_known = False
         await self._declare()
-        for followed in list(self._roster.followed.values()):
+        for followed in list(self._live_sessions.followed.values()):
             # A chain keeps the intercepts that it was joined with.
             followed.is_joined = followed.is_known = False
             self._sweep.consider(followed.id)
@@ -131,7 +131,7 @@ class Link:
         except CallError as error:
             log.info("This daemon has no slash commands (%s).", error)
         else:
-            self._roster.slash = f"/hydra {self._endpoint.name.removeprefix('hydra-acp-')}"
+            self._live_sessions.slash = f"/hydra {self._endpoint.name.removeprefix('hydra-acp-')}"
 
     async def _follow_sessions(self) -> None:
         # Live sessions are joined at once, as reading many records can take a while.
@@ -150,14 +150,18 @@ class Link:
         if request_id is None:
             pass
         elif is_intercepted and _is_prompt(params):
-            self._tasks.spawn(self._gate.judge(self._roster.get(session_id), request_id, params))
+            self._tasks.spawn(
+                self._gate.judge(self._live_sessions.get(session_id), request_id, params)
+            )
             return
         elif is_intercepted:
             await self._wire.answer(request_id, CONTINUE)
-            if text_at(params, "method") == CANCEL and session_id in self._roster.followed:
-                self._gate.cancel(self._roster.followed[session_id])
+            if text_at(params, "method") == CANCEL and session_id in self._live_sessions.followed:
+                self._gate.cancel(self._live_sessions.followed[session_id])
         elif method == "commands/invoke":
-            self._tasks.spawn(self._command(self._roster.get(session_id), params, request_id))
+            self._tasks.spawn(
+                self._command(self._live_sessions.get(session_id), params, request_id)
+            )
         else:
             # A permission request, for one, is then decided by the user's own client.
             await self._wire.decline(request_id)
@@ -165,26 +169,33 @@ class Link:
             self._notified(method, session_id, params)
 
     def _notified(self, method: str, session_id: str, params: object) -> None:
-        roster = self._roster
+        live_sessions = self._live_sessions
         event = text_at(params, "event") if method == "transformer/session_event" else ""
         if method == "session/update":
-            if roster.uses_attach or text_at(params, "update", "sessionUpdate") != "usage_update":
+            if (
+                live_sessions.uses_attach
+                or text_at(params, "update", "sessionUpdate") != "usage_update"
+            ):
                 self._feed.on_update(session_id, member(params, "update"))
-        elif method == "transformer/message" and not roster.uses_attach:
+        elif method == "transformer/message" and not live_sessions.uses_attach:
             self._feed.on_update(session_id, member(params, "envelope", "update"))
         elif method == "session/closed" or event == "session.closed":
-            if (followed := roster.followed.get(session_id)) and not followed.is_closed:
-                roster.close(followed)
+            if (followed := live_sessions.followed.get(session_id)) and not followed.is_closed:
+                live_sessions.close(followed)
         elif event == "session.starting":
-            followed = roster.get(session_id)
+            followed = live_sessions.get(session_id)
             # At once, and not in the session's order: a prompt may be close behind.
-            self._tasks.spawn(roster.try_to_join(session_id))
-            roster.in_order(followed, partial(self._opened, is_new=False))
+            self._tasks.spawn(live_sessions.try_to_join(session_id))
+            live_sessions.in_order(followed, partial(self._opened, is_new=False))
         elif event == "session.opened":
             is_new = member(params, "payload") is not None
-            if is_new or not (self._offers_attach or session_id in roster.joining):
-                roster.in_order(roster.get(session_id), partial(self._opened, is_new=is_new))
-            elif session_id not in roster.joining and session_id not in roster.followed:
+            if is_new or not (self._offers_attach or session_id in live_sessions.joining):
+                live_sessions.in_order(
+                    live_sessions.get(session_id), partial(self._opened, is_new=is_new)
+                )
+            elif (
+                session_id not in live_sessions.joining and session_id not in live_sessions.followed
+            ):
                 # It was live before this connection, or it has woken.
                 self._sweep.consider(session_id)
 
@@ -194,13 +205,13 @@ class Link:
             return
         followed.is_greeted = True
         for pause in _NEW_SESSION_PAUSES_SECONDS:
-            if await self._roster.learn(followed) or not self._offers_attach:
+            if await self._live_sessions.learn(followed) or not self._offers_attach:
                 break
             await asyncio.sleep(pause)
         await self._caught_up.wait()
         for effect in await self._guard.handle(ClientJoined(followed.key)):
             if isinstance(effect, Tell):
-                await self.voice.greet(followed, effect, is_new)
+                await self.messages.greet(followed, effect, is_new)
 
     async def _command(self, followed: Followed, params: object, request_id: object) -> None:
         text = "The budgeter could not do that; its log says why."
@@ -208,7 +219,7 @@ class Link:
             async with asyncio.timeout(2 * PATIENCE_SECONDS):
                 async with followed.order:
                     if not followed.is_attached:
-                        await self._roster.learn(followed)
+                        await self._live_sessions.learn(followed)
                 verb, arguments = text_at(params, "verb"), text_at(params, "args")
                 text = await slash.invoke(self._guard, followed, verb, arguments)
         finally:

@@ -9,9 +9,9 @@ from hydra_budgeter.commands.choosing import GUARD_RAIL
 from hydra_budgeter.commands.orders import Order
 from hydra_budgeter.commands.setting import set_keys
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.guard.guard import Guard
-from hydra_budgeter.hydra.roster import Followed
+from hydra_budgeter.hydra.live_sessions import Followed
 from hydra_budgeter.report import status, status_forms
 from hydra_budgeter.settings.lines import key_of
 

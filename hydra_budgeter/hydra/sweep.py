@@ -8,12 +8,12 @@ from functools import partial
 
 from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.files import stamp_of
-from hydra_budgeter.core.events import Described, TurnEnded, TurnFound, TurnStarted
-from hydra_budgeter.core.identity import Who
-from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.identity import SpendLabels
+from hydra_budgeter.core.session.events import Described, TurnEnded, TurnFound, TurnStarted
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
-from hydra_budgeter.hydra.roster import Followed, Live, Roster, live_from
+from hydra_budgeter.hydra.live_sessions import Followed, Live, LiveSessions, live_from
 
 log = logging.getLogger(__name__)
 
@@ -28,14 +28,14 @@ _UNGATED = Message("A turn ran before the guard could join this session. Its cos
 class Sweep:
     """The daemon's list is cached, so it only gives hints. Each is checked with the session."""
 
-    def __init__(self, guard: Guard, roster: Roster, endpoint: Endpoint) -> None:
-        self._guard, self._roster, self._endpoint = guard, roster, endpoint
+    def __init__(self, guard: Guard, live_sessions: LiveSessions, endpoint: Endpoint) -> None:
+        self._guard, self._live_sessions, self._endpoint = guard, live_sessions, endpoint
         self._considering: set[asyncio.Task[object]] = set()
 
     def consider(self, session_id: str, was_live: bool = True) -> None:
-        followed = self._roster.get(session_id)
+        followed = self._live_sessions.get(session_id)
         work = partial(self._reconcile, events=followed.events, was_live=was_live)
-        self._considering.add(task := self._roster.in_order(followed, work))
+        self._considering.add(task := self._live_sessions.in_order(followed, work))
         task.add_done_callback(self._considering.discard)
 
     async def look_at_all(self) -> None:
@@ -43,7 +43,7 @@ class Sweep:
         if not await self._check_list():
             # Without REST, the daemon turns down the join of each session that isn't live.
             for session_id in await asyncio.to_thread(self._folders):
-                await self._roster.try_to_join(session_id)
+                await self._live_sessions.try_to_join(session_id)
         if self._considering:
             await asyncio.wait(self._considering)
 
@@ -62,7 +62,7 @@ class Sweep:
             if stamp != earlier:
                 before, known = known, await asyncio.to_thread(self._folders)
                 for session_id in known - before:
-                    self._roster.tasks.spawn(self._meet(session_id))
+                    self._live_sessions.tasks.spawn(self._meet(session_id))
 
     def _folders(self) -> set[str]:
         with suppress(OSError):
@@ -72,9 +72,9 @@ class Sweep:
     async def _meet(self, session_id: str) -> None:
         for pause in _NEW_FOLDER_PAUSES_SECONDS:
             await asyncio.sleep(pause)
-            if session_id in self._roster.followed:
+            if session_id in self._live_sessions.followed:
                 return
-            if await self._roster.try_to_join(session_id):
+            if await self._live_sessions.try_to_join(session_id):
                 self.consider(session_id, was_live=False)
                 return
 
@@ -88,8 +88,8 @@ class Sweep:
             return False
         lives = (live_from(entry, text_at(entry, "sessionId")) for entry in entries)
         listed = {live.record.id: live for live in lives if live.record.id and live.is_running_here}
-        for session_id in listed.keys() | self._roster.followed.keys():
-            followed, live = self._roster.followed.get(session_id), listed.get(session_id)
+        for session_id in listed.keys() | self._live_sessions.followed.keys():
+            followed, live = self._live_sessions.followed.get(session_id), listed.get(session_id)
             if not (followed and live and self._agrees(followed, live)):
                 self.consider(session_id)
         return True
@@ -100,43 +100,45 @@ class Sweep:
         known, record = self._guard.view(followed.key), live.record
         total = record.lifetime.total_micro_cents if record.lifetime else 0
         has_missed_its_end = known.has_turn and not live.is_busy
-        is_unwatched = self._roster.uses_attach and not followed.is_attached
+        is_unwatched = self._live_sessions.uses_attach and not followed.is_attached
         has_unseen_work = live.is_busy or total > known.counted.total_micro_cents
-        is_as_described = record.agent in ("", known.who.agent)
+        is_as_described = record.agent in ("", known.labels.agent)
         is_as_described &= record.model in ("", known.selected_model)
         is_as_described &= record.upstream in ("", followed.upstream)
         is_behind = has_missed_its_end or (is_unwatched and has_unseen_work)
         return followed.is_joined and is_as_described and not is_behind
 
     async def _reconcile(self, followed: Followed, events: int, was_live: bool) -> None:
-        roster, key = self._roster, followed.key
+        live_sessions, key = self._live_sessions, followed.key
         if followed.is_gone:
             return
         # A script's session that was joined before has no prompt left, so a turn is the agent's.
         was_idle = followed.is_script and followed.is_joined
-        await roster.join(followed)
-        live = await roster.ask(followed.id)
-        await roster.wire.drain()
+        await live_sessions.join(followed)
+        live = await live_sessions.ask(followed.id)
+        await live_sessions.wire.drain()
         is_answer_outdated = followed.events != events
         if is_answer_outdated and followed.is_known:
             return
         if live is None or not live.is_running_here:
             if not followed.is_attached and not is_answer_outdated:
-                roster.close(followed)
+                live_sessions.close(followed)
             return
-        await roster.report(Described(key, Who(live.record.agent, live.record.model)))
+        await live_sessions.report(
+            Described(key, SpendLabels(live.record.agent, live.record.model))
+        )
         if not live.is_busy and self._guard.view(key).has_turn:
             if followed.events == events:
-                await roster.report(TurnEnded(key))
-                await roster.leave_if_last(followed)
+                await live_sessions.report(TurnEnded(key))
+                await live_sessions.leave_if_last(followed)
         elif live.is_busy or live.record.is_interactive:
-            attached = await roster.attach(followed)
+            attached = await live_sessions.attach(followed)
             if attached and attached.is_busy:
                 await self._take_up_turn(followed, was_live and not was_idle)
-        is_unwatched = roster.uses_attach and not followed.is_attached
+        is_unwatched = live_sessions.uses_attach and not followed.is_attached
         has_new_log = live.record.upstream not in ("", followed.upstream)
         if not followed.is_known or is_unwatched or has_new_log:
-            await roster.learn(followed, live)
+            await live_sessions.learn(followed, live)
         has_spent_ungated = not was_live and live.record.lifetime and not live.is_busy
         if has_spent_ungated and followed.events == events:
             self._guard.notice(key, _UNGATED)
@@ -145,4 +147,4 @@ class Sweep:
         """A turn that began under the guard, and passed no gate, is judged as a prompt is."""
         if not (self._guard.view(followed.key).has_turn or followed.waiting_gates):
             found = TurnFound if began_unguarded else TurnStarted
-            await self._roster.report(found(followed.key))
+            await self._live_sessions.report(found(followed.key))

@@ -11,8 +11,8 @@ from typing import NoReturn
 from websockets.exceptions import WebSocketException
 
 from hydra_budgeter import logs
-from hydra_budgeter.core.context import UNDER_HYDRA
-from hydra_budgeter.core.effects import Effect
+from hydra_budgeter.core.session.context import UNDER_HYDRA
+from hydra_budgeter.core.session.effects import Effect
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from hydra_budgeter.hydra.endpoint import Endpoint
@@ -71,7 +71,7 @@ class Transformer:
 
     def carry_out(self, effect: Effect) -> None:
         if self._link:
-            self._link.voice.carry_out(effect)
+            self._link.messages.carry_out(effect)
 
     def settings_changed(self) -> None:
         if self._link:

@@ -1,7 +1,7 @@
 from collections.abc import Callable
 from threading import Lock
 
-from hydra_budgeter.core.limits import Fired, due, left, level_of
+from hydra_budgeter.core.budgets.limits import Fired, due, left, level_of
 from hydra_budgeter.core.money import optional_units, units
 from hydra_budgeter.library.amounts import (
     Amount,

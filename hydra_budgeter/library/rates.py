@@ -3,8 +3,8 @@
 from enum import Enum
 from typing import Any, NamedTuple, Protocol, Self
 
-from hydra_budgeter.core.dialects import UNKNOWN
-from hydra_budgeter.core.prices import FAST, Bill, Rate, TokenRates, Tokens
+from hydra_budgeter.core.metering.dialects import UNKNOWN
+from hydra_budgeter.core.prices import FAST, CallUsage, Rate, TokenRates, Tokens
 from hydra_budgeter.library.amounts import Amount, count_of, ratio
 
 _LARGEST_CONTEXT = 1_000_000
@@ -86,18 +86,18 @@ def costs_of(usage: UsageLike, rates: Rates) -> tuple[Rate, Rate]:
     )
     assert price is not None
     is_us_only = getattr(usage, "inference_geo", None) == "us"
-    bill = Bill(
+    call_usage = CallUsage(
         Tokens(*tokens)._replace(output=0),
         _detail(usage, "cache_creation", "ephemeral_1h_input_tokens"),
         _detail(usage, "server_tool_use", "web_search_requests"),
         is_us_only,
     )
-    is_sum_of_calls = bill.context_tokens >= _LARGEST_CONTEXT or hasattr(
+    is_sum_of_calls = call_usage.context_tokens >= _LARGEST_CONTEXT or hasattr(
         usage, "cached_read_tokens"
     )
-    context_tokens = context_tokens or (0 if is_sum_of_calls else bill.context_tokens)
-    output_bill = Bill(Tokens(output=output), is_us_only=is_us_only)
-    return price.of(bill, context_tokens), price.of(output_bill, context_tokens)
+    context_tokens = context_tokens or (0 if is_sum_of_calls else call_usage.context_tokens)
+    output_usage = CallUsage(Tokens(output=output), is_us_only=is_us_only)
+    return price.of(call_usage, context_tokens), price.of(output_usage, context_tokens)
 
 
 def tokens_in(usage: UsageLike) -> tuple[int, int, int, int]:

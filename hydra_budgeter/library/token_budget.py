@@ -4,7 +4,7 @@ from collections import deque
 from threading import Lock
 from typing import NoReturn, Self
 
-from hydra_budgeter.core.limits import left
+from hydra_budgeter.core.budgets.limits import left
 from hydra_budgeter.core.money import MICRO_CENTS
 from hydra_budgeter.core.prices import whole
 from hydra_budgeter.library.amounts import Amount, count_of, limit_of

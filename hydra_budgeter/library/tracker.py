@@ -8,8 +8,8 @@ from typing import NamedTuple, SupportsFloat
 
 from hydra_budgeter.acp.readings import reading_in
 from hydra_budgeter.acp.shapes import member
-from hydra_budgeter.core.counting import Reading, Tally, advance
-from hydra_budgeter.core.limits import left
+from hydra_budgeter.core.budgets.limits import left
+from hydra_budgeter.core.metering.tally import Reading, Tally, advance
 from hydra_budgeter.core.money import units
 from hydra_budgeter.library.amounts import (
     Amount,

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from hydra_budgeter.core.dialects import ALIASES
-from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.metering.dialects import ALIASES
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.pricing import names
 from hydra_budgeter.pricing.rates import expense_of
 

@@ -7,7 +7,7 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.pricing.catalog import Catalog
 from hydra_budgeter.version import __version__
 

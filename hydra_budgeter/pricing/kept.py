@@ -18,7 +18,7 @@ from pydantic import ConfigDict, TypeAdapter
 
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import MAX_UNITS
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.pricing.rates import expense_of
 
 DEFAULT_URL = DEFAULT_UPDATE_URL

@@ -5,11 +5,11 @@ from datetime import UTC
 from fractions import Fraction
 from functools import lru_cache
 
-from hydra_budgeter.core.dialects import ALIASES
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.metering.dialects import ALIASES
 from hydra_budgeter.core.money import DOLLARS, MICRO_CENTS, exact
 from hydra_budgeter.core.periods import QUARTER_MS, local
 from hydra_budgeter.core.prices import FAST, Price, is_local
-from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.pricing import in_force, rates
 from hydra_budgeter.pricing.catalog import Catalog, Listing
 from hydra_budgeter.pricing.families import find_relative

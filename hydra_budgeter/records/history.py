@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from hydra_budgeter.acp.readings import reading_in
 from hydra_budgeter.acp.shapes import count_at, member, text_at
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.history import History, Recorded
+from hydra_budgeter.core.metering.history import History, Recorded
+from hydra_budgeter.core.metering.tally import Reading
 from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.records.meta import Record
 from hydra_budgeter.records.scan import BLOCK_BYTES, candidate_lines

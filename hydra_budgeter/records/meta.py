@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hydra_budgeter.acp.shapes import count_at, currency_code, list_at, member, text_at, texts_at
-from hydra_budgeter.core.counting import Reading
+from hydra_budgeter.core.metering.tally import Reading
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import from_iso
 

@@ -4,7 +4,7 @@ import csv
 import io
 
 from hydra_budgeter.core.money import exact, units
-from hydra_budgeter.core.text import inert
+from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.report.totals import Figures, Group, Report
 
 _KINDS = {

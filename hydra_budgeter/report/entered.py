@@ -7,19 +7,19 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Any, TypeVar
 
-from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
-from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import Counted, Entry, Named, Reset, Running
 from hydra_budgeter.core.periods import DAY_MS, LAST_MS
-from hydra_budgeter.core.rows import Counted, Entry, Named, Reset, Running
-from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.home import Home, now_ms, real_folder
 from hydra_budgeter.records.meta import Record
 from hydra_budgeter.report.pieces import Amounts, Piece, Remark, Spending, split
 from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.recorded import Seen
 from hydra_budgeter.store import spend
-from hydra_budgeter.store.bookkeeper import Bookkeeper
 from hydra_budgeter.store.database import Database
+from hydra_budgeter.store.ledger_sync import LedgerSync
 
 T = TypeVar("T")
 _NAMED_MS = 35 * DAY_MS
@@ -31,12 +31,12 @@ def look_up(home: Home, remark: Remark, read: Callable[[Database, Ledger], T]) -
 
     def in_one_view(database: Database) -> T:
         with database.transaction():
-            return read(database, bookkeeper.ledger)
+            return read(database, ledger_sync.ledger)
 
-    with Bookkeeper(home, Rules(budgets=()), may_write=False) as bookkeeper:
-        for problem in bookkeeper.outcome.problems:
+    with LedgerSync(home, Rules(budgets=()), may_write=False) as ledger_sync:
+        for problem in ledger_sync.outcome.problems:
             remark(problem.text)
-        return bookkeeper.look_up(in_one_view)
+        return ledger_sync.look_up(in_one_view)
 
 
 class Entered:
@@ -45,7 +45,7 @@ class Entered:
     def __init__(self, database: Database, ledger: Ledger, query: Query) -> None:
         self._database, self._query = database, query
         self._covers = cache(query.selection.covers)
-        self._who = cache(Who)
+        self._labels = cache(SpendLabels)
         self._gives_way: set[SessionKey] = set()
         """The sessions whose undated entries are left out, as hydra's records have that spend."""
         # A state file that no guard has taken in yet implies rows that are in no table.
@@ -134,24 +134,26 @@ class Entered:
         query, lifetime, last_context, pieces = self._query, 0, 0, []
         for row in rows:
             added, is_in_window, at_ms, currency, context, turn, subagent, branch = row[3:11]
-            who, currency = self._who(*row[11:16]), currency or query.default_currency
-            if not self._covers(who) or (not at_ms and session in self._gives_way):
+            labels, currency = self._labels(*row[11:16]), currency or query.default_currency
+            if not self._covers(labels) or (not at_ms and session in self._gives_way):
                 continue
             if currency == query.currency:
                 lifetime += added
             if is_in_window:
-                figures = at_ms, currency, who, Amounts._make(row[16:]), context
+                figures = at_ms, currency, labels, Amounts._make(row[16:]), context
                 pieces.append(Piece(*figures, turn, subagent, branch, None if at_ms else 0))
                 last_context = context or last_context
         return Spending(session.id, "", lifetime, last_context, pieces, source=session.source)
 
     def _nameless_spending(self) -> Spending:
         query, pieces, latest_ms = self._query, list[Piece](), now_ms() - _NAMED_MS
-        for who, currency, micro_cents in self._nameless:
-            piece = Piece(latest_ms, currency or query.default_currency, who, Amounts(micro_cents))
-            covered = min(micro_cents, self._named_elsewhere[who.folder])
-            self._named_elsewhere[who.folder] -= covered
-            if self._covers(who):
+        for labels, currency, micro_cents in self._nameless:
+            piece = Piece(
+                latest_ms, currency or query.default_currency, labels, Amounts(micro_cents)
+            )
+            covered = min(micro_cents, self._named_elsewhere[labels.folder])
+            self._named_elsewhere[labels.folder] -= covered
+            if self._covers(labels):
                 pieces += split([piece._replace(earliest_ms=self._nameless_from_ms)], covered)[1]
         own = [piece.amounts.micro_cents for piece in pieces if piece.currency == query.currency]
         return Spending("", "", sum(own), 0, [piece for piece in pieces if query.may_hold(piece)])
@@ -160,7 +162,7 @@ class Entered:
 def _as_entry(running: Running) -> Entry:
     """A running turn's estimate, which `status` counts too."""
     cost = running.estimate_micro_cents
-    entry = Entry("", now_ms(), 0, *running.session, *running.who, "", cost, cost)
+    entry = Entry("", now_ms(), 0, *running.session, *running.labels, "", cost, cost)
     return entry._replace(turn=running.turn, branch=running.branch)
 
 
@@ -169,6 +171,6 @@ def _as_row(entry: Entry, wanted: spend.Wanted) -> tuple[Any, ...]:
     return (
         *(entry.owner, entry.session, 0, entry.micro_cents, is_in_window, entry.at_ms),
         *(entry.currency, entry.context_tokens, entry.turn, entry.subagent, entry.branch),
-        *entry.who,
+        *entry.labels,
         *Amounts(entry.micro_cents, entry.estimated_micro_cents),
     )

@@ -6,11 +6,11 @@ from datetime import tzinfo
 from functools import cache
 from typing import NamedTuple
 
-from hydra_budgeter.checkouts import who_at
-from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.checkouts import labels_at
+from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.rows import Incident, Named
 from hydra_budgeter.core.periods import DAY_MS, iso, local
-from hydra_budgeter.core.rows import Incident, Named
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import Home
 from hydra_budgeter.records.meta import find_record
 from hydra_budgeter.store import sums
@@ -40,7 +40,7 @@ class Event(NamedTuple):
 
     incident: Incident
     title: str
-    who: Who
+    labels: SpendLabels
 
     def as_json(self) -> dict[str, object]:
         incident = self.incident
@@ -49,7 +49,7 @@ class Event(NamedTuple):
             "kind": incident.kind,
             "session": incident.session or None,
             "title": self.title or None,
-            "dir": self.who.folder or None,
+            "dir": self.labels.folder or None,
             "budget": incident.budget or None,
             "message": incident.text,
             "member": incident.member or None,
@@ -58,7 +58,7 @@ class Event(NamedTuple):
     def as_lines(self, zone: tzinfo, remark: str = "") -> list[str]:
         incident = self.incident
         when = local(incident.at_ms, zone).strftime("%Y-%m-%d %H:%M:%S")
-        about = filter(None, (remark, incident.session, clipped(self.title), self.who.folder))
+        about = filter(None, (remark, incident.session, clipped(self.title), self.labels.folder))
         heading = inert(f"{when}  {incident.kind:8} {'  '.join(about)}").rstrip()
         return [heading, f"    {inert(incident.signed_fact)}"]
 
@@ -95,8 +95,8 @@ def latest_repeats(newest_first: Iterable[Incident], most: int) -> list[Repeats]
 def described(home: Home, database: Database, incidents: Iterable[Incident]) -> Iterator[Event]:
     describe = cache(lambda session: named(home, database, session))
     for incident in incidents:
-        _, title, who, _ = describe(SessionKey(incident.owner, incident.session))
-        yield Event(incident, title, who)
+        _, title, labels, _ = describe(SessionKey(incident.owner, incident.session))
+        yield Event(incident, title, labels)
 
 
 def named(home: Home, database: Database, session: SessionKey) -> Named:
@@ -107,9 +107,9 @@ def named(home: Home, database: Database, session: SessionKey) -> Named:
         # A command in a shell knows a session only by its id.
         session = (sums.find_session(database, session.id) or [SessionKey(HYDRA, session.id)])[0]
     found = database.named(session) or Named(session)
-    if not found.who.folder and (counted := database.counted(session)):
-        found = found._replace(who=counted.who)
+    if not found.labels.folder and (counted := database.counted(session)):
+        found = found._replace(labels=counted.labels)
     if session.owner == HYDRA and (record := find_record(home.sessions, session.id)):
-        who = found.who.filled_from(who_at(record.cwd, record.agent, record.model))
-        found = found._replace(title=record.title or found.title, who=who)
+        labels = found.labels.filled_from(labels_at(record.cwd, record.agent, record.model))
+        found = found._replace(title=record.title or found.title, labels=labels)
     return found

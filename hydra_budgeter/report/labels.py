@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Callable
 from functools import cache
 
-from hydra_budgeter.core.identity import NO_PROJECT, Who
+from hydra_budgeter.core.budgets.scopes import is_within
+from hydra_budgeter.core.identity import NO_PROJECT, SpendLabels
 from hydra_budgeter.core.periods import local
-from hydra_budgeter.core.scopes import is_within
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.report.pieces import Piece, Spending
 from hydra_budgeter.report.query import Query
 
@@ -27,13 +27,13 @@ class Labels:
         self._taken = Counter[str]()
         folder_of = cache(self._folder)
         ways: dict[str, Callable[[Spending, Piece], str]] = {
-            "dir": lambda _, piece: folder_of(piece.who) or UNKNOWN,
+            "dir": lambda _, piece: folder_of(piece.labels) or UNKNOWN,
             "session": lambda spending, _: spending.id or UNKNOWN,
-            "model": lambda _, piece: piece.who.model or UNKNOWN,
-            "agent": lambda _, piece: piece.who.agent or UNKNOWN,
+            "model": lambda _, piece: piece.labels.model or UNKNOWN,
+            "agent": lambda _, piece: piece.labels.agent or UNKNOWN,
             "turn": lambda _, piece: self._turns[piece.turn],
             "subagent": lambda _, piece: piece.subagent or MAIN_AGENT,
-            "project": lambda _, piece: piece.who.project or NO_PROJECT,
+            "project": lambda _, piece: piece.labels.project or NO_PROJECT,
             "branch": lambda _, piece: piece.branch or UNKNOWN,
             "source": lambda spending, _: spending.source or UNKNOWN,
             "member": lambda _, piece: piece.member,
@@ -51,11 +51,11 @@ class Labels:
             part.append(piece)
         return parts
 
-    def _folder(self, who: Who) -> str:
+    def _folder(self, labels: SpendLabels) -> str:
         root = next(iter(self._query.selection.folders), self._home)
-        folder = next((each for each in who.folders if is_within(each, root)), None)
+        folder = next((each for each in labels.folders if is_within(each, root)), None)
         if folder is None:
-            return who.folders[0]
+            return labels.folders[0]
         below = [part for part in folder.removeprefix(root).split("/") if part][: self._query.depth]
         is_at_home = is_within(root, self._home)
         return "/".join(below) or ("~" + root.removeprefix(self._home) if is_at_home else root)

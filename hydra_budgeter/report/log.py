@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.rows import Incident
-from hydra_budgeter.core.rules import Selection
+from hydra_budgeter.core.budgets.rules import Selection
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.home import Home
 from hydra_budgeter.report.entered import look_up
 from hydra_budgeter.report.events import Event, described
@@ -50,6 +50,6 @@ def events(home: Home, search: Search, remark: Remark) -> list[Event]:
             and session_id in (None, each.session)
         )
         found = described(home, database, chosen)
-        return [event for event in found if search.selection.covers(event.who)]
+        return [event for event in found if search.selection.covers(event.labels)]
 
     return look_up(home, remark, read)

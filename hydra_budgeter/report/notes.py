@@ -2,7 +2,7 @@
 
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import local
-from hydra_budgeter.core.text import inert
+from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.totals import Figures, Report
 

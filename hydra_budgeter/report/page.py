@@ -10,7 +10,7 @@ import jinja2
 
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import local
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.report import notes
 from hydra_budgeter.report.query import Query

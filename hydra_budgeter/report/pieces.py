@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from hydra_budgeter.core.identity import HYDRA, Who
+from hydra_budgeter.core.identity import HYDRA, SpendLabels
 from hydra_budgeter.core.prices import Tokens
 
 Remark = Callable[[str], None]
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
 
     at_ms: int
     currency: str
-    who: Who
+    labels: SpendLabels
     amounts: Amounts
     context_tokens: int = 0
     turn: str = ""

@@ -6,10 +6,10 @@ from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import NamedTuple
 
+from hydra_budgeter.core.budgets.rules import Selection
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, bounds, local, midnight, milliseconds
-from hydra_budgeter.core.rules import Selection
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.report.pieces import Piece
 
 GROUPINGS = (

@@ -12,10 +12,10 @@ from functools import cache
 from typing import NamedTuple
 
 from hydra_budgeter.acp.shapes import member
-from hydra_budgeter.checkouts import who_at
-from hydra_budgeter.core.counting import Tally
-from hydra_budgeter.core.history import History, Recorded, catch_up, first_tally, replay
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.checkouts import labels_at
+from hydra_budgeter.core.identity import SpendLabels
+from hydra_budgeter.core.metering.history import History, Recorded, catch_up, first_tally, replay
+from hydra_budgeter.core.metering.tally import Tally
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.home import Home
 from hydra_budgeter.records.meta import Record, read_record, session_folders
@@ -53,7 +53,7 @@ class Records:
     def __init__(self, home: Home, query: Query, remark: Remark) -> None:
         self._home, self._query, self._remark = home, query, remark
         self._trimmed_at = _trimmed_at(home) if query.needs_times else None
-        self._who_at = cache(who_at if query.columns & {"folder", "project"} else _as_named)
+        self._labels_at = cache(labels_at if query.columns & {"folder", "project"} else _as_named)
 
     def __iter__(self) -> Iterator[Record]:
         for path in session_folders(self._home.sessions):
@@ -63,13 +63,13 @@ class Records:
                 reason = f"meta.json: {error.strerror}" if isinstance(error, OSError) else error
                 self._remark(f"Skipped {os.path.basename(path)} ({reason}).")
 
-    def who_of(self, record: Record) -> Who:
-        return self._who_at(record.cwd, record.agent, record.model)
+    def labels_of(self, record: Record) -> SpendLabels:
+        return self._labels_at(record.cwd, record.agent, record.model)
 
     def piece(self, record: Record, micro_cents: int) -> Piece:
         """Spend that is known only from meta.json."""
         currency = record.lifetime.currency if record.lifetime else ""
-        figures = self.who_of(record), Amounts(micro_cents), record.context_tokens
+        figures = self.labels_of(record), Amounts(micro_cents), record.context_tokens
         return Piece(record.updated_ms, currency or self._query.default_currency, *figures)
 
     def unseen(self, record: Record, seen: Seen | None) -> Part:
@@ -134,9 +134,9 @@ class Records:
         return split(pieces, tally.unreported_micro_cents)[1]
 
     def _turn(self, record: Record, at_ms: int, spend: int, currency: str, agent: str) -> Piece:
-        who = self._who_at(record.cwd, agent or record.agent, record.model)
+        labels = self._labels_at(record.cwd, agent or record.agent, record.model)
         currency = currency or self._query.default_currency
-        return Piece(at_ms, currency, who, Amounts(spend), 0, str(at_ms))
+        return Piece(at_ms, currency, labels, Amounts(spend), 0, str(at_ms))
 
     def _checked(self, record: Record, part: Part) -> Part:
         added = sum(piece.amounts.micro_cents for piece in part.pieces)
@@ -176,8 +176,8 @@ def _part_of(pieces: list[Piece]) -> Part:
     return Part(total_of(pieces).micro_cents, pieces)
 
 
-def _as_named(cwd: str, agent: str, model: str) -> Who:
-    return Who(agent, model, cwd)
+def _as_named(cwd: str, agent: str, model: str) -> SpendLabels:
+    return SpendLabels(agent, model, cwd)
 
 
 def _trimmed_at(home: Home) -> int | None:

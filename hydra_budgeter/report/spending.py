@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.periods import HOUR_MS
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home
 from hydra_budgeter.records.meta import Record, session_folders
 from hydra_budgeter.report.pieces import Piece, Remark, Spending
@@ -77,7 +77,7 @@ def _recorded(records: Records, record: Record, seen: Seen | None, query: Query)
         pieces = [records.piece(record, 0)]
     selected: list[Piece] = []
     for piece in pieces:
-        if any(query.selection) and not query.selection.covers(piece.who):
+        if any(query.selection) and not query.selection.covers(piece.labels):
             lifetime -= piece.amounts.micro_cents
         elif query.may_hold(piece):
             selected.append(piece)

@@ -5,22 +5,22 @@ from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
-from hydra_budgeter.core import gap_wording, wording
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.budgets.standing import Standing, standing_of
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.identity import SessionKey, Who
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import GUESSED, LogFault, QueuePosition, Row, Running, Unpriced
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.core.rows import GUESSED, LogFault, Place, Row, Running, Unpriced
-from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.core.standing import Standing, standing_of
+from hydra_budgeter.core.wording import gap_wording, limit_wording
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.report.events import Event, Repeats, described, latest_repeats, named
 from hydra_budgeter.report.team_state import TeamState, state_of_team
 from hydra_budgeter.settings import values
 from hydra_budgeter.store import spend, sums
-from hydra_budgeter.store.bookkeeper import Bookkeeper
 from hydra_budgeter.store.database import Database
+from hydra_budgeter.store.ledger_sync import LedgerSync
 from hydra_budgeter.store.runs import HOOKED, Run, hydra_run, read_runs
 
 SHOWN_EVENTS = 10
@@ -48,7 +48,7 @@ class RunningTurn(NamedTuple):
 class WaitingPrompt(NamedTuple):
     """A prompt that one of this home's guards keeps at the gate."""
 
-    place: Place
+    place: QueuePosition
     session: SessionKey
     title: str
 
@@ -138,25 +138,25 @@ def gather(
         rules, problems, error = rules_without_limits(home), [], str(fault)
     # It writes only for a team, whose server is told a name that this home then has to keep.
     asks_team = asks_team and bool(rules.server) and not unsaved
-    bookkeeper = Bookkeeper(home, rules, may_write=asks_team)
-    ledger = bookkeeper.ledger
+    ledger_sync = LedgerSync(home, rules, may_write=asks_team)
+    ledger = ledger_sync.ledger
     has_only_sessions = all(budget.scope.is_per_session for budget in rules.budgets)
     ledger.see_all_sessions(has_only_sessions or not is_brief)
     for row in unsaved:
         ledger.post(row)
-    with bookkeeper:
-        found = [*bookkeeper.outcome.problems, *filter(None, [bookkeeper.outcome.failure])]
-        team = state_of_team(bookkeeper, is_thorough) if asks_team else TeamState({})
+    with ledger_sync:
+        found = [*ledger_sync.outcome.problems, *filter(None, [ledger_sync.outcome.failure])]
+        team = state_of_team(ledger_sync, is_thorough) if asks_team else TeamState({})
         if ledger.rules != rules:
             # The server had a newer policy.
             rules, problems = ledger.rules, rules_in_force(home, hydra)[1]
-        found += [*team.problems, *_future_spend(bookkeeper), *_faults_of_wraps(runs)]
+        found += [*team.problems, *_future_spend(ledger_sync), *_faults_of_wraps(runs)]
         silent_logs = _silent_logs(ledger)
         found += [gap_wording.log_is_silent(fault, rules) for fault in silent_logs]
-        events = [] if is_brief else bookkeeper.look_up(partial(_events, home))
-        turns = bookkeeper.look_up(partial(_turns, home, ledger)) if has_turns else []
-        waiting = bookkeeper.look_up(partial(_waiting, home, ledger))
-        has_hydras_sessions, has_wrapped_sessions = bookkeeper.look_up(sums.kinds_of_session)
+        events = [] if is_brief else ledger_sync.look_up(partial(_events, home))
+        turns = ledger_sync.look_up(partial(_turns, home, ledger)) if has_turns else []
+        waiting = ledger_sync.look_up(partial(_waiting, home, ledger))
+        has_hydras_sessions, has_wrapped_sessions = ledger_sync.look_up(sums.kinds_of_session)
     wraps = [run for run in runs if not run.is_hydras]
     uses_hydra = bool(hydra) or has_hydras_sessions or home.has_seen_hydra
     hooked = home.hooked_agents
@@ -174,7 +174,9 @@ def gather(
         hooked=hooked,
         is_wrap_only=is_wrap_only,
         rules=rules,
-        budgets=[standing_of(book, ledger.facts, now_ms()) for book in ledger.books.values()],
+        budgets=[
+            standing_of(accounts, ledger.facts, now_ms()) for accounts in ledger.budgets.values()
+        ],
         other_currencies={
             code: spent for code, spent in (+ledger.since_reset).items() if code != rules.currency
         },
@@ -223,8 +225,8 @@ def _unbound(ledger: Ledger) -> dict[str, list[str]]:
     return {
         budget.name: [
             agent
-            for agent in sorted(ledger.facts.habits)
-            if budget.selection.of_agents.covers(Who(agent))
+            for agent in sorted(ledger.facts.stats_by_agent)
+            if budget.selection.of_agents.covers(SpendLabels(agent))
             and (agent, budget.quota) not in ledger.facts.quotas
         ]
         for budget in ledger.rules.budgets
@@ -262,20 +264,25 @@ def _faults_among(runs: list[Run], agents: str) -> list[Message]:
     return [Message(fact) for fact, count in found.items() if count]
 
 
-def _future_spend(bookkeeper: Bookkeeper) -> list[Message]:
+def _future_spend(ledger_sync: LedgerSync) -> list[Message]:
     """It holds a period's budget down until its date comes, which would be a riddle."""
-    ledger = bookkeeper.ledger
-    timed = [book for book in ledger.books.values() if book.budget.period or book.budget.rolling_ms]
+    ledger = ledger_sync.ledger
+    timed = [
+        accounts
+        for accounts in ledger.budgets.values()
+        if accounts.budget.period or accounts.budget.rolling_ms
+    ]
     if not timed:
         return []
-    era = min(ledger.facts.last_reset(book.key).era for book in timed)
-    day_ms = bookkeeper.look_up(
-        lambda database: sums.first_day_after(database, now_ms() + DAY_MS, era)
+    reset_number = min(ledger.facts.last_reset(accounts.key).reset_number for accounts in timed)
+    day_ms = ledger_sync.look_up(
+        lambda database: sums.first_day_after(database, now_ms() + DAY_MS, reset_number)
     )
     if day_ms is None:
         return []
     fact = (
-        f"Some spend is dated {wording.moment(day_ms, ledger.rules)} or later, so a clock was "
+        f"Some spend is dated {limit_wording.moment(day_ms, ledger.rules)} or later, "
+        "so a clock was "
         "wrong. It counts in every period until then."
     )
     return [Message(fact, "`budgeter reset` clears it.")]
@@ -301,11 +308,11 @@ def _agents(ledger: Ledger) -> list[Counting]:
     in_order = sorted(_gaps(ledger), key=lambda gap: gap.at_ms)
     gaps = {gap.agent: gap for gap in in_order if gap.cause != GUESSED}
     found = []
-    for agent, habit in sorted(ledger.facts.habits.items()):
-        if habit.counted not in ("", "reported") and not ledger.rules.is_metered(agent):
+    for agent, agent_stats in sorted(ledger.facts.stats_by_agent.items()):
+        if agent_stats.counted not in ("", "reported") and not ledger.rules.is_metered(agent):
             found.append(Counting(agent, "unmetered"))
-        elif habit.counted == "no" and agent in gaps:
+        elif agent_stats.counted == "no" and agent in gaps:
             found.append(Counting(agent, "no", gaps[agent]))
-        elif habit.counted not in ("", "no"):
-            found.append(Counting(agent, habit.counted))
+        elif agent_stats.counted not in ("", "no"):
+            found.append(Counting(agent, agent_stats.counted))
     return found

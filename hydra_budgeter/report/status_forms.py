@@ -1,13 +1,13 @@
 """A status as text, as one line and as JSON."""
 
-from hydra_budgeter.core import gap_wording, wording
-from hydra_budgeter.core.accounts import Account
-from hydra_budgeter.core.limits import left
+from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.budgets.limits import left
+from hydra_budgeter.core.budgets.rules import Budget, Rules
+from hydra_budgeter.core.budgets.standing import Standing
 from hydra_budgeter.core.money import optional_units, spell, spell_limit, units
 from hydra_budgeter.core.periods import iso, local
-from hydra_budgeter.core.rules import Budget, Rules
-from hydra_budgeter.core.standing import Standing
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording import gap_wording, limit_wording
+from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.report.events import Event, Repeats
 from hydra_budgeter.report.status import Status, WaitingPrompt
 
@@ -46,11 +46,11 @@ def as_line(status: Status) -> str:
     shared = [each for each in accounts if not each.budget.scope.is_per_session] or accounts
     account = max(shared, key=lambda each: (each.is_exhausted, _share(each)))
     limit = _limit(account)
-    figure = wording.spent(account, status.rules)
+    figure = limit_wording.spent(account, status.rules)
     if account.is_out_of_turns or (limit is None and account.budget.turns is not None):
         figure = f"{account.turns}/{account.budget.turns} turns"
     elif limit is not None:
-        figure += f"/{wording.limit(limit, account, status.rules)}"
+        figure += f"/{limit_wording.limit(limit, account, status.rules)}"
     words = []
     if not status.is_guarded:
         words.append("unguarded")
@@ -198,7 +198,7 @@ def bar(account: Account, width: int = BAR_WIDTH) -> str:
 
 def figures(account: Account, rules: Rules) -> str:
     verb, unit = "used" if account.budget.quota else "spent", account.budget.unit(rules.currency)
-    text, hard = f"{wording.spent(account, rules)} {verb}", account.hard_micro_cents
+    text, hard = f"{limit_wording.spent(account, rules)} {verb}", account.hard_micro_cents
     if hard is not None:
         remaining = spell(left(hard, account.spent_micro_cents), unit, beside=hard)
         text += f" of {spell_limit(hard, unit)}, {remaining} left"
@@ -209,9 +209,9 @@ def _details(standing: Standing, rules: Rules) -> list[str]:
     account, budget = standing.account, standing.account.budget
     currency, parts = budget.unit(rules.currency), []
     if budget.quota:
-        parts.append(f"a share of the {wording.quota_name(budget.quota)}")
+        parts.append(f"a share of the {limit_wording.quota_name(budget.quota)}")
     if budget.rolling_ms:
-        parts.append(wording.lately(budget).strip())
+        parts.append(limit_wording.lately(budget).strip())
     if budget.soft_micro_cents is not None:
         parts.append(f"soft {spell_limit(budget.soft_micro_cents, currency)}")
     if budget.turns is not None:
@@ -234,14 +234,18 @@ def _details(standing: Standing, rules: Rules) -> list[str]:
     if reopening := reopening_of(account, rules):
         details.append(reopening)
     if standing.burn_micro_cents_per_hour:
-        pace = f"{spell(standing.burn_micro_cents_per_hour, currency)} an hour"
+        timing = f"{spell(standing.burn_micro_cents_per_hour, currency)} an hour"
         if standing.limit_at_ms and standing.forecast_micro_cents is not None:
-            pace += f", which reaches the limit at {wording.moment(standing.limit_at_ms, rules)}"
-        details.append(pace)
+            timing += (
+                f", which reaches the limit at {limit_wording.moment(standing.limit_at_ms, rules)}"
+            )
+        details.append(timing)
     for each in () if budget.scope.is_per_member else standing.fullest:
         turns = f", {each.turns} turn(s)" if budget.turns is not None else ""
         flag = " (at the limit)" if each.is_exhausted else ""
-        details.append(f"  {clipped(each.key.scope)}: {wording.spent(each, rules)}{turns}{flag}")
+        details.append(
+            f"  {clipped(each.key.scope)}: {limit_wording.spent(each, rules)}{turns}{flag}"
+        )
     return details
 
 
@@ -250,7 +254,7 @@ def reopening_of(account: Account, rules: Rules) -> str:
     if (reopens_ms := account.reopens_ms) is None:
         return ""
     verb = "has room again" if account.budget.rolling_ms else "starts again"
-    return f"{verb} at {wording.moment_in(account, reopens_ms, rules)}"
+    return f"{verb} at {limit_wording.moment_in(account, reopens_ms, rules)}"
 
 
 def _account_json(account: Account) -> dict[str, object]:
@@ -280,7 +284,7 @@ def _budget_json(standing: Standing, status: Status) -> dict[str, object]:
         **_account_json(account),
         "turnLimit": account.budget.turns,
         "period": account.budget.period,
-        "starts": wording.start_of(account.budget) or None,
+        "starts": limit_wording.start_of(account.budget) or None,
         "windowSeconds": account.budget.rolling_ms // 1000 if account.budget.rolling_ms else None,
         "quota": account.budget.quota,
         "unbound": status.unbound.get(account.budget.name, []),

@@ -5,7 +5,7 @@ from datetime import tzinfo
 from typing import NamedTuple
 
 from hydra_budgeter.core.periods import duration, iso, local
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.settings.policy import KEYS, Policy, Terms
 from hydra_budgeter.team import survey
 from hydra_budgeter.team.server import Contact, Server

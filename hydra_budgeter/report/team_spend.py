@@ -6,14 +6,14 @@ from collections.abc import Iterator, Sequence
 from datetime import date, timedelta, tzinfo
 from typing import NamedTuple
 
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.core.periods import local, midnight
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.report.pieces import Amounts, Piece, Remark, Spending
 from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.totals import Report
 from hydra_budgeter.team import survey
-from hydra_budgeter.team.filing import REPORT_DAYS, WHOLE_SESSION
+from hydra_budgeter.team.aggregation import REPORT_DAYS, WHOLE_SESSION
 from hydra_budgeter.team.server import Server
 
 _DAYS_AT_ONCE = 20
@@ -47,7 +47,7 @@ async def answer(
         found = await server.report_of([day.isoformat() for day in some])
         for day, lines in zip(some, found, strict=True):
             for name, pieces in _sessions_of(day, lines, query.zone):
-                sessions[name] += (each for each in pieces if query.selection.covers(each.who))
+                sessions[name] += (each for each in pieces if query.selection.covers(each.labels))
     reports = [Report(each) for each in queries]
     for name, pieces in sessions.items():
         own = (each.amounts.micro_cents for each in pieces if each.currency == query.currency)
@@ -92,7 +92,9 @@ def _sessions_of(
         _, _, *figures, member = text.split(" ", 11)
         spent, estimated, confirmed, *rest = map(int, figures)
         amounts = Amounts(spent, estimated - confirmed, *rest)
-        piece = Piece(at_ms, currency, Who(agent, model, "", project), amounts, member=member)
+        piece = Piece(
+            at_ms, currency, SpendLabels(agent, model, "", project), amounts, member=member
+        )
         found[name][origin == WHOLE_SESSION].append(piece)
     for name, ways in found.items():
         yield name, max(ways, key=_size)

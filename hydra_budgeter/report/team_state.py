@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.team_rows import TeamClock
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.core.ledger.team_rows import TeamClock
+from hydra_budgeter.core.wording.messages import Message
+from hydra_budgeter.store.ledger_sync import LedgerSync
 
 if TYPE_CHECKING:
-    from hydra_budgeter.core.ledger import Ledger
+    from hydra_budgeter.core.ledger.ledger import Ledger
     from hydra_budgeter.team.team import Team
 
 
@@ -22,14 +22,14 @@ class TeamState(NamedTuple):
     cautions: Sequence[Message] = ()
 
 
-def state_of_team(bookkeeper: Bookkeeper, has_cautions: bool) -> TeamState:
+def state_of_team(ledger_sync: LedgerSync, has_cautions: bool) -> TeamState:
     """Blocks. Also brings the ledger's policy and its shared accounts up to date."""
     import asyncio
 
-    from hydra_budgeter.team.visit import visit
+    from hydra_budgeter.team.one_shot import visit
 
     async def ask() -> TeamState:
-        async with visit(bookkeeper) as team:
+        async with visit(ledger_sync) as team:
             if team is None:
                 fact = "TEAM_URL is not set here, so shared budgets show their last known totals."
                 return TeamState({}, problems=[Message(fact)] * ledger.rules.has_shared_budget)
@@ -41,7 +41,7 @@ def state_of_team(bookkeeper: Bookkeeper, has_cautions: bool) -> TeamState:
             except ServerError as error:
                 return TeamState({}, problems=[unusable(str(error))])
 
-    ledger = bookkeeper.ledger
+    ledger = ledger_sync.ledger
     return asyncio.run(ask())
 
 
@@ -51,7 +51,9 @@ async def _survey(team: "Team", ledger: "Ledger", has_cautions: bool) -> TeamSta
 
     await team.catch_up()
     await team.ask_after(team.accounts())
-    members = {book.budget.name: await team.spend_by_member(book) for book in team.books}
+    members = {
+        accounts.budget.name: await team.spend_by_member(accounts) for accounts in team.budgets
+    }
     problems = await survey.differences(team.server, ledger.rules, team.now_ms())
     problems += filter(None, [team.following.problem])
     if (seconds := await team.server.warm()) > GATE_SECONDS:

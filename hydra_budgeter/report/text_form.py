@@ -5,7 +5,7 @@ from typing import NamedTuple
 from rich.cells import cell_len, set_cell_size
 
 from hydra_budgeter.core.money import spell
-from hydra_budgeter.core.text import inert
+from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.report import notes
 from hydra_budgeter.report.labels import UNKNOWN
 from hydra_budgeter.report.totals import Figures, Group, Report

@@ -16,7 +16,7 @@ from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.spending import one_session, spendings
 
 if TYPE_CHECKING:
-    from hydra_budgeter.core.ledger import Ledger
+    from hydra_budgeter.core.ledger.ledger import Ledger
     from hydra_budgeter.report.entered import Entered
     from hydra_budgeter.store.database import Database
 

@@ -9,13 +9,13 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from hydra_budgeter.core import wording
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.budgets.standing import Standing
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import MINUTE_MS, local
-from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.core.standing import Standing
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording import limit_wording
+from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.report import status_forms
 from hydra_budgeter.report.status import RunningTurn, Status, gather
@@ -108,19 +108,19 @@ def _outlook(standing: Standing, rules: Rules) -> Iterator[str]:
     if account.budget.turns is not None:
         yield f"{account.turns} of {account.budget.turns} turns"
     if account.held_micro_cents:
-        yield f"{wording.held(account, rules)} held"
+        yield f"{limit_wording.held(account, rules)} held"
     if account.budget.rolling_ms:
-        yield wording.lately(account.budget).strip()
+        yield limit_wording.lately(account.budget).strip()
     if (closes_ms := account.reopens_ms) is None:
         return
     if standing.forecast_micro_cents is None or account.is_exhausted:
         yield status_forms.reopening_of(account, rules)
     elif standing.limit_at_ms and account.hard_micro_cents is not None:
-        limit = wording.limit(account.hard_micro_cents, account, rules)
-        yield f"on course to reach {limit} at {wording.moment(standing.limit_at_ms, rules)}"
+        limit = limit_wording.limit(account.hard_micro_cents, account, rules)
+        yield f"on course to reach {limit} at {limit_wording.moment(standing.limit_at_ms, rules)}"
     else:
         forecast = spell(standing.forecast_micro_cents, account.budget.unit(rules.currency))
-        yield f"on course for {forecast} by {wording.moment(closes_ms, rules)}"
+        yield f"on course for {forecast} by {limit_wording.moment(closes_ms, rules)}"
 
 
 def _turns(status: Status, at_ms: int, room: int, is_wide: bool) -> Table:
@@ -143,7 +143,7 @@ def _turns(status: Status, at_ms: int, room: int, is_wide: bool) -> Table:
 def _rows_of(
     turn: RunningTurn, currency: str, at_ms: int, is_wide: bool
 ) -> Iterator[tuple[str, ...]]:
-    running, who = turn.running, turn.running.who
+    running, labels = turn.running, turn.running.labels
     elapsed_ms = max(0, at_ms - running.began_ms) if running.began_ms else 0
 
     def figures(micro_cents: int, mark: str = "") -> tuple[str, str]:
@@ -152,9 +152,9 @@ def _rows_of(
         rate = spell(micro_cents * MINUTE_MS // elapsed_ms, currency)
         return mark + spell(micro_cents, currency), f"{rate}/min"
 
-    place = (who.project or who.folder).rpartition("/")[2]
+    place = (labels.project or labels.folder).rpartition("/")[2]
     label = f"{place}: {turn.title or running.session.id}".removeprefix(": ")
-    model = f"{who.agent} {who.model}" if is_wide else who.model or who.agent
+    model = f"{labels.agent} {labels.model}" if is_wide else labels.model or labels.agent
     minutes, seconds = divmod(elapsed_ms // 1000, 60)
     cost = figures(running.turn_micro_cents, "~" * bool(running.estimate_micro_cents))
     yield label, model, f"{minutes}:{seconds:02}", *cost

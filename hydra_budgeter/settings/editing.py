@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.settings.lines import AS_READ, ENTRY, Section, parse, text_of, value_span
 
 _ANY_PATH = Path()

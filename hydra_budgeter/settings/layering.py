@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from hydra_budgeter.core.rules import TOTAL, Budget, OwnPrice, Rules
+from hydra_budgeter.core.budgets.rules import TOTAL, Budget, OwnPrice, Rules
 from hydra_budgeter.settings.model import TopKeys
 from hydra_budgeter.settings.policy import terms_of
 

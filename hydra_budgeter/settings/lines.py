@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import Home
 
 PREFIX = "HYDRA_ACP_BUDGETER_"

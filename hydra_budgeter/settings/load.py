@@ -10,11 +10,11 @@ from typing import NamedTuple, TypeVar
 from pydantic import ValidationError
 from pydantic_settings import InitSettingsSource
 
+from hydra_budgeter.core.budgets.rules import TOTAL, Budget, OwnPrice, Rules
+from hydra_budgeter.core.budgets.scopes import SCOPES
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import DOLLARS, MICRO_CENTS, exact, spell_limit
-from hydra_budgeter.core.rules import TOTAL, Budget, OwnPrice, Rules
-from hydra_budgeter.core.scopes import SCOPES
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import layering, team_url, values
 from hydra_budgeter.settings.lines import PREFIX, Conf, Entry, Section, read_conf

@@ -4,12 +4,12 @@ import json
 from contextlib import suppress
 from typing import NamedTuple
 
-from hydra_budgeter.core import wording
+from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import exact
 from hydra_budgeter.core.periods import AT_MIDNIGHT, LAST_MS, duration
-from hydra_budgeter.core.rules import TOTAL, Budget, Rules
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording import limit_wording
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings.lines import MAX_BYTES, Conf, Entry, Section
 
@@ -74,7 +74,7 @@ def terms_of(budget: Budget, rules: Rules) -> Terms:
         "" if hard is None else exact(hard),
         "" if budget.turns is None else str(budget.turns),
         budget.period,
-        "" if budget.starts == AT_MIDNIGHT else wording.start_of(budget),
+        "" if budget.starts == AT_MIDNIGHT else limit_wording.start_of(budget),
         duration(budget.rolling_ms) if budget.rolling_ms else "",
         budget.per,
         ",".join(budget.agents),

@@ -4,7 +4,7 @@ import re
 from decimal import Decimal
 
 from hydra_budgeter.core.periods import DAY_MS, UNITS_MS, WEEKDAYS, Starts
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.settings.values import NONE, count, is_none, plain
 
 LONGEST_DAYS = 366

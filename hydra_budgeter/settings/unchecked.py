@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
+from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Rules
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.rules import TOTAL, Budget, Rules
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import values
 from hydra_budgeter.settings.lines import Section, peek, read_conf

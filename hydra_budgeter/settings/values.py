@@ -11,10 +11,10 @@ from string import Template
 from typing import TypeVar
 
 from hydra_budgeter import extras
+from hydra_budgeter.core.budgets.quotas import WHOLE
+from hydra_budgeter.core.budgets.scopes import under_tilde
 from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, SYMBOLS
-from hydra_budgeter.core.quotas import WHOLE
-from hydra_budgeter.core.scopes import under_tilde
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording.text import clipped
 
 T = TypeVar("T")
 

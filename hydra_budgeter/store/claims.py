@@ -7,8 +7,8 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from hydra_budgeter.core import events
 from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.session import events
 from hydra_budgeter.home import Home
 from hydra_budgeter.store import files, runs
 

@@ -6,14 +6,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, get_args
 
-from hydra_budgeter.core.identity import SessionKey, Who
-from hydra_budgeter.core.rows import (
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.rows import (
     Counted,
     Entry,
     Fact,
     Grant,
     Incident,
-    LogRead,
+    LogProgress,
     Named,
     Reset,
     Row,
@@ -52,8 +52,8 @@ class Head(NamedTuple):
     position: int = 0
     first_position: int = 0
     """The entries up to this one were another database's before a recovery, or have been folded."""
-    era: int = 0
-    cleared_era: int = 0
+    reset_number: int = 0
+    cleared_reset: int = 0
     cleared_position: int = 0
     cleared_at_ms: int = 0
     """These three are the last full reset's."""
@@ -68,7 +68,7 @@ class Head(NamedTuple):
 pin(
     Head,
     "Head",
-    "installation position first_position era cleared_era "
+    "installation position first_position era=reset_number cleared_era=cleared_reset "
     "cleared_position cleared_at_ms shown_position shown_signature is_file_due aside_label",
 )
 
@@ -122,9 +122,9 @@ class Database:
     def is_outdated(self) -> bool:
         return self.version() < schema.VERSION
 
-    def upgrade(self, who_at: Callable[[str], Who]) -> None:
+    def upgrade(self, labels_at: Callable[[str], SpendLabels]) -> None:
         """All at once or not at all."""
-        places = [who_at(row[0]) for row in self.query("SELECT DISTINCT folder FROM daily_sums")]
+        places = [labels_at(row[0]) for row in self.query("SELECT DISTINCT folder FROM daily_sums")]
         with self.transaction(writes=True, is_durable=True):
             if (version := self.version()) >= schema.VERSION:
                 return
@@ -133,12 +133,16 @@ class Database:
             if version == 1:
                 self._give_projects(places)
 
-    def _give_projects(self, places: list[Who]) -> None:
+    def _give_projects(self, places: list[SpendLabels]) -> None:
         """Entries without one get the project that their folder is in now."""
         self.query("CREATE INDEX entries_by_folder ON entries (folder)")
         self.repeat(
             "UPDATE entries SET project = ?, main_folder = ? WHERE folder = ?",
-            [(who.project, who.main_folder, who.folder) for who in places if who.project],
+            [
+                (labels.project, labels.main_folder, labels.folder)
+                for labels in places
+                if labels.project
+            ],
         )
         self.query("DROP INDEX entries_by_folder")
         self._add_to_sums(0)
@@ -217,17 +221,21 @@ class Database:
         for position, row in enumerate(rows, head.position + 1):
             if isinstance(row, Entry):
                 # A writer's era can be ahead of a database that was recovered meanwhile.
-                entry = row._replace(era=head.era) if row.era > head.era else row
+                entry = (
+                    row._replace(reset_number=head.reset_number)
+                    if row.reset_number > head.reset_number
+                    else row
+                )
                 entries.append((position, *entry))
-                shows_more = shows_more or row.era >= head.cleared_era
+                shows_more = shows_more or row.reset_number >= head.cleared_reset
             elif isinstance(row, Incident):
                 self._insert("OR IGNORE INTO incidents", [(position, *row)])
             else:
                 self._insert("OR REPLACE INTO facts", [(position, *_fact_columns(row))])
             if isinstance(row, Reset):
-                head = head._replace(era=max(head.era, row.era))
+                head = head._replace(reset_number=max(head.reset_number, row.reset_number))
             if isinstance(row, Reset) and row.is_full:
-                if row.era > head.cleared_era and not row.is_undone:
+                if row.reset_number > head.cleared_reset and not row.is_undone:
                     head, shows_more = _cleared(head, row, position), False
             elif isinstance(row, (Reset, Grant)):
                 shows_more = True
@@ -279,9 +287,9 @@ class Database:
         found = self._facts("key = ?", codec.encode([STORED[kind].kind_tag, session]))
         return next((each for each in found.values() if isinstance(each, kind)), None)
 
-    def logs_read(self) -> list[LogRead]:
-        found = self._facts("kind = ?", STORED[LogRead].kind_tag).values()
-        return [fact for fact in found if isinstance(fact, LogRead)]
+    def log_progress(self) -> list[LogProgress]:
+        found = self._facts("kind = ?", STORED[LogProgress].kind_tag).values()
+        return [fact for fact in found if isinstance(fact, LogProgress)]
 
     def last_counted(self, session_id: str) -> Counted | None:
         found = self._facts("kind = 'Counted' AND json_extract(session, '$[1]') = ?", session_id)
@@ -321,7 +329,7 @@ def _summing(sql: str, run: Callable[[str], T]) -> T:
 
 def _cleared(head: Head, reset: Reset, position: int) -> Head:
     return head._replace(
-        cleared_era=reset.era,
+        cleared_reset=reset.reset_number,
         cleared_position=position,
         cleared_at_ms=reset.at_ms,
         is_file_due=False,

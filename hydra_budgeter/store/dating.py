@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from hydra_budgeter.core.rows import Entry
+from hydra_budgeter.core.ledger.rows import Entry
 
 
 class Dated(NamedTuple):

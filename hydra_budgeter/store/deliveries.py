@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
-from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.rows import BEFORE_ORIGINS, RECOVERED, TAKEN_BACK, Entry
+from hydra_budgeter.core.ledger.team_rows import TeamClock
 from hydra_budgeter.core.periods import LAST_MS
-from hydra_budgeter.core.rows import BEFORE_ORIGINS, RECOVERED, TAKEN_BACK, Entry
-from hydra_budgeter.core.team_rows import TeamClock
 from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import Database
 
@@ -18,7 +18,7 @@ STRETCH_ENTRIES = 5000
 STRETCH_SESSIONS = 200
 """A long past goes in stretches, so that neither the store nor the server is busy for long."""
 
-_GROUPED = ("era", *Who._fields, "currency", "origin")
+_GROUPED = ("reset_number", *SpendLabels._fields, "currency", "origin")
 _ADDED = (*schema.FIGURES, *schema.TOKENS, "miss_micro_cents")
 
 

@@ -7,11 +7,11 @@ shared budget counts. So no budget's total changes, nor that of any day or month
 from collections.abc import Iterable
 from datetime import tzinfo
 
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.identity import SpendLabels
+from hydra_budgeter.core.ledger.rows import Folded
+from hydra_budgeter.core.ledger.team_rows import TeamMark
 from hydra_budgeter.core.periods import DAY_MS, bounds
-from hydra_budgeter.core.rows import Folded
-from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.core.team_rows import TeamMark
 from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import Database
 
@@ -20,7 +20,16 @@ SOME_SUBAGENT = "(subagents)"
 STEP_ENTRIES = 5000
 
 _KEY = ", ".join(
-    ("era", "owner", "session", *Who._fields, "currency", "source", "branch", "origin")
+    (
+        "reset_number",
+        "owner",
+        "session",
+        *SpendLabels._fields,
+        "currency",
+        "source",
+        "branch",
+        "origin",
+    )
 )
 _ADDED = (*schema.FIGURES, *schema.TOKENS, "miss_micro_cents")
 # Spend without a session or a time has no detail to lose, and reports tell it by its basis.

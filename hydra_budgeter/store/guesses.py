@@ -1,8 +1,8 @@
 """Finds the entries that were made while their model had no price."""
 
-from hydra_budgeter.core.corrections import TO_GUESS, TO_PRICE, Guessed, Surplus
 from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.rows import Entry
+from hydra_budgeter.core.ledger.rows import Entry
+from hydra_budgeter.core.metering.corrections import TO_GUESS, TO_PRICE, Guessed, Surplus
 from hydra_budgeter.store.database import Database
 
 _COLUMNS = ", ".join(f"entry.{name}" for name in Entry._fields)

@@ -9,15 +9,17 @@ from contextlib import AbstractContextManager, closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from hydra_budgeter.checkouts import who_at
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.rows import CaughtUp, Entry, Incident, Reset, Row
+from hydra_budgeter.checkouts import labels_at
+from hydra_budgeter.core.ledger.rows import CaughtUp, Entry, Incident, Reset, Row
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home, now_ms
-from hydra_budgeter.store import files, old_files, outside, state_file
+from hydra_budgeter.store import files
 from hydra_budgeter.store.database import DamagedError, Database, Head, NewerError
-from hydra_budgeter.store.old_state import OldState
+from hydra_budgeter.store.migrations import old_files
+from hydra_budgeter.store.migrations.old_state import OldState
 from hydra_budgeter.store.recovery import missing_rows
-from hydra_budgeter.store.state_file import Damaged, Document, Found
+from hydra_budgeter.store.state_file import changes, state_file
+from hydra_budgeter.store.state_file.state_file import Damaged, Document, Found
 
 SETUP_SECONDS = 60.0
 """How long a process waits for another's migration."""
@@ -102,7 +104,7 @@ def _open_file(home: Home) -> Opened:
     database = Database.open(home.ledger)
     if database.is_outdated:
         with closing(database), _setup_lock(home):
-            database.upgrade(who_at)
+            database.upgrade(labels_at)
         return _open_file(home)
     return Opened(database, inodes_of(home)._replace(main=main))
 
@@ -113,7 +115,7 @@ def _up_to_date(database: Database) -> Database:
         return database
     with closing(database):
         copy = database.copy_to(None)
-    copy.upgrade(who_at)
+    copy.upgrade(labels_at)
     return copy
 
 
@@ -187,7 +189,7 @@ def _write_draft(home: Home, draft: Path, fate: str, orphan: Database | None) ->
             f"{home.ledger} or its -wal or -shm file was removed, which is no reset. "
             "A running guard has put it back."
         )
-        incidents = [outside.incident("recovery", fact)]
+        incidents = [changes.incident("recovery", fact)]
         database.set_head(database.append(database.head(), incidents)[0])
     else:
         database, incidents = _build(home, draft, fate)
@@ -244,18 +246,18 @@ def _account_of(home: Home, fate: str, found: Found, rows: list[Row]) -> list[In
         )
     undated = [row for row in rows if isinstance(row, Entry) and not row.at_ms]
     if undated:
-        result += f" {outside.sum_of(undated)} of it has no date, and counts in no period."
-    return [outside.incident("recovery", f"{home.ledger} was {fate}. {result}")]
+        result += f" {changes.sum_of(undated)} of it has no date, and counts in no period."
+    return [changes.incident("recovery", f"{home.ledger} was {fate}. {result}")]
 
 
 def _recovered(
     home: Home, database: Database, signature: files.Signature, document: Document
 ) -> tuple[Head, list[Row]]:
     # It goes on from the lost ledger's name and position, so that older files stay older.
-    position, era = document.position + 1, max(1, document.era)
+    position, reset_number = document.position + 1, max(1, document.reset_number)
     name = document.installation or os.urandom(6).hex()
     head = Head(name, position, position, shown_signature=signature)
-    reset = Reset("recovered", document.since_ms, era, voids_until_ms=document.since_ms)
+    reset = Reset("recovered", document.since_ms, reset_number, voids_until_ms=document.since_ms)
     head = database.append(head, [reset, CaughtUp(document.written_ms)])[0]
     return head, missing_rows(home, database, head, document)
 
@@ -269,7 +271,7 @@ def _migrated(home: Home, database: Database, found: Found) -> tuple[Head, list[
             # The file was removed while no guard ran, which the first look will find to be so.
             signature = _ANY_SIGNATURE
     name = state.installation or old_files.installation(home) or os.urandom(6).hex()
-    change = outside.migrate(home, database, Head(name, shown_signature=signature), state, True)
+    change = changes.migrate(home, database, Head(name, shown_signature=signature), state, True)
     return change.head, change.rows
 
 

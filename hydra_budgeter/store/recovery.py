@@ -6,31 +6,31 @@ The file says how much. hydra's records say when, and whose the older sessions' 
 import os
 from collections import Counter
 
-from hydra_budgeter.checkouts import who_at
-from hydra_budgeter.core.history import History, catch_up, first_tally, first_uncounted
-from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
-from hydra_budgeter.core.rows import RECOVERED, Counted, Entry, Row
+from hydra_budgeter.checkouts import labels_at
+from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.rows import RECOVERED, Counted, Entry, Row
+from hydra_budgeter.core.metering.history import History, catch_up, first_tally, first_uncounted
 from hydra_budgeter.home import Home
 from hydra_budgeter.records.history import read_history
 from hydra_budgeter.records.meta import Record, find_record, readable_records
 from hydra_budgeter.store import sums
 from hydra_budgeter.store.database import Database, Head
 from hydra_budgeter.store.dating import Dated, dated
-from hydra_budgeter.store.state_file import Document, Listed
+from hydra_budgeter.store.state_file.state_file import Document, Listed
 
 
 def missing_rows(home: Home, database: Database, head: Head, document: Document) -> list[Row]:
     """It only adds: nothing that the ledger has is lowered."""
     rows: list[Row] = []
-    unlisted = Counter(sums.totals(database, head.cleared_era))
+    unlisted = Counter(sums.totals(database, head.cleared_reset))
     for listed in document.sessions:
         spend = listed.spend
-        stored = sums.of_session(database, spend.session, head.cleared_era)
+        stored = sums.of_session(database, spend.session, head.cleared_reset)
         own = [each for each in stored if each.currency == spend.currency]
         known, turns = sum(each.micro_cents for each in own), sum(each.turns for each in own)
         unlisted[spend.currency] -= known
         if spend.micro_cents > known or spend.turns > turns:
-            entry = _entry(head, spend.session, spend.who, spend.currency)._replace(
+            entry = _entry(head, spend.session, spend.labels, spend.currency)._replace(
                 at_ms=spend.last_ms,
                 micro_cents=max(0, spend.micro_cents - known),
                 estimated_micro_cents=0 if known else spend.estimated_micro_cents,
@@ -39,9 +39,11 @@ def missing_rows(home: Home, database: Database, head: Head, document: Document)
             history = _counted_history(home, listed)
             charges = catch_up(None, history, 0)[1]
             rows += dated([entry], [Dated(each.at_ms, each.micro_cents) for each in charges])[0]
-            tally = listed.tally._replace(prepaid=listed.tally.prepaid._replace(era=head.era))
+            tally = listed.tally._replace(
+                prepaid=listed.tally.prepaid._replace(reset_number=head.reset_number)
+            )
             earlier = _earlier(database.counted(spend.session), history, document)
-            rows.append(Counted(spend.session, spend.who, tally, earlier))
+            rows.append(Counted(spend.session, spend.labels, tally, earlier))
     owed = Counter(document.older) - unlisted
     return rows + _older_rows(home, database, head, document, owed) if owed else rows
 
@@ -80,19 +82,19 @@ def _older_rows(
             # What it has spent since the file was written is for catch-up to charge.
             rows_by_then = [row for row in history.rows if row.at_ms <= document.written_ms]
             history = history._replace(rows=rows_by_then, lifetime=None)
-        who, older = who_at(record.cwd, record.agent, record.model), database.counted(session)
+        labels, older = labels_at(record.cwd, record.agent, record.model), database.counted(session)
         tally, charges = catch_up(older and older.tally, history, document.since_ms)
         if older and not charges:
             continue
         for charge in reversed(charges):
             if part := min(charge.micro_cents, owed[currency]):
                 owed[currency] -= part
-                entry = _entry(head, session, who, currency)
+                entry = _entry(head, session, labels, currency)
                 rows.append(entry._replace(at_ms=charge.at_ms, micro_cents=part))
         earlier = _earlier(older, history, document)
-        rows.append(Counted(session, who, tally.with_nothing_unreported(), earlier))
+        rows.append(Counted(session, labels, tally.with_nothing_unreported(), earlier))
     for currency, micro_cents in (+owed).items():
-        entry = _entry(head, SessionKey("", ""), Who(), currency)
+        entry = _entry(head, SessionKey("", ""), SpendLabels(), currency)
         rows.append(entry._replace(micro_cents=micro_cents))
     return rows
 
@@ -103,7 +105,7 @@ def _records_newest_first(home: Home, since_ms: int) -> list[Record]:
     return sorted(recent, key=lambda record: record.updated_ms, reverse=True)
 
 
-def _entry(head: Head, session: SessionKey, who: Who, currency: str) -> Entry:
+def _entry(head: Head, session: SessionKey, labels: SpendLabels, currency: str) -> Entry:
     name = f"recovered-{os.urandom(8).hex()}"
-    entry = Entry(name, 0, head.era, *session, *who, currency)
+    entry = Entry(name, 0, head.reset_number, *session, *labels, currency)
     return entry._replace(source=session.source, basis="recovery", origin=RECOVERED)

@@ -11,9 +11,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hydra_budgeter.core.budgets.rules import Budget, OwnPrice, Rules
 from hydra_budgeter.core.identity import HYDRA
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.rules import Budget, OwnPrice, Rules
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home
 from hydra_budgeter.store import codec, files
 from hydra_budgeter.store.stored_names import pin
@@ -25,7 +25,7 @@ SILENCE_SECONDS = 10
 _UNREADABLE = (OSError, ValueError, LookupError, TypeError, AttributeError)
 
 
-class Report(NamedTuple):
+class GuardReport(NamedTuple):
     """A guard's word on itself."""
 
     rules: Rules = Rules()
@@ -39,14 +39,18 @@ class Report(NamedTuple):
     policy_zone_name: str = ""
 
 
-pin(Report, "Report", "rules zone_name is_connected refusing problems is_saving policy_zone_name")
+pin(
+    GuardReport,
+    "Report",
+    "rules zone_name is_connected refusing problems is_saving policy_zone_name",
+)
 
 
 class Run(NamedTuple):
     """A guard whose process exists."""
 
     role: str
-    report: Report | None
+    report: GuardReport | None
     """None if it is only starting, or can't write one."""
     silent_seconds: int = 0
 
@@ -81,9 +85,9 @@ class RunFile:
     def __init__(self, home: Home, name: str) -> None:
         self._home, self._path = home, home.runs / f"{name}.lock"
         self._lock: int | None = None
-        self._written: Report | None = None
+        self._written: GuardReport | None = None
 
-    def publish(self, report: Report) -> None:
+    def publish(self, report: GuardReport) -> None:
         with suppress(OSError):
             if self._lock is None or not self._path.exists():
                 self._claim()
@@ -112,7 +116,7 @@ class RunFile:
         fcntl.flock(self._lock, fcntl.LOCK_EX)
         draft.rename(self._path)
 
-    def _write(self, report: Report) -> None:
+    def _write(self, report: GuardReport) -> None:
         path = self._path.with_suffix(".json")
         rules = report.rules._replace(zone=None, policy_zone=None)  # type: ignore[arg-type]
         data = codec.encode(report._replace(rules=rules)).encode()
@@ -193,11 +197,11 @@ def _run(home: Home, name: str) -> Run:
         if _is_old(name):
             return Run(role, _old_report(json.loads(data)))
         silent_ns = time.monotonic_ns() - path.stat().st_mtime_ns
-        return Run(role, codec.decode(Report, data), max(0, silent_ns // 10**9))
+        return Run(role, codec.decode(GuardReport, data), max(0, silent_ns // 10**9))
     return Run(role, None)
 
 
-def _old_report(body: dict[str, Any]) -> Report:
+def _old_report(body: dict[str, Any]) -> GuardReport:
     def as_tuples(value: Any) -> Any:
         return tuple(map(as_tuples, value)) if isinstance(value, list) else value
 
@@ -205,7 +209,7 @@ def _old_report(body: dict[str, Any]) -> Report:
     fields["budgets"] = tuple(Budget(*budget) for budget in fields["budgets"])
     fields["prices"] = tuple(OwnPrice(*price) for price in fields["prices"])
     problems = tuple(map(Message, body["problems"]))
-    return Report(
+    return GuardReport(
         Rules(**fields), body["zone_name"], body["is_connected"], body["refusing"], problems
     )
 

@@ -4,10 +4,10 @@ import sqlite3
 from pathlib import Path
 from typing import NamedTuple
 
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.core.periods import DAY_MS
 
-VERSION = 4
+VERSION = 5
 OLDEST_VERSION = 1
 
 FIGURES = ("micro_cents", "estimated_micro_cents", "turns")
@@ -38,9 +38,9 @@ class SumsTable(NamedTuple):
             ON CONFLICT ({key}) DO UPDATE SET {", ".join(changes)}"""
 
 
-_BY_DAY = ("day_ms", "era", *Who._fields, "currency")
+_BY_DAY = ("day_ms", "reset_number", *SpendLabels._fields, "currency")
 _SUMS = (
-    SumsTable("totals", ("era", "currency")),
+    SumsTable("totals", ("reset_number", "currency")),
     SumsTable("daily_sums", _BY_DAY),
     SumsTable(
         "session_sums",
@@ -78,6 +78,10 @@ _FROM_VERSION_3 = (
             SELECT json_extract(body, '$.model') FROM facts WHERE kind = 'Unpriced')""",
     "CREATE INDEX entries_without_price ON entries (model) WHERE guess_micro_cents IS NOT NULL",
 )
+_FROM_VERSION_4 = ("ALTER TABLE entries RENAME COLUMN era TO reset_number",)
+_SUMS_FROM_VERSION_4 = [
+    f"ALTER TABLE {table.name} RENAME COLUMN era TO reset_number" for table in _SUMS
+]
 
 
 def creating() -> list[str]:
@@ -87,9 +91,10 @@ def creating() -> list[str]:
 
 def upgrading(version: int) -> list[str]:
     """Those that give an older database the present tables. From version 1, its sums are empty."""
-    to_version_2 = [*_FROM_VERSION_1, *_statements("sums.sql")] if version == 1 else []
-    to_version_3 = _FROM_VERSION_2 if version <= 2 else ()
-    return [*to_version_2, *to_version_3, *_FROM_VERSION_3, _STAMP]
+    steps = {1: _FROM_VERSION_1, 2: _FROM_VERSION_2, 3: _FROM_VERSION_3, 4: _FROM_VERSION_4}
+    of_rows = [statement for older in range(version, VERSION) for statement in steps[older]]
+    of_sums = _statements("sums.sql") if version == 1 else _SUMS_FROM_VERSION_4
+    return [*of_rows, *of_sums, _STAMP]
 
 
 _STAMP = f"PRAGMA user_version = {VERSION}"

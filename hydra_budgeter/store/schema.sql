@@ -4,7 +4,7 @@ CREATE TABLE entries (
     position INTEGER PRIMARY KEY,
     id TEXT NOT NULL UNIQUE,
     at_ms INTEGER NOT NULL,
-    era INTEGER NOT NULL,
+    reset_number INTEGER NOT NULL,
     owner TEXT NOT NULL,
     session TEXT NOT NULL,
     agent TEXT NOT NULL,

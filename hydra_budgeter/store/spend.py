@@ -3,16 +3,16 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS
 from hydra_budgeter.core.periods import DAY_MS, LAST_MS, QUARTER_MS
-from hydra_budgeter.core.rows import BEFORE_ALL_RESETS
 from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import Database
 
 NAMELESS = SessionKey(HYDRA, "")
 """Has the rows of state format 2 that lost their session and their time after 35 days."""
 
-_WHO = ", ".join(Who._fields)
+_LABEL_COLUMNS = ", ".join(SpendLabels._fields)
 _AMOUNTS = ("micro_cents", "estimated_micro_cents", *schema.TOKENS, "miss_micro_cents")
 _DETAILS = {
     # The same as `Entry.whole_turn`.
@@ -28,7 +28,7 @@ class Wanted(NamedTuple):
     start_ms: int = 0
     end_ms: int = LAST_MS
     columns: frozenset[str] = frozenset()
-    """Those of `Who`, `turn`, `subagent` and `branch` that matter. The others come back empty."""
+    """The labels and details that matter. The others come back empty."""
     is_by_quarter: bool = False
     session_id: str | None = None
 
@@ -37,7 +37,7 @@ def rows(database: Database, wanted: Wanted) -> Iterator[Any]:
     """The rows of each session that has spend in the window, one session after the other.
 
     A row is (owner, session, last position, what it adds to the session's lifetime cost, whether it
-    is in the window, first time, currency, context size, the three details, `Who`, the amounts).
+    is in the window, first time, currency, context size, three details, labels, amounts).
     """
     start_ms, end_ms = wanted.start_ms, wanted.end_ms
     days_from_ms, days_to_ms = -(-start_ms // DAY_MS) * DAY_MS, end_ms - end_ms % DAY_MS
@@ -48,27 +48,28 @@ def rows(database: Database, wanted: Wanted) -> Iterator[Any]:
     if wanted.session_id is not None:
         of_session = "session = ?5"
         values.append(wanted.session_id)
-    who = ", ".join(name if name in wanted.columns else "''" for name in Who._fields)
+    labels = ", ".join(name if name in wanted.columns else "''" for name in SpendLabels._fields)
     details = [sql if name in wanted.columns else "''" for name, sql in _DETAILS.items()]
     times = f"at_ms / {QUARTER_MS}" if wanted.is_by_quarter else "at_ms = 0"
     touches_window = f"day_ms > ?1 - {DAY_MS} AND day_ms < ?2"
     of_days = f"""SELECT owner, session, position, micro_cents, day_ms >= ?3 AND day_ms < ?4,
-            day_ms, currency, context_tokens, '', '', '', {who}, {", ".join(_AMOUNTS)},
+            day_ms, currency, context_tokens, '', '', '', {labels}, {", ".join(_AMOUNTS)},
             subagent_micro_cents
         FROM session_sums AS sums WHERE {of_session} AND ({touches_window} OR EXISTS (
             SELECT 1 FROM session_sums
             WHERE owner = sums.owner AND session = sums.session AND {touches_window}))"""
     of_entries = f"""SELECT owner, session, MAX(position) AS last, MIN(at_ms) AS first_ms, currency,
-            {details[0]} AS turn, {details[1]} AS subagent, {details[2]} AS branch, {_WHO},
+            {details[0]} AS turn, {details[1]} AS subagent, {details[2]} AS branch,
+            {_LABEL_COLUMNS},
             {", ".join(f"SUM({name}) AS {name}" for name in _AMOUNTS)},
             SUM({schema.SUBAGENT_MICRO_CENTS}) AS subagent_micro_cents
         FROM entries
         WHERE {of_session} AND (at_ms >= ?1 AND at_ms < ?3 OR at_ms >= ?4 AND at_ms < ?2)
-        GROUP BY owner, session, {times}, currency, {", ".join(details)}, {who}"""
+        GROUP BY owner, session, {times}, currency, {", ".join(details)}, {labels}"""
     sql = f"""{of_days} UNION ALL
         SELECT owner, session, last, 0, true, first_ms, currency,
             (SELECT context_tokens FROM entries WHERE position = last),
-            turn, subagent, branch, {who}, {", ".join(_AMOUNTS)}, subagent_micro_cents
+            turn, subagent, branch, {labels}, {", ".join(_AMOUNTS)}, subagent_micro_cents
         FROM ({of_entries}) ORDER BY owner, session"""
     return database.stream(sql, values)
 
@@ -94,16 +95,19 @@ def charged_before(database: Database, session: SessionKey, at_ms: int) -> int:
     return int(database.query(sql, [*session, at_ms])[0][0] or 0)
 
 
-def nameless(database: Database) -> list[tuple[Who, str, int]]:
+def nameless(database: Database) -> list[tuple[SpendLabels, str, int]]:
     """Their spender, currency and amount, from the last reset that format 2 knew on."""
-    sql = f"""SELECT {_WHO}, currency, SUM(micro_cents) FROM session_sums
-        WHERE owner = ? AND session = ? AND era > 0 GROUP BY {_WHO}, currency"""
-    return [(Who(*who), code, spent) for *who, code, spent in database.query(sql, NAMELESS)]
+    sql = f"""SELECT {_LABEL_COLUMNS}, currency, SUM(micro_cents) FROM session_sums
+        WHERE owner = ? AND session = ? AND reset_number > 0 GROUP BY {_LABEL_COLUMNS}, currency"""
+    return [
+        (SpendLabels(*labels), code, spent)
+        for *labels, code, spent in database.query(sql, NAMELESS)
+    ]
 
 
 def wrapped_before_migration(database: Database, since_ms: int) -> dict[str, int]:
     """By folder, the spend that format 2 had a record of under `wrap`, and no row with its name."""
-    sql = """SELECT folder, SUM(micro_cents) FROM entries WHERE era = ? AND at_ms >= ?
+    sql = """SELECT folder, SUM(micro_cents) FROM entries WHERE reset_number = ? AND at_ms >= ?
         AND source = 'wrap' GROUP BY folder"""
     return dict(database.query(sql, [BEFORE_ALL_RESETS, since_ms]))
 
@@ -165,7 +169,7 @@ def guarded_logs(database: Database) -> dict[str, tuple[SessionKey, str]]:
     sql = "SELECT owner, session, MAX(position), agent FROM session_sums GROUP BY 1, 2 ORDER BY 3"
     agents = {SessionKey(*names): agent for *names, _, agent in database.stream(sql)}
     found = {key.id: (key, agent) for key, agent in agents.items() if key.owner != HYDRA}
-    for read in database.logs_read():
+    for read in database.log_progress():
         if read.session.owner == HYDRA and read.session in agents:
             found[read.log] = read.session, agents[read.session]
     return found

@@ -9,14 +9,16 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 from typing import NamedTuple, TypeVar
 
-from hydra_budgeter.core.exchange import News, Request
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.rows import Entry, Fact, Grant, Incident, Reset, Row, Running
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.ledger.rows import Entry, Fact, Grant, Incident, Reset, Row, Running
+from hydra_budgeter.core.ledger.sync import SyncRequest, SyncResult
+from hydra_budgeter.core.wording.messages import Message
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home
-from hydra_budgeter.store import files, old_files, opening, outside, runs, state_file, sums
+from hydra_budgeter.store import files, opening, runs, sums
 from hydra_budgeter.store.database import DamagedError, Database, Head, NewerError
 from hydra_budgeter.store.folding import Folding
+from hydra_budgeter.store.migrations import old_files
+from hydra_budgeter.store.state_file import changes, state_file
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -93,8 +95,8 @@ class Store:
         )
 
     def exchange(
-        self, request: Request, is_locked_out: bool = False
-    ) -> tuple[News | None, Outcome]:
+        self, request: SyncRequest, is_locked_out: bool = False
+    ) -> tuple[SyncResult | None, Outcome]:
         """Never raises. What can't be written is left for the next request to bring again.
 
         `is_locked_out` says that the lock is known to be stuck, and is not to be waited for.
@@ -187,7 +189,7 @@ class Store:
 
     # An exchange
 
-    def _exchange(self, request: Request, outcome: Outcome) -> News:
+    def _exchange(self, request: SyncRequest, outcome: Outcome) -> SyncResult:
         alive = runs.alive(self._home)
         outcome.has_neighbours = bool(alive.names - {self._writer})
         if alive.has_old_guard:
@@ -196,36 +198,36 @@ class Store:
             outcome.failure = opening.cannot_save(self._home.ledger, TimeoutError())
         if self._may_write and outcome.failure is None and self._has_work(request):
             try:
-                news = self._write(request, outcome)
+                result = self._write(request, outcome)
             except sqlite3.OperationalError as error:
                 outcome.failure = opening.cannot_save(self._home.ledger, error)
                 outcome.is_locked_out = opening.is_busy(error)
             else:
                 if not alive.has_old_guard:
                     self._update_state_file(outcome)
-                return news
+                return result
         if self._may_write and any(map(_is_full_reset, request.rows)):
             # The removal is a reset by itself, and needs neither room nor a lock.
             self._remove_state_file(outcome)
         return self._read(request, outcome)
 
-    def _has_work(self, request: Request) -> bool:
+    def _has_work(self, request: SyncRequest) -> bool:
         if request.rows or request.running != self._running:
             return True
         head = self._database.head()
         is_as_left = self._state_signature() == head.shown_signature
         return head.is_file_due or bool(head.aside_label) or not is_as_left
 
-    def _write(self, request: Request, outcome: Outcome) -> News:
+    def _write(self, request: SyncRequest, outcome: Outcome) -> SyncResult:
         database = self._database
         is_money = any(map(_is_money, request.rows))
         with database.transaction(writes=True, is_durable=is_money):
             head, signature = database.head(), self._state_signature()
             change = self._outside_change(head, signature, outcome, may_write=True)
             after = database.append(change.head, change.rows)[0]
-            followed, cleared_era = self._follow(), after.cleared_era
+            followed, cleared_reset = self._follow(), after.cleared_reset
             after, has_repeats = database.append(after, request.rows)
-            if after.cleared_era > cleared_era and self._remove_state_file(
+            if after.cleared_reset > cleared_reset and self._remove_state_file(
                 outcome, after.aside_label
             ):
                 after, signature = after._replace(shown_signature=None), None
@@ -234,25 +236,25 @@ class Store:
                 database.set_running(self._writer, request.running)
             if after != head or has_other_turns:
                 database.set_head(after, is_news=after.position > head.position or has_other_turns)
-            news = self._answer(request, followed, signature, outcome, may_write=True)
+            result = self._answer(request, followed, signature, outcome, may_write=True)
         self._position, self._running = after.position, request.running
         if not change.is_migration:
             outcome.incidents += [row for row in change.rows if isinstance(row, Incident)]
-        return news._replace(is_saved=True, has_repeats=has_repeats)
+        return result._replace(is_saved=True, has_repeats=has_repeats)
 
-    def _read(self, request: Request, outcome: Outcome) -> News:
+    def _read(self, request: SyncRequest, outcome: Outcome) -> SyncResult:
         # Looked at first, so that the file can't be from a later position than what is read.
         database, signature = self._database, self._state_signature()
         with database.transaction():
             head = database.head()
             change = self._outside_change(head, signature, outcome, may_write=False)
-            news = self._answer(request, self._follow(), signature, outcome, may_write=False)
+            result = self._answer(request, self._follow(), signature, outcome, may_write=False)
         self._position = head.position
         if change.problem:
             outcome.problems.append(change.problem)
         # A guard that can't write still obeys a removal. An edit waits until it can be recorded.
         is_removal = signature is None
-        return news._replace(unwritten=change.rows if is_removal or not self._may_write else [])
+        return result._replace(unwritten=change.rows if is_removal or not self._may_write else [])
 
     def _follow(self) -> list[Entry | Fact]:
         if self._position is None:
@@ -261,12 +263,12 @@ class Store:
 
     def _answer(
         self,
-        request: Request,
+        request: SyncRequest,
         followed: list[Entry | Fact],
         signature: files.Signature,
         outcome: Outcome,
         may_write: bool,
-    ) -> News:
+    ) -> SyncResult:
         database, nearby, holders = self._database, list[Running](), []
         for writer, running in database.running().items():
             if writer == self._writer:
@@ -279,7 +281,7 @@ class Store:
         assert self._opened is not None
         inodes = opening.inodes_of(self._home) if outcome.failure else self._opened.inodes
         outcome.stamp = Stamp(database.revision(), inodes, signature, tuple(holders))
-        return News(
+        return SyncResult(
             rows=followed,
             unwritten=[],
             sums={query: sums.answer(database, query) for query in request.sums},
@@ -299,7 +301,7 @@ class Store:
 
     def _outside_change(
         self, head: Head, signature: files.Signature, outcome: Outcome, may_write: bool
-    ) -> outside.Change:
+    ) -> changes.Change:
         if signature != head.shown_signature:
             try:
                 found = state_file.read(self._home)
@@ -308,8 +310,8 @@ class Store:
             else:
                 # Otherwise it has changed again, and the next exchange will see to it.
                 if found.signature == signature or may_write:
-                    return outside.change_in(self._home, self._database, head, found, may_write)
-        return outside.Change(head, [])
+                    return changes.change_in(self._home, self._database, head, found, may_write)
+        return changes.Change(head, [])
 
     def _remove_state_file(self, outcome: Outcome, aside_label: str = "") -> bool:
         try:

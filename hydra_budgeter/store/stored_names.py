@@ -7,19 +7,11 @@ A new field needs a default, as older ledgers lack its tag.
 
 from typing import Any, NamedTuple
 
-from hydra_budgeter.core import (
-    calls,
-    counting,
-    identity,
-    limits,
-    messages,
-    periods,
-    quotas,
-    rows,
-    rules,
-    stand_ins,
-    team_rows,
-)
+from hydra_budgeter.core import identity, periods
+from hydra_budgeter.core.budgets import limits, quotas, rules
+from hydra_budgeter.core.ledger import rows, team_rows
+from hydra_budgeter.core.metering import calls, stand_ins, tally
+from hydra_budgeter.core.wording import messages
 
 
 class StoredNames(NamedTuple):
@@ -42,24 +34,34 @@ def pin(kind: Any, kind_tag: str, field_tags: str) -> None:
 
 
 # The ledger's facts.
-pin(rows.Reset, "Reset", "id at_ms era account voids_until_ms removed_position is_undone")
-pin(rows.Grant, "Grant", "id at_ms era account micro_cents until_ms is_revoked team_ms")
+pin(
+    rows.Reset,
+    "Reset",
+    "id at_ms era=reset_number account voids_until_ms removed_position is_undone",
+)
+pin(
+    rows.Grant, "Grant", "id at_ms era=reset_number account micro_cents until_ms is_revoked team_ms"
+)
 pin(
     rows.Counted,
     "Counted",
-    "session who tally earlier_micro_cents context_tokens call_costs_micro_cents",
+    "session who=labels tally earlier_micro_cents context_tokens call_costs_micro_cents",
 )
-pin(rows.Named, "Named", "session title who is_interactive")
-pin(rows.LogRead, "LogRead", "session log since_ms read_ms marks")
-pin(rows.Warned, "Warned", "account era opened_ms fired at_ms unseen")
-pin(rows.Habit, "Habit", "agent model turn_costs_micro_cents counted call_micro_cents")
+pin(rows.Named, "Named", "session title who=labels is_interactive")
+pin(rows.LogProgress, "LogRead", "session log since_ms read_ms marks=cursors")
+pin(rows.Warned, "Warned", "account era=reset_number opened_ms fired at_ms unseen")
+pin(rows.AgentStats, "Habit", "agent model turn_costs_micro_cents counted call_micro_cents")
 pin(rows.LogFault, "LogFault", "agent at_ms version is_found")
 pin(rows.Unpriced, "Unpriced", "agent model at_ms cause currency")
-pin(quotas.Quota, "Quota", "agent window used resets_ms at_ms era")
-pin(rows.CaughtUp, "CaughtUp", "horizon_ms era has_baselines logs_from_ms unmetered")
+pin(quotas.Quota, "Quota", "agent window used resets_ms at_ms era=reset_number")
+pin(rows.CaughtUp, "CaughtUp", "horizon_ms era=reset_number has_baselines logs_from_ms unmetered")
 pin(rows.Folded, "Folded", "until_ms")
 pin(rows.Recovered, "Recovered", "until_ms")
-pin(team_rows.TeamMark, "TeamMark", "budget member last_reset_ms from_ms from_era member_reset_ms")
+pin(
+    team_rows.TeamMark,
+    "TeamMark",
+    "budget member last_reset_ms from_ms from_era=from_reset member_reset_ms",
+)
 pin(
     team_rows.TeamTotal,
     "TeamTotal",
@@ -75,17 +77,21 @@ pin(team_rows.Outages, "Outages", "team changes")
 # The values inside facts, and inside what running guards tell each other.
 pin(identity.AccountKey, "AccountKey", "budget scope owner team")
 pin(identity.SessionKey, "SessionKey", "owner id")
-pin(identity.Who, "Who", "agent model folder project main_folder")
-pin(counting.Tally, "Tally", "total_micro_cents currency at_ms prepaid aside overlap stand_ins")
-pin(counting.Prepaid, "Prepaid", "micro_cents at_ms era turn")
+pin(identity.SpendLabels, "Who", "agent model folder project main_folder")
 pin(
-    counting.Overlap,
+    tally.Tally,
+    "Tally",
+    "total_micro_cents currency at_ms prepaid aside overlap=unmatched stand_ins",
+)
+pin(tally.Prepaid, "Prepaid", "micro_cents at_ms era=reset_number turn")
+pin(
+    tally.UnmatchedSpend,
     "Overlap",
     "calls_ahead readings_ahead_micro_cents call_ms reading_ms guessed_ms "
     "guessed_model was_guessed_at_zero",
 )
-pin(stand_ins.StandIns, "StandIns", "calls micro_cents thread turn era since_ms at_ms")
-pin(calls.Mark, "Mark", "name position check notes")
+pin(stand_ins.StandIns, "StandIns", "calls micro_cents thread turn era=reset_number since_ms at_ms")
+pin(calls.LogCursor, "Mark", "name position check notes")
 pin(limits.Fired, "Fired", "soft_micro_cents hard_micro_cents")
 pin(team_rows.Skew, "Skew", "after_position ahead_ms")
 pin(team_rows.Receipt, "Receipt", "name serial")
@@ -101,10 +107,10 @@ pin(periods.Starts, "Starts", "day minute")
 pin(
     rows.Running,
     "Running",
-    "session who estimate_micro_cents turn turn_micro_cents "
+    "session who=labels estimate_micro_cents turn turn_micro_cents "
     "reserve_micro_cents began_ms branch waiting",
 )
-pin(rows.Place, "Place", "number ticket since_ms until_ms accounts reason")
+pin(rows.QueuePosition, "Place", "number ticket since_ms until_ms accounts reason")
 pin(
     rules.Rules,
     "Rules",

@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from hydra_budgeter.core.exchange import SumsQuery
-from hydra_budgeter.core.identity import HYDRA, WRAPPED, SessionKey, Who
+from hydra_budgeter.core.identity import HYDRA, WRAPPED, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.rows import Entry
+from hydra_budgeter.core.ledger.sync import SumsQuery
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.core.prices import Tokens
-from hydra_budgeter.core.rows import Entry
 from hydra_budgeter.store.database import ENTRY_COLUMNS, SUMMED_FIGURES, Database, Head
 
-_SPENDER = ("owner", "session", *Who._fields)
-_WHO = ", ".join(Who._fields)
+_SPENDER = ("owner", "session", *SpendLabels._fields)
+_LABEL_COLUMNS = ", ".join(SpendLabels._fields)
 
 
 class SessionSum(NamedTuple):
@@ -22,9 +22,9 @@ class SessionSum(NamedTuple):
     micro_cents: int = 0
     estimated_micro_cents: int = 0
     turns: int = 0
-    who: Who = Who()
+    labels: SpendLabels = SpendLabels()
     last_ms: int = 0
-    """With `who`, that of its last entry."""
+    """With `labels`, that of its last entry."""
 
 
 def answer(database: Database, query: SumsQuery) -> list[Entry]:
@@ -52,64 +52,65 @@ def _grouped(
         condition += " AND owner = ? AND session = ?"
         values, columns = [*values, *query.session], ("owner", "session", *columns)
     spender = ", ".join(name if name in columns else "''" for name in _SPENDER)
-    time, groups = str(query.since_ms), [*columns, "era", "currency"]
+    time, groups = str(query.since_ms), [*columns, "reset_number", "currency"]
     if query.step_ms:
         # A prompt that has cost nothing must not keep an earlier charge in the window.
         time, groups = "MAX(at_ms)", [f"at_ms / {query.step_ms}", "turns > 0", *groups]
     sql = (
-        f"SELECT '', {time}, era, {spender}, currency, {SUMMED_FIGURES} FROM {table} "
+        f"SELECT '', {time}, reset_number, {spender}, currency, {SUMMED_FIGURES} FROM {table} "
         f"WHERE {condition} GROUP BY {', '.join(groups)}"
     )
     return [Entry(*row) for row in database.query(sql, values)]
 
 
-def totals(database: Database, from_era: int) -> dict[str, int]:
-    sql = "SELECT currency, SUM(micro_cents) FROM totals WHERE era >= ? GROUP BY currency"
-    return dict(database.query(sql, [from_era]))
+def totals(database: Database, from_reset: int) -> dict[str, int]:
+    sql = "SELECT currency, SUM(micro_cents) FROM totals WHERE reset_number >= ? GROUP BY currency"
+    return dict(database.query(sql, [from_reset]))
 
 
-def of_session(database: Database, session: SessionKey, from_era: int) -> list[SessionSum]:
+def of_session(database: Database, session: SessionKey, from_reset: int) -> list[SessionSum]:
     rows = database.query(
-        f"""SELECT sums.*, {_WHO}, at_ms FROM (
+        f"""SELECT sums.*, {_LABEL_COLUMNS}, at_ms FROM (
             SELECT MAX(position) AS last, currency, {SUMMED_FIGURES} FROM session_sums
-            WHERE owner = ? AND session = ? AND era >= ? GROUP BY currency
+            WHERE owner = ? AND session = ? AND reset_number >= ? GROUP BY currency
         ) AS sums JOIN entries ON position = last""",
-        [*session, from_era],
+        [*session, from_reset],
     )
     return [
-        SessionSum(session, currency, spent, estimated, turns, Who(*who), at_ms)
-        for _, currency, spent, estimated, turns, *who, at_ms in rows
+        SessionSum(session, currency, spent, estimated, turns, SpendLabels(*labels), at_ms)
+        for _, currency, spent, estimated, turns, *labels, at_ms in rows
     ]
 
 
-def spent_by(database: Database, session: SessionKey, currency: str, from_era: int) -> int:
-    found = of_session(database, session, from_era)
+def spent_by(database: Database, session: SessionKey, currency: str, from_reset: int) -> int:
+    found = of_session(database, session, from_reset)
     return sum(each.micro_cents for each in found if each.currency == currency)
 
 
 def recent_sessions(database: Database, head: Head, count: int) -> list[SessionKey]:
     """Those with an entry since the last full reset, latest first."""
     sql = """SELECT DISTINCT owner, session FROM session_sums INDEXED BY session_sums_by_position
-        WHERE position > ? AND era >= ? AND session != '' ORDER BY position DESC LIMIT ?"""
-    rows = database.query(sql, [head.cleared_position, head.cleared_era, count])
+        WHERE position > ? AND reset_number >= ? AND session != '' ORDER BY position DESC LIMIT ?"""
+    rows = database.query(sql, [head.cleared_position, head.cleared_reset, count])
     return [SessionKey(*row) for row in rows]
 
 
-def first_day_after(database: Database, at_ms: int, from_era: int) -> int | None:
+def first_day_after(database: Database, at_ms: int, from_reset: int) -> int | None:
     """The start of the first day after this time on which anything was spent."""
-    sql = "SELECT MIN(day_ms) FROM daily_sums WHERE day_ms > ? AND era >= ? AND micro_cents > 0"
-    day_ms: int | None = database.query(sql, [at_ms, from_era])[0][0]
+    sql = """SELECT MIN(day_ms) FROM daily_sums
+        WHERE day_ms > ? AND reset_number >= ? AND micro_cents > 0"""
+    day_ms: int | None = database.query(sql, [at_ms, from_reset])[0][0]
     return day_ms
 
 
-def find_session(database: Database, session_id: str) -> tuple[SessionKey, Who] | None:
+def find_session(database: Database, session_id: str) -> tuple[SessionKey, SpendLabels] | None:
     """Of the sessions with this id, the one that was last prompted, or else opened."""
-    sql = f"""SELECT owner, {_WHO} FROM session_sums
+    sql = f"""SELECT owner, {_LABEL_COLUMNS} FROM session_sums
         WHERE session = ? ORDER BY position DESC LIMIT 1"""
-    for owner, *who in database.query(sql, [session_id]):
-        return SessionKey(owner, session_id), Who(*who)
+    for owner, *labels in database.query(sql, [session_id]):
+        return SessionKey(owner, session_id), SpendLabels(*labels)
     counted = database.last_counted(session_id)
-    return (counted.session, counted.who) if counted else None
+    return (counted.session, counted.labels) if counted else None
 
 
 def tokens_charged(database: Database, call_ids: Iterable[str]) -> dict[str, Tokens]:

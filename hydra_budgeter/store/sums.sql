@@ -2,28 +2,28 @@
 -- UTC, and `position` that of the last entry in the sum.
 
 CREATE TABLE totals (
-    era INTEGER, currency TEXT,
+    reset_number INTEGER, currency TEXT,
     micro_cents INTEGER, estimated_micro_cents INTEGER, turns INTEGER, position INTEGER,
-    PRIMARY KEY (era, currency)
+    PRIMARY KEY (reset_number, currency)
 ) WITHOUT ROWID;
 
 CREATE TABLE daily_sums (
-    day_ms INTEGER, era INTEGER,
+    day_ms INTEGER, reset_number INTEGER,
     agent TEXT, model TEXT, folder TEXT, project TEXT, main_folder TEXT, currency TEXT,
     micro_cents INTEGER, estimated_micro_cents INTEGER, turns INTEGER, position INTEGER,
-    PRIMARY KEY (day_ms, era, agent, model, folder, project, main_folder, currency)
+    PRIMARY KEY (day_ms, reset_number, agent, model, folder, project, main_folder, currency)
 ) WITHOUT ROWID;
 
 -- `context_tokens` is that of the last entry.
 CREATE TABLE session_sums (
-    owner TEXT, session TEXT, day_ms INTEGER, era INTEGER,
+    owner TEXT, session TEXT, day_ms INTEGER, reset_number INTEGER,
     agent TEXT, model TEXT, folder TEXT, project TEXT, main_folder TEXT, currency TEXT,
     micro_cents INTEGER, estimated_micro_cents INTEGER, turns INTEGER,
     input_tokens INTEGER, output_tokens INTEGER,
     cache_write_tokens INTEGER, cache_read_tokens INTEGER,
     miss_micro_cents INTEGER, subagent_micro_cents INTEGER,
     context_tokens INTEGER, position INTEGER,
-    PRIMARY KEY (owner, session, day_ms, era, agent, model, folder, project, main_folder, currency)
+    PRIMARY KEY (owner, session, day_ms, reset_number, agent, model, folder, project, main_folder, currency)
 ) WITHOUT ROWID;
 
 CREATE INDEX session_sums_by_position ON session_sums (position);

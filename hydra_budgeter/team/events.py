@@ -5,12 +5,12 @@ from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import Incident
+from hydra_budgeter.core.ledger.team_rows import EventsRead, TeamClock
 from hydra_budgeter.core.money import spell, spell_limit
 from hydra_budgeter.core.periods import HOUR_MS, MINUTE_MS
-from hydra_budgeter.core.rows import Incident
-from hydra_budgeter.core.team_rows import EventsRead, TeamClock
-from hydra_budgeter.core.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped, inert
 
 ANNOUNCED = ("grant", "reset", "publish")
 """The kinds that a member sends. The server itself tells of `soft` and `hard`."""
@@ -84,7 +84,7 @@ class Events:
 
     def _event_from(self, body: dict[str, str], at_ms: int) -> Event:
         kind, budget = body["kind"], unquote(body["budget"])
-        budget = next((name for name in self._ledger.books if name.lower() == budget), budget)
+        budget = next((name for name in self._ledger.budgets if name.lower() == budget), budget)
         incident = Incident(str(body["id"]), at_ms, kind, "", budget=clipped(budget, 64))
         incident = incident._replace(member=clipped(body["member"], 64))
         if kind in ANNOUNCED:

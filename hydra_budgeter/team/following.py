@@ -4,9 +4,9 @@ import json
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
+from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.messages import Message
-from hydra_budgeter.core.rules import Rules
+from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings.policy import Policy, all_remembered, remembered
 from hydra_budgeter.store import files

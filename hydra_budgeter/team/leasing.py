@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from hydra_budgeter.core.accounts import Account, hold_in
+from hydra_budgeter.core.budgets.accounts import Account, hold_in
 from hydra_budgeter.core.identity import AccountKey, SessionKey
-from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.team.wire import Lease
 
 LEASE_MS = 5000

@@ -5,14 +5,14 @@ import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
-from hydra_budgeter.core.accounts import Account
-from hydra_budgeter.core.events import Clearance
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.team_rows import Delivered
 from hydra_budgeter.core.money import spell
-from hydra_budgeter.core.session import Session
-from hydra_budgeter.core.team_rows import Delivered
-from hydra_budgeter.core.text import inert
+from hydra_budgeter.core.session.events import GateChecks
+from hydra_budgeter.core.session.machine import Session
+from hydra_budgeter.core.wording.messages import Message
+from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.team.connection import TOO_SLOW, ServerError
 from hydra_budgeter.team.naming import event_id
 from hydra_budgeter.team.server import PATIENT_SECONDS
@@ -62,27 +62,27 @@ class TeamLink:
         return [each for each in (self.outage, self.team.following.problem) if each]
 
     @asynccontextmanager
-    async def clearing(self, session: Session, needs_hold: bool) -> AsyncIterator[Clearance]:
+    async def clearing(self, session: Session, needs_hold: bool) -> AsyncIterator[GateChecks]:
         """The body decides on the prompt."""
         with self.team.leasing.asking(session.key) as name:
             try:
-                clearance = await self._clear(name, session, needs_hold)
+                checks = await self._clear(name, session, needs_hold)
             except ServerError as error:
                 self._gate_failure = str(error)
-                clearance = self._offline(str(error))
-            yield clearance
+                checks = self._offline(str(error))
+            yield checks
 
-    async def _clear(self, name: str, session: Session, needs_hold: bool) -> Clearance:
+    async def _clear(self, name: str, session: Session, needs_hold: bool) -> GateChecks:
         accounts = session.accounts
         if any(each.is_exhausted for each in accounts if not each.budget.is_shared):
-            return Clearance()
+            return GateChecks()
         if not self._has_tried.is_set():
             await self._await_first_word()
             accounts = session.accounts
         if self._failures and self._may_lack_policy:
             raise ServerError(self._failures[-1])
         if not (shared := _shared(accounts)):
-            return Clearance()
+            return GateChecks()
         if self._failures[-2:] == [TOO_SLOW] * 2:
             # Waiting would only delay the prompt. A heartbeat is waiting already.
             raise ServerError(TOO_SLOW)
@@ -91,10 +91,10 @@ class TeamLink:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.team.beat(), PATIENT_SECONDS)
             if not (shared := _shared(session.accounts)):
-                return Clearance()
+                return GateChecks()
             verdict = await self.team.ask(name, shared, session.reserve_micro_cents, needs_hold)
         self._gate_failure = ""
-        return Clearance(fits_team=verdict.fits)
+        return GateChecks(fits_team=verdict.fits)
 
     @property
     def _may_lack_policy(self) -> bool:
@@ -115,17 +115,19 @@ class TeamLink:
         with suppress(TimeoutError):
             await asyncio.wait_for(self._has_tried.wait(), PATIENT_SECONDS)
 
-    def _offline(self, reason: str) -> Clearance:
+    def _offline(self, reason: str) -> GateChecks:
         if not self.refuses_offline:
-            return Clearance()
+            return GateChecks()
         if self._may_lack_policy:
             fact = f"The team's policy is not known yet, and its server can't be used: {reason}."
-            return Clearance(Message(fact, "Send this again when it is back."))
-        return Clearance(team_failure=reason)
+            return GateChecks(Message(fact, "Send this again when it is back."))
+        return GateChecks(team_failure=reason)
 
     def name_of(self, kind: str, account: Account) -> str:
         """Of an alert about a shared account, the same for every member."""
-        return event_id(kind, self._ledger.books[account.budget.name], account, self._ledger.rules)
+        return event_id(
+            kind, self._ledger.budgets[account.budget.name], account, self._ledger.rules
+        )
 
     async def claim(self, what: str) -> bool:
         """True for the first of the team to ask. Offline, twice is better than never."""
@@ -171,8 +173,8 @@ class TeamLink:
 
     async def leave(self, seconds: float) -> None:
         """Deliver the last spend, for up to this long, and end the leases if that is quick."""
-        courier, reason = self.team.courier, TOO_SLOW
-        has_spend = bool(await courier.undelivered())
+        uploader, reason = self.team.uploader, TOO_SLOW
+        has_spend = bool(await uploader.undelivered())
         is_worth_waiting = has_spend or self.is_in_touch
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds if is_worth_waiting else GATE_SECONDS):
@@ -185,7 +187,7 @@ class TeamLink:
                     if not has_spend:
                         break
                     await asyncio.sleep(RUNNING_SECONDS)
-        if spend := await courier.undelivered():
+        if spend := await uploader.undelivered():
             own = self._ledger.rules.currency
             amounts = " and ".join(spell(each, inert(code or own)) for code, each in spend.items())
             log.error(

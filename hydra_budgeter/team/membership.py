@@ -5,13 +5,13 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.tasks import Tasks
 
 if TYPE_CHECKING:
     from hydra_budgeter.settings.load import Settings
+    from hydra_budgeter.store.ledger_access import LedgerAccess
     from hydra_budgeter.team.following import Adopt
-    from hydra_budgeter.team.keeper import Keeper
     from hydra_budgeter.team.link import TeamLink
 
 
@@ -19,9 +19,9 @@ class Membership:
     """Has a guard's link to its team, while TEAM_URL is set."""
 
     def __init__(
-        self, ledger: Ledger, keeper: "Keeper", adopt: "Adopt", heard: Callable[[], None]
+        self, ledger: Ledger, access: "LedgerAccess", adopt: "Adopt", heard: Callable[[], None]
     ) -> None:
-        self._ledger, self._keeper, self._adopt, self._heard = ledger, keeper, adopt, heard
+        self._ledger, self._access, self._adopt, self._heard = ledger, access, adopt, heard
         self.link: TeamLink | None = None
         self._url = self._place = ""
         self._heartbeat, self._closing = Tasks(), Tasks()
@@ -62,7 +62,7 @@ class Membership:
 
         following = Following(settings.policy, self._adopt)
         link = TeamLink(
-            Team(settings.team_url, self._ledger, self._keeper, following), self._ledger
+            Team(settings.team_url, self._ledger, self._access, following), self._ledger
         )
         self._heartbeat.spawn(link.keep_up(self._heard))
         return link

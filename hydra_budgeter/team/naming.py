@@ -5,10 +5,10 @@ import json
 from functools import lru_cache
 from urllib.parse import quote
 
-from hydra_budgeter.core.accounts import Account
-from hydra_budgeter.core.books import Book
+from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts
+from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.identity import AccountKey
-from hydra_budgeter.core.rules import Budget, Rules
 from hydra_budgeter.team.wire import Offer
 
 
@@ -28,16 +28,16 @@ def selectors_of(budget: Budget) -> str:
     return digest([budget.agents, budget.models, budget.folders, *filter(None, [budget.projects])])
 
 
-def offer_for(book: Book, key: AccountKey, rules: Rules) -> Offer:
+def offer_for(accounts: BudgetAccounts, key: AccountKey, rules: Rules) -> Offer:
     """Names an account and its limits. One in another period or currency has another key."""
-    budget, mark = book.budget, book.team_mark
+    budget, mark = accounts.budget, accounts.team_mark
     assert mark is not None
-    period, closes_ms = book.team_period
+    period, closes_ms = accounts.team_period
     window = f"{quoted(period)}:{closes_ms}" if period else "ever"
     scope = rules.for_team(key.scope)
     if key.scope in budget.folders:
         scope = budget.folder_names[budget.folders.index(key.scope)]
-    member_reset_ms = 0 if book.is_another_members(key) else mark.member_reset_ms
+    member_reset_ms = 0 if accounts.is_another_members(key) else mark.member_reset_ms
     return Offer(
         quoted(budget.name.lower()),
         f"{budget.unit(rules.currency)}:{window}",
@@ -54,9 +54,9 @@ def offer_for(book: Book, key: AccountKey, rules: Rules) -> Offer:
     )
 
 
-def event_id(kind: str, book: Book, account: Account, rules: Rules) -> str:
+def event_id(kind: str, accounts: BudgetAccounts, account: Account, rules: Rules) -> str:
     """For a limit that an account has reached, as `tell_of_limit` in heartbeat.lua makes it."""
-    offer = offer_for(book, account.key, rules)
+    offer = offer_for(accounts, account.key, rules)
     reset_ms = max(offer.reset_ms, offer.member_reset_ms or 0)
     occasion = account.occasion if offer.rolling_ms else 0
     limit = offer.soft if kind == "soft" else account.hard_micro_cents

@@ -92,7 +92,7 @@ class Server:
 
         return await self.connection.run(PATIENT_SECONDS, twice_and_again)
 
-    async def exchange(self, request: wire.Request, seconds: float) -> wire.Reply:
+    async def exchange(self, request: wire.ServerRequest, seconds: float) -> wire.Reply:
         """One round trip."""
         body, (script, name) = wire.encode(request), _FOR_HEARTBEAT if request.beat else _FOR_PROMPT
 

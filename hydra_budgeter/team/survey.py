@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 
-from hydra_budgeter.core import wording
-from hydra_budgeter.core.messages import Message
+from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.money import exact
 from hydra_budgeter.core.periods import duration
-from hydra_budgeter.core.rules import Budget, Rules
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording import limit_wording
+from hydra_budgeter.core.wording.messages import Message
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.team.connection import NO_CONNECTION, SLOW_LEDGER, TOO_SLOW
 from hydra_budgeter.team.server import Contact, Server
 
@@ -35,7 +35,7 @@ def definition_of(budget: Budget, rules: Rules) -> dict[str, str]:
         "HARD": "none" if hard is None else exact(hard),
         "TURNS": str(budget.turns).lower(),
         "PERIOD": budget.period or "none",
-        "STARTS": wording.start_of(budget),
+        "STARTS": limit_wording.start_of(budget),
         "WINDOW": duration(budget.rolling_ms) if budget.rolling_ms else "none",
         "PER": budget.per or "none",
         "TIMEZONE": str(rules.team_zone).removeprefix("Etc/") if budget.period else "",

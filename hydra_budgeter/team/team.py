@@ -6,24 +6,24 @@ import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from hydra_budgeter.core.accounts import Account, reserve_in
-from hydra_budgeter.core.books import Book
-from hydra_budgeter.core.identity import NO_SESSION, AccountKey, Who
-from hydra_budgeter.core.ledger import Ledger
+from hydra_budgeter.core.budgets.accounts import Account, reserve_in
+from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts
+from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SpendLabels
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import Entry, Grant
+from hydra_budgeter.core.ledger.team_rows import TeamClock
 from hydra_budgeter.core.periods import HOUR_MS
-from hydra_budgeter.core.rows import Entry, Grant
-from hydra_budgeter.core.team_rows import TeamClock
 from hydra_budgeter.home import now_ms
-from hydra_budgeter.team import hearing, leasing, wire
+from hydra_budgeter.store.ledger_access import LedgerAccess
+from hydra_budgeter.team import apply_reply, leasing, wire
+from hydra_budgeter.team.aggregation import aggregation_terms
 from hydra_budgeter.team.connection import SLOW_LEDGER, ServerError
-from hydra_budgeter.team.courier import Batch, Courier
 from hydra_budgeter.team.events import Events
-from hydra_budgeter.team.filing import filing_terms
 from hydra_budgeter.team.following import Following
-from hydra_budgeter.team.keeper import Keeper
 from hydra_budgeter.team.naming import offer_for, quoted
 from hydra_budgeter.team.server import PATIENT_SECONDS, Server
 from hydra_budgeter.team.survey import definition_of
+from hydra_budgeter.team.uploader import Batch, Uploader
 from hydra_budgeter.version import __version__
 
 GATE_SECONDS = 0.22
@@ -39,7 +39,7 @@ _SAVING_SECONDS = 0.2
 class Asked(NamedTuple):
     """An account in a request."""
 
-    book: Book
+    budget_accounts: BudgetAccounts
     account: Account
     offer: wire.Offer
 
@@ -56,10 +56,12 @@ class Verdict(NamedTuple):
 class Team:
     """Each method that asks the server raises ServerError if it can't."""
 
-    def __init__(self, url: str, ledger: Ledger, keeper: Keeper, following: Following) -> None:
+    def __init__(
+        self, url: str, ledger: Ledger, access: LedgerAccess, following: Following
+    ) -> None:
         self.server = Server(url, ledger.rules.team)
-        self._ledger, self._keeper, self.following = ledger, keeper, following
-        self.courier, self.leasing = Courier(ledger, keeper), leasing.Leasing(ledger)
+        self._ledger, self._access, self.following = ledger, access, following
+        self.uploader, self.leasing = Uploader(ledger, access), leasing.Leasing(ledger)
         self.events = Events(ledger)
         self.has_answered = self.is_up_to_date = False
         self._beating = asyncio.Lock()
@@ -68,9 +70,13 @@ class Team:
         self._found_lacking: set[tuple[AccountKey, int]] = set()
 
     @property
-    def books(self) -> list[Book]:
+    def budgets(self) -> list[BudgetAccounts]:
         place = f"{self._ledger.rules.team_place} in "
-        return [book for book in self._ledger.books.values() if book.key.team.startswith(place)]
+        return [
+            accounts
+            for accounts in self._ledger.budgets.values()
+            if accounts.key.team.startswith(place)
+        ]
 
     def now_ms(self) -> int:
         """By the server's clock."""
@@ -80,7 +86,7 @@ class Team:
         self, name: str, shared: list[Account], reserve: int | None, needs_hold: bool
     ) -> Verdict:
         """Whether a prompt fits all these accounts. If so, its lease is taken in the same step."""
-        asked = [self._asked(self._ledger.books[each.budget.name], each) for each in shared]
+        asked = [self._asked(self._ledger.budgets[each.budget.name], each) for each in shared]
         for _, account, offer in asked:
             offer.hold = reserve_in(account.budget, reserve) if needs_hold else 0
             self.leasing.note_asked(account.key, name)
@@ -99,17 +105,17 @@ class Team:
                 await self._exchange([])
             await self._save_outbox()
             try:
-                batch = await self.courier.pack(self.books)
+                batch = await self.uploader.pack(self.budgets)
                 reply = await self._exchange(self._accounts_in_use(), batch)
             except BaseException:
-                self.courier.give_up()
+                self.uploader.give_up()
                 self.is_up_to_date = False
                 raise
             if batch is None:
                 # The exchange has still renewed the leases, which stand for that spend meanwhile.
                 self.is_up_to_date = False
                 raise ServerError(SLOW_LEDGER)
-            is_whole = all(map(self.courier.is_whole, self.books)) and self.courier.is_done
+            is_whole = all(map(self.uploader.is_whole, self.budgets)) and self.uploader.is_done
             self.is_up_to_date = is_whole and not reply.events
 
     async def _save_outbox(self) -> None:
@@ -118,10 +124,10 @@ class Team:
         while time.monotonic() < deadline:
             rows = len(self._ledger.outbox or ())
             if rows:
-                await self._keeper.try_to_save()
-            await self._keeper.fresh()
+                await self._access.try_to_save()
+            await self._access.fresh()
             has_grown = len(self._ledger.outbox or ()) > rows
-            if not (has_grown and self._keeper.has_neighbours):
+            if not (has_grown and self._access.has_neighbours):
                 return
 
     async def catch_up(self, seconds: float = CATCH_UP_SECONDS) -> None:
@@ -138,13 +144,13 @@ class Team:
                 await self._exchange(accounts[start : start + _ACCOUNTS_AT_ONCE], order=order)
 
     def accounts(self) -> list[Account]:
-        for book in self.books:
-            if not book.budget.scope.is_chosen_by_session:
-                book.account_of(NO_SESSION, Who())
-        return [account for book in self.books for account in book.accounts.values()]
+        for accounts in self.budgets:
+            if not accounts.budget.scope.is_chosen_by_session:
+                accounts.account_of(NO_SESSION, SpendLabels())
+        return [account for accounts in self.budgets for account in accounts.by_key.values()]
 
-    async def spend_by_member(self, book: Book) -> dict[str, int]:
-        offer = offer_for(book, book.key, self._ledger.rules)
+    async def spend_by_member(self, accounts: BudgetAccounts) -> dict[str, int]:
+        offer = offer_for(accounts, accounts.key, self._ledger.rules)
         return await self.server.spend_by_member(offer, self.now_ms())
 
     def _accounts_in_use(self) -> list[Account]:
@@ -160,48 +166,54 @@ class Team:
         self._next_idle = first + _IDLE_ACCOUNTS
         return in_use + idle[first : self._next_idle]
 
-    def _asked(self, book: Book, account: Account) -> Asked:
-        offer = offer_for(book, account.key, self._ledger.rules)
+    def _asked(self, accounts: BudgetAccounts, account: Account) -> Asked:
+        offer = offer_for(accounts, account.key, self._ledger.rules)
         offer.leases = self.leasing.of(account) or None
         if account.team and not offer.rolling_ms:
             offer.revoked = account.team.revoked_micro_cents or None
-        if outbox := self.courier.outbox():
-            offer.pending = [(n, self._pending(book, account, rows)) for n, rows in outbox]
-        return Asked(book, account, offer)
+        if outbox := self.uploader.outbox():
+            offer.pending = [(n, self._pending(accounts, account, rows)) for n, rows in outbox]
+        return Asked(accounts, account, offer)
 
-    def _pending(self, book: Book, account: Account, rows: Iterable[Entry | Grant]) -> wire.Figures:
+    def _pending(
+        self, accounts: BudgetAccounts, account: Account, rows: Iterable[Entry | Grant]
+    ) -> wire.Figures:
         """What these undelivered rows add to the server's totals.
 
         Another guard of this home reads them in the ledger, and may deliver them first. So beside
         one, their money counts only through the ledger, or for a moment it would count twice.
         """
-        figures = hearing.figures_in(book, account, rows)
-        return figures._replace(spent=0) if self._keeper.has_neighbours else figures
+        figures = apply_reply.figures_in(accounts, account, rows)
+        return figures._replace(spent=0) if self._access.has_neighbours else figures
 
-    def _request(self, offers: list[wire.Offer]) -> wire.Request:
+    def _request(self, offers: list[wire.Offer]) -> wire.ServerRequest:
         ledger = self._ledger
-        names = ledger.rules.member, ledger.installation, ledger.writer, self.courier.receipt.name
-        return wire.Request(self.now_ms(), *names, leasing.LEASE_MS, offers)
+        names = ledger.rules.member, ledger.installation, ledger.writer, self.uploader.receipt.name
+        return wire.ServerRequest(self.now_ms(), *names, leasing.LEASE_MS, offers)
 
     async def _exchange(
         self, accounts: Iterable[Account], batch: Batch | None = None, order: str | None = None
     ) -> wire.Reply:
-        ledger, books = self._ledger, {book.key: book for book in self.books}
+        ledger, budgets = (
+            self._ledger,
+            {budget_accounts.key: budget_accounts for budget_accounts in self.budgets},
+        )
         if batch and any(
-            filing_terms(book) != batch.terms.get(key.budget) for key, book in books.items()
+            aggregation_terms(budget_accounts) != batch.terms.get(key.budget)
+            for key, budget_accounts in budgets.items()
         ):
             # A budget has changed while the batch was packed.
-            self.courier.give_up()
+            self.uploader.give_up()
             batch = None
-        wanted = {each.key: each for each in accounts if each.key.whole_budget in books}
-        for key in batch.freight.accounts if batch else ():
-            if (book := books.get(key.whole_budget)) and key not in wanted:
-                wanted[key] = book.account_named(key)
-        asked = [self._asked(books[key.whole_budget], each) for key, each in wanted.items()]
+        wanted = {each.key: each for each in accounts if each.key.whole_budget in budgets}
+        for key in batch.upload.accounts if batch else ():
+            if (budget_accounts := budgets.get(key.whole_budget)) and key not in wanted:
+                wanted[key] = budget_accounts.account_named(key)
+        asked = [self._asked(budgets[key.whole_budget], each) for key, each in wanted.items()]
         for _, account, offer in asked:
             offer.order = order
             if batch:
-                batch.freight.add_to(offer, account.key)
+                batch.upload.add_to(offer, account.key)
         request = self._request([each.offer for each in asked])
         request.delivery = batch.delivery if batch else None
         defined = request.receipt, ledger.rules, now_ms() // HOUR_MS
@@ -212,7 +224,7 @@ class Team:
         self._defined, self.has_answered = defined, True
         del self.events.unsent[: len(events)]
         if batch:
-            self.courier.confirm(batch, reply)
+            self.uploader.confirm(batch, reply)
         for _, account, offer in asked:
             self.leasing.note_beat(account.key, offer.leases or [])
         await self._hear(asked, request, reply)
@@ -224,10 +236,10 @@ class Team:
         rules = self._ledger.rules
         return [
             (quoted(budget.name.lower()), json.dumps([rules.member, definition_of(budget, rules)]))
-            for budget in (book.budget for book in self.books)
+            for budget in (accounts.budget for accounts in self.budgets)
         ]
 
-    async def _send(self, request: wire.Request, seconds: float) -> tuple[wire.Reply, bool]:
+    async def _send(self, request: wire.ServerRequest, seconds: float) -> tuple[wire.Reply, bool]:
         """Also says whether the reply has changed what is known of the server's clock."""
         sent_ms = now_ms()
         try:
@@ -236,28 +248,34 @@ class Team:
             self.lose_touch()
             raise
         ahead_ms = reply.now_ms - now_ms(), reply.now_ms - sent_ms
-        return reply, hearing.hear_clock(self._ledger, *ahead_ms, self.courier.highest_position)
+        return reply, apply_reply.hear_clock(
+            self._ledger, *ahead_ms, self.uploader.highest_position
+        )
 
     def lose_touch(self) -> None:
         for account in self.accounts():
             account.leases = None
         self.leasing.forget_ended(self.leasing.accounts)
 
-    async def _hear(self, asked: list[Asked], request: wire.Request, reply: wire.Reply) -> bool:
+    async def _hear(
+        self, asked: list[Asked], request: wire.ServerRequest, reply: wire.Reply
+    ) -> bool:
         """True if the server had all that this home has in these accounts."""
-        ledger, courier = self._ledger, self.courier
-        for (book, account, _), heard in zip(asked, reply.accounts, strict=True):
-            hearing.hear_reset(ledger, book, account, heard, reply.now_ms)
+        ledger, uploader = self._ledger, self.uploader
+        for (accounts, account, _), heard in zip(asked, reply.accounts, strict=True):
+            apply_reply.hear_reset(ledger, accounts, account, heard, reply.now_ms)
         # The server's totals may hold what another guard of this home has just written.
-        if request.beat or self._keeper.has_neighbours or ledger.needs_answer(now_ms()):
-            await self._keeper.fresh()
+        if request.beat or self._access.has_neighbours or ledger.needs_answer(now_ms()):
+            await self._access.fresh()
         ledger.advance(now_ms())
         # Otherwise the server has lost some deliveries, or a later reply has come first.
         is_current = (
-            request.receipt == courier.receipt.name and reply.serial >= courier.receipt.serial
+            request.receipt == uploader.receipt.name and reply.serial >= uploader.receipt.serial
         )
-        unsent = [row for serial, rows in courier.outbox() if serial > reply.serial for row in rows]
-        may_lack_money = self._keeper.has_neighbours and bool(unsent or request.ask)
+        unsent = [
+            row for serial, rows in uploader.outbox() if serial > reply.serial for row in rows
+        ]
+        may_lack_money = self._access.has_neighbours and bool(unsent or request.ask)
         are_whole = [
             self._hear_total(each, heard, unsent, is_current, may_lack_money)
             for each, heard in zip(asked, reply.accounts, strict=True)
@@ -272,13 +290,17 @@ class Team:
         is_current: bool,
         may_lack_money: bool,
     ) -> bool:
-        book = self._ledger.books.get(asked.book.budget.name)
-        if book is None or not (book is asked.book or book.has_accounts_of(asked.book)):
+        accounts = self._ledger.budgets.get(asked.budget_accounts.budget.name)
+        if accounts is None or not (
+            accounts is asked.budget_accounts or accounts.has_accounts_of(asked.budget_accounts)
+        ):
             return False
-        account = book.account_named(asked.account.key)
-        total = hearing.total_from(book, account, heard, self._pending(book, account, unsent))
-        is_whole = is_current and self.courier.is_whole(book)
-        known = book.known_total(account.key)
+        account = accounts.account_named(asked.account.key)
+        total = apply_reply.total_from(
+            accounts, account, heard, self._pending(accounts, account, unsent)
+        )
+        is_whole = is_current and self.uploader.is_whole(accounts)
+        known = accounts.known_total(account.key)
         is_made_anew = known is None or known.made_ms != heard.made_ms
         if is_whole and is_made_anew and not may_lack_money and total.spent_micro_cents < 0:
             is_whole = not self._is_newly_lacking(account, asked.offer, heard)
@@ -292,5 +314,5 @@ class Team:
         if offer.rolling_ms or (account.key, heard.made_ms) in self._found_lacking:
             return False
         self._found_lacking.add((account.key, heard.made_ms))
-        self.courier.start_again(account.budget.name)
+        self.uploader.start_again(account.budget.name)
         return True

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import msgspec
 
-from hydra_budgeter.core.accounts import Leases
-from hydra_budgeter.core.team_rows import Receipt
+from hydra_budgeter.core.budgets.accounts import Leases
+from hydra_budgeter.core.ledger.team_rows import Receipt
 
 RESET, RESET_MEMBER, REVOKE = "reset", "reset member", "revoke"
 
@@ -35,7 +35,7 @@ class Part(NamedTuple):
     granted_ms: int = 0
 
 
-class Line(NamedTuple):
+class ReportLine(NamedTuple):
     """A part of the team's report. Without figures, it takes the line away."""
 
     day: str
@@ -96,7 +96,7 @@ class Delivery(msgspec.Struct):
     serial: int
     """Zero asks for no receipt."""
     zone: str
-    lines: list[Line]
+    lines: list[ReportLine]
 
 
 class Beat(msgspec.Struct):
@@ -108,7 +108,7 @@ class Beat(msgspec.Struct):
     definitions: list[tuple[str, str]]
 
 
-class Request(msgspec.Struct, omit_defaults=True):
+class ServerRequest(msgspec.Struct, omit_defaults=True):
     """One atomic step."""
 
     now_ms: int

@@ -16,7 +16,9 @@ from typing import NoReturn
 
 from hydra_budgeter.acp.readings import reading_in
 from hydra_budgeter.acp.shapes import Json
-from hydra_budgeter.core.effects import (
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.money import optional_units, units
+from hydra_budgeter.core.session.effects import (
     CutOff,
     Delay,
     Effect,
@@ -27,9 +29,7 @@ from hydra_budgeter.core.effects import (
     Tell,
     Warn,
 )
-from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.money import optional_units, units
-from hydra_budgeter.core.text import clipped
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import WRAPPED_AGENT, Home
 from hydra_budgeter.settings import unchecked
 from hydra_budgeter.tasks import Tasks

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.text import clipped
-from hydra_budgeter.wrap.decoy import step_behind_decoy
+from hydra_budgeter.core.wording.text import clipped
+from hydra_budgeter.wrap.supervisor import step_behind_supervisor
 
 
 class StartError(UserError):
@@ -23,7 +23,7 @@ class Child:
 
     def __init__(self, command: list[str], own_variables: Mapping[str, str] | None = None) -> None:
         self.environment = {**os.environ, **(own_variables or {})}
-        self.command, self.lifeline = command, step_behind_decoy()
+        self.command, self.lifeline = command, step_behind_supervisor()
         (its_stdin, self.stdin), (self.stdout, its_stdout) = os.pipe(), os.pipe()
         try:
             self.process = subprocess.Popen(

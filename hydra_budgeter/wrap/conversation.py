@@ -22,9 +22,10 @@ from hydra_budgeter.acp.incoming import (
 )
 from hydra_budgeter.acp.outgoing import CANCELLED, in_version
 from hydra_budgeter.acp.shapes import Json, count_at, member, text_at
-from hydra_budgeter.agents.agent import Place
-from hydra_budgeter.checkouts import who_at
-from hydra_budgeter.core.events import (
+from hydra_budgeter.agents.agent import LogLocation
+from hydra_budgeter.checkouts import labels_at
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.session.events import (
     Closed,
     Created,
     Described,
@@ -34,8 +35,7 @@ from hydra_budgeter.core.events import (
     TurnFound,
     TurnStarted,
 )
-from hydra_budgeter.core.identity import SessionKey, Who
-from hydra_budgeter.guard.follower import Trail
+from hydra_budgeter.guard.follower import LogSource
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.wrap.inspector import Arrival, Passed, encoded
@@ -61,7 +61,7 @@ RequestId = str | int | float
 Change = Created | Loaded | Described | Closed | TurnStarted | TurnFound | TurnFailed
 
 
-class Request(NamedTuple):
+class PendingRequest(NamedTuple):
     """One that the agent has yet to answer."""
 
     id: RequestId
@@ -113,7 +113,7 @@ class Conversation(ABC):
         self._folders: dict[str, str] = {}
         """Of the open sessions, and of the last ones to close."""
         self._parents: dict[str, str] = {}
-        self._requests: deque[Request] = deque()
+        self._requests: deque[PendingRequest] = deque()
         self._closing: set[str] = set()
         self._kept: list[Gated] = []
         """The prompts whose verdicts are still to come."""
@@ -129,7 +129,7 @@ class Conversation(ABC):
     async def changed(self, change: Change) -> None: ...
 
     @abstractmethod
-    async def follow_log(self, session: SessionKey, trail: Trail) -> None: ...
+    async def follow_log(self, session: SessionKey, source: LogSource) -> None: ...
 
     @abstractmethod
     async def prompted(self, prompt: PromptArrived, method: str) -> Verdict | Awaitable[Verdict]:
@@ -166,7 +166,7 @@ class Conversation(ABC):
     def is_answering(self) -> bool:
         return bool(self._requests or self._states.busy)
 
-    def open_prompts(self, session: str | None = None) -> list[Request]:
+    def open_prompts(self, session: str | None = None) -> list[PendingRequest]:
         prompts = (request for request in self._requests if request.method == PROMPT)
         return [request for request in prompts if session in (None, request.session)]
 
@@ -308,7 +308,9 @@ class Conversation(ABC):
         if len(self._requests) >= MAX_REQUESTS:
             # The agent never answers these, and the oldest is taken to have failed.
             await self._answered(self._requests.popleft(), None, has_failed=True)
-        self._requests.append(Request(request_id, method, session, detail, arrival.is_unusual))
+        self._requests.append(
+            PendingRequest(request_id, method, session, detail, arrival.is_unusual)
+        )
 
     async def _updated(self, message: Json) -> Passed:
         params = message.get("params")
@@ -346,7 +348,7 @@ class Conversation(ABC):
     async def _note_options(self, key: SessionKey, body: object, asked_model: str = "") -> None:
         model, tier, title = model_in(body) or asked_model, tier_in(body), title_in(body)
         if model or tier is not None or title:
-            await self.changed(Described(key, Who(model=model), tier=tier, title=title))
+            await self.changed(Described(key, SpendLabels(model=model), tier=tier, title=title))
 
     def _parent_of(self, session: str) -> str:
         """Empty unless it is a subagent's session, which the client never hears announced."""
@@ -369,7 +371,7 @@ class Conversation(ABC):
         folders = [os.getcwd(), *self._folders.values(), *filter(None, being_made)]
         return self._folders.get(session) or folders[-1]
 
-    async def _answered(self, request: Request, result: object, has_failed: bool) -> None:
+    async def _answered(self, request: PendingRequest, result: object, has_failed: bool) -> None:
         method, session = request.method, request.session
         if method == _INITIALIZE:
             about = member(result, "agentInfo") or member(result, "info")
@@ -399,19 +401,23 @@ class Conversation(ABC):
     async def _open(
         self, kind: Opening, session: str, cwd: str, forked_from: SessionKey | None = None
     ) -> None:
-        who = await asyncio.to_thread(who_at, cwd or os.getcwd(), self.agent)
-        folder, command = who.folder, self.proxy.child.command
+        labels = await asyncio.to_thread(labels_at, cwd or os.getcwd(), self.agent)
+        folder, command = labels.folder, self.proxy.child.command
         key = self.sessions[session] = self.sessions.get(session) or self.key_of(session)
         self._folders[session] = folder
         self._closing.discard(session)
-        await self.changed(Loaded(key, who, forked_from) if kind is Loaded else kind(key, who))
+        await self.changed(
+            Loaded(key, labels, forked_from) if kind is Loaded else kind(key, labels)
+        )
         if agent := agents.agent_of(self.agent, command):
             await self.changed(Described(key, version=self._agents_version))
             environment = agents.environment_of(command, self.proxy.child.environment)
-            place = Place(session, folder, environment, now_ms())
+            place = LogLocation(session, folder, environment, now_ms())
             has_past = kind is Loaded
             since_ms = 0 if kind is Created else place.opened_ms
-            await self.follow_log(key, Trail(agent, self.agent, place, who, since_ms, has_past))
+            await self.follow_log(
+                key, LogSource(agent, self.agent, place, labels, since_ms, has_past)
+            )
 
     async def _close_if_due(self, session: str) -> None:
         """A session stays until its last turn is over, as that turn's cost may still come."""

@@ -6,8 +6,9 @@ from hydra_budgeter.acp.incoming import CANCEL, PROMPT, is_yes, result_from, usa
 from hydra_budgeter.acp.outgoing import CANCELLED, chunk, dialog, refusal_result
 from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.agents import dialect_of
-from hydra_budgeter.core.context import WRAP
-from hydra_budgeter.core.effects import (
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.session.context import WRAP
+from hydra_budgeter.core.session.effects import (
     Ask,
     CancelAgain,
     CutOff,
@@ -23,7 +24,7 @@ from hydra_budgeter.core.effects import (
     Warn,
     Withdraw,
 )
-from hydra_budgeter.core.events import (
+from hydra_budgeter.core.session.events import (
     Answered,
     Cancelled,
     ClientJoined,
@@ -36,8 +37,7 @@ from hydra_budgeter.core.events import (
     Stopping,
     TurnEnded,
 )
-from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.guard.follower import Trail
+from hydra_budgeter.guard.follower import LogSource
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from hydra_budgeter.tasks import Tasks
@@ -91,8 +91,8 @@ class Guarded(Conversation):
         effects = await self._guard.handle(ClientJoined(session))
         return next((chunk(effect.text) for effect in effects if isinstance(effect, Tell)), None)
 
-    async def follow_log(self, session: SessionKey, trail: Trail) -> None:
-        await self._guard.follow_log(session, trail)
+    async def follow_log(self, session: SessionKey, source: LogSource) -> None:
+        await self._guard.follow_log(session, source)
 
     async def prompted(self, prompt: PromptArrived, method: str) -> Verdict | Awaitable[Verdict]:
         effects = await self._guard.handle(prompt._replace(may_ask=self._may_ask))

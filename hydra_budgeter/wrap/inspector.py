@@ -12,7 +12,7 @@ from hydra_budgeter.acp.frames import Detail, Frame, outline_of, read_frame
 from hydra_budgeter.acp.incoming import GATED
 from hydra_budgeter.acp.shapes import Json, member
 from hydra_budgeter.tasks import Tasks
-from hydra_budgeter.wrap.lane import MAX_LINE_BYTES
+from hydra_budgeter.wrap.relay import MAX_LINE_BYTES
 
 log = logging.getLogger(__name__)
 

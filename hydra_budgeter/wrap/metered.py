@@ -6,10 +6,12 @@ from hydra_budgeter.acp.incoming import METER_KEY, result_from, usage_from
 from hydra_budgeter.acp.outgoing import chunk
 from hydra_budgeter.acp.shapes import Json, count_at
 from hydra_budgeter.agents import dialect_of
-from hydra_budgeter.core.context import METER
-from hydra_budgeter.core.dialects import ALIASES
-from hydra_budgeter.core.effects import Charged, Effect, Notice
-from hydra_budgeter.core.events import (
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.metering.dialects import ALIASES
+from hydra_budgeter.core.money import units
+from hydra_budgeter.core.session.context import METER
+from hydra_budgeter.core.session.effects import Charged, Effect, Notice
+from hydra_budgeter.core.session.events import (
     Closed,
     Event,
     PromptArrived,
@@ -18,9 +20,7 @@ from hydra_budgeter.core.events import (
     TurnFound,
     TurnStarted,
 )
-from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.money import units
-from hydra_budgeter.guard.follower import Trail
+from hydra_budgeter.guard.follower import LogSource
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from hydra_budgeter.wrap.conversation import Change, Conversation
@@ -80,9 +80,9 @@ class Metered(Conversation):
         elif change.session not in self._shown:
             self._shown[change.session] = _Shown(self._total(change.session))
 
-    async def follow_log(self, session: SessionKey, trail: Trail) -> None:
+    async def follow_log(self, session: SessionKey, source: LogSource) -> None:
         if self._is_needed:
-            await self._guard.follow_log(session, trail)
+            await self._guard.follow_log(session, source)
 
     async def prompted(self, prompt: PromptArrived, method: str) -> None:
         if self._is_needed:
@@ -126,7 +126,7 @@ class Metered(Conversation):
         mark: Json = {"turnPending": True}
         known = self._guard.view(session)
         if known.selected_model in ALIASES:
-            mark["model"] = "" if known.who.model in ALIASES else known.who.model
+            mark["model"] = "" if known.labels.model in ALIASES else known.labels.model
         meta = update.get("_meta")
         meta = (meta if isinstance(meta, dict) else {}) | {METER_KEY: mark}
         return update | {"cost": self._cost(self._shown[session]), "_meta": meta}

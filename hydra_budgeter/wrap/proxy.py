@@ -12,9 +12,9 @@ from hydra_budgeter import logs
 from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.wrap.child import Child
-from hydra_budgeter.wrap.decoy import PASSED_ON, exit_as
 from hydra_budgeter.wrap.inspector import Arrival, ClientInspector, Inspector, Passed
-from hydra_budgeter.wrap.lane import Lane
+from hydra_budgeter.wrap.relay import Relay
+from hydra_budgeter.wrap.supervisor import PASSED_ON, exit_as
 
 GRACE_SECONDS = 2.0
 """Between asking an agent to stop and making it."""
@@ -57,8 +57,8 @@ class Proxy:
     def __init__(self, child: Child) -> None:
         logs.start("budgeter:")
         self.child = child
-        self.to_agent = Lane(sys.stdin.fileno(), child.stdin, _CLIENT_MARKS)
-        self.to_client = Lane(child.stdout, sys.stdout.fileno(), _AGENT_MARKS)
+        self.to_agent = Relay(sys.stdin.fileno(), child.stdin, _CLIENT_MARKS)
+        self.to_client = Relay(child.stdout, sys.stdout.fileno(), _AGENT_MARKS)
         self.exit_code: int | None = None
         """Set to exit with this in place of the agent's."""
         self.loop = asyncio.new_event_loop()
@@ -101,7 +101,7 @@ class Proxy:
         self.to_agent.start(of_client, client_ended, lambda: None)
         self.to_client.start(of_agent, soon(self._drained.set), soon(self.end_agent))
         threading.Thread(target=wait, daemon=True).start()
-        self.loop.add_reader(self.child.lifeline, self._decoy_gone)
+        self.loop.add_reader(self.child.lifeline, self._supervisor_gone)
         await self._exited.wait()
         self.child.signal(signal.SIGTERM)
         await self._drain()
@@ -124,7 +124,7 @@ class Proxy:
             ):
                 return
 
-    def _decoy_gone(self) -> None:
+    def _supervisor_gone(self) -> None:
         self.loop.remove_reader(self.child.lifeline)
         self._pass_signal(signal.SIGKILL)
 

@@ -1,8 +1,8 @@
 """Version 2 of the protocol, where a session's changes of state begin and end its turns."""
 
 from hydra_budgeter.acp.shapes import Json, list_at
-from hydra_budgeter.core.events import TurnFound, TurnStarted
 from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.session.events import TurnFound, TurnStarted
 
 
 class States:

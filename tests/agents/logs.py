@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from hydra_budgeter.agents import agent_of
-from hydra_budgeter.agents.agent import Place
+from hydra_budgeter.agents.agent import LogLocation
 from hydra_budgeter.home import now_ms
 
 FOLDER = "/work/my app"
@@ -31,9 +31,9 @@ def line(row):
     return json.dumps(row).encode() + b"\n"
 
 
-def log_of(agent, session, marks=(), **environment):
-    place = Place(session, FOLDER, os.environ | environment, now_ms())
-    return agent_of(agent).log(place, marks)
+def log_of(agent, session, cursors=(), **environment):
+    location = LogLocation(session, FOLDER, os.environ | environment, now_ms())
+    return agent_of(agent).log(location, cursors)
 
 
 def read_all(log, is_thorough=False):
@@ -44,7 +44,7 @@ def read_all(log, is_thorough=False):
 
 
 def tokens(calls):
-    return [tuple(call.bill.tokens) for call in calls]
+    return [tuple(call.call_usage.tokens) for call in calls]
 
 
 def claude_path(session, subagent="", project="-work-my-app", home=None):

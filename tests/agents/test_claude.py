@@ -1,4 +1,4 @@
-from hydra_budgeter.core.prices import Bill, Tokens
+from hydra_budgeter.core.prices import CallUsage, Tokens
 from tests.agents.logs import append, claude_path, claude_row, log_of, read_all, tokens
 
 
@@ -8,7 +8,7 @@ def test_all_that_a_call_is_billed_for():
     usage["server_tool_use"] = {"web_search_requests": 2}
     append(claude_path("s"), claude_row("a", 5, 60, at_ms=1_790_000_000_123, **usage))
     (call,) = read_all(log_of("claude", "s"))
-    assert call.bill == Bill(Tokens(5, 60, 300, 4000), hour_writes=200, web_searches=2)
+    assert call.call_usage == CallUsage(Tokens(5, 60, 300, 4000), hour_writes=200, web_searches=2)
     assert (call.model, call.tier, call.at_ms) == ("claude-opus-4-8", "fast", 1_790_000_000_123)
 
 
@@ -30,7 +30,7 @@ def test_rows_that_are_nested_in_progress():
     asked = {"type": "user", "message": {"role": "user"}}
     append(claude_path("s"), progress(asked), progress(claude_row("a", 7)))
     (call,) = read_all(log_of("claude", "s"))
-    assert (call.id, call.subagent, call.bill.tokens.input) == ("claude:a", "kid", 7)
+    assert (call.id, call.subagent, call.call_usage.tokens.input) == ("claude:a", "kid", 7)
 
 
 def test_a_synthetic_message_is_no_call():

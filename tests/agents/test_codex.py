@@ -24,7 +24,7 @@ def root(request):
 
 
 def inputs(calls):
-    return [call.bill.tokens.input for call in calls]
+    return [call.call_usage.tokens.input for call in calls]
 
 
 def test_the_model_and_the_tier_come_from_earlier_rows_also_after_a_restart(root):
@@ -33,7 +33,7 @@ def test_the_model_and_the_tier_come_from_earlier_rows_also_after_a_restart(root
     append(codex_path(root), *codex_start(root), codex_record("a", 100, 7, 60), applied)
     (first,) = read_all(log := log_of("codex", root))
     append(codex_path(root), codex_record("b", 200))
-    (second,) = read_all(log_of("codex", root, log.marks.values()))
+    (second,) = read_all(log_of("codex", root, log.cursors.values()))
     assert (first.model, first.tier, tokens([first])) == ("gpt-5.5", "", [(40, 7, 0, 60)])
     assert (second.model, second.tier) == ("gpt-6", "priority")
 
@@ -106,11 +106,11 @@ def test_an_archived_file_counts_once(root):
     path = append(codex_path(root), *codex_start(root), codex_count(10, 10))
     log = log_of("codex", root)
     assert len(read_all(log)) == 1
-    marks = list(log.marks.values())
+    cursors = list(log.cursors.values())
     (archive := Path.home() / ".codex/archived_sessions").mkdir()
     append(path.rename(archive / path.name), codex_count(30, 20))
     assert inputs(read_all(log)) == [20]
-    assert inputs(read_all(log_of("codex", root, marks), is_thorough=True)) == [20]
+    assert inputs(read_all(log_of("codex", root, cursors), is_thorough=True)) == [20]
 
 
 def test_a_session_from_long_ago_is_found(root):

@@ -31,5 +31,5 @@ def test_a_file_that_was_begun_while_nobody_looked_is_found():
     append(gemini_path(SESSION), {"sessionId": SESSION}, gemini_row("a", input=1))
     read_all(log := log_of("gemini", SESSION))
     append(gemini_path(SESSION, minute="2030"), {"sessionId": SESSION}, gemini_row("b", input=2))
-    later = log_of("gemini", SESSION, log.marks.values())
+    later = log_of("gemini", SESSION, log.cursors.values())
     assert [call.id for call in read_all(later, is_thorough=True)] == ["gemini:b"]

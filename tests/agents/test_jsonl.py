@@ -24,7 +24,7 @@ def test_rows_come_once_however_they_are_written_and_whoever_reads_them(cuts, re
         append(path, data[:size])
         data = data[size:]
         found += read_all(log)
-        log = log_of("claude", "s", log.marks.values()) if restarts else log
+        log = log_of("claude", "s", log.cursors.values()) if restarts else log
     assert names(found) == list("abcde")
 
 

@@ -14,7 +14,7 @@ def database():
 
 
 def inputs(log):
-    return sorted({call.bill.tokens.input for call in read_all(log)} - {0})
+    return sorted({call.call_usage.tokens.input for call in read_all(log)} - {0})
 
 
 def test_descendants_are_the_sessions_and_are_in_none_of_its_readings(database):
@@ -37,7 +37,7 @@ def test_a_row_that_is_filled_in_after_later_ones_is_read_also_after_a_restart(d
     database.message("quick", "s", 1)
     assert inputs(log := log_of("opencode", "s")) == [1]
     database.message("slow", "s", 2)
-    assert 2 in inputs(log_of("opencode", "s", log.marks.values()))
+    assert 2 in inputs(log_of("opencode", "s", log.cursors.values()))
 
 
 def test_old_rows_are_not_read_again(database):

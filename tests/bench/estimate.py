@@ -3,8 +3,8 @@
 import csv
 import statistics
 
-from hydra_budgeter.core.dialects import PAIRED, Update
-from hydra_budgeter.core.estimate import Gauge
+from hydra_budgeter.core.metering.dialects import PAIRED, Update
+from hydra_budgeter.core.metering.estimator import Estimator
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.pricing import bundled_price
 from tests.support import SHARED
@@ -20,12 +20,13 @@ def read_calls():
 
 
 def estimates(calls, notices_pauses):
-    gauge = Gauge(PAIRED if notices_pauses else PAIRED._replace(cache_ms=None))
+    estimator = Estimator(PAIRED if notices_pauses else PAIRED._replace(cache_ms=None))
     price = bundled_price(calls[0]["model"], now_ms())
     for call in calls:
         sizes = call["context"] + 1, call["context"] + int(call["output"])
         yield (
-            sum(gauge.see(Update(size), price, 1000 * int(call["seconds"])) for size in sizes) / 1e8
+            sum(estimator.see(Update(size), price, 1000 * int(call["seconds"])) for size in sizes)
+            / 1e8
         )
 
 

@@ -4,14 +4,14 @@ import asyncio
 import os
 import time
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.context import UNDER_HYDRA
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.dialects import Update
-from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.metering.dialects import Update
+from hydra_budgeter.core.metering.tally import Reading
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import UNDER_HYDRA
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.ledger_sync import LedgerSync
 from tests.bench.measure import async_medians, ratio
 from tests.bench.scale import fill
 
@@ -27,7 +27,7 @@ async def started(path, sessions, conf, entries=0):
     fill(home, entries or sessions, sessions, 20)
     guard = Guard(home, None, UNDER_HYDRA)
     await guard.start()
-    await guard.handle(events.Described(LIVE, Who("agent1", "model", "/work/1")))
+    await guard.handle(events.Described(LIVE, SpendLabels("agent1", "model", "/work/1")))
 
     async def decide():
         assert await guard.handle(events.PromptArrived(LIVE)) == []
@@ -67,9 +67,9 @@ async def measure_window(home):
     await few.stop(5)
     await many.stop(5)
     start = time.perf_counter()
-    with Bookkeeper(many.home, many.settings.rules) as books:
+    with LedgerSync(many.home, many.settings.rules) as budgets:
         load_ms = 1000 * (time.perf_counter() - start)
-        (account,) = books.ledger.books["total"].accounts.values()
+        (account,) = budgets.ledger.budgets["total"].by_key.values()
     assert account.spent_micro_cents == 100_000 * 10**6
     return [
         ratio("rolling window: 100,000 entries in it / 10", large, small, 1.2),

@@ -8,8 +8,8 @@ import random
 import shutil
 import time
 
-from hydra_budgeter.core.events import TurnEnded
 from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.session.events import TurnEnded
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.settings.load import load
 from tests.bench.team import TWO, Member

@@ -8,13 +8,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from hydra_budgeter.core.counting import Tally
-from hydra_budgeter.core.identity import HYDRA, SessionKey, Who
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.rows import Counted, Entry
+from hydra_budgeter.core.metering.tally import Tally
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.core.rows import Counted, Entry
-from hydra_budgeter.core.rules import Rules
 from hydra_budgeter.home import Home, now_ms
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.ledger_sync import LedgerSync
 from tests.bench.measure import BUDGETER, medians, process, ratio, resident_megabytes
 from tests.editor import Editor
 from tests.support import AGENT
@@ -38,21 +38,25 @@ HARD=1e9
 
 def fill(home, entries, sessions, folders):
     """Entries of one cent each, spread evenly over the last 34 days."""
-    with Bookkeeper(home, Rules(budgets=())) as books:
-        ledger, each, start_ms = books.ledger, entries // sessions, now_ms() - 34 * DAY_MS
+    with LedgerSync(home, Rules(budgets=())) as budgets:
+        ledger, each, start_ms = budgets.ledger, entries // sessions, now_ms() - 34 * DAY_MS
         for number in range(sessions):
             key = SessionKey(HYDRA, f"hydra_session_{os.urandom(8).hex()}")
             place = number * folders // sessions
             where = f"/work/{place}", f"example.org/acme/app{place % PROJECTS}"
-            who = Who(f"agent{number % 3}", f"model-{number % 7}", *where)
+            labels = SpendLabels(f"agent{number % 3}", f"model-{number % 7}", *where)
             for count in range(number * each, (number + 1) * each):
                 at_ms = start_ms + 34 * DAY_MS * count // entries
                 figures = "USD", 10**6, 0, 1, HYDRA, "reading"
-                ledger.post(Entry(ledger.new_id(), at_ms, ledger.facts.era, *key, *who, *figures))
-            ledger.post(Counted(key, who, Tally(each * 10**6, "USD", at_ms)))
+                ledger.post(
+                    Entry(
+                        ledger.new_id(), at_ms, ledger.facts.reset_number, *key, *labels, *figures
+                    )
+                )
+            ledger.post(Counted(key, labels, Tally(each * 10**6, "USD", at_ms)))
             if len(ledger.unwritten) > 50_000:
-                books.sync()
-        books.sync()
+                budgets.sync()
+        budgets.sync()
 
 
 def command(home, *words):

@@ -10,21 +10,21 @@ from redis.asyncio import Redis
 
 from hydra_budgeter import pricing
 from hydra_budgeter.agents import dialect_of
-from hydra_budgeter.core import events
-from hydra_budgeter.core.context import UNDER_HYDRA, Context
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.dialects import Update
-from hydra_budgeter.core.effects import CutOff
 from hydra_budgeter.core.identity import HYDRA, SessionKey
-from hydra_budgeter.core.rows import Entry
-from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.core.ledger.rows import Entry
+from hydra_budgeter.core.metering.dialects import Update
+from hydra_budgeter.core.metering.tally import Reading
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import UNDER_HYDRA, Context
+from hydra_budgeter.core.session.effects import CutOff
+from hydra_budgeter.core.session.sessions import Sessions
 from hydra_budgeter.home import Home, now_ms
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.ledger_sync import LedgerSync
 from hydra_budgeter.team import leasing
 from hydra_budgeter.team.following import Following
 from hydra_budgeter.team.link import TeamLink
+from hydra_budgeter.team.one_shot import CommandLedgerAccess
 from hydra_budgeter.team.team import Team
-from hydra_budgeter.team.visit import CommandKeeper
 from tests.bench.measure import async_medians, ratio
 from tests.support import settings_of
 from tests.team.server import PROGRAMS, TeamServer
@@ -38,13 +38,13 @@ class Member:
     """A guard's core, its ledger on disk, and its link to the team."""
 
     def __init__(self, home, rules, url):
-        self.books = Bookkeeper(home, rules)
-        self.session, ledger = SessionKey(HYDRA, rules.member), self.books.ledger
+        self.budgets = LedgerSync(home, rules)
+        self.session, ledger = SessionKey(HYDRA, rules.member), self.budgets.ledger
         ledger.watch(self.session)
-        self.books.sync()
-        ledger.outbox, keeper = [], CommandKeeper(self.books)
+        self.budgets.sync()
+        ledger.outbox, access = [], CommandLedgerAccess(self.budgets)
         self.sessions = Sessions(Context(ledger, UNDER_HYDRA, pricing.find_price, dialect_of))
-        self.team = Team(url, ledger, keeper, Following(None, keeper.adopt))
+        self.team = Team(url, ledger, access, Following(None, access.adopt))
         self.link = TeamLink(self.team, ledger)
 
     def spend(self, micro_cents):
@@ -53,10 +53,8 @@ class Member:
 
     async def decide(self):
         """From a prompt to its verdict. Its session's last turn is over."""
-        async with self.link.clearing(self.sessions.open(self.session), True) as clearance:
-            assert (
-                self.sessions.handle(events.PromptArrived(self.session), now_ms(), clearance) == []
-            )
+        async with self.link.clearing(self.sessions.open(self.session), True) as checks:
+            assert self.sessions.handle(events.PromptArrived(self.session), now_ms(), checks) == []
 
     async def end_turn_and_decide(self):
         self.sessions.handle(events.TurnEnded(self.session), now_ms())
@@ -69,14 +67,14 @@ class Member:
     async def add_past_runs(self, count):
         for number in range(count):
             name = f"run-{number}"
-            self.books.ledger.post(
+            self.budgets.ledger.post(
                 Entry(name, now_ms(), 1, HYDRA, name, micro_cents=1, origin=name)
             )
         await self.team.catch_up(600)
 
     async def leave(self):
         await self.team.server.close()
-        self.books.store.close()
+        self.budgets.store.close()
 
 
 async def member(server, home, team, number, budgets):

@@ -8,7 +8,7 @@ import pytest
 
 from hydra_budgeter import __version__
 from hydra_budgeter.cli import COMMANDS
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import SpendLabels
 from tests.support import BUDGETER, budgeter, program, status, store_spend
 
 
@@ -54,7 +54,7 @@ def test_status_changes_nothing(home):
 def test_status_lists_the_fullest_accounts_inertly_and_the_burn_rate(home):
     home.conf.write_text("[repo]\nPER=dir\nPERIOD=month\nHARD=50")
     for number in range(1, 8):
-        store_spend(home, f"s{number}", number, who=Who(folder=f"/\x1b[31m{number}"))
+        store_spend(home, f"s{number}", number, labels=SpendLabels(folder=f"/\x1b[31m{number}"))
     repo = status("repo")
     assert [account["spent"] for account in repo["accounts"]] == [7, 6, 5, 4, 3]
     assert repo["burnPerHour"] == 28, "$7, over the quarter-hour that is the least span"

@@ -95,10 +95,10 @@ def test_what_hydras_records_hold_is_not_doubled_and_what_they_lack_is_added(hom
 
 
 def test_a_session_that_hydra_has_deleted_is_known_by_its_folder_and_time(home):
-    from hydra_budgeter.core.identity import Who
+    from hydra_budgeter.core.identity import SpendLabels
 
     claude("deleted", 3, at_ms=now_ms()), claude("earlier", 4)
-    store_spend(home, "gone", 3, who=Who("claude-acp", "", logs.FOLDER))
+    store_spend(home, "gone", 3, labels=SpendLabels("claude-acp", "", logs.FOLDER))
     run()
     assert costs("--by", "source") == {"hydra": 3, "terminal": 4}
 

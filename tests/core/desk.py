@@ -4,20 +4,28 @@ import itertools
 
 from hydra_budgeter import pricing
 from hydra_budgeter.agents import dialect_of
-from hydra_budgeter.core import events
-from hydra_budgeter.core.calls import Call
-from hydra_budgeter.core.context import UNDER_HYDRA, Context
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.dialects import Result, Update
-from hydra_budgeter.core.effects import CutOff, Decided, Refuse, Remind, Tell, Wait, Withdraw
-from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, Who
-from hydra_budgeter.core.ledger import Ledger
-from hydra_budgeter.core.prices import Bill, Tokens
-from hydra_budgeter.core.proofs import UPDATE
-from hydra_budgeter.core.rows import ALL_BUDGETS, CaughtUp, Grant, Reset
-from hydra_budgeter.core.sessions import Sessions
+from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import ALL_BUDGETS, CaughtUp, Grant, Reset
+from hydra_budgeter.core.metering.calls import Call
+from hydra_budgeter.core.metering.dialects import Result, Update
+from hydra_budgeter.core.metering.proofs import UPDATE
+from hydra_budgeter.core.metering.tally import Reading
+from hydra_budgeter.core.prices import CallUsage, Tokens
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import UNDER_HYDRA, Context
+from hydra_budgeter.core.session.effects import (
+    CutOff,
+    Decided,
+    Refuse,
+    Remind,
+    Tell,
+    Wait,
+    Withdraw,
+)
+from hydra_budgeter.core.session.sessions import Sessions
 from hydra_budgeter.home import Home
-from hydra_budgeter.store.runs import Report, RunFile
+from hydra_budgeter.store.runs import GuardReport, RunFile
 from hydra_budgeter.store.store import Store
 from hydra_budgeter.store.sums import entries, tokens_charged
 from tests.support import at, settings_of, usd
@@ -59,7 +67,7 @@ class Desk:
         self.now, self.home, self.front_end = at(now), home or Home.find(), front_end
         self.rules, self.sign = settings_of(conf).rules, sign
         self._start()
-        self.ledger.post(CaughtUp(0, self.ledger.facts.era, has_baselines=True))
+        self.ledger.post(CaughtUp(0, self.ledger.facts.reset_number, has_baselines=True))
 
     @classmethod
     def in_new_home(cls, *arguments):
@@ -70,7 +78,7 @@ class Desk:
         self.ledger = Ledger(self.rules, f"desk-{next(_NUMBERS)}")
         self.store = Store(self.home, self.ledger.writer)
         self.run_file = RunFile(self.home, self.ledger.writer)
-        self.run_file.publish(Report())
+        self.run_file.publish(GuardReport())
         self.sessions = Sessions(
             Context(self.ledger, self.front_end, pricing.find_price, dialect_of, self.sign)
         )
@@ -80,8 +88,8 @@ class Desk:
     def flush(self):
         for _ in range(5):
             request = self.ledger.request(self.now)
-            news, self.outcome = self.store.exchange(request)
-            self.ledger.take(request, news, self.now)
+            result, self.outcome = self.store.exchange(request)
+            self.ledger.take(request, result, self.now)
             if not self.ledger.needs_answer(self.now):
                 return
         raise AssertionError("the ledger never stops asking")
@@ -113,12 +121,14 @@ class Desk:
         self.reminders = [each for each in self.reminders if each not in due]
         return [effect for reminder in due for effect in self.handle(reminder.event)]
 
-    def describe(self, name="s", title="", branch=None, **who):
-        return self.handle(events.Described(key(name), Who(**who), title=title, branch=branch))
+    def describe(self, name="s", title="", branch=None, **labels):
+        return self.handle(
+            events.Described(key(name), SpendLabels(**labels), title=title, branch=branch)
+        )
 
-    def read(self, total, name="s", currency="", **who):
+    def read(self, total, name="s", currency="", **labels):
         """A reading, with the effects that come at once or once the turn has had its grace."""
-        self.describe(name, **who)
+        self.describe(name, **labels)
         reading = Reading(usd(total), currency)
         effects = self.handle(events.UsageReported(key(name), Update(0, has_cost=True), reading))
         return effects + self.wait(100)
@@ -129,7 +139,7 @@ class Desk:
     def log(self, *calls, name="s", **details):
         """The agent's own log is looked at, as a guard does it."""
         self.fresh()
-        logged = events.CallsLogged(key(name), Who(), calls, **details)
+        logged = events.CallsLogged(key(name), SpendLabels(), calls, **details)
         ids = logged.ids
         for call_id, tokens in self.store.look_up(lambda db: tokens_charged(db, ids)).items():
             self.ledger.calls.learn(call_id, tokens)
@@ -137,24 +147,24 @@ class Desk:
 
     def logged(self, dollars, call_id=None, model="m", **fields):
         """A call that ends now, and costs this much at DOLLAR_A_THOUSAND."""
-        bill = Bill(Tokens(round(dollars * 1000)))
-        return Call(call_id or f"call-{next(_NUMBERS)}", self.now, model, bill, **fields)
+        call_usage = CallUsage(Tokens(round(dollars * 1000)))
+        return Call(call_id or f"call-{next(_NUMBERS)}", self.now, model, call_usage, **fields)
 
     def entries(self):
         self.flush()
         return self.store.look_up(lambda db: list(entries(db, "basis != 'prompt'")))[::-1]
 
-    def texts(self, total, name="s", **who):
-        return texts(self.read(total, name, **who))
+    def texts(self, total, name="s", **labels):
+        return texts(self.read(total, name, **labels))
 
-    def send(self, name="s", **who):
+    def send(self, name="s", **labels):
         """A prompt as hydra brings it: once the session's last turn is over."""
-        self.describe(name, **who)
+        self.describe(name, **labels)
         self.end(name)
         return self.handle(events.PromptArrived(key(name)))
 
-    def send_patiently(self, name="s", may_ask=False, **who):
-        self.describe(name, **who)
+    def send_patiently(self, name="s", may_ask=False, **labels):
+        self.describe(name, **labels)
         self.end(name)
         return self.handle(events.PromptArrived(key(name), may_wait=True, may_ask=may_ask))
 
@@ -164,11 +174,11 @@ class Desk:
         due = self.sessions.reviews_due(lambda: self.now)
         return [effect for review in due for effect in self.handle(review)]
 
-    def refusal(self, name="s", **who):
-        return next((each for each in self.send(name, **who) if isinstance(each, Refuse)), None)
+    def refusal(self, name="s", **labels):
+        return next((each for each in self.send(name, **labels) if isinstance(each, Refuse)), None)
 
-    def admits(self, name="s", **who):
-        return self.refusal(name, **who) is None
+    def admits(self, name="s", **labels):
+        return self.refusal(name, **labels) is None
 
     def end(self, name="s", **result):
         return self.handle(events.TurnEnded(key(name), Result(**result)))
@@ -179,13 +189,13 @@ class Desk:
     def state(self, name="s"):
         return self.sessions.live[key(name)].state
 
-    def account(self, budget="total", name="s", **who):
+    def account(self, budget="total", name="s", **labels):
         self.fresh()
         self.ledger.advance(self.now)
-        return self.ledger.books[budget].account_of(key(name), Who(**who))
+        return self.ledger.budgets[budget].account_of(key(name), SpendLabels(**labels))
 
-    def spent(self, budget="total", name="s", **who):
-        return self.account(budget, name, **who).spent_micro_cents
+    def spent(self, budget="total", name="s", **labels):
+        return self.account(budget, name, **labels).spent_micro_cents
 
     def configure(self, conf):
         self.rules = settings_of(conf).rules
@@ -196,12 +206,16 @@ class Desk:
         closes_ms, ledger = self.account(budget).grant_ends_ms(self.now), self.ledger
         whole = AccountKey(budget)
         ledger.post(
-            Grant(ledger.new_id(), self.now, ledger.facts.era, whole, usd(amount), closes_ms)
+            Grant(
+                ledger.new_id(), self.now, ledger.facts.reset_number, whole, usd(amount), closes_ms
+            )
         )
         self.flush()
 
     def reset(self, budget=None):
         self.fresh()
         account = AccountKey(budget) if budget else ALL_BUDGETS
-        self.ledger.post(Reset(self.ledger.new_id(), self.now, self.ledger.facts.era + 1, account))
+        self.ledger.post(
+            Reset(self.ledger.new_id(), self.now, self.ledger.facts.reset_number + 1, account)
+        )
         self.flush()

@@ -10,7 +10,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from hydra_budgeter.core import events
+from hydra_budgeter.core.session import events
 from tests.core.desk import Desk, cut, key, outcome, verdicts
 
 CONF = """
@@ -129,11 +129,13 @@ class LedgerAgainstModel(RuleBasedStateMachine):
 
     def figure(self, kind, budget, session, now=None):
         total = 0
-        for ms, what, who, amount in self.log:
-            if what == "reset" and who == budget:
+        for ms, what, labels, amount in self.log:
+            if what == "reset" and labels == budget:
                 total = 0
             elif what == kind and self.counts(kind, budget, ms, now or self.now):
-                is_mine = who == budget if kind == "grant" else self.shares(budget, session, who)
+                is_mine = (
+                    labels == budget if kind == "grant" else self.shares(budget, session, labels)
+                )
                 total += amount if is_mine else 0
         return total
 
@@ -145,7 +147,9 @@ class LedgerAgainstModel(RuleBasedStateMachine):
 
     def held(self, budget, session):
         turns = self.running.items() if budget in LIMITS else ()
-        return sum(max(0, 2 - used) for who, used in turns if self.shares(budget, session, who))
+        return sum(
+            max(0, 2 - used) for labels, used in turns if self.shares(budget, session, labels)
+        )
 
     def lacking(self, session):
         budgets = self.covered(session)
@@ -208,7 +212,11 @@ class LedgerAgainstModel(RuleBasedStateMachine):
         if session in self.running:
             self.running[session] += amount
         effects = self.desk.read(self.totals[session], session, agent=AGENTS[session])
-        due = {who for who in self.running if self.is_full(who)} if self.is_full(session) else set()
+        due = (
+            {labels for labels in self.running if self.is_full(labels)}
+            if self.is_full(session)
+            else set()
+        )
         assert sorted(cut(effects)) == sorted(due - self.cut)
         self.cut |= due
 

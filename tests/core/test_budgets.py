@@ -2,11 +2,11 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.history import History, Recorded
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import SpendLabels
+from hydra_budgeter.core.metering.history import History, Recorded
+from hydra_budgeter.core.metering.tally import Reading
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, bounds
+from hydra_budgeter.core.session import events
 from tests.core.desk import Desk, cut, key, texts
 from tests.support import at, usd
 
@@ -157,7 +157,7 @@ def test_caught_up_spend_goes_to_its_own_period():
     desk = Desk("PERIOD=day\n[ever]\nHARD=99")
     rows = [Recorded(desk.now - DAY_MS, Reading(usd(20))), Recorded(desk.now - 1, Reading(usd(21)))]
     desk.handle(
-        events.RecordsRead(key("s"), Who(), History(0, rows, Reading(usd(21)), 1, desk.now))
+        events.RecordsRead(key("s"), SpendLabels(), History(0, rows, Reading(usd(21)), 1, desk.now))
     )
     assert (desk.spent(), desk.spent("ever")) == (usd(1), usd(21))
 
@@ -201,7 +201,7 @@ def test_of_several_refusals_the_last_to_reopen_is_named():
 
 
 @pytest.mark.parametrize(
-    ("selector", "who", "is_covered"),
+    ("selector", "labels", "is_covered"),
     [
         ("AGENT=*copilot*, x", {"agent": "GitHub-Copilot-cli"}, True),
         ("AGENT=codex", {"agent": "codex-acp"}, False),
@@ -213,8 +213,8 @@ def test_of_several_refusals_the_last_to_reopen_is_named():
         ("DIR=/", {"folder": "/a"}, True),
     ],
 )
-def test_selectors(selector, who, is_covered):
-    assert Desk(f"[x]\nHARD=0\n{selector}").admits(**who) != is_covered
+def test_selectors(selector, labels, is_covered):
+    assert Desk(f"[x]\nHARD=0\n{selector}").admits(**labels) != is_covered
 
 
 def test_a_change_of_model_moves_later_spend_and_meets_that_models_limit():
@@ -238,7 +238,7 @@ def test_a_sessions_own_account_comes_back_with_it():
     desk = Desk("[chat]\nPER=session\nPERIOD=day\nHARD=3")
     desk.read(2)
     desk.handle(events.Closed(key("s")))
-    assert desk.ledger.books["chat"].accounts == {}
+    assert desk.ledger.budgets["chat"].by_key == {}
     desk.read(3)
     assert (desk.spent("chat"), desk.admits(), desk.admits("other")) == (usd(3), False, True)
 

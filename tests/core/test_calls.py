@@ -4,13 +4,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.calls import LOG_LAG_MS, Call
-from hydra_budgeter.core.context import WRAP
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.dialects import Update
-from hydra_budgeter.core.identity import Who
-from hydra_budgeter.core.prices import Bill, Tokens
+from hydra_budgeter.core.identity import SpendLabels
+from hydra_budgeter.core.metering.calls import LOG_LAG_MS, Call
+from hydra_budgeter.core.metering.dialects import Update
+from hydra_budgeter.core.metering.tally import Reading
+from hydra_budgeter.core.prices import CallUsage, Tokens
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import WRAP
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk, cut, key, texts
 from tests.support import usd
 
@@ -32,7 +32,7 @@ def begin(conf=CONF, agent="claude", model=OPUS, **options):
 
 def test_each_call_is_an_entry_with_its_own_model_tokens_and_subagent():
     desk = begin()
-    small = Call("b", desk.now, "claude-haiku-4-5", Bill(Tokens(1000, 200, 0, 10_000)), "kid")
+    small = Call("b", desk.now, "claude-haiku-4-5", CallUsage(Tokens(1000, 200, 0, 10_000)), "kid")
     desk.log(opus(desk, 1), small)
     found = [(e.basis, e.model, e.subagent, e.output_tokens, e.micro_cents) for e in desk.entries()]
     assert found == [
@@ -51,7 +51,7 @@ def test_the_long_context_step_is_each_calls_own():
 def test_an_id_counts_once_at_its_largest_counts_in_any_session(restarts):
     desk = begin()
     for name, output in ("s", 1), ("s", 40_000), ("s", 1), ("fork", 1), ("fork", 40_000):
-        desk.log(Call("a", desk.now, OPUS, Bill(Tokens(200_000, output))), name=name)
+        desk.log(Call("a", desk.now, OPUS, CallUsage(Tokens(200_000, output))), name=name)
         if restarts:
             desk.restart()
     assert desk.spent() == usd(2)
@@ -166,7 +166,7 @@ def test_a_silent_log_falls_back_to_the_estimate_and_that_is_said_once(is_found,
     (text,) = said
     assert f"The log of codex {words}" in text
     assert [each.micro_cents for each in desk.entries()] == [usd(1), usd(1), usd(3)]
-    assert desk.ledger.facts.habit("codex").counted == "estimated"
+    assert desk.ledger.facts.agent_stats("codex").counted == "estimated"
 
 
 def test_a_log_that_fails_in_mid_turn_leaves_the_cut_off_to_the_estimate():
@@ -208,7 +208,7 @@ def test_a_late_first_read_replaces_the_estimate_only_of_this_turns_calls(age_ms
 
 def test_a_loaded_sessions_first_reading_repeats_none_of_its_calls():
     desk = Desk(CONF, front_end=WRAP)
-    desk.handle(events.Loaded(key("s"), Who("claude", OPUS)))
+    desk.handle(events.Loaded(key("s"), SpendLabels("claude", OPUS)))
     for total in (41, 42):
         desk.now += 5000
         desk.send()
@@ -221,7 +221,7 @@ def test_a_loaded_sessions_first_reading_repeats_none_of_its_calls():
 def test_a_fork_starts_from_its_parents_total_where_its_agent_does(agent, total):
     desk = begin(agent=agent, front_end=WRAP)
     desk.read(2)
-    desk.handle(events.Loaded(key("fork"), Who(agent), forked_from=key("s")))
+    desk.handle(events.Loaded(key("fork"), SpendLabels(agent), forked_from=key("s")))
     desk.send("fork")
     desk.handle(events.UsageReported(key("fork"), Update(0, True), Reading(usd(3))))
     assert desk.spent() == usd(total)
@@ -257,7 +257,7 @@ def test_a_call_that_another_guard_was_quicker_with_is_still_this_turns():
 def test_web_searches_count_once_across_a_restart():
     desk = begin()
     for _ in range(2):
-        desk.log(Call("a", desk.now, OPUS, Bill(Tokens(200_000), web_searches=10)))
+        desk.log(Call("a", desk.now, OPUS, CallUsage(Tokens(200_000), web_searches=10)))
         desk.restart()
     assert desk.spent() == usd(1.1)
 

@@ -2,11 +2,11 @@
 
 import pytest
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.history import History, Recorded
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import SpendLabels
+from hydra_budgeter.core.metering.history import History, Recorded
+from hydra_budgeter.core.metering.tally import Reading
 from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.session import events
 from tests.core.desk import Desk, key
 from tests.support import usd
 
@@ -16,7 +16,7 @@ SKEWS_MS = [600_000, 3 * DAY_MS, 400 * DAY_MS]
 def catch_up(desk, rows):
     recorded = [Recorded(at_ms, Reading(usd(total))) for at_ms, total in rows]
     history = History(0, recorded, recorded[-1].reading, 1, desk.now)
-    desk.handle(events.RecordsRead(key("s"), Who(), history))
+    desk.handle(events.RecordsRead(key("s"), SpendLabels(), history))
 
 
 @pytest.mark.parametrize("skew_ms", SKEWS_MS)

@@ -3,10 +3,10 @@
 import pytest
 
 from hydra_budgeter.commands import repricing
-from hydra_budgeter.core.calls import Call, LoggedTotal
-from hydra_budgeter.core.context import HOOKS, WRAP
-from hydra_budgeter.core.corrections import Surplus, corrections
-from hydra_budgeter.core.prices import Bill, Tokens
+from hydra_budgeter.core.metering.calls import Call, LoggedTotal
+from hydra_budgeter.core.metering.corrections import Surplus, corrections
+from hydra_budgeter.core.prices import CallUsage, Tokens
+from hydra_budgeter.core.session.context import HOOKS, WRAP
 from hydra_budgeter.pricing import find_price
 from hydra_budgeter.store import guesses
 from tests.core.desk import Desk, key, texts
@@ -100,7 +100,9 @@ def test_a_listed_price_takes_nothing_back_that_a_reading_has_confirmed():
 
 def test_a_correction_stays_before_a_later_reset_and_keeps_the_kinds_of_token():
     desk = Desk(NO_LIMITS)
-    desk.log(Call("a", desk.now, NEW, Bill(Tokens(cache_creation=1_000_000), hour_writes=10_000)))
+    desk.log(
+        Call("a", desk.now, NEW, CallUsage(Tokens(cache_creation=1_000_000), hour_writes=10_000))
+    )
     desk.reset()
     correct(desk, priced(1))
     assert (desk.spent(), sum(each.micro_cents for each in desk.entries())) == (0, usd(1.99))

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from hydra_budgeter.acp.incoming import usage_from
 from hydra_budgeter.acp.readings import reading_in
-from hydra_budgeter.core.counting import Reading, Tally, advance
-from hydra_budgeter.core.history import History, Recorded, catch_up
+from hydra_budgeter.core.metering.history import History, Recorded, catch_up
+from hydra_budgeter.core.metering.tally import Reading, Tally, advance
 from hydra_budgeter.core.money import spell, spell_limit
 from tests.core.desk import Desk, key
 from tests.support import usd

@@ -4,14 +4,14 @@ from datetime import UTC, datetime
 
 import pytest
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.dialects import Update
+from hydra_budgeter.core.metering.dialects import Update
+from hydra_budgeter.core.session import events
 from hydra_budgeter.report.status import gather
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk, key, texts
 
 
-def turn(desk, *updates, **who):
-    effects = desk.send(**who)
+def turn(desk, *updates, **labels):
+    effects = desk.send(**labels)
     for update in updates:
         effects += desk.handle(events.UsageReported(key("s"), update))
     return texts(effects + desk.end(is_answer=True))

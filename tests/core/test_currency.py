@@ -2,9 +2,9 @@
 
 import pytest
 
-from hydra_budgeter.core.context import WRAP
-from hydra_budgeter.core.effects import EndRun
-from hydra_budgeter.core.rules import max_cost_budget
+from hydra_budgeter.core.budgets.rules import max_cost_budget
+from hydra_budgeter.core.session.context import WRAP
+from hydra_budgeter.core.session.effects import EndRun
 from tests.core.desk import Desk, texts
 from tests.support import usd
 

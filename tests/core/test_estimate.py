@@ -2,8 +2,8 @@ import pytest
 
 from hydra_budgeter.acp.incoming import result_from
 from hydra_budgeter.agents import dialect_of
-from hydra_budgeter.core.dialects import UNKNOWN, Result, Update
-from hydra_budgeter.core.estimate import Gauge
+from hydra_budgeter.core.metering.dialects import UNKNOWN, Result, Update
+from hydra_budgeter.core.metering.estimator import Estimator
 from hydra_budgeter.core.prices import Price, Step, TokenRates, Tokens
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk, cut
 from tests.support import usd
@@ -13,8 +13,8 @@ STEPPED = Price("test", (Step(0, TokenRates(1, 1, 1, 1), 1), Step(1000, TokenRat
 
 
 def costs(agent, *sizes, gap_ms=1000):
-    gauge = Gauge(dialect_of(agent))
-    return [gauge.see(Update(size), PRICE, n * gap_ms) for n, size in enumerate(sizes)]
+    estimator = Estimator(dialect_of(agent))
+    return [estimator.see(Update(size), PRICE, n * gap_ms) for n, size in enumerate(sizes)]
 
 
 def test_a_pair_gives_the_context_and_then_the_output():
@@ -33,19 +33,19 @@ def test_a_compacted_context_and_an_expired_cache_are_written_afresh():
 
 def test_a_step_in_price_goes_by_the_context():
     price = STEPPED
-    assert [Gauge(UNKNOWN).see(Update(size), price, 0) for size in (1000, 1001)] == [1000, 2002]
-    gauge = Gauge(UNKNOWN)
-    gauge.see(Update(900), price, 0)
-    assert gauge.finish(Result(tokens=Tokens(input=5000)), lambda _: price) == 5000
+    assert [Estimator(UNKNOWN).see(Update(size), price, 0) for size in (1000, 1001)] == [1000, 2002]
+    estimator = Estimator(UNKNOWN)
+    estimator.see(Update(900), price, 0)
+    assert estimator.finish(Result(tokens=Tokens(input=5000)), lambda _: price) == 5000
 
 
 @pytest.mark.parametrize(("is_cancelled", "cost"), [(True, 0), (False, 10_000)])
 def test_codex_repeats_its_last_update_on_a_cancel(is_cancelled, cost):
-    gauge = Gauge(dialect_of("codex"))
-    gauge.see(Update(1000), PRICE, 0)
-    assert gauge.finish(Result(), lambda _: PRICE) == 200_000
-    gauge.see(Update(1000), PRICE, 0)
-    assert gauge.finish(Result(is_cancelled), lambda _: PRICE) == cost
+    estimator = Estimator(dialect_of("codex"))
+    estimator.see(Update(1000), PRICE, 0)
+    assert estimator.finish(Result(), lambda _: PRICE) == 200_000
+    estimator.see(Update(1000), PRICE, 0)
+    assert estimator.finish(Result(is_cancelled), lambda _: PRICE) == cost
 
 
 @pytest.mark.parametrize("agent", ["codex-acp", "gemini", "never-heard-of"])
@@ -54,9 +54,9 @@ def test_a_repeated_update_is_no_second_call(agent):
 
 
 def test_a_quota_notice_does_not_shift_the_pairs():
-    gauge = Gauge(dialect_of("claude"))
+    estimator = Estimator(dialect_of("claude"))
     updates = [Update(1001), Update(1001, is_notice=True), Update(1050), Update(1501)]
-    assert [gauge.see(each, PRICE, 0) for each in updates] == [200_000, 0, 50_000, 110_000]
+    assert [estimator.see(each, PRICE, 0) for each in updates] == [200_000, 0, 50_000, 110_000]
 
 
 def test_a_gateway_may_open_each_pair_with_zero():
@@ -67,32 +67,34 @@ def test_a_gateway_may_open_each_pair_with_zero():
     ]
 
 
-def turn(gauge, sizes, tokens, price=PRICE):
+def turn(estimator, sizes, tokens, price=PRICE):
     for size in sizes:
-        gauge.see(Update(size), price, 0)
-    return gauge.finish(gauge.of_this_turn(Result(tokens=tokens)), lambda _: price)
+        estimator.see(Update(size), price, 0)
+    return estimator.finish(estimator.of_this_turn(Result(tokens=tokens)), lambda _: price)
 
 
 def test_a_result_that_holds_only_the_last_call_takes_no_earlier_call_back():
-    assert turn(Gauge(UNKNOWN), [1000, 1500], Tokens(490, 10, 0, 1000)) == 310_000
-    assert turn(Gauge(UNKNOWN), [1000, 1500], Tokens(1490, 10, 0, 1000)) == 169_000
+    assert turn(Estimator(UNKNOWN), [1000, 1500], Tokens(490, 10, 0, 1000)) == 310_000
+    assert turn(Estimator(UNKNOWN), [1000, 1500], Tokens(1490, 10, 0, 1000)) == 169_000
 
 
 def test_a_result_that_holds_the_sessions_sum_is_charged_its_rise():
-    gauge = Gauge(UNKNOWN)
-    assert turn(gauge, [1000], Tokens(990, 10)) == 109_000
-    assert turn(gauge, [1500], Tokens(1480, 20, 0, 1000)) == 69_000
-    assert turn(gauge, [2000, 2500], Tokens(1490, 30, 0, 3000)) == 209_000, "the turn's own again"
+    estimator = Estimator(UNKNOWN)
+    assert turn(estimator, [1000], Tokens(990, 10)) == 109_000
+    assert turn(estimator, [1500], Tokens(1480, 20, 0, 1000)) == 69_000
+    assert turn(estimator, [2000, 2500], Tokens(1490, 30, 0, 3000)) == 209_000, (
+        "the turn's own again"
+    )
 
 
 def test_a_turns_sum_is_shared_out_among_the_steps_of_its_calls():
-    assert turn(Gauge(UNKNOWN), [900, 1200], Tokens(1200, 20, 0, 900), STEPPED) == 3330
+    assert turn(Estimator(UNKNOWN), [900, 1200], Tokens(1200, 20, 0, 900), STEPPED) == 3330
 
 
 def test_an_update_with_a_cost_is_never_estimated_and_neither_is_its_turn():
-    gauge = Gauge(UNKNOWN)
-    assert gauge.see(Update(1000, has_cost=True), PRICE, 0) == 0
-    assert gauge.finish(Result(tokens=Tokens(1, 1)), lambda _: PRICE) is None
+    estimator = Estimator(UNKNOWN)
+    assert estimator.see(Update(1000, has_cost=True), PRICE, 0) == 0
+    assert estimator.finish(Result(tokens=Tokens(1, 1)), lambda _: PRICE) is None
 
 
 @pytest.mark.parametrize(
@@ -121,14 +123,16 @@ def test_each_model_pays_for_its_own_input_and_output_and_an_unpriced_one_spoils
     result = {"usage": {"inputTokens": 10_000, "outputTokens": 100}}
     result["_meta"] = {"quota": {"model_usage": entries}}
     prices = {"big": PRICE, "small": STEPPED}
-    assert Gauge(dialect_of("gemini")).finish(result_from(result, UNKNOWN), prices.get) == 208_000
+    assert (
+        Estimator(dialect_of("gemini")).finish(result_from(result, UNKNOWN), prices.get) == 208_000
+    )
 
 
 @pytest.mark.parametrize(("idle_ms", "cost"), [(1000, 10_000), (301_000, 200_000)])
 def test_a_session_loaded_soon_after_its_last_turn_is_still_cached(idle_ms, cost):
-    gauge = Gauge(dialect_of("claude"))
-    gauge.last_used_at(5000)
-    assert gauge.see(Update(1001), PRICE, 5000 + idle_ms) == cost
+    estimator = Estimator(dialect_of("claude"))
+    estimator.last_used_at(5000)
+    assert estimator.see(Update(1001), PRICE, 5000 + idle_ms) == cost
 
 
 def test_an_estimate_that_has_cut_a_turn_off_is_not_taken_back():
@@ -155,8 +159,8 @@ def test_an_estimate_that_has_cut_nothing_off_gives_way_without_rearming():
     assert desk.admits() and desk.texts(10) == []
 
 
-def charge_estimate(desk, context_tokens, **who):
-    desk.send(model="m", **who)
+def charge_estimate(desk, context_tokens, **labels):
+    desk.send(model="m", **labels)
     desk.call(context_tokens)
     desk.end()
 

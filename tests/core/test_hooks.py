@@ -1,10 +1,10 @@
 """The session machine, where it hears only of an agent's hooks."""
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.context import HOOKS, WRAP
-from hydra_budgeter.core.effects import CutOff, Halt
 from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.session import SILENCE_MS, State
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import HOOKS, WRAP
+from hydra_budgeter.core.session.effects import CutOff, Halt
+from hydra_budgeter.core.session.machine import SILENCE_MS, State
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk, key
 from tests.support import usd
 
@@ -73,14 +73,14 @@ def test_a_turn_that_is_being_held_does_not_lapse():
 def test_a_hook_waits_for_its_call_unless_the_log_has_just_failed_to_show_one():
     desk = hooked("")
     desk.admits()
-    pace, due = desk.sessions.live[key("s")].pace, []
+    timing, due = desk.sessions.live[key("s")].timing, []
     for dollars in 1, 0, 0, 1:
-        due.append(pace.is_call_due(""))
+        due.append(timing.is_call_due(""))
         step(desk, dollars)
-    assert [*due, pace.is_call_due(""), pace.is_call_due("a")] == [1, 1, 0, 0, 1, 1]
+    assert [*due, timing.is_call_due(""), timing.is_call_due("a")] == [1, 1, 0, 0, 1, 1]
     desk.now += 1
     desk.log(desk.logged(1))
-    assert not pace.is_call_due("")
+    assert not timing.is_call_due("")
 
 
 def test_a_reading_does_not_charge_again_what_a_terminal_has_charged():

@@ -2,9 +2,9 @@
 
 import pytest
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.effects import Ask
 from hydra_budgeter.core.periods import DAY_MS, MINUTE_MS
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.effects import Ask
 from tests.core.desk import Desk, cut, key, outcome, verdicts
 from tests.support import usd
 

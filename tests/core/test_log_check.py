@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hydra_budgeter.agents import BY_NAME
-from hydra_budgeter.core import events
-from hydra_budgeter.core.calls import LOG_LAG_MS, LoggedTotal
-from hydra_budgeter.core.context import HOOKS, UNDER_HYDRA, WRAP
-from hydra_budgeter.core.dialects import Result
-from hydra_budgeter.core.effects import Halt, Notice
+from hydra_budgeter.core.metering.calls import LOG_LAG_MS, LoggedTotal
+from hydra_budgeter.core.metering.dialects import Result
 from hydra_budgeter.core.prices import Tokens
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import HOOKS, UNDER_HYDRA, WRAP
+from hydra_budgeter.core.session.effects import Halt, Notice
 from hydra_budgeter.home import Home
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk, cut, key, texts
 from tests.support import usd

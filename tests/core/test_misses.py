@@ -2,8 +2,8 @@
 
 import pytest
 
-from hydra_budgeter.core.calls import Call
-from hydra_budgeter.core.prices import Bill, Tokens
+from hydra_budgeter.core.metering.calls import Call
+from hydra_budgeter.core.prices import CallUsage, Tokens
 from tests.core.desk import Desk
 from tests.support import budgeter, usage, usd
 
@@ -12,7 +12,7 @@ CONF = "HARD=none\nESTIMATE=true\n[price:m]\nINPUT=1000\nOUTPUT=0\nCACHE_WRITE=1
 
 def log(desk, subagent="", **tokens):
     desk.now += 1000
-    desk.log(Call(f"call-{desk.now}", desk.now, "m", Bill(Tokens(**tokens)), subagent))
+    desk.log(Call(f"call-{desk.now}", desk.now, "m", CallUsage(Tokens(**tokens)), subagent))
 
 
 @pytest.mark.parametrize(

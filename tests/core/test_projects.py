@@ -14,8 +14,8 @@ NOWHERE = {"folder": "/tmp"}
 
 def spend_everywhere(conf):
     desk = Desk(f"HARD=none\n[b]\n{conf}")
-    for total, who in (1, APP), (2, LINKED), (4, SITE), (8, NOWHERE):
-        desk.read(total, f"s{total}", **who)
+    for total, labels in (1, APP), (2, LINKED), (4, SITE), (8, NOWHERE):
+        desk.read(total, f"s{total}", **labels)
     return desk
 
 

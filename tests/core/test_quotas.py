@@ -16,9 +16,9 @@ def tell(desk, limits, name="s", agent="claude"):
     return desk.handle(usage_from(key(name), update))
 
 
-def report(desk, share, resets_in_ms=HOUR_MS, window="five_hour", **who):
+def report(desk, share, resets_in_ms=HOUR_MS, window="five_hour", **labels):
     figures = {"utilization": share, "resetsAt": (desk.now + resets_in_ms) // 1000}
-    return tell(desk, {"unifiedWindows": {window: figures}}, **who)
+    return tell(desk, {"unifiedWindows": {window: figures}}, **labels)
 
 
 def used(desk, agent="claude"):

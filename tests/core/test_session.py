@@ -7,16 +7,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.context import METER, UNDER_HYDRA, WRAP
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.dialects import Result, Share, Update
-from hydra_budgeter.core.effects import EndRun, Refuse
-from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.budgets.rules import max_cost_budget
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.metering.dialects import Result, Share, Update
+from hydra_budgeter.core.metering.tally import Reading
 from hydra_budgeter.core.prices import Tokens
-from hydra_budgeter.core.rules import max_cost_budget
-from hydra_budgeter.core.session import SILENCE_MS, TRANSITIONS, State, Step
-from hydra_budgeter.core.sessions import CANCEL_MS
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import METER, UNDER_HYDRA, WRAP
+from hydra_budgeter.core.session.effects import EndRun, Refuse
+from hydra_budgeter.core.session.machine import SILENCE_MS, TRANSITIONS, State, Step
+from hydra_budgeter.core.session.sessions import CANCEL_MS
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk, cut, key, texts
 from tests.support import usd
 
@@ -177,11 +177,20 @@ def test_a_turn_that_ends_exactly_at_the_ceiling_leaves_the_next_prompt_to_end_t
     assert [type(effect) for effect in desk.send()] == [Refuse, EndRun]
 
 
-WHO = Who("claude", "m")
+LABELS = SpendLabels("claude", "m")
 ANY_EVENT = st.sampled_from(
     [
-        *(events.Created(S, WHO), events.Loaded(S, WHO), events.ClientJoined(S), events.Closed(S)),
-        *(events.Described(S, Who("codex", "m")), events.TurnStarted(S), events.TurnFound(S)),
+        *(
+            events.Created(S, LABELS),
+            events.Loaded(S, LABELS),
+            events.ClientJoined(S),
+            events.Closed(S),
+        ),
+        *(
+            events.Described(S, SpendLabels("codex", "m")),
+            events.TurnStarted(S),
+            events.TurnFound(S),
+        ),
         *(events.PromptArrived(S), STEER, events.TurnEnded(S, Result(is_cancelled=True))),
         *(events.TurnEnded(S), events.TurnEnded(S, only_unprompted=True), "time passes"),
         *(reported(total) for total in (1, 4, 11)),

@@ -2,9 +2,9 @@
 
 import pytest
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.effects import CancelAgain, CutOff, EndAgent, Warn
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import SpendLabels
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.effects import CancelAgain, CutOff, EndAgent, Warn
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk, cut, key, texts
 from tests.support import usd
 
@@ -129,7 +129,7 @@ def test_a_clock_that_is_set_back_stops_no_stop(dollars):
 
 def test_a_session_that_was_only_loaded_is_stopped_once_its_own_agent_is_at_work():
     desk = Desk(f"STRICT=true\nHARD=2\n{DOLLAR_A_THOUSAND}")
-    desk.handle(events.Loaded(key("s"), Who("codex", "m")))
+    desk.handle(events.Loaded(key("s"), SpendLabels("codex", "m")))
     desk.call(1000)
     assert [after_a_second(desk) for _ in range(5)] == [[]] * 5
     desk.call(2000)

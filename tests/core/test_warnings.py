@@ -1,8 +1,8 @@
-from hydra_budgeter.core import events
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.dialects import Update
-from hydra_budgeter.core.history import History, Recorded
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import SpendLabels
+from hydra_budgeter.core.metering.dialects import Update
+from hydra_budgeter.core.metering.history import History, Recorded
+from hydra_budgeter.core.metering.tally import Reading
+from hydra_budgeter.core.session import events
 from tests.core.desk import Desk, key, texts
 from tests.support import HARD, REFUSED, REFUSED_AT_DEFAULT, SOFT, usd
 
@@ -123,7 +123,7 @@ def test_catching_up_warns_once_for_the_final_total():
     for name, total in ("one", 6), ("two", 5):
         reading = Reading(usd(total))
         history = History(0, [Recorded(desk.now, reading)], reading, 1, desk.now)
-        assert desk.handle(events.RecordsRead(key(name), Who(), history)) == []
+        assert desk.handle(events.RecordsRead(key(name), SpendLabels(), history)) == []
     assert texts(desk.handle(events.RecordsDone())) == [HARD]
     assert texts(desk.send()) == [f"{HARD} (2026-07-15 12:00 UTC, in one)", REFUSED]
 

@@ -55,7 +55,7 @@ def test_every_block_of_settings_reads_without_a_warning_and_sets_the_top_level(
 
 
 @pytest.mark.parametrize(
-    ("heading", "limit", "who", "other"),
+    ("heading", "limit", "labels", "other"),
     [
         ("$20 a day and $200 a month", 20, {}, None),
         ("$5 for this repo", 5, {"folder": "~/dev/my-repo/src"}, {"folder": "~/dev/other"}),
@@ -70,13 +70,13 @@ def test_every_block_of_settings_reads_without_a_warning_and_sets_the_top_level(
         ("A tighter limit on a dear model", 10, {"model": "claude-opus-4-6"}, {"model": "gpt-5"}),
     ],
 )
-def test_a_recipes_limit_holds_and_spares_the_rest(heading, limit, who, other, tmp_path):
+def test_a_recipes_limit_holds_and_spares_the_rest(heading, limit, labels, other, tmp_path):
     def at_home(names):
         return {key: value.replace("~", str(tmp_path.resolve())) for key, value in names.items()}
 
     (conf,) = blocks(heading)
     desk = Desk(conf)
-    desk.read(limit - 0.01, **at_home(who))
+    desk.read(limit - 0.01, **at_home(labels))
     assert desk.admits()
     desk.read(limit)
     assert not desk.admits()

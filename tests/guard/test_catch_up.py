@@ -3,8 +3,8 @@
 import asyncio
 from datetime import UTC, datetime, timedelta
 
+from hydra_budgeter.core.ledger.rows import CaughtUp
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.core.rows import CaughtUp
 from hydra_budgeter.guard.catch_up import CatchUp
 from hydra_budgeter.home import now_ms
 from tests.core.desk import Desk

@@ -1,10 +1,10 @@
 import threading
 
 from hydra_budgeter.agents import claude
-from hydra_budgeter.agents.agent import Log, Place
-from hydra_budgeter.core import events
-from hydra_budgeter.core.identity import SessionKey, Who
-from hydra_budgeter.guard.follower import Follower, Trail
+from hydra_budgeter.agents.agent import Log, LogLocation
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.session import events
+from hydra_budgeter.guard.follower import Follower, LogSource
 from tests.core.desk import Desk
 from tests.support import until
 
@@ -25,8 +25,10 @@ async def test_a_log_that_hangs_is_waited_for_once_and_its_calls_come_later():
 
     desk.describe(session)
     follower = Follower(desk.ledger, desk.sessions, take)
-    trail = Trail(claude.AGENT._replace(log=Hanging), "agent", Place("s", "/", {}), Who(), 0)
-    await follower.follow(session, trail)
+    source = LogSource(
+        claude.AGENT._replace(log=Hanging), "agent", LogLocation("s", "/", {}), SpendLabels(), 0
+    )
+    await follower.follow(session, source)
     for _ in range(1000):
         await follower.read_before(events.PromptArrived(session))
     assert taken == []

@@ -3,22 +3,22 @@
 import pytest
 
 from hydra_budgeter.agents import claude
-from hydra_budgeter.agents.agent import Place
-from hydra_budgeter.core import events
-from hydra_budgeter.core.context import WRAP
-from hydra_budgeter.core.effects import Refuse, Tell
-from hydra_budgeter.core.identity import SessionKey, Who
-from hydra_budgeter.core.logbook import Logbook
-from hydra_budgeter.core.proofs import Sign
-from hydra_budgeter.core.session import Session
-from hydra_budgeter.guard.follower import Trail
+from hydra_budgeter.agents.agent import LogLocation
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.metering.call_charger import CallCharger
+from hydra_budgeter.core.metering.proofs import Sign
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import WRAP
+from hydra_budgeter.core.session.effects import Refuse, Tell
+from hydra_budgeter.core.session.machine import Session
+from hydra_budgeter.guard.follower import LogSource
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.guard.tying import Nobody
 from tests.agents import logs
 from tests.hooks.agent import PRICES
 from tests.support import until, usd
 
-WHO = Who("claude", "claude-opus-4-8")
+LABELS = SpendLabels("claude", "claude-opus-4-8")
 
 
 @pytest.fixture
@@ -31,14 +31,19 @@ async def guard(home):
 
 
 async def opened(guard, name):
-    session, place = SessionKey("claude", name), Place(name, logs.FOLDER, guard.home.environment)
-    await guard.handle(events.Created(session, WHO))
-    await guard.follow_log(session, Trail(claude.AGENT, "claude", place, WHO, 0, has_past=False))
+    session, place = (
+        SessionKey("claude", name),
+        LogLocation(name, logs.FOLDER, guard.home.environment),
+    )
+    await guard.handle(events.Created(session, LABELS))
+    await guard.follow_log(
+        session, LogSource(claude.AGENT, "claude", place, LABELS, 0, has_past=False)
+    )
     return session
 
 
 @pytest.mark.parametrize(
-    ("owner", "method"), [(Logbook, "_cost"), (claude.Transcript, "_answer_in")]
+    ("owner", "method"), [(CallCharger, "_cost"), (claude.Transcript, "_answer_in")]
 )
 async def test_calls_that_met_an_error_are_read_again_and_charged_once(
     guard, monkeypatch, owner, method

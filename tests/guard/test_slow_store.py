@@ -3,10 +3,10 @@ import threading
 
 import pytest
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.context import UNDER_HYDRA
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.dialects import Update
+from hydra_budgeter.core.metering.dialects import Update
+from hydra_budgeter.core.metering.tally import Reading
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import UNDER_HYDRA
 from hydra_budgeter.guard import store_thread
 from hydra_budgeter.guard.guard import Guard
 from tests.core.desk import key

@@ -12,11 +12,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.calls import Call
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import SpendLabels
+from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.periods import HOUR_MS
-from hydra_budgeter.core.prices import Bill, Tokens
+from hydra_budgeter.core.prices import CallUsage, Tokens
+from hydra_budgeter.core.session import events
 from hydra_budgeter.report.query import GROUPINGS, Query, month_of, window_of
 from hydra_budgeter.report.totals import answer
 from hydra_budgeter.store.database import Database
@@ -38,7 +38,7 @@ def night():
     desk.log(desk.logged(1), name="session_a1")
     desk.now += 2 * HOUR_MS
     desk.send("session_a1", branch="fix")
-    dear = Call("dear", desk.now, "dear", Bill(Tokens(1000, 1000)))
+    dear = Call("dear", desk.now, "dear", CallUsage(Tokens(1000, 1000)))
     desk.log(dear, desk.logged(2, subagent="helper"), name="session_a1")
     desk.end("session_a1")
     desk.now = at("2026-08-01T00:00")
@@ -228,7 +228,7 @@ def forget_earlier_spend(home):
 
 def test_an_older_tally_still_shows_what_came_before_its_entries(home):
     desk = Desk("HARD=none")
-    desk.handle(events.Loaded(key("s"), Who()))
+    desk.handle(events.Loaded(key("s"), SpendLabels()))
     desk.read(7)
     desk.send()
     desk.read(10)

@@ -5,10 +5,10 @@ from contextlib import closing
 
 import pytest
 
+from hydra_budgeter.core.budgets.standing import standing_of
 from hydra_budgeter.core.periods import HOUR_MS
-from hydra_budgeter.core.standing import standing_of
 from hydra_budgeter.store.database import Database
-from hydra_budgeter.store.runs import Report
+from hydra_budgeter.store.runs import GuardReport
 from tests.core.desk import Desk
 from tests.support import budgeter_here, usd
 
@@ -64,7 +64,7 @@ def test_a_check_does_not_pass_on_a_log_that_may_lack_events(home):
     budgeter_here("log", "--check")
     with closing(Database.open(home.ledger)) as other, other.transaction(writes=True):
         assert "can't save" in budgeter_here("log", "--check", code=3).stderr
-    desk.run_file.publish(Report(is_saving=False))
+    desk.run_file.publish(GuardReport(is_saving=False))
     assert "can't save" in budgeter_here("log", "--check", code=3).stderr
     desk.read(1)
     desk.flush()
@@ -87,5 +87,5 @@ def test_an_unknown_kind_names_the_known_ones():
 def test_a_forecast_waits_for_a_quarter_of_its_period(hours, forecast):
     desk = Desk("PERIOD=day\nTIMEZONE=UTC", "2096-07-15T00:00")
     desk.read(2)
-    found = standing_of(desk.ledger.books["total"], desk.ledger.facts, desk.now + hours * HOUR_MS)
+    found = standing_of(desk.ledger.budgets["total"], desk.ledger.facts, desk.now + hours * HOUR_MS)
     assert found.forecast_micro_cents == (forecast and usd(forecast))

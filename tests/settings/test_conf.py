@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hydra_budgeter.core.budgets.rules import Budget
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.rules import Budget
 from hydra_budgeter.settings.load import load, rules_of
 from hydra_budgeter.settings.policy import Policy
 from tests.support import budgeter, settings_of, usd

@@ -13,12 +13,12 @@ from unittest.mock import Mock
 import pytest
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.rows import Entry
+from hydra_budgeter.core.ledger.rows import Entry
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.report.status import gather
 from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import DamagedError
-from hydra_budgeter.store.state_file import LISTED_SESSIONS
+from hydra_budgeter.store.state_file.state_file import LISTED_SESSIONS
 from hydra_budgeter.store.store import Store
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk
 from tests.store.homes import budget, said, spent, sql

@@ -14,7 +14,7 @@ import pytest
 
 from hydra_budgeter.report.status import gather
 from hydra_budgeter.report.status_forms import as_json
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.store.ledger_sync import LedgerSync
 from tests.core.desk import Desk
 from tests.store.homes import budget, said, spent, sql
 from tests.support import budgeter, costs, status, store_spend, usd
@@ -143,8 +143,8 @@ def test_a_guard_of_the_release_that_is_still_running_costs_no_charge(released):
         assert desk.spent() == usd(8.85)
         assert "earlier release" in desk.outcome.problems[0].fact
         charge(0.25)
-        with Bookkeeper(released, desk.rules) as bookkeeper:
-            assert bookkeeper.outcome.incidents == [], "that release has announced its own events"
+        with LedgerSync(released, desk.rules) as ledger_sync:
+            assert ledger_sync.outcome.incidents == [], "that release has announced its own events"
         charge(0.25)
     assert spent(released) == 9.35
     desk.restart()

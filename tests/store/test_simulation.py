@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import pytest
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.history import History, Recorded
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import SpendLabels
+from hydra_budgeter.core.metering.history import History, Recorded
+from hydra_budgeter.core.metering.tally import Reading
 from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.session import events
 from tests.core.desk import Desk, key
 from tests.store.homes import sql
 from tests.support import usd
@@ -116,7 +116,9 @@ class World:
         self.flush_all()
         for charge in self.charges:
             charge.budgets -= {budget} if budget in LIMITS else {*LIMITS, "the file"}
-        guard.ledger.post(guard.ledger.facts.caught_up._replace(era=guard.ledger.facts.era))
+        guard.ledger.post(
+            guard.ledger.facts.caught_up._replace(reset_number=guard.ledger.facts.reset_number)
+        )
         guard.flush()
 
     def kill(self, session, guard):
@@ -128,7 +130,7 @@ class World:
             self.used_in_turn.pop(name, None)
             if rows := self.records[name]:
                 history = History(0, rows, rows[-1].reading, 1, self.now)
-                guard.handle(events.RecordsRead(key(name), Who(), history))
+                guard.handle(events.RecordsRead(key(name), SpendLabels(), history))
         guard.handle(events.RecordsDone())
 
     def jump(self, session, guard):

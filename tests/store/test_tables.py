@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from hydra_budgeter.checkouts import who_at
+from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import Database
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk
@@ -66,7 +66,7 @@ def test_an_upgrade_that_fails_halfway_changes_nothing(older, version, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(schema, "_STAMP", "SELECT no_such_column FROM entries")
         with pytest.raises(sqlite3.Error), closing(Database.open(older.ledger)) as database:
-            database.upgrade(who_at)
+            database.upgrade(labels_at)
     assert sql(older, "PRAGMA user_version") == [(version,)]
     assert sql(older, "SELECT SUM(micro_cents) FROM session_sums") == [(usd(15),)]
     Desk()

@@ -7,12 +7,12 @@ import shutil
 import threading
 from collections import Counter
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.context import WRAP
-from hydra_budgeter.core.counting import Reading
-from hydra_budgeter.core.dialects import Result, Update
-from hydra_budgeter.core.effects import Refuse, Tell, Wait
-from hydra_budgeter.core.identity import SessionKey, Who
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.metering.dialects import Result, Update
+from hydra_budgeter.core.metering.tally import Reading
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import WRAP
+from hydra_budgeter.core.session.effects import Refuse, Tell, Wait
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from tests.core.desk import texts
@@ -37,12 +37,14 @@ class Worker:
         self.effects += effects
         return effects
 
-    async def turn(self, amount=0, session=None, ends=True, **who):
+    async def turn(self, amount=0, session=None, ends=True, **labels):
         """False if its prompt is refused."""
         key = SessionKey("pretend", session or self.session)
         if key not in self._totals:
             await self.send(
-                events.Created(key, Who(**{"agent": "pretend", "folder": "/anywhere"} | who))
+                events.Created(
+                    key, SpendLabels(**{"agent": "pretend", "folder": "/anywhere"} | labels)
+                )
             )
         self._totals[key] += 0
         effects = await self.send(events.PromptArrived(key, may_wait=True))

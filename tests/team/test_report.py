@@ -4,9 +4,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from hydra_budgeter.core.rows import Entry
-from hydra_budgeter.core.rules import Rules
-from hydra_budgeter.store.bookkeeper import Bookkeeper
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.ledger.rows import Entry
+from hydra_budgeter.store.ledger_sync import LedgerSync
 from tests.support import usd
 
 TODAY = datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
@@ -15,11 +15,11 @@ TODAY = datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
 def enter(machine, days_ago, dollars, hour=12, **fields):
     """Spend that an earlier guard has left in the ledger."""
     at_ms = int((TODAY + timedelta(-days_ago, hours=hour)).timestamp() * 1000)
-    with Bookkeeper(machine.home, Rules()) as books:
-        name = books.ledger.new_id()
+    with LedgerSync(machine.home, Rules()) as budgets:
+        name = budgets.ledger.new_id()
         entry = Entry(name, at_ms, 0, "pretend", name, micro_cents=usd(dollars), origin=name)
-        books.ledger.post(entry._replace(**fields))
-        books.sync()
+        budgets.ledger.post(entry._replace(**fields))
+        budgets.sync()
 
 
 def by_days_ago(machine):

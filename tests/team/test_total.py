@@ -6,10 +6,10 @@ from contextlib import closing
 
 import pytest
 
-from hydra_budgeter.core import events
-from hydra_budgeter.core.calls import Call
-from hydra_budgeter.core.identity import SessionKey, Who
-from hydra_budgeter.core.prices import Bill, Tokens
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.metering.calls import Call
+from hydra_budgeter.core.prices import CallUsage, Tokens
+from hydra_budgeter.core.session import events
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.store import deliveries
 from tests.core.desk import DOLLAR_A_THOUSAND
@@ -95,13 +95,13 @@ def test_an_image_with_undelivered_spend_counts_it_once(machine, server):
 
 def test_calls_that_a_restored_home_catches_up_are_not_counted_again(machine):
     home = machine("a", f"{MONTHLY}\n{DOLLAR_A_THOUSAND}")
-    key, who = SessionKey("pretend", "s"), Who("pretend", "m")
+    key, labels = SessionKey("pretend", "s"), SpendLabels("pretend", "m")
 
     def log(machine, *dollars, is_missed=False):
         worker = machine.worker()
-        calls = [Call(f"call-{n}", now_ms(), "m", Bill(Tokens(1000 * n))) for n in dollars]
-        worker.send(events.Described(key, who))
-        worker.send(events.CallsLogged(key, who, calls, is_missed=is_missed))
+        calls = [Call(f"call-{n}", now_ms(), "m", CallUsage(Tokens(1000 * n))) for n in dollars]
+        worker.send(events.Described(key, labels))
+        worker.send(events.CallsLogged(key, labels, calls, is_missed=is_missed))
         worker.stop()
 
     log(home, 2)

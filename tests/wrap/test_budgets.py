@@ -6,7 +6,7 @@ import acp
 import pytest
 from acp.schema import TextContentBlock
 
-from hydra_budgeter.core.identity import Who
+from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.store.runs import read_runs
 from hydra_budgeter.wrap.proxy import GRACE_SECONDS
 from tests.support import (
@@ -283,7 +283,7 @@ def test_a_counter_set_back_a_little_is_charged_by_its_tokens(editor, home):
 
 def test_an_alias_is_estimated_as_the_model_that_its_agent_last_used(editor, home):
     home.conf.write_text(PRICES)
-    store_spend(home, "earlier", 1, who=Who("gemini", "claude-x"))
+    store_spend(home, "earlier", 1, labels=SpendLabels("gemini", "claude-x"))
     wrap = editor(
         "wrap", "--max-cost", "2", options=["--name", "gemini", "--model", "auto"]
     ).begin()

@@ -1,0 +1,229 @@
+"""Budgets, and which sessions they cover."""
+
+from collections.abc import Iterable
+from datetime import UTC, tzinfo
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from hydra_budgeter.core.budgets.scopes import SCOPES, Scope, is_within, under_tilde
+from hydra_budgeter.core.budgets.windows import Calendar, Lifetime, Rolling, Subscription, Window
+from hydra_budgeter.core.identity import NO_PROJECT, AccountKey, SpendLabels
+from hydra_budgeter.core.money import DOLLARS, MICRO_CENTS, PERCENT
+from hydra_budgeter.core.periods import AT_MIDNIGHT, Starts
+
+TOTAL = "total"
+"""The budget that the keys above the first section describe."""
+
+
+def matches(name: str, globs: Iterable[str]) -> bool:
+    """In any letter case, with or without a `provider/` before it or an `[effort]` after it."""
+    name = name.lower()
+    short = name.rpartition("/")[2]
+    forms = {name, short, name.partition("[")[0], short.partition("[")[0]}
+    return any(
+        form == glob or fnmatchcase(form, glob) for glob in map(str.lower, globs) for form in forms
+    )
+
+
+def is_project_of(project: str, globs: Iterable[str]) -> bool:
+    """By its whole name or its last parts, so that `acme/app` finds `example.org/acme/app`."""
+    if not project:
+        return NO_PROJECT in globs
+    return matches(project, (form for glob in globs for form in (glob, f"*/{glob}")))
+
+
+class Selection(NamedTuple):
+    """The sessions that a budget or a report is about. An empty part leaves none out."""
+
+    agents: tuple[str, ...] = ()
+    models: tuple[str, ...] = ()
+    folders: tuple[str, ...] = ()
+    projects: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> set[str]:
+        """The parts of `SpendLabels` that it looks at."""
+        selectors = {"agent": self.agents, "model": self.models, "project": self.projects}
+        selectors |= {"folder": self.folders, "main_folder": self.folders}
+        return {name for name in SpendLabels._fields if selectors[name]}
+
+    @property
+    def of_agents(self) -> "Selection":
+        """For questions about an agent, whichever session it runs."""
+        return Selection(self.agents)
+
+    def covers(self, labels: SpendLabels) -> bool:
+        is_in_folders = (is_within(each, root) for each in labels.folders for root in self.folders)
+        return (
+            (not self.agents or matches(labels.agent, self.agents))
+            and (not self.models or matches(labels.model, self.models))
+            and (not self.folders or any(is_in_folders))
+            and (not self.projects or is_project_of(labels.project, self.projects))
+        )
+
+
+class Budget(NamedTuple):
+    """A named rule: its limits, the sessions it covers, its window and its scope.
+
+    With `quota`, its limits and its accounts' figures are percentage points, on money's scale.
+    """
+
+    name: str
+    soft_micro_cents: int | None = None
+    hard_micro_cents: int | None = None
+    turns: int | None = None
+    period: str | None = None
+    per: str | None = None
+    agents: tuple[str, ...] = ()
+    models: tuple[str, ...] = ()
+    folders: tuple[str, ...] = ()
+    is_shared: bool = False
+    projects: tuple[str, ...] = ()
+    starts: Starts = AT_MIDNIGHT
+    rolling_ms: int | None = None
+    quota: str | None = None
+    has_default_hard: bool = False
+    """Nobody has chosen its hard limit."""
+    folder_names: tuple[str, ...] = ()
+    """In a shared budget, each of `folders` as the whole team calls it, such as `~/app`."""
+    currency: str = ""
+    """Set only where a team's policy has another one than this machine."""
+    is_of_policy: bool = False
+
+    @property
+    def window(self) -> Window:
+        if self.quota:
+            return Subscription(self.quota)
+        if self.rolling_ms:
+            return Rolling(self.rolling_ms)
+        return Calendar(self.period, self.starts) if self.period else Lifetime()
+
+    @property
+    def admits_nothing(self) -> bool:
+        """Even a new window has no room."""
+        return 0 in (self.hard_micro_cents, self.turns)
+
+    def unit(self, currency: str) -> str:
+        """What its amounts are in."""
+        return PERCENT if self.quota else self.currency or currency
+
+    @property
+    def scope(self) -> Scope:
+        return SCOPES[self.per]
+
+    @property
+    def selection(self) -> Selection:
+        return Selection(self.agents, self.models, self.folders, self.projects)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The parts of `SpendLabels` that this budget looks at."""
+        looked_at = {*self.selection.columns, *self.scope.columns}
+        return tuple(name for name in SpendLabels._fields if name in looked_at)
+
+
+def max_cost_budget(micro_cents: int) -> Budget:
+    return Budget("--max-cost", hard_micro_cents=micro_cents, per="run")
+
+
+class OwnPrice(NamedTuple):
+    """A [price:GLOB] section, in micro-cents for a million tokens."""
+
+    glob: str
+    input: int
+    output: int
+    cache_write: int | None
+    cache_read: int | None
+    cache_write_1h: int | None = None
+
+
+class Rules(NamedTuple):
+    """All that the core needs of the settings."""
+
+    budgets: tuple[Budget, ...] = (Budget(TOTAL),)
+    currency: str = DOLLARS
+    zone: tzinfo = UTC
+    strict: bool = False
+    reserve_micro_cents: int | None = None
+    """None is RESERVE=auto."""
+    estimate: bool = True
+    unmetered: tuple[str, ...] = ()
+    prices: tuple[OwnPrice, ...] = ()
+    team: str = "default"
+    member: str = ""
+    server: str = ""
+    """The team's server's address, without its password."""
+    can_cancel: bool = True
+    """False where the front end has no way to cancel a turn."""
+    refuses_uncounted: bool = False
+    wait_ms: int = 0
+    ask_micro_cents: int = 0
+    """Both are zero where they are off."""
+    policy_ms: int = 0
+    """When the team's policy in these rules was published. Zero without one."""
+    policy_zone: tzinfo | None = None
+    home_folder: str = ""
+    """What `~` stands for, in a team."""
+    rate_micro_cents: int | None = None
+    """RATE: what one US dollar is in the currency."""
+
+    @property
+    def cuts_turns(self) -> bool:
+        """Whether some limit is meant to stop a turn that is running."""
+        return self.strict or any(budget.scope.ends_with_turn for budget in self.budgets)
+
+    @property
+    def takes_dollars(self) -> bool:
+        """Whether listed prices and agents' dollar costs can count toward its budgets."""
+        return self.currency == DOLLARS or self.rate_micro_cents is not None
+
+    def from_dollars(self, micro_cents: int) -> int:
+        """In its own currency, rounded up. Only for rules that take dollars."""
+        if self.currency == DOLLARS:
+            return micro_cents
+        assert self.rate_micro_cents is not None
+        return -(-micro_cents * self.rate_micro_cents // MICRO_CENTS)
+
+    @property
+    def team_place(self) -> str:
+        return f"{self.team} on {self.server}"
+
+    def team_id(self, budget: Budget) -> str:
+        """A shared budget's resets and totals hold for one team, server and currency."""
+        return f"{self.team_place} in {budget.unit(self.currency)}"
+
+    @property
+    def team_zone(self) -> tzinfo:
+        return self.policy_zone or self.zone
+
+    def is_another_members(self, budget: Budget, key: AccountKey) -> bool:
+        return budget.scope.is_per_member and key.scope != self.member
+
+    def for_team(self, name: str) -> str:
+        """A folder under `~` has the same name for every member."""
+        return under_tilde(name, self.home_folder)
+
+    @property
+    def has_shared_budget(self) -> bool:
+        return any(budget.is_shared for budget in self.budgets)
+
+    @property
+    def has_quota(self) -> bool:
+        return any(budget.quota for budget in self.budgets)
+
+    @property
+    def may_keep_prompts(self) -> bool:
+        """Whether a prompt can be kept at the gate, to wait for room or for a person's answer."""
+        return bool(self.wait_ms or self.ask_micro_cents)
+
+    def is_metered(self, agent: str) -> bool:
+        return not (self.unmetered and matches(agent, self.unmetered))
+
+    def is_estimated(self, agent: str) -> bool:
+        """Whether a call of its that neither a log nor a reading shows is charged all the same."""
+        return self.estimate and self.is_metered(agent)
+
+    def own_price(self, model: str) -> OwnPrice | None:
+        """Of several that match, the one whose glob spells out most of the name."""
+        found = (price for price in self.prices if matches(model, [price.glob]))
+        return max(found, key=lambda price: len(price.glob.replace("*", "")), default=None)

@@ -1,0 +1,390 @@
+"""One process's view of the ledger: the stored sums, plus the rows that it has yet to write."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from operator import add
+
+from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts, open_accounts
+from hydra_budgeter.core.budgets.quotas import Quota, QuotaReport, quota_of
+from hydra_budgeter.core.budgets.rules import Budget, Rules
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.facts import Facts
+from hydra_budgeter.core.ledger.rows import (
+    ALL_BUDGETS,
+    Entry,
+    Folded,
+    Grant,
+    Incident,
+    QueuePosition,
+    Reset,
+    Row,
+    Running,
+    Warned,
+    key_of,
+    session_of,
+)
+from hydra_budgeter.core.ledger.sync import SumsQuery, SyncRequest, SyncResult
+from hydra_budgeter.core.ledger.team_rows import TeamClock, TeamMark, TeamTotal
+from hydra_budgeter.core.metering.calls import ChargedCalls
+from hydra_budgeter.core.prices import Tokens
+from hydra_budgeter.core.wording.messages import Message
+
+_EVERYTHING = SumsQuery()
+_SIGNED = ("soft", "hard", "grant", "reset")
+"""In a shared budget, these incidents name the member."""
+
+
+class Ledger:
+    """It is kept up by turns of `request` and `take`, which its owner carries to the store.
+
+    Entries are added to the open books as they come. Whatever changes the terms of a book makes
+    the books stale, and the next answer opens new ones from the store's sums.
+    """
+
+    def __init__(self, rules: Rules, writer: str) -> None:
+        """`writer` is unique to the process."""
+        self.rules, self.writer, self.installation = rules, writer, ""
+        self.origin = writer
+        """This process's entries carry it. An origin is one member's, so it changes with MEMBER."""
+        self.facts = Facts()
+        self.calls = ChargedCalls()
+        self.budgets: dict[str, BudgetAccounts] = {}
+        self.since_reset: Counter[str] = Counter()
+        """The spend in each currency since the last full reset."""
+        self.run_micro_cents, self.run_tokens = 0, Tokens()
+        """What this process has charged."""
+        self.unwritten: dict[tuple[object, ...], Row] = {}
+        self.outbox: list[Entry | Grant] | None = None
+        """In a guard with a team: what it has posted and the server is not yet known to have."""
+        self.running: dict[SessionKey, Running] = {}
+        self.running_nearby: list[Running] = []
+        """In this home's other processes."""
+        self._sees_all_sessions = False
+        self._watched: set[SessionKey] = set()
+        self._unloaded: set[SessionKey] = set()
+        self._are_accounts_stale = True
+        self._numbers = itertools.count(1)
+
+    # Writing
+
+    def new_id(self) -> str:
+        return f"{self.writer}-{next(self._numbers)}"
+
+    def post(self, row: Row, is_of_run: bool = True) -> None:
+        """Count a row now. It is written with the next request.
+
+        Spend that is caught up from before this process began is not of its run.
+        """
+        self.unwritten[key_of(row)] = row
+        self._apply(row)
+        if self.outbox is not None and isinstance(row, (Entry, Grant)):
+            self.outbox.append(row)
+        if isinstance(row, Entry) and is_of_run:
+            if row.currency == self.rules.currency:
+                self.run_micro_cents += row.micro_cents
+            self.run_tokens = Tokens(*map(add, self.run_tokens, row.tokens))
+            for accounts in self.budgets.values():
+                if accounts.budget.scope.ends_with_run:
+                    accounts.add(row)
+
+    def note(
+        self, kind: str, message: Message, now_ms: int, session: SessionKey, budget: str = ""
+    ) -> Incident:
+        accounts = self.budgets.get(budget)
+        member = (
+            self.rules.member if accounts and accounts.budget.is_shared and kind in _SIGNED else ""
+        )
+        incident = Incident(self.new_id(), now_ms, kind, *message, *session, budget, member)
+        self.post(incident)
+        return incident
+
+    def grant(self, account: Account, micro_cents: int, at_ms: int) -> Grant:
+        """The account has it once the books have been opened anew."""
+        terms = account.key, micro_cents, account.grant_ends_ms(at_ms)
+        # However the clocks differ, it comes after the reset that it knows of.
+        team_ms = max(at_ms + account.ahead_ms, account.team.last_reset_ms if account.team else 0)
+        self.post(
+            grant := Grant(self.new_id(), at_ms, self.facts.reset_number, *terms, team_ms=team_ms)
+        )
+        return grant
+
+    def hear_quotas(self, agent: str, reports: Iterable[QuotaReport], now_ms: int) -> None:
+        """Most reports only repeat the last, and make no row."""
+        for report in reports:
+            reset_number = self.facts.reset_number_at(report.at_ms or now_ms, now_ms)
+            known = self.facts.quotas.get((agent, report.window))
+            if (quota := quota_of(agent, report, reset_number, now_ms)) and quota.after(
+                known
+            ) != known:
+                self.post(quota.after(known))
+
+    def set_running(self, session: SessionKey, running: Running | None) -> None:
+        if (before := self.running.pop(session, None)) is not None:
+            for account in self.accounts_of(session, before.labels):
+                account.running_here.pop(session, None)
+        if running is not None:
+            self.running[session] = running
+            for account in self.accounts_of(session, running.labels):
+                account.running_here[session] = running
+
+    def apply_rules(self, rules: Rules) -> None:
+        if rules.member != self.rules.member:
+            self.origin = self.new_id()
+        if rules != self.rules:
+            self.rules, self._are_accounts_stale = rules, True
+
+    def advance(self, now_ms: int) -> None:
+        """Let go of what has left a rolling window."""
+        for accounts in self.budgets.values():
+            accounts.advance(now_ms)
+
+    # Reading
+
+    def accounts_of(self, session: SessionKey, labels: SpendLabels) -> list[Account]:
+        return [
+            accounts.account_of(session, labels)
+            for accounts in self.budgets.values()
+            if accounts.covers(labels)
+        ]
+
+    def places(self) -> Iterator[tuple[SessionKey, QueuePosition]]:
+        """Of the prompts that wait in any of this home's guards."""
+        for running in (*self.running.values(), *self.running_nearby):
+            for place in running.waiting:
+                yield running.session, place
+
+    def watch(self, session: SessionKey) -> None:
+        """Have a session's tally and its own accounts loaded by the next answer."""
+        if session not in self._watched:
+            self._unloaded.add(session)
+
+    def is_loaded(self, session: SessionKey) -> bool:
+        return session in self._watched
+
+    def see_all_sessions(self, is_wanted: bool) -> None:
+        """Keep every session's own accounts, as a list of the fullest needs."""
+        self._are_accounts_stale |= is_wanted != self._sees_all_sessions
+        self._sees_all_sessions = is_wanted
+
+    def forget(self, session: SessionKey) -> None:
+        self._watched.discard(session)
+        self._unloaded.discard(session)
+        self.facts.counted.pop(session, None)
+        self.facts.named.pop(session, None)
+        self.facts.log_progress.pop(session, None)
+        for accounts in self.budgets.values():
+            if accounts.budget.scope.is_per_session:
+                key = accounts.key_of(session, SpendLabels())
+                if not (self._sees_all_sessions and accounts.budget.scope.is_stored):
+                    accounts.by_key.pop(key, None)
+                if (warned := self.facts.warned.get(key)) and not warned.unseen:
+                    del self.facts.warned[key]
+
+    # Keeping up with the store
+
+    def needs_answer(self, now_ms: int) -> bool:
+        """Whether its accounts can't be trusted until a request has been answered."""
+        return bool(self._unloaded) or self._needs_new_accounts(now_ms)
+
+    def request(self, now_ms: int) -> SyncRequest:
+        sums: set[SumsQuery] = set()
+        if self._needs_new_accounts(now_ms):
+            # Before the first answer, no team's mark is known, and so no shared budget's span.
+            budgets = (
+                self._new_accounts(now_ms) if self.installation else self._local_accounts(now_ms)
+            )
+            sums = {_EVERYTHING} | self._queries(budgets, self._watched | self._unloaded)
+        else:
+            by_session = [
+                each for each in self.budgets.values() if _is_stored_by_session(each.budget)
+            ]
+            sums = self._queries(by_session, self._unloaded) if self._unloaded else set()
+        rows, running = list(self.unwritten.values()), list(self.running.values())
+        return SyncRequest(rows, running, sums, set(self._unloaded))
+
+    def take(self, request: SyncRequest, result: SyncResult, now_ms: int) -> None:
+        if result.is_start:
+            self._start_from(result)
+        else:
+            self._follow(result.rows)
+        if result.is_saved:
+            for row in request.rows:
+                if self.unwritten.get(key_of(row)) is row:
+                    del self.unwritten[key_of(row)]
+        for row in result.unwritten:
+            if key_of(row) not in self.unwritten:
+                self.unwritten[key_of(row)] = row
+                self._apply(row)
+        self._are_accounts_stale |= result.has_repeats
+        loaded = self._load_sessions(request.sessions, result)
+        if self._needs_new_accounts(now_ms):
+            self._open_accounts(result.sums, now_ms)
+        elif loaded:
+            self._add_own_accounts(loaded, result.sums)
+        self._set_running_nearby(result.running)
+        self.advance(now_ms)
+
+    def _start_from(self, result: SyncResult) -> None:
+        self.installation, self.facts, self._are_accounts_stale = result.installation, Facts(), True
+        self._unloaded, self._watched = self._unloaded | self._watched, set()
+        for row in (*result.rows, *self.unwritten.values()):
+            if not isinstance(row, (Entry, Incident)):
+                self.facts.take(row)
+
+    def _follow(self, rows: Iterable[Row]) -> None:
+        for row in rows:
+            key = key_of(row)
+            if key not in self.unwritten:
+                self._apply(row)
+            elif isinstance(row, (Entry, Reset, Grant)):
+                # Another process has written the same row, and it is counted here already.
+                del self.unwritten[key]
+
+    def _apply(self, row: Row) -> None:
+        if isinstance(row, Entry):
+            self._add(row)
+        elif not isinstance(row, Incident):
+            session = session_of(row)
+            replaces_known = isinstance(row, Warned) and row.account in self.facts.warned
+            if session is None or session in self._watched or replaces_known:
+                self.facts.take(row)
+            self._are_accounts_stale |= isinstance(row, (Reset, Grant, TeamMark, TeamClock, Folded))
+            if isinstance(row, TeamTotal):
+                self._hear_team(row)
+            elif isinstance(row, Quota):
+                for accounts in self.budgets.values():
+                    accounts.hear_quota(self.facts.quotas[row.agent, row.window])
+
+    def _add(self, entry: Entry) -> None:
+        self._add_to_total(entry)
+        for accounts in self.budgets.values():
+            self._add_to(accounts, entry)
+
+    def _add_to_total(self, entry: Entry) -> None:
+        if entry.reset_number >= self.facts.last_reset(ALL_BUDGETS).reset_number:
+            self.since_reset[entry.currency or self.rules.currency] += entry.micro_cents
+
+    def _add_to(self, accounts: BudgetAccounts, entry: Entry) -> None:
+        scope = accounts.budget.scope
+        if scope.is_stored and (not scope.is_per_session or self._sees(entry.session_key)):
+            accounts.add(entry)
+
+    def _sees(self, session: SessionKey) -> bool:
+        return session in self._watched or (self._sees_all_sessions and bool(session.id))
+
+    def _hear_team(self, total: TeamTotal) -> None:
+        accounts = self.budgets.get(total.account.budget)
+        if accounts and (account := accounts.by_key.get(total.account)):
+            accounts.hear_team(account)
+
+    def _load_sessions(self, asked: set[SessionKey], result: SyncResult) -> set[SessionKey]:
+        loaded = asked & self._unloaded
+        if loaded:
+            self._unloaded -= loaded
+            self._watched |= loaded
+            facts = [
+                row for row in self.unwritten.values() if not isinstance(row, (Entry, Incident))
+            ]
+            for fact in (*result.session_facts, *facts):
+                if session_of(fact) in loaded:
+                    self.facts.take(fact)
+        return loaded
+
+    def _needs_new_accounts(self, now_ms: int) -> bool:
+        if self._are_accounts_stale:
+            return True
+        return not all(accounts.period.holds(now_ms) for accounts in self.budgets.values())
+
+    def _local_accounts(self, now_ms: int) -> list[BudgetAccounts]:
+        local = [budget for budget in self.rules.budgets if not budget.is_shared]
+        return [open_accounts(budget, self.rules, self.facts, now_ms) for budget in local]
+
+    def _new_accounts(self, now_ms: int) -> list[BudgetAccounts]:
+        for budget in self.rules.budgets:
+            if budget.is_shared and (
+                mark := self.facts.mark_for_joining(budget, self.rules, now_ms)
+            ):
+                self.post(mark)
+        return [
+            open_accounts(budget, self.rules, self.facts, now_ms) for budget in self.rules.budgets
+        ]
+
+    def _queries(
+        self, budgets: Iterable[BudgetAccounts], sessions: set[SessionKey]
+    ) -> set[SumsQuery]:
+        queries = set()
+        for accounts in budgets:
+            if (query := accounts.query) is None:
+                continue
+            if not accounts.budget.scope.is_per_session:
+                queries.add(query)
+            elif self._sees_all_sessions:
+                queries.add(query._replace(columns=("owner", "session", *query.columns)))
+            else:
+                queries |= {query._replace(session=session) for session in sessions}
+        return queries
+
+    def _unwritten_entries(self) -> list[Entry]:
+        return [row for row in self.unwritten.values() if isinstance(row, Entry)]
+
+    def _open_accounts(self, sums: dict[SumsQuery, list[Entry]], now_ms: int) -> None:
+        """The books stay stale if the answer is to other questions than the present ones."""
+        budgets = self._new_accounts(now_ms)
+        if not sums.keys() >= {_EVERYTHING} | self._queries(budgets, self._watched):
+            self._are_accounts_stale = True
+            return
+        unwritten = self._unwritten_entries()
+        self.since_reset.clear()
+        for entry in (*sums[_EVERYTHING], *unwritten):
+            self._add_to_total(entry)
+        for accounts in budgets:
+            stored = (
+                entry for query in self._queries([accounts], self._watched) for entry in sums[query]
+            )
+            for entry in (*stored, *unwritten):
+                self._add_to(accounts, entry)
+        # What a run has spent is known only to its book, which therefore stays.
+        kept = {
+            name: accounts
+            for name, accounts in self.budgets.items()
+            if accounts.budget.scope.ends_with_run
+        }
+        self.budgets = {accounts.budget.name: accounts for accounts in budgets} | kept
+        self._are_accounts_stale, self.running_nearby = False, []
+        for session, running in list(self.running.items()):
+            self.set_running(session, running)
+
+    def _add_own_accounts(
+        self, loaded: set[SessionKey], sums: dict[SumsQuery, list[Entry]]
+    ) -> None:
+        if self._sees_all_sessions:
+            return
+        budgets = [
+            accounts for accounts in self.budgets.values() if _is_stored_by_session(accounts.budget)
+        ]
+        unwritten = [entry for entry in self._unwritten_entries() if entry.session_key in loaded]
+        for accounts in budgets:
+            stored = (entry for query in self._queries([accounts], loaded) for entry in sums[query])
+            for entry in (*stored, *unwritten):
+                accounts.add(entry)
+
+    def _set_running_nearby(self, nearby: list[Running]) -> None:
+        for accounts in self.budgets.values():
+            if accounts.budget.scope.ends_with_run:
+                continue
+            for running in self.running_nearby:
+                if account := accounts.by_key.get(accounts.key_of(running.session, running.labels)):
+                    account.running_nearby.clear()
+            for running in nearby:
+                is_seen = not accounts.budget.scope.is_per_session or self._sees(running.session)
+                if is_seen and accounts.covers(running.labels):
+                    accounts.account_of(running.session, running.labels).running_nearby.append(
+                        running
+                    )
+        self.running_nearby = nearby
+
+
+def _is_stored_by_session(budget: Budget) -> bool:
+    return budget.scope.is_stored and budget.scope.is_per_session

@@ -1,0 +1,129 @@
+"""What agents' own logs show: model calls, and how far each log has been read."""
+
+from typing import NamedTuple, TypeVar
+
+from hydra_budgeter.core.prices import CallUsage, Tokens
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+LOG_LAG_MS = 2000
+"""How long after a call its row may still come. The slowest agent takes 1.5 s."""
+REMEMBERED_CALLS = 20_000
+
+
+class Call(NamedTuple):
+    """One request to a model. A log may show it more than once, and with growing counts."""
+
+    id: str
+    """The same in every file that has the call, and unique among all agents."""
+    at_ms: int
+    """Zero where its row has no time."""
+    model: str
+    call_usage: CallUsage
+    subagent: str = ""
+    tier: str = ""
+    began_ms: int = 0
+    """It began no sooner than this."""
+    goes_on: bool = False
+    """It asked for a tool, so another call follows."""
+    reported_micro_cents: int | None = None
+    """The agent's own figure for it, in US dollars."""
+    is_in_readings: bool = True
+    """Whether its cost is part of the session's running total, if the session has one."""
+    is_partial: bool = False
+    """Its row has no count of its output. What it has is charged, but the log lacks the call."""
+
+    @property
+    def is_search(self) -> bool:
+        """A web search that the log shows without the tokens of the call that ran it."""
+        return self.call_usage.web_searches > 0 and not any(self.call_usage.tokens)
+
+    @property
+    def is_fragment(self) -> bool:
+        """It is charged, but is too little to stand for a model call that the agent has made."""
+        return self.is_search or self.is_partial
+
+
+class LoggedTotal(NamedTuple):
+    """What an agent's log says that one run of a session has cost, in US dollars."""
+
+    id: str
+    micro_cents: int
+    began_ms: int
+    ended_ms: int
+    models: tuple[str, ...]
+    calls: tuple[Call, ...] = ()
+    """All that the log has of that run, whoever has charged them."""
+
+    @property
+    def first_call_ms(self) -> int:
+        """Or else the run's end, where none of its calls can be read."""
+        return min((call.at_ms for call in self.calls if call.at_ms), default=self.ended_ms)
+
+
+class LogCursor(NamedTuple):
+    """How far one file has been read."""
+
+    name: str
+    position: int = 0
+    check: int = 0
+    """Tells whether what lies before the position is still the same."""
+    notes: tuple[str, ...] = ()
+    """What earlier rows have said about later ones, such as the model."""
+
+
+class ChargedCalls:
+    """What has been charged of the latest calls. For older ones, the store is asked."""
+
+    def __init__(self) -> None:
+        self._usages: dict[str, CallUsage] = {}
+        self._by_others: dict[str, bool] = {}
+
+    def __contains__(self, call_id: str) -> bool:
+        return call_id in self._usages
+
+    def learn(self, call_id: str, tokens: Tokens) -> None:
+        """From entries, which may be another process's."""
+        if call_id not in self._usages:
+            remember(self._by_others, call_id, True)
+        if call_id not in self._usages or sum(tokens) > sum(self.so_far(call_id).tokens):
+            remember(self._usages, call_id, self.so_far(call_id)._replace(tokens=tokens))
+
+    def adopt(self, call: Call) -> bool:
+        """True, once, for a call that only another process has charged, and in full."""
+        is_whole = not any(call.call_usage.beyond(self.so_far(call.id)).tokens)
+        return self._by_others.pop(call.id, False) and is_whole
+
+    def so_far(self, call_id: str) -> CallUsage:
+        return self._usages.get(call_id) or CallUsage(Tokens())
+
+    def add(self, call_id: str, more: CallUsage) -> None:
+        before = self.so_far(call_id)
+        tokens = Tokens(*map(sum, zip(before.tokens, more.tokens, strict=True)))
+        remember(
+            self._usages, call_id, CallUsage(tokens, 0, before.web_searches + more.web_searches)
+        )
+
+
+def largest(calls: list[Call]) -> list[Call]:
+    """Each call once, so that it makes one entry."""
+    by_id: dict[str, Call] = {}
+    for call in calls:
+        known = by_id.setdefault(call.id, call)
+        if sum(call.call_usage.tokens) > sum(known.call_usage.tokens):
+            by_id[call.id] = call
+    return list(by_id.values())
+
+
+def entry_id(call_id: str, so_far: CallUsage) -> str:
+    """Any two processes that charge the same part of a call give it the same id."""
+    return f"{call_id}#{sum(so_far.tokens)}"
+
+
+def remember(latest: dict[K, V], key: K, value: V) -> None:
+    """Keeps between `REMEMBERED_CALLS` and twice as many."""
+    latest[key] = value
+    if len(latest) > 2 * REMEMBERED_CALLS:
+        for oldest in list(latest)[:REMEMBERED_CALLS]:
+            del latest[oldest]

@@ -1,0 +1,48 @@
+"""What a guard's sessions have in common."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.metering.dialects import Dialect
+from hydra_budgeter.core.metering.proofs import UPDATE, Sign
+from hydra_budgeter.core.prices import Price
+
+PriceFinder = Callable[[Sequence[str], Rules, int, str], Price | None]
+"""Gives the price of a model by any of its names, at a time and in a tier."""
+
+
+class FrontEnd(NamedTuple):
+    """What the core has to know of the front end that drives it."""
+
+    sees_results: bool = False
+    """It sees each prompt's result, with its token counts and the models behind an alias."""
+    announces_turns: bool = False
+    """It says when an agent starts and ends a turn by itself."""
+    must_record: bool = False
+    """Nothing else has a record of its sessions, so spend that it can't write down is lost."""
+    makes_entries: bool = True
+    """False for `meter`, whose totals are charged by the guard that they are reported to."""
+    is_hooked: bool = False
+    """It hears only of the agent's hooks, and so can stop a turn only at one, and may miss its end.
+
+    It has nothing to count by but the agent's log.
+    """
+
+
+UNDER_HYDRA = FrontEnd(announces_turns=True)
+WRAP = FrontEnd(sees_results=True, must_record=True)
+METER = FrontEnd(sees_results=True, makes_entries=False)
+HOOKS = FrontEnd(announces_turns=True, is_hooked=True)
+
+
+class Context(NamedTuple):
+    """What all the sessions of one guard share."""
+
+    ledger: Ledger
+    front_end: FrontEnd
+    find_price: PriceFinder
+    dialect_of: Callable[[str], Dialect]
+    sign: Sign = UPDATE
+    """What proves a call to this guard, apart from the log: an update, or its agent's hook."""

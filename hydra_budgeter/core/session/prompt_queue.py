@@ -1,0 +1,206 @@
+"""Prompts that are kept at the gate, until there is room or a person has answered."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.identity import AccountKey, SessionKey
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import QueuePosition
+from hydra_budgeter.core.session.effects import (
+    Ask,
+    Decided,
+    Delay,
+    Effects,
+    Granted,
+    Lack,
+    Refuse,
+    Wait,
+)
+from hydra_budgeter.core.session.events import PromptArrived
+from hydra_budgeter.core.wording import limit_wording
+
+ANSWER_MS = 120_000
+GIVE_WAY_MS = 2000
+"""How long a prompt with room lets one earlier prompt go first, whose guard may be stuck."""
+
+
+class Cause(Enum):
+    """What a prompt waits for."""
+
+    ROOM = auto()
+    ANSWER = auto()
+    EARLIER_PROMPT = auto()
+
+
+class WaitReason(NamedTuple):
+    """Why a prompt is kept now. While this is unchanged, there is no need to judge it again."""
+
+    cause: Cause
+    accounts: tuple[AccountKey, ...]
+    ahead: str = ""
+    """The ticket of the earlier prompt."""
+
+
+class Judged(NamedTuple):
+    """What the gate would say of a prompt now, and the accounts that it went by."""
+
+    refusal: Refuse | None
+    accounts: list[Account]
+
+
+@dataclass(slots=True)
+class Waiter:
+    """One prompt in the line."""
+
+    prompt: PromptArrived
+    place: QueuePosition
+    wait_reason: WaitReason | None = None
+    reason_since_ms: int = 0
+    asked_ms: int | None = None
+    """When its dialog was opened. None while it has none."""
+    asked_about: tuple[AccountKey, ...] = ()
+    refusal: Refuse | None = None
+    """The last that it was spared."""
+
+    def keep_up_with_clock(self, now_ms: int) -> None:
+        """A clock that is set back starts each wait again, and must not add all that time to it."""
+        if now_ms < self.place.since_ms:
+            self.place = self.place._replace(since_ms=now_ms)
+        self.reason_since_ms = min(self.reason_since_ms, now_ms)
+        if self.asked_ms is not None:
+            self.asked_ms = min(self.asked_ms, now_ms)
+
+
+class PromptQueue:
+    """One session's waiting prompts. The ledger has the places of all, in this home's guards."""
+
+    def __init__(self, ledger: Ledger, session: SessionKey) -> None:
+        self._ledger, self._session = ledger, session
+        self.waiters: dict[str, Waiter] = {}
+
+    @property
+    def places(self) -> tuple[QueuePosition, ...]:
+        return tuple(waiter.place for waiter in self.waiters.values())
+
+    def newcomer(self, prompt: PromptArrived, now_ms: int) -> Waiter | None:
+        """With the place that it would take. None for a prompt that can't be kept."""
+        if not (prompt.may_wait and self._ledger.rules.may_keep_prompts):
+            return None
+        last = max((place.number for _, place in self._ledger.places()), default=0)
+        return Waiter(prompt, QueuePosition(last + 1, self._ledger.new_id(), now_ms, now_ms))
+
+    def keep(self, waiter: Waiter, wait_reason: WaitReason, judged: Judged, now_ms: int) -> Effects:
+        ticket = waiter.place.ticket
+        is_new = ticket not in self.waiters
+        self.waiters[ticket] = waiter
+        effects = self._settle_in(waiter, wait_reason, judged, now_ms)
+        return [*effects, Wait(self._session, ticket)] if is_new else effects
+
+    def let_go(self, ticket: str) -> None:
+        self.waiters.pop(ticket, None)
+
+    def answer(self, ticket: str, is_yes: bool, accounts: list[Account], now_ms: int) -> Effects:
+        """A yes raises the accounts that the dialog named. The next review admits, or asks anew."""
+        waiter, ledger = self.waiters.get(ticket), self._ledger
+        if waiter is None or waiter.asked_ms is None:
+            return []
+        waiter.asked_ms = waiter.wait_reason = None
+        if not is_yes:
+            assert waiter.refusal is not None
+            return [self.dismiss(ticket, [waiter.refusal])]
+        effects: Effects = []
+        # Another dialog's yes may have made the room already, and then none is added.
+        for account in filter(_can_be_granted, accounts):
+            if account.key in waiter.asked_about:
+                grants = account.grants_for_room(ledger.rules.ask_micro_cents, now_ms)
+                for at_ms, micro_cents in grants.items():
+                    ledger.grant(account, micro_cents, at_ms)
+                message = limit_wording.allowed(account, ledger.rules, now_ms)
+                effects.append(Granted(self._session, message, account))
+        return effects
+
+    def dismiss(self, ticket: str, effects: Effects) -> Decided:
+        self.let_go(ticket)
+        return Decided(Wait(self._session, ticket), effects)
+
+    def reason_to_wait(self, waiter: Waiter, judged: Judged, now_ms: int) -> WaitReason | None:
+        """None if the gate's word stands."""
+        refusal, rules = judged.refusal, self._ledger.rules
+        if refusal is None:
+            return self._behind_earlier(waiter, judged.accounts, now_ms)
+        if refusal.lack is Lack.OTHER:
+            return None
+        exhausted = [account for account in judged.accounts if account.is_exhausted]
+        lacking = tuple(
+            account.key
+            for account in judged.accounts
+            if account in (*exhausted, refusal.account) or (rules.strict and account.is_fully_held)
+        )
+        until_ms = waiter.place.since_ms + rules.wait_ms
+        if now_ms < until_ms and all(_reopens_by(account, until_ms) for account in exhausted):
+            return WaitReason(Cause.ROOM, lacking)
+        is_over = waiter.asked_ms is not None and now_ms >= waiter.asked_ms + ANSWER_MS
+        may_ask = waiter.prompt.may_ask and rules.ask_micro_cents
+        if may_ask and not is_over and exhausted and all(map(_can_be_granted, exhausted)):
+            return WaitReason(Cause.ANSWER, lacking)
+        return None
+
+    def _behind_earlier(
+        self, waiter: Waiter, accounts: list[Account], now_ms: int
+    ) -> WaitReason | None:
+        """Room that has just come belongs to the prompt that has waited longest for it."""
+        keys = {account.key for account in accounts}
+        earlier = [
+            place
+            for session, place in self._ledger.places()
+            if place.is_before(waiter.place)
+            and (session == self._session or keys & {*place.accounts})
+        ]
+        if not earlier:
+            return None
+        wanted = tuple(sorted({key for place in earlier for key in place.accounts} & keys))
+        wait_reason = WaitReason(Cause.EARLIER_PROMPT, wanted, min(earlier).ticket)
+        has_given_way = (
+            wait_reason == waiter.wait_reason and now_ms >= waiter.reason_since_ms + GIVE_WAY_MS
+        )
+        return None if has_given_way else wait_reason
+
+    def _settle_in(
+        self, waiter: Waiter, wait_reason: WaitReason, judged: Judged, now_ms: int
+    ) -> Effects:
+        """Its sender is told why it waits once, and asked once."""
+        rules, refusal, place = self._ledger.rules, judged.refusal, waiter.place
+        if wait_reason != waiter.wait_reason:
+            waiter.wait_reason, waiter.reason_since_ms = wait_reason, now_ms
+        waiter.refusal = refusal or waiter.refusal
+        place = waiter.place = place._replace(accounts=wait_reason.accounts)
+        if refusal is None:
+            return []
+        assert refusal.account is not None
+        if wait_reason.cause is Cause.ROOM:
+            reason = limit_wording.waiting_for(refusal.account, rules)
+            until_ms = place.since_ms + rules.wait_ms
+            waiter.place = place._replace(reason=reason, until_ms=until_ms)
+            message = limit_wording.waiting(reason, until_ms, rules)
+            return [] if place.reason else [Delay(self._session, message, refusal.account)]
+        if waiter.asked_ms is not None:
+            return []
+        closed = [account for account in judged.accounts if account.is_exhausted]
+        question = limit_wording.question(closed, rules)
+        waiter.asked_about = tuple(account.key for account in closed)
+        waiter.asked_ms, reason = now_ms, f"{question.text} Its user is being asked."
+        waiter.place = place._replace(reason=reason, until_ms=now_ms + ANSWER_MS)
+        return [Ask(self._session, place.ticket, question)]
+
+
+def _reopens_by(account: Account, until_ms: int) -> bool:
+    reopens_ms = account.reopens_ms
+    return reopens_ms is not None and reopens_ms <= until_ms and not account.budget.admits_nothing
+
+
+def _can_be_granted(account: Account) -> bool:
+    """Whether it is closed, and more money would open it."""
+    is_money = account.budget.scope.is_stored and not account.budget.quota
+    return is_money and account.level == "hard" and not account.is_out_of_turns

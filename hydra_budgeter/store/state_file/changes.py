@@ -1,0 +1,144 @@
+"""What it means that the state file is not as the ledger left it."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from hydra_budgeter.core.ledger.rows import Entry, Incident, Recovered, Reset, Row
+from hydra_budgeter.core.money import spell
+from hydra_budgeter.core.wording.messages import Message
+from hydra_budgeter.core.wording.text import clipped, inert
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.store import files
+from hydra_budgeter.store.database import Database, Head
+from hydra_budgeter.store.migrations.migration import Migration
+from hydra_budgeter.store.migrations.old_state import OldState
+from hydra_budgeter.store.recovery import missing_rows
+from hydra_budgeter.store.state_file import state_file
+from hydra_budgeter.store.state_file.edits import Edits
+from hydra_budgeter.store.state_file.state_file import Damaged, Document, Found
+
+OLD_LABELS = {1: "npm", 2: "version-2"}
+
+
+class Change(NamedTuple):
+    """The rows that follow from it, and the head once they are written."""
+
+    head: Head
+    rows: list[Row]
+    problem: Message | None = None
+    """What is amiss for as long as no guard or command has written them."""
+    is_migration: bool = False
+    """Its incidents are an earlier release's, which has told of them itself."""
+
+
+def incident(kind: str, fact: str) -> Incident:
+    return Incident(f"{kind}-{os.urandom(8).hex()}", now_ms(), kind, fact)
+
+
+def change_in(home: Home, database: Database, head: Head, found: Found, may_write: bool) -> Change:
+    content = found.content
+    if content is None:
+        return _removal(home, head)
+    assert found.signature is not None
+    taken = head._replace(shown_signature=found.signature, is_file_due=True)
+    if isinstance(content, Damaged):
+        fact = f"{home.state} was damaged: {clipped(content.reason, 200)}."
+        name = state_file.aside_name(home, "damaged", found.signature)
+        told = incident(
+            "recovery", f"{fact} It is kept as {name}, and written again from the ledger."
+        )
+        problem = Message(fact, "The ledger's figures stand, and the next guard writes it again.")
+        return Change(taken._replace(aside_label="damaged"), [told], problem)
+    if isinstance(content, OldState):
+        return migrate(home, database, taken, content, may_write)
+    return _document(home, database, taken, content)
+
+
+def migrate(home: Home, database: Database, head: Head, state: OldState, may_write: bool) -> Change:
+    migration = Migration(home, database, head, state)
+    rows: list[Row] = [_older_copy(home)] if migration.is_older_copy else migration.rows()
+    if may_write:
+        migration.remember()
+    head = head._replace(aside_label=OLD_LABELS[state.version])
+    return Change(head, rows, is_migration=not migration.is_older_copy)
+
+
+def _removal(home: Home, head: Head) -> Change:
+    """Every process that finds it makes the same rows, so it is one reset."""
+    at_ms = now_ms()
+    # Nobody may have seen the removal, but it was no later than its folder's last change.
+    folder = files.signature(state_file.target_of(home).parent)
+    changed_ms = files.changed_ms(folder) if folder else at_ms
+    voids_until_ms = changed_ms if changed_ms <= at_ms else 0
+    name = f"removal-{head.reset_number}-{head.shown_position}"
+    rows: list[Row] = [
+        Reset(
+            name,
+            voids_until_ms or at_ms,
+            head.reset_number + 1,
+            voids_until_ms=voids_until_ms,
+            removed_position=head.shown_position,
+        ),
+        Incident(name, at_ms, "reset", "The state file was removed, which is a reset."),
+    ]
+    return Change(head._replace(shown_signature=None), rows)
+
+
+def _document(home: Home, database: Database, head: Head, document: Document) -> Change:
+    if not document.installation:
+        # It was written by hand, and so speaks of the ledger as that is now.
+        document = document._replace(position=head.position, reset_number=head.cleared_reset)
+    elif document.installation != head.installation or document.position > head.position:
+        rows = missing_rows(home, database, head, document)
+        fact = (
+            f"The ledger was behind {home.state}, as an older copy of it would be. "
+            f"To catch up, it has added {sum_of(rows)}."
+        )
+        return Change(head, [*rows, Recovered(document.written_ms), incident("recovery", fact)])
+    rows = []
+    if document.reset_number < head.cleared_reset:
+        head, rows, *_ = _before_the_reset(home, database, head, document)
+        if document.reset_number < head.cleared_reset:
+            return Change(head, rows)
+    if document.position < head.first_position:
+        return Change(head, [_older_copy(home)])
+    if entries := Edits(database, head, document).entries():
+        fact = f"{home.state} was edited, and the total has changed by {sum_of(entries)}."
+        rows += [*entries, incident("edit", fact)]
+    elif document.position < head.shown_position and not rows:
+        rows = [_older_copy(home)]
+    return Change(head, rows)
+
+
+def _before_the_reset(home: Home, database: Database, head: Head, document: Document) -> Change:
+    """A file that was moved away and back, as to make it a symlink, was no reset after all."""
+    resets = [each for each in database.general_facts() if isinstance(each, Reset) and each.is_full]
+    last = [each for each in resets if each.reset_number == head.cleared_reset]
+    if not all(each.removed_position == document.position for each in last):
+        fact = f"An older copy of {home.state} was put back. It is from before the last reset, "
+        return Change(head, [incident("recovery", fact + "which stands, so it is not counted.")])
+    fact = f"{home.state} is back, so its removal was no reset. Its spend counts again."
+    head = head._replace(
+        cleared_reset=document.reset_number, cleared_position=0, cleared_at_ms=document.since_ms
+    )
+    return Change(
+        head, [*(each._replace(is_undone=True) for each in last), incident("recovery", fact)]
+    )
+
+
+def _older_copy(home: Home) -> Incident:
+    return incident(
+        "recovery",
+        f"An older copy of {home.state} was put back. Nothing is lost: it is written again from "
+        "the ledger. To lower the total, edit an amount in it, or run `budgeter reset`.",
+    )
+
+
+def sum_of(rows: Iterable[Row]) -> str:
+    totals = Counter[str]()
+    for entry in (row for row in rows if isinstance(row, Entry)):
+        totals[inert(entry.currency) or "USD"] += entry.micro_cents
+    amounts = (f"{'-' * (each < 0)}{spell(abs(each), code)}" for code, each in totals.items())
+    return " and ".join(amounts) or "nothing"
