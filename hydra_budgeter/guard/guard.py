@@ -17,7 +17,6 @@ from hydra_budgeter.commands.orders import CommandRunner, Order
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.ledger.rows import Row
-from hydra_budgeter.core.metering.proofs import UPDATE, Sign
 from hydra_budgeter.core.prices import Tokens
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import HOOKS, UNDER_HYDRA, Context, FrontEnd
@@ -91,7 +90,6 @@ class Guard:
         host: Host,
         front_end: FrontEnd,
         max_cost_micro_cents: int | None = None,
-        sign: Sign = UPDATE,
     ) -> None:
         self.home, self._host, self._front_end = home, host, front_end
         self._max_cost_micro_cents, self._can_cancel = max_cost_micro_cents, True
@@ -101,9 +99,7 @@ class Guard:
         self._ledger_sync = LedgerSync(home, self._rules(), role)
         self._ledger = ledger = self._ledger_sync.ledger
         self._store = StoreThread(self._ledger_sync, self._answered)
-        self._sessions = Sessions(
-            Context(ledger, front_end, pricing.find_price, agents.dialect_of, sign)
-        )
+        self._sessions = Sessions(Context(ledger, front_end, pricing.find_price, agents.dialect_of))
         self._follower = Follower(ledger, self._sessions, self._handle_own)
         self._tasks = Tasks()
         self._locator = Locator(ledger, self._sessions, self._handle_own, self._tasks)

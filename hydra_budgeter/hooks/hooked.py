@@ -52,7 +52,7 @@ class Hooked:
     def __init__(self, home: Home, agent: Agent) -> None:
         self._home, self._agent = home, agent
         self._errors = logs.InternalErrors()
-        self._guard = Guard(home, self, HOOKS, sign=agent.hooks.sign)
+        self._guard = Guard(home, self, HOOKS)
         self._open: dict[str, Open] = {}
         """By the agent's own ids."""
         self._opening = asyncio.Lock()
@@ -195,7 +195,9 @@ class Hooked:
                 )
                 key, source = await self._guard.terminal.identify(self._agent, location)
                 self._open[request.session] = Open(key)
-                await self._report(events.Described(key, source.labels))
+                await self._report(
+                    events.Described(key, source.labels, sign=self._agent.hooks.sign)
+                )
                 await self._guard.terminal.follow(key, source)
                 if is_in_turn:
                     calls = await self._guard.terminal.calls_since(key, opened_ms)

@@ -13,6 +13,7 @@ from hydra_budgeter.core.ledger.rows import (
     Fact,
     Grant,
     Incident,
+    LastTurn,
     LogProgress,
     Named,
     Reset,
@@ -26,7 +27,7 @@ from hydra_budgeter.store.files import Signature
 from hydra_budgeter.store.stored_names import STORED, pin
 
 T = TypeVar("T")
-F = TypeVar("F", Counted, Named)
+F = TypeVar("F", Counted, Named, LastTurn)
 
 LOCK_SECONDS = 1.0
 """How long a write waits for another process's."""
@@ -220,7 +221,7 @@ class Database:
         shows_more = False
         for position, row in enumerate(rows, head.position + 1):
             if isinstance(row, Entry):
-                # A writer's era can be ahead of a database that was recovered meanwhile.
+                # A writer's number can be ahead of a database that was recovered meanwhile.
                 entry = (
                     row._replace(reset_number=head.reset_number)
                     if row.reset_number > head.reset_number
@@ -282,6 +283,9 @@ class Database:
 
     def named(self, session: SessionKey) -> Named | None:
         return self._fact_of(Named, session)
+
+    def last_turn(self, session: SessionKey) -> LastTurn | None:
+        return self._fact_of(LastTurn, session)
 
     def _fact_of(self, kind: type[F], session: SessionKey) -> F | None:
         found = self._facts("key = ?", codec.encode([STORED[kind].kind_tag, session]))

@@ -286,6 +286,7 @@ class Store:
             unwritten=[],
             sums={query: sums.answer(database, query) for query in request.sums},
             session_facts=database.facts_of(request.sessions),
+            turn_sums=[each for key in request.turns_of for each in sums.last_turn(database, key)],
             running=nearby,
             is_saved=False,
             installation=database.head().installation,

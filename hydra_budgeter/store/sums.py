@@ -82,6 +82,19 @@ def of_session(database: Database, session: SessionKey, from_reset: int) -> list
     ]
 
 
+def last_turn(database: Database, session: SessionKey) -> list[Entry]:
+    """The sums of the entries that `LastTurn.includes`."""
+    if (turn := database.last_turn(session)) is None:
+        return []
+    # The turn's own entries may be dated before its start, if the clock was set back.
+    sql = f"""SELECT currency, SUM(micro_cents) FROM entries
+        WHERE owner = ?1 AND session = ?2 AND at_ms >= ?4 - {DAY_MS}
+        AND (turn = ?3 OR at_ms >= ?4 AND (turn = '' OR basis = 'call')) GROUP BY currency"""
+    of_turn = Entry(owner=session.owner, session=session.id, turn=turn.id)
+    sums = database.query(sql, [*session, turn.id, turn.began_ms])
+    return [of_turn._replace(currency=currency, micro_cents=spent) for currency, spent in sums]
+
+
 def spent_by(database: Database, session: SessionKey, currency: str, from_reset: int) -> int:
     found = of_session(database, session, from_reset)
     return sum(each.micro_cents for each in found if each.currency == currency)

@@ -80,7 +80,7 @@ class Desk:
         self.run_file = RunFile(self.home, self.ledger.writer)
         self.run_file.publish(GuardReport())
         self.sessions = Sessions(
-            Context(self.ledger, self.front_end, pricing.find_price, dialect_of, self.sign)
+            Context(self.ledger, self.front_end, pricing.find_price, dialect_of)
         )
         self.reminders = []
         self.flush()
@@ -111,6 +111,9 @@ class Desk:
     def handle(self, event):
         with self.sessions.in_use(self.sessions.needed_by(event)):
             self.fresh()
+            needed = self.sessions.needed_by(event)
+            if self.sign != UPDATE and needed and needed[0] not in self.sessions.live:
+                self.sessions.handle(events.Described(needed[0], sign=self.sign), self.now)
             effects = self.sessions.handle(event, self.now)
         self.reminders += [effect for effect in effects if isinstance(effect, Remind)]
         return [effect for effect in effects if not isinstance(effect, Remind)]

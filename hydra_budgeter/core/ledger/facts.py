@@ -14,6 +14,7 @@ from hydra_budgeter.core.ledger.rows import (
     Fact,
     Folded,
     Grant,
+    LastTurn,
     LogFault,
     LogProgress,
     Named,
@@ -49,6 +50,7 @@ class Facts:
         self.counted: dict[SessionKey, Counted] = {}
         self.named: dict[SessionKey, Named] = {}
         self.log_progress: dict[SessionKey, dict[str, LogProgress]] = {}
+        self.last_turns: dict[SessionKey, LastTurn] = {}
         self.warned: dict[AccountKey, Warned] = {}
         self.stats_by_agent: dict[str, AgentStats] = {}
         self.log_faults: dict[str, LogFault] = {}
@@ -87,6 +89,8 @@ class Facts:
                 self.recovered = fact
             case LogProgress():
                 self.log_progress.setdefault(fact.session, {})[fact.log] = fact
+            case LastTurn():
+                self.last_turns[fact.session] = fact
             case Warned():
                 self.warned[fact.account] = fact
             case AgentStats():
@@ -119,7 +123,7 @@ class Facts:
         )
 
     def reset_number_of_recorded(self, at_ms: int, now_ms: int) -> int:
-        """The era of spend that is found in hydra's records after the event.
+        """The reset number of spend that is found in hydra's records after the event.
 
         It is the present one, unless a reset was made without reading those records first. Such
         a reset's time is all there is to go by, and one in the future is no evidence.
@@ -133,7 +137,7 @@ class Facts:
         return min(voiding) - 1 if voiding else self.reset_number
 
     def reset_number_at(self, at_ms: int, now_ms: int) -> int:
-        """The era of a call that is found after the event. No reset reads agents' logs first."""
+        """For a call that is found after the event, as no reset reads agents' logs first."""
         later = [
             reset.reset_number for reset in self.resets.values() if at_ms < reset.at_ms <= now_ms
         ]

@@ -17,6 +17,7 @@ from hydra_budgeter.core.ledger.rows import (
     Folded,
     Grant,
     Incident,
+    LastTurn,
     QueuePosition,
     Reset,
     Row,
@@ -61,6 +62,7 @@ class Ledger:
         self.running: dict[SessionKey, Running] = {}
         self.running_nearby: list[Running] = []
         """In this home's other processes."""
+        self._turn_costs: Counter[SessionKey] = Counter()
         self._sees_all_sessions = False
         self._watched: set[SessionKey] = set()
         self._unloaded: set[SessionKey] = set()
@@ -149,6 +151,10 @@ class Ledger:
             if accounts.covers(labels)
         ]
 
+    def turn_micro_cents(self, session: SessionKey) -> int:
+        """The sum of the entries of a loaded session's `LastTurn`, whichever process made them."""
+        return self._turn_costs[session]
+
     def places(self) -> Iterator[tuple[SessionKey, QueuePosition]]:
         """Of the prompts that wait in any of this home's guards."""
         for running in (*self.running.values(), *self.running_nearby):
@@ -173,6 +179,8 @@ class Ledger:
         self._unloaded.discard(session)
         self.facts.counted.pop(session, None)
         self.facts.named.pop(session, None)
+        self.facts.last_turns.pop(session, None)
+        self._turn_costs.pop(session, None)
         self.facts.log_progress.pop(session, None)
         for accounts in self.budgets.values():
             if accounts.budget.scope.is_per_session:
@@ -190,7 +198,9 @@ class Ledger:
 
     def request(self, now_ms: int) -> SyncRequest:
         sums: set[SumsQuery] = set()
+        turns_of = set(self._unloaded)
         if self._needs_new_accounts(now_ms):
+            turns_of |= self.facts.last_turns.keys()
             # Before the first answer, no team's mark is known, and so no shared budget's span.
             budgets = (
                 self._new_accounts(now_ms) if self.installation else self._local_accounts(now_ms)
@@ -202,7 +212,7 @@ class Ledger:
             ]
             sums = self._queries(by_session, self._unloaded) if self._unloaded else set()
         rows, running = list(self.unwritten.values()), list(self.running.values())
-        return SyncRequest(rows, running, sums, set(self._unloaded))
+        return SyncRequest(rows, running, sums, set(self._unloaded), turns_of)
 
     def take(self, request: SyncRequest, result: SyncResult, now_ms: int) -> None:
         if result.is_start:
@@ -223,6 +233,7 @@ class Ledger:
             self._open_accounts(result.sums, now_ms)
         elif loaded:
             self._add_own_accounts(loaded, result.sums)
+        self._add_up_turns(request.turns_of, result.turn_sums)
         self._set_running_nearby(result.running)
         self.advance(now_ms)
 
@@ -248,6 +259,10 @@ class Ledger:
         elif not isinstance(row, Incident):
             session = session_of(row)
             replaces_known = isinstance(row, Warned) and row.account in self.facts.warned
+            if isinstance(row, LastTurn):
+                known = self.facts.last_turns.get(row.session)
+                if known is None or known.id != row.id:
+                    self._turn_costs.pop(row.session, None)
             if session is None or session in self._watched or replaces_known:
                 self.facts.take(row)
             self._are_accounts_stale |= isinstance(row, (Reset, Grant, TeamMark, TeamClock, Folded))
@@ -259,8 +274,21 @@ class Ledger:
 
     def _add(self, entry: Entry) -> None:
         self._add_to_total(entry)
+        self._add_to_turn(entry)
         for accounts in self.budgets.values():
             self._add_to(accounts, entry)
+
+    def _add_to_turn(self, entry: Entry) -> None:
+        turn = self.facts.last_turns.get(entry.session_key)
+        if turn and turn.includes(entry) and entry.currency == self.rules.currency:
+            self._turn_costs[turn.session] += entry.micro_cents
+
+    def _add_up_turns(self, sessions: set[SessionKey], stored_sums: list[Entry]) -> None:
+        for session in sessions:
+            self._turn_costs.pop(session, None)
+        for entry in (*stored_sums, *self._unwritten_entries()) if sessions else ():
+            if entry.session_key in sessions:
+                self._add_to_turn(entry)
 
     def _add_to_total(self, entry: Entry) -> None:
         if entry.reset_number >= self.facts.last_reset(ALL_BUDGETS).reset_number:

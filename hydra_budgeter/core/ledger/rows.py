@@ -1,7 +1,8 @@
 """The rows of the ledger. Their order is their position in it, never their time.
 
-Each reset starts an era, numbered one above the last. A row carries the era that its writer was
-in, so it stands before or after a reset whatever the clock says and however late it is written.
+Each reset has a number, one above the last. A row carries the number of the last reset that its
+writer knew, so it stands before or after a reset whatever the clock says and however late it is
+written.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from hydra_budgeter.core.prices import CallUsage, Tokens
 from hydra_budgeter.core.wording.messages import Message
 
 BEFORE_ALL_RESETS = -1
-"""The era of spend that is on record and counts toward no budget."""
+"""The reset number of spend that is on record and counts toward no budget."""
 BASELINE_MS = 35 * DAY_MS
 """At the first start, each of hydra's sessions that was used this recently gets a tally."""
 SHOWS_NOTHING, SHOWS_ZERO, OTHER_CURRENCY, GUESSED = "nothing", "zero", "currency", "guessed"
@@ -218,6 +219,20 @@ class LogProgress(NamedTuple):
     cursors: tuple[LogCursor, ...] = ()
 
 
+class LastTurn(NamedTuple):
+    """A session's running turn, or else its last. With this, any process can add the turn up."""
+
+    session: SessionKey
+    id: str
+    began_ms: int
+    is_over: bool = False
+
+    def includes(self, entry: Entry) -> bool:
+        """Another process may have charged one of its calls, without knowing of the turn."""
+        may_be_unlabelled = not entry.turn or entry.basis == "call"
+        return entry.turn == self.id or (may_be_unlabelled and entry.at_ms >= self.began_ms)
+
+
 class Warned(NamedTuple):
     """The warnings that an account has had. They lapse with its period, and at a reset."""
 
@@ -289,7 +304,7 @@ class CaughtUp(NamedTuple):
     horizon_ms: int
     """A session without a tally is not charged for what it spent before this."""
     reset_number: int = 0
-    """The era in which the records were last read in full."""
+    """The last reset at the time when the records were last read in full."""
     has_baselines: bool = False
     """Whether the sessions that were there before the first start have been given tallies."""
     logs_from_ms: int = 0
@@ -324,6 +339,7 @@ Fact = (
     | Counted
     | Named
     | LogProgress
+    | LastTurn
     | Warned
     | AgentStats
     | LogFault
@@ -349,7 +365,7 @@ def key_of(row: Row) -> tuple[object, ...]:
 
 def session_of(fact: Fact) -> SessionKey | None:
     """Set for a fact that is needed only while its session is open, and is loaded only then."""
-    if isinstance(fact, (Counted, Named, LogProgress)):
+    if isinstance(fact, (Counted, Named, LogProgress, LastTurn)):
         return fact.session
     if isinstance(fact, Warned) and not fact.unseen:
         return fact.account.session

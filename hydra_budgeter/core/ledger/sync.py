@@ -7,7 +7,7 @@ from hydra_budgeter.core.ledger.rows import Entry, Fact, Row, Running
 
 
 class SumsQuery(NamedTuple):
-    """Asks for the entries from a time on, added up by era, currency and these columns."""
+    """Asks for the entries from a time on, added up by reset, currency and these columns."""
 
     since_ms: int = 0
     columns: tuple[str, ...] = ()
@@ -24,6 +24,8 @@ class SyncRequest(NamedTuple):
     sums: set[SumsQuery]
     sessions: set[SessionKey]
     """The sessions whose own facts are wanted."""
+    turns_of: set[SessionKey]
+    """The sessions whose last turns are to be added up."""
 
 
 class SyncResult(NamedTuple):
@@ -35,6 +37,8 @@ class SyncResult(NamedTuple):
     """What the state file implies, such as a reset, and the store did not write."""
     sums: dict[SumsQuery, list[Entry]]
     session_facts: list[Fact]
+    turn_sums: list[Entry]
+    """What each of those turns has cost, as one entry for each currency."""
     running: list[Running]
     """In the other live processes."""
     is_saved: bool

@@ -26,7 +26,7 @@ class LogCheck:
             counter,
             log,
         )
-        self.proofs = Proofs(context.sign)
+        self.proofs = Proofs()
         self.version = ""
         """The agent's, if it is known."""
         self._has_told = False

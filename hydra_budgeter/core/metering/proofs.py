@@ -67,10 +67,10 @@ class _Thread:
 class Proofs:
     """One session's signs and rows. Its own thread has an empty name."""
 
-    def __init__(self, sign: Sign) -> None:
-        """`sign` is the kind that its agent gives."""
+    def __init__(self) -> None:
         self._threads: dict[str, _Thread] = {}
-        self._sign = sign
+        self.sign = UPDATE
+        """The kind that its agent gives."""
         self._was_silent = False
         self._noted: dict[str, None] = {}
         """The ids of the calls that have answered signs, as a log may show a call many times."""
@@ -90,9 +90,9 @@ class Proofs:
             thread = self._thread(call.subagent)
             # A row may be dated as late as it is written. One that is later still is a new call's.
             answerable = [ms for ms in thread.unanswered_ms if call.at_ms < ms + LOG_LAG_MS]
-            if not self._sign.is_one_for_each_call:
+            if not self.sign.is_one_for_each_call:
                 # Many rows can come before their signs. Another thread's may never have any.
-                is_threads_own = self._sign.names_subagent or not call.subagent
+                is_threads_own = self.sign.names_subagent or not call.subagent
                 thread.rows_ahead = max(1, thread.rows_ahead + is_threads_own)
                 thread.unanswered_ms = []
             elif answerable:
@@ -136,10 +136,10 @@ class Proofs:
         return 0 if may_be_compaction or may_be_late else count
 
     def _thread(self, subagent: str) -> _Thread:
-        name = subagent if self._sign.names_subagent else ""
+        name = subagent if self.sign.names_subagent else ""
         if name not in self._threads:
             is_silent = self._was_silent and not name
-            rows_ahead = int(self._sign.comes_before_call)
+            rows_ahead = int(self.sign.comes_before_call)
             remember(self._threads, name, _Thread(rows_ahead, is_silent=is_silent))
         return self._threads[name]
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.metering.dialects import Dialect
-from hydra_budgeter.core.metering.proofs import UPDATE, Sign
 from hydra_budgeter.core.prices import Price
 
 PriceFinder = Callable[[Sequence[str], Rules, int, str], Price | None]
@@ -44,5 +43,3 @@ class Context(NamedTuple):
     front_end: FrontEnd
     find_price: PriceFinder
     dialect_of: Callable[[str], Dialect]
-    sign: Sign = UPDATE
-    """What proves a call to this guard, apart from the log: an update, or its agent's hook."""

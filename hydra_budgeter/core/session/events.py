@@ -47,6 +47,8 @@ class Described(NamedTuple):
     """Where its agent works, if that is one of hydra's workspaces and not its folder."""
     version: str = ""
     """Its agent's. The one in the agent's log comes first."""
+    sign: Sign | None = None
+    """What its agent's hooks say of its calls. Without this, usage updates are the signs."""
     calls_read_elsewhere: int = 0
     """Recent ones that this guard will see no row of, although their hooks may still come."""
 

@@ -246,6 +246,8 @@ class Session:
                     self.counter.branch = event.branch
                 if event.workspace is not None:
                     self.workspace = event.workspace
+                if event.sign is not None:
+                    self._check.proofs.sign = event.sign
                 self._name(event.title, event.is_interactive)
                 effects = self._describe(event.labels, now_ms)
                 self._check.version = self._check.version or event.version
