@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from hydra_budgeter.agents import BY_NAME
-from hydra_budgeter.cli.acting import AGENTS_SHELL_VARIABLES
+from hydra_budgeter.cli._options import AGENTS_SHELL_VARIABLES
 from hydra_budgeter.home import WRAPPED_AGENT, Home
 from tests.daemon import Daemon
 from tests.editor import Editor

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.acting import priced_home
+from hydra_budgeter.cli._home import priced_home
 
 _FINDING_INDENT, _VERDICT_INDENT = 6, 17
 
@@ -17,7 +17,7 @@ def command(
     from hydra_budgeter.doctor import wording
     from hydra_budgeter.doctor.examination import examine
     from hydra_budgeter.doctor.findings import NOTE
-    from hydra_budgeter.hooks.approval import working_folder
+    from hydra_budgeter.setup.approval import working_folder
 
     folder = working_folder()
     examination = examine(priced_home(), folder, alert)

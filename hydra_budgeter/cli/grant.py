@@ -2,15 +2,8 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.acting import (
-    Force,
-    Member,
-    SessionId,
-    check_guard_rail,
-    member_from,
-    priced_home,
-    rules_here,
-)
+from hydra_budgeter.cli._home import catch_up_with_hydra, priced_home, rules_here
+from hydra_budgeter.cli._options import Force, Member, SessionId, check_guard_rail, member_from
 
 
 def command(
@@ -34,13 +27,12 @@ def command(
     force: Force = False,
 ) -> None:
     """Raise a hard limit until its period ends or it is reset."""
-    from hydra_budgeter.cli.ordering import carry_out
     from hydra_budgeter.commands.orders import Order
+    from hydra_budgeter.commands.reset_and_grant import carry_out
 
     if revoke == (amount is not None):
         raise typer.BadParameter("give an AMOUNT to grant, or --revoke without one.")
     check_guard_rail(force)
     home = priced_home()
-    carry_out(
-        home, rules_here(home), Order(budget, amount, revoke, member_from(member, session)), session
-    )
+    rules, order = rules_here(home), Order(budget, amount, revoke, member_from(member, session))
+    carry_out(home, rules, order, session, catch_up_with_hydra)

@@ -1,7 +1,7 @@
 import sys
 from typing import TYPE_CHECKING
 
-from hydra_budgeter.cli.acting import priced_home, rules_here
+from hydra_budgeter.cli._home import priced_home, rules_here
 from hydra_budgeter.core.wording.text import clipped, inert
 
 if TYPE_CHECKING:

@@ -3,17 +3,27 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli import reporting
-from hydra_budgeter.cli.acting import settled_home
-from hydra_budgeter.cli.reporting import checked, switch, text_option
+from hydra_budgeter.cli._home import settled_home
+from hydra_budgeter.cli._options import (
+    AsJson,
+    Folder,
+    Session,
+    Since,
+    Until,
+    Zone,
+    session_part,
+    switch,
+    text_option,
+)
+from hydra_budgeter.core.errors import checked
 from hydra_budgeter.home import now_ms
 
 FOUND, IN_DOUBT = 1, 3
 
 
 def command(
-    since: reporting.Since = None,
-    until: reporting.Until = None,
+    since: Since = None,
+    until: Until = None,
     kinds: Annotated[
         list[str] | None,
         text_option(
@@ -23,10 +33,10 @@ def command(
             "recovery, publish, offline or online. Repeat it for several.",
         ),
     ] = None,
-    session: reporting.Session = None,
-    folder: reporting.Folder = None,
-    zone: reporting.Zone = None,
-    as_json: reporting.AsJson = False,
+    session: Session = None,
+    folder: Folder = None,
+    zone: Zone = None,
+    as_json: AsJson = False,
     check: Annotated[
         bool, switch("--check", "Exit 1 if any event matches, else 3 if the log may lack some.")
     ] = False,
@@ -35,11 +45,12 @@ def command(
     from hydra_budgeter.core.budgets.rules import Selection
     from hydra_budgeter.report import log, query
     from hydra_budgeter.report.events import KINDS
+    from hydra_budgeter.report.remarks import Remarks
     from hydra_budgeter.settings import values
     from hydra_budgeter.settings.lines import peek
 
     home = settled_home()
-    remarks = reporting.Remarks(home)
+    remarks = Remarks(home)
     in_zone = remarks.zone(zone)
     spellings: dict[str, tuple[str, ...]] = {"warning": ("soft", "hard")}
     spellings |= {kind: (kind,) for kind in KINDS} | {"cut_off": ("cutoff",)}
@@ -51,13 +62,13 @@ def command(
     search = log.Search(
         query.window_of(since, until, None, in_zone, now_ms()),
         checked("--kind", chosen_kinds),
-        reporting.session_part(session),
+        session_part(session),
         Selection(folders=() if folder is None else (values.folder(folder),)),
     )
     if peek(home, "TEAM_URL"):
-        from hydra_budgeter.cli import teaming
+        from hydra_budgeter.commands import team_access
 
-        if failure := teaming.catch_up(home):
+        if failure := team_access.catch_up(home):
             remarks.add(f"The team's latest events may be missing: {failure}.")
     doubts: list[str] = []
     events = log.events(home, search, doubts.append)

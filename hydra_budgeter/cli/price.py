@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.acting import correct_prices, rules_here
+from hydra_budgeter.cli._home import correct_prices, rules_here
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home, now_ms
 

@@ -2,15 +2,8 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.acting import (
-    Force,
-    Member,
-    SessionId,
-    check_guard_rail,
-    member_from,
-    rules_here,
-    settled_home,
-)
+from hydra_budgeter.cli._home import catch_up_with_hydra, rules_here, settled_home
+from hydra_budgeter.cli._options import Force, Member, SessionId, check_guard_rail, member_from
 from hydra_budgeter.core.errors import UserError
 
 
@@ -24,26 +17,25 @@ def command(
     force: Force = False,
 ) -> None:
     """Clear the spend counted so far."""
-    from hydra_budgeter.cli.ordering import carry_out
     from hydra_budgeter.commands.orders import Order
+    from hydra_budgeter.commands.reset_and_grant import carry_out
     from hydra_budgeter.settings import unchecked
 
     check_guard_rail(force)
     home = settled_home()
     if named_member := member_from(member, session):
-        carry_out(home, rules_here(home), Order(name or "", member=named_member))
-        return
-    if name is None:
+        rules = rules_here(home)
+    elif name is None:
         if session:
             raise typer.BadParameter("--session needs the name of a budget.")
-        carry_out(home, unchecked.rules_without_limits(home), Order())
-        return
-    if not name:
+        rules = unchecked.rules_without_limits(home)
+    elif not name:
         raise UserError("The budget's name is empty. To clear every budget, leave it out.")
-    try:
-        rules = rules_here(home)
-    except UserError:
-        rules = unchecked.local_budgets(home)
-        if name.lower() not in (budget.name.lower() for budget in rules.budgets):
-            raise
-    carry_out(home, rules, Order(name), session)
+    else:
+        try:
+            rules = rules_here(home)
+        except UserError:
+            rules = unchecked.local_budgets(home)
+            if name.lower() not in (budget.name.lower() for budget in rules.budgets):
+                raise
+    carry_out(home, rules, Order(name or "", member=named_member), session, catch_up_with_hydra)

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.acting import Force, check_guard_rail
+from hydra_budgeter.cli._options import Force, check_guard_rail
 from hydra_budgeter.home import Home
 
 # So that a value such as -5 is named as a bad amount, and not as an unknown flag.

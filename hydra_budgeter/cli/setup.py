@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.acting import Force, check_guard_rail
+from hydra_budgeter.cli._options import Force, check_guard_rail
 from hydra_budgeter.home import Home
 
 
@@ -17,7 +17,7 @@ def command(
         str | None,
         typer.Option(metavar="WORD", help="hour, day, week, month or none. In a new file: day."),
     ] = None,
-    terminal: Annotated[
+    is_for_terminal: Annotated[
         bool,
         typer.Option(
             "--terminal",
@@ -35,17 +35,17 @@ def command(
     It writes starter settings. If budgeter.conf exists, the limits that are given are changed in
     it, as by `budgeter set`.
     """
-    from hydra_budgeter.cli import hooking, installing
     from hydra_budgeter.core.wording.text import inert
+    from hydra_budgeter.setup import terminal, transformer
 
     asked = {"SOFT": soft, "HARD": hard, "PERIOD": period}
     given = {key: value for key, value in asked.items() if value is not None}
     if remove and given:
         raise typer.BadParameter("--remove takes no limits.")
     home = Home.find()
-    could_lift_limits = (given and home.conf.exists()) or (terminal and remove)
+    could_lift_limits = (given and home.conf.exists()) or (is_for_terminal and remove)
     if could_lift_limits and not dry_run:
         check_guard_rail(force)
-    host = hooking if terminal else installing
+    host = terminal if is_for_terminal else transformer
     for line in host.remove(home, dry_run) if remove else host.install(home, given, dry_run):
         print(inert(line), flush=True)

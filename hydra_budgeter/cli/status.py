@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli.acting import priced_home, settled_home
+from hydra_budgeter.cli._home import priced_home, settled_home
 from hydra_budgeter.core.errors import UserError
 
 AT_LIMIT, UNGUARDED = 1, 3

@@ -3,9 +3,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli import reporting
-from hydra_budgeter.cli.acting import Force, check_guard_rail
-from hydra_budgeter.cli.reporting import switch
+from hydra_budgeter.cli._options import AsJson, Force, check_guard_rail, switch
 from hydra_budgeter.home import Home
 
 GROUP = typer.Typer(help="Publish and show a team's policy.", rich_markup_mode=None)
@@ -24,35 +22,36 @@ def publish(
     It publishes the sections of budgeter.conf that have SHARED=true, with the currency and the
     time zone, in the place of the last policy.
     """
-    from hydra_budgeter.cli import teaming
+    from hydra_budgeter.commands import team_access
 
     if not is_dry:
         check_guard_rail(force)
-    teaming.checked_url(home := Home.find())
-    from hydra_budgeter.cli import publishing
+    team_access.checked_url(home := Home.find())
+    from hydra_budgeter.commands import publishing
 
     publishing.publish(home, is_dry, withdraws)
 
 
 @GROUP.command()
-def show(as_json: reporting.AsJson = False) -> None:
+def show(as_json: AsJson = False) -> None:
     """List the policy and the members.
 
     It says who published the policy and when, and each member's version and last contact.
     """
-    from hydra_budgeter.cli import teaming
+    from hydra_budgeter.commands import team_access
+    from hydra_budgeter.report.remarks import Remarks
     from hydra_budgeter.settings import unchecked
 
-    teaming.checked_url(home := Home.find())
+    team_access.checked_url(home := Home.find())
     from hydra_budgeter.report import team_overview
 
-    name, own_budgets = teaming.name_of_team(home), unchecked.shared_names(home)
-    found = teaming.with_server(
+    name, own_budgets = team_access.name_of_team(home), unchecked.shared_names(home)
+    found = team_access.with_server(
         home, lambda server: team_overview.gather(server, name, own_budgets)
     )
     if as_json:
         print(json.dumps(team_overview.as_json(found)))
         return
-    remarks = reporting.Remarks(home)
+    remarks = Remarks(home)
     print(team_overview.as_text(found, remarks.zone(None)))
     remarks.say()

@@ -8,20 +8,30 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hydra_budgeter.cli import reporting
-from hydra_budgeter.cli.acting import priced_home
-from hydra_budgeter.cli.reporting import checked, switch, text_option
+from hydra_budgeter.cli._home import priced_home
+from hydra_budgeter.cli._options import (
+    AsJson,
+    Folder,
+    Session,
+    Since,
+    Until,
+    Zone,
+    session_part,
+    switch,
+    text_option,
+)
+from hydra_budgeter.core.errors import checked
 from hydra_budgeter.home import Home, now_ms
 
 if TYPE_CHECKING:
-    from hydra_budgeter.cli.team_usage import TeamSource
+    from hydra_budgeter.commands.team_usage import TeamSource
 
 Globs = list[str] | None
 
 
 def command(
-    since: reporting.Since = None,
-    until: reporting.Until = None,
+    since: Since = None,
+    until: Until = None,
     month: Annotated[
         str | None, text_option("--month", "MONTH", "One calendar month, such as 2026-11.")
     ] = None,
@@ -50,8 +60,8 @@ def command(
     depth: Annotated[
         str, text_option("--depth", "N", "With --by dir: folders below $HOME or --dir. Default: 1.")
     ] = "1",
-    folder: reporting.Folder = None,
-    session: reporting.Session = None,
+    folder: Folder = None,
+    session: Session = None,
     agents: Annotated[Globs, text_option("--agent", "GLOB", "Only these agents.")] = None,
     models: Annotated[Globs, text_option("--model", "GLOB", "Only these models.")] = None,
     projects: Annotated[
@@ -82,11 +92,11 @@ def command(
         bool | None,
         switch("--histogram/--no-histogram", "Bars. Default: for buckets on a terminal."),
     ] = None,
-    zone: reporting.Zone = None,
+    zone: Zone = None,
     currency: Annotated[
         str | None, text_option("--currency", "CODE", "Default: the CURRENCY setting.")
     ] = None,
-    as_json: reporting.AsJson = False,
+    as_json: AsJson = False,
     as_csv: Annotated[bool, switch("--csv", "For spreadsheets.")] = False,
     html: Annotated[
         str | None, text_option("--html", "FILE", "Write one page to send on; - is stdout.")
@@ -99,6 +109,7 @@ def command(
     """
     from hydra_budgeter.core.budgets.rules import Selection
     from hydra_budgeter.report import notes, query, totals
+    from hydra_budgeter.report.remarks import Remarks
     from hydra_budgeter.settings import values
 
     if as_json + as_csv + (html is not None) > 1:
@@ -106,7 +117,7 @@ def command(
     if month is not None and (since, until) != (None, None):
         raise typer.BadParameter("--month is a whole window; leave out --since and --until.")
     home = priced_home()
-    remarks = reporting.Remarks(home)
+    remarks = Remarks(home)
 
     def one_of(flag: str, text: str, *names: str) -> str:
         return checked(flag, lambda: values.choice(text, {name: name for name in names}))
@@ -135,7 +146,7 @@ def command(
             () if folder is None else (values.folder(folder),),
             words("--project", projects, lambda text: values.projects(text, os.environ)),
         ),
-        session=reporting.session_part(session),
+        session=session_part(session),
         interactive=interactive,
         host=host.lower() or "local",
         minimum=checked(
@@ -183,11 +194,11 @@ def command(
 
 
 def _team_source(home: Home, remark: Callable[[str], None]) -> "TeamSource":
-    from hydra_budgeter.cli import teaming
+    from hydra_budgeter.commands import team_access
 
     # Before the import, which needs the extra that this asks for.
-    teaming.checked_url(home)
-    from hydra_budgeter.cli.team_usage import TeamSource
+    team_access.checked_url(home)
+    from hydra_budgeter.commands.team_usage import TeamSource
 
     return TeamSource(home, remark)
 

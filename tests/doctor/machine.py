@@ -8,8 +8,8 @@ import pytest
 
 from hydra_budgeter.agents import BY_NAME
 from hydra_budgeter.home import Home
-from hydra_budgeter.hooks import approval
-from hydra_budgeter.hooks.settings_file import open_settings, path_of
+from hydra_budgeter.setup import approval
+from hydra_budgeter.setup.settings_file import open_settings, path_of
 from tests.support import budgeter_here
 
 

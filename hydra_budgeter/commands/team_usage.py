@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from datetime import tzinfo
 
-from hydra_budgeter.cli import reporting, teaming
+from hydra_budgeter.commands import team_access
 from hydra_budgeter.core.budgets.scopes import under_tilde
-from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.errors import UserError, checked
 from hydra_budgeter.home import Home
 from hydra_budgeter.report import team_spend
 from hydra_budgeter.report.pieces import Remark
@@ -19,16 +19,16 @@ class TeamSource:
 
     def __init__(self, home: Home, remark: Remark) -> None:
         self._home, self._remark = home, remark
-        basis = teaming.with_server(home, team_spend.basis_on)
+        basis = team_access.with_server(home, team_spend.basis_on)
         self._basis = basis._replace(budgets=(*basis.budgets, *unchecked.shared_names(home)))
         self.now_ms, self.currency, self.zone = basis.now_ms, basis.currency, basis.zone
         # Otherwise a bad one would be blamed on a flag that nobody has typed.
         if basis.currency:
-            self.currency = reporting.checked(
+            self.currency = checked(
                 "The policy's CURRENCY", lambda: values.currency(basis.currency)
             )
         if basis.zone:
-            reporting.checked("The policy's TIMEZONE", lambda: values.zone(basis.zone))
+            checked("The policy's TIMEZONE", lambda: values.zone(basis.zone))
 
     def checked(self, query: Query, teams_zone: tzinfo) -> Query:
         """As the server can answer it."""
@@ -50,7 +50,7 @@ class TeamSource:
         home = values.home_folder(self._home.environment)
         projects = tuple(under_tilde(glob, home) for glob in query.selection.projects)
         return query._replace(
-            team=teaming.name_of_team(self._home),
+            team=team_access.name_of_team(self._home),
             window=query.window and in_whole_days(query.window, query.zone),
             selection=query.selection._replace(projects=projects),
         )
@@ -58,8 +58,8 @@ class TeamSource:
     def answer(self, queries: Sequence[Query]) -> list[Report]:
         home = self._home
         has_spend = home.ledger.exists() or home.state.exists()
-        if has_spend and (failure := teaming.catch_up(home)):
+        if has_spend and (failure := team_access.catch_up(home)):
             self._remark(f"This machine's latest spend may be missing: {failure}.")
-        return teaming.with_server(
+        return team_access.with_server(
             home, lambda server: team_spend.answer(server, queries, self._basis, self._remark)
         )

@@ -21,8 +21,8 @@ from hydra_budgeter.agents.versions import installed_version
 from hydra_budgeter.checkouts import checkout_of
 from hydra_budgeter.core.budgets.scopes import is_within
 from hydra_budgeter.home import real_folder
-from hydra_budgeter.hooks import jsonc
-from hydra_budgeter.hooks.settings_file import (
+from hydra_budgeter.setup import jsonc
+from hydra_budgeter.setup.settings_file import (
     HOOK_NAME,
     MAX_BYTES,
     InstalledHook,

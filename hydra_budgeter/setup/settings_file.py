@@ -14,7 +14,8 @@ from hydra_budgeter.acp.shapes import list_at, text_at
 from hydra_budgeter.agents.agent import Agent, LogLocation, Moment
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home
-from hydra_budgeter.hooks import jsonc, signs
+from hydra_budgeter.hooks import signs
+from hydra_budgeter.setup import jsonc
 from hydra_budgeter.store import files
 
 HOOK_NAME = "budgeter"

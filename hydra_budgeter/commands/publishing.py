@@ -3,8 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 
-from hydra_budgeter.cli import ordering, teaming
-from hydra_budgeter.cli.reporting import Remarks
+from hydra_budgeter.commands import reset_and_grant, team_access
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.ledger.rows import Incident
@@ -12,6 +11,7 @@ from hydra_budgeter.core.money import DOLLARS, exact, spell_limit
 from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.report.remarks import Remarks
 from hydra_budgeter.report.team_overview import changes
 from hydra_budgeter.settings import lines, policy
 from hydra_budgeter.settings.layering import binds_all
@@ -60,7 +60,7 @@ def publish(home: Home, is_dry: bool, withdraws: bool) -> None:
             await _name_older_members(server, draft)
         return differences
 
-    differences = teaming.with_server(home, put)
+    differences = team_access.with_server(home, put)
     if not differences:
         print(
             "There is no policy to withdraw." if withdraws else "The policy is as this file has it."
@@ -139,7 +139,7 @@ def _put_on_record(home: Home, fact: str) -> None:
         async def tell() -> None:
             async with visit(ledger_sync) as team:
                 assert team is not None
-                await ordering.tell_team(home, team, incident)
+                await reset_and_grant.tell_team(home, team, incident)
 
         asyncio.run(tell())
-    ordering.alert(home, ledger.rules, incident)
+    reset_and_grant.alert(home, ledger.rules, incident)

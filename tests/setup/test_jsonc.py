@@ -7,7 +7,7 @@ import re
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hydra_budgeter.hooks.jsonc import Document
+from hydra_budgeter.setup.jsonc import Document
 
 TEXTS = st.text('a"/*\\,]}é', max_size=4)
 VALUES = st.recursive(

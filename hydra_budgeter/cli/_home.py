@@ -1,57 +1,16 @@
-"""What the commands that act on a budget share."""
+"""Gives a command its home, with the ledger brought up to date, and the rules in force there."""
 
-import os
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated
-
-import typer
+from typing import TYPE_CHECKING
 
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.home import HYDRAS_AGENT, Home
+from hydra_budgeter.home import Home
 
 if TYPE_CHECKING:
     from hydra_budgeter.core.budgets.rules import Rules
+    from hydra_budgeter.store.ledger_sync import LedgerSync
 
-AGENTS_SHELL_VARIABLES = (HYDRAS_AGENT, "CLAUDECODE", "CODEX_THREAD_ID", "GEMINI_CLI", "OPENCODE")
-"""Each is set for the commands that a model runs."""
 _HURRIED_SECONDS = 1.0
-
-Force = Annotated[bool, typer.Option("--force", help="Needed inside an agent's session.")]
-SessionId = Annotated[
-    str,
-    typer.Option(
-        "--session",
-        metavar="ID",
-        show_default=False,
-        help="For a budget with PER: only the account that this session spends from.",
-    ),
-]
-Member = Annotated[
-    str | None,
-    typer.Option(
-        "--member",
-        metavar="NAME",
-        show_default=False,
-        help="For a team's budget with PER=member: only this member's account.",
-    ),
-]
-
-
-def member_from(text: str | None, session: str) -> str:
-    """An empty one, as from a script's unset variable, must not mean the whole team."""
-    if text is not None and not text.strip():
-        raise UserError("--member: it is empty.")
-    if text and session:
-        raise typer.BadParameter("--member and --session each name an account; choose one.")
-    return (text or "").strip()
-
-
-def check_guard_rail(force: bool) -> None:
-    from hydra_budgeter.commands.choosing import GUARD_RAIL
-
-    for variable in () if force else AGENTS_SHELL_VARIABLES:
-        if os.environ.get(variable):
-            raise UserError(f"{variable} is set. {GUARD_RAIL}")
 
 
 def settled_home(is_in_a_hurry: bool = False) -> Home:
@@ -91,3 +50,22 @@ def rules_here(home: Home) -> "Rules":
     from hydra_budgeter.store.runs import hydra_run, read_runs
 
     return rules_in_force(home, hydra_run(read_runs(home)))[0]
+
+
+def catch_up_with_hydra(ledger_sync: "LedgerSync") -> bool:
+    """What was spent while no guard looked is entered first, so it stands before the reset."""
+    if not ledger_sync.home.sessions.exists():
+        return True
+    import asyncio
+
+    from hydra_budgeter.core.metering.dialects import UNKNOWN
+    from hydra_budgeter.core.session.context import UNDER_HYDRA, Context
+    from hydra_budgeter.core.session.sessions import Sessions
+    from hydra_budgeter.guard.catch_up import CatchUp
+
+    sessions = Sessions(
+        Context(ledger_sync.ledger, UNDER_HYDRA, lambda *_: None, lambda _: UNKNOWN)
+    )
+    return asyncio.run(
+        CatchUp(ledger_sync.home, ledger_sync.ledger, sessions, ledger_sync.refresh).all_sessions()
+    )

@@ -1,6 +1,6 @@
 """Carries out a reset or a grant from outside the running guards, which then take it in."""
 
-import sys
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -12,8 +12,9 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.core.wording.messages import Message
-from hydra_budgeter.core.wording.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.report.remarks import say
 from hydra_budgeter.settings.lines import peek
 from hydra_budgeter.store import sums
 from hydra_budgeter.store.ledger_sync import LedgerSync
@@ -23,15 +24,18 @@ if TYPE_CHECKING:
     from hydra_budgeter.team.team import Team
 
 
-def carry_out(home: Home, rules: Rules, order: Order, session_id: str = "") -> None:
+def carry_out(
+    home: Home, rules: Rules, order: Order, session_id: str, catch_up: Callable[[LedgerSync], bool]
+) -> None:
+    """`catch_up` enters what hydra's records have, and says whether it could read them all."""
     ledger_sync, hydra_lock = LedgerSync(home, rules), HydraLock(home)
     ledger_sync.ledger.see_all_sessions(True)
     with ledger_sync:
         for text in [each.text for each in ledger_sync.outcome.incidents if each.kind != "reset"]:
-            _remark(text)
+            say(text)
         try:
             # With hydra's lock, no guard can count the same records at the same time.
-            is_caught_up = not order.is_grant and hydra_lock.claim() and _catch_up(ledger_sync)
+            is_caught_up = not order.is_grant and hydra_lock.claim() and catch_up(ledger_sync)
             if order == Order():
                 incident = _noted(ledger_sync, order, _reset_all(ledger_sync, is_caught_up), "")
             else:
@@ -42,32 +46,13 @@ def carry_out(home: Home, rules: Rules, order: Order, session_id: str = "") -> N
             ledger_sync.sync()
         print(incident.fact, flush=True)
         for problem in ledger_sync.outcome.problems:
-            _remark(problem.text)
+            say(problem.text)
     alert(home, ledger_sync.ledger.rules, incident)
 
 
 def _noted(ledger_sync: LedgerSync, order: Order, done: Done, session_id: str) -> Incident:
     session = SessionKey("", session_id)
     return ledger_sync.ledger.note(order.kind, Message(done.text), now_ms(), session, done.budget)
-
-
-def _catch_up(ledger_sync: LedgerSync) -> bool:
-    """What was spent while no guard looked is entered first, so it stands before the reset."""
-    if not ledger_sync.home.sessions.exists():
-        return True
-    import asyncio
-
-    from hydra_budgeter.core.metering.dialects import UNKNOWN
-    from hydra_budgeter.core.session.context import UNDER_HYDRA, Context
-    from hydra_budgeter.core.session.sessions import Sessions
-    from hydra_budgeter.guard.catch_up import CatchUp
-
-    sessions = Sessions(
-        Context(ledger_sync.ledger, UNDER_HYDRA, lambda *_: None, lambda _: UNKNOWN)
-    )
-    return asyncio.run(
-        CatchUp(ledger_sync.home, ledger_sync.ledger, sessions, ledger_sync.refresh).all_sessions()
-    )
 
 
 def _reset_all(ledger_sync: LedgerSync, is_caught_up: bool) -> Done:
@@ -128,7 +113,7 @@ async def tell_team(home: Home, team: "Team", incident: Incident) -> None:
     try:
         await team.catch_up()
     except ServerError as error:
-        _remark(f"The other members' logs won't show this, as the server can't be used: {error}.")
+        say(f"The other members' logs won't show this, as the server can't be used: {error}.")
 
 
 def alert(home: Home, rules: Rules, incident: Incident) -> None:
@@ -137,8 +122,4 @@ def alert(home: Home, rules: Rules, incident: Incident) -> None:
         from hydra_budgeter.alerts import delivery
 
         for failure in filter(None, delivery.send_now(home, incident, rules).values()):
-            _remark(f"An alert was not delivered. {failure}")
-
-
-def _remark(text: str) -> None:
-    print(f"budgeter: {inert(text)}", file=sys.stderr)
+            say(f"An alert was not delivered. {failure}")

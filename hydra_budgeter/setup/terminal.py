@@ -7,13 +7,12 @@ from pathlib import Path
 
 from hydra_budgeter.agents import AGENTS
 from hydra_budgeter.agents.agent import Agent
-from hydra_budgeter.cli import installing
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import DEFAULT_HOME, Home
-from hydra_budgeter.hooks import approval
-from hydra_budgeter.hooks.settings_file import SettingsFile, is_found, open_settings, path_of
 from hydra_budgeter.hydra import config
+from hydra_budgeter.setup import approval, transformer
+from hydra_budgeter.setup.settings_file import SettingsFile, is_found, open_settings, path_of
 from hydra_budgeter.store import files
 from hydra_budgeter.store.ledger_sync import LedgerSync
 
@@ -26,7 +25,7 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
     if not (found := [agent for agent in AGENTS if is_found(home, agent)]):
         names = ", ".join(agent.name for agent in AGENTS)
         raise UserError(f"Found none of {names}: neither on PATH, nor their settings' folders.")
-    yield from installing.write_limits(home, limits, None, "no limit holds", is_dry)
+    yield from transformer.write_limits(home, limits, None, "no limit holds", is_dry)
     if not (is_dry or home.ledger.exists()):
         # The ledger's start is the moment from which spend counts toward budgets.
         with LedgerSync(home, Rules(budgets=())):

@@ -1,0 +1,87 @@
+"""The options that several commands share, and the checks of their values."""
+
+import os
+from typing import Annotated
+
+import typer
+
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.home import HYDRAS_AGENT
+
+AGENTS_SHELL_VARIABLES = (HYDRAS_AGENT, "CLAUDECODE", "CODEX_THREAD_ID", "GEMINI_CLI", "OPENCODE")
+"""Each is set for the commands that a model runs."""
+
+
+def text_option(flag: str, metavar: str, help: str) -> object:
+    return typer.Option(flag, metavar=metavar, help=help, show_default=False)
+
+
+def switch(flags: str, help: str) -> object:
+    return typer.Option(flags, help=help, show_default=False)
+
+
+Since = Annotated[
+    str | None,
+    text_option(
+        "--since",
+        "WHEN",
+        "24h, 7d, 2w, 6m, 1y, today, yesterday, this-week, last-week, this-month, last-month, or "
+        "an ISO date or time.",
+    ),
+]
+Until = Annotated[
+    str | None, text_option("--until", "WHEN", "The same. A day, week or month is included whole.")
+]
+Session = Annotated[
+    str | None, text_option("--session", "ID", "Only this session: its id, or a unique part of it.")
+]
+Folder = Annotated[
+    str | None, text_option("--dir", "PATH", "Only this folder, those under it, and its worktrees.")
+]
+Zone = Annotated[
+    str | None, text_option("--tz", "ZONE", "Default: the TIMEZONE setting, else this machine's.")
+]
+AsJson = Annotated[bool, switch("--json", "For programs.")]
+Force = Annotated[bool, typer.Option("--force", help="Needed inside an agent's session.")]
+SessionId = Annotated[
+    str,
+    typer.Option(
+        "--session",
+        metavar="ID",
+        show_default=False,
+        help="For a budget with PER: only the account that this session spends from.",
+    ),
+]
+Member = Annotated[
+    str | None,
+    typer.Option(
+        "--member",
+        metavar="NAME",
+        show_default=False,
+        help="For a team's budget with PER=member: only this member's account.",
+    ),
+]
+
+
+def member_from(text: str | None, session: str) -> str:
+    """An empty one, as from a script's unset variable, must not mean the whole team."""
+    if text is not None and not text.strip():
+        raise UserError("--member: it is empty.")
+    if text and session:
+        raise typer.BadParameter("--member and --session each name an account; choose one.")
+    return (text or "").strip()
+
+
+def check_guard_rail(force: bool) -> None:
+    from hydra_budgeter.commands.choosing import GUARD_RAIL
+
+    for variable in () if force else AGENTS_SHELL_VARIABLES:
+        if os.environ.get(variable):
+            raise UserError(f"{variable} is set. {GUARD_RAIL}")
+
+
+def session_part(text: str | None) -> str | None:
+    """An empty one, as from a script's unset variable, must not mean every session."""
+    if text is not None and not text.strip():
+        raise UserError("--session: it is empty.")
+    return text and text.strip()

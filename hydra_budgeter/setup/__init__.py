@@ -1,0 +1,1 @@
+"""Installs the budgeter, and removes it: in hydra, or as hooks in the agents' own settings."""
