@@ -40,15 +40,12 @@ def show(as_json: AsJson = False) -> None:
     """
     from hydra_budgeter.commands import team_access
     from hydra_budgeter.report.remarks import Remarks
-    from hydra_budgeter.settings import unchecked
 
     team_access.checked_url(home := Home.find())
     from hydra_budgeter.report import team_overview
 
-    name, own_budgets = team_access.name_of_team(home), unchecked.shared_names(home)
-    found = team_access.with_server(
-        home, lambda server: team_overview.gather(server, name, own_budgets)
-    )
+    name = team_access.name_of_team(home)
+    found = team_access.with_server(home, lambda server: team_overview.gather(server, name))
     if as_json:
         print(json.dumps(team_overview.as_json(found)))
         return

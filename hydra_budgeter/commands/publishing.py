@@ -9,7 +9,7 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.core.money import DOLLARS, exact, spell_limit
 from hydra_budgeter.core.periods import LAST_MS
-from hydra_budgeter.core.wording.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.report.remarks import Remarks
 from hydra_budgeter.report.team_overview import changes
@@ -24,7 +24,6 @@ from hydra_budgeter.settings.load import (
 )
 from hydra_budgeter.settings.policy import Policy
 from hydra_budgeter.store.ledger_sync import LedgerSync
-from hydra_budgeter.team import survey
 from hydra_budgeter.team.one_shot import visit
 from hydra_budgeter.team.server import Server
 
@@ -57,7 +56,6 @@ def publish(home: Home, is_dry: bool, withdraws: bool) -> None:
             remarks.add(caution)
         if differences and not is_dry:
             await server.publish(draft, known.at_ms if known else 0)
-            await _name_older_members(server, draft)
         return differences
 
     differences = team_access.with_server(home, put)
@@ -122,12 +120,6 @@ def _draft(home: Home, own: Rules) -> Policy:
     # Every member has to be able to read it.
     rules_of(policy.decoded(draft.encoded()), home.environment)
     return draft
-
-
-async def _name_older_members(server: Server, draft: Policy) -> None:
-    for member, version, _ in await survey.members(server, draft.budgets, await server.now_ms()):
-        if version == survey.FIRST_RELEASE:
-            print(inert(f"{member} has lately used release {version}, which follows no policy."))
 
 
 def _put_on_record(home: Home, fact: str) -> None:

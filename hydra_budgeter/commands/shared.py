@@ -9,7 +9,7 @@ from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.wording.limit_wording import named
 from hydra_budgeter.core.wording.text import clipped
-from hydra_budgeter.team import survey, wire
+from hydra_budgeter.team import wire
 from hydra_budgeter.team.team import Team
 
 _SHOWN_MEMBERS = 30
@@ -20,7 +20,7 @@ async def account_of_member(
 ) -> Account:
     """With the server's figures. A name that no machine has used is taken for a slip."""
     name = accounts.budget.name
-    known = {each.member for each in await survey.members(team.server, [name], team.now_ms())}
+    known = {each.member for each in await team.server.members()}
     alike = [each for each in known if each.lower() == member.lower()]
     if member not in known and len(alike) != 1:
         names = ", ".join(map(clipped, sorted(known)[:_SHOWN_MEMBERS]))

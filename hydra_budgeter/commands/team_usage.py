@@ -11,7 +11,7 @@ from hydra_budgeter.report import team_spend
 from hydra_budgeter.report.pieces import Remark
 from hydra_budgeter.report.query import TEAM_GROUPINGS, Query, in_whole_days
 from hydra_budgeter.report.totals import Report
-from hydra_budgeter.settings import unchecked, values
+from hydra_budgeter.settings import values
 
 
 class TeamSource:
@@ -19,8 +19,7 @@ class TeamSource:
 
     def __init__(self, home: Home, remark: Remark) -> None:
         self._home, self._remark = home, remark
-        basis = team_access.with_server(home, team_spend.basis_on)
-        self._basis = basis._replace(budgets=(*basis.budgets, *unchecked.shared_names(home)))
+        self._basis = basis = team_access.with_server(home, team_spend.basis_on)
         self.now_ms, self.currency, self.zone = basis.now_ms, basis.currency, basis.zone
         # Otherwise a bad one would be blamed on a flag that nobody has typed.
         if basis.currency:

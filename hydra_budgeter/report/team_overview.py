@@ -1,13 +1,11 @@
 """A team's policy and its members, as `team show` and `team publish` word them."""
 
-from collections.abc import Iterable
 from datetime import tzinfo
 from typing import NamedTuple
 
 from hydra_budgeter.core.periods import duration, iso, local
 from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.settings.policy import KEYS, Policy, Terms
-from hydra_budgeter.team import survey
 from hydra_budgeter.team.server import Contact, Server
 
 
@@ -20,11 +18,9 @@ class Overview(NamedTuple):
     now_ms: int
 
 
-async def gather(server: Server, team: str, own_budgets: Iterable[str]) -> Overview:
-    """A member on the first release is found only by a budget that it shares."""
+async def gather(server: Server, team: str) -> Overview:
     policy, now_ms = await server.policy(), await server.now_ms()
-    budgets = {*own_budgets, *(policy.budgets if policy else ())}
-    return Overview(team, policy, await survey.members(server, budgets, now_ms), now_ms)
+    return Overview(team, policy, await server.members(), now_ms)
 
 
 def as_json(overview: Overview) -> dict[str, object]:
@@ -65,8 +61,7 @@ def as_text(overview: Overview, zone: tzinfo) -> str:
     ]
     for member, version, seen_ms in members:
         ago = duration(max(0, overview.now_ms - seen_ms))
-        note = ", follows no policy until it is upgraded" * (version == survey.FIRST_RELEASE)
-        contact = f"{moment(seen_ms)} ({ago} ago){note}"
+        contact = f"{moment(seen_ms)} ({ago} ago)"
         lines.append(f"{clipped(member, 64):{width}}  {clipped(version, 20):7}  {contact}")
     return "\n".join(map(inert, lines))
 

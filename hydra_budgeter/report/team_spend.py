@@ -8,11 +8,9 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.core.periods import local, midnight
-from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.report.pieces import Amounts, Piece, Remark, Spending
 from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.totals import Report
-from hydra_budgeter.team import survey
 from hydra_budgeter.team.aggregation import REPORT_DAYS, WHOLE_SESSION
 from hydra_budgeter.team.server import Server
 
@@ -26,13 +24,12 @@ class Basis(NamedTuple):
     currency: str = ""
     zone: str = ""
     """These two are empty without a policy."""
-    budgets: tuple[str, ...] = ()
 
 
 async def basis_on(server: Server) -> Basis:
     policy, now_ms = await server.policy(), await server.now_ms()
     if policy and policy.budgets:
-        return Basis(now_ms, policy.currency, policy.zone, tuple(policy.budgets))
+        return Basis(now_ms, policy.currency, policy.zone)
     return Basis(now_ms)
 
 
@@ -60,12 +57,6 @@ async def answer(
             f"The team's server lost its data by {local(lost_ms, query.zone):%Y-%m-%d %H:%M}. "
             "Earlier spend is here only from machines that have been in touch since."
         )
-    for contact in await survey.members(server, basis.budgets, basis.now_ms):
-        if contact.version == survey.FIRST_RELEASE:
-            remark(
-                f"{clipped(contact.member)} has lately used release {contact.version}, whose "
-                "spend is in this report only once that machine is upgraded."
-            )
     return reports
 
 

@@ -31,10 +31,6 @@ def local_budgets(home: Home) -> Rules:
     return Rules(tuple(each for each in _budgets(home) if not each.is_shared), currency(home))
 
 
-def shared_names(home: Home) -> list[str]:
-    return [budget.name for budget in _budgets(home) if budget.is_shared]
-
-
 def _budgets(home: Home) -> Iterator[Budget]:
     sections = [Section(None, 0, [])]
     with suppress(UserError):

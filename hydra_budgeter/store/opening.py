@@ -16,6 +16,7 @@ from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import files
 from hydra_budgeter.store.database import DamagedError, Database, Head, NewerError
 from hydra_budgeter.store.migrations import old_files
+from hydra_budgeter.store.migrations.migration import Migration
 from hydra_budgeter.store.migrations.old_state import OldState
 from hydra_budgeter.store.recovery import missing_rows
 from hydra_budgeter.store.state_file import changes, state_file
@@ -215,7 +216,7 @@ def _build(home: Home, path: Path | None, fate: str) -> tuple[Database, list[Inc
         if isinstance(found.content, Document):
             head, rows = _recovered(home, database, found.signature, found.content)
         else:
-            head, rows = _migrated(home, database, found)
+            head, rows = _migrated(home, found)
         incidents = _account_of(home, fate, found, rows)
         # A database in memory is only a reader's, and has recovered nothing for anyone else.
         head = database.append(head, [*rows, *incidents] if path else rows)[0]
@@ -262,17 +263,17 @@ def _recovered(
     return head, missing_rows(home, database, head, document)
 
 
-def _migrated(home: Home, database: Database, found: Found) -> tuple[Head, list[Row]]:
+def _migrated(home: Home, found: Found) -> tuple[Head, list[Row]]:
     """A home that has no earlier state gets the same treatment, with nothing to bring."""
     state, signature = found.content, found.signature
     if not isinstance(state, OldState):
         state, signature = _last_good(home) or _unknown_state(home, found), None
-        if found.content is None and state.data and not state.follows_reset:
+        if found.content is None and state.reset_id and not state.follows_reset:
             # The file was removed while no guard ran, which the first look will find to be so.
             signature = _ANY_SIGNATURE
     name = state.installation or old_files.installation(home) or os.urandom(6).hex()
-    change = changes.migrate(home, database, Head(name, shown_signature=signature), state, True)
-    return change.head, change.rows
+    head = Head(name, shown_signature=signature, aside_label=state.aside_label)
+    return head, Migration(home, state).rows()
 
 
 def _last_good(home: Home) -> OldState | None:

@@ -4,14 +4,13 @@ A guard holds a lock on a file of its own, which the system lets go however the 
 """
 
 import fcntl
-import json
 import os
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from hydra_budgeter.core.budgets.rules import Budget, OwnPrice, Rules
+from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.identity import HYDRA
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home
@@ -69,14 +68,6 @@ class Run(NamedTuple):
     @property
     def is_connected(self) -> bool:
         return not self.is_silent and self.report is not None and self.report.is_connected
-
-
-class Alive(NamedTuple):
-    """The names of the running guards."""
-
-    names: set[str]
-    has_old_guard: bool
-    """One of them is of the release before the ledger, and writes the state file itself."""
 
 
 class RunFile:
@@ -142,8 +133,6 @@ class HydraLock:
         try:
             files.make_folder(self._home.runs)
             self._lock = _try_lock(self._home.hydra_lock, os.O_RDWR | os.O_CREAT, fcntl.LOCK_EX)
-            if self._lock is not None:
-                self._home.hydra_lock.with_suffix(".json").unlink(missing_ok=True)
         except OSError:
             # A home that can't be written must not keep the guard from guarding.
             return True
@@ -163,21 +152,19 @@ def is_working(home: Home, name: str) -> bool:
     return is_alive(home, name) and not _run(home, name).is_silent
 
 
-def alive(home: Home) -> Alive:
+def alive(home: Home) -> set[str]:
+    """The names of the running guards."""
     try:
-        present = set(os.listdir(home.runs))
+        present = os.listdir(home.runs)
     except OSError:
-        present = set()
+        return set()
     names = {name.removesuffix(".lock") for name in present if name.endswith(".lock")}
-    # Only an old guard has a report under the name of hydra's lock.
-    if f"{HYDRA}.json" not in present:
-        names.discard(HYDRA)
-    names = {name for name in names if is_alive(home, name)}
-    return Alive(names, any(map(_is_old, names)))
+    # `HydraLock` keeps its file in the same folder, and is no guard by itself.
+    return {name for name in names - {HYDRA} if is_alive(home, name)}
 
 
 def read_runs(home: Home) -> list[Run]:
-    return [_run(home, name) for name in sorted(alive(home).names)]
+    return [_run(home, name) for name in sorted(alive(home))]
 
 
 def hydra_run(runs: list[Run]) -> Run | None:
@@ -186,32 +173,13 @@ def hydra_run(runs: list[Run]) -> Run | None:
     return max(found, key=lambda run: run.is_connected, default=None)
 
 
-def _is_old(name: str) -> bool:
-    return name == HYDRA or name.startswith("wrap-")
-
-
 def _run(home: Home, name: str) -> Run:
     path, role = home.runs / f"{name}.lock", name.partition("-")[0]
     with suppress(*_UNREADABLE):
         data = path.with_suffix(".json").read_bytes()
-        if _is_old(name):
-            return Run(role, _old_report(json.loads(data)))
         silent_ns = time.monotonic_ns() - path.stat().st_mtime_ns
         return Run(role, codec.decode(GuardReport, data), max(0, silent_ns // 10**9))
     return Run(role, None)
-
-
-def _old_report(body: dict[str, Any]) -> GuardReport:
-    def as_tuples(value: Any) -> Any:
-        return tuple(map(as_tuples, value)) if isinstance(value, list) else value
-
-    fields = {name: as_tuples(value) for name, value in body["rules"].items()}
-    fields["budgets"] = tuple(Budget(*budget) for budget in fields["budgets"])
-    fields["prices"] = tuple(OwnPrice(*price) for price in fields["prices"])
-    problems = tuple(map(Message, body["problems"]))
-    return GuardReport(
-        Rules(**fields), body["zone_name"], body["is_connected"], body["refusing"], problems
-    )
 
 
 def _remove(lock: Path) -> None:

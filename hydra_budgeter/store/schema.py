@@ -50,7 +50,7 @@ _SUMS = (
     ),
 )
 ADD_TO_SUMS = [table.adding_entries() for table in _SUMS]
-TABLES = {"entries", "incidents", "facts", "running", "head", "migrated"}
+TABLES = {"entries", "incidents", "facts", "running", "head"}
 TABLES |= {table.name for table in _SUMS}
 
 _FROM_VERSION_1 = (
@@ -78,7 +78,7 @@ _FROM_VERSION_3 = (
             SELECT json_extract(body, '$.model') FROM facts WHERE kind = 'Unpriced')""",
     "CREATE INDEX entries_without_price ON entries (model) WHERE guess_micro_cents IS NOT NULL",
 )
-_FROM_VERSION_4 = ("ALTER TABLE entries RENAME COLUMN era TO reset_number",)
+_FROM_VERSION_4 = ("ALTER TABLE entries RENAME COLUMN era TO reset_number", "DROP TABLE migrated")
 _SUMS_FROM_VERSION_4 = [
     f"ALTER TABLE {table.name} RENAME COLUMN era TO reset_number" for table in _SUMS
 ]

@@ -68,6 +68,3 @@ CREATE TABLE running (writer TEXT PRIMARY KEY, body TEXT NOT NULL) WITHOUT ROWID
 
 -- One row: `Head` in database.py, as JSON, and a number that every change of the log raises.
 CREATE TABLE head (revision INTEGER NOT NULL, body TEXT NOT NULL);
-
--- The last state file of format 2 that was taken in, zipped, in base 64. A later one adds only its difference.
-CREATE TABLE migrated (era INTEGER NOT NULL, data TEXT NOT NULL);

@@ -23,12 +23,6 @@ from hydra_budgeter.store.state_file import changes, state_file
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-_OLD_GUARD = Message(
-    "A guard of an earlier release is running. Its spend is counted, but it sees neither newer "
-    "guards' spend nor new grants.",
-    "Restart each editor that runs `budgeter wrap`, and hydra's guard with "
-    "`hydra-acp transformers restart hydra-acp-budgeter`.",
-)
 _IF_DAMAGED = "If this lasts, move it away: the total is then recovered from the state file."
 _IF_NOT_DAMAGED = (
     "No damage was found, so keep the file. If this lasts, upgrade hydra-budgeter, or report it "
@@ -190,10 +184,7 @@ class Store:
     # An exchange
 
     def _exchange(self, request: SyncRequest, outcome: Outcome) -> SyncResult:
-        alive = runs.alive(self._home)
-        outcome.has_neighbours = bool(alive.names - {self._writer})
-        if alive.has_old_guard:
-            outcome.problems.append(_OLD_GUARD)
+        outcome.has_neighbours = bool(runs.alive(self._home) - {self._writer})
         if outcome.is_locked_out:
             outcome.failure = opening.cannot_save(self._home.ledger, TimeoutError())
         if self._may_write and outcome.failure is None and self._has_work(request):
@@ -203,8 +194,7 @@ class Store:
                 outcome.failure = opening.cannot_save(self._home.ledger, error)
                 outcome.is_locked_out = opening.is_busy(error)
             else:
-                if not alive.has_old_guard:
-                    self._update_state_file(outcome)
+                self._update_state_file(outcome)
                 return result
         if self._may_write and any(map(_is_full_reset, request.rows)):
             # The removal is a reset by itself, and needs neither room nor a lock.
@@ -238,8 +228,7 @@ class Store:
                 database.set_head(after, is_news=after.position > head.position or has_other_turns)
             result = self._answer(request, followed, signature, outcome, may_write=True)
         self._position, self._running = after.position, request.running
-        if not change.is_migration:
-            outcome.incidents += [row for row in change.rows if isinstance(row, Incident)]
+        outcome.incidents += [row for row in change.rows if isinstance(row, Incident)]
         return result._replace(is_saved=True, has_repeats=has_repeats)
 
     def _read(self, request: SyncRequest, outcome: Outcome) -> SyncResult:
@@ -311,7 +300,7 @@ class Store:
             else:
                 # Otherwise it has changed again, and the next exchange will see to it.
                 if found.signature == signature or may_write:
-                    return changes.change_in(self._home, self._database, head, found, may_write)
+                    return changes.change_in(self._home, self._database, head, found)
         return changes.Change(head, [])
 
     def _remove_state_file(self, outcome: Outcome, aside_label: str = "") -> bool:

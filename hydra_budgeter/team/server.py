@@ -54,7 +54,6 @@ class Definition(NamedTuple):
 
     member: str
     terms: dict[str, str]
-    seen_ms: int
 
 
 class Contact(NamedTuple):
@@ -150,10 +149,13 @@ class Server:
 
         return await self.connection.run(PATIENT_SECONDS, ask)
 
-    async def contacts(self) -> list[Contact]:
+    async def members(self) -> list[Contact]:
+        """The last contact of each, by name."""
         (fields,) = await self._hashes([f"{self._prefix}::members"])
         named = ((*field.split(" ", 1), seen_ms) for field, seen_ms in fields.items())
-        return [Contact(member, version, int(seen_ms)) for version, member, seen_ms in named]
+        contacts = [Contact(member, version, int(seen_ms)) for version, member, seen_ms in named]
+        contacts.sort(key=lambda each: each.seen_ms)
+        return sorted({each.member: each for each in contacts}.values())
 
     async def spend_by_member(self, offer: wire.Offer, now_ms: int) -> dict[str, int]:
         """In all the accounts of an offer's budget and window."""
@@ -173,17 +175,17 @@ class Server:
                     spent[member] -= int(text.split()[0]) if int(leaves_ms) <= now_ms else 0
         return dict(spent.most_common())
 
-    async def definitions(self, budget: str, now_ms: int, tidies: bool) -> list[Definition]:
+    async def definitions(self, budget: str, now_ms: int) -> list[Definition]:
         """How each installation that was heard from lately has this budget."""
         key, found, stale = f"{self._prefix}:{quoted(budget.lower())}", [], []
         for field, text in (await self._hashes([key]))[0].items():
             seen_ms, _, body = text.partition(" ")
             if field != "epoch" and int(seen_ms) > now_ms - _DEFINITION_MS:
                 member, terms = json.loads(body)
-                found.append(Definition(member, terms, int(seen_ms)))
+                found.append(Definition(member, terms))
             elif field != "epoch":
                 stale.append(field)
-        if stale and tidies:
+        if stale:
             await self._command("HDEL", key, *stale)
         return found
 

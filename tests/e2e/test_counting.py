@@ -95,7 +95,7 @@ async def test_the_watcher_adopts_a_removal_and_an_edit(daemon):
     await client.ask(session, "spend 1")
     await daemon.expect(spent=1)
     await daemon.in_state_file(1)
-    daemon.home.state.write_text('{"version":1,"sessions":{"other":{"cost":20}}}')
+    daemon.home.state.write_text('{"version":3,"sessions":{"other":{"cost":20}}}')
     assert await client.ask(session, "too late") == "refusal"
 
 

@@ -1,20 +1,17 @@
 """Formats 1 and 2. `release-0.1.0/` is a home that that release wrote, and what it showed of it."""
 
-import fcntl
 import json
 import random
 import shutil
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 from hydra_budgeter.report.status import gather
 from hydra_budgeter.report.status_forms import as_json
-from hydra_budgeter.store.ledger_sync import LedgerSync
 from tests.core.desk import Desk
 from tests.store.homes import budget, said, spent, sql
 from tests.support import budgeter, costs, status, store_spend, usd
@@ -107,67 +104,28 @@ def test_a_file_that_was_removed_or_damaged_before_the_upgrade(released, damage,
     assert (budgets["total"]["spent"], budgets["ours"]["spent"]) == (total + 0.5, 24.35)
 
 
-def test_the_old_file_put_back_adds_nothing(released):
-    original = released.state.read_bytes()
-    store_spend(released, KEPT, 14.25)
-    released.state.write_bytes(original)
-    store_spend(released, KEPT, 14.25)
+@pytest.mark.parametrize("is_guard_running", [False, True])
+def test_an_old_file_that_turns_up_later_is_named_and_kept_and_changes_nothing(
+    released, is_guard_running
+):
+    body = json.loads(released.state.read_text())
+    desk = Desk(released.conf.read_text())
+    desk.read(14.25, KEPT, agent="mindful", folder="/work/lib")
+    desk.flush()
+    row = [body["latest"], "old", "codex", "gpt-5", "/work", "USD", usd(0.25), 0, 1]
+    late = json.dumps(body | {"epoch": "after a reset", "rows": [row]})
+    released.state.write_text(late)
     assert figures(released)[0]["total"]["spent"] == 7.35
+    assert "earlier release's format" in json.dumps(figures(released)[1])
+    if not is_guard_running:
+        desk.restart()
+    desk.read(14.75, KEPT, agent="mindful", folder="/work/lib")
+    desk.flush()
+    assert figures(released)[0]["total"]["spent"] == 7.85
     assert json.loads(released.state.read_text())["version"] == 3
-
-
-@contextmanager
-def old_guard(home):
-    """Holds a run lock as the release's `wrap` does. Yields a way to charge as it would."""
-
-    def charge(amount, **changes):
-        body = json.loads(home.state.read_text()) | changes
-        assert body["version"] == 2, "it would stop saving at any other"
-        row = [body["latest"], "old", "codex", "gpt-5", "/work", "USD", usd(amount), 0, 1]
-        home.state.write_text(json.dumps(body | {"rows": [*body["rows"], row]}))
-
-    home.runs.mkdir(parents=True)
-    with open(home.runs / "wrap-1234.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        yield charge
-
-
-def test_a_guard_of_the_release_that_is_still_running_costs_no_charge(released):
-    leave_team(released)
-    with old_guard(released) as charge:
-        desk = Desk("HARD=50")
-        for total in (1, 2):
-            desk.read(total, "new")
-            desk.flush()
-            charge(0.25)
-        assert desk.spent() == usd(8.85)
-        assert "earlier release" in desk.outcome.problems[0].fact
-        charge(0.25)
-        with LedgerSync(released, desk.rules) as ledger_sync:
-            assert ledger_sync.outcome.incidents == [], "that release has announced its own events"
-        charge(0.25)
-    assert spent(released) == 9.35
-    desk.restart()
-    assert (desk.spent(), json.loads(released.state.read_text())["version"]) == (usd(9.35), 3)
-
-
-def test_that_guards_spend_after_a_named_reset_counts(released):
-    with old_guard(released) as charge:
-        desk = Desk("HARD=50", "2099-01-01T00:00")
-        charge(3)
-        desk.reset("total")
-        charge(4)
-        assert desk.spent() == usd(4)
-
-
-def test_a_reset_by_that_guard_is_one_reset(released):
-    with old_guard(released) as charge:
-        desk = Desk("HARD=50")
-        since_ms = json.loads(released.state.read_text())["latest"] + 1
-        charge(0.25, epoch="next", since=since_ms, latest=since_ms, rows=[], marks=[], grants=[])
-        desk.read(1, "new")
-        charge(0.5)
-        assert desk.spent() == usd(1.75)
+    (kept,) = (each for each in released.path.glob("*.version-2-*") if each.read_text() == late)
+    events = gather(released, asks_team=False).events
+    assert sum(kept.name in event.incident.text for event, _ in events) == 1
 
 
 def test_a_kill_at_any_moment_of_the_migration_loses_and_doubles_nothing(home):
@@ -225,7 +183,8 @@ def test_the_npm_packages_file_opens_with_its_total(home):
     store_spend(home, "a", 5)
     assert (status()["spent"], said(home)) == (6, "")
     assert [path.read_text() for path in home.path.glob("*.npm-*")] == [original]
-    sessions["b"]["cost"] = 2.25
+    sessions["b"]["cost"] = 9
     home.state.write_text(json.dumps({"version": 1, "sessions": sessions}))
     store_spend(home, "b", 2.25)
-    assert status()["spent"] == 6.25, "a file that npm writes again adds only what is new"
+    assert status()["spent"] == 6.25, "a file that npm writes again adds nothing"
+    assert "earlier release's format" in said(home)

@@ -1,6 +1,5 @@
-"""A team in which some machines still run release 0.1.0, taken from this repository's history."""
+"""What release 0.1.0 has stored on a server. That release is taken from the git history."""
 
-import json
 import os
 import subprocess
 import sys
@@ -45,7 +44,7 @@ def figures(status):
     return [(each["spent"], each["hard"], each["turns"]) for each in status["budgets"][1:]]
 
 
-def test_the_total_is_exact_before_during_and_after_an_upgrade(machine, source):
+def test_its_total_counts_once_before_and_after_its_member_upgrades(machine, source):
     budgets = "PERIOD=month\nHARD=10\n[folders]\nSHARED=true\nPER=dir\nHARD=100"
     new, upgrading = machine("new", budgets), machine("old", budgets)
     # As in containers, both have their home folder at the same path.
@@ -53,16 +52,14 @@ def test_the_total_is_exact_before_during_and_after_an_upgrade(machine, source):
     old, folder = Released(upgrading, source), f"{new.path}/app"
     assert old.ask("spend 4", folder) == "end_turn"
     old.cli("grant", "1", "--budget", "ours")
+    assert old.ask("spend 4", folder) == "end_turn"
     new.spend(5, folder=folder)
     new.cli("grant", "2", "--budget", "ours")
-    assert old.ask("spend 4", folder) == "end_turn"
-    wanted, seen_by_old = [(13, 13, 3), (13, 100, 3)], json.loads(old.cli("status", "--json"))
-    assert figures(seen_by_old) == figures(new.status()) == wanted
-    members = [{"name": "old", "spent": 8}, {"name": "new", "spent": 5}]
-    assert seen_by_old["budgets"][1]["members"] == members
+    wanted = [(13, 13, 3), (13, 100, 3)]
+    assert figures(new.status()) == wanted
+    assert new.shared("members") == ([{"name": "old", "spent": 8}, {"name": "new", "spent": 5}],)
     assert not new.once()
-    assert "old has lately used release 0.1.0" in new.cli("team", "publish").stdout
-    assert "old has lately used release 0.1.0" in new.cli("usage", "--team").stderr
+    new.cli("team", "publish")
 
     assert figures(upgrading.status()) == wanted
     new.cli("grant", "5", "--budget", "ours")
@@ -70,10 +67,6 @@ def test_the_total_is_exact_before_during_and_after_an_upgrade(machine, source):
     assert figures(new.status()) == [(14, 18, 4), (14, 100, 4)]
     assert new.costs("--by", "member") == {"old": 9, "new": 5}
     assert {each["version"] for each in new.shown("team", "show")["members"]} == {"0.3.0"}
-
-    Released(machine("late", budgets), source).cli("reset", "ours")
-    upgrading.spend(2)
-    assert new.shared("spent", "hard") == (2, 10)
 
 
 @on_one_server

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from collections import Counter
 from contextlib import suppress
 
 from hydra_budgeter.acp.shapes import count_at, text_at
@@ -28,17 +27,15 @@ def budget_key(stored_name: str) -> tuple[AccountKey, str]:
 
 
 def incidents(home: Home) -> list[Incident]:
-    """Their ids come from their lines, so reading the file again adds nothing."""
     try:
         lines = home.old_events.read_bytes().splitlines()
     except OSError:
         return []
-    found, repeats = [], Counter[bytes]()
-    for line in lines:
-        repeats[line] += 1
+    found = []
+    for number, line in enumerate(lines):
         with suppress(*_UNREADABLE):
             event = json.loads(line)
-            name = f"migrated-{hashlib.sha256(line).hexdigest()[:16]}-{repeats[line]}"
+            name = f"migrated-event-{number}"
             kind, text, session, budget = (
                 text_at(event, key) for key in ("kind", "text", "session", "budget")
             )

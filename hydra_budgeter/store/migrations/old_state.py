@@ -30,7 +30,6 @@ class OldState:
     """The contents of such a file. Its smaller tables are kept as it has them."""
 
     version: int = 2
-    data: bytes = b""
     reset_id: str = ""
     """Changes with each full reset. The file calls it `epoch`."""
     since_ms: int = 0
@@ -40,8 +39,6 @@ class OldState:
     follows_reset: bool = False
     """Only in the last good copy: the state file is absent because of this very reset."""
     tallies: dict[str, Tally] = field(default_factory=dict)
-    baselines: dict[str, int] = field(default_factory=dict)
-    """Format 1: each session's total at the last reset."""
     rows: dict[OldRow, Figures] = field(default_factory=dict)
     retired: dict[OldRow, Figures] = field(default_factory=dict)
     """Rows from before the last full reset, which shared budgets still count."""
@@ -53,19 +50,19 @@ class OldState:
     recent: dict[str, tuple[int, ...]] = field(default_factory=dict)
 
     @property
-    def progress(self) -> tuple[int, int]:
-        """Rises with every reset, charge and turn, and so tells an older copy from a newer one."""
-        return self.since_ms, sum(spent + turns for spent, _, turns in self.rows.values())
+    def aside_label(self) -> str:
+        """Part of the name under which the file is kept."""
+        return "npm" if self.version == 1 else "version-2"
 
 
-def read_old_state(body: dict[str, Any], data: bytes, written_ms: int) -> OldState:
+def read_old_state(body: dict[str, Any], written_ms: int) -> OldState:
     """Raises ValueError, or whatever indexing raises, for a body of another shape."""
     if body["version"] == 1:
         return _version_1(body["sessions"], written_ms)
     if body["version"] != 2:
         raise ValueError("its version is not 1, 2 or 3")
     head = [body["epoch"], body["since"], body["horizon"], body["latest"]]
-    state = OldState(2, data, *_table([head], str, int, int, int)[0])
+    state = OldState(2, *_table([head], str, int, int, int)[0])
     state.installation = str(body.get("installation") or state.reset_id)
     state.follows_reset = body.get("reset") is True
     tallies = _table(body["sessions"].values(), int, str, int, int, list)
@@ -116,9 +113,9 @@ def _version_1(sessions: dict[str, Any], written_ms: int) -> OldState:
         amounts = item["cost"], item.get("baseline") or 0
         if not all(type(amount) in (int, float) for amount in amounts):
             raise ValueError(f"the cost of {session} is not a number")
-        cost, state.baselines[session] = map(reported, amounts)
+        cost, baseline = map(reported, amounts)
         currency = currency_code(item.get("currency"))
         state.tallies[session] = Tally(cost, currency, written_ms)
-        if (spent := cost - state.baselines[session]) > 0:
+        if (spent := cost - baseline) > 0:
             state.rows[OldRow(0, session, "", "", "", currency)] = spent, 0, 0
     return state

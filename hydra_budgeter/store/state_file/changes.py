@@ -12,14 +12,11 @@ from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import files
 from hydra_budgeter.store.database import Database, Head
-from hydra_budgeter.store.migrations.migration import Migration
 from hydra_budgeter.store.migrations.old_state import OldState
 from hydra_budgeter.store.recovery import missing_rows
 from hydra_budgeter.store.state_file import state_file
 from hydra_budgeter.store.state_file.edits import Edits
 from hydra_budgeter.store.state_file.state_file import Damaged, Document, Found
-
-OLD_LABELS = {1: "npm", 2: "version-2"}
 
 
 class Change(NamedTuple):
@@ -29,15 +26,13 @@ class Change(NamedTuple):
     rows: list[Row]
     problem: Message | None = None
     """What is amiss for as long as no guard or command has written them."""
-    is_migration: bool = False
-    """Its incidents are an earlier release's, which has told of them itself."""
 
 
 def incident(kind: str, fact: str) -> Incident:
     return Incident(f"{kind}-{os.urandom(8).hex()}", now_ms(), kind, fact)
 
 
-def change_in(home: Home, database: Database, head: Head, found: Found, may_write: bool) -> Change:
+def change_in(home: Home, database: Database, head: Head, found: Found) -> Change:
     content = found.content
     if content is None:
         return _removal(home, head)
@@ -52,17 +47,19 @@ def change_in(home: Home, database: Database, head: Head, found: Found, may_writ
         problem = Message(fact, "The ledger's figures stand, and the next guard writes it again.")
         return Change(taken._replace(aside_label="damaged"), [told], problem)
     if isinstance(content, OldState):
-        return migrate(home, database, taken, content, may_write)
+        return _old_format(home, taken, content, found.signature)
     return _document(home, database, taken, content)
 
 
-def migrate(home: Home, database: Database, head: Head, state: OldState, may_write: bool) -> Change:
-    migration = Migration(home, database, head, state)
-    rows: list[Row] = [_older_copy(home)] if migration.is_older_copy else migration.rows()
-    if may_write:
-        migration.remember()
-    head = head._replace(aside_label=OLD_LABELS[state.version])
-    return Change(head, rows, is_migration=not migration.is_older_copy)
+def _old_format(home: Home, head: Head, state: OldState, signature: tuple[int, int, int]) -> Change:
+    """Only a new ledger takes in such a file, since this one may have its spend already."""
+    fact = f"{home.state} has come back in an earlier release's format, which is not counted."
+    name = state_file.aside_name(home, state.aside_label, signature)
+    advice = "If a guard of that release is still running, restart it."
+    told = incident(
+        "recovery", f"{fact} It is kept as {name}, and written again from the ledger. {advice}"
+    )
+    return Change(head._replace(aside_label=state.aside_label), [told], Message(fact, advice))
 
 
 def _removal(home: Home, head: Head) -> Change:

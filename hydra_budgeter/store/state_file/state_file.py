@@ -102,7 +102,7 @@ def parse(data: bytes, written_ms: int) -> Document | OldState | Damaged:
             raise NewerError(version)
         if version == VERSION:
             return _document(body, written_ms)
-        return read_old_state(body, data, written_ms)
+        return read_old_state(body, written_ms)
     except json.JSONDecodeError as error:
         return Damaged(f"it is not JSON at line {error.lineno}")
     except _MALFORMED as error:
