@@ -3,8 +3,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from hydra_budgeter.agents import BY_NAME
-from hydra_budgeter.cli._options import AGENTS_SHELL_VARIABLES
+from hydra_budgeter import agents
+from hydra_budgeter.cli._options import shell_markers
 from hydra_budgeter.home import WRAPPED_AGENT, Home
 from tests.daemon import Daemon
 from tests.editor import Editor
@@ -33,10 +33,10 @@ def home(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.setenv("HYDRA_ACP_HOME", str(path))
     monkeypatch.setenv("TZ", "UTC")
     monkeypatch.setenv("HOME", str(tmp_path))
-    for name in (*AGENT_VARIABLES, *AGENTS_SHELL_VARIABLES, WRAPPED_AGENT):
+    for name in (*AGENT_VARIABLES, *shell_markers(), WRAPPED_AGENT):
         monkeypatch.delenv(name, raising=False)
     # The agents of whoever runs the tests are not to be found.
-    monkeypatch.setenv("PATH", path_without(BY_NAME, tmp_path_factory.getbasetemp()))
+    monkeypatch.setenv("PATH", path_without(agents.names(), tmp_path_factory.getbasetemp()))
     return Home(path, os.environ)
 
 

@@ -1,53 +1,55 @@
-"""The agents whose ways are known. Each has a file here, and a line in `AGENTS`."""
+"""Finds the adapters. Each file or folder here, but for `common`, describes one agent.
+
+An adapter is named after its agent's command, and defines `AGENT`: see `common/agent.py`. Every
+hook imports this module, so an adapter is imported only when it is asked for.
+"""
 
 import os
-import re
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
+from functools import cache
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-from hydra_budgeter.agents import claude, codex, gemini, opencode
-from hydra_budgeter.agents.agent import Agent
-from hydra_budgeter.core.budgets.rules import matches
-from hydra_budgeter.core.metering.dialects import UNKNOWN, Dialect
-
-AGENTS = (
-    claude.AGENT,
-    opencode.AGENT,
-    codex.AGENT,
-    gemini.AGENT,
-)
-BY_NAME = {agent.name: agent for agent in AGENTS}
-LOG_VARIABLES = (
-    *("HOME", "CLAUDE_CONFIG_DIR", "CODEX_HOME", "GEMINI_CLI_HOME"),
-    *("XDG_DATA_HOME", "OPENCODE_DB"),
-)
-"""All that say where a log is."""
-_ASSIGNMENT = re.compile(r"""(?:^|\s)([A-Z_][A-Z0-9_]*)=(?:"([^"]*)"|'([^']*)'|([^\s;]*))""")
+if TYPE_CHECKING:
+    from hydra_budgeter.agents.common.agent import Agent
+    from hydra_budgeter.core.metering.dialects import Dialect
 
 
-def agent_of(name: str, command: Sequence[str] = ()) -> Agent | None:
-    """By its name or, as hydra's users may call it anything, by the program in its command."""
+@cache
+def names() -> tuple[str, ...]:
+    """The agents' names, in alphabetical order. This imports no adapter."""
+    folder = os.path.dirname(__file__)
+    modules = (
+        entry.removesuffix(".py")
+        for entry in os.listdir(folder)
+        if entry.endswith(".py") or os.path.isfile(os.path.join(folder, entry, "__init__.py"))
+    )
+    return tuple(sorted(name for name in modules if name[0].isalpha() and name != "common"))
+
+
+def named(name: str) -> "Agent":
+    """Raises KeyError unless the name is one of `names()`."""
+    if name not in names():
+        raise KeyError(name)
+    agent: Agent = import_module(f"{__name__}.{name}").AGENT
+    return agent
+
+
+@cache
+def every() -> tuple["Agent", ...]:
+    """All the agents, in the order in which users see them listed."""
+    return tuple(sorted(map(named, names()), key=lambda agent: agent.rank))
+
+
+def agent_of(name: str, command: Sequence[str] = ()) -> "Agent | None":
+    """Goes by the name and then by the programs in the command, as a user may choose any name."""
     programs = [os.path.basename(word) for word in command if word[:1] != "-" and "=" not in word]
-    names = (name, *programs)
-    found = (agent for each in names for agent in AGENTS if matches(each, [f"*{agent.name}*"]))
+    found = (agent for each in (name, *programs) for agent in every() if agent.name in each.lower())
     return next(found, None)
 
 
-def dialect_of(name: str) -> Dialect:
+def dialect_of(name: str) -> "Dialect":
+    from hydra_budgeter.core.metering.dialects import UNKNOWN
+
     agent = agent_of(name)
     return agent.dialect if agent else UNKNOWN
-
-
-def environment_of(command: Sequence[str], inherited: Mapping[str, str]) -> dict[str, str]:
-    """With the variables that a command such as `env CODEX_HOME=/work codex-acp` sets."""
-    environment = dict(inherited)
-    for before, word in pairwise(command):
-        if re.fullmatch(r"-[a-z]*c", before):
-            # The word is a shell's script, which has its own quotes and names for the home.
-            for name, *spellings in _ASSIGNMENT.findall(word):
-                home = environment.get("HOME", "")
-                environment[name] = re.sub(r"^(~|\$HOME|\$\{HOME\})", home, "".join(spellings))
-        elif re.match(r"[A-Z_][A-Z0-9_]*=", word):
-            name, _, value = word.partition("=")
-            environment[name] = value
-    return environment

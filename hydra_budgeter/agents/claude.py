@@ -2,14 +2,27 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass
+from pathlib import Path
 
 import msgspec
 
-from hydra_budgeter.agents.agent import Agent, Hooks, LogLocation, Moment
-from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
-from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_rows
+from hydra_budgeter.agents.common.agent import (
+    Agent,
+    Environment,
+    Hooks,
+    LogLocation,
+    Moment,
+)
+from hydra_budgeter.agents.common.files import logs_under, names_in, stamp_of
+from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
+from hydra_budgeter.agents.common.settings_layers import (
+    decided_as,
+    main_root_of,
+    read_layer,
+)
 from hydra_budgeter.core.metering.calls import LOG_LAG_MS, Call, LogCursor, LoggedTotal, largest
 from hydra_budgeter.core.metering.dialects import PAIRED
 from hydra_budgeter.core.metering.proofs import Sign
@@ -17,6 +30,10 @@ from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import LAST_MS, from_iso
 from hydra_budgeter.core.prices import FAST, CallUsage, Tokens
 
+SYSTEM_FOLDER = Path(
+    "/Library/Application Support/ClaudeCode" if sys.platform == "darwin" else "/etc/claude-code"
+)
+"""Where an administrator keeps settings for all users."""
 _NO_CALL = "<synthetic>"
 _OPENING_LINES = 50
 """A log's first rows are about files and queues, and the first message is among so many."""
@@ -287,6 +304,24 @@ def _folder(location: LogLocation) -> str:
     return location.path("CLAUDE_CONFIG_DIR", ".claude")
 
 
+def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
+    """A repository's settings.json holds only in its own folder, and its local one in all of it."""
+    for variable in "CLAUDE_CODE_SIMPLE", "CLAUDE_CODE_SAFE_MODE":
+        if environment.get(variable, "").strip().lower() in ("1", "true", "yes", "on"):
+            yield f"{variable} in the environment"
+    system = SYSTEM_FOLDER
+    drop_ins = sorted(system.glob("managed-settings.d/[!.]*.json"))
+    managed = [read_layer(path) for path in (system / "managed-settings.json", *drop_ins)]
+    users_paths = (
+        own_path,
+        folder / ".claude/settings.json",
+        folder / ".claude/settings.local.json",
+        main_root_of(folder) / ".claude/settings.local.json",
+    )
+    yield from decided_as(True, ["disableAllHooks"], [*map(read_layer, users_paths), *managed])
+    yield from decided_as(True, ["allowManagedHooksOnly"], managed)
+
+
 _HOOKS = Hooks(
     _folder,
     "settings.json",
@@ -303,5 +338,15 @@ _HOOKS = Hooks(
     own_prompts=("<task-notification>",),
     takes_byte_order_mark=True,
     stops_in_silence=True,
+    switches=_switches,
 )
-AGENT = Agent("claude", "Claude Code", PAIRED, ClaudeLog, _HOOKS)
+AGENT = Agent(
+    "claude",
+    "Claude Code",
+    PAIRED,
+    ClaudeLog,
+    _HOOKS,
+    log_variables=("CLAUDE_CONFIG_DIR",),
+    shell_marker="CLAUDECODE",
+    rank=1,
+)

@@ -76,8 +76,9 @@ def _app(wanted: str) -> typer.Typer:
         if group := getattr(module, "GROUP", None):
             app.add_typer(group, name=name)
             continue
-        settings = getattr(module, "CONTEXT", None)
-        app.command(name, hidden=name in ALIASES, context_settings=settings)(module.command)
+        settings, text = getattr(module, "CONTEXT", None), getattr(module, "HELP", None)
+        add = app.command(name, help=text, hidden=name in ALIASES, context_settings=settings)
+        add(module.command)
     return app
 
 

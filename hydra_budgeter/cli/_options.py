@@ -5,11 +5,9 @@ from typing import Annotated
 
 import typer
 
+from hydra_budgeter import agents
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import HYDRAS_AGENT
-
-AGENTS_SHELL_VARIABLES = (HYDRAS_AGENT, "CLAUDECODE", "CODEX_THREAD_ID", "GEMINI_CLI", "OPENCODE")
-"""Each is set for the commands that a model runs."""
 
 
 def text_option(flag: str, metavar: str, help: str) -> object:
@@ -72,10 +70,20 @@ def member_from(text: str | None, session: str) -> str:
     return (text or "").strip()
 
 
+def listed_agents() -> str:
+    *others, last = agents.names()
+    return f"{', '.join(others)} and {last}"
+
+
+def shell_markers() -> list[str]:
+    """The variables that show that a command is being run by a model."""
+    return [HYDRAS_AGENT, *(agent.shell_marker for agent in agents.every() if agent.shell_marker)]
+
+
 def check_guard_rail(force: bool) -> None:
     from hydra_budgeter.commands.choosing import GUARD_RAIL
 
-    for variable in () if force else AGENTS_SHELL_VARIABLES:
+    for variable in () if force else shell_markers():
         if os.environ.get(variable):
             raise UserError(f"{variable} is set. {GUARD_RAIL}")
 

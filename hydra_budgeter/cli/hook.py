@@ -3,19 +3,19 @@ from typing import Annotated
 
 import typer
 
+from hydra_budgeter import agents
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home
 
 # An agent takes the exit code of a usage error, 2, for an order to block its user's prompt.
 CONTEXT = {"ignore_unknown_options": True, "allow_extra_args": True}
-AGENTS = ("claude", "codex", "gemini", "opencode")
-"""Spelled out here, as a hook has no time to import what else is known of them."""
+_NAMES = ", ".join(agents.names())
 
 
 def command(
     agent: Annotated[
-        str, typer.Argument(metavar="AGENT", show_default=False, help=f"{', '.join(AGENTS)}.")
+        str, typer.Argument(metavar="AGENT", show_default=False, help=f"{_NAMES}.")
     ] = "",
     home: Annotated[
         str,
@@ -30,8 +30,8 @@ def command(
     """
     from hydra_budgeter.hooks import hook
 
-    if agent not in AGENTS:
-        raise UserError(f'hook: "{clipped(agent)}" is not one of {", ".join(AGENTS)}.')
+    if agent not in agents.names():
+        raise UserError(f'hook: "{clipped(agent)}" is not one of {_NAMES}.')
     if home and not os.environ.get("HYDRA_ACP_HOME"):
         os.environ["HYDRA_ACP_HOME"] = home
     hook.run(Home.find(), agent)

@@ -2,6 +2,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from hydra_budgeter.cli._home import priced_home, rules_here
+from hydra_budgeter.cli._options import listed_agents
 from hydra_budgeter.core.wording.text import clipped, inert
 
 if TYPE_CHECKING:
@@ -9,25 +10,25 @@ if TYPE_CHECKING:
     from hydra_budgeter.core.budgets.rules import Rules
 
 _SHOWN_FILES = 10
+HELP = f"""Read your agents' existing logs into the reports.
+
+It reads those of {listed_agents()}, and can be run again: nothing counts twice. What was spent
+before the budgeter's first start counts toward no budget.
+"""
 
 
 def command() -> None:
-    """Read your agents' existing logs into the reports.
-
-    It reads those of claude, codex, gemini and opencode, and can be run again: nothing counts
-    twice. What was spent before the budgeter's first start counts toward no budget.
-    """
     from rich.console import Console
     from rich.progress import Progress
 
-    from hydra_budgeter.agents import AGENTS
+    from hydra_budgeter import agents
     from hydra_budgeter.commands.importing import Importer, find_logs
     from hydra_budgeter.core.money import spell
 
     home = priced_home()
     rules = rules_here(home)
     if not (logs := find_logs(home)):
-        print(f"Found no log of {', '.join(agent.name for agent in AGENTS)}.")
+        print(f"Found no log of {', '.join(agent.name for agent in agents.every())}.")
         return
     screen = Console(stderr=True)
     with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
@@ -36,7 +37,7 @@ def command() -> None:
         importer = Importer(home, rules, lambda size: progress.advance(task, size))
         importer.run(logs)
     results = importer.results
-    for agent in (each for each in AGENTS if each.name in results):
+    for agent in (each for each in agents.every() if each.name in results):
         print(f"{agent.title}: {_summary(results[agent.name], rules)}")
         for remark in _remarks(results[agent.name], rules):
             print(f"budgeter: {inert(remark)}", file=sys.stderr)

@@ -7,8 +7,8 @@ CONTEXT = wrap.CONTEXT
 def command(agent: wrap.Agent) -> None:
     """Add a running cost to an ACP agent that reports none.
 
-    Put it before Codex's or Gemini's command in hydra's config, for hydra and its clients to show
-    the cost. It has no limits, and charges nothing itself.
+    Put it before that agent's command in hydra's config, for hydra and its clients to show the
+    cost. It has no limits, and charges nothing itself.
     """
     from hydra_budgeter.wrap.child import Child
 

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli._options import Force, check_guard_rail
+from hydra_budgeter.cli._options import Force, check_guard_rail, listed_agents
 from hydra_budgeter.home import Home
 
 
@@ -21,7 +21,7 @@ def command(
         bool,
         typer.Option(
             "--terminal",
-            help="In place of hydra: hooks for claude, codex, gemini and opencode in a terminal.",
+            help=f"In place of hydra: hooks for {listed_agents()} in a terminal.",
         ),
     ] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would change.")] = False,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from filelock import FileLock
 
 from hydra_budgeter import agents, pricing
-from hydra_budgeter.agents.agent import Agent, Log, LogLocation
+from hydra_budgeter.agents.common.agent import Agent, Log, LogLocation
 from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.commands.overlaps import Overlaps, Owner
 from hydra_budgeter.core.budgets.rules import Rules
@@ -65,7 +65,7 @@ def find_logs(home: Home) -> list[Found]:
     """Oldest first, so that a call which a fork repeats is its parent's."""
     here = LogLocation("", "", home.environment)
     found = (
-        _sized(each, location) for each in agents.AGENTS for location in each.log.find_all(here)
+        _sized(each, location) for each in agents.every() for location in each.log.find_all(here)
     )
     return sorted(found, key=lambda each: each.changed_ns)
 

@@ -8,7 +8,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.agent import Agent, LogLocation
+from hydra_budgeter.agents.common.agent import Agent, LogLocation
 from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.metering.calls import LOG_LAG_MS
 from hydra_budgeter.core.periods import LAST_MS, MINUTE_MS

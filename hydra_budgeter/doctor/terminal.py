@@ -5,8 +5,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from hydra_budgeter.agents import AGENTS
-from hydra_budgeter.agents.agent import Agent
+from hydra_budgeter import agents
+from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import TERMINAL
 from hydra_budgeter.core.periods import local
@@ -17,7 +17,6 @@ from hydra_budgeter.home import Home
 from hydra_budgeter.settings import values
 from hydra_budgeter.setup import approval
 from hydra_budgeter.setup.settings_file import (
-    JsonSettings,
     SettingsFile,
     is_found,
     open_settings,
@@ -29,7 +28,7 @@ _SET_UP = "run `budgeter setup --terminal`."
 
 
 def examine(home: Home, folder: Path) -> Iterator[tuple[Route, Finding]]:
-    for agent in AGENTS:
+    for agent in agents.every():
         if agent.name in home.hooked_agents or is_found(home, agent):
             gap, finding = _examine_agent(home, agent, folder)
             yield Route(TERMINAL, agent.name, gap), finding
@@ -54,7 +53,7 @@ def _examine_agent(home: Home, agent: Agent, folder: Path) -> tuple[Gap | None, 
         return Gap.NO_HOOK, Finding(level_without_hooks, text, f"to use this home, {_SET_UP}")
     if obstacle := _obstacle(home, file, folder):
         return Gap.HOOK_SKIPPED, Finding(FAIL, f"{lead}, but {obstacle.fact}", obstacle.advice)
-    lead += " and approved" if agent.hooks.needs_approval else " (it needs no approval)"
+    lead += " and approved" if agent.hooks.approval else " (it needs no approval)"
     if fired := files.signature(home.hook_fired(agent.name)):
         when = local(files.changed_ms(fired), values.zone("")).strftime("%Y-%m-%d %H:%M")
         return None, Finding(OK, f"{lead}, and last fired at {when}.")
@@ -79,11 +78,11 @@ def _obstacle(home: Home, file: SettingsFile, folder: Path) -> Message | None:
         return Message(f"not for {', '.join(missing)}.", _SET_UP)
     if switch := approval.switch_that_is_off(file, folder, home.environment):
         return Message(f"{switch} turns it off.", "remove that setting.")
-    if approval.is_untrusted(file, folder, home.environment):
+    if agent.hooks.trusts and not agent.hooks.trusts(file.path, folder, home.environment):
         fact = f"{agent.title} skips it in {folder}, which you haven't trusted."
         return Message(fact, f"start `{agent.name}` here, and trust the folder.")
-    needs_approval = agent.hooks.needs_approval
-    if needs_approval and isinstance(file, JsonSettings) and (events := approval.unapproved(file)):
+    review = agent.hooks.approval
+    if review and (events := review.unapproved(file.path, file.hooks)):
         fact = f"not approved for {', '.join(events)}, so {agent.title} skips it."
-        return Message(fact, approval.CODEX_REVIEW)
+        return Message(fact, review.advice)
     return None

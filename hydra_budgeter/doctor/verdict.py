@@ -1,6 +1,6 @@
 """What is protected, as data.
 
-A route is one way of running one agent, such as Codex in a terminal. It is protected if a guard is
+A route is one way of running one agent, such as in a terminal. It is protected if a guard is
 known to be there, and a hard limit binds the agent in this folder. A limit in money binds only
 spend that is counted, and a quota only an agent that reports one. TURNS binds every agent.
 """
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
-from hydra_budgeter.agents import BY_NAME
+from hydra_budgeter import agents
 from hydra_budgeter.core.budgets.rules import Budget, Rules, matches
 from hydra_budgeter.core.identity import HYDRA, TERMINAL, SpendLabels
 from hydra_budgeter.core.metering.dialects import ALIASES
@@ -183,7 +183,7 @@ def _gap_in_own_prices(rules: Rules, uses: Sequence[Use]) -> Gap | None:
 
 def _quota_gap(route: Route, budget: Budget, uses: Sequence[Use], status: Status) -> Gap | None:
     """In a terminal, a quota can be learnt only from the agent's log."""
-    has_no_source = route.place == TERMINAL and not BY_NAME[route.agent].logs_quota
+    has_no_source = route.place == TERMINAL and not agents.named(route.agent).logs_quota
     if has_no_source or route.agent in status.unbound.get(budget.name, ()):
         return Gap.NO_QUOTA
     return None if uses else Gap.QUOTA_UNSEEN

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from hydra_budgeter.agents import BY_NAME
+from hydra_budgeter import agents
 from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.identity import HYDRA, TERMINAL, WRAPPED
 from hydra_budgeter.core.money import spell_limit
@@ -97,7 +97,9 @@ def _unlimited(routes: Sequence[Route], gap: Gap, fix: str) -> Iterator[Finding]
 
 def _names(routes: Sequence[Route]) -> str:
     names = (
-        BY_NAME[route.agent].title if route.place == TERMINAL else clipped(route.agent) or "Agents"
+        agents.named(route.agent).title
+        if route.place == TERMINAL
+        else clipped(route.agent) or "Agents"
         for route in routes
     )
     return ", ".join(dict.fromkeys(names))
@@ -150,7 +152,7 @@ def _stopping(route: Route) -> str:
         where = f"only at {'; '.join(amounts)}"
     if route.is_only_reported:
         return "A running turn may pass the limit, as the agent's cost is known only when it ends."
-    if route.place == TERMINAL and not BY_NAME[route.agent].hooks.can_stop:
+    if route.place == TERMINAL and not agents.named(route.agent).hooks.can_stop:
         return (
             f"A running turn is stopped {where}. In the interactive screen it is paused, not "
             "ended, and may still make a few calls."

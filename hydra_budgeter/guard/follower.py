@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hydra_budgeter.agents.agent import Agent, Log, LogLocation
+from hydra_budgeter.agents.common.agent import Agent, Log, LogLocation
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import LogProgress

@@ -15,7 +15,7 @@ from hydra_budgeter.store import claims, codec, files, runs
 from hydra_budgeter.store.stored_names import pin
 
 if TYPE_CHECKING:
-    from hydra_budgeter.agents.agent import Log, LogLocation
+    from hydra_budgeter.agents.common.agent import Log, LogLocation
 
 KEPT_MS = 600_000
 """How long after its guard has let a session go its log may still grow, without another hook."""
@@ -39,15 +39,15 @@ class LooseEnd(NamedTuple):
 
     @property
     def location(self) -> "LogLocation":
-        from hydra_budgeter.agents.agent import LogLocation
+        from hydra_budgeter.agents.common.agent import LogLocation
 
         return LogLocation(self.id, self.folder, dict(self.variables), self.since_ms, self.files)
 
     def read_on(self) -> "Log":
         """Its log, from its marks to the present end."""
-        from hydra_budgeter.agents import BY_NAME
+        from hydra_budgeter import agents
 
-        log = BY_NAME[self.agent].log(self.location, self.cursors)
+        log = agents.named(self.agent).log(self.location, self.cursors)
         log.read(is_thorough=False)
         while log.has_more:
             log.read(is_thorough=False)

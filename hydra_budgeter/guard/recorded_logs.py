@@ -3,7 +3,8 @@
 import asyncio
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.agent import LogLocation
+from hydra_budgeter.agents.common.agent import LogLocation
+from hydra_budgeter.agents.common.environment import environment_of
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.metering.calls import LOG_LAG_MS
@@ -58,7 +59,7 @@ class RecordedLogs:
         if (agent := agents.agent_of(life.agent, command)) is None:
             return None
         inherited = {**self._home.environment, **variables, **dict(record.variables)}
-        environment = agents.environment_of(command, inherited)
+        environment = environment_of(command, inherited)
         location = LogLocation(life.id, real_folder(record.agent_cwd), environment, life.started_ms)
         has_past = now_ms() - life.started_ms > LOG_LAG_MS
         return LogSource(agent, life.agent, location, labels_of(record), life.started_ms, has_past)

@@ -3,7 +3,7 @@
 import asyncio
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.agent import Agent, LogLocation
+from hydra_budgeter.agents.common.agent import Agent, LogLocation
 from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.ledger.ledger import Ledger
@@ -63,7 +63,9 @@ class Terminal:
             source = source._replace(since_ms=min(source.since_ms, first_start_ms))
         if ledger.rules.is_metered(source.name):
             variables = tuple(
-                each for each in location.environment.items() if each[0] in agents.LOG_VARIABLES
+                each
+                for each in location.environment.items()
+                if each[0] in ("HOME", *source.agent.log_variables)
             )
             names = ledger.writer, source.agent.name, location.id, location.folder
             self._followed[session] = end = LooseEnd(
@@ -144,7 +146,7 @@ class Terminal:
         for end in ends:
             # The marks are taken first, so that they are never ahead of what is charged.
             cursors = tuple(end.read_on().cursors.values())
-            key, source = await self.identify(agents.BY_NAME[end.agent], end.location)
+            key, source = await self.identify(agents.named(end.agent), end.location)
             with self._sessions.in_use([key]):
                 await self._store.fully_fresh()
                 is_charged = await self._follower.catch_up(key, source)

@@ -7,6 +7,7 @@ import sys
 import time
 from contextlib import suppress
 
+from hydra_budgeter import agents
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.wording.text import clipped
@@ -59,17 +60,24 @@ class Hook:
     def __init__(self, home: Home, agent: str) -> None:
         self._home, self._starter = home, Starter.of_this_process()
         self._launcher = Launcher(home, agent, self._starter)
-        self._is_headless = agent == "codex" and self._starter.is_codex_exec()
-        self._request = _read_request(may_be_aside=agent == "codex" and not self._is_headless)
+        self._agent = agent
+        self._request = _read_request()
+        if self._request.is_aside:
+            is_aside = agents.named(agent).hooks.has_side_threads and not self._is_headless()
+            self._request = self._request._replace(is_aside=is_aside)
+
+    def _is_headless(self) -> bool:
+        """This loads the agent's adapter, so a hook that has nothing to say does not ask."""
+        return agents.named(self._agent).hooks.is_headless(self._starter.command_line())
 
     def reply(self) -> Reply:
         reply = self._ask(self._request)
-        if self._is_headless:
-            # `codex exec` prints nothing of what a hook answers.
-            self._starter.show("\n".join(filter(None, (reply.told, reply.refusal, reply.stop))))
+        said = "\n".join(filter(None, (reply.told, reply.refusal, reply.stop)))
+        if said and self._is_headless():
+            self._starter.show(said)
         if not reply.is_held:
             return reply
-        if self._is_headless:
+        if self._is_headless():
             self._starter.interrupt()
             return Reply(reply.stop, signs.END_THE_TURN)
         return self._hold(reply)
@@ -106,7 +114,7 @@ def _has_host() -> bool:
     return bool(os.environ.get(HYDRAS_AGENT) or os.environ.get(WRAPPED_AGENT))
 
 
-def _read_request(may_be_aside: bool) -> HookRequest:
+def _read_request() -> HookRequest:
     data = sys.stdin.buffer.read(MAX_INPUT_BYTES + 1)
     if len(data) > MAX_INPUT_BYTES:
         raise UserError(f"Its input is over {MAX_INPUT_BYTES // 2**20} MB.")
@@ -120,7 +128,7 @@ def _read_request(may_be_aside: bool) -> HookRequest:
     )
     if not (event and session):
         raise UserError("Its input lacks hook_event_name or session_id.")
-    is_aside = may_be_aside and body.get("transcript_path", "") is None
+    is_aside = body.get("transcript_path", "") is None
     opening = text_at(body, "prompt")[:_OPENING_LENGTH]
     return HookRequest(event, session, folder, log, subagent, model, opening, is_aside)
 

@@ -7,8 +7,8 @@ import time
 from dataclasses import dataclass, field
 
 from hydra_budgeter import logs
-from hydra_budgeter.agents.agent import Agent, LogLocation, Moment
-from hydra_budgeter.agents.versions import installed_version
+from hydra_budgeter.agents.common.agent import Agent, LogLocation, Moment
+from hydra_budgeter.agents.common.versions import installed_version
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.metering.calls import LOG_LAG_MS
 from hydra_budgeter.core.metering.dialects import Result

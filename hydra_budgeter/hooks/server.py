@@ -79,7 +79,7 @@ class Server:
 
 
 async def _serve(agent: str, agent_pid: str, descriptor: str, path: str, inode: str) -> None:
-    hooked = Hooked(Home.find(), agents.BY_NAME[agent])
+    hooked = Hooked(Home.find(), agents.named(agent))
     server = Server(hooked, Starter(int(agent_pid)), Path(path), int(inode))
     await server.serve(socket.socket(fileno=int(descriptor)))
 

@@ -5,17 +5,10 @@ import re
 import signal
 import stat
 from contextlib import suppress
-from itertools import islice
 
 import psutil
 
 _SHELLS = {"sh", "ash", "bash", "dash", "fish", "ksh", "zsh"}
-_CODEX_VALUE_FLAGS = {
-    *("-a", "--ask-for-approval", "-c", "--config", "-C", "--cd", "-m", "--model"),
-    *("-i", "--image", "-p", "--profile", "-s", "--sandbox", "--add-dir", "--enable", "--disable"),
-    *("--local-provider", "--remote", "--remote-auth-token-env"),
-}
-_CODEX_HEADLESS = {"exec", "e", "review"}
 _ENDING_SECONDS = 2.0
 
 
@@ -36,7 +29,7 @@ class Starter:
         """Its parent, past any shell that only runs a command line for that."""
         starter = cls(os.getppid())
         with suppress(psutil.Error):
-            while starter._process and _is_running_a_line(starter._words()):
+            while starter._process and _is_running_a_line(starter.command_line()):
                 if not (parent := starter._process.ppid()):
                     break
                 starter = cls(parent)
@@ -46,20 +39,6 @@ class Starter:
         with suppress(psutil.Error):
             if self._process and self._process.is_running():
                 return self._process.status() != psutil.STATUS_ZOMBIE
-        return False
-
-    def is_codex_exec(self) -> bool:
-        """Only a headless Codex is one run. Any other may be the server behind several screens."""
-        arguments = iter(self._words())
-        # The program may be a script, which comes after its interpreter and that one's flags.
-        programs = islice((word for word in arguments if not word.startswith("-")), 2)
-        if not any(map(_is_codex, programs)):
-            return False
-        for word in arguments:
-            if word in _CODEX_VALUE_FLAGS:
-                next(arguments, None)
-            elif word == "--" or not word.startswith("-"):
-                return word in _CODEX_HEADLESS
         return False
 
     def interrupt(self) -> None:
@@ -80,14 +59,10 @@ class Starter:
                 with open(descriptor, "wb", buffering=0) as screen:
                     screen.write(f"{text}\n".encode())
 
-    def _words(self) -> list[str]:
+    def command_line(self) -> list[str]:
         with suppress(psutil.Error):
             return self._process.cmdline() if self._process else []
         return []
-
-
-def _is_codex(program: str) -> bool:
-    return re.fullmatch(r"codex(-[\w-]+|\.\w+)?", os.path.basename(program)) is not None
 
 
 def _is_running_a_line(words: list[str]) -> bool:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 
 from hydra_budgeter.acp.shapes import member, text_at
-from hydra_budgeter.agents.files import stamp_of
+from hydra_budgeter.agents.common.files import stamp_of
 from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.core.session.events import Described, TurnEnded, TurnFound, TurnStarted
 from hydra_budgeter.core.wording.messages import Message

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from hydra_budgeter.acp.shapes import refuse_constant
+from hydra_budgeter.agents.common.settings_layers import without_comments
 
 Path = Sequence[str | int]
 
-_STRING_OR_COMMENT = re.compile(r'"(?:[^"\\]|\\.)*"|(//[^\r\n]*|/\*.*?\*/)', re.DOTALL)
 _SPACE = re.compile(r"[ \t\r\n]*")
 _DECODER = json.JSONDecoder()
 
@@ -29,9 +29,9 @@ class Document:
     def __init__(self, text: str) -> None:
         """Raises ValueError or RecursionError. Text with no value at all is an empty object."""
         self._newline = "\r\n" if "\r\n" in text else "\n"
-        if not _blanked(text).strip():
+        if not without_comments(text).strip():
             text = self._newline.join(filter(None, (text.rstrip(), "{}"))) + self._newline
-        indented = re.search(r'^([ \t]+)"', _blanked(text), re.MULTILINE)
+        indented = re.search(r'^([ \t]+)"', without_comments(text), re.MULTILINE)
         self._step = indented[1] if indented else "  "
         self._become(text)
 
@@ -79,7 +79,7 @@ class Document:
         return has_comments(self.text[start:end])
 
     def _become(self, text: str) -> None:
-        self.text, self._blank = text, _blanked(text)
+        self.text, self._blank = text, without_comments(text)
         self.value: Any = json.loads(self._blank, parse_constant=refuse_constant)
 
     def _splice(self, start: int, end: int, text: str) -> None:
@@ -118,11 +118,4 @@ class Document:
 
 
 def has_comments(text: str) -> bool:
-    return _blanked(text) != text
-
-
-def _blanked(text: str) -> str:
-    """With spaces for its comments, so that every position stays."""
-    return _STRING_OR_COMMENT.sub(
-        lambda found: re.sub(r"[^\r\n]", " ", found[0]) if found[1] else found[0], text
-    )
+    return without_comments(text) != text

@@ -1,4 +1,4 @@
-"""The budgeter's hooks in an agent's own settings, and OpenCode's plugin."""
+"""The budgeter's hooks in an agent's own settings, or in a plugin for the agent."""
 
 import json
 import os
@@ -8,18 +8,17 @@ import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from hydra_budgeter.acp.shapes import list_at, text_at
-from hydra_budgeter.agents.agent import Agent, LogLocation, Moment
+from hydra_budgeter.agents.common.agent import HOOK_NAME, Agent, InstalledHook, LogLocation, Moment
+from hydra_budgeter.agents.common.settings_layers import MAX_BYTES
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home
 from hydra_budgeter.hooks import signs
 from hydra_budgeter.setup import jsonc
 from hydra_budgeter.store import files
 
-HOOK_NAME = "budgeter"
-MAX_BYTES = 4 * 2**20
 TIMEOUT_SECONDS = 30
 """Longer than a hook waits for its guard, so that it can say so itself."""
 HOLD_SECONDS = 7 * 24 * 3600
@@ -35,24 +34,12 @@ _PLUGIN_MARK = "// hydra-budgeter's plugin."
 _PLUGIN_COMMAND = re.compile(r"^const COMMAND = (\[.*\]);$", re.MULTILINE)
 
 
-class InstalledHook(NamedTuple):
-    """One of the budgeter's, where it stands in the settings."""
-
-    event: str
-    group: int
-    number: int
-    body: dict[str, Any]
-
-    @property
-    def path(self) -> jsonc.Path:
-        return "hooks", self.event, self.group, "hooks", self.number
-
-
 class SettingsFile(ABC):
     """One agent's, as it was when this was made. Raises UserError for one that can't be used."""
 
     def __init__(self, agent: Agent, path: Path) -> None:
         self.agent, self.path = agent, path
+        self.hooks: list[InstalledHook] = []
         data = self._read()
         self.text, has_mark = data.removeprefix(_BYTE_ORDER_MARK), data.startswith(_BYTE_ORDER_MARK)
         self.has_bad_mark = has_mark and not agent.hooks.takes_byte_order_mark
@@ -96,7 +83,7 @@ class SettingsFile(ABC):
 
 
 class JsonSettings(SettingsFile):
-    """Hooks are changed in place and added last, as Codex keeps its approvals by position."""
+    """Hooks are changed in place and added last, as an agent may keep approvals by position."""
 
     def __init__(self, agent: Agent, path: Path) -> None:
         super().__init__(agent, path)
@@ -185,8 +172,9 @@ class JsonSettings(SettingsFile):
 class Plugin(SettingsFile):
     """The whole file is the budgeter's, so it has no backup."""
 
-    def __init__(self, agent: Agent, path: Path) -> None:
+    def __init__(self, agent: Agent, path: Path, template: Path) -> None:
         super().__init__(agent, path)
+        self._template = template
         if self.text and not self.text.startswith(_PLUGIN_MARK):
             raise UserError(f"{path} is not the budgeter's plugin. Move it; it is untouched.")
 
@@ -199,7 +187,7 @@ class Plugin(SettingsFile):
             return []
 
     def with_hooks(self, command: list[str]) -> str:
-        template = Path(__file__).with_name("opencode.js").read_text()
+        template = self._template.read_text()
         return _PLUGIN_COMMAND.sub(lambda _: f"const COMMAND = {json.dumps(command)};", template)
 
     def without_hooks(self) -> str:
@@ -244,4 +232,5 @@ def _folder_of(home: Home, agent: Agent) -> str:
 
 
 def open_settings(agent: Agent, path: Path) -> SettingsFile:
-    return Plugin(agent, path) if path.suffix == ".js" else JsonSettings(agent, path)
+    template = agent.hooks.plugin
+    return Plugin(agent, path, template) if template else JsonSettings(agent, path)

@@ -1,12 +1,12 @@
 """`setup --terminal`: puts the hooks into each agent's settings, and takes them out."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from hydra_budgeter.agents import AGENTS
-from hydra_budgeter.agents.agent import Agent
+from hydra_budgeter import agents
+from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import DEFAULT_HOME, Home
@@ -16,14 +16,11 @@ from hydra_budgeter.setup.settings_file import SettingsFile, is_found, open_sett
 from hydra_budgeter.store import files
 from hydra_budgeter.store.ledger_sync import LedgerSync
 
-_GEMINI_GAP = "Gemini CLI skips hooks in a folder that you haven't trusted, and is unguarded there."
-_AFTERWORDS = {"codex": f"To do: {approval.CODEX_REVIEW}", "gemini": _GEMINI_GAP}
-
 
 def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
     """Yields what it has done, or would do. One agent's bad file keeps no other from its hooks."""
-    if not (found := [agent for agent in AGENTS if is_found(home, agent)]):
-        names = ", ".join(agent.name for agent in AGENTS)
+    if not (found := [agent for agent in agents.every() if is_found(home, agent)]):
+        names = ", ".join(agent.name for agent in agents.every())
         raise UserError(f"Found none of {names}: neither on PATH, nor their settings' folders.")
     yield from transformer.write_limits(home, limits, None, "no limit holds", is_dry)
     if not (is_dry or home.ledger.exists()):
@@ -37,7 +34,7 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
 
 
 def remove(home: Home, is_dry: bool) -> Iterator[str]:
-    yield from _for_each(list(AGENTS), lambda agent: _remove(home, agent, is_dry))
+    yield from _for_each(agents.every(), lambda agent: _remove(home, agent, is_dry))
     yield "The settings and the spend counted so far are kept."
 
 
@@ -47,9 +44,9 @@ def command_for(home: Home, agent: Agent) -> list[str]:
     return [*config.own_command(), "hook", agent.name, *own]
 
 
-def _for_each(agents: list[Agent], work: Callable[[Agent], Iterator[str]]) -> Iterator[str]:
+def _for_each(chosen: Sequence[Agent], work: Callable[[Agent], Iterator[str]]) -> Iterator[str]:
     errors = []
-    for agent in agents:
+    for agent in chosen:
         try:
             yield from work(agent)
         except UserError as error:
@@ -76,8 +73,11 @@ def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
         yield f"  To do: {approval.version_fix(agent)}"
     elif switch := approval.switch_that_is_off(file, approval.working_folder(), home.environment):
         yield f"  To do: {switch} turns the hooks off. Remove that."
-    if afterword := _AFTERWORDS.get(agent.name):
-        yield f"  {afterword}"
+    if agent.hooks.approval:
+        yield f"  To do: {agent.hooks.approval.advice}"
+    if agent.hooks.trusts:
+        gap = "skips hooks in a folder that you haven't trusted, and is unguarded there"
+        yield f"  {agent.title} {gap}."
 
 
 def _remove(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
@@ -94,7 +94,7 @@ def _remove(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
 
 
 def _installed_in(home: Home, agent: Agent) -> list[Path]:
-    """An agent can have several folders of settings, as with CLAUDE_CONFIG_DIR."""
+    """An agent can have several folders of settings, which a variable chooses among."""
     with suppress(OSError):
         names = home.hook_installed(agent.name).read_bytes().split(b"\0")
         return [Path(os.fsdecode(name)) for name in names if name]

@@ -22,7 +22,8 @@ from hydra_budgeter.acp.incoming import (
 )
 from hydra_budgeter.acp.outgoing import CANCELLED, in_version
 from hydra_budgeter.acp.shapes import Json, count_at, member, text_at
-from hydra_budgeter.agents.agent import LogLocation
+from hydra_budgeter.agents.common.agent import LogLocation
+from hydra_budgeter.agents.common.environment import environment_of
 from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.session.events import (
@@ -411,7 +412,7 @@ class Conversation(ABC):
         )
         if agent := agents.agent_of(self.agent, command):
             await self.changed(Described(key, version=self._agents_version))
-            environment = agents.environment_of(command, self.proxy.child.environment)
+            environment = environment_of(command, self.proxy.child.environment)
             place = LogLocation(session, folder, environment, now_ms())
             has_past = kind is Loaded
             since_ms = 0 if kind is Created else place.opened_ms

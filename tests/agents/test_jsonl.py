@@ -6,7 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hydra_budgeter.agents import agent_of, environment_of, jsonl
+from hydra_budgeter.agents import agent_of
+from hydra_budgeter.agents.common import jsonl
+from hydra_budgeter.agents.common.environment import environment_of
 from tests.agents.logs import append, claude_path, claude_row, line, log_of, read_all
 
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hydra_budgeter.agents import BY_NAME
+from hydra_budgeter import agents
 from hydra_budgeter.core.metering.calls import LOG_LAG_MS, LoggedTotal
 from hydra_budgeter.core.metering.dialects import Result
 from hydra_budgeter.core.prices import Tokens
@@ -25,7 +25,7 @@ class Terminal(Desk):
     """Each call takes as long as a row may be late."""
 
     def __init__(self, agent="claude", conf=NO_LIMITS, model="m", home=None):
-        sign = BY_NAME[agent].hooks.sign
+        sign = agents.named(agent).hooks.sign
         super().__init__(f"{conf}\n{DOLLAR_A_THOUSAND}", front_end=HOOKS, home=home, sign=sign)
         self.agent, self.model, self.said = agent, model, []
         self.rules = self.rules._replace(can_cancel=False)
@@ -67,7 +67,7 @@ class Terminal(Desk):
         return any(fault.at_ms for fault in self.ledger.facts.log_faults.values())
 
 
-@pytest.mark.parametrize("agent", BY_NAME)
+@pytest.mark.parametrize("agent", agents.names())
 def test_hooks_stop_a_turn_whose_log_has_fallen_silent(agent):
     terminal = Terminal(agent, "STRICT=true\nSOFT=none\nHARD=8")
     terminal.step(1), terminal.step(1), terminal.step(2)
@@ -77,7 +77,7 @@ def test_hooks_stop_a_turn_whose_log_has_fallen_silent(agent):
     assert text.startswith(f"The log of {agent} 2.0 lacks calls")
 
 
-@pytest.mark.parametrize("agent", BY_NAME)
+@pytest.mark.parametrize("agent", agents.names())
 @pytest.mark.parametrize("dollars", [1, 5])
 @pytest.mark.parametrize("restarts", [False, True])
 def test_late_rows_replace_their_stand_ins_and_clear_the_fault(agent, dollars, restarts):

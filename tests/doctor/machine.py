@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from hydra_budgeter.agents import BY_NAME
+from hydra_budgeter import agents
+from hydra_budgeter.agents import claude, codex, gemini
 from hydra_budgeter.home import Home
-from hydra_budgeter.setup import approval
 from hydra_budgeter.setup.settings_file import open_settings, path_of
 from tests.support import budgeter_here
 
@@ -16,8 +16,8 @@ from tests.support import budgeter_here
 @pytest.fixture(autouse=True)
 def shop(home, tmp_path, monkeypatch):
     """The working folder. No agent's settings from outside the test reach it."""
-    for name in approval.SYSTEM_FOLDERS:
-        monkeypatch.setitem(approval.SYSTEM_FOLDERS, name, tmp_path.resolve() / "etc" / name)
+    for name, adapter in ("claude", claude), ("codex", codex), ("gemini", gemini):
+        monkeypatch.setattr(adapter, "SYSTEM_FOLDER", tmp_path.resolve() / "etc" / name)
     for name in [each for each in os.environ if each.startswith(("GEMINI_", "CLAUDE_CODE_"))]:
         monkeypatch.delenv(name)
     (folder := tmp_path.resolve() / "shop").mkdir()
@@ -40,10 +40,10 @@ def hook(*names, conf="HARD=20\n", has_fired=True):
     home = Home.find()
     home.conf.write_text(conf)
     for name in names:
-        path_of(home, BY_NAME[name]).parent.mkdir(parents=True, exist_ok=True)
+        path_of(home, agents.named(name)).parent.mkdir(parents=True, exist_ok=True)
     said = budgeter_here("setup", "--terminal").stdout
     if "codex" in names:
-        _approve(open_settings(BY_NAME["codex"], Path.home() / ".codex/hooks.json"))
+        _approve(open_settings(agents.named("codex"), Path.home() / ".codex/hooks.json"))
     for name in names if has_fired else ():
         home.hook_fired(name).touch()
     return said
@@ -53,7 +53,7 @@ def _approve(file):
     for each in file.hooks:
         event = "".join(f"_{c.lower()}" if c.isupper() else c for c in each.event)[1:]
         state = f'[hooks.state."{file.path}:{event}:0:0"]\n'
-        state += f'trusted_hash = "{approval._hash_of(event, each)}"\n'
+        state += f'trusted_hash = "{codex._hash_of(event, each)}"\n'
         add(file.path.with_name("config.toml"), state)
 
 

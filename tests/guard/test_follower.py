@@ -1,7 +1,7 @@
 import threading
 
 from hydra_budgeter.agents import claude
-from hydra_budgeter.agents.agent import Log, LogLocation
+from hydra_budgeter.agents.common.agent import Log, LogLocation
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.session import events
 from hydra_budgeter.guard.follower import Follower, LogSource

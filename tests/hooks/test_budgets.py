@@ -242,10 +242,9 @@ def test_an_agents_shell_cannot_lift_a_limit_by_accident(variable, words):
 
 
 def test_every_agent_that_has_hooks_is_tested_and_known_to_the_command():
-    from hydra_budgeter.agents import BY_NAME
-    from hydra_budgeter.cli.hook import AGENTS
+    from hydra_budgeter import agents
 
-    assert {*BY_NAME} == {*AGENTS} == {*EVENTS}
+    assert {agent.name for agent in agents.every()} == {*agents.names()} == {*EVENTS}
     assert "is not one of" in budgeter("hook", "cursor", "--new-flag", code=1).stderr
 
 

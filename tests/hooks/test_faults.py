@@ -9,6 +9,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from hydra_budgeter import agents
 from hydra_budgeter.hooks import hook, launcher
 from hydra_budgeter.hooks.starter import Starter
 from tests.hooks.agent import PRICES
@@ -136,7 +137,10 @@ def test_an_uninstalled_budgeter_blocks_nothing(home, tmp_path, code):
 def test_only_a_headless_codex_may_be_signalled(agent, words, is_headless):
     it = agent(*words.split())
     wait_until(lambda: Path(psutil.Process(it.process.pid).cmdline()[0]).name.startswith("python"))
-    assert Starter(it.process.pid).is_codex_exec() == is_headless
+    assert (
+        agents.named("codex").hooks.is_headless(Starter(it.process.pid).command_line())
+        == is_headless
+    )
 
 
 def test_input_past_the_limit_is_refused(home, monkeypatch, capsys, tmp_path):

@@ -184,8 +184,7 @@ def test_codexs_approval_is_its_users_to_give_and_gemini_has_a_gap():
 
 
 def test_an_approval_is_for_a_hook_as_it_stood(home):
-    from hydra_budgeter.agents import BY_NAME
-    from hydra_budgeter.setup.approval import unapproved
+    from hydra_budgeter import agents
     from hydra_budgeter.setup.settings_file import open_settings
 
     hook = {"type": "command", "command": "budgeter hook codex", "timeout": 30}
@@ -195,9 +194,14 @@ def test_an_approval_is_for_a_hook_as_it_stood(home):
         f'[hooks.state."{path}:pre_tool_use:0:0"]\ntrusted_hash = '
         '"sha256:c7d0ac8fd3574d7cb3b30b1698f5edc611181664e8d3f283cfab2a3632271379"'
     )
-    assert unapproved(open_settings(BY_NAME["codex"], path)) == []
+
+    def unapproved():
+        codex = agents.named("codex")
+        return codex.hooks.approval.unapproved(path, open_settings(codex, path).hooks)
+
+    assert unapproved() == []
     path.write_text(path.read_text().replace("30", "31"))
-    assert unapproved(open_settings(BY_NAME["codex"], path)) == ["PreToolUse"]
+    assert unapproved() == ["PreToolUse"]
 
 
 DRIVER = """

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import msgspec
 
-from hydra_budgeter.agents.agent import Agent, Hooks, Log, LogLocation, Moment
-from hydra_budgeter.agents.files import Stamp, stamp_of
-from hydra_budgeter.agents.jsonl import Count, Shape, rows_in
+from hydra_budgeter.agents.common.agent import Agent, Hooks, Log, LogLocation, Moment
+from hydra_budgeter.agents.common.files import Stamp, stamp_of
+from hydra_budgeter.agents.common.jsonl import Count, Shape, rows_in
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
@@ -200,6 +200,7 @@ _HOOKS = Hooks(
         "session.error": Moment.INTERRUPTION,
     },
     Sign(comes_before_call=True),
+    plugin=Path(__file__).with_name("plugin.js"),
     unsupported_from_major=2,
 )
 AGENT = Agent(
@@ -214,4 +215,7 @@ AGENT = Agent(
     ),
     OpenCodeLog,
     _HOOKS,
+    log_variables=("XDG_DATA_HOME", "OPENCODE_DB"),
+    shell_marker="OPENCODE",
+    rank=2,
 )

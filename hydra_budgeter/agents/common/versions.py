@@ -5,7 +5,7 @@ import shutil
 import subprocess
 from collections.abc import Mapping
 
-from hydra_budgeter.agents.agent import Agent
+from hydra_budgeter.agents.common.agent import Agent
 
 _PATIENCE_SECONDS = 10
 

@@ -14,14 +14,13 @@ from typing import Any, NamedTuple
 import msgspec
 
 from hydra_budgeter.acp.shapes import count_at, member, text_at
-from hydra_budgeter.agents.agent import Agent, Hooks, Log, LogLocation, Moment
-from hydra_budgeter.agents.files import logs_under, names_in, stamp_of
-from hydra_budgeter.agents.jsonl import Count, JsonlLog, Parser, Shape, first_row
+from hydra_budgeter.agents.common.agent import Log, LogLocation
+from hydra_budgeter.agents.common.files import logs_under, names_in, stamp_of
+from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_row
 from hydra_budgeter.core.budgets.quotas import quota_report
 from hydra_budgeter.core.budgets.windows import QUOTAS_MS
 from hydra_budgeter.core.metering.calls import Call, LogCursor, remember
-from hydra_budgeter.core.metering.dialects import Dialect
-from hydra_budgeter.core.metering.proofs import ANY_NUMBER, Sign
+from hydra_budgeter.core.metering.proofs import ANY_NUMBER
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, MINUTE_MS, from_iso
 from hydra_budgeter.core.prices import CallUsage, Tokens, is_local
 from hydra_budgeter.home import now_ms
@@ -265,7 +264,7 @@ class CodexLog(JsonlLog):
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
-        self._home = _folder(location)
+        self._home = own_folder(location)
         self._own: dict[str, str] = {}
         self._subagents: dict[str, str] = {}
         """These two have the path of each file that has been found, by its name."""
@@ -280,7 +279,7 @@ class CodexLog(JsonlLog):
         paths = [
             path
             for name in ("sessions", "archived_sessions")
-            for path in logs_under(f"{_folder(here)}/{name}")
+            for path in logs_under(f"{own_folder(here)}/{name}")
         ]
         roots: dict[str, str] = {}
         families: dict[str, list[str]] = {}
@@ -380,7 +379,7 @@ class CodexLog(JsonlLog):
         return self.location.id if stem.endswith(f"-{self.location.id}") else stem[-_ID_LENGTH:]
 
 
-def _folder(location: LogLocation) -> str:
+def own_folder(location: LogLocation) -> str:
     return location.path("CODEX_HOME", ".codex")
 
 
@@ -433,35 +432,3 @@ def _is_older(some_id: str, other_id: str) -> bool:
 @lru_cache(maxsize=8)
 def _day_folder(day: int) -> str:
     return f"{datetime.fromtimestamp(day * DAY_MS // 1000, UTC):%Y/%m/%d}"
-
-
-_HOOKS = Hooks(
-    _folder,
-    "hooks.json",
-    {
-        "SessionStart": Moment.OPENING,
-        "UserPromptSubmit": Moment.PROMPT,
-        "PreToolUse": Moment.CALL_AHEAD,
-        "Stop": Moment.ANSWER,
-        "Interrupt": Moment.INTERRUPTION,
-        "SessionEnd": Moment.CLOSING,
-    },
-    Sign(),
-    log_lag_seconds=0.15,
-    can_stop=False,
-    needs_approval=True,
-)
-AGENT = Agent(
-    "codex",
-    "Codex",
-    Dialect(
-        reports_cost=False,
-        repeats_on_cancel=True,
-        subagents_outlive_cancel=True,
-        input_includes_cache=False,
-        output_includes_thoughts=True,
-    ),
-    CodexLog,
-    _HOOKS,
-    logs_quota=True,
-)

@@ -12,8 +12,8 @@ from typing import Annotated, Any, Generic, TypeVar, cast
 
 import msgspec
 
-from hydra_budgeter.agents.agent import Log, LogLocation
-from hydra_budgeter.agents.files import Stamp, stamp_of
+from hydra_budgeter.agents.common.agent import Log, LogLocation
+from hydra_budgeter.agents.common.files import Stamp, stamp_of
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 
 R = TypeVar("R")
@@ -42,9 +42,9 @@ class Parser(ABC, Generic[R]):
     shape: type[R]
 
     @property
-    @abstractmethod
     def notes(self) -> tuple[str, ...]:
-        """What a later parser of this file needs, to go on from here."""
+        """What a later parser of this file needs to go on from here. The cursor keeps it."""
+        return ()
 
     @abstractmethod
     def calls_in(self, row: R) -> Iterable[Call]: ...

@@ -1,0 +1,147 @@
+"""Codex: its hooks, its settings and its command line, as of version 0.177."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+from hydra_budgeter.acp.shapes import member, text_at
+from hydra_budgeter.agents.codex.log import CodexLog, own_folder
+from hydra_budgeter.agents.common.agent import (
+    Agent,
+    Approval,
+    Environment,
+    Hooks,
+    InstalledHook,
+    Moment,
+)
+from hydra_budgeter.agents.common.settings_layers import (
+    decided_as,
+    main_root_of,
+    read_layer,
+    root_of,
+)
+from hydra_budgeter.core.metering.dialects import Dialect
+from hydra_budgeter.core.metering.proofs import Sign
+
+SYSTEM_FOLDER = Path("/etc/codex")
+"""Where an administrator keeps settings for all users."""
+_REVIEW = (
+    "Codex runs a hook only once you have reviewed it. Start `codex`, and trust the budgeter's "
+    "hooks when it asks, or under /hooks. Until then it is unguarded, and `codex exec` won't "
+    "say so."
+)
+_CONFIG = "config.toml"
+_VALUE_FLAGS = {
+    *("-a", "--ask-for-approval", "-c", "--config", "-C", "--cd", "-m", "--model"),
+    *("-i", "--image", "-p", "--profile", "-s", "--sandbox", "--add-dir", "--enable", "--disable"),
+    *("--local-provider", "--remote", "--remote-auth-token-env"),
+}
+_HEADLESS = {"exec", "e", "review"}
+
+
+def _is_headless(command_line: Sequence[str]) -> bool:
+    """`codex exec` is a single run. Any other Codex may be the server behind several screens."""
+    arguments = iter(command_line)
+    # The program may be a script, which comes after its interpreter and that one's flags.
+    programs = islice((word for word in arguments if not word.startswith("-")), 2)
+    if not any(map(_is_codex, programs)):
+        return False
+    for word in arguments:
+        if word in _VALUE_FLAGS:
+            next(arguments, None)
+        elif word == "--" or not word.startswith("-"):
+            return word in _HEADLESS
+    return False
+
+
+def _is_codex(program: str) -> bool:
+    return re.fullmatch(r"codex(-[\w-]+|\.\w+)?", os.path.basename(program)) is not None
+
+
+def _unapproved(own_path: Path, hooks: Sequence[InstalledHook]) -> list[str]:
+    """The events of Codex's whose hooks its user has not trusted as they now stand."""
+    states = member(read_layer(own_path.with_name(_CONFIG)).value, "hooks", "state")
+    paths = {own_path, own_path.parent.resolve() / own_path.name}
+
+    def is_trusted(hook: InstalledHook) -> bool:
+        event = re.sub(r"(?<!^)(?=[A-Z])", "_", hook.event).lower()
+        found = (member(states, f"{path}:{event}:{hook.group}:{hook.number}") for path in paths)
+        return any(
+            text_at(state, "trusted_hash") == _hash_of(event, hook)
+            and member(state, "enabled") is not False
+            for state in found
+        )
+
+    return [hook.event for hook in hooks if not is_trusted(hook)]
+
+
+def _hash_of(event: str, hook: InstalledHook) -> str:
+    """As Codex 0.172 to 0.177 make it."""
+    identity = {"event_name": event, "hooks": [{"async": False} | hook.body]}
+    text = json.dumps(identity, sort_keys=True, separators=(",", ":"), ensure_ascii=False)
+    return f"sha256:{hashlib.sha256(text.encode(errors='replace')).hexdigest()}"
+
+
+def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
+    """Each trusted folder's config counts, from the repository's root down to this one."""
+    system, user = SYSTEM_FOLDER, read_layer(own_path.with_name(_CONFIG))
+    root, main_root = root_of(folder), main_root_of(folder)
+
+    def is_trusted(each: Path) -> bool:
+        nearest_first = (each, root, main_root)
+        levels = (text_at(user.value, "projects", str(at), "trust_level") for at in nearest_first)
+        return next(filter(None, levels), "") == "trusted"
+
+    downwards = [each for each in (*reversed(folder.parents), folder) if each.is_relative_to(root)]
+    requirements = read_layer(system / "requirements.toml")
+    layers = [
+        read_layer(system / _CONFIG),
+        user,
+        *(read_layer(each / ".codex" / _CONFIG) for each in downwards if is_trusted(each)),
+        read_layer(system / "managed_config.toml"),
+        requirements,
+    ]
+    yield from decided_as(False, ["features.hooks", "features.codex_hooks"], layers)
+    yield from decided_as(True, ["allow_managed_hooks_only"], [requirements])
+
+
+_HOOKS = Hooks(
+    own_folder,
+    "hooks.json",
+    {
+        "SessionStart": Moment.OPENING,
+        "UserPromptSubmit": Moment.PROMPT,
+        "PreToolUse": Moment.CALL_AHEAD,
+        "Stop": Moment.ANSWER,
+        "Interrupt": Moment.INTERRUPTION,
+        "SessionEnd": Moment.CLOSING,
+    },
+    Sign(),
+    log_lag_seconds=0.15,
+    can_stop=False,
+    is_headless=_is_headless,
+    has_side_threads=True,
+    switches=_switches,
+    approval=Approval(_unapproved, _REVIEW),
+)
+AGENT = Agent(
+    "codex",
+    "Codex",
+    Dialect(
+        reports_cost=False,
+        repeats_on_cancel=True,
+        subagents_outlive_cancel=True,
+        input_includes_cache=False,
+        output_includes_thoughts=True,
+    ),
+    CodexLog,
+    _HOOKS,
+    log_variables=("CODEX_HOME",),
+    shell_marker="CODEX_THREAD_ID",
+    logs_quota=True,
+    rank=3,
+)

@@ -1,0 +1,1 @@
+"""What the adapters share: the description of an agent, and helpers for its files."""

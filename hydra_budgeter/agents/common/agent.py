@@ -1,0 +1,176 @@
+"""What the budgeter has to know of an agent."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from enum import Enum, auto
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hydra_budgeter.core.budgets.quotas import QuotaReport
+from hydra_budgeter.core.metering.calls import Call, LogCursor, LoggedTotal
+from hydra_budgeter.core.metering.dialects import Dialect
+from hydra_budgeter.core.metering.proofs import Sign
+
+Environment = Mapping[str, str]
+
+HOOK_NAME = "budgeter"
+
+
+class LogLocation(NamedTuple):
+    """Where an agent runs a session, from which its log is found."""
+
+    id: str
+    """The session's id, as the agent knows it."""
+    folder: str
+    environment: Environment
+    opened_ms: int = 0
+    files: tuple[str, ...] = ()
+    """Those that are known to be of its log, as the one that a hook names."""
+    is_listed: bool = False
+    """Its log has no other files, so none is looked for."""
+
+    def path(self, variable: str, *under_home: str) -> str:
+        """What a variable names, or else a path under the agent's home."""
+        home = self.environment.get("HOME") or os.path.expanduser("~")
+        named = self.environment.get(variable)
+        return os.path.join(self.folder, named) if named else os.path.join(home, *under_home)
+
+
+class Log(ABC):
+    """One session's log, with its subagents'. It blocks, and is for one thread at a time."""
+
+    def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
+        self.location = location
+        self.cursors = {cursor.name: cursor for cursor in cursors}
+        """As they stand after the calls that `read` has given."""
+        self.quotas: list[QuotaReport] = []
+        """What has been read of its subscription. Whoever takes them empties the list."""
+        self.totals: list[LoggedTotal] = []
+        """The agent's own sums. They come only at the log's end, after the calls of their runs."""
+        self.version = ""
+        """That of the agent, if the rows tell."""
+        self.is_found = False
+        """Whether the last `read` found it."""
+        self.has_more = False
+        """The last `read` stopped before the end, to keep its memory bounded."""
+
+    @abstractmethod
+    def read(self, is_thorough: bool) -> list[Call]:
+        """The calls in what is new. A thorough one searches for a log that isn't in its place."""
+
+    def repeats(self, subagent: str) -> int:
+        """How many hooks a thread may send for one call that the log shows to be under way."""
+        return 0
+
+    def take_totals(self) -> list[LoggedTotal]:
+        totals, self.totals = self.totals, []
+        return totals
+
+    @classmethod
+    @abstractmethod
+    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
+        """Every session that has a log, for an agent that is started from this place."""
+
+
+class Moment(Enum):
+    """Where a session stands when a hook runs."""
+
+    OPENING = auto()
+    PROMPT = auto()
+    CALL_AHEAD = auto()
+    ANSWER = auto()
+    INTERRUPTION = auto()
+    """The turn is over without an answer."""
+    CLOSING = auto()
+
+
+class InstalledHook(NamedTuple):
+    """One of the budgeter's hooks, and its position in the agent's settings."""
+
+    event: str
+    group: int
+    number: int
+    body: dict[str, Any]
+
+    @property
+    def path(self) -> tuple[str | int, ...]:
+        return "hooks", self.event, self.group, "hooks", self.number
+
+
+class Approval(NamedTuple):
+    """Describes an agent that skips a hook until its user has reviewed it."""
+
+    unapproved: Callable[[Path, Sequence[InstalledHook]], list[str]]
+    """Given the file of hooks and those in it, gives the events whose hooks it would skip."""
+    advice: str
+    """Tells the user how to approve them."""
+
+
+class Hooks(NamedTuple):
+    """How an agent calls the budgeter, and what it does with the answers."""
+
+    folder: Callable[[LogLocation], str]
+    """Gives the folder of the user's settings for this agent."""
+    file: str
+    """The file in that folder that `setup --terminal` writes the hooks to."""
+    moments: Mapping[str, Moment]
+    """The agent's names for its events, and what each one means."""
+    sign: Sign
+    """What a hook at `Moment.CALL_AHEAD` proves about the agent's calls."""
+
+    # How the agent behaves in a session.
+    log_lag_seconds: float = 0
+    """How long after a hook has begun the call before it may still reach the log."""
+    own_prompts: tuple[str, ...] = ()
+    """The openings of the prompts that the agent sends to itself."""
+    can_stop: bool = True
+    """False if no answer ends a turn, so that a hook can only pause it by not answering."""
+    stops_in_silence: bool = False
+    """True if no hook reports the end of a turn that the budgeter has stopped."""
+    is_headless: Callable[[Sequence[str]], bool] = lambda command_line: False
+    """Whether the agent's process is a single run that prints none of a hook's answers."""
+    has_side_threads: bool = False
+    """True if a hook whose transcript_path is null comes from a thread beside the session, such
+    as one that writes a title. This does not apply while the agent is headless."""
+
+    # The form of its settings.
+    plugin: Path | None = None
+    """The template for `file`, if the agent loads a plugin and has no hooks in JSON."""
+    timeout_units: int = 1
+    """How many of the units in which it reads a hook's timeout make a second."""
+    takes_comments: bool = False
+    takes_byte_order_mark: bool = False
+    shows_names: bool = False
+    """True if it shows a hook's name beside a message, and the whole command if there is none."""
+
+    # What can keep it from running hooks that are installed. `switches` and `trusts` are given
+    # the file of hooks, the folder that the agent starts in, and its environment.
+    switches: Callable[[Path, Path, Environment], Iterable[str]] = lambda *_: ()
+    """Names each setting that turns the hooks off, and says where it is."""
+    trusts: Callable[[Path, Path, Environment], bool] | None = None
+    """Whether the folder is trusted, for an agent that skips hooks in other folders."""
+    approval: Approval | None = None
+    unsupported_from_major: int | None = None
+    """The first major version of the agent that can't load the hooks."""
+
+
+class Agent(NamedTuple):
+    """One kind of agent. Each adapter defines one, as `AGENT`."""
+
+    name: str
+    """The agent's command, and the name of the adapter's file. Any other name that contains this
+    one is taken for the same agent."""
+    title: str
+    """What messages call it."""
+    dialect: Dialect
+    log: type[Log]
+    hooks: Hooks
+    log_variables: tuple[str, ...] = ()
+    """The variables, other than HOME, that say where its log is."""
+    shell_marker: str = ""
+    """A variable that it sets for the commands that its model runs."""
+    logs_quota: bool = False
+    """True if its log says how much of a subscription is used."""
+    rank: int = 100
+    """Lower ranks are listed first, and win where a name contains two agents' names."""

@@ -1,0 +1,67 @@
+"""Reads an agent's settings, to learn whether it would run its hooks.
+
+An agent lays several files of settings over one another, and the last to have a key decides it.
+"""
+
+import json
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from hydra_budgeter.acp.shapes import member
+from hydra_budgeter.checkouts import checkout_of
+
+MAX_BYTES = 4 * 2**20
+_STRING_OR_COMMENT = re.compile(r'"(?:[^"\\]|\\.)*"|(//[^\r\n]*|/\*.*?\*/)', re.DOTALL)
+
+
+class Layer(NamedTuple):
+    """One file of settings. Its value is None if it is absent or can't be read."""
+
+    path: Path
+    value: object
+
+
+def decided_as(wanted: bool, spellings: Sequence[str], layers: Sequence[Layer]) -> Iterator[str]:
+    """Yields a key and its file, if the last layer that sets the key gives it this value."""
+    for layer in reversed(layers):
+        for key in spellings:
+            if isinstance(value := member(layer.value, *key.split(".")), bool):
+                if value is wanted:
+                    yield f"{key} in {layer.path}"
+                return
+
+
+def root_of(folder: Path) -> Path:
+    """That of the git checkout that a folder is in, or else the folder itself."""
+    upwards = (folder, *folder.parents)
+    return next((each for each in upwards if os.path.exists(each / ".git")), folder)
+
+
+def main_root_of(folder: Path) -> Path:
+    """As `root_of`, but for a linked worktree it is the root of the repository's main one."""
+    root = root_of(folder)
+    return Path(checkout_of(str(root)).main_folder or root)
+
+
+def read_layer(path: Path, takes_comments: bool = False) -> Layer:
+    with suppress(OSError, ValueError, RecursionError):
+        # Opening a pipe would hang.
+        if path.is_file() and path.stat().st_size <= MAX_BYTES:
+            text = path.read_bytes().decode("utf-8-sig", "replace")
+            if path.suffix == ".toml":
+                import tomllib
+
+                return Layer(path, tomllib.loads(text))
+            return Layer(path, json.loads(without_comments(text) if takes_comments else text))
+    return Layer(path, None)
+
+
+def without_comments(text: str) -> str:
+    """Replaces the comments in JSON by spaces, so that all else stays at its position."""
+    return _STRING_OR_COMMENT.sub(
+        lambda found: re.sub(r"[^\r\n]", " ", found[0]) if found[1] else found[0], text
+    )

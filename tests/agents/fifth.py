@@ -1,0 +1,67 @@
+"""A small agent, whose log is `~/.fifth/logs/<session>.jsonl`. A test copies it into agents/."""
+
+from collections.abc import Iterable, Iterator
+
+from hydra_budgeter.agents.common.agent import Agent, Hooks, LogLocation, Moment
+from hydra_budgeter.agents.common.files import names_in
+from hydra_budgeter.agents.common.jsonl import JsonlLog, Parser, Shape
+from hydra_budgeter.core.metering.calls import Call, LogCursor
+from hydra_budgeter.core.metering.dialects import Dialect
+from hydra_budgeter.core.metering.proofs import Sign
+from hydra_budgeter.core.periods import from_iso
+from hydra_budgeter.core.prices import CallUsage, Tokens
+
+
+class Row(Shape):
+    """A line of the log. Lines of any other shape are skipped."""
+
+    id: str
+    time: str
+    model: str
+    input: int
+    output: int
+
+
+class FifthParser(Parser[Row]):
+    """Each row is one call."""
+
+    shape = Row
+
+    def calls_in(self, row: Row) -> Iterable[Call]:
+        usage = CallUsage(Tokens(row.input, row.output))
+        return [Call(f"fifth:{row.id}", from_iso(row.time), row.model, usage)]
+
+
+class FifthLog(JsonlLog):
+    """A session has one file, and no subagents."""
+
+    @classmethod
+    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
+        for name in names_in(f"{_folder(here)}/logs"):
+            yield here._replace(id=name.removesuffix(".jsonl"))
+
+    def paths(self, is_thorough: bool) -> Iterable[str]:
+        return [f"{_folder(self.location)}/logs/{self.location.id}.jsonl"]
+
+    def parser(self, path: str, cursor: LogCursor) -> FifthParser:
+        return FifthParser()
+
+
+def _folder(location: LogLocation) -> str:
+    return location.path("FIFTH_HOME", ".fifth")
+
+
+AGENT = Agent(
+    "fifth",
+    "The Fifth",
+    Dialect(reports_cost=False),
+    FifthLog,
+    Hooks(
+        _folder,
+        "settings.json",
+        {"Prompt": Moment.PROMPT, "BeforeCall": Moment.CALL_AHEAD, "Answer": Moment.ANSWER},
+        Sign(comes_before_call=True),
+    ),
+    log_variables=("FIFTH_HOME",),
+    shell_marker="FIFTH_SHELL",
+)
