@@ -280,7 +280,9 @@ class Ledger:
 
     def _add_to_turn(self, entry: Entry) -> None:
         turn = self.facts.last_turns.get(entry.session_key)
-        if turn and turn.includes(entry) and entry.currency == self.rules.currency:
+        if turn and turn.is_opened_by(entry):
+            self._turn_costs.pop(turn.session, None)
+        elif turn and turn.includes(entry) and entry.currency == self.rules.currency:
             self._turn_costs[turn.session] += entry.micro_cents
 
     def _add_up_turns(self, sessions: set[SessionKey], stored_sums: list[Entry]) -> None:

@@ -227,6 +227,10 @@ class LastTurn(NamedTuple):
     began_ms: int
     is_over: bool = False
 
+    def is_opened_by(self, entry: Entry) -> bool:
+        """Whether this is its prompt's entry. No earlier one counts, whatever the clock said."""
+        return (entry.basis, entry.turn, entry.at_ms) == ("prompt", self.id, self.began_ms)
+
     def includes(self, entry: Entry) -> bool:
         """Another process may have charged one of its calls, without knowing of the turn."""
         may_be_unlabelled = not entry.turn or entry.basis == "call"

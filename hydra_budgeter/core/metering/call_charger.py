@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.rules import matches
-from hydra_budgeter.core.identity import SpendLabels
+from hydra_budgeter.core.identity import TERMINAL, SpendLabels
 from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, FOUND, Entry
 from hydra_budgeter.core.metering import stand_ins
 from hydra_budgeter.core.metering.cache_misses import cost_of_miss, missed_tokens
@@ -120,7 +120,9 @@ class CallCharger:
             if logged.is_missed:
                 # Any other has only just been made, and is dated by this clock.
                 entry = self._found(entry, call.at_ms, logged, now_ms)
-            if self._was_charged_nearby(call):
+            if logged.is_missed and self._is_in_recovered_sums(call.at_ms):
+                self._charge_recovered(call, entry)
+            elif self._was_charged_nearby(call):
                 counter.charged_micro_cents += self._reckon(
                     call, call.call_usage, entry, now_ms
                 ).micro_cents
@@ -131,6 +133,20 @@ class CallCharger:
             elif self._charge(call, entry, logged.is_missed, now_ms) and is_new:
                 new_calls.append(call)
         return [call for call in new_calls if not call.is_fragment]
+
+    def _is_in_recovered_sums(self, at_ms: int) -> bool:
+        """The store takes such spend out of those sums, and the tally has counted it already."""
+        return at_ms <= self._ledger.facts.recovered.until_ms
+
+    def _charge_recovered(self, call: Call, entry: Entry) -> None:
+        charged = self._ledger.calls
+        so_far = charged.so_far(call.id)
+        more = call.call_usage.beyond(so_far)
+        if any(more.tokens) or (call.is_search and call.id not in charged):
+            entry = entry._replace(id=entry_id(call.id, so_far))
+            priced = self._reckon(call, more, entry, None).with_tokens(more.tokens)
+            self._counter.post(priced, is_of_run=False)
+            charged.add(call.id, more)
 
     def _found(self, entry: Entry, at_ms: int, logged: CallsLogged, now_ms: int) -> Entry:
         """The entry for spend that is found after the event, at its own time."""
@@ -145,7 +161,11 @@ class CallCharger:
         rules, counter, charged = self._ledger.rules, self._counter, self._ledger.calls
         # The agent doesn't know the user's prices, so its sum says nothing of such a model.
         is_overruled = any(rules.own_price(model) or is_local(model) for model in total.models)
-        is_in_reading = total.first_call_ms <= counter.counted.unmatched.reading_ms
+        is_recovered = self._is_in_recovered_sums(total.ended_ms)
+        if is_recovered:
+            is_in_reading = counter.key.source != TERMINAL
+        else:
+            is_in_reading = total.first_call_ms <= counter.counted.unmatched.reading_ms
         is_folded = total.ended_ms <= min(self._ledger.facts.folded.until_ms, self._matched_ms or 0)
         is_counted = total.id in charged or is_in_reading or is_folded
         if is_overruled or is_counted or not rules.takes_dollars:
@@ -157,7 +177,11 @@ class CallCharger:
                 whole(price.of(call.call_usage, call.call_usage.context_tokens)) if price else 0
             )
         nothing = CallUsage(Tokens())
-        counter.read_total(total, max(0, surplus), entry._replace(id=entry_id(total.id, nothing)))
+        entry = entry._replace(id=entry_id(total.id, nothing))
+        if is_recovered:
+            counter.post(entry._replace(micro_cents=max(0, surplus)), is_of_run=False)
+        else:
+            counter.read_total(total, max(0, surplus), entry)
         charged.add(total.id, nothing)
 
     def _was_charged_nearby(self, call: Call) -> bool:
@@ -184,7 +208,7 @@ class CallCharger:
             self._take_back_one(replaced, entry, is_of_run=not is_missed)
         return True
 
-    def _reckon(self, call: Call, more: CallUsage, entry: Entry, now_ms: int) -> Entry:
+    def _reckon(self, call: Call, more: CallUsage, entry: Entry, now_ms: int | None) -> Entry:
         """Fill in an entry for part of a call, and set that off against readings and estimates."""
         entry = entry._replace(model=self._name_of(call, entry.agent), subagent=call.subagent)
         if len(self.models) < MAX_MODELS:
@@ -194,7 +218,7 @@ class CallCharger:
         miss = self._miss(call, entry.model, entry.at_ms) if is_whole else 0
         if is_whole and cost.micro_cents:
             counter.call_costs = (*counter.call_costs, cost.micro_cents)[-RECENT_CALLS:]
-        estimated, reported = self._reconcile(call, entry.agent, cost, now_ms)
+        estimated, reported = self._reconcile(call, entry.agent, cost, now_ms) if now_ms else (0, 0)
         micro_cents = max(0, cost.micro_cents - estimated - reported)
         return entry._replace(
             micro_cents=micro_cents,

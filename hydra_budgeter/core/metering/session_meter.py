@@ -38,6 +38,9 @@ class SessionMeter:
             counter.charged_micro_cents + counter.estimate_micro_cents for counter in self.all
         )
 
+    def estimate_of_turn(self, turn: str) -> int:
+        return sum(counter.estimate_of_turn(turn) for counter in self.all)
+
     def of_subagent(self, name: str, model: str) -> SpendCounter:
         """A subagent spends as its parent does, except with a model that it names."""
         if (counter := self.subagents.get(name)) is None:

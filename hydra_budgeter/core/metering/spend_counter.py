@@ -75,6 +75,7 @@ class SpendCounter:
         """What this tab has charged in the budgets' currency."""
         self._running_micro_cents = 0
         """The estimate of calls that neither a reading, the log nor an entry covers yet."""
+        self._seen_in_turn_micro_cents = 0
         self._kept_micro_cents = 0
         """The part of this turn's estimate that was charged when the turn was cut off."""
         self._due = Due()
@@ -101,6 +102,11 @@ class SpendCounter:
     def estimate_micro_cents(self) -> int:
         """What counts toward the limits, and is no entry yet."""
         return self._running_micro_cents + self._due.estimate_micro_cents
+
+    def estimate_of_turn(self, turn: str) -> int:
+        """Leaves out what is still due for an earlier turn."""
+        due = self._due.estimate_micro_cents if self._due.turn == turn else 0
+        return min(self._running_micro_cents, self._seen_in_turn_micro_cents) + due
 
     @property
     def has_due(self) -> bool:
@@ -300,7 +306,9 @@ class SpendCounter:
                 price = self._price("", now_ms)
             self.has_priced_update = price is not None
         calls_before = self.estimator.calls_seen
-        self._running_micro_cents += self.estimator.see(update, price, now_ms, has_log)
+        cost = self.estimator.see(update, price, now_ms, has_log)
+        self._running_micro_cents += cost
+        self._seen_in_turn_micro_cents += cost
         return self.estimator.calls_seen > calls_before
 
     def charge_stand_ins(
@@ -349,6 +357,7 @@ class SpendCounter:
         )
         cost = estimator.finish(result, lambda model: self._price(model, now_ms))
         kept, self._kept_micro_cents = self._kept_micro_cents, 0
+        self._seen_in_turn_micro_cents = 0
         if cost is None and kept:
             # What the turn's cost has not confirmed, no later one will.
             prepaid = self.counted.prepaid

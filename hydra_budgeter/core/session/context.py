@@ -28,12 +28,14 @@ class FrontEnd(NamedTuple):
 
     It has nothing to count by but the agent's log.
     """
+    turns_outlive_guard: bool = False
+    """An agent works on while its guard restarts, so a turn that is found may be a stored one."""
 
 
-UNDER_HYDRA = FrontEnd(announces_turns=True)
+UNDER_HYDRA = FrontEnd(announces_turns=True, turns_outlive_guard=True)
 WRAP = FrontEnd(sees_results=True, must_record=True)
 METER = FrontEnd(sees_results=True, makes_entries=False)
-HOOKS = FrontEnd(announces_turns=True, is_hooked=True)
+HOOKS = FrontEnd(announces_turns=True, is_hooked=True, turns_outlive_guard=True)
 
 
 class Context(NamedTuple):

@@ -243,6 +243,8 @@ class Closed(NamedTuple):
     """A session has ended. If it comes back, it starts from what the ledger has of it."""
 
     session: SessionKey
+    is_guard_leaving: bool = False
+    """Only this guard is done with the session, whose turn may run on without it."""
 
 
 class RecordsDone(NamedTuple):

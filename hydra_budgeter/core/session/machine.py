@@ -8,7 +8,7 @@ from hydra_budgeter.core.budgets import gate, warnings
 from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.limits import Fired
 from hydra_budgeter.core.identity import AccountKey, SessionKey, SpendLabels
-from hydra_budgeter.core.ledger.rows import Named, Running
+from hydra_budgeter.core.ledger.rows import LastTurn, Named, Running
 from hydra_budgeter.core.metering.call_timing import CallTiming
 from hydra_budgeter.core.metering.calls import LOG_LAG_MS, Call
 from hydra_budgeter.core.metering.dialects import ALIASES, Result, Update
@@ -106,8 +106,6 @@ class Turn:
     is_prompted: bool
     """Its end is sure to be told, as the answer to its prompt."""
     reserve_micro_cents: int | None
-    spent_before_micro_cents: int
-    """What its session had spent when it began."""
     began_ms: int
     updates: int = 0
     fired: dict[str, Fired] = field(default_factory=dict)
@@ -195,6 +193,10 @@ class Session:
         return False
 
     @property
+    def _stored_turn(self) -> LastTurn | None:
+        return self._ledger.facts.last_turns.get(self.key)
+
+    @property
     def _reader(self) -> Audience:
         return Audience(self._ledger.rules, self.key, self.command)
 
@@ -223,6 +225,9 @@ class Session:
         effects = self._dispatch(event, checks, now_ms)
         if notices := self._coverage.notices:
             effects, self._coverage.notices = [*notices, *effects], []
+        has_lost_turn = self._ledger.is_loaded(self.key) and not self._stored_turn
+        if self.turn and has_lost_turn:
+            self._store_turn(self.turn)
         self._publish()
         self._keep_name()
         assert (self.turn is not None) == (Step.END in TRANSITIONS[self.state])
@@ -268,7 +273,7 @@ class Session:
                 return self._start_unasked(checks, now_ms)
             case events.TurnFound():
                 if self.turn is None:
-                    return self._begin(now_ms, is_prompted=False) + self.check_limits(now_ms)
+                    return self._take_up_found_turn(now_ms) + self.check_limits(now_ms)
             case events.CallAhead():
                 return self._check_call_ahead(event, now_ms)
             case events.UsageReported():
@@ -291,7 +296,7 @@ class Session:
             case events.RecordsRead():
                 self._catch_up(event, now_ms)
             case events.Closed():
-                return self._close(now_ms)
+                return self._close(event, now_ms)
             case _:
                 assert_never(event)
         return []
@@ -320,7 +325,12 @@ class Session:
             self._ledger.set_running(self.key, running)
 
     def _cost_of(self, turn: Turn) -> int:
-        return max(0, self.spent_micro_cents - turn.spent_before_micro_cents)
+        entered = self._ledger.turn_micro_cents(self.key)
+        return max(0, entered + self.meter.estimate_of_turn(turn.id))
+
+    def _store_turn(self, turn: Turn, is_over: bool = False) -> None:
+        if self._context.front_end.makes_entries:
+            self._ledger.post(LastTurn(self.key, turn.id, turn.began_ms, is_over))
 
     # Who it is
 
@@ -508,28 +518,38 @@ class Session:
         cut_off = CutOff(self.key, limit_wording.cut_off_unasked(refusal), refusal.account)
         return effects + self._halt(cut_off, now_ms)
 
-    def _begin(self, now_ms: int, is_prompted: bool, is_slash_command: bool = False) -> Effects:
+    def _begin(
+        self,
+        now_ms: int,
+        is_prompted: bool,
+        is_slash_command: bool = False,
+        earlier: LastTurn | None = None,
+    ) -> Effects:
+        """With `earlier`, that turn goes on, and keeps what it has spent."""
         self._step(Step.BEGIN)
         self._log.begin_turn(now_ms)
         self.timing.begin_turn(now_ms)
         if not self._context.front_end.is_hooked:
             self._check.proofs.begin_turn(stays_silent=False)
-        turn_id = self._ledger.new_id()
-        self.turn = Turn(
-            turn_id, is_prompted, self.reserve_micro_cents, self.spent_micro_cents, now_ms
-        )
-        self.turn.may_lack_calls, self.counter.turn = is_slash_command, turn_id
+        stored = earlier or LastTurn(self.key, self._ledger.new_id(), now_ms)
+        self.turn = turn = Turn(stored.id, is_prompted, self.reserve_micro_cents, stored.began_ms)
+        turn.may_lack_calls, self.counter.turn = is_slash_command, turn.id
+        if (last := self._last_turn) and last.id == turn.id:
+            turn.updates, turn.fired, turn.cut_off = last.updates, last.fired, last.cut_off
+        self._store_turn(turn)
         if is_prompted:
             return []
-        return [Remind(SILENCE_MS, events.SilenceChecked(self.key, turn_id, 0))]
+        return [Remind(SILENCE_MS, events.SilenceChecked(self.key, turn.id, turn.updates))]
+
+    def _take_up_found_turn(self, now_ms: int) -> Effects:
+        stored = self._stored_turn if self._context.front_end.turns_outlive_guard else None
+        earlier = stored if stored and not stored.is_over else None
+        return self._begin(now_ms, is_prompted=False, earlier=earlier)
 
     def _go_on(self, now_ms: int) -> Effects:
         """Until a person prompts again, all that a hooked agent does is for the last prompt."""
-        effects = self._begin(now_ms, is_prompted=False)
+        effects = self._begin(now_ms, is_prompted=False, earlier=self._stored_turn)
         self._check.proofs.excuse_signs("")
-        if self.turn and (last := self._last_turn):
-            self.turn.spent_before_micro_cents = last.spent_before_micro_cents
-            self.turn.fired, self.turn.cut_off = last.fired, last.cut_off
         return effects
 
     def _check_silence(self, updates_before: int, now_ms: int) -> Effects:
@@ -553,7 +573,7 @@ class Session:
             effects += self._begin(now_ms, is_prompted=True) + self.check_limits(now_ms)
         return effects
 
-    def _end(self, step: Step, result: Result, now_ms: int) -> Effects:
+    def _end(self, step: Step, result: Result, now_ms: int, may_run_on: bool = False) -> Effects:
         assert self.turn is not None
         ledger, turn, spent_before = self._ledger, self.turn, self.spent_micro_cents
         if turn.may_lack_calls:
@@ -566,6 +586,9 @@ class Session:
             costs = (*agent_stats.turn_costs_micro_cents, self._cost_of(turn))
             ledger.post(agent_stats._replace(turn_costs_micro_cents=costs[-REMEMBERED_TURNS:]))
         self._step(step)
+        is_stored = self._stored_turn is None or self._stored_turn.id == turn.id
+        if is_stored and not may_run_on:
+            self._store_turn(turn, is_over=True)
         self.turn, self.counter.turn = None, ""
         self._last_turn, turn.ended_ms = turn, now_ms
         if waits_for_log:
@@ -589,9 +612,13 @@ class Session:
         self._check.report_silence(now_ms)
         return effects
 
-    def _close(self, now_ms: int) -> Effects:
+    def _close(self, closed: events.Closed, now_ms: int) -> Effects:
         self._check.leave()
-        effects = self._end(Step.END, Result(), now_ms) if self.turn else self._settle(now_ms)
+        if self.turn:
+            may_run_on = closed.is_guard_leaving and self._context.front_end.turns_outlive_guard
+            effects = self._end(Step.END, Result(), now_ms, may_run_on)
+        else:
+            effects = self._settle(now_ms)
         effects += self.dismiss_waiting(Withdraw(self.key))
         self.meter.close(now_ms)
         self._step(Step.CLOSE)
@@ -653,8 +680,6 @@ class Session:
         turn = self.turn or self._last_turn
         calls = self.meter.take_calls(logged, turn.id if turn else "", now_ms)
         self.timing.note_calls(calls)
-        if turn and logged.is_missed:
-            turn.spent_before_micro_cents += self.counter.charged_micro_cents - charged_before
         if self.turn:
             self.turn.may_be_over = logged.may_end_turn
             self.turn.updates += len(calls)
@@ -699,6 +724,12 @@ class Session:
         self._describe_unknown(read.labels, now_ms)
         self._name(self._title or read.title, read.is_interactive)
         self.counter.catch_up(read.history, now_ms)
+        stored = self._stored_turn
+        if stored is None or stored.is_over or self.turn:
+            return
+        # hydra writes a row at the end of each turn.
+        if any(row.at_ms > stored.began_ms for row in read.history.rows):
+            self._ledger.post(stored._replace(is_over=True))
 
     # Limits
 

@@ -208,7 +208,8 @@ class Sessions:
     def _close_all(self, now_ms: int) -> Effects:
         effects: Effects = []
         for key, session in list(self.live.items()):
-            effects += self._handle_in(session, events.Closed(key), NOTHING_TO_ADD, now_ms)
+            closed = events.Closed(key, is_guard_leaving=True)
+            effects += self._handle_in(session, closed, NOTHING_TO_ADD, now_ms)
         return effects
 
     def _after_spend(self, session: Session, now_ms: int) -> Effects:
