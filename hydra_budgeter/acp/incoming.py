@@ -2,7 +2,6 @@
 
 from hydra_budgeter.acp.readings import reading_in
 from hydra_budgeter.acp.shapes import count_at, list_at, member, text_at
-from hydra_budgeter.core.budgets.quotas import QuotaReport, quota_report
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.metering.dialects import ALIASES, Dialect, Result, Share, Update
 from hydra_budgeter.core.prices import FAST
@@ -11,64 +10,30 @@ from hydra_budgeter.core.session.events import UsageReported
 PROMPT = "session/prompt"
 STEERING = "_session/steering"
 """A prompt that is put into a running turn."""
-GOALS = ("_session/goal", "_codex/session/goal_control")
+GOAL = "_session/goal"
 """A goal makes the agent start turns by itself."""
-GATED = (PROMPT, STEERING, *GOALS)
 CANCEL = "session/cancel"
-_CLAUDE_WINDOWS = {"five_hour": "5h", "seven_day": "week"}
 METER_KEY = "hydra-budgeter"
 """In `_meta`, where `budgeter meter` marks a cost that leaves out the running turn."""
-
-
-def starts_work(method: str, params: object) -> bool:
-    """Whether a client's request can make a model be called, and so has to pass the gate."""
-    if method in GOALS:
-        return member(params, "action") not in ("pause", "clear")
-    has_prompt = bool(text_at(params, "sessionId") and list_at(params, "prompt"))
-    return method in (PROMPT, STEERING) or (bool(method) and has_prompt)
 
 
 def is_slash_command(params: object) -> bool:
     return any(text_at(block, "text").startswith("/") for block in list_at(params, "prompt")[:1])
 
 
-def tells_of_failure(update: object) -> bool:
-    """Codex ends a turn whose model it could not reach with `end_turn`, and says so only here."""
-    return text_at(update, "_meta", "codex", "threadStatus", "type") == "systemError"
-
-
-def usage_from(session: SessionKey, update: object, subagent: str = "") -> UsageReported:
+def standard_usage_from(session: SessionKey, update: object, subagent: str = "") -> UsageReported:
     meta = member(update, "_meta")
     amounts = member(update, "cost", "amount"), member(meta, "hydra-acp", "cumulativeCost")
     is_metered = member(meta, METER_KEY, "turnPending") is True
     has_cost = not is_metered and any(type(amount) in (int, float) for amount in amounts)
-    claudes_model = text_at(meta, "_claude/model")
-    model = claudes_model or text_at(meta, METER_KEY, "model")
-    # Claude names the model <synthetic> where it made no call.
-    is_placeholder = model.startswith("<")
     seen = Update(
         context_tokens=count_at(update, "used"),
         has_cost=has_cost,
-        model="" if is_placeholder else model,
-        is_claudes=bool(claudes_model),
+        model=text_at(meta, METER_KEY, "model"),
         is_metered=is_metered,
         is_free=has_cost and not any(amounts),
-        is_notice=member(meta, "_claude/rateLimit") is not None,
     )
-    quotas = _quotas_in(member(meta, "_claude/rateLimit")) if seen.is_notice else ()
-    return UsageReported(session, seen, reading_in(update), subagent, quotas)
-
-
-def _quotas_in(limits: object) -> list[QuotaReport]:
-    """Without `unifiedWindows`, Claude tells only of the window that is nearest its limit."""
-    reports = []
-    for name, window in _CLAUDE_WINDOWS.items():
-        figures = member(limits, "unifiedWindows", name)
-        if figures is None and member(limits, "rateLimitType") == name:
-            figures = limits
-        if isinstance(used := member(figures, "utilization"), (int, float)) and used is not True:
-            reports.append(quota_report(window, 100 * used, member(figures, "resetsAt")))
-    return [report for report in reports if report]
+    return UsageReported(session, seen, reading_in(update), subagent)
 
 
 def is_yes(result: object, ticket: str) -> bool:

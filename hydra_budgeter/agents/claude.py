@@ -9,7 +9,9 @@ from pathlib import Path
 
 import msgspec
 
+from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.common.agent import (
+    AcpExtensions,
     Agent,
     Environment,
     Hooks,
@@ -23,17 +25,20 @@ from hydra_budgeter.agents.common.settings_layers import (
     main_root_of,
     read_layer,
 )
+from hydra_budgeter.core.budgets.quotas import QuotaReport, quota_report
 from hydra_budgeter.core.metering.calls import LOG_LAG_MS, Call, LogCursor, LoggedTotal, largest
 from hydra_budgeter.core.metering.dialects import PAIRED
 from hydra_budgeter.core.metering.proofs import Sign
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import LAST_MS, from_iso
 from hydra_budgeter.core.prices import FAST, CallUsage, Tokens
+from hydra_budgeter.core.session.events import UsageReported
 
 SYSTEM_FOLDER = Path(
     "/Library/Application Support/ClaudeCode" if sys.platform == "darwin" else "/etc/claude-code"
 )
 """Where an administrator keeps settings for all users."""
+_QUOTA_WINDOWS = {"five_hour": "5h", "seven_day": "week"}
 _NO_CALL = "<synthetic>"
 _OPENING_LINES = 50
 """A log's first rows are about files and queues, and the first message is among so many."""
@@ -304,6 +309,30 @@ def _folder(location: LogLocation) -> str:
     return location.path("CLAUDE_CONFIG_DIR", ".claude")
 
 
+def _read_usage(usage: UsageReported, meta: object) -> UsageReported:
+    """Adds the model and the subscription's quotas, which Claude puts in an update's `_meta`."""
+    if model := text_at(meta, "_claude/model"):
+        # Claude names the model <synthetic> where it made no call.
+        model = "" if model.startswith("<") else model
+        usage = usage._replace(update=usage.update._replace(model=model, is_claudes=True))
+    if (limits := member(meta, "_claude/rateLimit")) is not None:
+        notice = usage.update._replace(is_notice=True)
+        usage = usage._replace(update=notice, quotas=_quotas_in(limits))
+    return usage
+
+
+def _quotas_in(limits: object) -> list[QuotaReport]:
+    """Without `unifiedWindows`, Claude tells only of the window that is nearest its limit."""
+    reports = []
+    for name, window in _QUOTA_WINDOWS.items():
+        figures = member(limits, "unifiedWindows", name)
+        if figures is None and member(limits, "rateLimitType") == name:
+            figures = limits
+        if isinstance(used := member(figures, "utilization"), (int, float)) and used is not True:
+            reports.append(quota_report(window, 100 * used, member(figures, "resetsAt")))
+    return [report for report in reports if report]
+
+
 def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
     """A repository's settings.json holds only in its own folder, and its local one in all of it."""
     for variable in "CLAUDE_CODE_SIMPLE", "CLAUDE_CODE_SAFE_MODE":
@@ -346,6 +375,7 @@ AGENT = Agent(
     PAIRED,
     ClaudeLog,
     _HOOKS,
+    AcpExtensions(read_usage=_read_usage),
     log_variables=("CLAUDE_CONFIG_DIR",),
     shell_marker="CLAUDECODE",
     rank=1,

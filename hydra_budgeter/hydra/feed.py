@@ -3,15 +3,9 @@
 import asyncio
 from functools import partial
 
-from hydra_budgeter.acp.incoming import (
-    ending_from,
-    model_in,
-    tells_of_failure,
-    tier_in,
-    title_in,
-    usage_from,
-)
+from hydra_budgeter.acp.incoming import ending_from, model_in, tier_in, title_in
 from hydra_budgeter.acp.shapes import text_at
+from hydra_budgeter.agents.common.acp_messages import tells_of_failure, usage_from
 from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.core.metering.tally import Reading, is_doubtful
 from hydra_budgeter.core.session.events import (
@@ -26,9 +20,6 @@ from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.hydra.live_sessions import Followed, LiveSessions
 from hydra_budgeter.records.meta import CAT
 
-_GIVE_WAY_SECONDS = 0.001
-"""A cost comes just ahead of its turn's result, which hydra needs a core to deliver first."""
-
 
 class Feed:
     """Queues each update behind its session's earlier ones."""
@@ -38,10 +29,6 @@ class Feed:
         self._counting = 0
         self._all_counted = asyncio.Event()
         self._all_counted.set()
-
-    @property
-    def is_settled(self) -> bool:
-        return not self._counting
 
     async def settled(self) -> None:
         """Until every reading received so far, in any session, has been counted."""
@@ -101,9 +88,6 @@ class Feed:
     async def _count(self, followed: Followed, usage: UsageReported) -> None:
         reading = usage.reading
         try:
-            is_awaited = self._counting > 1 or followed.waiting_gates > 0
-            if reading and not is_awaited:
-                await asyncio.sleep(_GIVE_WAY_SECONDS)
             if not followed.is_known:
                 await self._live_sessions.learn(followed)
             if reading and is_doubtful(self._guard.view(followed.key).counted, reading):

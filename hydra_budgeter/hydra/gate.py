@@ -146,19 +146,13 @@ class Gate:
     async def _wait_for_facts(self, followed: Followed) -> None:
         followed.waiting_gates += 1
         try:
-            if not self._is_ready(followed):
-                async with asyncio.timeout(PATIENCE_SECONDS):
-                    await self._get_ready(followed)
+            async with asyncio.timeout(PATIENCE_SECONDS):
+                await self._get_ready(followed)
         except TimeoutError:
             log.warning("A prompt in %s is decided without hydra's latest figures.", followed.id)
         except Exception:
             log.exception("Internal error before the gate; deciding on what is known.")
         followed.waiting_gates -= 1
-
-    def _is_ready(self, followed: Followed) -> bool:
-        """As nearly always, and then the prompt need not pay for a timer."""
-        is_followed = followed.is_attached and followed.is_known and not followed.queued
-        return is_followed and self._caught_up.is_set() and self._feed.is_settled
 
     async def _get_ready(self, followed: Followed) -> None:
         # The session's order puts the prompt behind the last turn's cost and its end.

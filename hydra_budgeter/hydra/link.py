@@ -5,8 +5,9 @@ import logging
 from functools import partial
 from typing import NamedTuple
 
-from hydra_budgeter.acp.incoming import CANCEL, GATED, PROMPT, starts_work
+from hydra_budgeter.acp.incoming import CANCEL, PROMPT
 from hydra_budgeter.acp.shapes import Json, member, text_at
+from hydra_budgeter.agents.common.acp_messages import GATED, starts_work
 from hydra_budgeter.core.session.effects import Tell
 from hydra_budgeter.core.session.events import ClientJoined, Stopping
 from hydra_budgeter.guard.guard import Guard, Host

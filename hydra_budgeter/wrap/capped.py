@@ -43,8 +43,8 @@ COST_SECONDS = 0.05
 _DOLLARS_ONLY = "The library counts US dollars"
 
 
-def notification(kind: str, **params: object) -> bytes:
-    return encoded({"method": f"_hydra-budgeter/{kind}", "params": params})
+def notification(kind: str, **params: object) -> Json:
+    return {"method": f"_hydra-budgeter/{kind}", "params": params}
 
 
 class Capped(Guarded):
@@ -73,7 +73,7 @@ class Capped(Guarded):
         reading = reading_in(update)
         if reading and reading.total_micro_cents and reading.currency not in ("", "USD"):
             reason = f"{_DOLLARS_ONLY}, and the agent reports {clipped(reading.currency)}."
-            self.proxy.to_client.insert(notification("stop", message=reason))
+            self.send(notification("stop", message=reason))
         await super().used(session, update, subagent)
         self._show_cost()
 
@@ -98,11 +98,11 @@ class Capped(Guarded):
                 details["limit"] = optional_units(account.hard_micro_cents)
                 details["isOfRun"] = account.budget.scope.ends_with_run
             text = effect.shown if isinstance(effect, Refuse) else effect.message.text
-            self.proxy.to_client.insert(notification("stop", message=text, **details))
+            self.send(notification("stop", message=text, **details))
         elif isinstance(effect, (Warn, Notice, Tell, Delay)):
             text = effect.text if isinstance(effect, Tell) else effect.message.text
             if not isinstance(effect, Warn) or effect.is_shown:
-                self.proxy.to_client.insert(notification("warning", message=text))
+                self.send(notification("warning", message=text))
         super().carry_out(effect)
 
     async def _keep_showing_cost(self) -> None:
@@ -114,11 +114,11 @@ class Capped(Guarded):
         if (cost := self._guard.run_cost()) != self._shown_cost:
             self._shown_cost = micro_cents, tokens = cost
             counts = tokens._asdict()
-            self.proxy.to_client.insert(notification("cost", microCents=micro_cents, **counts))
+            self.send(notification("cost", microCents=micro_cents, **counts))
 
 
 def _give_up(reason: str) -> NoReturn:
-    sys.stdout.buffer.write(notification("stop", message=reason))
+    sys.stdout.buffer.write(encoded(notification("stop", message=reason)))
     sys.stdout.flush()
     os._exit(1)
 

@@ -1,11 +1,10 @@
 """`budgeter wrap`: the budgets, in front of one agent."""
 
-from collections.abc import Awaitable
-
-from hydra_budgeter.acp.incoming import CANCEL, PROMPT, is_yes, result_from, usage_from
-from hydra_budgeter.acp.outgoing import CANCELLED, chunk, dialog, refusal_result
+from hydra_budgeter.acp.incoming import CANCEL, result_from
+from hydra_budgeter.acp.outgoing import CANCELLED, chunk, in_version
 from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.agents import dialect_of
+from hydra_budgeter.agents.common.acp_messages import usage_from
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.session.context import WRAP
 from hydra_budgeter.core.session.effects import (
@@ -20,30 +19,23 @@ from hydra_budgeter.core.session.effects import (
     Notice,
     Refuse,
     Tell,
-    Wait,
     Warn,
-    Withdraw,
 )
 from hydra_budgeter.core.session.events import (
-    Answered,
-    Cancelled,
     ClientJoined,
     Created,
     Described,
-    Event,
     Leaving,
     Loaded,
-    PromptArrived,
     Stopping,
     TurnEnded,
 )
-from hydra_budgeter.guard.follower import LogSource
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
-from hydra_budgeter.tasks import Tasks
-from hydra_budgeter.wrap.conversation import CANCEL_REQUEST, Change, Conversation, Verdict
+from hydra_budgeter.wrap.conversation import Change, Conversation, Prompt
+from hydra_budgeter.wrap.gate import Gate
 from hydra_budgeter.wrap.inspector import encoded
-from hydra_budgeter.wrap.proxy import OWN_ID, Proxy
+from hydra_budgeter.wrap.proxy import Proxy
 
 ENDED_AT_LIMIT = 77
 """The exit code when a limit has ended the agent or, with `--check`, stopped any of its work."""
@@ -58,25 +50,19 @@ class Guarded(Conversation):
     def __init__(
         self, proxy: Proxy, home: Home, max_cost_micro_cents: int | None, is_checked: bool
     ) -> None:
-        super().__init__(proxy)
-        self._guard = Guard(home, self, WRAP, max_cost_micro_cents)
+        super().__init__(proxy, Guard(home, self, WRAP, max_cost_micro_cents))
         self._is_checked = is_checked
         # Only a script has a use for these two flags, and a script is never asked.
         self._may_ask = not is_checked and max_cost_micro_cents is None
-        self._dialogs: dict[str, Ask] = {}
-        """By the ids of their requests."""
-        self._answers = Tasks()
+        self._gate = Gate(self, self._guard, self.carry_out)
         self._has_ended_agent = False
 
-    async def start(self) -> None:
-        await self._guard.start()
-
     async def stop(self) -> None:
-        await self._report(Leaving())
-        await self.answer_kept(_ANSWER_SECONDS)
+        await self.report(Leaving())
+        await self._gate.tasks.finish(_ANSWER_SECONDS)
         if self._has_ended_agent:
-            self.end_turns()
-        await self._report(Stopping())
+            self._end_turns()
+        await self.report(Stopping())
         await self._guard.stop_unhurried()
 
     def key_of(self, session: str) -> SessionKey:
@@ -85,68 +71,30 @@ class Guarded(Conversation):
     async def changed(self, change: Change) -> None:
         if isinstance(change, (Created, Loaded, Described)):
             self._guard.claim(change.session, change.session.id)
-        await self._report(change)
+        await self.report(change)
 
     async def greeting(self, session: SessionKey) -> Json | None:
         effects = await self._guard.handle(ClientJoined(session))
         return next((chunk(effect.text) for effect in effects if isinstance(effect, Tell)), None)
 
-    async def follow_log(self, session: SessionKey, source: LogSource) -> None:
-        await self._guard.follow_log(session, source)
-
-    async def prompted(self, prompt: PromptArrived, method: str) -> Verdict | Awaitable[Verdict]:
-        effects = await self._guard.handle(prompt._replace(may_ask=self._may_ask))
-        verdict = self._verdict_of(effects, method)
-        wait = next((effect for effect in effects if isinstance(effect, Wait)), None)
-        return self._late_verdict(wait) if wait else verdict
-
-    async def _late_verdict(self, wait: Wait) -> Verdict:
-        effects = await self._guard.verdict(wait)
-        if self._dialogs.pop(OWN_ID + wait.ticket, None):
-            withdrawal: Json = {
-                "method": CANCEL_REQUEST,
-                "params": {"requestId": OWN_ID + wait.ticket},
-            }
-            self.proxy.to_client.insert(encoded(withdrawal))
-            self._close_tool_call(wait, "failed")
-        return self._verdict_of(effects, PROMPT)
-
-    def _verdict_of(self, effects: list[Effect], method: str) -> Verdict:
-        verdict = None
-        for effect in effects:
-            self.carry_out(effect)
-            if isinstance(effect, Refuse):
-                verdict = refusal_result(effect, self._guard.settings.stop_reason, method != PROMPT)
-            elif isinstance(effect, Withdraw):
-                verdict = CANCELLED
-        return verdict
+    async def admits(self, prompt: Prompt) -> bool:
+        prompt.event = prompt.event._replace(may_ask=self._may_ask)
+        return await self._gate.admits(prompt)
 
     def client_answered(self, request_id: str, result: object) -> None:
-        if ask := self._dialogs.pop(request_id, None):
-            answered = Answered(ask.session, ask.ticket, is_yes(result, ask.ticket))
-            self._close_tool_call(ask, "completed" if answered.is_yes else "failed")
-            self._answers.spawn(self._report(answered))
+        self._gate.take_answer(request_id, result)
 
-    def _close_tool_call(self, dialog_of: Ask | Wait, status: str) -> None:
-        """Before version 2 a dialog is about a tool call, which an editor shows until it ends."""
-        if self.version < 2:
-            update: Json = {"sessionUpdate": "tool_call_update", "toolCallId": dialog_of.ticket}
-            self.send_update(dialog_of.session, update | {"status": status})
-
-    async def cancelled(self, session: SessionKey) -> None:
-        await self._report(Cancelled(session))
+    async def client_cancelled(self, session: str, request_id: object) -> None:
+        await self._gate.cancel(session, request_id)
 
     async def client_left(self) -> None:
-        await self._report(Leaving())
+        await self.report(Leaving())
 
     async def used(self, session: SessionKey, update: Json, subagent: str) -> None:
-        await self._report(usage_from(session, update, subagent))
+        await self.report(usage_from(session, update, subagent))
 
     async def turn_ended(self, session: SessionKey, result: object) -> None:
-        await self._report(TurnEnded(session, result_from(result, dialect_of(self.agent))))
-
-    def settings_changed(self) -> None:
-        """Every setting that `wrap` uses is read where it is needed."""
+        await self.report(TurnEnded(session, result_from(result, dialect_of(self.agent))))
 
     def say(self, session: SessionKey, text: str) -> None:
         self.send_update(session, chunk(text))
@@ -161,12 +109,8 @@ class Guarded(Conversation):
                 self.say(session, text)
             case Warn(is_shown=True) | Notice() | Delay() | Granted() if effect.session.owner:
                 self.say(effect.session, effect.message.text)
-            case Ask(ticket=ticket):
-                self._dialogs[OWN_ID + ticket] = effect
-                request: Json = {"id": OWN_ID + ticket, "method": "session/request_permission"}
-                self.proxy.to_client.insert(
-                    encoded(request | {"params": dialog(effect, self.version)})
-                )
+            case Ask():
+                self._gate.ask(effect)
             case CutOff(session, message):
                 self.say(session, message.text)
                 self._cancel(session)
@@ -178,9 +122,13 @@ class Guarded(Conversation):
                 self.proxy.exit_code = ENDED_AT_LIMIT
                 self._end_agent()
 
-    async def _report(self, event: Event) -> None:
-        for effect in await self._guard.handle(event):
-            self.carry_out(effect)
+    def _end_turns(self) -> None:
+        """Tells the client that its turns are over, in the place of an agent that was ended."""
+        for request in self.requests.prompts():
+            self.send({"id": request.id, "result": in_version(CANCELLED, self.version)})
+        for session in self.states.busy & self.sessions.keys():
+            idle: Json = {"sessionUpdate": "state_update", "state": "idle"}
+            self.send_update(self.sessions[session], idle | CANCELLED)
 
     def _cancel(self, session: SessionKey) -> None:
         if self.proxy.to_agent.is_open:

@@ -9,8 +9,8 @@ from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 from hydra_budgeter.acp.frames import Detail, Frame, outline_of, read_frame
-from hydra_budgeter.acp.incoming import GATED
 from hydra_budgeter.acp.shapes import Json, member
+from hydra_budgeter.agents.common.acp_messages import GATED
 from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.wrap.relay import MAX_LINE_BYTES
 

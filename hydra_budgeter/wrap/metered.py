@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from hydra_budgeter.acp.incoming import METER_KEY, result_from, usage_from
+from hydra_budgeter.acp.incoming import METER_KEY, result_from
 from hydra_budgeter.acp.outgoing import chunk
 from hydra_budgeter.acp.shapes import Json, count_at
 from hydra_budgeter.agents import dialect_of
+from hydra_budgeter.agents.common.acp_messages import usage_from
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.metering.dialects import ALIASES
 from hydra_budgeter.core.money import units
@@ -13,8 +14,6 @@ from hydra_budgeter.core.session.context import METER
 from hydra_budgeter.core.session.effects import Charged, Effect, Notice
 from hydra_budgeter.core.session.events import (
     Closed,
-    Event,
-    PromptArrived,
     Stopping,
     TurnEnded,
     TurnFound,
@@ -23,7 +22,7 @@ from hydra_budgeter.core.session.events import (
 from hydra_budgeter.guard.follower import LogSource
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
-from hydra_budgeter.wrap.conversation import Change, Conversation
+from hydra_budgeter.wrap.conversation import Change, Conversation, Prompt
 from hydra_budgeter.wrap.proxy import Proxy
 
 SAVE_SECONDS = 10.0
@@ -45,8 +44,7 @@ class Metered(Conversation):
     edits_updates = True
 
     def __init__(self, proxy: Proxy, home: Home) -> None:
-        super().__init__(proxy)
-        self._guard = Guard(home, self, METER)
+        super().__init__(proxy, Guard(home, self, METER))
         self._shown: dict[SessionKey, _Shown] = {}
         self._has_own_cost = False
 
@@ -55,14 +53,11 @@ class Metered(Conversation):
         reports_cost = self._has_own_cost or dialect_of(self.agent).reports_cost
         return not reports_cost and self._guard.settings.rules.is_metered(self.agent)
 
-    async def start(self) -> None:
-        await self._guard.start()
-
     async def stop(self) -> None:
         # The agent may have died in mid-turn.
         for session in list(self._shown):
             await self.turn_ended(session, None)
-        await self._report(Stopping())
+        await self.report(Stopping())
         await self._guard.stop(SAVE_SECONDS)
 
     def key_of(self, session: str) -> SessionKey:
@@ -74,7 +69,7 @@ class Metered(Conversation):
     async def changed(self, change: Change) -> None:
         if isinstance(change, (TurnStarted, TurnFound)) and not self._is_needed:
             return
-        await self._report(change)
+        await self.report(change)
         if isinstance(change, Closed):
             self._shown.pop(change.session, None)
         elif change.session not in self._shown:
@@ -84,16 +79,17 @@ class Metered(Conversation):
         if self._is_needed:
             await self._guard.follow_log(session, source)
 
-    async def prompted(self, prompt: PromptArrived, method: str) -> None:
+    async def admits(self, prompt: Prompt) -> bool:
         if self._is_needed:
-            await self._report(prompt._replace(has_audience=False, may_wait=False))
+            await self.report(prompt.event._replace(has_audience=False, may_wait=False))
+        return True
 
     async def used(self, session: SessionKey, update: Json, subagent: str) -> Json | None:
         usage, shown = usage_from(session, update, subagent), self._shown[session]
         self._has_own_cost |= usage.update.has_cost
         if not self._is_needed:
             return None
-        await self._report(usage)
+        await self.report(usage)
         shown.window_tokens = count_at(update, "size") or shown.window_tokens
         # An unknown agent may yet report a cost, and hydra would take a zero for its restart.
         may_have_own_cost = dialect_of(self.agent).reports_cost is None
@@ -103,7 +99,7 @@ class Metered(Conversation):
 
     async def turn_ended(self, session: SessionKey, result: object) -> None:
         if self._is_needed:
-            await self._report(TurnEnded(session, result_from(result, dialect_of(self.agent))))
+            await self.report(TurnEnded(session, result_from(result, dialect_of(self.agent))))
             self._show_total(session)
 
     def _show_total(self, session: SessionKey) -> None:
@@ -123,16 +119,13 @@ class Metered(Conversation):
 
     def _with_pending_cost(self, session: SessionKey, update: Json) -> Json:
         """An estimate in the total would have to fall again, so the guard makes its own."""
-        mark: Json = {"turnPending": True}
+        note: Json = {"turnPending": True}
         known = self._guard.view(session)
         if known.selected_model in ALIASES:
-            mark["model"] = "" if known.labels.model in ALIASES else known.labels.model
+            note["model"] = "" if known.labels.model in ALIASES else known.labels.model
         meta = update.get("_meta")
-        meta = (meta if isinstance(meta, dict) else {}) | {METER_KEY: mark}
+        meta = (meta if isinstance(meta, dict) else {}) | {METER_KEY: note}
         return update | {"cost": self._cost(self._shown[session]), "_meta": meta}
-
-    def settings_changed(self) -> None:
-        """Every setting that `meter` uses is read where it is needed."""
 
     def carry_out(self, effect: Effect) -> None:
         if isinstance(effect, Charged):
@@ -140,10 +133,6 @@ class Metered(Conversation):
         elif isinstance(effect, Notice):
             # As a thought: the meter can't know whether a script is reading.
             self.send_update(effect.session, chunk(effect.message.text, is_thought=True))
-
-    async def _report(self, event: Event) -> None:
-        for effect in await self._guard.handle(event):
-            self.carry_out(effect)
 
     def _total(self, session: SessionKey) -> int:
         """No reading ever confirms the meter's charges, so all of them stay unreported."""

@@ -10,6 +10,7 @@ from typing import NoReturn, Protocol
 
 from hydra_budgeter import logs
 from hydra_budgeter.acp.shapes import Json
+from hydra_budgeter.agents.common.acp_messages import FAILURE_WORDS
 from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.wrap.child import Child
 from hydra_budgeter.wrap.inspector import Arrival, ClientInspector, Inspector, Passed
@@ -33,7 +34,7 @@ _AGENT_MARKS = (
     b"model_update",
     b"option_update",
     b"state_update",
-    b"systemError",
+    *(word.encode() for word in FAILURE_WORDS),
 )
 
 

@@ -6,14 +6,17 @@ from hydra_budgeter.core.session.events import TurnFound, TurnStarted
 
 
 class States:
-    """Which sessions are at work, so that a repeated state begins or ends nothing."""
+    """Remembers the state that the client last saw, so that a repeated one changes nothing.
+
+    This is not the core's turn, which can also lapse, or be begun by a call in the log.
+    """
 
     def __init__(self) -> None:
         self.busy: set[str] = set()
         self._unconfirmed: set[str] = set()
-        """Busy by a prompt, and not yet by the agent's word."""
+        """The sessions that have had a prompt, and that the agent has not yet called running."""
         self._cleared: set[str] = set()
-        """Has something admitted that may yet start a turn of its own."""
+        """The sessions whose admitted steering may yet make the agent start a turn."""
 
     def admit(self, session: str, begins_turn: bool) -> None:
         if begins_turn:
@@ -23,11 +26,11 @@ class States:
             self._cleared.add(session)
 
     def reject(self, session: str) -> bool:
-        """For a prompt that the agent has turned down. True if its turn is over by that."""
+        """Notes that the agent has turned a prompt down. True if that ends the turn."""
         return session in self._unconfirmed and self.rest(session, has_reason=True)
 
     def run(self, key: SessionKey) -> TurnStarted | TurnFound | None:
-        """The turn that this begins, if it begins one."""
+        """Notes that the session is running. Gives an event if that begins a turn."""
         self._unconfirmed.discard(key.id)
         if key.id in self.busy:
             return None
@@ -37,7 +40,7 @@ class States:
         return TurnFound(key) if has_passed_gate else TurnStarted(key)
 
     def rest(self, session: str, has_reason: bool) -> bool:
-        """True if this ends a turn. Before a prompt is taken up, a bare one is only a snapshot."""
+        """True if being idle ends a turn. Before the prompt is taken up, that needs a reason."""
         if session not in self.busy or (session in self._unconfirmed and not has_reason):
             return False
         self.busy.remove(session)

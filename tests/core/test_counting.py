@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hydra_budgeter.acp.incoming import usage_from
 from hydra_budgeter.acp.readings import reading_in
+from hydra_budgeter.agents.common.acp_messages import usage_from
 from hydra_budgeter.core.metering.history import History, Recorded, catch_up
 from hydra_budgeter.core.metering.tally import Reading, Tally, advance
 from hydra_budgeter.core.money import spell, spell_limit

@@ -2,7 +2,7 @@
 
 import pytest
 
-from hydra_budgeter.acp.incoming import usage_from
+from hydra_budgeter.agents.common.acp_messages import usage_from
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS
 from tests.core.desk import Desk, cut, key, texts
 from tests.support import usd

@@ -55,7 +55,7 @@ def test_a_prompt_that_is_not_json_gets_an_error():
 
 
 def test_a_line_past_the_limit_is_refused_from_the_client_and_passed_from_the_agent():
-    script = "import hydra_budgeter.wrap.lane as l, hydra_budgeter.cli as c\n"
+    script = "import hydra_budgeter.wrap.relay as l, hydra_budgeter.cli as c\n"
     script += "l.MAX_LINE_BYTES = 2**20; c.main()"
     long = json.dumps({"id": 5, "params": {"x": "x" * 3_000_000}, "method": "session/prompt"})
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.codex.log import CodexLog, own_folder
 from hydra_budgeter.agents.common.agent import (
+    AcpExtensions,
     Agent,
     Approval,
     Environment,
@@ -140,6 +141,13 @@ AGENT = Agent(
     ),
     CodexLog,
     _HOOKS,
+    AcpExtensions(
+        goal_methods=("_codex/session/goal_control",),
+        subagent_separator=":subagent:",
+        # It ends a turn whose model it could not reach with `end_turn`, and says so only here.
+        failure_path=("_meta", "codex", "threadStatus", "type"),
+        failure_word="systemError",
+    ),
     log_variables=("CODEX_HOME",),
     shell_marker="CODEX_THREAD_ID",
     logs_quota=True,

@@ -8,7 +8,6 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import msgspec
@@ -429,6 +428,5 @@ def _is_older(some_id: str, other_id: str) -> bool:
     return 0 < _born_ms(some_id) < _born_ms(other_id)
 
 
-@lru_cache(maxsize=8)
 def _day_folder(day: int) -> str:
     return f"{datetime.fromtimestamp(day * DAY_MS // 1000, UTC):%Y/%m/%d}"

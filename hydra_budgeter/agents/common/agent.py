@@ -11,6 +11,7 @@ from hydra_budgeter.core.budgets.quotas import QuotaReport
 from hydra_budgeter.core.metering.calls import Call, LogCursor, LoggedTotal
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
+from hydra_budgeter.core.session.events import UsageReported
 
 Environment = Mapping[str, str]
 
@@ -155,6 +156,20 @@ class Hooks(NamedTuple):
     """The first major version of the agent that can't load the hooks."""
 
 
+class AcpExtensions(NamedTuple):
+    """What an agent adds to the protocol."""
+
+    goal_methods: tuple[str, ...] = ()
+    """Its own methods for setting a goal, which makes it start turns by itself."""
+    subagent_separator: str = ""
+    """The id of a subagent's session is its parent's id, then this, then a name."""
+    failure_path: tuple[str, ...] = ()
+    failure_word: str = ""
+    """An update that has this word at `failure_path` says that the turn has failed."""
+    read_usage: Callable[[UsageReported, object], UsageReported] = lambda usage, meta: usage
+    """Adds to a usage update what the agent has put in its `_meta`."""
+
+
 class Agent(NamedTuple):
     """One kind of agent. Each adapter defines one, as `AGENT`."""
 
@@ -166,6 +181,7 @@ class Agent(NamedTuple):
     dialect: Dialect
     log: type[Log]
     hooks: Hooks
+    acp: AcpExtensions = AcpExtensions()
     log_variables: tuple[str, ...] = ()
     """The variables, other than HOME, that say where its log is."""
     shell_marker: str = ""
