@@ -12,7 +12,7 @@ from hydra_budgeter.report.pieces import Amounts, Piece, Remark, Spending
 from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.totals import Report
 from hydra_budgeter.team.aggregation import REPORT_DAYS, WHOLE_SESSION
-from hydra_budgeter.team.server import Server
+from hydra_budgeter.team.server import Copy, Server
 
 _DAYS_AT_ONCE = 20
 
@@ -39,11 +39,12 @@ async def answer(
     """Queries that differ only in their groups and buckets, answered from one reading."""
     query, sessions = queries[0], defaultdict[str, list[Piece]](list)
     days = list(_days(query, basis.now_ms, remark))
+    copies = await server.copies()
     for start in range(0, len(days), _DAYS_AT_ONCE):
         some = days[start : start + _DAYS_AT_ONCE]
         found = await server.report_of([day.isoformat() for day in some])
         for day, lines in zip(some, found, strict=True):
-            for name, pieces in _sessions_of(day, lines, query.zone):
+            for name, pieces in _sessions_of(day, lines, copies, query.zone):
                 sessions[name] += (each for each in pieces if query.selection.covers(each.labels))
     reports = [Report(each) for each in queries]
     for name, pieces in sessions.items():
@@ -73,7 +74,7 @@ def _days(query: Query, now_ms: int, remark: Remark) -> Iterator[date]:
 
 
 def _sessions_of(
-    day: date, lines: dict[str, str], zone: tzinfo
+    day: date, lines: dict[str, str], copies: dict[str, Copy], zone: tzinfo
 ) -> Iterator[tuple[str, list[Piece]]]:
     """A session counts for what its guards saw or, if that is more, for what one ledger has."""
     at_ms = midnight(day, zone)
@@ -87,8 +88,30 @@ def _sessions_of(
             at_ms, currency, SpendLabels(agent, model, "", project), amounts, member=member
         )
         found[name][origin == WHOLE_SESSION].append(piece)
-    for name, ways in found.items():
-        yield name, max(ways, key=_size)
+    seen = defaultdict[str, list[Piece]](list)
+    by_ledger = defaultdict[str, defaultdict[str, list[Piece]]](lambda: defaultdict(list))
+    for name in sorted(found, key=lambda name: copies[name].joined_ms if name in copies else 0):
+        copy = copies.get(name) or Copy(name)
+        seen[copy.session] += found[name][0]
+        by_ledger[copy.session][copy.ledger] += max(found[name], key=_size)
+    for session, ledgers in by_ledger.items():
+        first, *later = ledgers.values()
+        pieces = max(seen[session], first, key=_size)
+        for more in later:
+            pieces = pieces + _beyond(more, pieces)
+        yield session, pieces
+
+
+def _beyond(copied: list[Piece], counted: list[Piece]) -> list[Piece]:
+    """What a later ledger adds. Spend that is counted already keeps its member and labels."""
+    models, micro_cents, rest = {each.labels.model for each in counted}, _size(counted)[0], []
+    for piece in sorted(copied, key=lambda each: each.labels.model not in models):
+        spent = piece.amounts.micro_cents
+        if (new := spent - micro_cents) > 0:
+            amounts = Amounts(*(each * new // spent for each in piece.amounts))
+            rest.append(piece._replace(amounts=amounts))
+        micro_cents = max(0, micro_cents - spent)
+    return rest
 
 
 def _size(pieces: list[Piece]) -> tuple[int, int]:

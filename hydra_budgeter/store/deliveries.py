@@ -3,12 +3,19 @@
 All times here are by the server's clock.
 """
 
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
-from hydra_budgeter.core.identity import SessionKey, SpendLabels
-from hydra_budgeter.core.ledger.rows import BEFORE_ORIGINS, RECOVERED, TAKEN_BACK, Entry
+from hydra_budgeter.core.identity import TERMINAL, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.rows import (
+    BEFORE_ORIGINS,
+    RECOVERED,
+    TAKEN_BACK,
+    Entry,
+    LogProgress,
+)
 from hydra_budgeter.core.ledger.team_rows import TeamClock
 from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.store import schema
@@ -18,6 +25,7 @@ STRETCH_ENTRIES = 5000
 STRETCH_SESSIONS = 200
 """A long past goes in stretches, so that neither the store nor the server is busy for long."""
 
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _GROUPED = ("reset_number", *SpendLabels._fields, "currency", "origin")
 _ADDED = (*schema.FIGURES, *schema.TOKENS, "miss_micro_cents")
 
@@ -81,6 +89,22 @@ class Deliveries:
         return sums + [
             entry for entry in self._unsaved if entry.session_key == session and entry.at_ms in span
         ]
+
+    def logs_of(self, session: SessionKey) -> set[str]:
+        """The ids of its agents' logs, which are the same on any machine.
+
+        An agent whose log was never read may choose ids that repeat, so only its UUIDs are taken.
+        """
+        logs = {session.id} if session.source == TERMINAL else set()
+        for fact in self._database.facts_of([session]):
+            if isinstance(fact, LogProgress) and (fact.cursors or _UUID.fullmatch(fact.log)):
+                logs.add(session.id if fact.log.startswith("import of ") else fact.log)
+        return logs
+
+    def first_position(self) -> int:
+        """Tells a rebuilt ledger from the lost one, whose installation it keeps."""
+        sql = "SELECT MIN(position) FROM facts WHERE kind = 'Reset'"
+        return int(self._database.query(sql)[0][0] or 0)
 
     def before_origins(self, span: range) -> list[Entry]:
         unsaved = (entry for entry in self._unsaved if entry.origin == BEFORE_ORIGINS)

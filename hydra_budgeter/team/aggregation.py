@@ -36,6 +36,8 @@ SHARED_WINDOW_STEPS = 360
 """A shared rolling window lets its spend go in this many steps."""
 WHOLE_SESSION = ""
 """In the place of an origin: all that one ledger has of the session."""
+_FORMAT = 2
+"""Raising this makes every home deliver its past again. Since format 2, deliveries name logs."""
 
 
 class Upload:
@@ -46,6 +48,7 @@ class Upload:
         self.old_totals: dict[AccountKey, Figures] = {}
         self.old_granted: defaultdict[AccountKey, int] = defaultdict(int)
         self.lines: list[ReportLine] = []
+        self.logs: list[tuple[str, str]] = []
 
     @property
     def accounts(self) -> set[AccountKey]:
@@ -101,7 +104,9 @@ class BudgetAggregation(NamedTuple):
         sorting = Budget(
             "", None, None, None, None, budget.per, *selectors, projects=budget.projects
         )
-        start = Progress(budget.name, digest(aggregation_terms(accounts)), sortings=(sorting,))
+        start = Progress(
+            budget.name, digest([_FORMAT, aggregation_terms(accounts)]), sortings=(sorting,)
+        )
         since_ms = max(
             accounts.span.opens_ms + accounts.ahead_ms if accounts.span.opens_ms else 0,
             mark.from_ms,
@@ -128,7 +133,7 @@ class BudgetAggregation(NamedTuple):
             entries = source.of_session(session, span, step_ms)
             if has_old_totals:
                 entries = [entry for entry in entries if entry.origin != BEFORE_ORIGINS]
-            name = _name_of(session, self.installation)
+            name = session_name(session, self.installation)
             for (key, origin, leaves_ms), figures in self._sums(_by_origin(entries), progress):
                 upload.parts[key].append(Part(name, origin, figures, leaves_ms))
         if has_old_totals and stretch.has_last_old_entry:
@@ -213,7 +218,7 @@ class ReportAggregation(NamedTuple):
     @property
     def start(self) -> Progress:
         name = getattr(self.rules.team_zone, "key", None) or ""
-        return Progress(REPORT, digest(name), zones=(name,))
+        return Progress(REPORT, digest([_FORMAT, name]), zones=(name,))
 
     def load(
         self, upload: Upload, source: Deliveries, stretch: Stretch, progress: Progress
@@ -227,7 +232,7 @@ class ReportAggregation(NamedTuple):
         span = range(bounds("day", first_ms, zone)[0], LAST_MS)
         for session in stretch.sessions:
             entries = list(_by_origin(source.of_session(session, span, QUARTER_MS)))
-            name = _name_of(session, self.installation)
+            name = session_name(session, self.installation)
             lines = {
                 line[:2]: line._replace(figures="")
                 for each in earlier
@@ -260,8 +265,8 @@ class ReportAggregation(NamedTuple):
                 yield ReportLine(day, cell_name, " ".join(map(str, (weight, *kept))), expires_ms)
 
 
-def _name_of(session: SessionKey, installation: str) -> str:
-    """It says nothing of the session. Only hydra's ids are sure to differ between machines."""
+def session_name(session: SessionKey, installation: str) -> str:
+    """Only hydra's ids are sure to differ between machines, so others include the installation."""
     return digest([session, "" if session.owner == HYDRA else installation], 16)
 
 

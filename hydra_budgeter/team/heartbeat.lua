@@ -2,7 +2,7 @@
 -- What only a heartbeat does: deliveries, events and signs of life. A prompt's script leaves this
 -- file out, as even defining its functions would cost the prompt time.
 local KEPT_EVENTS, EVENTS_IN_REPLY, RECEIPT_MS, CLOCK_TOLERANCE_MS = 1000, 200, 35 * DAY, 10000
-local WHOLE_SESSION = ''
+local WHOLE_SESSION, LOG_MS, copies_key = '', 401 * DAY, team .. '::copies'
 -- A stored line of the report is its zone, ten figures and its member.
 local MEMBER_OF_LINE = '^%x+' .. string.rep(' %d+', 10) .. ' (.+)'
 local delivery, beat, events_key = request.delivery, request.beat, team .. '::events'
@@ -15,6 +15,66 @@ local function merged(account, figures, stored)
   local before, selectors = read(stored)
   local may_fall = is_zero(figures) or selectors ~= account.offer.selectors
   return may_fall and figures or highest(figures, before), before
+end
+
+-- Several ledgers can have one agent's log, each under a session name of its own. Those names are
+-- a group of copies, which maps each name to its ledger and to the time at which it joined.
+local function copies_of(name)
+  local stored = call('HGET', copies_key, name)
+  return stored and cjson.decode(stored)
+end
+
+-- Remembers the first name under which a log is delivered, and puts any other in that name's group.
+local function take_log(log, name)
+  local key = team .. '::log:' .. log
+  local first, first_ledger = string.match(call('GET', key) or '', '(%x+) (.+)')
+  if not first or first == name then call('SET', key, name .. ' ' .. delivery.ledger, 'PX', LOG_MS) end
+  local own_group = copies_of(name)
+  if not first or (first == name and not own_group) then return end
+  local group = copies_of(first) or {[first] = {ledger = first_ledger, joined_ms = 0}}
+  for other, copy in pairs(own_group or NONE) do group[other] = copy end
+  group[name] = {ledger = delivery.ledger, joined_ms = group[name] and group[name].joined_ms or now}
+  for other in pairs(group) do call('HSET', copies_key, other, cjson.encode(group)) end
+  call('PEXPIRE', copies_key, LOG_MS)
+end
+
+-- The budget's accounts in this window. Another machine may have a session in any of them.
+local function accounts_beside(account)
+  if account.beside then return account.beside end
+  account.beside = {}
+  for _, scope in ipairs(call('SMEMBERS', account.scopes_key)) do
+    local key = account.scopes_key .. ':' .. scope
+    local epoch, made = unpack(call('HMGET', key, 'epoch', 'made'))
+    if made and tonumber(epoch) >= account.reset then
+      table.insert(account.beside, {key = key, made = tonumber(made)})
+    end
+  end
+  return account.beside
+end
+
+-- A group of copies counts as one session does: for what all guards saw, or for the most that one
+-- ledger has. Whatever the budget's accounts have of it beyond that is noted as this name's
+-- overlap, and left out of this account. Returns how much that overlap has grown.
+local function settle_overlap(account, name, leaves, spent_here)
+  local group = copies_of(name)
+  if not group then return 0 end
+  local seen_by_all, by_ledger, due, counted = 0, {}, 0, 0
+  for _, each in ipairs(accounts_beside(account)) do
+    for other, copy in pairs(group) do
+      local stored = call('HMGET', parts_key(each, leaves), other, other .. ':' .. WHOLE_SESSION,
+        other .. ':overlap')
+      local seen = read(stored[1])[1]
+      local spent = max(seen, read(stored[2])[1])
+      seen_by_all, by_ledger[copy.ledger] = seen_by_all + seen, (by_ledger[copy.ledger] or 0) + spent
+      due = max(due, seen_by_all, by_ledger[copy.ledger])
+      counted = counted + spent - (tonumber(stored[3]) or 0)
+    end
+  end
+  local key, field = parts_key(account, leaves), name .. ':overlap'
+  local before = tonumber(call('HGET', key, field)) or 0
+  local after = min(spent_here, max(0, before + counted - due))
+  call('HSET', key, field, whole(after))
+  return after - before
 end
 
 -- A session counts for the sum of what its guards saw or, if that is more, for what one ledger has
@@ -30,6 +90,7 @@ local function take_part(account, name, origin, figures, leaves)
   call('HSET', key, field, spell(after) .. ' ' .. account.offer.selectors, name, spell(seen))
   expire(account, key)
   local change = minus(highest(seen, in_all), counted)
+  change[1] = change[1] - settle_overlap(account, name, leaves, max(seen[1], in_all[1]))
   account.has_risen = account.has_risen or change[1] > 0
   add_to_member(account, request.member, change)
   if leaves > 0 then
@@ -158,6 +219,7 @@ if delivery then
   note_loss(relied_serial == 0 and delivery.relies_on[2] > 0)
 end
 if takes_delivery then
+  for _, each in ipairs(delivery.logs) do take_log(unpack(each)) end
   take_lines(delivery.lines)
   serial = max(serial, delivery.serial)
 end

@@ -64,6 +64,15 @@ class Contact(NamedTuple):
     seen_ms: int
 
 
+class Copy(NamedTuple):
+    """One of several names under which the same agent's log has been delivered."""
+
+    session: str
+    """The one name that stands for them all."""
+    ledger: str = ""
+    joined_ms: int = 0
+
+
 class Server:
     """Each method raises ServerError if the server can't be used.
 
@@ -192,6 +201,12 @@ class Server:
     async def lost_before_ms(self) -> int:
         """When the server began anew, if a member has found that it lost the team's data."""
         return int(await self._command("HGET", f"{self._prefix}::history", "lost_ms") or 0)
+
+    async def copies(self) -> dict[str, Copy]:
+        """By the session names that the report's lines have."""
+        (fields,) = await self._hashes([f"{self._prefix}::copies"])
+        groups = {name: json.loads(text) for name, text in fields.items()}
+        return {name: Copy(min(group), **group[name]) for name, group in groups.items()}
 
     async def report_of(self, days: Sequence[str]) -> list[dict[str, str]]:
         return await self._hashes([f"{self._prefix}::report:{day}" for day in days])

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts
+from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger.facts import Facts
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import Entry, Grant
@@ -23,7 +24,9 @@ from hydra_budgeter.team.aggregation import (
     ReportAggregation,
     Upload,
     aggregation_terms,
+    session_name,
 )
+from hydra_budgeter.team.naming import digest
 
 _REMEMBERED_DELIVERIES = 100
 """A replica that takes over lacks only the last few, and only those are then sent again."""
@@ -110,11 +113,14 @@ class Uploader:
         if (loaded := await self._access.look_up(read)) is None:
             self._carried = None
             return None
-        progress, finished = loaded
+        progress, finished, ledger_name = loaded
         # A command that has brought nothing leaves no receipt behind.
         needs_receipt = ledger.outbox is not None or progress != self._delivered.progress
         serial = self._last_serial if needs_receipt else 0
-        delivery = wire.Delivery(self._delivered.receipt, serial, report.start.terms, upload.lines)
+        zone = digest(report.start.zones[0])
+        delivery = wire.Delivery(
+            self._delivered.receipt, serial, zone, upload.lines, ledger_name, upload.logs
+        )
         return Batch(delivery, upload, progress, terms, finished, grants)
 
     def confirm(self, batch: Batch, reply: wire.Reply) -> None:
@@ -201,10 +207,10 @@ def _load(
     clock: TeamClock,
     unwritten: list[Entry],
     database: Database,
-) -> tuple[tuple[Progress, ...], set[str]]:
-    """Blocks. Gives each filing's progress with this freight, and those that it finishes."""
+) -> tuple[tuple[Progress, ...], set[str], str]:
+    """Fills the upload. Returns the progress after it, what it finishes, and the ledger's name."""
     known = {each.budget: each for each in delivered.progress}
-    made, finished = [], set()
+    made, finished, sessions = [], set(), set[SessionKey]()
     with database.transaction():
         source = Deliveries(database, clock, unwritten)
         for aggregation in aggregations:
@@ -217,10 +223,16 @@ def _load(
                 )
             stretch = source.stretch(progress.position, aggregation.since_ms)
             aggregation.load(upload, source, stretch, progress)
+            sessions |= stretch.sessions
             if stretch.is_last:
                 progress = start
                 finished.add(start.budget)
             made.append(progress._replace(position=stretch.last_position))
+        installation = database.head().installation
+        for session in sessions:
+            name = session_name(session, installation)
+            upload.logs += [(digest(log, 16), name) for log in source.logs_of(session)]
+        ledger_name = f"{installation}-{source.first_position()}"
     # A budget may be shared again with other selectors, and must then take its old parts back.
     made += [each._replace(terms="") for each in known.values()]
-    return tuple(made), finished
+    return tuple(made), finished, ledger_name

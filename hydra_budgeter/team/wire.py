@@ -97,6 +97,9 @@ class Delivery(msgspec.Struct):
     """Zero asks for no receipt."""
     zone: str
     lines: list[ReportLine]
+    ledger: str
+    logs: list[tuple[str, str]]
+    """A digest of each agent's log that the parts and lines come from, with its session's name."""
 
 
 class Beat(msgspec.Struct):
