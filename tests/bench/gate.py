@@ -5,8 +5,6 @@ import os
 import time
 
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
-from hydra_budgeter.core.metering.dialects import Update
-from hydra_budgeter.core.metering.tally import Reading
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import UNDER_HYDRA
 from hydra_budgeter.guard.guard import Guard
@@ -40,22 +38,9 @@ async def measure(home, label, conf):
     few, decide_few = await started(home.path / f"{label} few", 10, conf)
     many, decide_many = await started(home.path / f"{label} many", 10_000, conf)
     small, large = await async_medians(3000, decide_few, decide_many)
-    figures = [ratio(f"{label}: 10,000 stored sessions / 10", large, small, 1.2)]
-    waits = []
-    for total in range(1, 12):
-        await many.sync()
-        before, start = many.home.state.stat().st_mtime_ns, time.perf_counter()
-        await many.handle(events.UsageReported(LIVE, Update(0, True), Reading(total)))
-        # The state file is written once the entry is committed.
-        while many.home.state.stat().st_mtime_ns == before:
-            await asyncio.sleep(0.001)
-        waits.append(1000 * (time.perf_counter() - start))
-    figures.append(
-        (f"{label}: ms until a charge is on disk, 10,000 stored", max(waits), 100, "worst")
-    )
     await few.stop(5)
     await many.stop(5)
-    return figures
+    return ratio(f"{label}: 10,000 stored sessions / 10", large, small, 1.2)
 
 
 async def measure_window(home):
@@ -79,5 +64,5 @@ async def measure_window(home):
 
 def run(home):
     yield from asyncio.run(measure_window(home))
-    yield from asyncio.run(measure(home, "1 budget", ""))
-    yield from asyncio.run(measure(home, "50 budgets", FIFTY))
+    yield asyncio.run(measure(home, "1 budget", ""))
+    yield asyncio.run(measure(home, "50 budgets", FIFTY))

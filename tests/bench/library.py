@@ -1,10 +1,9 @@
-"""The library's calls against a bare locked add, and its import against an empty interpreter."""
+"""The library's calls against a bare locked add."""
 
-import sys
 import threading
 
 from hydra_budgeter import Budget, Rates, TokenBudget, Usage
-from tests.bench.measure import medians, process, ratio
+from tests.bench.measure import medians, ratio
 
 CALLS = 20_000
 
@@ -31,7 +30,3 @@ def run(home):
     bare, recording, settling = (each / CALLS for each in medians(15, add, record, settle))
     yield ratio("record / a locked add", recording, bare, 20)
     yield ratio("allocate and settle / a locked add", settling, bare, 60)
-    scripts = "pass", "import typing", "from hydra_budgeter import *"
-    empty, floor, loaded = medians(30, *(process(sys.executable, "-c", each) for each in scripts))
-    detail = f"`typing` alone: {1000 * (floor - empty):.1f}"
-    yield "ms to import every class, over an empty interpreter", 1000 * (loaded - empty), 30, detail

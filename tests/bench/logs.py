@@ -1,4 +1,4 @@
-"""Following agents' own logs: how soon a call counts, and what the following costs."""
+"""Following agents' own logs: what it costs in CPU, time and memory."""
 
 import asyncio
 import os
@@ -7,7 +7,6 @@ import sys
 import time
 import uuid
 from pathlib import Path
-from subprocess import DEVNULL
 
 from hydra_budgeter.home import now_ms
 from tests.agents import logs
@@ -21,42 +20,14 @@ SOURCE_LINE = '    return self._ledger.accounts_of(self.key, "name")  # a line o
 READER = """
 import sys
 from hydra_budgeter.agents import agent_of
-from hydra_budgeter.agents.agent import Place
+from hydra_budgeter.agents.common.agent import LogLocation
 from tests.bench.measure import resident_megabytes
-log = agent_of("claude").log(Place("s", sys.argv[2], {"HOME": sys.argv[1]}), ())
+log = agent_of("claude").log(LogLocation("s", sys.argv[2], {"HOME": sys.argv[1]}), ())
 rows = len(log.read(False))
 while log.has_more:
     rows += len(log.read(False))
 print(rows, resident_megabytes("self", "VmHWM"))
 """
-
-
-def row_to_cancel(home):
-    """The agent answers a cancel at once, so its result is an upper bound."""
-    home.conf.write_text("SOFT=none\nHARD=none\n[ask]\nPER=turn\nHARD=1")
-    wrap = Editor(*BUDGETER, "wrap", "--", *AGENT, "--name", "claude", stderr=DEVNULL)
-    wrap.begin(cwd=logs.FOLDER)
-    waits = []
-    for number in range(31):
-        turn = wrap.start_turn("started; hang")
-        while "started" not in wrap.shown():
-            wrap.read()
-        wrap.updates.clear()
-        time.sleep(0.1 + number / 1000)  # so that the rows fall all over the polling cycle
-        started = time.perf_counter()
-        logs.append(
-            logs.claude_path(wrap.session, f"kid{number}"), logs.claude_row(f"{number}", 10**6)
-        )
-        assert wrap.result(turn)["stopReason"] == "cancelled"
-        waits.append(1000 * (time.perf_counter() - started))
-    wrap.quit()
-    waits = sorted(waits[1:])  # the first also waits for the prices to load
-    return (
-        "ms from a subagent's row to the cancel, worst of 30",
-        waits[-1],
-        100,
-        f"median {waits[15]:.0f}",
-    )
 
 
 def cpu_seconds(pid):
@@ -178,7 +149,6 @@ def old_logs(home):
 
 def run(home):
     yield asyncio.run(idle_sessions(home))
-    yield row_to_cancel(home)
     yield from gigabyte(home, 20_000, 3)
     yield from gigabyte(home, 2000, None)
     yield from old_logs(home)

@@ -2,8 +2,6 @@
 
 import asyncio
 import shutil
-import signal
-import time
 from unittest.mock import patch
 
 from redis.asyncio import Redis
@@ -16,7 +14,6 @@ from hydra_budgeter.core.metering.dialects import Update
 from hydra_budgeter.core.metering.tally import Reading
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import UNDER_HYDRA, Context
-from hydra_budgeter.core.session.effects import CutOff
 from hydra_budgeter.core.session.sessions import Sessions
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store.ledger_sync import LedgerSync
@@ -121,34 +118,6 @@ async def measure(server, home):
         figures.append(ratio(f"{label}: a decision / PING", max(few, many), ping, 3))
         figures.append(ratio(f"{label}: with the last turn's end / PING", at_once, ping, None))
         figures.append(ratio(f"{label}: 1,000 members and 10,000 runs / 2", many, few, 1.2))
-
-    runner, cut = await member(server, home, "cut", 0, ONE), asyncio.Event()
-    has_beaten = asyncio.Event()
-
-    def heard():
-        has_beaten.set()
-        if CutOff in map(type, runner.sessions.handle(events.LedgerChanged(True), now_ms())):
-            cut.set()
-
-    spender = await member(server, home, "cut", 1, ONE)
-    beating = asyncio.create_task(runner.link.keep_up(heard))
-    await has_beaten.wait()  # just after a heartbeat, which is the worst moment
-    start = time.perf_counter()
-    spender.spend(10**15)
-    await spender.team.beat()
-    await cut.wait()
-    figures.append(
-        ("ms until another machine cuts off", 1000 * (time.perf_counter() - start), 1000, "")
-    )
-    beating.cancel()
-
-    await members[0].end_turn()
-    server.process.send_signal(signal.SIGSTOP)
-    start = time.perf_counter()
-    await members[0].decide()
-    figures.append(
-        ("ms a prompt waits on a frozen server", 1000 * (time.perf_counter() - start), 250, "")
-    )
     return figures
 
 

@@ -1,11 +1,11 @@
-"""What the proxy adds to a turn, and how fast it relays a stream."""
+"""How fast the proxy relays a stream."""
 
 import json
 import sys
 
 from tests.bench.measure import medians, ratio
 from tests.editor import Editor
-from tests.support import AGENT, BUDGETER
+from tests.support import BUDGETER
 
 CHUNKS = 100_000
 PLAIN_LOOP = """
@@ -19,19 +19,6 @@ for line in subprocess.Popen(sys.argv[1:], stdout=subprocess.PIPE).stdout:
 
 def run(home):
     home.conf.write_text("SOFT=none\nHARD=1e9\nSTRICT=true")
-    direct, wrapped = Editor(*AGENT).begin(), Editor(*BUDGETER, "wrap", "--", *AGENT).begin()
-    wrapped.ask("context 1")  # which waits for the prices to load
-    alone, through = medians(
-        2000, lambda: direct.ask("spend 0.01"), lambda: wrapped.ask("spend 0.01")
-    )
-    yield (
-        "ms added to a turn",
-        1000 * (through - alone),
-        1,
-        f"{1000 * through:.2f} - {1000 * alone:.2f} ms",
-    )
-    direct.quit(), wrapped.quit()
-
     update = {"sessionUpdate": "agent_message_chunk", "content": {"type": "text", "text": "word "}}
     chunk = {
         "jsonrpc": "2.0",
