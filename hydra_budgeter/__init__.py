@@ -5,15 +5,18 @@ from hydra_budgeter.version import __version__
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from hydra_budgeter.library.agent_session import AgentSession, Answer, ask
-    from hydra_budgeter.library.amounts import AgentError, BudgetExceededError
+    from hydra_budgeter.library.amounts import (
+        AgentCost,
+        AgentError,
+        BudgetExceededError,
+        CostSnapshot,
+    )
     from hydra_budgeter.library.budget import Budget
     from hydra_budgeter.library.rates import Rates, TokenKind, Usage
     from hydra_budgeter.library.token_budget import Allocation, TokenBudget
     from hydra_budgeter.library.tracker import (
-        AgentCost,
         CostPool,
         CostProjection,
-        CostSnapshot,
         CostTracker,
     )
 else:
@@ -32,13 +35,11 @@ else:
 
 _MODULES = {
     **dict.fromkeys(("AgentSession", "Answer", "ask"), "agent_session"),
-    **dict.fromkeys(("AgentError", "BudgetExceededError"), "amounts"),
+    **dict.fromkeys(("AgentCost", "AgentError", "BudgetExceededError", "CostSnapshot"), "amounts"),
     "Budget": "budget",
     **dict.fromkeys(("Rates", "TokenKind", "Usage"), "rates"),
     **dict.fromkeys(("Allocation", "TokenBudget"), "token_budget"),
-    **dict.fromkeys(
-        ("AgentCost", "CostPool", "CostProjection", "CostSnapshot", "CostTracker"), "tracker"
-    ),
+    **dict.fromkeys(("CostPool", "CostProjection", "CostTracker"), "tracker"),
 }
 
 __all__ = [

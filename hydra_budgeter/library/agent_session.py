@@ -6,8 +6,14 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from hydra_budgeter.core.money import reported, units
-from hydra_budgeter.library.amounts import AgentError, Amount, BudgetExceededError, optional_limit
-from hydra_budgeter.library.tracker import Callback, CostPool, CostSnapshot, SessionTracker
+from hydra_budgeter.library.amounts import (
+    AgentError,
+    Amount,
+    BudgetExceededError,
+    CostSnapshot,
+    optional_limit,
+)
+from hydra_budgeter.library.tracker import Callback, CostPool, SessionTracker
 
 if TYPE_CHECKING:
     from hydra_budgeter.library.agent_process import AgentProcess

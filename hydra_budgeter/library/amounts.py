@@ -1,16 +1,14 @@
-"""What callers pass in, checked and turned into the core's integers."""
+"""The library's totals and errors, and the checks that turn callers' amounts into integers."""
 
 from collections.abc import Callable, Sequence
 from operator import index
 from types import CoroutineType
-from typing import TYPE_CHECKING, SupportsIndex, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, SupportsIndex, TypeAlias, TypeVar
 
 from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, reported, spell, spell_limit
 
 if TYPE_CHECKING:
     from decimal import Decimal
-
-    from hydra_budgeter.library.tracker import CostSnapshot
 
     Amount: TypeAlias = int | float | Decimal | str
 else:
@@ -20,13 +18,33 @@ else:
 T = TypeVar("T")
 
 
+class AgentCost(NamedTuple):
+    """What one agent of a pool has spent."""
+
+    total_usd: float
+    turn_count: int
+
+
+class CostSnapshot(NamedTuple):
+    """The totals of a tracker or a pool at one moment."""
+
+    total_usd: float
+    tokens_in: int
+    """Cached tokens included."""
+    tokens_out: int
+    tokens_cache_read: int
+    tokens_cache_creation: int
+    turn_count: int
+    by_agent: dict[str, AgentCost]
+
+
 class BudgetExceededError(Exception):
     """`spent` and `budget` are in dollars."""
 
     reason = ""
     """The guard's own words, where a budget of budgeter.conf has stopped an agent."""
     text = ""
-    cost: "CostSnapshot | None" = None
+    cost: CostSnapshot | None = None
     """With `text`, what a capped agent had answered and spent."""
 
     def __init__(self, spent: float, budget: float) -> None:
@@ -48,7 +66,7 @@ class AgentError(RuntimeError):
     """An agent could not be started, has failed, or was refused for another reason than a limit."""
 
     text = ""
-    cost: "CostSnapshot | None" = None
+    cost: CostSnapshot | None = None
     """With `text`, what it had answered and spent."""
 
 

@@ -12,33 +12,15 @@ from hydra_budgeter.core.budgets.limits import left
 from hydra_budgeter.core.metering.tally import Reading, Tally, advance
 from hydra_budgeter.core.money import units
 from hydra_budgeter.library.amounts import (
+    AgentCost,
     Amount,
     BudgetExceededError,
+    CostSnapshot,
     call_all,
     cost_of,
     count_of,
     optional_limit,
 )
-
-
-class AgentCost(NamedTuple):
-    """What one agent of a pool has spent."""
-
-    total_usd: float
-    turn_count: int
-
-
-class CostSnapshot(NamedTuple):
-    """The totals of a tracker or a pool at one moment."""
-
-    total_usd: float
-    tokens_in: int
-    """Cached tokens included."""
-    tokens_out: int
-    tokens_cache_read: int
-    tokens_cache_creation: int
-    turn_count: int
-    by_agent: dict[str, AgentCost]
 
 
 class CostProjection(NamedTuple):
