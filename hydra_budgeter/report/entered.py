@@ -4,8 +4,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import groupby
-from operator import itemgetter
-from typing import Any, TypeVar
+from operator import attrgetter
+from typing import TypeVar
 
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
@@ -22,6 +22,7 @@ from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.ledger_sync import LedgerSync
 
 T = TypeVar("T")
+_labels_in, _amounts_in = attrgetter(*SpendLabels._fields), attrgetter(*Amounts._fields)
 _NAMED_MS = 35 * DAY_MS
 """How long state format 2 kept a session's name."""
 
@@ -121,28 +122,30 @@ class Entered:
             for session, entries in self._unwritten.items()
             if query.session in (None, session.id)
         }
-        for names, stored in groupby(spend.rows(self._database, wanted), itemgetter(0, 1)):
+        stored_rows = spend.rows(self._database, wanted)
+        for names, stored in groupby(stored_rows, attrgetter("owner", "session")):
             if (session := SessionKey(*names)) != spend.NAMELESS:
-                rows = sorted(stored, key=itemgetter(2)) + unwritten.pop(session, [])
+                rows = sorted(stored, key=attrgetter("position")) + unwritten.pop(session, [])
                 yield session, self._spending(session, rows)
         for session, rows in unwritten.items():
             yield session, self._spending(session, rows)
         if self._nameless and query.session is None:
             yield spend.NAMELESS, self._nameless_spending()
 
-    def _spending(self, session: SessionKey, rows: list[Any]) -> Spending:
+    def _spending(self, session: SessionKey, rows: list[spend.SpendRow]) -> Spending:
         query, lifetime, last_context, pieces = self._query, 0, 0, []
         for row in rows:
-            added, is_in_window, at_ms, currency, context, turn, subagent, branch = row[3:11]
-            labels, currency = self._labels(*row[11:16]), currency or query.default_currency
-            if not self._covers(labels) or (not at_ms and session in self._gives_way):
+            labels = self._labels(*_labels_in(row))
+            currency = row.currency or query.default_currency
+            if not self._covers(labels) or (not row.at_ms and session in self._gives_way):
                 continue
             if currency == query.currency:
-                lifetime += added
-            if is_in_window:
-                figures = at_ms, currency, labels, Amounts._make(row[16:]), context
-                pieces.append(Piece(*figures, turn, subagent, branch, None if at_ms else 0))
-                last_context = context or last_context
+                lifetime += row.lifetime_micro_cents
+            if row.is_in_window:
+                figures = row.at_ms, currency, labels, Amounts._make(_amounts_in(row))
+                details = row.context_tokens, row.turn, row.subagent, row.branch
+                pieces.append(Piece(*figures, *details, earliest_ms=None if row.at_ms else 0))
+                last_context = row.context_tokens or last_context
         return Spending(session.id, "", lifetime, last_context, pieces, source=session.source)
 
     def _nameless_spending(self) -> Spending:
@@ -166,11 +169,10 @@ def _as_entry(running: Running) -> Entry:
     return entry._replace(turn=running.turn, branch=running.branch)
 
 
-def _as_row(entry: Entry, wanted: spend.Wanted) -> tuple[Any, ...]:
+def _as_row(entry: Entry, wanted: spend.Wanted) -> spend.SpendRow:
+    """For an entry that is not in the tables yet."""
+    shared = {key: each for key, each in entry._asdict().items() if key in spend.SpendRow._fields}
     is_in_window = wanted.start_ms <= entry.at_ms < wanted.end_ms
-    return (
-        *(entry.owner, entry.session, 0, entry.micro_cents, is_in_window, entry.at_ms),
-        *(entry.currency, entry.context_tokens, entry.turn, entry.subagent, entry.branch),
-        *entry.labels,
-        *Amounts(entry.micro_cents, entry.estimated_micro_cents),
+    return spend.SpendRow(
+        position=0, lifetime_micro_cents=entry.micro_cents, is_in_window=is_in_window, **shared
     )

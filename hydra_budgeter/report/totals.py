@@ -40,11 +40,13 @@ class Figures:
     def amounts(self) -> Amounts:
         """Inside the window, or the bucket. An edit or a confirmed estimate is under zero alone."""
         sums = Amounts(*(max(0, each) for each in self._sums))
-        return sums._replace(estimated_micro_cents=min(sums[:2]))
+        return sums._replace(
+            estimated_micro_cents=min(sums.micro_cents, sums.estimated_micro_cents)
+        )
 
     @property
     def spent_micro_cents(self) -> int:
-        return max(0, self._sums[0])
+        return max(0, Amounts._make(self._sums).micro_cents)
 
 
 class Group:
@@ -118,7 +120,8 @@ class Report:
         parts = [(keys, own, total_of(own)) for keys, own in divided.items()]
         if len(parts) > 1:
             # A prompt is entered before its model is named, and makes no row by itself.
-            parts = [part for part in parts if _shows_spend(part[2])] or parts[-1:]
+            with_spend = [(keys, own, sums) for keys, own, sums in parts if _shows_spend(sums)]
+            parts = with_spend or parts[-1:]
         lifetime = spending.lifetime_micro_cents
         for number, (keys, own, amounts) in enumerate(parts, 1):
             is_last = number == len(parts)

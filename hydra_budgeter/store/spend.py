@@ -1,7 +1,7 @@
 """The questions that `usage` asks of the ledger. Whole days come from the sessions' sums."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS
@@ -33,12 +33,39 @@ class Wanted(NamedTuple):
     session_id: str | None = None
 
 
-def rows(database: Database, wanted: Wanted) -> Iterator[Any]:
-    """The rows of each session that has spend in the window, one session after the other.
+class SpendRow(NamedTuple):
+    """Some of a session's spend: one of its days, or a group of its entries."""
 
-    A row is (owner, session, last position, what it adds to the session's lifetime cost, whether it
-    is in the window, first time, currency, context size, three details, labels, amounts).
-    """
+    owner: str
+    session: str
+    position: int
+    """That of its last entry."""
+    lifetime_micro_cents: int
+    """What it adds to the session's lifetime cost. Entries add nothing, as their day has them."""
+    is_in_window: bool
+    at_ms: int
+    currency: str
+    context_tokens: int
+    turn: str
+    subagent: str
+    branch: str
+    agent: str
+    model: str
+    folder: str
+    project: str
+    main_folder: str
+    micro_cents: int
+    estimated_micro_cents: int
+    input_tokens: int = 0
+    output_tokens: int = 0
+    cache_write_tokens: int = 0
+    cache_read_tokens: int = 0
+    miss_micro_cents: int = 0
+    subagent_micro_cents: int = 0
+
+
+def rows(database: Database, wanted: Wanted) -> Iterator[SpendRow]:
+    """The rows of each session that has spend in the window, one session after the other."""
     start_ms, end_ms = wanted.start_ms, wanted.end_ms
     days_from_ms, days_to_ms = -(-start_ms // DAY_MS) * DAY_MS, end_ms - end_ms % DAY_MS
     if wanted.columns & _DETAILS.keys() or wanted.is_by_quarter or days_from_ms > days_to_ms:
@@ -48,30 +75,41 @@ def rows(database: Database, wanted: Wanted) -> Iterator[Any]:
     if wanted.session_id is not None:
         of_session = "session = ?5"
         values.append(wanted.session_id)
-    labels = ", ".join(name if name in wanted.columns else "''" for name in SpendLabels._fields)
-    details = [sql if name in wanted.columns else "''" for name, sql in _DETAILS.items()]
-    times = f"at_ms / {QUARTER_MS}" if wanted.is_by_quarter else "at_ms = 0"
+    unwanted = dict.fromkeys({*SpendLabels._fields, *_DETAILS} - wanted.columns, "''")
+
+    def select(**expressions: str) -> str:
+        """Lists a `SpendRow`'s columns. One without an expression is read by its own name."""
+        return ", ".join((expressions | unwanted).get(name, name) for name in SpendRow._fields)
+
+    day_columns = select(
+        lifetime_micro_cents="micro_cents",
+        is_in_window="day_ms >= ?3 AND day_ms < ?4",
+        at_ms="day_ms",
+        **dict.fromkeys(_DETAILS, "''"),
+    )
     touches_window = f"day_ms > ?1 - {DAY_MS} AND day_ms < ?2"
-    of_days = f"""SELECT owner, session, position, micro_cents, day_ms >= ?3 AND day_ms < ?4,
-            day_ms, currency, context_tokens, '', '', '', {labels}, {", ".join(_AMOUNTS)},
-            subagent_micro_cents
+    of_days = f"""SELECT {day_columns}
         FROM session_sums AS sums WHERE {of_session} AND ({touches_window} OR EXISTS (
             SELECT 1 FROM session_sums
             WHERE owner = sums.owner AND session = sums.session AND {touches_window}))"""
+    groups = {name: name for name in SpendLabels._fields} | _DETAILS | unwanted
+    times = f"at_ms / {QUARTER_MS}" if wanted.is_by_quarter else "at_ms = 0"
     of_entries = f"""SELECT owner, session, MAX(position) AS last, MIN(at_ms) AS first_ms, currency,
-            {details[0]} AS turn, {details[1]} AS subagent, {details[2]} AS branch,
-            {_LABEL_COLUMNS},
+            {", ".join(f"{sql} AS {name}" for name, sql in groups.items())},
             {", ".join(f"SUM({name}) AS {name}" for name in _AMOUNTS)},
             SUM({schema.SUBAGENT_MICRO_CENTS}) AS subagent_micro_cents
         FROM entries
         WHERE {of_session} AND (at_ms >= ?1 AND at_ms < ?3 OR at_ms >= ?4 AND at_ms < ?2)
-        GROUP BY owner, session, {times}, currency, {", ".join(details)}, {labels}"""
-    sql = f"""{of_days} UNION ALL
-        SELECT owner, session, last, 0, true, first_ms, currency,
-            (SELECT context_tokens FROM entries WHERE position = last),
-            turn, subagent, branch, {labels}, {", ".join(_AMOUNTS)}, subagent_micro_cents
-        FROM ({of_entries}) ORDER BY owner, session"""
-    return database.stream(sql, values)
+        GROUP BY owner, session, {times}, currency, {", ".join(groups.values())}"""
+    entry_columns = select(
+        position="last",
+        lifetime_micro_cents="0",
+        is_in_window="true",
+        at_ms="first_ms",
+        context_tokens="(SELECT context_tokens FROM entries WHERE position = last)",
+    )
+    sql = f"{of_days} UNION ALL SELECT {entry_columns} FROM ({of_entries}) ORDER BY owner, session"
+    return map(SpendRow._make, database.stream(sql, values))
 
 
 def charged(database: Database, session: SessionKey) -> tuple[int, int] | None:
