@@ -103,10 +103,9 @@ class StoreThread:
             has_folded = False
             if (days := keep_days()) and not ledger_sync.outcome.failure:
                 rules = ledger_sync.ledger.rules
-                edge_ms, zones = (
-                    folding.edge_ms(rules, days, now_ms()),
-                    (rules.zone, rules.team_zone),
-                )
+                proven_ms = await self.look_up(folding.proven_time_ms) or 0
+                edge_ms = folding.edge_ms(rules, days, min(now_ms(), proven_ms))
+                zones = rules.zone, rules.team_zone
                 has_folded = await self.on_disk(partial(ledger_sync.store.fold, edge_ms, *zones))
             await asyncio.sleep(_FOLD_PAUSE_SECONDS if has_folded else _FOLD_SECONDS)
 

@@ -18,6 +18,8 @@ from hydra_budgeter.store.database import Database
 SOME_SUBAGENT = "(subagents)"
 """Stands for the names of all the subagents in a sum."""
 STEP_ENTRIES = 5000
+_WITNESS_DAYS = 3
+"""A clock that is wrong for less than a day can put its entries on two days at most."""
 
 _KEY = ", ".join(
     (
@@ -34,6 +36,17 @@ _KEY = ", ".join(
 _ADDED = (*schema.FIGURES, *schema.TOKENS, "miss_micro_cents")
 # Spend without a session or a time has no detail to lose, and reports tell it by its basis.
 _HAS_DETAIL = "basis != 'day' AND session != '' AND at_ms > 0"
+
+
+def proven_time_ms(database: Database) -> int:
+    """A time that has surely come: the earliest of the days on which entries were last written.
+
+    A fold can't be undone, so it never goes by a clock that is ahead of this.
+    """
+    sql = """SELECT DISTINCT day_ms FROM session_sums INDEXED BY session_sums_by_position
+        ORDER BY position DESC LIMIT ?"""
+    days = [day_ms for (day_ms,) in database.query(sql, [_WITNESS_DAYS])]
+    return int(min(days)) if len(days) == _WITNESS_DAYS else 0
 
 
 def edge_ms(rules: Rules, keep_days: int, now_ms: int) -> int:

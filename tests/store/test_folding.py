@@ -5,13 +5,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS
+from hydra_budgeter.home import now_ms
 from hydra_budgeter.report.data_forms import as_json
 from hydra_budgeter.report.query import Query, Window
 from hydra_budgeter.report.totals import answer
 from hydra_budgeter.store import folding
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk
 from tests.store.homes import spent, sql
-from tests.support import costs, until, usd
+from tests.support import at, costs, until, usd
 
 CONF = f"HARD=none\nESTIMATE=true\n{DOLLAR_A_THOUSAND}[month]\nPERIOD=month\nPER=session\nHARD=1e6"
 
@@ -104,11 +105,43 @@ def test_a_guard_that_has_not_read_the_entries_yet_counts_them_once():
     assert (behind.spent(), desk.spent()) == (usd(7), usd(7))
 
 
-async def test_a_running_guard_folds_by_the_setting(home, daemon):
+def spend_a_dollar_on(desk, *moments):
+    for moment in moments:
+        desk.now = at(moment)
+        desk.log(desk.logged(1))
+        desk.flush()
+
+
+def test_a_clock_that_is_far_ahead_for_some_hours_proves_nothing():
+    desk = Desk(CONF)
+
+    def proven():
+        return desk.store.look_up(folding.proven_time_ms)
+
+    spend_a_dollar_on(desk, "2026-07-15T12:00")
+    assert proven() == 0
+    spend_a_dollar_on(desk, "2031-03-01T23:00", "2031-03-02T01:00")
+    assert proven() == at("2026-07-15T00:00")
+    spend_a_dollar_on(desk, "2026-07-16T12:00", "2040-01-01T23:00", "2040-01-02T01:00")
+    assert proven() == at("2026-07-16T00:00"), "nor does a second such slip"
+    spend_a_dollar_on(desk, "2026-07-17T12:00", "2026-07-18T12:00", "2026-07-19T12:00")
+    assert proven() == at("2026-07-17T00:00")
+
+
+async def test_a_running_guard_folds_by_the_setting_and_not_by_its_clock_alone(home, daemon):
+    """To this ledger, whose last days are in March 2025, the present clock is far ahead."""
     desk = Desk(CONF, "2025-01-15T12:00")
-    desk.log(desk.logged(1), desk.logged(2))
+    days = "01-15", "01-15", "02-15", "03-01", "03-02"
+    spend_a_dollar_on(desk, *(f"2025-{day}T12:00" for day in days))
+    desk.now = now_ms()
+    desk.log(desk.logged(1))
     desk.flush()
     desk.kill()
     await daemon.start("KEEP=30d")
-    await until(lambda: sql(home, "SELECT basis FROM entries") == [("day",)])
-    assert spent(home) == 3
+
+    def bases():
+        return [basis for (basis,) in sql(home, "SELECT basis FROM entries ORDER BY at_ms")]
+
+    await until(lambda: "day" in bases())
+    await daemon.stop_guard()
+    assert (bases(), spent(home)) == (["day", "call", "call", "call", "call"], 6)
