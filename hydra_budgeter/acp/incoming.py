@@ -13,6 +13,10 @@ STEERING = "_session/steering"
 GOAL = "_session/goal"
 """A goal makes the agent start turns by itself."""
 CANCEL = "session/cancel"
+INITIALIZE, NEW, FORK = "initialize", "session/new", "session/fork"
+LOADS = ("session/load", "session/resume")
+CLOSES = ("session/close", "session/delete")
+CANCEL_REQUEST = "$/cancel_request"
 METER_KEY = "hydra-budgeter"
 """In `_meta`, where `budgeter meter` marks a cost that leaves out the running turn."""
 

@@ -40,34 +40,32 @@ Zone = Annotated[
     str | None, text_option("--tz", "ZONE", "Default: the TIMEZONE setting, else this machine's.")
 ]
 AsJson = Annotated[bool, switch("--json", "For programs.")]
-Force = Annotated[bool, typer.Option("--force", help="Needed inside an agent's session.")]
+Force = Annotated[bool, switch("--force", "Needed inside an agent's session.")]
 SessionId = Annotated[
     str,
-    typer.Option(
-        "--session",
-        metavar="ID",
-        show_default=False,
-        help="For a budget with PER: only the account that this session spends from.",
+    text_option(
+        "--session", "ID", "For a budget with PER: only the account that this session spends from."
     ),
 ]
 Member = Annotated[
     str | None,
-    typer.Option(
-        "--member",
-        metavar="NAME",
-        show_default=False,
-        help="For a team's budget with PER=member: only this member's account.",
+    text_option(
+        "--member", "NAME", "For a team's budget with PER=member: only this member's account."
     ),
 ]
 
 
-def member_from(text: str | None, session: str) -> str:
-    """An empty one, as from a script's unset variable, must not mean the whole team."""
+def non_empty(flag: str, text: str | None) -> str | None:
+    """An empty value, as from a script's unset variable, must not be taken to mean all."""
     if text is not None and not text.strip():
-        raise UserError("--member: it is empty.")
-    if text and session:
+        raise UserError(f"{flag}: it is empty.")
+    return text and text.strip()
+
+
+def member_from(text: str | None, session: str) -> str:
+    if (member := non_empty("--member", text)) and session:
         raise typer.BadParameter("--member and --session each name an account; choose one.")
-    return (text or "").strip()
+    return member or ""
 
 
 def listed_agents() -> str:
@@ -86,10 +84,3 @@ def check_guard_rail(force: bool) -> None:
     for variable in () if force else shell_markers():
         if os.environ.get(variable):
             raise UserError(f"{variable} is set. {GUARD_RAIL}")
-
-
-def session_part(text: str | None) -> str | None:
-    """An empty one, as from a script's unset variable, must not mean every session."""
-    if text is not None and not text.strip():
-        raise UserError("--session: it is empty.")
-    return text and text.strip()

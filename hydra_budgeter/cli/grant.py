@@ -2,8 +2,9 @@ from typing import Annotated
 
 import typer
 
+from hydra_budgeter.cli import _options as options
 from hydra_budgeter.cli._home import catch_up_with_hydra, priced_home, rules_here
-from hydra_budgeter.cli._options import Force, Member, SessionId, check_guard_rail, member_from
+from hydra_budgeter.cli._options import switch, text_option
 
 
 def command(
@@ -11,20 +12,15 @@ def command(
         str | None, typer.Argument(help="How much to add, such as 5, or 10% for a quota.")
     ] = None,
     budget: Annotated[
-        str,
-        typer.Option(
-            metavar="NAME", show_default=False, help="Default: the one that is refusing now."
-        ),
+        str, text_option("--budget", "NAME", "Default: the one that is refusing now.")
     ] = "",
-    session: SessionId = "",
-    member: Member = None,
+    session: options.SessionId = "",
+    member: options.Member = None,
     revoke: Annotated[
         bool,
-        typer.Option(
-            "--revoke", help="Take grants back, and leave the spend. Default: all local budgets'."
-        ),
+        switch("--revoke", "Take grants back, and leave the spend. Default: all local budgets'."),
     ] = False,
-    force: Force = False,
+    force: options.Force = False,
 ) -> None:
     """Raise a hard limit until its period ends or it is reset."""
     from hydra_budgeter.commands.orders import Order
@@ -32,7 +28,10 @@ def command(
 
     if revoke == (amount is not None):
         raise typer.BadParameter("give an AMOUNT to grant, or --revoke without one.")
-    check_guard_rail(force)
+    options.check_guard_rail(force)
     home = priced_home()
-    rules, order = rules_here(home), Order(budget, amount, revoke, member_from(member, session))
+    rules, order = (
+        rules_here(home),
+        Order(budget, amount, revoke, options.member_from(member, session)),
+    )
     carry_out(home, rules, order, session, catch_up_with_hydra)

@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from hydra_budgeter import agents
+from hydra_budgeter.cli._options import text_option
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home
@@ -18,10 +19,7 @@ def command(
         str, typer.Argument(metavar="AGENT", show_default=False, help=f"{_NAMES}.")
     ] = "",
     home: Annotated[
-        str,
-        typer.Option(
-            metavar="FOLDER", show_default=False, help="Stands in for an unset HYDRA_ACP_HOME."
-        ),
+        str, text_option("--home", "FOLDER", "Stands in for an unset HYDRA_ACP_HOME.")
     ] = "",
 ) -> None:
     """Answer one of an agent's hooks; the agent runs this itself.

@@ -3,18 +3,9 @@ from typing import Annotated
 
 import typer
 
+from hydra_budgeter.cli import _options as options
 from hydra_budgeter.cli._home import settled_home
-from hydra_budgeter.cli._options import (
-    AsJson,
-    Folder,
-    Session,
-    Since,
-    Until,
-    Zone,
-    session_part,
-    switch,
-    text_option,
-)
+from hydra_budgeter.cli._options import switch, text_option
 from hydra_budgeter.core.errors import checked
 from hydra_budgeter.home import now_ms
 
@@ -22,8 +13,8 @@ FOUND, IN_DOUBT = 1, 3
 
 
 def command(
-    since: Since = None,
-    until: Until = None,
+    since: options.Since = None,
+    until: options.Until = None,
     kinds: Annotated[
         list[str] | None,
         text_option(
@@ -33,10 +24,10 @@ def command(
             "recovery, publish, offline or online. Repeat it for several.",
         ),
     ] = None,
-    session: Session = None,
-    folder: Folder = None,
-    zone: Zone = None,
-    as_json: AsJson = False,
+    session: options.Session = None,
+    folder: options.Folder = None,
+    zone: options.Zone = None,
+    as_json: options.AsJson = False,
     check: Annotated[
         bool, switch("--check", "Exit 1 if any event matches, else 3 if the log may lack some.")
     ] = False,
@@ -62,7 +53,7 @@ def command(
     search = log.Search(
         query.window_of(since, until, None, in_zone, now_ms()),
         checked("--kind", chosen_kinds),
-        session_part(session),
+        options.non_empty("--session", session),
         Selection(folders=() if folder is None else (values.folder(folder),)),
     )
     if peek(home, "TEAM_URL"):

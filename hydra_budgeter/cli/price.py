@@ -3,6 +3,7 @@ from typing import Annotated
 import typer
 
 from hydra_budgeter.cli._home import correct_prices, rules_here
+from hydra_budgeter.cli._options import switch, text_option
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home, now_ms
 
@@ -12,11 +13,10 @@ _LOCK_SECONDS = 10
 def command(
     model: Annotated[str | None, typer.Argument(help="As the agent spells it.")] = None,
     update: Annotated[
-        bool, typer.Option("--update", help="Download the current price list, and keep it.")
+        bool, switch("--update", "Download the current price list, and keep it.")
     ] = False,
     url: Annotated[
-        str | None,
-        typer.Option("--url", metavar="URL", help="Where --update gets the list from."),
+        str | None, text_option("--url", "URL", "Where --update gets the list from.")
     ] = None,
 ) -> None:
     """Show the rates that a model is priced at, or update the price list."""

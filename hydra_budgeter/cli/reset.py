@@ -2,8 +2,8 @@ from typing import Annotated
 
 import typer
 
+from hydra_budgeter.cli import _options as options
 from hydra_budgeter.cli._home import catch_up_with_hydra, rules_here, settled_home
-from hydra_budgeter.cli._options import Force, Member, SessionId, check_guard_rail, member_from
 from hydra_budgeter.core.errors import UserError
 
 
@@ -12,18 +12,18 @@ def command(
         str | None,
         typer.Argument(help="The budget to clear. Default: all local ones, with their grants."),
     ] = None,
-    session: SessionId = "",
-    member: Member = None,
-    force: Force = False,
+    session: options.SessionId = "",
+    member: options.Member = None,
+    force: options.Force = False,
 ) -> None:
     """Clear the spend counted so far."""
     from hydra_budgeter.commands.orders import Order
     from hydra_budgeter.commands.reset_and_grant import carry_out
     from hydra_budgeter.settings import unchecked
 
-    check_guard_rail(force)
+    options.check_guard_rail(force)
     home = settled_home()
-    if named_member := member_from(member, session):
+    if named_member := options.member_from(member, session):
         rules = rules_here(home)
     elif name is None:
         if session:

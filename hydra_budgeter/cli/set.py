@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli._options import Force, check_guard_rail
+from hydra_budgeter.cli._options import Force, check_guard_rail, text_option
 from hydra_budgeter.home import Home
 
 # So that a value such as -5 is named as a bad amount, and not as an unknown flag.
@@ -13,14 +13,13 @@ def command(
     key: Annotated[str, typer.Argument(help="A setting, such as hard, period or wait.")],
     value: Annotated[str, typer.Argument(help="As the file would have it. '' unsets the key.")],
     budget: Annotated[
-        str,
-        typer.Option(metavar="NAME", show_default=False, help="A section. Default: the top level."),
+        str, text_option("--budget", "NAME", "A section. Default: the top level.")
     ] = "",
     force: Force = False,
 ) -> None:
     """Change one setting in budgeter.conf, and keep the rest as it is."""
     from hydra_budgeter.commands.setting import set_keys
-    from hydra_budgeter.hydra.config import guards_environment
+    from hydra_budgeter.setup.registration import guards_environment
 
     check_guard_rail(force)
     home = Home.find()

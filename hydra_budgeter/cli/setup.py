@@ -2,32 +2,26 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli._options import Force, check_guard_rail, listed_agents
+from hydra_budgeter.cli._options import Force, check_guard_rail, listed_agents, switch, text_option
 from hydra_budgeter.home import Home
 
 
 def command(
     soft: Annotated[
-        str | None, typer.Option(metavar="N", help="The soft limit. In a new file: 80% of --hard.")
+        str | None, text_option("--soft", "N", "The soft limit. In a new file: 80% of --hard.")
     ] = None,
     hard: Annotated[
-        str | None, typer.Option(metavar="N", help="The hard limit. In a new file: 10.")
+        str | None, text_option("--hard", "N", "The hard limit. In a new file: 10.")
     ] = None,
     period: Annotated[
         str | None,
-        typer.Option(metavar="WORD", help="hour, day, week, month or none. In a new file: day."),
+        text_option("--period", "WORD", "hour, day, week, month or none. In a new file: day."),
     ] = None,
     is_for_terminal: Annotated[
-        bool,
-        typer.Option(
-            "--terminal",
-            help=f"In place of hydra: hooks for {listed_agents()} in a terminal.",
-        ),
+        bool, switch("--terminal", f"In place of hydra: hooks for {listed_agents()} in a terminal.")
     ] = False,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would change.")] = False,
-    remove: Annotated[
-        bool, typer.Option("--remove", help="Unregister. Settings and spend are kept.")
-    ] = False,
+    dry_run: Annotated[bool, switch("--dry-run", "Say what would change.")] = False,
+    remove: Annotated[bool, switch("--remove", "Unregister. Settings and spend are kept.")] = False,
     force: Force = False,
 ) -> None:
     """Register the guard with hydra or your agents.

@@ -4,20 +4,20 @@ from typing import Annotated
 import typer
 
 from hydra_budgeter.cli._home import priced_home, settled_home
+from hydra_budgeter.cli._options import switch
 from hydra_budgeter.core.errors import UserError
 
 AT_LIMIT, UNGUARDED = 1, 3
 
 
 def command(
-    as_json: Annotated[bool, typer.Option("--json", help="For programs.")] = False,
-    line: Annotated[bool, typer.Option("--line", help="One line, for tmux or a prompt.")] = False,
+    as_json: Annotated[bool, switch("--json", "For programs.")] = False,
+    line: Annotated[bool, switch("--line", "One line, for tmux or a prompt.")] = False,
     check: Annotated[
-        bool,
-        typer.Option("--check", help="Exit 1 at a hard limit, 3 if no guard is working."),
+        bool, switch("--check", "Exit 1 at a hard limit, 3 if no guard is working.")
     ] = False,
     is_watched: Annotated[
-        bool, typer.Option("--watch", help="A live view, with each running turn. Ctrl-C ends it.")
+        bool, switch("--watch", "A live view, with each running turn. Ctrl-C ends it.")
     ] = False,
 ) -> None:
     """Show each budget, the guard and recent events."""

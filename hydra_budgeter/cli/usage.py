@@ -4,34 +4,23 @@ import shutil
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+from hydra_budgeter.cli import _options as options
 from hydra_budgeter.cli._home import priced_home
-from hydra_budgeter.cli._options import (
-    AsJson,
-    Folder,
-    Session,
-    Since,
-    Until,
-    Zone,
-    session_part,
-    switch,
-    text_option,
-)
-from hydra_budgeter.core.errors import checked
-from hydra_budgeter.home import Home, now_ms
-
-if TYPE_CHECKING:
-    from hydra_budgeter.commands.team_usage import TeamSource
+from hydra_budgeter.cli._options import switch, text_option
+from hydra_budgeter.core.errors import UserError, checked
+from hydra_budgeter.core.wording.text import inert
+from hydra_budgeter.home import now_ms
 
 Globs = list[str] | None
 
 
 def command(
-    since: Since = None,
-    until: Until = None,
+    since: options.Since = None,
+    until: options.Until = None,
     month: Annotated[
         str | None, text_option("--month", "MONTH", "One calendar month, such as 2026-11.")
     ] = None,
@@ -60,8 +49,8 @@ def command(
     depth: Annotated[
         str, text_option("--depth", "N", "With --by dir: folders below $HOME or --dir. Default: 1.")
     ] = "1",
-    folder: Folder = None,
-    session: Session = None,
+    folder: options.Folder = None,
+    session: options.Session = None,
     agents: Annotated[Globs, text_option("--agent", "GLOB", "Only these agents.")] = None,
     models: Annotated[Globs, text_option("--model", "GLOB", "Only these models.")] = None,
     projects: Annotated[
@@ -92,11 +81,11 @@ def command(
         bool | None,
         switch("--histogram/--no-histogram", "Bars. Default: for buckets on a terminal."),
     ] = None,
-    zone: Zone = None,
+    zone: options.Zone = None,
     currency: Annotated[
         str | None, text_option("--currency", "CODE", "Default: the CURRENCY setting.")
     ] = None,
-    as_json: AsJson = False,
+    as_json: options.AsJson = False,
     as_csv: Annotated[bool, switch("--csv", "For spreadsheets.")] = False,
     html: Annotated[
         str | None, text_option("--html", "FILE", "Write one page to send on; - is stdout.")
@@ -127,7 +116,14 @@ def command(
     ) -> tuple[str, ...]:
         return checked(flag, lambda: parse(",".join(texts))) if texts else ()
 
-    source = _team_source(home, remarks.add) if is_of_team else None
+    source = None
+    if is_of_team:
+        from hydra_budgeter.commands import team_access
+
+        team_access.checked_url(home)  # This names a missing extra, which the next import needs.
+        from hydra_budgeter.commands.team_usage import TeamSource
+
+        source = TeamSource(home, remarks.add)
     configured = (source and source.currency) or remarks.setting("CURRENCY", values.currency, "USD")
     code = checked(
         "--currency", lambda: values.currency(configured if currency is None else currency)
@@ -146,7 +142,7 @@ def command(
             () if folder is None else (values.folder(folder),),
             words("--project", projects, lambda text: values.projects(text, os.environ)),
         ),
-        session=session_part(session),
+        session=options.non_empty("--session", session),
         interactive=interactive,
         host=host.lower() or "local",
         minimum=checked(
@@ -193,20 +189,7 @@ def command(
     remarks.say(notes.caveats(report) if as_csv else ())
 
 
-def _team_source(home: Home, remark: Callable[[str], None]) -> "TeamSource":
-    from hydra_budgeter.commands import team_access
-
-    # Before the import, which needs the extra that this asks for.
-    team_access.checked_url(home)
-    from hydra_budgeter.commands.team_usage import TeamSource
-
-    return TeamSource(home, remark)
-
-
 def _write_page(text: str, name: str) -> None:
-    from hydra_budgeter.core.errors import UserError
-    from hydra_budgeter.core.wording.text import inert
-
     if name == "-":
         sys.stdout.buffer.write(text.encode())
         return

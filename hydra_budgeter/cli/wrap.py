@@ -2,6 +2,7 @@ from typing import Annotated
 
 import typer
 
+from hydra_budgeter.cli._options import switch, text_option
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import WRAPPED_AGENT, Home
 
@@ -15,14 +16,15 @@ def command(
     agent: Agent,
     max_cost: Annotated[
         str | None,
-        typer.Option(
-            metavar="N",
-            help="End this run, with exit code 77, once it has spent N. A session whose spend "
+        text_option(
+            "--max-cost",
+            "N",
+            "End this run, with exit code 77, once it has spent N. A session whose spend "
             "can't be counted is refused.",
         ),
     ] = None,
     check: Annotated[
-        bool, typer.Option("--check", help="Exit 77 if any prompt was refused or cut off.")
+        bool, switch("--check", "Exit 77 if any prompt was refused or cut off.")
     ] = False,
 ) -> None:
     """Put the budgets in front of an ACP agent, without hydra.

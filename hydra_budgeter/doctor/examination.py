@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from textwrap import TextWrapper
 from typing import NamedTuple
 
 from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import HYDRA, WRAPPED
+from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.doctor import (
     budget_checks,
     home_checks,
@@ -19,8 +21,10 @@ from hydra_budgeter.doctor import (
 from hydra_budgeter.doctor.findings import FAIL, NOTE, Finding
 from hydra_budgeter.doctor.verdict import Evidence, Gap, Route, State, judged
 from hydra_budgeter.home import Home
-from hydra_budgeter.hydra import config
 from hydra_budgeter.report.status import Status, gather, rules_in_force
+from hydra_budgeter.setup import registration
+
+_FINDING_INDENT, _VERDICT_INDENT = 6, 17
 
 
 class Examination(NamedTuple):
@@ -33,6 +37,23 @@ class Examination(NamedTuple):
     def failures(self) -> int:
         return sum(finding.level == FAIL for finding in self.findings)
 
+    def lines(self, folder: Path, has_notes: bool) -> Iterator[str]:
+        for finding in self.findings:
+            if has_notes or finding.level != NOTE:
+                yield _wrapped(finding.level, finding.text, _FINDING_INDENT)
+                if finding.fix:
+                    yield _wrapped("", f"Fix: {finding.fix}", _FINDING_INDENT)
+        yield ""
+        yield _wrapped("", wording.headline(self.routes, self.failures, folder), 0)
+        for label, text in wording.rows(self.routes):
+            yield _wrapped(f"  {label}", text, _VERDICT_INDENT)
+
+
+def _wrapped(label: str, text: str, indent: int) -> str:
+    first, later = label.ljust(indent), " " * indent
+    wrapper = TextWrapper(100, first, later, break_long_words=False, break_on_hyphens=False)
+    return wrapper.fill(inert(text))
+
 
 def examine(home: Home, folder: Path, sends_alert: bool) -> Examination:
     status = gather(home, is_thorough=True)
@@ -40,13 +61,13 @@ def examine(home: Home, folder: Path, sends_alert: bool) -> Examination:
     findings = [*home_checks.location(home, folder), *home_checks.settings(home, status)]
     findings += [disk, *home_checks.file_system(home)]
 
-    hydra_config: config.Config = {}
+    hydra_config: registration.Config = {}
     if status.is_wrap_only:
         findings.append(hydra_checks.without_hydra(status))
     else:
         try:
-            hydra_config = config.read_config(home)
-            findings.append(hydra_checks.registration(home, hydra_config))
+            hydra_config = registration.read_config(home)
+            findings.append(hydra_checks.registered(home, hydra_config))
         except UserError as error:
             findings.append(Finding(FAIL, "hydra's config can't be read.", str(error)))
         findings += hydra_checks.guard(home, status)
@@ -89,7 +110,7 @@ def _hydra_routes(status: Status, agents: set[str]) -> Iterator[Route]:
 
 def _wrap_routes(status: Status, uses: Sequence[recent_use.Use]) -> Iterator[Route]:
     """Nothing is installed for `wrap`, so only its use shows which agents it guards."""
-    agents = {use.agent for use in uses if use.place == WRAPPED}
+    agents = {use.agent for use in uses if use.source == WRAPPED}
     is_only_guard = status.is_wrap_only and not status.hooked
     if not agents and (status.wraps or is_only_guard):
         agents = {""}

@@ -18,11 +18,11 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
 from hydra_budgeter.home import Home, now_ms
-from hydra_budgeter.hydra import config
 from hydra_budgeter.report.status import Status
 from hydra_budgeter.settings import team_url
 from hydra_budgeter.settings.lines import PREFIX, peek
 from hydra_budgeter.settings.load import load
+from hydra_budgeter.setup import registration
 
 _NETWORK_FILE_SYSTEMS = {
     *("nfs", "nfs4", "cifs", "smb3", "smbfs", "afpfs", "webdav", "davfs", "afs", "9p", "virtiofs"),
@@ -103,7 +103,7 @@ def file_system(home: Home) -> Iterator[Finding]:
         )
 
 
-def team(home: Home, status: Status, hydra_config: config.Config) -> Iterator[Finding]:
+def team(home: Home, status: Status, hydra_config: registration.Config) -> Iterator[Finding]:
     rules = status.rules
     if status.team.has_answered:
         published = [budget.name for budget in rules.budgets if budget.is_of_policy]
@@ -111,7 +111,7 @@ def team(home: Home, status: Status, hydra_config: config.Config) -> Iterator[Fi
         labels = f"{rules.member} in team {rules.team}"
         yield Finding(OK, f"The team's server answers; this is {labels}. {policy}")
     yield from (Finding(WARN, *caution) for caution in status.team.cautions)
-    in_config = text_at(config.entry_in(hydra_config), "env", PREFIX + "TEAM_URL")
+    in_config = text_at(registration.entry_in(hydra_config), "env", PREFIX + "TEAM_URL")
     in_conf = peek(Home(home.path, {PREFIX + "CONF": home.named_conf}), "TEAM_URL")
     for path, url in (home.conf, in_conf), (home.hydra_config, in_config):
         with suppress(ValueError, OSError):

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
 from hydra_budgeter.home import NAME, Home
-from hydra_budgeter.hydra import config, installation
 from hydra_budgeter.hydra.endpoint import Endpoint
 from hydra_budgeter.records.meta import find_record, session_folders
 from hydra_budgeter.report.status import Status
+from hydra_budgeter.setup import registration
 
 BEYOND_REACH = (
     "While the guard is not connected, hydra lets every prompt through, and only an agent's own "
@@ -24,11 +24,11 @@ BEYOND_REACH = (
 )
 
 
-def registration(home: Home, hydra_config: config.Config) -> Finding:
-    entry, fix = config.entry_in(hydra_config), "run `budgeter setup`."
+def registered(home: Home, hydra_config: registration.Config) -> Finding:
+    entry, fix = registration.entry_in(hydra_config), "run `budgeter setup`."
     if entry is None:
         return Finding(FAIL, f"{NAME} is not registered in {home.hydra_config}.", fix)
-    command = config.command_of(entry)
+    command = registration.command_of(entry)
     if entry.get("enabled") is False:
         return Finding(FAIL, f"{NAME} is disabled in {home.hydra_config}.", fix)
     if not shutil.which(command[0]):
@@ -50,7 +50,7 @@ def guard(home: Home, status: Status) -> Iterator[Finding]:
     elif daemon is None:
         yield Finding(FAIL, "hydra is not running, and so no guard is.", "`hydra-acp daemon start`")
     else:
-        state = text_at(installation.running_entry(daemon), "status") or "unknown to it"
+        state = text_at(registration.running_entry(daemon), "status") or "unknown to it"
         yield Finding(
             FAIL,
             f"hydra is running with no guard connected ({NAME} is {state}): it is unguarded.",
@@ -59,7 +59,7 @@ def guard(home: Home, status: Status) -> Iterator[Finding]:
 
 
 def command_on_path() -> Finding:
-    fix = installation.path_fix()
+    fix = registration.path_fix()
     found = "does not find" if fix else "finds"
     return Finding(FAIL if fix else OK, f"`hydra budgeter` {found} this command on PATH.", fix)
 
@@ -74,9 +74,9 @@ def without_hydra(status: Status) -> Finding:
     )
 
 
-def wrapped_twice(hydra_config: config.Config) -> Iterator[Finding]:
+def wrapped_twice(hydra_config: registration.Config) -> Iterator[Finding]:
     for agent, entry in sorted(_configured(hydra_config).items()):
-        line = " ".join(config.command_of(entry)) if isinstance(entry, dict) else ""
+        line = " ".join(registration.command_of(entry)) if isinstance(entry, dict) else ""
         if re.search(r"budgeter['\"]?\s+wrap\b", line):
             yield Finding(
                 FAIL,
@@ -85,7 +85,7 @@ def wrapped_twice(hydra_config: config.Config) -> Iterator[Finding]:
             )
 
 
-def agents_in_use(home: Home, hydra_config: config.Config) -> set[str]:
+def agents_in_use(home: Home, hydra_config: registration.Config) -> set[str]:
     """Those that hydra is configured with, or has run."""
     agents = set(_configured(hydra_config))
     for path in session_folders(home.sessions):
@@ -94,6 +94,6 @@ def agents_in_use(home: Home, hydra_config: config.Config) -> set[str]:
     return (agents | {text_at(hydra_config, "defaultAgent")}) - {""}
 
 
-def _configured(hydra_config: config.Config) -> dict[str, object]:
+def _configured(hydra_config: registration.Config) -> dict[str, object]:
     entries = hydra_config.get("agents")
     return entries if isinstance(entries, dict) else {}

@@ -18,7 +18,7 @@ _SQL = """
 class Use(NamedTuple):
     """An agent's use of one model, in one place."""
 
-    place: str
+    source: str
     """HYDRA, WRAPPED or TERMINAL."""
     agent: str
     model: str

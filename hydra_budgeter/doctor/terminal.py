@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hydra_budgeter import agents
+from hydra_budgeter.agents.common import versions
 from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import TERMINAL
@@ -15,7 +16,6 @@ from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
 from hydra_budgeter.doctor.verdict import Gap, Route
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import values
-from hydra_budgeter.setup import approval
 from hydra_budgeter.setup.settings_file import (
     SettingsFile,
     is_found,
@@ -41,9 +41,9 @@ def _examine_agent(home: Home, agent: Agent, folder: Path) -> tuple[Gap | None, 
         file = open_settings(agent, path_of(home, agent))
     except UserError as error:
         return Gap.NO_HOOK, Finding(level_without_hooks, f"{agent.title}: {error}")
-    if version := approval.unsupported_version(agent, home.environment):
+    if version := versions.unsupported_version(agent, home.environment):
         text = f"{agent.title} {version} can't load the hook, so it is unguarded in a terminal."
-        return Gap.UNSUPPORTED_VERSION, Finding(FAIL, text, approval.version_fix(agent))
+        return Gap.UNSUPPORTED_VERSION, Finding(FAIL, text, versions.version_fix(agent))
     if not file.command:
         text = f"{agent.title}: no hook is installed, so it is unguarded in a terminal."
         return Gap.NO_HOOK, Finding(level_without_hooks, text, _SET_UP)
@@ -72,11 +72,11 @@ def _obstacle(home: Home, file: SettingsFile, folder: Path) -> Message | None:
     agent = file.agent
     if not shutil.which(program := file.command[0]):
         return Message(f"{program} can't be run.", _SET_UP)
-    if file.has_bad_mark:
+    if file.has_bad_bom:
         return Message("it can't read a file with a byte-order mark.", _SET_UP)
     if missing := file.missing_events:
         return Message(f"not for {', '.join(missing)}.", _SET_UP)
-    if switch := approval.switch_that_is_off(file, folder, home.environment):
+    if switch := file.switch_that_is_off(folder, home.environment):
         return Message(f"{switch} turns it off.", "remove that setting.")
     if agent.hooks.trusts and not agent.hooks.trusts(file.path, folder, home.environment):
         fact = f"{agent.title} skips it in {folder}, which you haven't trusted."

@@ -30,41 +30,36 @@ class State(Enum):
 class Gap(Enum):
     """Why a route is not known to be protected."""
 
-    NO_GUARD = auto()
-    NO_HOOK = auto()
-    HOOK_SKIPPED = auto()
-    UNSUPPORTED_VERSION = auto()
+    NO_GUARD = State.UNGUARDED, "no guard is connected"
+    NO_HOOK = State.UNGUARDED, "it has no hook for this home"
+    HOOK_SKIPPED = State.UNGUARDED, "its hook doesn't run here"
+    UNSUPPORTED_VERSION = State.UNGUARDED, "the installed version can't load the hook"
 
-    NO_BUDGET = auto()
-    MODEL_LEFT_OUT = auto()
-    UNMETERED = auto()
-    UNCOUNTED = auto()
-    NO_RATE = auto()
-    NO_QUOTA = auto()
+    NO_BUDGET = State.NO_LIMIT, "no hard limit applies here"
+    MODEL_LEFT_OUT = State.NO_LIMIT, "no hard limit applies to some of the models in use"
+    UNMETERED = State.NO_LIMIT, "UNMETERED leaves it out of every limit in money"
+    UNCOUNTED = State.NO_LIMIT, "not all of its spend is counted"
+    NO_RATE = State.NO_LIMIT, "without RATE, spend in US dollars is not counted"
+    NO_QUOTA = State.NO_LIMIT, "the only hard limit is a quota, and it reports none"
 
-    NOT_FIRED = auto()
-    FAULTY_GUARD = auto()
-    BAD_SETTINGS = auto()
-    SILENT_LOG = auto()
-    QUOTA_UNSEEN = auto()
-    PRICES_UNTRIED = auto()
+    NOT_FIRED = State.NOT_CONFIRMED, "its hook has not fired yet"
+    FAULTY_GUARD = State.NOT_CONFIRMED, "a guard is not working as it should"
+    BAD_SETTINGS = State.NOT_CONFIRMED, "the settings have an error, so the limits are not known"
+    SILENT_LOG = State.NOT_CONFIRMED, "its log lacks calls, so its spend is only roughly known"
+    QUOTA_UNSEEN = State.NOT_CONFIRMED, "no quota has been reported yet"
+    PRICES_UNTRIED = (
+        State.NOT_CONFIRMED,
+        "without RATE, only models with a price of your own are counted",
+    )
 
-    @property
-    def state(self) -> State:
-        match self:
-            case Gap.NO_GUARD | Gap.NO_HOOK | Gap.HOOK_SKIPPED | Gap.UNSUPPORTED_VERSION:
-                return State.UNGUARDED
-            case Gap.NO_BUDGET | Gap.MODEL_LEFT_OUT | Gap.UNMETERED:
-                return State.NO_LIMIT
-            case Gap.UNCOUNTED | Gap.NO_RATE | Gap.NO_QUOTA:
-                return State.NO_LIMIT
-        return State.NOT_CONFIRMED
+    def __init__(self, state: State, reason: str) -> None:
+        self.state, self.reason = state, reason
 
 
 class Route(NamedTuple):
     """One way of running one agent."""
 
-    place: str
+    source: str
     """HYDRA, WRAPPED or TERMINAL."""
     agent: str
     """As budgets know it. Empty for any agent, where none is known yet."""
@@ -114,7 +109,7 @@ def judged(route: Route, evidence: Evidence) -> Route:
         return route
     status = evidence.status
     hydras_rules = None if status.settings_error else status.rules
-    rules = hydras_rules if route.place == HYDRA else evidence.own_rules
+    rules = hydras_rules if route.source == HYDRA else evidence.own_rules
     if rules is None:
         return route._replace(gap=Gap.BAD_SETTINGS)
     limited = _with_limits(route._replace(rules=rules), evidence)
@@ -127,7 +122,7 @@ def _with_limits(route: Route, evidence: Evidence) -> Route:
     rules, labels = route.rules, evidence.here._replace(agent=route.agent)
     uses = [use for use in evidence.uses if use.agent == route.agent]
     money_gap = _money_gap(route, uses, evidence.status)
-    is_only_reported = _reports_cost(route, evidence.status) and route.place != TERMINAL
+    is_only_reported = _reports_cost(route, evidence.status) and route.source != TERMINAL
     route = route._replace(is_only_reported=is_only_reported, lacks_rate=money_gap is Gap.NO_RATE)
     limits, gaps, doubts = [], [], []
     for budget in rules.budgets:
@@ -183,7 +178,7 @@ def _gap_in_own_prices(rules: Rules, uses: Sequence[Use]) -> Gap | None:
 
 def _quota_gap(route: Route, budget: Budget, uses: Sequence[Use], status: Status) -> Gap | None:
     """In a terminal, a quota can be learnt only from the agent's log."""
-    has_no_source = route.place == TERMINAL and not agents.named(route.agent).logs_quota
+    has_no_source = route.source == TERMINAL and not agents.named(route.agent).logs_quota
     if has_no_source or route.agent in status.unbound.get(budget.name, ()):
         return Gap.NO_QUOTA
     return None if uses else Gap.QUOTA_UNSEEN

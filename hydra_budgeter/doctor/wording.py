@@ -13,31 +13,7 @@ from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.doctor.findings import FAIL, WARN, Finding
 from hydra_budgeter.doctor.verdict import Gap, Route, State
 
-_LABELS = {
-    State.PROTECTED: "protected",
-    State.NOT_CONFIRMED: "not confirmed",
-    State.NO_LIMIT: "no limit",
-    State.UNGUARDED: "unguarded",
-}
-_PLACES = {HYDRA: "under hydra", WRAPPED: "through `budgeter wrap`", TERMINAL: "in a terminal"}
-_REASONS = {
-    Gap.NO_GUARD: "no guard is connected",
-    Gap.NO_HOOK: "it has no hook for this home",
-    Gap.HOOK_SKIPPED: "its hook doesn't run here",
-    Gap.UNSUPPORTED_VERSION: "the installed version can't load the hook",
-    Gap.NO_BUDGET: "no hard limit applies here",
-    Gap.MODEL_LEFT_OUT: "no hard limit applies to some of the models in use",
-    Gap.UNMETERED: "UNMETERED leaves it out of every limit in money",
-    Gap.UNCOUNTED: "not all of its spend is counted",
-    Gap.NO_RATE: "without RATE, spend in US dollars is not counted",
-    Gap.NO_QUOTA: "the only hard limit is a quota, and it reports none",
-    Gap.NOT_FIRED: "its hook has not fired yet",
-    Gap.FAULTY_GUARD: "a guard is not working as it should",
-    Gap.BAD_SETTINGS: "the settings have an error, so the limits are not known",
-    Gap.SILENT_LOG: "its log lacks calls, so its spend is only roughly known",
-    Gap.QUOTA_UNSEEN: "no quota has been reported yet",
-    Gap.PRICES_UNTRIED: "without RATE, only models with a price of your own are counted",
-}
+_SOURCES = {HYDRA: "under hydra", WRAPPED: "through `budgeter wrap`", TERMINAL: "in a terminal"}
 _SCOPES = {"dir": "folder"}
 
 
@@ -59,9 +35,12 @@ def rows(routes: Sequence[Route]) -> Iterator[tuple[str, str]]:
     """A label and a sentence for each group of routes of which the same is true."""
     groups: dict[tuple[State, str, str], list[Route]] = {}
     for route in sorted(routes, key=lambda route: route.state.value):
-        groups.setdefault((route.state, route.place, _description(route)), []).append(route)
-    for (state, place, description), group in groups.items():
-        yield _LABELS[state], f"{_names(group)} {_PLACES[place]}: {description}"
+        groups.setdefault((route.state, route.source, _description(route)), []).append(route)
+    for (state, source, description), group in groups.items():
+        yield (
+            state.name.lower().replace("_", " "),
+            f"{_names(group)} {_SOURCES[source]}: {description}",
+        )
 
 
 def findings(routes: Sequence[Route]) -> Iterator[Finding]:
@@ -79,7 +58,9 @@ def findings(routes: Sequence[Route]) -> Iterator[Finding]:
     for route in routes:
         if route.unlimited_models:
             models = ", ".join(map(clipped, route.unlimited_models))
-            text = f"No hard limit applies to {_names([route])} {_PLACES[route.place]} on {models}."
+            text = (
+                f"No hard limit applies to {_names([route])} {_SOURCES[route.source]} on {models}."
+            )
             yield Finding(FAIL, text, "set HARD in a budget without MODEL.")
     if unmetered := [route for route in routes if route.gap is Gap.UNMETERED]:
         text = f"UNMETERED leaves {_names(unmetered)} without a hard limit."
@@ -92,13 +73,13 @@ def rate_fix(rules: Rules) -> str:
 
 def _unlimited(routes: Sequence[Route], gap: Gap, fix: str) -> Iterator[Finding]:
     if found := [route for route in routes if route.gap is gap]:
-        yield Finding(FAIL, f"{_names(found)}: {_REASONS[gap]}.", fix)
+        yield Finding(FAIL, f"{_names(found)}: {gap.reason}.", fix)
 
 
 def _names(routes: Sequence[Route]) -> str:
     names = (
         agents.named(route.agent).title
-        if route.place == TERMINAL
+        if route.source == TERMINAL
         else clipped(route.agent) or "Agents"
         for route in routes
     )
@@ -110,8 +91,8 @@ def _description(route: Route) -> str:
     if route.gap is None:
         return f"up to {limits}. {_stopping(route)}"
     if not limits:
-        return f"{_REASONS[route.gap]}."
-    return f"{_REASONS[route.gap]}. The settings allow up to {limits}. {_stopping(route)}"
+        return f"{route.gap.reason}."
+    return f"{route.gap.reason}. The settings allow up to {limits}. {_stopping(route)}"
 
 
 def _limit(budget: Budget, rules: Rules) -> str:
@@ -152,7 +133,7 @@ def _stopping(route: Route) -> str:
         where = f"only at {'; '.join(amounts)}"
     if route.is_only_reported:
         return "A running turn may pass the limit, as the agent's cost is known only when it ends."
-    if route.place == TERMINAL and not agents.named(route.agent).hooks.can_stop:
+    if route.source == TERMINAL and not agents.named(route.agent).hooks.can_stop:
         return (
             f"A running turn is stopped {where}. In the interactive screen it is paused, not "
             "ended, and may still make a few calls."

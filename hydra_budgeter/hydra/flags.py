@@ -22,7 +22,7 @@ class Flags:
         self._raised: set[tuple[str, str]] = set()
         self._in_order = asyncio.Lock()
 
-    def light(self, session_id: str, reason: str, text: str) -> None:
+    def show(self, session_id: str, reason: str, text: str) -> None:
         self._raised.add((session_id, reason))
         self._tasks.spawn(self._call("set", session_id, reason, {"payload": {"message": text}}))
 

@@ -32,17 +32,12 @@ class Gate:
     def __init__(
         self,
         guard: Guard,
-        live_sessions: LiveSessions,
+        sessions: LiveSessions,
         feed: Feed,
         messages: Messages,
         caught_up: asyncio.Event,
     ) -> None:
-        self._guard, self._live_sessions, self._feed, self._messages = (
-            guard,
-            live_sessions,
-            feed,
-            messages,
-        )
+        self._guard, self._sessions, self._feed, self._messages = guard, sessions, feed, messages
         self._caught_up = caught_up
         self.hears_cancels = False
         """Without that, a prompt that was kept could not be withdrawn."""
@@ -59,12 +54,12 @@ class Gate:
         try:
             await self._show(followed, effects, is_steering)
         finally:
-            await self._live_sessions.wire.answer(request_id, answer)
+            await self._sessions.wire.answer(request_id, answer)
         if answer is CONTINUE:
             self._messages.flags.clear(followed.id, CUT_OFF)
-        if followed.is_gone and followed.id not in self._live_sessions.followed:
+        if followed.is_gone and followed.id not in self._sessions.followed:
             # It closed while its prompt waited, and so must hold nothing.
-            await self._live_sessions.report(Closed(followed.key))
+            await self._sessions.report(Closed(followed.key))
 
     def cancel(self, followed: Followed) -> None:
         """A cancel is on its way to the agent, which has never seen a prompt that is kept."""
@@ -72,14 +67,14 @@ class Gate:
         followed.cancelled_at = 0.0
         if not is_own:
             followed.cancels += 1
-            self._live_sessions.tasks.spawn(self._live_sessions.report(Cancelled(followed.key)))
+            self._sessions.tasks.spawn(self._sessions.report(Cancelled(followed.key)))
 
     async def turn_away(self) -> None:
         """Refuse the prompts that are kept, since hanging up would admit them."""
         self._is_leaving = True
         if not self._keeping:
             return
-        await self._live_sessions.report(Leaving())
+        await self._sessions.report(Leaving())
         if self._keeping:
             await asyncio.wait(self._keeping, timeout=_FAREWELL_SECONDS)
         if slow := set(self._keeping):
@@ -89,10 +84,10 @@ class Gate:
             await asyncio.wait(slow, timeout=_FAREWELL_SECONDS)
 
     async def _prompt(self, followed: Followed, params: object, is_steering: bool) -> PromptArrived:
-        key, command = followed.key, self._live_sessions.command_for(followed)
+        key, command = followed.key, self._sessions.command_for(followed)
         if not is_steering and self._guard.view(key).has_turn:
             # hydra runs one prompt at a time, so the last is over even if its end went unseen.
-            await self._live_sessions.report(TurnEnded(key))
+            await self._sessions.report(TurnEnded(key))
         is_slash = is_slash_command(member(params, "envelope"))
         has_audience = not followed.is_unattended
         may_wait = self.hears_cancels and not (is_steering or self._is_leaving)
@@ -113,9 +108,9 @@ class Gate:
                 self._messages.carry_out(effect)
             # Each of these may have come while the prompt was first judged.
             if followed.cancels > cancels_before or followed.is_gone:
-                await self._live_sessions.report(Cancelled(followed.key))
+                await self._sessions.report(Cancelled(followed.key))
             if self._is_leaving:
-                await self._live_sessions.report(Leaving())
+                await self._sessions.report(Leaving())
             return await self._guard.verdict(wait)
         finally:
             followed.waiting_gates -= 1
@@ -131,9 +126,7 @@ class Gate:
                 return {"action": "stop", "payload": result}
         return CONTINUE
 
-    async def _show(
-        self, followed: Followed, effects: list[Effect], is_steering: bool = False
-    ) -> None:
+    async def _show(self, followed: Followed, effects: list[Effect], is_steering: bool) -> None:
         for effect in effects:
             if isinstance(effect, Tell):
                 await self._messages.say(followed, effect.text)
@@ -157,8 +150,8 @@ class Gate:
     async def _get_ready(self, followed: Followed) -> None:
         # The session's order puts the prompt behind the last turn's cost and its end.
         async with followed.order:
-            await self._live_sessions.attach(followed)
+            await self._sessions.attach(followed)
             if not followed.is_known:
-                await self._live_sessions.learn(followed)
+                await self._sessions.learn(followed)
         await self._caught_up.wait()
         await self._feed.settled()

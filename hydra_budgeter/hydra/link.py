@@ -45,14 +45,14 @@ class Link:
 
     def __init__(self, guard: Guard, host: Host, wire: Wire, endpoint: Endpoint) -> None:
         self._guard, self._wire, self._endpoint = guard, wire, endpoint
-        self._live_sessions = LiveSessions(guard, host, wire, endpoint)
-        self._tasks, self._upkeep = self._live_sessions.tasks, Tasks()
-        self._feed = Feed(guard, self._live_sessions)
-        self.messages = Messages(self._live_sessions, Flags(wire, endpoint, self._tasks))
-        self._sweep = Sweep(guard, self._live_sessions, endpoint)
+        self._sessions = LiveSessions(guard, host, wire, endpoint)
+        self._tasks, self._upkeep = self._sessions.tasks, Tasks()
+        self._feed = Feed(guard, self._sessions)
+        self.messages = Messages(self._sessions, Flags(wire, endpoint, self._tasks))
+        self._sweep = Sweep(guard, self._sessions, endpoint)
         self._caught_up = asyncio.Event()
         self._offers_attach = False
-        self._gate = Gate(guard, self._live_sessions, self._feed, self.messages, self._caught_up)
+        self._gate = Gate(guard, self._sessions, self._feed, self.messages, self._caught_up)
         self._declared = self._wanted()
 
     async def serve(self, folders_changed: asyncio.Event) -> None:
@@ -107,7 +107,7 @@ class Link:
         if self._gate.hears_cancels:
             # Only where it is needed, as every cancel then depends on the guard's answer.
             intercepts.append(f"request:{CANCEL}")
-        self._live_sessions.uses_attach = uses_attach
+        self._sessions.uses_attach = uses_attach
         await self._guard.set_can_cancel(uses_attach)
         await self._wire.call(
             "hydra-acp/transformer/initialize", {"intercepts": intercepts}, HANDSHAKE_SECONDS
@@ -118,10 +118,10 @@ class Link:
         """On the same connection: hanging up would admit prompts meanwhile."""
         # The new feed won't tell what the old one has missed. So each session's records are read
         # again: before any prompt that comes meanwhile, and once the session is joined anew.
-        for followed in self._live_sessions.followed.values():
+        for followed in self._sessions.followed.values():
             followed.is_known = False
         await self._declare()
-        for followed in list(self._live_sessions.followed.values()):
+        for followed in list(self._sessions.followed.values()):
             # A chain keeps the intercepts that it was joined with.
             followed.is_joined = followed.is_known = False
             self._sweep.consider(followed.id)
@@ -132,7 +132,7 @@ class Link:
         except CallError as error:
             log.info("This daemon has no slash commands (%s).", error)
         else:
-            self._live_sessions.slash = f"/hydra {self._endpoint.name.removeprefix('hydra-acp-')}"
+            self._sessions.slash = f"/hydra {self._endpoint.name.removeprefix('hydra-acp-')}"
 
     async def _follow_sessions(self) -> None:
         # Live sessions are joined at once, as reading many records can take a while.
@@ -151,18 +151,14 @@ class Link:
         if request_id is None:
             pass
         elif is_intercepted and _is_prompt(params):
-            self._tasks.spawn(
-                self._gate.judge(self._live_sessions.get(session_id), request_id, params)
-            )
+            self._tasks.spawn(self._gate.judge(self._sessions.get(session_id), request_id, params))
             return
         elif is_intercepted:
             await self._wire.answer(request_id, CONTINUE)
-            if text_at(params, "method") == CANCEL and session_id in self._live_sessions.followed:
-                self._gate.cancel(self._live_sessions.followed[session_id])
+            if text_at(params, "method") == CANCEL and session_id in self._sessions.followed:
+                self._gate.cancel(self._sessions.followed[session_id])
         elif method == "commands/invoke":
-            self._tasks.spawn(
-                self._command(self._live_sessions.get(session_id), params, request_id)
-            )
+            self._tasks.spawn(self._command(self._sessions.get(session_id), params, request_id))
         else:
             # A permission request, for one, is then decided by the user's own client.
             await self._wire.decline(request_id)
@@ -170,33 +166,26 @@ class Link:
             self._notified(method, session_id, params)
 
     def _notified(self, method: str, session_id: str, params: object) -> None:
-        live_sessions = self._live_sessions
+        sessions = self._sessions
         event = text_at(params, "event") if method == "transformer/session_event" else ""
         if method == "session/update":
-            if (
-                live_sessions.uses_attach
-                or text_at(params, "update", "sessionUpdate") != "usage_update"
-            ):
+            if sessions.uses_attach or text_at(params, "update", "sessionUpdate") != "usage_update":
                 self._feed.on_update(session_id, member(params, "update"))
-        elif method == "transformer/message" and not live_sessions.uses_attach:
+        elif method == "transformer/message" and not sessions.uses_attach:
             self._feed.on_update(session_id, member(params, "envelope", "update"))
         elif method == "session/closed" or event == "session.closed":
-            if (followed := live_sessions.followed.get(session_id)) and not followed.is_closed:
-                live_sessions.close(followed)
+            if (followed := sessions.followed.get(session_id)) and not followed.is_closed:
+                sessions.close(followed)
         elif event == "session.starting":
-            followed = live_sessions.get(session_id)
+            followed = sessions.get(session_id)
             # At once, and not in the session's order: a prompt may be close behind.
-            self._tasks.spawn(live_sessions.try_to_join(session_id))
-            live_sessions.in_order(followed, partial(self._opened, is_new=False))
+            self._tasks.spawn(sessions.try_to_join(session_id))
+            sessions.in_order(followed, partial(self._opened, is_new=False))
         elif event == "session.opened":
             is_new = member(params, "payload") is not None
-            if is_new or not (self._offers_attach or session_id in live_sessions.joining):
-                live_sessions.in_order(
-                    live_sessions.get(session_id), partial(self._opened, is_new=is_new)
-                )
-            elif (
-                session_id not in live_sessions.joining and session_id not in live_sessions.followed
-            ):
+            if is_new or not (self._offers_attach or session_id in sessions.joining):
+                sessions.in_order(sessions.get(session_id), partial(self._opened, is_new=is_new))
+            elif session_id not in sessions.joining and session_id not in sessions.followed:
                 # It was live before this connection, or it has woken.
                 self._sweep.consider(session_id)
 
@@ -206,7 +195,7 @@ class Link:
             return
         followed.is_greeted = True
         for pause in _NEW_SESSION_PAUSES_SECONDS:
-            if await self._live_sessions.learn(followed) or not self._offers_attach:
+            if await self._sessions.learn(followed) or not self._offers_attach:
                 break
             await asyncio.sleep(pause)
         await self._caught_up.wait()
@@ -220,7 +209,7 @@ class Link:
             async with asyncio.timeout(2 * PATIENCE_SECONDS):
                 async with followed.order:
                     if not followed.is_attached:
-                        await self._live_sessions.learn(followed)
+                        await self._sessions.learn(followed)
                 verb, arguments = text_at(params, "verb"), text_at(params, "args")
                 text = await slash.invoke(self._guard, followed, verb, arguments)
         finally:

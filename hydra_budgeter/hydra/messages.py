@@ -8,21 +8,7 @@ from functools import partial
 from hydra_budgeter.acp.incoming import CANCEL, is_yes
 from hydra_budgeter.acp.outgoing import chunk, dialog
 from hydra_budgeter.acp.shapes import Json
-from hydra_budgeter.core.session.effects import (
-    Ask,
-    CancelAgain,
-    CutOff,
-    Delay,
-    Effect,
-    EndAgent,
-    EndRun,
-    Granted,
-    Notice,
-    Refuse,
-    Tell,
-    Wait,
-    Warn,
-)
+from hydra_budgeter.core.session import effects
 from hydra_budgeter.core.session.events import Answered
 from hydra_budgeter.hydra.flags import CUT_OFF, WAITING, Flags
 from hydra_budgeter.hydra.live_sessions import Followed, LiveSessions
@@ -35,73 +21,71 @@ _EMIT_SECONDS = 1.0
 class Messages:
     """Carries out effects on one connection."""
 
-    def __init__(self, live_sessions: LiveSessions, flags: Flags) -> None:
-        self._live_sessions, self._tasks, self.flags = live_sessions, live_sessions.tasks, flags
+    def __init__(self, sessions: LiveSessions, flags: Flags) -> None:
+        self._sessions, self._tasks, self.flags = sessions, sessions.tasks, flags
         self._dialogs: dict[str, asyncio.Task[object]] = {}
         self.can_broadcast = False
 
-    def carry_out(self, effect: Effect) -> None:
-        if isinstance(effect, EndRun):
+    def carry_out(self, effect: effects.Effect) -> None:
+        if isinstance(effect, effects.EndRun):
             return
-        followed = self._live_sessions.followed.get(effect.session.id)
+        followed = self._sessions.followed.get(effect.session.id)
         if followed is None:
             return
         match effect:
-            case Warn():
+            case effects.Warn():
                 self._tasks.spawn(self._warn(followed, effect))
-            case Tell():
+            case effects.Tell():
                 self._tasks.spawn(self.say(followed, effect.text))
-            case Notice() | Granted():
+            case effects.Notice() | effects.Granted():
                 self._tasks.spawn(self.say(followed, effect.message.text))
-            case Delay():
+            case effects.Delay():
                 self._tasks.spawn(self.say(followed, effect.message.text))
-                self.flags.light(followed.id, WAITING, effect.message.fact)
-            case Ask():
+                self.flags.show(followed.id, WAITING, effect.message.fact)
+            case effects.Ask():
                 self._dialogs[effect.ticket] = self._tasks.spawn(self._ask(effect))
-            case CutOff():
+            case effects.CutOff():
                 # A message even for a script: its output is incomplete, and must not look whole.
                 self._tasks.spawn(self._emit(followed, chunk(effect.message.text)))
                 self._cancel(followed)
-                self.flags.light(followed.id, CUT_OFF, effect.message.fact)
-            case CancelAgain():
+                self.flags.show(followed.id, CUT_OFF, effect.message.fact)
+            case effects.CancelAgain():
                 self._cancel(followed)
-            case EndAgent():
+            case effects.EndAgent():
                 # Both at once: each moment costs money, and the message is the quicker.
                 self._tasks.spawn(self._emit(followed, chunk(effect.message.text)))
-                self._tasks.spawn(self._live_sessions.kill(followed))
+                self._tasks.spawn(self._sessions.kill(followed))
 
     def _cancel(self, followed: Followed) -> None:
         followed.cancelled_at = time.monotonic()
-        self._tasks.spawn(self._live_sessions.wire.notify(CANCEL, {"sessionId": followed.id}))
+        self._tasks.spawn(self._sessions.wire.notify(CANCEL, {"sessionId": followed.id}))
 
-    async def _ask(self, ask: Ask) -> None:
+    async def _ask(self, ask: effects.Ask) -> None:
         result = None
         try:
             # The core decides how long an answer may take.
-            result = await self._live_sessions.wire.call(
+            result = await self._sessions.wire.call(
                 "hydra-acp/session/request_permission", dialog(ask), timeout_seconds=None
             )
         except CallError as error:
             log.info("Nobody could be asked in %s (%s).", ask.session.id, error)
         del self._dialogs[ask.ticket]
-        await self._live_sessions.report(
-            Answered(ask.session, ask.ticket, is_yes(result, ask.ticket))
-        )
+        await self._sessions.report(Answered(ask.session, ask.ticket, is_yes(result, ask.ticket)))
 
-    def end_dialog(self, wait: Wait) -> None:
+    def end_dialog(self, wait: effects.Wait) -> None:
         """Take a dialog off the screen if its prompt has been decided without it."""
         if asking := self._dialogs.pop(wait.ticket, None):
             asking.cancel()
-            if followed := self._live_sessions.followed.get(wait.session.id):
+            if followed := self._sessions.followed.get(wait.session.id):
                 update: Json = {"sessionUpdate": "permission_resolved", "toolCallId": wait.ticket}
                 self._tasks.spawn(self._emit(followed, update))
 
-    async def greet(self, followed: Followed, greeting: Tell, is_new: bool) -> None:
+    async def greet(self, followed: Followed, greeting: effects.Tell, is_new: bool) -> None:
         log.info("hard in %s: %s", followed.id, greeting.text)
         # A new session's client isn't attached yet, so only a recorded message reaches it.
         await self._emit(followed, chunk(greeting.text, followed.is_for_script), is_recorded=is_new)
 
-    async def refuse(self, followed: Followed, refusal: Refuse, is_turn_open: bool) -> None:
+    async def refuse(self, followed: Followed, refusal: effects.Refuse, is_turn_open: bool) -> None:
         """hydra's own clients don't show `_meta`. While a turn is open, the chain is safe."""
         update = chunk(refusal.shown, lead="" if followed.is_for_script else "\n\n")
         await self._emit(followed, update, is_recorded=is_turn_open)
@@ -110,20 +94,20 @@ class Messages:
         """`hydra cat` prints messages into what its script parses, and leaves thoughts out."""
         return await self._emit(followed, chunk(text, is_thought=followed.is_for_script))
 
-    async def _warn(self, followed: Followed, warning: Warn) -> None:
+    async def _warn(self, followed: Followed, warning: effects.Warn) -> None:
         is_for_person = not followed.is_unattended
         is_said = not warning.is_shown or await self.say(followed, warning.message.text)
         if is_said and is_for_person:
             # In the session's order, so that the guard's own attachment can't change meanwhile.
-            self._live_sessions.in_order(followed, partial(self._check_audience, warning=warning))
+            self._sessions.in_order(followed, partial(self._check_audience, warning=warning))
         else:
-            await self._live_sessions.report(warning.as_missed())
+            await self._sessions.report(warning.as_missed())
 
-    async def _check_audience(self, followed: Followed, warning: Warn) -> None:
-        live = await self._live_sessions.ask(followed.id)
+    async def _check_audience(self, followed: Followed, warning: effects.Warn) -> None:
+        live = await self._sessions.ask(followed.id)
         own_attachments = int(followed.is_attached)
         if live and live.clients <= own_attachments:
-            await self._live_sessions.report(warning.as_missed())
+            await self._sessions.report(warning.as_missed())
 
     async def _emit(self, followed: Followed, update: Json, is_recorded: bool = False) -> bool:
         # After a turn's end, hydra takes a chunk on the chain for a new turn that never ends.
@@ -132,7 +116,7 @@ class Messages:
             route = {"route": "chain", "envelope": {"sessionId": followed.id, "update": update}}
         params: Json = {"sessionId": followed.id, "method": "session/update", **route}
         try:
-            await self._live_sessions.wire.call("hydra-acp/message/emit", params, _EMIT_SECONDS)
+            await self._sessions.wire.call("hydra-acp/message/emit", params, _EMIT_SECONDS)
         except CallError as error:
             knows_no_broadcast = route["route"] != "chain" and "route" in str(error)
             if knows_no_broadcast:

@@ -28,14 +28,14 @@ _UNGATED = Message("A turn ran before the guard could join this session. Its cos
 class Sweep:
     """The daemon's list is cached, so it only gives hints. Each is checked with the session."""
 
-    def __init__(self, guard: Guard, live_sessions: LiveSessions, endpoint: Endpoint) -> None:
-        self._guard, self._live_sessions, self._endpoint = guard, live_sessions, endpoint
+    def __init__(self, guard: Guard, sessions: LiveSessions, endpoint: Endpoint) -> None:
+        self._guard, self._sessions, self._endpoint = guard, sessions, endpoint
         self._considering: set[asyncio.Task[object]] = set()
 
     def consider(self, session_id: str, was_live: bool = True) -> None:
-        followed = self._live_sessions.get(session_id)
+        followed = self._sessions.get(session_id)
         work = partial(self._reconcile, events=followed.events, was_live=was_live)
-        self._considering.add(task := self._live_sessions.in_order(followed, work))
+        self._considering.add(task := self._sessions.in_order(followed, work))
         task.add_done_callback(self._considering.discard)
 
     async def look_at_all(self) -> None:
@@ -43,7 +43,7 @@ class Sweep:
         if not await self._check_list():
             # Without REST, the daemon turns down the join of each session that isn't live.
             for session_id in await asyncio.to_thread(self._folders):
-                await self._live_sessions.try_to_join(session_id)
+                await self._sessions.try_to_join(session_id)
         if self._considering:
             await asyncio.wait(self._considering)
 
@@ -62,7 +62,7 @@ class Sweep:
             if stamp != earlier:
                 before, known = known, await asyncio.to_thread(self._folders)
                 for session_id in known - before:
-                    self._live_sessions.tasks.spawn(self._meet(session_id))
+                    self._sessions.tasks.spawn(self._meet(session_id))
 
     def _folders(self) -> set[str]:
         with suppress(OSError):
@@ -72,9 +72,9 @@ class Sweep:
     async def _meet(self, session_id: str) -> None:
         for pause in _NEW_FOLDER_PAUSES_SECONDS:
             await asyncio.sleep(pause)
-            if session_id in self._live_sessions.followed:
+            if session_id in self._sessions.followed:
                 return
-            if await self._live_sessions.try_to_join(session_id):
+            if await self._sessions.try_to_join(session_id):
                 self.consider(session_id, was_live=False)
                 return
 
@@ -88,8 +88,8 @@ class Sweep:
             return False
         lives = (live_from(entry, text_at(entry, "sessionId")) for entry in entries)
         listed = {live.record.id: live for live in lives if live.record.id and live.is_running_here}
-        for session_id in listed.keys() | self._live_sessions.followed.keys():
-            followed, live = self._live_sessions.followed.get(session_id), listed.get(session_id)
+        for session_id in listed.keys() | self._sessions.followed.keys():
+            followed, live = self._sessions.followed.get(session_id), listed.get(session_id)
             if not (followed and live and self._agrees(followed, live)):
                 self.consider(session_id)
         return True
@@ -100,7 +100,7 @@ class Sweep:
         known, record = self._guard.view(followed.key), live.record
         total = record.lifetime.total_micro_cents if record.lifetime else 0
         has_missed_its_end = known.has_turn and not live.is_busy
-        is_unwatched = self._live_sessions.uses_attach and not followed.is_attached
+        is_unwatched = self._sessions.uses_attach and not followed.is_attached
         has_unseen_work = live.is_busy or total > known.counted.total_micro_cents
         is_as_described = record.agent in ("", known.labels.agent)
         is_as_described &= record.model in ("", known.selected_model)
@@ -109,36 +109,34 @@ class Sweep:
         return followed.is_joined and is_as_described and not is_behind
 
     async def _reconcile(self, followed: Followed, events: int, was_live: bool) -> None:
-        live_sessions, key = self._live_sessions, followed.key
+        sessions, key = self._sessions, followed.key
         if followed.is_gone:
             return
         # A script's session that was joined before has no prompt left, so a turn is the agent's.
         was_idle = followed.is_script and followed.is_joined
-        await live_sessions.join(followed)
-        live = await live_sessions.ask(followed.id)
-        await live_sessions.wire.drain()
+        await sessions.join(followed)
+        live = await sessions.ask(followed.id)
+        await sessions.wire.drain()
         is_answer_outdated = followed.events != events
         if is_answer_outdated and followed.is_known:
             return
         if live is None or not live.is_running_here:
             if not followed.is_attached and not is_answer_outdated:
-                live_sessions.close(followed)
+                sessions.close(followed)
             return
-        await live_sessions.report(
-            Described(key, SpendLabels(live.record.agent, live.record.model))
-        )
+        await sessions.report(Described(key, SpendLabels(live.record.agent, live.record.model)))
         if not live.is_busy and self._guard.view(key).has_turn:
             if followed.events == events:
-                await live_sessions.report(TurnEnded(key))
-                await live_sessions.leave_if_last(followed)
+                await sessions.report(TurnEnded(key))
+                await sessions.leave_if_last(followed)
         elif live.is_busy or live.record.is_interactive:
-            attached = await live_sessions.attach(followed)
+            attached = await sessions.attach(followed)
             if attached and attached.is_busy:
                 await self._take_up_turn(followed, was_live and not was_idle)
-        is_unwatched = live_sessions.uses_attach and not followed.is_attached
+        is_unwatched = sessions.uses_attach and not followed.is_attached
         has_new_log = live.record.upstream not in ("", followed.upstream)
         if not followed.is_known or is_unwatched or has_new_log:
-            await live_sessions.learn(followed, live)
+            await sessions.learn(followed, live)
         has_spent_ungated = not was_live and live.record.lifetime and not live.is_busy
         if has_spent_ungated and followed.events == events:
             self._guard.notice(key, _UNGATED)
@@ -147,4 +145,4 @@ class Sweep:
         """A turn that began under the guard, and passed no gate, is judged as a prompt is."""
         if not (self._guard.view(followed.key).has_turn or followed.waiting_gates):
             found = TurnFound if began_unguarded else TurnStarted
-            await self._live_sessions.report(found(followed.key))
+            await self._sessions.report(found(followed.key))

@@ -36,7 +36,7 @@ def as_json(report: Report) -> dict[str, object]:
     body: dict[str, object] = {"kind": _KINDS[bool(query.by), bool(query.bucket)]}
     body["currency"] = query.currency
     if query.by:
-        body["groups"] = [described(group) for group in report.dearest_first()]
+        body["groups"] = [described(group) for group in report.largest_first()]
     elif query.bucket:
         body["timeSeries"] = items(report.total)
     else:
@@ -63,7 +63,7 @@ def as_csv(report: Report) -> str:
     writer = csv.writer(out, lineterminator="\n")
     first_columns = [*names, *key_names, *["bucket"] * bool(query.bucket)]
     writer.writerow([*first_columns, *_COLUMNS, "currency", "estimatedCost", *_BILLED])
-    for group in report.dearest_first() if query.by else [report.total]:
+    for group in report.largest_first() if query.by else [report.total]:
         texts = [group.label, group.title][: len(names)] + list(group.keys[: len(key_names)])
         rows = [([name], each) for name, each in sorted(group.buckets.items())]
         for bucket, figures in rows if query.bucket else [([], group.figures)]:

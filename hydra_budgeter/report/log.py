@@ -6,8 +6,8 @@ from hydra_budgeter.core.budgets.rules import Selection
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.home import Home
-from hydra_budgeter.report.entered import look_up
 from hydra_budgeter.report.events import Event, described
+from hydra_budgeter.report.ledger_spend import look_up
 from hydra_budgeter.report.pieces import Remark
 from hydra_budgeter.report.query import Window
 from hydra_budgeter.report.spending import one_session

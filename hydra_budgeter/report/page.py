@@ -68,8 +68,8 @@ def render(query: Query, answer: Callable[[list[Query]], list[Report]]) -> str:
             *(plain._replace(by=(by, "model")) for by, _, _ in rankings),
         ]
     )
-    dearest = sorted(models.groups.values(), key=lambda each: -each.figures.spent_micro_cents)
-    colours = {group.label: min(number, COLOURS) for number, group in enumerate(dearest)}
+    by_cost = sorted(models.groups.values(), key=lambda each: -each.figures.spent_micro_cents)
+    colours = {group.label: min(number, COLOURS) for number, group in enumerate(by_cost)}
     undated = models.total.figures.spent_micro_cents - days.total.figures.spent_micro_cents
     made = local(now_ms(), query.zone).strftime("%Y-%m-%d %H:%M")
     period = notes.window(query, open_end=made) or [f"All time to {made} ({query.zone})."]
@@ -82,7 +82,7 @@ def render(query: Query, answer: Callable[[list[Query]], list[Report]]) -> str:
         scope=[*period, *_filters(models.query)],
         findings=notes.findings(models),
         caveats=notes.caveats(models),
-        models=[(group, colours[group.label]) for group in dearest],
+        models=[(group, colours[group.label]) for group in by_cost],
         days=_days(days, colours),
         undated=max(0, undated),
         rankings=[

@@ -15,7 +15,7 @@ from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.recorded import Records, Seen
 
 if TYPE_CHECKING:
-    from hydra_budgeter.report.entered import Entered
+    from hydra_budgeter.report.ledger_spend import LedgerSpend
 
 _ROW_LAG_MS = HOUR_MS
 """A turn's row is written at its end, which may be after meta.json last changed."""
@@ -38,7 +38,7 @@ def one_session(home: Home, part: str, in_ledger: set[str]) -> str:
 
 
 def spendings(
-    home: Home, query: Query, remark: Remark, entered: "Entered | None" = None
+    home: Home, query: Query, remark: Remark, ledger_spend: "LedgerSpend | None" = None
 ) -> Iterator[Spending]:
     records = Records(home, query, remark)
     lifetimes = Records(home, Query(query.currency, query.default_currency), lambda _: None)
@@ -47,20 +47,20 @@ def spendings(
     for record in records:
         if query.session not in (None, record.id):
             continue
-        seen = entered.seen(record) if entered else None
-        if entered and entered.has_nameless_spend:
-            entered.set_off(record, lifetimes.unseen(record, seen).lifetime_micro_cents)
+        seen = ledger_spend.seen(record) if ledger_spend else None
+        if ledger_spend and ledger_spend.has_nameless_spend:
+            ledger_spend.set_off(record, lifetimes.unseen(record, seen).lifetime_micro_cents)
         is_of_kind = query.interactive in (None, record.is_interactive)
         recorded = _recorded(records, record, seen, query) if is_of_kind else None
-        if entered:
+        if ledger_spend:
             waiting[SessionKey(HYDRA, record.id)] = recorded
         elif recorded:
             yield recorded
-    if entered and query.has_local_spend:
+    if ledger_spend and query.has_local_spend:
         needs_names = query.needs_titles or query.interactive is not None
-        for session, charged in entered.sessions():
+        for session, charged in ledger_spend.sessions():
             if session not in waiting:
-                yield _remembered(entered, session, charged, query) if needs_names else charged
+                yield _remembered(ledger_spend, session, charged, query) if needs_names else charged
             elif recorded := waiting.pop(session):
                 yield _joined(recorded, charged)
     yield from filter(None, waiting.values())
@@ -93,10 +93,10 @@ def _recorded(records: Records, record: Record, seen: Seen | None, query: Query)
 
 
 def _remembered(
-    entered: "Entered", session: SessionKey, charged: Spending, query: Query
+    ledger_spend: "LedgerSpend", session: SessionKey, charged: Spending, query: Query
 ) -> Spending:
     """For a session that hydra has no record of. Under `wrap`, all count as interactive."""
-    named = entered.named(session)
+    named = ledger_spend.named(session)
     is_interactive = named.is_interactive or session.owner not in (HYDRA, "")
     pieces = charged.pieces if query.interactive in (None, is_interactive) else []
     return charged._replace(title=named.title, pieces=pieces)

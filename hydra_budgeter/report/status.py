@@ -48,7 +48,7 @@ class RunningTurn(NamedTuple):
 class WaitingPrompt(NamedTuple):
     """A prompt that one of this home's guards keeps at the gate."""
 
-    place: QueuePosition
+    position: QueuePosition
     session: SessionKey
     title: str
 
@@ -216,8 +216,8 @@ def _turns(home: Home, ledger: Ledger, database: Database) -> list[RunningTurn]:
 
 def _waiting(home: Home, ledger: Ledger, database: Database) -> list[WaitingPrompt]:
     return sorted(
-        WaitingPrompt(place, session, named(home, database, session).title)
-        for session, place in ledger.places()
+        WaitingPrompt(position, session, named(home, database, session).title)
+        for session, position in ledger.places()
     )
 
 

@@ -120,24 +120,24 @@ def event_lines(event: Event, repeats: Repeats, rules: Rules) -> list[str]:
 
 def waiting_lines(status: Status) -> list[str]:
     lines = []
-    for place, session, title in status.waiting:
-        times = (place.since_ms, place.until_ms)
+    for position, session, title in status.waiting:
+        times = (position.since_ms, position.until_ms)
         since, until = (local(each, status.rules.zone).strftime("%H:%M:%S") for each in times)
-        span = f"since {since}, until {until} at most" if place.reason else f"since {since}"
+        span = f"since {since}, until {until} at most" if position.reason else f"since {since}"
         lines.append(inert("  ".join(filter(None, (session.id, clipped(title), span)))))
-        lines.append(f"    {inert(place.reason) or _BEHIND}")
+        lines.append(f"    {inert(position.reason) or _BEHIND}")
     return lines
 
 
 def _waiting_json(waiting: WaitingPrompt) -> dict[str, object]:
-    place = waiting.place
+    position = waiting.position
     return {
         "session": waiting.session.id,
         "title": waiting.title or None,
-        "since": iso(place.since_ms),
-        "until": iso(place.until_ms) if place.reason else None,
-        "budgets": list(dict.fromkeys(account.budget for account in place.accounts)),
-        "reason": place.reason or _BEHIND,
+        "since": iso(position.since_ms),
+        "until": iso(position.until_ms) if position.reason else None,
+        "budgets": list(dict.fromkeys(account.budget for account in position.accounts)),
+        "reason": position.reason or _BEHIND,
     }
 
 

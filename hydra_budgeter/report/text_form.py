@@ -14,7 +14,7 @@ _GAP = "  "
 _BAR_WIDTH = 20
 _NARROWEST_BAR = 8
 _NARROWEST_LABEL = 16
-_CONTEXT_MARK = "*"
+_CONTEXT_SUFFIX = "*"
 _KEEP_THEIR_ENDS = ("dir", "project")
 """What tells one path from another is its end."""
 
@@ -37,8 +37,10 @@ def as_text(report: Report, columns: int, has_bars: bool) -> str:
         tokens = _token_cells(report, rows)
         table = _table(report, rows, tokens, columns, has_bars)
         lines += ["─" * _widest(lines[0], *table), *table]
-        if any(cell.endswith(_CONTEXT_MARK) for cell in tokens):
-            said.append(f"{_CONTEXT_MARK} The size of the context, as no billed tokens are known.")
+        if any(cell.endswith(_CONTEXT_SUFFIX) for cell in tokens):
+            said.append(
+                f"{_CONTEXT_SUFFIX} The size of the context, as no billed tokens are known."
+            )
     else:
         lines.append("No session with recorded spend matches.")
     said += notes.findings(report) + notes.caveats(report)
@@ -61,7 +63,7 @@ def _rows(report: Report) -> list[_Row]:
     # A turn's label has its session's title already.
     titled = next((name for name in ("turn", "session", "subagent") if name in query.by), "turn")
     rows = []
-    for group in report.dearest_first() if query.by else [report.total]:
+    for group in report.largest_first() if query.by else [report.total]:
         labels = list(group.keys)
         if titled != "turn":
             labels[query.by.index(titled)] += f"{_GAP}{group.title[:400]}"
@@ -73,10 +75,10 @@ def _rows(report: Report) -> list[_Row]:
 def _token_cells(report: Report, rows: list[_Row]) -> list[str]:
     """Billed tokens where they are known. Beside those, a context's size is marked as such."""
     billed = [0 if report.query.is_by_tokens else sum(row.figures.amounts.billed) for row in rows]
-    mark = _CONTEXT_MARK * any(billed)
+    suffix = _CONTEXT_SUFFIX * any(billed)
     contexts = (row.figures.context_tokens for row in rows)
     return [
-        notes.short_count(count or context) + mark * (not count) if count or context else ""
+        notes.short_count(count or context) + suffix * (not count) if count or context else ""
         for count, context in zip(billed, contexts, strict=True)
     ]
 

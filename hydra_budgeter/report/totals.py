@@ -17,7 +17,6 @@ from hydra_budgeter.report.spending import one_session, spendings
 
 if TYPE_CHECKING:
     from hydra_budgeter.core.ledger.ledger import Ledger
-    from hydra_budgeter.report.entered import Entered
     from hydra_budgeter.store.database import Database
 
 
@@ -79,7 +78,7 @@ class Report:
     def measure(self, figures: Figures) -> int:
         return figures.context_tokens if self.query.is_by_tokens else figures.spent_micro_cents
 
-    def dearest_first(self) -> list[Group]:
+    def largest_first(self) -> list[Group]:
         return sorted(
             self.groups.values(), key=lambda each: (-self.measure(each.figures), each.keys)
         )
@@ -166,9 +165,9 @@ def answer(home: Home, queries: Sequence[Query], remark: Remark) -> list[Report]
         bucket=next((query.bucket for query in queries if query.bucket), None),
     )
 
-    def add_up(query: Query, entered: "Entered | None") -> list[Report]:
+    def add_up(query: Query, ledger_spend: "LedgerSpend | None") -> list[Report]:
         reports = [Report(each._replace(session=query.session)) for each in queries]
-        for spending in spendings(home, query, remark, entered):
+        for spending in spendings(home, query, remark, ledger_spend):
             for report in reports:
                 report.add(spending)
         return reports
@@ -177,7 +176,7 @@ def answer(home: Home, queries: Sequence[Query], remark: Remark) -> list[Report]
     if not (home.own.exists() or home.state.exists()):
         session = finest.session and one_session(home, finest.session, set())
         return add_up(finest._replace(session=session), None)
-    from hydra_budgeter.report.entered import Entered, look_up
+    from hydra_budgeter.report.ledger_spend import LedgerSpend, look_up
     from hydra_budgeter.store.spend import session_ids
 
     def with_ledger(database: "Database", ledger: "Ledger") -> list[Report]:
@@ -185,7 +184,7 @@ def answer(home: Home, queries: Sequence[Query], remark: Remark) -> list[Report]
         query = finest._replace(
             session=part and one_session(home, part, session_ids(database, part))
         )
-        return add_up(query, Entered(database, ledger, query))
+        return add_up(query, LedgerSpend(database, ledger, query))
 
     return look_up(home, remark, with_ledger)
 

@@ -146,14 +146,14 @@ def _rows_of(
     running, labels = turn.running, turn.running.labels
     elapsed_ms = max(0, at_ms - running.began_ms) if running.began_ms else 0
 
-    def figures(micro_cents: int, mark: str = "") -> tuple[str, str]:
+    def figures(micro_cents: int, prefix: str = "") -> tuple[str, str]:
         if elapsed_ms < _RATE_AFTER_MS:
-            return mark + spell(micro_cents, currency), ""
+            return prefix + spell(micro_cents, currency), ""
         rate = spell(micro_cents * MINUTE_MS // elapsed_ms, currency)
-        return mark + spell(micro_cents, currency), f"{rate}/min"
+        return prefix + spell(micro_cents, currency), f"{rate}/min"
 
-    place = (labels.project or labels.folder).rpartition("/")[2]
-    label = f"{place}: {turn.title or running.session.id}".removeprefix(": ")
+    where = (labels.project or labels.folder).rpartition("/")[2]
+    label = f"{where}: {turn.title or running.session.id}".removeprefix(": ")
     model = f"{labels.agent} {labels.model}" if is_wide else labels.model or labels.agent
     minutes, seconds = divmod(elapsed_ms // 1000, 60)
     cost = figures(running.turn_micro_cents, "~" * bool(running.estimate_micro_cents))

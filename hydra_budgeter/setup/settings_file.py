@@ -6,7 +6,7 @@ import re
 import shlex
 import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,7 @@ _NOT_RUN = signs.signed(
     "remove this hook."
 )
 _BYTE_ORDER_MARK = "\ufeff"
-_PLUGIN_MARK = "// hydra-budgeter's plugin."
+_PLUGIN_HEADER = "// hydra-budgeter's plugin."
 _PLUGIN_COMMAND = re.compile(r"^const COMMAND = (\[.*\]);$", re.MULTILINE)
 
 
@@ -41,10 +41,10 @@ class SettingsFile(ABC):
         self.agent, self.path = agent, path
         self.hooks: list[InstalledHook] = []
         data = self._read()
-        self.text, has_mark = data.removeprefix(_BYTE_ORDER_MARK), data.startswith(_BYTE_ORDER_MARK)
-        self.has_bad_mark = has_mark and not agent.hooks.takes_byte_order_mark
+        self.text, has_bom = data.removeprefix(_BYTE_ORDER_MARK), data.startswith(_BYTE_ORDER_MARK)
+        self.has_bad_bom = has_bom and not agent.hooks.takes_byte_order_mark
         """It keeps the agent from reading the file, and goes when that is written."""
-        self._mark = _BYTE_ORDER_MARK if has_mark and not self.has_bad_mark else ""
+        self._bom = _BYTE_ORDER_MARK if has_bom and not self.has_bad_bom else ""
 
     @abstractmethod
     def with_hooks(self, command: list[str]) -> str: ...
@@ -61,9 +61,13 @@ class SettingsFile(ABC):
     def missing_events(self) -> list[str]:
         return []
 
+    def switch_that_is_off(self, folder: Path, environment: Mapping[str, str]) -> str:
+        """Names the setting that turns the hooks off in this folder. Empty if none does."""
+        return next(iter(self.agent.hooks.switches(self.path, folder, environment)), "")
+
     def write(self, text: str) -> Path | None:
         """Gives the backup of what was there."""
-        return files.rewrite(self.path, (self._mark + text).encode(errors="surrogateescape"))
+        return files.rewrite(self.path, (self._bom + text).encode(errors="surrogateescape"))
 
     def _read(self) -> str:
         if not os.path.exists(self.path):
@@ -175,7 +179,7 @@ class Plugin(SettingsFile):
     def __init__(self, agent: Agent, path: Path, template: Path) -> None:
         super().__init__(agent, path)
         self._template = template
-        if self.text and not self.text.startswith(_PLUGIN_MARK):
+        if self.text and not self.text.startswith(_PLUGIN_HEADER):
             raise UserError(f"{path} is not the budgeter's plugin. Move it; it is untouched.")
 
     @property

@@ -6,12 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from hydra_budgeter import agents
+from hydra_budgeter.agents.common import versions
 from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import DEFAULT_HOME, Home
-from hydra_budgeter.hydra import config
-from hydra_budgeter.setup import approval, transformer
+from hydra_budgeter.setup import registration, transformer
 from hydra_budgeter.setup.settings_file import SettingsFile, is_found, open_settings, path_of
 from hydra_budgeter.store import files
 from hydra_budgeter.store.ledger_sync import LedgerSync
@@ -38,10 +38,18 @@ def remove(home: Home, is_dry: bool) -> Iterator[str]:
     yield "The settings and the spend counted so far are kept."
 
 
+def working_folder() -> Path:
+    """The root stands in for a folder that has been deleted."""
+    try:
+        return Path.cwd()
+    except OSError:
+        return Path("/")
+
+
 def command_for(home: Home, agent: Agent) -> list[str]:
     is_default = home.path == Path(DEFAULT_HOME).expanduser()
     own = ["--home", str(home.path)] * (not is_default)
-    return [*config.own_command(), "hook", agent.name, *own]
+    return [*registration.own_command(), "hook", agent.name, *own]
 
 
 def _for_each(chosen: Sequence[Agent], work: Callable[[Agent], Iterator[str]]) -> Iterator[str]:
@@ -58,7 +66,7 @@ def _for_each(chosen: Sequence[Agent], work: Callable[[Agent], Iterator[str]]) -
 def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
     file = open_settings(agent, path_of(home, agent))
     text = file.with_hooks(command_for(home, agent))
-    if text == file.text and not file.has_bad_mark:
+    if text == file.text and not file.has_bad_bom:
         yield f"{agent.title}: the hooks are already in {file.path}."
     else:
         verb = "would install" if is_dry else "installed"
@@ -68,10 +76,10 @@ def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
         if file.path not in (paths := _installed_in(home, agent)):
             names = b"\0".join(map(os.fsencode, [*paths, file.path]))
             files.replace(home.hook_installed(agent.name), names)
-    if version := approval.unsupported_version(agent, home.environment):
+    if version := versions.unsupported_version(agent, home.environment):
         yield f"  {agent.title} {version} can't load these hooks, so it is unguarded in a terminal."
-        yield f"  To do: {approval.version_fix(agent)}"
-    elif switch := approval.switch_that_is_off(file, approval.working_folder(), home.environment):
+        yield f"  To do: {versions.version_fix(agent)}"
+    elif switch := file.switch_that_is_off(working_folder(), home.environment):
         yield f"  To do: {switch} turns the hooks off. Remove that."
     if agent.hooks.approval:
         yield f"  To do: {agent.hooks.approval.advice}"
@@ -89,8 +97,8 @@ def _remove(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
             yield f"{agent.title}: {verb} the hooks from {file.path}.{_save(file, text, is_dry)}"
     if not has_had_hooks and is_found(home, agent):
         yield f"{agent.title}: has none of the budgeter's hooks."
-    for mark in () if is_dry else (home.hook_installed, home.hook_fired):
-        mark(agent.name).unlink(missing_ok=True)
+    for path_for in () if is_dry else (home.hook_installed, home.hook_fired):
+        path_for(agent.name).unlink(missing_ok=True)
 
 
 def _installed_in(home: Home, agent: Agent) -> list[Path]:

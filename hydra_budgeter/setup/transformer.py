@@ -10,11 +10,11 @@ from hydra_budgeter.commands.setting import set_keys
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import MICRO_CENTS, exact
 from hydra_budgeter.home import NAME, Home
-from hydra_budgeter.hydra import config
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
-from hydra_budgeter.hydra.installation import ENTRY, REST_SECONDS, path_fix, running_entry
 from hydra_budgeter.settings import lines
 from hydra_budgeter.settings.load import load, settings_from
+from hydra_budgeter.setup import registration
+from hydra_budgeter.setup.registration import ENTRY, REST_SECONDS, path_fix, running_entry
 from hydra_budgeter.store import files
 from hydra_budgeter.store.database import NewerError
 from hydra_budgeter.store.migrations.old_state import OldState
@@ -50,20 +50,20 @@ ASK={ask}
 
 def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
     """Yields what it has done, or would do. Bad input stops it before any change."""
-    before = config.read_config(home)
-    command = config.own_command()
-    earlier = config.entry_in(before)
+    before = registration.read_config(home)
+    command = registration.own_command()
+    earlier = registration.entry_in(before)
     yield from write_limits(home, limits, earlier, "prompts will be refused", is_dry)
-    after = config.registered(before, command)
+    after = registration.registered(before, command)
     if after == before:
         yield f"{NAME} is already registered in {home.hydra_config}."
     else:
-        if earlier is not None and (old := config.command_of(earlier)) != command:
+        if earlier is not None and (old := registration.command_of(earlier)) != command:
             yield f"{'Would take' if is_dry else 'Taking'} over from `{shlex.join(old)}`."
         verb = "Would register" if is_dry else "Registering"
         yield f"{verb} `{shlex.join(command)}` in {home.hydra_config}."
         yield from _save(home, after, is_dry)
-    yield from _start(home, config.entry_in(after) or {}, after != before, is_dry)
+    yield from _start(home, registration.entry_in(after) or {}, after != before, is_dry)
     if fix := path_fix():
         yield f"To do, for `hydra budgeter …` to work: {fix}"
     if not home.hooked_agents:
@@ -71,7 +71,11 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
 
 
 def write_limits(
-    home: Home, limits: dict[str, str], earlier: config.Config | None, if_bad: str, is_dry: bool
+    home: Home,
+    limits: dict[str, str],
+    earlier: registration.Config | None,
+    if_bad: str,
+    is_dry: bool,
 ) -> Iterator[str]:
     """In budgeter.conf, or in a new one.
 
@@ -79,7 +83,7 @@ def write_limits(
     """
     has_conf = home.conf.exists() or home.conf.is_symlink()
     if has_conf and limits:
-        yield from set_keys(home, limits, "", config.guards_environment(home), is_dry)
+        yield from set_keys(home, limits, "", registration.guards_environment(home), is_dry)
     elif has_conf:
         yield f"Kept {home.conf}."
         try:
@@ -98,8 +102,8 @@ def write_limits(
 
 
 def remove(home: Home, is_dry: bool) -> Iterator[str]:
-    before = config.read_config(home)
-    after = config.unregistered(before)
+    before = registration.read_config(home)
+    after = registration.unregistered(before)
     if after == before:
         yield f"{NAME} is not registered in {home.hydra_config}."
     else:
@@ -112,7 +116,7 @@ def remove(home: Home, is_dry: bool) -> Iterator[str]:
     yield "The settings and the spend counted so far are kept."
 
 
-def _starter(home: Home, limits: dict[str, str], earlier: config.Config | None) -> str:
+def _starter(home: Home, limits: dict[str, str], earlier: registration.Config | None) -> str:
     """A limit that the guard's environment sets is written too, so that the two can't conflict."""
     for key in ("SOFT", "HARD"):
         variable = lines.PREFIX + key
@@ -138,8 +142,8 @@ def _has_npm_spend(home: Home) -> bool:
     return False
 
 
-def _save(home: Home, after: config.Config, is_dry: bool) -> Iterator[str]:
-    if not is_dry and (backup := config.write_config(home, after)):
+def _save(home: Home, after: registration.Config, is_dry: bool) -> Iterator[str]:
+    if not is_dry and (backup := registration.write_config(home, after)):
         yield f"The file as it was is {backup}."
 
 
@@ -158,7 +162,9 @@ def _is_connected(home: Home) -> bool:
     return run is not None and run.is_connected
 
 
-def _start(home: Home, entry: config.Config, has_changed: bool, is_dry: bool) -> Iterator[str]:
+def _start(
+    home: Home, entry: registration.Config, has_changed: bool, is_dry: bool
+) -> Iterator[str]:
     daemon = Endpoint.of_running_daemon(home)
     if daemon is None:
         yield "To do: start hydra (`hydra-acp daemon start`), then run `budgeter doctor`."

@@ -18,17 +18,7 @@ from hydra_budgeter.acp.readings import reading_in
 from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.money import optional_units, units
-from hydra_budgeter.core.session.effects import (
-    CutOff,
-    Delay,
-    Effect,
-    EndAgent,
-    Lack,
-    Notice,
-    Refuse,
-    Tell,
-    Warn,
-)
+from hydra_budgeter.core.session import effects
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import WRAPPED_AGENT, Home
 from hydra_budgeter.settings import unchecked
@@ -87,21 +77,23 @@ class Capped(Guarded):
     async def greeting(self, session: SessionKey) -> None:
         return None
 
-    def carry_out(self, effect: Effect) -> None:
+    def carry_out(self, effect: effects.Effect) -> None:
         self._show_cost()
-        if isinstance(effect, (Refuse, CutOff, EndAgent)):
+        if isinstance(effect, (effects.Refuse, effects.CutOff, effects.EndAgent)):
             account = effect.account
-            is_limit = not isinstance(effect, Refuse) or effect.lack is not Lack.OTHER
+            is_limit = (
+                not isinstance(effect, effects.Refuse) or effect.lack is not effects.Lack.OTHER
+            )
             details: Json = {}
             if account and is_limit:
                 details["spent"] = units(account.spent_micro_cents)
                 details["limit"] = optional_units(account.hard_micro_cents)
                 details["isOfRun"] = account.budget.scope.ends_with_run
-            text = effect.shown if isinstance(effect, Refuse) else effect.message.text
+            text = effect.shown if isinstance(effect, effects.Refuse) else effect.message.text
             self.send(notification("stop", message=text, **details))
-        elif isinstance(effect, (Warn, Notice, Tell, Delay)):
-            text = effect.text if isinstance(effect, Tell) else effect.message.text
-            if not isinstance(effect, Warn) or effect.is_shown:
+        elif isinstance(effect, (effects.Warn, effects.Notice, effects.Tell, effects.Delay)):
+            text = effect.text if isinstance(effect, effects.Tell) else effect.message.text
+            if not isinstance(effect, effects.Warn) or effect.is_shown:
                 self.send(notification("warning", message=text))
         super().carry_out(effect)
 

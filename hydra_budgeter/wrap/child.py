@@ -23,7 +23,7 @@ class Child:
 
     def __init__(self, command: list[str], own_variables: Mapping[str, str] | None = None) -> None:
         self.environment = {**os.environ, **(own_variables or {})}
-        self.command, self.lifeline = command, step_behind_supervisor()
+        self.command, self.supervisor_pipe = command, step_behind_supervisor()
         (its_stdin, self.stdin), (self.stdout, its_stdout) = os.pipe(), os.pipe()
         try:
             self.process = subprocess.Popen(

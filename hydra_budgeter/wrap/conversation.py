@@ -7,13 +7,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from hydra_budgeter import agents
+from hydra_budgeter.acp import incoming
 from hydra_budgeter.acp.incoming import (
     CANCEL,
+    CANCEL_REQUEST,
+    CLOSES,
+    FORK,
+    INITIALIZE,
+    LOADS,
+    NEW,
     PROMPT,
-    is_slash_command,
-    model_in,
-    tier_in,
-    title_in,
 )
 from hydra_budgeter.acp.outgoing import in_version
 from hydra_budgeter.acp.shapes import Json, count_at, member, text_at
@@ -30,6 +33,7 @@ from hydra_budgeter.core.session.events import (
     Event,
     Loaded,
     PromptArrived,
+    TurnEnded,
     TurnFailed,
     TurnFound,
     TurnStarted,
@@ -40,18 +44,7 @@ from hydra_budgeter.home import now_ms
 from hydra_budgeter.wrap.inspector import Arrival, Passed, encoded
 from hydra_budgeter.wrap.open_sessions import OpenSessions
 from hydra_budgeter.wrap.proxy import OWN_ID, Proxy
-from hydra_budgeter.wrap.requests import (
-    CANCEL_REQUEST,
-    CLOSES,
-    FORK,
-    INITIALIZE,
-    LOADS,
-    MAX_REQUESTS,
-    NEW,
-    PendingRequest,
-    PendingRequests,
-    id_of,
-)
+from hydra_budgeter.wrap.requests import MAX_REQUESTS, PendingRequest, PendingRequests, id_of
 from hydra_budgeter.wrap.states import States
 
 NEWEST_VERSION = 2
@@ -110,9 +103,10 @@ class Conversation(ABC):
     async def used(self, session: SessionKey, update: Json, subagent: str) -> Json | None:
         """Takes a `usage_update`. The client gets what is returned in its place, if anything."""
 
-    @abstractmethod
     async def turn_ended(self, session: SessionKey, result: object) -> None:
         """What is sent from here reaches the client before the result."""
+        dialect = agents.dialect_of(self.agent)
+        await self.report(TurnEnded(session, incoming.result_from(result, dialect)))
 
     async def greeting(self, session: SessionKey) -> Json | None:
         """Gives an update to send after the result that opens a session."""
@@ -193,7 +187,7 @@ class Conversation(ABC):
         # version 2, it comes during a turn and may end with that turn.
         is_steering = method != PROMPT or id_of(message) is None or session in self.states.busy
         may_wait = bool(arrival.line) and not is_steering
-        is_slash = is_slash_command(params)
+        is_slash = incoming.is_slash_command(params)
         return PromptArrived(key, is_steering, is_slash_command=is_slash, may_wait=may_wait)
 
     def _note_admitted(self, prompt: PromptArrived) -> None:
@@ -216,10 +210,10 @@ class Conversation(ABC):
 
     async def _wait_for_name(self) -> None:
         """A session's key has the agent's name, and a script may not wait for `initialize`."""
-        if not self._is_named.is_set():
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._is_named.wait(), NAME_SECONDS)
-            self._is_named.set()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(NAME_SECONDS):
+                await self._is_named.wait()
+        self._is_named.set()
 
     async def _remember(self, message: Json, arrival: Arrival) -> None:
         self.requests.add(message, arrival.is_unusual)
@@ -259,7 +253,11 @@ class Conversation(ABC):
             await self._close_if_due(key.id)
 
     async def _note_options(self, key: SessionKey, body: object, asked_model: str = "") -> None:
-        model, tier, title = model_in(body) or asked_model, tier_in(body), title_in(body)
+        model, tier, title = (
+            incoming.model_in(body) or asked_model,
+            incoming.tier_in(body),
+            incoming.title_in(body),
+        )
         if model or tier is not None or title:
             await self.changed(Described(key, SpendLabels(model=model), tier=tier, title=title))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from hydra_budgeter.acp.incoming import PROMPT, is_yes
+from hydra_budgeter.acp.incoming import CANCEL_REQUEST, PROMPT, is_yes
 from hydra_budgeter.acp.outgoing import CANCELLED, dialog, in_version, refusal_result
 from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.core.session.effects import Ask, Effect, Refuse, Wait, Withdraw
@@ -11,7 +11,7 @@ from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.tasks import Tasks
 from hydra_budgeter.wrap.conversation import Conversation, Prompt
 from hydra_budgeter.wrap.proxy import OWN_ID
-from hydra_budgeter.wrap.requests import CANCEL_REQUEST, id_of
+from hydra_budgeter.wrap.requests import id_of
 from hydra_budgeter.wrap.states import updates_for_refusal
 
 

@@ -1,35 +1,12 @@
 """`budgeter wrap`: the budgets, in front of one agent."""
 
-from hydra_budgeter.acp.incoming import CANCEL, result_from
+from hydra_budgeter.acp.incoming import CANCEL
 from hydra_budgeter.acp.outgoing import CANCELLED, chunk, in_version
 from hydra_budgeter.acp.shapes import Json
-from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.agents.common.acp_messages import usage_from
 from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.session import effects, events
 from hydra_budgeter.core.session.context import WRAP
-from hydra_budgeter.core.session.effects import (
-    Ask,
-    CancelAgain,
-    CutOff,
-    Delay,
-    Effect,
-    EndAgent,
-    EndRun,
-    Granted,
-    Notice,
-    Refuse,
-    Tell,
-    Warn,
-)
-from hydra_budgeter.core.session.events import (
-    ClientJoined,
-    Created,
-    Described,
-    Leaving,
-    Loaded,
-    Stopping,
-    TurnEnded,
-)
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from hydra_budgeter.wrap.conversation import Change, Conversation, Prompt
@@ -58,24 +35,24 @@ class Guarded(Conversation):
         self._has_ended_agent = False
 
     async def stop(self) -> None:
-        await self.report(Leaving())
+        await self.report(events.Leaving())
         await self._gate.tasks.finish(_ANSWER_SECONDS)
         if self._has_ended_agent:
             self._end_turns()
-        await self.report(Stopping())
+        await self.report(events.Stopping())
         await self._guard.stop_unhurried()
 
     def key_of(self, session: str) -> SessionKey:
         return SessionKey(self.agent, session)
 
     async def changed(self, change: Change) -> None:
-        if isinstance(change, (Created, Loaded, Described)):
+        if isinstance(change, (events.Created, events.Loaded, events.Described)):
             self._guard.claim(change.session, change.session.id)
         await self.report(change)
 
     async def greeting(self, session: SessionKey) -> Json | None:
-        effects = await self._guard.handle(ClientJoined(session))
-        return next((chunk(effect.text) for effect in effects if isinstance(effect, Tell)), None)
+        found = await self._guard.handle(events.ClientJoined(session))
+        return next((chunk(each.text) for each in found if isinstance(each, effects.Tell)), None)
 
     async def admits(self, prompt: Prompt) -> bool:
         prompt.event = prompt.event._replace(may_ask=self._may_ask)
@@ -88,36 +65,35 @@ class Guarded(Conversation):
         await self._gate.cancel(session, request_id)
 
     async def client_left(self) -> None:
-        await self.report(Leaving())
+        await self.report(events.Leaving())
 
     async def used(self, session: SessionKey, update: Json, subagent: str) -> None:
         await self.report(usage_from(session, update, subagent))
 
-    async def turn_ended(self, session: SessionKey, result: object) -> None:
-        await self.report(TurnEnded(session, result_from(result, dialect_of(self.agent))))
-
     def say(self, session: SessionKey, text: str) -> None:
         self.send_update(session, chunk(text))
 
-    def carry_out(self, effect: Effect) -> None:
-        if self._is_checked and isinstance(effect, (Refuse, CutOff)):
+    def carry_out(self, effect: effects.Effect) -> None:
+        if self._is_checked and isinstance(effect, (effects.Refuse, effects.CutOff)):
             self.proxy.exit_code = ENDED_AT_LIMIT
         match effect:
-            case Refuse(session):
+            case effects.Refuse(session):
                 self.say(session, effect.shown)
-            case Tell(session, text):
+            case effects.Tell(session, text):
                 self.say(session, text)
-            case Warn(is_shown=True) | Notice() | Delay() | Granted() if effect.session.owner:
+            case (
+                effects.Warn(is_shown=True) | effects.Notice() | effects.Delay() | effects.Granted()
+            ) if effect.session.owner:
                 self.say(effect.session, effect.message.text)
-            case Ask():
+            case effects.Ask():
                 self._gate.ask(effect)
-            case CutOff(session, message):
+            case effects.CutOff(session, message):
                 self.say(session, message.text)
                 self._cancel(session)
-            case CancelAgain(session):
+            case effects.CancelAgain(session):
                 self._cancel(session)
-            case EndAgent() | EndRun():
-                if isinstance(effect, EndAgent):
+            case effects.EndAgent() | effects.EndRun():
+                if isinstance(effect, effects.EndAgent):
                     self.say(effect.session, effect.message.text)
                 self.proxy.exit_code = ENDED_AT_LIMIT
                 self._end_agent()

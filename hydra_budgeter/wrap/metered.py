@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hydra_budgeter.acp.incoming import METER_KEY, result_from
+from hydra_budgeter.acp.incoming import METER_KEY
 from hydra_budgeter.acp.outgoing import chunk
 from hydra_budgeter.acp.shapes import Json, count_at
 from hydra_budgeter.agents import dialect_of
@@ -10,15 +10,9 @@ from hydra_budgeter.agents.common.acp_messages import usage_from
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.metering.dialects import ALIASES
 from hydra_budgeter.core.money import units
+from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import METER
 from hydra_budgeter.core.session.effects import Charged, Effect, Notice
-from hydra_budgeter.core.session.events import (
-    Closed,
-    Stopping,
-    TurnEnded,
-    TurnFound,
-    TurnStarted,
-)
 from hydra_budgeter.guard.follower import LogSource
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
@@ -57,7 +51,7 @@ class Metered(Conversation):
         # The agent may have died in mid-turn.
         for session in list(self._shown):
             await self.turn_ended(session, None)
-        await self.report(Stopping())
+        await self.report(events.Stopping())
         await self._guard.stop(SAVE_SECONDS)
 
     def key_of(self, session: str) -> SessionKey:
@@ -67,10 +61,10 @@ class Metered(Conversation):
         )
 
     async def changed(self, change: Change) -> None:
-        if isinstance(change, (TurnStarted, TurnFound)) and not self._is_needed:
+        if isinstance(change, (events.TurnStarted, events.TurnFound)) and not self._is_needed:
             return
         await self.report(change)
-        if isinstance(change, Closed):
+        if isinstance(change, events.Closed):
             self._shown.pop(change.session, None)
         elif change.session not in self._shown:
             self._shown[change.session] = _Shown(self._total(change.session))
@@ -99,7 +93,7 @@ class Metered(Conversation):
 
     async def turn_ended(self, session: SessionKey, result: object) -> None:
         if self._is_needed:
-            await self.report(TurnEnded(session, result_from(result, dialect_of(self.agent))))
+            await super().turn_ended(session, result)
             self._show_total(session)
 
     def _show_total(self, session: SessionKey) -> None:

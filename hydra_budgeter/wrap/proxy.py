@@ -26,8 +26,8 @@ _IDLE_SECONDS = 5.0
 OWN_ID = "hydra-budgeter:"
 """Starts the id of each request that the proxy itself sends to the client."""
 # JSON can spell any letter as an escape, so a client's line that has one is looked at too.
-_CLIENT_MARKS = (b'"method"', b"\\u00", OWN_ID.encode())
-_AGENT_MARKS = (
+_CLIENT_KEYWORDS = (b'"method"', b"\\u00", OWN_ID.encode())
+_AGENT_KEYWORDS = (
     b'"result"',
     b'"error"',
     b"usage_update",
@@ -58,8 +58,8 @@ class Proxy:
     def __init__(self, child: Child) -> None:
         logs.start("budgeter:")
         self.child = child
-        self.to_agent = Relay(sys.stdin.fileno(), child.stdin, _CLIENT_MARKS)
-        self.to_client = Relay(child.stdout, sys.stdout.fileno(), _AGENT_MARKS)
+        self.to_agent = Relay(sys.stdin.fileno(), child.stdin, _CLIENT_KEYWORDS)
+        self.to_client = Relay(child.stdout, sys.stdout.fileno(), _AGENT_KEYWORDS)
         self.exit_code: int | None = None
         """Set to exit with this in place of the agent's."""
         self.loop = asyncio.new_event_loop()
@@ -102,7 +102,7 @@ class Proxy:
         self.to_agent.start(of_client, client_ended, lambda: None)
         self.to_client.start(of_agent, soon(self._drained.set), soon(self.end_agent))
         threading.Thread(target=wait, daemon=True).start()
-        self.loop.add_reader(self.child.lifeline, self._supervisor_gone)
+        self.loop.add_reader(self.child.supervisor_pipe, self._supervisor_gone)
         await self._exited.wait()
         self.child.signal(signal.SIGTERM)
         await self._drain()
@@ -126,7 +126,7 @@ class Proxy:
                 return
 
     def _supervisor_gone(self) -> None:
-        self.loop.remove_reader(self.child.lifeline)
+        self.loop.remove_reader(self.child.supervisor_pipe)
         self._pass_signal(signal.SIGKILL)
 
     def _pass_signal(self, number: int) -> None:

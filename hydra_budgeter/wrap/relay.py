@@ -30,8 +30,8 @@ class Inspects(Protocol):
 class Relay:
     """Copies a source to a sink, byte for byte, but for what its inspector changes."""
 
-    def __init__(self, source: int, sink: int, marks: tuple[bytes, ...]) -> None:
-        self._source, self._sink, self._marks = source, sink, marks
+    def __init__(self, source: int, sink: int, keywords: tuple[bytes, ...]) -> None:
+        self._source, self._sink, self._keywords = source, sink, keywords
         self._writing = threading.Lock()
         self._inserted: deque[bytes] = deque()
         self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()
@@ -105,14 +105,14 @@ class Relay:
         unfinished += block[end:]
 
     def _pass_on(self, lines: bytes, inspector: Inspects) -> None:
-        marked: dict[int, int] = {}
-        for mark in self._marks:
+        found: dict[int, int] = {}
+        for keyword in self._keywords:
             end = 0
-            while (hit := lines.find(mark, end)) >= 0:
+            while (hit := lines.find(keyword, end)) >= 0:
                 start = lines.rfind(b"\n", 0, hit) + 1
-                end = marked[start] = lines.find(b"\n", hit) + 1 or len(lines)
+                end = found[start] = lines.find(b"\n", hit) + 1 or len(lines)
         done = 0
-        for start, end in sorted(marked.items()):
+        for start, end in sorted(found.items()):
             if start > done:
                 self._write(lines[done:start])
             self._write(inspector.inspect(lines[start:end]))

@@ -3,13 +3,9 @@
 from collections import deque
 from typing import NamedTuple
 
-from hydra_budgeter.acp.incoming import PROMPT
+from hydra_budgeter.acp.incoming import FORK, NEW, PROMPT
 from hydra_budgeter.acp.shapes import Json, text_at
 
-INITIALIZE, NEW, FORK = "initialize", "session/new", "session/fork"
-LOADS = ("session/load", "session/resume")
-CLOSES = ("session/close", "session/delete")
-CANCEL_REQUEST = "$/cancel_request"
 MAX_REQUESTS = 10_000
 
 RequestId = str | int | float

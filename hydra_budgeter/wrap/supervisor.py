@@ -26,14 +26,14 @@ def step_behind_supervisor() -> int:
     """Returns only in the worker: a descriptor whose reading ends when the decoy has gone."""
     if sys.stdin is None or sys.stdout is None:
         raise UserError("The proxy needs an open stdin and stdout.")
-    lifeline, supervisors_end = os.pipe()
+    supervisor_pipe, supervisors_end = os.pipe()
     signal.pthread_sigmask(signal.SIG_BLOCK, PASSED_ON)
     if worker := os.fork():
         _stand_in_for(worker)
     os.setsid()
     os.close(supervisors_end)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, PASSED_ON)
-    return lifeline
+    return supervisor_pipe
 
 
 def _stand_in_for(worker: int) -> NoReturn:

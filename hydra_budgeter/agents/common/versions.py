@@ -28,3 +28,15 @@ def installed_version(agent: Agent, environment: Mapping[str, str]) -> str:
         return ""
     found = re.search(r"\d+(\.\d+)+", answer.stdout)
     return found[0] if found else ""
+
+
+def unsupported_version(agent: Agent, environment: Mapping[str, str]) -> str:
+    """The installed version, if it can't load the hook. Blocks while the agent is asked."""
+    if (first := agent.hooks.unsupported_from_major) is None:
+        return ""
+    version = installed_version(agent, environment)
+    return version if version and int(version.partition(".")[0]) >= first else ""
+
+
+def version_fix(agent: Agent) -> str:
+    return f"use a version before {agent.hooks.unsupported_from_major}, or upgrade the budgeter."

@@ -1,7 +1,8 @@
-"""hydra's config.json, and this transformer's entry in it."""
+"""How hydra finds the budgeter: in its config.json, on PATH, and in a running daemon."""
 
 import json
 import os
+import shutil
 import sys
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,11 @@ from typing import Any
 from hydra_budgeter.acp.shapes import refuse_constant, texts_at
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import NAME, Home
+from hydra_budgeter.hydra.endpoint import Endpoint, RestError
 from hydra_budgeter.store import files
+
+ENTRY = f"/v1/transformers/{NAME}"
+REST_SECONDS = 10.0
 
 Config = dict[str, Any]
 
@@ -92,3 +97,26 @@ def guards_environment(home: Home) -> dict[str, str]:
         return texts_at(entry_in(read_config(home)), "env")
     except UserError:
         return {}
+
+
+def path_fix() -> str:
+    """What to do if `hydra budgeter` would run no command, or another one. Empty if all is well."""
+    command, found = own_command(), shutil.which(NAME)
+    if len(command) > 1:
+        return "" if found else f"install the package so that {NAME} is on PATH."
+    if found and os.path.realpath(found) == os.path.realpath(command[0]):
+        return ""
+    folder = os.path.dirname(command[0])
+    if found:
+        return (
+            f"{found} comes first on PATH. Remove it (if it is the npm package: "
+            f"`npm uninstall -g @hydra-acp/budgeter`), and put {folder} on PATH."
+        )
+    return f"put {folder} on PATH."
+
+
+def running_entry(daemon: Endpoint) -> object:
+    try:
+        return daemon.request(ENTRY, timeout_seconds=REST_SECONDS)
+    except RestError:
+        return None

@@ -40,7 +40,7 @@ def look_up(home: Home, remark: Remark, read: Callable[[Database, Ledger], T]) -
         return ledger_sync.look_up(in_one_view)
 
 
-class Entered:
+class LedgerSpend:
     """Answers one query."""
 
     def __init__(self, database: Database, ledger: Ledger, query: Query) -> None:
