@@ -27,7 +27,7 @@ from hydra_budgeter.agents.common.settings_layers import (
 )
 from hydra_budgeter.core.budgets.quotas import QuotaReport, quota_report
 from hydra_budgeter.core.metering.calls import LOG_LAG_MS, Call, LogCursor, LoggedTotal, largest
-from hydra_budgeter.core.metering.dialects import PAIRED
+from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import LAST_MS, from_iso
@@ -314,7 +314,7 @@ def _read_usage(usage: UsageReported, meta: object) -> UsageReported:
     if model := text_at(meta, "_claude/model"):
         # Claude names the model <synthetic> where it made no call.
         model = "" if model.startswith("<") else model
-        usage = usage._replace(update=usage.update._replace(model=model, is_claudes=True))
+        usage = usage._replace(update=usage.update._replace(model=model, dialect=_DIALECT))
     if (limits := member(meta, "_claude/rateLimit")) is not None:
         notice = usage.update._replace(is_notice=True)
         usage = usage._replace(update=notice, quotas=_quotas_in(limits))
@@ -369,10 +369,17 @@ _HOOKS = Hooks(
     stops_in_silence=True,
     switches=_switches,
 )
+_DIALECT = Dialect(
+    reports_cost=True,
+    is_paired=True,
+    cache_ms=5 * 60_000,
+    input_includes_cache=False,
+    output_includes_thoughts=True,
+)
 AGENT = Agent(
     "claude",
     "Claude Code",
-    PAIRED,
+    _DIALECT,
     ClaudeLog,
     _HOOKS,
     AcpExtensions(read_usage=_read_usage),

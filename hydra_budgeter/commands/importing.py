@@ -22,7 +22,7 @@ from hydra_budgeter.core.metering.calls import Call, largest
 from hydra_budgeter.core.prices import Price, is_local
 from hydra_budgeter.core.session.context import HOOKS, Context
 from hydra_budgeter.core.session.events import CallsLogged
-from hydra_budgeter.core.session.machine import Session
+from hydra_budgeter.core.session.session import Session
 from hydra_budgeter.core.session.sessions import NOTHING_TO_ADD
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import claims, sums

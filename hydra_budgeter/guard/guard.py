@@ -32,7 +32,7 @@ from hydra_budgeter.core.session.effects import (
     Tell,
     Wait,
 )
-from hydra_budgeter.core.session.machine import Session
+from hydra_budgeter.core.session.session import Session
 from hydra_budgeter.core.session.sessions import Sessions, View
 from hydra_budgeter.core.wording import gap_wording
 from hydra_budgeter.core.wording.messages import Message

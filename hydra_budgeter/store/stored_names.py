@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from hydra_budgeter.core import identity, periods
 from hydra_budgeter.core.budgets import limits, quotas, rules
 from hydra_budgeter.core.ledger import rows, team_rows
-from hydra_budgeter.core.metering import calls, stand_ins, tally
+from hydra_budgeter.core.metering import calls, tally
 from hydra_budgeter.core.wording import messages
 
 
@@ -91,7 +91,7 @@ pin(
     "calls_ahead readings_ahead_micro_cents call_ms reading_ms guessed_ms "
     "guessed_model was_guessed_at_zero",
 )
-pin(stand_ins.StandIns, "StandIns", "calls micro_cents thread turn era=reset_number since_ms at_ms")
+pin(tally.StandIns, "StandIns", "calls micro_cents thread turn era=reset_number since_ms at_ms")
 pin(calls.LogCursor, "Mark", "name position check notes")
 pin(limits.Fired, "Fired", "soft_micro_cents hard_micro_cents")
 pin(team_rows.Skew, "Skew", "after_position ahead_ms")

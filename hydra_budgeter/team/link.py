@@ -10,7 +10,7 @@ from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.team_rows import Delivered
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.session.events import GateChecks
-from hydra_budgeter.core.session.machine import Session
+from hydra_budgeter.core.session.session import Session
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.team.connection import TOO_SLOW, ServerError

@@ -3,7 +3,8 @@
 import csv
 import statistics
 
-from hydra_budgeter.core.metering.dialects import PAIRED, Update
+from hydra_budgeter.agents import dialect_of
+from hydra_budgeter.core.metering.dialects import Update
 from hydra_budgeter.core.metering.estimator import Estimator
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.pricing import bundled_price
@@ -20,7 +21,8 @@ def read_calls():
 
 
 def estimates(calls, notices_pauses):
-    estimator = Estimator(PAIRED if notices_pauses else PAIRED._replace(cache_ms=None))
+    dialect = dialect_of("claude")
+    estimator = Estimator(dialect if notices_pauses else dialect._replace(cache_ms=None))
     price = bundled_price(calls[0]["model"], now_ms())
     for call in calls:
         sizes = call["context"] + 1, call["context"] + int(call["output"])

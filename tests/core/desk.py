@@ -190,7 +190,7 @@ class Desk:
         return self.handle(events.Closed(key(name)))
 
     def state(self, name="s"):
-        return self.sessions.live[key(name)].state
+        return self.sessions.live[key(name)].machine.state
 
     def account(self, budget="total", name="s", **labels):
         self.fresh()

@@ -10,7 +10,7 @@ from hydra_budgeter.core.metering.proofs import Sign
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import WRAP
 from hydra_budgeter.core.session.effects import Refuse, Tell
-from hydra_budgeter.core.session.machine import Session
+from hydra_budgeter.core.session.session import Session
 from hydra_budgeter.guard.follower import LogSource
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.guard.tying import Nobody

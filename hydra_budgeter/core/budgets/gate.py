@@ -54,6 +54,14 @@ def reserve(rules: Rules, agent_stats: AgentStats) -> int | None:
     return rules.reserve_micro_cents
 
 
+def is_contested(account: Account, reserve_micro_cents: int | None) -> bool:
+    """Whether a prompt takes a hold or a turn that another process's prompt could take too."""
+    budget = account.budget
+    is_common = not (budget.is_shared or budget.scope.is_per_session)
+    is_held = reserve_micro_cents != 0 and budget.hard_micro_cents is not None
+    return is_common and (is_held or budget.turns is not None)
+
+
 def cuts_off(account: Account, rules: Rules) -> bool:
     """Whether an account is at a limit that ends the turns that spend from it."""
     is_binding_in_turn = rules.strict or not account.budget.scope.is_stored

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.rows import GUESSED, OTHER_CURRENCY, SHOWS_NOTHING, Unpriced
-from hydra_budgeter.core.metering.dialects import ALIASES
 from hydra_budgeter.core.money import DOLLARS
 from hydra_budgeter.core.prices import Price, is_local
 from hydra_budgeter.core.session.context import Context
@@ -13,7 +12,7 @@ from hydra_budgeter.core.wording import gap_wording
 
 
 @dataclass(slots=True)
-class Shown:
+class Evidence:
     """What a session's turns have shown since they were last judged."""
 
     has_signs: bool = False
@@ -39,12 +38,12 @@ class Shown:
 
 
 class Coverage:
-    """One session's, with its subagents'. What it has to say waits in `notices`."""
+    """Judges how one session and its subagents are counted. Its messages wait in `notices`."""
 
     def __init__(self, context: Context, session: SessionKey) -> None:
         self._context, self._ledger, self._session = context, context.ledger, session
         self.tier = ""
-        self.shown = Shown()
+        self.evidence = Evidence()
         self.notices: list[Notice] = []
         self._uncounted: Unpriced | None = None
         self._noted: set[Unpriced] = set()
@@ -59,11 +58,11 @@ class Coverage:
     @property
     def unconverted(self) -> Unpriced | None:
         """Spend of its running or last turn that is in a currency which no budget can count."""
-        gaps = (gap for gap in (self.shown.gap, self._uncounted) if gap and gap.currency)
+        gaps = (gap for gap in (self.evidence.gap, self._uncounted) if gap and gap.currency)
         return next((gap for gap in gaps if not gap.is_dealt_with(self._ledger.rules)), None)
 
     def start_afresh(self) -> None:
-        """For another agent or model, which may well be counted."""
+        """Forget the last gap, as another agent or model may well be counted."""
         self._uncounted = None
 
     def look_up(self, names: tuple[str, ...], at_ms: int, tier: str | None = None) -> Price | None:
@@ -88,7 +87,7 @@ class Coverage:
 
     def note(self, gap: Unpriced, is_told: bool = True) -> None:
         """Put spend that can't be counted on record for `status`, and tell the session, once."""
-        self.shown.gap = gap
+        self.evidence.gap = gap
         self._put_on_record(gap, is_told)
 
     def _put_on_record(self, gap: Unpriced, is_told: bool) -> None:
@@ -102,39 +101,35 @@ class Coverage:
             message = gap_wording.uncounted(gap, self._ledger.rules)
             self.notices.append(Notice(self._session, message))
 
-    def say_how(self, agent: str, counted: str) -> None:
+    def note_method(self, agent: str, counted: str) -> None:
+        """Put on record how an agent's last turn was counted: see `AgentStats.counted`."""
         agent_stats = self._ledger.facts.agent_stats(agent)
         if counted != "no":
             self._has_shown_anything, self._uncounted = True, None
-        # The meter's totals are charged by hydra's guard, under hydra's name for the agent.
-        if agent_stats.counted != counted and agent and self._context.front_end.makes_entries:
-            self._ledger.post(agent_stats._replace(counted=counted))
+        if agent_stats.counted != counted and agent:
+            self._context.record(agent_stats._replace(counted=counted))
 
     def judge(self, labels: SpendLabels, has_past_spend: bool, now_ms: int) -> None:
-        """Once a turn is over, and all that it will show has come."""
-        shown, rules = self.shown, self._ledger.rules
+        """Decide how a turn was counted, once it is over and all that it will show has come."""
+        evidence, rules = self.evidence, self._ledger.rules
         is_free = not rules.is_metered(labels.agent) or is_local(labels.model)
         has_ever_shown = self._has_shown_anything or has_past_spend
-        if shown.has_priced_call and (shown.has_cost or not shown.gap):
-            self.say_how(labels.agent, "calls")
-        elif shown.has_cost:
-            self.say_how(labels.agent, "reported")
-        elif shown.has_estimate and not shown.has_logged_call:
-            self.say_how(labels.agent, "estimated")
-        elif is_free and (shown.has_answer or shown.has_signs):
-            self.say_how(labels.agent, "unmetered")
-        elif shown.gap or (shown.has_answer and not shown.has_signs and not has_ever_shown):
-            if shown.gap is None:
+        if evidence.has_priced_call and (evidence.has_cost or not evidence.gap):
+            self.note_method(labels.agent, "calls")
+        elif evidence.has_cost:
+            self.note_method(labels.agent, "reported")
+        elif evidence.has_estimate and not evidence.has_logged_call:
+            self.note_method(labels.agent, "estimated")
+        elif is_free and (evidence.has_answer or evidence.has_signs):
+            self.note_method(labels.agent, "unmetered")
+        elif evidence.gap or (
+            evidence.has_answer and not evidence.has_signs and not has_ever_shown
+        ):
+            if evidence.gap is None:
                 self.note(Unpriced(labels.agent, "", now_ms, SHOWS_NOTHING), is_told=rules.estimate)
-            self.say_how(labels.agent, "no")
-            self._uncounted = shown.gap
-        self.forget_shown()
+            self.note_method(labels.agent, "no")
+            self._uncounted = evidence.gap
+        self.forget_evidence()
 
-    def forget_shown(self) -> None:
-        self.shown = Shown()
-
-
-def names_of(model: str, selected_model: str) -> tuple[str, ...]:
-    """A price under the selected name must not stand in for another model that was used."""
-    is_selected = selected_model in ALIASES or selected_model.startswith(model)
-    return (model, selected_model) if is_selected else (model,)
+    def forget_evidence(self) -> None:
+        self.evidence = Evidence()

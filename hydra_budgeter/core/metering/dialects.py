@@ -9,9 +9,9 @@ class Dialect(NamedTuple):
     """How one agent's updates and results are to be read."""
 
     reports_cost: bool | None = None
-    """At the end of each turn. None where only the session can show it."""
+    """Whether it sends a cost at the end of each turn. None where only a session can tell."""
     is_paired: bool = False
-    """Two updates for a call, context + 1 and then context + output, instead of only the second."""
+    """It sends two updates for a call: first its context + 1, and then its context + output."""
     cache_ms: int | None = None
     """How long its provider keeps an unused cache, where that is known."""
     repeats_on_cancel: bool = False
@@ -28,7 +28,7 @@ class Dialect(NamedTuple):
     def tokens_of(
         self, fresh: int, output: int, written: int, read: int, thoughts: int, total: int
     ) -> Tokens:
-        """From the counts in ACP's usage object."""
+        """Sorts the counts in ACP's usage object into kinds that don't overlap."""
         includes_cache = self.input_includes_cache
         if includes_cache is None:
             includes_cache = fresh >= read + written and total - fresh - output in (0, thoughts)
@@ -40,14 +40,6 @@ class Dialect(NamedTuple):
         return Tokens(fresh, output if includes_thoughts else output + thoughts, written, read)
 
 
-PAIRED = Dialect(
-    reports_cost=True,
-    is_paired=True,
-    cache_ms=5 * 60_000,
-    input_includes_cache=False,
-    output_includes_thoughts=True,
-)
-"""That of Claude's adapter, which also shows by its updates when it runs under another name."""
 UNKNOWN = Dialect()
 
 ALIASES = ("", "default", "auto")
@@ -60,7 +52,8 @@ class Update(NamedTuple):
     context_tokens: int
     has_cost: bool = False
     model: str = ""
-    is_claudes: bool = False
+    dialect: Dialect = UNKNOWN
+    """Set where its form gives its agent away, whatever name that runs under."""
     is_metered: bool = False
     """`budgeter meter` has added its cost, which leaves out the running turn."""
     is_free: bool = False

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from fractions import Fraction
 
-from hydra_budgeter.core.metering.dialects import PAIRED, UNKNOWN, Dialect, Result, Share, Update
+from hydra_budgeter.core.metering.dialects import UNKNOWN, Dialect, Result, Share, Update
 from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.core.prices import CallUsage, Price, Rate, Tokens, whole
 
@@ -21,7 +21,7 @@ class Estimator:
     def __init__(self, dialect: Dialect) -> None:
         self.dialect = dialect
         self.context_tokens = 0
-        """The last size sent."""
+        """The last context size that the agent has sent."""
         self.unreported_micro_cents = 0
         """The estimate of the calls that neither a cost nor the log has covered since."""
         self.turn_has_cost = False
@@ -30,15 +30,18 @@ class Estimator:
         self.seen: deque[CallUsage] = deque(maxlen=MAX_SEEN_CALLS)
         """The input of each call that this turn's updates have shown."""
         self.calls_seen = 0
-        """In all its turns."""
+        """How many calls the updates of all its turns have shown."""
         self._cached_tokens = self._repeat_micro_cents = 0
         self._last_ms = -LAST_MS
         self.is_in_pair = self._opened_with_zero = False
         self._calls_ahead_of_log = 0
-        """Under zero where the log is ahead, as Codex's is: it sends its update after the row."""
+        """Under zero where the log is ahead, as for an agent that sends an update after its row."""
         self._last_result = Tokens()
         self._has_logged_call = False
-        """In this turn."""
+        """Whether the log has had a call of this turn."""
+
+    def is_new_size(self, update: Update) -> bool:
+        return update.context_tokens not in (0, self.context_tokens)
 
     def resume(self, context_tokens: int, at_ms: int) -> None:
         """Note a size that belongs to no new call, such as one sent on load."""
@@ -56,8 +59,8 @@ class Estimator:
         Where the log will soon have the call, it errs low: a guess must not close a budget.
         """
         used = update.context_tokens
-        if update.is_claudes and self.dialect is UNKNOWN:
-            self.dialect = PAIRED
+        if self.dialect is UNKNOWN:
+            self.dialect = update.dialect
         if update.has_cost:
             self.turn_has_cost = self.is_reported = True
             self.unreported_micro_cents, self.is_in_pair = 0, False
@@ -140,9 +143,8 @@ class Estimator:
         self.is_in_pair = self.dialect.is_paired and not self._opened_with_zero
         self._opened_with_zero = False
         context = used - 1 if self.is_in_pair else used
-        is_loaded = not self._cached_tokens and (
-            has_log or idle_ms <= (self.dialect.cache_ms or -1)
-        )
+        may_be_cached = has_log or idle_ms <= (self.dialect.cache_ms or -1)
+        is_loaded = not self._cached_tokens and may_be_cached
         cached = context if is_loaded else min(self._cached_tokens, context)
         has_expired = self.dialect.cache_ms is not None and idle_ms > self.dialect.cache_ms
         # A context that has halved was compacted, and its new text is in no cache.

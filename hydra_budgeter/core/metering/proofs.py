@@ -21,22 +21,22 @@ class Sign(NamedTuple):
     """Something that an agent does only around a model call."""
 
     is_one_for_each_call: bool = False
-    """Otherwise a call can have several, and its row answers them all."""
+    """If False, a call can have several signs, and its row answers them all."""
     comes_before_call: bool = False
-    """Then a thread's first proves nothing, and each later one proves the call before it."""
+    """If True, a thread's first sign proves nothing, and each later one proves the last call."""
     names_subagent: bool = True
-    """Otherwise it may be of any thread, and a row of any thread answers it."""
+    """If False, the sign may be of any thread, and a row of any thread answers it."""
     doubts: int = 1
-    """How many may go unanswered before a log that has worked is blamed."""
+    """How many signs may go unanswered before a log that has worked is blamed."""
     repeats: int = 0
-    """How many may be of one call that the log shows to be under way, as for its retries."""
+    """How many signs may be of one call that the log shows to be under way, as for its retries."""
     ends_turn: bool = False
 
 
 ANY_NUMBER = 10_000
 """As `Sign.repeats`, it keeps any run of signs from blaming the log."""
 UPDATE = Sign(names_subagent=False, doubts=2)
-"""A new context size. That after a compaction is no call, and so one more is doubted."""
+"""A new context size. The one after a compaction is no call, so one more may go unanswered."""
 
 
 @dataclass(slots=True)
@@ -64,13 +64,13 @@ class _Thread:
         return count if count > max(doubts, repeats) else 0
 
 
-class Proofs:
-    """One session's signs and rows. Its own thread has an empty name."""
+class SignMatcher:
+    """Matches one session's signs with its rows. The session's own thread has an empty name."""
 
     def __init__(self) -> None:
         self._threads: dict[str, _Thread] = {}
-        self.sign = UPDATE
-        """The kind that its agent gives."""
+        self.kind = UPDATE
+        """The kind of sign that the session's agent gives."""
         self._was_silent = False
         self._noted: dict[str, None] = {}
         """The ids of the calls that have answered signs, as a log may show a call many times."""
@@ -90,9 +90,9 @@ class Proofs:
             thread = self._thread(call.subagent)
             # A row may be dated as late as it is written. One that is later still is a new call's.
             answerable = [ms for ms in thread.unanswered_ms if call.at_ms < ms + LOG_LAG_MS]
-            if not self.sign.is_one_for_each_call:
+            if not self.kind.is_one_for_each_call:
                 # Many rows can come before their signs. Another thread's may never have any.
-                is_threads_own = self.sign.names_subagent or not call.subagent
+                is_threads_own = self.kind.names_subagent or not call.subagent
                 thread.rows_ahead = max(1, thread.rows_ahead + is_threads_own)
                 thread.unanswered_ms = []
             elif answerable:
@@ -136,10 +136,10 @@ class Proofs:
         return 0 if may_be_compaction or may_be_late else count
 
     def _thread(self, subagent: str) -> _Thread:
-        name = subagent if self.sign.names_subagent else ""
+        name = subagent if self.kind.names_subagent else ""
         if name not in self._threads:
             is_silent = self._was_silent and not name
-            rows_ahead = int(self.sign.comes_before_call)
+            rows_ahead = int(self.kind.comes_before_call)
             remember(self._threads, name, _Thread(rows_ahead, is_silent=is_silent))
         return self._threads[name]
 

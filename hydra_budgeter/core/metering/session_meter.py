@@ -1,7 +1,8 @@
-"""All that one session spends: its own tab, its subagents', and the calls in its log."""
+"""All that one session spends: by its own reports, by its subagents', and by its log."""
 
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.metering.call_charger import CallCharger
+from hydra_budgeter.core.metering.call_timing import CallTiming
 from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.metering.dialects import Result
 from hydra_budgeter.core.metering.log_check import LogCheck
@@ -14,74 +15,71 @@ class SessionMeter:
     """A turn is first finished, and is settled once its log has had time to show its last call."""
 
     def __init__(self, context: Context, session: SessionKey) -> None:
-        self._context, self._session = context, session
-        self.own = SpendCounter(context, session)
+        self._context, self.own = context, SpendCounter(context, session)
         self.subagents: dict[str, SpendCounter] = {}
-        """Those that send updates of their own."""
-        self.log = CallCharger(context, self.own)
-        self.check = LogCheck(context, self.own, self.log)
-        self.coverage = self.own.coverage
+        """The subagents that send usage updates of their own."""
+        self.charger, self.check = CallCharger(context, self.own), LogCheck(context, self.own)
+        self.coverage, self.timing = self.own.coverage, CallTiming()
         self.is_settled = True
 
     @property
-    def all(self) -> list[SpendCounter]:
+    def counters(self) -> list[SpendCounter]:
         return [self.own, *self.subagents.values()]
 
     @property
-    def estimate_micro_cents(self) -> int:
-        return sum(counter.estimate_micro_cents for counter in self.all)
-
-    @property
     def spent_micro_cents(self) -> int:
-        """Since this guard has known the session."""
-        return sum(
-            counter.charged_micro_cents + counter.estimate_micro_cents for counter in self.all
-        )
+        """The charges and estimates since this guard has known the session."""
+        return sum(each.charged_micro_cents + each.estimate_micro_cents for each in self.counters)
 
-    def estimate_of_turn(self, turn: str) -> int:
-        return sum(counter.estimate_of_turn(turn) for counter in self.all)
+    def take_over_tallies(self) -> None:
+        for counter in self.counters:
+            counter.take_over_tally()
 
     def of_subagent(self, name: str, model: str) -> SpendCounter:
         """A subagent spends as its parent does, except with a model that it names."""
+        own = self.own
         if (counter := self.subagents.get(name)) is None:
-            counter = self.subagents[name] = SpendCounter(
-                self._context, self._session, name, self.own
-            )
-            counter.selected_model = self.own.selected_model
-        counter.become(
-            self.own.labels._replace(model=model or counter.labels.model or self.own.labels.model)
+            counter = SpendCounter(self._context, own.key._replace(id=name), own)
+            self.subagents[name], counter.selected_model = counter, own.selected_model
+            counter.take_over_tally()
+        counter.relabel(
+            own.labels._replace(model=model or counter.labels.model or own.labels.model)
         )
         return counter
 
+    def begin_turn(self, turn: str, now_ms: int) -> None:
+        self.own.turn, self.own.turn_began_ms = turn, now_ms
+        self.charger.models.clear()
+        self.timing.begin_turn(now_ms)
+
     def take_calls(self, logged: CallsLogged, turn: str, now_ms: int) -> list[Call]:
-        """Charge them in the place of their estimates. Gives those that are new."""
-        was_silent, stood_in = self.log.is_silent, self.own.counted.stand_ins
-        calls, is_in_turn = self.log.take(logged, turn, now_ms), bool(self.own.turn)
-        self.check.note_rows(logged, now_ms)
-        is_of_now = not logged.is_missed or self.own.counted.stand_ins != stood_in
-        if calls and is_of_now:
-            self.check.note_working(logged.agent or self.own.labels.agent)
+        """Charge logged calls in the place of their estimates. Gives those that are new."""
+        own, check = self.own, self.check
+        logged = logged._replace(agent=logged.agent or own.labels.agent)
+        was_silent, stand_ins_before = check.is_silent, own.tally.stand_ins
+        check.note_look(logged)
+        calls = self.charger.take(logged, turn, now_ms)
+        check.note_rows(logged, bool(calls), now_ms)
+        self.timing.note_calls(calls)
+        if calls and (not logged.is_missed or own.tally.stand_ins != stand_ins_before):
+            check.clear_fault(logged.agent)
         if not was_silent:
-            self.check.report_silence(now_ms)
+            check.report_silence(now_ms)
         for subagent in self.subagents.values() if calls else ():
             subagent.give_way()
         if own_calls := [call for call in calls if not call.subagent]:
-            if is_in_turn and own_calls[0].at_ms > self.own.turn_began_ms:
+            if own.turn and own_calls[0].at_ms > own.turn_began_ms:
                 # The log has gone past the last turn, and will show no more of that.
-                self.own.charge_due_estimate()
+                own.charge_pending_estimate()
             # A log's first read may come late, and hold calls of this turn beside older ones.
-            later_calls = sum(call.at_ms > self.own.turn_began_ms for call in own_calls)
+            later_calls = sum(call.at_ms > own.turn_began_ms for call in own_calls)
             calls_of_turn = later_calls if logged.is_missed else len(own_calls)
-            self.own.give_way(calls_of_turn if is_in_turn else 0)
-            self.own.estimator.note_logged(own_calls[-1].call_usage.context_tokens)
-        if self.is_settled and not is_in_turn:
+            own.give_way(calls_of_turn if own.turn else 0)
+            own.estimator.note_logged(own_calls[-1].call_usage.context_tokens)
+        if self.is_settled and not own.turn:
             # Calls between turns say nothing of whether the next turn's are logged.
-            self.coverage.forget_shown()
+            self.coverage.forget_evidence()
         return calls
-
-    def keep_estimates(self, now_ms: int) -> None:
-        for counter in self.all:
-            counter.keep_estimate(now_ms)
 
     def finish_turn(self, result: Result, now_ms: int) -> bool:
         """True if the turn is to be settled only once the log has had its time."""
@@ -90,29 +88,24 @@ class SessionMeter:
                 subagent.give_way()
             subagent.finish_turn(Result(result.is_cancelled), now_ms)
         self.own.finish_turn(result, now_ms)
-        self.coverage.shown.has_answer |= result.is_answer
+        self.coverage.evidence.has_answer |= result.is_answer
         # Turns that follow each other closely must not put their charges off for ever.
-        may_wait = self.is_settled or self.coverage.shown.has_logged_call
-        self.is_settled = False
-        return may_wait and self.log.may_change_turn()
+        may_wait = self.is_settled or self.coverage.evidence.has_logged_call
+        self.own.turn, self.is_settled = "", False
+        return may_wait and self.check.may_change_turn()
 
     def settle(self, turn: str, now_ms: int) -> bool:
-        """Charge what is due, and judge how it was counted. True if the log has fallen silent."""
-        self.is_settled = True
+        """Enter what is pending, and judge how it was counted. True if the log has just failed."""
+        self.is_settled, evidence = True, self.coverage.evidence
         self.check.settle(turn, now_ms)
-        for counter in self.all:
+        for counter in self.counters:
             counter.settle(now_ms)
-        shown = self.coverage.shown
-        if not shown.is_counted:
+        if not evidence.is_counted:
             self.own.find_gap(now_ms)
-        if self.log.is_trusted and not (shown.has_whole_call or shown.has_logged_call):
-            self.coverage.forget_shown()
+        if self.check.is_trusted and not (evidence.has_whole_call or evidence.has_logged_call):
+            self.coverage.forget_evidence()
             return False
-        has_fallen_silent, counted = self.log.note_silence(), self.own.counted
-        has_past_spend = bool(counted.total_micro_cents or counted.unreported_micro_cents)
+        has_fallen_silent, tally = self.check.note_silence(), self.own.tally
+        has_past_spend = bool(tally.total_micro_cents or tally.unreported_micro_cents)
         self.coverage.judge(self.own.labels, has_past_spend, now_ms)
         return has_fallen_silent
-
-    def close(self, now_ms: int) -> None:
-        for counter in self.all:
-            counter.close(now_ms)

@@ -1,4 +1,4 @@
-"""Turns what one session or subagent reports into entries."""
+"""Holds a session's tally, and posts the entries that the metering arithmetic calls for."""
 
 from typing import NamedTuple
 
@@ -11,137 +11,168 @@ from hydra_budgeter.core.ledger.rows import (
     Entry,
     Unpriced,
 )
-from hydra_budgeter.core.metering import set_off, stand_ins
-from hydra_budgeter.core.metering.calls import LoggedTotal
-from hydra_budgeter.core.metering.coverage import Coverage, names_of
+from hydra_budgeter.core.metering import arithmetic
+from hydra_budgeter.core.metering.arithmetic import Metered, PricedCall, Treatment
+from hydra_budgeter.core.metering.calls import Call, LoggedTotal
+from hydra_budgeter.core.metering.coverage import Coverage
 from hydra_budgeter.core.metering.dialects import ALIASES, UNKNOWN, Result, Update
 from hydra_budgeter.core.metering.estimator import Estimator
 from hydra_budgeter.core.metering.history import History, catch_up, first_tally
-from hydra_budgeter.core.metering.stand_ins import StandIns
-from hydra_budgeter.core.metering.tally import Prepaid, Reading, Tally, UnmatchedSpend, advance
+from hydra_budgeter.core.metering.tally import Prepaid, Reading, StandIns, Tally, advance
 from hydra_budgeter.core.money import DOLLARS
 from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.core.prices import Price, Tokens, is_local
 from hydra_budgeter.core.session.context import Context
 
+RECENT_CALLS = 5
+"""How many of a session's calls say what its next is likely to cost."""
 
-class Due(NamedTuple):
-    """What turns that are over will be charged, unless their calls still come in the log."""
+
+class PendingCharge(NamedTuple):
+    """What finished turns will be charged, unless their calls still come in the log."""
 
     estimate_micro_cents: int = 0
     tokens: Tokens = Tokens()
     reported_micro_cents: int = 0
-    """A cost for a model that the user has priced. It is charged only for want of the calls."""
+    """A reported cost for a model that the user has priced, which logged calls would overrule."""
     turn: str = ""
     ended_ms: int = 0
     is_at_guessed_price: bool = False
 
 
 class SpendCounter:
-    """One running total and one context: a session's own, or those of one of its subagents."""
+    """Counts one running total and one context: a session's own, or one of its subagents'."""
 
     def __init__(
-        self,
-        context: Context,
-        session: SessionKey,
-        subagent: str = "",
-        parent: "SpendCounter | None" = None,
+        self, context: Context, key: SessionKey, parent: "SpendCounter | None" = None
     ) -> None:
-        self._context, self._ledger, self._front_end = context, context.ledger, context.front_end
-        self._session, self._subagent = session, subagent
+        self._context, self._ledger, self.key = context, context.ledger, key
         self._main = parent or self
-        """The session's own tab. Its cost covers a subagent's calls, and pays off its estimates."""
-        self.coverage: Coverage = parent.coverage if parent else Coverage(context, session)
-        self.key = session._replace(id=subagent or session.id)
+        """The session's own counter, whose readings also pay for its subagents' estimates."""
+        self.coverage: Coverage = parent.coverage if parent else Coverage(context, key)
         self.labels = SpendLabels()
         self.selected_model = ""
-        """As the client chose it, which may be an alias such as `auto`."""
+        """The model as the client chose it, which may be an alias such as `auto`."""
         self.estimator = Estimator(UNKNOWN)
-        self._tally: Tally | None = None
-        self._stored: Counted | None = None
-        """The row that this tab last took its tally from, or posted."""
-        self._earlier_micro_cents: int | None = 0
-        self.logged_context_tokens = 0
-        self.call_costs: tuple[int, ...] = ()
-        """These two and `_earlier_micro_cents` are stored beside the tally: see `Counted`."""
+        self._row = Counted(key, self.labels, Tally(), earlier_micro_cents=0)
+        self.has_tally = False
+        """False for a session that has never been counted."""
         self.has_priced_update = False
         """Whether the last call that an update showed could be estimated from its context size."""
-        self._was_cut_off = False
-        """Until its next prompt, no lower figure takes back what it has been charged."""
         self.turn = self.branch = ""
         self.turn_began_ms = 0
-        """That of its running turn, or of its last."""
+        """When the running turn began, or else the last one."""
         self.charged_micro_cents = 0
-        """What this tab has charged in the budgets' currency."""
+        """What this counter has charged in the budgets' currency."""
+        self.pending = PendingCharge()
         self._running_micro_cents = 0
         """The estimate of calls that neither a reading, the log nor an entry covers yet."""
         self._seen_in_turn_micro_cents = 0
+        """All that this turn's updates have added to that estimate."""
         self._kept_micro_cents = 0
         """The part of this turn's estimate that was charged when the turn was cut off."""
-        self._due = Due()
+        self._was_cut_off = False
+        """Until the next prompt, no lower figure takes back what has been charged."""
         self._awaits_first_reading = False
-        self._at_most_micro_cents: int | None = None
+        self._at_most_micro_cents = 0
+        """A first reading that can't be split into old and new spend. It caps this turn's."""
 
     @property
-    def tally(self) -> Tally | None:
-        """None for a session that has never been counted."""
-        if self._tally is None or self._is_overtaken(self._tally):
-            self._take_stored_tally()
-        return self._tally
-
-    @tally.setter
-    def tally(self, tally: Tally) -> None:
-        """For a run of changes, after which `set_tally` stores the last."""
-        self._tally = tally
+    def tally(self) -> Tally:
+        return self._row.tally
 
     @property
-    def counted(self) -> Tally:
-        return self.tally or Tally()
+    def call_costs(self) -> tuple[int, ...]:
+        return self._row.call_costs_micro_cents
+
+    @property
+    def logged_context_tokens(self) -> int:
+        return self._row.context_tokens
 
     @property
     def estimate_micro_cents(self) -> int:
         """What counts toward the limits, and is no entry yet."""
-        return self._running_micro_cents + self._due.estimate_micro_cents
+        return self._running_micro_cents + self.pending.estimate_micro_cents
 
     def estimate_of_turn(self, turn: str) -> int:
-        """Leaves out what is still due for an earlier turn."""
-        due = self._due.estimate_micro_cents if self._due.turn == turn else 0
-        return min(self._running_micro_cents, self._seen_in_turn_micro_cents) + due
+        """The same, without what earlier turns have left over."""
+        pending = self.pending.estimate_micro_cents if self.pending.turn == turn else 0
+        return min(self._running_micro_cents, self._seen_in_turn_micro_cents) + pending
 
     @property
-    def has_due(self) -> bool:
-        return bool(self._due.estimate_micro_cents or self._due.reported_micro_cents)
+    def has_pending_charge(self) -> bool:
+        return bool(self.pending.estimate_micro_cents or self.pending.reported_micro_cents)
 
-    @property
-    def has_due_tokens(self) -> bool:
-        """Whether what is due comes from the token counts in a result, not from context sizes."""
-        return bool(self._due.estimate_micro_cents) and any(self._due.tokens)
+    def take_over_tally(self, is_reopened: bool = False) -> None:
+        """Go on from the ledger's tally, if this counter has none or another process has passed it.
 
-    def become(self, labels: SpendLabels) -> None:
+        While hydra's guard is away, the agent's hooks count its session in the same tally.
+        """
+        if stored := self._ledger.facts.counted.get(self.key):
+            is_passed = self.key.owner == HYDRA and stored.tally.latest_ms > self.tally.latest_ms
+            if is_reopened or is_passed or not self.has_tally:
+                self._row, self.has_tally = stored, True
+
+    def relabel(self, labels: SpendLabels) -> None:
         if labels.agent != self.labels.agent:
             self.estimator = Estimator(self._context.dialect_of(labels.agent))
-            if self.labels.agent and self.counted.unreported_micro_cents:
-                # The next agent's readings don't cover what was charged for this one.
-                unmatched = self.counted.unmatched
-                unmatched = unmatched.adding(
-                    self.labels.agent, -unmatched.owed_by(self.labels.agent)
-                )
-                self.set_tally(self.counted.with_nothing_unreported()._replace(unmatched=unmatched))
+            if self.labels.agent and self.tally.unreported_micro_cents:
+                self._store(arithmetic.after_change_of_agent(self.tally, self.labels.agent))
         self.labels = labels
+
+    def resolve_alias(self, model: str) -> None:
+        """Learn which model has answered, where the client has only chosen an alias."""
+        if self.selected_model in ALIASES:
+            self.labels = self.labels._replace(model=model)
 
     def start_from(self, tally: Tally, now_ms: int) -> None:
         """For a new session, whose total so far is none of its own spend."""
-        self.set_tally(Tally(tally.total_micro_cents, tally.currency, now_ms))
+        self._store(Tally(tally.total_micro_cents, tally.currency, now_ms))
 
     def reopen(self) -> None:
         """For a loaded session, which another process may have counted in the meantime."""
-        self._take_stored_tally()
+        self.take_over_tally(is_reopened=True)
         self._awaits_first_reading = True
-        self.estimator.last_used_at(self.counted.at_ms)
+        self.estimator.last_used_at(self.tally.at_ms)
 
     def count_prompt(self, now_ms: int) -> None:
         self._was_cut_off = False
         self.post(self.entry("prompt", now_ms)._replace(turns=1))
+
+    # Logged calls
+
+    def remember_call(self, call: Call, micro_cents: int) -> None:
+        """Keep what a whole call says about the next one: its likely cost, and what is cached."""
+        if micro_cents:
+            costs = (*self.call_costs, micro_cents)[-RECENT_CALLS:]
+            self._row = self._row._replace(call_costs_micro_cents=costs)
+        if not call.subagent:
+            self._row = self._row._replace(context_tokens=call.call_usage.context_tokens)
+
+    def charge_call(self, priced: PricedCall, entry: Entry | None, now_ms: int) -> None:
+        """`entry` lacks only its amounts. It is None if another process has entered the call."""
+        tally, charge, (replaced,) = arithmetic.after_call(
+            self.tally, priced, self.turn_began_ms, now_ms
+        )
+        if entry:
+            is_guess = priced.guessed_model is not None
+            estimated = charge if is_guess else -replaced.confirmed_micro_cents
+            self.post(entry._replace(micro_cents=charge, estimated_micro_cents=estimated))
+        self._store(tally)
+
+    def take_back_stand_in(self, group: StandIns, call_entry: Entry) -> None:
+        tally, charge, _ = arithmetic.after_late_row(self.tally, group)
+        entry = call_entry._replace(id=f"{call_entry.id}~stand-in", basis="stand-in")
+        entry = entry._replace(at_ms=group.at_ms, subagent=group.thread or "")
+        if charge:
+            self.post(entry._replace(micro_cents=charge, estimated_micro_cents=charge))
+        self._store(tally)
+
+    def charge_total(self, total: LoggedTotal, surplus: int, entry: Entry) -> None:
+        """Charge the `surplus` that a total in the log has over its run's calls."""
+        metered = arithmetic.after_logged_total(self.tally, entry.agent, total, surplus)
+        # Even an entry of nothing is made, as its id keeps the total from being read again.
+        self._enter(metered, entry, even_if_zero=True)
 
     # Readings
 
@@ -149,59 +180,44 @@ class SpendCounter:
         """True for a loaded session's reading that holds old spend, and False for any other."""
         is_first, self._awaits_first_reading = self._awaits_first_reading, False
         if not is_replay:
-            is_known = self.tally is not None and not self.counted.is_of_calls_alone
-            if not is_first or (is_known and _shows_what_is_new(self.counted, reading)):
+            if not is_first or (self._knows_total and _shows_what_is_new(self.tally, reading)):
                 return False
-            # It can't be split into old and new, so it only bounds what this turn is charged.
             whole_total = Entry(currency=reading.currency, micro_cents=reading.total_micro_cents)
             self._at_most_micro_cents = self._converted(whole_total).micro_cents
-            self.coverage.shown.has_signs = True
-        unmatched = UnmatchedSpend(call_ms=self.counted.unmatched.call_ms, reading_ms=now_ms)
-        self.set_tally(
-            Tally(reading.total_micro_cents, reading.currency, now_ms, unmatched=unmatched)
-        )
+            self.coverage.evidence.has_signs = True
+        self._store(arithmetic.after_base(self.tally, reading, now_ms))
         return True
 
     def read(self, reading: Reading, has_log: bool, now_ms: int) -> None:
-        before, rules, shown = self.counted, self._ledger.rules, self.coverage.shown
-        tally, spend = advance(before, reading, now_ms)
-        if tally is before:
-            return
-        self._tally = tally
-        if spend:
-            entry = self.entry("reading", now_ms, tally.currency)._replace(micro_cents=spend)
+        """`has_log` says that the running turn's calls can still be expected in the log."""
+        rules, evidence = self._ledger.rules, self.coverage.evidence
+        tally, rise = advance(self.tally, reading, now_ms)
+        if tally is not self.tally and not rise:
+            self._store(tally)
+        elif rise:
+            entry = self.entry("reading", now_ms, tally.currency)._replace(micro_cents=rise)
             entry = self._converted(entry)
-            is_countable = entry.currency == rules.currency
-            is_priced_by_user = has_log and rules.own_price(self.labels.model) is not None
-            shown.has_signs = True
-            shown.has_cost |= is_countable
-            if self._take_rise(entry, has_log) and not (is_countable or is_priced_by_user):
+            evidence.has_signs = True
+            evidence.has_cost |= entry.currency == rules.currency
+            is_priced_by_user = has_log and rules.own_price(self.labels.model)
+            treatment = self._take_rise(tally, entry, has_log)
+            if treatment is Treatment.FOREIGN and not is_priced_by_user:
                 gap = Unpriced(self.labels.agent, "", now_ms, OTHER_CURRENCY, entry.currency)
                 self.coverage.note(gap)
-        self.set_tally(self.counted)
-
-    def read_total(self, total: LoggedTotal, surplus: int, entry: Entry) -> None:
-        """Charge the `surplus` that a total in the log has over its run's calls."""
-        outcome = set_off.logged_total(self.counted, entry.agent, total, surplus)
-        self._enter(outcome.settled, entry.basis)
-        # Even an entry of nothing is made, as its id keeps the total from being read again.
-        self.post(entry._replace(micro_cents=outcome.new_micro_cents), is_of_run=False)
-        self.set_tally(outcome.tally)
 
     def catch_up(self, history: History, now_ms: int) -> None:
-        """Charge what the records hold beyond the tally, each at its own time."""
+        """Charge what hydra's records hold beyond the tally, each rise at its own time."""
         facts = self._ledger.facts
-        known = None if self.counted.is_of_calls_alone else self.tally
+        known = self.tally if self._knows_total else None
         if known is None or known.at_ms < history.imported_ms:
             start = Tally() if known else first_tally(history, facts.caught_up.horizon_ms)
-            self._earlier_micro_cents = max(
-                0, start.total_micro_cents - history.opening_micro_cents
-            )
+            earlier = max(0, start.total_micro_cents - history.opening_micro_cents)
+            self._row = self._row._replace(earlier_micro_cents=earlier)
         tally, charges = catch_up(known, history, facts.caught_up.horizon_ms)
-        tally = tally._replace(unmatched=self.counted.unmatched, stand_ins=self.counted.stand_ins)
-        if tally == self.counted:
+        tally = tally._replace(unmatched=self.tally.unmatched, stand_ins=self.tally.stand_ins)
+        if tally == self.tally:
             return
-        self._tally = tally._replace(at_ms=tally.at_ms or now_ms)
+        self._store(tally._replace(at_ms=tally.at_ms or now_ms))
         for charge in charges:
             entry = self.entry("reading", min(charge.at_ms, now_ms), charge.currency)._replace(
                 reset_number=facts.reset_number_of_recorded(charge.at_ms, now_ms),
@@ -210,106 +226,83 @@ class SpendCounter:
                 branch="",
                 origin=FOUND,
             )
-            self._take_rise(self._converted(entry), has_log=False)
+            self._take_rise(self.tally, self._converted(entry), has_log=False)
             if not facts.agent_stats(entry.agent).counted:
-                self.coverage.say_how(entry.agent, "reported")
-        self.set_tally(self.counted)
+                self.coverage.note_method(entry.agent, "reported")
+
+    @property
+    def _knows_total(self) -> bool:
+        return self.has_tally and not self.tally.is_of_calls_alone
 
     def _converted(self, entry: Entry) -> Entry:
-        """In the budgets' currency, if it is in dollars and RATE says what those are."""
+        """The entry in the budgets' currency, if it is in dollars and RATE says what those are."""
         rules = self._ledger.rules
         if not (entry.currency == DOLLARS and rules.takes_dollars):
             return entry
         micro_cents = rules.from_dollars(entry.micro_cents)
         return entry._replace(currency=rules.currency, micro_cents=micro_cents)
 
-    def _take_rise(self, entry: Entry, has_log: bool) -> bool:
-        """A reported cost replaces the estimate. False where the user's own price overrules it."""
+    def _take_rise(self, tally: Tally, entry: Entry, has_log: bool) -> Treatment:
+        """A reported cost replaces every estimate that is no entry yet."""
+        treatment, postponed = self._treatment_of(entry, has_log), self.pending.reported_micro_cents
         self._running_micro_cents = self.estimator.unreported_micro_cents = 0
-        withheld, unmatched = self._due.reported_micro_cents, self.counted.unmatched
-        self._due = Due(reported_micro_cents=withheld)
-        has_own_price = self._ledger.rules.own_price(self.labels.model) is not None
-        is_same_currency = entry.currency == self._ledger.rules.currency
+        self.pending = PendingCharge(reported_micro_cents=postponed)
+        if treatment is Treatment.POSTPONED:
+            postponed += entry.micro_cents
+            self.pending = PendingCharge(reported_micro_cents=postponed, turn=self._main.turn)
+        self._charge_rise(tally, entry, treatment)
+        return treatment
+
+    def _treatment_of(self, rise: Entry, has_log: bool) -> Treatment:
+        rules, unmatched = self._ledger.rules, self.tally.unmatched
+        has_own_price = rules.own_price(self.labels.model) is not None
         if has_own_price and unmatched.call_ms > unmatched.reading_ms:
-            unmatched = UnmatchedSpend(call_ms=unmatched.call_ms, reading_ms=entry.at_ms)
-            self._tally = self.counted._replace(unmatched=unmatched)
-            return False
-        if has_own_price and has_log and is_same_currency and self.turn:
-            self._due = Due(reported_micro_cents=withheld + entry.micro_cents, turn=self.turn)
-            self._tally = self.counted._replace(
-                unmatched=unmatched._replace(reading_ms=entry.at_ms)
-            )
-            return False
-        if not is_same_currency:
-            self._tally = self.counted._replace(unmatched=unmatched._replace(guessed_ms=0))
-            self.post(entry)
-        elif self._has_calls_priced_anew(entry.at_ms):
-            # Their corrections stand for this rise.
-            owed = min(entry.micro_cents, unmatched.owed_by(entry.agent))
-            unmatched = unmatched.adding(entry.agent, -owed)._replace(reading_ms=entry.at_ms)
-            self._tally = self.counted._replace(unmatched=unmatched)
-        else:
-            self._charge_reported(entry)
-        return True
+            return Treatment.OVERRULED
+        if rise.currency != rules.currency:
+            return Treatment.FOREIGN
+        if has_own_price and has_log:
+            return Treatment.POSTPONED
+        if unmatched.guessed_ms > unmatched.reading_ms:
+            price = self.coverage.look_up((unmatched.guessed_model,), rise.at_ms)
+            if price and (unmatched.was_guessed_at_zero or not price.is_guess):
+                return Treatment.CORRECTED
+        return Treatment.MATCHED
 
-    def _has_calls_priced_anew(self, now_ms: int) -> bool:
-        """Whether calls since the last reading were charged at a price that has been replaced."""
-        unmatched = self.counted.unmatched
-        if unmatched.guessed_ms <= unmatched.reading_ms:
-            return False
-        price = self.coverage.look_up((unmatched.guessed_model,), now_ms)
-        return price is not None and (unmatched.was_guessed_at_zero or not price.is_guess)
-
-    def _charge_reported(self, entry: Entry) -> None:
+    def _charge_rise(self, tally: Tally, entry: Entry, treatment: Treatment) -> None:
         may_take_back = self.turn_began_ms and not self._was_cut_off
         exact_from_ms = self.turn_began_ms if may_take_back else LAST_MS
-        self._tally, settled, new_micro_cents = set_off.reading(
-            self.counted, entry.agent, entry.micro_cents, entry.at_ms, exact_from_ms
-        )
-        self._enter(settled, entry.basis)
-        if new_micro_cents:
-            self.post(entry._replace(micro_cents=new_micro_cents))
-
-    def _enter(self, settled: list[set_off.Settled], basis: str) -> None:
-        for estimates, confirmed, too_much in settled:
-            entry = self.entry(basis, estimates.at_ms)._replace(
-                turn=estimates.turn,
-                reset_number=estimates.reset_number,
-                micro_cents=-too_much,
-                estimated_micro_cents=-confirmed - too_much,
-            )
-            if isinstance(estimates, StandIns):
-                entry = entry._replace(subagent=estimates.thread or "")
-            self.post(entry)
+        rise = entry.agent, entry.micro_cents, entry.at_ms
+        self._enter(arithmetic.after_rise(tally, *rise, treatment, exact_from_ms), entry)
 
     # Estimates
 
     def estimate(self, update: Update, has_log: bool, now_ms: int) -> bool:
         """Add an update of a running turn to the estimate. True if it shows a new call."""
-        price, shown = None, self.coverage.shown
-        is_zero = update.is_free and not self.counted.total_micro_cents
-        if is_zero and self._ledger.rules.own_price(self.labels.model):
+        price, rules, evidence = None, self._ledger.rules, self.coverage.evidence
+        is_zero = update.is_free and not self.tally.total_micro_cents
+        if is_zero and rules.own_price(self.labels.model):
             update, is_zero = update._replace(has_cost=False), False
         is_call = update.context_tokens > 0 and not update.is_notice
-        shown.has_signs |= is_call
-        shown.is_zero |= is_call and is_zero and self._is_estimated
-        shown.has_cost |= is_zero and not self._ledger.rules.estimate
-        if is_call and self._is_estimated and not update.has_cost:
-            # The model behind an alias is named by the turn's result, or by the log.
-            if self.labels.model in ALIASES:
-                is_guessed = self._front_end.sees_results or update.is_metered
-                likely_model = (
-                    self._ledger.facts.agent_stats(self.labels.agent).model if is_guessed else ""
-                )
-                price = self.coverage.look_up(self._names(likely_model), now_ms)
-            else:
-                price = self._price("", now_ms)
+        is_estimated = is_call and rules.is_estimated(self.labels.agent)
+        evidence.has_signs |= is_call
+        evidence.is_zero |= is_zero and is_estimated
+        evidence.has_cost |= is_zero and not rules.estimate
+        if is_estimated and not update.has_cost:
+            price = self._price_of_update(update, now_ms)
             self.has_priced_update = price is not None
         calls_before = self.estimator.calls_seen
         cost = self.estimator.see(update, price, now_ms, has_log)
         self._running_micro_cents += cost
         self._seen_in_turn_micro_cents += cost
         return self.estimator.calls_seen > calls_before
+
+    def _price_of_update(self, update: Update, now_ms: int) -> Price | None:
+        if self.labels.model not in ALIASES:
+            return self._price("", now_ms)
+        # The agent's last model is assumed only where the turn's result will name the real one.
+        is_named_later = self._context.front_end.sees_results or update.is_metered
+        likely = self._ledger.facts.agent_stats(self.labels.agent).model if is_named_later else ""
+        return self.coverage.look_up(self.names_of(likely), now_ms)
 
     def charge_stand_ins(
         self, calls: int, micro_cents: int, thread: str | None, turn: str, now_ms: int
@@ -319,181 +312,177 @@ class SpendCounter:
         kept = self._kept_micro_cents + micro_cents if self.turn else 0
         self.give_way()
         self._kept_micro_cents = kept
-        if not micro_cents:
-            return
-        self.coverage.shown.has_estimate = True
-        entry = self.entry("stand-in", now_ms)._replace(turn=turn, subagent=thread or "")
-        self.post(entry._replace(micro_cents=micro_cents, estimated_micro_cents=micro_cents))
-        new = StandIns(
-            calls, micro_cents, thread, turn, entry.reset_number, self.turn_began_ms, now_ms
-        )
-        groups = stand_ins.with_more(self.counted.stand_ins, new)
-        self.set_tally(self.counted._replace(stand_ins=groups))
+        if micro_cents:
+            entry = self.entry("stand-in", now_ms)._replace(turn=turn, subagent=thread or "")
+            self._post_estimate(entry, micro_cents)
+            place = thread, turn, entry.reset_number
+            new = StandIns(calls, micro_cents, *place, self.turn_began_ms, now_ms)
+            self._store(arithmetic.after_stand_ins(self.tally, new))
 
     def give_way(self, logged_calls: int = 0) -> None:
-        """For an estimate whose calls the log, or a parent's reported cost, has covered."""
+        """Drop the estimate, as the log or a parent's reported cost has covered its calls."""
         self.estimator.give_way(logged_calls)
         self._running_micro_cents = self._kept_micro_cents = 0
-        self._due = Due()
+        self.pending = PendingCharge()
 
     def keep_estimate(self, now_ms: int) -> None:
         """For a turn that is cut off. Once charged, no lower figure takes its estimate back."""
-        cost, self._running_micro_cents, self._was_cut_off = self._running_micro_cents, 0, True
-        self._kept_micro_cents += cost
-        self._charge_estimate(Due(cost, turn=self.turn, ended_ms=now_ms))
+        self._kept_micro_cents += self._running_micro_cents
+        self._was_cut_off = True
+        self._charge_running(self._running_micro_cents, now_ms)
+
+    def close(self, now_ms: int) -> None:
+        """Charge the calls that no reading has covered, as none will now."""
+        unreported = self.estimator.unreported_micro_cents
+        self._charge_running(min(unreported, self._running_micro_cents), now_ms)
 
     def finish_turn(self, result: Result, now_ms: int) -> None:
-        """Work out what is due for a turn that has reported no cost. `settle` charges it."""
-        estimator, shown = self.estimator, self.coverage.shown
+        """Work out the pending charge of a turn that has reported no cost. `settle` enters it."""
+        estimator, evidence = self.estimator, self.coverage.evidence
         result = estimator.of_this_turn(result)
-        shown.has_signs |= result.tokens is not None
-        shown.has_whole_call |= result.is_answer or len(estimator.seen) > 1
-        if result.models and self.selected_model in ALIASES:
-            self.labels = self.labels._replace(model=result.main_model)
-        if shown.has_logged_call or not self._ledger.rules.is_metered(self.labels.agent):
+        evidence.has_signs |= result.tokens is not None
+        evidence.has_whole_call |= result.is_answer or len(estimator.seen) > 1
+        if result.models:
+            self.resolve_alias(result.main_model)
+        if evidence.has_logged_call or not self._ledger.rules.is_metered(self.labels.agent):
             result = Result(result.is_cancelled)
-        shown.lacks_figures |= bool(estimator.seen) and not (
-            estimator.turn_has_cost or result.tokens
-        )
+        has_figures = estimator.turn_has_cost or result.tokens
+        evidence.lacks_figures |= bool(estimator.seen) and not has_figures
         cost = estimator.finish(result, lambda model: self._price(model, now_ms))
-        kept, self._kept_micro_cents = self._kept_micro_cents, 0
-        self._seen_in_turn_micro_cents = 0
+        kept, self._kept_micro_cents, self._seen_in_turn_micro_cents = self._kept_micro_cents, 0, 0
         if cost is None and kept:
-            # What the turn's cost has not confirmed, no later one will.
-            prepaid = self.counted.prepaid
-            prepaid = prepaid._replace(micro_cents=max(0, prepaid.micro_cents - kept))
-            self.set_tally(self.counted._replace(prepaid=prepaid))
-        is_known = cost or result.is_cancelled or result.tokens or shown.has_logged_call
+            # What the turn's reported cost has not confirmed, no later one will.
+            self._store(arithmetic.after_estimate_ends(self.tally, kept))
+        is_known = cost or result.is_cancelled or result.tokens or evidence.has_logged_call
         if cost is not None and is_known:
             cost = max(0, min(cost, self._at_most_micro_cents or cost) - kept)
             self._running_micro_cents = 0
-            is_whole = result.tokens and not (kept or self._due.estimate_micro_cents)
-            price = self.coverage.look_up(self._names(""), now_ms) if is_whole else None
-            self._due = self._due._replace(
+            is_whole = result.tokens and not (kept or self.pending.estimate_micro_cents)
+            price = self.coverage.look_up(self.names_of(""), now_ms) if is_whole else None
+            self.pending = self.pending._replace(
                 is_at_guessed_price=price is not None and price.is_guess,
-                estimate_micro_cents=self._due.estimate_micro_cents + cost,
+                estimate_micro_cents=self.pending.estimate_micro_cents + cost,
                 tokens=result.tokens or Tokens(),
-                turn=self.turn,
+                turn=self._main.turn,
                 ended_ms=now_ms,
             )
 
-    def charge_due_estimate(self) -> None:
-        due, self._due = self._due, self._due._replace(estimate_micro_cents=0)
-        self._charge_estimate(due)
+    def charge_pending_estimate(self) -> None:
+        pending, self.pending = self.pending, self.pending._replace(estimate_micro_cents=0)
+        self._charge_estimate(pending)
 
     def settle(self, now_ms: int) -> None:
-        """Charge what is due, as the log will show no more of it."""
-        self.charge_due_estimate()
-        due, self._due = self._due, Due()
-        if due.reported_micro_cents:
-            entry = self.entry("reading", now_ms)._replace(turn=due.turn)
-            self._charge_reported(entry._replace(micro_cents=due.reported_micro_cents))
-            self.set_tally(self.counted)
+        """Enter the pending charge, as the log will show no more of its calls."""
+        pending, self.pending = self.pending, PendingCharge()
+        self._charge_estimate(pending)
+        if reported := pending.reported_micro_cents:
+            entry = self.entry("reading", now_ms)._replace(turn=pending.turn, micro_cents=reported)
+            self._charge_rise(self.tally, entry, Treatment.MATCHED)
         if self._at_most_micro_cents:
             # That charge is part of the base, so no later reading will repeat it.
-            self._at_most_micro_cents = None
-            self.set_tally(self.counted.with_nothing_unreported())
+            self._at_most_micro_cents = 0
+            self._store(self.tally.with_nothing_unreported())
 
     def find_gap(self, now_ms: int) -> None:
-        """For turns that made calls, and that nothing has counted."""
-        shown, rules, (agent, model, *_) = self.coverage.shown, self._ledger.rules, self.labels
-        if shown.gap or not rules.is_metered(agent) or is_local(model):
+        """Find out why turns that made calls were not counted, and put that on record."""
+        evidence, rules, (agent, model, *_) = (
+            self.coverage.evidence,
+            self._ledger.rules,
+            self.labels,
+        )
+        if evidence.gap or not rules.is_metered(agent) or is_local(model):
             return
-        if shown.is_zero:
+        if evidence.is_zero:
             price = self._price("", now_ms)
             if price and any(price.at(0).rates):
                 self.coverage.note(Unpriced(agent, model, now_ms, SHOWS_ZERO))
-        elif shown.lacks_figures and rules.estimate:
+        elif evidence.lacks_figures and rules.estimate:
             self._price("", now_ms)
-        elif shown.lacks_figures and not self.counted.total_micro_cents:
+        elif evidence.lacks_figures and not self.tally.total_micro_cents:
             # This is for `status` and `doctor`. Without ESTIMATE, a session hears only of limits.
             self.coverage.note(Unpriced(agent, "", now_ms), is_told=False)
 
-    def close(self, now_ms: int) -> None:
-        """Calls that no reading has covered by now never will be."""
-        cost = min(self.estimator.unreported_micro_cents, self._running_micro_cents)
+    def _charge_running(self, micro_cents: int, now_ms: int) -> None:
         self._running_micro_cents = 0
-        self._charge_estimate(Due(cost, turn=self.turn, ended_ms=now_ms))
+        self._charge_estimate(PendingCharge(micro_cents, turn=self._main.turn, ended_ms=now_ms))
 
-    @property
-    def _is_estimated(self) -> bool:
-        return self._ledger.rules.is_estimated(self.labels.agent)
-
-    def _charge_estimate(self, due: Due) -> None:
-        micro_cents, turn, now_ms = due.estimate_micro_cents, due.turn, due.ended_ms
-        if not micro_cents:
+    def _charge_estimate(self, pending: PendingCharge) -> None:
+        if not (micro_cents := pending.estimate_micro_cents):
             return
-        self.coverage.shown.has_estimate = True
-        entry = self.entry("estimate", now_ms)._replace(
-            micro_cents=micro_cents, estimated_micro_cents=micro_cents, turn=turn
-        )
-        if due.is_at_guessed_price:
+        entry = self.entry("estimate", pending.ended_ms)._replace(turn=pending.turn)
+        if pending.is_at_guessed_price:
             entry = entry._replace(guess_micro_cents=micro_cents, tier=self.coverage.tier)
-        self.post(entry.with_tokens(due.tokens))
-        tally = self._main.counted
-        prepaid = Prepaid(tally.prepaid.micro_cents + micro_cents, now_ms, entry.reset_number, turn)
-        self._main.set_tally(tally._replace(at_ms=now_ms, prepaid=prepaid))
+        self._post_estimate(entry.with_tokens(pending.tokens), micro_cents)
+        estimate = Prepaid(micro_cents, entry.at_ms, entry.reset_number, entry.turn)
+        self._main._store(arithmetic.after_estimate(self._main.tally, estimate))
 
-    def _names(self, model: str) -> tuple[str, ...]:
-        return names_of(model or self.labels.model, self.selected_model)
+    def _post_estimate(self, entry: Entry, micro_cents: int) -> None:
+        self.coverage.evidence.has_estimate = True
+        self.post(entry._replace(micro_cents=micro_cents, estimated_micro_cents=micro_cents))
+
+    def names_of(self, model: str) -> tuple[str, ...]:
+        """The names to find a model's price by. An empty model means the session's own."""
+        model, selected = model or self.labels.model, self.selected_model
+        # A price under the selected name must not stand in for another model that was used.
+        is_selected = selected in ALIASES or selected.startswith(model)
+        return (model, selected) if is_selected else (model,)
 
     def _price(self, model: str, now_ms: int) -> Price | None:
-        """A model's price, or the session's."""
-        return self.coverage.price(self.labels.agent, self._names(model), now_ms)
+        return self.coverage.price(self.labels.agent, self.names_of(model), now_ms)
 
     # The ledger
 
-    def _is_overtaken(self, own: Tally) -> bool:
-        """While hydra's guard is away, the agent's hooks count its session, in the same tally."""
-        stored = self._ledger.facts.counted.get(self.key) if self.key.owner == HYDRA else None
-        if stored is None or stored is self._stored:
-            return False
-        return stored.tally.latest_ms > own.latest_ms
+    def _store(self, tally: Tally) -> None:
+        self._row, self.has_tally = self._row._replace(labels=self.labels, tally=tally), True
+        self._ledger.post(self._row)
 
-    def _take_stored_tally(self) -> None:
-        if stored := self._ledger.facts.counted.get(self.key):
-            self._tally, self._earlier_micro_cents = stored.tally, stored.earlier_micro_cents
-            self.logged_context_tokens, self._stored = stored.context_tokens, stored
-            self.call_costs = stored.call_costs_micro_cents
-
-    def set_tally(self, tally: Tally) -> None:
-        self._tally = tally
-        beside = self._earlier_micro_cents, self.logged_context_tokens, self.call_costs
-        self._stored = Counted(self.key, self.labels, tally, *beside)
-        self._ledger.post(self._stored)
+    def _enter(self, metered: Metered, entry: Entry, even_if_zero: bool = False) -> None:
+        """Post what has come of a reading or a logged total, whose entry lacks only its amount."""
+        for estimates, confirmed, too_much in metered.replaced:
+            replacing = self.entry(entry.basis, estimates.at_ms)._replace(
+                turn=estimates.turn,
+                reset_number=estimates.reset_number,
+                micro_cents=-too_much,
+                estimated_micro_cents=-confirmed - too_much,
+            )
+            if isinstance(estimates, StandIns):
+                replacing = replacing._replace(subagent=estimates.thread or "")
+            self.post(replacing)
+        if metered.charge_micro_cents or even_if_zero:
+            self.post(entry._replace(micro_cents=metered.charge_micro_cents))
+        self._store(metered.tally)
 
     def entry(self, basis: str, at_ms: int, currency: str = "") -> Entry:
-        ledger = self._ledger
+        """An entry of nothing, with all that is known of the session now."""
+        ledger, main = self._ledger, self._main
         return Entry(
             ledger.new_id(),
             at_ms,
             ledger.facts.reset_number,
-            *self._session,
+            *main.key,
             *self.labels,
             currency or ledger.rules.currency,
-            source=self._session.source,
+            source=main.key.source,
             basis=basis,
-            turn=self.turn,
-            subagent=self._subagent,
-            branch=self._main.branch,
+            turn=main.turn,
+            subagent="" if main is self else self.key.id,
+            branch=main.branch,
             context_tokens=self.estimator.context_tokens,
             origin=ledger.origin,
         )
 
-    def post(self, entry: Entry, is_of_run: bool = True) -> None:
+    def post(self, entry: Entry) -> None:
         is_sound = entry.micro_cents >= 0 or entry.estimated_micro_cents < 0
         assert is_sound, "only an estimate is ever taken back"
-        ledger = self._ledger
-        if entry.currency == ledger.rules.currency:
+        if entry.currency == self._ledger.rules.currency:
             self.charged_micro_cents += entry.micro_cents
-        if self._front_end.makes_entries:
-            ledger.post(entry, is_of_run)
-        agent_stats = ledger.facts.agent_stats(entry.agent)
+        self._context.record(entry, is_of_run=entry.origin != FOUND)
+        agent_stats = self._ledger.facts.agent_stats(entry.agent)
         if not entry.subagent and entry.model not in (agent_stats.model, *ALIASES):
-            ledger.post(agent_stats._replace(model=entry.model))
+            self._ledger.post(agent_stats._replace(model=entry.model))
 
 
 def _shows_what_is_new(known: Tally, reading: Reading) -> bool:
-    """Not a small fall: from a new process that is no correction, but a counter set back."""
+    """From a new process, a small fall is no correction: its counter has been set back."""
     has_fallen = reading.total_micro_cents < known.total_micro_cents
     return not has_fallen or advance(known, reading, 0)[1] > 0

@@ -1,8 +1,8 @@
-"""Readings, which are running totals, become new spend."""
+"""What has been counted of a session, and how much of a running total is new."""
 
 from typing import NamedTuple
 
-from hydra_budgeter.core.metering.stand_ins import StandIns
+from hydra_budgeter.core.periods import QUARTER_MS
 
 
 class Reading(NamedTuple):
@@ -22,7 +22,35 @@ class Prepaid(NamedTuple):
     at_ms: int = 0
     reset_number: int = 0
     turn: str = ""
-    """These three say where the last of them stands. A reading confirms them there."""
+    """The time, reset and turn of the last estimate, which is where a reading confirms them."""
+
+
+class StandIns(NamedTuple):
+    """The estimates for calls that a log lacks, of one thread in one turn and quarter of an hour.
+
+    Whatever replaces them is entered at their own time, so no later period is credited with it.
+    """
+
+    calls: int
+    micro_cents: int
+    thread: str | None
+    """A subagent, or empty for the session itself. None where the signs don't say."""
+    turn: str
+    reset_number: int
+    since_ms: int
+    """When their turn began."""
+    at_ms: int
+    """When the last of them was charged."""
+
+    @property
+    def place(self) -> tuple[object, ...]:
+        return self.thread, self.turn, self.reset_number, self.at_ms // QUARTER_MS
+
+    def joined_by(self, later: "StandIns") -> "StandIns":
+        calls, micro_cents = self.calls + later.calls, self.micro_cents + later.micro_cents
+        thread = self.thread if self.thread == later.thread else None
+        place = thread, later.turn, later.reset_number
+        return StandIns(calls, micro_cents, *place, self.since_ms, later.at_ms)
 
 
 class UnmatchedSpend(NamedTuple):
@@ -37,7 +65,7 @@ class UnmatchedSpend(NamedTuple):
     """What readings have charged beyond the calls. Rows that come late are part of it."""
     call_ms: int = 0
     reading_ms: int = 0
-    """With `call_ms`, the time of the latest of each."""
+    """These two are the times of the latest call and of the latest reading."""
     guessed_ms: int = 0
     guessed_model: str = ""
     was_guessed_at_zero: bool = False
@@ -62,7 +90,7 @@ class Tally(NamedTuple):
     """The last total in each currency that the session used before this one."""
     unmatched: UnmatchedSpend = UnmatchedSpend()
     stand_ins: tuple[StandIns, ...] = ()
-    """The estimates for calls that its log lacks. A late row replaces one, and a reading all."""
+    """Oldest first. A late row replaces one call's estimate, and a reading replaces all."""
 
     @property
     def unreported_micro_cents(self) -> int:
@@ -77,7 +105,7 @@ class Tally(NamedTuple):
 
     @property
     def is_of_calls_alone(self) -> bool:
-        """Then it says nothing of where the session's running total stands."""
+        """Whether it has had no reading, and so says nothing of the session's running total."""
         return self.latest_ms > 0 and not self.at_ms
 
     def with_nothing_unreported(self) -> "Tally":

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.rows import Row
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.prices import Price
 
@@ -30,9 +31,11 @@ class FrontEnd(NamedTuple):
     """
     turns_outlive_guard: bool = False
     """An agent works on while its guard restarts, so a turn that is found may be a stored one."""
+    wakes_agents: bool = False
+    """It starts an agent that was ended again, at its session's next prompt."""
 
 
-UNDER_HYDRA = FrontEnd(announces_turns=True, turns_outlive_guard=True)
+UNDER_HYDRA = FrontEnd(announces_turns=True, turns_outlive_guard=True, wakes_agents=True)
 WRAP = FrontEnd(sees_results=True, must_record=True)
 METER = FrontEnd(sees_results=True, makes_entries=False)
 HOOKS = FrontEnd(announces_turns=True, is_hooked=True, turns_outlive_guard=True)
@@ -45,3 +48,8 @@ class Context(NamedTuple):
     front_end: FrontEnd
     find_price: PriceFinder
     dialect_of: Callable[[str], Dialect]
+
+    def record(self, row: Row, is_of_run: bool = True) -> None:
+        """Post a row about a session's spend, unless another guard keeps those records."""
+        if self.front_end.makes_entries:
+            self.ledger.post(row, is_of_run)

@@ -17,6 +17,7 @@ from hydra_budgeter.core.session.effects import (
     Lack,
     Refuse,
     Wait,
+    Withdraw,
 )
 from hydra_budgeter.core.session.events import PromptArrived
 from hydra_budgeter.core.wording import limit_wording
@@ -43,7 +44,7 @@ class WaitReason(NamedTuple):
     """The ticket of the earlier prompt."""
 
 
-class Judged(NamedTuple):
+class GateVerdict(NamedTuple):
     """What the gate would say of a prompt now, and the accounts that it went by."""
 
     refusal: Refuse | None
@@ -51,18 +52,18 @@ class Judged(NamedTuple):
 
 
 @dataclass(slots=True)
-class Waiter:
-    """One prompt in the line."""
+class WaitingPrompt:
+    """A prompt that is kept at the gate, and what its sender has been told or asked."""
 
     prompt: PromptArrived
     place: QueuePosition
-    wait_reason: WaitReason | None = None
+    reason: WaitReason | None = None
     reason_since_ms: int = 0
     asked_ms: int | None = None
     """When its dialog was opened. None while it has none."""
     asked_about: tuple[AccountKey, ...] = ()
     refusal: Refuse | None = None
-    """The last that it was spared."""
+    """The refusal that it would have got, and gets if its sender says no."""
 
     def keep_up_with_clock(self, now_ms: int) -> None:
         """A clock that is set back starts each wait again, and must not add all that time to it."""
@@ -74,28 +75,30 @@ class Waiter:
 
 
 class PromptQueue:
-    """One session's waiting prompts. The ledger has the places of all, in this home's guards."""
+    """One session's waiting prompts. The ledger orders them among those of the home's guards."""
 
     def __init__(self, ledger: Ledger, session: SessionKey) -> None:
         self._ledger, self._session = ledger, session
-        self.waiters: dict[str, Waiter] = {}
+        self.waiters: dict[str, WaitingPrompt] = {}
 
     @property
     def places(self) -> tuple[QueuePosition, ...]:
         return tuple(waiter.place for waiter in self.waiters.values())
 
-    def newcomer(self, prompt: PromptArrived, now_ms: int) -> Waiter | None:
-        """With the place that it would take. None for a prompt that can't be kept."""
+    def newcomer(self, prompt: PromptArrived, now_ms: int) -> WaitingPrompt | None:
+        """The prompt, at the place that it would take in the queue. None if it can't be kept."""
         if not (prompt.may_wait and self._ledger.rules.may_keep_prompts):
             return None
         last = max((place.number for _, place in self._ledger.places()), default=0)
-        return Waiter(prompt, QueuePosition(last + 1, self._ledger.new_id(), now_ms, now_ms))
+        return WaitingPrompt(prompt, QueuePosition(last + 1, self._ledger.new_id(), now_ms, now_ms))
 
-    def keep(self, waiter: Waiter, wait_reason: WaitReason, judged: Judged, now_ms: int) -> Effects:
+    def keep(
+        self, waiter: WaitingPrompt, reason: WaitReason, verdict: GateVerdict, now_ms: int
+    ) -> Effects:
         ticket = waiter.place.ticket
         is_new = ticket not in self.waiters
         self.waiters[ticket] = waiter
-        effects = self._settle_in(waiter, wait_reason, judged, now_ms)
+        effects = self._tell_sender(waiter, reason, verdict, now_ms)
         return [*effects, Wait(self._session, ticket)] if is_new else effects
 
     def let_go(self, ticket: str) -> None:
@@ -106,7 +109,7 @@ class PromptQueue:
         waiter, ledger = self.waiters.get(ticket), self._ledger
         if waiter is None or waiter.asked_ms is None:
             return []
-        waiter.asked_ms = waiter.wait_reason = None
+        waiter.asked_ms = waiter.reason = None
         if not is_yes:
             assert waiter.refusal is not None
             return [self.dismiss(ticket, [waiter.refusal])]
@@ -125,17 +128,22 @@ class PromptQueue:
         self.let_go(ticket)
         return Decided(Wait(self._session, ticket), effects)
 
-    def reason_to_wait(self, waiter: Waiter, judged: Judged, now_ms: int) -> WaitReason | None:
-        """None if the gate's word stands."""
-        refusal, rules = judged.refusal, self._ledger.rules
+    def dismiss_all(self, verdict: Refuse | Withdraw) -> Effects:
+        return [self.dismiss(ticket, [verdict]) for ticket in list(self.waiters)]
+
+    def reason_to_wait(
+        self, waiter: WaitingPrompt, verdict: GateVerdict, now_ms: int
+    ) -> WaitReason | None:
+        """Why the prompt is kept. None if it is to be admitted or refused now."""
+        refusal, rules = verdict.refusal, self._ledger.rules
         if refusal is None:
-            return self._behind_earlier(waiter, judged.accounts, now_ms)
+            return self._behind_earlier(waiter, verdict.accounts, now_ms)
         if refusal.lack is Lack.OTHER:
             return None
-        exhausted = [account for account in judged.accounts if account.is_exhausted]
+        exhausted = [account for account in verdict.accounts if account.is_exhausted]
         lacking = tuple(
             account.key
-            for account in judged.accounts
+            for account in verdict.accounts
             if account in (*exhausted, refusal.account) or (rules.strict and account.is_fully_held)
         )
         until_ms = waiter.place.since_ms + rules.wait_ms
@@ -148,7 +156,7 @@ class PromptQueue:
         return None
 
     def _behind_earlier(
-        self, waiter: Waiter, accounts: list[Account], now_ms: int
+        self, waiter: WaitingPrompt, accounts: list[Account], now_ms: int
     ) -> WaitReason | None:
         """Room that has just come belongs to the prompt that has waited longest for it."""
         keys = {account.key for account in accounts}
@@ -161,37 +169,35 @@ class PromptQueue:
         if not earlier:
             return None
         wanted = tuple(sorted({key for place in earlier for key in place.accounts} & keys))
-        wait_reason = WaitReason(Cause.EARLIER_PROMPT, wanted, min(earlier).ticket)
-        has_given_way = (
-            wait_reason == waiter.wait_reason and now_ms >= waiter.reason_since_ms + GIVE_WAY_MS
-        )
-        return None if has_given_way else wait_reason
+        reason = WaitReason(Cause.EARLIER_PROMPT, wanted, min(earlier).ticket)
+        has_given_way = reason == waiter.reason and now_ms >= waiter.reason_since_ms + GIVE_WAY_MS
+        return None if has_given_way else reason
 
-    def _settle_in(
-        self, waiter: Waiter, wait_reason: WaitReason, judged: Judged, now_ms: int
+    def _tell_sender(
+        self, waiter: WaitingPrompt, reason: WaitReason, verdict: GateVerdict, now_ms: int
     ) -> Effects:
-        """Its sender is told why it waits once, and asked once."""
-        rules, refusal, place = self._ledger.rules, judged.refusal, waiter.place
-        if wait_reason != waiter.wait_reason:
-            waiter.wait_reason, waiter.reason_since_ms = wait_reason, now_ms
+        """A prompt's sender is told once why it waits, and is asked once."""
+        rules, refusal, place = self._ledger.rules, verdict.refusal, waiter.place
+        if reason != waiter.reason:
+            waiter.reason, waiter.reason_since_ms = reason, now_ms
         waiter.refusal = refusal or waiter.refusal
-        place = waiter.place = place._replace(accounts=wait_reason.accounts)
+        place = waiter.place = place._replace(accounts=reason.accounts)
         if refusal is None:
             return []
         assert refusal.account is not None
-        if wait_reason.cause is Cause.ROOM:
-            reason = limit_wording.waiting_for(refusal.account, rules)
+        if reason.cause is Cause.ROOM:
+            why = limit_wording.waiting_for(refusal.account, rules)
             until_ms = place.since_ms + rules.wait_ms
-            waiter.place = place._replace(reason=reason, until_ms=until_ms)
-            message = limit_wording.waiting(reason, until_ms, rules)
+            waiter.place = place._replace(reason=why, until_ms=until_ms)
+            message = limit_wording.waiting(why, until_ms, rules)
             return [] if place.reason else [Delay(self._session, message, refusal.account)]
         if waiter.asked_ms is not None:
             return []
-        closed = [account for account in judged.accounts if account.is_exhausted]
+        closed = [account for account in verdict.accounts if account.is_exhausted]
         question = limit_wording.question(closed, rules)
         waiter.asked_about = tuple(account.key for account in closed)
-        waiter.asked_ms, reason = now_ms, f"{question.text} Its user is being asked."
-        waiter.place = place._replace(reason=reason, until_ms=now_ms + ANSWER_MS)
+        waiter.asked_ms, why = now_ms, f"{question.text} Its user is being asked."
+        waiter.place = place._replace(reason=why, until_ms=now_ms + ANSWER_MS)
         return [Ask(self._session, place.ticket, question)]
 
 

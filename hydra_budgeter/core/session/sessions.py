@@ -13,7 +13,8 @@ from hydra_budgeter.core.metering.tally import Tally
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import Context
 from hydra_budgeter.core.session.effects import CutOff, Effects, EndRun, Refuse, Remind, Warn
-from hydra_budgeter.core.session.machine import Session, State
+from hydra_budgeter.core.session.machine import State
+from hydra_budgeter.core.session.session import Session
 from hydra_budgeter.core.wording import gap_wording, limit_wording
 from hydra_budgeter.core.wording.messages import Message
 
@@ -54,7 +55,7 @@ class View(NamedTuple):
 
 
 class Sessions:
-    """Hands each event to its session's machine. A session's first event opens it."""
+    """Hands each event to its session. A session's first event opens it."""
 
     def __init__(self, context: Context) -> None:
         self._context, self._ledger = context, context.ledger
@@ -63,9 +64,9 @@ class Sessions:
         self._children: set[SessionKey] = set()
         """The subagents of live sessions."""
         self._caught_up: dict[SessionKey, Session] = {}
-        """Charged from their records, and not yet warned. They need not be live."""
+        """Sessions, live or not, that were charged from their records and not yet warned."""
         self._awaiting_team: set[SessionKey] = set()
-        """Charged since the team was last heard from."""
+        """Sessions that have been charged since the team was last heard from."""
         self._cancelled_for_run: set[str] = set()
         self._has_cancelled_for_run = False
         self._has_ended_run = False
@@ -75,8 +76,10 @@ class Sessions:
             stored = self._ledger.facts.counted.get(key)
             return View(tally=stored.tally) if stored else View()
         counter = session.counter
-        details = counter.tally, counter.estimator.context_tokens, counter.branch, session.workspace
-        may_go_on = session.state is State.EXPECTING
+        counter.take_over_tally()
+        tally = counter.tally if counter.has_tally else None
+        details = tally, counter.estimator.context_tokens, counter.branch, session.workspace
+        may_go_on = session.machine.state is State.EXPECTING
         return View(
             session.turn is not None, session.labels, counter.selected_model, *details, may_go_on
         )
@@ -139,7 +142,8 @@ class Sessions:
                 effects = self._close_all(now_ms)
             case events.Leaving():
                 for key, each in self.live.items():
-                    effects += each.dismiss_waiting(Refuse(key, limit_wording.NO_LONGER_WAITING))
+                    effects += each.queue.dismiss_all(Refuse(key, limit_wording.NO_LONGER_WAITING))
+                    each.machine.publish()
             case events.QuotaLogged():
                 effects = self._take_logged_quota(event, now_ms)
             case events.WarningMissed():
@@ -153,7 +157,7 @@ class Sessions:
         return self._in_one_message(effects) + self._check_run(effects)
 
     def reviews_due(self, clock: Callable[[], int]) -> Iterator[events.WaitReviewed]:
-        """In the line's order. Each is looked at only once the one before it has been handled."""
+        """The waiting prompts to judge again, in order. Handle each before taking the next."""
         own = [(place, each) for each in self.live.values() for place in each.queue.places]
         for place, session in sorted(own, key=lambda pair: pair[0]):
             self._ledger.advance(now_ms := clock())
@@ -162,13 +166,17 @@ class Sessions:
                 yield events.WaitReviewed(session.key, ticket)
 
     def _in_one_message(self, effects: Effects) -> Effects:
-        kept: Effects = []
+        """A cut-off names the limit itself, so its session is not shown the hard warning too."""
+        kept, cut = Effects(), {each.session for each in effects if isinstance(each, CutOff)}
         for effect in effects:
             if isinstance(effect, Warn) and effect.level == "hard" and effect.session in self.live:
-                cut = (each.session for each in effects if isinstance(each, CutOff))
-                kept += self.live[effect.session].in_one_message(effect, effect.session in cut)
-            else:
-                kept.append(effect)
+                machine = self.live[effect.session].machine
+                if machine.turn and machine.state is State.FINISHING:
+                    machine.turn.warnings.append(effect)
+                    continue
+                is_cut = effect.session in cut or machine.state is State.CUT_OFF
+                effect = effect._replace(is_shown=not is_cut)
+            kept.append(effect)
         return kept
 
     def _take_logged_quota(self, logged: events.QuotaLogged, now_ms: int) -> Effects:
@@ -176,9 +184,10 @@ class Sessions:
             return []
         self._ledger.hear_quotas(logged.agent, logged.quotas, now_ms)
         session = self.live.get(logged.session)
-        effects = session.check_warnings(now_ms) if session else []
+        effects = session.warn(now_ms) if session else []
         if session and logged.unpriced_calls:
             effects += session.check_calls([*logged.unpriced_calls], now_ms)
+            session.machine.publish()
         return effects + self._check_limits(now_ms)
 
     def _handle_in(
@@ -188,19 +197,19 @@ class Sessions:
         checks: events.GateChecks,
         now_ms: int,
     ) -> Effects:
-        spent_before, turn = session.spent_micro_cents, session.turn
+        spent_before, turn = session.meter.spent_micro_cents, session.turn
         effects = session.handle(event, checks, now_ms)
         if isinstance(event, events.TurnEnded) and turn and turn.id in self._cancelled_for_run:
             self._has_cancelled_for_run |= event.result.is_cancelled
         has_reported = isinstance(event, (events.UsageReported, events.CallsLogged))
-        if has_reported or session.spent_micro_cents > spent_before:
+        if has_reported or session.meter.spent_micro_cents > spent_before:
             effects += self._after_spend(session, now_ms)
         self._children.update(counter.key for counter in session.meter.subagents.values())
-        if session.state is State.CLOSED:
+        if session.machine.state is State.CLOSED:
             del self.live[session.key]
             self._caught_up.pop(session.key, None)
             self._awaiting_team.discard(session.key)
-            for counter in session.meter.all:
+            for counter in session.meter.counters:
                 self._children.discard(counter.key)
                 self._release(counter.key)
         return effects
@@ -213,7 +222,7 @@ class Sessions:
         return effects
 
     def _after_spend(self, session: Session, now_ms: int) -> Effects:
-        accounts = session.charged_accounts
+        accounts = session.limits.charged_accounts
         if any(account.budget.is_shared for account in accounts):
             self._awaiting_team.add(session.key)
         is_at_limit = any(account.level == "hard" for account in accounts)
@@ -221,28 +230,28 @@ class Sessions:
 
     def _check_limits(self, now_ms: int) -> Effects:
         sessions = (self.live[key] for key in sorted(self.live))
-        return [effect for session in sessions for effect in session.check_limits(now_ms)]
+        return [effect for session in sessions for effect in session.machine.check_limits(now_ms)]
 
     def _warn_for_team(self, now_ms: int) -> Effects:
         """Two machines' charges can pass a limit together that neither passed alone."""
         spenders, self._awaiting_team = self._awaiting_team, set()
-        return [effect for key in spenders for effect in self.live[key].check_warnings(now_ms)]
+        return [effect for key in spenders for effect in self.live[key].warn(now_ms)]
 
     def _read_records(self, read: events.RecordsRead | events.CallsLogged, now_ms: int) -> None:
         key = read.session
         session = self.live.get(key) or self._caught_up.get(key) or Session(self._context, key)
-        tally = session.counter.tally
+        charged_before = session.counter.charged_micro_cents
         session.handle(read, NOTHING_TO_ADD, now_ms)
-        if session.counter.charged_micro_cents and session.counter.tally != tally:
+        if session.counter.charged_micro_cents != charged_before:
             self._caught_up[key] = session
 
     def _warn_for_records(self, now_ms: int) -> Effects:
-        """Only now, so that each account warns once, for its final total."""
+        """Warnings wait for the last record, so that each account warns once, of its total."""
         caught_up, self._caught_up = self._caught_up, {}
         effects: Effects = []
         # A live session comes first, as someone may be there to see the warning.
         for key in sorted(caught_up, key=lambda each: each not in self.live):
-            found = caught_up[key].check_warnings(now_ms)
+            found = caught_up[key].warn(now_ms)
             for warning in found:
                 if isinstance(warning, Warn) and key not in self.live:
                     warnings.keep_unseen(self._ledger, warning.as_missed())
@@ -285,9 +294,8 @@ class Sessions:
 
     def _unconverted(self) -> Unpriced | None:
         """No ceiling holds for a run that spends in a currency which it can't count."""
-        return next(
-            filter(None, (each.meter.coverage.unconverted for each in self.live.values())), None
-        )
+        gaps = (each.meter.coverage.unconverted for each in self.live.values())
+        return next(filter(None, gaps), None)
 
     def _end_run(self) -> Effects:
         account = self._run_account()

@@ -22,28 +22,29 @@ class Verdict(Enum):
     END_AGENT = auto()
 
 
-class Stop:
+class SentCancel:
     """One cancel, and the calls that have come since. A call that was in flight may finish."""
 
     def __init__(self, at_ms: int, cause: AccountKey | None) -> None:
         self._at_ms, self._cause = at_ms, cause
         self._last_call_ms: dict[str, int] = {}
-        """For the session itself, and for each subagent. Each makes one call at a time."""
+        """When each thread's last call ended. A thread makes one call at a time."""
         self._is_defied = False
         self._quiet_until_ms = at_ms + DELIVERY_MS
         """Calls that end before this are no evidence."""
 
     def holds_for(self, account: Account) -> bool:
-        """Whether an account is still a reason to stop. Used-up TURNS are one only as its cause."""
+        """Whether an account is still a reason to stop. Used-up TURNS count only in its cause."""
         return account.level == "hard" or (account.key == self._cause and account.is_exhausted)
 
-    def keep_up_with_clock(self, now_ms: int) -> None:
-        """A clock that is set back must not make every call look older than the cancel."""
+    def judge(self, calls: list[Call], misses_subagents: bool, now_ms: int) -> set[Verdict]:
+        # A clock that is set back must not make every call look older than the cancel.
         if now_ms < self._at_ms:
             self._at_ms, self._quiet_until_ms = now_ms, now_ms
             self._last_call_ms.clear()
+        return {self._after_call(call, misses_subagents and bool(call.subagent)) for call in calls}
 
-    def after_call(self, call: Call, is_beyond_cancel: bool) -> Verdict:
+    def _after_call(self, call: Call, is_beyond_cancel: bool) -> Verdict:
         """`is_beyond_cancel` says that this agent's cancels are known to miss such a caller.
 
         Then a second cancel is no use, and neither is waiting for a call that is sure to follow.

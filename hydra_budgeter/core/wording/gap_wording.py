@@ -83,8 +83,8 @@ def log_is_silent(fault: LogFault, rules: Rules) -> Message:
         f"{fallback}.",
         "Upgrade hydra-budgeter, as the log's format may have changed."
         if fault.is_found
-        else "Check that the agent keeps a log. If a script moves it with a variable such as "
-        "CLAUDE_CONFIG_DIR or CODEX_HOME, set that variable outside the script.",
+        else "Check that the agent keeps a log. If a script moves it with an environment "
+        "variable, set that variable outside the script.",
     )
 
 

@@ -1,0 +1,153 @@
+"""Compares what one session has spent with the accounts that it spends from."""
+
+from dataclasses import dataclass, field
+
+from hydra_budgeter.core.budgets import gate, warnings
+from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.budgets.limits import Fired
+from hydra_budgeter.core.identity import AccountKey
+from hydra_budgeter.core.ledger.rows import Running
+from hydra_budgeter.core.metering.session_meter import SessionMeter
+from hydra_budgeter.core.session.context import Context
+from hydra_budgeter.core.session.effects import CutOff, Effects, Tell, Warn
+from hydra_budgeter.core.session.events import GateChecks
+from hydra_budgeter.core.session.prompt_queue import GateVerdict, PromptQueue
+from hydra_budgeter.core.wording import gap_wording, limit_wording
+from hydra_budgeter.core.wording.limit_wording import Audience
+
+
+@dataclass(slots=True)
+class Turn:
+    """One prompt, and all the calls that answer it. Its spend is the sum of its entries."""
+
+    id: str
+    began_ms: int
+    is_prompted: bool
+    """Its end is sure to be told, as the answer to its prompt."""
+    reserve_micro_cents: int | None
+    may_lack_calls: bool
+    """It is a slash command, or has failed, so it is no sign of a fault if it shows no call."""
+    updates: int = 0
+    fired: dict[str, Fired] = field(default_factory=dict)
+    """The warnings of PER=turn budgets, which end with the turn."""
+    cut_off: CutOff | None = None
+    may_be_over: bool = False
+    """Its log was read because its end is about to be told."""
+    ended_ms: int = 0
+    warnings: list[Warn] = field(default_factory=list)
+    """Hard warnings that are kept back until it is known whether the turn is cut off."""
+
+
+class LimitChecks:
+    """Finds one session's refusals, warnings and closed accounts. It changes no turn's state."""
+
+    def __init__(self, context: Context, meter: SessionMeter, queue: PromptQueue) -> None:
+        self._context, self._ledger, self._key = context, context.ledger, meter.own.key
+        self._meter, self._queue = meter, queue
+        self.command = limit_wording.SHELL_COMMAND
+        self.is_greeted = False
+        self._greeted_with: AccountKey | None = None
+
+    @property
+    def audience(self) -> Audience:
+        return Audience(self._ledger.rules, self._key, self.command)
+
+    @property
+    def accounts(self) -> list[Account]:
+        return self._ledger.accounts_of(self._key, self._meter.own.labels)
+
+    @property
+    def charged_accounts(self) -> list[Account]:
+        """The session's accounts, and those that only its subagents' models belong to."""
+        accounts, labels = self.accounts, self._meter.own.labels
+        for model in sorted(self._meter.charger.models - {labels.model}):
+            others = self._ledger.accounts_of(self._key, labels._replace(model=model))
+            accounts += [account for account in others if account not in accounts]
+        return accounts
+
+    @property
+    def reserve_micro_cents(self) -> int | None:
+        agent_stats = self._ledger.facts.agent_stats(self._meter.own.labels.agent)
+        return gate.reserve(self._ledger.rules, agent_stats)
+
+    def cost_of(self, turn: Turn) -> int:
+        estimate = sum(each.estimate_of_turn(turn.id) for each in self._meter.counters)
+        return max(0, self._ledger.turn_micro_cents(self._key) + estimate)
+
+    def publish(self, turn: Turn | None) -> None:
+        """Tell the ledger of this session's hold, estimates and waiting prompts."""
+        own, running = self._meter.own, None
+        estimate = sum(each.estimate_micro_cents for each in self._meter.counters)
+        if turn or estimate or self._queue.waiters:
+            of_turn = turn and (
+                turn.id,
+                self.cost_of(turn),
+                turn.reserve_micro_cents,
+                turn.began_ms,
+            )
+            running = Running(self._key, own.labels, estimate, *of_turn or ())
+            running = running._replace(branch=own.branch, waiting=self._queue.places)
+        if self._context.front_end.makes_entries and running != self._ledger.running.get(self._key):
+            self._ledger.set_running(self._key, running)
+
+    def judge(self, turn: Turn | None, checks: GateChecks, needs_hold: bool) -> GateVerdict:
+        """What the gate would say of a prompt now."""
+        self.publish(turn)
+        # The account of a running turn is that turn's alone, and has no say on the next.
+        accounts = [each for each in self.accounts if not _is_used_by_turn(each)]
+        refusal = gate.refusal(accounts, self.audience, checks, needs_hold)
+        gap = self._meter.coverage.uncounted if self._ledger.rules.refuses_uncounted else None
+        # Neither waiting nor a grant would get such a prompt through.
+        if gap and (refusal is None or self._ledger.rules.may_keep_prompts):
+            refusal = gap_wording.refusal_uncounted(gap, self.audience)
+        return GateVerdict(refusal, accounts)
+
+    def closed_account(self, turn: Turn | None) -> Account | None:
+        """The first account that is at a limit which stops a running turn."""
+        self.publish(turn)
+        rules = self._ledger.rules
+        return next((each for each in self.charged_accounts if gate.cuts_off(each, rules)), None)
+
+    def cut_off_for(self, account: Account, is_in_turn: bool = True) -> CutOff:
+        return CutOff(self._key, limit_wording.cut_off(account, self.audience, is_in_turn), account)
+
+    def warn(self, turn: Turn | None, now_ms: int) -> Effects:
+        """The warnings that are newly due."""
+        self.publish(turn)
+        found: list[Warn | None] = []
+        for account in (each for each in self.charged_accounts if each.level != "ok"):
+            if account.budget.scope.is_stored:
+                found.append(warnings.warn_once(self._ledger, account, self.audience, now_ms))
+            elif account.budget.scope.ends_with_turn and turn:
+                name = account.budget.name
+                before = turn.fired.get(name, Fired())
+                turn.fired[name], warning = warnings.next_warning(account, before, self.audience)
+                found.append(warning)
+        return [warning for warning in found if warning]
+
+    def warn_of_last_turn(self) -> Effects:
+        """For a prompt that has just been counted, and may have used up a budget's TURNS."""
+        return [
+            Warn(self._key, "hard", limit_wording.warning("hard", account, self.audience), account)
+            for account in self.accounts
+            if account.budget.turns is not None and account.turns == account.budget.turns
+        ]
+
+    def greet(self) -> Effects:
+        """Warn, once, a session that opens at a hard limit."""
+        is_first, self.is_greeted = not self.is_greeted, True
+        stored = [each for each in self.accounts if each.budget.scope.is_stored]
+        if not (is_first and (account := gate.last_to_reopen(stored))):
+            return []
+        self._greeted_with = account.key
+        return [Tell(self._key, limit_wording.warning("hard", account, self.audience).text)]
+
+    def tell_unseen(self) -> Effects:
+        """The warnings that nobody saw, but for one that the greeting has just repeated."""
+        unseen, greeted_with = warnings.take_unseen(self._ledger), self._greeted_with
+        self._greeted_with = None
+        return [Tell(self._key, unseen[key]) for key in unseen if key != greeted_with]
+
+
+def _is_used_by_turn(account: Account) -> bool:
+    return account.budget.scope.ends_with_turn and account.spent_micro_cents > 0
