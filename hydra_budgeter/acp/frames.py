@@ -13,7 +13,7 @@ from typing import NamedTuple
 LARGE_BYTES = 1_000_000
 """A larger frame is outlined first, since parsing it could take several times its size."""
 MAX_DEPTH = 200
-"""Every Python can parse this and encode it again. How much deeper each can go differs."""
+"""Every supported Python can parse and encode this depth. Beyond it, their limits differ."""
 OUTLINE_DEPTH = 16
 OUTLINE_STRING_BYTES = 4096
 OUTLINE_TOKENS = 200_000
@@ -31,7 +31,7 @@ class Detail(Enum):
     WHOLE = auto()
     OUTLINE = auto()
     START = auto()
-    """The outline of its start only, as it has over `OUTLINE_TOKENS` parts."""
+    """Only its start was outlined, as it has more than `OUTLINE_TOKENS` parts."""
     NOTHING = auto()
     """It is not JSON."""
 
@@ -110,7 +110,7 @@ def outline_of(data: bytes, is_start: bool = False) -> Frame:
 
 
 def _shortened(data: bytes, start: int, end: int) -> bytes:
-    """A string, or a run of numbers, words and punctuation."""
+    """Empties a long string, or replaces the overlong numbers in a run of other characters."""
     if data[start] == ord('"'):
         return b'""' if end - start > OUTLINE_STRING_BYTES else data[start:end]
     return _LONG_NUMBER.sub(b"0", data[start:end])

@@ -7,18 +7,8 @@ from hydra_budgeter.core.metering.dialects import ALIASES, Dialect, Result, Shar
 from hydra_budgeter.core.prices import FAST
 from hydra_budgeter.core.session.events import UsageReported
 
-PROMPT = "session/prompt"
-STEERING = "_session/steering"
-"""A prompt that is put into a running turn."""
-GOAL = "_session/goal"
-"""A goal makes the agent start turns by itself."""
-CANCEL = "session/cancel"
-INITIALIZE, NEW, FORK = "initialize", "session/new", "session/fork"
-LOADS = ("session/load", "session/resume")
-CLOSES = ("session/close", "session/delete")
-CANCEL_REQUEST = "$/cancel_request"
 METER_KEY = "hydra-budgeter"
-"""In `_meta`, where `budgeter meter` marks a cost that leaves out the running turn."""
+"""Under this key of `_meta`, `budgeter meter` says that its cost leaves out the running turn."""
 
 
 def is_slash_command(params: object) -> bool:
@@ -41,7 +31,7 @@ def standard_usage_from(session: SessionKey, update: object, subagent: str = "")
 
 
 def is_yes(result: object, ticket: str) -> bool:
-    """For the result of a dialog. The option's id is one that no client could send blindly."""
+    """Whether a dialog's result allows the spend. No client can guess that option's id."""
     is_chosen = member(result, "outcome", "outcome") == "selected"
     return is_chosen and member(result, "outcome", "optionId") == ticket
 
@@ -79,7 +69,7 @@ def title_in(update: object) -> str:
 
 
 def tier_in(body: object) -> str | None:
-    """The tier of prices that the options in an update or a result select, if they have a say."""
+    """Gives the price tier that an update or a result selects, or None if it names none."""
     for option in list_at(body, "configOptions"):
         if _id_of(option) in ("fast-mode", "fast"):
             return FAST if member(option, "currentValue") in ("on", True) else ""
@@ -87,7 +77,7 @@ def tier_in(body: object) -> str | None:
 
 
 def _id_of(option: object) -> str:
-    """Version 2 of the protocol has renamed it."""
+    """Version 2 of the protocol renamed an option's `id` to `configId`."""
     return text_at(option, "id") or text_at(option, "configId")
 
 

@@ -16,7 +16,7 @@ def chunk(text: str, is_thought: bool = False, lead: str = "\n\n") -> Json:
 
 
 def in_version(body: Json, version: int) -> Json:
-    """From version 2 on, a chunk names its message, and so does the result of a prompt."""
+    """Adds a message's id, which version 2 requires of chunks and of a prompt's result."""
     is_about_message = "content" in body or "sessionUpdate" not in body
     return {"messageId": str(uuid4())} | body if version >= 2 and is_about_message else body
 

@@ -1,4 +1,4 @@
-"""The running total in a `usage_update`. It has a module of its own, for the library's sake."""
+"""Reads the running total in a `usage_update`. The library imports this, and no more of ACP."""
 
 from hydra_budgeter.acp.shapes import currency_code, member
 from hydra_budgeter.core.metering.tally import Reading

@@ -41,7 +41,7 @@ SYSTEM_FOLDER = Path(
 _QUOTA_WINDOWS = {"five_hour": "5h", "seven_day": "week"}
 _NO_CALL = "<synthetic>"
 _OPENING_LINES = 50
-"""A log's first rows are about files and queues, and the first message is among so many."""
+"""A log's first message is within this many lines. Rows about files and queues come before it."""
 _SEARCH_RESULT = re.compile(rb'"content": ?"Web search results for query')
 _RESULT_OPENING_BYTES = 200
 
@@ -59,7 +59,7 @@ class ServerTools(Shape):
 
 
 class Usage(Shape):
-    """That of a message, or of one of its iterations."""
+    """The token counts of a message, or of one of its iterations."""
 
     input_tokens: Count = 0
     output_tokens: Count = None
@@ -93,7 +93,7 @@ class Message(Shape):
     model: str | None = None
     usage: Usage | None = None
     content: msgspec.Raw = msgspec.Raw()
-    """Not decoded. Only its opening is looked at, for a web search's result."""
+    """This is not decoded. Only its opening is looked at, to find a web search's result."""
 
 
 class ToolResult(Shape):
@@ -123,11 +123,11 @@ class Row(Shape):
         name="toolUseResult", default=None
     )
     made_in: str | None = msgspec.field(name="requestSessionId", default=None)
-    """Set in a fork's copy of an answer."""
+    """This is set in a fork's copy of an answer."""
     total: float | None = msgspec.field(name="totalCostUSD", default=None)
     by_model: dict[str, msgspec.Raw] | None = msgspec.field(name="modelUsage", default=None)
     has_unknown_cost: bool | None = msgspec.field(name="hasUnknownModelCost", default=None)
-    """These three are those of a `cost-state` row."""
+    """The last three fields belong to a `cost-state` row."""
 
 
 class Setting(Shape):
@@ -146,11 +146,11 @@ class Notes:
     """The micro-cents of the last `cost-state`. Empty where the total before a run is unknown."""
     began: str = ""
     latest: str = ""
-    """These two are the first and the latest time in the present run, as its rows have them."""
+    """`began` and `latest` are the earliest and the latest time among the present run's rows."""
 
 
 class Transcript(Parser[Row]):
-    """The file of a session, or of one subagent."""
+    """Parses the file of a session, or of one subagent."""
 
     shape = Row
 
@@ -228,7 +228,7 @@ def _searches_in(row: Row) -> int:
 
 
 class ClaudeLog(JsonlLog):
-    """The log moves to another project when the session moves to a worktree."""
+    """A Claude session's log. It moves to another project if the session moves to a worktree."""
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
@@ -239,7 +239,7 @@ class ClaudeLog(JsonlLog):
         if location.files:
             self._stem = location.files[0].removesuffix(".jsonl")
         self.ended_runs: list[LoggedTotal] = []
-        """The totals that have been read, and that lack their runs' calls so far."""
+        """The totals that have been read, and have not yet been given their runs' calls."""
         self.run_starts_ms: list[int] = []
 
     def read(self, is_thorough: bool) -> list[Call]:
@@ -255,7 +255,7 @@ class ClaudeLog(JsonlLog):
         return calls
 
     def _read_again(self, since_ms: int) -> tuple[list[int], list[Call]]:
-        """When each of its runs began, and its calls from a time on."""
+        """Reads the whole log again, for the start of each run and the calls from `since_ms` on."""
         again, calls = ClaudeLog(self.location, ()), list[Call]()
         again._stem, again.has_more = self._stem, True
         while again.has_more:
@@ -297,7 +297,7 @@ class ClaudeLog(JsonlLog):
 
 
 def _with_calls(total: LoggedTotal, calls: list[Call], starts_ms: list[int]) -> LoggedTotal:
-    """A subagent may work on after the run's last row. A call without a time may be any run's."""
+    """Adds its run's calls to a total: those until the next run began, and those without a time."""
     next_ms = min(
         (start_ms for start_ms in starts_ms if start_ms > total.ended_ms), default=LAST_MS
     )
@@ -334,7 +334,7 @@ def _quotas_in(limits: object) -> list[QuotaReport]:
 
 
 def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
-    """A repository's settings.json holds only in its own folder, and its local one in all of it."""
+    """Of a repository's files, settings.json holds in its own folder, and the local one in all."""
     for variable in "CLAUDE_CODE_SIMPLE", "CLAUDE_CODE_SAFE_MODE":
         if environment.get(variable, "").strip().lower() in ("1", "true", "yes", "on"):
             yield f"{variable} in the environment"

@@ -40,7 +40,7 @@ SYSTEM_FOLDER = Path(
 """Where an administrator keeps settings for all users."""
 _MAX_PATH_BYTES = 4096
 _ATTEMPTS = 12
-"""It tries a call up to ten times, and may then fall back to another model."""
+"""Gemini tries a call up to ten times, and may then fall back to another model."""
 _ATTEMPTS_SECONDS = 3600
 _NO_ANSWERS = ("user", "info", "warning", "error")
 # The states of a file: a call is under way, or its last answer had no token counts to read.
@@ -70,7 +70,7 @@ class Row(Shape):
 
 
 class Chat(Parser[Row]):
-    """The file of a session, or of one subagent."""
+    """Parses the file of a session, or of one subagent."""
 
     shape = Row
 
@@ -104,7 +104,7 @@ class Chat(Parser[Row]):
 
 
 class GeminiLog(JsonlLog):
-    """A project's chats share one folder, so the file's name is guessed before that is listed."""
+    """A Gemini session's log. Its name is guessed first, as one folder has a project's chats."""
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
@@ -144,7 +144,7 @@ class GeminiLog(JsonlLog):
             minute = time.strftime("%Y-%m-%dT%H-%M", time.gmtime(max(0, seconds)))
             self._consider(self._chats, f"session-{minute}{self._ending}")
         is_missing = is_thorough and not any(stamp_of(f"{self._chats}/{n}") for n in self._names)
-        # While nobody looked, it may have begun a file in any minute.
+        # While nobody looked, Gemini may have begun a file in any minute.
         if is_missing or (is_thorough and not self.is_found):
             self._search()
         self.own_files = len(self._names)
@@ -157,7 +157,7 @@ class GeminiLog(JsonlLog):
         return Chat("" if is_own else name.removesuffix(".jsonl"), *cursor.notes)
 
     def repeats(self, subagent: str) -> int:
-        """Its hooks don't say whose they are, so this is for all its threads."""
+        """Gemini's hooks don't name their thread, so this counts all threads together."""
         cursors = self.active_files(_ATTEMPTS_SECONDS)
         return _ATTEMPTS * sum(cursor.notes == (_ASKED,) for cursor in cursors)
 
@@ -173,7 +173,7 @@ class GeminiLog(JsonlLog):
                 return
 
     def _consider(self, chats: str, name: str) -> None:
-        """A name has only the start of the id, and the first row has all of it."""
+        """Takes a file if its first row has this session's id. Its name has only the id's start."""
         header = None if name in self._names else first_row(f"{chats}/{name}", Row)
         if header and header.session in (None, self.location.id):
             self._chats = chats

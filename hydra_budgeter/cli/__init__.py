@@ -62,7 +62,7 @@ def _fail(message: str, code: int) -> int:
 
 
 def _app(wanted: str) -> typer.Typer:
-    """With only the wanted command, if there is one: building the others costs a prompt's time."""
+    """Builds only the wanted command, if there is one, as importing all of them is slow."""
     app = typer.Typer(
         add_completion=False,
         rich_markup_mode=None,

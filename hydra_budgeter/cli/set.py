@@ -5,7 +5,7 @@ import typer
 from hydra_budgeter.cli._options import Force, check_guard_rail, text_option
 from hydra_budgeter.home import Home
 
-# So that a value such as -5 is named as a bad amount, and not as an unknown flag.
+# This makes a value such as -5 an error about the amount, and not an unknown flag.
 CONTEXT = {"ignore_unknown_options": True}
 
 

@@ -1,1 +1,1 @@
-"""`reset` and `grant`, for the command line and for slash commands alike."""
+"""The work of the commands that change something, for the shell and for slash commands alike."""

@@ -24,7 +24,7 @@ class Spender(NamedTuple):
 
 
 FindSpender = Callable[[], Spender]
-"""Called only where the session matters. Raises UserError for one that is unknown."""
+"""Finds the session only when it matters. It raises UserError if the session is unknown."""
 
 
 def find_budget(ledger: Ledger, name: str) -> BudgetAccounts:
@@ -39,7 +39,7 @@ def find_budget(ledger: Ledger, name: str) -> BudgetAccounts:
 def accounts_meant(
     accounts: BudgetAccounts, find_spender: FindSpender | None
 ) -> tuple[AccountKey, list[Account]]:
-    """All of a budget's or, with a session, the one that it spends from. And their name."""
+    """Gives all of a budget's accounts or, with a session, only that session's, and their key."""
     if find_spender and accounts.budget.scope.is_chosen_by_session:
         account = accounts.account_of(*find_spender())
         return account.key, [account]
@@ -60,7 +60,7 @@ def budget_of_members(ledger: Ledger, name: str) -> BudgetAccounts:
 
 
 def account_to_raise(ledger: Ledger, name: str, find_spender: FindSpender | None) -> Account:
-    """The named budget's or, without a name, the one account that is refusing now."""
+    """Gives the named budget's account or, without a name, the one that is refusing now."""
     budgets = [find_budget(ledger, name)] if name else list(ledger.budgets.values())
     if name and not budgets[0].budget.scope.is_chosen_by_session:
         return budgets[0].account_of(*Spender())

@@ -40,14 +40,11 @@ def reset_budget(
     find_spender: FindSpender | None,
     is_caught_up: bool,
 ) -> str:
-    """With a session, only the account that it spends from."""
+    """Clears a budget or, with a session, only the account that the session spends from."""
     key, accounts = accounts_meant(budget_accounts, find_spender)
     charged = sum(max(0, account.charged_micro_cents) for account in accounts)
-    turns = (
-        f" and {sum(each.turns for each in accounts)} turn(s)"
-        if budget_accounts.budget.turns
-        else ""
-    )
+    count = sum(each.turns for each in accounts)
+    turns = f" and {count} turn(s)" if budget_accounts.budget.turns else ""
     _post_reset(ledger, key, is_caught_up)
     if budget_accounts.budget.quota:
         return (
@@ -95,7 +92,7 @@ def grant(ledger: Ledger, account: Account, amount: str) -> str:
 
 
 def revoke(ledger: Ledger, accounts: BudgetAccounts, find_spender: FindSpender | None) -> str:
-    """With a session, only from the account that it spends from. Empty if there is no grant."""
+    """Takes back a budget's grants, or only a session's. Gives no text if there were none."""
     key = accounts_meant(accounts, find_spender)[0]
     grants = accounts.grants_in_force(key)
     for each in grants:

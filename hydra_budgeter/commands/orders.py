@@ -45,7 +45,7 @@ class Done(NamedTuple):
 
 
 class CommandRunner(NamedTuple):
-    """Has what an order needs, whether a command or a running guard provides it."""
+    """Carries out orders, with the ledger and team of either a command or a running guard."""
 
     ledger: Ledger
     team: "Team | None"
@@ -54,13 +54,13 @@ class CommandRunner(NamedTuple):
     is_caught_up: bool
 
     async def carry_out(self, order: Order) -> Done:
-        """Raises UserError, having changed nothing."""
+        """If this raises UserError, it has changed nothing."""
         if order.amount is not None:
             # A bad amount is named before anything else is.
             local.grant_of(order.amount, self.ledger.rules.currency)
         failure = await self._ask_team() if self._may_be_for_team(order) else ""
         if failure and self.team and order.budget and not self._is_known(order.budget):
-            # It may be in a policy that this machine has not heard of.
+            # The budget may be in a policy that this machine has not heard of.
             raise UserError(
                 f'There is no budget "{clipped(order.budget)}" here, and {_away(failure)}'
             )
@@ -88,7 +88,7 @@ class CommandRunner(NamedTuple):
         return bool(order.budget or order.member) or order.amount is not None
 
     def _budget_for(self, order: Order) -> BudgetAccounts | None:
-        """None for an order about all the local budgets."""
+        """Gives None for an order that is about all the local budgets."""
         if order.member:
             return budget_of_members(self.ledger, order.budget)
         if order.amount is not None:
@@ -102,11 +102,8 @@ class CommandRunner(NamedTuple):
             account = account_to_raise(ledger, order.budget, self.find_spender)
             return Done(local.grant(ledger, account, order.amount), name)
         if order.revokes:
-            budgets = (
-                [accounts]
-                if accounts
-                else [each for each in ledger.budgets.values() if not each.key.team]
-            )
+            unshared = [each for each in ledger.budgets.values() if not each.key.team]
+            budgets = [accounts] if accounts else unshared
             texts = (local.revoke(ledger, each, self.find_spender) for each in budgets)
             text = " ".join(filter(None, texts)) or _no_grant(name)
             if not accounts and ledger.rules.has_shared_budget:

@@ -1,4 +1,4 @@
-"""The work of `team publish`."""
+"""Publishes a team's policy, or withdraws it, and says what that changes."""
 
 import asyncio
 from collections.abc import Iterator
@@ -35,7 +35,7 @@ def publish(home: Home, is_dry: bool, withdraws: bool) -> None:
     own = settings_from(conf, home.environment).rules
     draft = Policy(0, own.member, own.currency, "UTC", {}) if withdraws else _draft(home, own)
     known, remarks = policy.remembered(home, own.team_place), Remarks(home)
-    # The file's warnings, such as for a mistyped key, as they will be under this policy.
+    # Show the file's warnings, such as for a mistyped key, as they will be under this policy.
     in_force = {own.team_place: draft._replace(at_ms=LAST_MS)}
     for warning in with_policy(conf, home, in_force).warnings:
         remarks.add(warning)
@@ -44,7 +44,7 @@ def publish(home: Home, is_dry: bool, withdraws: bool) -> None:
         try:
             stored = await server.policy()
         except UserError:
-            # One that can't be read is mended by replacing it.
+            # A policy that can't be read is mended by replacing it.
             stored = None
         old = max(filter(None, (stored, known)), key=lambda each: each.at_ms, default=None)
         differences = changes(old, draft)
@@ -75,7 +75,7 @@ def publish(home: Home, is_dry: bool, withdraws: bool) -> None:
 
 
 def _cautions(home: Home, old: Policy | None, new: Policy) -> Iterator[str]:
-    """What a lead would not expect of this change."""
+    """Warns of the effects of a new policy that its publisher may not expect."""
     for name in _starting_anew(old, new):
         yield (
             f"[{name}] starts a new account, which each machine fills with its spend of the period "
@@ -94,7 +94,7 @@ def _cautions(home: Home, old: Policy | None, new: Policy) -> Iterator[str]:
 
 
 def _starting_anew(old: Policy | None, new: Policy) -> Iterator[str]:
-    """An account on the server is named by its budget, currency, period and scope."""
+    """Names the budgets that get a new account, as their currency, period or scope has changed."""
     if not (old and old.budgets):
         return
     before = {name.lower(): terms for name, terms in old.budgets.items()}
@@ -117,7 +117,7 @@ def _draft(home: Home, own: Rules) -> Policy:
         raise UserError("This machine's time zone has no name. Set TIMEZONE for the team.")
     rate = exact(own.rate_micro_cents) if own.rate_micro_cents else ""
     draft = Policy(0, own.member, own.currency, zone, budgets, rate)
-    # Every member has to be able to read it.
+    # This raises if a member would be unable to read the policy.
     rules_of(policy.decoded(draft.encoded()), home.environment)
     return draft
 

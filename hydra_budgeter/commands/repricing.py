@@ -22,7 +22,7 @@ _ROWS_AT_ONCE = 2000
 
 
 def correct_if_due(home: Home, find_rules: Callable[[], Rules]) -> None:
-    """For a command. It notes the prices that it went by, so that the next needn't load them."""
+    """Corrects entries for a command, unless the prices are as they were at the last correction."""
     stamp = _prices_stamp(home)
     with suppress(OSError):
         if home.repriced.read_text() == stamp:
@@ -59,7 +59,7 @@ def correct(home: Home, rules: Rules) -> bool:
 
 
 def _mended_gaps(gaps: Iterable[Unpriced], rules: Rules) -> list[Unpriced]:
-    """Those that `status` still lists, although their models now have a price."""
+    """Finds the unpriced models that `status` still lists, although they now have a price."""
     listed = (gap for gap in gaps if gap.at_ms and gap.lacks_price)
     prices = ((gap, pricing.find_price([gap.model], rules, now_ms())) for gap in listed)
     return [gap for gap, price in prices if price and not (price.is_guess and gap.cause == GUESSED)]
@@ -84,7 +84,7 @@ def _corrections_of(session: SessionKey, rules: Rules, database: Database) -> li
 
 
 def _prices_stamp(home: Home) -> str:
-    """Differs whenever a model may have got a price."""
+    """Gives a text that changes whenever a model may have got a price."""
     conf = None
     with suppress(OSError):
         conf = files.signature(home.conf)

@@ -56,7 +56,7 @@ def _noted(ledger_sync: LedgerSync, order: Order, done: Done, session_id: str) -
 
 
 def _reset_all(ledger_sync: LedgerSync, is_caught_up: bool) -> Done:
-    """It works on a full disk too, as removing the state file is a reset by itself."""
+    """This works on a full disk too, because removing the state file is a reset by itself."""
     text = local.reset_all(ledger_sync.ledger, is_caught_up)
     ledger_sync.sync()
     if ledger_sync.outcome.failure and ledger_sync.home.state.exists():
@@ -96,7 +96,7 @@ def _find_spender(ledger_sync: LedgerSync, session_id: str) -> Spender:
         if found := ledger_sync.look_up(partial(sums.find_session, session_id=name)):
             return Spender(*found)
     if any(budget.hard_micro_cents == 0 for budget in ledger_sync.ledger.rules.budgets):
-        # It was refused before it could spend.
+        # With a limit of zero, the session was refused before it could spend.
         return Spender(SessionKey(HYDRA, session_id))
     raise UserError(
         f'Session "{clipped(session_id)}" has spent nothing. Give a whole id, as `budgeter log` '
@@ -105,7 +105,7 @@ def _find_spender(ledger_sync: LedgerSync, session_id: str) -> Spender:
 
 
 async def tell_team(home: Home, team: "Team", incident: Incident) -> None:
-    """For the other members' logs and alerts. This home's alert is `alert`'s to send."""
+    """Sends an incident to the other members' logs and alerts. `alert` sends this home's own."""
     from hydra_budgeter.alerts import delivery
     from hydra_budgeter.team.connection import ServerError
 
@@ -117,7 +117,7 @@ async def tell_team(home: Home, team: "Team", incident: Incident) -> None:
 
 
 def alert(home: Home, rules: Rules, incident: Incident) -> None:
-    """The alert is sent from here, as no guard may be running."""
+    """Sends the incident's alert from this process, because no guard may be running."""
     if peek(home, "ON_ALERT") or peek(home, "NOTIFY"):
         from hydra_budgeter.alerts import delivery
 

@@ -33,7 +33,7 @@ def set_keys(
     guards_environment: Mapping[str, str] | None = None,
     is_dry: bool = False,
 ) -> list[str]:
-    """Blocks. Gives what it has to say. Raises UserError, having changed nothing."""
+    """Gives the lines to show the user. If it raises UserError, it has changed nothing."""
     from filelock import FileLock
 
     changes = {lines.key_of(key.strip()): value.strip() for key, value in changes.items()}
@@ -102,7 +102,7 @@ def _section_number(conf: Conf, budget: str) -> int:
 
 
 def _checked(before: Conf, after: Conf, environment: Mapping[str, str]) -> Settings:
-    """A guard may have this environment's overrides or not, so the file must stay good in both."""
+    """Checks the edited file with and without this environment, as a guard may have either."""
     bare = {name: each for name, each in environment.items() if not name.upper().startswith(PREFIX)}
     good, errors = [], []
     for variables in (bare, environment):
@@ -126,7 +126,7 @@ def _settings_or_error(conf: Conf, environment: Mapping[str, str]) -> Settings |
 
 
 def _write(target: Path, data: bytes, signature: files.Signature) -> None:
-    """With the mode and the owner that it had, unless an editor has saved it meanwhile."""
+    """Replaces the file and keeps its mode and owner, unless an editor has saved it meanwhile."""
     found = target.stat() if signature else None
     if found and not (stat.S_ISREG(found.st_mode) and os.access(target, os.W_OK)):
         raise UserError(f"{target} is read-only, or not a file.")

@@ -18,7 +18,7 @@ _SHOWN_MEMBERS = 30
 async def account_of_member(
     team: Team, ledger: Ledger, accounts: BudgetAccounts, member: str
 ) -> Account:
-    """With the server's figures. A name that no machine has used is taken for a slip."""
+    """Fetches a member's account. A name that no machine has used is taken for a typing mistake."""
     name = accounts.budget.name
     known = {each.member for each in await team.server.members()}
     alike = [each for each in known if each.lower() == member.lower()]
@@ -51,7 +51,7 @@ async def revoke(
     key: AccountKey,
     accounts: list[Account],
 ) -> str:
-    """Empty if there is no grant."""
+    """Takes back the accounts' grants on the server. Gives no text if there were none."""
     raised = [account for account in accounts if account.granted_micro_cents]
     taken = sum(account.granted_micro_cents for account in raised)
     await team.ask_after(raised, wire.REVOKE)

@@ -1,4 +1,4 @@
-"""What the commands that report on a team share."""
+"""Connects a command to the team's server."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -27,7 +27,7 @@ def checked_url(home: Home) -> str:
     if not (text := peek(home, "TEAM_URL")):
         from hydra_budgeter.settings.load import load
 
-        # The file may have one in the wrong place, and that error says more.
+        # The file may have TEAM_URL in the wrong section, and loading it would say so.
         load(home)
         raise UserError(f"There is no team here. Set TEAM_URL in {home.conf}.")
     return checked("TEAM_URL", lambda: team_url.checked(text))
@@ -57,7 +57,7 @@ def catch_up(home: Home) -> str:
 
 
 def with_server(home: Home, work: Callable[["Server"], Awaitable[T]]) -> T:
-    """It tells the server nothing of this home, and so works for a user that may only read."""
+    """Runs `work` without joining the team, so it also works for a user who may only read."""
     url = checked_url(home)
     from hydra_budgeter.team.connection import ServerError
     from hydra_budgeter.team.server import Server

@@ -1,4 +1,4 @@
-"""The part of `usage` that is for `--team`."""
+"""Answers `usage --team` from the team's server."""
 
 from collections.abc import Sequence
 from datetime import tzinfo
@@ -21,7 +21,7 @@ class TeamSource:
         self._home, self._remark = home, remark
         self._basis = basis = team_access.with_server(home, team_spend.basis_on)
         self.now_ms, self.currency, self.zone = basis.now_ms, basis.currency, basis.zone
-        # Otherwise a bad one would be blamed on a flag that nobody has typed.
+        # Checked here, as a bad value would later be blamed on a flag that nobody has typed.
         if basis.currency:
             self.currency = checked(
                 "The policy's CURRENCY", lambda: values.currency(basis.currency)
@@ -30,7 +30,7 @@ class TeamSource:
             checked("The policy's TIMEZONE", lambda: values.zone(basis.zone))
 
     def checked(self, query: Query, teams_zone: tzinfo) -> Query:
-        """As the server can answer it."""
+        """Rounds the query to whole days, and rejects what the server can't answer."""
         unknown = {
             **{f"--by {name}": name not in TEAM_GROUPINGS for name in query.by},
             "--bucket hour": query.bucket == "hour",

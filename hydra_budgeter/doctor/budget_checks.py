@@ -93,7 +93,7 @@ def selectors(home: Home, rules: Rules, in_use: set[str]) -> Iterator[Finding]:
 
 
 def _known_agents(home: Home, in_use: set[str]) -> set[str]:
-    """Also those that hydra offers, and those that have spent through `wrap`."""
+    """Adds the agents that hydra offers, that have hooks, or that have spent through `wrap`."""
     try:
         offered = list_at(json.loads((home.path / "registry.json").read_bytes()), "data", "agents")
     except (OSError, ValueError):

@@ -91,7 +91,7 @@ def file_system(home: Home) -> Iterator[Finding]:
         mounts = psutil.disk_partitions(all=True)
     except OSError:
         return
-    # The deepest mount holds the folder, and of two at one place the later one does.
+    # The folder is on the deepest mount. Of two at the same path, the later one wins.
     holding = [mount for mount in reversed(mounts) if is_within(folder, mount.mountpoint)]
     mount = max(holding, key=lambda mount: len(mount.mountpoint), default=None)
     if mount and mount.fstype.removeprefix("fuse.") in _NETWORK_FILE_SYSTEMS:

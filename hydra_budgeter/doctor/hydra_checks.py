@@ -86,7 +86,7 @@ def wrapped_twice(hydra_config: registration.Config) -> Iterator[Finding]:
 
 
 def agents_in_use(home: Home, hydra_config: registration.Config) -> set[str]:
-    """Those that hydra is configured with, or has run."""
+    """Names the agents that hydra is configured with, or has run."""
     agents = set(_configured(hydra_config))
     for path in session_folders(home.sessions):
         if record := find_record(home.sessions, os.path.basename(path)):

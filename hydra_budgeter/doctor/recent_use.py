@@ -16,18 +16,18 @@ _SQL = """
 
 
 class Use(NamedTuple):
-    """An agent's use of one model, in one place."""
+    """Records that an agent has used a model under one front end."""
 
     source: str
     """HYDRA, WRAPPED or TERMINAL."""
     agent: str
     model: str
     currency: str
-    """That of its spend. Empty if it has been charged nothing."""
+    """The currency of its spend, which is empty if it has been charged nothing."""
 
 
 def read(home: Home) -> list[Use]:
-    """Oldest first."""
+    """Gives the uses of the last weeks, oldest first."""
     return look_up(home, _uses)
 
 

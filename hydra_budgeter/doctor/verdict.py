@@ -62,14 +62,14 @@ class Route(NamedTuple):
     source: str
     """HYDRA, WRAPPED or TERMINAL."""
     agent: str
-    """As budgets know it. Empty for any agent, where none is known yet."""
+    """The agent's name, as budgets know it. It is empty if no agent is known yet."""
     gap: Gap | None = None
     limits: tuple[Budget, ...] = ()
     """The budgets that bind it, each with only those of its limits that do."""
     rules: Rules = Rules()
-    """Those of its guard, which under hydra may have an environment of its own."""
+    """The rules of its guard, which under hydra may have an environment of its own."""
     unlimited_models: tuple[str, ...] = ()
-    """Those that it has lately used, and that each budget's MODEL leaves out."""
+    """The models that it has lately used, and that every budget's MODEL leaves out."""
     is_only_reported: bool = False
     """Its last turn was counted by its own cost alone, which comes when a turn is over."""
     lacks_rate: bool = False
@@ -81,7 +81,7 @@ class Route(NamedTuple):
 
     @property
     def stopping_limits(self) -> tuple[Budget, ...]:
-        """Those that end a running turn. TURNS never does."""
+        """The limits that end a running turn. TURNS never does."""
         rules = self.rules
         return tuple(
             budget
@@ -93,18 +93,18 @@ class Route(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """What routes are judged by."""
+    """The facts by which routes are judged."""
 
     here: SpendLabels
     status: Status
     own_rules: Rules | None
-    """Those of a guard that is started from this shell. None if the settings have an error."""
+    """The rules of a guard started from this shell, or None if the settings have an error."""
     uses: Sequence[Use]
     can_save: bool
 
 
 def judged(route: Route, evidence: Evidence) -> Route:
-    """The route with its limits, and with the gravest of its gaps."""
+    """Fills in the limits that bind a route, and the most serious of its gaps."""
     if route.state is State.UNGUARDED:
         return route
     status = evidence.status

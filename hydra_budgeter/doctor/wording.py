@@ -32,7 +32,7 @@ def headline(routes: Sequence[Route], failures: int, folder: Path) -> str:
 
 
 def rows(routes: Sequence[Route]) -> Iterator[tuple[str, str]]:
-    """A label and a sentence for each group of routes of which the same is true."""
+    """Gives a label and a sentence for each group of routes that have the same verdict."""
     groups: dict[tuple[State, str, str], list[Route]] = {}
     for route in sorted(routes, key=lambda route: route.state.value):
         groups.setdefault((route.state, route.source, _description(route)), []).append(route)
@@ -44,7 +44,7 @@ def rows(routes: Sequence[Route]) -> Iterator[tuple[str, str]]:
 
 
 def findings(routes: Sequence[Route]) -> Iterator[Finding]:
-    """What is wrong with the limits. A missing guard has had its finding from another check."""
+    """Lists what is wrong with the limits. Another check reports a missing guard."""
     if lacking := [route for route in routes if route.lacks_rate]:
         rules = lacking[0].rules
         text = (
@@ -96,7 +96,7 @@ def _description(route: Route) -> str:
 
 
 def _limit(budget: Budget, rules: Rules) -> str:
-    """Such as `$5.00 or 20 prompt(s) a day for each project`."""
+    """Words a limit, such as `$5.00 or 20 prompt(s) a day for each project`."""
     amounts = []
     if budget.hard_micro_cents is not None:
         amounts.append(spell_limit(budget.hard_micro_cents, budget.unit(rules.currency)))

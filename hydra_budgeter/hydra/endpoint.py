@@ -41,7 +41,7 @@ class Endpoint(NamedTuple):
 
     @classmethod
     def of_running_daemon(cls, home: Home) -> "Endpoint | None":
-        """As hydra's own commands find it. None unless this home's daemon is alive."""
+        """Finds this home's daemon as hydra's own commands do. None if it isn't running."""
         with suppress(OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError):
             found = json.loads((home.path / "daemon.pid").read_bytes())
             if found["pid"] > 0:

@@ -24,7 +24,7 @@ class Feed:
         self._all_counted.set()
 
     async def settled(self) -> None:
-        """Until every reading received so far, in any session, has been counted."""
+        """Waits until every reading received so far, in any session, has been counted."""
         await self._all_counted.wait()
 
     def on_update(self, session_id: str, update: object) -> None:
@@ -40,7 +40,7 @@ class Feed:
             case "turn_complete" | "turn_ended" if session_id in sessions.followed:
                 sessions.in_order(sessions.get(session_id), partial(self._end_turn, update=update))
             case "prompt_received" if session_id in sessions.followed:
-                # The client that made the session goes unnamed.
+                # hydra names no sender if it is the client that made the session.
                 sender = text_at(update, "sentBy", "name")
                 sessions.get(session_id).is_sent_by_script = sender == CAT if sender else None
             case "turn_started":
@@ -73,7 +73,7 @@ class Feed:
             events.TurnEnded(followed.key, ending_from(update), not answers_prompt)
         )
         if followed.is_script and answers_prompt:
-            # At once, before `hydra cat` goes: then its own way of leaving decides whether the
+            # Detach before `hydra cat` goes, so that its way of leaving decides whether the
             # session ends. Afterwards, `--detach` can't be told from a one-shot run.
             await self._sessions.detach(followed)
         await self._sessions.leave_if_last(followed)
@@ -93,7 +93,7 @@ class Feed:
                 self._all_counted.set()
 
     async def _checked(self, followed: Followed, reading: Reading) -> Reading:
-        """A woken session's first reading is too low on the wire; hydra's figure is right."""
+        """Corrects a reading by hydra's own figure, as a woken session's first one is too low."""
         if not self._sessions.uses_attach:
             # hydra takes an intercepted update in only once it has been answered.
             await self._sessions.wire.drain()

@@ -1,4 +1,4 @@
-"""Lights up, in hydra's picker, the sessions that are cut off or have a prompt waiting."""
+"""Flags, in hydra's picker, the sessions that are cut off or have a prompt waiting."""
 
 import asyncio
 import logging
@@ -15,7 +15,7 @@ CUT_OFF, WAITING = "budget-cut-off", "budget-waiting"
 
 
 class Flags:
-    """hydra's attention flags. A daemon that has none just turns the calls down."""
+    """Sets and clears hydra's attention flags. A daemon without them rejects the calls."""
 
     def __init__(self, wire: Wire, endpoint: Endpoint, tasks: Tasks) -> None:
         self._wire, self._endpoint, self._tasks = wire, endpoint, tasks
@@ -32,7 +32,7 @@ class Flags:
             self._tasks.spawn(self._call("clear", session_id, reason, {}))
 
     async def clear_stale(self) -> None:
-        """hydra keeps flags over a restart, and this connection knows nothing of their causes."""
+        """Clears the flags that an earlier connection left, as hydra keeps them over a restart."""
         path = f"/v1/sessions/attention?source={quote(self._endpoint.name, safe='')}"
         try:
             body = await asyncio.to_thread(self._endpoint.request, path)

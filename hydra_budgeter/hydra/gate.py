@@ -4,7 +4,8 @@ import asyncio
 import logging
 import time
 
-from hydra_budgeter.acp.incoming import PROMPT, is_slash_command
+from hydra_budgeter.acp.incoming import is_slash_command
+from hydra_budgeter.acp.methods import PROMPT
 from hydra_budgeter.acp.outgoing import CANCELLED, refusal_result
 from hydra_budgeter.acp.shapes import Json, member, text_at
 from hydra_budgeter.core.session.effects import Effect, Refuse, Tell, Wait, Withdraw
@@ -18,7 +19,7 @@ from hydra_budgeter.hydra.messages import Messages
 log = logging.getLogger(__name__)
 
 PATIENCE_SECONDS = 4.0
-"""How long a prompt waits for facts. Then it is decided on what is known."""
+"""A prompt waits this long for hydra's latest figures, and is then decided without them."""
 CONTINUE: Json = {"action": "continue"}
 _FAREWELL_SECONDS = 0.5
 """How long a refusal's text may take, once the guard is stopping."""
@@ -27,7 +28,7 @@ _ECHO_SECONDS = 1.0
 
 
 class Gate:
-    """No answer hangs a prompt and an error admits it, so only a verdict is ever sent."""
+    """Always answers with a verdict: hydra hangs a prompt with no answer, and admits on errors."""
 
     def __init__(
         self,
@@ -40,7 +41,7 @@ class Gate:
         self._guard, self._sessions, self._feed, self._messages = guard, sessions, feed, messages
         self._caught_up = caught_up
         self.hears_cancels = False
-        """Without that, a prompt that was kept could not be withdrawn."""
+        """Prompts are kept only if this is true, as otherwise nobody could withdraw them."""
         self._is_leaving = False
         self._keeping: set[asyncio.Task[object]] = set()
 
@@ -62,7 +63,7 @@ class Gate:
             await self._sessions.report(Closed(followed.key))
 
     def cancel(self, followed: Followed) -> None:
-        """A cancel is on its way to the agent, which has never seen a prompt that is kept."""
+        """Withdraws kept prompts at a client's cancel, since the agent has never seen them."""
         is_own = time.monotonic() < followed.cancelled_at + _ECHO_SECONDS
         followed.cancelled_at = 0.0
         if not is_own:
@@ -78,7 +79,7 @@ class Gate:
         if self._keeping:
             await asyncio.wait(self._keeping, timeout=_FAREWELL_SECONDS)
         if slow := set(self._keeping):
-            # One that is cancelled while it shows its text still sends its answer.
+            # A task that is cancelled while it shows its text still sends its answer.
             for task in slow:
                 task.cancel()
             await asyncio.wait(slow, timeout=_FAREWELL_SECONDS)
@@ -106,7 +107,7 @@ class Gate:
         try:
             for effect in first_effects:
                 self._messages.carry_out(effect)
-            # Each of these may have come while the prompt was first judged.
+            # A cancel, or the guard's stop, may have come while the prompt was first judged.
             if followed.cancels > cancels_before or followed.is_gone:
                 await self._sessions.report(Cancelled(followed.key))
             if self._is_leaving:

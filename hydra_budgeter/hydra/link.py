@@ -5,7 +5,7 @@ import logging
 from functools import partial
 from typing import NamedTuple
 
-from hydra_budgeter.acp.incoming import CANCEL, PROMPT
+from hydra_budgeter.acp.methods import CANCEL, PROMPT
 from hydra_budgeter.acp.shapes import Json, member, text_at
 from hydra_budgeter.agents.common.acp_messages import GATED, starts_work
 from hydra_budgeter.core.session.effects import Tell
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 HANDSHAKE_SECONDS = 10.0
 _FIRST_LOOK_SECONDS = 2.0
 _LAST_READINGS_SECONDS = 0.2
-"""How long the readings that were received before a connection ended have to be counted."""
+"""When a connection ends, the readings that it has received get this long to be counted."""
 _NEW_SESSION_PAUSES_SECONDS = (0.005, 0.01, 0.02, 0.05, 0.1)
 """hydra announces a new session a moment before it can describe it."""
 
@@ -56,7 +56,7 @@ class Link:
         self._declared = self._wanted()
 
     async def serve(self, folders_changed: asyncio.Event) -> None:
-        """Until the connection ends. Raises CallError if the handshake fails."""
+        """Serves until the connection ends. Raises CallError if the handshake fails."""
         reader = self._upkeep.spawn(self._wire.read(self._handle))
         try:
             await self._shake_hands()
@@ -105,7 +105,7 @@ class Link:
             intercepts += [f"request:{method}" for method in GATED if method != PROMPT]
         self._gate.hears_cancels = self._offers_attach and self._declared.keeps_prompts
         if self._gate.hears_cancels:
-            # Only where it is needed, as every cancel then depends on the guard's answer.
+            # Cancels are intercepted only if needed, as each then waits for the guard's answer.
             intercepts.append(f"request:{CANCEL}")
         self._sessions.uses_attach = uses_attach
         await self._guard.set_can_cancel(uses_attach)
@@ -115,7 +115,7 @@ class Link:
         log.info("Connected to hydra, with the %s feed.", "attach" if uses_attach else "intercept")
 
     async def _change_intercepts(self) -> None:
-        """On the same connection: hanging up would admit prompts meanwhile."""
+        """Declares them again on this connection, because reconnecting would admit prompts."""
         # The new feed won't tell what the old one has missed. So each session's records are read
         # again: before any prompt that comes meanwhile, and once the session is joined anew.
         for followed in self._sessions.followed.values():
@@ -160,7 +160,7 @@ class Link:
         elif method == "commands/invoke":
             self._tasks.spawn(self._command(self._sessions.get(session_id), params, request_id))
         else:
-            # A permission request, for one, is then decided by the user's own client.
+            # A declined permission request is then decided by the user's own client.
             await self._wire.decline(request_id)
         if session_id:
             self._notified(method, session_id, params)
@@ -178,7 +178,7 @@ class Link:
                 sessions.close(followed)
         elif event == "session.starting":
             followed = sessions.get(session_id)
-            # At once, and not in the session's order: a prompt may be close behind.
+            # The join is not queued, because a prompt may be close behind.
             self._tasks.spawn(sessions.try_to_join(session_id))
             sessions.in_order(followed, partial(self._opened, is_new=False))
         elif event == "session.opened":

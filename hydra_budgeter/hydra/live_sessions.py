@@ -54,20 +54,20 @@ def _path_of(session_id: str) -> str:
 
 @dataclass(eq=False)
 class Followed:
-    """The connection's standing with one session. Its turns and its money are the guard's."""
+    """What this connection knows of one session. The guard keeps its turns and its money."""
 
     key: SessionKey
     order: asyncio.Lock = field(default_factory=asyncio.Lock)
-    """First come, first served, so a session's events are handled in the order they were sent."""
+    """The lock is fair, so a session's events are handled in the order they were sent."""
     queued: int = 0
     events: int = 0
-    """Counts them, so that an answer from REST can be told to be out of date."""
+    """Counts the session's events, which shows when an answer from REST is out of date."""
     waiting_readings: int = 0
     waiting_gates: int = 0
     cancels: int = 0
-    """Counts those of its clients."""
+    """Counts the cancels that its clients have sent."""
     cancelled_at: float = 0.0
-    """When the guard last sent a cancel, by the monotonic clock, until that has come back."""
+    """The monotonic time of the guard's last cancel, until hydra has echoed that cancel."""
     is_known: bool = False
     is_joined: bool = False
     is_attached: bool = False
@@ -75,10 +75,10 @@ class Followed:
     is_closed: bool = False
     is_gone: bool = False
     is_script: bool = False
-    """Made by `hydra cat`, and never taken over by a person."""
+    """True if `hydra cat` made the session, and no person has taken it over."""
     has_no_person: bool = False
     is_sent_by_script: bool | None = None
-    """Of its latest prompt, which only an attached client is told of."""
+    """Whether a script sent its latest prompt. Only an attached client is told this."""
     lost_a_client: bool = False
     upstream: str = ""
     """The agent's own id of the session, which names its log."""
@@ -161,12 +161,12 @@ class LiveSessions:
         return await asyncio.to_thread(find_record, self._guard.home.sessions, session_id)
 
     async def join(self, followed: Followed) -> None:
-        """Not every session has this transformer in its chain."""
+        """Adds this transformer to the session's chain, as not every session starts with it."""
         if not followed.is_joined:
             followed.is_joined = await self.try_to_join(followed.id)
 
     async def try_to_join(self, session_id: str) -> bool:
-        """False if it is worth another try."""
+        """Gives False if the join failed and is worth another try."""
         self.joining.add(session_id)
         try:
             await self.wire.call("hydra-acp/transformer/attach", {"sessionId": session_id})
@@ -208,11 +208,11 @@ class LiveSessions:
         return record is not None
 
     async def lifetime(self, followed: Followed) -> Reading | None:
-        """hydra's own figure, and how much of it earlier agents spent."""
+        """Gives hydra's total for a session, and how much of it earlier agents spent."""
         live, stored = await asyncio.gather(self.ask(followed.id), self.on_disk(followed.id))
         on_disk = stored.lifetime if stored else None
         if live is None:
-            # The file lags, so it can show that a fall is none, but not confirm one.
+            # The file lags, so it can disprove a fall in the total, but can't confirm one.
             counted = self._guard.view(followed.key).counted.total_micro_cents
             return on_disk if on_disk and on_disk.total_micro_cents > counted else None
         banked = on_disk.banked_micro_cents if on_disk else 0
@@ -226,7 +226,7 @@ class LiveSessions:
                 await self.wire.call("session/detach", {"sessionId": followed.id})
 
     async def leave_if_last(self, followed: Followed) -> None:
-        """An attachment would keep a one-shot session alive, and the last detach ends it."""
+        """Detaches after the last client has left, so as not to keep a one-shot session alive."""
         may_be_last = followed.lost_a_client and followed.is_attached
         if not may_be_last or self._guard.view(followed.key).has_turn:
             return
@@ -242,7 +242,7 @@ class LiveSessions:
                 await self.detach(followed)
 
     def close(self, followed: Followed) -> None:
-        """Its attachment ends with it. If it wakes it is followed afresh, behind what is queued."""
+        """Closes a session after its queued events. If it wakes, it is followed afresh."""
         followed.is_closed = True
 
         async def finish(_: Followed) -> None:

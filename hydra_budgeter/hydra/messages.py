@@ -5,7 +5,8 @@ import logging
 import time
 from functools import partial
 
-from hydra_budgeter.acp.incoming import CANCEL, is_yes
+from hydra_budgeter.acp.incoming import is_yes
+from hydra_budgeter.acp.methods import CANCEL
 from hydra_budgeter.acp.outgoing import chunk, dialog
 from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.core.session import effects
@@ -45,14 +46,14 @@ class Messages:
             case effects.Ask():
                 self._dialogs[effect.ticket] = self._tasks.spawn(self._ask(effect))
             case effects.CutOff():
-                # A message even for a script: its output is incomplete, and must not look whole.
+                # Even a script gets a message, so that its cut-off output does not look whole.
                 self._tasks.spawn(self._emit(followed, chunk(effect.message.text)))
                 self._cancel(followed)
                 self.flags.show(followed.id, CUT_OFF, effect.message.fact)
             case effects.CancelAgain():
                 self._cancel(followed)
             case effects.EndAgent():
-                # Both at once: each moment costs money, and the message is the quicker.
+                # The kill does not wait for the message, since each moment costs money.
                 self._tasks.spawn(self._emit(followed, chunk(effect.message.text)))
                 self._tasks.spawn(self._sessions.kill(followed))
 
@@ -86,19 +87,19 @@ class Messages:
         await self._emit(followed, chunk(greeting.text, followed.is_for_script), is_recorded=is_new)
 
     async def refuse(self, followed: Followed, refusal: effects.Refuse, is_turn_open: bool) -> None:
-        """hydra's own clients don't show `_meta`. While a turn is open, the chain is safe."""
+        """Shows a refusal as text, because hydra's own clients don't show a result's `_meta`."""
         update = chunk(refusal.shown, lead="" if followed.is_for_script else "\n\n")
         await self._emit(followed, update, is_recorded=is_turn_open)
 
     async def say(self, followed: Followed, text: str) -> bool:
-        """`hydra cat` prints messages into what its script parses, and leaves thoughts out."""
+        """Sends a script a thought, because `hydra cat` prints messages into its output."""
         return await self._emit(followed, chunk(text, is_thought=followed.is_for_script))
 
     async def _warn(self, followed: Followed, warning: effects.Warn) -> None:
         is_for_person = not followed.is_unattended
         is_said = not warning.is_shown or await self.say(followed, warning.message.text)
         if is_said and is_for_person:
-            # In the session's order, so that the guard's own attachment can't change meanwhile.
+            # This is queued, so that the guard's own attachment can't change while it runs.
             self._sessions.in_order(followed, partial(self._check_audience, warning=warning))
         else:
             await self._sessions.report(warning.as_missed())

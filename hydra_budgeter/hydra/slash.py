@@ -32,7 +32,7 @@ VERBS = [
 
 
 _NOT_FROM_A_SESSION = ("ON_ALERT", "NOTIFY", "TEAM_URL", "METRICS_HOST")
-"""They name a program to run or a host to reach, and a session's clients may be remote."""
+"""These keys name a program to run or a host to reach, and a session's clients may be remote."""
 
 
 class _Parser(argparse.ArgumentParser):

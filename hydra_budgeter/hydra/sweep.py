@@ -26,7 +26,7 @@ _UNGATED = Message("A turn ran before the guard could join this session. Its cos
 
 
 class Sweep:
-    """The daemon's list is cached, so it only gives hints. Each is checked with the session."""
+    """Polls the daemon's list. That is cached, so each difference is checked with the session."""
 
     def __init__(self, guard: Guard, sessions: LiveSessions, endpoint: Endpoint) -> None:
         self._guard, self._sessions, self._endpoint = guard, sessions, endpoint
@@ -53,11 +53,11 @@ class Sweep:
             await self._check_list()
 
     async def follow_new_folders(self, changed: asyncio.Event) -> None:
-        """Sessions made over REST, and child sessions, fire no event."""
+        """Watches for sessions made over REST and for child sessions, which fire no event."""
         known, stamp = await asyncio.to_thread(self._folders), None
         while await changed.wait():
             changed.clear()
-            # Where changes can't be watched for, it is told of one many times a second.
+            # Where the folder can't be watched, this event is set many times a second.
             earlier, stamp = stamp, stamp_of(str(self._guard.home.sessions))
             if stamp != earlier:
                 before, known = known, await asyncio.to_thread(self._folders)
@@ -142,7 +142,7 @@ class Sweep:
             self._guard.notice(key, _UNGATED)
 
     async def _take_up_turn(self, followed: Followed, began_unguarded: bool) -> None:
-        """A turn that began under the guard, and passed no gate, is judged as a prompt is."""
+        """Reports a running turn. One that began under the guard is judged like a prompt."""
         if not (self._guard.view(followed.key).has_turn or followed.waiting_gates):
             found = TurnFound if began_unguarded else TurnStarted
             await self._sessions.report(found(followed.key))

@@ -45,7 +45,7 @@ class CallError(Exception):
 
 
 def dial(endpoint: Endpoint) -> connect:
-    """Never through a proxy. No pings, as hanging up on a busy daemon would admit its prompts."""
+    """Connects with no proxy, and no pings: hanging up on a busy daemon would admit its prompts."""
     return connect(
         endpoint.ws_url,
         subprotocols=[Subprotocol("acp.v1"), Subprotocol(f"hydra-acp-token.{endpoint.token}")],
@@ -68,7 +68,7 @@ class Wire:
         self._unprefixed: set[str] = set()
 
     async def read(self, handle: Handler) -> None:
-        """Until the socket closes. `handle` must make no call, as its answer would come here."""
+        """Reads until the socket closes. A call made by `handle` would never get its answer."""
         try:
             while True:
                 frame = await self._socket.recv(decode=False)
@@ -99,7 +99,7 @@ class Wire:
     async def call(
         self, method: str, params: Json, timeout_seconds: float | None = CALL_SECONDS
     ) -> object:
-        """An older daemon has hydra's own methods without their prefix."""
+        """Tries again without hydra's prefix, which an older daemon's methods lack."""
         if method in self._unprefixed:
             method = method.removeprefix(PREFIX)
         try:
@@ -123,7 +123,7 @@ class Wire:
 
     async def drain(self) -> None:
         """Return once all that the daemon had sent before this call has been handled."""
-        # The daemon has no such method, and its saying so comes behind all that it has sent.
+        # The daemon has no such method, and its error arrives after all that it has sent before.
         with suppress(CallError):
             await self._call("_budgeter/ping", {}, CALL_SECONDS)
 

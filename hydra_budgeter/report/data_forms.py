@@ -51,7 +51,7 @@ def as_json(report: Report) -> dict[str, object]:
     }
     body |= {name: units(micro_cents) for name, micro_cents in optional.items() if micro_cents > 0}
     if report.costless_sessions:
-        # Every estimate is in the total, so none is left for these.
+        # Every estimate is already in the total, so these sessions' estimated cost is zero.
         body["withoutCost"] = {"sessionCount": report.costless_sessions, "estimatedCost": 0.0}
     return body
 

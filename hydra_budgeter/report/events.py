@@ -32,7 +32,7 @@ KINDS = (
     "online",
 )
 _REPEAT_ACROSS_SESSIONS = ("soft", "hard", "wait", "refusal")
-"""Any number of sessions can meet one limit. Each that is cut off has a line of its own."""
+"""These kinds are grouped across sessions, since many sessions can meet the same limit."""
 
 
 class Event(NamedTuple):
@@ -65,7 +65,7 @@ class Event(NamedTuple):
 
 @dataclass
 class Repeats:
-    """Incidents of one day that say the same."""
+    """A group of incidents, within one day, that say the same thing."""
 
     latest: Incident
     first_ms: int = 0
@@ -74,7 +74,7 @@ class Repeats:
 
 
 def latest_repeats(newest_first: Iterable[Incident], most: int) -> list[Repeats]:
-    """Oldest first."""
+    """Groups the latest incidents that repeat one another, and gives the groups oldest first."""
     found: list[Repeats] = []
     open_ones: dict[tuple[str, ...], Repeats] = {}
     for incident in newest_first:
@@ -100,7 +100,7 @@ def described(home: Home, database: Database, incidents: Iterable[Incident]) -> 
 
 
 def named(home: Home, database: Database, session: SessionKey) -> Named:
-    """hydra's record has the newest title, for as long as it lasts."""
+    """Finds a session's title and labels. hydra's record, if any, has the newest title."""
     if not session.id:
         return Named(session)
     if not session.owner:

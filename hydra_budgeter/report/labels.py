@@ -18,7 +18,7 @@ _TITLE_LENGTH = 80
 
 
 class Labels:
-    """Those of one report."""
+    """Names the groups of one report."""
 
     def __init__(self, query: Query) -> None:
         self._query, self._home = query, os.path.realpath(os.path.expanduser("~"))
@@ -41,7 +41,7 @@ class Labels:
         self._ways = [ways[name] for name in query.by]
 
     def divide(self, spending: Spending, pieces: list[Piece]) -> dict[tuple[str, ...], list[Piece]]:
-        """A session's pieces by their labels. The part with the latest piece is last."""
+        """Divides a session's pieces by their labels. The part with the latest piece is last."""
         if "turn" in self._query.by:
             self._name_turns(spending, pieces)
         parts: dict[tuple[str, ...], list[Piece]] = {}
@@ -61,7 +61,7 @@ class Labels:
         return "/".join(below) or ("~" + root.removeprefix(self._home) if is_at_home else root)
 
     def _name_turns(self, spending: Spending, pieces: list[Piece]) -> None:
-        """No two turns have one label, not even if they began in the same second."""
+        """Gives each turn a label of its own, even if two began in the same second."""
         title, self._turns = clipped(spending.title or spending.id, _TITLE_LENGTH), {}
         for piece in sorted(pieces, key=lambda piece: piece.at_ms):
             if piece.turn in self._turns:

@@ -41,7 +41,7 @@ def look_up(home: Home, remark: Remark, read: Callable[[Database, Ledger], T]) -
 
 
 class LedgerSpend:
-    """Answers one query."""
+    """Reads the ledger's part of the answer to one query."""
 
     def __init__(self, database: Database, ledger: Ledger, query: Query) -> None:
         self._database, self._query = database, query
@@ -77,7 +77,7 @@ class LedgerSpend:
         return self._database.named(session) or Named(session)
 
     def seen(self, record: Record) -> Seen | None:
-        """None if the ledger has no entry of this session. Notes if its undated ones give way."""
+        """Sums a session's entries, if any, and notes if its record replaces the undated ones."""
         session, database = SessionKey(HYDRA, record.id), self._database
         stored = spend.charged(database, session)
         unwritten = [entry for entry in self._unwritten.get(session, ()) if entry.id]
@@ -106,12 +106,12 @@ class LedgerSpend:
         return Seen(counted.tally, counted.earlier_micro_cents, *figures)
 
     def set_off(self, record: Record, micro_cents: int) -> None:
-        """Note spend from a record, which the nameless spend may hold too."""
+        """Notes a record's spend, so that the nameless spend does not count it a second time."""
         if self._nameless_from_ms < record.updated_ms and record.created_ms < now_ms() - _NAMED_MS:
             self._named_elsewhere[real_folder(record.cwd)] += micro_cents
 
     def sessions(self) -> Iterator[tuple[SessionKey, Spending]]:
-        """Those with spend in the window. It has to be asked after `seen` and `set_off`."""
+        """Yields the sessions with spend in the window. Call `seen` and `set_off` first."""
         query, window = self._query, self._query.window
         wanted = spend.Wanted(0, LAST_MS, query.columns, bool(query.bucket), query.session)
         if window:
@@ -163,14 +163,14 @@ class LedgerSpend:
 
 
 def _as_entry(running: Running) -> Entry:
-    """A running turn's estimate, which `status` counts too."""
+    """Turns a running turn's estimate into an entry, so that `usage` agrees with `status`."""
     cost = running.estimate_micro_cents
     entry = Entry("", now_ms(), 0, *running.session, *running.labels, "", cost, cost)
     return entry._replace(turn=running.turn, branch=running.branch)
 
 
 def _as_row(entry: Entry, wanted: spend.Wanted) -> spend.SpendRow:
-    """For an entry that is not in the tables yet."""
+    """Converts an entry that is not in the tables yet."""
     shared = {key: each for key, each in entry._asdict().items() if key in spend.SpendRow._fields}
     is_in_window = wanted.start_ms <= entry.at_ms < wanted.end_ms
     return spend.SpendRow(

@@ -27,7 +27,7 @@ class Search(NamedTuple):
 
 
 def events(home: Home, search: Search, remark: Remark) -> list[Event]:
-    """Oldest first. Each remark is a reason why some may be missing."""
+    """Gives matching events, oldest first. `remark` gets each reason why some may be missing."""
     runs = read_runs(home)
     is_known_to_fail = not all(run.is_saving for run in runs)
     # A guard that is still waiting for the ledger's lock has reported no failure yet.

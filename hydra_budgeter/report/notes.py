@@ -8,7 +8,7 @@ from hydra_budgeter.report.totals import Figures, Report
 
 
 def cost(figures: Figures, currency: str) -> str:
-    """With a `~` if any of it is estimated."""
+    """Spells the cost, with a `~` if any of it is estimated."""
     amounts = figures.amounts
     return "~" * bool(amounts.estimated_micro_cents) + spell(amounts.micro_cents, currency)
 
@@ -37,7 +37,7 @@ def window(query: Query, open_end: str = "now") -> list[str]:
 
 
 def findings(report: Report) -> list[str]:
-    """Where some of the total went."""
+    """Says how much of the total went to subagents and to cache misses."""
     total, notes = report.total.figures.amounts, []
     for what, micro_cents in (
         ("Subagents spent", total.subagent_micro_cents),

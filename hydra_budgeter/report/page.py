@@ -17,7 +17,7 @@ from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.totals import Figures, Group, Report
 
 COLOURS = 6
-"""Models beyond this many share one."""
+"""The most expensive models get this many colours, and all the others share one more."""
 _BY_PROJECT = "project", "By project", 20
 _RANKINGS = [_BY_PROJECT, ("session", "Dearest sessions", 10), ("turn", "Dearest turns", 10)]
 _TEAM_RANKINGS = [("member", "By member", 500), _BY_PROJECT]
@@ -48,7 +48,7 @@ class Bar(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    """A table of the dearest of something."""
+    """A table of the most expensive projects, sessions, turns or members."""
 
     heading: str
     bars: list[Bar]
@@ -56,8 +56,8 @@ class Ranking(NamedTuple):
 
 
 def render(query: Query, answer: Callable[[list[Query]], list[Report]]) -> str:
-    """The query's window and filters hold. The page has its own groups and buckets."""
-    # The page is of cost, so the metric matters only as the unit of a minimum.
+    """Uses the query's window and filters, with the page's own groups and buckets."""
+    # The page shows cost, so the metric matters only as the unit of a minimum.
     query = query._replace(is_by_tokens=query.is_by_tokens and query.minimum > 0)
     plain = query._replace(bucket=None)
     rankings = _TEAM_RANKINGS if query.team else _RANKINGS
@@ -108,7 +108,7 @@ def _template() -> jinja2.Template:
 
 
 def _filters(query: Query) -> list[str]:
-    """Whoever gets the page has to know that it is not the whole bill."""
+    """Describes the filters, so that a reader doesn't take the page for the whole bill."""
     names = "agent", "model", "folder", "project"
     chosen = zip(names, query.selection, strict=True)
     parts = [f"{name} {' or '.join(words)}" for name, words in chosen if words]
@@ -132,7 +132,7 @@ def _bar(label: str, parts: list[tuple[str, Figures]], colours: dict[str, int]) 
 
 
 def _days(report: Report, colours: dict[str, int]) -> list[Bar]:
-    """From the first day with spend to the last, with those between that have none."""
+    """Gives a bar for each day from the first with spend to the last, empty days included."""
     parts: defaultdict[date, list[tuple[str, Figures]]] = defaultdict(list)
     for group in report.groups.values():
         for name, figures in group.buckets.items():
@@ -146,7 +146,7 @@ def _days(report: Report, colours: dict[str, int]) -> list[Bar]:
 
 
 def _ranking(heading: str, report: Report, colours: dict[str, int], most: int) -> Ranking:
-    """From a report by something and by model."""
+    """Builds a table from a report that is grouped by the table's subject and then by model."""
     groups: defaultdict[str, list[Group]] = defaultdict(list)
     for group in report.groups.values():
         groups[group.keys[0]].append(group)

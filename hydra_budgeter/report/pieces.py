@@ -7,7 +7,7 @@ from hydra_budgeter.core.identity import HYDRA, SpendLabels
 from hydra_budgeter.core.prices import Tokens
 
 Remark = Callable[[str], None]
-"""Takes a line for stderr."""
+"""A function that takes a line for stderr."""
 
 
 class Amounts(NamedTuple):
@@ -43,7 +43,7 @@ class Piece(NamedTuple):
     earliest_ms: int | None = None
     """Set for spend whose time is known only to lie between this and `at_ms`."""
     member: str = ""
-    """Set in a team's report."""
+    """This is set only in a team's report."""
 
 
 class Spending(NamedTuple):
@@ -54,9 +54,9 @@ class Spending(NamedTuple):
     lifetime_micro_cents: int
     context_tokens: int
     pieces: list[Piece]
-    """Those that are in the window, or may be. The latest is last."""
+    """The pieces that are in the window, or may be. The latest is last."""
     has_imported_cost: bool = False
-    """It came from another machine with a cost, so it is never one of those without a cost."""
+    """True if it came from another machine with a cost, so that it is not listed as having none."""
     source: str = HYDRA
 
 
@@ -67,7 +67,7 @@ def total_of(pieces: Sequence[Piece]) -> Amounts:
 
 
 def split(pieces: Sequence[Piece], micro_cents: int) -> tuple[list[Piece], list[Piece]]:
-    """The first so much of pieces that have only a cost, and the rest of them."""
+    """Splits pieces that have only a cost in two: the first `micro_cents` of them, and the rest."""
     first, rest = [], []
     for piece in pieces:
         part = min(micro_cents, piece.amounts.micro_cents)

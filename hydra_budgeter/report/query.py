@@ -39,9 +39,9 @@ class Query(NamedTuple):
     """The flags of `usage`, checked."""
 
     currency: str
-    """The one to report in."""
+    """The currency to report in."""
     default_currency: str
-    """The one that an amount without a currency is in."""
+    """The currency of amounts that name none."""
     window: Window | None = None
     bucket: str | None = None
     by: tuple[str, ...] = ()
@@ -51,12 +51,12 @@ class Query(NamedTuple):
     session: str | None = None
     interactive: bool | None = None
     host: str = "local"
-    """In lower case."""
+    """The value of --host, in lower case."""
     minimum: int = 0
-    """Micro-cents, or tokens."""
+    """The value of --min, in micro-cents or in tokens."""
     is_by_tokens: bool = False
     team: str = ""
-    """Set for a report on a whole team."""
+    """The team's name, if the report is on a whole team."""
 
     @property
     def has_local_spend(self) -> bool:
@@ -77,7 +77,7 @@ class Query(NamedTuple):
         return "session" in self.by or "turn" in self.by or "subagent" in self.by
 
     def may_hold(self, piece: Piece) -> bool:
-        """Whether it is in the window, or has no exact time and could be."""
+        """Whether a piece is in the window, or has no exact time and could be."""
         first_ms = piece.at_ms if piece.earliest_ms is None else piece.earliest_ms
         return self.window is None or self.window.overlaps(first_ms, piece.at_ms)
 
@@ -112,7 +112,7 @@ def month_of(text: str, zone: tzinfo, now_ms: int) -> Window:
 
 
 def _span(flag: str, text: str, zone: tzinfo, now_ms: int) -> tuple[int, int]:
-    """The first moment that the text names, and the first after those it names."""
+    """Gives the first moment that the text covers, and the first moment after it."""
     word = text.strip().lower()
     try:
         if found := re.fullmatch(r"(\d{1,6}) ?([hdwmy])", word):

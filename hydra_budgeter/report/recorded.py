@@ -30,25 +30,25 @@ class Seen(NamedTuple):
 
     tally: Tally | None
     earlier_micro_cents: int | None
-    """As in `Counted`."""
+    """What it had spent before it was first counted, if that was noted."""
     charged_micro_cents: int
     undated_micro_cents: int
-    """Of that, what has no time, and that the record is to stand in for as it knows more."""
+    """The part of the charge that has no time. The record replaces it, as that has times."""
     exported_micro_cents: int
-    """What it spent here before it went to another machine, and that its import repeats."""
+    """What it spent here before it went to another machine. Its import repeats that spend."""
     first_ms: Callable[[], int]
     """Looks up the time of its first dated entry."""
 
 
 class Part(NamedTuple):
-    """Spend from a record."""
+    """The spend that one record adds to a report."""
 
     lifetime_micro_cents: int
     pieces: list[Piece]
 
 
 class Records:
-    """Reads them for one query, and opens a history only where meta.json can't answer."""
+    """Reads hydra's records for one query, and opens a history only if meta.json can't answer."""
 
     def __init__(self, home: Home, query: Query, remark: Remark) -> None:
         self._home, self._query, self._remark = home, query, remark
@@ -118,7 +118,7 @@ class Records:
                     )
                 pieces.append(piece)
             previous_ms = row.at_ms
-        # A running turn, or one whose row was lost.
+        # The rest belongs to a running turn, or to one whose row was lost.
         if (rest := opening + lifetime - tally.total_micro_cents) > 0:
             at_ms = max(previous_ms, record.updated_ms)
             pieces.append(
@@ -127,7 +127,7 @@ class Records:
         return Part(lifetime, pieces)
 
     def _beyond(self, record: Record, history: History, tally: Tally | None) -> list[Piece]:
-        """What the next guard will catch up. Logged calls and estimates have paid for its start."""
+        """Gives the spend beyond the tally, less what logged calls and estimates have charged."""
         if tally is None:
             return []
         pieces = [self._turn(record, *charge) for charge in catch_up(tally, history, 0)[1]]

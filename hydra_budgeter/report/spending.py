@@ -23,7 +23,7 @@ _SHOWN_IDS = 5
 
 
 def one_session(home: Home, part: str, in_ledger: set[str]) -> str:
-    """The id that a user means. `in_ledger` has the ledger's that hold this text."""
+    """Finds the session whose id contains `part`. `in_ledger` has the ledger's matching ids."""
     on_disk = map(os.path.basename, session_folders(home.sessions))
     found = sorted(in_ledger | {name for name in on_disk if part in name})
     if part in found or len(found) == 1:
@@ -95,7 +95,7 @@ def _recorded(records: Records, record: Record, seen: Seen | None, query: Query)
 def _remembered(
     ledger_spend: "LedgerSpend", session: SessionKey, charged: Spending, query: Query
 ) -> Spending:
-    """For a session that hydra has no record of. Under `wrap`, all count as interactive."""
+    """Describes a session that hydra has no record of. Any outside hydra counts as interactive."""
     named = ledger_spend.named(session)
     is_interactive = named.is_interactive or session.owner not in (HYDRA, "")
     pieces = charged.pieces if query.interactive in (None, is_interactive) else []

@@ -33,7 +33,7 @@ class Counting(NamedTuple):
     agent: str
     counted: str
     gap: Unpriced | None = None
-    """Why it was not."""
+    """Why the turn was not counted, if it was not."""
 
 
 class RunningTurn(NamedTuple):
@@ -42,7 +42,7 @@ class RunningTurn(NamedTuple):
     running: Running
     title: str
     subagents: list[tuple[str, str, int]]
-    """Each one's name, model and cost, dearest first."""
+    """Each subagent's name, model and cost, the most expensive first."""
 
 
 class WaitingPrompt(NamedTuple):
@@ -61,7 +61,7 @@ class Status(NamedTuple):
     """Why a guard that is running can't be relied on."""
     wraps: int
     is_wrap_only: bool
-    """hydra has never run in this home, and `wrap` has or agents have hooks."""
+    """True if hydra has never run in this home, and either `wrap` has or an agent has hooks."""
     hooked: list[str]
     """The agents that `setup --terminal` has given hooks."""
     rules: Rules
@@ -76,11 +76,11 @@ class Status(NamedTuple):
     silent_logs: list[LogFault]
     agents: list[Counting]
     events: list[tuple[Event, Repeats]]
-    """The latest of each run of repeats, oldest first."""
+    """The latest event of each group of repeats, oldest first."""
     turns: list[RunningTurn]
-    """Dearest first. Only if they were asked for."""
+    """The running turns, the most expensive first. It is empty unless they were asked for."""
     waiting: list[WaitingPrompt]
-    """In their order."""
+    """The waiting prompts, in the order in which they will be judged."""
     unbound: dict[str, list[str]]
     """For each budget with QUOTA, the agents in use that it covers and that report none."""
     team: TeamState
@@ -101,7 +101,7 @@ class Status(NamedTuple):
 
 
 def rules_in_force(home: Home, run: Run | None) -> tuple[Rules, list[Message]]:
-    """A running guard's, which its environment may have overridden, and what is amiss with them."""
+    """Gives the running guard's rules, or else this shell's, and any warnings about them."""
     if run is None or run.report is None:
         from hydra_budgeter.settings.load import load
 
@@ -136,7 +136,7 @@ def gather(
         from hydra_budgeter.settings.unchecked import rules_without_limits
 
         rules, problems, error = rules_without_limits(home), [], str(fault)
-    # It writes only for a team, whose server is told a name that this home then has to keep.
+    # `status` writes only in a team, where the home must keep the name that it tells the server.
     asks_team = asks_team and bool(rules.server) and not unsaved
     ledger_sync = LedgerSync(home, rules, may_write=asks_team)
     ledger = ledger_sync.ledger
@@ -265,7 +265,7 @@ def _faults_among(runs: list[Run], agents: str) -> list[Message]:
 
 
 def _future_spend(ledger_sync: LedgerSync) -> list[Message]:
-    """It holds a period's budget down until its date comes, which would be a riddle."""
+    """Explains spend that is dated in the future, which counts in every period until its date."""
     ledger = ledger_sync.ledger
     timed = [
         accounts
@@ -280,11 +280,9 @@ def _future_spend(ledger_sync: LedgerSync) -> list[Message]:
     )
     if day_ms is None:
         return []
-    fact = (
-        f"Some spend is dated {limit_wording.moment(day_ms, ledger.rules)} or later, "
-        "so a clock was "
-        "wrong. It counts in every period until then."
-    )
+    when = limit_wording.moment(day_ms, ledger.rules)
+    fact = f"Some spend is dated {when} or later, so a clock was wrong."
+    fact += " It counts in every period until then."
     return [Message(fact, "`budgeter reset` clears it.")]
 
 
@@ -298,13 +296,13 @@ def _silent_logs(ledger: Ledger) -> list[LogFault]:
 
 
 def _gaps(ledger: Ledger) -> list[Unpriced]:
-    """Those of the last weeks that the settings haven't dealt with since."""
+    """Gives the last weeks' unpriced models that the settings haven't dealt with since."""
     gaps, oldest_ms = ledger.facts.unpriced.values(), now_ms() - _UNPRICED_MS
     return [gap for gap in gaps if gap.at_ms > oldest_ms and not gap.is_dealt_with(ledger.rules)]
 
 
 def _agents(ledger: Ledger) -> list[Counting]:
-    """One that was not counted is left out once its cause is gone, until it is used again."""
+    """Lists how agents are counted. An uncounted one is left out once the cause has been fixed."""
     in_order = sorted(_gaps(ledger), key=lambda gap: gap.at_ms)
     gaps = {gap.agent: gap for gap in in_order if gap.cause != GUESSED}
     found = []

@@ -41,7 +41,7 @@ def as_json(status: Status) -> dict[str, object]:
 
 
 def as_line(status: Status) -> str:
-    """The budget that is nearest its limit."""
+    """Shows only the budget that is nearest its limit."""
     accounts = [standing.account for standing in status.budgets]
     shared = [each for each in accounts if not each.budget.scope.is_per_session] or accounts
     account = max(shared, key=lambda each: (each.is_exhausted, _share(each)))
@@ -250,7 +250,7 @@ def _details(standing: Standing, rules: Rules) -> list[str]:
 
 
 def reopening_of(account: Account, rules: Rules) -> str:
-    """Empty for an account that doesn't reopen by itself, or a rolling one that has room."""
+    """Says when the account reopens. Empty if it never does, or if it is rolling and has room."""
     if (reopens_ms := account.reopens_ms) is None:
         return ""
     verb = "has room again" if account.budget.rolling_ms else "starts again"
@@ -258,11 +258,8 @@ def reopening_of(account: Account, rules: Rules) -> str:
 
 
 def _account_json(account: Account) -> dict[str, object]:
-    hard, spent, reopens_ms = (
-        account.hard_micro_cents,
-        account.spent_micro_cents,
-        account.reopens_ms,
-    )
+    hard, spent = account.hard_micro_cents, account.spent_micro_cents
+    reopens_ms = account.reopens_ms
     return {
         "spent": units(spent),
         "soft": optional_units(account.budget.soft_micro_cents),

@@ -67,7 +67,7 @@ def as_text(overview: Overview, zone: tzinfo) -> str:
 
 
 def changes(old: Policy | None, new: Policy) -> list[str]:
-    """One line for each thing that differs."""
+    """Gives one line for each difference between two policies."""
     before = {name.lower(): (name, terms) for name, terms in old.budgets.items()} if old else {}
     lines = []
     if new.budgets and not (old and before):

@@ -18,12 +18,12 @@ _DAYS_AT_ONCE = 20
 
 
 class Basis(NamedTuple):
-    """What a team's report goes by."""
+    """The server's time, and the policy's currency and zone, which a team's report goes by."""
 
     now_ms: int
     currency: str = ""
     zone: str = ""
-    """These two are empty without a policy."""
+    """The currency and the zone are empty if the team has no policy."""
 
 
 async def basis_on(server: Server) -> Basis:
@@ -36,7 +36,7 @@ async def basis_on(server: Server) -> Basis:
 async def answer(
     server: Server, queries: Sequence[Query], basis: Basis, remark: Remark
 ) -> list[Report]:
-    """Queries that differ only in their groups and buckets, answered from one reading."""
+    """Answers queries that differ only in their groups and buckets, and reads the data once."""
     query, sessions = queries[0], defaultdict[str, list[Piece]](list)
     days = list(_days(query, basis.now_ms, remark))
     copies = await server.copies()
@@ -62,7 +62,7 @@ async def answer(
 
 
 def _days(query: Query, now_ms: int, remark: Remark) -> Iterator[date]:
-    """Tomorrow too, for a member in a zone that is ahead."""
+    """Yields the days to ask for. They include tomorrow, for a member whose zone is ahead."""
     today = local(now_ms, query.zone).date()
     oldest = today - timedelta(REPORT_DAYS)
     if query.window and 0 < query.window.start_ms < midnight(oldest, query.zone):

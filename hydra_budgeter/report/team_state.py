@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 class TeamState(NamedTuple):
-    """Empty where the server was not asked."""
+    """What the team's server has said. It is empty if the server was not asked."""
 
     members: dict[str, dict[str, int]]
     """What each member has spent of each shared budget."""
@@ -23,7 +23,7 @@ class TeamState(NamedTuple):
 
 
 def state_of_team(ledger_sync: LedgerSync, has_cautions: bool) -> TeamState:
-    """Blocks. Also brings the ledger's policy and its shared accounts up to date."""
+    """Asks the server, and brings the ledger's policy and shared accounts up to date. Blocks."""
     import asyncio
 
     from hydra_budgeter.team.one_shot import visit

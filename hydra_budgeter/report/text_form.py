@@ -16,7 +16,7 @@ _NARROWEST_BAR = 8
 _NARROWEST_LABEL = 16
 _CONTEXT_SUFFIX = "*"
 _KEEP_THEIR_ENDS = ("dir", "project")
-"""What tells one path from another is its end."""
+"""These labels are paths, which differ at their ends, so they are shortened at the start."""
 
 
 class _Row(NamedTuple):
@@ -73,7 +73,7 @@ def _rows(report: Report) -> list[_Row]:
 
 
 def _token_cells(report: Report, rows: list[_Row]) -> list[str]:
-    """Billed tokens where they are known. Beside those, a context's size is marked as such."""
+    """Shows billed tokens where they are known, and otherwise the context's size with a `*`."""
     billed = [0 if report.query.is_by_tokens else sum(row.figures.amounts.billed) for row in rows]
     suffix = _CONTEXT_SUFFIX * any(billed)
     contexts = (row.figures.context_tokens for row in rows)

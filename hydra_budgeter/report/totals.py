@@ -37,7 +37,7 @@ class Figures:
 
     @property
     def amounts(self) -> Amounts:
-        """Inside the window, or the bucket. An edit or a confirmed estimate is under zero alone."""
+        """The sums, raised to zero: an edit or a confirmed estimate can make one negative."""
         sums = Amounts(*(max(0, each) for each in self._sums))
         return sums._replace(
             estimated_micro_cents=min(sums.micro_cents, sums.estimated_micro_cents)
@@ -73,7 +73,7 @@ class Report:
         self.undated_micro_cents = 0
         """Spend without a time, which may lie in the window and is not in its total."""
         self.costless_sessions = 0
-        """Those that used a model, and have no cost in the ledger or in hydra's records."""
+        """Counts the sessions that used a model, and have no cost in the ledger or a record."""
 
     def measure(self, figures: Figures) -> int:
         return figures.context_tokens if self.query.is_by_tokens else figures.spent_micro_cents
@@ -159,7 +159,7 @@ class Report:
 
 
 def answer(home: Home, queries: Sequence[Query], remark: Remark) -> list[Report]:
-    """Queries that differ only in their groups and buckets, answered from one reading."""
+    """Answers queries that differ only in their groups and buckets, and reads the data once."""
     finest = queries[0]._replace(
         by=tuple({name for query in queries for name in query.by}),
         bucket=next((query.bucket for query in queries if query.bucket), None),

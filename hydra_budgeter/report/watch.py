@@ -31,7 +31,7 @@ _NARROW_BAR = 6
 
 
 def watch(home: Home) -> None:
-    """Until Ctrl-C."""
+    """Draws the status until the user presses Ctrl-C."""
     console = Console(highlight=False)
     if not console.is_terminal or console.is_dumb_terminal:
         raise UserError("--watch needs a terminal. A script can ask `status --json` in a loop.")
@@ -124,7 +124,7 @@ def _outlook(standing: Standing, rules: Rules) -> Iterator[str]:
 
 
 def _turns(status: Status, at_ms: int, room: int, is_wide: bool) -> Table:
-    """As many as there is room for, dearest first."""
+    """Shows as many running turns as there is room for, the most expensive first."""
     table = Table(box=None, padding=(0, 1), pad_edge=False, expand=True)
     table.add_column("Running turns", no_wrap=True, ratio=3)
     table.add_column("Model", no_wrap=True, ratio=2)

@@ -24,7 +24,7 @@ class Item(NamedTuple):
 
 
 class Document:
-    """Its text changes with each edit, and is valid after each."""
+    """A JSON text that is being edited. It is valid after each edit."""
 
     def __init__(self, text: str) -> None:
         """Raises ValueError or RecursionError. Text with no value at all is an empty object."""
@@ -36,7 +36,7 @@ class Document:
         self._become(text)
 
     def add(self, path: Path, value: object, key: str | None = None) -> None:
-        """At the end of an array or, with a key, of an object."""
+        """Adds a value at the end of an array or, with a key, of an object."""
         opening, closing = self._span(path)
         items, margin = list(self._items(opening)), self._margin(opening)
         line = self._newline + margin + self._step
@@ -53,7 +53,7 @@ class Document:
         self._splice(start, end, self._spelled(value, self._newline + self._margin(start)))
 
     def remove(self, path: Path) -> None:
-        """With its comma. The comments in it are lost, and those around it stay."""
+        """Removes an item with its comma. Comments inside it are lost, and those around it stay."""
         opening, closing = self._span(path[:-1])
         items = list(self._items(opening))
         at = items.index(self._item(path))
@@ -74,7 +74,7 @@ class Document:
         self._become("".join(text))
 
     def has_comments(self, path: Path) -> bool:
-        """In a member or an element."""
+        """Whether there is a comment inside this member or element."""
         _, start, _, end = self._item(path)
         return has_comments(self.text[start:end])
 
@@ -93,7 +93,7 @@ class Document:
         return line[: len(line) - len(line.lstrip(" \t"))]
 
     def _span(self, path: Path) -> tuple[int, int]:
-        """Of a value."""
+        """Gives the start and the end of a value."""
         return self._item(path)[2:] if path else (self._after_space(0), len(self._blank.rstrip()))
 
     def _item(self, path: Path) -> Item:

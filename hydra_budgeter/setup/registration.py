@@ -20,7 +20,7 @@ Config = dict[str, Any]
 
 
 def own_command() -> list[str]:
-    """By absolute path, as the daemon's PATH may be any other."""
+    """Gives the budgeter's command by its absolute path, as the daemon may have another PATH."""
     for folder in (os.path.dirname(os.path.abspath(sys.argv[0])), os.path.dirname(sys.executable)):
         if os.access(script := os.path.join(folder, NAME), os.X_OK):
             return [script]

@@ -20,11 +20,11 @@ from hydra_budgeter.setup import jsonc
 from hydra_budgeter.store import files
 
 TIMEOUT_SECONDS = 30
-"""Longer than a hook waits for its guard, so that it can say so itself."""
+"""This is longer than a hook waits for its guard, so the hook can report that failure itself."""
 HOLD_SECONDS = 7 * 24 * 3600
-"""For a hook that holds a tool call. When its time is up, the agent goes on."""
+"""The timeout of a hook that pauses a tool call. When it runs out, the agent goes on."""
 _CLOSING_SECONDS = 3
-"""For the hooks at an interruption and at a session's end, which the user has to wait for."""
+"""The timeout at an interruption and at a session's end, where the user is waiting."""
 _NOT_RUN = signs.signed(
     "This session is unguarded, as its hook did not run. If the budgeter is uninstalled, "
     "remove this hook."
@@ -35,7 +35,7 @@ _PLUGIN_COMMAND = re.compile(r"^const COMMAND = (\[.*\]);$", re.MULTILINE)
 
 
 class SettingsFile(ABC):
-    """One agent's, as it was when this was made. Raises UserError for one that can't be used."""
+    """An agent's file of hooks, as it was when read. Raises UserError if it can't be used."""
 
     def __init__(self, agent: Agent, path: Path) -> None:
         self.agent, self.path = agent, path
@@ -43,7 +43,7 @@ class SettingsFile(ABC):
         data = self._read()
         self.text, has_bom = data.removeprefix(_BYTE_ORDER_MARK), data.startswith(_BYTE_ORDER_MARK)
         self.has_bad_bom = has_bom and not agent.hooks.takes_byte_order_mark
-        """It keeps the agent from reading the file, and goes when that is written."""
+        """True if a byte-order mark keeps the agent from reading the file. Writing removes it."""
         self._bom = _BYTE_ORDER_MARK if has_bom and not self.has_bad_bom else ""
 
     @abstractmethod
@@ -162,7 +162,7 @@ class JsonSettings(SettingsFile):
 
     @staticmethod
     def _remove(document: jsonc.Document, hook: InstalledHook) -> None:
-        """With the group, the event and the `hooks` that it alone was in."""
+        """Removes a hook, with the group, the event and the `hooks` object that this empties."""
         hooks = document.value["hooks"]
         groups = hooks[hook.event]
         path = hook.path
@@ -209,7 +209,7 @@ class Plugin(SettingsFile):
 
 
 def _words_of(body: dict[str, Any], agent: Agent) -> list[str]:
-    """Empty for any other hook, and for a line of the user's that does more than run this one."""
+    """Splits the budgeter's hook command. Empty for other hooks, and for a line that does more."""
     try:
         words = shlex.split(text_at(body, "command"))
     except ValueError:
@@ -227,7 +227,7 @@ def is_found(home: Home, agent: Agent) -> bool:
 
 
 def path_of(home: Home, agent: Agent) -> Path:
-    """Of the file that the agent reads its hooks from, if it is started from this shell."""
+    """Gives the file that the agent reads its hooks from, if it is started from this shell."""
     return Path(_folder_of(home, agent), agent.hooks.file)
 
 

@@ -18,7 +18,7 @@ from hydra_budgeter.store.ledger_sync import LedgerSync
 
 
 def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
-    """Yields what it has done, or would do. One agent's bad file keeps no other from its hooks."""
+    """Yields what it has done, or would do. One agent's bad file does not stop the others."""
     if not (found := [agent for agent in agents.every() if is_found(home, agent)]):
         names = ", ".join(agent.name for agent in agents.every())
         raise UserError(f"Found none of {names}: neither on PATH, nor their settings' folders.")
@@ -39,7 +39,7 @@ def remove(home: Home, is_dry: bool) -> Iterator[str]:
 
 
 def working_folder() -> Path:
-    """The root stands in for a folder that has been deleted."""
+    """Gives the current folder, or the root if that has been deleted."""
     try:
         return Path.cwd()
     except OSError:
@@ -102,7 +102,7 @@ def _remove(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
 
 
 def _installed_in(home: Home, agent: Agent) -> list[Path]:
-    """An agent can have several folders of settings, which a variable chooses among."""
+    """Lists the files that were given hooks, as an agent can have several folders of settings."""
     with suppress(OSError):
         names = home.hook_installed(agent.name).read_bytes().split(b"\0")
         return [Path(os.fsdecode(name)) for name in names if name]

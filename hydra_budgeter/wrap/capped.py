@@ -38,7 +38,7 @@ def notification(kind: str, **params: object) -> Json:
 
 
 class Capped(Guarded):
-    """Without the user's budgets it has a home of its own, which it removes."""
+    """Guards an agent for the library. Without the user's budgets, it uses a temporary home."""
 
     def __init__(self, proxy: Proxy, max_cost_micro_cents: int | None, uses_budgets: bool) -> None:
         self._scratch = None if uses_budgets else Path(tempfile.mkdtemp(prefix="hydra-budgeter-"))

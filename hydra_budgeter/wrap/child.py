@@ -19,7 +19,7 @@ class StartError(UserError):
 
 
 class Child:
-    """In a process group of its own, which ends with the proxy however the proxy ends."""
+    """Runs the agent in a process group of its own, which ends however the proxy ends."""
 
     def __init__(self, command: list[str], own_variables: Mapping[str, str] | None = None) -> None:
         self.environment = {**os.environ, **(own_variables or {})}

@@ -7,17 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from hydra_budgeter import agents
-from hydra_budgeter.acp import incoming
-from hydra_budgeter.acp.incoming import (
-    CANCEL,
-    CANCEL_REQUEST,
-    CLOSES,
-    FORK,
-    INITIALIZE,
-    LOADS,
-    NEW,
-    PROMPT,
-)
+from hydra_budgeter.acp import incoming, methods
 from hydra_budgeter.acp.outgoing import in_version
 from hydra_budgeter.acp.shapes import Json, count_at, member, text_at
 from hydra_budgeter.agents.common.acp_messages import starts_work, tells_of_failure
@@ -116,7 +106,7 @@ class Conversation(ABC):
         return
 
     async def client_left(self) -> None:
-        """No prompt can reach the agent any more."""
+        """Called when the client has gone, so that no prompt can reach the agent any more."""
         return
 
     def client_answered(self, request_id: str, result: object) -> None:
@@ -153,23 +143,24 @@ class Conversation(ABC):
         if not method and isinstance(request_id, str) and request_id.startswith(OWN_ID):
             self.client_answered(request_id, message.get("result"))
             return []
-        if is_prompt or method in LOADS:
+        is_load = method in methods.LOADS
+        if is_prompt or is_load:
             await self._wait_for_name()
         async with self.order:
-            if method == INITIALIZE and request_id is not None:
+            if method == methods.INITIALIZE and request_id is not None:
                 self._is_named.clear()
-            if (method in LOADS and session) or (is_prompt and session not in self.sessions):
+            if (is_load and session) or (is_prompt and session not in self.sessions):
                 await self._open(Loaded, session, cwd or self._likely_folder(session))
             if is_prompt:
                 prompt = Prompt(self._prompt_in(message, arrival), message, arrival)
                 if not await self.admits(prompt):
                     return []
                 self._note_admitted(prompt.event)
-            if method in (CANCEL, CANCEL_REQUEST):
+            if method in (methods.CANCEL, methods.CANCEL_REQUEST):
                 await self.client_cancelled(session, member(params, "requestId"))
             await self._remember(message, arrival)
-        is_too_new = method == INITIALIZE and count_at(params, "protocolVersion") > NEWEST_VERSION
-        if is_too_new and isinstance(params, dict):
+        is_too_new = count_at(params, "protocolVersion") > NEWEST_VERSION
+        if method == methods.INITIALIZE and is_too_new and isinstance(params, dict):
             return [message | {"params": params | {"protocolVersion": NEWEST_VERSION}}]
         return None
 
@@ -185,7 +176,8 @@ class Conversation(ABC):
         key = self.sessions[session] = self.sessions.pop(session)
         # A prompt counts as steering if no end will be reported for it: it has no id or, in
         # version 2, it comes during a turn and may end with that turn.
-        is_steering = method != PROMPT or id_of(message) is None or session in self.states.busy
+        has_own_end = id_of(message) is not None and session not in self.states.busy
+        is_steering = method != methods.PROMPT or not has_own_end
         may_wait = bool(arrival.line) and not is_steering
         is_slash = incoming.is_slash_command(params)
         return PromptArrived(key, is_steering, is_slash_command=is_slash, may_wait=may_wait)
@@ -203,8 +195,8 @@ class Conversation(ABC):
             result, has_failed = message.get("result"), "error" in message
             await self._answered(request, result, has_failed)
             key = self.sessions.get(text_at(result, "sessionId") or request.session)
-            is_opening = request.method in (NEW, FORK, *LOADS) and not has_failed
-            if is_opening and key and (update := await self.greeting(key)):
+            is_opening = request.method in (methods.NEW, methods.FORK, *methods.LOADS)
+            if is_opening and not has_failed and key and (update := await self.greeting(key)):
                 return [message, update_message(key.id, in_version(update, self.version))]
         return None
 
@@ -242,7 +234,7 @@ class Conversation(ABC):
         return None
 
     async def _state_changed(self, key: SessionKey, update: Json) -> None:
-        """In version 2 these begin and end a turn, and a prompt's result only acknowledges it."""
+        """In version 2, states begin and end a turn, and a prompt's result only acknowledges it."""
         if self.version < 2:
             return
         if update.get("state") != "idle":
@@ -266,26 +258,26 @@ class Conversation(ABC):
 
     async def _answered(self, request: PendingRequest, result: object, has_failed: bool) -> None:
         method, session = request.method, request.session
-        if method == INITIALIZE:
+        if method == methods.INITIALIZE:
             about = member(result, "agentInfo") or member(result, "info")
             name, self._agents_version = text_at(about, "name"), text_at(about, "version")
             self.agent, self.version = name or self.agent, count_at(result, "protocolVersion") or 1
             self._is_named.set()
-        if method in (NEW, FORK) and (session := text_at(result, "sessionId")):
-            kind: Opening = Created if method == NEW else Loaded
-            has_reported_already = session in self.sessions and method == NEW
-            parent = self.key_of(request.session) if method == FORK else None
+        if method in (methods.NEW, methods.FORK) and (session := text_at(result, "sessionId")):
+            kind: Opening = Created if method == methods.NEW else Loaded
+            has_reported_already = session in self.sessions and method == methods.NEW
+            parent = self.key_of(request.session) if method == methods.FORK else None
             kind = Described if has_reported_already else kind
             await self._open(kind, session, request.detail, parent)
         if (key := self.sessions.get(session)) is None:
             return
         asked_model = request.detail if method.startswith("session/set_") else ""
-        if method == PROMPT:
+        if method == methods.PROMPT:
             if self.version < 2 or (has_failed and self.states.reject(session)):
                 await self.turn_ended(key, result)
         elif has_failed:
             return
-        elif method in CLOSES:
+        elif method in methods.CLOSES:
             self.sessions.closing.add(session)
         else:
             await self._note_options(key, result, asked_model)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from hydra_budgeter.acp.incoming import CANCEL_REQUEST, PROMPT, is_yes
+from hydra_budgeter.acp.incoming import is_yes
+from hydra_budgeter.acp.methods import CANCEL_REQUEST, PROMPT
 from hydra_budgeter.acp.outgoing import CANCELLED, dialog, in_version, refusal_result
 from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.core.session.effects import Ask, Effect, Refuse, Wait, Withdraw
@@ -75,7 +76,7 @@ class Gate:
         async with conversation.order:
             self._kept.remove(prompt)
             if not result and (prompt.is_cancelled or not conversation.proxy.to_agent.is_open):
-                # It was admitted a moment too late.
+                # The prompt was admitted just after it was cancelled, or its client had gone.
                 result = CANCELLED
                 if not prompt.event.is_steering:
                     await conversation.turn_ended(prompt.event.session, result)

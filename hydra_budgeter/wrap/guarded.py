@@ -1,6 +1,6 @@
 """`budgeter wrap`: the budgets, in front of one agent."""
 
-from hydra_budgeter.acp.incoming import CANCEL
+from hydra_budgeter.acp.methods import CANCEL
 from hydra_budgeter.acp.outgoing import CANCELLED, chunk, in_version
 from hydra_budgeter.acp.shapes import Json
 from hydra_budgeter.agents.common.acp_messages import usage_from

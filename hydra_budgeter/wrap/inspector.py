@@ -1,4 +1,4 @@
-"""Takes a lane's marked lines to the event loop, and brings back what to pass on."""
+"""Takes the lines that a relay picks out to the event loop, and brings back what to pass on."""
 
 import asyncio
 import json
@@ -24,7 +24,7 @@ class Arrival(NamedTuple):
     """How a message came."""
 
     line: bytes
-    """Empty for one in a batch, which has no line of its own."""
+    """The message's bytes. They are empty for one in a batch, which has no line of its own."""
     is_unusual: bool
     """It was in a batch, or could be read only in part."""
 
@@ -48,7 +48,7 @@ def rejection(request_id: object, reason: str) -> bytes:
 
 
 class Inspector:
-    """Passes on whatever it can't read. `inspect` is called in the lane's thread, and blocks."""
+    """Hands one direction's messages to a handler. `inspect` blocks the relay's thread."""
 
     def __init__(
         self, loop: asyncio.AbstractEventLoop, tasks: Tasks, handle: Handler, edits_updates: bool
@@ -85,7 +85,7 @@ class Inspector:
         return json.dumps(passed, separators=(",", ":")).encode() + b"\n" if passed else b""
 
     def _without_editing(self, line: bytes, passed: list[object]) -> bytes:
-        """For a line that has to change, and can't be encoded again from its outline."""
+        """Decides about a line that has to change, but can't be encoded again from its outline."""
         return line
 
     def _judge(self, message: object, arrival: Arrival) -> Passed:
@@ -114,7 +114,7 @@ class Inspector:
 
 
 class ClientInspector(Inspector):
-    """For the client's lines, where no prompt may pass that has not been judged."""
+    """Inspects the client's lines, and lets no prompt pass that has not been judged."""
 
     def __init__(
         self,

@@ -29,7 +29,7 @@ class _Shown:
     total_micro_cents: int
     window_tokens: int = 0
     is_pending: bool = False
-    """The last total was marked as leaving out some of a running turn."""
+    """True if the last total was sent as leaving out part of a running turn."""
 
 
 class Metered(Conversation):
@@ -55,7 +55,7 @@ class Metered(Conversation):
         await self._guard.stop(SAVE_SECONDS)
 
     def key_of(self, session: str) -> SessionKey:
-        """A total holds for one agent and one currency, and is no tally of `wrap`'s."""
+        """Keeps totals apart by agent and by currency, and apart from those of `wrap`."""
         return SessionKey(
             f"meter of {self.agent} in {self._guard.settings.rules.currency}", session
         )
@@ -112,7 +112,7 @@ class Metered(Conversation):
         self.send_update(session, update)
 
     def _with_pending_cost(self, session: SessionKey, update: Json) -> Json:
-        """An estimate in the total would have to fall again, so the guard makes its own."""
+        """Adds the cost without the turn's estimate, which could make the total fall later."""
         note: Json = {"turnPending": True}
         known = self._guard.view(session)
         if known.selected_model in ALIASES:
@@ -125,7 +125,7 @@ class Metered(Conversation):
         if isinstance(effect, Charged):
             self._show_total(effect.session)
         elif isinstance(effect, Notice):
-            # As a thought: the meter can't know whether a script is reading.
+            # It is sent as a thought, because the meter can't know whether a script is reading.
             self.send_update(effect.session, chunk(effect.message.text, is_thought=True))
 
     def _total(self, session: SessionKey) -> int:

@@ -18,7 +18,7 @@ from hydra_budgeter.wrap.relay import Relay
 from hydra_budgeter.wrap.supervisor import PASSED_ON, exit_as
 
 GRACE_SECONDS = 2.0
-"""Between asking an agent to stop and making it."""
+"""An agent has this long between being asked to stop and being killed."""
 _LEFTOVER_SECONDS = 0.3
 _IDLE_SECONDS = 5.0
 """How long an agent with nothing to answer may outlive its client."""
@@ -39,7 +39,7 @@ _AGENT_KEYWORDS = (
 
 
 class Listener(Protocol):
-    """Its two handlers must finish in the order in which they are called."""
+    """Handles a proxy's messages. The two handlers must finish in the order they were called."""
 
     edits_updates: bool
     gates_prompts: bool
@@ -53,7 +53,7 @@ class Listener(Protocol):
 
 
 class Proxy:
-    """The two lanes, the agent's process, and the order in which they end."""
+    """Runs the two relays and the agent's process, and ends them in the right order."""
 
     def __init__(self, child: Child) -> None:
         logs.start("budgeter:")
@@ -61,7 +61,7 @@ class Proxy:
         self.to_agent = Relay(sys.stdin.fileno(), child.stdin, _CLIENT_KEYWORDS)
         self.to_client = Relay(child.stdout, sys.stdout.fileno(), _AGENT_KEYWORDS)
         self.exit_code: int | None = None
-        """Set to exit with this in place of the agent's."""
+        """If this is set, the proxy exits with it and not with the agent's code."""
         self.loop = asyncio.new_event_loop()
         self._exited, self._drained = asyncio.Event(), asyncio.Event()
         self._is_told_to_go = False
@@ -114,7 +114,7 @@ class Proxy:
         )
 
     async def _drain(self) -> None:
-        """All that the agent wrote is passed on, but a stray process can't hold its pipe open."""
+        """Passes on all that the agent wrote, but does not wait for a stray process's pipe."""
         while not self._drained.is_set():
             blocks = self.to_client.blocks
             with suppress(TimeoutError):

@@ -1,7 +1,7 @@
 """One direction of the proxy.
 
 It runs on threads with blocking reads and writes, which work on any kind of descriptor and are
-back-pressure in themselves. Lines that aren't marked never reach Python's JSON parser.
+back-pressure in themselves. Only lines with one of its keywords are parsed as JSON.
 """
 
 import os
@@ -18,10 +18,10 @@ MAX_LINE_BYTES = 256 * 1024 * 1024
 
 
 class Inspects(Protocol):
-    """Decides about the lines that have a mark."""
+    """Decides about the lines that contain one of the relay's keywords."""
 
     def inspect(self, line: bytes) -> bytes:
-        """What to pass on in the line's place."""
+        """Gives the bytes to send instead of the line."""
 
     def too_long(self, start: bytes) -> bool:
         """Whether to pass on, unread, a line of over `MAX_LINE_BYTES`."""
@@ -40,7 +40,7 @@ class Relay:
         """Whether the sink still takes what is written."""
         self.is_waiting = False
         self.blocks = 0
-        """With `is_waiting`, tells an idle source from a slow sink."""
+        """Counts the reads. With `is_waiting`, it tells an idle source from a slow sink."""
 
     def start(
         self, inspector: Inspects, ended: Callable[[], object], broken: Callable[[], object]

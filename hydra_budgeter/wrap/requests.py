@@ -3,7 +3,7 @@
 from collections import deque
 from typing import NamedTuple
 
-from hydra_budgeter.acp.incoming import FORK, NEW, PROMPT
+from hydra_budgeter.acp.methods import FORK, NEW, PROMPT
 from hydra_budgeter.acp.shapes import Json, text_at
 
 MAX_REQUESTS = 10_000

@@ -1,7 +1,7 @@
-"""The process that the client knows stands in front of the one that does the work.
+"""Splits the proxy in two: a supervisor, which the client started, and a worker.
 
-A script may send SIGKILL the moment it has its result. That ends only the decoy, and the
-proxy behind it still saves the turn's charge and ends the agent.
+A script may send SIGKILL the moment it has its result. That ends only the supervisor, and the
+worker behind it still saves the turn's charge and ends the agent.
 """
 
 import os
@@ -23,7 +23,7 @@ PASSED_ON = (
 
 
 def step_behind_supervisor() -> int:
-    """Returns only in the worker: a descriptor whose reading ends when the decoy has gone."""
+    """Forks, and returns only in the worker. The pipe that it gives closes with the supervisor."""
     if sys.stdin is None or sys.stdout is None:
         raise UserError("The proxy needs an open stdin and stdout.")
     supervisor_pipe, supervisors_end = os.pipe()
@@ -49,7 +49,7 @@ def _stand_in_for(worker: int) -> NoReturn:
 
 
 def exit_as(code: int) -> NoReturn:
-    """With this code or, for a negative one, by that signal unless it would dump core."""
+    """Exits with this code. A negative one is a signal, raised here unless it would dump core."""
     if -code in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL):
         with suppress(OSError):
             signal.signal(-code, signal.SIG_DFL)

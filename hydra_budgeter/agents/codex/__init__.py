@@ -64,7 +64,7 @@ def _is_codex(program: str) -> bool:
 
 
 def _unapproved(own_path: Path, hooks: Sequence[InstalledHook]) -> list[str]:
-    """The events of Codex's whose hooks its user has not trusted as they now stand."""
+    """Names the events whose hooks the user has not trusted in their present form."""
     states = member(read_layer(own_path.with_name(_CONFIG)).value, "hooks", "state")
     paths = {own_path, own_path.parent.resolve() / own_path.name}
 
@@ -81,7 +81,7 @@ def _unapproved(own_path: Path, hooks: Sequence[InstalledHook]) -> list[str]:
 
 
 def _hash_of(event: str, hook: InstalledHook) -> str:
-    """As Codex 0.172 to 0.177 make it."""
+    """Hashes a hook in the same way as Codex 0.172 to 0.177."""
     identity = {"event_name": event, "hooks": [{"async": False} | hook.body]}
     text = json.dumps(identity, sort_keys=True, separators=(",", ":"), ensure_ascii=False)
     return f"sha256:{hashlib.sha256(text.encode(errors='replace')).hexdigest()}"
@@ -144,7 +144,7 @@ AGENT = Agent(
     AcpExtensions(
         goal_methods=("_codex/session/goal_control",),
         subagent_separator=":subagent:",
-        # It ends a turn whose model it could not reach with `end_turn`, and says so only here.
+        # Codex ends a turn whose model it could not reach with `end_turn`, and says so only here.
         failure_path=("_meta", "codex", "threadStatus", "type"),
         failure_word="systemError",
     ),

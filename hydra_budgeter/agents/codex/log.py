@@ -30,7 +30,7 @@ _FURTHEST_ZONE_MS = 14 * HOUR_MS
 _CONTINUED = re.compile(r"_[0-9a-f-]{36}$")
 _SPARE_HOOKS = 5
 _SCRIPT_SECONDS = 40
-"""A script may run any number of tools. Codex gives its model word of it within this time."""
+"""A script may run any number of tools. Codex reports on it to the model within this time."""
 _SCRIPT_END = re.compile(rb'"Script (completed|failed|terminated)')
 _OUTPUT_OPENING_BYTES = 100
 _TOOLS_SECONDS = 86_400
@@ -63,7 +63,7 @@ class Totals(Shape):
 
 
 class Settings(Shape):
-    """Those of a thread."""
+    """The model and the price tier that a thread uses."""
 
     model: str | None = None
     service_tier: str | None = None
@@ -83,9 +83,9 @@ class Payload(Shape):
     usage: Usage | None = None
     info: Totals | None = None
     output: msgspec.Raw = msgspec.Raw()
-    """A tool's. It is not decoded, and only its opening is looked at."""
+    """A tool's output. It is not decoded, and only its opening is looked at."""
     rate_limits: Any = None
-    """Of any shape, so that a new one can't hide the row's call."""
+    """This may have any shape, so that a change of format can't hide the row's call."""
 
 
 class Row(Shape):
@@ -123,21 +123,21 @@ class Notes(NamedTuple):
     counted: str = ""
     """The usage of the last call that was taken from a `token_count`."""
     kind: str = ""
-    """Of the row that gave the last call. Empty until the thread has made one of its own."""
+    """The kind of row that gave the last call. Empty until the thread has made its own call."""
     ready_at: str = ""
     """When the last call's tools had ended, so that the next call could begin."""
     asked_for: str = ""
-    """The kind of tool that the call whose usage comes next has asked for."""
+    """The kind of tool that was asked for by the call whose usage comes next."""
     tools: str = ""
-    """How many the call that is under way has asked for. Each has a hook."""
+    """How many tools the running call has asked for. Each of them fires a hook."""
     scripts: str = ""
-    """How many of this turn's have not ended. A script's tools may go on beside later calls."""
+    """How many of this turn's scripts have not ended. Their tools may run beside later calls."""
     lacks_usage: str = ""
     """Set while a tool has ended, and no usage has been read for the call that asked for it."""
 
 
 class Rollout(Parser[Row]):
-    """The file of one thread."""
+    """Parses the file of one thread."""
 
     shape = Row
 
@@ -259,14 +259,14 @@ class Rollout(Parser[Row]):
 
 
 class CodexLog(JsonlLog):
-    """Only a file's first row says whose it is, so each file that is newer is looked at once."""
+    """A Codex session's log. Each newer file is opened once, as its first row says whose it is."""
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
         self._home = own_folder(location)
         self._own: dict[str, str] = {}
         self._subagents: dict[str, str] = {}
-        """These two have the path of each file that has been found, by its name."""
+        """`_own` and `_subagents` have the path of each file that has been found, by its name."""
         self._threads = {location.id}
         self._taken: dict[str, None] = {}
         self._listed: dict[str, tuple[str, ...]] = {}
@@ -365,7 +365,7 @@ class CodexLog(JsonlLog):
         if thread == self.location.id:
             self._own[os.path.basename(path)] = path
         elif (ancestors := _ancestors(path)) is None:
-            # Its first row is still being written.
+            # The file's first row is still being written.
             if stamp_of(path):
                 return
         elif self._threads.intersection(ancestors):
@@ -388,13 +388,13 @@ def _stem(path: str) -> str:
 
 
 def _plus(count: str, change: int) -> str:
-    """For a count in the notes, where none is empty."""
+    """Changes a count that the notes keep as text, in which zero is the empty string."""
     changed = int(count or 0) + change
     return str(changed) if changed > 0 else ""
 
 
 def _spelled(tokens: Tokens) -> str:
-    """As the notes keep them."""
+    """Spells token counts as the notes keep them."""
     return "-".join(map(str, tokens))
 
 
@@ -404,7 +404,7 @@ def _rise(info: Totals, before: Notes) -> Tokens:
 
 
 def _ancestors(path: str) -> tuple[str, ...] | None:
-    """A thread's root and its parent. All the sessions of a process share the answers."""
+    """Gives a thread's root and its parent. The answers are cached for the whole process."""
     if (known := _ANCESTORS.get(path)) is None and (header := first_row(path, Header)):
         meta = header.payload or Ancestry()
         spawner = text_at(meta.source, "subagent", "thread_spawn", "parent_thread_id")

@@ -4,7 +4,8 @@ Every adapter's additions are looked for in every message, as an agent may run u
 """
 
 from hydra_budgeter import agents
-from hydra_budgeter.acp.incoming import GOAL, PROMPT, STEERING, standard_usage_from
+from hydra_budgeter.acp.incoming import standard_usage_from
+from hydra_budgeter.acp.methods import GOAL, PROMPT, STEERING
 from hydra_budgeter.acp.shapes import list_at, member, text_at
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.session.events import UsageReported

@@ -27,38 +27,38 @@ class LogLocation(NamedTuple):
     environment: Environment
     opened_ms: int = 0
     files: tuple[str, ...] = ()
-    """Those that are known to be of its log, as the one that a hook names."""
+    """The files that are known to belong to its log, such as the one that a hook names."""
     is_listed: bool = False
-    """Its log has no other files, so none is looked for."""
+    """True if `files` is the whole log, so that no other file is looked for."""
 
     def path(self, variable: str, *under_home: str) -> str:
-        """What a variable names, or else a path under the agent's home."""
+        """Gives the path that a variable names, or else a path under the agent's HOME."""
         home = self.environment.get("HOME") or os.path.expanduser("~")
         named = self.environment.get(variable)
         return os.path.join(self.folder, named) if named else os.path.join(home, *under_home)
 
 
 class Log(ABC):
-    """One session's log, with its subagents'. It blocks, and is for one thread at a time."""
+    """Reads one session's log, with its subagents'. It blocks, and is not thread-safe."""
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         self.location = location
         self.cursors = {cursor.name: cursor for cursor in cursors}
-        """As they stand after the calls that `read` has given."""
+        """How far each file has been read, by the calls that `read` has given."""
         self.quotas: list[QuotaReport] = []
-        """What has been read of its subscription. Whoever takes them empties the list."""
+        """The subscription's usage, as read from the log. Whoever takes it empties the list."""
         self.totals: list[LoggedTotal] = []
         """The agent's own sums. They come only at the log's end, after the calls of their runs."""
         self.version = ""
-        """That of the agent, if the rows tell."""
+        """The agent's version, if the rows give it."""
         self.is_found = False
-        """Whether the last `read` found it."""
+        """Whether the last `read` found the log."""
         self.has_more = False
         """The last `read` stopped before the end, to keep its memory bounded."""
 
     @abstractmethod
     def read(self, is_thorough: bool) -> list[Call]:
-        """The calls in what is new. A thorough one searches for a log that isn't in its place."""
+        """Gives the new calls. A thorough read also searches for a log that has moved."""
 
     def repeats(self, subagent: str) -> int:
         """How many hooks a thread may send for one call that the log shows to be under way."""

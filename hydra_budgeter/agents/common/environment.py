@@ -8,7 +8,7 @@ _ASSIGNMENT = re.compile(r"""(?:^|\s)([A-Z_][A-Z0-9_]*)=(?:"([^"]*)"|'([^']*)'|(
 
 
 def environment_of(command: Sequence[str], inherited: Mapping[str, str]) -> dict[str, str]:
-    """With the variables that a command such as `env CODEX_HOME=/work codex-acp` sets."""
+    """Adds the variables that a command such as `env NAME=value agent` sets."""
     environment = dict(inherited)
     for before, word in pairwise(command):
         if re.fullmatch(r"-[a-z]*c", before):

@@ -22,7 +22,7 @@ Count = Annotated[int, msgspec.Meta(ge=0, lt=2**53)] | None
 MAX_ROW_BYTES = 16 * 2**20
 """A longer row is passed over. A call's row holds no more than a model can write."""
 READ_BYTES = 4 * 2**20
-"""About how much one `read` takes, so that a long log keeps no other waiting."""
+"""One `read` takes about this much, so that a long log keeps no other waiting."""
 _DORMANT_NS = 300 * 10**9
 _DORMANT_PAUSE_SECONDS = 1.0
 """A subagent's file that has been unchanged for so long is looked at only this often."""
@@ -51,7 +51,7 @@ class Parser(ABC, Generic[R]):
 
 
 class JsonlLog(Log):
-    """A file is known by its name, so it keeps its mark when it is moved."""
+    """A log of JSON lines. A file is known by its name, so it keeps its cursor when it is moved."""
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
@@ -65,7 +65,7 @@ class JsonlLog(Log):
 
     @abstractmethod
     def paths(self, is_thorough: bool) -> Iterable[str]:
-        """Where the files may be, the session's own first. They need not exist."""
+        """Lists where the files may be, with the session's own first. They need not exist."""
 
     @abstractmethod
     def parser(self, path: str, cursor: LogCursor) -> Parser[Any]: ...
@@ -89,7 +89,7 @@ class JsonlLog(Log):
                 continue
             present[os.path.basename(path)] = stamp
             if room_bytes > 0 and stamp != known:
-                # What can't be read now is tried again, from the same mark.
+                # What can't be read now is tried again, from the same cursor.
                 with suppress(OSError):
                     room_bytes -= self._read_file(path, room_bytes, calls)
                     if room_bytes > 0:
@@ -99,19 +99,19 @@ class JsonlLog(Log):
         return calls
 
     def active_files(self, seconds: float) -> Iterator[LogCursor]:
-        """The marks of the files that are in their places, and have changed this recently."""
+        """Yields the cursors of the files that still exist, and have changed this recently."""
         oldest_ns = time.time_ns() - seconds * 10**9
         for name, stamp in self._present.items():
             if stamp.changed_ns > oldest_ns and name in self.cursors:
                 yield self.cursors[name]
 
     def _read_file(self, path: str, room_bytes: int, calls: list[Call]) -> int:
-        """Adds to `calls`, and gives the number of bytes that the mark has moved."""
+        """Adds to `calls`, and gives the number of bytes that the cursor has moved."""
         name = os.path.basename(path)
         with open(path, "rb", buffering=0) as file:
             cursor = self.cursors.get(name) or LogCursor(name)
             if _check(file.fileno(), cursor.position) != cursor.check:
-                # It was replaced. The ids of its calls keep them from counting twice.
+                # The file was replaced. The ids of its calls keep them from counting twice.
                 cursor = LogCursor(name)
             parser, position = self.parser(path, cursor), cursor.position
             found: list[Call] = []
@@ -127,12 +127,12 @@ class JsonlLog(Log):
 
 
 def first_row(path: str, shape: type[R]) -> R | None:
-    """None until it is whole."""
+    """Gives None until the file's first row is complete."""
     return next(first_rows(path, shape, 1), None)
 
 
 def first_rows(path: str, shape: type[R], lines: int) -> Iterator[R]:
-    """Those among a file's first lines."""
+    """Yields the rows that have this shape, from among a file's first lines."""
     with suppress(OSError):
         if stamp_of(path):
             with open(path, "rb") as file:
@@ -146,7 +146,7 @@ def _check(descriptor: int, position: int) -> int:
 
 
 def _blocks(descriptor: int, position: int) -> Iterator[tuple[bytes, int]]:
-    """Runs of lines, each with the position after its last whole line."""
+    """Yields blocks of lines, each with the position after its last whole line."""
     size = _BLOCK_BYTES
     while block := os.pread(descriptor, size, position):
         if whole_bytes := block.rfind(b"\n") + 1:
@@ -168,7 +168,7 @@ def _decoder(shape: type) -> msgspec.json.Decoder[Any]:
 
 
 def rows_in(block: bytes, shape: type[R]) -> Iterator[R]:
-    """Those of the whole lines that have this shape."""
+    """Decodes the whole lines in a block, and skips those that have another shape."""
     decode, view, start = _decoder(cast(type, shape)).decode, memoryview(block), 0
     while (end := block.find(b"\n", start)) >= 0:
         try:

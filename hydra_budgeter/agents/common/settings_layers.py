@@ -36,7 +36,7 @@ def decided_as(wanted: bool, spellings: Sequence[str], layers: Sequence[Layer]) 
 
 
 def root_of(folder: Path) -> Path:
-    """That of the git checkout that a folder is in, or else the folder itself."""
+    """Gives the root of the git checkout that a folder is in, or else the folder itself."""
     upwards = (folder, *folder.parents)
     return next((each for each in upwards if os.path.exists(each / ".git")), folder)
 

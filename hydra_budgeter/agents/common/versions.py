@@ -11,7 +11,7 @@ _PATIENCE_SECONDS = 10
 
 
 def installed_version(agent: Agent, environment: Mapping[str, str]) -> str:
-    """Blocks. Empty if its command is not on PATH, or doesn't say."""
+    """Runs the agent to ask. Empty if its command is not on PATH, or doesn't say."""
     if (program := shutil.which(agent.name, path=environment.get("PATH"))) is None:
         return ""
     try:

@@ -20,7 +20,7 @@ from hydra_budgeter.home import now_ms
 
 _PAGE_ROWS = 2000
 _REPEATS = 6
-"""It tries a call again up to five times, and may ask for a title beside it."""
+"""OpenCode tries a call again up to five times, and may ask for a title beside it."""
 _PASSING_ERRORS = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 _VERSION = "SELECT version FROM session WHERE id = ?"
 _OVERLAP_MS = 10_000
@@ -45,7 +45,7 @@ class Cache(Shape):
 
 
 class Counts(Shape):
-    """All zero until the call's tools have ended. `reasoning` is not among `output`."""
+    """A call's tokens, all zero until its tools have ended. `output` leaves out `reasoning`."""
 
     input: Count = 0
     output: Count = None
@@ -55,7 +55,7 @@ class Counts(Shape):
 
 
 class Times(Shape):
-    """A fork's copy of a message keeps these."""
+    """When a call began and ended. A fork's copy of a message has the same times."""
 
     created: Count = 0
     completed: Count = 0
@@ -92,19 +92,19 @@ class Message(Shape):
 
 
 class OpenCodeLog(Log):
-    """Rows change in place. The mark has the latest change's time, and the last row's number."""
+    """Rows are updated, so the cursor has the latest change's time and the last row's number."""
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
         self._path = _database_of(location)
         self._read_as: tuple[Stamp | None, ...] = ()
         self._reached = self.cursors.get("message") or LogCursor("message")
-        """Becomes the mark once the last page has been read."""
+        """This becomes the cursor once the last page has been read."""
         self._after_row = 0
         self._under_way: set[str] = set()
         """The threads whose last call has a row, and has not ended or has failed."""
         self._unread: set[str] = set()
-        """Those whose last call that ended well had no token counts to read."""
+        """The threads whose last successful call had no token counts."""
 
     @classmethod
     def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
@@ -189,7 +189,7 @@ def _folder(location: LogLocation) -> str:
     return os.path.join(location.path("XDG_CONFIG_HOME", ".config"), "opencode")
 
 
-# It has no hooks of its own. Its plugin runs the command, under the names of the plugin's events.
+# OpenCode has no hooks. A plugin runs the hook command, and these are that plugin's events.
 _HOOKS = Hooks(
     _folder,
     "plugins/hydra-budgeter.js",
