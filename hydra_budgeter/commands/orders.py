@@ -149,7 +149,7 @@ class CommandRunner(NamedTuple):
 
         try:
             await self.team.catch_up()
-            await self.team.ask_after(self.team.accounts())
+            await self.team.refresh(self.team.accounts())
         except ServerError as error:
             return str(error)
         return ""

@@ -24,7 +24,7 @@ from hydra_budgeter.settings.load import (
 )
 from hydra_budgeter.settings.policy import Policy
 from hydra_budgeter.store.ledger_sync import LedgerSync
-from hydra_budgeter.team.one_shot import visit
+from hydra_budgeter.team.one_shot import team_for_command
 from hydra_budgeter.team.server import Server
 
 _NAMING_KEYS = ("PERIOD", "STARTS", "WINDOW", "PER")
@@ -129,7 +129,7 @@ def _put_on_record(home: Home, fact: str) -> None:
         ledger.post(incident)
 
         async def tell() -> None:
-            async with visit(ledger_sync) as team:
+            async with team_for_command(ledger_sync) as team:
                 assert team is not None
                 await reset_and_grant.tell_team(home, team, incident)
 

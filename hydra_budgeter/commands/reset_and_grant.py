@@ -71,7 +71,7 @@ def _carry_out(
 ) -> Incident:
     import asyncio
 
-    from hydra_budgeter.team.one_shot import visit
+    from hydra_budgeter.team.one_shot import team_for_command
 
     async def save() -> None:
         ledger_sync.sync()
@@ -81,7 +81,7 @@ def _carry_out(
 
     async def with_team() -> Incident:
         find_spender = partial(_find_spender, ledger_sync, session_id) if session_id else None
-        async with visit(ledger_sync) as team:
+        async with team_for_command(ledger_sync) as team:
             runner = CommandRunner(ledger_sync.ledger, team, save, find_spender, is_caught_up)
             incident = _noted(ledger_sync, order, await runner.carry_out(order), session_id)
             if team and incident.member:

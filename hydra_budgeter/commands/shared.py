@@ -26,21 +26,21 @@ async def account_of_member(
         names = ", ".join(map(clipped, sorted(known)[:_SHOWN_MEMBERS]))
         raise UserError(f'There is no member "{clipped(member)}". There are: {names}.')
     key = accounts.key._replace(scope=member if member in known else alike[0])
-    await team.ask_after([accounts.account_named(key)])
+    await team.refresh([accounts.account_named(key)])
     return ledger.budgets[name].account_named(key)
 
 
 async def reset_budget(team: Team, ledger: Ledger, accounts: BudgetAccounts) -> str:
     spent = sum((await team.spend_by_member(accounts)).values())
     any_account = next(iter(accounts.by_key.values()), accounts.account_named(accounts.key))
-    await team.ask_after([any_account], wire.RESET)
+    await team.refresh([any_account], wire.RESET)
     amount = spell(spent, accounts.budget.unit(ledger.rules.currency))
     return f"Cleared {amount} from {named(accounts.key)}, for the whole team."
 
 
 async def reset_member(team: Team, ledger: Ledger, account: Account) -> str:
     amount = spell(account.spent_micro_cents, account.budget.unit(ledger.rules.currency))
-    await team.ask_after([account], wire.RESET_MEMBER)
+    await team.refresh([account], wire.RESET_MEMBER)
     return f"Cleared {amount} from {named(account.key)}."
 
 
@@ -54,5 +54,5 @@ async def revoke(
     """Takes back the accounts' grants on the server. Gives no text if there were none."""
     raised = [account for account in accounts if account.granted_micro_cents]
     taken = sum(account.granted_micro_cents for account in raised)
-    await team.ask_after(raised, wire.REVOKE)
+    await team.refresh(raised, wire.REVOKE)
     return local.took_back(ledger, budget_accounts, key, taken)

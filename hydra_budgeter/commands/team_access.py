@@ -11,7 +11,7 @@ from hydra_budgeter.settings import team_url, values
 from hydra_budgeter.settings.lines import peek
 from hydra_budgeter.store.ledger_sync import LedgerSync
 from hydra_budgeter.store.runs import hydra_run, read_runs
-from hydra_budgeter.team.one_shot import visit
+from hydra_budgeter.team.one_shot import team_for_command
 
 if TYPE_CHECKING:
     from hydra_budgeter.team.server import Server
@@ -37,7 +37,7 @@ def catch_up(home: Home) -> str:
     """Deliver this home's spend, and take in the team's events. Gives the reason if that fails."""
 
     async def exchange(ledger_sync: LedgerSync) -> str:
-        async with visit(ledger_sync) as team:
+        async with team_for_command(ledger_sync) as team:
             if team is None:
                 return "TEAM_URL can't be used"
             from hydra_budgeter.team.connection import ServerError
@@ -60,8 +60,8 @@ def with_server(home: Home, work: Callable[["Server"], Awaitable[T]]) -> T:
     """Runs `work` without joining the team, so it also works for a user who may only read."""
     url = checked_url(home)
     from hydra_budgeter.team.connection import ServerError
+    from hydra_budgeter.team.diagnostics import unusable
     from hydra_budgeter.team.server import Server
-    from hydra_budgeter.team.survey import unusable
 
     async def visit_server() -> T:
         server = Server(url, name_of_team(home))

@@ -320,7 +320,9 @@ class Guard:
             await self._store.try_to_save()
         link = None if self._obstacle() else self._team.link
         # The team is asked first, so that no other prompt waits at the gate's lock for it.
-        asking = link.clearing(session, needs_hold) if link else nullcontext(events.GateChecks())
+        asking = (
+            link.checking_prompt(session, needs_hold) if link else nullcontext(events.GateChecks())
+        )
         async with asking as checks:
             if link:
                 self._update_health()
@@ -493,7 +495,7 @@ class Guard:
             self._update_health()
 
     async def _adopt(self, policy: Policy) -> None:
-        from hydra_budgeter.team.following import remember
+        from hydra_budgeter.team.policy_sync import remember
 
         place = self._ledger.rules.team_place
         await asyncio.to_thread(rules_of, policy, self.home.environment)

@@ -21,24 +21,24 @@ from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import Database
 
-STRETCH_ENTRIES = 5000
-STRETCH_SESSIONS = 200
-"""A long past goes in stretches, so that neither the store nor the server is busy for long."""
+PAGE_ENTRIES = 5000
+PAGE_SESSIONS = 200
+"""A long past is sent in pages, so that neither the store nor the server is busy for long."""
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _GROUPED = ("reset_number", *SpendLabels._fields, "currency", "origin")
 _ADDED = (*schema.FIGURES, *schema.TOKENS, "miss_micro_cents")
 
 
-class Stretch(NamedTuple):
-    """The next entries after a position."""
+class EntryPage(NamedTuple):
+    """Says which sessions and times the next entries to deliver are about."""
 
     sessions: set[SessionKey]
     first_ms: int
     last_position: int
     is_last: bool
     has_last_old_entry: bool
-    """It has entries from before origins, and no later stretch has."""
+    """Whether this is the last page with entries from release 0.1.0, which have no origin."""
 
 
 class Deliveries:
@@ -57,8 +57,8 @@ class Deliveries:
             if not database.query("SELECT 1 FROM entries WHERE id = ?", [entry.id])
         ]
 
-    def stretch(self, after_position: int, since_ms: int) -> Stretch:
-        """Of the entries from this time on."""
+    def page(self, after_position: int, since_ms: int) -> EntryPage:
+        """The next page after a position, leaving out entries from before `since_ms`."""
         database, end = self._database, self._last_position()
         if not after_position:
             sql = "SELECT MIN(position) FROM entries INDEXED BY entries_by_time WHERE at_ms >= ?"
@@ -71,7 +71,7 @@ class Deliveries:
             for count, (position, owner, session, at_ms, origin) in enumerate(rows, 1):
                 sessions.add(SessionKey(owner, session))
                 first_ms, has_old = min(first_ms, at_ms), has_old or origin == BEFORE_ORIGINS
-                if count == STRETCH_ENTRIES or len(sessions) == STRETCH_SESSIONS:
+                if count == PAGE_ENTRIES or len(sessions) == PAGE_SESSIONS:
                     last_position = position
                     break
         if has_old:
@@ -81,10 +81,12 @@ class Deliveries:
             sessions.add(entry.session_key)
             first_ms = min(first_ms, entry.at_ms)
             has_old |= entry.origin == BEFORE_ORIGINS
-        return Stretch(sessions, first_ms, last_position, last_position == end, has_old)
+        return EntryPage(sessions, first_ms, last_position, last_position == end, has_old)
 
     def of_session(self, session: SessionKey, span: range, step_ms: int) -> list[Entry]:
-        """Its sums in a span of time. With `step_ms`, none reaches over a multiple of that."""
+        """A session's sums in a span of time. With `step_ms`, there are separate sums for each
+        step.
+        """
         sums = self._sums("session = ? AND owner = ?", [session.id, session.owner], span, step_ms)
         return sums + [
             entry for entry in self._unsaved if entry.session_key == session and entry.at_ms in span
@@ -112,7 +114,7 @@ class Deliveries:
         return sums + [entry for entry in unsaved if entry.at_ms in span]
 
     def spend_after(self, position: int, since_ms: int) -> dict[str, int]:
-        """By currency."""
+        """The spend that was entered after a position, by currency."""
         condition, values = (
             "position > ? AND origin NOT IN (?, ?)",
             [position, RECOVERED, TAKEN_BACK],
@@ -128,7 +130,7 @@ class Deliveries:
     def _sums(
         self, condition: str, values: Sequence[object], span: range, step_ms: int
     ) -> list[Entry]:
-        """Estimates and their confirmations are summed apart, as only figures that rise merge."""
+        """Sums estimates and confirmations apart, as the server merges only rising figures."""
         groups = [*_GROUPED, "subagent = ''", "estimated_micro_cents < 0"]
         groups += [f"{self._time} / {step_ms}"] if step_ms else []
         sql = f"""SELECT MAX({self._time}), subagent, {", ".join(_GROUPED)},

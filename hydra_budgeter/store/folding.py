@@ -50,14 +50,14 @@ def proven_time_ms(database: Database) -> int:
 
 
 def edge_ms(rules: Rules, keep_days: int, now_ms: int) -> int:
-    """Before when entries may be folded. A window that opens within a day needs their times."""
+    """The time before which entries may be folded. Windows that open within a day hold it back."""
     timed = (each for each in rules.budgets if each.rolling_ms or each.starts.minute)
     openings = (budget.window.span_at(now_ms, rules.zone).opens_ms for budget in timed)
     return min([now_ms - keep_days * DAY_MS, *openings])
 
 
 class Folding:
-    """Goes through one database from its oldest entry on."""
+    """Folds one database in steps, from its oldest entry on."""
 
     def __init__(self) -> None:
         self._from_ms = 0
@@ -99,7 +99,7 @@ def _span_around(database: Database, at_ms: int, zones: Iterable[tzinfo]) -> tup
 
 
 def _fold(database: Database, start_ms: int, end_ms: int) -> None:
-    """Each sum takes the place of its last entry, which the sums' tables refer to."""
+    """Writes each sum over its last entry, since the tables of sums refer to that position."""
     detailed = f"""SELECT position FROM entries WHERE at_ms >= ?1 AND at_ms < ?2 AND {_HAS_DETAIL}
         ORDER BY at_ms, position LIMIT {STEP_ENTRIES}"""
     summed = "SELECT position FROM entries WHERE at_ms >= ?1 AND at_ms < ?2 AND basis = 'day'"
@@ -127,7 +127,7 @@ def _fold(database: Database, start_ms: int, end_ms: int) -> None:
 
 
 def _announce(database: Database, latest_ms: int, last_position: int) -> None:
-    """Other processes start again from the sums, as they may not have read these entries yet."""
+    """Has other processes start again from the sums, as they may not have read these entries."""
     known = [each.until_ms for each in database.general_facts() if isinstance(each, Folded)]
     head = database.append(database.head(), [Folded(max([latest_ms, *known]))])[0]
     # An older state file can no longer be compared with the ledger as that was when it was written.

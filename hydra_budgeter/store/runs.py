@@ -25,11 +25,11 @@ _UNREADABLE = (OSError, ValueError, LookupError, TypeError, AttributeError)
 
 
 class GuardReport(NamedTuple):
-    """A guard's word on itself."""
+    """What a guard tells `status` about its settings and its health."""
 
     rules: Rules = Rules()
     zone_name: str = ""
-    """In place of `rules.zone`. Empty for a machine's zone that has no name."""
+    """The name of `rules.zone`, which can't be stored. Empty if the machine's zone has none."""
     is_connected: bool = False
     refusing: str = ""
     """Why every prompt is refused, if the guard never had good settings."""
@@ -50,7 +50,7 @@ class Run(NamedTuple):
 
     role: str
     report: GuardReport | None
-    """None if it is only starting, or can't write one."""
+    """None if the guard is only starting, or can't write its report."""
     silent_seconds: int = 0
 
     @property
@@ -129,7 +129,7 @@ class HydraLock:
         self._lock: int | None = None
 
     def claim(self) -> bool:
-        """False while another process has it."""
+        """Takes the lock. Returns False while another process has it."""
         try:
             files.make_folder(self._home.runs)
             self._lock = _try_lock(self._home.hydra_lock, os.O_RDWR | os.O_CREAT, fcntl.LOCK_EX)
@@ -200,7 +200,7 @@ def _try_lock(path: Path, flags: int, mode: int) -> int | None:
 
 
 def _is_held(path: Path) -> bool:
-    """By a shared lock, which `filelock` lacks, so that no probe takes another for a guard."""
+    """Probes with a shared lock, so that two probes don't take each other for a guard."""
     try:
         descriptor = _try_lock(path, os.O_RDONLY, fcntl.LOCK_SH)
     except OSError:

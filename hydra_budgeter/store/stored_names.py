@@ -96,7 +96,7 @@ pin(calls.LogCursor, "Mark", "name position check notes")
 pin(limits.Fired, "Fired", "soft_micro_cents hard_micro_cents")
 pin(team_rows.Skew, "Skew", "after_position ahead_ms")
 pin(team_rows.Receipt, "Receipt", "name serial")
-pin(team_rows.Progress, "Progress", "budget terms position sortings zones")
+pin(team_rows.Progress, "Progress", "budget terms position sortings=selections zones")
 pin(
     rules.Budget,
     "Budget",

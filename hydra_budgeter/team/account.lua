@@ -1,5 +1,6 @@
--- One shared account. server.py makes its scripts of this file, heartbeat.lua and exchange.lua.
--- Sums are kept as their parts change, so that a step's cost grows with neither the team nor its past.
+-- Opens a shared account. server.py joins this file, heartbeat.lua and exchange.lua into one
+-- script. Sums are kept as their parts change, so a step's cost grows with neither the team nor its
+-- past.
 local request, team = cjson.decode(ARGV[1]), KEYS[1]
 local call, format, max, min = redis.call, string.format, math.max, math.min
 local clock = call('TIME')
@@ -14,7 +15,7 @@ local function spell(figures)
   return format('%d %d %d', min(figures[1], MOST), min(figures[2], MOST), min(figures[3], MOST))
 end
 
--- Three figures, and the word after them.
+-- Parses stored figures: spend, turns and grants, and then the digest of any selectors.
 local function read(text)
   if not text then return NOTHING end
   local a, b, c, word = string.match(text, '(%d+) (%d+) (%d+) ?(%x*)')
@@ -38,10 +39,10 @@ local function last_reset(key, field, known, is_ordered)
   return last
 end
 
--- An ended period stays for an hour.
+-- Has a key expire an hour after its account's period or window has ended.
 local function expire(account, key)
-  local offer = account.offer
-  local ends = offer.closes_ms or offer.rolling_ms and now + 2 * offer.rolling_ms
+  local update = account.update
+  local ends = update.closes_ms or update.rolling_ms and now + 2 * update.rolling_ms
   if ends then call('PEXPIRE', key, whole(max(0, ends - now) + HOUR)) end
 end
 
@@ -49,7 +50,7 @@ local function parts_key(account, leaves)
   return format('%s:%d:%d', account.key, account.made, leaves)
 end
 
--- Each member's sum has the form of the first release's totals, so that release can list it.
+-- A member's sum has the same form as a total that 0.1.0 stored, so both are listed alike.
 local function add_to_member(account, member, change)
   local field = 'i:@' .. member
   local sum = plus(read(call('HGET', account.key, field)), change, 1)
@@ -57,7 +58,7 @@ local function add_to_member(account, member, change)
   account.totals = plus(account.totals, change, 1)
 end
 
--- The leases' figures are what is held, what is estimated, and turns.
+-- A lease's three figures are the money held, the money estimated, and turns.
 local function set_lease(account, name, figures)
   local field = 'l:' .. name
   local before = call('HGET', account.key, field)
@@ -93,26 +94,26 @@ local function drop_old_steps(account)
   end
 end
 
-local function open(offer)
-  local budget_key = team .. ':' .. offer.budget
-  local scopes_key, scope = budget_key .. ':' .. offer.window, offer.scope
-  local account = {offer = offer, scopes_key = scopes_key, member_reset = 0}
-  if offer.path then
-    -- The first release names the account by its whole path, so the first such name stands.
+local function open(update)
+  local budget_key = team .. ':' .. update.budget
+  local scopes_key, scope = budget_key .. ':' .. update.window, update.scope
+  local account = {update = update, scopes_key = scopes_key, member_reset = 0}
+  if update.path then
+    -- Stored accounts under ~ are named by a whole path, so all members use the first one given.
     local paths_key = scopes_key .. '::paths'
-    call('HSETNX', paths_key, scope, offer.path)
+    call('HSETNX', paths_key, scope, update.path)
     expire(account, paths_key)
     scope = call('HGET', paths_key, scope)
   end
   account.key = scopes_key .. ':' .. scope
   account.leases = account.key .. ':leases'
-  account.reset = last_reset(budget_key, 'epoch', offer.reset_ms, offer.order == 'reset')
-  if offer.member_reset_ms then
-    local known, is_ordered = offer.member_reset_ms, offer.order == 'reset member'
+  account.reset = last_reset(budget_key, 'epoch', update.reset_ms, update.order == 'reset')
+  if update.member_reset_ms then
+    local known, is_ordered = update.member_reset_ms, update.order == 'reset member'
     account.member_reset = last_reset(budget_key .. '::resets', scope, known, is_ordered)
   end
   account.epoch = max(account.reset, account.member_reset)
-  account.knows_reset = max(offer.reset_ms, offer.member_reset_ms or 0) == account.epoch
+  account.knows_reset = max(update.reset_ms, update.member_reset_ms or 0) == account.epoch
 
   local stored = call('HMGET', account.key, 'epoch', 'totals', 'leased', 'revoked', 'made',
     'i:@' .. request.member, 'l:' .. request.writer, 'l:' .. (request.ask and request.ask.name or ''))
@@ -131,11 +132,11 @@ local function open(offer)
     call('SADD', scopes_key, scope)
   end
   if not stored[6] then add_to_member(account, request.member, NOTHING) end
-  if not stored[5] or offer.rolling_ms then
+  if not stored[5] or update.rolling_ms then
     expire(account, account.key)
     expire(account, scopes_key)
   end
-  if offer.rolling_ms then drop_old_steps(account) end
+  if update.rolling_ms then drop_old_steps(account) end
   for _, name in ipairs(call('ZRANGEBYSCORE', account.leases, '-inf', now)) do
     set_lease(account, name, NOTHING)
   end
@@ -143,15 +144,15 @@ local function open(offer)
 end
 
 local function hard_limit(account, granted, revoked)
-  return account.offer.hard and account.offer.hard + max(0, granted - revoked)
+  return account.update.hard and account.update.hard + max(0, granted - revoked)
 end
 
 local function is_closed(account, figures, revoked)
-  local hard, turn_limit = hard_limit(account, figures[3], revoked), account.offer.turn_limit
+  local hard, turn_limit = hard_limit(account, figures[3], revoked), account.update.turn_limit
   return hard and figures[1] >= hard or turn_limit and figures[2] >= turn_limit
 end
 
--- When a closed rolling window has room again, and when its newest step leaves. Zero is never.
+-- Returns when a closed rolling window reopens, and when its newest step leaves. Zero is never.
 local function times_in_window(account, figures)
   local newest = call('ZRANGE', account.key .. ':steps', -1, -1, 'WITHSCORES')[2]
   local revoked, reopens = account.revoked, 0
@@ -163,8 +164,3 @@ local function times_in_window(account, figures)
   end
   return is_closed(account, figures, revoked) and 0 or reopens, tonumber(newest) or 0
 end
-
--- heartbeat.lua sets these, and exchange.lua uses them.
-local receipt_key = team .. '::receipt:' .. request.receipt
-local serial, relied_serial, takes_delivery = tonumber(call('GET', receipt_key)) or 0, 0, false
-local before_account, after_accounts

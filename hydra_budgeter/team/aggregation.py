@@ -1,7 +1,7 @@
-"""Turns a ledger's entries into the parts of shared accounts, and the lines of the team's report.
+"""Adds a ledger's entries up into the parts of shared accounts and the lines of the team's report.
 
-Each is a running total of one origin in one session. The server keeps the highest that it has seen,
-so any copy of a ledger can deliver any of it again.
+A part or a line is the running total of one origin, the process that saw the spend, in one session.
+The server keeps the highest total that it has seen, so any copy of a ledger can deliver it again.
 """
 
 import json
@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import tzinfo
 from operator import add
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts
 from hydra_budgeter.core.budgets.rules import Budget, Rules
@@ -22,20 +22,20 @@ from hydra_budgeter.core.ledger.rows import (
     Entry,
     Grant,
 )
-from hydra_budgeter.core.ledger.team_rows import Progress, TeamTotal
+from hydra_budgeter.core.ledger.team_rows import Progress, TeamMark, TeamTotal
 from hydra_budgeter.core.periods import DAY_MS, LAST_MS, QUARTER_MS, bounds, local
 from hydra_budgeter.settings import values
-from hydra_budgeter.store.deliveries import Deliveries, Stretch
+from hydra_budgeter.store.deliveries import Deliveries, EntryPage
 from hydra_budgeter.team.naming import digest, selectors_of
-from hydra_budgeter.team.wire import Figures, Offer, Part, ReportLine
+from hydra_budgeter.team.wire import AccountUpdate, Figures, Part, ReportLine
 
 REPORT = ""
-"""In the place of a budget's name."""
+"""Stands for the report where a budget's name is expected."""
 REPORT_DAYS = 400
 SHARED_WINDOW_STEPS = 360
 """A shared rolling window lets its spend go in this many steps."""
 WHOLE_SESSION = ""
-"""In the place of an origin: all that one ledger has of the session."""
+"""The origin of a total that has all of one ledger's spend in a session."""
 _FORMAT = 2
 """Raising this makes every home deliver its past again. Since format 2, deliveries name logs."""
 
@@ -54,28 +54,13 @@ class Upload:
     def accounts(self) -> set[AccountKey]:
         return {*self.parts, *self.old_totals, *self.old_granted}
 
-    def add_to(self, offer: Offer, key: AccountKey) -> None:
-        offer.parts, offer.old_totals = self.parts.get(key), self.old_totals.get(key)
-        offer.old_granted = self.old_granted.get(key)
-
-
-class Aggregation(Protocol):
-    """Something that entries are delivered to. It holds only values, as a thread uses it."""
-
-    @property
-    def start(self) -> Progress:
-        """With nothing delivered under its present terms."""
-
-    @property
-    def since_ms(self) -> int: ...
-
-    def load(
-        self, upload: Upload, source: Deliveries, stretch: Stretch, progress: Progress
-    ) -> None: ...
+    def add_to(self, update: AccountUpdate, key: AccountKey) -> None:
+        update.parts, update.old_totals = self.parts.get(key), self.old_totals.get(key)
+        update.old_granted = self.old_granted.get(key)
 
 
 class BudgetAggregation(NamedTuple):
-    """A shared budget in its present period."""
+    """Adds entries up for one shared budget in its present period."""
 
     budget: Budget
     key: AccountKey
@@ -83,12 +68,10 @@ class BudgetAggregation(NamedTuple):
     installation: str
     start: Progress
     since_ms: int
-    from_ms: int
-    from_reset: int
-    """These two are those of its last reset."""
+    mark: TeamMark
     team_period: tuple[str, int]
     known_totals: list[TeamTotal]
-    """All that this home has heard, of any budget."""
+    """The last totals that the server has given this home, for all budgets."""
 
     @classmethod
     def of(
@@ -101,17 +84,17 @@ class BudgetAggregation(NamedTuple):
         budget, mark = accounts.budget, accounts.team_mark
         assert mark is not None
         selectors = budget.agents, budget.models, budget.folders
-        sorting = Budget(
+        selector = Budget(
             "", None, None, None, None, budget.per, *selectors, projects=budget.projects
         )
         start = Progress(
-            budget.name, digest([_FORMAT, aggregation_terms(accounts)]), sortings=(sorting,)
+            budget.name, digest([_FORMAT, aggregation_terms(accounts)]), selections=(selector,)
         )
         since_ms = max(
             accounts.span.opens_ms + accounts.ahead_ms if accounts.span.opens_ms else 0,
             mark.from_ms,
         )
-        span = since_ms, mark.from_ms, mark.from_reset, accounts.team_period
+        span = since_ms, mark, accounts.team_period
         return cls(budget, accounts.key, rules, installation, start, *span, known_totals)
 
     @property
@@ -119,34 +102,32 @@ class BudgetAggregation(NamedTuple):
         _, closes_ms = self.team_period
         return closes_ms or LAST_MS
 
-    def load(
-        self, upload: Upload, source: Deliveries, stretch: Stretch, progress: Progress
-    ) -> None:
+    def load(self, upload: Upload, source: Deliveries, page: EntryPage, progress: Progress) -> None:
         span, step_ms = range(self.since_ms, self.until_ms), self._step_ms
         if step_ms:
-            # Only the steps that have changed, but each of them whole.
-            first_step_ms = stretch.first_ms - stretch.first_ms % step_ms
-            span = range(max(self.from_ms, first_step_ms), span.stop)
-        # The first release had no rolling windows, and so has no totals in one.
+            # Send only the steps that have changed, but the whole total of each.
+            first_step_ms = page.first_ms - page.first_ms % step_ms
+            span = range(max(self.mark.from_ms, first_step_ms), span.stop)
+        # Release 0.1.0 kept one total for each installation, except in rolling windows.
         has_old_totals = not step_ms
-        for session in stretch.sessions:
+        for session in page.sessions:
             entries = source.of_session(session, span, step_ms)
             if has_old_totals:
                 entries = [entry for entry in entries if entry.origin != BEFORE_ORIGINS]
             name = session_name(session, self.installation)
             for (key, origin, leaves_ms), figures in self._sums(_by_origin(entries), progress):
                 upload.parts[key].append(Part(name, origin, figures, leaves_ms))
-        if has_old_totals and stretch.has_last_old_entry:
+        if has_old_totals and page.has_last_old_entry:
             old = [(WHOLE_SESSION, entry) for entry in source.before_origins(span)]
-            # That release may have had other selectors, and so a total where there is none now.
+            # The selectors may have changed since, so an account without entries gets a zero.
             upload.old_totals |= dict.fromkeys(self._known_accounts(), Figures())
             for (key, _, _), figures in self._sums(old, progress):
                 upload.old_totals[key] = figures
 
     def load_grants(self, upload: Upload, grants: Iterable[Grant], period: range) -> None:
-        """The server leaves out those from before a reset, as it alone knows each member's."""
+        """Sends grants from before a reset too. Only the server knows each member's resets."""
         for grant in grants:
-            if grant.account.whole_budget != self.key or grant.reset_number < self.from_reset:
+            if grant.account.whole_budget != self.key or grant.reset_number < self.mark.from_reset:
                 continue
             if grant.team_ms and grant.team_ms in period:
                 figures = Figures(granted=grant.micro_cents)
@@ -156,7 +137,7 @@ class BudgetAggregation(NamedTuple):
                 upload.old_granted[grant.account] += grant.micro_cents
 
     def _known_accounts(self) -> list[AccountKey]:
-        """Those of this budget and period that the home has heard of, and spends from itself."""
+        """This budget's accounts in this period that the home knows of and can spend from."""
         return [
             total.account
             for total in self.known_totals
@@ -177,19 +158,21 @@ class BudgetAggregation(NamedTuple):
     def _sums(
         self, entries: Iterable[tuple[str, Entry]], progress: Progress
     ) -> Iterable[tuple[tuple[AccountKey, str, int], Figures]]:
-        """By account, origin and step. Where only earlier selectors had an entry, it is zero."""
+        """Sums by account, origin and step. Zeros take back what only earlier selectors covered."""
         sums: dict[tuple[AccountKey, str, int], Figures] = {}
         own_currency = self.rules.currency
         for origin, entry in entries:
             is_counted = (entry.currency or own_currency) == self.budget.unit(own_currency)
             figures = Figures(entry.micro_cents * is_counted, entry.turns)
-            for sorting in progress.sortings:
-                if entry.reset_number >= self.from_reset and sorting.selection.covers(entry.labels):
-                    label = sorting.scope.label(
-                        NO_SESSION, entry.labels, sorting.folders, self.rules.member
+            for selector in progress.selections:
+                if entry.reset_number >= self.mark.from_reset and selector.selection.covers(
+                    entry.labels
+                ):
+                    label = selector.scope.label(
+                        NO_SESSION, entry.labels, selector.folders, self.rules.member
                     )
                     cell = self.key._replace(scope=label), origin, self._leaves(entry.at_ms)
-                    is_present = sorting in self.start.sortings
+                    is_present = selector in self.start.selections
                     sums[cell] = sums.get(cell, Figures()).plus(
                         figures if is_present else Figures()
                     )
@@ -199,13 +182,13 @@ class BudgetAggregation(NamedTuple):
 
 
 def aggregation_terms(accounts: BudgetAccounts) -> tuple[object, ...]:
-    """All that decides which entries go to which of its accounts."""
+    """Everything that decides which entries go to which of a budget's accounts."""
     budget = accounts.budget
     return accounts.team_period, accounts.team_mark, selectors_of(budget), budget.per
 
 
 class ReportAggregation(NamedTuple):
-    """The team's report, which has all spend."""
+    """Adds entries up for the team's report, which covers all spend."""
 
     rules: Rules
     installation: str
@@ -220,17 +203,15 @@ class ReportAggregation(NamedTuple):
         name = getattr(self.rules.team_zone, "key", None) or ""
         return Progress(REPORT, digest([_FORMAT, name]), zones=(name,))
 
-    def load(
-        self, upload: Upload, source: Deliveries, stretch: Stretch, progress: Progress
-    ) -> None:
-        if not stretch.sessions:
+    def load(self, upload: Upload, source: Deliveries, page: EntryPage, progress: Progress) -> None:
+        if not page.sessions:
             return
         zone = self.rules.team_zone
         earlier = [values.zone(name) for name in progress.zones if name not in self.start.zones]
-        # Only the days that have changed, unless they are all being cut anew.
-        first_ms = self.since_ms if earlier else max(self.since_ms, stretch.first_ms)
+        # Send only the days that have changed, unless a new zone has moved all of them.
+        first_ms = self.since_ms if earlier else max(self.since_ms, page.first_ms)
         span = range(bounds("day", first_ms, zone)[0], LAST_MS)
-        for session in stretch.sessions:
+        for session in page.sessions:
             entries = list(_by_origin(source.of_session(session, span, QUARTER_MS)))
             name = session_name(session, self.installation)
             lines = {
@@ -265,15 +246,20 @@ class ReportAggregation(NamedTuple):
                 yield ReportLine(day, cell_name, " ".join(map(str, (weight, *kept))), expires_ms)
 
 
+Aggregation = BudgetAggregation | ReportAggregation
+"""Where entries are delivered to. Each holds only values, because the store's thread uses it."""
+
+
 def session_name(session: SessionKey, installation: str) -> str:
     """Only hydra's ids are sure to differ between machines, so others include the installation."""
     return digest([session, "" if session.owner == HYDRA else installation], 16)
 
 
 def _by_origin(entries: list[Entry]) -> Iterator[tuple[str, Entry]]:
-    """One session's. Spend that no guard saw can count only as part of the whole session's total.
+    """Pairs each of a session's entries with the origins under which it is delivered.
 
-    What was recovered has been delivered before its ledger was lost, and is no reason to send that.
+    Spend that no guard saw has no origin of its own, so it is sent in the whole session's total.
+    Recovered spend alone is no reason to send that total, because the lost ledger delivered it.
     """
     has_unseen = any(entry.origin in (FOUND, BEFORE_ORIGINS) for entry in entries)
     for entry in entries:

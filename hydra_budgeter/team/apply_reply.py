@@ -8,14 +8,14 @@ from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import Entry, Grant
 from hydra_budgeter.core.ledger.team_rows import Skew, TeamClock, TeamTotal
 from hydra_budgeter.team.naming import selectors_of
-from hydra_budgeter.team.wire import Figures, Heard
+from hydra_budgeter.team.wire import AccountReply, Figures
 
 CLOCK_TOLERANCE_MS = 100
 """A smaller difference is not followed, or every exchange would move the budgets' edges."""
 
 
-def hear_clock(ledger: Ledger, least_ahead_ms: int, most_ahead_ms: int, position: int) -> bool:
-    """True if the skew has changed. Entries up to `position` keep the one they went with."""
+def apply_clock(ledger: Ledger, least_ahead_ms: int, most_ahead_ms: int, position: int) -> bool:
+    """Notes a new skew for the entries after `position`. Returns whether it has changed."""
     clock = ledger.facts.of_team(TeamClock, ledger.rules)
     plausible = range(least_ahead_ms - CLOCK_TOLERANCE_MS, most_ahead_ms + CLOCK_TOLERANCE_MS)
     if clock.ahead_ms in plausible:
@@ -25,38 +25,38 @@ def hear_clock(ledger: Ledger, least_ahead_ms: int, most_ahead_ms: int, position
     return True
 
 
-def hear_reset(
-    ledger: Ledger, accounts: BudgetAccounts, account: Account, heard: Heard, now_ms: int
+def apply_reset(
+    ledger: Ledger, accounts: BudgetAccounts, account: Account, answer: AccountReply, now_ms: int
 ) -> None:
     assert accounts.team_mark is not None
     mark = ledger.facts.team_marks[accounts.key, accounts.team_mark.member]
-    own_reset_ms = 0 if accounts.is_another_members(account.key) else heard.member_reset_ms
-    if heard.reset_ms > mark.last_reset_ms or own_reset_ms > mark.member_reset_ms:
+    own_reset_ms = 0 if accounts.is_another_members(account.key) else answer.member_reset_ms
+    if answer.reset_ms > mark.last_reset_ms or own_reset_ms > mark.member_reset_ms:
         mark = mark._replace(
-            last_reset_ms=max(mark.last_reset_ms, heard.reset_ms),
+            last_reset_ms=max(mark.last_reset_ms, answer.reset_ms),
             member_reset_ms=max(mark.member_reset_ms, own_reset_ms),
         )
-        # From the reset's own time, so that what was spent offline since then counts.
+        # Count from the reset's own time, so that offline spend since then is included.
         ledger.post(mark._replace(from_ms=max(mark.from_ms, min(mark.reset_ms, now_ms))))
 
 
 def total_from(
-    accounts: BudgetAccounts, account: Account, heard: Heard, undelivered: Figures
+    accounts: BudgetAccounts, account: Account, answer: AccountReply, undelivered: Figures
 ) -> TeamTotal:
-    """With it, the account adds up to the server's total and what that has yet to get."""
-    spent, turns, granted = heard.totals.plus(undelivered)
+    """What to add to this home's figures to get the server's total plus what is undelivered."""
+    spent, turns, granted = answer.totals.plus(undelivered)
     return TeamTotal(
         account.key,
         *accounts.team_period,
-        max(heard.reset_ms, heard.member_reset_ms),
+        max(answer.reset_ms, answer.member_reset_ms),
         spent - account.charged_micro_cents,
         turns - account.own_turns,
         granted - account.own_grants_micro_cents,
-        heard.revoked,
-        heard.made_ms,
+        answer.revoked,
+        answer.made_ms,
         selectors_of(accounts.budget),
-        heard.reopens_ms,
-        heard.lapses_ms,
+        answer.reopens_ms,
+        answer.lapses_ms,
     )
 
 

@@ -31,7 +31,7 @@ _CLOSE_SECONDS = 0.2
 
 
 class ServerError(Exception):
-    """Its message never holds the URL."""
+    """The server can't be used. The message gives the reason, and never holds the URL."""
 
 
 class Connection:
@@ -43,7 +43,7 @@ class Connection:
             logs.hide(secret)
         self._kind = self._url.kind
         self._clients: list[Any] = []
-        """The one in use, and then any that it needs or has replaced."""
+        """The first is in use. The others are its Sentinels, or clients that it has replaced."""
 
     async def run(self, seconds: float, work: Callable[[Any], Awaitable[T]]) -> T:
         """Raises ServerError. The work is given the client, and may be done twice."""
@@ -73,7 +73,7 @@ class Connection:
         try:
             return await work(client)
         except exceptions.ReadOnlyError:
-            # It has been demoted. A new connection finds whatever its name now leads to.
+            # The server has become a replica. A new connection finds the present primary.
             await client.connection_pool.disconnect()
         except exceptions.AskError:
             # This is one node of a cluster, and another has the team's keys or is getting them.
@@ -114,7 +114,7 @@ class Connection:
 
 
 def _check_tls_files(options: dict[str, Any]) -> None:
-    """The client would only fail to connect, and would ask the terminal for a key's password."""
+    """Names a bad file, where the client would just fail or ask the terminal for a password."""
     for name in ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile"):
         if name in options and not os.access(options[name], os.R_OK):
             raise ServerError(f"the file that {name} names can't be read; give its whole path")
@@ -147,7 +147,7 @@ def _reason_for(error: Exception) -> str:
     if "MasterNotFoundError" in text:
         return "no Sentinel names a primary"
     if isinstance(error, exceptions.ResponseError):
-        # Only its first words: the rest can quote the command, and so the password.
+        # Keep only the first words, since the rest can quote a command that has the password.
         return f"it says: {clipped(re.split('[,:]', str(error))[0], 80)}"
     if isinstance(error, (exceptions.RedisError, exceptions.RedisClusterException, OSError)):
         return NO_CONNECTION

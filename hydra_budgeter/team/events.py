@@ -1,4 +1,4 @@
-"""What every member is to hear of: grants, resets, policies, and limits that are reached."""
+"""The team's log of grants, resets, published policies and limits that were reached."""
 
 import json
 from contextlib import suppress
@@ -13,9 +13,9 @@ from hydra_budgeter.core.periods import HOUR_MS, MINUTE_MS
 from hydra_budgeter.core.wording.text import clipped, inert
 
 ANNOUNCED = ("grant", "reset", "publish")
-"""The kinds that a member sends. The server itself tells of `soft` and `hard`."""
+"""The kinds of event that members send. The server itself adds `soft` and `hard`."""
 NEWS_MS = HOUR_MS
-"""An older event, as a guard finds at its start, goes into the ledger and is no alert."""
+"""An event that is older than this goes into the ledger without an alert."""
 _LONGEST_FACT = 1000
 
 
@@ -24,7 +24,7 @@ class Event(NamedTuple):
 
     incident: Incident
     alerted: tuple[str, ...] = ()
-    """The destinations to which its own member sends it."""
+    """The destinations to which the member that caused it has sent its alert."""
     spent_micro_cents: int | None = None
     limit_micro_cents: int | None = None
     currency: str = ""
@@ -33,7 +33,7 @@ class Event(NamedTuple):
 
 
 class Events:
-    """Sends this process's, and enters everyone's in the ledger."""
+    """Queues this process's events for the server, and enters the team's events in the ledger."""
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
@@ -42,15 +42,15 @@ class Events:
         self._new: list[Event] = []
 
     def go_back_for_alerts(self, now_ms: int) -> None:
-        """For a guard. A command enters events in the ledger, and leaves their alerts unsent."""
+        """Has a guard read recent events again, since a command enters them without alerts."""
         self.until_ms = min(self.until_ms, now_ms - NEWS_MS)
 
     def announce(self, incident: Incident, alerted: list[str]) -> None:
-        """Its session stays here."""
+        """Queues an incident for the team, without its session."""
         body = {name: getattr(incident, name) for name in ("id", "kind", "member", "budget")}
         self.unsent.append(json.dumps(body | {"fact": incident.fact, "alerted": alerted}))
 
-    def hear(self, dated: list[tuple[int, str]]) -> None:
+    def receive(self, dated: list[tuple[int, str]]) -> None:
         ledger = self._ledger
         ahead_ms = ledger.facts.of_team(TeamClock, ledger.rules).ahead_ms
         for at_ms, text in dated:
@@ -62,7 +62,7 @@ class Events:
                     self._new.append(event._replace(is_entered=at_ms <= self._entered_ms))
 
     def enter(self) -> list[Event]:
-        """Post those that have been heard, and give them."""
+        """Posts the events that have been received to the ledger, and returns them."""
         ledger, events, self._new = self._ledger, self._new, []
         for event in events:
             if not (event.is_entered or self._has_warned_of(event)):

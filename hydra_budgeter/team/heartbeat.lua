@@ -1,6 +1,5 @@
 
--- What only a heartbeat does: deliveries, events and signs of life. A prompt's script leaves this
--- file out, as even defining its functions would cost the prompt time.
+-- What only a heartbeat does: it takes deliveries, events and signs of life.
 local KEPT_EVENTS, EVENTS_IN_REPLY, RECEIPT_MS, CLOCK_TOLERANCE_MS = 1000, 200, 35 * DAY, 10000
 local WHOLE_SESSION, LOG_MS, copies_key = '', 401 * DAY, team .. '::copies'
 -- A stored line of the report is its zone, ten figures and its member.
@@ -13,7 +12,7 @@ local function highest(a, b) return {max(a[1], b[1]), max(a[2], b[2]), max(a[3],
 -- budget has come to select other sessions.
 local function merged(account, figures, stored)
   local before, selectors = read(stored)
-  local may_fall = is_zero(figures) or selectors ~= account.offer.selectors
+  local may_fall = is_zero(figures) or selectors ~= account.update.selectors
   return may_fall and figures or highest(figures, before), before
 end
 
@@ -87,7 +86,7 @@ local function take_part(account, name, origin, figures, leaves)
   local seen, in_all = read(stored[2]), read(stored[3])
   local counted = highest(seen, in_all)
   if origin == WHOLE_SESSION then in_all = after else seen = plus(seen, minus(after, before), 1) end
-  call('HSET', key, field, spell(after) .. ' ' .. account.offer.selectors, name, spell(seen))
+  call('HSET', key, field, spell(after) .. ' ' .. account.update.selectors, name, spell(seen))
   expire(account, key)
   local change = minus(highest(seen, in_all), counted)
   change[1] = change[1] - settle_overlap(account, name, leaves, max(seen[1], in_all[1]))
@@ -102,22 +101,22 @@ local function take_part(account, name, origin, figures, leaves)
   end
 end
 
--- What the first release entered stays one total for each installation, where that release keeps it.
+-- Release 0.1.0 stored one total for each installation. That spend is merged into the same field.
 local function take_old_totals(account)
-  local offer, field = account.offer, 'i:' .. request.installation
+  local update, field = account.update, 'i:' .. request.installation
   local stored = call('HGET', account.key, field)
   local before, selectors = read(stored)
   local after = {unpack(before)}
-  if offer.old_totals then
-    after, selectors = merged(account, offer.old_totals, stored), offer.selectors
+  if update.old_totals then
+    after, selectors = merged(account, update.old_totals, stored), update.selectors
   end
-  after[3] = max(before[3], offer.old_granted or 0)
+  after[3] = max(before[3], update.old_granted or 0)
   if not stored and is_zero(after) then return end
   call('HSET', account.key, field, format('%s %s %s', spell(after), selectors or '0', request.member))
   account.totals = plus(account.totals, minus(after, before), 1)
 
-  -- It has moved here, if that release had it under this machine's own path.
-  local own_key = offer.path and account.scopes_key .. ':' .. offer.path
+  -- If 0.1.0 stored the total under this machine's own path, remove it there, as it is now here.
+  local own_key = update.path and account.scopes_key .. ':' .. update.path
   local left = own_key and own_key ~= account.key and call('HMGET', own_key, field, 'totals')
   if left and left[1] then
     call('HDEL', own_key, field)
@@ -125,18 +124,18 @@ local function take_old_totals(account)
   end
 end
 
--- With PER=member, a part belongs to the first who has delivered it. A copy of that home, or the same
--- one after a change of MEMBER, may offer it under another name. True if this account has the part.
+-- With PER=member, a part belongs to the first member who delivers it, even if a copy of the home
+-- or a renamed member sends it again. Returns whether this account owns the part.
 local function claim_part(account, name, origin)
-  if not account.offer.member_reset_ms then return true end
+  if not account.update.member_reset_ms then return true end
   local key, field = account.scopes_key .. '::owners', name .. ':' .. origin
-  if call('HSETNX', key, field, account.offer.scope) == 1 then expire(account, key) end
-  return call('HGET', key, field) == account.offer.scope
+  if call('HSETNX', key, field, account.update.scope) == 1 then expire(account, key) end
+  return call('HGET', key, field) == account.update.scope
 end
 
 local function take_parts(account)
-  local offer = account.offer
-  for _, part in ipairs(offer.parts or {}) do
+  local update = account.update
+  for _, part in ipairs(update.parts or {}) do
     local name, origin, figures, leaves, granted_ms = unpack(part)
     local is_since_reset = account.knows_reset
     if granted_ms > 0 then is_since_reset = granted_ms >= account.epoch end
@@ -146,41 +145,41 @@ local function take_parts(account)
       take_part(account, name, origin, figures, leaves)
     end
   end
-  if account.knows_reset and (offer.old_totals or offer.old_granted) then take_old_totals(account) end
+  if account.knows_reset and (update.old_totals or update.old_granted) then take_old_totals(account) end
 end
 
--- No two have the same time, so that a member can go on from the last one it has read.
+-- Each event gets a time of its own, so that a member can go on from the last one it has read.
 local function add_event(body)
   local last = tonumber(call('ZRANGE', events_key, -1, -1, 'WITHSCORES')[2]) or 0
   call('ZADD', events_key, 'NX', whole(max(now, last + 1)), body)
   call('ZREMRANGEBYRANK', events_key, 0, -KEPT_EVENTS - 1)
 end
 
--- Each limit is told once. Its member is known only if this very delivery has passed it.
-local function tell_of_limit(account)
-  local offer, spent = account.offer, account.totals[1]
+-- Announces each reached limit once, and names the member only if this delivery has passed it.
+local function announce_limit(account)
+  local update, spent = account.update, account.totals[1]
   local kind, limit = 'hard', hard_limit(account, account.totals[3], account.revoked)
-  if not limit or spent < limit then kind, limit = 'soft', offer.soft end
+  if not limit or spent < limit then kind, limit = 'soft', update.soft end
   if not limit or spent < limit or spent == 0 then return end
   local field = 'told:' .. kind .. ':' .. whole(limit)
-  local occasion = whole(offer.rolling_ms and math.floor(now / offer.rolling_ms) or 0)
+  local occasion = whole(update.rolling_ms and math.floor(now / update.rolling_ms) or 0)
   if call('HGET', account.key, field) == occasion then return end
   call('HSET', account.key, field, occasion)
-  if kind == 'hard' and offer.soft then
-    call('HSET', account.key, 'told:soft:' .. whole(offer.soft), occasion)
+  if kind == 'hard' and update.soft then
+    call('HSET', account.key, 'told:soft:' .. whole(update.soft), occasion)
   end
   add_event(cjson.encode({
-    id = table.concat({kind, offer.budget, offer.window, offer.scope, whole(account.epoch), occasion,
+    id = table.concat({kind, update.budget, update.window, update.scope, whole(account.epoch), occasion,
       whole(limit)}, ' '),
-    kind = kind, member = account.has_risen and request.member or '', budget = offer.budget,
-    scope = offer.scope, currency = string.sub(offer.window, 1, 3),
+    kind = kind, member = account.has_risen and request.member or '', budget = update.budget,
+    scope = update.scope, currency = string.sub(update.window, 1, 3),
     spent = whole(spent), limit = whole(limit),
   }))
 end
 
 local function day_key(day) return team .. '::report:' .. day end
 
--- A line's figures only rise, and begin with their sum. Another zone has other days.
+-- A line is replaced if its weight, the sum of its figures, is higher, or if the zone has changed.
 local function take_line(member, day, name, figures, expires_ms)
   local key = day_key(day)
   local zone, weight = string.match(call('HGET', key, name) or '', '(%x+) (%d+)')
@@ -210,37 +209,29 @@ local function note_loss(is_receipt_gone)
   if began_ms and now - began_ms < RECEIPT_MS then call('HSET', key, 'lost_ms', began_ms) end
 end
 
-if delivery then
+-- A delivery is taken only if the server still has the one before it, and the clocks agree.
+-- Returns whether it is, and the serial on the receipt that it relies on.
+local function open_delivery()
   local relied_key = team .. '::receipt:' .. delivery.relies_on[1]
-  relied_serial = tonumber(call('GET', relied_key)) or 0
-  local is_on_time = math.abs(request.now_ms - now) < CLOCK_TOLERANCE_MS
-  takes_delivery = is_on_time and relied_serial >= delivery.relies_on[2]
+  local relied_serial = tonumber(call('GET', relied_key)) or 0
   call('PEXPIRE', relied_key, RECEIPT_MS)
   note_loss(relied_serial == 0 and delivery.relies_on[2] > 0)
-end
-if takes_delivery then
+  local is_on_time = math.abs(request.now_ms - now) < CLOCK_TOLERANCE_MS
+  if not is_on_time or relied_serial < delivery.relies_on[2] then return false, relied_serial end
   for _, each in ipairs(delivery.logs) do take_log(unpack(each)) end
   take_lines(delivery.lines)
-  serial = max(serial, delivery.serial)
-end
-call('HSET', team .. '::members', beat.version .. ' ' .. request.member, whole(now))
-for _, each in ipairs(beat.definitions) do
-  call('HSET', team .. ':' .. each[1], 'i:' .. request.installation, whole(now) .. ' ' .. each[2])
-end
-for _, body in ipairs(beat.events) do add_event(body) end
-
-before_account = function(account)
-  if takes_delivery then take_parts(account) end
-  if account.offer.order == 'reset' then call('UNLINK', account.scopes_key .. '::owners') end
-  if account.offer.order == 'revoke' then account.revoked = account.totals[3] end
-  tell_of_limit(account)
+  return true, relied_serial
 end
 
--- The receipt is written last, so that a step that fails halfway has none.
-after_accounts = function(lines)
-  if takes_delivery and delivery.serial > 0 then
-    call('SET', receipt_key, whole(serial), 'PX', RECEIPT_MS)
+local function note_contact()
+  call('HSET', team .. '::members', beat.version .. ' ' .. request.member, whole(now))
+  for _, each in ipairs(beat.definitions) do
+    call('HSET', team .. ':' .. each[1], 'i:' .. request.installation, whole(now) .. ' ' .. each[2])
   end
+  for _, body in ipairs(beat.events) do add_event(body) end
+end
+
+local function append_events(lines)
   local after = '(' .. whole(beat.events_after_ms)
   local events = call('ZRANGEBYSCORE', events_key, after, '+inf', 'WITHSCORES', 'LIMIT', 0, EVENTS_IN_REPLY)
   for number = 1, #events, 2 do

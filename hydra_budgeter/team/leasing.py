@@ -1,4 +1,4 @@
-"""The claims that this process's running turns have on shared accounts."""
+"""A lease holds money in a shared account for a running turn, and lapses unless it is renewed."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ LEASE_MS = 5000
 """A hold that isn't renewed for this long belongs to a machine that has died."""
 
 
-class Leasing:
+class LeaseTracker:
     """Names each lease, and knows which ones the server may have."""
 
     def __init__(self, ledger: Ledger) -> None:
@@ -41,11 +41,11 @@ class Leasing:
         self._on_server[key].add(name)
 
     def of(self, account: Account) -> list[Lease]:
-        """Those to renew, and those to end."""
+        """The leases to renew in an account, and those to end."""
         leases = []
         for session, running in account.running_here.items():
             if session not in self._names:
-                # Its turn passed no gate.
+                # This turn began without a prompt, so it has no lease yet.
                 self._names[session] = self._ledger.new_id()
             estimate = 0 if account.budget.currency else running.estimate_micro_cents
             leases.append(Lease(self._names[session], hold_in(account.budget, running), estimate))
@@ -60,11 +60,11 @@ class Leasing:
         self._keep(key, self._on_server[key] - {each.name for each in leases if not any(each[1:])})
 
     def forget_ended(self, keys: list[AccountKey]) -> None:
-        """For accounts that can't be reached. Their leases expire by themselves."""
+        """Stops trying to end old leases in these accounts. They will lapse by themselves."""
         for key in keys:
             self._keep(key, self._on_server[key] & {*self._asking, *self._names.values()})
 
-    def forget_sessions_at_rest(self) -> None:
+    def forget_idle_sessions(self) -> None:
         for session in self._names.keys() - self._ledger.running.keys():
             del self._names[session]
 

@@ -14,15 +14,15 @@ from hydra_budgeter.core.session.session import Session
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.team.connection import TOO_SLOW, ServerError
+from hydra_budgeter.team.diagnostics import unusable
 from hydra_budgeter.team.naming import event_id
 from hydra_budgeter.team.server import PATIENT_SECONDS
-from hydra_budgeter.team.survey import unusable
 from hydra_budgeter.team.team import GATE_SECONDS, Team
 
 log = logging.getLogger(__name__)
 
 RUNNING_SECONDS = 0.3
-"""Between heartbeats while a turn runs: it bounds how late another machine's spend cuts it off."""
+"""The pause between heartbeats during a turn, and so the delay in seeing other machines' spend."""
 IDLE_SECONDS = 2.0
 _GATHER_SECONDS = 0.02
 
@@ -38,7 +38,7 @@ class TeamLink:
         self._failures: list[str] = []
         """Why the last two heartbeats failed, if they did."""
         self._gate_failure = ""
-        """Why a prompt was decided without the server, until the server is known to be quick."""
+        """Why a prompt was decided without the server. Cleared once the server answers in time."""
 
     @property
     def is_in_touch(self) -> bool:
@@ -46,7 +46,7 @@ class TeamLink:
 
     @property
     def outage(self) -> Message | None:
-        """One slow heartbeat is no news, but one prompt that was decided without the server is."""
+        """Set after two failed heartbeats, or after one prompt that was decided offline."""
         reason = self._gate_failure or (self._failures[-1] if len(self._failures) > 1 else "")
         if not reason:
             return None
@@ -59,25 +59,27 @@ class TeamLink:
 
     @property
     def problems(self) -> list[Message]:
-        return [each for each in (self.outage, self.team.following.problem) if each]
+        return [each for each in (self.outage, self.team.policy_sync.problem) if each]
 
     @asynccontextmanager
-    async def clearing(self, session: Session, needs_hold: bool) -> AsyncIterator[GateChecks]:
-        """The body decides on the prompt."""
+    async def checking_prompt(
+        self, session: Session, needs_hold: bool
+    ) -> AsyncIterator[GateChecks]:
+        """Asks the server about a prompt, and keeps its lease while the caller decides."""
         with self.team.leasing.asking(session.key) as name:
             try:
-                checks = await self._clear(name, session, needs_hold)
+                checks = await self._check_prompt(name, session, needs_hold)
             except ServerError as error:
                 self._gate_failure = str(error)
                 checks = self._offline(str(error))
             yield checks
 
-    async def _clear(self, name: str, session: Session, needs_hold: bool) -> GateChecks:
+    async def _check_prompt(self, name: str, session: Session, needs_hold: bool) -> GateChecks:
         accounts = session.accounts
         if any(each.is_exhausted for each in accounts if not each.budget.is_shared):
             return GateChecks()
         if not self._has_tried.is_set():
-            await self._await_first_word()
+            await self._await_first_heartbeat()
             accounts = session.accounts
         if self._failures and self._may_lack_policy:
             raise ServerError(self._failures[-1])
@@ -86,26 +88,27 @@ class TeamLink:
         if self._failures[-2:] == [TOO_SLOW] * 2:
             # Waiting would only delay the prompt. A heartbeat is waiting already.
             raise ServerError(TOO_SLOW)
-        verdict = await self.team.ask(name, shared, session.reserve_micro_cents, needs_hold)
-        if verdict.is_outdated:
+        reserve = session.reserve_micro_cents
+        answer = await self.team.check_prompt(name, shared, reserve, needs_hold)
+        if answer.is_outdated:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.team.beat(), PATIENT_SECONDS)
             if not (shared := _shared(session.accounts)):
                 return GateChecks()
-            verdict = await self.team.ask(name, shared, session.reserve_micro_cents, needs_hold)
+            answer = await self.team.check_prompt(name, shared, reserve, needs_hold)
         self._gate_failure = ""
-        return GateChecks(fits_team=verdict.fits)
+        return GateChecks(fits_team=answer.fits)
 
     @property
     def _may_lack_policy(self) -> bool:
-        """With no shared budget, this home has never reached the server or has lost its policy."""
+        """Whether this home has no shared budget only because it lacks the team's policy."""
         rules = self._ledger.rules
         if rules.has_shared_budget or rules.policy_ms:
             return False
         delivered = self._ledger.facts.of_team(Delivered, rules)
         return bool(delivered.policy_ms or not delivered.progress)
 
-    async def _await_first_word(self) -> None:
+    async def _await_first_heartbeat(self) -> None:
         """A process's first prompt must not slip in before a policy that is on its way."""
         with suppress(TimeoutError):
             seconds = PATIENT_SECONDS if self._may_lack_policy else GATE_SECONDS
@@ -124,13 +127,13 @@ class TeamLink:
         return GateChecks(team_failure=reason)
 
     def name_of(self, kind: str, account: Account) -> str:
-        """Of an alert about a shared account, the same for every member."""
+        """The name of an alert about a shared account, which is the same for every member."""
         return event_id(
             kind, self._ledger.budgets[account.budget.name], account, self._ledger.rules
         )
 
     async def claim(self, what: str) -> bool:
-        """True for the first of the team to ask. Offline, twice is better than never."""
+        """Whether this member is to send an alert. Offline it is: twice is better than never."""
         with suppress(ServerError):
             return await self.team.server.claim(what)
         return True
@@ -138,8 +141,8 @@ class TeamLink:
     def publish_soon(self) -> None:
         self._is_due.set()
 
-    async def keep_up(self, heard: Callable[[], None]) -> None:
-        """`heard` is called after each heartbeat, whether it got through or not."""
+    async def keep_up(self, after_heartbeat: Callable[[], None]) -> None:
+        """Sends heartbeats until it is cancelled, and calls back after each, even a failed one."""
         is_warm = False
         # Before Python 3.12, a cancellation can get lost inside the client.
         while not ((task := asyncio.current_task()) and task.cancelling()):
@@ -160,7 +163,7 @@ class TeamLink:
                 log.exception("Internal error with the team's server; the guard carries on.")
                 self._failures = [*self._failures[-1:], "the budgeter has an internal error"]
             self._has_tried.set()
-            heard()
+            after_heartbeat()
             await self._pause()
 
     async def _pause(self) -> None:

@@ -1,4 +1,4 @@
-"""A command's one visit to the team's server."""
+"""Connects a command to the team's server, for as long as the command runs."""
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class CommandLedgerAccess:
-    """A command has nothing else to do, so it simply blocks."""
+    """A command's access to its ledger. It blocks, as a command has nothing else to do."""
 
     def __init__(self, ledger_sync: LedgerSync) -> None:
         self._ledger_sync = ledger_sync
@@ -38,7 +38,7 @@ class CommandLedgerAccess:
 
     async def adopt(self, policy: Policy) -> None:
         from hydra_budgeter.settings.load import rules_of, with_policy
-        from hydra_budgeter.team.following import remember
+        from hydra_budgeter.team.policy_sync import remember
 
         home, ledger = self._ledger_sync.home, self._ledger_sync.ledger
         place = ledger.rules.team_place
@@ -49,25 +49,25 @@ class CommandLedgerAccess:
 
 
 def url_in(home: Home) -> str:
-    """Empty if there is none. A command reads it itself, as no run file holds a password."""
+    """TEAM_URL, or empty. A command reads it from the settings, as no run file holds a password."""
     with suppress(ValueError):
         return team_url.checked(lines.peek(home, "TEAM_URL"))
     return ""
 
 
 @asynccontextmanager
-async def visit(ledger_sync: LedgerSync) -> AsyncIterator["Team | None"]:
-    """None without a team. What the command has heard is saved when it leaves."""
+async def team_for_command(ledger_sync: LedgerSync) -> AsyncIterator["Team | None"]:
+    """Gives the team, or None without one. On exit, it saves what the server has said."""
     home, ledger = ledger_sync.home, ledger_sync.ledger
     if not (url := ledger.rules.server and url_in(home)):
         yield None
         return
-    from hydra_budgeter.team.following import Following
+    from hydra_budgeter.team.policy_sync import PolicySync
     from hydra_budgeter.team.team import Team
 
     access = CommandLedgerAccess(ledger_sync)
-    following = Following(remembered(home, ledger.rules.team_place), access.adopt)
-    team = Team(url, ledger, access, following)
+    policy_sync = PolicySync(remembered(home, ledger.rules.team_place), access.adopt)
+    team = Team(url, ledger, access, policy_sync)
     try:
         yield team
     finally:

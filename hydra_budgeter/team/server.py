@@ -21,19 +21,12 @@ from hydra_budgeter.team.naming import digest, quoted
 
 PATIENT_SECONDS = 2.0
 _READING_SECONDS = 30.0
-"""For what can be long, and no prompt waits for."""
+"""The time limit for long reads, such as a report's. No prompt waits for those."""
 _DEFINITION_MS = 7 * DAY_MS
 _CLAIM_MS = 400 * DAY_MS
-
-
-def _script(*names: str) -> tuple[str, str]:
-    """Its text, and the name under which the server keeps it."""
-    text = "".join(files(__package__).joinpath(f"{name}.lua").read_text() for name in names)
-    return text, hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
-
-
-_FOR_PROMPT = _script("account", "exchange")
-_FOR_HEARTBEAT = _script("account", "heartbeat", "exchange")
+_SCRIPT_FILES = "account.lua", "heartbeat.lua", "exchange.lua"
+_SCRIPT = "".join(files(__package__).joinpath(name).read_text() for name in _SCRIPT_FILES)
+_SCRIPT_SHA = hashlib.sha1(_SCRIPT.encode(), usedforsecurity=False).hexdigest()
 # A policy is known by its time, so one published on an emptied server beats every earlier one.
 _PUT_POLICY = """
 local at_ms, stored_ms = tonumber(ARGV[1]), tonumber(redis.call('HGET', KEYS[1], 'at_ms')) or 0
@@ -45,15 +38,8 @@ if at_ms > stored_ms then
   redis.call('HSET', KEYS[1], 'at_ms', string.format('%.0f', at_ms), 'body', ARGV[2])
 end
 """
-# In a script, so that a cluster asks the node that has the team's keys.
+# This is asked in a script, so that a cluster sends it to the node that has the team's keys.
 _EVICTION = "return string.match(redis.call('INFO', 'memory'), 'maxmemory_policy:([%w-]+)')"
-
-
-class Definition(NamedTuple):
-    """A shared budget as one installation has it."""
-
-    member: str
-    terms: dict[str, str]
 
 
 class Contact(NamedTuple):
@@ -74,7 +60,7 @@ class Copy(NamedTuple):
 
 
 class Server:
-    """Each method raises ServerError if the server can't be used.
+    """One team's data on the server. Each method raises ServerError if the server can't be used.
 
     Every key of a team has its name as a hash tag, so a cluster keeps them on one node.
     """
@@ -101,20 +87,20 @@ class Server:
         return await self.connection.run(PATIENT_SECONDS, twice_and_again)
 
     async def exchange(self, request: wire.ServerRequest, seconds: float) -> wire.Reply:
-        """One round trip."""
-        body, (script, name) = wire.encode(request), _FOR_HEARTBEAT if request.beat else _FOR_PROMPT
+        """Runs the script of the three Lua files, in one round trip."""
+        body = wire.encode(request)
 
         async def run(redis: Any) -> wire.Reply:
             try:
-                text = await redis.evalsha(name, *self._script_keys, body)
+                text = await redis.evalsha(_SCRIPT_SHA, *self._script_keys, body)
             except NoScriptError:
-                text = await redis.eval(script, *self._script_keys, body)
-            return wire.reply_from(text, len(request.offers))
+                text = await redis.eval(_SCRIPT, *self._script_keys, body)
+            return wire.reply_from(text, len(request.updates))
 
         return await self.connection.run(seconds, run)
 
     async def now_ms(self) -> int:
-        """By this machine's clock, for a user that may not ask for the server's."""
+        """The server's time, or this machine's if the user may not ask for it."""
 
         async def ask(redis: Any) -> int:
             try:
@@ -126,21 +112,21 @@ class Server:
         return await self.connection.run(PATIENT_SECONDS, ask)
 
     async def claim(self, what: str) -> bool:
-        """True for the first of the team to ask."""
+        """Returns True to the first member that claims this alert, and False to all others."""
         key = f"{self._prefix}::alert:{digest(what, 32)}"
         return bool(await self._command("SET", key, 1, "NX", "PX", _CLAIM_MS))
 
     async def policy(self) -> Policy | None:
-        """Also raises UserError, for one that is not well formed."""
+        """The published policy. Raises UserError if it is not well formed."""
         at_ms, text = await self._command("HMGET", f"{self._prefix}::policy", "at_ms", "body")
         return None if at_ms is None else policies.decoded(text or "")._replace(at_ms=int(at_ms))
 
     async def publish(self, policy: Policy, after_ms: int) -> None:
-        """As the team's newest, and newer than the one of this time."""
+        """Stores a policy as the team's newest, with a time later than `after_ms`."""
         await self._put(policy._replace(at_ms=after_ms), "new")
 
     async def restore(self, policy: Policy) -> None:
-        """Unless the server has a later one."""
+        """Gives a policy back to a server that has lost it, unless that has a later one."""
         await self._put(policy, "old")
 
     async def _put(self, policy: Policy, age: str) -> None:
@@ -148,7 +134,7 @@ class Server:
         await self._command("EVAL", _PUT_POLICY, 1, key, policy.at_ms, policy.encoded(), age)
 
     async def eviction_policy(self) -> str:
-        """Empty if this user may not ask."""
+        """The server's `maxmemory-policy`, or empty if this user may not ask."""
 
         async def ask(redis: Any) -> str:
             try:
@@ -159,21 +145,21 @@ class Server:
         return await self.connection.run(PATIENT_SECONDS, ask)
 
     async def members(self) -> list[Contact]:
-        """The last contact of each, by name."""
+        """Each member's last contact, in the order of their names."""
         (fields,) = await self._hashes([f"{self._prefix}::members"])
         named = ((*field.split(" ", 1), seen_ms) for field, seen_ms in fields.items())
         contacts = [Contact(member, version, int(seen_ms)) for version, member, seen_ms in named]
         contacts.sort(key=lambda each: each.seen_ms)
         return sorted({each.member: each for each in contacts}.values())
 
-    async def spend_by_member(self, offer: wire.Offer, now_ms: int) -> dict[str, int]:
-        """In all the accounts of an offer's budget and window."""
-        scopes_key = f"{self._prefix}:{offer.budget}:{offer.window}"
+    async def spend_by_member(self, update: wire.AccountUpdate, now_ms: int) -> dict[str, int]:
+        """What each member has spent in all the accounts of this budget and window."""
+        scopes_key = f"{self._prefix}:{update.budget}:{update.window}"
         scopes = await self._command("SMEMBERS", scopes_key)
         spent = Counter[str]()
         for fields in await self._hashes([f"{scopes_key}:{scope}" for scope in scopes]):
             for field, text in fields.items():
-                if int(fields["epoch"]) < offer.reset_ms:
+                if int(fields["epoch"]) < update.reset_ms:
                     break
                 if field.startswith("i:"):
                     micro_cents, _, _, _, member = text.split(" ", 4)
@@ -184,14 +170,14 @@ class Server:
                     spent[member] -= int(text.split()[0]) if int(leaves_ms) <= now_ms else 0
         return dict(spent.most_common())
 
-    async def definitions(self, budget: str, now_ms: int) -> list[Definition]:
-        """How each installation that was heard from lately has this budget."""
+    async def definitions(self, budget: str, now_ms: int) -> list[tuple[str, dict[str, str]]]:
+        """The member and the budget's terms of each installation that was in touch lately."""
         key, found, stale = f"{self._prefix}:{quoted(budget.lower())}", [], []
         for field, text in (await self._hashes([key]))[0].items():
             seen_ms, _, body = text.partition(" ")
             if field != "epoch" and int(seen_ms) > now_ms - _DEFINITION_MS:
                 member, terms = json.loads(body)
-                found.append(Definition(member, terms))
+                found.append((member, terms))
             elif field != "epoch":
                 stale.append(field)
         if stale:
@@ -203,7 +189,7 @@ class Server:
         return int(await self._command("HGET", f"{self._prefix}::history", "lost_ms") or 0)
 
     async def copies(self) -> dict[str, Copy]:
-        """By the session names that the report's lines have."""
+        """The sessions whose logs other sessions have too, by their names in the report."""
         (fields,) = await self._hashes([f"{self._prefix}::copies"])
         groups = {name: json.loads(text) for name, text in fields.items()}
         return {name: Copy(min(group), **group[name]) for name, group in groups.items()}

@@ -18,50 +18,50 @@ from hydra_budgeter.store.ledger_access import LedgerAccess
 from hydra_budgeter.team import apply_reply, leasing, wire
 from hydra_budgeter.team.aggregation import aggregation_terms
 from hydra_budgeter.team.connection import SLOW_LEDGER, ServerError
+from hydra_budgeter.team.diagnostics import definition_of
 from hydra_budgeter.team.events import Events
-from hydra_budgeter.team.following import Following
-from hydra_budgeter.team.naming import offer_for, quoted
+from hydra_budgeter.team.naming import quoted, update_for
+from hydra_budgeter.team.policy_sync import PolicySync
 from hydra_budgeter.team.server import PATIENT_SECONDS, Server
-from hydra_budgeter.team.survey import definition_of
 from hydra_budgeter.team.uploader import Batch, Uploader
 from hydra_budgeter.version import __version__
 
 GATE_SECONDS = 0.22
-"""So that, with the decision that follows, a prompt waits under 250 ms."""
+"""How long a prompt waits for the server. With the decision after it, that is under 250 ms."""
 CATCH_UP_SECONDS = 5.0
 _IDLE_ACCOUNTS = 5
-"""A heartbeat asks after this many accounts that nothing here is using, each in its turn."""
+"""Each heartbeat refreshes this many of the accounts that nothing here is using, in rotation."""
 _ACCOUNTS_AT_ONCE = 500
 _SAVING_SECONDS = 0.2
 """No further save starts after this, as a heartbeat must go even if charges never pause."""
 
 
-class Asked(NamedTuple):
+class RequestedAccount(NamedTuple):
     """An account in a request."""
 
     budget_accounts: BudgetAccounts
     account: Account
-    offer: wire.Offer
+    update: wire.AccountUpdate
 
 
-class Verdict(NamedTuple):
-    """The server's word on a prompt."""
+class PromptAnswer(NamedTuple):
+    """The server's answer about a prompt."""
 
     fits: bool | None
-    """None where it fits what the server has, and this home may have more."""
+    """None if it fits the server's totals, but this home has spend that those may lack."""
     is_outdated: bool
     """The question went by a policy or a clock that the answer has shown to be wrong."""
 
 
 class Team:
-    """Each method that asks the server raises ServerError if it can't."""
+    """One process's exchanges with the server. Each that asks it may raise ServerError."""
 
     def __init__(
-        self, url: str, ledger: Ledger, access: LedgerAccess, following: Following
+        self, url: str, ledger: Ledger, access: LedgerAccess, policy_sync: PolicySync
     ) -> None:
         self.server = Server(url, ledger.rules.team)
-        self._ledger, self._access, self.following = ledger, access, following
-        self.uploader, self.leasing = Uploader(ledger, access), leasing.Leasing(ledger)
+        self._ledger, self._access, self.policy_sync = ledger, access, policy_sync
+        self.uploader, self.leasing = Uploader(ledger, access), leasing.LeaseTracker(ledger)
         self.events = Events(ledger)
         self.has_answered = self.is_up_to_date = False
         self._beating = asyncio.Lock()
@@ -79,23 +79,25 @@ class Team:
         ]
 
     def now_ms(self) -> int:
-        """By the server's clock."""
+        """The present time by the server's clock."""
         return now_ms() + self._ledger.facts.of_team(TeamClock, self._ledger.rules).ahead_ms
 
-    async def ask(
+    async def check_prompt(
         self, name: str, shared: list[Account], reserve: int | None, needs_hold: bool
-    ) -> Verdict:
+    ) -> PromptAnswer:
         """Whether a prompt fits all these accounts. If so, its lease is taken in the same step."""
         asked = [self._asked(self._ledger.budgets[each.budget.name], each) for each in shared]
-        for _, account, offer in asked:
-            offer.hold = reserve_in(account.budget, reserve) if needs_hold else 0
+        for _, account, update in asked:
+            update.hold = reserve_in(account.budget, reserve) if needs_hold else 0
             self.leasing.note_asked(account.key, name)
-        request = self._request([each.offer for each in asked])
-        request.ask = wire.Ask(name, self._ledger.rules.strict and needs_hold)
+        request = self._request([each.update for each in asked])
+        request.ask = wire.PromptCheck(name, self._ledger.rules.strict and needs_hold)
         reply, has_new_clock = await self._send(request, GATE_SECONDS)
-        is_whole = await self._hear(asked, request, reply)
-        is_outdated = has_new_clock or self.following.is_behind(reply.policy_ms, self._ledger.rules)
-        return Verdict(None if reply.fits and not is_whole else reply.fits, is_outdated)
+        is_delivered = await self._apply(asked, request, reply)
+        is_outdated = has_new_clock or self.policy_sync.is_behind(
+            reply.policy_ms, self._ledger.rules
+        )
+        return PromptAnswer(None if reply.fits and not is_delivered else reply.fits, is_outdated)
 
     async def beat(self) -> None:
         """Deliver the next of what is new, renew this process's leases and end the rest."""
@@ -115,11 +117,13 @@ class Team:
                 # The exchange has still renewed the leases, which stand for that spend meanwhile.
                 self.is_up_to_date = False
                 raise ServerError(SLOW_LEDGER)
-            is_whole = all(map(self.uploader.is_whole, self.budgets)) and self.uploader.is_done
-            self.is_up_to_date = is_whole and not reply.events
+            is_delivered = (
+                all(map(self.uploader.is_delivered, self.budgets)) and self.uploader.is_done
+            )
+            self.is_up_to_date = is_delivered and not reply.events
 
     async def _save_outbox(self) -> None:
-        """Or another guard of this home would find a row on the server, and then once more."""
+        """Saves rows before they are sent, or another guard of this home would count them twice."""
         deadline = time.monotonic() + _SAVING_SECONDS
         while time.monotonic() < deadline:
             rows = len(self._ledger.outbox or ())
@@ -131,14 +135,14 @@ class Team:
                 return
 
     async def catch_up(self, seconds: float = CATCH_UP_SECONDS) -> None:
-        """Beat until nothing is left to deliver or to hear, or the time is up."""
+        """Sends heartbeats until nothing is left to deliver or to receive, or the time is up."""
         deadline = time.monotonic() + seconds
         await self.beat()
         while not self.is_up_to_date and time.monotonic() < deadline:
             await self.beat()
 
-    async def ask_after(self, accounts: list[Account], order: str | None = None) -> None:
-        """Hear how they stand, once the server has carried out any order in each."""
+    async def refresh(self, accounts: list[Account], order: str | None = None) -> None:
+        """Fetches these accounts' totals, after the server has carried out any order in each."""
         for start in range(0, len(accounts), _ACCOUNTS_AT_ONCE):
             async with self._beating:
                 await self._exchange(accounts[start : start + _ACCOUNTS_AT_ONCE], order=order)
@@ -150,11 +154,11 @@ class Team:
         return [account for accounts in self.budgets for account in accounts.by_key.values()]
 
     async def spend_by_member(self, accounts: BudgetAccounts) -> dict[str, int]:
-        offer = offer_for(accounts, accounts.key, self._ledger.rules)
-        return await self.server.spend_by_member(offer, self.now_ms())
+        update = update_for(accounts, accounts.key, self._ledger.rules)
+        return await self.server.spend_by_member(update, self.now_ms())
 
     def _accounts_in_use(self) -> list[Account]:
-        self.leasing.forget_sessions_at_rest()
+        self.leasing.forget_idle_sessions()
         accounts, leased = self.accounts(), set(self.leasing.accounts)
         self.leasing.forget_ended([*leased - {account.key for account in accounts}])
         in_use, idle = list[Account](), list[Account]()
@@ -166,14 +170,14 @@ class Team:
         self._next_idle = first + _IDLE_ACCOUNTS
         return in_use + idle[first : self._next_idle]
 
-    def _asked(self, accounts: BudgetAccounts, account: Account) -> Asked:
-        offer = offer_for(accounts, account.key, self._ledger.rules)
-        offer.leases = self.leasing.of(account) or None
-        if account.team and not offer.rolling_ms:
-            offer.revoked = account.team.revoked_micro_cents or None
+    def _asked(self, accounts: BudgetAccounts, account: Account) -> RequestedAccount:
+        update = update_for(accounts, account.key, self._ledger.rules)
+        update.leases = self.leasing.of(account) or None
+        if account.team and not update.rolling_ms:
+            update.revoked = account.team.revoked_micro_cents or None
         if outbox := self.uploader.outbox():
-            offer.pending = [(n, self._pending(accounts, account, rows)) for n, rows in outbox]
-        return Asked(accounts, account, offer)
+            update.pending = [(n, self._pending(accounts, account, rows)) for n, rows in outbox]
+        return RequestedAccount(accounts, account, update)
 
     def _pending(
         self, accounts: BudgetAccounts, account: Account, rows: Iterable[Entry | Grant]
@@ -186,18 +190,15 @@ class Team:
         figures = apply_reply.figures_in(accounts, account, rows)
         return figures._replace(spent=0) if self._access.has_neighbours else figures
 
-    def _request(self, offers: list[wire.Offer]) -> wire.ServerRequest:
+    def _request(self, updates: list[wire.AccountUpdate]) -> wire.ServerRequest:
         ledger = self._ledger
         names = ledger.rules.member, ledger.installation, ledger.writer, self.uploader.receipt.name
-        return wire.ServerRequest(self.now_ms(), *names, leasing.LEASE_MS, offers)
+        return wire.ServerRequest(self.now_ms(), *names, leasing.LEASE_MS, updates)
 
     async def _exchange(
         self, accounts: Iterable[Account], batch: Batch | None = None, order: str | None = None
     ) -> wire.Reply:
-        ledger, budgets = (
-            self._ledger,
-            {budget_accounts.key: budget_accounts for budget_accounts in self.budgets},
-        )
+        ledger, budgets = self._ledger, {each.key: each for each in self.budgets}
         if batch and any(
             aggregation_terms(budget_accounts) != batch.terms.get(key.budget)
             for key, budget_accounts in budgets.items()
@@ -210,26 +211,26 @@ class Team:
             if (budget_accounts := budgets.get(key.whole_budget)) and key not in wanted:
                 wanted[key] = budget_accounts.account_named(key)
         asked = [self._asked(budgets[key.whole_budget], each) for key, each in wanted.items()]
-        for _, account, offer in asked:
-            offer.order = order
+        for _, account, update in asked:
+            update.order = order
             if batch:
-                batch.upload.add_to(offer, account.key)
-        request = self._request([each.offer for each in asked])
+                batch.upload.add_to(update, account.key)
+        request = self._request([each.update for each in asked])
         request.delivery = batch.delivery if batch else None
         defined = request.receipt, ledger.rules, now_ms() // HOUR_MS
         definitions = self._definitions() if defined != self._defined else []
         events = list(self.events.unsent)
-        request.beat = wire.Beat(__version__, self.events.until_ms, events, definitions)
+        request.beat = wire.Heartbeat(__version__, self.events.until_ms, events, definitions)
         reply, _ = await self._send(request, PATIENT_SECONDS)
         self._defined, self.has_answered = defined, True
         del self.events.unsent[: len(events)]
         if batch:
             self.uploader.confirm(batch, reply)
-        for _, account, offer in asked:
-            self.leasing.note_beat(account.key, offer.leases or [])
-        await self._hear(asked, request, reply)
-        await self.following.keep_up(self.server, reply.policy_ms, ledger.rules)
-        self.events.hear(reply.events)
+        for _, account, update in asked:
+            self.leasing.note_beat(account.key, update.leases or [])
+        await self._apply(asked, request, reply)
+        await self.policy_sync.keep_up(self.server, reply.policy_ms, ledger.rules)
+        self.events.receive(reply.events)
         return reply
 
     def _definitions(self) -> list[tuple[str, str]]:
@@ -245,30 +246,30 @@ class Team:
         try:
             reply = await self.server.exchange(request, seconds)
         except BaseException:
-            self.lose_touch()
+            self.forget_leases()
             raise
         ahead_ms = reply.now_ms - now_ms(), reply.now_ms - sent_ms
-        return reply, apply_reply.hear_clock(
+        return reply, apply_reply.apply_clock(
             self._ledger, *ahead_ms, self.uploader.highest_position
         )
 
-    def lose_touch(self) -> None:
+    def forget_leases(self) -> None:
         for account in self.accounts():
             account.leases = None
         self.leasing.forget_ended(self.leasing.accounts)
 
-    async def _hear(
-        self, asked: list[Asked], request: wire.ServerRequest, reply: wire.Reply
+    async def _apply(
+        self, asked: list[RequestedAccount], request: wire.ServerRequest, reply: wire.Reply
     ) -> bool:
-        """True if the server had all that this home has in these accounts."""
+        """Posts a reply's resets and totals. Returns whether they hold all of this home's spend."""
         ledger, uploader = self._ledger, self.uploader
-        for (accounts, account, _), heard in zip(asked, reply.accounts, strict=True):
-            apply_reply.hear_reset(ledger, accounts, account, heard, reply.now_ms)
+        for (accounts, account, _), answer in zip(asked, reply.accounts, strict=True):
+            apply_reply.apply_reset(ledger, accounts, account, answer, reply.now_ms)
         # The server's totals may hold what another guard of this home has just written.
         if request.beat or self._access.has_neighbours or ledger.needs_answer(now_ms()):
             await self._access.fresh()
         ledger.advance(now_ms())
-        # Otherwise the server has lost some deliveries, or a later reply has come first.
+        # A reply is out of date if the server has lost deliveries, or a later one came first.
         is_current = (
             request.receipt == uploader.receipt.name and reply.serial >= uploader.receipt.serial
         )
@@ -276,16 +277,16 @@ class Team:
             row for serial, rows in uploader.outbox() if serial > reply.serial for row in rows
         ]
         may_lack_money = self._access.has_neighbours and bool(unsent or request.ask)
-        are_whole = [
-            self._hear_total(each, heard, unsent, is_current, may_lack_money)
-            for each, heard in zip(asked, reply.accounts, strict=True)
+        are_delivered = [
+            self._apply_total(each, answer, unsent, is_current, may_lack_money)
+            for each, answer in zip(asked, reply.accounts, strict=True)
         ]
-        return all(are_whole)
+        return all(are_delivered)
 
-    def _hear_total(
+    def _apply_total(
         self,
-        asked: Asked,
-        heard: wire.Heard,
+        asked: RequestedAccount,
+        answer: wire.AccountReply,
         unsent: list[Entry | Grant],
         is_current: bool,
         may_lack_money: bool,
@@ -297,22 +298,24 @@ class Team:
             return False
         account = accounts.account_named(asked.account.key)
         total = apply_reply.total_from(
-            accounts, account, heard, self._pending(accounts, account, unsent)
+            accounts, account, answer, self._pending(accounts, account, unsent)
         )
-        is_whole = is_current and self.uploader.is_whole(accounts)
+        is_delivered = is_current and self.uploader.is_delivered(accounts)
         known = accounts.known_total(account.key)
-        is_made_anew = known is None or known.made_ms != heard.made_ms
-        if is_whole and is_made_anew and not may_lack_money and total.spent_micro_cents < 0:
-            is_whole = not self._is_newly_lacking(account, asked.offer, heard)
-        if (total := total.after(known, is_whole and not may_lack_money)) != known:
+        is_made_anew = known is None or known.made_ms != answer.made_ms
+        if is_delivered and is_made_anew and not may_lack_money and total.spent_micro_cents < 0:
+            is_delivered = not self._is_newly_lacking(account, asked.update, answer)
+        if (total := total.after(known, is_delivered and not may_lack_money)) != known:
             self._ledger.post(total)
-        account.leases = heard.leases
-        return is_whole
+        account.leases = answer.leases
+        return is_delivered
 
-    def _is_newly_lacking(self, account: Account, offer: wire.Offer, heard: wire.Heard) -> bool:
-        """The account has less than this home's own part, so the server may have evicted it."""
-        if offer.rolling_ms or (account.key, heard.made_ms) in self._found_lacking:
+    def _is_newly_lacking(
+        self, account: Account, update: wire.AccountUpdate, answer: wire.AccountReply
+    ) -> bool:
+        """Delivers a budget again, once, if the server has less than this home's own part of it."""
+        if update.rolling_ms or (account.key, answer.made_ms) in self._found_lacking:
             return False
-        self._found_lacking.add((account.key, heard.made_ms))
+        self._found_lacking.add((account.key, answer.made_ms))
         self.uploader.start_again(account.budget.name)
         return True

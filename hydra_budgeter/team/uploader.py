@@ -39,14 +39,14 @@ class Batch(NamedTuple):
     upload: Upload
     progress: tuple[Progress, ...]
     terms: dict[str, tuple[object, ...]]
-    """Those of each shared budget, as it was packed."""
+    """The terms that each shared budget had when the batch was packed."""
     finished: set[str]
-    """The budgets that it brings up to date, and the report if it does."""
+    """The names of the budgets that the batch brings up to date, with `REPORT` for the report."""
     grants: set[tuple[str, str]]
 
 
 class Uploader:
-    """One batch is under way at a time: `pack` it, and then `confirm` or `give_up`."""
+    """Delivers one batch at a time: `pack` it, and then `confirm` it or `give_up`."""
 
     def __init__(self, ledger: Ledger, access: LedgerAccess) -> None:
         self._ledger, self._access = ledger, access
@@ -54,11 +54,11 @@ class Uploader:
         self._history: deque[Delivered] = deque(maxlen=_REMEMBERED_DELIVERIES)
         self._delivered = Delivered("")
         self._grants: set[tuple[str, str]] = set()
-        self._whole: dict[str, tuple[object, ...]] = {}
+        self._delivered_terms: dict[str, tuple[object, ...]] = {}
         self.is_done = False
         """Whether the last batch left nothing to deliver."""
         self.receipt = Receipt(ledger.new_id())
-        """This process's own, as far as the server has confirmed it."""
+        """This process's receipt, as far as the server has confirmed it."""
         self._last_serial = 0
         self._carried: int | None = None
         """How many of the outbox's rows are in the batch that is under way."""
@@ -68,12 +68,12 @@ class Uploader:
         stored = self._ledger.facts.of_team(Delivered, self._ledger.rules)
         return max(stored.highest_position, self._delivered.highest_position)
 
-    def is_whole(self, accounts: BudgetAccounts) -> bool:
+    def is_delivered(self, accounts: BudgetAccounts) -> bool:
         """Whether the server has all that this home has in a budget, but for the outbox."""
-        return self._whole.get(accounts.budget.name) == aggregation_terms(accounts)
+        return self._delivered_terms.get(accounts.budget.name) == aggregation_terms(accounts)
 
     def outbox(self) -> list[tuple[int, Sequence[Entry | Grant]]]:
-        """Its rows, by the serial of the delivery that brings them."""
+        """The rows that await delivery, by the serial of the delivery that brings them."""
         if not (rows := self._ledger.outbox):
             return []
         if self._carried is None:
@@ -82,16 +82,16 @@ class Uploader:
         return [(serial, rows[: self._carried]), (serial + 1, rows[self._carried :])]
 
     def start_again(self, budget: str) -> None:
-        """For a budget whose account the server has lost, though it has kept the receipt."""
+        """Delivers a budget anew, as the server has lost its account but kept the receipt."""
         progress = [
             each._replace(terms="") if each.budget == budget else each
             for each in self._delivered.progress
         ]
         self._delivered = self._delivered._replace(progress=tuple(progress))
-        self._grants, self._whole, self.is_done = set(), {}, False
+        self._grants, self._delivered_terms, self.is_done = set(), {}, False
 
     async def pack(self, budgets: list[BudgetAccounts]) -> Batch | None:
-        """None while the store can't be read."""
+        """The next batch, or None while the store can't be read."""
         ledger, rules = self._ledger, self._ledger.rules
         if ledger.facts is not self._facts:
             # The database is new to this process, and earlier positions mean nothing in it.
@@ -124,14 +124,16 @@ class Uploader:
         return Batch(delivery, upload, progress, terms, finished, grants)
 
     def confirm(self, batch: Batch, reply: wire.Reply) -> None:
-        if not reply.has_taken_delivery:
+        if not reply.is_accepted:
             self.give_up()
             if reply.relied_serial < batch.delivery.relies_on.serial:
                 self._go_back_to(reply.relied_serial)
             return
         if self._ledger.outbox:
             del self._ledger.outbox[: self._carried]
-        self._whole = {name: batch.terms[name] for name in batch.terms.keys() & batch.finished}
+        self._delivered_terms = {
+            name: batch.terms[name] for name in batch.terms.keys() & batch.finished
+        }
         self.is_done = batch.finished == {*batch.terms, REPORT}
         self._carried, self._grants = None, batch.grants
         if not batch.delivery.serial:
@@ -150,7 +152,7 @@ class Uploader:
         """The ledger has all that the outbox had, and the next batch is packed from that."""
         if self._ledger.outbox:
             self._ledger.outbox.clear()
-        self._carried, self._whole, self.is_done = None, {}, False
+        self._carried, self._delivered_terms, self.is_done = None, {}, False
 
     async def undelivered(self) -> dict[str, int]:
         """The spend that the server has never taken, by currency."""
@@ -172,7 +174,7 @@ class Uploader:
     def _load_grants(
         self, upload: Upload, budgets: list[BudgetAccounts], aggregations: list[BudgetAggregation]
     ) -> set[tuple[str, str]]:
-        """They are few, so all go again whenever there is a new one. Gives those that have gone."""
+        """Adds all grants to the upload if any is new, as they are few. Returns those now sent."""
         grants = [each for each in self._ledger.facts.grants.values() if each.account.team]
         present = {
             (aggregation.start.terms, grant.id) for aggregation in aggregations for grant in grants
@@ -187,7 +189,7 @@ class Uploader:
         return present
 
     def _go_back_to(self, serial: int) -> None:
-        """The server has lost the deliveries after this one."""
+        """Returns to the delivery with this serial, since the server has lost all later ones."""
         lost = self._delivered
         kept = [
             each
@@ -196,7 +198,7 @@ class Uploader:
         ]
         unsent = tuple(each._replace(terms="") for each in lost.progress)
         self._delivered = kept[-1] if kept else lost._replace(receipt=Receipt(), progress=unsent)
-        # Under the old name, later serials would vouch for what has been lost.
+        # Take a new receipt, or later serials on the old one would vouch for what was lost.
         self.receipt, self._grants = Receipt(self._ledger.new_id()), set()
 
 
@@ -218,16 +220,16 @@ def _load(
             progress = known.pop(start.budget, start)
             if progress.terms != start.terms:
                 progress = start._replace(
-                    sortings=tuple(dict.fromkeys(progress.sortings + start.sortings)),
+                    selections=tuple(dict.fromkeys(progress.selections + start.selections)),
                     zones=tuple(dict.fromkeys(progress.zones + start.zones)),
                 )
-            stretch = source.stretch(progress.position, aggregation.since_ms)
-            aggregation.load(upload, source, stretch, progress)
-            sessions |= stretch.sessions
-            if stretch.is_last:
+            page = source.page(progress.position, aggregation.since_ms)
+            aggregation.load(upload, source, page, progress)
+            sessions |= page.sessions
+            if page.is_last:
                 progress = start
                 finished.add(start.budget)
-            made.append(progress._replace(position=stretch.last_position))
+            made.append(progress._replace(position=page.last_position))
         installation = database.head().installation
         for session in sessions:
             name = session_name(session, installation)

@@ -45,26 +45,26 @@ class ReportLine(NamedTuple):
 
 
 class Lease(NamedTuple):
-    """A running turn's claim on an account. One without figures ends the claim."""
+    """What a running turn holds in an account. A lease without figures ends the hold."""
 
     name: str
     held: int = 0
     estimated: int = 0
 
 
-class Offer(msgspec.Struct, omit_defaults=True):
-    """What a process says of one account. The first three name it, and are quoted for its key."""
+class AccountUpdate(msgspec.Struct, omit_defaults=True):
+    """What a process sends about one account. The first three fields, quoted, form its key."""
 
     budget: str
     window: str
     scope: str
     selectors: str
     reset_ms: int
-    """The last reset of the budget that it knows of. The server's keys call that `epoch`."""
+    """The budget's last reset, as far as this process knows. The server calls it `epoch`."""
     member_reset_ms: int | None = None
-    """Set for PER=member."""
+    """The last reset of this member's own account, in a budget with PER=member."""
     path: str | None = None
-    """Set for a scope under `~`: where that is on this machine."""
+    """For a scope under `~`, its whole path on this machine."""
     closes_ms: int | None = None
     rolling_ms: int | None = None
     soft: int | None = None
@@ -78,11 +78,11 @@ class Offer(msgspec.Struct, omit_defaults=True):
     parts: list[Part] | None = None
     old_totals: Figures | None = None
     old_granted: int | None = None
-    """These two are what an earlier release has entered in this home's ledger."""
+    """These two are the spend and the grants that this ledger has from release 0.1.0."""
     order: str | None = None
 
 
-class Ask(msgspec.Struct):
+class PromptCheck(msgspec.Struct):
     """Asks whether a prompt fits. If it does, its holds are taken as a lease of this name."""
 
     name: str
@@ -90,11 +90,11 @@ class Ask(msgspec.Struct):
 
 
 class Delivery(msgspec.Struct):
-    """Makes the server take the offers' parts, if it can still show the receipt relied on."""
+    """Has the server take the updates' parts, provided that it still has the receipt relied on."""
 
     relies_on: Receipt
     serial: int
-    """Zero asks for no receipt."""
+    """The number to write on this process's receipt. Zero writes none."""
     zone: str
     lines: list[ReportLine]
     ledger: str
@@ -102,7 +102,7 @@ class Delivery(msgspec.Struct):
     """A digest of each agent's log that the parts and lines come from, with its session's name."""
 
 
-class Beat(msgspec.Struct):
+class Heartbeat(msgspec.Struct):
     """What a heartbeat has beyond a prompt's question."""
 
     version: str
@@ -112,23 +112,23 @@ class Beat(msgspec.Struct):
 
 
 class ServerRequest(msgspec.Struct, omit_defaults=True):
-    """One atomic step."""
+    """All that a process asks of the server in one atomic step."""
 
     now_ms: int
     member: str
     installation: str
     writer: str
     receipt: str
-    """The names of this process, and of its own receipt."""
+    """`writer` names this process, and `receipt` its receipt."""
     lease_ms: int
-    offers: list[Offer]
-    ask: Ask | None = None
+    updates: list[AccountUpdate]
+    ask: PromptCheck | None = None
     delivery: Delivery | None = None
-    beat: Beat | None = None
+    beat: Heartbeat | None = None
 
 
-class Heard(NamedTuple):
-    """One account, with all leases but this process's."""
+class AccountReply(NamedTuple):
+    """How one account stands on the server. Its leases are those of the other processes."""
 
     reset_ms: int
     member_reset_ms: int
@@ -145,12 +145,12 @@ class Reply(NamedTuple):
 
     now_ms: int
     fits: bool
-    has_taken_delivery: bool
+    is_accepted: bool
     serial: int
-    """On this process's receipt."""
+    """The number of the last delivery on this process's receipt."""
     relied_serial: int
     policy_ms: int
-    accounts: list[Heard]
+    accounts: list[AccountReply]
     events: list[tuple[int, str]]
 
 
@@ -158,16 +158,16 @@ encode = msgspec.json.Encoder().encode
 
 
 def reply_from(text: str, accounts: int) -> Reply:
-    """A line for the whole, a line for each account, and a line for each event."""
+    """Parses a reply: a header line, then a line for each account, then one for each event."""
     first, *lines = text.split("\n")
     now_ms, fits, has_taken, serial, relied_serial, policy_ms = map(int, first.split())
-    heard = []
+    answers = []
     for line in lines[:accounts]:
         reset_ms, own_reset_ms, made_ms, *figures, reopens_ms, lapses_ms = map(int, line.split())
         sums = Figures(*figures[:3]), figures[3], Leases(*figures[4:])
-        heard.append(Heard(reset_ms, own_reset_ms, made_ms, *sums, reopens_ms, lapses_ms))
+        answers.append(AccountReply(reset_ms, own_reset_ms, made_ms, *sums, reopens_ms, lapses_ms))
     dated = (line.split(" ", 1) for line in lines[accounts:])
     events = [(int(at_ms), body) for at_ms, body in dated]
     return Reply(
-        now_ms, bool(fits), bool(has_taken), serial, relied_serial, policy_ms, heard, events
+        now_ms, bool(fits), bool(has_taken), serial, relied_serial, policy_ms, answers, events
     )

@@ -18,9 +18,9 @@ from hydra_budgeter.core.session.sessions import Sessions
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store.ledger_sync import LedgerSync
 from hydra_budgeter.team import leasing
-from hydra_budgeter.team.following import Following
 from hydra_budgeter.team.link import TeamLink
 from hydra_budgeter.team.one_shot import CommandLedgerAccess
+from hydra_budgeter.team.policy_sync import PolicySync
 from hydra_budgeter.team.team import Team
 from tests.bench.measure import async_medians, ratio
 from tests.support import settings_of
@@ -41,7 +41,7 @@ class Member:
         self.budgets.sync()
         ledger.outbox, access = [], CommandLedgerAccess(self.budgets)
         self.sessions = Sessions(Context(ledger, UNDER_HYDRA, pricing.find_price, dialect_of))
-        self.team = Team(url, ledger, access, Following(None, access.adopt))
+        self.team = Team(url, ledger, access, PolicySync(None, access.adopt))
         self.link = TeamLink(self.team, ledger)
 
     def spend(self, micro_cents):
@@ -50,7 +50,7 @@ class Member:
 
     async def decide(self):
         """From a prompt to its verdict. Its session's last turn is over."""
-        async with self.link.clearing(self.sessions.open(self.session), True) as checks:
+        async with self.link.checking_prompt(self.sessions.open(self.session), True) as checks:
             assert self.sessions.handle(events.PromptArrived(self.session), now_ms(), checks) == []
 
     async def end_turn_and_decide(self):

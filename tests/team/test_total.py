@@ -227,7 +227,7 @@ def test_a_long_past_is_delivered_in_stretches(machine, monkeypatch):
     worker.stop()
     here.edit("# TEAM_URL", "TEAM_URL")
     here.edit("SHARED=no", "SHARED=true")
-    monkeypatch.setattr(deliveries, "STRETCH_SESSIONS", 2)
+    monkeypatch.setattr(deliveries, "PAGE_SESSIONS", 2)
     here.status()
     assert (onlooker := machine("b", MONTHLY)).shared("spent", "turns") == (10, 20)
     assert onlooker.costs("--by", "member") == {"a": 10}

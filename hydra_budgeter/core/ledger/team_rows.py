@@ -16,7 +16,7 @@ class TeamMark(NamedTuple):
 
     budget: AccountKey
     member: str
-    """Set for PER=member, whose entries belong to the name that the home had then."""
+    """With PER=member, the name that the home had when it made those entries."""
     last_reset_ms: int
     """The last reset of the whole budget; zero for never."""
     from_ms: int
@@ -47,16 +47,16 @@ class TeamTotal(NamedTuple):
     made_ms: int = 0
     """When the server made the account. Another time means that it has lost it since."""
     selectors: str = ""
-    """Tells which sessions the budget covered."""
+    """A digest of the selectors that the budget had."""
     reopens_ms: int = 0
     lapses_ms: int = 0
     """In a rolling window: when a closed account has room, and when all of it has left."""
 
-    def after(self, earlier: "TeamTotal | None", is_whole: bool) -> "TeamTotal":
-        """The server is followed down too, unless it is known to lack something.
+    def after(self, earlier: "TeamTotal | None", is_delivered: bool) -> "TeamTotal":
+        """The total to keep, given the earlier one. It falls only if the server lacks nothing.
 
-        That is so while this home's own spend is not all there (`is_whole`), and after the server
-        has lost the account, until its members have brought it back to where it was.
+        The server lacks something until this home's spend `is_delivered`, and after it has lost the
+        account, until the members have brought that back to where it was.
         """
         if earlier is None or earlier[:4] != self[:4] or earlier.selectors != self.selectors:
             return self
@@ -67,7 +67,7 @@ class TeamTotal(NamedTuple):
             granted_micro_cents=max(self.granted_micro_cents, earlier.granted_micro_cents),
             revoked_micro_cents=max(self.revoked_micro_cents, earlier.revoked_micro_cents),
         )
-        if highest == self or (is_whole and not was_lost):
+        if highest == self or (is_delivered and not was_lost):
             return self
         return highest._replace(
             made_ms=earlier.made_ms, reopens_ms=earlier.reopens_ms, lapses_ms=earlier.lapses_ms
@@ -82,7 +82,7 @@ class Skew(NamedTuple):
 
 
 class TeamClock(NamedTuple):
-    """Old skews are kept, so that an entry falls on the same day however often it is delivered."""
+    """The server's clock. Old skews are kept, so that a redelivered entry keeps its day."""
 
     team: str
     skews: tuple[Skew, ...] = ()
@@ -109,13 +109,13 @@ class Progress(NamedTuple):
     """How far the entries have been delivered to one shared budget, or to the team's report."""
 
     budget: str
-    """Empty for the report."""
+    """The budget's name, or empty for the report."""
     terms: str = ""
     """When these change, as with a reset or a new period, delivery starts again."""
     position: int = 0
-    sortings: tuple[Budget, ...] = ()
+    selections: tuple[Budget, ...] = ()
     zones: tuple[str, ...] = ()
-    """The selectors and the zones by which entries may have been filed on the server."""
+    """The selectors and the zones under which earlier deliveries may have been made."""
 
 
 class Delivered(NamedTuple):
@@ -125,9 +125,9 @@ class Delivered(NamedTuple):
     receipt: Receipt = Receipt()
     progress: tuple[Progress, ...] = ()
     highest_position: int = 0
-    """Of any entry that the server has ever taken."""
+    """The position of the last entry that the server has ever taken."""
     policy_ms: int = 0
-    """Of the policy that was in force. By this a home knows if it has lost its copy."""
+    """When the policy in force was published. By this a home notices that it has lost its copy."""
 
 
 class EventsRead(NamedTuple):
@@ -138,7 +138,7 @@ class EventsRead(NamedTuple):
 
 
 class Outages(NamedTuple):
-    """So that each outage is one alert and its end another, however many guards the home has."""
+    """Counts the server's outages, so that all of a home's guards send one alert for each."""
 
     team: str
     changes: int = 0

@@ -18,7 +18,7 @@ _UNREADABLE = (OSError, ValueError, TypeError, LookupError)
 
 
 def budget_key(stored_name: str) -> tuple[AccountKey, str]:
-    """A budget and its member. Format 2 joined a shared one's name to its team with `|`."""
+    """Splits a stored name into a budget and its member. Format 2 joined the parts with `|`."""
     if "|" not in stored_name:
         return AccountKey(stored_name), ""
     name, team, *server, currency, member = stored_name.split("|")
@@ -77,7 +77,7 @@ def meter_total(home: Home, session: SessionKey, currency: str) -> Counted | Non
 
 
 def put_aside(home: Home) -> None:
-    """So that they are never migrated a second time."""
+    """Moves the side files away, so that they are never migrated a second time."""
     for path in (
         home.old_last_good,
         home.old_events,

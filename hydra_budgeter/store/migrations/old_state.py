@@ -27,7 +27,7 @@ Figures = tuple[int, int, int]
 
 @dataclass
 class OldState:
-    """The contents of such a file. Its smaller tables are kept as it has them."""
+    """The contents of an old state file. The smaller tables are kept as lists, as in the file."""
 
     version: int = 2
     reset_id: str = ""
@@ -107,7 +107,7 @@ def _rows(table: Iterable[Any]) -> dict[OldRow, Figures]:
 
 
 def _version_1(sessions: dict[str, Any], written_ms: int) -> OldState:
-    """Its spend has no time, agent or folder."""
+    """Reads the npm package's file, whose spend has no time, agent or folder."""
     state = OldState(version=1)
     for session, item in sessions.items():
         amounts = item["cost"], item.get("baseline") or 0

@@ -23,7 +23,7 @@ def unusable(reason: str) -> Message:
 
 
 def definition_of(budget: Budget, rules: Rules) -> dict[str, str]:
-    """What members must agree on. An empty value is compared with none."""
+    """The terms that members must agree on. An empty value is left out of the comparison."""
     soft, hard = budget.soft_micro_cents, budget.hard_micro_cents
     return {
         "SOFT": "none" if soft is None else exact(soft),
@@ -39,7 +39,7 @@ def definition_of(budget: Budget, rules: Rules) -> dict[str, str]:
 
 
 async def differences(server: Server, rules: Rules, now_ms: int) -> list[Message]:
-    """Between this machine's shared budgets and those of the members that were seen lately.
+    """Says where a member that was seen lately has other terms for a shared budget.
 
     A budget of the policy is not compared, since every member follows that once it is in touch.
     """
@@ -61,7 +61,7 @@ async def differences(server: Server, rules: Rules, now_ms: int) -> list[Message
 
 
 async def cautions(server: Server, ahead_ms: int) -> list[Message]:
-    """What is no fault yet."""
+    """Warns of a skewed clock and of a server that evicts keys, which may cause faults later."""
     found = []
     if abs(ahead_ms) >= NOTABLE_SKEW_MS:
         way = "behind" if ahead_ms > 0 else "ahead of"

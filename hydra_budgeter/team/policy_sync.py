@@ -16,7 +16,7 @@ Adopt = Callable[[Policy], Awaitable[None]]
 """Checks a policy, remembers it and puts it in force. Raises UserError for a bad one."""
 
 
-class Following:
+class PolicySync:
     """Takes a newer policy from the server, and gives an emptied server the one it knows."""
 
     def __init__(self, known: Policy | None, adopt: Adopt) -> None:
@@ -28,7 +28,7 @@ class Following:
         return policy_ms > max(rules.policy_ms, self._refused_ms)
 
     async def keep_up(self, server: Server, policy_ms: int, rules: Rules) -> None:
-        """`policy_ms` is when the server's was published. Raises ServerError."""
+        """Compares with the server's policy, published at `policy_ms`. Raises ServerError."""
         if self.known and policy_ms < self.known.at_ms:
             await server.restore(self.known)
         if not self.is_behind(policy_ms, rules):
@@ -46,7 +46,7 @@ class Following:
 
 
 def remember(home: Home, team_place: str, policy: Policy) -> None:
-    """Blocks. If it can't be written, the next process has to hear it from the server again."""
+    """Saves a policy in the home, and blocks. If that fails, the next process fetches it."""
     from filelock import FileLock
 
     with suppress(OSError):
