@@ -42,11 +42,11 @@ class SpendLabels(NamedTuple):
 
     @property
     def folders(self) -> tuple[str, ...]:
-        """Those that it counts under. The repository's own comes first."""
+        """The folders that its spend counts under. The repository's own comes first."""
         return (self.main_folder, self.folder) if self.main_folder else (self.folder,)
 
     def filled_from(self, other: "SpendLabels") -> "SpendLabels":
-        """With the parts that it lacks. A project belongs to its folder, and goes with that."""
+        """Takes its empty parts from `other`. A project always comes with its folder."""
         place = self if self.folder else other
         return place._replace(agent=self.agent or other.agent, model=self.model or other.model)
 

@@ -52,8 +52,8 @@ def spell(micro_cents: int, currency: str, beside: int | None = None, as_code: b
     step = 10 ** (8 - decimals)
     whole, part = divmod((micro_cents + step // 2) // step * step, MICRO_CENTS)
     digits = f"{part:08d}".rstrip("0").ljust(fewest, "0")
-    mark = SYMBOLS[currency] if currency in SYMBOLS and not as_code else f"{currency} "
-    return f"{mark}{whole:,}{'.' if digits else ''}{digits}"
+    symbol = SYMBOLS[currency] if currency in SYMBOLS and not as_code else f"{currency} "
+    return f"{symbol}{whole:,}{'.' if digits else ''}{digits}"
 
 
 def spell_limit(micro_cents: int, currency: str) -> str:

@@ -14,7 +14,7 @@ QUARTER_MS = HOUR_MS // 4
 
 UNITS_MS = {"d": DAY_MS, "h": HOUR_MS, "m": MINUTE_MS, "s": 1000}
 LONGEST_MS = {"hour": HOUR_MS, "day": DAY_MS, "week": 7 * DAY_MS, "month": 31 * DAY_MS}
-"""Of each period, daylight saving aside."""
+"""The longest that each period can be, daylight saving aside."""
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
@@ -22,9 +22,9 @@ class Starts(NamedTuple):
     """Where a period begins."""
 
     day: int = 0
-    """After Monday, or after the first of the month."""
+    """Days after Monday, or after the first of the month."""
     minute: int = 0
-    """After midnight, as the clock on the wall shows it."""
+    """Minutes after midnight, as the clock on the wall shows it."""
 
 
 AT_MIDNIGHT = Starts()
@@ -47,7 +47,7 @@ def iso(at_ms: int) -> str:
 
 
 def from_iso(text: str | None) -> int:
-    """Zero for what is no time. One without a zone is in UTC."""
+    """Zero for a text that is no time. A time without a zone is taken to be in UTC."""
     try:
         moment = datetime.fromisoformat(text or "")
         return milliseconds(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
@@ -56,7 +56,7 @@ def from_iso(text: str | None) -> int:
 
 
 def duration(length_ms: int) -> str:
-    """As a setting spells it, such as `1h30m`."""
+    """A length of time as a setting spells it, such as `1h30m`."""
     parts = []
     for unit, unit_ms in UNITS_MS.items():
         count, length_ms = divmod(length_ms, unit_ms)
@@ -82,7 +82,7 @@ def bounds(period: str, at_ms: int, zone: tzinfo, starts: Starts = AT_MIDNIGHT) 
 
 
 def _first_day(period: str, today: date, step: int, offset: int) -> date:
-    """Of the period that starts in the calendar's day, week or month so many after today's."""
+    """The first day of the period that is `step` days, weeks or months after today's."""
     if period == "day":
         return today + timedelta(step)
     if period == "week":

@@ -70,7 +70,7 @@ class TokenRates(NamedTuple):
 
 
 def whole(micro_cents: Rate) -> int:
-    """Rounded up, so that many small calls are never free."""
+    """A cost rounded up, so that many small calls are never free."""
     return -(-micro_cents // 1)
 
 
@@ -87,9 +87,9 @@ class Price(NamedTuple):
 
     source: str
     steps: tuple[Step, ...]
-    """The first holds from zero."""
+    """The first step holds from a context of zero tokens."""
     web_search: Rate = 0
-    """Micro-cents for one."""
+    """Micro-cents for one search."""
     is_guess: bool = False
     """These are the rates of another model of its family, as its own are not known."""
     us_only_factor: Rate = 1

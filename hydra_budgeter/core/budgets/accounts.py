@@ -44,7 +44,7 @@ def reserve_in(budget: Budget, reserve_micro_cents: int | None) -> int:
 
 
 def hold_in(budget: Budget, running: Running) -> int:
-    """What a turn spends comes out of its hold."""
+    """What a running turn still holds, as what it spends comes out of its reserve."""
     return left(reserve_in(budget, running.reserve_micro_cents), running.turn_micro_cents)
 
 
@@ -56,14 +56,14 @@ class Account:
     key: AccountKey
     span: Span
     reset_number: int
-    """That of its last reset. Earlier entries and grants don't count."""
+    """The number of its last reset. Earlier entries and grants don't count."""
     own_grants_micro_cents: int = 0
     charged_micro_cents: int = 0
     charged_estimates_micro_cents: int = 0
     own_turns: int = 0
     running_here: dict[SessionKey, Running] = field(default_factory=dict)
     running_nearby: list[Running] = field(default_factory=list)
-    """In this home's other processes."""
+    """The sessions that spend from it in this home's other processes."""
     team: TeamTotal | None = None
     leases: Leases | None = None
     """None unless the team's server is in touch."""
@@ -81,7 +81,7 @@ class Account:
 
     @property
     def reopens_ms(self) -> int | None:
-        """When it starts again by itself."""
+        """When the account starts again by itself. None if it never does."""
         return self.span.closes_ms
 
     @property
@@ -90,7 +90,7 @@ class Account:
         return self.span.closes_ms and self.span.closes_ms + self.ahead_ms
 
     def grant_ends_ms(self, now_ms: int) -> int | None:
-        """None for a grant that lasts until a reset."""
+        """When a grant that is made now lapses. None if it lasts until a reset."""
         return self.span.closes_ms
 
     def grants_for_room(self, room_micro_cents: int, now_ms: int) -> dict[int, int]:
@@ -99,7 +99,7 @@ class Account:
 
     @property
     def overshoot_micro_cents(self) -> int:
-        """Negative while there is room."""
+        """How far it is past its hard limit. This is negative while there is room."""
         return self.spent_micro_cents - (self.hard_micro_cents or 0)
 
     def _running(self) -> Iterable[Running]:
@@ -152,7 +152,7 @@ class Account:
 
     @property
     def level(self) -> Level:
-        """By money alone."""
+        """Which limit its money has reached, whatever its turns."""
         return level_of(self.spent_micro_cents, self.budget.soft_micro_cents, self.hard_micro_cents)
 
     @property
@@ -197,7 +197,7 @@ class RollingAccount(Account):
 
     @property
     def _part_of_team(self) -> Part | None:
-        """Only the server knows when each piece leaves. Without it, all stay with the newest."""
+        """The team's spend as one part, dated as its newest, for only the server knows more."""
         if (team := self.team) is None:
             return None
         at_ms = team.lapses_ms - self.ahead_ms - self._length_ms
@@ -252,7 +252,7 @@ class RollingAccount(Account):
 
 
 def _next_second(at_ms: int) -> int:
-    """Rounded up, as it is shown."""
+    """A time rounded up to the second, as users are shown it."""
     return -(-at_ms // 1000) * 1000
 
 

@@ -3,7 +3,7 @@
 from hydra_budgeter.core.budgets.accounts import Account, Part, QuotaAccount, RollingAccount
 from hydra_budgeter.core.budgets.quotas import Quota
 from hydra_budgeter.core.budgets.rules import Budget, Rules
-from hydra_budgeter.core.budgets.windows import Calendar, Lifetime, Rolling, Span, Subscription
+from hydra_budgeter.core.budgets.windows import QUOTAS_MS, Span
 from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.facts import Facts
 from hydra_budgeter.core.ledger.rows import Entry, Grant
@@ -16,7 +16,7 @@ STEPS_IN_WINDOW = 3600
 
 
 class BudgetAccounts:
-    """One budget's accounts. A reset, a grant or a new period opens a new book."""
+    """One budget's accounts. A reset, a grant or a new period has them all opened anew."""
 
     account_kind = Account
 
@@ -31,16 +31,15 @@ class BudgetAccounts:
             self.team_mark = facts.team_mark(budget, rules)
             self.ahead_ms = facts.of_team(TeamClock, rules).ahead_ms
         self.period = self._span_at(now_ms)
-        """Outside it, the book is out of date."""
+        """Outside this span, the accounts are out of date."""
         self.span = self.period
         """The period, or what is left of it after a team's reset."""
         self._reset_ms = max(0, self.team_mark.from_ms - self.ahead_ms) if self.team_mark else 0
-        if isinstance(budget.window, (Calendar, Lifetime)):
+        if not (budget.rolling_ms or budget.quota):
             self.span = self.span._replace(opens_ms=max(self.span.opens_ms, self._reset_ms))
-        self.query = (
-            SumsQuery(self.span.opens_ms, budget.columns) if budget.scope.is_stored else None
-        )
-        """What it is opened from. None if the ledger's entries have no say."""
+        query = SumsQuery(self.span.opens_ms, budget.columns)
+        self.query = query if budget.scope.is_stored else None
+        """The sums that the accounts are opened from. None if they don't start from entries."""
         self.by_key: dict[AccountKey, Account] = {}
         self._grants = [
             grant
@@ -58,7 +57,7 @@ class BudgetAccounts:
             self.account_of(NO_SESSION, SpendLabels())
 
     def _span_at(self, now_ms: int) -> Span:
-        """By this machine's clock."""
+        """The window's span at a moment, converted to this machine's clock."""
         opens_ms, closes_ms = self.budget.window.span_at(now_ms + self.ahead_ms, self._zone)
         return Span(opens_ms and opens_ms - self.ahead_ms, closes_ms and closes_ms - self.ahead_ms)
 
@@ -101,7 +100,7 @@ class BudgetAccounts:
         """Keep up with the clock, for a window that moves."""
 
     def grants_in_force(self, key: AccountKey) -> list[Grant]:
-        """Those of one account or, for the book's own key, of all."""
+        """The grants of one account or, for the budget's own key, of all its accounts."""
         return [
             grant
             for grant in self._grants
@@ -113,13 +112,13 @@ class BudgetAccounts:
     def hear_team(self, account: Account) -> None:
         """Give an account the team's figures, unless they are from before or after its reset."""
         assert self.team_mark is not None
-        total, mark = self.known_total(account.key), self.team_mark
+        total = self.known_total(account.key)
         if total is None:
             account.team = None
         elif self.is_another_members(account.key):
-            account.team = total if total.last_reset_ms >= mark.last_reset_ms else None
+            account.team = total if total.last_reset_ms >= self.team_mark.last_reset_ms else None
         else:
-            account.team = total if total.last_reset_ms == mark.reset_ms else None
+            account.team = total if total.last_reset_ms == self.team_mark.reset_ms else None
 
     def is_another_members(self, key: AccountKey) -> bool:
         return self._rules.is_another_members(self.budget, key)
@@ -135,26 +134,24 @@ class BudgetAccounts:
         return kind or "", closes_ms + self.ahead_ms if closes_ms else 0
 
     def has_accounts_of(self, earlier: "BudgetAccounts") -> bool:
-        """Whether a shared budget's new book is about the same accounts on the server."""
+        """Whether a shared budget that was opened anew has the same accounts on the server."""
         is_same_window = (self.key, self.team_period) == (earlier.key, earlier.team_period)
         return is_same_window and self.budget.selection == earlier.budget.selection
 
     def account_named(self, key: AccountKey) -> Account:
-        """One that nothing here spends from, such as another member's, is made and not kept."""
+        """An account that nothing here spends from, such as another member's, is not kept."""
         return self.by_key.get(key) or self._new_account(key)
 
     def hear_quota(self, quota: Quota) -> None:
-        """Only a budget with QUOTA has a use for it."""
+        """Take in a provider's report, which only a budget with QUOTA has a use for."""
 
     def _add_part(self, account: Account, part: Part) -> None:
         account.add(part)
 
     def _reset_number_of(self, key: AccountKey) -> int:
-        return (
-            self.team_mark.from_reset
-            if self.team_mark
-            else self._facts.last_reset(key).reset_number
-        )
+        if self.team_mark:
+            return self.team_mark.from_reset
+        return self._facts.last_reset(key).reset_number
 
     def _new_account(self, key: AccountKey) -> Account:
         account = self.account_kind(self.budget, key, self.span, self._reset_number_of(key))
@@ -179,7 +176,7 @@ class RollingBudgetAccounts(BudgetAccounts):
         assert self.budget.rolling_ms is not None
         length_ms, hour_ms = self.budget.rolling_ms, now_ms - now_ms % HOUR_MS
         self.period = Span(now_ms, hour_ms + HOUR_MS)
-        # From the hour, as the question must still be the same when its answer comes.
+        # The query counts from the hour, so that it is still the same when its answer comes.
         step_ms = max(1, length_ms // STEPS_IN_WINDOW)
         since_ms = max(hour_ms - length_ms, self._reset_ms)
         self.query = SumsQuery(since_ms, self.budget.columns, step_ms=step_ms)
@@ -239,20 +236,14 @@ class QuotaBudgetAccounts(BudgetAccounts):
         if quota.resets_ms <= self._opened_ms:
             self.period = self.period._replace(opens_ms=max(self.period.opens_ms, quota.resets_ms))
         elif quota.reset_number >= account.reset_number:
-            length_ms = Subscription(quota.window).length_ms
-            account.span = Span(quota.resets_ms - length_ms, quota.resets_ms)
+            account.span = Span(quota.resets_ms - QUOTAS_MS[quota.window], quota.resets_ms)
             account.charged_micro_cents = quota.used
             closes_ms = min(self.period.closes_ms or LAST_MS, quota.resets_ms)
             self.period = self.period._replace(closes_ms=closes_ms)
 
 
-_KINDS: dict[type, type[BudgetAccounts]] = {
-    Lifetime: BudgetAccounts,
-    Calendar: BudgetAccounts,
-    Rolling: RollingBudgetAccounts,
-    Subscription: QuotaBudgetAccounts,
-}
-
-
 def open_accounts(budget: Budget, rules: Rules, facts: Facts, now_ms: int) -> BudgetAccounts:
-    return _KINDS[type(budget.window)](budget, rules, facts, now_ms)
+    if budget.quota:
+        return QuotaBudgetAccounts(budget, rules, facts, now_ms)
+    kind = RollingBudgetAccounts if budget.rolling_ms else BudgetAccounts
+    return kind(budget, rules, facts, now_ms)

@@ -22,7 +22,7 @@ def last_to_reopen(accounts: list[Account]) -> Account | None:
 def refusal(
     accounts: list[Account], reader: Audience, checks: GateChecks, needs_hold: bool
 ) -> Refuse | None:
-    """None admits the prompt. One that joins a running turn needs no hold of its own."""
+    """None admits the prompt. A prompt that joins a running turn needs no hold of its own."""
     if checks.obstacle:
         return Refuse(reader.session, checks.obstacle)
     shared = [account for account in accounts if account.budget.is_shared]
@@ -34,9 +34,8 @@ def refusal(
     if account := last_to_reopen(accounts):
         return limit_wording.refusal(account, reader)
     if shared and checks.fits_team is False:
-        return limit_wording.refusal_for_holds(
-            max(shared, key=lambda each: each.is_fully_held), reader
-        )
+        fullest = max(shared, key=lambda each: each.is_fully_held)
+        return limit_wording.refusal_for_holds(fullest, reader)
     if reader.rules.strict and needs_hold:
         for account in accounts:
             if account.is_fully_held:

@@ -13,7 +13,7 @@ _JITTER_MS = 5 * MINUTE_MS
 
 
 class QuotaReport(NamedTuple):
-    """One report on one window. A time that it doesn't give is zero."""
+    """A provider's report on one of its windows. A time that it doesn't give is zero."""
 
     window: str
     used: int
@@ -45,7 +45,7 @@ class Quota(NamedTuple):
 def quota_report(
     window: str, percent: object, resets_seconds: object, at_ms: int = 0
 ) -> QuotaReport | None:
-    """From what a provider has sent. None unless it has a share."""
+    """Checks what a provider has sent. None if that has no usable percentage."""
     if isinstance(percent, bool) or not isinstance(percent, (int, float)) or not percent >= 0:
         return None
     # Rounded, as a share of 0.57 is 56.99999999999999 percent in floats.
@@ -56,7 +56,7 @@ def quota_report(
 
 
 def quota_of(agent: str, report: QuotaReport, reset_number: int, now_ms: int) -> Quota | None:
-    """None for a window that is over. None is taken to last longer than such windows do."""
+    """None for a window that is over. An end too far off for its kind is brought forward."""
     at_ms = min(report.at_ms or now_ms, now_ms)
     latest_ms = at_ms + QUOTAS_MS[report.window]
     resets_ms = min(report.resets_ms or latest_ms, latest_ms)

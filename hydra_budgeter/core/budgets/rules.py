@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.scopes import SCOPES, Scope, is_within, under_tilde
-from hydra_budgeter.core.budgets.windows import Calendar, Lifetime, Rolling, Subscription, Window
+from hydra_budgeter.core.budgets.windows import Window
 from hydra_budgeter.core.identity import NO_PROJECT, AccountKey, SpendLabels
 from hydra_budgeter.core.money import DOLLARS, MICRO_CENTS, PERCENT
 from hydra_budgeter.core.periods import AT_MIDNIGHT, Starts
@@ -16,7 +16,7 @@ TOTAL = "total"
 
 
 def matches(name: str, globs: Iterable[str]) -> bool:
-    """In any letter case, with or without a `provider/` before it or an `[effort]` after it."""
+    """Whether a glob fits a name, in any case, with or without `provider/` and `[effort]`."""
     name = name.lower()
     short = name.rpartition("/")[2]
     forms = {name, short, name.partition("[")[0], short.partition("[")[0]}
@@ -26,7 +26,7 @@ def matches(name: str, globs: Iterable[str]) -> bool:
 
 
 def is_project_of(project: str, globs: Iterable[str]) -> bool:
-    """By its whole name or its last parts, so that `acme/app` finds `example.org/acme/app`."""
+    """A glob may name only a project's last parts: `acme/app` finds `example.org/acme/app`."""
     if not project:
         return NO_PROJECT in globs
     return matches(project, (form for glob in globs for form in (glob, f"*/{glob}")))
@@ -92,19 +92,15 @@ class Budget(NamedTuple):
 
     @property
     def window(self) -> Window:
-        if self.quota:
-            return Subscription(self.quota)
-        if self.rolling_ms:
-            return Rolling(self.rolling_ms)
-        return Calendar(self.period, self.starts) if self.period else Lifetime()
+        return Window(self.period, self.starts, self.rolling_ms, self.quota)
 
     @property
     def admits_nothing(self) -> bool:
-        """Even a new window has no room."""
+        """Whether even a new window would have no room."""
         return 0 in (self.hard_micro_cents, self.turns)
 
     def unit(self, currency: str) -> str:
-        """What its amounts are in."""
+        """The currency that its amounts are in, or the percent sign."""
         return PERCENT if self.quota else self.currency or currency
 
     @property
@@ -145,7 +141,7 @@ class Rules(NamedTuple):
     zone: tzinfo = UTC
     strict: bool = False
     reserve_micro_cents: int | None = None
-    """None is RESERVE=auto."""
+    """None stands for RESERVE=auto."""
     estimate: bool = True
     unmetered: tuple[str, ...] = ()
     prices: tuple[OwnPrice, ...] = ()
@@ -158,7 +154,7 @@ class Rules(NamedTuple):
     refuses_uncounted: bool = False
     wait_ms: int = 0
     ask_micro_cents: int = 0
-    """Both are zero where they are off."""
+    """These two are WAIT and ASK, and each is zero where it is off."""
     policy_ms: int = 0
     """When the team's policy in these rules was published. Zero without one."""
     policy_zone: tzinfo | None = None
@@ -178,7 +174,7 @@ class Rules(NamedTuple):
         return self.currency == DOLLARS or self.rate_micro_cents is not None
 
     def from_dollars(self, micro_cents: int) -> int:
-        """In its own currency, rounded up. Only for rules that take dollars."""
+        """Converts to the budgets' currency, rounding up. Only for rules that take dollars."""
         if self.currency == DOLLARS:
             return micro_cents
         assert self.rate_micro_cents is not None
@@ -220,10 +216,10 @@ class Rules(NamedTuple):
         return not (self.unmetered and matches(agent, self.unmetered))
 
     def is_estimated(self, agent: str) -> bool:
-        """Whether a call of its that neither a log nor a reading shows is charged all the same."""
+        """Whether an agent's calls are charged even where no log or reading shows them."""
         return self.estimate and self.is_metered(agent)
 
     def own_price(self, model: str) -> OwnPrice | None:
-        """Of several that match, the one whose glob spells out most of the name."""
+        """The user's price for a model. Of several, the most specific glob wins."""
         found = (price for price in self.prices if matches(model, [price.glob]))
         return max(found, key=lambda price: len(price.glob.replace("*", "")), default=None)

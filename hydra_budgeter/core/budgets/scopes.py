@@ -1,5 +1,7 @@
 """Whose account an entry goes to. Each value of PER is a scope."""
 
+from typing import NamedTuple
+
 from hydra_budgeter.core.identity import NO_PROJECT, SessionKey, SpendLabels
 
 
@@ -14,117 +16,56 @@ def under_tilde(name: str, home_folder: str) -> str:
     return name
 
 
-class Scope:
-    """One account for all the sessions that a budget covers. Other scopes say how they differ."""
+class Scope(NamedTuple):
+    """How a budget divides spend into accounts. By default, all its sessions share one."""
 
     columns: tuple[str, ...] = ()
     """The parts of `SpendLabels` that tell its accounts apart."""
-    is_per_session = False
+    is_per_session: bool = False
     """Each session has an account of its own, which binds no other session."""
-    is_stored = True
-    """Its accounts are sums of the ledger's entries, and so outlive a process."""
-    is_chosen_by_session = False
-    """A command that means one of its accounts has to name a session."""
-    is_per_member = False
-    ends_with_turn = False
-    ends_with_run = False
+    is_per_member: bool = False
+    """Each member of a team has an account. A home only ever sees its own member's."""
+    ends_with_turn: bool = False
+    ends_with_run: bool = False
+    """Its one account has what this process spends, as `--max-cost` needs."""
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether its accounts are sums over a window, which last beyond a turn and a process."""
+        return not (self.ends_with_turn or self.ends_with_run)
+
+    @property
+    def is_chosen_by_session(self) -> bool:
+        """Whether a command that means one of its accounts has to name a session."""
+        return self.is_stored and (self.is_per_session or bool(self.columns))
 
     def label(
         self, session: SessionKey, labels: SpendLabels, folders: tuple[str, ...], member: str
     ) -> str:
-        """The name of the account that this session spends from."""
-        return ""
-
-
-class PerSession(Scope):
-    """An account for each session."""
-
-    is_per_session = True
-    is_chosen_by_session = True
-
-    def label(
-        self, session: SessionKey, labels: SpendLabels, folders: tuple[str, ...], member: str
-    ) -> str:
-        return session.id
-
-
-class PerTurn(PerSession):
-    """An account for each running turn."""
-
-    is_stored = False
-    is_chosen_by_session = False
-    ends_with_turn = True
-
-
-class PerAgent(Scope):
-    """An account for each agent."""
-
-    columns = ("agent",)
-    is_chosen_by_session = True
-
-    def label(
-        self, session: SessionKey, labels: SpendLabels, folders: tuple[str, ...], member: str
-    ) -> str:
-        return labels.agent or "unknown"
-
-
-class PerFolder(Scope):
-    """An account for each folder in DIR or, without DIR, for each folder that a session runs in."""
-
-    columns = ("folder", "main_folder")
-    is_chosen_by_session = True
-
-    def label(
-        self, session: SessionKey, labels: SpendLabels, folders: tuple[str, ...], member: str
-    ) -> str:
-        for folder in labels.folders:
-            if roots := [root for root in folders if is_within(folder, root)]:
-                return max(roots, key=len)
-        return labels.folders[0] or "unknown"
-
-
-class PerProject(Scope):
-    """An account for each git repository, and one for all the sessions outside any."""
-
-    columns = ("project",)
-    is_chosen_by_session = True
-
-    def label(
-        self, session: SessionKey, labels: SpendLabels, folders: tuple[str, ...], member: str
-    ) -> str:
-        # Hosts take a repository's name in any letter case, so two clones may differ in it.
-        return (
-            labels.project
-            if labels.project.startswith("/")
-            else labels.project.lower() or NO_PROJECT
-        )
-
-
-class PerMember(Scope):
-    """An account for each member of a team. A home only ever sees its own member's."""
-
-    is_per_member = True
-
-    def label(
-        self, session: SessionKey, labels: SpendLabels, folders: tuple[str, ...], member: str
-    ) -> str:
-        return member
-
-
-class ThisRun(Scope):
-    """One account for what this process spends, as `--max-cost` has it."""
-
-    is_stored = False
-    ends_with_run = True
+        """The name of the account that this session spends from. `folders` is the budget's DIR."""
+        if "agent" in self.columns:
+            return labels.agent or "unknown"
+        if "folder" in self.columns:
+            for folder in labels.folders:
+                if roots := [root for root in folders if is_within(folder, root)]:
+                    return max(roots, key=len)
+            return labels.folders[0] or "unknown"
+        if "project" in self.columns:
+            # Hosts take a repository's name in any letter case, so two clones may differ in it.
+            is_folder = labels.project.startswith("/")
+            return labels.project if is_folder else labels.project.lower() or NO_PROJECT
+        if self.is_per_session:
+            return session.id
+        return member if self.is_per_member else ""
 
 
 SCOPES: dict[str | None, Scope] = {
     None: Scope(),
-    "session": PerSession(),
-    "turn": PerTurn(),
-    "agent": PerAgent(),
-    "dir": PerFolder(),
-    "project": PerProject(),
-    "member": PerMember(),
-    "run": ThisRun(),
+    "session": Scope(is_per_session=True),
+    "turn": Scope(is_per_session=True, ends_with_turn=True),
+    "agent": Scope(("agent",)),
+    "dir": Scope(("folder", "main_folder")),
+    "project": Scope(("project",)),
+    "member": Scope(is_per_member=True),
+    "run": Scope(ends_with_run=True),
 }

@@ -20,7 +20,7 @@ class Standing(NamedTuple):
     account: Account
     """Its only account, or its fullest."""
     fullest: list[Account]
-    """For a budget with PER."""
+    """The fullest accounts of a budget with PER."""
     burn_micro_cents_per_hour: int | None = None
     limit_at_ms: int | None = None
     """When that rate reaches the hard limit, if it does so within the period."""

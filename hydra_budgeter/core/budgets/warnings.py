@@ -23,15 +23,11 @@ def next_warning(account: Account, fired: Fired, reader: Audience) -> tuple[Fire
 
 
 def warn_once(ledger: Ledger, account: Account, reader: Audience, now_ms: int) -> Warn | None:
-    """For an account whose warnings are kept in the ledger."""
+    """The warning that is due, for an account whose warnings are kept in the ledger."""
     warned = ledger.facts.warned.get(account.key)
-    fired = Fired()
-    if (
-        warned
-        and warned.reset_number >= account.reset_number
-        and account.span.holds(warned.opened_ms)
-    ):
-        fired = warned.fired
+    is_since_reset = warned and warned.reset_number >= account.reset_number
+    is_of_window = warned and account.span.holds(warned.opened_ms)
+    fired = warned.fired if warned and is_since_reset and is_of_window else Fired()
     fired, warning = next_warning(account, fired, reader)
     if warning:
         within_ms = max(now_ms, account.span.opens_ms)

@@ -1,9 +1,12 @@
 """When an entry counts toward a budget."""
 
 from datetime import tzinfo
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, LONGEST_MS, Starts, bounds
+
+QUOTAS_MS = {"5h": 5 * HOUR_MS, "week": 7 * DAY_MS}
+"""The windows that subscriptions have."""
 
 
 class Span(NamedTuple):
@@ -20,60 +23,25 @@ class Span(NamedTuple):
         return self.opens_ms <= at_ms
 
 
-class Window(Protocol):
-    """A way of choosing the span in force."""
+class Window(NamedTuple):
+    """Chooses the span in force. With nothing set it is all time, which only a reset restarts."""
+
+    period: str | None
+    """The present hour, day, week or month, which begins at `starts`."""
+    starts: Starts
+    rolling_ms: int | None
+    """The length of a stretch that ends now. An entry leaves it when it is that old."""
+    quota: str | None
+    """A provider's own window, whose span for each agent is told only by the provider's reports."""
 
     @property
     def length_ms(self) -> int | None:
-        """Of its longest span. None for one without an end."""
-
-    def span_at(self, now_ms: int, zone: tzinfo) -> Span: ...
-
-
-class Lifetime(NamedTuple):
-    """All time. Only a reset starts it again."""
-
-    length_ms: None = None
+        """The length of its longest span. None for a window without an end."""
+        if self.quota:
+            return QUOTAS_MS[self.quota]
+        return LONGEST_MS[self.period] if self.period else self.rolling_ms
 
     def span_at(self, now_ms: int, zone: tzinfo) -> Span:
-        return Span()
-
-
-class Calendar(NamedTuple):
-    """The present hour, day, week or month."""
-
-    period: str
-    starts: Starts
-
-    @property
-    def length_ms(self) -> int:
-        return LONGEST_MS[self.period]
-
-    def span_at(self, now_ms: int, zone: tzinfo) -> Span:
-        return Span(*bounds(self.period, now_ms, zone, self.starts))
-
-
-class Rolling(NamedTuple):
-    """The stretch that ends now. An entry leaves it when it is as old as the window is long."""
-
-    length_ms: int
-
-    def span_at(self, now_ms: int, zone: tzinfo) -> Span:
-        return Span(now_ms - self.length_ms + 1)
-
-
-QUOTAS_MS = {"5h": 5 * HOUR_MS, "week": 7 * DAY_MS}
-"""The windows that subscriptions have."""
-
-
-class Subscription(NamedTuple):
-    """A provider's own window. Only its reports tell each agent's span."""
-
-    name: str
-
-    @property
-    def length_ms(self) -> int:
-        return QUOTAS_MS[self.name]
-
-    def span_at(self, now_ms: int, zone: tzinfo) -> Span:
-        return Span()
+        if self.rolling_ms:
+            return Span(now_ms - self.rolling_ms + 1)
+        return Span(*bounds(self.period, now_ms, zone, self.starts)) if self.period else Span()

@@ -8,7 +8,7 @@ _NO_HOOK_MS = -1
 
 
 class CallTiming:
-    """One session's. Its own thread has an empty name, and each subagent's has the subagent's."""
+    """The times of one session's calls and hooks. Its own thread has an empty name."""
 
     def __init__(self) -> None:
         self._call_ms: dict[str, int] = {}

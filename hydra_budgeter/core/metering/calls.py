@@ -58,7 +58,7 @@ class LoggedTotal(NamedTuple):
 
     @property
     def first_call_ms(self) -> int:
-        """Or else the run's end, where none of its calls can be read."""
+        """The time of the run's first call, or its end where no call can be read."""
         return min((call.at_ms for call in self.calls if call.at_ms), default=self.ended_ms)
 
 
@@ -84,7 +84,7 @@ class ChargedCalls:
         return call_id in self._usages
 
     def learn(self, call_id: str, tokens: Tokens) -> None:
-        """From entries, which may be another process's."""
+        """Take in what the stored entries, perhaps another process's, hold of a call."""
         if call_id not in self._usages:
             remember(self._by_others, call_id, True)
         if call_id not in self._usages or sum(tokens) > sum(self.so_far(call_id).tokens):
@@ -107,7 +107,7 @@ class ChargedCalls:
 
 
 def largest(calls: list[Call]) -> list[Call]:
-    """Each call once, so that it makes one entry."""
+    """Each call once, at its largest counts, so that it makes one entry."""
     by_id: dict[str, Call] = {}
     for call in calls:
         known = by_id.setdefault(call.id, call)
@@ -122,7 +122,7 @@ def entry_id(call_id: str, so_far: CallUsage) -> str:
 
 
 def remember(latest: dict[K, V], key: K, value: V) -> None:
-    """Keeps between `REMEMBERED_CALLS` and twice as many."""
+    """Sets a key, and drops the oldest keys once there are twice `REMEMBERED_CALLS`."""
     latest[key] = value
     if len(latest) > 2 * REMEMBERED_CALLS:
         for oldest in list(latest)[:REMEMBERED_CALLS]:

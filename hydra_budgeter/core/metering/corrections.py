@@ -1,6 +1,6 @@
 """Prices entries anew that were made while their model had no price.
 
-A correction is one more entry, at the time and in the era of the one that it corrects. An agent's
+A correction is one more entry, with the time and reset of the one that it corrects. An agent's
 own cost may have covered what a guess left out. So calls that were guessed at $2, with a reading
 that added $1, stay at $3 when their price turns out to be $3, and come to $4 when it is $4.
 """
@@ -42,7 +42,7 @@ def corrections(
     price_of: Callable[[Entry], Price | None],
     rules: Rules,
 ) -> Iterator[Entry]:
-    """For one session's entries. Both they and the surpluses are in the order of their times."""
+    """Corrects one session's entries. Both they and the surpluses are in order of time."""
     left = [each for each in surpluses if each.micro_cents > 0]
     last_reading_ms = left[-1].at_ms if left else -LAST_MS
     for used in (each for each in surpluses if each.micro_cents < 0):
@@ -57,18 +57,16 @@ def corrections(
         change = max(cost - assumed - added - covered_before, -entry.micro_cents - added)
         covered = _take(left, change, entry.at_ms)
         # A reading that was above the guess stands, unless the user's own price overrules it.
-        is_reported = entry.at_ms <= last_reading_ms + LOG_LAG_MS and not rules.own_price(
-            entry.model
-        )
+        is_in_reading = entry.at_ms <= last_reading_ms + LOG_LAG_MS
+        is_reported = is_in_reading and not rules.own_price(entry.model)
         change = max(0, change - covered) if is_reported else change - covered
         is_still_estimate = price.is_guess or entry.basis == "estimate"
+        confirmed = entry.estimated_micro_cents + added
         yield entry.with_tokens(Tokens())._replace(
             id=entry.id + (TO_GUESS if price.is_guess else TO_PRICE),
             basis="correction",
             micro_cents=change,
-            estimated_micro_cents=(
-                change if is_still_estimate else -entry.estimated_micro_cents - added
-            ),
+            estimated_micro_cents=change if is_still_estimate else -confirmed,
             miss_micro_cents=0,
             hour_write_tokens=0,
             web_searches=0,
@@ -79,7 +77,7 @@ def corrections(
 
 
 def _take(surpluses: list[Surplus], wanted: int, at_ms: int) -> int:
-    """Up to this much, from the readings that can have covered a call of this time."""
+    """Takes up to `wanted` from the readings that can have covered a call of this time."""
     taken = 0
     for place in range(bisect_left(surpluses, (at_ms - LOG_LAG_MS,)), len(surpluses)):
         if taken >= wanted:

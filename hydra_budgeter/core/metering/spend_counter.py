@@ -385,11 +385,8 @@ class SpendCounter:
 
     def find_gap(self, now_ms: int) -> None:
         """Find out why turns that made calls were not counted, and put that on record."""
-        evidence, rules, (agent, model, *_) = (
-            self.coverage.evidence,
-            self._ledger.rules,
-            self.labels,
-        )
+        evidence, rules = self.coverage.evidence, self._ledger.rules
+        agent, model = self.labels.agent, self.labels.model
         if evidence.gap or not rules.is_metered(agent) or is_local(model):
             return
         if evidence.is_zero:

@@ -1,4 +1,4 @@
-"""What front ends tell a guard. A `SessionEvent` goes to its session's machine."""
+"""What front ends tell a guard. A `SessionEvent` goes to its own session."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -46,11 +46,11 @@ class Described(NamedTuple):
     workspace: str | None = None
     """Where its agent works, if that is one of hydra's workspaces and not its folder."""
     version: str = ""
-    """Its agent's. The one in the agent's log comes first."""
+    """Its agent's version. A version in the agent's log overrules this."""
     sign: Sign | None = None
     """What its agent's hooks say of its calls. Without this, usage updates are the signs."""
     calls_read_elsewhere: int = 0
-    """Recent ones that this guard will see no row of, although their hooks may still come."""
+    """How many recent calls this guard will see no row of, though their hooks may still come."""
 
 
 class ClientJoined(NamedTuple):
@@ -73,7 +73,7 @@ class PromptArrived(NamedTuple):
     may_wait: bool = False
     """The front end can keep it, and hears if its sender cancels it meanwhile."""
     may_ask: bool = False
-    """And its sender is a person, who can be shown a dialog."""
+    """Its sender is a person, who can be shown a dialog while it waits."""
 
 
 class WaitReviewed(NamedTuple):
@@ -152,7 +152,7 @@ class CallsLogged(NamedTuple):
     labels: SpendLabels
     calls: Sequence[Call] = ()
     progress: LogProgress | None = None
-    """Is stored with the calls' entries."""
+    """How far the log has now been read. It is stored with the calls' entries."""
     agent: str = ""
     """Whose log it is, where that is an agent which the session had earlier."""
     is_found: bool = True
@@ -166,11 +166,11 @@ class CallsLogged(NamedTuple):
     """Missed calls from before this are for reports, and count toward no budget."""
     totals: Sequence[LoggedTotal] = ()
     version: str = ""
-    """The agent's, if its log tells."""
+    """The agent's version, if its log has one."""
 
     @property
     def ids(self) -> set[str]:
-        """Of all in it that is charged only once."""
+        """The ids of its calls and totals, each of which is charged only once."""
         return {call.id for call in self.calls} | {total.id for total in self.totals}
 
 

@@ -1,4 +1,4 @@
-"""What users are told of limits. A plain `total` has the npm package's texts, to the letter."""
+"""What users are told of limits. A plain `total` keeps the npm package's texts, to the letter."""
 
 from shlex import quote
 from typing import NamedTuple
@@ -6,7 +6,6 @@ from typing import NamedTuple
 from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.quotas import WHOLE
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Rules
-from hydra_budgeter.core.budgets.windows import Lifetime
 from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey
 from hydra_budgeter.core.ledger.rows import Grant
 from hydra_budgeter.core.money import MICRO_CENTS, PERCENT, exact, spell, spell_limit
@@ -31,10 +30,10 @@ class Audience(NamedTuple):
 
 
 def spent(account: Account, rules: Rules) -> str:
-    mark = "~" if account.estimated_micro_cents else ""
+    tilde = "~" if account.estimated_micro_cents else ""
     nearest = account.hard_micro_cents or account.budget.soft_micro_cents
     unit = account.budget.unit(rules.currency)
-    return mark + spell(account.spent_micro_cents, unit, beside=nearest)
+    return tilde + spell(account.spent_micro_cents, unit, beside=nearest)
 
 
 def held(account: Account, rules: Rules) -> str:
@@ -51,13 +50,13 @@ def moment(at_ms: int, rules: Rules) -> str:
 
 
 def exact_moment(at_ms: int, rules: Rules) -> str:
-    """With its seconds if it has any, for the time at which there is room."""
+    """A time with its seconds, if it has any, for saying when there will be room."""
     when = local(at_ms, rules.zone)
     return when.strftime("%Y-%m-%d %H:%M:%S %Z") if when.second else moment(at_ms, rules)
 
 
 def moment_in(account: Account, at_ms: int, rules: Rules) -> str:
-    """By the clock that an account goes by, so that all of a team are told the same time."""
+    """A time by an account's own clock, so that all of a team are told the same one."""
     return exact_moment(at_ms + account.ahead_ms, rules)
 
 
@@ -93,12 +92,8 @@ def refusal(account: Account, reader: Audience) -> Refuse:
 
 
 def refusal_for_holds(account: Account, reader: Audience) -> Refuse:
-    rules = reader.rules
-    message = Message(
-        f"{_title(account)}: spent {spent(account, rules)} of {_hard(account, rules)}, and running "
-        f"turns hold the rest ({held(account, rules)}).",
-        f"Send this again when one ends, or make room: {_grant(account, reader)}",
-    )
+    advice = f"Send this again when one ends, or make room: {_grant(account, reader)}"
+    message = Message(_all_held(account, reader.rules), advice)
     return Refuse(reader.session, message, account, _about_default(account, reader), Lack.HOLDS)
 
 
@@ -134,7 +129,7 @@ def agent_ended(agent: str, comes_back: bool) -> Message:
 
 
 def granted(account: Account, grant: Grant, rules: Rules) -> str:
-    """For an account that doesn't have the grant yet."""
+    """Confirms a grant. `account` is as it was before the grant."""
     hard = limit((account.hard_micro_cents or 0) + grant.micro_cents, account, rules)
     until = _end_of_grant(grant.until_ms, account, rules)
     return (
@@ -144,7 +139,7 @@ def granted(account: Account, grant: Grant, rules: Rules) -> str:
 
 
 def allowed(account: Account, rules: Rules, now_ms: int) -> Message:
-    """After a yes in the dialog."""
+    """Confirms the grant that a person's yes in the dialog has made."""
     unit = account.budget.unit(rules.currency)
     hard = spell(account.spent_micro_cents + rules.ask_micro_cents, unit)
     until = _end_of_grant(account.grant_ends_ms(now_ms), account, rules)
@@ -167,6 +162,10 @@ def waiting_for(account: Account, rules: Rules) -> str:
     if account.is_exhausted and (reopens_ms := account.reopens_ms):
         when = moment_in(account, reopens_ms, rules)
         return f"{_title(account)}: {_state(account, rules)}. It reopens at {when}."
+    return _all_held(account, rules)
+
+
+def _all_held(account: Account, rules: Rules) -> str:
     return (
         f"{_title(account)}: spent {spent(account, rules)} of {_hard(account, rules)}, and running "
         f"turns hold the rest ({held(account, rules)})."
@@ -235,7 +234,7 @@ def _title(account: Account) -> str:
 
 def _is_plain(account: Account) -> bool:
     budget = account.budget
-    is_for_life = isinstance(budget.window, Lifetime)
+    is_for_life = budget.window.length_ms is None
     return budget.name == TOTAL and is_for_life and not (budget.per or budget.is_shared)
 
 
@@ -268,7 +267,7 @@ def lately(budget: Budget) -> str:
 
 
 def _about_default(account: Account, reader: Audience) -> str:
-    """Empty unless the limit is one that nobody has chosen."""
+    """Says how to change a limit that nobody has chosen. Empty for any other limit."""
     hard = account.budget.hard_micro_cents
     if not (account.budget.has_default_hard and hard) or account.is_out_of_turns:
         return ""
@@ -287,7 +286,7 @@ def _way_out(account: Account, reader: Audience) -> str:
 
 
 def _remedy(account: Account, reader: Audience) -> str:
-    """A grant where a reset would forget a period's spend, or would change nothing."""
+    """The command to suggest: a grant where a reset would forget spend or change nothing."""
     budget = account.budget
     is_reset_right = _is_plain(account) and budget.hard_micro_cents != 0
     if not (is_reset_right or account.is_out_of_turns):
@@ -299,7 +298,7 @@ def _remedy(account: Account, reader: Audience) -> str:
 
 
 def _grant(account: Account, reader: Audience) -> str:
-    """Enough to cover the overshoot and a quarter of the limit more, in round figures."""
+    """A command that grants the overshoot and a quarter of the limit, in round figures."""
     hard = account.hard_micro_cents or 0
     more = hard // 4
     if account.budget.quota:
