@@ -95,15 +95,17 @@ def _sessions_of(
         seen[copy.session] += found[name][0]
         by_ledger[copy.session][copy.ledger] += max(found[name], key=_size)
     for session, ledgers in by_ledger.items():
-        first, *later = ledgers.values()
-        pieces = max(seen[session], first, key=_size)
-        for more in later:
-            pieces = pieces + _beyond(more, pieces)
+        pieces = seen[session]
+        for more in ledgers.values():
+            if pieces and len(ledgers) > 1:
+                pieces = pieces + _beyond(more, pieces)
+            else:
+                pieces = max(pieces, more, key=_size)
         yield session, pieces
 
 
 def _beyond(copied: list[Piece], counted: list[Piece]) -> list[Piece]:
-    """What a later ledger adds. Spend that is counted already keeps its member and labels."""
+    """What another ledger adds. Spend that is counted already keeps its member and labels."""
     models, micro_cents, rest = {each.labels.model for each in counted}, _size(counted)[0], []
     for piece in sorted(copied, key=lambda each: each.labels.model not in models):
         spent = piece.amounts.micro_cents

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from hydra_budgeter.core.identity import TERMINAL, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.rows import (
     BEFORE_ORIGINS,
+    FOUND,
     RECOVERED,
     TAKEN_BACK,
     Entry,
@@ -41,11 +42,23 @@ class EntryPage(NamedTuple):
     """Whether this is the last page with entries from release 0.1.0, which have no origin."""
 
 
+class LedgerName(NamedTuple):
+    """Tells ledgers apart. One that was rebuilt keeps the installation of the one that was lost."""
+
+    installation: str
+    rebuilt_at: int = 0
+    """The position at which a rebuilt ledger begins."""
+
+
 class Deliveries:
     """One view of the ledger, with the entries that a guard has not been able to save."""
 
     def __init__(self, database: Database, clock: TeamClock, unwritten: Iterable[Entry]) -> None:
         self._database = database
+        sql = """SELECT position, json_extract(body, '$.id') LIKE 'recovered-%' FROM facts
+            WHERE kind = 'Reset' ORDER BY position LIMIT 1"""
+        rebuilt_at = (position for position, is_recovered in database.query(sql) if is_recovered)
+        self.ledger_name = LedgerName(database.head().installation, *rebuilt_at)
         self._furthest_ahead_ms = max((each.ahead_ms for each in clock.skews), default=0)
         cases = [f"WHEN position > {each[0]} THEN {each[1]}" for each in clock.skews[:0:-1]]
         oldest_ms = clock.skews[0].ahead_ms if clock.skews else 0
@@ -103,10 +116,10 @@ class Deliveries:
                 logs.add(session.id if fact.log.startswith("import of ") else fact.log)
         return logs
 
-    def first_position(self) -> int:
-        """Tells a rebuilt ledger from the lost one, whose installation it keeps."""
-        sql = "SELECT MIN(position) FROM facts WHERE kind = 'Reset'"
-        return int(self._database.query(sql)[0][0] or 0)
+    def has_unseen(self, session: SessionKey) -> bool:
+        """Whether it has spend that no guard saw, or that was recovered."""
+        sql = "SELECT 1 FROM entries WHERE session = ? AND origin IN (?, ?) LIMIT 1"
+        return bool(self._database.query(sql, [session.id, FOUND, RECOVERED]))
 
     def before_origins(self, span: range) -> list[Entry]:
         unsaved = (entry for entry in self._unsaved if entry.origin == BEFORE_ORIGINS)
@@ -133,7 +146,7 @@ class Deliveries:
         """Sums estimates and confirmations apart, as the server merges only rising figures."""
         groups = [*_GROUPED, "subagent = ''", "estimated_micro_cents < 0"]
         groups += [f"{self._time} / {step_ms}"] if step_ms else []
-        sql = f"""SELECT MAX({self._time}), subagent, {", ".join(_GROUPED)},
+        sql = f"""SELECT MIN({self._time}), subagent, {", ".join(_GROUPED)},
             {", ".join(f"SUM({name})" for name in _ADDED)} FROM entries
             WHERE {condition} AND at_ms >= ? AND {self._time} >= ? AND {self._time} < ?
             GROUP BY {", ".join(groups)}"""

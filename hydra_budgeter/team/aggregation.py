@@ -25,7 +25,7 @@ from hydra_budgeter.core.ledger.rows import (
 from hydra_budgeter.core.ledger.team_rows import Progress, TeamMark, TeamTotal
 from hydra_budgeter.core.periods import DAY_MS, LAST_MS, QUARTER_MS, bounds, local
 from hydra_budgeter.settings import values
-from hydra_budgeter.store.deliveries import Deliveries, EntryPage
+from hydra_budgeter.store.deliveries import Deliveries, EntryPage, LedgerName
 from hydra_budgeter.team.naming import digest, selectors_of
 from hydra_budgeter.team.wire import AccountUpdate, Figures, Part, ReportLine
 
@@ -48,7 +48,7 @@ class Upload:
         self.old_totals: dict[AccountKey, Figures] = {}
         self.old_granted: defaultdict[AccountKey, int] = defaultdict(int)
         self.lines: list[ReportLine] = []
-        self.logs: list[tuple[str, str]] = []
+        self.logs: list[tuple[str, str, str]] = []
 
     @property
     def accounts(self) -> set[AccountKey]:
@@ -65,7 +65,6 @@ class BudgetAggregation(NamedTuple):
     budget: Budget
     key: AccountKey
     rules: Rules
-    installation: str
     start: Progress
     since_ms: int
     mark: TeamMark
@@ -78,7 +77,6 @@ class BudgetAggregation(NamedTuple):
         cls,
         accounts: BudgetAccounts,
         rules: Rules,
-        installation: str,
         known_totals: list[TeamTotal],
     ) -> "BudgetAggregation":
         budget, mark = accounts.budget, accounts.team_mark
@@ -95,7 +93,7 @@ class BudgetAggregation(NamedTuple):
             mark.from_ms,
         )
         span = since_ms, mark, accounts.team_period
-        return cls(budget, accounts.key, rules, installation, start, *span, known_totals)
+        return cls(budget, accounts.key, rules, start, *span, known_totals)
 
     @property
     def until_ms(self) -> int:
@@ -112,17 +110,19 @@ class BudgetAggregation(NamedTuple):
         has_old_totals = not step_ms
         for session in page.sessions:
             entries = source.of_session(session, span, step_ms)
+            if self._has_found_and_uncounted(entries):
+                # The server needs the time of each uncounted call.
+                entries = source.of_session(session, span, 1)
             if has_old_totals:
                 entries = [entry for entry in entries if entry.origin != BEFORE_ORIGINS]
-            name = session_name(session, self.installation)
-            for (key, origin, leaves_ms), figures in self._sums(_by_origin(entries), progress):
-                upload.parts[key].append(Part(name, origin, figures, leaves_ms))
+            name = session_name(session, source.ledger_name)
+            for key, part in self._parts(name, _by_origin(entries), progress):
+                upload.parts[key].append(part)
         if has_old_totals and page.has_last_old_entry:
             old = [(WHOLE_SESSION, entry) for entry in source.before_origins(span)]
             # The selectors may have changed since, so an account without entries gets a zero.
             upload.old_totals |= dict.fromkeys(self._known_accounts(), Figures())
-            for (key, _, _), figures in self._sums(old, progress):
-                upload.old_totals[key] = figures
+            upload.old_totals |= {key: part.figures for key, part in self._parts("", old, progress)}
 
     def load_grants(self, upload: Upload, grants: Iterable[Grant], period: range) -> None:
         """Sends grants from before a reset too. Only the server knows each member's resets."""
@@ -155,30 +155,34 @@ class BudgetAggregation(NamedTuple):
         step_ms, length_ms = self._step_ms, self.budget.rolling_ms
         return at_ms - at_ms % step_ms + step_ms + length_ms if length_ms else 0
 
-    def _sums(
-        self, entries: Iterable[tuple[str, Entry]], progress: Progress
-    ) -> Iterable[tuple[tuple[AccountKey, str, int], Figures]]:
-        """Sums by account, origin and step. Zeros take back what only earlier selectors covered."""
-        sums: dict[tuple[AccountKey, str, int], Figures] = {}
-        own_currency = self.rules.currency
+    def _has_found_and_uncounted(self, entries: list[Entry]) -> bool:
+        counted = [each for each in entries if each.reset_number >= self.mark.from_reset]
+        return len(counted) < len(entries) and any(each.origin == FOUND for each in counted)
+
+    def _parts(
+        self, name: str, entries: Iterable[tuple[str, Entry]], progress: Progress
+    ) -> Iterator[tuple[AccountKey, Part]]:
+        """One for each account, origin and step. Zeros take back what earlier selectors covered."""
+        cells = defaultdict[tuple[str, str, int], list[Entry]](list)
+        unit, own_currency = self.budget.unit(self.rules.currency), self.rules.currency
         for origin, entry in entries:
-            is_counted = (entry.currency or own_currency) == self.budget.unit(own_currency)
-            figures = Figures(entry.micro_cents * is_counted, entry.turns)
-            for selector in progress.selections:
-                if entry.reset_number >= self.mark.from_reset and selector.selection.covers(
-                    entry.labels
-                ):
-                    label = selector.scope.label(
-                        NO_SESSION, entry.labels, selector.folders, self.rules.member
-                    )
-                    cell = self.key._replace(scope=label), origin, self._leaves(entry.at_ms)
-                    is_present = selector in self.start.selections
-                    sums[cell] = sums.get(cell, Figures()).plus(
-                        figures if is_present else Figures()
-                    )
-        return [
-            (cell, Figures(max(0, each.spent), max(0, each.turns))) for cell, each in sums.items()
-        ]
+            if (entry.currency or own_currency) != unit:
+                entry = entry._replace(micro_cents=0)
+            for each in (s for s in progress.selections if s.selection.covers(entry.labels)):
+                scope = each.scope.label(NO_SESSION, entry.labels, each.folders, self.rules.member)
+                is_present = each in self.start.selections
+                cell = cells[scope, origin, self._leaves(entry.at_ms)]
+                cell.append(entry if is_present else entry._replace(micro_cents=0, turns=0))
+        from_reset = self.mark.from_reset
+        for (scope, origin, leaves_ms), cell in cells.items():
+            if not (counted := [each for each in cell if each.reset_number >= from_reset]):
+                continue
+            spent, turns = sum(e.micro_cents for e in counted), sum(e.turns for e in counted)
+            part = Part(name, origin, Figures(max(0, spent), max(0, turns)), leaves_ms)
+            left_out = (e for e in cell if e.reset_number < from_reset and origin == WHOLE_SESSION)
+            uncounted = tuple((each.at_ms, each.micro_cents) for each in left_out)
+            part = part._replace(first_ms=min(e.at_ms for e in counted), uncounted=uncounted)
+            yield self.key._replace(scope=scope), part
 
 
 def aggregation_terms(accounts: BudgetAccounts) -> tuple[object, ...]:
@@ -191,12 +195,11 @@ class ReportAggregation(NamedTuple):
     """Adds entries up for the team's report, which covers all spend."""
 
     rules: Rules
-    installation: str
     since_ms: int
 
     @classmethod
-    def of(cls, rules: Rules, installation: str, now_ms: int) -> "ReportAggregation":
-        return cls(rules, installation, now_ms - (REPORT_DAYS + 1) * DAY_MS)
+    def of(cls, rules: Rules, now_ms: int) -> "ReportAggregation":
+        return cls(rules, now_ms - (REPORT_DAYS + 1) * DAY_MS)
 
     @property
     def start(self) -> Progress:
@@ -213,7 +216,7 @@ class ReportAggregation(NamedTuple):
         span = range(bounds("day", first_ms, zone)[0], LAST_MS)
         for session in page.sessions:
             entries = list(_by_origin(source.of_session(session, span, QUARTER_MS)))
-            name = session_name(session, self.installation)
+            name = session_name(session, source.ledger_name)
             lines = {
                 line[:2]: line._replace(figures="")
                 for each in earlier
@@ -250,9 +253,24 @@ Aggregation = BudgetAggregation | ReportAggregation
 """Where entries are delivered to. Each holds only values, because the store's thread uses it."""
 
 
-def session_name(session: SessionKey, installation: str) -> str:
-    """Only hydra's ids are sure to differ between machines, so others include the installation."""
-    return digest([session, "" if session.owner == HYDRA else installation], 16)
+def session_name(session: SessionKey, ledger: LedgerName) -> str:
+    """Only hydra's ids are sure to differ between machines, so others include the installation.
+
+    A rebuilt ledger has new names, as it lacks the totals that were delivered under the old ones.
+    """
+    installation = "" if session.owner == HYDRA else ledger.installation
+    return digest([session, installation, *filter(None, [ledger.rebuilt_at])], 16)
+
+
+def logs_of(session: SessionKey, source: Deliveries) -> Iterator[tuple[str, str, str]]:
+    """The server takes sessions that have one of these in common for copies of each other."""
+    ledger, logs = source.ledger_name, [digest(log, 16) for log in source.logs_of(session)]
+    if ledger.rebuilt_at and source.has_unseen(session):
+        # The session's name in the lost ledger serves as one more log, which both have.
+        lost = LedgerName(ledger.installation)
+        logs.insert(0, old_name := session_name(session, lost))
+        yield old_name, old_name, digest(lost)
+    yield from ((log, session_name(session, ledger), digest(ledger)) for log in logs)
 
 
 def _by_origin(entries: list[Entry]) -> Iterator[tuple[str, Entry]]:
@@ -261,9 +279,12 @@ def _by_origin(entries: list[Entry]) -> Iterator[tuple[str, Entry]]:
     Spend that no guard saw has no origin of its own, so it is sent in the whole session's total.
     Recovered spend alone is no reason to send that total, because the lost ledger delivered it.
     """
-    has_unseen = any(entry.origin in (FOUND, BEFORE_ORIGINS) for entry in entries)
+    unseen = [entry for entry in entries if entry.origin in (FOUND, BEFORE_ORIGINS)]
+    # Logged calls replace a recovered sum bit by bit, and the server could never lower that sum.
+    is_in_log = any(any(entry.tokens) for entry in unseen)
+    left_out = (TAKEN_BACK, RECOVERED) if is_in_log else (TAKEN_BACK,)
     for entry in entries:
         if entry.origin not in (FOUND, BEFORE_ORIGINS, RECOVERED, TAKEN_BACK):
             yield entry.origin, entry
-        if has_unseen and entry.origin != TAKEN_BACK:
+        if unseen and entry.origin not in left_out:
             yield WHOLE_SESSION, entry

@@ -24,15 +24,15 @@ local function copies_of(name)
 end
 
 -- Remembers the first name under which a log is delivered, and puts any other in that name's group.
-local function take_log(log, name)
+local function take_log(log, name, ledger)
   local key = team .. '::log:' .. log
   local first, first_ledger = string.match(call('GET', key) or '', '(%x+) (.+)')
-  if not first or first == name then call('SET', key, name .. ' ' .. delivery.ledger, 'PX', LOG_MS) end
+  if not first or first == name then call('SET', key, name .. ' ' .. ledger, 'PX', LOG_MS) end
   local own_group = copies_of(name)
   if not first or (first == name and not own_group) then return end
   local group = copies_of(first) or {[first] = {ledger = first_ledger, joined_ms = 0}}
   for other, copy in pairs(own_group or NONE) do group[other] = copy end
-  group[name] = {ledger = delivery.ledger, joined_ms = group[name] and group[name].joined_ms or now}
+  group[name] = {ledger = ledger, joined_ms = group[name] and group[name].joined_ms or now}
   for other in pairs(group) do call('HSET', copies_key, other, cjson.encode(group)) end
   call('PEXPIRE', copies_key, LOG_MS)
 end
@@ -49,6 +49,21 @@ local function accounts_beside(account)
     end
   end
   return account.beside
+end
+
+-- What a session's copies have counted of the calls that this ledger leaves out. It is added to this
+-- ledger's total, or the later calls in that total would pass for repeats of those.
+local function counted_by_copies(account, name, leaves, uncounted)
+  local group, from_ms, spent = uncounted[1] and copies_of(name), math.huge, 0
+  for other in pairs(group or NONE) do
+    for _, each in ipairs(accounts_beside(account)) do
+      from_ms = min(from_ms, tonumber(call('HGET', parts_key(each, leaves), other .. ':from')) or from_ms)
+    end
+  end
+  for _, each in ipairs(uncounted) do
+    if each[1] >= from_ms then spent = spent + each[2] end
+  end
+  return spent
 end
 
 -- A group of copies counts as one session does: for what all guards saw, or for the most that one
@@ -78,15 +93,16 @@ end
 
 -- A session counts for the sum of what its guards saw or, if that is more, for what one ledger has
 -- of it in all. So spend that is caught up in a restored home doesn't repeat what a guard delivered.
-local function take_part(account, name, origin, figures, leaves)
+local function take_part(account, name, origin, figures, leaves, first_ms)
   local key, field = parts_key(account, leaves), name .. ':' .. origin
-  local stored = call('HMGET', key, field, name, name .. ':' .. WHOLE_SESSION)
+  local stored = call('HMGET', key, field, name, name .. ':' .. WHOLE_SESSION, name .. ':from')
   if not stored[1] and is_zero(figures) then return end
   local after, before = merged(account, figures, stored[1])
   local seen, in_all = read(stored[2]), read(stored[3])
   local counted = highest(seen, in_all)
   if origin == WHOLE_SESSION then in_all = after else seen = plus(seen, minus(after, before), 1) end
-  call('HSET', key, field, spell(after) .. ' ' .. account.update.selectors, name, spell(seen))
+  call('HSET', key, field, spell(after) .. ' ' .. account.update.selectors, name, spell(seen),
+    name .. ':from', whole(min(first_ms, tonumber(stored[4]) or first_ms)))
   expire(account, key)
   local change = minus(highest(seen, in_all), counted)
   change[1] = change[1] - settle_overlap(account, name, leaves, max(seen[1], in_all[1]))
@@ -136,13 +152,14 @@ end
 local function take_parts(account)
   local update = account.update
   for _, part in ipairs(update.parts or {}) do
-    local name, origin, figures, leaves, granted_ms = unpack(part)
+    local name, origin, figures, leaves, granted_ms, first_ms, uncounted = unpack(part)
+    figures[1] = figures[1] + counted_by_copies(account, name, leaves, uncounted)
     local is_since_reset = account.knows_reset
     if granted_ms > 0 then is_since_reset = granted_ms >= account.epoch end
     local still_counts = is_since_reset and (leaves == 0 or leaves > now)
     -- Zeros only take a part back, and so claim nothing.
     if still_counts and (is_zero(figures) or claim_part(account, name, origin)) then
-      take_part(account, name, origin, figures, leaves)
+      take_part(account, name, origin, figures, leaves, first_ms)
     end
   end
   if account.knows_reset and (update.old_totals or update.old_granted) then take_old_totals(account) end

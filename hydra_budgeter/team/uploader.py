@@ -24,7 +24,7 @@ from hydra_budgeter.team.aggregation import (
     ReportAggregation,
     Upload,
     aggregation_terms,
-    session_name,
+    logs_of,
 )
 from hydra_budgeter.team.naming import digest
 
@@ -99,11 +99,8 @@ class Uploader:
             self._history.clear()
         clock = ledger.facts.of_team(TeamClock, rules)
         totals = ledger.facts.all_team_totals()
-        shared = [
-            BudgetAggregation.of(accounts, rules, ledger.installation, totals)
-            for accounts in budgets
-        ]
-        report = ReportAggregation.of(rules, ledger.installation, now_ms() + clock.ahead_ms)
+        shared = [BudgetAggregation.of(accounts, rules, totals) for accounts in budgets]
+        report = ReportAggregation.of(rules, now_ms() + clock.ahead_ms)
         terms = {accounts.budget.name: aggregation_terms(accounts) for accounts in budgets}
         upload = Upload()
         grants = self._load_grants(upload, budgets, shared)
@@ -113,14 +110,12 @@ class Uploader:
         if (loaded := await self._access.look_up(read)) is None:
             self._carried = None
             return None
-        progress, finished, ledger_name = loaded
+        progress, finished = loaded
         # A command that has brought nothing leaves no receipt behind.
         needs_receipt = ledger.outbox is not None or progress != self._delivered.progress
         serial = self._last_serial if needs_receipt else 0
         zone = digest(report.start.zones[0])
-        delivery = wire.Delivery(
-            self._delivered.receipt, serial, zone, upload.lines, ledger_name, upload.logs
-        )
+        delivery = wire.Delivery(self._delivered.receipt, serial, zone, upload.lines, upload.logs)
         return Batch(delivery, upload, progress, terms, finished, grants)
 
     def confirm(self, batch: Batch, reply: wire.Reply) -> None:
@@ -158,7 +153,7 @@ class Uploader:
         """The spend that the server has never taken, by currency."""
         ledger, position, unwritten = self._ledger, self.highest_position, self._unwritten()
         clock = ledger.facts.of_team(TeamClock, ledger.rules)
-        since_ms = ReportAggregation.of(ledger.rules, "", now_ms() + clock.ahead_ms).since_ms
+        since_ms = ReportAggregation.of(ledger.rules, now_ms() + clock.ahead_ms).since_ms
         found = await self._access.look_up(
             lambda database: Deliveries(database, clock, unwritten).spend_after(position, since_ms)
         )
@@ -209,8 +204,8 @@ def _load(
     clock: TeamClock,
     unwritten: list[Entry],
     database: Database,
-) -> tuple[tuple[Progress, ...], set[str], str]:
-    """Fills the upload. Returns the progress after it, what it finishes, and the ledger's name."""
+) -> tuple[tuple[Progress, ...], set[str]]:
+    """Fills the upload. Returns the progress after it, and the names of what it finishes."""
     known = {each.budget: each for each in delivered.progress}
     made, finished, sessions = [], set(), set[SessionKey]()
     with database.transaction():
@@ -230,11 +225,7 @@ def _load(
                 progress = start
                 finished.add(start.budget)
             made.append(progress._replace(position=page.last_position))
-        installation = database.head().installation
-        for session in sessions:
-            name = session_name(session, installation)
-            upload.logs += [(digest(log, 16), name) for log in source.logs_of(session)]
-        ledger_name = f"{installation}-{source.first_position()}"
+        upload.logs = [log for session in sessions for log in logs_of(session, source)]
     # A budget may be shared again with other selectors, and must then take its old parts back.
     made += [each._replace(terms="") for each in known.values()]
-    return tuple(made), finished, ledger_name
+    return tuple(made), finished

@@ -33,6 +33,13 @@ class Part(NamedTuple):
     leaves_ms: int = 0
     """When it leaves a rolling window."""
     granted_ms: int = 0
+    first_ms: int = 0
+    """The time of its first entry."""
+    uncounted: tuple[tuple[int, int], ...] = ()
+    """The times and amounts of a whole session's calls that this ledger leaves out of the budget.
+
+    They are imported, or from before a reset. Another ledger may have counted them.
+    """
 
 
 class ReportLine(NamedTuple):
@@ -97,9 +104,8 @@ class Delivery(msgspec.Struct):
     """The number to write on this process's receipt. Zero writes none."""
     zone: str
     lines: list[ReportLine]
-    ledger: str
-    logs: list[tuple[str, str]]
-    """A digest of each agent's log that the parts and lines come from, with its session's name."""
+    logs: list[tuple[str, str, str]]
+    """A digest of each log that the spend comes from, with the names of its session and ledger."""
 
 
 class Heartbeat(msgspec.Struct):

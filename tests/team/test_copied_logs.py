@@ -7,7 +7,7 @@ import pytest
 
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.identity import HYDRA, SessionKey
-from hydra_budgeter.core.ledger.rows import FOUND, Entry, LogProgress
+from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, FOUND, Entry, LogProgress
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.store.ledger_sync import LedgerSync
 from tests.agents import logs
@@ -20,13 +20,13 @@ IN_TERMINAL = SessionKey.in_terminal("claude", LOG)
 UNDER_HYDRA = SessionKey(HYDRA, "hydra_session_1")
 
 
-def enter(machine, session, dollars, origin, log=LOG, **labels):
+def enter(machine, session, dollars, origin, log=LOG, **fields):
     """Spend that a guard has seen or found, and that is then delivered."""
     machine.status()
     with LedgerSync(machine.home, Rules()) as ledger_sync:
         ledger = ledger_sync.ledger
-        entry = Entry(ledger.new_id(), now_ms(), ledger.facts.reset_number, *session, **labels)
-        ledger.post(entry._replace(micro_cents=usd(dollars), origin=origin))
+        entry = Entry(ledger.new_id(), now_ms(), ledger.facts.reset_number, *session)
+        ledger.post(entry._replace(micro_cents=usd(dollars), origin=origin, **fields))
         ledger.post(LogProgress(session, log, 0))
         ledger_sync.sync()
     machine.status()
@@ -80,6 +80,17 @@ def test_one_of_hydras_sessions_has_two_logs(machine, order):
         enter(*step)
     enter(bob, IN_TERMINAL, 1, FOUND)
     assert (ann.shared("spent"), sum(ann.costs("--by", "member").values())) == ((11,), 11)
+
+
+def test_an_imported_session_goes_on_where_no_guard_sees_it(machine):
+    """Bob's import counts toward no budget. Ann has counted only its second call."""
+    ann, bob = (machine(name, "HARD=100\nPER=member") for name in ("ann", "bob"))
+    enter(bob, IN_TERMINAL, 16, FOUND, reset_number=BEFORE_ALL_RESETS)
+    enter(ann, UNDER_HYDRA, 6, "guard")
+    enter(bob, IN_TERMINAL, 6, FOUND, reset_number=BEFORE_ALL_RESETS)
+    enter(bob, IN_TERMINAL, 2, FOUND)
+    assert ann.shared("members") == ([{"name": "ann", "spent": 6}, {"name": "bob", "spent": 2}],)
+    assert ann.costs("--by", "member") == {"ann": 6, "bob": 18}
 
 
 def test_sessions_that_only_share_a_short_id_stay_two(machine):
