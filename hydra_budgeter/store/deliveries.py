@@ -38,8 +38,6 @@ class EntryPage(NamedTuple):
     first_ms: int
     last_position: int
     is_last: bool
-    has_last_old_entry: bool
-    """Whether this is the last page with entries from release 0.1.0, which have no origin."""
 
 
 class LedgerName(NamedTuple):
@@ -77,24 +75,20 @@ class Deliveries:
             sql = "SELECT MIN(position) FROM entries INDEXED BY entries_by_time WHERE at_ms >= ?"
             first = database.query(sql, [since_ms - self._furthest_ahead_ms])[0][0]
             after_position = end if first is None else first - 1
-        later = f"FROM entries NOT INDEXED WHERE position > ? AND {self._time} >= ?"
-        sql = f"SELECT position, owner, session, {self._time}, origin {later} ORDER BY position"
-        sessions, first_ms, has_old, last_position = set[SessionKey](), LAST_MS, False, end
+        sql = f"""SELECT position, owner, session, {self._time} FROM entries NOT INDEXED
+            WHERE position > ? AND {self._time} >= ? ORDER BY position"""
+        sessions, first_ms, last_position = set[SessionKey](), LAST_MS, end
         with closing(database.stream(sql, [after_position, since_ms])) as rows:
-            for count, (position, owner, session, at_ms, origin) in enumerate(rows, 1):
+            for count, (position, owner, session, at_ms) in enumerate(rows, 1):
                 sessions.add(SessionKey(owner, session))
-                first_ms, has_old = min(first_ms, at_ms), has_old or origin == BEFORE_ORIGINS
+                first_ms = min(first_ms, at_ms)
                 if count == PAGE_ENTRIES or len(sessions) == PAGE_SESSIONS:
                     last_position = position
                     break
-        if has_old:
-            sql = f"SELECT 1 {later} AND origin = ? LIMIT 1"
-            has_old = not database.query(sql, [last_position, since_ms, BEFORE_ORIGINS])
         for entry in self._unsaved:
             sessions.add(entry.session_key)
             first_ms = min(first_ms, entry.at_ms)
-            has_old |= entry.origin == BEFORE_ORIGINS
-        return EntryPage(sessions, first_ms, last_position, last_position == end, has_old)
+        return EntryPage(sessions, first_ms, last_position, last_position == end)
 
     def of_session(self, session: SessionKey, span: range, step_ms: int) -> list[Entry]:
         """A session's sums in a span of time. With `step_ms`, there are separate sums for each
@@ -122,16 +116,13 @@ class Deliveries:
         return bool(self._database.query(sql, [session.id, FOUND, RECOVERED]))
 
     def before_origins(self, span: range) -> list[Entry]:
-        unsaved = (entry for entry in self._unsaved if entry.origin == BEFORE_ORIGINS)
-        sums = self._sums("origin = ?", [BEFORE_ORIGINS], span, 0)
-        return sums + [entry for entry in unsaved if entry.at_ms in span]
+        """The sums of what release 0.1.0 has entered, in all sessions."""
+        return self._sums("origin = ?", [BEFORE_ORIGINS], span, 0)
 
     def spend_after(self, position: int, since_ms: int) -> dict[str, int]:
         """The spend that was entered after a position, by currency."""
-        condition, values = (
-            "position > ? AND origin NOT IN (?, ?)",
-            [position, RECOVERED, TAKEN_BACK],
-        )
+        condition = "position > ? AND origin NOT IN (?, ?)"
+        values = position, RECOVERED, TAKEN_BACK
         spend: dict[str, int] = {}
         for entry in self._sums(condition, values, range(since_ms, LAST_MS), 0) + self._unsaved:
             spend[entry.currency] = spend.get(entry.currency, 0) + entry.micro_cents

@@ -118,11 +118,11 @@ class BudgetAggregation(NamedTuple):
             name = session_name(session, source.ledger_name)
             for key, part in self._parts(name, _by_origin(entries), progress):
                 upload.parts[key].append(part)
-        if has_old_totals and page.has_last_old_entry:
-            old = [(WHOLE_SESSION, entry) for entry in source.before_origins(span)]
+        if has_old_totals and not progress.position and (old := source.before_origins(span)):
             # The selectors may have changed since, so an account without entries gets a zero.
             upload.old_totals |= dict.fromkeys(self._known_accounts(), Figures())
-            upload.old_totals |= {key: part.figures for key, part in self._parts("", old, progress)}
+            for key, part in self._parts("", ((WHOLE_SESSION, each) for each in old), progress):
+                upload.old_totals[key] = part.figures
 
     def load_grants(self, upload: Upload, grants: Iterable[Grant], period: range) -> None:
         """Sends grants from before a reset too. Only the server knows each member's resets."""
