@@ -51,7 +51,7 @@ class Home:
         self.hooks = self.own / "hooks"
         self.hooks_log = self.hooks / "guards.log"
         self.hook_sockets = self.hooks / "sockets"
-        self.loose_ends = self.hooks / "sessions"
+        self.log_folders = self.hooks / "logs"
         self.alerted = self.own / "alerted"
         # The side files of state format 2, and where they go once they are migrated.
         self.old_last_good = self.own / "last-good.json"

@@ -22,20 +22,24 @@ class InternalErrors(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__(logging.ERROR)
-        self._has_seen_one = False
+        self._sessions: set[object] = set()
+        """Those that an error was logged for. None stands for an error of no single session."""
         _PACKAGE.addHandler(self)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._has_seen_one |= bool(record.exc_info)
+        if record.exc_info:
+            self._sessions.add(getattr(record, "session", None))
 
-    def take(self) -> bool:
-        """Whether there has been one since this was last asked."""
-        has_seen_one, self._has_seen_one = self._has_seen_one, False
-        return has_seen_one
+    def take(self, session: object) -> bool:
+        """Whether one has concerned this session since that was last asked."""
+        found = self._sessions & {session, None}
+        self._sessions -= found
+        return bool(found)
 
 
-def start(prefix: str = "%(asctime)s %(levelname)s") -> None:
+def start(prefix: str = "%(asctime)s %(levelname)s", level: int = logging.NOTSET) -> None:
     handler = logging.StreamHandler(sys.stderr)
+    handler.setLevel(level)
     handler.setFormatter(_Formatter(f"{prefix} %(message)s", "%Y-%m-%dT%H:%M:%S%z"))
     _PACKAGE.addHandler(handler)
     _PACKAGE.propagate = False

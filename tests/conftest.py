@@ -8,8 +8,8 @@ from hydra_budgeter.cli._options import shell_markers
 from hydra_budgeter.home import WRAPPED_AGENT, Home
 from tests.daemon import Daemon
 from tests.editor import Editor
-from tests.hooks.agent import Agent
-from tests.support import AGENT, AGENT_VARIABLES, BUDGETER, path_without, wait_until
+from tests.hooks.agent import Agent, end_guards
+from tests.support import AGENT, AGENT_VARIABLES, BUDGETER, path_without
 
 settings.register_profile(
     "seeded",
@@ -49,8 +49,8 @@ async def daemon(home):
 
 
 @pytest.fixture
-def agent():
-    """Starts an agent in a terminal. Each one's guard has to end with it."""
+def agent(home):
+    """Starts an agent in a terminal. Their guard has to end when it is told to."""
     started = []
 
     def start(*arguments, **options):
@@ -60,7 +60,7 @@ def agent():
     yield start
     for each in started:
         each.die()
-    wait_until(lambda: not any(each.guards() for each in started), 60)
+    end_guards(home.path)
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from hydra_budgeter.agents.common.agent import (
     LogLocation,
     Moment,
 )
-from hydra_budgeter.agents.common.files import logs_under, names_in, stamp_of
+from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
 from hydra_budgeter.agents.common.settings_layers import (
     decided_as,
@@ -232,7 +232,7 @@ class ClaudeLog(JsonlLog):
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
-        self._projects = os.path.join(_folder(location), "projects")
+        self._projects = self.root(location)
         self._stem = (
             f"{self._projects}/{re.sub(r'[^a-zA-Z0-9]', '-', location.folder)}/{location.id}"
         )
@@ -264,11 +264,20 @@ class ClaudeLog(JsonlLog):
         return again.run_starts_ms, calls
 
     @classmethod
-    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
-        projects = os.path.join(_folder(here), "projects")
+    def root(cls, here: LogLocation) -> str:
+        return os.path.join(_folder(here), "projects")
+
+    @classmethod
+    def find_all(cls, here: LogLocation, since: Since) -> Iterator[LogLocation]:
+        projects = cls.root(here)
         for project in (f"{projects}/{name}" for name in names_in(projects)):
-            for stem in sorted({name.removesuffix(".jsonl") for name in names_in(project)}):
-                paths = f"{project}/{stem}.jsonl", *logs_under(f"{project}/{stem}/subagents")
+            names = dict.fromkeys(names_in(project))
+            for stem in dict.fromkeys(name.removesuffix(".jsonl") for name in names):
+                paths = [f"{project}/{stem}.jsonl"]
+                if stem in names:
+                    paths += logs_under(f"{project}/{stem}/subagents")
+                if not any(map(since.includes, paths)):
+                    continue
                 if not (files := tuple(filter(stamp_of, paths))):
                     continue
                 rows = first_rows(files[0], Setting, _OPENING_LINES)

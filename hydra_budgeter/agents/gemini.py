@@ -19,7 +19,7 @@ from hydra_budgeter.agents.common.agent import (
     LogLocation,
     Moment,
 )
-from hydra_budgeter.agents.common.files import logs_under, names_in, stamp_of
+from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_row
 from hydra_budgeter.agents.common.settings_layers import (
     Layer,
@@ -108,7 +108,7 @@ class GeminiLog(JsonlLog):
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
-        self._projects = os.path.join(_folder(location), "tmp")
+        self._projects = self.root(location)
         self._slug = re.sub(r"[^a-z0-9]+", "-", os.path.basename(location.folder).lower()).strip(
             "-"
         )
@@ -120,22 +120,24 @@ class GeminiLog(JsonlLog):
                 self._chats, self._names = chats, [*self._names, name]
 
     @classmethod
-    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
-        projects = os.path.join(_folder(here), "tmp")
+    def root(cls, here: LogLocation) -> str:
+        return os.path.join(_folder(here), "tmp")
+
+    @classmethod
+    def find_all(cls, here: LogLocation, since: Since) -> Iterator[LogLocation]:
+        projects = cls.root(here)
         for project in (f"{projects}/{name}" for name in names_in(projects)):
             chats, own = f"{project}/chats", dict[str, list[str]]()
             for name in names_in(chats):
+                path = f"{chats}/{name}"
                 if not name.endswith(".jsonl"):
                     own.setdefault(name, [])
-                elif header := first_row(f"{chats}/{name}", Row):
-                    session = header.session or name.removesuffix(".jsonl")
-                    own.setdefault(session, []).append(f"{chats}/{name}")
-            folder = _project_root(project)
+                elif since.includes(path) and (header := first_row(path, Row)):
+                    own.setdefault(header.session or name.removesuffix(".jsonl"), []).append(path)
             for session, paths in own.items():
-                if files := (*paths, *logs_under(f"{chats}/{session}")):
-                    yield LogLocation(
-                        session, folder, here.environment, files=files, is_listed=True
-                    )
+                if files := (*paths, *filter(since.includes, logs_under(f"{chats}/{session}"))):
+                    folder = _project_root(project)
+                    yield here._replace(id=session, folder=folder, files=files, is_listed=True)
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         # A session that is loaded may go on in a new file, which is named for that minute.

@@ -10,18 +10,23 @@ if TYPE_CHECKING:
     from hydra_budgeter.core.budgets.rules import Rules
     from hydra_budgeter.store.ledger_sync import LedgerSync
 
-_HURRIED_SECONDS = 1.0
 
-
-def settled_home(is_in_a_hurry: bool = False) -> Home:
-    """With all that terminal sessions have spent in its ledger, also after their last hooks."""
+def settled_home() -> Home:
+    """With all that the agents with hooks have spent in its ledger, whether or not a hook fired."""
     home = Home.find()
-    if home.loose_ends.exists():
-        from hydra_budgeter.guard import loose_ends
-        from hydra_budgeter.hooks import wire
+    if not home.hooks.exists():
+        return home
+    from hydra_budgeter.catchup import changes, folders
+    from hydra_budgeter.hooks import wire
 
-        wire.settle(home)
-        loose_ends.tie_up(home, _HURRIED_SECONDS if is_in_a_hurry else loose_ends.TYING_SECONDS)
+    wire.settle(home)
+    folders.add_installed(home)
+    # A ledger that can't be read is the command's own to name.
+    with suppress(UserError):
+        if changes.has_uncounted_calls(home, folders.counted(home)):
+            from hydra_budgeter.guard import one_shot
+
+            one_shot.sweep(home)
     return home
 
 
@@ -58,14 +63,16 @@ def catch_up_with_hydra(ledger_sync: "LedgerSync") -> bool:
         return True
     import asyncio
 
+    from hydra_budgeter.catchup.hydra_records import RecordsCatchUp
     from hydra_budgeter.core.metering.dialects import UNKNOWN
     from hydra_budgeter.core.session.context import UNDER_HYDRA, Context
     from hydra_budgeter.core.session.sessions import Sessions
-    from hydra_budgeter.guard.catch_up import CatchUp
 
     sessions = Sessions(
         Context(ledger_sync.ledger, UNDER_HYDRA, lambda *_: None, lambda _: UNKNOWN)
     )
     return asyncio.run(
-        CatchUp(ledger_sync.home, ledger_sync.ledger, sessions, ledger_sync.refresh).all_sessions()
+        RecordsCatchUp(
+            ledger_sync.home, ledger_sync.ledger, sessions, ledger_sync.refresh
+        ).all_sessions()
     )

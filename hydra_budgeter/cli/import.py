@@ -1,12 +1,13 @@
 import sys
 from typing import TYPE_CHECKING
 
-from hydra_budgeter.cli._home import priced_home, rules_here
+from hydra_budgeter.cli._home import correct_prices, rules_here
 from hydra_budgeter.cli._options import listed_agents
 from hydra_budgeter.core.wording.text import clipped, inert
+from hydra_budgeter.home import Home
 
 if TYPE_CHECKING:
-    from hydra_budgeter.commands.importing import Imported
+    from hydra_budgeter.catchup.importing import Imported
     from hydra_budgeter.core.budgets.rules import Rules
 
 _SHOWN_FILES = 10
@@ -18,24 +19,26 @@ before the budgeter's first start counts toward no budget.
 
 
 def command() -> None:
+    import asyncio
+
     from rich.console import Console
     from rich.progress import Progress
 
     from hydra_budgeter import agents
-    from hydra_budgeter.commands.importing import Importer, find_logs
+    from hydra_budgeter.catchup.importing import Importer, all_logs, size_of
     from hydra_budgeter.core.money import spell
 
-    home = priced_home()
+    correct_prices(home := Home.find())
     rules = rules_here(home)
-    if not (logs := find_logs(home)):
+    if not (logs := all_logs(home)):
         print(f"Found no log of {', '.join(agent.name for agent in agents.every())}.")
         return
     screen = Console(stderr=True)
     with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
-        total = sum(each.size_bytes for each in logs)
+        total = sum(map(size_of, logs))
         task = progress.add_task(f"Reading {len(logs):,} log(s)", total=total)
         importer = Importer(home, rules, lambda size: progress.advance(task, size))
-        importer.run(logs)
+        asyncio.run(importer.run(logs))
     results = importer.results
     for agent in (each for each in agents.every() if each.name in results):
         print(f"{agent.title}: {_summary(results[agent.name], rules)}")

@@ -2,6 +2,7 @@ from typing import Annotated
 
 import typer
 
+from hydra_budgeter.cli._home import settled_home
 from hydra_budgeter.cli._options import Force, check_guard_rail, listed_agents, switch, text_option
 from hydra_budgeter.home import Home
 
@@ -40,6 +41,9 @@ def command(
     could_lift_limits = (given and home.conf.exists()) or (is_for_terminal and remove)
     if could_lift_limits and not dry_run:
         check_guard_rail(force)
+    if terminal and remove and not dry_run:
+        # What the agents have spent until now still counts.
+        settled_home()
     host = terminal if is_for_terminal else transformer
     for line in host.remove(home, dry_run) if remove else host.install(home, given, dry_run):
         print(inert(line), flush=True)

@@ -3,9 +3,10 @@ from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli._home import priced_home, settled_home
+from hydra_budgeter.cli._home import priced_home
 from hydra_budgeter.cli._options import switch
 from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.home import Home
 
 AT_LIMIT, UNGUARDED = 1, 3
 
@@ -33,7 +34,7 @@ def command(
 
         watch(priced_home())
         return
-    home = settled_home(is_in_a_hurry=True) if line else priced_home()
+    home = Home.find() if line else priced_home()
     status = gather(home, asks_team=not line, is_brief=line)
     # With no guard to report on, bad settings are this command's own error.
     error = "" if status.is_connected or line else status.settings_error

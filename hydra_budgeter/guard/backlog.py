@@ -4,13 +4,12 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack
 
-from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.sessions import Sessions
 
 MAX_EVENTS = 10_000
-"""Beyond this the oldest go. A later reading, being a total, makes up for all but logged calls."""
+"""Beyond this the oldest are dropped. A later reading is a total, and so makes up for them."""
 
 
 class Backlog:
@@ -22,14 +21,16 @@ class Backlog:
         self._in_use = ExitStack()
 
     def keeps(self, event: events.Event) -> bool:
-        """Takes the event if it has to wait. A prompt never does: it is judged on what is known."""
+        """True if the event has to wait. A prompt never does: it is judged on what is known."""
         if not isinstance(event, events.SessionEvent) or isinstance(event, events.PromptArrived):
             return False
         is_behind_others = any(each.session == event.session for each in self._waiting)
         if self._is_ready(event) and not is_behind_others:
             return False
-        self._in_use.enter_context(self._sessions.in_use(self._sessions.needed_by(event)))
-        self._waiting.append(event)
+        # Calls need no keeping, as their log is read again.
+        if not isinstance(event, events.CallsLogged):
+            self._in_use.enter_context(self._sessions.in_use(self._sessions.needed_by(event)))
+            self._waiting.append(event)
         return True
 
     def release(self) -> Iterator[events.SessionEvent]:
@@ -38,12 +39,6 @@ class Backlog:
             with self._in_use.pop_all():
                 while self._waiting:
                     yield self._waiting.popleft()
-
-    def drop_calls(self, session: SessionKey) -> None:
-        """For a log that is read again from the ledger's cursor."""
-        for event in [each for each in self._waiting if isinstance(each, events.CallsLogged)]:
-            if event.session == session:
-                self._waiting.remove(event)
 
     def _is_ready(self, event: events.SessionEvent) -> bool:
         return all(map(self._ledger.is_loaded, self._sessions.needed_by(event)))

@@ -52,8 +52,7 @@ class Health:
         if self.save_failure:
             fact, advice = self.save_failure
             carries_on = Message(fact, f"{advice} Until then, limits hold here from memory.")
-            obstacle = None if self._front_end.is_hooked else self.obstacle()
-            found.append(obstacle or carries_on)
+            found.append(self.obstacle() or carries_on)
         self.problems.update(found)
         rules, before = self._ledger.rules, self._report
         self._report = GuardReport(
@@ -74,6 +73,8 @@ class Health:
     def obstacle(self) -> Message | None:
         """Why the state of the store allows no prompt, if it doesn't."""
         failure = self.last_failure
+        if not self._front_end.refuses_when_unable:
+            return None
         if not self._ledger.budgets:
             lack = "read its ledger"
         elif self._front_end.must_record and not self._has_saved:

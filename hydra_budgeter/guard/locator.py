@@ -14,6 +14,7 @@ from hydra_budgeter.tasks import Tasks
 
 PATIENCE_SECONDS = 0.2
 """How long a prompt waits for git's files. On a slow disk it is judged on what was last seen."""
+_LOOK_SECONDS = 1.0
 _THREADS = 4
 
 
@@ -24,7 +25,7 @@ class Locator:
         self,
         ledger: Ledger,
         sessions: Sessions,
-        take: Callable[[events.Event], Awaitable[None]],
+        take: Callable[[events.Event], Awaitable[object]],
         tasks: Tasks,
     ) -> None:
         self._ledger, self._sessions, self._take, self._tasks = ledger, sessions, take, tasks
@@ -43,10 +44,12 @@ class Locator:
             if could_matter and key not in self._looking:
                 await asyncio.wait([self._start(key)], timeout=PATIENCE_SECONDS)
 
-    def look_at_turns(self) -> None:
-        for key, session in self._sessions.live.items():
-            if session.turn and key not in self._looking:
-                self._start(key)
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(_LOOK_SECONDS)
+            for key, session in self._sessions.live.items():
+                if session.turn and key not in self._looking:
+                    self._start(key)
 
     def _start(self, key: SessionKey) -> asyncio.Task[object]:
         self._looking[key] = self._tasks.spawn(self._look(key))

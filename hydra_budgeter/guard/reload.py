@@ -28,7 +28,7 @@ def rules_for(
         return rules._replace(
             budgets=(), strict=False, estimate=True, refuses_uncounted=False, server=""
         )
-    if front_end.is_hooked:
+    if not front_end.can_cancel:
         return rules._replace(can_cancel=False)
     if max_cost_micro_cents is not None:
         budgets = max_cost_budget(max_cost_micro_cents), *rules.budgets

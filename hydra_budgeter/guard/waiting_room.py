@@ -13,18 +13,18 @@ from hydra_budgeter.home import now_ms
 log = logging.getLogger(__name__)
 
 LOOK_SECONDS = 0.1
-"""How often the line is looked at while it isn't empty. Room comes by the clock, by a turn's end
+"""How often the queue is looked at while it isn't empty. Room comes by the clock, by a turn's end
 in any process and by a team's heartbeat, and looking needs to know none of those."""
 
 
 class WaitingRoom:
-    """The core keeps the line. This only knows who awaits which verdict."""
+    """The core keeps the queue. This only knows who awaits which verdict."""
 
     def __init__(
         self,
         sessions: Sessions,
         refresh: Callable[[], Awaitable[None]],
-        handle: Callable[[Event], Awaitable[None]],
+        handle: Callable[[Event], Awaitable[object]],
     ) -> None:
         self._sessions, self._refresh, self._handle = sessions, refresh, handle
         self._verdicts: dict[Wait, asyncio.Future[list[Effect]]] = {}

@@ -6,25 +6,29 @@ import socket
 import sys
 import time
 from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 from hydra_budgeter import agents
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.wording.text import clipped
-from hydra_budgeter.home import HYDRAS_AGENT, WRAPPED_AGENT, Home, now_ms
+from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.hooks import signs, wire
-from hydra_budgeter.hooks.launcher import PATIENCE_SECONDS, Launcher
-from hydra_budgeter.hooks.starter import Starter
+from hydra_budgeter.hooks.launcher import Launcher
 from hydra_budgeter.hooks.wire import HookRequest, Reply
+
+if TYPE_CHECKING:
+    from hydra_budgeter.hooks.agent_process import AgentProcess
 
 MAX_INPUT_BYTES = 256 * 2**20
 _MAX_FIELD_LENGTH = 4096
 _OPENING_LENGTH = 32
-_EDGES = ("SessionStart", "SessionEnd")
-"""These may come before a guard has claimed the session, or after it has let it go."""
+PATIENCE_SECONDS = 20.0
+"""How long a hook waits for its answer. Its agent waits a little longer for the hook."""
 _HOLD_SECONDS = 0.25
 """Between two looks at whether a tool call that is held has room."""
-_TRIES = 2
+_TRIES = 3
 """A guard may be leaving, or be killed, just as it is asked."""
 
 
@@ -45,73 +49,85 @@ def run(home: Home, agent: str) -> None:
         print(json.dumps(answer))
 
 
-def is_under_another_guard(home: Home, session: str) -> bool:
-    """A claim alone is not enough: an editor may have a session open that goes on in a terminal."""
-    if not _has_host():
-        return False
-    from hydra_budgeter.store.claims import is_claimed
-
-    return is_claimed(home, session)
-
-
 class Hook:
-    """The one that this process was started for."""
+    """The one that this process was started for. It loads an adapter only if it has to."""
 
     def __init__(self, home: Home, agent: str) -> None:
-        self._home, self._starter = home, Starter.of_this_process()
-        self._launcher = Launcher(home, agent, self._starter)
-        self._agent = agent
-        self._request = _read_request()
-        if self._request.is_aside:
+        self._home, self._launcher = home, Launcher(home)
+        request = _read_request()
+        self._request = request._replace(
+            agent=agent, parent_pid=os.getppid(), environment=dict(os.environ)
+        )
+        if request.is_aside:
             is_aside = agents.named(agent).hooks.has_side_threads and not self._is_headless()
             self._request = self._request._replace(is_aside=is_aside)
-
-    def _is_headless(self) -> bool:
-        """This loads the agent's adapter, so a hook that has nothing to say does not ask."""
-        return agents.named(self._agent).hooks.is_headless(self._starter.command_line())
 
     def reply(self) -> Reply:
         reply = self._ask(self._request)
         said = "\n".join(filter(None, (reply.told, reply.refusal, reply.stop)))
         if said and self._is_headless():
-            self._starter.show(said)
+            self._agent_process.show(said)
         if not reply.is_held:
             return reply
         if self._is_headless():
-            self._starter.interrupt()
+            self._agent_process.interrupt()
             return Reply(reply.stop, signs.END_THE_TURN)
         return self._hold(reply)
+
+    @cached_property
+    def _agent_process(self) -> "AgentProcess":
+        from hydra_budgeter.hooks.agent_process import AgentProcess
+
+        return AgentProcess.above_hook(self._request.parent_pid, self._request.agent)
+
+    def _is_headless(self) -> bool:
+        hooks = agents.named(self._request.agent).hooks
+        return hooks.is_headless(self._agent_process.command_line())
 
     def _hold(self, first: Reply) -> Reply:
         """Give no answer until there is room, or until it is plain that this holds nothing."""
         request, reply, told = self._request._replace(held_ms=now_ms()), first, [first.told]
-        parent = os.getppid()
         while reply.is_held:
             time.sleep(_HOLD_SECONDS)
-            if os.getppid() != parent or not self._starter.is_alive():
+            if os.getppid() != request.parent_pid or not self._agent_process.is_alive():
                 return Reply(first.stop, signs.END_THE_TURN)
             reply = self._ask(request)
             told.append(first.stop if reply.refusal else reply.told)
         return reply._replace(told="\n".join(filter(None, told)))
 
     def _ask(self, request: HookRequest) -> Reply:
-        if is_under_another_guard(self._home, request.session):
+        # A claim alone is not enough: an editor may have a session open that goes on in a terminal.
+        if request.has_host and _is_claimed(self._home, request.session):
             return Reply()
-        is_left_to_host = _has_host() and (request.event in _EDGES or request.is_aside)
+        deadline = time.monotonic() + PATIENCE_SECONDS
         for _ in range(_TRIES):
-            if (found := self._launcher.find()) is None and is_left_to_host:
+            if (found := self._launcher.find()) is None and request.is_left_to_host:
                 return Reply()
-            try:
-                with found or self._launcher.start() as connection, suppress(ConnectionError):
-                    return _exchange(connection, request)
-            except TimeoutError:
-                self._launcher.dismiss()
-                raise UserError(f"Its guard did not answer in {PATIENCE_SECONDS:g} s.") from None
+            with found or self._launcher.start() as connection, suppress(ConnectionError):
+                connection.sendall(wire.encoded(request))
+                return self._await_reply(connection, deadline)
         raise UserError(f"Its guard ended without an answer. See {self._home.hooks_log}.")
 
+    def _await_reply(self, connection: socket.socket, deadline: float) -> Reply:
+        """Raises ConnectionError once the guard has gone, or has been ended as stuck."""
+        received = b""
+        while not received.lstrip().endswith(b"\n"):
+            if time.monotonic() > deadline:
+                self._launcher.dismiss()
+                raise UserError(f"Its guard did not answer in {PATIENCE_SECONDS:g} s.")
+            try:
+                if not (more := connection.recv(2**16)):
+                    raise ConnectionResetError
+                received += more
+            except TimeoutError:
+                self._launcher.end_stuck_guard()
+        return Reply(**json.loads(received))
 
-def _has_host() -> bool:
-    return bool(os.environ.get(HYDRAS_AGENT) or os.environ.get(WRAPPED_AGENT))
+
+def _is_claimed(home: Home, session: str) -> bool:
+    from hydra_budgeter.store.claims import is_claimed
+
+    return is_claimed(home, session)
 
 
 def _read_request() -> HookRequest:
@@ -131,11 +147,3 @@ def _read_request() -> HookRequest:
     is_aside = body.get("transcript_path", "") is None
     opening = text_at(body, "prompt")[:_OPENING_LENGTH]
     return HookRequest(event, session, folder, log, subagent, model, opening, is_aside)
-
-
-def _exchange(connection: socket.socket, request: HookRequest) -> Reply:
-    connection.sendall(wire.encoded(request))
-    with connection.makefile("rb") as lines:
-        if not (line := lines.readline()).endswith(b"\n"):
-            raise ConnectionResetError
-    return Reply(**json.loads(line))

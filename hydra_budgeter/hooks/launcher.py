@@ -1,7 +1,8 @@
-"""Finds the guard of an agent's process, or starts one."""
+"""Finds the guard of a home's terminals, starts one, or replaces one that is stuck."""
 
 import fcntl
 import os
+import re
 import socket
 import sys
 import time
@@ -11,12 +12,13 @@ from pathlib import Path
 
 from hydra_budgeter.home import Home
 from hydra_budgeter.hooks import wire
-from hydra_budgeter.hooks.starter import Starter
 from hydra_budgeter.store import files
 from hydra_budgeter.version import __version__
 
-PATIENCE_SECONDS = 20.0
-"""How long a hook waits for a word from its guard, which may have to start first."""
+SILENCE_SECONDS = 5.0
+"""A guard that sends a hook nothing for this long is stuck, unless it is still starting."""
+_STARTING_SECONDS = 30.0
+_SERVER = "hydra_budgeter.hooks.server"
 _LOCK_SECONDS = 2.0
 _LOCK_POLL_SECONDS = 0.005
 _BACKLOG = 128
@@ -26,15 +28,14 @@ _MAX_LOG_BYTES = 2**20
 class Launcher:
     """The hook makes the socket and hands it to the guard, so none has to poll for its start."""
 
-    def __init__(self, home: Home, agent: str, starter: Starter) -> None:
-        self._home, self._agent, self._starter = home, agent, starter
-        settings = sorted(each for each in os.environ.items() if "HYDRA_ACP_BUDGETER_" in each[0])
-        # A clock that is set moves a process's time of birth, and merely starts another guard.
-        name = files.name_for(agent, starter.pid, starter.born, __version__, settings)
-        self._path = home.hook_sockets / name
+    def __init__(self, home: Home) -> None:
+        self._home = home
+        self._path = home.hook_sockets / files.name_for(
+            __version__, *_what_settings_depend_on(home)
+        )
 
     def find(self) -> socket.socket | None:
-        return wire.dial(self._path, PATIENCE_SECONDS)
+        return wire.dial(self._path, SILENCE_SECONDS)
 
     def start(self) -> socket.socket:
         """Raises OSError."""
@@ -49,6 +50,17 @@ class Launcher:
         """For a guard that doesn't answer. The next hook starts another, and this one leaves."""
         with suppress(OSError):
             self._path.unlink()
+
+    def end_stuck_guard(self) -> None:
+        """Its locks and holds would outlast it otherwise. The next guard reads its logs again."""
+        import psutil
+
+        for process in psutil.process_iter(["cmdline"]):
+            if {_SERVER, str(self._path)} <= set(process.info["cmdline"] or ()):
+                with suppress(psutil.Error):
+                    is_starting = time.time() - process.create_time() < _STARTING_SECONDS
+                    if process.status() == psutil.STATUS_STOPPED or not is_starting:
+                        process.kill()
 
     def _start_for_one_hook(self) -> socket.socket:
         """A home that can't be written still has limits, and a guard without its socket leaves."""
@@ -66,23 +78,45 @@ class Launcher:
             with wire.within(path.parent):
                 listener.bind(path.name)
             listener.listen(_BACKLOG)
-            if (connection := wire.dial(path, PATIENCE_SECONDS)) is None:
+            if (connection := wire.dial(path, SILENCE_SECONDS)) is None:
                 raise ConnectionRefusedError
-            arguments = self._agent, self._starter.pid, listener.fileno(), path, path.stat().st_ino
+            arguments = listener.fileno(), path, path.stat().st_ino
             log: int = subprocess.DEVNULL
             with suppress(OSError):
                 log = _open_log(self._home.hooks_log)
                 stack.callback(os.close, log)
             subprocess.Popen(
-                [sys.executable, "-P", "-m", "hydra_budgeter.hooks.server", *map(str, arguments)],
+                [sys.executable, "-P", "-m", _SERVER, *map(str, arguments)],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=log,
                 pass_fds=[listener.fileno()],
-                env=os.environ | {"HYDRA_ACP_HOME": str(self._home.path)},
+                env=_guards_environment(self._home),
+                cwd="/",
                 start_new_session=True,
             )
         return connection
+
+
+def _what_settings_depend_on(home: Home) -> Iterator[object]:
+    """A hook in which any of this differs gets a guard of its own."""
+    names = {"HOME", "TZ", *(name for name in os.environ if "HYDRA_ACP_BUDGETER_" in name)}
+    with suppress(OSError):
+        names.update(re.findall(r"\$\{?(\w+)", home.conf.read_text(errors="replace")))
+    yield home.conf, sorted(each for each in os.environ.items() if each[0] in names)
+    # A guard in another container or sandbox would see neither this agent nor its log.
+    for namespace in ("pid", "mnt"):
+        with suppress(OSError):
+            yield os.readlink(f"/proc/self/ns/{namespace}")
+
+
+def _guards_environment(home: Home) -> dict[str, str]:
+    """The guard serves every project, so it keeps neither this one's folder nor its modules."""
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    environment["HYDRA_ACP_HOME"] = str(home.path)
+    if home.named_conf:
+        environment["HYDRA_ACP_BUDGETER_CONF"] = str(home.conf)
+    return environment
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The guard's process: an agent's first hook starts it, and it ends with that agent."""
+"""The process of the terminals' guard. A hook starts it, and it ends soon after the last agent."""
 
 import asyncio
 import json
@@ -7,40 +7,46 @@ import os
 import signal
 import socket
 import sys
+import time
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import NoReturn
 
-from hydra_budgeter import agents, logs
+from hydra_budgeter import logs
 from hydra_budgeter.home import Home
 from hydra_budgeter.hooks import wire
 from hydra_budgeter.hooks.hooked import Hooked
-from hydra_budgeter.hooks.starter import Starter
 
-LOOK_SECONDS = 0.2
-"""How often it looks whether it is still needed."""
+LINGER_SECONDS = 5.0
+"""How long it stays without a session, for a script's next agent and for a log's last rows."""
+_LOOK_SECONDS = 0.5
 _REQUEST_SECONDS = 5.0
+_MAX_REQUEST_BYTES = 16 * 2**20
+_HEARTBEAT_SECONDS = 1.0
 
 
 class Server:
-    """Answers the hooks of one agent's process."""
+    """Answers the hooks of all of a home's agents, each in a task of its own."""
 
-    def __init__(self, hooked: Hooked, agent: Starter, path: Path, inode: int) -> None:
-        self._hooked, self._agent, self._path, self._inode = hooked, agent, path, inode
-        self._asking = 0
+    def __init__(self, hooked: Hooked, path: Path, inode: int) -> None:
+        self._hooked, self._path, self._inode = hooked, path, inode
+        self._started = asyncio.Event()
+        self._asking, self._needed_at = 0, time.monotonic()
         self._is_told_to_end = False
 
     async def serve(self, listener: socket.socket) -> None:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             asyncio.get_running_loop().add_signal_handler(number, self._end)
+        server = await asyncio.start_unix_server(
+            self._answer, sock=listener, limit=_MAX_REQUEST_BYTES
+        )
         await self._hooked.start()
-        server = await asyncio.start_unix_server(self._answer, sock=listener)
-        # The hook that started it is queued, and is answered even if this guard is not needed.
-        await asyncio.sleep(LOOK_SECONDS)
-        while self._asking or self._is_needed():
-            await self._hooked.let_go_of_idle_sessions()
-            await asyncio.sleep(LOOK_SECONDS)
-        await self._hooked.let_go_of_all()
+        self._started.set()
+        while True:
+            await asyncio.sleep(_LOOK_SECONDS)
+            self._hooked.let_go_of_finished_sessions()
+            if not (self._asking or self._is_needed()):
+                break
         with suppress(OSError):
             if self._has_its_socket():
                 self._path.unlink()
@@ -51,8 +57,10 @@ class Server:
         self._is_told_to_end = True
 
     def _is_needed(self) -> bool:
-        is_wanted = not (self._is_told_to_end or self._hooked.is_idle)
-        return is_wanted and self._agent.is_alive() and self._has_its_socket()
+        if self._hooked.has_sessions:
+            self._needed_at = time.monotonic()
+        is_wanted = not self._is_told_to_end and time.monotonic() < self._needed_at + LINGER_SECONDS
+        return is_wanted and self._has_its_socket()
 
     def _has_its_socket(self) -> bool:
         with suppress(OSError):
@@ -64,28 +72,32 @@ class Server:
         try:
             with closing(writer), suppress(OSError):
                 if line := await asyncio.wait_for(reader.readline(), _REQUEST_SECONDS):
-                    reply = await self._reply_to(wire.HookRequest(**json.loads(line)))
-                    writer.write(wire.encoded(reply))
+                    reply = asyncio.create_task(
+                        self._reply_to(wire.HookRequest(**json.loads(line)))
+                    )
+                    while not (await asyncio.wait([reply], timeout=_HEARTBEAT_SECONDS))[0]:
+                        writer.write(b"\n")
+                        await writer.drain()
+                    writer.write(wire.encoded(reply.result()))
         finally:
             self._asking -= 1
 
     async def _reply_to(self, request: wire.HookRequest) -> wire.Reply:
-        if request.event:
-            return await self._hooked.reply_to(request)
-        if not self._agent.is_alive():
-            await self._hooked.let_go_of_all()
-        await self._hooked.settle()
-        return wire.Reply()
+        await self._started.wait()
+        if not request.event:
+            await self._hooked.settle()
+            return wire.Reply()
+        self._needed_at = time.monotonic()
+        return await self._hooked.reply_to(request)
 
 
-async def _serve(agent: str, agent_pid: str, descriptor: str, path: str, inode: str) -> None:
-    hooked = Hooked(Home.find(), agents.named(agent))
-    server = Server(hooked, Starter(int(agent_pid)), Path(path), int(inode))
+async def _serve(descriptor: str, path: str, inode: str) -> None:
+    server = Server(Hooked(Home.find()), Path(path), int(inode))
     await server.serve(socket.socket(fileno=int(descriptor)))
 
 
 def main() -> NoReturn:
-    logs.start(f"%(asctime)s {sys.argv[1]}[{sys.argv[2]}] %(levelname)s")
+    logs.start(f"%(asctime)s [{os.getpid()}] %(levelname)s")
     asyncio.new_event_loop().run_until_complete(_serve(*sys.argv[1:]))
     logging.shutdown()
     # A thread that is stuck on a disk or a socket must not delay the exit.

@@ -1,21 +1,24 @@
-"""What a hook and its guard say to each other: one line of JSON each way, on a Unix socket."""
+"""What a hook and its guard say to each other: one line of JSON each way, on a Unix socket.
+
+Until its reply is ready, the guard sends an empty line each second, to show that it is not stuck.
+"""
 
 import json
 import os
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from hydra_budgeter.home import Home
+from hydra_budgeter.home import HYDRAS_AGENT, WRAPPED_AGENT, Home
 
 _SETTLE_SECONDS = 0.5
 
 
 class HookRequest(NamedTuple):
-    """What the guard needs of a hook's input. One without an event asks it to save its counts."""
+    """What the guard needs of a hook. One without an event asks the guard to save its counts."""
 
     event: str = ""
     session: str = ""
@@ -26,9 +29,23 @@ class HookRequest(NamedTuple):
     opening: str = ""
     """The first few characters of its prompt, which tell a person's from the agent's own."""
     is_aside: bool = False
-    """It is of a thread that Codex runs beside a session and keeps no log of, as for a title."""
+    """It is of a thread that runs beside a session and has no log, as one that writes a title."""
+    agent: str = ""
+    parent_pid: int = 0
+    environment: Mapping[str, str] = {}
+    """The hook's, which says where its agent's log is."""
     held_ms: int = 0
     """Set if the hook has been holding a tool call since this time."""
+
+    @property
+    def has_host(self) -> bool:
+        """Whether hydra or `wrap` has started its agent."""
+        return bool(self.environment.get(HYDRAS_AGENT) or self.environment.get(WRAPPED_AGENT))
+
+    @property
+    def is_left_to_host(self) -> bool:
+        """These may come before the host's guard has claimed the session, or after it has left."""
+        return self.has_host and (self.is_aside or self.event in ("SessionStart", "SessionEnd"))
 
 
 class Reply(NamedTuple):
@@ -74,7 +91,7 @@ def dial(path: Path, seconds: float) -> socket.socket | None:
 
 
 def settle(home: Home) -> None:
-    """Have each agent's guard charge and save what its logs hold now, unless it is stuck."""
+    """Have the terminals' guard charge and save what its logs hold now, unless it is stuck."""
     deadline, asked = time.monotonic() + _SETTLE_SECONDS, []
     with suppress(OSError):
         for path in list(home.hook_sockets.iterdir()):
@@ -85,4 +102,5 @@ def settle(home: Home) -> None:
     for connection in asked:
         with connection, suppress(OSError):
             connection.settimeout(max(0, deadline - time.monotonic()))
-            connection.recv(1)
+            while connection.recv(1) == b"\n":
+                connection.settimeout(max(0, deadline - time.monotonic()))

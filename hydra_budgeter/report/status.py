@@ -12,6 +12,7 @@ from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import GUESSED, LogFault, QueuePosition, Row, Running, Unpriced
 from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.session.context import HOOKS
 from hydra_budgeter.core.wording import gap_wording, limit_wording
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home, now_ms
@@ -21,7 +22,7 @@ from hydra_budgeter.settings import values
 from hydra_budgeter.store import spend, sums
 from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.ledger_sync import LedgerSync
-from hydra_budgeter.store.runs import HOOKED, Run, hydra_run, read_runs
+from hydra_budgeter.store.runs import Run, hydra_run, read_runs
 
 SHOWN_EVENTS = 10
 _UNPRICED_MS = 35 * DAY_MS
@@ -170,7 +171,7 @@ def gather(
     return Status(
         is_connected=hydra is not None and hydra.is_connected,
         guard_fault=guard_fault,
-        wraps=sum(run.role != HOOKED for run in wraps),
+        wraps=sum(run.role != HOOKS.role for run in wraps),
         hooked=hooked,
         is_wrap_only=is_wrap_only,
         rules=rules,
@@ -247,8 +248,8 @@ def _fault_of(run: Run) -> Message | None:
 
 
 def _faults_of_wraps(runs: list[Run]) -> list[Message]:
-    wrapped = [run for run in runs if not run.is_hydras and run.role != HOOKED]
-    hooked = [run for run in runs if run.role == HOOKED]
+    wrapped = [run for run in runs if not run.is_hydras and run.role != HOOKS.role]
+    hooked = [run for run in runs if run.role == HOOKS.role]
     return _faults_among(wrapped, "wrapped agent(s)") + _faults_among(hooked, "terminal agent(s)")
 
 

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from hydra_budgeter import agents
 from hydra_budgeter.agents.common import versions
-from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.agent import Agent, LogLocation
+from hydra_budgeter.catchup import folders
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import DEFAULT_HOME, Home
@@ -73,6 +74,8 @@ def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
         yield f"{agent.title}: {verb} the hooks in {file.path}.{_save(file, text, is_dry)}"
     if not is_dry:
         files.make_folder(home.hooks)
+        here = LogLocation("", str(working_folder()), home.environment)
+        folders.add_for_setup(home, agent, here)
         if file.path not in (paths := _installed_in(home, agent)):
             names = b"\0".join(map(os.fsencode, [*paths, file.path]))
             files.replace(home.hook_installed(agent.name), names)
@@ -84,7 +87,7 @@ def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
     if agent.hooks.approval:
         yield f"  To do: {agent.hooks.approval.advice}"
     if agent.hooks.trusts:
-        gap = "skips hooks in a folder that you haven't trusted, and is unguarded there"
+        gap = "skips hooks in a folder that you haven't trusted, and can't be stopped there"
         yield f"  {agent.title} {gap}."
 
 
@@ -97,8 +100,10 @@ def _remove(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
             yield f"{agent.title}: {verb} the hooks from {file.path}.{_save(file, text, is_dry)}"
     if not has_had_hooks and is_found(home, agent):
         yield f"{agent.title}: has none of the budgeter's hooks."
-    for path_for in () if is_dry else (home.hook_installed, home.hook_fired):
-        path_for(agent.name).unlink(missing_ok=True)
+    if not is_dry:
+        folders.remove(home, agent)
+        home.hook_installed(agent.name).unlink(missing_ok=True)
+        home.hook_fired(agent.name).unlink(missing_ok=True)
 
 
 def _installed_in(home: Home, agent: Agent) -> list[Path]:

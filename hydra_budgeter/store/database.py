@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar, get_args
 
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.rows import (
+    CaughtUp,
     Counted,
     Entry,
     Fact,
@@ -16,6 +17,7 @@ from hydra_budgeter.core.ledger.rows import (
     LastTurn,
     LogProgress,
     Named,
+    Recovered,
     Reset,
     Row,
     Running,
@@ -27,6 +29,7 @@ from hydra_budgeter.store.files import Signature
 from hydra_budgeter.store.stored_names import STORED, pin
 
 T = TypeVar("T")
+S = TypeVar("S", CaughtUp, Recovered)
 F = TypeVar("F", Counted, Named, LastTurn)
 
 LOCK_SECONDS = 1.0
@@ -287,12 +290,18 @@ class Database:
     def last_turn(self, session: SessionKey) -> LastTurn | None:
         return self._fact_of(LastTurn, session)
 
+    def sole_fact(self, kind: type[S]) -> S:
+        """For a kind that the ledger has only one of."""
+        found = self._facts("key = ?", codec.encode([STORED[kind].kind_tag])).values()
+        return next((each for each in found if isinstance(each, kind)), kind(0))
+
     def _fact_of(self, kind: type[F], session: SessionKey) -> F | None:
         found = self._facts("key = ?", codec.encode([STORED[kind].kind_tag, session]))
         return next((each for each in found.values() if isinstance(each, kind)), None)
 
-    def log_progress(self) -> list[LogProgress]:
-        found = self._facts("kind = ?", STORED[LogProgress].kind_tag).values()
+    def progress_in_log(self, log: str) -> list[LogProgress]:
+        """For each session that this log has been read for. The latest is last."""
+        found = self._facts("kind = 'LogRead' AND json_extract(body, '$.log') = ?", log).values()
         return [fact for fact in found if isinstance(fact, LogProgress)]
 
     def last_counted(self, session_id: str) -> Counted | None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hydra_budgeter.checkouts import labels_at
-from hydra_budgeter.core.ledger.rows import CaughtUp, Entry, Incident, Reset, Row
+from hydra_budgeter.core.ledger.rows import CaughtUp, Entry, Incident, Row
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import files
@@ -18,7 +18,7 @@ from hydra_budgeter.store.database import DamagedError, Database, Head, NewerErr
 from hydra_budgeter.store.migrations import old_files
 from hydra_budgeter.store.migrations.migration import Migration
 from hydra_budgeter.store.migrations.old_state import OldState
-from hydra_budgeter.store.recovery import missing_rows
+from hydra_budgeter.store.recovery import last_reset, missing_rows
 from hydra_budgeter.store.state_file import changes, state_file
 from hydra_budgeter.store.state_file.state_file import Damaged, Document, Found
 
@@ -235,7 +235,8 @@ def _account_of(home: Home, fate: str, found: Found, rows: list[Row]) -> list[In
         return []
     if is_document or has_old_state:
         result = (
-            "That is no reset: the total was recovered from the state file and hydra's records. "
+            "That is no reset: the total was recovered from the state file, hydra's records and "
+            "the agents' logs. "
             "Grants and the resets of single budgets are lost."
         )
     elif found.content is None:
@@ -243,11 +244,11 @@ def _account_of(home: Home, fate: str, found: Found, rows: list[Row]) -> list[In
     else:
         result = (
             "The state file can't be read either, so the total is counted again from hydra's "
-            "records. Spend under `wrap`, grants and resets are lost."
+            "records and the terminals' logs. Spend under `wrap`, grants and resets are lost."
         )
     undated = [row for row in rows if isinstance(row, Entry) and not row.at_ms]
     if undated:
-        result += f" {changes.sum_of(undated)} of it has no date, and counts in no period."
+        result += f" {changes.sum_of(undated)} of it has no date, unless a log gives it one."
     return [changes.incident("recovery", f"{home.ledger} was {fate}. {result}")]
 
 
@@ -258,8 +259,11 @@ def _recovered(
     position, reset_number = document.position + 1, max(1, document.reset_number)
     name = document.installation or os.urandom(6).hex()
     head = Head(name, position, position, shown_signature=signature)
-    reset = Reset("recovered", document.since_ms, reset_number, voids_until_ms=document.since_ms)
-    head = database.append(head, [reset, CaughtUp(document.written_ms)])[0]
+    # hydra's records have what its sessions spent before the last reset.
+    logs_from_ms = document.logs_from_ms and max(document.logs_from_ms, document.since_ms)
+    started_ms = document.started_ms or document.since_ms
+    caught_up = CaughtUp(document.written_ms, logs_from_ms=logs_from_ms, started_ms=started_ms)
+    head = database.append(head, [last_reset(document, reset_number), caught_up])[0]
     return head, missing_rows(home, database, head, document)
 
 

@@ -1,16 +1,17 @@
 """Makes good what a state file shows and the ledger lacks, as after the loss of the database.
 
-The file says how much. hydra's records say when, and whose the older sessions' sum is.
+The file says how much. hydra's records say when, and whose the older sessions' sum is. The catch-up
+then reads the agents' logs again, and store/settlement.py takes each call out of these sums.
 """
 
 import os
 from collections import Counter
 
 from hydra_budgeter.checkouts import labels_at
-from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
-from hydra_budgeter.core.ledger.rows import RECOVERED, Counted, Entry, Row
+from hydra_budgeter.core.identity import HYDRA, TERMINAL, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.rows import RECOVERED, Counted, Entry, Recovered, Reset, Row
 from hydra_budgeter.core.metering.history import History, catch_up, first_tally, first_uncounted
-from hydra_budgeter.home import Home
+from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.history import read_history
 from hydra_budgeter.records.meta import Record, find_record, readable_records
 from hydra_budgeter.store import sums
@@ -19,9 +20,15 @@ from hydra_budgeter.store.dating import Dated, dated
 from hydra_budgeter.store.state_file.state_file import Document, Listed
 
 
+def last_reset(document: Document, reset_number: int) -> Reset:
+    at_ms = document.since_ms
+    return Reset(f"recovered-{reset_number}", at_ms, reset_number, voids_until_ms=at_ms)
+
+
 def missing_rows(home: Home, database: Database, head: Head, document: Document) -> list[Row]:
     """It only adds: nothing that the ledger has is lowered."""
-    rows: list[Row] = []
+    until_ms = min(document.written_ms, now_ms())
+    rows: list[Row] = [Recovered(until_ms, document.since_ms, head.cleared_reset)]
     unlisted = Counter(sums.totals(database, head.cleared_reset))
     for listed in document.sessions:
         spend = listed.spend
@@ -39,6 +46,9 @@ def missing_rows(home: Home, database: Database, head: Head, document: Document)
             history = _counted_history(home, listed)
             charges = catch_up(None, history, 0)[1]
             rows += dated([entry], [Dated(each.at_ms, each.micro_cents) for each in charges])[0]
+            if spend.session.source == TERMINAL:
+                # No reading will come that its tally would have to be compared with.
+                continue
             tally = listed.tally._replace(
                 prepaid=listed.tally.prepaid._replace(reset_number=head.reset_number)
             )

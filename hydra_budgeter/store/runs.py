@@ -17,8 +17,6 @@ from hydra_budgeter.home import Home
 from hydra_budgeter.store import codec, files
 from hydra_budgeter.store.stored_names import pin
 
-PROXY, HOOKED = "proxy", "hooked"
-"""The roles of the guards that are not hydra's. A guard's name is its role and a random part."""
 SILENCE_SECONDS = 10
 """A guard that has given no sign of life for this long is not guarding."""
 _UNREADABLE = (OSError, ValueError, LookupError, TypeError, AttributeError)
@@ -49,6 +47,7 @@ class Run(NamedTuple):
     """A guard whose process exists."""
 
     role: str
+    """That of its front end. A guard's name is its role and a random part."""
     report: GuardReport | None
     """None if the guard is only starting, or can't write its report."""
     silent_seconds: int = 0
@@ -161,6 +160,10 @@ def alive(home: Home) -> set[str]:
     names = {name.removesuffix(".lock") for name in present if name.endswith(".lock")}
     # `HydraLock` keeps its file in the same folder, and is no guard by itself.
     return {name for name in names - {HYDRA} if is_alive(home, name)}
+
+
+def working(home: Home) -> list[str]:
+    return sorted(name for name in alive(home) if not _run(home, name).is_silent)
 
 
 def read_runs(home: Home) -> list[Run]:

@@ -78,7 +78,18 @@ _FROM_VERSION_3 = (
             SELECT json_extract(body, '$.model') FROM facts WHERE kind = 'Unpriced')""",
     "CREATE INDEX entries_without_price ON entries (model) WHERE guess_micro_cents IS NOT NULL",
 )
-_FROM_VERSION_4 = ("ALTER TABLE entries RENAME COLUMN era TO reset_number", "DROP TABLE migrated")
+_FROM_VERSION_4 = (
+    "ALTER TABLE entries RENAME COLUMN era TO reset_number",
+    "CREATE INDEX entries_recovered ON entries (at_ms) WHERE origin = 'recovered'",
+    "CREATE INDEX facts_by_log ON facts (json_extract(body, '$.log')) WHERE kind = 'LogRead'",
+    # `import` had cursors of its own. It now goes on from a guard's, or else reads a log again.
+    "DELETE FROM facts WHERE kind = 'LogRead' AND json_extract(body, '$.log') LIKE 'import of %'",
+    # The calls in sums that were recovered earlier must not be added to them when they are found.
+    """INSERT OR IGNORE INTO facts SELECT MIN(position), '["Recovered"]', 'Recovered', '',
+        json_object('until_ms', MAX(at_ms)) FROM entries
+        WHERE origin = 'recovered' GROUP BY origin""",
+    "DROP TABLE migrated",
+)
 _SUMS_FROM_VERSION_4 = [
     f"ALTER TABLE {table.name} RENAME COLUMN era TO reset_number" for table in _SUMS
 ]

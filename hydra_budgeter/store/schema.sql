@@ -37,6 +37,7 @@ CREATE TABLE entries (
 );
 CREATE INDEX entries_by_time ON entries (at_ms);
 CREATE INDEX entries_by_session ON entries (session, at_ms);
+CREATE INDEX entries_recovered ON entries (at_ms) WHERE origin = 'recovered';
 CREATE INDEX entries_without_price ON entries (model) WHERE guess_micro_cents IS NOT NULL;
 
 CREATE TABLE incidents (
@@ -62,6 +63,7 @@ CREATE TABLE facts (
     body TEXT NOT NULL
 );
 CREATE INDEX facts_by_session ON facts (session);
+CREATE INDEX facts_by_log ON facts (json_extract(body, '$.log')) WHERE kind = 'LogRead';
 
 -- Each process's running turns and estimates. A row counts only while its process lives.
 CREATE TABLE running (writer TEXT PRIMARY KEY, body TEXT NOT NULL) WITHOUT ROWID;

@@ -9,7 +9,16 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 from typing import NamedTuple, TypeVar
 
-from hydra_budgeter.core.ledger.rows import Entry, Fact, Grant, Incident, Reset, Row, Running
+from hydra_budgeter.core.ledger.rows import (
+    READING_PROGRESS,
+    Entry,
+    Fact,
+    Grant,
+    Incident,
+    Reset,
+    Row,
+    Running,
+)
 from hydra_budgeter.core.ledger.sync import SyncRequest, SyncResult
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.core.wording.text import clipped
@@ -18,6 +27,7 @@ from hydra_budgeter.store import files, opening, runs, sums
 from hydra_budgeter.store.database import DamagedError, Database, Head, NewerError
 from hydra_budgeter.store.folding import Folding
 from hydra_budgeter.store.migrations import old_files
+from hydra_budgeter.store.settlement import settled
 from hydra_budgeter.store.state_file import changes, state_file
 
 log = logging.getLogger(__name__)
@@ -216,7 +226,8 @@ class Store:
             change = self._outside_change(head, signature, outcome, may_write=True)
             after = database.append(change.head, change.rows)[0]
             followed, cleared_reset = self._follow(), after.cleared_reset
-            after, has_repeats = database.append(after, request.rows)
+            rows, is_settled_otherwise = settled(database, self._worth_writing(request.rows))
+            after, has_repeats = database.append(after, rows)
             if after.cleared_reset > cleared_reset and self._remove_state_file(
                 outcome, after.aside_label
             ):
@@ -229,7 +240,11 @@ class Store:
             result = self._answer(request, followed, signature, outcome, may_write=True)
         self._position, self._running = after.position, request.running
         outcome.incidents += [row for row in change.rows if isinstance(row, Incident)]
-        return result._replace(is_saved=True, has_repeats=has_repeats)
+        return result._replace(is_saved=True, has_repeats=has_repeats or is_settled_otherwise)
+
+    def _worth_writing(self, rows: list[Row]) -> list[Row]:
+        is_new_database = self._position is None
+        return [row for row in rows if not (is_new_database and isinstance(row, READING_PROGRESS))]
 
     def _read(self, request: SyncRequest, outcome: Outcome) -> SyncResult:
         # Looked at first, so that the file can't be from a later position than what is read.

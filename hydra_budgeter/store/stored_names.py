@@ -55,9 +55,14 @@ pin(rows.AgentStats, "Habit", "agent model turn_costs_micro_cents counted call_m
 pin(rows.LogFault, "LogFault", "agent at_ms version is_found")
 pin(rows.Unpriced, "Unpriced", "agent model at_ms cause currency")
 pin(quotas.Quota, "Quota", "agent window used resets_ms at_ms era=reset_number")
-pin(rows.CaughtUp, "CaughtUp", "horizon_ms era=reset_number has_baselines logs_from_ms unmetered")
+pin(
+    rows.CaughtUp,
+    "CaughtUp",
+    "horizon_ms era=reset_number has_baselines logs_from_ms unmetered started_ms",
+)
 pin(rows.Folded, "Folded", "until_ms")
-pin(rows.Recovered, "Recovered", "until_ms")
+pin(rows.Recovered, "Recovered", "until_ms from_ms reset_number")
+pin(rows.Swept, "Swept", "folder until_ms")
 pin(
     team_rows.TeamMark,
     "TeamMark",

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.identity import HYDRA, WRAPPED, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.rows import Entry
+from hydra_budgeter.core.ledger.settling import call_id_of
 from hydra_budgeter.core.ledger.sync import SumsQuery
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.core.prices import Tokens
@@ -136,6 +137,13 @@ def tokens_charged(database: Database, call_ids: Iterable[str]) -> dict[str, Tok
         SUM(cache_read_tokens) FROM entries WHERE id > ? AND id < ?"""
     found = ((each, database.query(sql, [f"{each}#", f"{each}$"])[0]) for each in call_ids)
     return {call_id: Tokens(*sums) for call_id, sums in found if sums[0] is not None}
+
+
+def parts_of_call(database: Database, call_id: str) -> list[Entry]:
+    """The entries of one call, without their corrections."""
+    sql = f"SELECT {ENTRY_COLUMNS} FROM entries WHERE id > ? AND id < ?"
+    found = (Entry(*row) for row in database.query(sql, [f"{call_id}#", f"{call_id}$"]))
+    return [each for each in found if each.is_from_log and call_id_of(each) == call_id]
 
 
 def agents(database: Database) -> set[str]:

@@ -10,9 +10,7 @@ from pathlib import Path
 import watchfiles
 
 log = logging.getLogger(__name__)
-_POLL_SECONDS = 0.025
-_STEP_MS = 15
-"""A change is told within two of these. The thread wakes at each, so a process has one watcher."""
+QUICK_STEP_MS = 15
 
 Callback = Callable[[], None]
 
@@ -20,9 +18,17 @@ Callback = Callable[[], None]
 class Watcher:
     """Each callback must be cheap and look for itself, as it is also called when in doubt."""
 
-    def __init__(self, callbacks: Mapping[Path, Callback]) -> None:
-        """Each path is a file to watch by way of its folder, or a folder whose entries to watch."""
-        self._callbacks = callbacks
+    def __init__(
+        self,
+        callbacks: Mapping[Path, Callback],
+        step_ms: int = QUICK_STEP_MS,
+        is_recursive: bool = False,
+    ) -> None:
+        """Each path is a file to watch by way of its folder, or a folder whose entries to watch.
+
+        A change is told within two steps. The watcher's thread wakes at each, which costs CPU.
+        """
+        self._callbacks, self._step_ms, self._is_recursive = callbacks, step_ms, is_recursive
         self._loop = asyncio.get_running_loop()
         self._stop = threading.Event()
         threading.Thread(target=self._run, name="watcher", daemon=True).start()
@@ -49,16 +55,17 @@ class Watcher:
             for changes in watchfiles.watch(
                 *(folder for folder in folders if folder.is_dir()),
                 watch_filter=None,
-                debounce=_STEP_MS,
-                step=_STEP_MS,
+                debounce=self._step_ms,
+                step=self._step_ms,
                 stop_event=self._stop,
-                recursive=False,
+                recursive=self._is_recursive,
                 raise_interrupt=False,
             ):
                 names = {name for _, path in changes for name in (path, path.rpartition("/")[0])}
-                self._tell(by_name[name] for name in names & by_name.keys())
+                meant = by_name.keys() if self._is_recursive else names & by_name.keys()
+                self._tell(by_name[name] for name in meant)
         except Exception as error:
             # inotify is used up, or the folder is gone.
             log.info("Can't watch for changes (%s); polling instead.", error)
-            while not self._stop.wait(_POLL_SECONDS):
+            while not self._stop.wait(2 * self._step_ms / 1000):
                 self._tell(self._callbacks.values())

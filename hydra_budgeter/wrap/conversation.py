@@ -13,6 +13,7 @@ from hydra_budgeter.acp.shapes import Json, count_at, member, text_at
 from hydra_budgeter.agents.common.acp_messages import starts_work, tells_of_failure
 from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.environment import environment_of
+from hydra_budgeter.catchup.attribution import LogSource
 from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.session.effects import Effect
@@ -28,7 +29,6 @@ from hydra_budgeter.core.session.events import (
     TurnFound,
     TurnStarted,
 )
-from hydra_budgeter.guard.follower import LogSource
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.wrap.inspector import Arrival, Passed, encoded

@@ -7,13 +7,13 @@ from hydra_budgeter.acp.outgoing import chunk
 from hydra_budgeter.acp.shapes import Json, count_at
 from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.agents.common.acp_messages import usage_from
+from hydra_budgeter.catchup.attribution import LogSource
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.metering.dialects import ALIASES
 from hydra_budgeter.core.money import units
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import METER
 from hydra_budgeter.core.session.effects import Charged, Effect, Notice
-from hydra_budgeter.guard.follower import LogSource
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from hydra_budgeter.wrap.conversation import Change, Conversation, Prompt

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from hydra_budgeter.agents.common.agent import Agent, Hooks, LogLocation, Moment
-from hydra_budgeter.agents.common.files import names_in
+from hydra_budgeter.agents.common.files import Since, names_in
 from hydra_budgeter.agents.common.jsonl import JsonlLog, Parser, Shape
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.metering.dialects import Dialect
@@ -36,12 +36,17 @@ class FifthLog(JsonlLog):
     """A session has one file, and no subagents."""
 
     @classmethod
-    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
-        for name in names_in(f"{_folder(here)}/logs"):
-            yield here._replace(id=name.removesuffix(".jsonl"))
+    def root(cls, here: LogLocation) -> str:
+        return f"{_folder(here)}/logs"
+
+    @classmethod
+    def find_all(cls, here: LogLocation, since: Since) -> Iterator[LogLocation]:
+        for name in names_in(cls.root(here)):
+            if since.includes(path := f"{cls.root(here)}/{name}"):
+                yield here._replace(id=name.removesuffix(".jsonl"), files=(path,))
 
     def paths(self, is_thorough: bool) -> Iterable[str]:
-        return [f"{_folder(self.location)}/logs/{self.location.id}.jsonl"]
+        return [f"{self.root(self.location)}/{self.location.id}.jsonl"]
 
     def parser(self, path: str, cursor: LogCursor) -> FifthParser:
         return FifthParser()

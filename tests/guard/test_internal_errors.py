@@ -4,6 +4,7 @@ import pytest
 
 from hydra_budgeter.agents import claude
 from hydra_budgeter.agents.common.agent import LogLocation
+from hydra_budgeter.catchup.attribution import LogSource
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.metering.call_charger import CallCharger
 from hydra_budgeter.core.metering.proofs import Sign
@@ -11,9 +12,8 @@ from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import WRAP
 from hydra_budgeter.core.session.effects import Refuse, Tell
 from hydra_budgeter.core.session.session import Session
-from hydra_budgeter.guard.follower import LogSource
 from hydra_budgeter.guard.guard import Guard
-from hydra_budgeter.guard.tying import Nobody
+from hydra_budgeter.guard.one_shot import Nobody
 from tests.agents import logs
 from tests.hooks.agent import PRICES
 from tests.support import until, usd

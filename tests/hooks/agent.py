@@ -10,13 +10,14 @@ import sys
 import threading
 import uuid
 from concurrent.futures import Future
+from contextlib import suppress
 from pathlib import Path
 from subprocess import PIPE
 
 import psutil
 
 from tests.agents import logs
-from tests.support import BUDGETER
+from tests.support import BUDGETER, wait_until
 
 PRICES = "[price:*]\nINPUT=1000\nOUTPUT=0\n"
 EVENTS = {
@@ -25,7 +26,37 @@ EVENTS = {
     "gemini": ("BeforeAgent", "BeforeModel", "AfterAgent"),
     "opencode": ("chat.message", "chat.params", "session.idle"),
 }
+SERVER = "hydra_budgeter.hooks.server"
 _NUMBERS = itertools.count()
+
+
+def guards_of(home_path):
+    def is_guard(process):
+        words = process.info["cmdline"] or []
+        with suppress(psutil.Error):
+            return SERVER in words and process.environ()["HYDRA_ACP_HOME"] == str(home_path)
+
+    return list(filter(is_guard, psutil.process_iter(["cmdline"])))
+
+
+def end_guards(home_path):
+    """As they would end by themselves a few seconds later."""
+    for guard in guards_of(home_path):
+        with suppress(psutil.Error):
+            guard.terminate()
+    wait_until(lambda: not guards_of(home_path), 60)
+
+
+def with_patched_guard(folder, patch):
+    """A command for hooks whose guard first runs this code."""
+    (folder / "sitecustomize.py").write_text(patch)
+    python = folder / "patched-python"
+    python.write_text(f'#!/bin/sh\nPYTHONPATH={folder} exec {sys.executable} "$@"\n')
+    python.chmod(0o755)
+    script = (
+        f"import sys; sys.executable = {str(python)!r}; import hydra_budgeter.cli as c; c.main()"
+    )
+    return [sys.executable, "-c", script]
 
 
 class Agent:
@@ -104,9 +135,8 @@ class Agent:
         return self.fire(EVENTS[self.name][2])
 
     def guards(self):
-        wanted = ["hydra_budgeter.hooks.server", self.name, str(self.process.pid)]
-        processes = psutil.process_iter(["cmdline"])
-        return [each for each in processes if (each.info["cmdline"] or [])[3:6] == wanted]
+        """Those of its home."""
+        return guards_of(self.env["HYDRA_ACP_HOME"])
 
     def die(self):
         self.process.kill()

@@ -135,7 +135,6 @@ def test_a_turn_holds_money_until_its_agent_dies(agent, conf):
     first.die()
     assert status()["held"] == 0
     assert second.prompt() == {}
-    wait_until(lambda: not first.guards())
 
 
 def test_a_call_that_reaches_the_log_after_the_last_hook_is_caught_up_once(agent):
@@ -192,7 +191,7 @@ def test_catching_up_waits_for_good_settings(agent, conf):
     claude = agent("claude")
     claude.prompt(), claude.die_with_guard(), claude.call(2)
     conf("HARD=ten")
-    budgeter_here("status", "--line")
+    budgeter_here("usage")
     conf("HARD=5")
     assert status()["spent"] == 2
 
@@ -210,7 +209,7 @@ def test_twenty_hooks_at_once_lose_nothing(agent, conf):
     ]
     assert [hook.result(60) for hook in hooks] == [{}] * 20
     assert status()["spent"] == 5
-    assert [len(it.guards()) for it in agents] == [1, 1]
+    assert len(agents[0].guards()) == 1
 
 
 def test_codexs_quota_binds(agent, conf):

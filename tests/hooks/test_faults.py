@@ -10,9 +10,9 @@ import psutil
 import pytest
 
 from hydra_budgeter import agents
-from hydra_budgeter.hooks import hook, launcher
-from hydra_budgeter.hooks.starter import Starter
-from tests.hooks.agent import PRICES
+from hydra_budgeter.hooks import hook
+from hydra_budgeter.hooks.agent_process import AgentProcess
+from tests.hooks.agent import PRICES, with_patched_guard
 from tests.support import budgeter_here, status, wait_until
 
 UNGUARDED = "budgeter: This session is unguarded. "
@@ -65,33 +65,25 @@ def test_a_home_that_cannot_be_written_still_has_its_limits(agent, home):
 
 def test_a_guard_that_cannot_start(agent, home, tmp_path):
     (tmp_path / "watchfiles.py").write_text("raise ImportError('half installed')")
-    answer = agent("claude", env={"PYTHONPATH": str(tmp_path)}).prompt()
+    answer = agent("claude", program=with_patched_guard(tmp_path, "")).prompt()
     assert f"Its guard ended without an answer. See {home.hooks_log}." in told(answer)
     assert "half installed" in home.hooks_log.read_text()
 
 
-def test_a_guard_that_is_stuck_delays_one_hook_and_is_replaced(agent):
-    impatient = f"import {launcher.__name__} as it, runpy; it.PATIENCE_SECONDS = 0.2; "
-    claude = agent("claude")
+def test_a_guard_that_is_stuck_is_replaced_and_the_same_hook_gets_its_answer(agent):
+    claude, gemini = agent("claude"), agent("gemini")
     claude.prompt()
     (stuck,) = claude.guards()
     stuck.suspend()
-    usual = claude.command
-    script = impatient + "runpy.run_module('hydra_budgeter')"
-    claude.command = f'{sys.executable} -c "{script}" hook claude'
-    assert "Its guard did not answer" in told(claude.step(1))
-    assert status()["turns"] == 1
-    claude.command = usual
-    assert claude.step(5)["continue"] is False
-    stuck.resume()
-    wait_until(lambda: stuck not in claude.guards())
-    assert status()["spent"] == 6
+    step, prompt = claude.start_step(6), gemini.start("BeforeAgent")
+    assert (step.result(60)["continue"], prompt.result(60)["decision"]) == (False, "block")
+    assert stuck not in claude.guards() and len(claude.guards()) == 1
+    assert (status()["spent"], status()["turns"]) == (6, 1)
 
 
 def test_an_internal_error_is_told(agent, tmp_path):
-    patch = "from hydra_budgeter.core import gate\ngate.refusal = None"
-    (tmp_path / "sitecustomize.py").write_text(patch)
-    answer = agent("claude", env={"PYTHONPATH": str(tmp_path)}).prompt()
+    patch = "from hydra_budgeter.core.budgets import gate\ngate.refusal = None"
+    answer = agent("claude", program=with_patched_guard(tmp_path, patch)).prompt()
     assert told(answer).startswith(f"{UNGUARDED}The budgeter has an internal error.")
 
 
@@ -138,7 +130,7 @@ def test_only_a_headless_codex_may_be_signalled(agent, words, is_headless):
     it = agent(*words.split())
     wait_until(lambda: Path(psutil.Process(it.process.pid).cmdline()[0]).name.startswith("python"))
     assert (
-        agents.named("codex").hooks.is_headless(Starter(it.process.pid).command_line())
+        agents.named("codex").hooks.is_headless(AgentProcess(it.process.pid).command_line())
         == is_headless
     )
 
@@ -173,8 +165,7 @@ def slow_load():
         time.sleep(0.01)
     return load()
 pricing.load = slow_load"""
-    (tmp_path / "sitecustomize.py").write_text(patch)
-    claude = agent("claude", env={"PYTHONPATH": str(tmp_path)})
+    claude = agent("claude", program=with_patched_guard(tmp_path, patch))
     claude.prompt()
     try:
         assert [claude.step(0.25) for _ in range(4)] == [{}] * 4

@@ -100,7 +100,7 @@ async def test_a_dropped_connection_is_retried(line, home):
 
 
 async def test_the_gate_sees_a_reset_without_the_watcher(line, home):
-    line.guard._watcher.stop()
+    line.guard._services.watcher.stop()
     store_spend(home, "other", 11)
     assert await line.gate("over") == "stop"
     home.state.unlink()

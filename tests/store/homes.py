@@ -21,7 +21,7 @@ def said(home):
 
 
 def sql(home, text):
-    with closing(sqlite3.connect(home.ledger)) as connection:
+    with closing(sqlite3.connect(home.ledger)) as connection, connection:
         return connection.execute(text).fetchall()
 
 

@@ -14,7 +14,7 @@ import msgspec
 
 from hydra_budgeter.acp.shapes import count_at, member, text_at
 from hydra_budgeter.agents.common.agent import Log, LogLocation
-from hydra_budgeter.agents.common.files import logs_under, names_in, stamp_of
+from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_row
 from hydra_budgeter.core.budgets.quotas import quota_report
 from hydra_budgeter.core.budgets.windows import QUOTAS_MS
@@ -274,26 +274,23 @@ class CodexLog(JsonlLog):
         self._looked_ms = _born_ms(location.id) or location.opened_ms or now_ms()
 
     @classmethod
-    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
-        paths = [
-            path
-            for name in ("sessions", "archived_sessions")
-            for path in logs_under(f"{own_folder(here)}/{name}")
-        ]
-        roots: dict[str, str] = {}
-        families: dict[str, list[str]] = {}
+    def root(cls, here: LogLocation) -> str:
+        return os.path.join(own_folder(here), "sessions")
+
+    @classmethod
+    def find_all(cls, here: LogLocation, since: Since) -> Iterator[LogLocation]:
+        paths = logs_under(cls.root(here)) + logs_under(f"{own_folder(here)}/archived_sessions")
         # A name starts with its time and then its id, so a parent comes before its children.
-        for path in sorted(paths, key=os.path.basename):
-            thread = _stem(path)[-_ID_LENGTH:]
-            ancestor = next(iter(_ancestors(path) or ()), thread)
-            roots[thread] = roots.get(ancestor, ancestor)
-            families.setdefault(roots[thread], []).append(path)
+        if not (changed := sorted(filter(since.includes, paths), key=os.path.basename)):
+            return
+        by_thread = {_stem(path)[-_ID_LENGTH:]: path for path in sorted(paths, reverse=True)}
+        families: dict[str, list[str]] = {}
+        for path in changed:
+            families.setdefault(_root_of(path, by_thread), []).append(path)
         for root, files in families.items():
-            header = first_row(files[0], Header)
+            header = first_row(by_thread.get(root, files[0]), Header)
             folder = header.payload.cwd if header and header.payload else ""
-            yield LogLocation(
-                root, folder or "", here.environment, files=tuple(files), is_listed=True
-            )
+            yield here._replace(id=root, folder=folder or "", files=tuple(files), is_listed=True)
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         for folder in self._days():
@@ -401,6 +398,15 @@ def _spelled(tokens: Tokens) -> str:
 def _rise(info: Totals, before: Notes) -> Tokens:
     earlier = Tokens(*map(int, before.total.split("-"))) if before.total else Tokens()
     return info.total_token_usage.tokens().beyond(earlier)
+
+
+def _root_of(path: str, by_thread: dict[str, str]) -> str:
+    """The thread of a file's session. In older versions a file names only its parent."""
+    line = [_stem(path)[-_ID_LENGTH:]]
+    while (ancestors := _ancestors(path)) and ancestors[0] not in line:
+        line.append(ancestors[0])
+        path = by_thread.get(ancestors[0], "")
+    return line[-1]
 
 
 def _ancestors(path: str) -> tuple[str, ...] | None:

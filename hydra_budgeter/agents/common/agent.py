@@ -7,6 +7,7 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hydra_budgeter.agents.common.files import Since
 from hydra_budgeter.core.budgets.quotas import QuotaReport
 from hydra_budgeter.core.metering.calls import Call, LogCursor, LoggedTotal
 from hydra_budgeter.core.metering.dialects import Dialect
@@ -30,6 +31,11 @@ class LogLocation(NamedTuple):
     """The files that are known to belong to its log, such as the one that a hook names."""
     is_listed: bool = False
     """True if `files` is the whole log, so that no other file is looked for."""
+
+    @property
+    def is_safe(self) -> bool:
+        """An id becomes part of paths, and must lead nowhere else."""
+        return self.id not in ("", ".", "..") and not {"/", "\0"} & set(self.id)
 
     def path(self, variable: str, *under_home: str) -> str:
         """Gives the path that a variable names, or else a path under the agent's HOME."""
@@ -70,8 +76,19 @@ class Log(ABC):
 
     @classmethod
     @abstractmethod
-    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
-        """Every session that has a log, for an agent that is started from this place."""
+    def root(cls, here: LogLocation) -> str:
+        """The folder that has all the agent's logs somewhere below it, or else its one database.
+
+        `here` has the agent's environment and working folder, and no session.
+        """
+
+    @classmethod
+    @abstractmethod
+    def find_all(cls, here: LogLocation, since: Since) -> Iterator[LogLocation]:
+        """Each session that has a file which `since.includes`.
+
+        This runs every few seconds beside thousands of old logs, so it opens no other file.
+        """
 
 
 class Moment(Enum):

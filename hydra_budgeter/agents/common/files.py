@@ -18,6 +18,23 @@ class Stamp(NamedTuple):
     settled: int
 
 
+class Since(NamedTuple):
+    """Chooses the logs that may have calls which are not counted yet. The default chooses all."""
+
+    written_ms: int = 0
+    """A file that was last written before this has no call that would count."""
+    changed_ms: int = 0
+    """A file that has not changed since this, even by being copied here, has been read."""
+
+    def includes(self, path: str) -> bool:
+        try:
+            found = os.stat(path)
+        except (OSError, ValueError):
+            return False
+        is_recent = found.st_mtime_ns >= self.written_ms * 10**6
+        return is_recent and max(found.st_ctime_ns, found.st_mtime_ns) >= self.changed_ms * 10**6
+
+
 def stamp_of(path: str) -> Stamp | None:
     """None unless it is a plain file or a folder, as opening a pipe would block.
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 
 from hydra_budgeter.agents.common.agent import Agent, Hooks, Log, LogLocation, Moment
-from hydra_budgeter.agents.common.files import Stamp, stamp_of
+from hydra_budgeter.agents.common.files import Since, Stamp, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, Shape, rows_in
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.metering.dialects import Dialect
@@ -33,8 +33,13 @@ _CHANGED_ROWS = """
     WHERE session_id IN family AND rowid > :after AND (time_updated >= :since OR rowid > :last)
     ORDER BY rowid LIMIT :page"""
 _ROOT_SESSIONS = """
+    WITH RECURSIVE changed(id) AS (
+        SELECT session_id FROM message WHERE time_updated >= ?
+        UNION SELECT parent_id FROM session JOIN changed USING (id)
+    )
     SELECT id, directory FROM session
-    WHERE parent_id IS NULL OR parent_id NOT IN (SELECT id FROM session) ORDER BY rowid"""
+    WHERE id IN changed AND (parent_id IS NULL OR parent_id NOT IN (SELECT id FROM session))
+    ORDER BY rowid"""
 
 
 class Cache(Shape):
@@ -96,7 +101,7 @@ class OpenCodeLog(Log):
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
-        self._path = _database_of(location)
+        self._path = self.root(location)
         self._read_as: tuple[Stamp | None, ...] = ()
         self._reached = self.cursors.get("message") or LogCursor("message")
         """This becomes the cursor once the last page has been read."""
@@ -107,11 +112,16 @@ class OpenCodeLog(Log):
         """The threads whose last successful call had no token counts."""
 
     @classmethod
-    def find_all(cls, here: LogLocation) -> Iterator[LogLocation]:
-        path, sessions = _database_of(here), []
-        if stamp_of(path):
+    def root(cls, here: LogLocation) -> str:
+        folder = os.path.join(here.path("XDG_DATA_HOME", ".local", "share"), "opencode")
+        return os.path.join(folder, here.environment.get("OPENCODE_DB") or "opencode.db")
+
+    @classmethod
+    def find_all(cls, here: LogLocation, since: Since) -> Iterator[LogLocation]:
+        path, sessions = cls.root(here), []
+        if stamp_of(path) and (since.includes(path) or since.includes(f"{path}-wal")):
             with suppress(sqlite3.Error), closing(_connect(path)) as database:
-                sessions = database.execute(_ROOT_SESSIONS).fetchall()
+                sessions = database.execute(_ROOT_SESSIONS, [max(since)]).fetchall()
         for session, folder in sessions:
             yield here._replace(id=str(session), folder=str(folder or ""))
 
@@ -172,11 +182,6 @@ class OpenCodeLog(Log):
         if not self.has_more:
             self.cursors["message"] = self._reached
         return calls
-
-
-def _database_of(location: LogLocation) -> str:
-    folder = os.path.join(location.path("XDG_DATA_HOME", ".local", "share"), "opencode")
-    return os.path.join(folder, location.environment.get("OPENCODE_DB") or "opencode.db")
 
 
 def _connect(path: str) -> sqlite3.Connection:

@@ -20,6 +20,7 @@ from hydra_budgeter.core.ledger.rows import (
     Named,
     Recovered,
     Reset,
+    Swept,
     Unpriced,
     Warned,
 )
@@ -58,6 +59,7 @@ class Facts:
         self.quotas: dict[tuple[str, str], Quota] = {}
         self.caught_up = CaughtUp(0)
         self.folded, self.recovered = Folded(), Recovered()
+        self.swept: dict[str, Swept] = {}
         self.team_marks: dict[tuple[AccountKey, str], TeamMark] = {}
         self._team_totals: dict[tuple[AccountKey, str], TeamTotal] = {}
         self._of_teams: dict[tuple[type, str], TeamFact] = {}
@@ -85,6 +87,8 @@ class Facts:
                 self.named[fact.session] = fact
             case Folded():
                 self.folded = fact
+            case Swept():
+                self.swept[fact.folder] = fact
             case Recovered():
                 self.recovered = fact
             case LogProgress():

@@ -13,6 +13,7 @@ from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.facts import Facts
 from hydra_budgeter.core.ledger.rows import (
     ALL_BUDGETS,
+    READING_PROGRESS,
     Entry,
     Folded,
     Grant,
@@ -26,6 +27,7 @@ from hydra_budgeter.core.ledger.rows import (
     key_of,
     session_of,
 )
+from hydra_budgeter.core.ledger.settling import call_id_of
 from hydra_budgeter.core.ledger.sync import SumsQuery, SyncRequest, SyncResult
 from hydra_budgeter.core.ledger.team_rows import TeamClock, TeamMark, TeamTotal
 from hydra_budgeter.core.metering.calls import ChargedCalls
@@ -80,6 +82,8 @@ class Ledger:
         Spend that is caught up from before this process began is not of its run.
         """
         self.unwritten[key_of(row)] = row
+        if self._is_in_recovered_sum(row):
+            return
         self._apply(row)
         if self.outbox is not None and isinstance(row, (Entry, Grant)):
             self.outbox.append(row)
@@ -240,6 +244,13 @@ class Ledger:
     def _start_from(self, result: SyncResult) -> None:
         self.installation, self.facts, self._are_accounts_stale = result.installation, Facts(), True
         self._unloaded, self._watched = self._unloaded | self._watched, set()
+        # This database may lack calls that the last one had, so their logs are read again.
+        self.calls = ChargedCalls()
+        for key, row in list(self.unwritten.items()):
+            if isinstance(row, READING_PROGRESS):
+                del self.unwritten[key]
+            elif isinstance(row, Entry) and row.is_from_log:
+                self.calls.add(call_id_of(row), row.call_usage)
         for row in (*result.rows, *self.unwritten.values()):
             if not isinstance(row, (Entry, Incident)):
                 self.facts.take(row)
@@ -249,9 +260,14 @@ class Ledger:
             key = key_of(row)
             if key not in self.unwritten:
                 self._apply(row)
-            elif isinstance(row, (Entry, Reset, Grant)):
+            elif isinstance(row, (Reset, Grant)):
                 # Another process has written the same row, and it is counted here already.
                 del self.unwritten[key]
+            elif isinstance(row, Entry) and isinstance(own := self.unwritten[key], Entry):
+                # Another process has charged the same call. The store settles any more of it.
+                self._are_accounts_stale = True
+                if sum(own.tokens) <= sum(row.tokens):
+                    del self.unwritten[key]
 
     def _apply(self, row: Row) -> None:
         if isinstance(row, Entry):
@@ -357,7 +373,12 @@ class Ledger:
         return queries
 
     def _unwritten_entries(self) -> list[Entry]:
-        return [row for row in self.unwritten.values() if isinstance(row, Entry)]
+        entries = (row for row in self.unwritten.values() if isinstance(row, Entry))
+        return [entry for entry in entries if not self._is_in_recovered_sum(entry)]
+
+    def _is_in_recovered_sum(self, row: Row) -> bool:
+        """Such a call is counted already. The store moves its cost from that sum to its entry."""
+        return isinstance(row, Entry) and self.facts.recovered.holds(row)
 
     def _open_accounts(self, sums: dict[SumsQuery, list[Entry]], now_ms: int) -> None:
         """The books stay stale if the answer is to other questions than the present ones."""

@@ -95,6 +95,12 @@ class Entry(NamedTuple):
         return SpendLabels(self.agent, self.model, self.folder, self.project, self.main_folder)
 
     @property
+    def is_from_log(self) -> bool:
+        """Whether its id is that of a call or a total in a log, and so the same in any process."""
+        _, separator, tokens_before = self.id.rpartition("#")
+        return self.basis in ("call", "total") and bool(separator) and tokens_before.isdigit()
+
+    @property
     def whole_turn(self) -> str:
         """A reading that was caught up from hydra's records is a turn by itself."""
         return self.turn or (self.id if self.basis == "reading" else "")
@@ -315,11 +321,13 @@ class CaughtUp(NamedTuple):
     """When agents' logs began to be followed; zero until a guard has followed them."""
     unmetered: tuple[str, ...] = ()
     """UNMETERED, as it has been since then."""
+    started_ms: int = 0
+    """In a ledger that was rebuilt: the first start of the one that was lost."""
 
     @property
     def first_start_ms(self) -> int:
         """When this home began to count. The baselines have moved the horizon back from there."""
-        return self.horizon_ms + (BASELINE_MS if self.has_baselines else 0)
+        return self.started_ms or self.horizon_ms + (BASELINE_MS if self.has_baselines else 0)
 
 
 class Folded(NamedTuple):
@@ -329,11 +337,26 @@ class Folded(NamedTuple):
 
 
 class Recovered(NamedTuple):
-    """An older copy of the ledger got its total from a state file that was written at this time.
+    """The ledger was lost or behind, and got sums from a state file that covered this span of time.
 
-    That total holds the calls until then, which the copy has neither ids nor marks for.
+    The calls of that span take the place of those sums, as their logs are read again.
     """
 
+    until_ms: int = 0
+    from_ms: int = 0
+    reset_number: int = 0
+    """The span began with this reset."""
+
+    def holds(self, entry: Entry) -> bool:
+        is_found_call = entry.origin == FOUND and entry.is_from_log
+        is_in_span = self.from_ms <= entry.at_ms <= self.until_ms
+        return is_found_call and is_in_span and entry.reset_number > BEFORE_ALL_RESETS
+
+
+class Swept(NamedTuple):
+    """All the logs in a folder that were last changed before this time have been read."""
+
+    folder: str
     until_ms: int = 0
 
 
@@ -352,11 +375,14 @@ Fact = (
     | CaughtUp
     | Folded
     | Recovered
+    | Swept
     | TeamMark
     | TeamTotal
     | TeamFact
 )
 Row = Entry | Incident | Fact
+READING_PROGRESS = (LogProgress, Swept)
+"""These rows vouch for the entries before them, and so are true of one database only."""
 
 _KEY_LENGTHS = {LogProgress: 2, Unpriced: 2, Quota: 2, TeamMark: 2, TeamTotal: 2}
 _KEY_LENGTHS |= {CaughtUp: 0, Folded: 0, Recovered: 0}

@@ -47,4 +47,4 @@ class SyncResult(NamedTuple):
     is_start: bool = False
     """This is a database that the ledger has not read before, and `rows` are all its facts."""
     has_repeats: bool = False
-    """Some of the request's entries were there already, so the sums in memory are too high."""
+    """The store has settled some entries at other amounts, so the sums in memory are wrong."""

@@ -14,8 +14,17 @@ PriceFinder = Callable[[Sequence[str], Rules, int, str], Price | None]
 
 
 class FrontEnd(NamedTuple):
-    """What the core has to know of the front end that drives it."""
+    """All that differs between front ends. Each hands its own value to the guard."""
 
+    role: str
+    """What `status` knows its guards as."""
+    has_records: bool = False
+    """hydra keeps a record of each of its sessions, from which the guard catches up."""
+    refuses_when_unable: bool = False
+    """Without settings or a ledger it refuses prompts. Otherwise it admits them, and says so."""
+    can_cancel: bool = True
+    poll_ms: int = 25
+    """How often a log is looked at during a turn. A hook has its own log read at once."""
     sees_results: bool = False
     """It sees each prompt's result, with its token counts and the models behind an alias."""
     announces_turns: bool = False
@@ -35,10 +44,24 @@ class FrontEnd(NamedTuple):
     """It starts an agent that was ended again, at its session's next prompt."""
 
 
-UNDER_HYDRA = FrontEnd(announces_turns=True, turns_outlive_guard=True, wakes_agents=True)
-WRAP = FrontEnd(sees_results=True, must_record=True)
-METER = FrontEnd(sees_results=True, makes_entries=False)
-HOOKS = FrontEnd(announces_turns=True, is_hooked=True, turns_outlive_guard=True)
+UNDER_HYDRA = FrontEnd(
+    "hydra",
+    has_records=True,
+    wakes_agents=True,
+    refuses_when_unable=True,
+    announces_turns=True,
+    turns_outlive_guard=True,
+)
+WRAP = FrontEnd("proxy", refuses_when_unable=True, sees_results=True, must_record=True)
+METER = FrontEnd("proxy", sees_results=True, makes_entries=False)
+HOOKS = FrontEnd(
+    "hooked",
+    can_cancel=False,
+    poll_ms=250,
+    announces_turns=True,
+    is_hooked=True,
+    turns_outlive_guard=True,
+)
 
 
 class Context(NamedTuple):

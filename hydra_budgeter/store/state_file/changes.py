@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from hydra_budgeter.core.ledger.rows import Entry, Incident, Recovered, Reset, Row
+from hydra_budgeter.core.ledger.rows import Entry, Incident, Reset, Row
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.core.wording.text import clipped, inert
@@ -13,7 +13,7 @@ from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import files
 from hydra_budgeter.store.database import Database, Head
 from hydra_budgeter.store.migrations.old_state import OldState
-from hydra_budgeter.store.recovery import missing_rows
+from hydra_budgeter.store.recovery import last_reset, missing_rows
 from hydra_budgeter.store.state_file import state_file
 from hydra_budgeter.store.state_file.edits import Edits
 from hydra_budgeter.store.state_file.state_file import Damaged, Document, Found
@@ -88,13 +88,8 @@ def _document(home: Home, database: Database, head: Head, document: Document) ->
         # It was written by hand, and so speaks of the ledger as that is now.
         document = document._replace(position=head.position, reset_number=head.cleared_reset)
     elif document.installation != head.installation or document.position > head.position:
-        rows = missing_rows(home, database, head, document)
-        fact = (
-            f"The ledger was behind {home.state}, as an older copy of it would be. "
-            f"To catch up, it has added {sum_of(rows)}."
-        )
-        return Change(head, [*rows, Recovered(document.written_ms), incident("recovery", fact)])
-    rows = []
+        return _ledger_is_behind(home, database, head, document)
+    rows: list[Row] = []
     if document.reset_number < head.cleared_reset:
         head, rows, *_ = _before_the_reset(home, database, head, document)
         if document.reset_number < head.cleared_reset:
@@ -107,6 +102,22 @@ def _document(home: Home, database: Database, head: Head, document: Document) ->
     elif document.position < head.shown_position and not rows:
         rows = [_older_copy(home)]
     return Change(head, rows)
+
+
+def _ledger_is_behind(home: Home, database: Database, head: Head, document: Document) -> Change:
+    rows: list[Row] = []
+    after_reset = head
+    is_own_file = document.installation == head.installation
+    if is_own_file and document.reset_number > head.cleared_reset:
+        number = max(document.reset_number, head.reset_number + 1)
+        rows.append(last_reset(document, number))
+        after_reset = head._replace(reset_number=number, cleared_reset=number)
+    rows += missing_rows(home, database, after_reset, document)
+    fact = (
+        f"The ledger was behind {home.state}, as an older copy of it would be. "
+        f"To catch up, it has added {sum_of(rows)}."
+    )
+    return Change(head, [*rows, incident("recovery", fact)])
 
 
 def _before_the_reset(home: Home, database: Database, head: Head, document: Document) -> Change:

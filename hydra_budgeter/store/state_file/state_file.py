@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from hydra_budgeter.acp.shapes import Json, count_at, currency_code, member, text_at
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.rows import CaughtUp
 from hydra_budgeter.core.metering.tally import Prepaid, Tally
 from hydra_budgeter.core.money import MAX_UNITS, reported, units
 from hydra_budgeter.core.periods import iso, milliseconds
@@ -47,6 +48,9 @@ class Document(NamedTuple):
     reset_number: int
     since_ms: int
     written_ms: int
+    started_ms: int = 0
+    logs_from_ms: int = 0
+    """These two are as in `CaughtUp`. An earlier release's file has neither."""
 
 
 class Damaged(NamedTuple):
@@ -120,6 +124,8 @@ def _document(body: dict[str, Any], written_ms: int) -> Document:
         count_at(ledger, "era"),
         count_at(ledger, "since"),
         count_at(ledger, "written") or written_ms,
+        count_at(ledger, "started"),
+        count_at(ledger, "logs"),
     )
 
 
@@ -167,6 +173,7 @@ def render(database: Database, head: Head) -> bytes:
             if name in listed:
                 item["id"], name = name, f"{name} ({session.owner}, {spend.currency})"
             listed[name] = item
+    caught_up = database.sole_fact(CaughtUp)
     body = {
         "version": VERSION,
         "sessions": listed,
@@ -177,6 +184,8 @@ def render(database: Database, head: Head) -> bytes:
             "era": head.cleared_reset,
             "since": head.cleared_at_ms,
             "written": now_ms(),
+            "started": caught_up.first_start_ms,
+            "logs": caught_up.logs_from_ms,
         },
     }
     return json.dumps(body, indent=1).encode() + b"\n"

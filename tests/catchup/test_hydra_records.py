@@ -3,9 +3,9 @@
 import asyncio
 from datetime import UTC, datetime, timedelta
 
+from hydra_budgeter.catchup.hydra_records import RecordsCatchUp
 from hydra_budgeter.core.ledger.rows import CaughtUp
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.guard.catch_up import CatchUp
 from hydra_budgeter.home import now_ms
 from tests.core.desk import Desk
 from tests.support import at, budgeter, history_lines, status, usd, write_session
@@ -15,7 +15,9 @@ def catch_up(desk, *_written):
     async def refresh():
         desk.fresh()
 
-    assert asyncio.run(CatchUp(desk.home, desk.ledger, desk.sessions, refresh).all_sessions())
+    assert asyncio.run(
+        RecordsCatchUp(desk.home, desk.ledger, desk.sessions, refresh).all_sessions()
+    )
 
 
 def test_a_session_that_comes_back_from_another_machine_brings_no_spend(home):

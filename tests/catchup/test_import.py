@@ -81,8 +81,9 @@ def test_what_was_spent_since_the_first_start_counts_unless_a_reset_has_come_aft
 
 
 def test_what_hydras_records_hold_is_not_doubled_and_what_they_lack_is_added(home):
-    write_session(home, "a", [("2026-01-01T10:00", 3.5)], upstreamSessionId="costed")
-    write_session(home, "b", [("2026-01-01T10:00", 16)], upstreamSessionId="o")
+    ended = logs.stamp(now_ms() + 60_000).removesuffix("Z")
+    write_session(home, "a", [(ended, 3.5)], upstreamSessionId="costed")
+    write_session(home, "b", [(ended, 16)], upstreamSessionId="o")
     write_session(home, "c", upstreamSessionId="costless")
     claude("fork", 1, 2, of="costed"), claude("fork", 4)
     claude("costed", 1, 2), claude("costless", 8)
@@ -92,6 +93,19 @@ def test_what_hydras_records_hold_is_not_doubled_and_what_they_lack_is_added(hom
     for _ in range(2):
         assert "hydra or a guard has the cost of 1 session(s)" in run().stdout
         assert costs("--by", "source") == {"hydra": 59.5, "terminal": 4}
+
+
+@pytest.mark.parametrize("is_counted", [False, True])
+def test_a_session_of_hydras_that_went_on_in_a_terminal(home, is_counted):
+    """hydra touched its record afterwards, without another turn."""
+    ended = logs.stamp(LAST_WEEK + 1000).removesuffix("Z")
+    write_session(home, "a", [(ended, 3.5)], upstreamSessionId="s", updatedAt=logs.stamp())
+    if is_counted:
+        budgeter_here("reset")
+    claude("s", 1, 2), claude("s", 4, at_ms=LAST_WEEK + DAY_MS)
+    assert "$4.00, from 1 call(s)" in run().stdout
+    assert "nothing new" in run().stdout
+    assert usage()["row"]["costAmount"] == 7.5
 
 
 def test_a_session_that_hydra_has_deleted_is_known_by_its_folder_and_time(home):

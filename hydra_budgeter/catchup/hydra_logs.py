@@ -5,13 +5,14 @@ import asyncio
 from hydra_budgeter import agents
 from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.environment import environment_of
+from hydra_budgeter.catchup.attribution import LogSource
+from hydra_budgeter.catchup.follower import Follower
+from hydra_budgeter.catchup.hydra_records import labels_of
+from hydra_budgeter.catchup.log_catch_up import LogCatchUp
 from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.metering.calls import LOG_LAG_MS
 from hydra_budgeter.core.periods import DAY_MS
-from hydra_budgeter.guard.catch_up import labels_of
-from hydra_budgeter.guard.follower import Follower, LogSource
-from hydra_budgeter.home import Home, now_ms, real_folder
+from hydra_budgeter.home import now_ms, real_folder
 from hydra_budgeter.records.config import agent_entry
 from hydra_budgeter.records.meta import Life, Record
 
@@ -19,31 +20,42 @@ _UNRECORDED_MS = DAY_MS
 """How long an agent may have gone on working after hydra last changed its session's record."""
 
 
-class RecordedLogs:
-    """Leads the follower to them. It is apart from `CatchUp`, so that `reset` loads no reader."""
+class HydraLogs:
+    """Has those logs caught up, and followed."""
 
-    def __init__(self, home: Home, ledger: Ledger, follower: Follower) -> None:
-        self._home, self._ledger, self._follower = home, ledger, follower
+    def __init__(self, logs: LogCatchUp, follower: Follower) -> None:
+        self._logs, self._follower = logs, follower
+        self._home, self._ledger = logs.home, logs.ledger
 
     def keep_up_with_settings(self) -> None:
         """What was spent before logs were first read, or under another UNMETERED, stays out."""
         rules, before = self._ledger.rules, self._ledger.facts.caught_up
-        is_as_before = before.logs_from_ms and before.unmetered == rules.unmetered
+        # A ledger that has just been rebuilt doesn't know what UNMETERED was.
+        is_just_rebuilt = before.started_ms and not before.has_baselines
+        is_as_before = before.logs_from_ms and (
+            is_just_rebuilt or before.unmetered == rules.unmetered
+        )
         from_ms = min(before.logs_from_ms, now_ms()) if is_as_before else now_ms()
-        if from_ms != before.logs_from_ms:
-            self._ledger.post(before._replace(logs_from_ms=from_ms, unmetered=rules.unmetered))
+        after = before._replace(logs_from_ms=from_ms, unmetered=rules.unmetered)
+        if after != before:
+            self._ledger.post(after)
 
     async def catch_up(self, session: SessionKey, record: Record) -> None:
         """Count the calls that each of the session's agents made while no guard was looking."""
         facts = self._ledger.facts
-        if not facts.caught_up.logs_from_ms:
-            return
-        for life in record.lives:
+        for life in record.lives if facts.caught_up.logs_from_ms else ():
             known = facts.log_progress.get(session, {}).get(life.id)
             read_ms = max(facts.caught_up.logs_from_ms, known.read_ms if known else 0)
             may_have_more = (life.ended_ms or record.updated_ms) + _UNRECORDED_MS > read_ms
-            if may_have_more and (source := await asyncio.to_thread(self._source, record, life)):
-                await self._follower.catch_up(session, source)
+            is_wanted = self._ledger.rules.is_metered(life.agent) and not self._follower.follows(
+                life.id
+            )
+            if (
+                may_have_more
+                and is_wanted
+                and (source := await asyncio.to_thread(self._source, record, life))
+            ):
+                await self._logs.read_one(session, source, set())
 
     async def follow(self, session: SessionKey, record: Record) -> None:
         """The log of the agent which a live session has now."""

@@ -2,9 +2,10 @@ import threading
 
 from hydra_budgeter.agents import claude
 from hydra_budgeter.agents.common.agent import Log, LogLocation
+from hydra_budgeter.catchup.attribution import LogSource
+from hydra_budgeter.catchup.follower import Follower
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.session import events
-from hydra_budgeter.guard.follower import Follower, LogSource
 from tests.core.desk import Desk
 from tests.support import until
 
@@ -14,7 +15,7 @@ async def test_a_log_that_hangs_is_waited_for_once_and_its_calls_come_later():
     released, reads, taken = threading.Event(), [], []
 
     class Hanging(Log):
-        find_all = None
+        find_all = root = None
 
         def read(self, is_thorough):
             reads.append(released.wait(30))
@@ -22,9 +23,10 @@ async def test_a_log_that_hangs_is_waited_for_once_and_its_calls_come_later():
 
     async def take(event):
         taken.extend(event.calls)
+        return True
 
     desk.describe(session)
-    follower = Follower(desk.ledger, desk.sessions, take)
+    follower = Follower(desk.ledger, desk.sessions, take, 25)
     source = LogSource(
         claude.AGENT._replace(log=Hanging), "agent", LogLocation("s", "/", {}), SpendLabels(), 0
     )

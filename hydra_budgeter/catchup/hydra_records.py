@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING
 
 from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
@@ -11,14 +10,11 @@ from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import BASELINE_MS
 from hydra_budgeter.core.metering.history import History
 from hydra_budgeter.core.metering.tally import Reading, Tally
-from hydra_budgeter.core.session.events import RecordsRead
+from hydra_budgeter.core.session.events import Described, RecordsRead
 from hydra_budgeter.core.session.sessions import Sessions
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.history import read_history
 from hydra_budgeter.records.meta import Record, find_record, read_record, session_folders
-
-if TYPE_CHECKING:
-    from hydra_budgeter.guard.recorded_logs import RecordedLogs
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +22,7 @@ _BATCH = 200
 """Sessions handled between two turns of the event loop."""
 
 
-class CatchUp:
+class RecordsCatchUp:
     """Reads the records in threads, and hands them to the session machine."""
 
     def __init__(
@@ -35,10 +31,10 @@ class CatchUp:
         ledger: Ledger,
         sessions: Sessions,
         refresh: Callable[[], Awaitable[None]],
-        logs: "RecordedLogs | None" = None,
+        read_logs: Callable[[SessionKey, Record], Awaitable[None]] | None = None,
     ) -> None:
-        """Without `logs`, the agents' own logs are left for the next guard to read."""
-        self._logs = logs
+        """Without `read_logs`, the agents' own logs are left for the next guard to read."""
+        self._read_logs = read_logs
         self._home, self._ledger, self._sessions, self._refresh = home, ledger, sessions, refresh
         self.is_complete = False
         """All the records have been read, and every session has been followed since."""
@@ -54,8 +50,6 @@ class CatchUp:
     async def all_sessions(self) -> bool:
         """False if hydra's folder can't be read."""
         await self._refresh()
-        if self._logs:
-            self._logs.keep_up_with_settings()
         reset_number, before = self._ledger.facts.reset_number, self._ledger.facts.caught_up
         # Once every recent session has a tally, one without is new, whatever the clock has done.
         edge_ms = before.horizon_ms if before.has_baselines else before.horizon_ms - BASELINE_MS
@@ -81,14 +75,22 @@ class CatchUp:
 
     async def one_session(
         self, session_id: str, live: Record | None
-    ) -> tuple[Record, SpendLabels] | None:
+    ) -> tuple[Record, Described] | None:
         """`live` is the daemon's own word on it. None if nobody knows the session."""
         stored = await asyncio.to_thread(find_record, self._home.sessions, session_id)
         record = _merged(stored, live) if stored and live else stored or live
         if record is None:
             return None
         await self._charge([record], 0)
-        return record, await asyncio.to_thread(labels_of, record)
+        return record, Described(
+            SessionKey(HYDRA, session_id),
+            await asyncio.to_thread(labels_of, record),
+            context_tokens=record.context_tokens,
+            context_at_ms=record.updated_ms,
+            title=record.title,
+            is_interactive=record.is_interactive,
+            workspace="" if record.agent_cwd == record.cwd else record.agent_cwd,
+        )
 
     def _all_records(self) -> list[Record]:
         records = []
@@ -106,10 +108,10 @@ class CatchUp:
         keys = [SessionKey(HYDRA, record.id) for record in records]
         with self._sessions.in_use(keys):
             await self._refresh()
-            if self._logs:
+            if self._read_logs:
                 # The logs come first, so that the readings add only what the calls don't show.
                 for key, record in zip(keys, records, strict=True):
-                    await self._logs.catch_up(key, record)
+                    await self._read_logs(key, record)
             tallies = [self._sessions.view(key).tally for key in keys]
             horizon_ms = self._ledger.facts.caught_up.horizon_ms
 

@@ -1,7 +1,6 @@
 """The agent's process, which has started a hook."""
 
 import os
-import re
 import signal
 import stat
 from contextlib import suppress
@@ -12,28 +11,28 @@ _SHELLS = {"sh", "ash", "bash", "dash", "fish", "ksh", "zsh"}
 _ENDING_SECONDS = 2.0
 
 
-class Starter:
+class AgentProcess:
     """One process. It is never taken for a later one that has got its number."""
 
     def __init__(self, pid: int) -> None:
         self.pid = pid
-        self.born = 0
-        """In seconds of the clock. Zero for one that has gone already."""
         self._process: psutil.Process | None = None
         with suppress(psutil.Error):
             self._process = psutil.Process(pid)
-            self.born = int(self._process.create_time())
 
     @classmethod
-    def of_this_process(cls) -> "Starter":
-        """Its parent, past any shell that only runs a command line for that."""
-        starter = cls(os.getppid())
+    def above_hook(cls, parent_pid: int, agent: str) -> "AgentProcess":
+        """A hook's parent, or the first process above it that does more than run the hook."""
+        found = cls(parent_pid)
+        while _only_runs_hook(found.command_line(), agent) and (parent := found.parent()):
+            found = parent
+        return found
+
+    def parent(self) -> "AgentProcess | None":
         with suppress(psutil.Error):
-            while starter._process and _is_running_a_line(starter.command_line()):
-                if not (parent := starter._process.ppid()):
-                    break
-                starter = cls(parent)
-        return starter
+            if self._process and (pid := self._process.ppid()):
+                return AgentProcess(pid)
+        return None
 
     def is_alive(self) -> bool:
         with suppress(psutil.Error):
@@ -65,6 +64,7 @@ class Starter:
         return []
 
 
-def _is_running_a_line(words: list[str]) -> bool:
-    is_shell = bool(words) and os.path.basename(words[0]).lstrip("-") in _SHELLS
-    return is_shell and any(re.fullmatch(r"-[a-z]*c", word) for word in words[1:3])
+def _only_runs_hook(words: list[str], agent: str) -> bool:
+    """True for a shell with a script or a command, and for a program that was handed the hook."""
+    is_shell = len(words) > 1 and os.path.basename(words[0]) in _SHELLS
+    return is_shell or f" hook {agent}" in " ".join(words)

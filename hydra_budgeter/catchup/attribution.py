@@ -1,0 +1,124 @@
+"""Whose the calls in a log are, from when they are charged, and from when they count in budgets.
+
+A call has an id, so it is never charged twice as a call. But a cost that an agent has reported, or
+an estimate, stands for calls without naming them. Most of the rules here keep such calls out.
+Nothing here reads a file or a clock.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from hydra_budgeter.agents.common.agent import Agent, LogLocation
+from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.facts import Facts
+from hydra_budgeter.core.ledger.rows import LogProgress
+from hydra_budgeter.core.metering.calls import LOG_LAG_MS
+
+
+class Purpose(Enum):
+    """Why a log is read."""
+
+    HOSTED = auto()
+    """Its session runs under this guard, over ACP, and so also brings its own readings."""
+    HOOKED = auto()
+    SWEEP = auto()
+    IMPORT = auto()
+
+
+class Owner(NamedTuple):
+    """A session that calls are charged to, and the name that its agent has there."""
+
+    session: SessionKey
+    agent: str
+
+
+class Evidence(NamedTuple):
+    """What hydra's records and the ledger say about one log."""
+
+    recorded: Owner | None = None
+    """The session of hydra's whose record names the log."""
+    recorded_cost_ms: int = 0
+    """When that record last got a cost for this log. Zero if it has no cost."""
+    has_tally: bool = False
+    """Whether the ledger has ever counted that session."""
+    counted: Owner | None = None
+    """The session under which the ledger last charged the log."""
+    charged_without_calls_ms: int = 0
+    """When a reading or an estimate was last charged for either session."""
+
+
+class LogSource(NamedTuple):
+    """A log, and what its reader knows about it."""
+
+    agent: Agent
+    name: str
+    """What that agent is called. After a swap, `labels` has the session's present agent."""
+    location: LogLocation
+    labels: SpendLabels
+    since_ms: int
+    """When the session was opened here, or when its agent got its hooks."""
+    has_past: bool = True
+    purpose: Purpose = Purpose.HOSTED
+    evidence: Evidence = Evidence()
+
+
+class Attribution(NamedTuple):
+    """How the calls in one log are to be charged."""
+
+    progress: LogProgress
+    """Names the session, and has the cursors to read on from."""
+    from_ms: int
+    """Earlier calls are another session's, or are from before anything was counted."""
+    covered_until_ms: int = 0
+    """A cost that is on record holds the calls until then, if they are part of readings."""
+    budgets_from_ms: int = 0
+    """Earlier calls are charged for the reports, and count toward no budget."""
+
+
+def owner_of(source: LogSource) -> Owner:
+    """For a log that no front end has brought with its session."""
+    evidence, log = source.evidence, source.location.id
+    if (recorded := evidence.recorded) is None:
+        is_in_terminal_now = source.purpose is Purpose.HOOKED
+        if evidence.counted and not is_in_terminal_now:
+            return evidence.counted
+        return Owner(SessionKey.in_terminal(source.agent.name, log), source.agent.name)
+    # Reports take an uncounted session's cost from its record, and take the session's calls for
+    # part of that. Calls that the record will never hold therefore get a session of their own.
+    is_record_final = source.purpose is Purpose.IMPORT or (
+        source.purpose is Purpose.SWEEP and evidence.recorded_cost_ms < source.since_ms
+    )
+    if evidence.recorded_cost_ms and is_record_final and not evidence.has_tally:
+        return Owner(SessionKey(HYDRA, log), recorded.agent)
+    return recorded
+
+
+def attribute(source: LogSource, session: SessionKey, facts: Facts, now_ms: int) -> Attribution:
+    """The ledger must have loaded the session's facts."""
+    evidence, log = source.evidence, source.location.id
+    stored = facts.log_progress.get(session, {}).get(log)
+    progress = stored or LogProgress(session, log, source.since_ms)
+    covered_ms = evidence.charged_without_calls_ms
+    if source.purpose is Purpose.IMPORT:
+        # A cursor that has passed over earlier calls is of no use to an import.
+        progress = progress if progress.since_ms == 0 else LogProgress(session, log, 0)
+        covered_ms = max(covered_ms, evidence.recorded_cost_ms)
+        covered_ms = covered_ms and covered_ms + LOG_LAG_MS
+        return Attribution(progress, 0, covered_ms, facts.caught_up.first_start_ms)
+    from_ms = progress.since_ms
+    if from_ms is None:
+        # A guard has had the session, and left its calls out. Where its cost was not charged
+        # either, the agent was unmetered, and what it spent then is not charged later.
+        met_again_ms = now_ms if source.purpose is Purpose.SWEEP else source.location.opened_ms
+        from_ms = max(source.since_ms, 0 if covered_ms else met_again_ms)
+    if source.purpose is not Purpose.HOSTED:
+        # Its folder may have been unmetered, or without hooks, since the cursor was stored.
+        from_ms = max(from_ms, source.since_ms)
+    elif session.owner == HYDRA:
+        from_ms = max(from_ms, facts.caught_up.logs_from_ms or now_ms)
+    if evidence.recorded_cost_ms:
+        # A rebuilt ledger leaves what was spent before the last reset to hydra's records.
+        covered_ms = max(covered_ms, facts.recovered.from_ms)
+    # A clock that has been set back must hide no new call.
+    from_ms = from_ms if from_ms <= now_ms else now_ms - LOG_LAG_MS
+    return Attribution(progress._replace(since_ms=from_ms), from_ms, min(covered_ms, now_ms))

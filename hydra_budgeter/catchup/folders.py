@@ -1,0 +1,107 @@
+"""The folders in which every session counts, because their agents have been given hooks.
+
+Each has a small file in the home. Those are not in the ledger, so that they outlive its loss.
+"""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from hydra_budgeter import agents
+from hydra_budgeter.agents.common.agent import Agent, LogLocation
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.store import codec, files
+from hydra_budgeter.store.stored_names import pin
+
+
+class LogFolder(NamedTuple):
+    """One agent's logs. An agent has several folders if it is run with several homes."""
+
+    agent: str
+    root: str
+    working_folder: str
+    variables: tuple[tuple[str, str], ...]
+    """With `working_folder`, what leads the agent's adapter to this root."""
+    from_ms: int
+    """What was spent here before this counts toward no budget."""
+    is_unmetered: bool = False
+    is_removed: bool = False
+    """It is kept after `setup --remove`, or a running agent's next hook would add it again."""
+
+    @property
+    def location(self) -> LogLocation:
+        return LogLocation("", self.working_folder, dict(self.variables))
+
+
+pin(LogFolder, "LogFolder", "agent root working_folder variables from_ms is_unmetered is_removed")
+
+
+def counted(home: Home) -> list[LogFolder]:
+    found = (each for each in _all(home) if not each.is_removed)
+    return [each for each in found if each.agent in agents.names()]
+
+
+def add(home: Home, agent: Agent, here: LogLocation, from_ms: int) -> LogFolder:
+    """Count the folder that an agent in this environment logs to, unless that is known already."""
+    root = os.path.abspath(agent.log.root(here))
+    if known := _read(_path_of(home, agent.name, root)):
+        return known
+    names = "HOME", *agent.log_variables
+    variables = tuple(each for each in here.environment.items() if each[0] in names)
+    from_ms = min(from_ms, _installed_ms(home, agent, here) or from_ms)
+    save(home, folder := LogFolder(agent.name, root, here.folder, variables, from_ms))
+    return folder
+
+
+def add_for_setup(home: Home, agent: Agent, here: LogLocation) -> None:
+    folder = add(home, agent, here, now_ms())
+    if folder.is_removed:
+        save(home, folder._replace(from_ms=now_ms(), is_removed=False))
+
+
+def add_installed(home: Home) -> None:
+    """Migrates a home whose hooks were installed by a release that kept no such files."""
+    here = LogLocation("", "", home.environment)
+    for name in set(home.hooked_agents).intersection(agents.names()):
+        has_folder = any(home.log_folders.glob(f"{name}-*"))
+        if not has_folder and (installed_ms := _installed_ms(home, agents.named(name), here)):
+            add(home, agents.named(name), here, installed_ms)
+
+
+def remove(home: Home, agent: Agent) -> None:
+    for folder in (each for each in counted(home) if each.agent == agent.name):
+        save(home, folder._replace(is_removed=True))
+
+
+def save(home: Home, folder: LogFolder) -> None:
+    with suppress(OSError):
+        files.make_folder(home.log_folders)
+        path = _path_of(home, folder.agent, folder.root)
+        files.replace(path, codec.encode(folder).encode(), durable=True)
+
+
+def _installed_ms(home: Home, agent: Agent, here: LogLocation) -> int:
+    """When `setup` gave the agent its hooks in this environment. Zero if it has not."""
+    hooks_file = os.fsencode(
+        os.path.abspath(os.path.join(agent.hooks.folder(here), agent.hooks.file))
+    )
+    with suppress(OSError):
+        installed = home.hook_installed(agent.name)
+        if hooks_file in installed.read_bytes().split(b"\0"):
+            return installed.stat().st_mtime_ns // 10**6
+    return 0
+
+
+def _all(home: Home) -> list[LogFolder]:
+    return list(filter(None, map(_read, sorted(home.log_folders.glob("[!.]*")))))
+
+
+def _read(path: Path) -> LogFolder | None:
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return codec.decode(LogFolder, path.read_bytes())
+    return None
+
+
+def _path_of(home: Home, agent: str, root: str) -> Path:
+    return home.log_folders / f"{agent}-{files.name_for(root)}.json"

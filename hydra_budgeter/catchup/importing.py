@@ -1,0 +1,206 @@
+"""`budgeter import`: the catch-up for every log from its start, and an account of what it found."""
+
+import os
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from functools import cache, partial
+from itertools import islice
+from typing import TypeVar
+
+from filelock import FileLock
+
+from hydra_budgeter import agents, pricing
+from hydra_budgeter.agents.common.agent import LogLocation
+from hydra_budgeter.agents.common.files import Since
+from hydra_budgeter.catchup import folders
+from hydra_budgeter.catchup.attribution import LogSource, Purpose
+from hydra_budgeter.catchup.log_catch_up import LogCatchUp, find_logs
+from hydra_budgeter.catchup.reader import Batch, LogReader
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Entry
+from hydra_budgeter.core.metering.calls import Call
+from hydra_budgeter.core.prices import Price, is_local
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.context import HOOKS, Context
+from hydra_budgeter.core.session.sessions import Sessions
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.store import sums
+from hydra_budgeter.store.database import Database
+from hydra_budgeter.store.ledger_sync import LedgerSync
+
+T = TypeVar("T")
+_LOCK_TRIES = 10
+_ROWS_AT_ONCE = 2000
+"""One commit has about this many, so that no guard waits long for the ledger's lock."""
+_IT_GOES_ON = "Then run this again: it goes on where it stopped."
+
+
+@dataclass
+class Imported:
+    """What has come of one agent's logs."""
+
+    sessions: int = 0
+    calls: int = 0
+    micro_cents: int = 0
+    toward_budgets_micro_cents: int = 0
+    counted_elsewhere: int = 0
+    """Sessions whose cost hydra's records or a guard's figures hold."""
+    unmetered: int = 0
+    unreadable: list[str] = field(default_factory=list)
+    unpriced: Counter[str] = field(default_factory=Counter)
+    """For each model without a price, its calls."""
+    guessed: set[str] = field(default_factory=set)
+    """The models that were priced as the newest of their families."""
+
+
+def all_logs(home: Home) -> list[LogSource]:
+    """Those that this environment leads to, and those in any other folder that has hooks."""
+    here = LogLocation("", "", home.environment)
+    places = [(agent, here) for agent in agents.every()]
+    places += [(agents.named(each.agent), each.location) for each in folders.counted(home)]
+    by_root = {os.path.abspath(agent.log.root(place)): (agent, place) for agent, place in places}
+    return [log for place in by_root.values() for log in find_logs(*place, Since(), Purpose.IMPORT)]
+
+
+def size_of(source: LogSource) -> int:
+    """A session in a database has no size, and counts as one byte."""
+    size_bytes = 1
+    for path in source.location.files:
+        with suppress(OSError):
+            size_bytes += os.stat(path).st_size
+    return size_bytes
+
+
+class _StrictAccess:
+    """An import has nothing else to do, so it blocks, and it ends if it can't save."""
+
+    has_neighbours = False
+
+    def __init__(self, ledger_sync: LedgerSync) -> None:
+        self._ledger_sync = ledger_sync
+
+    async def try_to_save(self) -> None:
+        for _ in range(_LOCK_TRIES):
+            self._ledger_sync.sync()
+            if not self._ledger_sync.outcome.is_locked_out:
+                break
+        if failure := self._ledger_sync.outcome.failure:
+            raise UserError(f"{failure.text} {_IT_GOES_ON}")
+
+    fresh = fully_fresh = try_to_save
+
+    async def look_up(self, read: Callable[[Database], T]) -> T:
+        return self._ledger_sync.look_up(read)
+
+
+class Importer(LogCatchUp):
+    """Unlike a guard, it leaves out the calls that have no price, and names them."""
+
+    def __init__(self, home: Home, rules: Rules, advance: Callable[[int], None]) -> None:
+        """`advance` is told of each number of bytes that it has dealt with."""
+        pricing.use(home)
+        self._ledger_sync = LedgerSync(home, rules._replace(budgets=()))
+        ledger = self._ledger_sync.ledger
+        sessions = Sessions(Context(ledger, HOOKS, pricing.find_price, agents.dialect_of))
+        super().__init__(home, ledger, sessions, _StrictAccess(self._ledger_sync), self._take)
+        self._advance, self._price_of = advance, cache(self._find_price)
+        self.results: dict[str, Imported] = {}
+        """By the agents' names."""
+        self._read_bytes, self._has_unpriced, self._is_covered = 0, False, False
+        """These three are about the log that is being read."""
+
+    async def run(self, sources: list[LogSource]) -> None:
+        """Raises UserError. What it has saved by then stays, and the next run goes on from it."""
+        with self._ledger_sync, ExitStack() as stack:
+            await self.access.try_to_save()
+            try:
+                stack.enter_context(FileLock(self.home.import_lock, timeout=0, mode=0o600))
+            except TimeoutError:
+                raise UserError("Another import is running.") from None
+            if not await self.read_all(sources):
+                raise UserError(f"Not every log could be read to its end. {_IT_GOES_ON}")
+
+    def passes_over(self, source: LogSource) -> bool:
+        result = self.results.setdefault(source.agent.name, Imported())
+        result.unreadable += [
+            path for path in source.location.files if not os.access(path, os.R_OK)
+        ]
+        if not super().passes_over(source):
+            return False
+        is_metered = self.ledger.rules.is_metered(source.name)
+        result.counted_elsewhere += is_metered
+        result.unmetered += not is_metered
+        self._advance(size_of(source))
+        return True
+
+    async def read_one(self, session: SessionKey, source: LogSource, covered_ids: set[int]) -> bool:
+        result = self.results[source.agent.name]
+        calls_before, self._read_bytes = result.calls, 0
+        self._has_unpriced = self._is_covered = False
+        is_whole = await super().read_one(session, source, covered_ids)
+        result.sessions += result.calls > calls_before
+        result.counted_elsewhere += self._is_covered
+        self._advance(max(0, size_of(source) - self._read_bytes))
+        return is_whole
+
+    async def charge(self, reader: LogReader, batch: Batch) -> bool:
+        result = self.results[reader.source.agent.name]
+        logged = reader.event_for(batch, is_missed=True)._replace(is_catch_up=True)
+        calls = [call for call in logged.calls if any(call.call_usage.tokens) or call.is_search]
+        priced = [call for call in calls if self._is_priced(call)]
+        if len(priced) < len(calls):
+            self._has_unpriced = True
+            result.unpriced.update(call.model for call in calls if not self._is_priced(call))
+        result.guessed.update(call.model for call in priced if self._is_guessed(call))
+        self._is_covered = reader.has_covered_calls and bool(reader.attribution.covered_until_ms)
+        # A total would hold the calls that are left out. A later import has to read them again.
+        has_left_out = self._has_unpriced or reader.has_covered_calls
+        self._enter(
+            logged._replace(calls=priced, totals=() if has_left_out else logged.totals), result
+        )
+        if not (has_left_out or reader.is_outdated):
+            reader.move_cursor(batch)
+        if len(self.ledger.unwritten) >= _ROWS_AT_ONCE:
+            await self.access.try_to_save()
+        if batch.has_more and reader.source.location.files:
+            read_bytes = sum(cursor.position for cursor in batch.cursors)
+            self._advance(read_bytes - self._read_bytes)
+            self._read_bytes = read_bytes
+        return not reader.is_outdated
+
+    def _enter(self, logged: events.CallsLogged, result: Imported) -> None:
+        ledger = self.ledger
+        if not logged.ids:
+            return
+        charged = self._ledger_sync.look_up(partial(sums.tokens_charged, call_ids=logged.ids))
+        for call_id, tokens in charged.items():
+            ledger.calls.learn(call_id, tokens)
+        rows_before = len(ledger.unwritten)
+        result.calls += sum(
+            not (call.id in ledger.calls or call.is_search) for call in logged.calls
+        )
+        self.sessions.handle(logged, now_ms())
+        for row in islice(ledger.unwritten.values(), rows_before, None):
+            if isinstance(row, Entry):
+                is_in_budgets = row.reset_number > BEFORE_ALL_RESETS
+                result.micro_cents += row.micro_cents
+                result.toward_budgets_micro_cents += row.micro_cents * is_in_budgets
+
+    async def _take(self, event: events.Event) -> bool:
+        self.sessions.handle(event, now_ms())
+        return True
+
+    def _is_priced(self, call: Call) -> bool:
+        is_reported = call.reported_micro_cents and self.ledger.rules.takes_dollars
+        return bool(is_reported or self._price_of(call.model)) or is_local(call.model)
+
+    def _is_guessed(self, call: Call) -> bool:
+        price = self._price_of(call.model)
+        return price is not None and price.is_guess and not call.reported_micro_cents
+
+    def _find_price(self, model: str) -> Price | None:
+        return pricing.find_price([model], self.ledger.rules, now_ms())

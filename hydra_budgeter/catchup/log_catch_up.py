@@ -1,0 +1,114 @@
+"""Reads logs to their ends, once. A sweep, an import and hydra's guard all do it with this."""
+
+import asyncio
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Protocol
+
+from hydra_budgeter.agents.common.agent import Agent, LogLocation
+from hydra_budgeter.agents.common.files import Since
+from hydra_budgeter.catchup.attribution import LogSource, Purpose
+from hydra_budgeter.catchup.evidence import OwnerFinder
+from hydra_budgeter.catchup.reader import Batch, LogReader, Take
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.session import events
+from hydra_budgeter.core.session.sessions import Sessions
+from hydra_budgeter.home import Home
+from hydra_budgeter.store import claims
+from hydra_budgeter.store.ledger_access import LedgerAccess
+
+_SESSIONS_AT_ONCE = 200
+
+
+class PatientAccess(LedgerAccess, Protocol):
+    """Access to the ledger for work that must not guess."""
+
+    async def fully_fresh(self) -> None:
+        """Wait, however long it takes, until the ledger has loaded the sessions that are in use."""
+
+
+def find_logs(agent: Agent, here: LogLocation, since: Since, purpose: Purpose) -> list[LogSource]:
+    """Blocks. The logs that have changed. Each location's `opened_ms` is when that was."""
+    locations = (
+        location._replace(opened_ms=_changed_ms(location.files or [agent.log.root(here)]))
+        for location in agent.log.find_all(here, since)
+    )
+    return [
+        LogSource(agent, agent.name, location, SpendLabels(), since.written_ms, purpose=purpose)
+        for location in locations
+    ]
+
+
+def _changed_ms(paths: Sequence[str]) -> int:
+    with suppress(OSError):
+        return os.stat(paths[0]).st_mtime_ns // 10**6
+    return 0
+
+
+class LogCatchUp:
+    """Charges what some logs have beyond the ledger's cursors."""
+
+    def __init__(
+        self, home: Home, ledger: Ledger, sessions: Sessions, access: PatientAccess, take: Take
+    ) -> None:
+        self.home, self.ledger, self.sessions = home, ledger, sessions
+        self.access, self.take = access, take
+
+    async def read_all(self, sources: Iterable[LogSource]) -> bool:
+        """For logs whose sessions are not known yet. False if any could not be charged in full."""
+        # The oldest come first, so that a call which a fork repeats is its parent's.
+        unowned = sorted(sources, key=lambda source: source.location.opened_ms)
+        finder, owned = OwnerFinder(self.home, self.access), list[tuple[SessionKey, LogSource]]()
+        for start in range(0, len(unowned), _SESSIONS_AT_ONCE):
+            if (found := await finder.find(unowned[start : start + _SESSIONS_AT_ONCE])) is None:
+                return False
+            owned += found
+        # Before those come the logs that a cost may cover, so that their forks' repeats are known.
+        owned.sort(key=lambda pair: not _may_be_covered(pair[1]))
+        covered_ids, is_whole = set[int](), True
+        for start in range(0, len(owned), _SESSIONS_AT_ONCE):
+            batch = owned[start : start + _SESSIONS_AT_ONCE]
+            with self.sessions.in_use([session for session, _ in batch]):
+                await self.access.fully_fresh()
+                for session, source in batch:
+                    if not self.passes_over(source):
+                        is_whole &= await self.read_one(session, source, covered_ids)
+                await self.access.try_to_save()
+                await self.take(events.RecordsDone())
+        return is_whole
+
+    def passes_over(self, source: LogSource) -> bool:
+        """A guard that has claimed a session counts it itself, beside the session's readings."""
+        is_claimed = claims.is_claimed(self.home, source.location.id)
+        return is_claimed or not self.ledger.rules.is_metered(source.name)
+
+    async def read_one(self, session: SessionKey, source: LogSource, covered_ids: set[int]) -> bool:
+        """For a session that is in use. False if the log could not be charged to its end."""
+        if not (source.location.is_listed or source.location.is_safe):
+            return True
+        if not self.ledger.is_loaded(session):
+            return False
+        reader = LogReader(self.ledger, session, source)
+        reader.covered_ids = covered_ids
+        while batch := await asyncio.to_thread(reader.read, source.has_past):
+            if not await self.charge(reader, batch):
+                return False
+            if not batch.has_more:
+                return True
+        return False
+
+    async def charge(self, reader: LogReader, batch: Batch) -> bool:
+        logged = reader.event_for(batch, is_missed=True)._replace(is_catch_up=True)
+        if batch.quotas:
+            await self.take(events.QuotaLogged(reader.session, reader.source.name, batch.quotas))
+        if logged.ids:
+            return await reader.charge(batch, logged, self.take)
+        if batch.cursors and not reader.is_outdated:
+            reader.move_cursor(batch)
+        return not reader.is_outdated
+
+
+def _may_be_covered(source: LogSource) -> bool:
+    return bool(source.evidence.recorded_cost_ms or source.evidence.charged_without_calls_ms)

@@ -1,0 +1,129 @@
+"""Reads one log on from the ledger's cursor, has its calls charged, and then moves the cursor."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple
+
+from hydra_budgeter.catchup.attribution import LogSource, Purpose, attribute
+from hydra_budgeter.core.budgets.quotas import QuotaReport
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.metering.calls import LOG_LAG_MS, Call, LogCursor, LoggedTotal, largest
+from hydra_budgeter.core.session import events
+from hydra_budgeter.home import now_ms
+
+log = logging.getLogger(__name__)
+
+Take = Callable[[events.Event], Awaitable[bool]]
+"""Hands an event to the session machine. False if it could not be handled."""
+
+_CALLS_AT_ONCE = 250
+"""Pricing this many takes a few hundredths of a second, and then other sessions get their turn."""
+
+
+class Batch(NamedTuple):
+    """What one read has found."""
+
+    calls: list[Call]
+    totals: list[LoggedTotal]
+    quotas: list[QuotaReport]
+    cursors: tuple[LogCursor, ...]
+    is_found: bool
+    version: str
+    has_more: bool
+
+
+class LogReader:
+    """One pass over one log. After any failure it is dropped, and another starts at the cursor."""
+
+    def __init__(self, ledger: Ledger, session: SessionKey, source: LogSource) -> None:
+        """The ledger must have loaded the session."""
+        self.session, self.source = session, source
+        self._ledger, self._facts = ledger, ledger.facts
+        self.attribution = attribute(source, session, ledger.facts, now_ms())
+        self.log = source.agent.log(source.location, self.attribution.progress.cursors)
+        self.covered_ids: set[int] = set()
+        """Hashes of the ids of calls that a cost covers. A fork's reader shares it."""
+        self.has_covered_calls = False
+
+    @property
+    def is_outdated(self) -> bool:
+        """The database has been replaced, and may lack calls that this reader has passed."""
+        return self._ledger.facts is not self._facts
+
+    def read(self, is_thorough: bool) -> Batch | None:
+        """Blocks. None after an internal error."""
+        source = self.log
+        try:
+            was_found, calls = source.is_found, source.read(is_thorough)
+            if was_found and not source.is_found:
+                # It may only have moved, as when its session goes to a worktree.
+                calls += source.read(is_thorough=True)
+        except Exception:
+            where = {"session": self.session}
+            log.exception("Internal error in the log of %r.", source.location.id, extra=where)
+            return None
+        quotas, source.quotas = source.quotas, []
+        state = tuple(source.cursors.values()), source.is_found, source.version, source.has_more
+        return Batch(largest(calls), source.take_totals(), quotas, *state)
+
+    def event_for(self, batch: Batch, is_missed: bool) -> events.CallsLogged:
+        """The calls and totals that are to be charged. `is_missed` is as in `CallsLogged`."""
+        source, now = self.source, now_ms()
+        progress, from_ms, covered_ms, budgets_from_ms = self.attribution
+        if from_ms > now:
+            # The clock has been set back while the log was followed.
+            from_ms = now - LOG_LAG_MS
+            progress = progress._replace(since_ms=from_ms)
+            self.attribution = self.attribution._replace(progress=progress, from_ms=from_ms)
+        calls = batch.calls
+        if source.purpose is Purpose.IMPORT:
+            calls = [call._replace(at_ms=call.at_ms or source.location.opened_ms) for call in calls]
+        # A call without a time is old if it was there from the start of a log that is new to us.
+        undated_ms = 0 if is_missed and not progress.read_ms else now
+        for call in calls if covered_ms else ():
+            if call.is_in_readings and (call.at_ms or undated_ms) < covered_ms:
+                self.covered_ids.add(hash(call.id))
+        own = [call for call in calls if (call.at_ms or undated_ms) >= from_ms]
+        free = [call for call in own if hash(call.id) not in self.covered_ids]
+        self.has_covered_calls |= len(free) < len(own)
+        totals = [each for each in batch.totals if each.first_call_ms >= max(from_ms, covered_ms)]
+        return events.CallsLogged(
+            self.session,
+            source.labels,
+            free,
+            agent=source.name,
+            is_found=batch.is_found,
+            is_missed=is_missed,
+            budgets_from_ms=budgets_from_ms,
+            totals=totals,
+            version=batch.version,
+        )
+
+    async def charge(self, batch: Batch, logged: events.CallsLogged, take: Take) -> bool:
+        """False if any of it is not charged.
+
+        Nothing waits between the last call's entry and the cursor, so one commit has both.
+        """
+        calls = logged.calls
+        while len(calls) > _CALLS_AT_ONCE:
+            if not await take(logged._replace(calls=calls[:_CALLS_AT_ONCE], totals=())):
+                return False
+            calls = calls[_CALLS_AT_ONCE:]
+            await asyncio.sleep(0)
+        if not await take(logged._replace(calls=calls)) or self.is_outdated:
+            return False
+        self.move_cursor(batch)
+        return True
+
+    def move_cursor(self, batch: Batch) -> None:
+        progress = self.attribution.progress._replace(read_ms=now_ms(), cursors=batch.cursors)
+        if progress.cursors != self.attribution.progress.cursors or not self._is_stored:
+            self.attribution = self.attribution._replace(progress=progress)
+            self._ledger.post(progress)
+
+    @property
+    def _is_stored(self) -> bool:
+        progress = self.attribution.progress
+        return self._facts.log_progress.get(self.session, {}).get(progress.log) == progress

@@ -1,0 +1,147 @@
+"""Finds the spend that no hook has told of, in every log that has changed since the last sweep."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from hydra_budgeter import agents
+from hydra_budgeter.agents.common.agent import LogLocation
+from hydra_budgeter.catchup import folders
+from hydra_budgeter.catchup.attribution import LogSource, Purpose
+from hydra_budgeter.catchup.changes import UNSETTLED_MS, changed_logs
+from hydra_budgeter.catchup.folders import LogFolder
+from hydra_budgeter.catchup.log_catch_up import LogCatchUp
+from hydra_budgeter.core.ledger.facts import Facts
+from hydra_budgeter.core.ledger.rows import Swept
+from hydra_budgeter.home import now_ms
+from hydra_budgeter.store import log_owners, runs
+from hydra_budgeter.store.watcher import Watcher
+
+log = logging.getLogger(__name__)
+
+PAUSE_SECONDS = 2.5
+"""The time between two sweeps, while logs are changing."""
+_UNWATCHED_SECONDS = 60.0
+"""A folder is swept this often even if no change is reported, as none is on a network disk."""
+_WATCHER_STEP_MS = 500
+
+
+class Sweeper:
+    """Of a home's guards, each sweeps at its start, and one goes on sweeping."""
+
+    def __init__(self, logs: LogCatchUp, is_followed: Callable[[str], bool]) -> None:
+        """`is_followed` says whether this guard has a log's session open, and reads it itself."""
+        self._logs, self._home, self._ledger = logs, logs.home, logs.ledger
+        self._is_followed = is_followed
+        self._sweeping = asyncio.Lock()
+        self._watchers: dict[str, Watcher] = {}
+        self._swept_at: dict[str, float] = {}
+        """By root, the folders that have not changed since their last sweep, and its time."""
+        self._guards: list[str] = []
+        self._facts: Facts | None = None
+        """Those of the database that the last sweep was for."""
+
+    async def sweep(self) -> None:
+        """Every folder, now."""
+        self._swept_at.clear()
+        await asyncio.to_thread(folders.add_installed, self._home)
+        await self._sweep(await asyncio.to_thread(folders.counted, self._home))
+
+    async def run(self, may_charge: Callable[[], bool]) -> None:
+        try:
+            while True:
+                await asyncio.sleep(PAUSE_SECONDS)
+                try:
+                    if may_charge():
+                        await self._sweep_what_has_changed()
+                except Exception:
+                    log.exception("Internal error; the guard carries on.")
+        finally:
+            self._watch([])
+
+    async def _sweep_what_has_changed(self) -> None:
+        counted, guards = await asyncio.to_thread(self._look_around)
+        writer = self._ledger.writer
+        is_this_guards_job = min([writer, *guards]) == writer
+        self._watch(counted if is_this_guards_job else [])
+        if guards != self._guards:
+            # A guard that has gone may have left the last calls of its sessions unread.
+            self._guards, self._swept_at = guards, {}
+        if is_this_guards_job or self._facts is not self._ledger.facts:
+            await self._sweep(counted)
+
+    def _look_around(self) -> tuple[list[LogFolder], list[str]]:
+        counted = folders.counted(self._home)
+        return counted, runs.working(self._home) if counted else []
+
+    def _watch(self, counted: list[LogFolder]) -> None:
+        """A folder that doesn't exist yet can't be watched, and is cheap to sweep."""
+        roots = {each.root: Path(each.root) for each in counted if Path(each.root).exists()}
+        for root in self._watchers.keys() - roots.keys():
+            self._watchers.pop(root).stop()
+        for root in roots.keys() - self._watchers.keys():
+            path, changed = roots[root], partial(self._note_change, root)
+            # A database's changes go to the files beside it.
+            watched = path if path.is_dir() else path.parent
+            self._watchers[root] = Watcher({watched: changed}, _WATCHER_STEP_MS, path.is_dir())
+            changed()
+
+    def _note_change(self, root: str) -> None:
+        self._swept_at.pop(root, None)
+
+    async def _sweep(self, counted: list[LogFolder]) -> None:
+        async with self._sweeping:
+            await self._logs.access.fully_fresh()
+            if self._facts is not self._ledger.facts:
+                self._facts, self._swept_at = self._ledger.facts, {}
+                await self._rebuild_wrapped_sessions()
+            for folder in counted:
+                root, now = folder.root, time.monotonic()
+                swept_at = self._swept_at.get(root) if root in self._watchers else None
+                if swept_at is None or now > swept_at + _UNWATCHED_SECONDS:
+                    self._swept_at[root] = now
+                    if not await self._sweep_folder(folder):
+                        self._note_change(root)
+
+    async def _sweep_folder(self, folder: LogFolder) -> bool:
+        facts, until_ms = self._ledger.facts, now_ms() - UNSETTLED_MS
+        is_unmetered = not self._ledger.rules.is_metered(folder.agent)
+        if is_unmetered != folder.is_unmetered:
+            folder = await asyncio.to_thread(self._after_change_of_metering, folder)
+        found = await asyncio.to_thread(changed_logs, folder, facts.swept.get(folder.root))
+        unread = [each for each in found if not self._is_followed(each.location.id)]
+        is_whole = is_unmetered or await self._logs.read_all(unread)
+        if found and is_whole and facts is self._ledger.facts:
+            self._ledger.post(Swept(folder.root, until_ms))
+            await self._logs.access.try_to_save()
+        return is_whole
+
+    def _after_change_of_metering(self, folder: LogFolder) -> LogFolder:
+        """Blocks. What an agent spends while it is unmetered is not charged afterwards."""
+        changed_ms = now_ms()
+        with suppress(OSError):
+            changed_ms = min(changed_ms, self._home.conf.stat().st_mtime_ns // 10**6)
+        from_ms = max(folder.from_ms, changed_ms) if folder.is_unmetered else folder.from_ms
+        folder = folder._replace(from_ms=from_ms, is_unmetered=not folder.is_unmetered)
+        folders.save(self._home, folder)
+        return folder
+
+    async def _rebuild_wrapped_sessions(self) -> None:
+        """After a recovery, the state file is all that names them. No folder need have hooks."""
+        facts = self._ledger.facts
+        if not facts.recovered.until_ms:
+            return
+        from_ms = max(facts.recovered.from_ms, facts.caught_up.first_start_ms)
+        sources = []
+        for log_id, labels in (
+            await self._logs.access.look_up(log_owners.recovered_under_wrap) or ()
+        ):
+            if agent := agents.agent_of(labels.agent):
+                location = LogLocation(log_id, labels.folder, self._home.environment)
+                source = LogSource(agent, labels.agent, location, labels, from_ms)
+                sources.append(source._replace(purpose=Purpose.SWEEP))
+        await self._logs.read_all(sources)
