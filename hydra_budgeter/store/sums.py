@@ -88,15 +88,16 @@ def last_turn(database: Database, session: SessionKey) -> list[Entry]:
     if (turn := database.last_turn(session)) is None:
         return []
     # The turn's own entries may be dated before its start, if the clock was set back.
-    sql = f"""SELECT currency, SUM(micro_cents) FROM entries
-        WHERE owner = ?1 AND session = ?2 AND at_ms >= ?4 - {DAY_MS}
+    since_ms = turn.began_ms - DAY_MS if turn.is_over else 0
+    sql = """SELECT currency, SUM(micro_cents) FROM entries
+        WHERE owner = ?1 AND session = ?2 AND at_ms >= ?5
         AND (turn = ?3 OR at_ms >= ?4 AND (turn = '' OR basis = 'call'))
         AND position > (
             SELECT COALESCE(MIN(position), 0) FROM entries
             WHERE owner = ?1 AND session = ?2 AND at_ms = ?4 AND turn = ?3 AND basis = 'prompt'
         ) GROUP BY currency"""
     of_turn = Entry(owner=session.owner, session=session.id, turn=turn.id)
-    sums = database.query(sql, [*session, turn.id, turn.began_ms])
+    sums = database.query(sql, [*session, turn.id, turn.began_ms, since_ms])
     return [of_turn._replace(currency=currency, micro_cents=spent) for currency, spent in sums]
 
 

@@ -307,3 +307,28 @@ def test_the_sizes_before_and_after_a_compaction_are_no_calls():
     desk.end(is_answer=True)
     desk.wait(LOG_LAG_MS)
     assert desk.spent() == usd(2.05)
+
+
+def test_an_estimate_that_is_charged_at_a_cut_off_counts_once():
+    desk = begin(f"STRICT=true\nHARD=3\n{DOLLAR_A_THOUSAND}", "codex", "m")
+    assert cut(desk.call(4000)) == ["s"]
+    assert desk.spent() == usd(4)
+
+
+def test_turns_that_follow_each_other_closely_do_not_put_their_estimates_off():
+    desk = begin(agent="codex", model="m")
+    entered = []
+    for context_tokens in (1000, 3000):
+        desk.call(context_tokens), desk.end(is_cancelled=True)
+        entered.append([each.micro_cents for each in desk.entries()])
+        desk.send()
+    assert entered == [[], [usd(3)]]
+
+
+def test_a_close_turn_still_waits_for_its_last_row_once_the_log_has_shown_a_call():
+    desk = begin(agent="codex", model="m")
+    desk.call(1000), desk.end(is_cancelled=True), desk.send()
+    desk.log(desk.logged(1)), desk.call(3000), desk.call(8000), desk.end(is_cancelled=True)
+    assert [each.micro_cents for each in desk.entries()] == [usd(1)]
+    desk.log(desk.logged(2)), desk.wait(LOG_LAG_MS)
+    assert desk.spent() == usd(3)

@@ -216,6 +216,7 @@ class Machine:
             self._meter.take_over_tallies()
             for counter in self._meter.counters:
                 counter.keep_estimate(now_ms)
+            self.publish()
         kept_back, self.turn.warnings = self.turn.warnings, []
         return [*kept_back, self.turn.cut_off]
 
