@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
-from hydra_budgeter.core.identity import TERMINAL, SessionKey, SpendLabels
+from hydra_budgeter.core.identity import HYDRA, TERMINAL, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.rows import (
     BEFORE_ORIGINS,
     FOUND,
@@ -16,10 +16,12 @@ from hydra_budgeter.core.ledger.rows import (
     TAKEN_BACK,
     Entry,
     LogProgress,
+    Recovered,
+    Reset,
 )
 from hydra_budgeter.core.ledger.team_rows import TeamClock
 from hydra_budgeter.core.periods import LAST_MS
-from hydra_budgeter.store import schema
+from hydra_budgeter.store import codec, schema
 from hydra_budgeter.store.database import Database
 
 PAGE_ENTRIES = 5000
@@ -53,10 +55,13 @@ class Deliveries:
 
     def __init__(self, database: Database, clock: TeamClock, unwritten: Iterable[Entry]) -> None:
         self._database = database
-        sql = """SELECT position, json_extract(body, '$.id') LIKE 'recovered-%' FROM facts
-            WHERE kind = 'Reset' ORDER BY position LIMIT 1"""
-        rebuilt_at = (position for position, is_recovered in database.query(sql) if is_recovered)
-        self.ledger_name = LedgerName(database.head().installation, *rebuilt_at)
+        sql = "SELECT position, body FROM facts WHERE kind = 'Reset' ORDER BY position LIMIT 1"
+        self.ledger_name, self._rebuilt_ms = LedgerName(database.head().installation), 0
+        for position, body in database.query(sql):
+            if (reset := codec.decode(Reset, body)).id.startswith("recovered-"):
+                self.ledger_name = self.ledger_name._replace(rebuilt_at=position)
+                if reset.reset_number > 1:
+                    self._rebuilt_ms = database.sole_fact(Recovered).until_ms + clock.ahead_ms
         self._furthest_ahead_ms = max((each.ahead_ms for each in clock.skews), default=0)
         cases = [f"WHEN position > {each[0]} THEN {each[1]}" for each in clock.skews[:0:-1]]
         oldest_ms = clock.skews[0].ahead_ms if clock.skews else 0
@@ -94,6 +99,8 @@ class Deliveries:
         """A session's sums in a span of time. With `step_ms`, there are separate sums for each
         step.
         """
+        if self.has_only_sequel(session):
+            span = range(max(span.start, self._rebuilt_ms + 1), span.stop)
         sums = self._sums("session = ? AND owner = ?", [session.id, session.owner], span, step_ms)
         return sums + [
             entry for entry in self._unsaved if entry.session_key == session and entry.at_ms in span
@@ -107,8 +114,16 @@ class Deliveries:
         logs = {session.id} if session.source == TERMINAL else set()
         for fact in self._database.facts_of([session]):
             if isinstance(fact, LogProgress) and (fact.cursors or _UUID.fullmatch(fact.log)):
-                logs.add(session.id if fact.log.startswith("import of ") else fact.log)
+                logs.add(fact.log)
         return logs
+
+    def has_only_sequel(self, session: SessionKey) -> bool:
+        """Whether only its spend since the rebuild is delivered, to add to the lost ledger's.
+
+        A rebuilt ledger lacks what hydra's sessions spent before the last reset, so its totals
+        for them can't be compared with the lost ledger's.
+        """
+        return self._rebuilt_ms > 0 and session.owner == HYDRA
 
     def has_unseen(self, session: SessionKey) -> bool:
         """Whether it has spend that no guard saw, or that was recovered."""

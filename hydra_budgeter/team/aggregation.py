@@ -265,12 +265,14 @@ def session_name(session: SessionKey, ledger: LedgerName) -> str:
 def logs_of(session: SessionKey, source: Deliveries) -> Iterator[tuple[str, str, str]]:
     """The server takes sessions that have one of these in common for copies of each other."""
     ledger, logs = source.ledger_name, [digest(log, 16) for log in source.logs_of(session)]
+    name, lost = session_name(session, ledger), LedgerName(ledger.installation)
     if ledger.rebuilt_at and source.has_unseen(session):
         # The session's name in the lost ledger serves as one more log, which both have.
-        lost = LedgerName(ledger.installation)
         logs.insert(0, old_name := session_name(session, lost))
         yield old_name, old_name, digest(lost)
-    yield from ((log, session_name(session, ledger), digest(ledger)) for log in logs)
+    # The server adds up the sessions of one ledger, and compares those of different ones.
+    ledger = lost if source.has_only_sequel(session) else ledger
+    yield from ((log, name, digest(ledger)) for log in logs)
 
 
 def _by_origin(entries: list[Entry]) -> Iterator[tuple[str, Entry]]:

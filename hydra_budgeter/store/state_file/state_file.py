@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from hydra_budgeter.acp.shapes import Json, count_at, currency_code, member, text_at
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.rows import CaughtUp
-from hydra_budgeter.core.metering.tally import Prepaid, Tally
+from hydra_budgeter.core.metering.tally import Prepaid, Tally, UnmatchedSpend
 from hydra_budgeter.core.money import MAX_UNITS, reported, units
 from hydra_budgeter.core.periods import iso, milliseconds
 from hydra_budgeter.home import Home, now_ms
@@ -141,8 +141,12 @@ def _listed(name: str, item: dict[str, Any]) -> Listed:
         SpendLabels(*(text_at(item, field) for field in SpendLabels._fields)),
         max(0, milliseconds(datetime.fromisoformat(last))) if last else 0,
     )
-    prepaid = Prepaid(reported(member(item, "prepaid")), spend.last_ms)
-    return Listed(spend, Tally(reported(member(item, "reading")), currency, spend.last_ms, prepaid))
+    # Only an estimate gives way to a call that comes later. Logged calls wait for a reading.
+    unreported = reported(member(item, "prepaid"))
+    prepaid = Prepaid(min(unreported, spend.estimated_micro_cents), spend.last_ms)
+    calls = UnmatchedSpend().adding(spend.labels.agent, unreported - prepaid.micro_cents)
+    tally = Tally(reported(member(item, "reading")), currency, spend.last_ms, prepaid)
+    return Listed(spend, tally._replace(unmatched=calls))
 
 
 def _currency(name: str) -> str:
