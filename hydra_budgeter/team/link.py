@@ -75,12 +75,12 @@ class TeamLink:
             yield checks
 
     async def _check_prompt(self, name: str, session: Session, needs_hold: bool) -> GateChecks:
-        accounts = session.accounts
+        accounts = session.limits.accounts
         if any(each.is_exhausted for each in accounts if not each.budget.is_shared):
             return GateChecks()
         if not self._has_tried.is_set():
             await self._await_first_heartbeat()
-            accounts = session.accounts
+            accounts = session.limits.accounts
         if self._failures and self._may_lack_policy:
             raise ServerError(self._failures[-1])
         if not (shared := _shared(accounts)):
@@ -88,12 +88,12 @@ class TeamLink:
         if self._failures[-2:] == [TOO_SLOW] * 2:
             # Waiting would only delay the prompt. A heartbeat is waiting already.
             raise ServerError(TOO_SLOW)
-        reserve = session.reserve_micro_cents
+        reserve = session.limits.reserve_micro_cents
         answer = await self.team.check_prompt(name, shared, reserve, needs_hold)
         if answer.is_outdated:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.team.beat(), PATIENT_SECONDS)
-            if not (shared := _shared(session.accounts)):
+            if not (shared := _shared(session.limits.accounts)):
                 return GateChecks()
             answer = await self.team.check_prompt(name, shared, reserve, needs_hold)
         self._gate_failure = ""

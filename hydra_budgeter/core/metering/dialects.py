@@ -78,7 +78,3 @@ class Result(NamedTuple):
     models: tuple[Share, ...] = ()
     is_answer: bool = False
     """It is the agent's own result, of a turn that was not cancelled."""
-
-    @property
-    def main_model(self) -> str:
-        return max(self.models, key=lambda share: share.input, default=Share("")).model

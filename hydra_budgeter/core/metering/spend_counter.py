@@ -343,7 +343,7 @@ class SpendCounter:
         evidence.has_signs |= result.tokens is not None
         evidence.has_whole_call |= result.is_answer or len(estimator.seen) > 1
         if result.models:
-            self.resolve_alias(result.main_model)
+            self.resolve_alias(max(result.models, key=lambda share: share.input).model)
         if evidence.has_logged_call or not self._ledger.rules.is_metered(self.labels.agent):
             result = Result(result.is_cancelled)
         has_figures = estimator.turn_has_cost or result.tokens

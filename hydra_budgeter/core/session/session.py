@@ -3,7 +3,6 @@
 from typing import assert_never
 
 from hydra_budgeter.core.budgets import gate
-from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.rows import Named
 from hydra_budgeter.core.metering.calls import Call
@@ -60,16 +59,9 @@ class Session:
         return self.counter.labels
 
     @property
-    def accounts(self) -> list[Account]:
-        return self.limits.accounts
-
-    @property
-    def reserve_micro_cents(self) -> int | None:
-        return self.limits.reserve_micro_cents
-
-    @property
     def competes_at_gate(self) -> bool:
-        return any(gate.is_contested(each, self.reserve_micro_cents) for each in self.accounts)
+        reserve = self.limits.reserve_micro_cents
+        return any(gate.is_contested(each, reserve) for each in self.limits.accounts)
 
     @property
     def is_fully_reported(self) -> bool:
@@ -113,7 +105,7 @@ class Session:
             case events.WaitReviewed():
                 return self._review(event.ticket, checks, now_ms)
             case events.Answered():
-                return self.queue.answer(event.ticket, event.is_yes, self.accounts, now_ms)
+                return self.queue.answer(event.ticket, event.is_yes, self.limits.accounts, now_ms)
             case events.Cancelled():
                 return self.queue.dismiss_all(Withdraw(self.key))
             case events.TurnStarted():
@@ -207,13 +199,13 @@ class Session:
     def _relabel(self, labels: SpendLabels, now_ms: int) -> Effects:
         if labels == self.labels:
             return []
-        known = self.accounts if self.turn else []
+        known = self.limits.accounts if self.turn else []
         if self.labels.agent not in ("", labels.agent):
             self._log.forget_log()
         self.counter.relabel(labels)
         # Some agents name their model only once the turn runs, and its budgets gate the turn then.
         if self.machine.state is State.RUNNING:
-            for account in self.accounts:
+            for account in self.limits.accounts:
                 if account.is_exhausted and account not in known:
                     return self.machine.stop(self.limits.cut_off_for(account), now_ms)
         return []
@@ -239,7 +231,7 @@ class Session:
 
     def refusal_by_accounts(self) -> Refuse | None:
         """The plainest verdict on a prompt, for when the full one has met an internal error."""
-        accounts = [each for each in self.accounts if each.budget.scope.is_stored]
+        accounts = [each for each in self.limits.accounts if each.budget.scope.is_stored]
         return gate.refusal(accounts, self.limits.audience, GateChecks(), needs_hold=False)
 
     def is_due_for_review(self, ticket: str, now_ms: int) -> bool:

@@ -20,7 +20,7 @@ from hydra_budgeter.core.wording.messages import Message
 
 CANCEL_MS = 2000
 """How long the turns of a run that has reached its ceiling have to end."""
-NOTHING_TO_ADD = events.GateChecks()
+NO_CHECKS = events.GateChecks()
 
 _FOR_LIVE_SESSIONS = (
     events.GraceEnded,
@@ -61,8 +61,6 @@ class Sessions:
         self._context, self._ledger = context, context.ledger
         self.live: dict[SessionKey, Session] = {}
         self._uses = Counter[SessionKey]()
-        self._children: set[SessionKey] = set()
-        """The subagents of live sessions."""
         self._caught_up: dict[SessionKey, Session] = {}
         """Sessions, live or not, that were charged from their records and not yet warned."""
         self._awaiting_team: set[SessionKey] = set()
@@ -122,11 +120,12 @@ class Sessions:
     def _release(self, key: SessionKey) -> None:
         if not self._uses[key]:
             del self._uses[key]
-            if key not in self.live and key not in self._caught_up and key not in self._children:
+            counted = (each.key for live in self.live.values() for each in live.meter.counters)
+            if not (key in self.live or key in self._caught_up or key in counted):
                 self._ledger.forget(key)
 
     def handle(
-        self, event: events.Event, now_ms: int, checks: events.GateChecks = NOTHING_TO_ADD
+        self, event: events.Event, now_ms: int, checks: events.GateChecks = NO_CHECKS
     ) -> Effects:
         self._ledger.advance(now_ms)
         effects: Effects = []
@@ -139,7 +138,9 @@ class Sessions:
             case events.RecordsDone():
                 effects = self._warn_for_records(now_ms) + self._check_limits(now_ms)
             case events.Stopping():
-                effects = self._close_all(now_ms)
+                for key, each in list(self.live.items()):
+                    closed = events.Closed(key, is_guard_leaving=True)
+                    effects += self._handle_in(each, closed, checks, now_ms)
             case events.Leaving():
                 for key, each in self.live.items():
                     effects += each.queue.dismiss_all(Refuse(key, limit_wording.NO_LONGER_WAITING))
@@ -204,21 +205,12 @@ class Sessions:
         has_reported = isinstance(event, (events.UsageReported, events.CallsLogged))
         if has_reported or session.meter.spent_micro_cents > spent_before:
             effects += self._after_spend(session, now_ms)
-        self._children.update(counter.key for counter in session.meter.subagents.values())
         if session.machine.state is State.CLOSED:
             del self.live[session.key]
             self._caught_up.pop(session.key, None)
             self._awaiting_team.discard(session.key)
             for counter in session.meter.counters:
-                self._children.discard(counter.key)
                 self._release(counter.key)
-        return effects
-
-    def _close_all(self, now_ms: int) -> Effects:
-        effects: Effects = []
-        for key, session in list(self.live.items()):
-            closed = events.Closed(key, is_guard_leaving=True)
-            effects += self._handle_in(session, closed, NOTHING_TO_ADD, now_ms)
         return effects
 
     def _after_spend(self, session: Session, now_ms: int) -> Effects:
@@ -241,7 +233,7 @@ class Sessions:
         key = read.session
         session = self.live.get(key) or self._caught_up.get(key) or Session(self._context, key)
         charged_before = session.counter.charged_micro_cents
-        session.handle(read, NOTHING_TO_ADD, now_ms)
+        session.handle(read, NO_CHECKS, now_ms)
         if session.counter.charged_micro_cents != charged_before:
             self._caught_up[key] = session
 
