@@ -36,6 +36,7 @@ class Home:
         self.ledger = self.own / "ledger.db"
         self.ledger_log = self.own / "ledger.db-wal"
         self.ledger_index = self.own / "ledger.db-shm"
+        self.last_reset = self.own / "last-reset"
         self.setup_lock = self.own / "lock"
         self.gate_lock = self.own / "gate.lock"
         self.conf_lock = self.own / "conf.lock"

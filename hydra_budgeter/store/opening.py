@@ -240,7 +240,7 @@ def _account_of(home: Home, fate: str, found: Found, rows: list[Row]) -> list[In
             "Grants and the resets of single budgets are lost."
         )
     elif found.content is None:
-        result = "There is no state file, as after a reset, so the total starts at zero."
+        result = "There is no state file, as after a reset, so the total starts at zero there."
     else:
         result = (
             "The state file can't be read either, so the total is counted again from hydra's "
@@ -289,9 +289,9 @@ def _last_good(home: Home) -> OldState | None:
 
 def _unknown_state(home: Home, found: Found) -> OldState:
     if found.content is None:
-        # Nothing had been spent when the last ledger, if there was one, was last written.
-        lost = files.signature(home.ledger)
-        since_ms = min(now_ms(), files.changed_ms(lost)) if lost else now_ms()
+        # Without a note of the last reset, nothing had been spent when the ledger was last written.
+        known = files.signature(home.last_reset) or files.signature(home.ledger)
+        since_ms = min(now_ms(), files.changed_ms(known)) if known else now_ms()
     else:
         resets = [each for each in old_files.incidents(home) if each.kind == "reset"]
         since_ms = max((each.at_ms for each in resets if not each.budget), default=0)

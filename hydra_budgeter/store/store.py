@@ -346,6 +346,7 @@ class Store:
                         outcome.stamp = outcome.stamp._replace(state=head.shown_signature)
         except (OSError, sqlite3.OperationalError) as error:
             outcome.problems.append(opening.cannot_save(self._home.state, error))
+        state_file.note_last_reset(self._home, head)
 
     def _kept_aside(self, head: Head) -> Head:
         if head.aside_label:

@@ -28,6 +28,7 @@ def began_days_ago(home, days):
         f"json_replace(body, '$.at_ms', {then}, '$.horizon_ms', {then}, '$.cleared_at_ms', {then})"
     )
     sql(home, f"UPDATE facts SET body = {moved}"), sql(home, f"UPDATE head SET body = {moved}")
+    os.utime(home.last_reset, ns=(0, then * 10**6))
 
 
 @pytest.fixture(autouse=True)
@@ -82,6 +83,19 @@ def test_the_last_reset_stays_in_place(home):
     damage(home)
     call("s", 8)
     assert (status()["spent"], days()) == (12, [1, 14])
+
+
+@pytest.mark.parametrize("lose", [remove, damage])
+def test_a_loss_before_anything_was_counted_since_the_reset(home, lose):
+    call("s", 1), budgeter_here("reset"), call("s", 2)
+    lose(home)
+    assert (status()["spent"], days()) == (2, [3])
+
+
+def test_a_call_that_had_only_its_first_row_when_the_ledger_was_lost(home):
+    call("s", 1, call_id="growing"), status(), remove(home)
+    call("s", 3, call_id="growing")
+    assert status()["spent"] == 3
 
 
 def test_spend_that_no_log_shows_stays(home):

@@ -107,12 +107,12 @@ class ChargedCalls:
 
 
 def largest(calls: list[Call]) -> list[Call]:
-    """Each call once, at its largest counts, so that it makes one entry."""
+    """Each call once, at its largest counts and the time of its first row."""
     by_id: dict[str, Call] = {}
     for call in calls:
         known = by_id.setdefault(call.id, call)
         if sum(call.call_usage.tokens) > sum(known.call_usage.tokens):
-            by_id[call.id] = call
+            by_id[call.id] = call._replace(at_ms=known.at_ms or call.at_ms)
     return list(by_id.values())
 
 

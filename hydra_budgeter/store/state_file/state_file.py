@@ -4,6 +4,7 @@ import json
 import math
 import os
 import time
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -219,6 +220,16 @@ def keep_aside(home: Home, label: str) -> None:
 
 def aside_name(home: Home, label: str, signature: tuple[int, int, int]) -> str:
     return f"{home.state.name}.{label}-{files.changed_ms(signature)}"
+
+
+def note_last_reset(home: Home, head: Head) -> None:
+    """While there is no state file, another file's time tells a recovery from when spend counts."""
+    with suppress(OSError):
+        if head.shown_signature or not head.cleared_at_ms:
+            home.last_reset.unlink()
+        else:
+            home.last_reset.touch(0o600)
+            os.utime(home.last_reset, ns=(0, head.cleared_at_ms * 10**6))
 
 
 def remove(home: Home) -> None:
