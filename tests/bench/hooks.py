@@ -9,7 +9,7 @@ from tests.agents import logs
 from tests.bench import scale
 from tests.bench.logs import write_log
 from tests.bench.measure import BUDGETER, IMPORT_TYPER, medians, process, ratio, resident_megabytes
-from tests.hooks.agent import Agent
+from tests.hooks.agent import Agent, end_guards
 from tests.support import wait_until
 
 ROUNDS = 41
@@ -26,7 +26,8 @@ def started(home, log_bytes):
 def end(*agents):
     for agent in agents:
         agent.die()
-    wait_until(lambda: not any(agent.guards() for agent in agents), 60)
+    for home in {agent.env["HYDRA_ACP_HOME"] for agent in agents}:
+        end_guards(home)
 
 
 def stepping(agent):
@@ -49,7 +50,7 @@ def first_hook(home, log_bytes=0):
 
 
 def twenty_at_once(home):
-    """Each is the first of its own agent, and so starts a guard."""
+    """No guard is running yet."""
     agents = [Agent("claude", env={"HYDRA_ACP_HOME": str(home.path)}) for _ in range(20)]
     before, start = scale.spent(home), time.perf_counter()
     for agent in agents:
@@ -65,6 +66,31 @@ def twenty_at_once(home):
     )
 
 
+def thirty_agents(home):
+    """Beside 20,000 old logs, a tenth of which have a subagent's."""
+    environment = {"HYDRA_ACP_HOME": str(home.path)}
+    for number in range(20_000):
+        subagent = "" if number % 10 else "helper"
+        path = logs.claude_path(f"old-{number}", subagent, project=f"project-{number % 200}")
+        os.utime(logs.append(path, logs.claude_row(f"old-{number}", at_ms=1)), (1, 1))
+    agents = [Agent("claude", env=environment, program=[BUDGETER]) for _ in range(30)]
+    assert agents[0].prompt() == {}
+    waiting = iter(agents[1:])
+    floor, first = medians(28, process(*IMPORT_TYPER), lambda: next(waiting).prompt())
+    yield ratio("another agent's first hook / import typer", first, floor, 2)
+    assert [agent.answer(0.001) for agent in agents] == [{}] * 30
+    (guard,) = agents[0].guards()
+    time.sleep(5)
+    guard.cpu_percent(), time.sleep(70)
+    yield "% of a core for thirty idle agents", guard.cpu_percent(), 2, ""
+    yield "MB for thirty agents", resident_megabytes(guard.pid, "VmHWM"), 150, ""
+    start, before = time.perf_counter(), scale.spent(home)
+    logs.append(logs.claude_path("old-1", project="project-1"), logs.claude_row("new", 200_000))
+    wait_until(lambda: scale.spent(home) > before)
+    yield "seconds until a call without a hook is counted", time.perf_counter() - start, None, ""
+    end(*agents)
+
+
 def run(home):
     empty, heavy = (Home(home.path / name, {}) for name in ("empty", "heavy"))
     for each in empty, heavy:
@@ -78,7 +104,6 @@ def run(home):
     yield ratio("a prompt's hook / import typer", prompt, floor, 2)
     yield ratio("a hook with a log of 100 MB / of 10 kB", times[1], times[0], 1.2)
     yield ratio("a hook with 1,000,000 entries / none", times[2], times[0], 1.2)
-    yield "MB of an agent's guard", resident_megabytes(small.guards()[0].pid, "VmHWM"), None, ""
     end(small, large, beside)
     for what, *case in (
         ("", empty),
@@ -86,7 +111,6 @@ def run(home):
         (", 1,000,000 entries", heavy),
     ):
         seconds = sorted(first_hook(*case) for _ in range(5))[2]
-        yield ratio(
-            f"an agent's first hook{what} / import typer", seconds, floor, None if what else 2
-        )
+        yield ratio(f"a hook that starts the guard{what} / import typer", seconds, floor, None)
     yield twenty_at_once(empty)
+    yield from thirty_agents(empty)
