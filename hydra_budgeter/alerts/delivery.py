@@ -117,20 +117,16 @@ def send_now(home: Home, event: Incident, rules: Rules) -> dict[str, str]:
     """For a command. Gives each target's failure."""
     (found, results), body = targets_in(home), body_of(event, rules)
     with ThreadPoolExecutor(8) as senders:
-        failures = senders.map(lambda target: deliver(target, body), found)
-    return results | {
-        target.label: failure for target, failure in zip(found, failures, strict=True)
-    }
+        sending = {target.label: senders.submit(deliver, target, body) for target in found}
+    return results | {label: sent.result() for label, sent in sending.items()}
 
 
 def claim_here(home: Home, what: str) -> bool:
     """True for the first of this home's processes to ask, and when in doubt."""
-    folder = home.alerted
+    folder, name = home.alerted, hashlib.sha256(what.encode(errors="replace")).hexdigest()[:24]
     try:
         files.make_folder(folder)
-        (folder / hashlib.sha256(what.encode(errors="replace")).hexdigest()[:24]).touch(
-            0o600, False
-        )
+        (folder / name).touch(0o600, exist_ok=False)
     except OSError as error:
         return not isinstance(error, FileExistsError)
     files.remove_older(folder, now_ms() - _CLAIM_MS)

@@ -69,11 +69,10 @@ class Metrics(Collector):
                 account.held_micro_cents,
                 account.estimated_micro_cents,
             )
-            for estimator, micro_cents in zip(gauges, figures, strict=True):
+            unit = accounts.budget.unit(ledger.rules.currency)
+            for gauge, micro_cents in zip(gauges, figures, strict=True):
                 if micro_cents is not None:
-                    estimator.add_metric(
-                        [name, accounts.budget.unit(ledger.rules.currency)], units(micro_cents)
-                    )
+                    gauge.add_metric([name, unit], units(micro_cents))
             for counter in self._counters.values():
                 # Prometheus sees the first rise only of a series that started at zero.
                 counter.labels(name)

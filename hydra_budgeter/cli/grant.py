@@ -30,8 +30,6 @@ def command(
         raise typer.BadParameter("give an AMOUNT to grant, or --revoke without one.")
     options.check_guard_rail(force)
     home = priced_home()
-    rules, order = (
-        rules_here(home),
-        Order(budget, amount, revoke, options.member_from(member, session)),
-    )
+    rules = rules_here(home)
+    order = Order(budget, amount, revoke, options.member_from(member, session))
     carry_out(home, rules, order, session, catch_up_with_hydra)

@@ -1,8 +1,10 @@
 import sys
 from typing import TYPE_CHECKING
 
+from hydra_budgeter import agents
 from hydra_budgeter.cli._home import correct_prices, rules_here
 from hydra_budgeter.cli._options import listed_agents
+from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import Home
 
@@ -24,9 +26,7 @@ def command() -> None:
     from rich.console import Console
     from rich.progress import Progress
 
-    from hydra_budgeter import agents
     from hydra_budgeter.catchup.importing import Importer, all_logs, size_of
-    from hydra_budgeter.core.money import spell
 
     correct_prices(home := Home.find())
     rules = rules_here(home)
@@ -51,7 +51,6 @@ def command() -> None:
 
 
 def _summary(result: "Imported", rules: "Rules") -> str:
-    from hydra_budgeter.core.money import spell
 
     amount = spell(result.micro_cents, rules.currency)
     text = f"{amount}, from {result.calls:,} call(s) in {result.sessions:,} session(s)."

@@ -5,6 +5,7 @@ import typer
 from hydra_budgeter.cli._home import correct_prices, rules_here
 from hydra_budgeter.cli._options import switch, text_option
 from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.home import Home, now_ms
 
 _LOCK_SECONDS = 10
@@ -35,7 +36,6 @@ def command(
 def _update(home: Home, url: str | None) -> None:
     from filelock import FileLock, Timeout
 
-    from hydra_budgeter.core.wording.text import inert
     from hydra_budgeter.pricing import kept
     from hydra_budgeter.store import files
 
@@ -57,7 +57,6 @@ def _show(home: Home, model: str) -> None:
     from hydra_budgeter.core.money import spell_limit
     from hydra_budgeter.core.prices import PER_MILLION, is_local
     from hydra_budgeter.core.wording import gap_wording
-    from hydra_budgeter.core.wording.text import inert
 
     rules = rules_here(home)
     pricing.use(home)

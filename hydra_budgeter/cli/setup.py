@@ -41,7 +41,7 @@ def command(
     could_lift_limits = (given and home.conf.exists()) or (is_for_terminal and remove)
     if could_lift_limits and not dry_run:
         check_guard_rail(force)
-    if terminal and remove and not dry_run:
+    if is_for_terminal and remove and not dry_run:
         # What the agents have spent until now still counts.
         settled_home()
     host = terminal if is_for_terminal else transformer

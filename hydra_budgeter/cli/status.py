@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from hydra_budgeter.cli._home import priced_home
-from hydra_budgeter.cli._options import switch
+from hydra_budgeter.cli._options import AsJson, switch
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home
 
@@ -12,7 +12,7 @@ AT_LIMIT, UNGUARDED = 1, 3
 
 
 def command(
-    as_json: Annotated[bool, switch("--json", "For programs.")] = False,
+    as_json: AsJson = False,
     line: Annotated[bool, switch("--line", "One line, for tmux or a prompt.")] = False,
     check: Annotated[
         bool, switch("--check", "Exit 1 at a hard limit, 3 if no guard is working.")

@@ -97,7 +97,7 @@ def command(
     what no guard saw.
     """
     from hydra_budgeter.core.budgets.rules import Selection
-    from hydra_budgeter.report import notes, query, totals
+    from hydra_budgeter.report import data_forms, notes, query, totals
     from hydra_budgeter.report.remarks import Remarks
     from hydra_budgeter.settings import values
 
@@ -157,9 +157,8 @@ def command(
     if month is not None:
         asked = asked._replace(window=query.month_of(month, asked.zone, at_ms))
     elif has_window:
-        asked = asked._replace(
-            window=query.window_of(since, until, asked.bucket, asked.zone, at_ms)
-        )
+        window = query.window_of(since, until, asked.bucket, asked.zone, at_ms)
+        asked = asked._replace(window=window)
     if source:
         asked = source.checked(asked, remarks.zone(source.zone))
     elif "member" in asked.by:
@@ -174,13 +173,10 @@ def command(
         remarks.say()
         return
     (report,) = answer([asked])
-    if as_json or as_csv:
-        from hydra_budgeter.report import data_forms
-
-        text = (
-            f"{json.dumps(data_forms.as_json(report))}\n" if as_json else data_forms.as_csv(report)
-        )
-        sys.stdout.write(text)
+    if as_json:
+        print(json.dumps(data_forms.as_json(report)))
+    elif as_csv:
+        sys.stdout.write(data_forms.as_csv(report))
     else:
         from hydra_budgeter.report import text_form
 

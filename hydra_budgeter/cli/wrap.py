@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from hydra_budgeter.cli._options import switch, text_option
-from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.errors import checked
 from hydra_budgeter.home import WRAPPED_AGENT, Home
 
 CONTEXT = {"allow_interspersed_args": False}
@@ -35,10 +35,9 @@ def command(
     from hydra_budgeter.wrap.child import Child
 
     home = Home.find()
-    try:
-        ceiling = None if max_cost is None else values.amount(max_cost, unchecked.currency(home))
-    except ValueError as error:
-        raise UserError(f"--max-cost: {error}.") from None
+    ceiling = None
+    if max_cost is not None:
+        ceiling = checked("--max-cost", lambda: values.amount(max_cost, unchecked.currency(home)))
     # The agent is started first, so that it loads while the guard is imported.
     child = Child(agent, {WRAPPED_AGENT: "1"})
     from hydra_budgeter.wrap.guarded import Guarded

@@ -70,9 +70,7 @@ def account_to_raise(ledger: Ledger, name: str, find_spender: FindSpender | None
             return budgets[0].account_of(*spender)
         accounts = ledger.accounts_of(*spender)
     else:
-        accounts = [
-            account for budget_accounts in budgets for account in budget_accounts.by_key.values()
-        ]
+        accounts = [account for each in budgets for account in each.by_key.values()]
     closed = [each for each in accounts if each.is_exhausted and each.budget.scope.is_stored]
     if len(closed) == 1:
         return closed[0]

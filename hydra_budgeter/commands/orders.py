@@ -11,13 +11,19 @@ from hydra_budgeter.commands.choosing import (
     budget_of_members,
     find_budget,
 )
+from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.money import spell
+from hydra_budgeter.core.wording.limit_wording import named
 from hydra_budgeter.core.wording.text import clipped
 
 if TYPE_CHECKING:
     from hydra_budgeter.team.team import Team
+
+
+_SHOWN_MEMBERS = 30
 
 
 class Order(NamedTuple):
@@ -110,19 +116,19 @@ class CommandRunner(NamedTuple):
                 text += " Shared budgets keep theirs: name one with --budget."
             return Done(text, name)
         if accounts:
-            return Done(
-                local.reset_budget(ledger, accounts, self.find_spender, self.is_caught_up), name
-            )
+            text = local.reset_budget(ledger, accounts, self.find_spender, self.is_caught_up)
+            return Done(text, name)
         return Done(local.reset_all(ledger, self.is_caught_up))
 
     async def _carry_out_in_team(
         self, order: Order, accounts: BudgetAccounts, team: "Team"
     ) -> Done:
-        from hydra_budgeter.commands import shared
+        """Raises ServerError or UserError."""
+        from hydra_budgeter.team import wire
 
-        ledger, name, account = self.ledger, accounts.budget.name, None
-        if order.member:
-            account = await shared.account_of_member(team, ledger, accounts, order.member)
+        ledger, name = self.ledger, accounts.budget.name
+        account = await self._account_of(order.member, accounts, team) if order.member else None
+        unit = accounts.budget.unit(ledger.rules.currency)
         if order.amount is not None:
             account = account or account_to_raise(ledger, order.budget, self.find_spender)
             text = local.grant(ledger, account, order.amount)
@@ -130,16 +136,34 @@ class CommandRunner(NamedTuple):
             if await self._ask_team():
                 text += " The team gets it when its server is back."
         elif order.revokes:
-            meant = (
+            key, meant = (
                 (account.key, [account]) if account else accounts_meant(accounts, self.find_spender)
             )
-            if not (text := await shared.revoke(team, ledger, accounts, *meant)):
+            raised = [each for each in meant if each.granted_micro_cents]
+            taken = sum(each.granted_micro_cents for each in raised)
+            await team.refresh(raised, wire.REVOKE)
+            if not (text := local.took_back(ledger, accounts, key, taken)):
                 return Done(_no_grant(name))
         elif account:
-            text = await shared.reset_member(team, ledger, account)
+            text = f"Cleared {spell(account.spent_micro_cents, unit)} from {named(account.key)}."
+            await team.refresh([account], wire.RESET_MEMBER)
         else:
-            text = await shared.reset_budget(team, ledger, accounts)
+            spent = sum((await team.spend_by_member(accounts)).values())
+            any_account = next(iter(accounts.by_key.values()), accounts.account_named(accounts.key))
+            await team.refresh([any_account], wire.RESET)
+            text = f"Cleared {spell(spent, unit)} from {named(accounts.key)}, for the whole team."
         return Done(text, name)
+
+    async def _account_of(self, member: str, accounts: BudgetAccounts, team: "Team") -> Account:
+        """Fetches a member's account. A name that no machine has used is taken for a mistake."""
+        known = {each.member for each in await team.server.members()}
+        alike = [each for each in known if each.lower() == member.lower()]
+        if member not in known and len(alike) != 1:
+            names = ", ".join(map(clipped, sorted(known)[:_SHOWN_MEMBERS]))
+            raise UserError(f'There is no member "{clipped(member)}". There are: {names}.')
+        key = accounts.key._replace(scope=member if member in known else alike[0])
+        await team.refresh([accounts.account_named(key)])
+        return self.ledger.budgets[accounts.budget.name].account_named(key)
 
     async def _ask_team(self) -> str:
         """Exchange figures with the server. Gives the reason if that fails."""

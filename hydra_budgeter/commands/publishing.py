@@ -13,15 +13,8 @@ from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.report.remarks import Remarks
 from hydra_budgeter.report.team_overview import changes
-from hydra_budgeter.settings import lines, policy
+from hydra_budgeter.settings import lines, load, policy
 from hydra_budgeter.settings.layering import binds_all
-from hydra_budgeter.settings.load import (
-    DEFAULT_HARD_MICRO_CENTS,
-    load,
-    rules_of,
-    settings_from,
-    with_policy,
-)
 from hydra_budgeter.settings.policy import Policy
 from hydra_budgeter.store.ledger_sync import LedgerSync
 from hydra_budgeter.team.one_shot import team_for_command
@@ -32,12 +25,12 @@ _NAMING_KEYS = ("PERIOD", "STARTS", "WINDOW", "PER")
 
 def publish(home: Home, is_dry: bool, withdraws: bool) -> None:
     conf = lines.read_conf(home)
-    own = settings_from(conf, home.environment).rules
+    own = load.settings_from(conf, home.environment).rules
     draft = Policy(0, own.member, own.currency, "UTC", {}) if withdraws else _draft(home, own)
     known, remarks = policy.remembered(home, own.team_place), Remarks(home)
     # Show the file's warnings, such as for a mistyped key, as they will be under this policy.
     in_force = {own.team_place: draft._replace(at_ms=LAST_MS)}
-    for warning in with_policy(conf, home, in_force).warnings:
+    for warning in load.with_policy(conf, home, in_force).warnings:
         remarks.add(warning)
 
     async def put(server: Server) -> list[str]:
@@ -81,10 +74,10 @@ def _cautions(home: Home, old: Policy | None, new: Policy) -> Iterator[str]:
             f"[{name}] starts a new account, which each machine fills with its spend of the period "
             "when it is next in touch. What machines that are gone have spent is not in it."
         )
-    if not binds_all(rules_of(new, home.environment)):
+    if not binds_all(load.rules_of(new, home.environment)):
         yield (
             "With no hard limit of the team's on all sessions, a member whose file has no HARD "
-            f"stops at the default of {spell_limit(DEFAULT_HARD_MICRO_CENTS, new.currency)}."
+            f"stops at the default of {spell_limit(load.DEFAULT_HARD_MICRO_CENTS, new.currency)}."
         )
     if new.budgets and new.currency != DOLLARS and not new.rate:
         yield (
@@ -118,12 +111,12 @@ def _draft(home: Home, own: Rules) -> Policy:
     rate = exact(own.rate_micro_cents) if own.rate_micro_cents else ""
     draft = Policy(0, own.member, own.currency, zone, budgets, rate)
     # This raises if a member would be unable to read the policy.
-    rules_of(policy.decoded(draft.encoded()), home.environment)
+    load.rules_of(policy.decoded(draft.encoded()), home.environment)
     return draft
 
 
 def _put_on_record(home: Home, fact: str) -> None:
-    with LedgerSync(home, load(home).rules) as ledger_sync:
+    with LedgerSync(home, load.load(home).rules) as ledger_sync:
         ledger = ledger_sync.ledger
         incident = Incident(ledger.new_id(), now_ms(), "publish", fact, member=ledger.rules.member)
         ledger.post(incident)

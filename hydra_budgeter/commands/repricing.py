@@ -78,9 +78,8 @@ def _corrections_of(session: SessionKey, rules: Rules, database: Database) -> li
         return pricing.find_price([entry.model], rules, entry.at_ms, entry.tier)
 
     guessed = guesses.of_session(database, session, rules.currency)
-    return list(
-        corrections(guessed, guesses.surpluses(database, session, rules.currency), price_of, rules)
-    )
+    surpluses = guesses.surpluses(database, session, rules.currency)
+    return list(corrections(guessed, surpluses, price_of, rules))
 
 
 def _prices_stamp(home: Home) -> str:

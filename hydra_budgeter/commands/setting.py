@@ -10,15 +10,9 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import spell_limit
 from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import Home
-from hydra_budgeter.settings import editing, lines
+from hydra_budgeter.settings import editing, lines, load
 from hydra_budgeter.settings.lines import PREFIX, Conf
-from hydra_budgeter.settings.load import (
-    DEFAULT_HARD_MICRO_CENTS,
-    Settings,
-    keys_for,
-    settings_from,
-    unknown_key,
-)
+from hydra_budgeter.settings.load import Settings
 from hydra_budgeter.settings.model import TopKeys
 from hydra_budgeter.store import files
 
@@ -62,12 +56,10 @@ def _change(
     number = _section_number(before, budget)
     section, edited = before.sections[number], data
     for key, value in changes.items():
-        if key not in (known := keys_for(section)):
-            is_misplaced = key.lower() in TopKeys.model_fields
-            misplaced = f"{key} can't stand in [{section.name}]. Leave out --budget."
-            raise UserError(
-                misplaced if is_misplaced else unknown_key(key, known, "is not a setting")
-            )
+        if key not in (known := load.keys_for(section)):
+            if key.lower() in TopKeys.model_fields:
+                raise UserError(f"{key} can't stand in [{section.name}]. Leave out --budget.")
+            raise UserError(load.unknown_key(key, known, "is not a setting"))
         edited = editing.with_value(edited, number, key, value)
     if len(edited) > lines.MAX_BYTES:
         raise UserError(f"{home.conf} would be over 1 MB.")
@@ -81,12 +73,11 @@ def _change(
     ]
     unsets_top_hard = not number and changes.get("HARD") == ""
     if unsets_top_hard and settings.rules.budgets[0].has_default_hard:
-        default = spell_limit(DEFAULT_HARD_MICRO_CENTS, settings.rules.currency)
+        default = spell_limit(load.DEFAULT_HARD_MICRO_CENTS, settings.rules.currency)
         said.append(f"The default of {default} applies. For no limit: budgeter set hard none")
-    overridden = [
-        key for key in changes if not number and environment.get(PREFIX + key, "").strip()
-    ]
-    said += [f"Warning: the environment variable {PREFIX}{key} beats it." for key in overridden]
+    for key in changes:
+        if not number and environment.get(PREFIX + key, "").strip():
+            said.append(f"Warning: the environment variable {PREFIX}{key} beats it.")
     return [inert(text) for text in (*said, *(f"Warning: {each}" for each in settings.warnings))]
 
 
@@ -120,7 +111,7 @@ def _checked(before: Conf, after: Conf, environment: Mapping[str, str]) -> Setti
 
 def _settings_or_error(conf: Conf, environment: Mapping[str, str]) -> Settings | UserError:
     try:
-        return settings_from(conf, environment)
+        return load.settings_from(conf, environment)
     except UserError as error:
         return error
 

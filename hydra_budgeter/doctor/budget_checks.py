@@ -1,6 +1,5 @@
 """Checks that spend is counted, and that each budget selects something."""
 
-import json
 import os
 from collections.abc import Iterator
 
@@ -15,6 +14,7 @@ from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
 from hydra_budgeter.doctor.wording import rate_fix
 from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.records.config import json_in
 from hydra_budgeter.report import status_forms
 from hydra_budgeter.report.status import Status
 from hydra_budgeter.store import sums
@@ -82,9 +82,8 @@ def selectors(home: Home, rules: Rules, in_use: set[str]) -> Iterator[Finding]:
             yield Finding(WARN, text, "check it against `budgeter usage --by project`.")
         for folder in budget.folders:
             if not os.path.isdir(folder):
-                yield Finding(
-                    WARN, f"[{budget.name}] DIR {folder} doesn't exist.", "check the path."
-                )
+                text = f"[{budget.name}] DIR {folder} doesn't exist."
+                yield Finding(WARN, text, "check the path.")
         for glob in budget.agents:
             if not any(matches(agent, [glob]) for agent in agents):
                 known = ", ".join(sorted(agents)[:20]) or "none yet"
@@ -94,9 +93,6 @@ def selectors(home: Home, rules: Rules, in_use: set[str]) -> Iterator[Finding]:
 
 def _known_agents(home: Home, in_use: set[str]) -> set[str]:
     """Adds the agents that hydra offers, that have hooks, or that have spent through `wrap`."""
-    try:
-        offered = list_at(json.loads((home.path / "registry.json").read_bytes()), "data", "agents")
-    except (OSError, ValueError):
-        offered = []
+    offered = list_at(json_in(home.path / "registry.json"), "data", "agents")
     agents = {text_at(agent, "id") for agent in offered} | look_up(home, sums.agents)
     return (agents | in_use | {*home.hooked_agents}) - {""}

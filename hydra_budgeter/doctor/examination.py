@@ -10,19 +10,13 @@ from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import HYDRA, WRAPPED
 from hydra_budgeter.core.wording.text import inert
-from hydra_budgeter.doctor import (
-    budget_checks,
-    home_checks,
-    hydra_checks,
-    recent_use,
-    terminal,
-    wording,
-)
+from hydra_budgeter.doctor import budget_checks, home_checks, hydra_checks, terminal, wording
 from hydra_budgeter.doctor.findings import FAIL, NOTE, Finding
-from hydra_budgeter.doctor.verdict import Evidence, Gap, Route, State, judged
+from hydra_budgeter.doctor.verdict import Evidence, Gap, Route, State, Use, judged, recent_uses
 from hydra_budgeter.home import Home
 from hydra_budgeter.report.status import Status, gather, rules_in_force
 from hydra_budgeter.setup import registration
+from hydra_budgeter.store.ledger_sync import look_up
 
 _FINDING_INDENT, _VERDICT_INDENT = 6, 17
 
@@ -75,7 +69,7 @@ def examine(home: Home, folder: Path, sends_alert: bool) -> Examination:
         findings += hydra_checks.wrapped_twice(hydra_config)
     hydras_agents = hydra_checks.agents_in_use(home, hydra_config)
 
-    uses = recent_use.read(home)
+    uses = look_up(home, recent_uses)
     routes = [*_hydra_routes(status, hydras_agents), *_wrap_routes(status, uses)]
     for route, finding in terminal.examine(home, folder):
         routes.append(route)
@@ -108,7 +102,7 @@ def _hydra_routes(status: Status, agents: set[str]) -> Iterator[Route]:
     yield from (Route(HYDRA, agent, gap) for agent in sorted(agents) or [""])
 
 
-def _wrap_routes(status: Status, uses: Sequence[recent_use.Use]) -> Iterator[Route]:
+def _wrap_routes(status: Status, uses: Sequence[Use]) -> Iterator[Route]:
     """Nothing is installed for `wrap`, so only its use shows which agents it guards."""
     agents = {use.agent for use in uses if use.source == WRAPPED}
     is_only_guard = status.is_wrap_only and not status.hooked

@@ -1,6 +1,5 @@
 """Checks the guard under hydra: is it registered and connected, and how are agents started?"""
 
-import os
 import re
 import shlex
 import shutil
@@ -10,7 +9,7 @@ from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
 from hydra_budgeter.home import NAME, Home
 from hydra_budgeter.hydra.endpoint import Endpoint
-from hydra_budgeter.records.meta import find_record, session_folders
+from hydra_budgeter.records.meta import readable_records
 from hydra_budgeter.report.status import Status
 from hydra_budgeter.setup import registration
 
@@ -87,10 +86,7 @@ def wrapped_twice(hydra_config: registration.Config) -> Iterator[Finding]:
 
 def agents_in_use(home: Home, hydra_config: registration.Config) -> set[str]:
     """Names the agents that hydra is configured with, or has run."""
-    agents = set(_configured(hydra_config))
-    for path in session_folders(home.sessions):
-        if record := find_record(home.sessions, os.path.basename(path)):
-            agents.add(record.agent)
+    agents = {*_configured(hydra_config), *(each.agent for each in readable_records(home.sessions))}
     return (agents | {text_at(hydra_config, "defaultAgent")}) - {""}
 
 

@@ -11,11 +11,39 @@ from typing import NamedTuple
 
 from hydra_budgeter import agents
 from hydra_budgeter.core.budgets.rules import Budget, Rules, matches
-from hydra_budgeter.core.identity import HYDRA, TERMINAL, SpendLabels
+from hydra_budgeter.core.identity import HYDRA, TERMINAL, SessionKey, SpendLabels
 from hydra_budgeter.core.metering.dialects import ALIASES
 from hydra_budgeter.core.money import DOLLARS
-from hydra_budgeter.doctor.recent_use import Use
+from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.home import now_ms
 from hydra_budgeter.report.status import Status
+from hydra_budgeter.store.database import Database
+
+_RECENT_MS = 35 * DAY_MS
+_USES_SQL = """
+    SELECT owner, agent, model, currency, MAX(micro_cents) > 0 FROM session_sums WHERE day_ms >= ?
+    GROUP BY owner, agent, model, currency ORDER BY MAX(position)
+"""
+
+
+class Use(NamedTuple):
+    """Records that an agent has used a model under one front end."""
+
+    source: str
+    """HYDRA, WRAPPED or TERMINAL."""
+    agent: str
+    model: str
+    currency: str
+    """The currency of its spend, which is empty if it has been charged nothing."""
+
+
+def recent_uses(database: Database) -> list[Use]:
+    """Gives the uses of the last weeks, oldest first."""
+    rows = database.query(_USES_SQL, [now_ms() - _RECENT_MS])
+    return [
+        Use(SessionKey(owner, "").source, agent, model, currency if has_spent else "")
+        for owner, agent, model, currency, has_spent in rows
+    ]
 
 
 class State(Enum):

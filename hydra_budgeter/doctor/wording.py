@@ -15,6 +15,11 @@ from hydra_budgeter.doctor.verdict import Gap, Route, State
 
 _SOURCES = {HYDRA: "under hydra", WRAPPED: "through `budgeter wrap`", TERMINAL: "in a terminal"}
 _SCOPES = {"dir": "folder"}
+_FIXES = {
+    Gap.NO_BUDGET: "set HARD, or widen a budget's selectors.",
+    Gap.NO_QUOTA: "set HARD in money, or TURNS.",
+    Gap.UNCOUNTED: "see `budgeter status`, or set TURNS.",
+}
 
 
 def headline(routes: Sequence[Route], failures: int, folder: Path) -> str:
@@ -37,10 +42,8 @@ def rows(routes: Sequence[Route]) -> Iterator[tuple[str, str]]:
     for route in sorted(routes, key=lambda route: route.state.value):
         groups.setdefault((route.state, route.source, _description(route)), []).append(route)
     for (state, source, description), group in groups.items():
-        yield (
-            state.name.lower().replace("_", " "),
-            f"{_names(group)} {_SOURCES[source]}: {description}",
-        )
+        label = state.name.lower().replace("_", " ")
+        yield label, f"{_names(group)} {_SOURCES[source]}: {description}"
 
 
 def findings(routes: Sequence[Route]) -> Iterator[Finding]:
@@ -52,9 +55,9 @@ def findings(routes: Sequence[Route]) -> Iterator[Finding]:
             f"are in {rules.currency}, and there is no RATE."
         )
         yield Finding(FAIL, text, rate_fix(rules))
-    yield from _unlimited(routes, Gap.NO_BUDGET, "set HARD, or widen a budget's selectors.")
-    yield from _unlimited(routes, Gap.NO_QUOTA, "set HARD in money, or TURNS.")
-    yield from _unlimited(routes, Gap.UNCOUNTED, "see `budgeter status`, or set TURNS.")
+    for gap, fix in _FIXES.items():
+        if found := [route for route in routes if route.gap is gap]:
+            yield Finding(FAIL, f"{_names(found)}: {gap.reason}.", fix)
     for route in routes:
         if route.unlimited_models:
             models = ", ".join(map(clipped, route.unlimited_models))
@@ -69,11 +72,6 @@ def findings(routes: Sequence[Route]) -> Iterator[Finding]:
 
 def rate_fix(rules: Rules) -> str:
     return f"set RATE to what one US dollar is in {rules.currency}."
-
-
-def _unlimited(routes: Sequence[Route], gap: Gap, fix: str) -> Iterator[Finding]:
-    if found := [route for route in routes if route.gap is gap]:
-        yield Finding(FAIL, f"{_names(found)}: {gap.reason}.", fix)
 
 
 def _names(routes: Sequence[Route]) -> str:

@@ -1,9 +1,9 @@
 """Where the daemon is, and its REST interface."""
 
-import http.client
 import json
 import os
 from contextlib import closing, suppress
+from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -59,9 +59,7 @@ class Endpoint(NamedTuple):
             headers["Content-Type"] = "application/json"
         try:
             url = urlsplit(self.url)
-            kind = (
-                http.client.HTTPSConnection if url.scheme == "https" else http.client.HTTPConnection
-            )
+            kind = HTTPSConnection if url.scheme == "https" else HTTPConnection
             with closing(kind(url.hostname or "", url.port, timeout=timeout_seconds)) as connection:
                 data = None if body is None else json.dumps(body)
                 connection.request(method, url.path + path, data, headers)
@@ -70,5 +68,5 @@ class Endpoint(NamedTuple):
             if reply.status >= 300:
                 raise RestError(f"{method} {path} gave HTTP {reply.status}", reply.status)
             return json.loads(text) if text else None
-        except (OSError, ValueError, http.client.HTTPException) as error:
+        except (OSError, ValueError, HTTPException) as error:
             raise RestError(f"{method} {path} failed: {type(error).__name__}") from None

@@ -54,15 +54,13 @@ class Feed:
                 followed = sessions.get(session_id)
                 self._queue(followed, events.TurnFailed(followed.key))
             case "current_model_update" | "config_option_update" | "session_info_update":
-                labels = SpendLabels(
-                    text_at(update, "_meta", "hydra-acp", "agentId"), model_in(update)
-                )
+                agent = text_at(update, "_meta", "hydra-acp", "agentId")
+                labels = SpendLabels(agent, model_in(update))
                 tier, title = tier_in(update), title_in(update)
                 if any(labels) or tier is not None or title:
                     followed = sessions.get(session_id)
-                    self._queue(
-                        followed, events.Described(followed.key, labels, tier=tier, title=title)
-                    )
+                    event = events.Described(followed.key, labels, tier=tier, title=title)
+                    self._queue(followed, event)
 
     def _queue(self, followed: Followed, event: events.Event) -> None:
         self._sessions.in_order(followed, lambda _: self._sessions.report(event))

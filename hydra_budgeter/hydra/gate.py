@@ -12,9 +12,8 @@ from hydra_budgeter.core.session.effects import Effect, Refuse, Tell, Wait, With
 from hydra_budgeter.core.session.events import Cancelled, Closed, Leaving, PromptArrived, TurnEnded
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.hydra.feed import Feed
-from hydra_budgeter.hydra.flags import CUT_OFF, WAITING
 from hydra_budgeter.hydra.live_sessions import Followed, LiveSessions
-from hydra_budgeter.hydra.messages import Messages
+from hydra_budgeter.hydra.messages import CUT_OFF, WAITING, Messages
 
 log = logging.getLogger(__name__)
 

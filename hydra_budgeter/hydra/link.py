@@ -14,7 +14,6 @@ from hydra_budgeter.guard.guard import Guard, Host
 from hydra_budgeter.hydra import slash
 from hydra_budgeter.hydra.endpoint import Endpoint
 from hydra_budgeter.hydra.feed import Feed
-from hydra_budgeter.hydra.flags import Flags
 from hydra_budgeter.hydra.gate import CONTINUE, PATIENCE_SECONDS, Gate
 from hydra_budgeter.hydra.live_sessions import Followed, LiveSessions
 from hydra_budgeter.hydra.messages import Messages
@@ -48,8 +47,8 @@ class Link:
         self._sessions = LiveSessions(guard, host, wire, endpoint)
         self._tasks, self._upkeep = self._sessions.tasks, Tasks()
         self._feed = Feed(guard, self._sessions)
-        self.messages = Messages(self._sessions, Flags(wire, endpoint, self._tasks))
-        self._sweep = Sweep(guard, self._sessions, endpoint)
+        self.messages = Messages(self._sessions)
+        self._sweep = Sweep(guard, self._sessions)
         self._caught_up = asyncio.Event()
         self._offers_attach = False
         self._gate = Gate(guard, self._sessions, self._feed, self.messages, self._caught_up)
@@ -92,11 +91,7 @@ class Link:
 
     async def _declare(self) -> None:
         uses_attach = self._offers_attach and self._declared.feed == "auto"
-        intercepts = [
-            "request:session/prompt",
-            "lifecycle:session.opened",
-            "lifecycle:session.closed",
-        ]
+        intercepts = [f"request:{PROMPT}", "lifecycle:session.opened", "lifecycle:session.closed"]
         if not uses_attach:
             # This is a last resort, as it can hang a streaming session.
             intercepts.insert(1, "response:session/update")

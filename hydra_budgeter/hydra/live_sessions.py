@@ -100,7 +100,7 @@ class LiveSessions:
     """The sessions that one connection follows."""
 
     def __init__(self, guard: Guard, host: Host, wire: Wire, endpoint: Endpoint) -> None:
-        self._guard, self._host, self.wire, self._endpoint = guard, host, wire, endpoint
+        self._guard, self._host, self.wire, self.endpoint = guard, host, wire, endpoint
         self.tasks = Tasks()
         self.followed: dict[str, Followed] = {}
         self.joining: set[str] = set()
@@ -134,13 +134,17 @@ class LiveSessions:
     def command_for(self, followed: Followed) -> str:
         return self.slash if self.slash and not followed.is_for_script else SHELL_COMMAND
 
-    async def ask(self, session_id: str) -> Live | None:
+    async def fetch(self, path: str) -> object:
+        """Gives the daemon's answer over REST, or None if there is none."""
         try:
-            body = await asyncio.to_thread(self._endpoint.request, _path_of(session_id))
+            return await asyncio.to_thread(self.endpoint.request, path)
         except RestError as error:
             log.debug("%s", error)
             return None
-        return live_from(body, session_id)
+
+    async def ask(self, session_id: str) -> Live | None:
+        body = await self.fetch(_path_of(session_id))
+        return None if body is None else live_from(body, session_id)
 
     async def kill(self, followed: Followed) -> None:
         """End a session's agent. The session keeps its history, and wakes at its next prompt."""
@@ -148,7 +152,7 @@ class LiveSessions:
         for pause_seconds in _KILL_PAUSES_SECONDS:
             await asyncio.sleep(pause_seconds)
             try:
-                await asyncio.to_thread(self._endpoint.request, path, "POST")
+                await asyncio.to_thread(self.endpoint.request, path, "POST")
                 return
             except RestError as error:
                 reason = str(error)

@@ -4,34 +4,69 @@ import asyncio
 import logging
 import time
 from functools import partial
+from urllib.parse import quote
 
 from hydra_budgeter.acp.incoming import is_yes
 from hydra_budgeter.acp.methods import CANCEL
 from hydra_budgeter.acp.outgoing import chunk, dialog
-from hydra_budgeter.acp.shapes import Json
+from hydra_budgeter.acp.shapes import Json, list_at, text_at
 from hydra_budgeter.core.session import effects
 from hydra_budgeter.core.session.events import Answered
-from hydra_budgeter.hydra.flags import CUT_OFF, WAITING, Flags
 from hydra_budgeter.hydra.live_sessions import Followed, LiveSessions
 from hydra_budgeter.hydra.wire import CallError
 
 log = logging.getLogger(__name__)
+CUT_OFF, WAITING = "budget-cut-off", "budget-waiting"
+"""The reasons for which a session is flagged in hydra's picker."""
 _EMIT_SECONDS = 1.0
+
+
+class Flags:
+    """Sets and clears hydra's attention flags. A daemon without them rejects the calls."""
+
+    def __init__(self, sessions: LiveSessions) -> None:
+        self._sessions, self._tasks = sessions, sessions.tasks
+        self._raised: set[tuple[str, str]] = set()
+        self._in_order = asyncio.Lock()
+
+    def show(self, session_id: str, reason: str, text: str) -> None:
+        self._raised.add((session_id, reason))
+        self._tasks.spawn(self._call("set", session_id, reason, {"payload": {"message": text}}))
+
+    def clear(self, session_id: str, reason: str) -> None:
+        if (session_id, reason) in self._raised:
+            self._raised.remove((session_id, reason))
+            self._tasks.spawn(self._call("clear", session_id, reason, {}))
+
+    async def clear_stale(self) -> None:
+        """Clears the flags that an earlier connection left, as hydra keeps them over a restart."""
+        source = quote(self._sessions.endpoint.name, safe="")
+        body = await self._sessions.fetch(f"/v1/sessions/attention?source={source}")
+        for flag in list_at(body, "flags"):
+            if (stale := (text_at(flag, "sessionId"), text_at(flag, "reason"))) not in self._raised:
+                await self._call("clear", *stale, {})
+
+    async def _call(self, verb: str, session_id: str, reason: str, more: Json) -> None:
+        params: Json = {"sessionId": session_id, "reason": reason, **more}
+        try:
+            async with self._in_order:
+                await self._sessions.wire.call(f"hydra-acp/attention/{verb}", params)
+        except CallError as error:
+            log.debug("%s", error)
 
 
 class Messages:
     """Carries out effects on one connection."""
 
-    def __init__(self, sessions: LiveSessions, flags: Flags) -> None:
-        self._sessions, self._tasks, self.flags = sessions, sessions.tasks, flags
+    def __init__(self, sessions: LiveSessions) -> None:
+        self._sessions, self._tasks, self.flags = sessions, sessions.tasks, Flags(sessions)
         self._dialogs: dict[str, asyncio.Task[object]] = {}
         self.can_broadcast = False
 
     def carry_out(self, effect: effects.Effect) -> None:
         if isinstance(effect, effects.EndRun):
             return
-        followed = self._sessions.followed.get(effect.session.id)
-        if followed is None:
+        if (followed := self._sessions.followed.get(effect.session.id)) is None:
             return
         match effect:
             case effects.Warn():

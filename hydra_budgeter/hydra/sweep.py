@@ -1,7 +1,6 @@
 """Finds the sessions and the turn ends that hydra sends no event for."""
 
 import asyncio
-import logging
 import os
 from contextlib import suppress
 from functools import partial
@@ -12,10 +11,7 @@ from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.core.session.events import Described, TurnEnded, TurnFound, TurnStarted
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.guard.guard import Guard
-from hydra_budgeter.hydra.endpoint import Endpoint, RestError
 from hydra_budgeter.hydra.live_sessions import Followed, Live, LiveSessions, live_from
-
-log = logging.getLogger(__name__)
 
 _LIVE = "/v1/sessions?status=warm&includeNonInteractive=1"
 _LIST_SECONDS = 2.0
@@ -28,8 +24,8 @@ _UNGATED = Message("A turn ran before the guard could join this session. Its cos
 class Sweep:
     """Polls the daemon's list. That is cached, so each difference is checked with the session."""
 
-    def __init__(self, guard: Guard, sessions: LiveSessions, endpoint: Endpoint) -> None:
-        self._guard, self._sessions, self._endpoint = guard, sessions, endpoint
+    def __init__(self, guard: Guard, sessions: LiveSessions) -> None:
+        self._guard, self._sessions = guard, sessions
         self._considering: set[asyncio.Task[object]] = set()
 
     def consider(self, session_id: str, was_live: bool = True) -> None:
@@ -79,11 +75,7 @@ class Sweep:
                 return
 
     async def _check_list(self) -> bool:
-        try:
-            entries = member(await asyncio.to_thread(self._endpoint.request, _LIVE), "sessions")
-        except RestError as error:
-            log.debug("%s", error)
-            return False
+        entries = member(await self._sessions.fetch(_LIVE), "sessions")
         if not isinstance(entries, list):
             return False
         lives = (live_from(entry, text_at(entry, "sessionId")) for entry in entries)

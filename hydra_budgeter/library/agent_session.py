@@ -1,10 +1,13 @@
 """Runs an ACP agent under a cap, on the same engine as `budgeter wrap`."""
 
 import os
+import shlex
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+from hydra_budgeter import extras
 from hydra_budgeter.core.money import reported, units
 from hydra_budgeter.library.amounts import (
     AgentError,
@@ -48,9 +51,6 @@ class AgentSession:
         env: Mapping[str, str] | None = None,
     ) -> None:
         import asyncio
-        import shlex
-
-        from hydra_budgeter import extras
 
         if not extras.is_installed("acp"):
             raise ImportError(f"Can't run an agent: {extras.lack_of('acp')}.")
@@ -90,7 +90,9 @@ class AgentSession:
             text = ""
             if self._process and not self._process.is_usable:
                 await self.close()
-            self._check_before_prompt()
+            self._check_limits()
+            if self._tracker.left_micro_cents == 0:
+                self._fail(self._tracker.exceeded())
             if self._error is None:
                 text = await self._run(prompt, cap)
             return self._answer(text)
@@ -100,11 +102,6 @@ class AgentSession:
         if process := self._process:
             await process.close()
             self._process = None
-
-    def _check_before_prompt(self) -> None:
-        self._check_limits()
-        if self._tracker.left_micro_cents == 0:
-            self._fail(self._tracker.exceeded())
 
     async def _run(self, prompt: str, cap: int | None) -> str:
         text, spent = "", reported(self.cost.total_usd)
@@ -135,7 +132,6 @@ class AgentSession:
 
     async def _start(self) -> "AgentProcess":
         import asyncio
-        from importlib import import_module
 
         # The protocol's models take most of a second to import, and must not stall the loop.
         await asyncio.to_thread(import_module, "hydra_budgeter.library.agent_process")

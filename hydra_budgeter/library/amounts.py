@@ -1,20 +1,14 @@
 """The library's totals and errors, and the checks that turn callers' amounts into integers."""
 
 from collections.abc import Callable, Sequence
+from decimal import Decimal, InvalidOperation
 from operator import index
 from types import CoroutineType
-from typing import TYPE_CHECKING, NamedTuple, SupportsIndex, TypeAlias, TypeVar
+from typing import NamedTuple, SupportsIndex, TypeVar
 
 from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, reported, spell, spell_limit
 
-if TYPE_CHECKING:
-    from decimal import Decimal
-
-    Amount: TypeAlias = int | float | Decimal | str
-else:
-    # The library is quicker to import without `decimal`.
-    Amount = object
-
+Amount = int | float | Decimal | str
 T = TypeVar("T")
 
 
@@ -72,9 +66,7 @@ class AgentError(RuntimeError):
 
 def ratio(value: Amount, name: str) -> tuple[int, int] | None:
     """The exact value as it was written; None if it is negative or not finite."""
-    from decimal import Decimal, InvalidOperation
-
-    if isinstance(value, bool) or not isinstance(value, (int, float, Decimal, str)):
+    if isinstance(value, bool) or not isinstance(value, Amount):
         raise TypeError(f"{name} must be an int, float, Decimal or str, not {type(value).__name__}")
     try:
         number = Decimal(repr(float(value)) if isinstance(value, float) else value)

@@ -1,6 +1,8 @@
 """Token counts and their prices."""
 
 from enum import Enum
+from fractions import Fraction
+from time import time
 from typing import Any, NamedTuple, Protocol, Self
 
 from hydra_budgeter.core.metering.dialects import UNKNOWN
@@ -60,8 +62,6 @@ class Rates(TokenRates):
     @classmethod
     def for_model(cls, name: str, context_tokens: int = 0) -> Self:
         """From the bundled prices, for a context of this size. Raises LookupError without one."""
-        from time import time
-
         from hydra_budgeter.pricing import bundled_price
 
         at_ms = int(time() * 1000)
@@ -81,41 +81,31 @@ def costs_of(usage: UsageLike, rates: Rates) -> tuple[Rate, Rate]:
 
     name, context_tokens, at_ms = listing
     is_fast = getattr(usage, "speed", None) == FAST
-    price = bundled_price(
-        name, at_ms, FAST if is_fast else getattr(usage, "service_tier", "") or ""
-    )
+    tier = FAST if is_fast else getattr(usage, "service_tier", "") or ""
+    price = bundled_price(name, at_ms, tier)
     assert price is not None
     is_us_only = getattr(usage, "inference_geo", None) == "us"
     call_usage = CallUsage(
-        Tokens(*tokens)._replace(output=0),
+        tokens._replace(output=0),
         _detail(usage, "cache_creation", "ephemeral_1h_input_tokens"),
         _detail(usage, "server_tool_use", "web_search_requests"),
         is_us_only,
     )
-    is_sum_of_calls = call_usage.context_tokens >= _LARGEST_CONTEXT or hasattr(
-        usage, "cached_read_tokens"
-    )
+    is_of_acp = hasattr(usage, "cached_read_tokens")
+    is_sum_of_calls = is_of_acp or call_usage.context_tokens >= _LARGEST_CONTEXT
     context_tokens = context_tokens or (0 if is_sum_of_calls else call_usage.context_tokens)
     output_usage = CallUsage(Tokens(output=output), is_us_only=is_us_only)
     return price.of(call_usage, context_tokens), price.of(output_usage, context_tokens)
 
 
-def tokens_in(usage: UsageLike) -> tuple[int, int, int, int]:
+def tokens_in(usage: UsageLike) -> Tokens:
     if hasattr(usage, "cache_creation_input_tokens") or hasattr(usage, "cache_read_input_tokens"):
-        fresh, output = usage.input_tokens or 0, usage.output_tokens or 0
-        written = getattr(usage, "cache_creation_input_tokens", 0) or 0
-        read = getattr(usage, "cache_read_input_tokens", 0) or 0
-    elif hasattr(usage, "input_tokens_details") or not hasattr(usage, "input_tokens"):
-        fresh, output, written, read = _as_openai_counts(usage)
-    else:
-        fresh, output, written, read = _as_acp_counts(usage)
-    # One test for the usual case: the bits of non-negative ints have no sign.
-    if type(fresh + output + written + read) is int and (fresh | output | written | read) >= 0:
-        return fresh, output, written, read
-    fresh, output, written, read = (
-        count_of(count, "a token count") for count in (fresh, output, written, read)
-    )
-    return fresh, output, written, read
+        written = _count(getattr(usage, "cache_creation_input_tokens", 0))
+        read = _count(getattr(usage, "cache_read_input_tokens", 0))
+        return Tokens(_count(usage.input_tokens), _count(usage.output_tokens), written, read)
+    if hasattr(usage, "input_tokens_details") or not hasattr(usage, "input_tokens"):
+        return _as_openai_counts(usage)
+    return _as_acp_counts(usage)
 
 
 def _as_openai_counts(usage: Any) -> Tokens:
@@ -144,8 +134,6 @@ def _count(value: int | None) -> int:
 
 
 def _rate(value: Amount | Rate) -> Rate:
-    from fractions import Fraction
-
     exact = value.as_integer_ratio() if isinstance(value, Fraction) else ratio(value, "a rate")
     if exact is None or exact[0] < 0:
         raise ValueError(f"a rate must be finite and not negative, not {value!r:.60}")

@@ -65,7 +65,7 @@ def _reading(update: object) -> Reading | None:
     if update.get("sessionUpdate", "usage_update") != "usage_update":
         return None
     amount = member(update, "cost", "amount")
-    # This takes a Decimal without importing its module.
+    # This takes a Decimal, or any other kind of number.
     if not isinstance(amount, (int, float)) and isinstance(amount, SupportsFloat):
         update = update | {"cost": update["cost"] | {"amount": float(amount)}}
     return reading_in(update)

@@ -17,12 +17,4 @@ Importing this package doesn't import genai-prices, which is slow. `load` does.
 from hydra_budgeter.pricing.in_force import edition, is_behind, load, newest_change, use
 from hydra_budgeter.pricing.lookup import bundled_price, find_price
 
-__all__ = [
-    "bundled_price",
-    "edition",
-    "find_price",
-    "is_behind",
-    "load",
-    "newest_change",
-    "use",
-]
+__all__ = ["bundled_price", "edition", "find_price", "is_behind", "load", "newest_change", "use"]

@@ -1,7 +1,7 @@
-"""An agent's entry in hydra's config.json."""
+"""hydra's own JSON files, and an agent's entry in its config.json."""
 
 import json
-from functools import lru_cache
+from pathlib import Path
 
 from hydra_budgeter.acp.shapes import list_at, member, text_at, texts_at
 from hydra_budgeter.home import Home
@@ -9,15 +9,20 @@ from hydra_budgeter.home import Home
 _MAX_EXTENDS = 10
 
 
+def json_in(path: Path) -> object:
+    """Blocks. None for a file that is missing or damaged."""
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return None
+
+
 def agent_entry(home: Home, agent: str) -> tuple[list[str], dict[str, str]]:
     """Blocks. Its command and its variables, with those of the entries that it extends.
 
     Where no entry has a command, the name of the last one stands for it: hydra's registry has it.
     """
-    try:
-        entries = _entries(home.hydra_config.read_bytes())
-    except OSError:
-        entries = None
+    entries = member(json_in(home.hydra_config), "agents")
     command, variables = list[str](), dict[str, str]()
     for _ in range(_MAX_EXTENDS):
         entry = member(entries, agent)
@@ -28,11 +33,3 @@ def agent_entry(home: Home, agent: str) -> tuple[list[str], dict[str, str]]:
             break
         agent = base
     return command or [agent], variables
-
-
-@lru_cache(maxsize=1)
-def _entries(config: bytes) -> object:
-    try:
-        return member(json.loads(config), "agents")
-    except (ValueError, RecursionError):
-        return None

@@ -1,5 +1,6 @@
 """A session's history files: the live one and its rotated, perhaps gzipped, elders."""
 
+import gzip
 import json
 import os
 import re
@@ -144,14 +145,8 @@ def _rows(path: str, skipped: Skipped) -> Iterator[tuple[str, Recorded] | None]:
 
 
 def _lines(path: str) -> Iterator[bytes]:
-    if path.endswith(".gz"):
-        import gzip
-
-        with gzip.open(path) as unpacked:
-            yield from candidate_lines(unpacked)
-    else:
-        with open(path, "rb", buffering=0) as file:
-            yield from candidate_lines(file)
+    with gzip.open(path) if path.endswith(".gz") else open(path, "rb", buffering=0) as file:
+        yield from candidate_lines(file)
 
 
 def _row(body: object) -> tuple[str, Recorded] | None:
@@ -161,6 +156,5 @@ def _row(body: object) -> tuple[str, Recorded] | None:
     if not isinstance(at_ms, (int, float)) or not 0 <= at_ms < LAST_MS:
         raise ValueError("no time")
     agent = text_at(update, "_meta", "hydra-acp", "agentId")
-    return text_at(body, "params", "sessionId"), Recorded(
-        int(at_ms), reading, agent, False, count_at(update, "used")
-    )
+    row = Recorded(int(at_ms), reading, agent, False, count_at(update, "used"))
+    return text_at(body, "params", "sessionId"), row

@@ -24,10 +24,8 @@ def candidate_lines(file: RawIOBase | BufferedIOBase) -> Iterator[bytes]:
         found, stop = [], end
         # Searching backwards is twice as fast as `find`.
         while (hit := buffer.rfind(_NEEDLE, start, stop)) >= 0:
-            stop, last = (
-                max(start, buffer.rfind(b"\n", start, hit) + 1),
-                buffer.find(b"\n", hit) + 1,
-            )
+            stop = max(start, buffer.rfind(b"\n", start, hit) + 1)
+            last = buffer.find(b"\n", hit) + 1
             if last - stop <= MAX_ROW_BYTES:
                 found.append(bytes(view[stop:last]))
         yield from reversed(found)

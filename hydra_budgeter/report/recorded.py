@@ -4,10 +4,8 @@ That is all of a session that has no entry. Of any other, it is what the session
 it was first counted, what lies beyond its tally, and what came with an import.
 """
 
-import json
 import os
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
@@ -18,6 +16,8 @@ from hydra_budgeter.core.metering.history import History, Recorded, catch_up, fi
 from hydra_budgeter.core.metering.tally import Tally
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.home import Home
+from hydra_budgeter.records.config import json_in
+from hydra_budgeter.records.history import read_history
 from hydra_budgeter.records.meta import Record, read_record, session_folders
 from hydra_budgeter.report.pieces import Amounts, Piece, Remark, split, total_of
 from hydra_budgeter.report.query import Query
@@ -80,8 +80,6 @@ class Records:
             earlier = (seen.earlier_micro_cents or 0) + seen.undated_micro_cents if seen else total
             if not (earlier and query.needs_times):
                 return Part(earlier, [self.piece(record, earlier)] if earlier else [])
-        from hydra_budgeter.records.history import read_history
-
         history, imported_rows = read_history(
             record, lambda what: self._remark(f"Skipped {what} of {record.id}."), self._trimmed_at
         )
@@ -182,9 +180,8 @@ def _as_named(cwd: str, agent: str, model: str) -> SpendLabels:
 
 def _trimmed_at(home: Home) -> int | None:
     """With archiving off, hydra cuts a history to this many lines and leaves no sign of it."""
-    with suppress(OSError, ValueError):
-        daemon = member(json.loads(home.hydra_config.read_bytes()), "daemon")
-        if member(daemon, "sessionHistoryArchiveMaxBytes") == 0:
-            lines = member(daemon, "sessionHistoryMaxEntries")
-            return lines if isinstance(lines, int) else _DEFAULT_HISTORY_LINES
-    return None
+    daemon = member(json_in(home.hydra_config), "daemon")
+    if member(daemon, "sessionHistoryArchiveMaxBytes") != 0:
+        return None
+    lines = member(daemon, "sessionHistoryMaxEntries")
+    return lines if isinstance(lines, int) else _DEFAULT_HISTORY_LINES

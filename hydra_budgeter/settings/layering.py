@@ -35,11 +35,8 @@ def currency_under(policy: Rules, keys: TopKeys, own: list[Budget], prices: list
     has_own_total = TOTAL not in replaced and (keys.soft or keys.hard)
     has_own_section = any(budget.name.lower() not in replaced for budget in own[1:])
     is_chosen = "currency" in keys.model_fields_set
-    return (
-        keys.currency
-        if is_chosen or has_own_total or has_own_section or prices
-        else policy.currency
-    )
+    keeps_own = is_chosen or has_own_total or has_own_section or prices
+    return keys.currency if keeps_own else policy.currency
 
 
 def overruled(own: list[Budget], policy: Rules, wheres: Mapping[str, str]) -> list[str]:

@@ -18,9 +18,14 @@ from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import layering, team_url, values
 from hydra_budgeter.settings.lines import PREFIX, Conf, Entry, Section, read_conf
-from hydra_budgeter.settings.model import BudgetKeys, InCurrency, PriceKeys, TopKeys
+from hydra_budgeter.settings.model import (
+    BudgetKeys,
+    EnvironmentSource,
+    InCurrency,
+    PriceKeys,
+    TopKeys,
+)
 from hydra_budgeter.settings.policy import Policy, remembered
-from hydra_budgeter.settings.sources import EnvironmentSource, SectionSource
 
 DEFAULT_SOFT_MICRO_CENTS = 5 * MICRO_CENTS
 DEFAULT_HARD_MICRO_CENTS = 10 * MICRO_CENTS
@@ -90,10 +95,8 @@ def settings_from(
     top = _Block(conf, environment, conf.sections[0], warnings)
     keys = top.parsed(TopKeys)
     total = top.budget(TOTAL, _with_default_limits(keys), keys)
-    total = total._replace(
-        has_default_hard=total.hard_micro_cents is not None and keys.hard is None
-    )
-    budgets = [total]
+    has_default_hard = total.hard_micro_cents is not None and keys.hard is None
+    budgets = [total._replace(has_default_hard=has_default_hard)]
     prices = []
     lines = {TOTAL: "the keys above the first section"}
     wheres = {TOTAL: conf.where(1)}
@@ -132,9 +135,7 @@ def settings_from(
         if _is_beyond_default(budget, budgets[0], keys.strict) and len(warnings) < MAX_WARNINGS:
             where = "The team's policy" if budget.is_of_policy else wheres[budget.name]
             warnings.append(f"{where}: {_about_default(budget, budgets[0], currency)}")
-    rate = keys.rate or (
-        policy.rate_micro_cents if policy and currency == policy.currency else None
-    )
+    policys_rate = policy.rate_micro_cents if policy and currency == policy.currency else None
     if keys.rate and currency == DOLLARS:
         warnings.append(f"{top.where('RATE')}: RATE has no effect, as CURRENCY is {DOLLARS}.")
     rules = Rules(
@@ -154,7 +155,7 @@ def settings_from(
         ask_micro_cents=keys.ask or 0,
         policy_zone=policy.zone if policy else None,
         home_folder=values.home_folder(environment) if keys.team_url else "",
-        rate_micro_cents=None if currency == DOLLARS else rate,
+        rate_micro_cents=None if currency == DOLLARS else keys.rate or policys_rate,
     )
     return Settings(
         rules,
@@ -183,11 +184,7 @@ class _Block:
     """The entries of one section."""
 
     def __init__(
-        self,
-        conf: Conf,
-        environment: Mapping[str, str],
-        section: Section,
-        warnings: list[str],
+        self, conf: Conf, environment: Mapping[str, str], section: Section, warnings: list[str]
     ) -> None:
         self._conf, self._environment, self._section = conf, environment, section
         self._variables = EnvironmentSource(TopKeys, environment) if section.name is None else None
@@ -224,11 +221,9 @@ class _Block:
 
     def parsed(self, model: type[Keys], **inherited: str) -> Keys:
         """The first source that has a key wins. The library's own sources are never built."""
-        sources = (
-            InitSettingsSource(model, inherited),
-            *([self._variables] if self._variables else []),
-            SectionSource(model, self._entries),
-        )
+        in_file = {key.lower(): entry.value for key, entry in self._entries.items()}
+        of_file = InitSettingsSource(model, in_file | inherited)
+        sources = (self._variables, of_file) if self._variables else (of_file,)
         try:
             return model(_build_sources=(sources, inherited))  # type: ignore[call-arg]
         except ValidationError as error:

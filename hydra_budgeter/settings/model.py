@@ -1,15 +1,20 @@
 """The keys, their defaults and their types."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import tzinfo
 from typing import Annotated
 
 from pydantic import PlainValidator, ValidationInfo
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic_settings import (
+    BaseSettings,
+    EnvSettingsSource,
+    SettingsConfigDict,
+)
 
 from hydra_budgeter.core.periods import AT_MIDNIGHT, Starts
 from hydra_budgeter.settings import team_url as urls
 from hydra_budgeter.settings import times, values
+from hydra_budgeter.settings.lines import PREFIX
 
 
 def _from(parse: Callable[[str], object]) -> PlainValidator:
@@ -120,3 +125,16 @@ class TopKeys(BudgetKeys):
     debug: Flag = False
     feed: Annotated[str, _one_of("auto", "intercept")] = "auto"
     stop_reason: Annotated[str, _one_of("refusal", "end_turn")] = "refusal"
+
+
+class EnvironmentSource(EnvSettingsSource):
+    """The HYDRA_ACP_BUDGETER_ variables of the environment that it is given, not the process's."""
+
+    def __init__(self, model: type[BaseSettings], environment: Mapping[str, str]) -> None:
+        self._environment = environment
+        super().__init__(model, env_prefix=PREFIX)
+
+    def _load_env_vars(self) -> dict[str, str]:
+        """A variable that holds only spaces is as unset as an empty one."""
+        variables = self._environment.items()
+        return {name.lower(): text.strip() for name, text in variables if text.strip()}

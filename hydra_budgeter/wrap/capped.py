@@ -105,8 +105,7 @@ class Capped(Guarded):
     def _show_cost(self) -> None:
         if (cost := self._guard.run_cost()) != self._shown_cost:
             self._shown_cost = micro_cents, tokens = cost
-            counts = tokens._asdict()
-            self.send(notification("cost", microCents=micro_cents, **counts))
+            self.send(notification("cost", microCents=micro_cents, **tokens._asdict()))
 
 
 def _give_up(reason: str) -> NoReturn:

@@ -16,19 +16,9 @@ from hydra_budgeter.agents.common.environment import environment_of
 from hydra_budgeter.catchup.attribution import LogSource
 from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.effects import Effect
-from hydra_budgeter.core.session.events import (
-    Closed,
-    Created,
-    Described,
-    Event,
-    Loaded,
-    PromptArrived,
-    TurnEnded,
-    TurnFailed,
-    TurnFound,
-    TurnStarted,
-)
+from hydra_budgeter.core.session.events import Closed, Created, Described, Loaded
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.wrap.inspector import Arrival, Passed, encoded
@@ -42,14 +32,15 @@ NEWEST_VERSION = 2
 NAME_SECONDS = 30.0
 
 Opening = type[Created | Loaded | Described]
-Change = Created | Loaded | Described | Closed | TurnStarted | TurnFound | TurnFailed
+TurnChange = events.TurnStarted | events.TurnFound | events.TurnFailed
+Change = Created | Loaded | Described | Closed | TurnChange
 
 
 @dataclass(eq=False)
 class Prompt:
     """A request that can make a model be called, and so has to pass the gate."""
 
-    event: PromptArrived
+    event: events.PromptArrived
     message: Json
     arrival: Arrival
     is_cancelled: bool = False
@@ -96,7 +87,7 @@ class Conversation(ABC):
     async def turn_ended(self, session: SessionKey, result: object) -> None:
         """What is sent from here reaches the client before the result."""
         dialect = agents.dialect_of(self.agent)
-        await self.report(TurnEnded(session, incoming.result_from(result, dialect)))
+        await self.report(events.TurnEnded(session, incoming.result_from(result, dialect)))
 
     async def greeting(self, session: SessionKey) -> Json | None:
         """Gives an update to send after the result that opens a session."""
@@ -123,7 +114,7 @@ class Conversation(ABC):
     async def follow_log(self, session: SessionKey, source: LogSource) -> None:
         await self._guard.follow_log(session, source)
 
-    async def report(self, event: Event) -> None:
+    async def report(self, event: events.Event) -> None:
         for effect in await self._guard.handle(event):
             self.carry_out(effect)
 
@@ -170,7 +161,7 @@ class Conversation(ABC):
         await self._remember(prompt.message, prompt.arrival)
         self.proxy.to_agent.insert(prompt.arrival.line.rstrip(b"\n") + b"\n")
 
-    def _prompt_in(self, message: Json, arrival: Arrival) -> PromptArrived:
+    def _prompt_in(self, message: Json, arrival: Arrival) -> events.PromptArrived:
         method, params = text_at(message, "method"), message.get("params")
         session = text_at(params, "sessionId")
         key = self.sessions[session] = self.sessions.pop(session)
@@ -180,9 +171,9 @@ class Conversation(ABC):
         is_steering = method != methods.PROMPT or not has_own_end
         may_wait = bool(arrival.line) and not is_steering
         is_slash = incoming.is_slash_command(params)
-        return PromptArrived(key, is_steering, is_slash_command=is_slash, may_wait=may_wait)
+        return events.PromptArrived(key, is_steering, is_slash_command=is_slash, may_wait=may_wait)
 
-    def _note_admitted(self, prompt: PromptArrived) -> None:
+    def _note_admitted(self, prompt: events.PromptArrived) -> None:
         if self.version >= 2:
             self.states.admit(prompt.session.id, begins_turn=not prompt.is_steering)
 
@@ -228,7 +219,7 @@ class Conversation(ABC):
         elif update.get("sessionUpdate") == "state_update" and session in self.sessions:
             await self._state_changed(self.sessions[session], update)
         elif session in self.sessions and tells_of_failure(update):
-            await self.changed(TurnFailed(self.sessions[session]))
+            await self.changed(events.TurnFailed(self.sessions[session]))
         elif session in self.sessions:
             await self._note_options(self.sessions[session], update)
         return None
@@ -245,11 +236,8 @@ class Conversation(ABC):
             await self._close_if_due(key.id)
 
     async def _note_options(self, key: SessionKey, body: object, asked_model: str = "") -> None:
-        model, tier, title = (
-            incoming.model_in(body) or asked_model,
-            incoming.tier_in(body),
-            incoming.title_in(body),
-        )
+        model = incoming.model_in(body) or asked_model
+        tier, title = incoming.tier_in(body), incoming.title_in(body)
         if model or tier is not None or title:
             await self.changed(Described(key, SpendLabels(model=model), tier=tier, title=title))
 

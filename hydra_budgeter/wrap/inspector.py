@@ -42,11 +42,6 @@ def encoded(message: Json) -> bytes:
     return json.dumps({"jsonrpc": "2.0", **message}, separators=(",", ":")).encode() + b"\n"
 
 
-def rejection(request_id: object, reason: str) -> bytes:
-    log.warning("%s", reason)
-    return encoded({"id": request_id, "error": {"code": INVALID_REQUEST, "message": reason}})
-
-
 class Inspector:
     """Hands one direction's messages to a handler. `inspect` blocks the relay's thread."""
 
@@ -78,10 +73,11 @@ class Inspector:
         passed: list[object] = []
         for item, verdict in zip(items, verdicts, strict=True):
             passed += [item] if verdict is None else verdict
-        if not is_batch and frame.detail is Detail.WHOLE:
-            return b"".join(line if each is frame.body else _as_line(each) for each in passed)
         if frame.detail is not Detail.WHOLE:
             return self._without_editing(line, passed)
+        if not is_batch:
+            messages = verdicts[0] or []
+            return b"".join(line if each is frame.body else encoded(each) for each in messages)
         return json.dumps(passed, separators=(",", ":")).encode() + b"\n" if passed else b""
 
     def _without_editing(self, line: bytes, passed: list[object]) -> bytes:
@@ -152,9 +148,6 @@ class ClientInspector(Inspector):
         return b""
 
     def _reject(self, message: object, reason: str) -> None:
-        self._to_client(rejection(member(message, "id"), reason))
-
-
-def _as_line(message: object) -> bytes:
-    assert isinstance(message, dict)
-    return encoded(message)
+        log.warning("%s", reason)
+        error = {"code": INVALID_REQUEST, "message": reason}
+        self._to_client(encoded({"id": member(message, "id"), "error": error}))
