@@ -4,7 +4,7 @@ import io
 import os
 import sys
 from importlib import import_module
-from typing import Annotated, NoReturn
+from typing import NoReturn
 
 import typer
 
@@ -89,12 +89,9 @@ def _show_version(is_asked: bool) -> None:
 
 
 def _top(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", "-v", callback=_show_version, is_eager=True, help="Print the version."
-        ),
-    ] = False,
+    version: bool = typer.Option(
+        False, "--version", "-v", callback=_show_version, is_eager=True, help="Print the version."
+    ),
 ) -> None:
     """A spending guard for coding agents.
 

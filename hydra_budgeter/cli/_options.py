@@ -1,7 +1,7 @@
 """The options that several commands share, and the checks of their values."""
 
 import os
-from typing import Annotated
+from typing import Any
 
 import typer
 
@@ -10,49 +10,35 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import HYDRAS_AGENT
 
 
-def text_option(flag: str, metavar: str, help: str) -> object:
-    return typer.Option(flag, metavar=metavar, help=help, show_default=False)
+def text_option(flag: str, metavar: str, help: str, default: str | None = None) -> Any:
+    return typer.Option(default, flag, metavar=metavar, help=help, show_default=False)
 
 
-def switch(flags: str, help: str) -> object:
-    return typer.Option(flags, help=help, show_default=False)
+def switch(flags: str, help: str, default: bool | None = False) -> Any:
+    return typer.Option(default, flags, help=help, show_default=False)
 
 
-Since = Annotated[
-    str | None,
-    text_option(
-        "--since",
-        "WHEN",
-        "24h, 7d, 2w, 6m, 1y, today, yesterday, this-week, last-week, this-month, last-month, or "
-        "an ISO date or time.",
-    ),
-]
-Until = Annotated[
-    str | None, text_option("--until", "WHEN", "The same. A day, week or month is included whole.")
-]
-Session = Annotated[
-    str | None, text_option("--session", "ID", "Only this session: its id, or a unique part of it.")
-]
-Folder = Annotated[
-    str | None, text_option("--dir", "PATH", "Only this folder, those under it, and its worktrees.")
-]
-Zone = Annotated[
-    str | None, text_option("--tz", "ZONE", "Default: the TIMEZONE setting, else this machine's.")
-]
-AsJson = Annotated[bool, switch("--json", "For programs.")]
-Force = Annotated[bool, switch("--force", "Needed inside an agent's session.")]
-SessionId = Annotated[
-    str,
-    text_option(
-        "--session", "ID", "For a budget with PER: only the account that this session spends from."
-    ),
-]
-Member = Annotated[
-    str | None,
-    text_option(
-        "--member", "NAME", "For a team's budget with PER=member: only this member's account."
-    ),
-]
+SINCE = text_option(
+    "--since",
+    "WHEN",
+    "24h, 7d, 2w, 6m, 1y, today, yesterday, this-week, last-week, this-month, last-month, or "
+    "an ISO date or time.",
+)
+UNTIL = text_option("--until", "WHEN", "The same. A day, week or month is included whole.")
+SESSION = text_option("--session", "ID", "Only this session: its id, or a unique part of it.")
+FOLDER = text_option("--dir", "PATH", "Only this folder, those under it, and its worktrees.")
+ZONE = text_option("--tz", "ZONE", "Default: the TIMEZONE setting, else this machine's.")
+AS_JSON = switch("--json", "For programs.")
+FORCE = switch("--force", "Needed inside an agent's session.")
+SESSION_ID = text_option(
+    "--session",
+    "ID",
+    "For a budget with PER: only the account that this session spends from.",
+    default="",
+)
+MEMBER = text_option(
+    "--member", "NAME", "For a team's budget with PER=member: only this member's account."
+)
 
 
 def non_empty(flag: str, text: str | None) -> str | None:

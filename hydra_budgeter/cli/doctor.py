@@ -1,5 +1,3 @@
-from typing import Annotated
-
 import typer
 
 from hydra_budgeter.cli._home import priced_home
@@ -7,10 +5,8 @@ from hydra_budgeter.cli._options import switch
 
 
 def command(
-    alert: Annotated[bool, switch("--alert", "Also send a test alert.")] = False,
-    verbose: Annotated[
-        bool, switch("--verbose", "Also say what no guard under hydra can stop.")
-    ] = False,
+    alert: bool = switch("--alert", "Also send a test alert."),
+    verbose: bool = switch("--verbose", "Also say what no guard under hydra can stop."),
 ) -> None:
     """Say what is protected in this folder, and how; exits 1 if a check fails."""
     from hydra_budgeter.doctor.examination import examine

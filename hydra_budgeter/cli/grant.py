@@ -1,5 +1,3 @@
-from typing import Annotated
-
 import typer
 
 from hydra_budgeter.cli import _options as options
@@ -8,19 +6,18 @@ from hydra_budgeter.cli._options import switch, text_option
 
 
 def command(
-    amount: Annotated[
-        str | None, typer.Argument(help="How much to add, such as 5, or 10% for a quota.")
-    ] = None,
-    budget: Annotated[
-        str, text_option("--budget", "NAME", "Default: the one that is refusing now.")
-    ] = "",
-    session: options.SessionId = "",
-    member: options.Member = None,
-    revoke: Annotated[
-        bool,
-        switch("--revoke", "Take grants back, and leave the spend. Default: all local budgets'."),
-    ] = False,
-    force: options.Force = False,
+    amount: str | None = typer.Argument(
+        None, help="How much to add, such as 5, or 10% for a quota."
+    ),
+    budget: str = text_option(
+        "--budget", "NAME", "Default: the one that is refusing now.", default=""
+    ),
+    session: str = options.SESSION_ID,
+    member: str | None = options.MEMBER,
+    revoke: bool = switch(
+        "--revoke", "Take grants back, and leave the spend. Default: all local budgets'."
+    ),
+    force: bool = options.FORCE,
 ) -> None:
     """Raise a hard limit until its period ends or it is reset."""
     from hydra_budgeter.commands.orders import Order

@@ -1,5 +1,4 @@
 import os
-from typing import Annotated
 
 import typer
 
@@ -15,12 +14,10 @@ _NAMES = ", ".join(agents.names())
 
 
 def command(
-    agent: Annotated[
-        str, typer.Argument(metavar="AGENT", show_default=False, help=f"{_NAMES}.")
-    ] = "",
-    home: Annotated[
-        str, text_option("--home", "FOLDER", "Stands in for an unset HYDRA_ACP_HOME.")
-    ] = "",
+    agent: str = typer.Argument("", metavar="AGENT", show_default=False, help=f"{_NAMES}."),
+    home: str = text_option(
+        "--home", "FOLDER", "Stands in for an unset HYDRA_ACP_HOME.", default=""
+    ),
 ) -> None:
     """Answer one of an agent's hooks; the agent runs this itself.
 

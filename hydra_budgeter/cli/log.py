@@ -1,5 +1,4 @@
 import json
-from typing import Annotated
 
 import typer
 
@@ -13,24 +12,21 @@ FOUND, IN_DOUBT = 1, 3
 
 
 def command(
-    since: options.Since = None,
-    until: options.Until = None,
-    kinds: Annotated[
-        list[str] | None,
-        text_option(
-            "--kind",
-            "KIND",
-            "warning (which is soft and hard), wait, refusal, cutoff, grant, reset, notice, edit, "
-            "recovery, publish, offline or online. Repeat it for several.",
-        ),
-    ] = None,
-    session: options.Session = None,
-    folder: options.Folder = None,
-    zone: options.Zone = None,
-    as_json: options.AsJson = False,
-    check: Annotated[
-        bool, switch("--check", "Exit 1 if any event matches, else 3 if the log may lack some.")
-    ] = False,
+    since: str | None = options.SINCE,
+    until: str | None = options.UNTIL,
+    kinds: list[str] | None = text_option(
+        "--kind",
+        "KIND",
+        "warning (which is soft and hard), wait, refusal, cutoff, grant, reset, notice, edit, "
+        "recovery, publish, offline or online. Repeat it for several.",
+    ),
+    session: str | None = options.SESSION,
+    folder: str | None = options.FOLDER,
+    zone: str | None = options.ZONE,
+    as_json: bool = options.AS_JSON,
+    check: bool = switch(
+        "--check", "Exit 1 if any event matches, else 3 if the log may lack some."
+    ),
 ) -> None:
     """List every warning, wait, refusal, cut-off, grant and reset."""
     from hydra_budgeter.core.budgets.rules import Selection

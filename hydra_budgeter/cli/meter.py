@@ -4,7 +4,7 @@ from hydra_budgeter.home import Home
 CONTEXT = wrap.CONTEXT
 
 
-def command(agent: wrap.Agent) -> None:
+def command(agent: list[str] = wrap.AGENT) -> None:
     """Add a running cost to an ACP agent that reports none.
 
     Put it before that agent's command in hydra's config, for hydra and its clients to show the

@@ -1,5 +1,3 @@
-from typing import Annotated
-
 import typer
 
 from hydra_budgeter.cli._home import correct_prices, rules_here
@@ -12,13 +10,9 @@ _LOCK_SECONDS = 10
 
 
 def command(
-    model: Annotated[str | None, typer.Argument(help="As the agent spells it.")] = None,
-    update: Annotated[
-        bool, switch("--update", "Download the current price list, and keep it.")
-    ] = False,
-    url: Annotated[
-        str | None, text_option("--url", "URL", "Where --update gets the list from.")
-    ] = None,
+    model: str | None = typer.Argument(None, help="As the agent spells it."),
+    update: bool = switch("--update", "Download the current price list, and keep it."),
+    url: str | None = text_option("--url", "URL", "Where --update gets the list from."),
 ) -> None:
     """Show the rates that a model is priced at, or update the price list."""
     if url is not None and not update:

@@ -1,5 +1,3 @@
-from typing import Annotated
-
 import typer
 
 from hydra_budgeter.cli import _options as options
@@ -8,13 +6,12 @@ from hydra_budgeter.core.errors import UserError
 
 
 def command(
-    name: Annotated[
-        str | None,
-        typer.Argument(help="The budget to clear. Default: all local ones, with their grants."),
-    ] = None,
-    session: options.SessionId = "",
-    member: options.Member = None,
-    force: options.Force = False,
+    name: str | None = typer.Argument(
+        None, help="The budget to clear. Default: all local ones, with their grants."
+    ),
+    session: str = options.SESSION_ID,
+    member: str | None = options.MEMBER,
+    force: bool = options.FORCE,
 ) -> None:
     """Clear the spend counted so far."""
     from hydra_budgeter.commands.orders import Order

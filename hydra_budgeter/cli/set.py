@@ -1,8 +1,6 @@
-from typing import Annotated
-
 import typer
 
-from hydra_budgeter.cli._options import Force, check_guard_rail, text_option
+from hydra_budgeter.cli._options import FORCE, check_guard_rail, text_option
 from hydra_budgeter.home import Home
 
 # This makes a value such as -5 an error about the amount, and not an unknown flag.
@@ -10,12 +8,10 @@ CONTEXT = {"ignore_unknown_options": True}
 
 
 def command(
-    key: Annotated[str, typer.Argument(help="A setting, such as hard, period or wait.")],
-    value: Annotated[str, typer.Argument(help="As the file would have it. '' unsets the key.")],
-    budget: Annotated[
-        str, text_option("--budget", "NAME", "A section. Default: the top level.")
-    ] = "",
-    force: Force = False,
+    key: str = typer.Argument(help="A setting, such as hard, period or wait."),
+    value: str = typer.Argument(help="As the file would have it. '' unsets the key."),
+    budget: str = text_option("--budget", "NAME", "A section. Default: the top level.", default=""),
+    force: bool = FORCE,
 ) -> None:
     """Change one setting in budgeter.conf, and keep the rest as it is."""
     from hydra_budgeter.commands.setting import set_keys

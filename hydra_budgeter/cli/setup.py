@@ -1,29 +1,22 @@
-from typing import Annotated
-
 import typer
 
 from hydra_budgeter.cli._home import settled_home
-from hydra_budgeter.cli._options import Force, check_guard_rail, listed_agents, switch, text_option
+from hydra_budgeter.cli._options import FORCE, check_guard_rail, listed_agents, switch, text_option
 from hydra_budgeter.home import Home
 
 
 def command(
-    soft: Annotated[
-        str | None, text_option("--soft", "N", "The soft limit. In a new file: 80% of --hard.")
-    ] = None,
-    hard: Annotated[
-        str | None, text_option("--hard", "N", "The hard limit. In a new file: 10.")
-    ] = None,
-    period: Annotated[
-        str | None,
-        text_option("--period", "WORD", "hour, day, week, month or none. In a new file: day."),
-    ] = None,
-    is_for_terminal: Annotated[
-        bool, switch("--terminal", f"In place of hydra: hooks for {listed_agents()} in a terminal.")
-    ] = False,
-    dry_run: Annotated[bool, switch("--dry-run", "Say what would change.")] = False,
-    remove: Annotated[bool, switch("--remove", "Unregister. Settings and spend are kept.")] = False,
-    force: Force = False,
+    soft: str | None = text_option("--soft", "N", "The soft limit. In a new file: 80% of --hard."),
+    hard: str | None = text_option("--hard", "N", "The hard limit. In a new file: 10."),
+    period: str | None = text_option(
+        "--period", "WORD", "hour, day, week, month or none. In a new file: day."
+    ),
+    is_for_terminal: bool = switch(
+        "--terminal", f"In place of hydra: hooks for {listed_agents()} in a terminal."
+    ),
+    dry_run: bool = switch("--dry-run", "Say what would change."),
+    remove: bool = switch("--remove", "Unregister. Settings and spend are kept."),
+    force: bool = FORCE,
 ) -> None:
     """Register the guard with hydra or your agents.
 

@@ -1,10 +1,9 @@
 import json
-from typing import Annotated
 
 import typer
 
 from hydra_budgeter.cli._home import priced_home
-from hydra_budgeter.cli._options import AsJson, switch
+from hydra_budgeter.cli._options import AS_JSON, switch
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home
 
@@ -12,14 +11,10 @@ AT_LIMIT, UNGUARDED = 1, 3
 
 
 def command(
-    as_json: AsJson = False,
-    line: Annotated[bool, switch("--line", "One line, for tmux or a prompt.")] = False,
-    check: Annotated[
-        bool, switch("--check", "Exit 1 at a hard limit, 3 if no guard is working.")
-    ] = False,
-    is_watched: Annotated[
-        bool, switch("--watch", "A live view, with each running turn. Ctrl-C ends it.")
-    ] = False,
+    as_json: bool = AS_JSON,
+    line: bool = switch("--line", "One line, for tmux or a prompt."),
+    check: bool = switch("--check", "Exit 1 at a hard limit, 3 if no guard is working."),
+    is_watched: bool = switch("--watch", "A live view, with each running turn. Ctrl-C ends it."),
 ) -> None:
     """Show each budget, the guard and recent events."""
     from hydra_budgeter.report import status_forms

@@ -1,9 +1,8 @@
 import json
-from typing import Annotated
 
 import typer
 
-from hydra_budgeter.cli._options import AsJson, Force, check_guard_rail, switch
+from hydra_budgeter.cli._options import AS_JSON, FORCE, check_guard_rail, switch
 from hydra_budgeter.home import Home
 
 GROUP = typer.Typer(help="Publish and show a team's policy.", rich_markup_mode=None)
@@ -11,11 +10,11 @@ GROUP = typer.Typer(help="Publish and show a team's policy.", rich_markup_mode=N
 
 @GROUP.command()
 def publish(
-    is_dry: Annotated[bool, switch("--dry-run", "Only show what would change.")] = False,
-    withdraws: Annotated[
-        bool, switch("--withdraw", "End the policy. Each member then goes by its own file.")
-    ] = False,
-    force: Force = False,
+    is_dry: bool = switch("--dry-run", "Only show what would change."),
+    withdraws: bool = switch(
+        "--withdraw", "End the policy. Each member then goes by its own file."
+    ),
+    force: bool = FORCE,
 ) -> None:
     """Make this file's shared budgets every member's.
 
@@ -33,7 +32,7 @@ def publish(
 
 
 @GROUP.command()
-def show(as_json: AsJson = False) -> None:
+def show(as_json: bool = AS_JSON) -> None:
     """List the policy and the members.
 
     It says who published the policy and when, and each member's version and last contact.

@@ -4,7 +4,6 @@ import shutil
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated
 
 import typer
 
@@ -19,77 +18,60 @@ Globs = list[str] | None
 
 
 def command(
-    since: options.Since = None,
-    until: options.Until = None,
-    month: Annotated[
-        str | None, text_option("--month", "MONTH", "One calendar month, such as 2026-11.")
-    ] = None,
-    bucket: Annotated[
-        str | None,
-        text_option(
-            "--bucket",
-            "SIZE",
-            "hour, day, week or month. Without --since: the last 24 hours, 30 days, 6 months "
-            "or 2 years.",
-        ),
-    ] = None,
-    by: Annotated[
-        list[str] | None,
-        text_option(
-            "--by",
-            "WHAT",
-            "Group by dir, project, branch, session, turn, subagent, model, agent or source. "
-            "With --team: member, project, model or agent. Repeat it for a group of each "
-            "combination.",
-        ),
-    ] = None,
-    is_of_team: Annotated[
-        bool, switch("--team", "All the members' spend, from the team's server, in whole days.")
-    ] = False,
-    depth: Annotated[
-        str, text_option("--depth", "N", "With --by dir: folders below $HOME or --dir. Default: 1.")
-    ] = "1",
-    folder: options.Folder = None,
-    session: options.Session = None,
-    agents: Annotated[Globs, text_option("--agent", "GLOB", "Only these agents.")] = None,
-    models: Annotated[Globs, text_option("--model", "GLOB", "Only these models.")] = None,
-    projects: Annotated[
-        Globs, text_option("--project", "GLOB", "Only these git repositories, such as '*/acme/*'.")
-    ] = None,
-    interactive: Annotated[
-        bool | None, switch("--interactive/--no-interactive", "Only one kind of session.")
-    ] = None,
-    host: Annotated[
-        str,
-        text_option(
-            "--host", "NAME", "local (the default) leaves out imported spend; all; or a machine."
-        ),
-    ] = "local",
-    minimum: Annotated[
-        str, text_option("--min", "N", "Only sessions above N, in the metric.")
-    ] = "0",
-    metric: Annotated[
-        str,
-        text_option(
-            "--metric",
-            "WHAT",
-            "cost (the default) or tokens, which here are each session's context size and not "
-            "billed tokens.",
-        ),
-    ] = "cost",
-    histogram: Annotated[
-        bool | None,
-        switch("--histogram/--no-histogram", "Bars. Default: for buckets on a terminal."),
-    ] = None,
-    zone: options.Zone = None,
-    currency: Annotated[
-        str | None, text_option("--currency", "CODE", "Default: the CURRENCY setting.")
-    ] = None,
-    as_json: options.AsJson = False,
-    as_csv: Annotated[bool, switch("--csv", "For spreadsheets.")] = False,
-    html: Annotated[
-        str | None, text_option("--html", "FILE", "Write one page to send on; - is stdout.")
-    ] = None,
+    since: str | None = options.SINCE,
+    until: str | None = options.UNTIL,
+    month: str | None = text_option("--month", "MONTH", "One calendar month, such as 2026-11."),
+    bucket: str | None = text_option(
+        "--bucket",
+        "SIZE",
+        "hour, day, week or month. Without --since: the last 24 hours, 30 days, 6 months "
+        "or 2 years.",
+    ),
+    by: list[str] | None = text_option(
+        "--by",
+        "WHAT",
+        "Group by dir, project, branch, session, turn, subagent, model, agent or source. "
+        "With --team: member, project, model or agent. Repeat it for a group of each "
+        "combination.",
+    ),
+    is_of_team: bool = switch(
+        "--team", "All the members' spend, from the team's server, in whole days."
+    ),
+    depth: str = text_option(
+        "--depth", "N", "With --by dir: folders below $HOME or --dir. Default: 1.", default="1"
+    ),
+    folder: str | None = options.FOLDER,
+    session: str | None = options.SESSION,
+    agents: Globs = text_option("--agent", "GLOB", "Only these agents."),
+    models: Globs = text_option("--model", "GLOB", "Only these models."),
+    projects: Globs = text_option(
+        "--project", "GLOB", "Only these git repositories, such as '*/acme/*'."
+    ),
+    interactive: bool | None = switch(
+        "--interactive/--no-interactive", "Only one kind of session.", default=None
+    ),
+    host: str = text_option(
+        "--host",
+        "NAME",
+        "local (the default) leaves out imported spend; all; or a machine.",
+        default="local",
+    ),
+    minimum: str = text_option("--min", "N", "Only sessions above N, in the metric.", default="0"),
+    metric: str = text_option(
+        "--metric",
+        "WHAT",
+        "cost (the default) or tokens, which here are each session's context size and not "
+        "billed tokens.",
+        default="cost",
+    ),
+    histogram: bool | None = switch(
+        "--histogram/--no-histogram", "Bars. Default: for buckets on a terminal.", default=None
+    ),
+    zone: str | None = options.ZONE,
+    currency: str | None = text_option("--currency", "CODE", "Default: the CURRENCY setting."),
+    as_json: bool = options.AS_JSON,
+    as_csv: bool = switch("--csv", "For spreadsheets."),
+    html: str | None = text_option("--html", "FILE", "Write one page to send on; - is stdout."),
 ) -> None:
     """Report where the money went (alias: cost).
 

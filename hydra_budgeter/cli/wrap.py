@@ -1,5 +1,3 @@
-from typing import Annotated
-
 import typer
 
 from hydra_budgeter.cli._options import switch, text_option
@@ -7,25 +5,18 @@ from hydra_budgeter.core.errors import checked
 from hydra_budgeter.home import WRAPPED_AGENT, Home
 
 CONTEXT = {"allow_interspersed_args": False}
-Agent = Annotated[
-    list[str], typer.Argument(metavar="-- AGENT…", help="The agent's own command line.")
-]
+AGENT = typer.Argument(metavar="-- AGENT…", help="The agent's own command line.")
 
 
 def command(
-    agent: Agent,
-    max_cost: Annotated[
-        str | None,
-        text_option(
-            "--max-cost",
-            "N",
-            "End this run, with exit code 77, once it has spent N. A session whose spend "
-            "can't be counted is refused.",
-        ),
-    ] = None,
-    check: Annotated[
-        bool, switch("--check", "Exit 77 if any prompt was refused or cut off.")
-    ] = False,
+    agent: list[str] = AGENT,
+    max_cost: str | None = text_option(
+        "--max-cost",
+        "N",
+        "End this run, with exit code 77, once it has spent N. A session whose spend "
+        "can't be counted is refused.",
+    ),
+    check: bool = switch("--check", "Exit 77 if any prompt was refused or cut off."),
 ) -> None:
     """Put the budgets in front of an ACP agent, without hydra.
 

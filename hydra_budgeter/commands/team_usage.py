@@ -12,6 +12,7 @@ from hydra_budgeter.report.pieces import Remark
 from hydra_budgeter.report.query import TEAM_GROUPINGS, Query, in_whole_days
 from hydra_budgeter.report.totals import Report
 from hydra_budgeter.settings import values
+from hydra_budgeter.team.server import Server
 
 
 class TeamSource:
@@ -19,15 +20,20 @@ class TeamSource:
 
     def __init__(self, home: Home, remark: Remark) -> None:
         self._home, self._remark = home, remark
-        self._basis = basis = team_access.with_server(home, team_spend.basis_on)
-        self.now_ms, self.currency, self.zone = basis.now_ms, basis.currency, basis.zone
+        self.now_ms, self.currency, self.zone = 0, "", ""
+        """The server's time, and the currency and zone of the team's policy, if it has one."""
+        team_access.with_server(home, self._read_policy)
+
+    async def _read_policy(self, server: Server) -> None:
+        policy, self.now_ms = await server.policy(), await server.now_ms()
+        if not (policy and policy.budgets):
+            return
+        self.zone = policy.zone
         # Checked here, as a bad value would later be blamed on a flag that nobody has typed.
-        if basis.currency:
-            self.currency = checked(
-                "The policy's CURRENCY", lambda: values.currency(basis.currency)
-            )
-        if basis.zone:
-            checked("The policy's TIMEZONE", lambda: values.zone(basis.zone))
+        if code := policy.currency:
+            self.currency = checked("The policy's CURRENCY", lambda: values.currency(code))
+        if self.zone:
+            checked("The policy's TIMEZONE", lambda: values.zone(self.zone))
 
     def checked(self, query: Query, teams_zone: tzinfo) -> Query:
         """Rounds the query to whole days, and rejects what the server can't answer."""
@@ -60,5 +66,5 @@ class TeamSource:
         if has_spend and (failure := team_access.catch_up(home)):
             self._remark(f"This machine's latest spend may be missing: {failure}.")
         return team_access.with_server(
-            home, lambda server: team_spend.answer(server, queries, self._basis, self._remark)
+            home, lambda server: team_spend.answer(server, queries, self.now_ms, self._remark)
         )

@@ -26,12 +26,13 @@ Heard = Callable[[str, dict[str, Any]], None]
 Policy = Callable[[Any, list[Any]], object]
 
 
-class _Client:
+class Client:
     """What the agent may call. It offers no files and no terminal."""
 
     def __init__(
         self, heard: Heard, policy: Policy | None, failed: Callable[[Exception], None]
     ) -> None:
+        """`failed` gets what the policy raises."""
         self._heard, self._policy, self._failed = heard, policy, failed
         self.session_id = ""
         self.texts: list[str] = []
@@ -70,22 +71,15 @@ class _Client:
 class AgentProcess:
     """Has one session. Its methods raise AgentError for whatever goes wrong with the agent."""
 
-    def __init__(self, process: asyncio.subprocess.Process, client: _Client) -> None:
+    def __init__(self, process: asyncio.subprocess.Process, client: Client) -> None:
         self._process, self._client = process, client
         self._agent = acp.connect_to_agent(client, process.stdin, process.stdout)  # type: ignore[arg-type]
         self._ending: asyncio.Task[None] | None = None
 
     @classmethod
     async def spawn(
-        cls,
-        arguments: Sequence[str],
-        cwd: str,
-        environment: Mapping[str, str],
-        heard: Heard,
-        policy: Policy | None,
-        failed: Callable[[Exception], None],
+        cls, arguments: Sequence[str], cwd: str, environment: Mapping[str, str], client: Client
     ) -> Self:
-        """`failed` gets what the policy raises."""
         command = sys.executable, "-P", "-m", "hydra_budgeter.wrap.capped", *arguments
         pipe = asyncio.subprocess.PIPE
         for_agent = json.dumps({name: os.fspath(value) for name, value in environment.items()})
@@ -101,7 +95,7 @@ class AgentProcess:
             )
         except OSError as error:
             raise AgentError(f"Can't start the agent in {cwd}: {error.strerror}.") from None
-        return cls(process, _Client(heard, policy, failed))
+        return cls(process, client)
 
     @property
     def is_usable(self) -> bool:

@@ -135,18 +135,14 @@ class AgentSession:
 
         # The protocol's models take most of a second to import, and must not stall the loop.
         await asyncio.to_thread(import_module, "hydra_budgeter.library.agent_process")
-        from hydra_budgeter.library.agent_process import AgentProcess
+        from hydra_budgeter.library.agent_process import AgentProcess, Client
 
         self._tracker.start_process()
         left = self._tracker.left_micro_cents
         terms = "none" if left is None else str(left), "budgets" if self._uses_budgets else "alone"
+        client = Client(self._heard, self._policy, self._fail)
         process = self._process = await AgentProcess.spawn(
-            [*terms, *self._command],
-            self._cwd,
-            self._environment,
-            self._heard,
-            self._policy,
-            self._fail,
+            [*terms, *self._command], self._cwd, self._environment, client
         )
         await process.open_session(self._cwd)
         return process

@@ -39,9 +39,8 @@ def events(home: Home, search: Search, remark: Remark) -> list[Event]:
         session_id = part and one_session(home, part, session_ids(database, part))
         # A state file that no guard has taken in yet implies some that are in no table.
         implied = [row for row in ledger.unwritten.values() if isinstance(row, Incident)]
-        incidents = dict.fromkeys(
-            [*reversed([*database.incidents(search.window.start_ms)]), *implied]
-        )
+        newest_first = list(database.incidents(search.window.start_ms))
+        incidents = dict.fromkeys([*reversed(newest_first), *implied])
         chosen = (
             each
             for each in incidents

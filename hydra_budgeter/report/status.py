@@ -203,15 +203,12 @@ def _events(home: Home, database: Database) -> list[tuple[Event, Repeats]]:
 
 
 def _turns(home: Home, ledger: Ledger, database: Database) -> list[RunningTurn]:
-    turns = [
-        RunningTurn(
-            running,
-            named(home, database, running.session).title,
-            spend.subagents_of_turn(database, running.turn, running.began_ms),
-        )
-        for running in ledger.running_nearby
-        if running.turn
-    ]
+    turns = []
+    for running in ledger.running_nearby:
+        if running.turn:
+            subagents = spend.subagents_of_turn(database, running.turn, running.began_ms)
+            title = named(home, database, running.session).title
+            turns.append(RunningTurn(running, title, subagents))
     return sorted(turns, key=lambda turn: (-turn.running.turn_micro_cents, turn.running.began_ms))
 
 
@@ -268,11 +265,8 @@ def _faults_among(runs: list[Run], agents: str) -> list[Message]:
 def _future_spend(ledger_sync: LedgerSync) -> list[Message]:
     """Explains spend that is dated in the future, which counts in every period until its date."""
     ledger = ledger_sync.ledger
-    timed = [
-        accounts
-        for accounts in ledger.budgets.values()
-        if accounts.budget.period or accounts.budget.rolling_ms
-    ]
+    budgets = ledger.budgets.values()
+    timed = [each for each in budgets if each.budget.period or each.budget.rolling_ms]
     if not timed:
         return []
     reset_number = min(ledger.facts.last_reset(accounts.key).reset_number for accounts in timed)

@@ -79,14 +79,13 @@ def as_text(status: Status) -> str:
     for standing in status.budgets:
         account = standing.account
         lines += ["", f"{account.budget.name:{width}}  {bar(account)}  {figures(account, rules)}"]
-        lines += [f"{'':{width}}  {detail}" for detail in _details(standing, rules)]
-        for agent in map(clipped, status.unbound.get(account.budget.name, ())):
-            lines.append(f"{'':{width}}    {agent}: reports no quota, so it is not bound")
+        details = _details(standing, rules)
+        for agent in status.unbound.get(account.budget.name, ()):
+            details.append(f"  {clipped(agent)}: reports no quota, so it is not bound")
         if account.budget.is_shared:
             parts = status.team.members.get(account.budget.name, {})
-            lines += [
-                f"{'':{width}}  {detail}" for detail in _members(account.budget, parts, rules)
-            ]
+            details += _members(account.budget, parts, rules)
+        lines += [f"{'':{width}}  {detail}" for detail in details]
     if status.waiting:
         lines += ["", "Waiting prompts:", *(f"  {line}" for line in waiting_lines(status))]
     if status.agents:
@@ -144,9 +143,8 @@ def _waiting_json(waiting: WaitingPrompt) -> dict[str, object]:
 def _members(budget: Budget, parts: dict[str, int], rules: Rules) -> list[str]:
     currency = budget.unit(rules.currency)
     total = f", {spell(sum(parts.values()), currency)} in all:" if parts else ""
-    lines = [
-        f"{'in the policy of' if budget.is_of_policy else 'shared by'} team {rules.team}{total}"
-    ]
+    relation = "in the policy of" if budget.is_of_policy else "shared by"
+    lines = [f"{relation} team {rules.team}{total}"]
     for member, spent in list(parts.items())[:SHOWN_MEMBERS]:
         lines.append(f"  {clipped(member)}: {spell(spent, currency)}")
     if len(parts) > SHOWN_MEMBERS:
@@ -236,9 +234,8 @@ def _details(standing: Standing, rules: Rules) -> list[str]:
     if standing.burn_micro_cents_per_hour:
         timing = f"{spell(standing.burn_micro_cents_per_hour, currency)} an hour"
         if standing.limit_at_ms and standing.forecast_micro_cents is not None:
-            timing += (
-                f", which reaches the limit at {limit_wording.moment(standing.limit_at_ms, rules)}"
-            )
+            when = limit_wording.moment(standing.limit_at_ms, rules)
+            timing += f", which reaches the limit at {when}"
         details.append(timing)
     for each in () if budget.scope.is_per_member else standing.fullest:
         turns = f", {each.turns} turn(s)" if budget.turns is not None else ""

@@ -55,10 +55,8 @@ def as_text(overview: Overview, zone: tzinfo) -> str:
             lines += [f"  {_spelled(_top_of(policy))}"]
             lines += [f"  [{name}] {_spelled(terms)}" for name, terms in policy.budgets.items()]
     width = max(len(clipped(name, 64)) for name in ("Member", *(each.member for each in members)))
-    lines += [
-        "",
-        f"{'Member':{width}}  Version  Last contact" if members else "No member is known.",
-    ]
+    heading = f"{'Member':{width}}  Version  Last contact" if members else "No member is known."
+    lines += ["", heading]
     for member, version, seen_ms in members:
         ago = duration(max(0, overview.now_ms - seen_ms))
         contact = f"{moment(seen_ms)} ({ago} ago)"

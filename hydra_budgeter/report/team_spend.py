@@ -4,7 +4,6 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import date, timedelta, tzinfo
-from typing import NamedTuple
 
 from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.core.periods import local, midnight
@@ -17,28 +16,12 @@ from hydra_budgeter.team.server import Copy, Server
 _DAYS_AT_ONCE = 20
 
 
-class Basis(NamedTuple):
-    """The server's time, and the policy's currency and zone, which a team's report goes by."""
-
-    now_ms: int
-    currency: str = ""
-    zone: str = ""
-    """The currency and the zone are empty if the team has no policy."""
-
-
-async def basis_on(server: Server) -> Basis:
-    policy, now_ms = await server.policy(), await server.now_ms()
-    if policy and policy.budgets:
-        return Basis(now_ms, policy.currency, policy.zone)
-    return Basis(now_ms)
-
-
 async def answer(
-    server: Server, queries: Sequence[Query], basis: Basis, remark: Remark
+    server: Server, queries: Sequence[Query], now_ms: int, remark: Remark
 ) -> list[Report]:
     """Answers queries that differ only in their groups and buckets, and reads the data once."""
     query, sessions = queries[0], defaultdict[str, list[Piece]](list)
-    days = list(_days(query, basis.now_ms, remark))
+    days = list(_days(query, now_ms, remark))
     copies = await server.copies()
     for start in range(0, len(days), _DAYS_AT_ONCE):
         some = days[start : start + _DAYS_AT_ONCE]

@@ -181,9 +181,8 @@ def answer(home: Home, queries: Sequence[Query], remark: Remark) -> list[Report]
 
     def with_ledger(database: "Database", ledger: "Ledger") -> list[Report]:
         part = finest.session
-        query = finest._replace(
-            session=part and one_session(home, part, session_ids(database, part))
-        )
+        session = part and one_session(home, part, session_ids(database, part))
+        query = finest._replace(session=session)
         return add_up(query, LedgerSpend(database, ledger, query))
 
     return look_up(home, remark, with_ledger)

@@ -67,11 +67,8 @@ def view(status: Status, at_ms: int, columns: int, lines: int) -> RenderableType
     else:
         parts.append(Text("No turn is running.", "dim"))
     if status.waiting:
-        parts += [
-            "",
-            Text("Waiting prompts", "bold"),
-            *map(_one_line, status_forms.waiting_lines(status)),
-        ]
+        parts += ["", Text("Waiting prompts", "bold")]
+        parts += map(_one_line, status_forms.waiting_lines(status))
     if status.events:
         parts += ["", Text("Recent events", "bold")]
     for event, repeats in reversed(status.events[-SHOWN_EVENTS:]):
