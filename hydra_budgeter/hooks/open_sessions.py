@@ -20,7 +20,7 @@ IDLE_SECONDS = 600.0
 """A session without a hook or a turn for this long is let go. Its next hook opens it again."""
 _REST_SECONDS = 5.0
 """Longer than a prompt takes to be judged."""
-_IDLE_LOOK_SECONDS = 3.0
+_IDLE_LOOK_SECONDS = 5.0
 """How often a session without a turn is looked at. It holds no money, so there is no hurry."""
 _TOOL_MS = 60_000
 """A session's first hook may be in the middle of a turn. Its call counts if it is this recent."""

@@ -19,7 +19,8 @@ from hydra_budgeter.hooks.hooked import Hooked
 
 LINGER_SECONDS = 5.0
 """How long it stays without a session, for a script's next agent and for a log's last rows."""
-_LOOK_SECONDS = 0.5
+_LOOK_SECONDS = 1.0
+_ANSWER_SECONDS = 0.05
 _REQUEST_SECONDS = 5.0
 _MAX_REQUEST_BYTES = 16 * 2**20
 _HEARTBEAT_SECONDS = 1.0
@@ -32,35 +33,36 @@ class Server:
         self._hooked, self._path, self._inode = hooked, path, inode
         self._started = asyncio.Event()
         self._asking, self._needed_at = 0, time.monotonic()
-        self._is_told_to_end = False
+        self._told_to_end = asyncio.Event()
 
     async def serve(self, listener: socket.socket) -> None:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-            asyncio.get_running_loop().add_signal_handler(number, self._end)
+            asyncio.get_running_loop().add_signal_handler(number, self._told_to_end.set)
         server = await asyncio.start_unix_server(
             self._answer, sock=listener, limit=_MAX_REQUEST_BYTES
         )
         await self._hooked.start()
         self._started.set()
-        while True:
-            await asyncio.sleep(_LOOK_SECONDS)
+        self._needed_at = time.monotonic()
+        while self._is_needed():
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._told_to_end.wait(), _LOOK_SECONDS)
             self._hooked.let_go_of_finished_sessions()
-            if not (self._asking or self._is_needed()):
-                break
         with suppress(OSError):
             if self._has_its_socket():
                 self._path.unlink()
+        # A hook that has connected is answered, also the one that started a guard without a socket.
+        await asyncio.sleep(_ANSWER_SECONDS)
+        while self._asking:
+            await asyncio.sleep(_ANSWER_SECONDS)
         server.close()
         await self._hooked.stop()
-
-    def _end(self) -> None:
-        self._is_told_to_end = True
 
     def _is_needed(self) -> bool:
         if self._hooked.has_sessions:
             self._needed_at = time.monotonic()
-        is_wanted = not self._is_told_to_end and time.monotonic() < self._needed_at + LINGER_SECONDS
-        return is_wanted and self._has_its_socket()
+        is_wanted = time.monotonic() < self._needed_at + LINGER_SECONDS
+        return is_wanted and not self._told_to_end.is_set() and self._has_its_socket()
 
     def _has_its_socket(self) -> bool:
         with suppress(OSError):

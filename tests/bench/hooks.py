@@ -10,6 +10,7 @@ from tests.bench import scale
 from tests.bench.logs import write_log
 from tests.bench.measure import BUDGETER, IMPORT_TYPER, medians, process, ratio, resident_megabytes
 from tests.hooks.agent import Agent, end_guards
+from tests.store import homes
 from tests.support import wait_until
 
 ROUNDS = 41
@@ -84,9 +85,9 @@ def thirty_agents(home):
     guard.cpu_percent(), time.sleep(70)
     yield "% of a core for thirty idle agents", guard.cpu_percent(), 2, ""
     yield "MB for thirty agents", resident_megabytes(guard.pid, "VmHWM"), 150, ""
-    start, before = time.perf_counter(), scale.spent(home)
+    start, before = time.perf_counter(), homes.spent(home)
     logs.append(logs.claude_path("old-1", project="project-1"), logs.claude_row("new", 200_000))
-    wait_until(lambda: scale.spent(home) > before)
+    wait_until(lambda: homes.spent(home) > before)
     yield "seconds until a call without a hook is counted", time.perf_counter() - start, None, ""
     end(*agents)
 
