@@ -20,11 +20,7 @@ from hydra_budgeter.agents.common.agent import (
 )
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
-from hydra_budgeter.agents.common.settings_layers import (
-    decided_as,
-    main_root_of,
-    read_layer,
-)
+from hydra_budgeter.agents.common.settings_layers import decided_as, main_root_of, read_layer
 from hydra_budgeter.core.budgets.quotas import QuotaReport, quota_report
 from hydra_budgeter.core.metering.calls import LOG_LAG_MS, Call, LogCursor, LoggedTotal, largest
 from hydra_budgeter.core.metering.dialects import Dialect
@@ -233,9 +229,8 @@ class ClaudeLog(JsonlLog):
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
         self._projects = self.root(location)
-        self._stem = (
-            f"{self._projects}/{re.sub(r'[^a-zA-Z0-9]', '-', location.folder)}/{location.id}"
-        )
+        project = re.sub(r"[^a-zA-Z0-9]", "-", location.folder)
+        self._stem = f"{self._projects}/{project}/{location.id}"
         if location.files:
             self._stem = location.files[0].removesuffix(".jsonl")
         self.ended_runs: list[LoggedTotal] = []
@@ -285,15 +280,13 @@ class ClaudeLog(JsonlLog):
                 # Older versions keep a subagent's file beside its session's.
                 session = setting.session if stem.startswith("agent-") else stem
                 cwd = setting.cwd or ""
-                yield LogLocation(
-                    session or stem, cwd, here.environment, files=files, is_listed=True
-                )
+                location = LogLocation(session or stem, cwd, here.environment)
+                yield location._replace(files=files, is_listed=True)
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         if is_thorough and not stamp_of(f"{self._stem}.jsonl"):
-            stems = (
-                f"{self._projects}/{each}/{self.location.id}" for each in names_in(self._projects)
-            )
+            projects = names_in(self._projects)
+            stems = (f"{self._projects}/{each}/{self.location.id}" for each in projects)
             self._stem = next((each for each in stems if stamp_of(f"{each}.jsonl")), self._stem)
         yield f"{self._stem}.jsonl"
         yield from logs_under(f"{self._stem}/subagents")
@@ -307,9 +300,7 @@ class ClaudeLog(JsonlLog):
 
 def _with_calls(total: LoggedTotal, calls: list[Call], starts_ms: list[int]) -> LoggedTotal:
     """Adds its run's calls to a total: those until the next run began, and those without a time."""
-    next_ms = min(
-        (start_ms for start_ms in starts_ms if start_ms > total.ended_ms), default=LAST_MS
-    )
+    next_ms = min((each for each in starts_ms if each > total.ended_ms), default=LAST_MS)
     of_run = (call for call in calls if not call.at_ms or total.began_ms <= call.at_ms < next_ms)
     return total._replace(calls=tuple(of_run))
 

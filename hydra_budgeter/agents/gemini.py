@@ -21,11 +21,7 @@ from hydra_budgeter.agents.common.agent import (
 )
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_row
-from hydra_budgeter.agents.common.settings_layers import (
-    Layer,
-    decided_as,
-    read_layer,
-)
+from hydra_budgeter.agents.common.settings_layers import Layer, decided_as, read_layer
 from hydra_budgeter.core.budgets.scopes import is_within
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.metering.dialects import Dialect
@@ -90,17 +86,12 @@ class Chat(Parser[Row]):
             return ()
         cached = counts.cached or 0
         fresh = max(0, (counts.input or 0) - cached) + (counts.tool or 0)
-        call_usage = CallUsage(
-            Tokens(fresh, (counts.output or 0) + (counts.thoughts or 0), 0, cached)
-        )
+        tokens = Tokens(fresh, (counts.output or 0) + (counts.thoughts or 0), 0, cached)
         call_id, at_ms = f"gemini:{row.id or row.timestamp}", from_iso(row.timestamp)
-        is_partial = counts.output is None and (counts.total or 0) > sum(call_usage.tokens)
+        is_partial = counts.output is None and (counts.total or 0) > sum(tokens)
         self._state = _UNREAD if is_partial else ""
-        return (
-            Call(
-                call_id, at_ms, row.model or "", call_usage, self._subagent, is_partial=is_partial
-            ),
-        )
+        call = Call(call_id, at_ms, row.model or "", CallUsage(tokens), self._subagent)
+        return (call._replace(is_partial=is_partial),)
 
 
 class GeminiLog(JsonlLog):
@@ -109,9 +100,8 @@ class GeminiLog(JsonlLog):
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
         self._projects = self.root(location)
-        self._slug = re.sub(r"[^a-z0-9]+", "-", os.path.basename(location.folder).lower()).strip(
-            "-"
-        )
+        project = os.path.basename(location.folder).lower()
+        self._slug = re.sub(r"[^a-z0-9]+", "-", project).strip("-")
         self._chats = f"{self._projects}/{self._slug or 'project'}/chats"
         self._ending = f"-{location.id[:8]}.jsonl"
         self._names = [name for name in self.cursors if name.endswith(self._ending)]

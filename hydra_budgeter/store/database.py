@@ -7,36 +7,19 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, get_args
 
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
-from hydra_budgeter.core.ledger.rows import (
-    CaughtUp,
-    Counted,
-    Entry,
-    Fact,
-    Grant,
-    Incident,
-    LastTurn,
-    LogProgress,
-    Named,
-    Recovered,
-    Reset,
-    Row,
-    Running,
-    key_of,
-    session_of,
-)
+from hydra_budgeter.core.ledger import rows
+from hydra_budgeter.core.ledger.rows import Entry, Fact, Incident, Reset, Row, Running
 from hydra_budgeter.store import codec, schema
 from hydra_budgeter.store.files import Signature
 from hydra_budgeter.store.stored_names import STORED, pin
 
 T = TypeVar("T")
-S = TypeVar("S", CaughtUp, Recovered)
-F = TypeVar("F", Counted, Named, LastTurn)
+S = TypeVar("S", rows.CaughtUp, rows.Folded, rows.Recovered)
 
 LOCK_SECONDS = 1.0
 """How long a write waits for another process's."""
 
 _FACT_KINDS = {STORED[kind].kind_tag: kind for kind in get_args(Fact)}
-SUMMED_FIGURES = "SUM(micro_cents), SUM(estimated_micro_cents), SUM(turns)"
 ENTRY_COLUMNS = ", ".join(Entry._fields)
 _INTO_ENTRIES = f"OR IGNORE INTO entries (position, {ENTRY_COLUMNS})"
 
@@ -82,8 +65,6 @@ class Database:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
-        self._last_head: tuple[str, Head] | None = None
-        """As text and as decoded, since an exchange asks for it several times."""
 
     @classmethod
     def open(
@@ -140,14 +121,8 @@ class Database:
     def _give_projects(self, places: list[SpendLabels]) -> None:
         """Entries without one get the project that their folder is in now."""
         self.query("CREATE INDEX entries_by_folder ON entries (folder)")
-        self.repeat(
-            "UPDATE entries SET project = ?, main_folder = ? WHERE folder = ?",
-            [
-                (labels.project, labels.main_folder, labels.folder)
-                for labels in places
-                if labels.project
-            ],
-        )
+        values = [(each.project, each.main_folder, each.folder) for each in places if each.project]
+        self.repeat("UPDATE entries SET project = ?, main_folder = ? WHERE folder = ?", values)
         self.query("DROP INDEX entries_by_folder")
         self._add_to_sums(0)
 
@@ -191,10 +166,10 @@ class Database:
         with _damage_named():
             yield from _summing(sql, lambda text: self._connection.execute(text, bound))
 
-    def repeat(self, sql: str, rows: Iterable[Sequence[object]]) -> int:
+    def repeat(self, sql: str, values: Iterable[Sequence[object]]) -> int:
         """Run a statement with each row of values. Gives the number of rows that it changed."""
         with _damage_named():
-            return self._connection.executemany(sql, map(_bindable, rows)).rowcount
+            return self._connection.executemany(sql, map(_bindable, values)).rowcount
 
     # The head
 
@@ -204,32 +179,24 @@ class Database:
 
     def head(self) -> Head:
         with _damage_named():
-            body = self.query("SELECT body FROM head")[0][0]
-            if self._last_head is None or body != self._last_head[0]:
-                self._last_head = body, codec.decode(Head, body)
-        return self._last_head[1]
+            return codec.decode(Head, self.query("SELECT body FROM head")[0][0])
 
     def set_head(self, head: Head, is_news: bool = False) -> None:
         """`is_news` makes the other processes look."""
-        self._last_head = codec.encode(head), head
-        self.query(
-            "UPDATE head SET revision = revision + ?, body = ?", [is_news, self._last_head[0]]
-        )
+        body = codec.encode(head)
+        self.query("UPDATE head SET revision = revision + ?, body = ?", [is_news, body])
 
     # Writing
 
-    def append(self, head: Head, rows: Sequence[Row]) -> tuple[Head, bool]:
+    def append(self, head: Head, new_rows: Sequence[Row]) -> tuple[Head, bool]:
         """Gives the head to set, and whether any entry was there already and was passed over."""
         entries, first_position = [], head.position
         shows_more = False
-        for position, row in enumerate(rows, head.position + 1):
+        for position, row in enumerate(new_rows, head.position + 1):
             if isinstance(row, Entry):
                 # A writer's number can be ahead of a database that was recovered meanwhile.
-                entry = (
-                    row._replace(reset_number=head.reset_number)
-                    if row.reset_number > head.reset_number
-                    else row
-                )
+                is_ahead = row.reset_number > head.reset_number
+                entry = row._replace(reset_number=head.reset_number) if is_ahead else row
                 entries.append((position, *entry))
                 shows_more = shows_more or row.reset_number >= head.cleared_reset
             elif isinstance(row, Incident):
@@ -241,17 +208,17 @@ class Database:
             if isinstance(row, Reset) and row.is_full:
                 if row.reset_number > head.cleared_reset and not row.is_undone:
                     head, shows_more = _cleared(head, row, position), False
-            elif isinstance(row, (Reset, Grant)):
+            elif isinstance(row, (Reset, rows.Grant)):
                 shows_more = True
-        added = self._insert(_INTO_ENTRIES, entries) if entries else 0
-        if added:
+        inserted = self._insert(_INTO_ENTRIES, entries) if entries else 0
+        if inserted:
             self._add_to_sums(first_position)
         is_file_due = head.is_file_due or shows_more
-        head = head._replace(position=first_position + len(rows), is_file_due=is_file_due)
-        return head, added < len(entries)
+        head = head._replace(position=first_position + len(new_rows), is_file_due=is_file_due)
+        return head, inserted < len(entries)
 
-    def _insert(self, where: str, rows: Sequence[Sequence[object]]) -> int:
-        return self.repeat(f"INSERT {where} VALUES ({', '.join('?' * len(rows[0]))})", rows)
+    def _insert(self, where: str, values: Sequence[Sequence[object]]) -> int:
+        return self.repeat(f"INSERT {where} VALUES ({', '.join('?' * len(values[0]))})", values)
 
     def _add_to_sums(self, after_position: int) -> None:
         for statement in schema.ADD_TO_SUMS:
@@ -267,9 +234,8 @@ class Database:
 
     def rows_after(self, position: int) -> list[Entry | Fact]:
         sql = f"SELECT position, {ENTRY_COLUMNS} FROM entries WHERE position > ?"
-        found: dict[int, Entry | Fact] = {
-            row[0]: Entry(*row[1:]) for row in self.stream(sql, [position])
-        }
+        entries = self.stream(sql, [position])
+        found: dict[int, Entry | Fact] = {row[0]: Entry(*row[1:]) for row in entries}
         found |= self._facts("position > ?", position)
         return [found[each] for each in sorted(found)]
 
@@ -281,32 +247,32 @@ class Database:
         found = (self._facts("session = ?", _session_column(key)) for key in sessions)
         return [fact for facts in found for fact in facts.values()]
 
-    def counted(self, session: SessionKey) -> Counted | None:
-        return self._fact_of(Counted, session)
+    def counted(self, session: SessionKey) -> rows.Counted | None:
+        return self._fact_of(rows.Counted, session)
 
-    def named(self, session: SessionKey) -> Named | None:
-        return self._fact_of(Named, session)
+    def named(self, session: SessionKey) -> rows.Named | None:
+        return self._fact_of(rows.Named, session)
 
-    def last_turn(self, session: SessionKey) -> LastTurn | None:
-        return self._fact_of(LastTurn, session)
+    def last_turn(self, session: SessionKey) -> rows.LastTurn | None:
+        return self._fact_of(rows.LastTurn, session)
 
     def sole_fact(self, kind: type[S]) -> S:
         """For a kind that the ledger has only one of."""
-        found = self._facts("key = ?", codec.encode([STORED[kind].kind_tag])).values()
-        return next((each for each in found if isinstance(each, kind)), kind(0))
+        return self._fact_of(kind) or kind(0)
 
-    def _fact_of(self, kind: type[F], session: SessionKey) -> F | None:
-        found = self._facts("key = ?", codec.encode([STORED[kind].kind_tag, session]))
+    def _fact_of(self, kind: type[T], *key: object) -> T | None:
+        found = self._facts("key = ?", codec.encode([STORED[kind].kind_tag, *key]))
         return next((each for each in found.values() if isinstance(each, kind)), None)
 
-    def progress_in_log(self, log: str) -> list[LogProgress]:
+    def progress_in_log(self, log: str) -> list[rows.LogProgress]:
         """For each session that this log has been read for. The latest is last."""
         found = self._facts("kind = 'LogRead' AND json_extract(body, '$.log') = ?", log).values()
-        return [fact for fact in found if isinstance(fact, LogProgress)]
+        return [fact for fact in found if isinstance(fact, rows.LogProgress)]
 
-    def last_counted(self, session_id: str) -> Counted | None:
+    def last_counted(self, session_id: str) -> rows.Counted | None:
         found = self._facts("kind = 'Counted' AND json_extract(session, '$[1]') = ?", session_id)
-        return next((each for each in reversed(found.values()) if isinstance(each, Counted)), None)
+        counted = [each for each in found.values() if isinstance(each, rows.Counted)]
+        return counted[-1] if counted else None
 
     def _facts(self, condition: str, value: object) -> dict[int, Fact]:
         sql = f"SELECT position, kind, body FROM facts WHERE {condition} ORDER BY position"
@@ -326,8 +292,8 @@ class Database:
 
     def running(self) -> dict[str, tuple[Running, ...]]:
         with _damage_named():
-            rows = self.query("SELECT writer, body FROM running")
-            return {writer: codec.decode(tuple[Running, ...], body) for writer, body in rows}
+            found = self.query("SELECT writer, body FROM running")
+            return {writer: codec.decode(tuple[Running, ...], body) for writer, body in found}
 
 
 def _summing(sql: str, run: Callable[[str], T]) -> T:
@@ -350,10 +316,10 @@ def _cleared(head: Head, reset: Reset, position: int) -> Head:
 
 
 def _fact_columns(fact: Fact) -> tuple[str, str, str, str]:
-    session = session_of(fact)
+    session = rows.session_of(fact)
     owner = _session_column(session) if session else ""
     tag = STORED[type(fact)].kind_tag
-    return codec.encode([tag, *key_of(fact)[1:]]), tag, owner, codec.encode(fact)
+    return codec.encode([tag, *rows.key_of(fact)[1:]]), tag, owner, codec.encode(fact)
 
 
 def _session_column(session: SessionKey) -> str:

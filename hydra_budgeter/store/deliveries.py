@@ -9,16 +9,8 @@ from contextlib import closing
 from typing import NamedTuple
 
 from hydra_budgeter.core.identity import HYDRA, TERMINAL, SessionKey, SpendLabels
-from hydra_budgeter.core.ledger.rows import (
-    BEFORE_ORIGINS,
-    FOUND,
-    RECOVERED,
-    TAKEN_BACK,
-    Entry,
-    LogProgress,
-    Recovered,
-    Reset,
-)
+from hydra_budgeter.core.ledger import rows
+from hydra_budgeter.core.ledger.rows import Entry
 from hydra_budgeter.core.ledger.team_rows import TeamClock
 from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.store import codec, schema
@@ -30,7 +22,6 @@ PAGE_SESSIONS = 200
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _GROUPED = ("reset_number", *SpendLabels._fields, "currency", "origin")
-_ADDED = (*schema.FIGURES, *schema.TOKENS, "miss_micro_cents")
 
 
 class EntryPage(NamedTuple):
@@ -58,10 +49,10 @@ class Deliveries:
         sql = "SELECT position, body FROM facts WHERE kind = 'Reset' ORDER BY position LIMIT 1"
         self.ledger_name, self._rebuilt_ms = LedgerName(database.head().installation), 0
         for position, body in database.query(sql):
-            if (reset := codec.decode(Reset, body)).id.startswith("recovered-"):
+            if (reset := codec.decode(rows.Reset, body)).id.startswith("recovered-"):
                 self.ledger_name = self.ledger_name._replace(rebuilt_at=position)
                 if reset.reset_number > 1:
-                    self._rebuilt_ms = database.sole_fact(Recovered).until_ms + clock.ahead_ms
+                    self._rebuilt_ms = database.sole_fact(rows.Recovered).until_ms + clock.ahead_ms
         self._furthest_ahead_ms = max((each.ahead_ms for each in clock.skews), default=0)
         cases = [f"WHEN position > {each[0]} THEN {each[1]}" for each in clock.skews[:0:-1]]
         oldest_ms = clock.skews[0].ahead_ms if clock.skews else 0
@@ -75,7 +66,8 @@ class Deliveries:
 
     def page(self, after_position: int, since_ms: int) -> EntryPage:
         """The next page after a position, leaving out entries from before `since_ms`."""
-        database, end = self._database, self._last_position()
+        database = self._database
+        end = database.query("SELECT MAX(position) FROM entries")[0][0] or 0
         if not after_position:
             sql = "SELECT MIN(position) FROM entries INDEXED BY entries_by_time WHERE at_ms >= ?"
             first = database.query(sql, [since_ms - self._furthest_ahead_ms])[0][0]
@@ -83,8 +75,8 @@ class Deliveries:
         sql = f"""SELECT position, owner, session, {self._time} FROM entries NOT INDEXED
             WHERE position > ? AND {self._time} >= ? ORDER BY position"""
         sessions, first_ms, last_position = set[SessionKey](), LAST_MS, end
-        with closing(database.stream(sql, [after_position, since_ms])) as rows:
-            for count, (position, owner, session, at_ms) in enumerate(rows, 1):
+        with closing(database.stream(sql, [after_position, since_ms])) as found:
+            for count, (position, owner, session, at_ms) in enumerate(found, 1):
                 sessions.add(SessionKey(owner, session))
                 first_ms = min(first_ms, at_ms)
                 if count == PAGE_ENTRIES or len(sessions) == PAGE_SESSIONS:
@@ -96,15 +88,12 @@ class Deliveries:
         return EntryPage(sessions, first_ms, last_position, last_position == end)
 
     def of_session(self, session: SessionKey, span: range, step_ms: int) -> list[Entry]:
-        """A session's sums in a span of time. With `step_ms`, there are separate sums for each
-        step.
-        """
+        """A session's sums in a span of time. With `step_ms`, each step has its own."""
         if self.has_only_sequel(session):
             span = range(max(span.start, self._rebuilt_ms + 1), span.stop)
         sums = self._sums("session = ? AND owner = ?", [session.id, session.owner], span, step_ms)
-        return sums + [
-            entry for entry in self._unsaved if entry.session_key == session and entry.at_ms in span
-        ]
+        unsaved = (entry for entry in self._unsaved if entry.session_key == session)
+        return sums + [entry for entry in unsaved if entry.at_ms in span]
 
     def logs_of(self, session: SessionKey) -> set[str]:
         """The ids of its agents' logs, which are the same on any machine.
@@ -113,7 +102,7 @@ class Deliveries:
         """
         logs = {session.id} if session.source == TERMINAL else set()
         for fact in self._database.facts_of([session]):
-            if isinstance(fact, LogProgress) and (fact.cursors or _UUID.fullmatch(fact.log)):
+            if isinstance(fact, rows.LogProgress) and (fact.cursors or _UUID.fullmatch(fact.log)):
                 logs.add(fact.log)
         return logs
 
@@ -128,23 +117,20 @@ class Deliveries:
     def has_unseen(self, session: SessionKey) -> bool:
         """Whether it has spend that no guard saw, or that was recovered."""
         sql = "SELECT 1 FROM entries WHERE session = ? AND origin IN (?, ?) LIMIT 1"
-        return bool(self._database.query(sql, [session.id, FOUND, RECOVERED]))
+        return bool(self._database.query(sql, [session.id, rows.FOUND, rows.RECOVERED]))
 
     def before_origins(self, span: range) -> list[Entry]:
         """The sums of what release 0.1.0 has entered, in all sessions."""
-        return self._sums("origin = ?", [BEFORE_ORIGINS], span, 0)
+        return self._sums("origin = ?", [rows.BEFORE_ORIGINS], span, 0)
 
     def spend_after(self, position: int, since_ms: int) -> dict[str, int]:
         """The spend that was entered after a position, by currency."""
         condition = "position > ? AND origin NOT IN (?, ?)"
-        values = position, RECOVERED, TAKEN_BACK
+        values = position, rows.RECOVERED, rows.TAKEN_BACK
         spend: dict[str, int] = {}
         for entry in self._sums(condition, values, range(since_ms, LAST_MS), 0) + self._unsaved:
             spend[entry.currency] = spend.get(entry.currency, 0) + entry.micro_cents
         return spend
-
-    def _last_position(self) -> int:
-        return int(self._database.query("SELECT MAX(position) FROM entries")[0][0] or 0)
 
     def _sums(
         self, condition: str, values: Sequence[object], span: range, step_ms: int
@@ -153,10 +139,10 @@ class Deliveries:
         groups = [*_GROUPED, "subagent = ''", "estimated_micro_cents < 0"]
         groups += [f"{self._time} / {step_ms}"] if step_ms else []
         sql = f"""SELECT MIN({self._time}), subagent, {", ".join(_GROUPED)},
-            {", ".join(f"SUM({name})" for name in _ADDED)} FROM entries
+            {", ".join(f"SUM({name})" for name in schema.ADDED)} FROM entries
             WHERE {condition} AND at_ms >= ? AND {self._time} >= ? AND {self._time} < ?
             GROUP BY {", ".join(groups)}"""
         bounds = span.start - self._furthest_ahead_ms, span.start, span.stop
-        names = "at_ms", "subagent", *_GROUPED, *_ADDED
-        rows = self._database.query(sql, [*values, *bounds])
-        return [Entry(**dict(zip(names, row, strict=True))) for row in rows]
+        names = "at_ms", "subagent", *_GROUPED, *schema.ADDED
+        sums = self._database.query(sql, [*values, *bounds])
+        return [Entry(**dict(zip(names, row, strict=True))) for row in sums]

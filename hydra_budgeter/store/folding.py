@@ -8,7 +8,6 @@ from collections.abc import Iterable
 from datetime import tzinfo
 
 from hydra_budgeter.core.budgets.rules import Rules
-from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.core.ledger.rows import Folded
 from hydra_budgeter.core.ledger.team_rows import TeamMark
 from hydra_budgeter.core.periods import DAY_MS, bounds
@@ -21,19 +20,7 @@ STEP_ENTRIES = 5000
 _WITNESS_DAYS = 3
 """A clock that is wrong for less than a day can put its entries on two days at most."""
 
-_KEY = ", ".join(
-    (
-        "reset_number",
-        "owner",
-        "session",
-        *SpendLabels._fields,
-        "currency",
-        "source",
-        "branch",
-        "origin",
-    )
-)
-_ADDED = (*schema.FIGURES, *schema.TOKENS, "miss_micro_cents")
+_KEY = f"reset_number, owner, session, {schema.LABEL_COLUMNS}, currency, source, branch, origin"
 # Spend without a session or a time has no detail to lose, and reports tell it by its basis.
 _HAS_DETAIL = "basis != 'day' AND session != '' AND at_ms > 0"
 
@@ -92,9 +79,9 @@ class Folding:
 
 def _span_around(database: Database, at_ms: int, zones: Iterable[tzinfo]) -> tuple[int, int]:
     utc_day_ms = at_ms - at_ms % DAY_MS
-    marks = [each.from_ms for each in database.general_facts() if isinstance(each, TeamMark)]
+    team_ms = [each.from_ms for each in database.general_facts() if isinstance(each, TeamMark)]
     midnights = (edge_ms for zone in zones for edge_ms in bounds("day", at_ms, zone))
-    cuts = [utc_day_ms, utc_day_ms + DAY_MS, *midnights, *marks]
+    cuts = [utc_day_ms, utc_day_ms + DAY_MS, *midnights, *team_ms]
     return max(cut for cut in cuts if cut <= at_ms), min(cut for cut in cuts if cut > at_ms)
 
 
@@ -104,10 +91,9 @@ def _fold(database: Database, start_ms: int, end_ms: int) -> None:
         ORDER BY at_ms, position LIMIT {STEP_ENTRIES}"""
     summed = "SELECT position FROM entries WHERE at_ms >= ?1 AND at_ms < ?2 AND basis = 'day'"
     chosen = f"position IN (SELECT * FROM ({detailed}) UNION ALL {summed})"
-    span, figures = [start_ms, end_ms], ", ".join(f"SUM({name})" for name in _ADDED)
-    positions = {
-        row[0] for row in database.query(f"SELECT position FROM entries WHERE {chosen}", span)
-    }
+    span, figures = [start_ms, end_ms], ", ".join(f"SUM({name})" for name in schema.ADDED)
+    found = database.query(f"SELECT position FROM entries WHERE {chosen}", span)
+    positions = {position for (position,) in found}
     sums = database.query(
         f"""SELECT {figures}, MAX(at_ms), CASE WHEN subagent = '' THEN '' ELSE ?3 END, MAX(position)
         FROM entries WHERE {chosen} GROUP BY {_KEY}, subagent = ''""",
@@ -116,7 +102,7 @@ def _fold(database: Database, start_ms: int, end_ms: int) -> None:
     if not sums:
         return
     database.repeat(
-        f"""UPDATE entries SET {", ".join(f"{name} = ?" for name in _ADDED)}, at_ms = ?,
+        f"""UPDATE entries SET {", ".join(f"{name} = ?" for name in schema.ADDED)}, at_ms = ?,
         subagent = ?, id = 'day-' || position, basis = 'day', turn = '',
         guess_micro_cents = NULL WHERE position = ?""",
         sums,
@@ -128,8 +114,8 @@ def _fold(database: Database, start_ms: int, end_ms: int) -> None:
 
 def _announce(database: Database, latest_ms: int, last_position: int) -> None:
     """Has other processes start again from the sums, as they may not have read these entries."""
-    known = [each.until_ms for each in database.general_facts() if isinstance(each, Folded)]
-    head = database.append(database.head(), [Folded(max([latest_ms, *known]))])[0]
+    folded = Folded(max(latest_ms, database.sole_fact(Folded).until_ms))
+    head = database.append(database.head(), [folded])[0]
     # An older state file can no longer be compared with the ledger as that was when it was written.
     first_position = max(head.first_position, min(last_position, head.shown_position))
     database.set_head(head._replace(first_position=first_position), is_news=True)

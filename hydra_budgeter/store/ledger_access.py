@@ -16,7 +16,7 @@ class LedgerAccess(Protocol):
         """Whether other guards are running in this home."""
 
     async def fresh(self) -> None:
-        """Take in what other processes have written, and open the books anew if need be."""
+        """Take in what other processes have written, and open the accounts anew if need be."""
 
     async def try_to_save(self) -> None: ...
 

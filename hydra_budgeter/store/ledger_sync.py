@@ -21,11 +21,7 @@ class LedgerSync:
     """Commands call `sync`, which blocks. A guard does the same steps around a thread."""
 
     def __init__(
-        self,
-        home: Home,
-        rules: Rules,
-        role: str = "command",
-        may_write: bool = True,
+        self, home: Home, rules: Rules, role: str = "command", may_write: bool = True
     ) -> None:
         self.home = home
         self.ledger = Ledger(rules, f"{role}-{os.urandom(5).hex()}")

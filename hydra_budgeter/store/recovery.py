@@ -8,7 +8,7 @@ import os
 from collections import Counter
 
 from hydra_budgeter.checkouts import labels_at
-from hydra_budgeter.core.identity import HYDRA, TERMINAL, SessionKey, SpendLabels
+from hydra_budgeter.core.identity import HYDRA, NO_SESSION, TERMINAL, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.rows import RECOVERED, Counted, Entry, Recovered, Reset, Row
 from hydra_budgeter.core.metering.history import History, catch_up, first_tally, first_uncounted
 from hydra_budgeter.home import Home, now_ms
@@ -49,9 +49,8 @@ def missing_rows(home: Home, database: Database, head: Head, document: Document)
             if spend.session.source == TERMINAL:
                 # No reading will come that its tally would have to be compared with.
                 continue
-            tally = listed.tally._replace(
-                prepaid=listed.tally.prepaid._replace(reset_number=head.reset_number)
-            )
+            prepaid = listed.tally.prepaid._replace(reset_number=head.reset_number)
+            tally = listed.tally._replace(prepaid=prepaid)
             earlier = _earlier(database.counted(spend.session), history, document)
             rows.append(Counted(spend.session, spend.labels, tally, earlier))
     owed = Counter(document.older) - unlisted
@@ -104,7 +103,7 @@ def _older_rows(
         earlier = _earlier(older, history, document)
         rows.append(Counted(session, labels, tally.with_nothing_unreported(), earlier))
     for currency, micro_cents in (+owed).items():
-        entry = _entry(head, SessionKey("", ""), SpendLabels(), currency)
+        entry = _entry(head, NO_SESSION, SpendLabels(), currency)
         rows.append(entry._replace(micro_cents=micro_cents))
     return rows
 

@@ -12,6 +12,9 @@ OLDEST_VERSION = 1
 
 FIGURES = ("micro_cents", "estimated_micro_cents", "turns")
 TOKENS = ("input_tokens", "output_tokens", "cache_write_tokens", "cache_read_tokens")
+ADDED = (*FIGURES, *TOKENS, "miss_micro_cents")
+"""Every column that a sum of entries adds up."""
+LABEL_COLUMNS = ", ".join(SpendLabels._fields)
 SUBAGENT_MICRO_CENTS = "CASE WHEN subagent = '' THEN 0 ELSE micro_cents END"
 
 
@@ -45,7 +48,7 @@ _SUMS = (
     SumsTable(
         "session_sums",
         ("owner", "session", *_BY_DAY),
-        (*FIGURES, *TOKENS, "miss_micro_cents", "subagent_micro_cents"),
+        (*ADDED, "subagent_micro_cents"),
         ("context_tokens",),
     ),
 )

@@ -8,11 +8,11 @@ from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS
 from hydra_budgeter.core.periods import DAY_MS, LAST_MS, QUARTER_MS
 from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import Database
+from hydra_budgeter.store.schema import LABEL_COLUMNS
 
 NAMELESS = SessionKey(HYDRA, "")
 """Has the rows of state format 2 that lost their session and their time after 35 days."""
 
-_LABEL_COLUMNS = ", ".join(SpendLabels._fields)
 _AMOUNTS = ("micro_cents", "estimated_micro_cents", *schema.TOKENS, "miss_micro_cents")
 _DETAILS = {
     # The same as `Entry.whole_turn`.
@@ -135,12 +135,10 @@ def charged_before(database: Database, session: SessionKey, at_ms: int) -> int:
 
 def nameless(database: Database) -> list[tuple[SpendLabels, str, int]]:
     """Their spender, currency and amount, from the last reset that format 2 knew on."""
-    sql = f"""SELECT {_LABEL_COLUMNS}, currency, SUM(micro_cents) FROM session_sums
-        WHERE owner = ? AND session = ? AND reset_number > 0 GROUP BY {_LABEL_COLUMNS}, currency"""
-    return [
-        (SpendLabels(*labels), code, spent)
-        for *labels, code, spent in database.query(sql, NAMELESS)
-    ]
+    sql = f"""SELECT {LABEL_COLUMNS}, currency, SUM(micro_cents) FROM session_sums
+        WHERE owner = ? AND session = ? AND reset_number > 0 GROUP BY {LABEL_COLUMNS}, currency"""
+    found = database.query(sql, NAMELESS)
+    return [(SpendLabels(*labels), code, spent) for *labels, code, spent in found]
 
 
 def wrapped_before_migration(database: Database, since_ms: int) -> dict[str, int]:
@@ -158,7 +156,7 @@ def session_ids(database: Database, part: str) -> set[str]:
 
 
 def subagents_of_turn(database: Database, turn: str, began_ms: int) -> list[tuple[str, str, int]]:
-    """Each one's name, model and cost, dearest first."""
+    """Each one's name, model and cost, the most expensive first."""
     sql = """SELECT subagent, model, SUM(micro_cents) FROM entries
         WHERE at_ms >= ? AND turn = ? AND subagent != '' GROUP BY subagent ORDER BY 3 DESC"""
     return database.query(sql, [began_ms, turn])

@@ -9,16 +9,8 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 from typing import NamedTuple, TypeVar
 
-from hydra_budgeter.core.ledger.rows import (
-    READING_PROGRESS,
-    Entry,
-    Fact,
-    Grant,
-    Incident,
-    Reset,
-    Row,
-    Running,
-)
+from hydra_budgeter.core.ledger import rows
+from hydra_budgeter.core.ledger.rows import Entry, Fact, Grant, Incident, Reset, Row
 from hydra_budgeter.core.ledger.sync import SyncRequest, SyncResult
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.core.wording.text import clipped
@@ -75,7 +67,7 @@ class Store:
         self._damaged_inode: int | None = None
         self._position: int | None = None
         """How far the log has been followed. None until this database has been read."""
-        self._running: list[Running] | None = None
+        self._running: list[rows.Running] | None = None
         """As last written. None until a write has shown that the ledger can be written."""
         self._folding = Folding()
         self._probe: Database | None = None
@@ -107,9 +99,8 @@ class Store:
         """
         outcome = Outcome(is_locked_out=is_locked_out)
         try:
-            return self._surviving_damage(
-                outcome, lambda: self._exchange(request, outcome)
-            ), outcome
+            result = self._surviving_damage(outcome, lambda: self._exchange(request, outcome))
+            return result, outcome
         except Exception as error:
             log.debug("The store failed.", exc_info=True)
             reason = clipped(str(error), 200) or type(error).__name__
@@ -226,11 +217,10 @@ class Store:
             change = self._outside_change(head, signature, outcome, may_write=True)
             after = database.append(change.head, change.rows)[0]
             followed, cleared_reset = self._follow(), after.cleared_reset
-            rows, is_settled_otherwise = settled(database, self._worth_writing(request.rows))
-            after, has_repeats = database.append(after, rows)
-            if after.cleared_reset > cleared_reset and self._remove_state_file(
-                outcome, after.aside_label
-            ):
+            kept, is_settled_otherwise = settled(database, self._worth_writing(request.rows))
+            after, has_repeats = database.append(after, kept)
+            has_reset = after.cleared_reset > cleared_reset
+            if has_reset and self._remove_state_file(outcome, after.aside_label):
                 after, signature = after._replace(shown_signature=None), None
             has_other_turns = request.running != self._running
             if has_other_turns:
@@ -242,9 +232,9 @@ class Store:
         outcome.incidents += [row for row in change.rows if isinstance(row, Incident)]
         return result._replace(is_saved=True, has_repeats=has_repeats or is_settled_otherwise)
 
-    def _worth_writing(self, rows: list[Row]) -> list[Row]:
-        is_new_database = self._position is None
-        return [row for row in rows if not (is_new_database and isinstance(row, READING_PROGRESS))]
+    def _worth_writing(self, proposed: list[Row]) -> list[Row]:
+        is_new = self._position is None
+        return [row for row in proposed if not (is_new and isinstance(row, rows.READING_PROGRESS))]
 
     def _read(self, request: SyncRequest, outcome: Outcome) -> SyncResult:
         # Looked at first, so that the file can't be from a later position than what is read.
@@ -273,7 +263,7 @@ class Store:
         outcome: Outcome,
         may_write: bool,
     ) -> SyncResult:
-        database, nearby, holders = self._database, list[Running](), []
+        database, nearby, holders = self._database, list[rows.Running](), []
         for writer, running in database.running().items():
             if writer == self._writer:
                 continue

@@ -9,10 +9,11 @@ from hydra_budgeter.core.ledger.settling import call_id_of
 from hydra_budgeter.core.ledger.sync import SumsQuery
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.core.prices import Tokens
-from hydra_budgeter.store.database import ENTRY_COLUMNS, SUMMED_FIGURES, Database, Head
+from hydra_budgeter.store.database import ENTRY_COLUMNS, Database, Head
+from hydra_budgeter.store.schema import LABEL_COLUMNS
 
+_SUMMED_FIGURES = "SUM(micro_cents), SUM(estimated_micro_cents), SUM(turns)"
 _SPENDER = ("owner", "session", *SpendLabels._fields)
-_LABEL_COLUMNS = ", ".join(SpendLabels._fields)
 
 
 class SessionSum(NamedTuple):
@@ -58,7 +59,7 @@ def _grouped(
         # A prompt that has cost nothing must not keep an earlier charge in the window.
         time, groups = "MAX(at_ms)", [f"at_ms / {query.step_ms}", "turns > 0", *groups]
     sql = (
-        f"SELECT '', {time}, reset_number, {spender}, currency, {SUMMED_FIGURES} FROM {table} "
+        f"SELECT '', {time}, reset_number, {spender}, currency, {_SUMMED_FIGURES} FROM {table} "
         f"WHERE {condition} GROUP BY {', '.join(groups)}"
     )
     return [Entry(*row) for row in database.query(sql, values)]
@@ -71,8 +72,8 @@ def totals(database: Database, from_reset: int) -> dict[str, int]:
 
 def of_session(database: Database, session: SessionKey, from_reset: int) -> list[SessionSum]:
     rows = database.query(
-        f"""SELECT sums.*, {_LABEL_COLUMNS}, at_ms FROM (
-            SELECT MAX(position) AS last, currency, {SUMMED_FIGURES} FROM session_sums
+        f"""SELECT sums.*, {LABEL_COLUMNS}, at_ms FROM (
+            SELECT MAX(position) AS last, currency, {_SUMMED_FIGURES} FROM session_sums
             WHERE owner = ? AND session = ? AND reset_number >= ? GROUP BY currency
         ) AS sums JOIN entries ON position = last""",
         [*session, from_reset],
@@ -124,7 +125,7 @@ def first_day_after(database: Database, at_ms: int, from_reset: int) -> int | No
 
 def find_session(database: Database, session_id: str) -> tuple[SessionKey, SpendLabels] | None:
     """Of the sessions with this id, the one that was last prompted, or else opened."""
-    sql = f"""SELECT owner, {_LABEL_COLUMNS} FROM session_sums
+    sql = f"""SELECT owner, {LABEL_COLUMNS} FROM session_sums
         WHERE session = ? ORDER BY position DESC LIMIT 1"""
     for owner, *labels in database.query(sql, [session_id]):
         return SessionKey(owner, session_id), SpendLabels(*labels)

@@ -9,20 +9,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import tzinfo
 from operator import add
-from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts
 from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.identity import HYDRA, NO_SESSION, AccountKey, SessionKey
-from hydra_budgeter.core.ledger.rows import (
-    BEFORE_ORIGINS,
-    FOUND,
-    RECOVERED,
-    TAKEN_BACK,
-    Entry,
-    Grant,
-)
-from hydra_budgeter.core.ledger.team_rows import Progress, TeamMark, TeamTotal
+from hydra_budgeter.core.ledger import rows
+from hydra_budgeter.core.ledger.rows import Entry, Grant
+from hydra_budgeter.core.ledger.team_rows import Progress, TeamTotal
 from hydra_budgeter.core.periods import DAY_MS, LAST_MS, QUARTER_MS, bounds, local
 from hydra_budgeter.settings import values
 from hydra_budgeter.store.deliveries import Deliveries, EntryPage, LedgerName
@@ -59,46 +52,23 @@ class Upload:
         update.old_granted = self.old_granted.get(key)
 
 
-class BudgetAggregation(NamedTuple):
+class BudgetAggregation:
     """Adds entries up for one shared budget in its present period."""
 
-    budget: Budget
-    key: AccountKey
-    rules: Rules
-    start: Progress
-    since_ms: int
-    mark: TeamMark
-    team_period: tuple[str, int]
-    known_totals: list[TeamTotal]
-    """The last totals that the server has given this home, for all budgets."""
-
-    @classmethod
-    def of(
-        cls,
-        accounts: BudgetAccounts,
-        rules: Rules,
-        known_totals: list[TeamTotal],
-    ) -> "BudgetAggregation":
-        budget, mark = accounts.budget, accounts.team_mark
-        assert mark is not None
-        selectors = budget.agents, budget.models, budget.folders
-        selector = Budget(
-            "", None, None, None, None, budget.per, *selectors, projects=budget.projects
-        )
-        start = Progress(
-            budget.name, digest([_FORMAT, aggregation_terms(accounts)]), selections=(selector,)
-        )
-        since_ms = max(
-            accounts.span.opens_ms + accounts.ahead_ms if accounts.span.opens_ms else 0,
-            mark.from_ms,
-        )
-        span = since_ms, mark, accounts.team_period
-        return cls(budget, accounts.key, rules, start, *span, known_totals)
-
-    @property
-    def until_ms(self) -> int:
-        _, closes_ms = self.team_period
-        return closes_ms or LAST_MS
+    def __init__(self, accounts: BudgetAccounts, rules: Rules, totals: list[TeamTotal]) -> None:
+        """`totals` are the last that the server has given this home, for all budgets."""
+        assert accounts.team_mark is not None
+        budget, ahead_ms = accounts.budget, accounts.ahead_ms
+        self.budget, self.key, self.mark = budget, accounts.key, accounts.team_mark
+        self.rules, self.known_totals, self.team_period = rules, totals, accounts.team_period
+        selector = Budget("", per=budget.per, **budget.selection._asdict())
+        terms = digest([_FORMAT, aggregation_terms(accounts)])
+        self.start = Progress(budget.name, terms, selections=(selector,))
+        self.period_opens_ms = accounts.period.opens_ms + ahead_ms if budget.period else 0
+        opens_ms = accounts.span.opens_ms + ahead_ms if accounts.span.opens_ms else 0
+        self.since_ms = max(opens_ms, self.mark.from_ms)
+        self.until_ms = self.team_period[1] or LAST_MS
+        self._step_ms = max(1, budget.rolling_ms // SHARED_WINDOW_STEPS) if budget.rolling_ms else 0
 
     def load(self, upload: Upload, source: Deliveries, page: EntryPage, progress: Progress) -> None:
         span, step_ms = range(self.since_ms, self.until_ms), self._step_ms
@@ -114,7 +84,7 @@ class BudgetAggregation(NamedTuple):
                 # The server needs the time of each uncounted call.
                 entries = source.of_session(session, span, 1)
             if has_old_totals:
-                entries = [entry for entry in entries if entry.origin != BEFORE_ORIGINS]
+                entries = [entry for entry in entries if entry.origin != rows.BEFORE_ORIGINS]
             name = session_name(session, source.ledger_name)
             for key, part in self._parts(name, _by_origin(entries), progress):
                 upload.parts[key].append(part)
@@ -124,12 +94,12 @@ class BudgetAggregation(NamedTuple):
             for key, part in self._parts("", ((WHOLE_SESSION, each) for each in old), progress):
                 upload.old_totals[key] = part.figures
 
-    def load_grants(self, upload: Upload, grants: Iterable[Grant], period: range) -> None:
+    def load_grants(self, upload: Upload, grants: Iterable[Grant]) -> None:
         """Sends grants from before a reset too. Only the server knows each member's resets."""
         for grant in grants:
             if grant.account.whole_budget != self.key or grant.reset_number < self.mark.from_reset:
                 continue
-            if grant.team_ms and grant.team_ms in period:
+            if grant.team_ms and self.period_opens_ms <= grant.team_ms < self.until_ms:
                 figures = Figures(granted=grant.micro_cents)
                 part = Part(grant.id, "grant", figures, self._leaves(grant.team_ms), grant.team_ms)
                 upload.parts[grant.account].append(part)
@@ -146,18 +116,13 @@ class BudgetAggregation(NamedTuple):
             and not self.rules.is_another_members(self.budget, total.account)
         ]
 
-    @property
-    def _step_ms(self) -> int:
-        length_ms = self.budget.rolling_ms
-        return max(1, length_ms // SHARED_WINDOW_STEPS) if length_ms else 0
-
     def _leaves(self, at_ms: int) -> int:
         step_ms, length_ms = self._step_ms, self.budget.rolling_ms
         return at_ms - at_ms % step_ms + step_ms + length_ms if length_ms else 0
 
     def _has_found_and_uncounted(self, entries: list[Entry]) -> bool:
         counted = [each for each in entries if each.reset_number >= self.mark.from_reset]
-        return len(counted) < len(entries) and any(each.origin == FOUND for each in counted)
+        return len(counted) < len(entries) and any(each.origin == rows.FOUND for each in counted)
 
     def _parts(
         self, name: str, entries: Iterable[tuple[str, Entry]], progress: Progress
@@ -191,20 +156,13 @@ def aggregation_terms(accounts: BudgetAccounts) -> tuple[object, ...]:
     return accounts.team_period, accounts.team_mark, selectors_of(budget), budget.per
 
 
-class ReportAggregation(NamedTuple):
+class ReportAggregation:
     """Adds entries up for the team's report, which covers all spend."""
 
-    rules: Rules
-    since_ms: int
-
-    @classmethod
-    def of(cls, rules: Rules, now_ms: int) -> "ReportAggregation":
-        return cls(rules, now_ms - (REPORT_DAYS + 1) * DAY_MS)
-
-    @property
-    def start(self) -> Progress:
-        name = getattr(self.rules.team_zone, "key", None) or ""
-        return Progress(REPORT, digest([_FORMAT, name]), zones=(name,))
+    def __init__(self, rules: Rules, now_ms: int) -> None:
+        self.rules, self.since_ms = rules, now_ms - (REPORT_DAYS + 1) * DAY_MS
+        zone_name = getattr(rules.team_zone, "key", None) or ""
+        self.start = Progress(REPORT, digest([_FORMAT, zone_name]), zones=(zone_name,))
 
     def load(self, upload: Upload, source: Deliveries, page: EntryPage, progress: Progress) -> None:
         if not page.sessions:
@@ -237,8 +195,7 @@ class ReportAggregation(NamedTuple):
             estimated = entry.estimated_micro_cents
             figures = (
                 *(entry.micro_cents, max(0, estimated), max(0, -estimated)),
-                *(entry.input_tokens, entry.output_tokens),
-                *(entry.cache_write_tokens, entry.cache_read_tokens),
+                *entry.tokens,
                 *(entry.miss_micro_cents, entry.micro_cents if entry.subagent else 0),
             )
             sums[cell] = tuple(map(add, sums[cell], figures)) if cell in sums else figures
@@ -281,12 +238,12 @@ def _by_origin(entries: list[Entry]) -> Iterator[tuple[str, Entry]]:
     Spend that no guard saw has no origin of its own, so it is sent in the whole session's total.
     Recovered spend alone is no reason to send that total, because the lost ledger delivered it.
     """
-    unseen = [entry for entry in entries if entry.origin in (FOUND, BEFORE_ORIGINS)]
+    unseen = [entry for entry in entries if entry.origin in (rows.FOUND, rows.BEFORE_ORIGINS)]
     # Logged calls replace a recovered sum bit by bit, and the server could never lower that sum.
     is_in_log = any(any(entry.tokens) for entry in unseen)
-    left_out = (TAKEN_BACK, RECOVERED) if is_in_log else (TAKEN_BACK,)
+    left_out = (rows.TAKEN_BACK, rows.RECOVERED) if is_in_log else (rows.TAKEN_BACK,)
     for entry in entries:
-        if entry.origin not in (FOUND, BEFORE_ORIGINS, RECOVERED, TAKEN_BACK):
+        if entry.origin not in (rows.FOUND, rows.BEFORE_ORIGINS, rows.RECOVERED, rows.TAKEN_BACK):
             yield entry.origin, entry
         if unseen and entry.origin not in left_out:
             yield WHOLE_SESSION, entry

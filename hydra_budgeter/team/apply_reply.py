@@ -44,14 +44,13 @@ def total_from(
     accounts: BudgetAccounts, account: Account, answer: AccountReply, undelivered: Figures
 ) -> TeamTotal:
     """What to add to this home's figures to get the server's total plus what is undelivered."""
-    spent, turns, granted = answer.totals.plus(undelivered)
     return TeamTotal(
         account.key,
         *accounts.team_period,
         max(answer.reset_ms, answer.member_reset_ms),
-        spent - account.charged_micro_cents,
-        turns - account.own_turns,
-        granted - account.own_grants_micro_cents,
+        answer.totals.spent + undelivered.spent - account.charged_micro_cents,
+        answer.totals.turns + undelivered.turns - account.own_turns,
+        answer.totals.granted + undelivered.granted - account.own_grants_micro_cents,
         answer.revoked,
         answer.made_ms,
         selectors_of(accounts.budget),

@@ -106,9 +106,8 @@ class Connection:
             return [RedisCluster(startup_nodes=nodes, require_full_coverage=False, **options)]
         for_sentinels = {name: options[name] for name in options if name.startswith("ssl")}
         for_sentinels |= dict(url.sentinel_login, retry=Retry(NoBackoff(), 0))
-        for_sentinels |= dict.fromkeys(
-            ("socket_timeout", "socket_connect_timeout"), _NEXT_HOST_SECONDS
-        )
+        for name in "socket_timeout", "socket_connect_timeout":
+            for_sentinels[name] = _NEXT_HOST_SECONDS
         watchers: Any = Sentinel(url.hosts, sentinel_kwargs=for_sentinels, **options)
         return [watchers.master_for(url.service), *watchers.sentinels]
 

@@ -47,9 +47,8 @@ async def differences(server: Server, rules: Rules, now_ms: int) -> list[Message
     for budget in (each for each in rules.budgets if each.is_shared and not each.is_of_policy):
         ours = definition_of(budget, rules)
         for member, theirs in await server.definitions(budget.name, now_ms):
-            keys = [
-                key for key in ours if ours[key] and theirs.get(key) not in (None, "", ours[key])
-            ]
+            compared = (key for key in ours if ours[key])
+            keys = [key for key in compared if theirs.get(key) not in (None, "", ours[key])]
             if not keys:
                 continue
             there = ", ".join(f"{key}={clipped(theirs[key])}" for key in keys)

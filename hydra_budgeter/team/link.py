@@ -128,9 +128,8 @@ class TeamLink:
 
     def name_of(self, kind: str, account: Account) -> str:
         """The name of an alert about a shared account, which is the same for every member."""
-        return event_id(
-            kind, self._ledger.budgets[account.budget.name], account, self._ledger.rules
-        )
+        accounts = self._ledger.budgets[account.budget.name]
+        return event_id(kind, accounts, account, self._ledger.rules)
 
     async def claim(self, what: str) -> bool:
         """Whether this member is to send an alert. Offline it is: twice is better than never."""

@@ -66,8 +66,7 @@ class Membership:
         from hydra_budgeter.team.team import Team
 
         policy_sync = PolicySync(settings.policy, self._adopt)
-        link = TeamLink(
-            Team(settings.team_url, self._ledger, self._access, policy_sync), self._ledger
-        )
+        team = Team(settings.team_url, self._ledger, self._access, policy_sync)
+        link = TeamLink(team, self._ledger)
         self._heartbeat.spawn(link.keep_up(self._after_heartbeat))
         return link

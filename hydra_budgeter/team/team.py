@@ -72,11 +72,7 @@ class Team:
     @property
     def budgets(self) -> list[BudgetAccounts]:
         place = f"{self._ledger.rules.team_place} in "
-        return [
-            accounts
-            for accounts in self._ledger.budgets.values()
-            if accounts.key.team.startswith(place)
-        ]
+        return [each for each in self._ledger.budgets.values() if each.key.team.startswith(place)]
 
     def now_ms(self) -> int:
         """The present time by the server's clock."""
@@ -94,9 +90,8 @@ class Team:
         request.ask = wire.PromptCheck(name, self._ledger.rules.strict and needs_hold)
         reply, has_new_clock = await self._send(request, GATE_SECONDS)
         is_delivered = await self._apply(asked, request, reply)
-        is_outdated = has_new_clock or self.policy_sync.is_behind(
-            reply.policy_ms, self._ledger.rules
-        )
+        has_new_policy = self.policy_sync.is_behind(reply.policy_ms, self._ledger.rules)
+        is_outdated = has_new_clock or has_new_policy
         return PromptAnswer(None if reply.fits and not is_delivered else reply.fits, is_outdated)
 
     async def beat(self) -> None:
@@ -117,10 +112,8 @@ class Team:
                 # The exchange has still renewed the leases, which stand for that spend meanwhile.
                 self.is_up_to_date = False
                 raise ServerError(SLOW_LEDGER)
-            is_delivered = (
-                all(map(self.uploader.is_delivered, self.budgets)) and self.uploader.is_done
-            )
-            self.is_up_to_date = is_delivered and not reply.events
+            is_delivered = all(map(self.uploader.is_delivered, self.budgets))
+            self.is_up_to_date = is_delivered and self.uploader.is_done and not reply.events
 
     async def _save_outbox(self) -> None:
         """Saves rows before they are sent, or another guard of this home would count them twice."""
@@ -199,10 +192,8 @@ class Team:
         self, accounts: Iterable[Account], batch: Batch | None = None, order: str | None = None
     ) -> wire.Reply:
         ledger, budgets = self._ledger, {each.key: each for each in self.budgets}
-        if batch and any(
-            aggregation_terms(budget_accounts) != batch.terms.get(key.budget)
-            for key, budget_accounts in budgets.items()
-        ):
+        terms = {key.budget: aggregation_terms(each) for key, each in budgets.items()}
+        if batch and any(terms[name] != batch.terms.get(name) for name in terms):
             # A budget has changed while the batch was packed.
             self.uploader.give_up()
             batch = None
@@ -249,9 +240,8 @@ class Team:
             self.forget_leases()
             raise
         ahead_ms = reply.now_ms - now_ms(), reply.now_ms - sent_ms
-        return reply, apply_reply.apply_clock(
-            self._ledger, *ahead_ms, self.uploader.highest_position
-        )
+        position = self.uploader.highest_position
+        return reply, apply_reply.apply_clock(self._ledger, *ahead_ms, position)
 
     def forget_leases(self) -> None:
         for account in self.accounts():
@@ -270,12 +260,9 @@ class Team:
             await self._access.fresh()
         ledger.advance(now_ms())
         # A reply is out of date if the server has lost deliveries, or a later one came first.
-        is_current = (
-            request.receipt == uploader.receipt.name and reply.serial >= uploader.receipt.serial
-        )
-        unsent = [
-            row for serial, rows in uploader.outbox() if serial > reply.serial for row in rows
-        ]
+        receipt, outbox = uploader.receipt, uploader.outbox()
+        is_current = request.receipt == receipt.name and reply.serial >= receipt.serial
+        unsent = [row for serial, rows in outbox if serial > reply.serial for row in rows]
         may_lack_money = self._access.has_neighbours and bool(unsent or request.ask)
         are_delivered = [
             self._apply_total(each, answer, unsent, is_current, may_lack_money)
@@ -292,14 +279,11 @@ class Team:
         may_lack_money: bool,
     ) -> bool:
         accounts = self._ledger.budgets.get(asked.budget_accounts.budget.name)
-        if accounts is None or not (
-            accounts is asked.budget_accounts or accounts.has_accounts_of(asked.budget_accounts)
-        ):
+        if accounts is None or not accounts.has_accounts_of(asked.budget_accounts):
             return False
         account = accounts.account_named(asked.account.key)
-        total = apply_reply.total_from(
-            accounts, account, answer, self._pending(accounts, account, unsent)
-        )
+        pending = self._pending(accounts, account, unsent)
+        total = apply_reply.total_from(accounts, account, answer, pending)
         is_delivered = is_current and self.uploader.is_delivered(accounts)
         known = accounts.known_total(account.key)
         is_made_anew = known is None or known.made_ms != answer.made_ms

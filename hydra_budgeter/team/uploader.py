@@ -11,21 +11,12 @@ from hydra_budgeter.core.ledger.facts import Facts
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import Entry, Grant
 from hydra_budgeter.core.ledger.team_rows import Delivered, Progress, Receipt, TeamClock
-from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.deliveries import Deliveries
 from hydra_budgeter.store.ledger_access import LedgerAccess
-from hydra_budgeter.team import wire
-from hydra_budgeter.team.aggregation import (
-    REPORT,
-    Aggregation,
-    BudgetAggregation,
-    ReportAggregation,
-    Upload,
-    aggregation_terms,
-    logs_of,
-)
+from hydra_budgeter.team import aggregation, wire
+from hydra_budgeter.team.aggregation import BudgetAggregation, Upload, aggregation_terms
 from hydra_budgeter.team.naming import digest
 
 _REMEMBERED_DELIVERIES = 100
@@ -98,12 +89,12 @@ class Uploader:
             self._facts, self._delivered = ledger.facts, ledger.facts.of_team(Delivered, rules)
             self._history.clear()
         clock = ledger.facts.of_team(TeamClock, rules)
-        totals = ledger.facts.all_team_totals()
-        shared = [BudgetAggregation.of(accounts, rules, totals) for accounts in budgets]
-        report = ReportAggregation.of(rules, now_ms() + clock.ahead_ms)
+        totals = list(ledger.facts.team_totals.values())
+        shared = [BudgetAggregation(accounts, rules, totals) for accounts in budgets]
+        report = aggregation.ReportAggregation(rules, now_ms() + clock.ahead_ms)
         terms = {accounts.budget.name: aggregation_terms(accounts) for accounts in budgets}
         upload = Upload()
-        grants = self._load_grants(upload, budgets, shared)
+        grants = self._load_grants(upload, shared)
         self._last_serial += 1
         self._carried = len(ledger.outbox or ())
         read = partial(_load, upload, [*shared, report], self._delivered, clock, self._unwritten())
@@ -126,10 +117,9 @@ class Uploader:
             return
         if self._ledger.outbox:
             del self._ledger.outbox[: self._carried]
-        self._delivered_terms = {
-            name: batch.terms[name] for name in batch.terms.keys() & batch.finished
-        }
-        self.is_done = batch.finished == {*batch.terms, REPORT}
+        finished = batch.terms.keys() & batch.finished
+        self._delivered_terms = {name: batch.terms[name] for name in finished}
+        self.is_done = batch.finished == {*batch.terms, aggregation.REPORT}
         self._carried, self._grants = None, batch.grants
         if not batch.delivery.serial:
             return
@@ -153,7 +143,7 @@ class Uploader:
         """The spend that the server has never taken, by currency."""
         ledger, position, unwritten = self._ledger, self.highest_position, self._unwritten()
         clock = ledger.facts.of_team(TeamClock, ledger.rules)
-        since_ms = ReportAggregation.of(ledger.rules, now_ms() + clock.ahead_ms).since_ms
+        since_ms = aggregation.ReportAggregation(ledger.rules, now_ms() + clock.ahead_ms).since_ms
         found = await self._access.look_up(
             lambda database: Deliveries(database, clock, unwritten).spend_after(position, since_ms)
         )
@@ -166,21 +156,13 @@ class Uploader:
     def _unwritten(self) -> list[Entry]:
         return [row for row in self._ledger.unwritten.values() if isinstance(row, Entry)]
 
-    def _load_grants(
-        self, upload: Upload, budgets: list[BudgetAccounts], aggregations: list[BudgetAggregation]
-    ) -> set[tuple[str, str]]:
+    def _load_grants(self, upload: Upload, shared: list[BudgetAggregation]) -> set[tuple[str, str]]:
         """Adds all grants to the upload if any is new, as they are few. Returns those now sent."""
         grants = [each for each in self._ledger.facts.grants.values() if each.account.team]
-        present = {
-            (aggregation.start.terms, grant.id) for aggregation in aggregations for grant in grants
-        }
-        for accounts, aggregation in (
-            zip(budgets, aggregations, strict=True) if present - self._grants else ()
-        ):
-            opens_ms = accounts.period.opens_ms + accounts.ahead_ms if accounts.budget.period else 0
-            aggregation.load_grants(
-                upload, grants, range(opens_ms, accounts.team_period[1] or LAST_MS)
-            )
+        present = {(each.start.terms, grant.id) for each in shared for grant in grants}
+        if present - self._grants:
+            for each in shared:
+                each.load_grants(upload, grants)
         return present
 
     def _go_back_to(self, serial: int) -> None:
@@ -199,7 +181,7 @@ class Uploader:
 
 def _load(
     upload: Upload,
-    aggregations: list[Aggregation],
+    aggregations: list[aggregation.Aggregation],
     delivered: Delivered,
     clock: TeamClock,
     unwritten: list[Entry],
@@ -210,22 +192,22 @@ def _load(
     made, finished, sessions = [], set(), set[SessionKey]()
     with database.transaction():
         source = Deliveries(database, clock, unwritten)
-        for aggregation in aggregations:
-            start = aggregation.start
+        for target in aggregations:
+            start = target.start
             progress = known.pop(start.budget, start)
             if progress.terms != start.terms:
                 progress = start._replace(
                     selections=tuple(dict.fromkeys(progress.selections + start.selections)),
                     zones=tuple(dict.fromkeys(progress.zones + start.zones)),
                 )
-            page = source.page(progress.position, aggregation.since_ms)
-            aggregation.load(upload, source, page, progress)
+            page = source.page(progress.position, target.since_ms)
+            target.load(upload, source, page, progress)
             sessions |= page.sessions
             if page.is_last:
                 progress = start
                 finished.add(start.budget)
             made.append(progress._replace(position=page.last_position))
-        upload.logs = [log for session in sessions for log in logs_of(session, source)]
+        upload.logs = [log for session in sessions for log in aggregation.logs_of(session, source)]
     # A budget may be shared again with other selectors, and must then take its old parts back.
     made += [each._replace(terms="") for each in known.values()]
     return tuple(made), finished

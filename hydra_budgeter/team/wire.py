@@ -20,9 +20,6 @@ class Figures(NamedTuple):
     turns: int = 0
     granted: int = 0
 
-    def plus(self, other: "Figures") -> "Figures":
-        return Figures(self[0] + other[0], self[1] + other[1], self[2] + other[2])
-
 
 class Part(NamedTuple):
     """One origin's running total in one session, or one grant. Zeros take the part away."""

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.codex.log import CodexLog, own_folder
+from hydra_budgeter.agents.common import settings_layers
 from hydra_budgeter.agents.common.agent import (
     AcpExtensions,
     Agent,
@@ -19,12 +20,7 @@ from hydra_budgeter.agents.common.agent import (
     InstalledHook,
     Moment,
 )
-from hydra_budgeter.agents.common.settings_layers import (
-    decided_as,
-    main_root_of,
-    read_layer,
-    root_of,
-)
+from hydra_budgeter.agents.common.settings_layers import decided_as, read_layer
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
 
@@ -90,7 +86,7 @@ def _hash_of(event: str, hook: InstalledHook) -> str:
 def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
     """Each trusted folder's config counts, from the repository's root down to this one."""
     system, user = SYSTEM_FOLDER, read_layer(own_path.with_name(_CONFIG))
-    root, main_root = root_of(folder), main_root_of(folder)
+    root, main_root = settings_layers.root_of(folder), settings_layers.main_root_of(folder)
 
     def is_trusted(each: Path) -> bool:
         nearest_first = (each, root, main_root)

@@ -142,12 +142,7 @@ class Rollout(Parser[Row]):
     shape = Row
 
     def __init__(
-        self,
-        thread: str,
-        ancestors: Sequence[str],
-        notes: Notes,
-        taken: dict[str, None],
-        log: Log,
+        self, thread: str, ancestors: Sequence[str], notes: Notes, taken: dict[str, None], log: Log
     ) -> None:
         """`taken` names the calls that all of a session's files have given by `token_count`."""
         self._thread, self._ancestors, self._taken = thread, ancestors, taken
@@ -205,15 +200,12 @@ class Rollout(Parser[Row]):
         for figures in (member(limits, "primary"), member(limits, "secondary")):
             length_ms = count_at(figures, "window_minutes") * MINUTE_MS
             # Older versions are a minute short, and count the time until the reset.
-            window = next(
-                (name for name, ms in QUOTAS_MS.items() if 0 <= ms - length_ms <= MINUTE_MS), ""
-            )
+            windows = (name for name, ms in QUOTAS_MS.items() if 0 <= ms - length_ms <= MINUTE_MS)
             in_seconds = count_at(figures, "resets_in_seconds")
             resets = at_ms // 1000 + in_seconds if in_seconds else member(figures, "resets_at")
-            if window and (
-                report := quota_report(window, member(figures, "used_percent"), resets, at_ms)
-            ):
-                self._log.quotas.append(report)
+            for window in windows:
+                if report := quota_report(window, member(figures, "used_percent"), resets, at_ms):
+                    self._log.quotas.append(report)
 
     def _recorded(self, row: Row, payload: Payload, usage: Usage) -> Iterable[Call]:
         before = self._notes
@@ -239,9 +231,7 @@ class Rollout(Parser[Row]):
         is_inherited = not before.kind and (is_parents or _is_older(before.turn, self._thread))
         if not is_inherited:
             remember(self._taken, f"{self._thread}:{total}", None)
-            tokens = (
-                info.last_token_usage.tokens() if info.last_token_usage else _rise(info, before)
-            )
+            tokens = _last_call(info, before)
             calls.append(self._call(f"{self._thread}:{total}", row, tokens))
             before = before._replace(kind="count", counted=_spelled(tokens), lacks_usage="")
         self._notes = before._replace(total=total)
@@ -307,9 +297,8 @@ class CodexLog(JsonlLog):
 
     def parser(self, path: str, cursor: LogCursor) -> Rollout:
         thread = self._thread_of(path)
-        ancestors = (
-            () if thread == self.location.id else (self.location.id, *(_ancestors(path) or ()))
-        )
+        is_own = thread == self.location.id
+        ancestors = () if is_own else (self.location.id, *(_ancestors(path) or ()))
         notes = Notes(*cursor.notes)
         if not os.path.basename(path).startswith(f"{_stem(path)}."):
             # Its thread has made calls before, and a `token_count` may repeat the last of them.
@@ -321,9 +310,7 @@ class CodexLog(JsonlLog):
 
         def of_thread(seconds: float) -> list[Notes]:
             cursors, thread = self.active_files(seconds), subagent or self.location.id
-            notes = (
-                Notes(*cursor.notes) for cursor in cursors if self._thread_of(cursor.name) == thread
-            )
+            notes = (Notes(*each.notes) for each in cursors if self._thread_of(each.name) == thread)
             return [each for each in notes if not each.lacks_usage]
 
         if any(notes.scripts for notes in of_thread(_SCRIPT_SECONDS)):
@@ -395,7 +382,9 @@ def _spelled(tokens: Tokens) -> str:
     return "-".join(map(str, tokens))
 
 
-def _rise(info: Totals, before: Notes) -> Tokens:
+def _last_call(info: Totals, before: Notes) -> Tokens:
+    if info.last_token_usage:
+        return info.last_token_usage.tokens()
     earlier = Tokens(*map(int, before.total.split("-"))) if before.total else Tokens()
     return info.total_token_usage.tokens().beyond(earlier)
 

@@ -73,9 +73,8 @@ class JsonlLog(Log):
     def read(self, is_thorough: bool) -> list[Call]:
         calls: list[Call] = []
         room_bytes = READ_BYTES
-        looks_at_all = (
-            is_thorough or time.monotonic() > self._all_looked_at + _DORMANT_PAUSE_SECONDS
-        )
+        has_paused = time.monotonic() > self._all_looked_at + _DORMANT_PAUSE_SECONDS
+        looks_at_all = is_thorough or has_paused
         if looks_at_all:
             self._all_looked_at = time.monotonic()
         dormant_ns = time.time_ns() - _DORMANT_NS

@@ -104,9 +104,8 @@ class Account:
 
     def _running(self) -> Iterable[Running]:
         # The server's leases already include those of this home's other processes.
-        if self.leases is not None or not self.running_nearby:
-            return self.running_here.values()
-        return [*self.running_here.values(), *self.running_nearby]
+        nearby = self.running_nearby if self.leases is None else []
+        return [*self.running_here.values(), *nearby]
 
     def _running_estimates(self) -> int:
         estimates = self.leases.estimated_micro_cents if self.leases else 0
@@ -236,13 +235,10 @@ class RollingAccount(Account):
         if self.team and self.team.reopens_ms - self.ahead_ms > now_ms:
             return _next_second(self.team.reopens_ms) - self.ahead_ms
         estimates = Part(now_ms, micro_cents=self._running_estimates())
-        later = Account(
-            self.budget, self.key, self.span, self.reset_number, self.granted_micro_cents
-        )
-        later.add(Part(now_ms, self.turns, self.spent_micro_cents))
-        in_order: Iterable[Part] = merge(
-            self.parts, [estimates], filter(None, [self._part_of_team])
-        )
+        later = Account(self.budget, self.key, self.span, self.reset_number)
+        later.add(Part(now_ms, self.turns, self.spent_micro_cents, 0, self.granted_micro_cents))
+        of_team = [self._part_of_team] if self._part_of_team else []
+        in_order = merge(self.parts, [estimates], of_team)
         for _, leaving in groupby(in_order, lambda part: part.at_ms):
             for part in leaving:
                 later._count(part, -1)

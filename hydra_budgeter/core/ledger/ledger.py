@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from operator import add
 
 from hydra_budgeter.core.budgets.accounts import Account
@@ -10,31 +10,18 @@ from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts, open_acc
 from hydra_budgeter.core.budgets.quotas import Quota, QuotaReport, quota_of
 from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.ledger import rows
 from hydra_budgeter.core.ledger.facts import Facts
-from hydra_budgeter.core.ledger.rows import (
-    ALL_BUDGETS,
-    READING_PROGRESS,
-    Entry,
-    Folded,
-    Grant,
-    Incident,
-    LastTurn,
-    QueuePosition,
-    Reset,
-    Row,
-    Running,
-    Warned,
-    key_of,
-    session_of,
-)
+from hydra_budgeter.core.ledger.rows import Entry, Grant, Incident, Reset, Row, Running
 from hydra_budgeter.core.ledger.settling import call_id_of
-from hydra_budgeter.core.ledger.sync import SumsQuery, SyncRequest, SyncResult
+from hydra_budgeter.core.ledger.sync import Sums, SumsQuery, SyncRequest, SyncResult
 from hydra_budgeter.core.ledger.team_rows import TeamClock, TeamMark, TeamTotal
 from hydra_budgeter.core.metering.calls import ChargedCalls
 from hydra_budgeter.core.prices import Tokens
 from hydra_budgeter.core.wording.messages import Message
 
 _EVERYTHING = SumsQuery()
+_CHANGES_OF_TERMS = (Reset, Grant, TeamMark, TeamClock, rows.Folded)
 _SIGNED = ("soft", "hard", "grant", "reset")
 """In a shared budget, these incidents name the member."""
 
@@ -42,8 +29,8 @@ _SIGNED = ("soft", "hard", "grant", "reset")
 class Ledger:
     """It is kept up by turns of `request` and `take`, which its owner carries to the store.
 
-    Entries are added to the open books as they come. Whatever changes the terms of a book makes
-    the books stale, and the next answer opens new ones from the store's sums.
+    Entries are added to the open accounts as they come. Whatever changes a budget's terms makes
+    the accounts stale, and the next answer opens new ones from the store's sums.
     """
 
     def __init__(self, rules: Rules, writer: str) -> None:
@@ -81,7 +68,7 @@ class Ledger:
 
         Spend that is caught up from before this process began is not of its run.
         """
-        self.unwritten[key_of(row)] = row
+        self.unwritten[rows.key_of(row)] = row
         if self._is_in_recovered_sum(row):
             return
         self._apply(row)
@@ -99,21 +86,19 @@ class Ledger:
         self, kind: str, message: Message, now_ms: int, session: SessionKey, budget: str = ""
     ) -> Incident:
         accounts = self.budgets.get(budget)
-        member = (
-            self.rules.member if accounts and accounts.budget.is_shared and kind in _SIGNED else ""
-        )
+        is_signed = accounts and accounts.budget.is_shared and kind in _SIGNED
+        member = self.rules.member if is_signed else ""
         incident = Incident(self.new_id(), now_ms, kind, *message, *session, budget, member)
         self.post(incident)
         return incident
 
     def grant(self, account: Account, micro_cents: int, at_ms: int) -> Grant:
-        """The account has it once the books have been opened anew."""
+        """The account has it once the accounts have been opened anew."""
         terms = account.key, micro_cents, account.grant_ends_ms(at_ms)
         # However the clocks differ, it comes after the reset that it knows of.
         team_ms = max(at_ms + account.ahead_ms, account.team.last_reset_ms if account.team else 0)
-        self.post(
-            grant := Grant(self.new_id(), at_ms, self.facts.reset_number, *terms, team_ms=team_ms)
-        )
+        grant = Grant(self.new_id(), at_ms, self.facts.reset_number, *terms, team_ms=team_ms)
+        self.post(grant)
         return grant
 
     def hear_quotas(self, agent: str, reports: Iterable[QuotaReport], now_ms: int) -> None:
@@ -121,9 +106,8 @@ class Ledger:
         for report in reports:
             reset_number = self.facts.reset_number_at(report.at_ms or now_ms, now_ms)
             known = self.facts.quotas.get((agent, report.window))
-            if (quota := quota_of(agent, report, reset_number, now_ms)) and quota.after(
-                known
-            ) != known:
+            quota = quota_of(agent, report, reset_number, now_ms)
+            if quota and quota.after(known) != known:
                 self.post(quota.after(known))
 
     def set_running(self, session: SessionKey, running: Running | None) -> None:
@@ -159,7 +143,7 @@ class Ledger:
         """The sum of the entries of a loaded session's `LastTurn`, whichever process made them."""
         return self._turn_costs[session]
 
-    def places(self) -> Iterator[tuple[SessionKey, QueuePosition]]:
+    def places(self) -> Iterator[tuple[SessionKey, rows.QueuePosition]]:
         """Of the prompts that wait in any of this home's guards."""
         for running in (*self.running.values(), *self.running_nearby):
             for place in running.waiting:
@@ -205,18 +189,14 @@ class Ledger:
         turns_of = set(self._unloaded)
         if self._needs_new_accounts(now_ms):
             turns_of |= self.facts.last_turns.keys()
-            # Before the first answer, no team's mark is known, and so no shared budget's span.
-            budgets = (
-                self._new_accounts(now_ms) if self.installation else self._local_accounts(now_ms)
-            )
+            # Before the first answer, no `TeamMark` is known, and so no shared budget's span.
+            known = [each for each in self.rules.budgets if self.installation or not each.is_shared]
+            budgets = self._new_accounts(known, now_ms)
             sums = {_EVERYTHING} | self._queries(budgets, self._watched | self._unloaded)
-        else:
-            by_session = [
-                each for each in self.budgets.values() if _is_stored_by_session(each.budget)
-            ]
-            sums = self._queries(by_session, self._unloaded) if self._unloaded else set()
-        rows, running = list(self.unwritten.values()), list(self.running.values())
-        return SyncRequest(rows, running, sums, set(self._unloaded), turns_of)
+        elif self._unloaded:
+            sums = self._queries(self._budgets_by_session(), self._unloaded)
+        unwritten, running = list(self.unwritten.values()), list(self.running.values())
+        return SyncRequest(unwritten, running, sums, set(self._unloaded), turns_of)
 
     def take(self, request: SyncRequest, result: SyncResult, now_ms: int) -> None:
         if result.is_start:
@@ -225,18 +205,20 @@ class Ledger:
             self._follow(result.rows)
         if result.is_saved:
             for row in request.rows:
-                if self.unwritten.get(key_of(row)) is row:
-                    del self.unwritten[key_of(row)]
+                if self.unwritten.get(rows.key_of(row)) is row:
+                    del self.unwritten[rows.key_of(row)]
         for row in result.unwritten:
-            if key_of(row) not in self.unwritten:
-                self.unwritten[key_of(row)] = row
+            if rows.key_of(row) not in self.unwritten:
+                self.unwritten[rows.key_of(row)] = row
                 self._apply(row)
         self._are_accounts_stale |= result.has_repeats
         loaded = self._load_sessions(request.sessions, result)
         if self._needs_new_accounts(now_ms):
             self._open_accounts(result.sums, now_ms)
-        elif loaded:
-            self._add_own_accounts(loaded, result.sums)
+        elif loaded and not self._sees_all_sessions:
+            unwritten = [each for each in self._unwritten_entries() if each.session_key in loaded]
+            for accounts in self._budgets_by_session():
+                self._fill(accounts, loaded, result.sums, unwritten)
         self._add_up_turns(request.turns_of, result.turn_sums)
         self._set_running_nearby(result.running)
         self.advance(now_ms)
@@ -247,7 +229,7 @@ class Ledger:
         # This database may lack calls that the last one had, so their logs are read again.
         self.calls = ChargedCalls()
         for key, row in list(self.unwritten.items()):
-            if isinstance(row, READING_PROGRESS):
+            if isinstance(row, rows.READING_PROGRESS):
                 del self.unwritten[key]
             elif isinstance(row, Entry) and row.is_from_log:
                 self.calls.add(call_id_of(row), row.call_usage)
@@ -255,9 +237,9 @@ class Ledger:
             if not isinstance(row, (Entry, Incident)):
                 self.facts.take(row)
 
-    def _follow(self, rows: Iterable[Row]) -> None:
-        for row in rows:
-            key = key_of(row)
+    def _follow(self, followed: Iterable[Row]) -> None:
+        for row in followed:
+            key = rows.key_of(row)
             if key not in self.unwritten:
                 self._apply(row)
             elif isinstance(row, (Reset, Grant)):
@@ -273,15 +255,15 @@ class Ledger:
         if isinstance(row, Entry):
             self._add(row)
         elif not isinstance(row, Incident):
-            session = session_of(row)
-            replaces_known = isinstance(row, Warned) and row.account in self.facts.warned
-            if isinstance(row, LastTurn):
+            session = rows.session_of(row)
+            replaces_known = isinstance(row, rows.Warned) and row.account in self.facts.warned
+            if isinstance(row, rows.LastTurn):
                 known = self.facts.last_turns.get(row.session)
                 if known is None or known.id != row.id:
                     self._turn_costs.pop(row.session, None)
             if session is None or session in self._watched or replaces_known:
                 self.facts.take(row)
-            self._are_accounts_stale |= isinstance(row, (Reset, Grant, TeamMark, TeamClock, Folded))
+            self._are_accounts_stale |= isinstance(row, _CHANGES_OF_TERMS)
             if isinstance(row, TeamTotal):
                 self._hear_team(row)
             elif isinstance(row, Quota):
@@ -309,7 +291,7 @@ class Ledger:
                 self._add_to_turn(entry)
 
     def _add_to_total(self, entry: Entry) -> None:
-        if entry.reset_number >= self.facts.last_reset(ALL_BUDGETS).reset_number:
+        if entry.reset_number >= self.facts.last_reset(rows.ALL_BUDGETS).reset_number:
             self.since_reset[entry.currency or self.rules.currency] += entry.micro_cents
 
     def _add_to(self, accounts: BudgetAccounts, entry: Entry) -> None:
@@ -330,12 +312,9 @@ class Ledger:
         if loaded:
             self._unloaded -= loaded
             self._watched |= loaded
-            facts = [
-                row for row in self.unwritten.values() if not isinstance(row, (Entry, Incident))
-            ]
-            for fact in (*result.session_facts, *facts):
-                if session_of(fact) in loaded:
-                    self.facts.take(fact)
+            for row in (*result.session_facts, *self.unwritten.values()):
+                if not isinstance(row, (Entry, Incident)) and rows.session_of(row) in loaded:
+                    self.facts.take(row)
         return loaded
 
     def _needs_new_accounts(self, now_ms: int) -> bool:
@@ -343,19 +322,17 @@ class Ledger:
             return True
         return not all(accounts.period.holds(now_ms) for accounts in self.budgets.values())
 
-    def _local_accounts(self, now_ms: int) -> list[BudgetAccounts]:
-        local = [budget for budget in self.rules.budgets if not budget.is_shared]
-        return [open_accounts(budget, self.rules, self.facts, now_ms) for budget in local]
+    def _new_accounts(self, budgets: Sequence[Budget], now_ms: int) -> list[BudgetAccounts]:
+        for budget in (each for each in budgets if each.is_shared):
+            if joining := self.facts.mark_for_joining(budget, self.rules, now_ms):
+                self.post(joining)
+        return [open_accounts(budget, self.rules, self.facts, now_ms) for budget in budgets]
 
-    def _new_accounts(self, now_ms: int) -> list[BudgetAccounts]:
-        for budget in self.rules.budgets:
-            if budget.is_shared and (
-                mark := self.facts.mark_for_joining(budget, self.rules, now_ms)
-            ):
-                self.post(mark)
-        return [
-            open_accounts(budget, self.rules, self.facts, now_ms) for budget in self.rules.budgets
-        ]
+    def _budgets_by_session(self) -> Iterator[BudgetAccounts]:
+        """Those whose accounts are loaded with their sessions."""
+        for accounts in self.budgets.values():
+            if accounts.budget.scope.is_stored and accounts.budget.scope.is_per_session:
+                yield accounts
 
     def _queries(
         self, budgets: Iterable[BudgetAccounts], sessions: set[SessionKey]
@@ -380,9 +357,9 @@ class Ledger:
         """Such a call is counted already. The store moves its cost from that sum to its entry."""
         return isinstance(row, Entry) and self.facts.recovered.holds(row)
 
-    def _open_accounts(self, sums: dict[SumsQuery, list[Entry]], now_ms: int) -> None:
-        """The books stay stale if the answer is to other questions than the present ones."""
-        budgets = self._new_accounts(now_ms)
+    def _open_accounts(self, sums: Sums, now_ms: int) -> None:
+        """The accounts stay stale if the answer is to other questions than the present ones."""
+        budgets = self._new_accounts(self.rules.budgets, now_ms)
         if not sums.keys() >= {_EVERYTHING} | self._queries(budgets, self._watched):
             self._are_accounts_stale = True
             return
@@ -391,35 +368,21 @@ class Ledger:
         for entry in (*sums[_EVERYTHING], *unwritten):
             self._add_to_total(entry)
         for accounts in budgets:
-            stored = (
-                entry for query in self._queries([accounts], self._watched) for entry in sums[query]
-            )
-            for entry in (*stored, *unwritten):
-                self._add_to(accounts, entry)
-        # What a run has spent is known only to its book, which therefore stays.
-        kept = {
-            name: accounts
-            for name, accounts in self.budgets.items()
-            if accounts.budget.scope.ends_with_run
-        }
-        self.budgets = {accounts.budget.name: accounts for accounts in budgets} | kept
+            self._fill(accounts, self._watched, sums, unwritten)
+        # What a run has spent is known only to its account, which therefore stays.
+        kept = [each for each in self.budgets.values() if each.budget.scope.ends_with_run]
+        self.budgets = {accounts.budget.name: accounts for accounts in (*budgets, *kept)}
         self._are_accounts_stale, self.running_nearby = False, []
         for session, running in list(self.running.items()):
             self.set_running(session, running)
 
-    def _add_own_accounts(
-        self, loaded: set[SessionKey], sums: dict[SumsQuery, list[Entry]]
+    def _fill(
+        self, accounts: BudgetAccounts, sessions: set[SessionKey], sums: Sums, pending: list[Entry]
     ) -> None:
-        if self._sees_all_sessions:
-            return
-        budgets = [
-            accounts for accounts in self.budgets.values() if _is_stored_by_session(accounts.budget)
-        ]
-        unwritten = [entry for entry in self._unwritten_entries() if entry.session_key in loaded]
-        for accounts in budgets:
-            stored = (entry for query in self._queries([accounts], loaded) for entry in sums[query])
-            for entry in (*stored, *unwritten):
-                accounts.add(entry)
+        """Give a budget's new accounts the stored sums, and the entries that are not yet stored."""
+        stored = (entry for query in self._queries([accounts], sessions) for entry in sums[query])
+        for entry in (*stored, *pending):
+            self._add_to(accounts, entry)
 
     def _set_running_nearby(self, nearby: list[Running]) -> None:
         for accounts in self.budgets.values():
@@ -431,11 +394,6 @@ class Ledger:
             for running in nearby:
                 is_seen = not accounts.budget.scope.is_per_session or self._sees(running.session)
                 if is_seen and accounts.covers(running.labels):
-                    accounts.account_of(running.session, running.labels).running_nearby.append(
-                        running
-                    )
+                    account = accounts.account_of(running.session, running.labels)
+                    account.running_nearby.append(running)
         self.running_nearby = nearby
-
-
-def _is_stored_by_session(budget: Budget) -> bool:
-    return budget.scope.is_stored and budget.scope.is_per_session

@@ -112,9 +112,8 @@ class Entry(NamedTuple):
 
     @property
     def call_usage(self) -> CallUsage:
-        return CallUsage(
-            self.tokens, self.hour_write_tokens, self.web_searches, bool(self.is_us_only)
-        )
+        is_us_only = bool(self.is_us_only)
+        return CallUsage(self.tokens, self.hour_write_tokens, self.web_searches, is_us_only)
 
     def with_tokens(self, tokens: Tokens) -> "Entry":
         return self._replace(
@@ -152,7 +151,7 @@ ALL_BUDGETS = AccountKey("")
 
 
 class Reset(NamedTuple):
-    """Clears the entries of earlier eras from one account, one budget or all local budgets."""
+    """Clears the earlier entries from one account, one budget or all local budgets."""
 
     id: str
     at_ms: int
@@ -403,7 +402,7 @@ def session_of(fact: Fact) -> SessionKey | None:
 
 
 class QueuePosition(NamedTuple):
-    """A waiting prompt's place in the line that all the guards of a home share."""
+    """A waiting prompt's position in the queue that all the guards of a home share."""
 
     number: int
     ticket: str

@@ -16,6 +16,9 @@ class SumsQuery(NamedTuple):
     """If set, each stretch of this length has its own sums, dated as its last entry is."""
 
 
+Sums = dict[SumsQuery, list[Entry]]
+
+
 class SyncRequest(NamedTuple):
     """Rows to write, and questions to answer once they are written."""
 
@@ -35,7 +38,7 @@ class SyncResult(NamedTuple):
     """What other processes have written since the last answer."""
     unwritten: list[Row]
     """What the state file implies, such as a reset, and the store did not write."""
-    sums: dict[SumsQuery, list[Entry]]
+    sums: Sums
     session_facts: list[Fact]
     turn_sums: list[Entry]
     """What each of those turns has cost, as one entry for each currency."""

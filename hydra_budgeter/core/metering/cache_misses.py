@@ -16,12 +16,9 @@ def missed_tokens(call_usage: CallUsage, earlier_context_tokens: int) -> int:
 
 def cost_of_miss(call_usage: CallUsage, missed: int, price: Price) -> int:
     """What those tokens cost beyond reading them from the cache."""
-    uncached = Tokens(
-        input=call_usage.tokens.input, cache_creation=call_usage.tokens.cache_creation
-    )
-    paid = price.of(call_usage._replace(tokens=uncached, web_searches=0), call_usage.context_tokens)
-    if_read = price.of(
-        CallUsage(Tokens(cache_read=sum(uncached)), is_us_only=call_usage.is_us_only),
-        call_usage.context_tokens,
-    )
+    tokens, context_tokens = call_usage.tokens, call_usage.context_tokens
+    uncached = Tokens(input=tokens.input, cache_creation=tokens.cache_creation)
+    paid = price.of(call_usage._replace(tokens=uncached, web_searches=0), context_tokens)
+    as_read = CallUsage(Tokens(cache_read=sum(uncached)), is_us_only=call_usage.is_us_only)
+    if_read = price.of(as_read, context_tokens)
     return max(0, whole((paid - if_read) * missed // sum(uncached)))

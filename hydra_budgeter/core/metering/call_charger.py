@@ -49,8 +49,6 @@ class CallCharger:
             if total.ended_ms > charged_until_ms:
                 entry = counter.entry("total", now_ms)._replace(agent=logged.agent)
                 self._take_total(total, self._found(entry, total.ended_ms, logged, now_ms))
-        if logged.progress:
-            self._ledger.post(logged.progress)
         return new_calls
 
     def _found(self, entry: Entry, at_ms: int, logged: CallsLogged, now_ms: int) -> Entry:

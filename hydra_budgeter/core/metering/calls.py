@@ -101,9 +101,8 @@ class ChargedCalls:
     def add(self, call_id: str, more: CallUsage) -> None:
         before = self.so_far(call_id)
         tokens = Tokens(*map(sum, zip(before.tokens, more.tokens, strict=True)))
-        remember(
-            self._usages, call_id, CallUsage(tokens, 0, before.web_searches + more.web_searches)
-        )
+        searches = before.web_searches + more.web_searches
+        remember(self._usages, call_id, CallUsage(tokens, web_searches=searches))
 
 
 def largest(calls: list[Call]) -> list[Call]:

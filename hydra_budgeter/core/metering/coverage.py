@@ -114,6 +114,7 @@ class Coverage:
         evidence, rules = self.evidence, self._ledger.rules
         is_free = not rules.is_metered(labels.agent) or is_local(labels.model)
         has_ever_shown = self._has_shown_anything or has_past_spend
+        shows_nothing = evidence.has_answer and not evidence.has_signs and not has_ever_shown
         if evidence.has_priced_call and (evidence.has_cost or not evidence.gap):
             self.note_method(labels.agent, "calls")
         elif evidence.has_cost:
@@ -122,9 +123,7 @@ class Coverage:
             self.note_method(labels.agent, "estimated")
         elif is_free and (evidence.has_answer or evidence.has_signs):
             self.note_method(labels.agent, "unmetered")
-        elif evidence.gap or (
-            evidence.has_answer and not evidence.has_signs and not has_ever_shown
-        ):
+        elif evidence.gap or shows_nothing:
             if evidence.gap is None:
                 self.note(Unpriced(labels.agent, "", now_ms, SHOWS_NOTHING), is_told=rules.estimate)
             self.note_method(labels.agent, "no")

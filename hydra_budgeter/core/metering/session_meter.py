@@ -42,9 +42,8 @@ class SessionMeter:
             counter = SpendCounter(self._context, own.key._replace(id=name), own)
             self.subagents[name], counter.selected_model = counter, own.selected_model
             counter.take_over_tally()
-        counter.relabel(
-            own.labels._replace(model=model or counter.labels.model or own.labels.model)
-        )
+        model = model or counter.labels.model or own.labels.model
+        counter.relabel(own.labels._replace(model=model))
         return counter
 
     def begin_turn(self, turn: str, now_ms: int) -> None:

@@ -3,14 +3,8 @@
 from typing import NamedTuple
 
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
-from hydra_budgeter.core.ledger.rows import (
-    FOUND,
-    OTHER_CURRENCY,
-    SHOWS_ZERO,
-    Counted,
-    Entry,
-    Unpriced,
-)
+from hydra_budgeter.core.ledger import rows
+from hydra_budgeter.core.ledger.rows import Counted, Entry, Unpriced
 from hydra_budgeter.core.metering import arithmetic
 from hydra_budgeter.core.metering.arithmetic import Metered, PricedCall, Treatment
 from hydra_budgeter.core.metering.calls import Call, LoggedTotal
@@ -202,7 +196,7 @@ class SpendCounter:
             is_priced_by_user = has_log and rules.own_price(self.labels.model)
             treatment = self._take_rise(tally, entry, has_log)
             if treatment is Treatment.FOREIGN and not is_priced_by_user:
-                gap = Unpriced(self.labels.agent, "", now_ms, OTHER_CURRENCY, entry.currency)
+                gap = Unpriced(self.labels.agent, "", now_ms, rows.OTHER_CURRENCY, entry.currency)
                 self.coverage.note(gap)
 
     def catch_up(self, history: History, now_ms: int) -> None:
@@ -224,7 +218,7 @@ class SpendCounter:
                 agent=charge.agent or self.labels.agent,
                 micro_cents=charge.micro_cents,
                 branch="",
-                origin=FOUND,
+                origin=rows.FOUND,
             )
             self._take_rise(self.tally, self._converted(entry), has_log=False)
             if not facts.agent_stats(entry.agent).counted:
@@ -392,7 +386,7 @@ class SpendCounter:
         if evidence.is_zero:
             price = self._price("", now_ms)
             if price and any(price.at(0).rates):
-                self.coverage.note(Unpriced(agent, model, now_ms, SHOWS_ZERO))
+                self.coverage.note(Unpriced(agent, model, now_ms, rows.SHOWS_ZERO))
         elif evidence.lacks_figures and rules.estimate:
             self._price("", now_ms)
         elif evidence.lacks_figures and not self.tally.total_micro_cents:
@@ -473,7 +467,7 @@ class SpendCounter:
         assert is_sound, "only an estimate is ever taken back"
         if entry.currency == self._ledger.rules.currency:
             self.charged_micro_cents += entry.micro_cents
-        self._context.record(entry, is_of_run=entry.origin != FOUND)
+        self._context.record(entry, is_of_run=entry.origin != rows.FOUND)
         agent_stats = self._ledger.facts.agent_stats(entry.agent)
         if not entry.subagent and entry.model not in (agent_stats.model, *ALIASES):
             self._ledger.post(agent_stats._replace(model=entry.model))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.quotas import QuotaReport
 from hydra_budgeter.core.identity import AccountKey, SessionKey, SpendLabels
-from hydra_budgeter.core.ledger.rows import LogProgress
 from hydra_budgeter.core.metering.calls import Call, LoggedTotal
 from hydra_budgeter.core.metering.dialects import Result, Update
 from hydra_budgeter.core.metering.history import History
@@ -151,8 +150,6 @@ class CallsLogged(NamedTuple):
     session: SessionKey
     labels: SpendLabels
     calls: Sequence[Call] = ()
-    progress: LogProgress | None = None
-    """How far the log has now been read. It is stored with the calls' entries."""
     agent: str = ""
     """Whose log it is, where that is an agent which the session had earlier."""
     is_found: bool = True

@@ -79,14 +79,15 @@ class LimitChecks:
         own, running = self._meter.own, None
         estimate = sum(each.estimate_micro_cents for each in self._meter.counters)
         if turn or estimate or self._queue.waiters:
-            of_turn = turn and (
-                turn.id,
-                self.cost_of(turn),
-                turn.reserve_micro_cents,
-                turn.began_ms,
-            )
-            running = Running(self._key, own.labels, estimate, *of_turn or ())
+            running = Running(self._key, own.labels, estimate)
             running = running._replace(branch=own.branch, waiting=self._queue.places)
+        if running and turn:
+            running = running._replace(
+                turn=turn.id,
+                turn_micro_cents=self.cost_of(turn),
+                reserve_micro_cents=turn.reserve_micro_cents,
+                began_ms=turn.began_ms,
+            )
         if self._context.front_end.makes_entries and running != self._ledger.running.get(self._key):
             self._ledger.set_running(self._key, running)
 

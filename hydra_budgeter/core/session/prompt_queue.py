@@ -8,17 +8,8 @@ from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.identity import AccountKey, SessionKey
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import QueuePosition
-from hydra_budgeter.core.session.effects import (
-    Ask,
-    Decided,
-    Delay,
-    Effects,
-    Granted,
-    Lack,
-    Refuse,
-    Wait,
-    Withdraw,
-)
+from hydra_budgeter.core.session import effects
+from hydra_budgeter.core.session.effects import Effects, Refuse
 from hydra_budgeter.core.session.events import PromptArrived
 from hydra_budgeter.core.wording import limit_wording
 
@@ -98,8 +89,8 @@ class PromptQueue:
         ticket = waiter.place.ticket
         is_new = ticket not in self.waiters
         self.waiters[ticket] = waiter
-        effects = self._tell_sender(waiter, reason, verdict, now_ms)
-        return [*effects, Wait(self._session, ticket)] if is_new else effects
+        told = self._tell_sender(waiter, reason, verdict, now_ms)
+        return [*told, effects.Wait(self._session, ticket)] if is_new else told
 
     def let_go(self, ticket: str) -> None:
         self.waiters.pop(ticket, None)
@@ -113,7 +104,7 @@ class PromptQueue:
         if not is_yes:
             assert waiter.refusal is not None
             return [self.dismiss(ticket, [waiter.refusal])]
-        effects: Effects = []
+        granted: Effects = []
         # Another dialog's yes may have made the room already, and then none is added.
         for account in filter(_can_be_granted, accounts):
             if account.key in waiter.asked_about:
@@ -121,14 +112,14 @@ class PromptQueue:
                 for at_ms, micro_cents in grants.items():
                     ledger.grant(account, micro_cents, at_ms)
                 message = limit_wording.allowed(account, ledger.rules, now_ms)
-                effects.append(Granted(self._session, message, account))
-        return effects
+                granted.append(effects.Granted(self._session, message, account))
+        return granted
 
-    def dismiss(self, ticket: str, effects: Effects) -> Decided:
+    def dismiss(self, ticket: str, outcome: Effects) -> effects.Decided:
         self.let_go(ticket)
-        return Decided(Wait(self._session, ticket), effects)
+        return effects.Decided(effects.Wait(self._session, ticket), outcome)
 
-    def dismiss_all(self, verdict: Refuse | Withdraw) -> Effects:
+    def dismiss_all(self, verdict: Refuse | effects.Withdraw) -> Effects:
         return [self.dismiss(ticket, [verdict]) for ticket in list(self.waiters)]
 
     def reason_to_wait(
@@ -138,7 +129,7 @@ class PromptQueue:
         refusal, rules = verdict.refusal, self._ledger.rules
         if refusal is None:
             return self._behind_earlier(waiter, verdict.accounts, now_ms)
-        if refusal.lack is Lack.OTHER:
+        if refusal.lack is effects.Lack.OTHER:
             return None
         exhausted = [account for account in verdict.accounts if account.is_exhausted]
         lacking = tuple(
@@ -190,7 +181,7 @@ class PromptQueue:
             until_ms = place.since_ms + rules.wait_ms
             waiter.place = place._replace(reason=why, until_ms=until_ms)
             message = limit_wording.waiting(why, until_ms, rules)
-            return [] if place.reason else [Delay(self._session, message, refusal.account)]
+            return [] if place.reason else [effects.Delay(self._session, message, refusal.account)]
         if waiter.asked_ms is not None:
             return []
         closed = [account for account in verdict.accounts if account.is_exhausted]
@@ -198,7 +189,7 @@ class PromptQueue:
         waiter.asked_about = tuple(account.key for account in closed)
         waiter.asked_ms, why = now_ms, f"{question.text} Its user is being asked."
         waiter.place = place._replace(reason=why, until_ms=now_ms + ANSWER_MS)
-        return [Ask(self._session, place.ticket, question)]
+        return [effects.Ask(self._session, place.ticket, question)]
 
 
 def _reopens_by(account: Account, until_ms: int) -> bool:

@@ -14,15 +14,7 @@ from hydra_budgeter.core.metering.tally import Tally
 from hydra_budgeter.core.prices import CallUsage, Tokens
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import Context
-from hydra_budgeter.core.session.effects import (
-    Charged,
-    Decided,
-    Effects,
-    Notice,
-    Refuse,
-    Wait,
-    Withdraw,
-)
+from hydra_budgeter.core.session.effects import Charged, Effects, Notice, Refuse, Withdraw
 from hydra_budgeter.core.session.events import GateChecks
 from hydra_budgeter.core.session.limit_checks import LimitChecks, Turn
 from hydra_budgeter.core.session.machine import Machine, State, Step
@@ -278,7 +270,7 @@ class Session:
             return []
         effects = self._prompt(waiter.prompt, waiter, checks, now_ms)
         is_still_waiting = ticket in self.queue.waiters
-        return effects if is_still_waiting else [Decided(Wait(self.key, ticket), effects)]
+        return effects if is_still_waiting else [self.queue.dismiss(ticket, effects)]
 
     # Its spend
 

@@ -76,11 +76,9 @@ class Sessions:
         counter = session.counter
         counter.take_over_tally()
         tally = counter.tally if counter.has_tally else None
+        has_turn, may_go_on = session.turn is not None, session.machine.state is State.EXPECTING
         details = tally, counter.estimator.context_tokens, counter.branch, session.workspace
-        may_go_on = session.machine.state is State.EXPECTING
-        return View(
-            session.turn is not None, session.labels, counter.selected_model, *details, may_go_on
-        )
+        return View(has_turn, session.labels, counter.selected_model, *details, may_go_on)
 
     def needed_by(self, event: events.Event) -> list[SessionKey]:
         """The sessions whose tallies the ledger has to have before this event is handled."""

@@ -9,18 +9,8 @@ from functools import cache
 from hydra_budgeter.checkouts import checkout_of
 from hydra_budgeter.core.budgets.limits import Fired
 from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, SpendLabels
-from hydra_budgeter.core.ledger.rows import (
-    BEFORE_ALL_RESETS,
-    AgentStats,
-    CaughtUp,
-    Counted,
-    Entry,
-    Grant,
-    Reset,
-    Row,
-    Unpriced,
-    Warned,
-)
+from hydra_budgeter.core.ledger import rows
+from hydra_budgeter.core.ledger.rows import Counted, Entry, Reset, Row
 from hydra_budgeter.core.ledger.team_rows import TeamMark
 from hydra_budgeter.core.metering.history import replay
 from hydra_budgeter.core.metering.tally import Tally
@@ -59,7 +49,7 @@ class Migration:
         state = self._state
         return [
             *self._resets,
-            CaughtUp(now_ms() if state.version == 1 else state.horizon_ms),
+            rows.CaughtUp(now_ms() if state.version == 1 else state.horizon_ms),
             *self._entries(),
             *self._tallies(),
             *self._small_facts(),
@@ -71,7 +61,7 @@ class Migration:
         """The last full reset, and then those of single budgets."""
         since_ms = self._state.since_ms
         resets = [Reset(next(self._ids), since_ms, _FIRST_RESET, voids_until_ms=since_ms)]
-        by_time = sorted(self._state.marks, key=lambda mark: mark[2])
+        by_time = sorted(self._state.resets, key=lambda reset: reset[2])
         for number, (name, scope, at_ms) in enumerate(by_time, _FIRST_RESET + 1):
             resets.append(Reset(next(self._ids), at_ms, number, self._account(name, scope), at_ms))
         return resets
@@ -124,10 +114,9 @@ class Migration:
         if record.lifetime is None or record.lifetime.total_micro_cents <= 0:
             return entries
         currency = record.lifetime.currency
-        rows = [row for row in read_history(record).history.rows if row.reading[0] > 0]
-        pieces = [
-            Dated(row.at_ms, spend, row.context_tokens) for row, _, spend in replay(Tally(), rows)
-        ]
+        readings = [row for row in read_history(record).history.rows if row.reading[0] > 0]
+        rises = replay(Tally(), readings)
+        pieces = [Dated(row.at_ms, spend, row.context_tokens) for row, _, spend in rises]
         undated = record.lifetime.total_micro_cents - sum(each[1] for each in pieces)
         pieces.append(Dated(record.updated_ms, undated, record.context_tokens))
         others = [entry for entry in entries if entry.currency != currency]
@@ -139,7 +128,9 @@ class Migration:
         for at_ms, spent, tokens in (piece for piece in left_over if piece.at_ms <= edge_ms):
             row = OldRow(at_ms, record.id, record.agent, record.model, record.cwd, currency)
             figures = spent, max(0, min(spent, estimated)), 0
-            own.append(self._entry(row, figures, BEFORE_ALL_RESETS)._replace(context_tokens=tokens))
+            own.append(
+                self._entry(row, figures, rows.BEFORE_ALL_RESETS)._replace(context_tokens=tokens)
+            )
             estimated -= spent
         return others + own
 
@@ -154,13 +145,15 @@ class Migration:
         for name, scope, at_ms, until_ms, micro_cents in state.grants:
             account, until_ms = self._account(name, scope), int(until_ms or 0) or None
             reset_number = self._reset_number_at(at_ms)
-            yield Grant(next(self._ids), at_ms, reset_number, account, micro_cents, until_ms)
+            yield rows.Grant(next(self._ids), at_ms, reset_number, account, micro_cents, until_ms)
         for name, scope, opened_ms, soft, hard, at_ms, unseen in state.warned:
             account, fired = self._account(name, scope), Fired(soft, hard)
-            yield Warned(account, self._reset_number_at(at_ms), opened_ms, fired, at_ms, unseen)
+            yield rows.Warned(
+                account, self._reset_number_at(at_ms), opened_ms, fired, at_ms, unseen
+            )
         for name, last_reset_ms, from_ms in state.teams:
             yield TeamMark(*old_files.budget_key(name), last_reset_ms, from_ms, 0)
-        yield from (Unpriced(*row) for row in state.unpriced)
+        yield from (rows.Unpriced(*row) for row in state.unpriced)
         models = {row.agent: row.model for row in sorted(state.rows) if row.model}
         for agent in models.keys() | state.recent.keys():
-            yield AgentStats(agent, models.get(agent, ""), state.recent.get(agent, ()))
+            yield rows.AgentStats(agent, models.get(agent, ""), state.recent.get(agent, ()))

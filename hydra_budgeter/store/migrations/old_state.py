@@ -42,7 +42,7 @@ class OldState:
     rows: dict[OldRow, Figures] = field(default_factory=dict)
     retired: dict[OldRow, Figures] = field(default_factory=dict)
     """Rows from before the last full reset, which shared budgets still count."""
-    marks: list[Any] = field(default_factory=list)
+    resets: list[Any] = field(default_factory=list)
     grants: list[Any] = field(default_factory=list)
     warned: list[Any] = field(default_factory=list)
     teams: list[Any] = field(default_factory=list)
@@ -71,14 +71,14 @@ def read_old_state(body: dict[str, Any], written_ms: int) -> OldState:
         others = tuple(map(tuple, _table(aside, str, int)))
         state.tallies[session] = Tally(total, currency, at_ms, Prepaid(prepaid, at_ms), others)
     state.rows, state.retired = _rows(body["rows"]), _rows(body.get("retired", ()))
-    state.marks = _table(body["marks"], str, str, int)
+    state.resets = _table(body["marks"], str, str, int)
     state.grants = _table(body["grants"], str, str, int, object, int)
     state.warned = _table(body["warned"], str, str, int, int, int, int, str)
     state.teams = _table(body.get("teams", ()), str, int, int)
     state.unpriced = _table(body.get("unpriced", ()), str, str, int)
     for agent, costs in body["recent"].items():
         state.recent[agent] = tuple(cost for (cost,) in _table(zip(costs), int))
-    times = [state.since_ms, state.latest_ms, *(at_ms for _, _, at_ms in state.marks)]
+    times = [state.since_ms, state.latest_ms, *(at_ms for _, _, at_ms in state.resets)]
     times += [int(until_ms or 0) for *_, until_ms, _ in state.grants]
     if max(*times, *(row.start_ms for row in state.rows)) > LAST_MS:
         raise ValueError("it has a time that is no date")

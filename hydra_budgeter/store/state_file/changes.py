@@ -40,10 +40,7 @@ def change_in(home: Home, database: Database, head: Head, found: Found) -> Chang
     taken = head._replace(shown_signature=found.signature, is_file_due=True)
     if isinstance(content, Damaged):
         fact = f"{home.state} was damaged: {clipped(content.reason, 200)}."
-        name = state_file.aside_name(home, "damaged", found.signature)
-        told = incident(
-            "recovery", f"{fact} It is kept as {name}, and written again from the ledger."
-        )
+        told = incident("recovery", f"{fact} {_kept_aside(home, 'damaged', found.signature)}")
         problem = Message(fact, "The ledger's figures stand, and the next guard writes it again.")
         return Change(taken._replace(aside_label="damaged"), [told], problem)
     if isinstance(content, OldState):
@@ -54,12 +51,15 @@ def change_in(home: Home, database: Database, head: Head, found: Found) -> Chang
 def _old_format(home: Home, head: Head, state: OldState, signature: tuple[int, int, int]) -> Change:
     """Only a new ledger takes in such a file, since this one may have its spend already."""
     fact = f"{home.state} has come back in an earlier release's format, which is not counted."
-    name = state_file.aside_name(home, state.aside_label, signature)
     advice = "If a guard of that release is still running, restart it."
-    told = incident(
-        "recovery", f"{fact} It is kept as {name}, and written again from the ledger. {advice}"
-    )
+    kept = _kept_aside(home, state.aside_label, signature)
+    told = incident("recovery", f"{fact} {kept} {advice}")
     return Change(head._replace(aside_label=state.aside_label), [told], Message(fact, advice))
+
+
+def _kept_aside(home: Home, label: str, signature: tuple[int, int, int]) -> str:
+    name = state_file.aside_name(home, label, signature)
+    return f"It is kept as {name}, and written again from the ledger."
 
 
 def _removal(home: Home, head: Head) -> Change:
@@ -70,17 +70,10 @@ def _removal(home: Home, head: Head) -> Change:
     changed_ms = files.changed_ms(folder) if folder else at_ms
     voids_until_ms = changed_ms if changed_ms <= at_ms else 0
     name = f"removal-{head.reset_number}-{head.shown_position}"
-    rows: list[Row] = [
-        Reset(
-            name,
-            voids_until_ms or at_ms,
-            head.reset_number + 1,
-            voids_until_ms=voids_until_ms,
-            removed_position=head.shown_position,
-        ),
-        Incident(name, at_ms, "reset", "The state file was removed, which is a reset."),
-    ]
-    return Change(head._replace(shown_signature=None), rows)
+    reset = Reset(name, voids_until_ms or at_ms, head.reset_number + 1)
+    reset = reset._replace(voids_until_ms=voids_until_ms, removed_position=head.shown_position)
+    told = Incident(name, at_ms, "reset", "The state file was removed, which is a reset.")
+    return Change(head._replace(shown_signature=None), [reset, told])
 
 
 def _document(home: Home, database: Database, head: Head, document: Document) -> Change:
@@ -131,9 +124,8 @@ def _before_the_reset(home: Home, database: Database, head: Head, document: Docu
     head = head._replace(
         cleared_reset=document.reset_number, cleared_position=0, cleared_at_ms=document.since_ms
     )
-    return Change(
-        head, [*(each._replace(is_undone=True) for each in last), incident("recovery", fact)]
-    )
+    undone = [each._replace(is_undone=True) for each in last]
+    return Change(head, [*undone, incident("recovery", fact)])
 
 
 def _older_copy(home: Home) -> Incident:

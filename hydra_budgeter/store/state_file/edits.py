@@ -6,8 +6,6 @@ then. An older copy therefore differs in nothing, and an edit of one is still un
 
 import os
 from collections import Counter
-from collections.abc import Callable
-from functools import partial
 
 from hydra_budgeter.core.identity import NO_SESSION, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.rows import FOUND, TAKEN_BACK, Entry
@@ -43,45 +41,32 @@ class Edits:
             adopted_in_older[currency] += self._adopted[session, currency]
         for spend, _ in self._document.sessions:
             key = session, currency = spend.session, spend.currency
-            written = (
-                sums.spent_by(self._database, *key, self._head.cleared_reset) - self._later[key]
-            )
+            spent = sums.spent_by(self._database, *key, self._head.cleared_reset)
+            written = spent - self._later[key]
             older[currency] -= written
             adopted_in_older[currency] -= self._adopted[key]
             if spend.micro_cents != as_shown(written):
                 change = spend.micro_cents - written - self._adopted[key]
-                entries += self._change(session, spend.labels, currency, change, session.__eq__)
+                entries += self._change(session, spend.labels, currency, change)
         # A session whose line was deleted is missing from this sum, and is the newest in it.
         for currency in older.keys() | self._document.older.keys():
             shown = self._document.older.get(currency, 0)
             if shown != as_shown(older[currency]):
                 change = shown - older[currency] - adopted_in_older[currency]
-                is_meant = partial(self._is_unlisted, currency)
-                entries += self._change(NO_SESSION, SpendLabels(), currency, change, is_meant)
+                entries += self._change(NO_SESSION, SpendLabels(), currency, change)
         return entries
 
-    def _is_unlisted(self, currency: str, session: SessionKey) -> bool:
-        return (session, currency) not in self._listed
-
     def _change(
-        self,
-        session: SessionKey,
-        labels: SpendLabels,
-        currency: str,
-        micro_cents: int,
-        is_meant: Callable[[SessionKey], object],
+        self, session: SessionKey, labels: SpendLabels, currency: str, micro_cents: int
     ) -> list[Entry]:
         """More is spent now. Less is taken from the latest entries, each in its period and turn."""
         if micro_cents < 0:
-            return self._taken_back(currency, -micro_cents, is_meant)
-        entry = Entry(
-            "", now_ms(), self._head.reset_number, *session, *labels, currency, micro_cents
-        )
-        return [self._as_edit(entry)] if micro_cents else []
+            return self._taken_back(session, currency, -micro_cents)
+        entry = Entry("", now_ms(), self._head.reset_number, *session, *labels, currency)
+        return [self._as_edit(entry._replace(micro_cents=micro_cents))] if micro_cents else []
 
-    def _taken_back(
-        self, currency: str, micro_cents: int, is_meant: Callable[[SessionKey], object]
-    ) -> list[Entry]:
+    def _taken_back(self, edited: SessionKey, currency: str, micro_cents: int) -> list[Entry]:
+        """`edited` is `NO_SESSION` for the sum of the sessions that the file doesn't list."""
         parts, taken_before = Counter[Entry](), Counter[SessionKey]()
         times: dict[Entry, int] = {}
         condition = "currency = ? AND reset_number >= ?"
@@ -89,7 +74,8 @@ class Edits:
             if not micro_cents:
                 break
             session = entry.session_key
-            if not is_meant(session):
+            shown_as = session if (session, currency) in self._listed else NO_SESSION
+            if shown_as != edited:
                 continue
             remaining = entry.micro_cents - taken_before[session]
             taken_before[session] = max(0, -remaining)
