@@ -45,6 +45,8 @@ class Evidence(NamedTuple):
     """The session under which the ledger last charged the log."""
     charged_without_calls_ms: int = 0
     """When a reading or an estimate was last charged for either session."""
+    covered_ids: frozenset[str] = frozenset()
+    """The calls that other sessions' costs hold. A fork's log repeats its parent's calls."""
 
 
 class LogSource(NamedTuple):
@@ -60,6 +62,12 @@ class LogSource(NamedTuple):
     has_past: bool = True
     purpose: Purpose = Purpose.HOSTED
     evidence: Evidence = Evidence()
+    unmetered: tuple[tuple[int, int], ...] = ()
+    """The spans of time in which its agent was in UNMETERED, as `LogFolder` has them."""
+
+    @property
+    def is_live(self) -> bool:
+        return self.purpose in (Purpose.HOSTED, Purpose.HOOKED)
 
 
 class Attribution(NamedTuple):
@@ -73,6 +81,11 @@ class Attribution(NamedTuple):
     """A cost that is on record holds the calls until then, if they are part of readings."""
     budgets_from_ms: int = 0
     """Earlier calls are charged for the reports, and count toward no budget."""
+    unmetered: tuple[tuple[int, int], ...] = ()
+
+    def is_charged(self, at_ms: int) -> bool:
+        was_unmetered = any(start_ms <= at_ms < end_ms for start_ms, end_ms in self.unmetered)
+        return at_ms >= self.from_ms and not was_unmetered
 
 
 def owner_of(source: LogSource) -> Owner:
@@ -99,20 +112,24 @@ def attribute(source: LogSource, session: SessionKey, facts: Facts, now_ms: int)
     stored = facts.log_progress.get(session, {}).get(log)
     progress = stored or LogProgress(session, log, source.since_ms)
     covered_ms = evidence.charged_without_calls_ms
+    met_ms = source.location.opened_ms if source.is_live else now_ms
+    # The spans are for the agent's own name, and a reader that is at work has found it metered.
+    spans = source.unmetered if source.name == source.agent.name else ()
+    unmetered = tuple((start_ms, min(end_ms, met_ms)) for start_ms, end_ms in spans)
     if source.purpose is Purpose.IMPORT:
         # A cursor that has passed over earlier calls is of no use to an import.
         progress = progress if progress.since_ms == 0 else LogProgress(session, log, 0)
         covered_ms = max(covered_ms, evidence.recorded_cost_ms)
         covered_ms = covered_ms and covered_ms + LOG_LAG_MS
-        return Attribution(progress, 0, covered_ms, facts.caught_up.first_start_ms)
+        budgets_from_ms = max(source.since_ms, facts.caught_up.first_start_ms)
+        return Attribution(progress, 0, covered_ms, budgets_from_ms, unmetered)
     from_ms = progress.since_ms
     if from_ms is None:
         # A guard has had the session, and left its calls out. Where its cost was not charged
         # either, the agent was unmetered, and what it spent then is not charged later.
-        met_again_ms = now_ms if source.purpose is Purpose.SWEEP else source.location.opened_ms
-        from_ms = max(source.since_ms, 0 if covered_ms else met_again_ms)
+        from_ms = max(source.since_ms, 0 if covered_ms else met_ms)
     if source.purpose is not Purpose.HOSTED:
-        # Its folder may have been unmetered, or without hooks, since the cursor was stored.
+        # Its folder may have been without hooks for a time since the cursor was stored.
         from_ms = max(from_ms, source.since_ms)
     elif session.owner == HYDRA:
         from_ms = max(from_ms, facts.caught_up.logs_from_ms or now_ms)
@@ -121,4 +138,5 @@ def attribute(source: LogSource, session: SessionKey, facts: Facts, now_ms: int)
         covered_ms = max(covered_ms, facts.recovered.from_ms)
     # A clock that has been set back must hide no new call.
     from_ms = from_ms if from_ms <= now_ms else now_ms - LOG_LAG_MS
-    return Attribution(progress._replace(since_ms=from_ms), from_ms, min(covered_ms, now_ms))
+    progress = progress._replace(since_ms=from_ms)
+    return Attribution(progress, from_ms, min(covered_ms, now_ms), unmetered=unmetered)

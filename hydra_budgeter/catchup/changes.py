@@ -2,7 +2,6 @@
 
 from functools import partial
 
-from hydra_budgeter import agents
 from hydra_budgeter.agents.common.files import Since
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
 from hydra_budgeter.catchup.folders import LogFolder
@@ -25,14 +24,13 @@ def changed_logs(folder: LogFolder, swept: Swept | None) -> list[LogSource]:
     now = now_ms()
     changed_ms = swept.until_ms if swept and swept.until_ms <= now else 0
     since = Since(min(folder.from_ms, now - UNSETTLED_MS), changed_ms)
-    found = find_logs(agents.named(folder.agent), folder.location, since, Purpose.SWEEP)
-    return [source._replace(since_ms=folder.from_ms) for source in found]
+    return find_logs(folder, since, Purpose.SWEEP)
 
 
 def has_uncounted_calls(home: Home, counted: list[LogFolder]) -> bool:
     """Blocks, and raises UserError. It loads neither settings nor prices, and writes nothing."""
     with LedgerSync(home, Rules(budgets=()), may_write=False) as reader:
-        for folder in counted:
+        for folder in (each for each in counted if not each.is_unmetered):
             for source in changed_logs(folder, reader.ledger.facts.swept.get(folder.root)):
                 is_claimed = claims.is_claimed(home, source.location.id)
                 if not is_claimed and reader.look_up(partial(_has_more, source)):

@@ -1,13 +1,15 @@
 """Looks up in hydra's records and in the ledger what attribution.py needs to know about logs."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cache, cached_property, partial
 
 from hydra_budgeter import agents
 from hydra_budgeter.catchup.attribution import Evidence, LogSource, Owner, Purpose, owner_of
 from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.core.identity import HYDRA, SessionKey
+from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.periods import MINUTE_MS
 from hydra_budgeter.home import Home, real_folder
 from hydra_budgeter.records.history import read_history
@@ -17,6 +19,7 @@ from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.ledger_access import LedgerAccess
 from hydra_budgeter.store.log_owners import SessionSpan
 
+_HOOK_SECONDS = 3.0
 _SLACK_MS = MINUTE_MS
 """How long before a session's first entry its first call may have been made."""
 
@@ -27,6 +30,7 @@ class OwnerFinder:
     def __init__(self, home: Home, access: LedgerAccess) -> None:
         self._home, self._access = home, access
         self._labels_at = cache(labels_at)
+        self._covered_ids: dict[str, set[str]] = {}
         self._unnamed: dict[str, list[SessionSpan]] = {}
         """By folder, hydra's sessions whose logs' ids the ledger doesn't have."""
 
@@ -35,13 +39,37 @@ class OwnerFinder:
         recorded = await asyncio.to_thread(self._in_records, sources)
         if (counted := await self._access.look_up(partial(self._in_ledger, recorded))) is None:
             return None
+        counted = [await self._with_covered_calls(source) for source in counted]
         return await asyncio.to_thread(lambda: [self._with_owner(each) for each in counted])
 
     async def find_for_hook(self, source: LogSource) -> tuple[SessionKey, LogSource]:
-        """A hook can't wait for a store that fails, and then goes by hydra's records alone."""
-        if found := await self.find([source]):
-            return found[0]
+        """A hook can't wait for a store or a log that hangs, and then goes by hydra's records."""
+        with suppress(TimeoutError):
+            if found := await asyncio.wait_for(self.find([source]), _HOOK_SECONDS):
+                return found[0]
         return await asyncio.to_thread(lambda: self._with_owner(*self._in_records([source])))
+
+    async def _with_covered_calls(self, source: LogSource) -> LogSource:
+        """A log that is new to the ledger may be a fork of a session whose cost was charged.
+
+        An import needs none of this, as it reads the parents' logs too.
+        """
+        if source.evidence.counted or source.purpose is Purpose.IMPORT:
+            return source
+        if not (first_ms := await asyncio.to_thread(_first_call_ms, source)):
+            return source
+        at_ms = max(first_ms, source.since_ms)
+        find = partial(log_owners.logs_charged_without_calls, at_ms=at_ms)
+        covered_ids: set[str] = set()
+        for log, span in (await self._access.look_up(find) or {}).items():
+            if log not in self._covered_ids:
+                location = source.location._replace(id=log, files=(), is_listed=False)
+                of_parent = source._replace(location=location), span.last_ms
+                self._covered_ids[log] = await asyncio.to_thread(_calls_until, *of_parent)
+            covered_ids |= self._covered_ids[log] if log != source.location.id else set()
+        return source._replace(
+            evidence=source.evidence._replace(covered_ids=frozenset(covered_ids))
+        )
 
     def _with_owner(self, source: LogSource) -> tuple[SessionKey, LogSource]:
         if span := self._deleted_session_of(source):
@@ -91,12 +119,27 @@ class OwnerFinder:
         spans = [span for span in spans if agents.agent_of(span.agent) in (None, source.agent)]
         if not spans or source.evidence.recorded or source.evidence.counted:
             return None
-        log = source.agent.log(source.location, ())
-        while not (calls := log.read(is_thorough=False)) and log.has_more:
-            continue
-        first_ms = min((call.at_ms for call in calls), default=0)
+        first_ms = _first_call_ms(source)
         running = (each for each in spans if each.first_ms - _SLACK_MS <= first_ms <= each.last_ms)
         return max(running, key=lambda span: span.last_ms, default=None)
+
+
+def _calls_in(source: LogSource) -> Iterator[list[Call]]:
+    """Blocks. They come in batches. A log that can't be read is its own reader's to report."""
+    log, has_more = source.agent.log(source.location, ()), source.location.is_safe
+    with suppress(Exception):
+        while has_more:
+            yield log.read(is_thorough=not source.location.files)
+            has_more = log.has_more
+
+
+def _first_call_ms(source: LogSource) -> int:
+    return min((call.at_ms for call in next(filter(None, _calls_in(source)), [])), default=0)
+
+
+def _calls_until(source: LogSource, last_ms: int) -> set[str]:
+    calls = (call for batch in _calls_in(source) for call in batch)
+    return {call.id for call in calls if call.is_in_readings and call.at_ms <= last_ms}
 
 
 def _with_record(source: LogSource, record: Record, life: Life) -> LogSource:

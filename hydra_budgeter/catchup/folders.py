@@ -10,9 +10,15 @@ from typing import NamedTuple
 
 from hydra_budgeter import agents
 from hydra_budgeter.agents.common.agent import Agent, LogLocation
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.settings import values
+from hydra_budgeter.settings.lines import PREFIX, peek
 from hydra_budgeter.store import codec, files
 from hydra_budgeter.store.stored_names import pin
+
+_UNMETERED = f"{PREFIX}UNMETERED"
 
 
 class LogFolder(NamedTuple):
@@ -25,16 +31,21 @@ class LogFolder(NamedTuple):
     """With `working_folder`, what leads the agent's adapter to this root."""
     from_ms: int
     """What was spent here before this counts toward no budget."""
-    is_unmetered: bool = False
+    unmetered: tuple[tuple[int, int], ...] = ()
+    """When budgeter.conf had its agent in UNMETERED. A span that still lasts ends at LAST_MS."""
     is_removed: bool = False
     """It is kept after `setup --remove`, or a running agent's next hook would add it again."""
+
+    @property
+    def is_unmetered(self) -> bool:
+        return bool(self.unmetered) and self.unmetered[-1][1] == LAST_MS
 
     @property
     def location(self) -> LogLocation:
         return LogLocation("", self.working_folder, dict(self.variables))
 
 
-pin(LogFolder, "LogFolder", "agent root working_folder variables from_ms is_unmetered is_removed")
+pin(LogFolder, "LogFolder", "agent root working_folder variables from_ms unmetered is_removed")
 
 
 def counted(home: Home) -> list[LogFolder]:
@@ -57,16 +68,36 @@ def add(home: Home, agent: Agent, here: LogLocation, from_ms: int) -> LogFolder:
 def add_for_setup(home: Home, agent: Agent, here: LogLocation) -> None:
     folder = add(home, agent, here, now_ms())
     if folder.is_removed:
-        save(home, folder._replace(from_ms=now_ms(), is_removed=False))
+        save(home, folder := folder._replace(from_ms=now_ms(), is_removed=False))
+    _with_metering(home, folder)
 
 
-def add_installed(home: Home) -> None:
-    """Migrates a home whose hooks were installed by a release that kept no such files."""
-    here = LogLocation("", "", home.environment)
-    for name in set(home.hooked_agents).intersection(agents.names()):
-        has_folder = any(home.log_folders.glob(f"{name}-*"))
-        if not has_folder and (installed_ms := _installed_ms(home, agents.named(name), here)):
-            add(home, agents.named(name), here, installed_ms)
+def bring_up_to_date(home: Home) -> list[LogFolder]:
+    """The folders that count, after noting whether each one's agent is in UNMETERED by now."""
+    known, here = {each.agent for each in _all(home)}, LogLocation("", "", home.environment)
+    # An earlier release kept no such files, and has only noted where it installed hooks.
+    for agent in map(agents.named, set(home.hooked_agents).intersection(agents.names()) - known):
+        if installed_ms := _installed_ms(home, agent, here):
+            add(home, agent, here, installed_ms)
+    return [_with_metering(home, folder) for folder in counted(home)]
+
+
+def _with_metering(home: Home, folder: LogFolder) -> LogFolder:
+    """A variable in one process's environment is no reason to leave spend out for all."""
+    variables = {name: value for name, value in home.environment.items() if name != _UNMETERED}
+    try:
+        text = peek(Home(home.path, variables), "UNMETERED")
+        unmetered = values.words(text) if text else ()
+        changed_ms = min(now_ms(), home.conf.stat().st_mtime_ns // 10**6)
+    except (OSError, ValueError):
+        return folder
+    if Rules(unmetered=unmetered).is_metered(folder.agent) != folder.is_unmetered:
+        return folder
+    spans = (*folder.unmetered, (changed_ms, LAST_MS))
+    if folder.is_unmetered:
+        spans = (*folder.unmetered[:-1], (folder.unmetered[-1][0], changed_ms))
+    save(home, folder := folder._replace(unmetered=spans))
+    return folder
 
 
 def remove(home: Home, agent: Agent) -> None:

@@ -16,6 +16,7 @@ from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since
 from hydra_budgeter.catchup import folders
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
+from hydra_budgeter.catchup.folders import LogFolder
 from hydra_budgeter.catchup.log_catch_up import LogCatchUp, find_logs
 from hydra_budgeter.catchup.reader import Batch, LogReader
 from hydra_budgeter.core.budgets.rules import Rules
@@ -60,10 +61,14 @@ class Imported:
 def all_logs(home: Home) -> list[LogSource]:
     """Those that this environment leads to, and those in any other folder that has hooks."""
     here = LogLocation("", "", home.environment)
-    places = [(agent, here) for agent in agents.every()]
-    places += [(agents.named(each.agent), each.location) for each in folders.counted(home)]
-    by_root = {os.path.abspath(agent.log.root(place)): (agent, place) for agent, place in places}
-    return [log for place in by_root.values() for log in find_logs(*place, Since(), Purpose.IMPORT)]
+    by_root = {}
+    for agent in agents.every():
+        root = os.path.abspath(agent.log.root(here))
+        by_root[root] = LogFolder(agent.name, root, "", tuple(home.environment.items()), 0)
+    by_root |= {folder.root: folder for folder in folders.bring_up_to_date(home)}
+    return [
+        log for folder in by_root.values() for log in find_logs(folder, Since(), Purpose.IMPORT)
+    ]
 
 
 def size_of(source: LogSource) -> int:

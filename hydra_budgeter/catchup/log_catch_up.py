@@ -1,15 +1,14 @@
 """Reads logs to their ends, once. A sweep, an import and hydra's guard all do it with this."""
 
 import asyncio
-import os
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from typing import Protocol
 
-from hydra_budgeter.agents.common.agent import Agent, LogLocation
-from hydra_budgeter.agents.common.files import Since
+from hydra_budgeter import agents
+from hydra_budgeter.agents.common.files import Since, stamp_of
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
 from hydra_budgeter.catchup.evidence import OwnerFinder
+from hydra_budgeter.catchup.folders import LogFolder
 from hydra_budgeter.catchup.reader import Batch, LogReader, Take
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
@@ -29,22 +28,18 @@ class PatientAccess(LedgerAccess, Protocol):
         """Wait, however long it takes, until the ledger has loaded the sessions that are in use."""
 
 
-def find_logs(agent: Agent, here: LogLocation, since: Since, purpose: Purpose) -> list[LogSource]:
+def find_logs(folder: LogFolder, since: Since, purpose: Purpose) -> list[LogSource]:
     """Blocks. The logs that have changed. Each location's `opened_ms` is when that was."""
-    locations = (
-        location._replace(opened_ms=_changed_ms(location.files or [agent.log.root(here)]))
-        for location in agent.log.find_all(here, since)
-    )
-    return [
-        LogSource(agent, agent.name, location, SpendLabels(), since.written_ms, purpose=purpose)
-        for location in locations
-    ]
+    agent, found = agents.named(folder.agent), []
+    for location in agent.log.find_all(folder.location, since):
+        location = location._replace(opened_ms=_changed_ms(location.files or [folder.root]))
+        source = LogSource(agent, agent.name, location, SpendLabels(), folder.from_ms)
+        found.append(source._replace(purpose=purpose, unmetered=folder.unmetered))
+    return found
 
 
 def _changed_ms(paths: Sequence[str]) -> int:
-    with suppress(OSError):
-        return os.stat(paths[0]).st_mtime_ns // 10**6
-    return 0
+    return max((stamp.changed_ns // 10**6 for stamp in map(stamp_of, paths) if stamp), default=0)
 
 
 class LogCatchUp:

@@ -71,7 +71,7 @@ class LogReader:
     def event_for(self, batch: Batch, is_missed: bool) -> events.CallsLogged:
         """The calls and totals that are to be charged. `is_missed` is as in `CallsLogged`."""
         source, now = self.source, now_ms()
-        progress, from_ms, covered_ms, budgets_from_ms = self.attribution
+        progress, from_ms, covered_ms, budgets_from_ms, _ = self.attribution
         if from_ms > now:
             # The clock has been set back while the log was followed.
             from_ms = now - LOG_LAG_MS
@@ -85,10 +85,10 @@ class LogReader:
         for call in calls if covered_ms else ():
             if call.is_in_readings and (call.at_ms or undated_ms) < covered_ms:
                 self.covered_ids.add(hash(call.id))
-        own = [call for call in calls if (call.at_ms or undated_ms) >= from_ms]
-        free = [call for call in own if hash(call.id) not in self.covered_ids]
+        own = [call for call in calls if self.attribution.is_charged(call.at_ms or undated_ms)]
+        free = [call for call in own if not self._is_covered(call)]
         self.has_covered_calls |= len(free) < len(own)
-        totals = [each for each in batch.totals if each.first_call_ms >= max(from_ms, covered_ms)]
+        totals = [each for each in batch.totals if self._is_charged(each)]
         return events.CallsLogged(
             self.session,
             source.labels,
@@ -99,6 +99,15 @@ class LogReader:
             budgets_from_ms=budgets_from_ms,
             totals=totals,
             version=batch.version,
+        )
+
+    def _is_covered(self, call: Call) -> bool:
+        return hash(call.id) in self.covered_ids or call.id in self.source.evidence.covered_ids
+
+    def _is_charged(self, total: LoggedTotal) -> bool:
+        first_ms = total.first_call_ms
+        return first_ms >= self.attribution.covered_until_ms and self.attribution.is_charged(
+            first_ms
         )
 
     async def charge(self, batch: Batch, logged: events.CallsLogged, take: Take) -> bool:

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -48,8 +47,7 @@ class Sweeper:
     async def sweep(self) -> None:
         """Every folder, now."""
         self._swept_at.clear()
-        await asyncio.to_thread(folders.add_installed, self._home)
-        await self._sweep(await asyncio.to_thread(folders.counted, self._home))
+        await self._sweep(await asyncio.to_thread(folders.bring_up_to_date, self._home))
 
     async def run(self, may_charge: Callable[[], bool]) -> None:
         try:
@@ -75,8 +73,8 @@ class Sweeper:
             await self._sweep(counted)
 
     def _look_around(self) -> tuple[list[LogFolder], list[str]]:
-        counted = folders.counted(self._home)
-        return counted, runs.working(self._home) if counted else []
+        counted = folders.bring_up_to_date(self._home)
+        return counted, runs.able_to_charge(self._home) if counted else []
 
     def _watch(self, counted: list[LogFolder]) -> None:
         """A folder that doesn't exist yet can't be watched, and is cheap to sweep."""
@@ -108,27 +106,21 @@ class Sweeper:
                         self._note_change(root)
 
     async def _sweep_folder(self, folder: LogFolder) -> bool:
-        facts, until_ms = self._ledger.facts, now_ms() - UNSETTLED_MS
-        is_unmetered = not self._ledger.rules.is_metered(folder.agent)
-        if is_unmetered != folder.is_unmetered:
-            folder = await asyncio.to_thread(self._after_change_of_metering, folder)
+        if folder.is_unmetered or not self._ledger.rules.is_metered(folder.agent):
+            return True
+        facts, settled_ms = self._ledger.facts, now_ms() - UNSETTLED_MS
         found = await asyncio.to_thread(changed_logs, folder, facts.swept.get(folder.root))
         unread = [each for each in found if not self._is_followed(each.location.id)]
-        is_whole = is_unmetered or await self._logs.read_all(unread)
+        is_whole = await self._logs.read_all(unread)
         if found and is_whole and facts is self._ledger.facts:
-            self._ledger.post(Swept(folder.root, until_ms))
-            await self._logs.access.try_to_save()
+            # It is no later than the files' own times, as this process's clock may be ahead.
+            swept = Swept(
+                folder.root, min(settled_ms, max(each.location.opened_ms for each in found))
+            )
+            if swept != facts.swept.get(folder.root):
+                self._ledger.post(swept)
+                await self._logs.access.try_to_save()
         return is_whole
-
-    def _after_change_of_metering(self, folder: LogFolder) -> LogFolder:
-        """Blocks. What an agent spends while it is unmetered is not charged afterwards."""
-        changed_ms = now_ms()
-        with suppress(OSError):
-            changed_ms = min(changed_ms, self._home.conf.stat().st_mtime_ns // 10**6)
-        from_ms = max(folder.from_ms, changed_ms) if folder.is_unmetered else folder.from_ms
-        folder = folder._replace(from_ms=from_ms, is_unmetered=not folder.is_unmetered)
-        folders.save(self._home, folder)
-        return folder
 
     async def _rebuild_wrapped_sessions(self) -> None:
         """After a recovery, the state file is all that names them. No folder need have hooks."""

@@ -20,10 +20,9 @@ def settled_home() -> Home:
     from hydra_budgeter.hooks import wire
 
     wire.settle(home)
-    folders.add_installed(home)
     # A ledger that can't be read is the command's own to name.
     with suppress(UserError):
-        if changes.has_uncounted_calls(home, folders.counted(home)):
+        if changes.has_uncounted_calls(home, folders.bring_up_to_date(home)):
             from hydra_budgeter.guard import one_shot
 
             one_shot.sweep(home)

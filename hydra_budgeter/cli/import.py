@@ -16,7 +16,7 @@ _SHOWN_FILES = 10
 HELP = f"""Read your agents' existing logs into the reports.
 
 It reads those of {listed_agents()}, and can be run again: nothing counts twice. What was spent
-before the budgeter's first start counts toward no budget.
+before the budgeter's first start, or its hooks, counts toward no budget.
 """
 
 

@@ -20,3 +20,8 @@ def command(
     check_guard_rail(force)
     home = Home.find()
     print("\n".join(set_keys(home, {key: value}, budget, guards_environment(home))))
+    if home.log_folders.exists():
+        from hydra_budgeter.catchup import folders
+
+        # No guard may be running to note when UNMETERED has changed.
+        folders.bring_up_to_date(home)

@@ -12,7 +12,7 @@ from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 
 _SWEEP_SECONDS = 120.0
-_SAVE_SECONDS = 5.0
+_SAVE_SECONDS = 2.0
 _TEAM_SECONDS = 1.0
 
 

@@ -33,10 +33,13 @@ class Terminal:
         folder = await asyncio.to_thread(
             folders.add, self._home, agent, location, location.opened_ms
         )
-        is_counted = not (folder.is_removed or folder.is_unmetered)
-        since_ms = min(folder.from_ms, location.opened_ms) if is_counted else location.opened_ms
+        since_ms = (
+            location.opened_ms if folder.is_removed else min(folder.from_ms, location.opened_ms)
+        )
         source = LogSource(agent, agent.name, location, SpendLabels(), since_ms)
-        source = source._replace(has_past=not location.files, purpose=Purpose.HOOKED)
+        source = source._replace(
+            has_past=not location.files, purpose=Purpose.HOOKED, unmetered=folder.unmetered
+        )
         return await OwnerFinder(self._home, self._store).find_for_hook(source)
 
     async def follow(self, session: SessionKey, source: LogSource) -> None:

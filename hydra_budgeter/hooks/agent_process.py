@@ -67,4 +67,7 @@ class AgentProcess:
 def _only_runs_hook(words: list[str], agent: str) -> bool:
     """True for a shell with a script or a command, and for a program that was handed the hook."""
     is_shell = len(words) > 1 and os.path.basename(words[0]) in _SHELLS
-    return is_shell or f" hook {agent}" in " ".join(words)
+    # The agent's own prompt may have the same words.
+    programs = [os.path.basename(word) for word in words if not word.startswith("-")][:2]
+    is_agent = any(program.startswith(agent) for program in programs)
+    return is_shell or (f" hook {agent}" in " ".join(words) and not is_agent)

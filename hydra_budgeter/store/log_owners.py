@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
-from hydra_budgeter.core.ledger.rows import RECOVERED
+from hydra_budgeter.core.identity import HYDRA, TERMINAL, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.rows import RECOVERED, LogProgress
 from hydra_budgeter.core.periods import DAY_MS, LAST_MS
 from hydra_budgeter.store.database import Database
 
@@ -51,6 +51,20 @@ def hydra_sessions_without_log(database: Database, folder: str) -> list[str]:
         AND NOT EXISTS (SELECT 1 FROM facts
             WHERE facts.session = json_array(sums.owner, sums.session) AND kind = 'LogRead')"""
     return [session_id for (session_id,) in database.query(sql, [HYDRA, folder])]
+
+
+def logs_charged_without_calls(database: Database, at_ms: int) -> dict[str, SessionSpan]:
+    """The logs of the sessions whose readings or estimates may hold a call of this time."""
+    sql = f"""SELECT DISTINCT session FROM session_sums
+        WHERE day_ms > ?1 - {DAY_MS} AND day_ms < ?1 + {DAY_MS} AND owner NOT LIKE '{TERMINAL}:%'"""
+    session_ids = (session_id for (session_id,) in database.query(sql, [at_ms]))
+    spans = [span for span in spans_without_calls(database, *session_ids) if span.last_ms >= at_ms]
+    # Under `wrap` a session has its log's id. hydra's sessions have ids of their own.
+    logs = {span.session.id: span for span in spans if span.session.owner != HYDRA}
+    for span in spans:
+        stored = database.facts_of([span.session])
+        logs |= {fact.log: span for fact in stored if isinstance(fact, LogProgress)}
+    return logs
 
 
 def recovered_under_wrap(database: Database) -> list[tuple[str, SpendLabels]]:

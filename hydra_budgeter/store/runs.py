@@ -162,8 +162,12 @@ def alive(home: Home) -> set[str]:
     return {name for name in names - {HYDRA} if is_alive(home, name)}
 
 
-def working(home: Home) -> list[str]:
-    return sorted(name for name in alive(home) if not _run(home, name).is_silent)
+def able_to_charge(home: Home) -> list[str]:
+    """The names of the guards that are working, and that have settings."""
+    found = ((name, _run(home, name)) for name in sorted(alive(home)))
+    return [
+        name for name, run in found if run.is_saving and not (run.report and run.report.refusing)
+    ]
 
 
 def read_runs(home: Home) -> list[Run]:

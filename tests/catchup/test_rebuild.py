@@ -13,7 +13,16 @@ from hydra_budgeter.store.state_file.state_file import LISTED_SESSIONS
 from tests.agents import logs
 from tests.hooks.agent import PRICES, end_guards
 from tests.store.homes import spent, sql
-from tests.support import budgeter, budgeter_here, costs, status, store_spend, usage, wait_until
+from tests.support import (
+    budgeter,
+    budgeter_here,
+    costs,
+    status,
+    store_spend,
+    usage,
+    wait_until,
+    write_session,
+)
 
 
 def began_days_ago(home, days):
@@ -104,6 +113,23 @@ def test_spend_that_no_log_shows_stays(home):
     logs.claude_path("deleted").unlink()
     remove(home)
     assert costs("--by", "session") == {"kept": 1, "deleted": 2, "reported": 4}
+
+
+def test_a_session_of_hydras_that_was_never_counted_adds_nothing(home):
+    write_session(home, "unguarded", [(logs.stamp(now_ms() - DAY_MS).removesuffix("Z"), 50)])
+    for number in range(LISTED_SESSIONS + 10):
+        call(f"s{number}", 1)
+    status(), remove(home)
+    assert status()["spent"] == 40
+
+
+def test_an_import_after_a_recovery_takes_nothing_from_spend_that_no_log_shows(home):
+    for folder in folders.counted(home):
+        folders.save(home, folder._replace(from_ms=now_ms() - 2 * DAY_MS))
+    call("before the hooks", 8, 5), call("deleted", 5), status()
+    logs.claude_path("deleted").unlink(), remove(home)
+    budgeter_here("import")
+    assert (status()["spent"], days()) == (5, [8, 5])
 
 
 def test_a_call_that_a_fork_repeats_comes_back_once(home):

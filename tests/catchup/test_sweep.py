@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import time
 import uuid
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import pytest
 from hydra_budgeter import agents
 from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since
-from hydra_budgeter.catchup import changes
+from hydra_budgeter.catchup import sweep
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.home import now_ms
 from tests.agents import logs
@@ -92,7 +93,7 @@ def test_a_second_folder_of_logs_is_swept_from_any_environment(tmp_path):
 
 
 def test_a_log_that_is_moved_here_late_with_its_old_time_is_found(tmp_path, monkeypatch):
-    monkeypatch.setattr(changes, "UNSETTLED_MS", 0)
+    monkeypatch.setattr(sweep, "UNSETTLED_MS", 0)
     elsewhere = logs.append(tmp_path / "s.jsonl", logs.claude_row("a", 2000))
     logs.append(logs.claude_path("first"), logs.claude_row("b", 1000))
     assert status()["spent"] == 1
@@ -111,15 +112,50 @@ def test_counting_ends_when_the_hooks_are_removed_and_begins_anew_with_them(agen
     assert status()["spent"] == 1.5
 
 
-def test_what_is_spent_while_unmetered_stays_out(agent, home):
+@pytest.mark.parametrize("how", ["set", "edit"])
+def test_what_is_spent_while_unmetered_stays_out(agent, home, how):
+    def change(unmetered):
+        """The pauses put the calls clearly before and after it, by the disk's coarse clock."""
+        time.sleep(0.02)
+        if how == "set":
+            budgeter_here("set", "unmetered", unmetered)
+        else:
+            home.conf.write_text(f"UNMETERED={unmetered}\n{PRICES}"), status()
+        time.sleep(0.02)
+
     claude = without_hooks(agent, "claude", 1)
-    assert status()["spent"] == 1
-    home.conf.write_text(f"UNMETERED=claude*\n{PRICES}")
-    claude.call(2, at_ms=now_ms() - 20)
-    assert status()["spent"] == 1
-    home.conf.write_text(PRICES)
-    claude.call(4)
-    assert status()["spent"] == 5
+    change("claude*"), claude.call(2), change(""), claude.call(0.5)
+    budgeter_here("set", "soft", "4")
+    assert status()["spent"] == 1.5
+    budgeter_here("import")
+    assert costs("--by", "source") == {"terminal": 1.5}
+
+
+def test_one_commands_own_settings_hide_nothing_from_the_next(agent, monkeypatch):
+    monkeypatch.setattr(sweep, "UNSETTLED_MS", -1000)
+    without_hooks(agent, "claude", 1), without_hooks(agent, "claude", 2)
+    budgeter_here("usage", env={"HYDRA_ACP_BUDGETER_UNMETERED": "claude"})
+    assert status()["spent"] == 3
+
+
+def test_a_guard_without_settings_leaves_the_sweeping_to_another(agent, editor, home):
+    agent("gemini", env={"HYDRA_ACP_BUDGETER_HARD": "ten"}).prompt()
+    editor("wrap").begin()
+    without_hooks(agent, "claude", 2)
+    wait_until(lambda: spent(home) == 2)
+
+
+@pytest.mark.parametrize("has_hook", [False, True])
+def test_a_fork_is_not_charged_for_the_calls_in_its_parents_cost(agent, editor, has_hook):
+    wrap = editor("wrap", options=["--name", "of-no-known-kind"]).begin(cwd=logs.FOLDER)
+    logs.append(logs.claude_path(wrap.session), shared := logs.claude_row("shared", 4000))
+    wrap.ask("spend 4"), wrap.quit()
+    assert status()["spent"] == 4
+    fork = agent("claude")
+    logs.append(fork.log, shared), fork.call(0.5)
+    if has_hook:
+        assert fork.prompt() == {}
+    assert costs("--by", "source") == {"wrap": 4, "terminal": 0.5}
 
 
 def test_a_session_of_hydras_that_goes_on_without_hooks(agent, home):

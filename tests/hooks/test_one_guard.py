@@ -72,6 +72,13 @@ def test_a_turns_spend_outlives_its_guard(agent):
     assert calls_until_stopped(claude) == 1
     claude.prompt()
     assert calls_until_stopped(claude) == 4
+    assert list(costs("--by", "turn").values()) == [6, 6]
+
+
+def test_a_headless_agent_is_not_taken_for_a_script_because_of_its_prompt(agent):
+    codex = agent("codex", "exec", "what does budgeter hook codex do?")
+    codex.prompt(), codex.start_step(6)
+    wait_until(lambda: codex.process.poll() is not None)
 
 
 def test_a_projects_modules_are_not_imported(agent, tmp_path):

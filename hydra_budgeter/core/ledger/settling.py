@@ -69,14 +69,20 @@ def _likely_to_hold(call: Entry, sums: Sequence[Entry]) -> list[int]:
     """The indexes of the sums that can have this call in them, the likeliest first.
 
     Those are its own session's, then the nameless sum of the sessions that the file didn't list.
-    Last come other terminal sessions', since a fork's log repeats its parent's calls.
+    Last comes any other, as the call may have been charged to a fork or a parent of its session.
     """
     ranks = {}
     for index, each in enumerate(sums):
         is_own, is_nameless = each.session == call.session, each.session_key == NO_SESSION
-        may_hold_it = is_own or is_nameless or each.source == TERMINAL
-        if may_hold_it and each.micro_cents and each.currency in ("", call.currency):
-            ranks[index] = not is_own, not is_nameless, each.at_ms < call.at_ms, each.at_ms
+        is_hosted = each.source != TERMINAL
+        if each.micro_cents and each.currency in ("", call.currency):
+            ranks[index] = (
+                not is_own,
+                not is_nameless,
+                is_hosted,
+                each.at_ms < call.at_ms,
+                each.at_ms,
+            )
     return sorted(ranks, key=ranks.__getitem__)
 
 

@@ -55,8 +55,11 @@ class CallCharger:
         """The entry for spend that is found after the event, at its own time."""
         reset_number = self._ledger.facts.reset_number_at(at_ms, now_ms)
         reset_number = BEFORE_ALL_RESETS if at_ms < logged.budgets_from_ms else reset_number
+        # A turn goes on while its guard is replaced.
+        last = self._ledger.facts.last_turns.get(entry.session_key)
+        turn = last.id if last and not last.is_over and at_ms >= last.began_ms else ""
         return entry._replace(
-            at_ms=at_ms, reset_number=reset_number, turn="", branch="", origin=FOUND
+            at_ms=at_ms, reset_number=reset_number, turn=turn, branch="", origin=FOUND
         )
 
     def _is_recovered(self, entry: Entry) -> bool:
