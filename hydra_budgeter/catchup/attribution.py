@@ -131,6 +131,9 @@ def attribute(source: LogSource, session: SessionKey, facts: Facts, now_ms: int)
     if source.purpose is not Purpose.HOSTED:
         # Its folder may have been without hooks for a time since the cursor was stored.
         from_ms = max(from_ms, source.since_ms)
+        if facts.folded.until_ms < now_ms:
+            # Calls that old were counted long ago, and a fold has dropped the ids that say so.
+            from_ms = max(from_ms, facts.folded.until_ms + 1)
     elif session.owner == HYDRA:
         from_ms = max(from_ms, facts.caught_up.logs_from_ms or now_ms)
     if evidence.recorded_cost_ms:

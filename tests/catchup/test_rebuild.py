@@ -7,8 +7,10 @@ from pathlib import Path
 import pytest
 
 from hydra_budgeter.catchup import folders
+from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.home import now_ms
+from hydra_budgeter.store.ledger_sync import LedgerSync
 from hydra_budgeter.store.state_file.state_file import LISTED_SESSIONS
 from tests.agents import logs
 from tests.hooks.agent import PRICES, end_guards
@@ -130,6 +132,14 @@ def test_an_import_after_a_recovery_takes_nothing_from_spend_that_no_log_shows(h
     logs.claude_path("deleted").unlink(), remove(home)
     budgeter_here("import")
     assert (status()["spent"], days()) == (5, [8, 5])
+
+
+def test_a_fork_does_not_repeat_a_call_that_has_been_folded(home):
+    call("parent", 4, 8, call_id="shared"), status()
+    with LedgerSync(home, Rules()) as ledger_sync:
+        assert ledger_sync.store.fold(now_ms() - 5 * DAY_MS)
+    shutil.copy(logs.claude_path("parent"), logs.claude_path("fork")), call("fork", 1)
+    assert status()["spent"] == 5
 
 
 def test_a_call_that_a_fork_repeats_comes_back_once(home):
