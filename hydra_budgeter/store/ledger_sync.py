@@ -15,6 +15,7 @@ from hydra_budgeter.store.store import Outcome, Store
 T = TypeVar("T")
 MAX_ROUNDS = 5
 """An answer can raise new questions, as when it tells of a reset. Two rounds are the usual most."""
+_LOCK_TRIES = 4
 
 
 class LedgerSync:
@@ -41,14 +42,17 @@ class LedgerSync:
     def sync(self) -> None:
         """Write what is unwritten, and take in what others have written. Raises UserError."""
         incidents = []
-        for _ in range(MAX_ROUNDS):
+        # Among busy writers a race for the lock can be lost. A lock that was stuck gets one try.
+        tries = 1 if self.outcome.is_locked_out else _LOCK_TRIES
+        for _ in range(MAX_ROUNDS + tries):
             request = self.ledger.request(now_ms())
             result, outcome = self.store.exchange(request)
             if result is None and outcome.failure:
                 raise UserError(outcome.failure.text)
             self.take(request, result, outcome)
             incidents += self.outcome.incidents
-            if not self.ledger.needs_answer(now_ms()):
+            tries -= outcome.is_locked_out
+            if not (self.ledger.needs_answer(now_ms()) or (outcome.is_locked_out and tries > 0)):
                 break
         self.outcome.incidents = incidents
 
