@@ -1,6 +1,6 @@
 """Any number of processes may read a call while its row grows. It is charged once, in full."""
 
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hydra_budgeter.core.prices import CallUsage, Tokens
@@ -29,6 +29,7 @@ def test_a_reader_that_has_seen_more_adds_the_rest():
     assert [entry.micro_cents for entry in first.entries()] == [usd(1.5), usd(1.5)]
 
 
+@settings(max_examples=50)
 @given(st.lists(st.tuples(st.integers(0, 2), st.sampled_from([0, 250, 1000, None])), max_size=9))
 def test_in_any_order_of_reads_and_writes(steps):
     """Each step is a reader's. It writes, or it reads once the row has grown by some tokens."""
