@@ -7,7 +7,7 @@ from hydra_budgeter.home import Home
 from hydra_budgeter.store import files
 
 HOLDING = "budgeter: if this stays, a limit is reached. See `budgeter status`, or press Esc."
-"""Codex shows this for as long as a hook runs. Nothing that the hook says shows until it ends."""
+"""An agent that can only be held shows this while a hook runs, and nothing else until it ends."""
 END_THE_TURN = (
     "budgeter: The user's spending limit is reached, so no tool will run. "
     "End your turn now, without another tool call."

@@ -2,6 +2,7 @@
 
 import asyncio
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -62,6 +63,30 @@ async def test_hooks_stand_in_for_hydras_guard_and_its_readings_add_only_the_res
     assert await asyncio.to_thread(claude.prompt) == {}
     await daemon.cli("import")
     assert costs("--by", "source") == {"hydra": 6.25}
+
+
+async def test_a_sweep_beside_hydras_guard_and_in_its_absence_counts_each_call_once(daemon):
+    entry = {"command": AGENT[0], "args": AGENT[1:]}
+    client = await daemon.start("HARD=50", agents={"claude-acp": entry}, defaultAgent="claude-acp")
+    Path.home().joinpath(".claude").mkdir()
+    await daemon.cli("setup", "--terminal")
+    session = await client.begin()
+    await client.ask(session, "hello")
+    upstream = (await daemon.rest(f"/v1/sessions/{session}"))["upstreamSessionId"]
+    # At the list price of $5 a million, each of these calls costs $1.
+    append(claude_path(upstream), claude_row("guarded", 200_000, 0))
+    await client.ask(session, "spend 1.25")
+    append(claude_path("in-a-terminal"), claude_row("without hooks", 200_000, 0))
+    await daemon.expect(spent=2.25)
+
+    await daemon.stop_guard()
+    append(claude_path(upstream), claude_row("unguarded", 200_000, 0))
+    await client.ask(session, "spend 1.25")
+    await daemon.recorded(session, 2.5)
+    assert costs("--by", "source") == {"hydra": 2.5, "terminal": 1}
+    await daemon.start_guard()
+    await daemon.expect(spent=3.5)
+    assert costs("--by", "source") == {"hydra": 2.5, "terminal": 1}
 
 
 def test_a_session_that_goes_back_and_forth_to_an_editor_is_charged_once(agent, editor, home):
