@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 NAME = "hydra-acp-budgeter"
@@ -71,6 +72,13 @@ class Home:
     def hook_installed(self, agent: str) -> Path:
         """Lists the agent's files that `setup --terminal` has put hooks in, with NULs between."""
         return self.hooks / f"{agent}.installed"
+
+    def files_with_hooks(self, agent: str) -> list[Path]:
+        """An agent can have several folders of settings, which a variable chooses among."""
+        with suppress(OSError):
+            names = self.hook_installed(agent).read_bytes().split(b"\0")
+            return [Path(os.fsdecode(name)) for name in names if name]
+        return []
 
     def hook_fired(self, agent: str) -> Path:
         """Its time is that of the agent's last hook."""

@@ -75,13 +75,16 @@ class Attribution(NamedTuple):
 
     progress: LogProgress
     """Names the session, and has the cursors to read on from."""
-    from_ms: int
-    """Earlier calls are another session's, or are from before anything was counted."""
     covered_until_ms: int = 0
     """A cost that is on record holds the calls until then, if they are part of readings."""
     budgets_from_ms: int = 0
     """Earlier calls are charged for the reports, and count toward no budget."""
     unmetered: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def from_ms(self) -> int:
+        """Earlier calls are another session's, or are from before anything was counted."""
+        return self.progress.since_ms or 0
 
     def is_charged(self, at_ms: int) -> bool:
         was_unmetered = any(start_ms <= at_ms < end_ms for start_ms, end_ms in self.unmetered)
@@ -113,7 +116,8 @@ def attribute(source: LogSource, session: SessionKey, facts: Facts, now_ms: int)
     progress = stored or LogProgress(session, log, source.since_ms)
     covered_ms = evidence.charged_without_calls_ms
     met_ms = source.location.opened_ms if source.is_live else now_ms
-    # The spans are for the agent's own name, and a reader that is at work has found it metered.
+    # UNMETERED goes by name, so its spans say nothing of the same agent under another name. A log
+    # is charged only while its agent is metered, so a span that is still open has ended by now.
     spans = source.unmetered if source.name == source.agent.name else ()
     unmetered = tuple((start_ms, min(end_ms, met_ms)) for start_ms, end_ms in spans)
     if source.purpose is Purpose.IMPORT:
@@ -122,7 +126,7 @@ def attribute(source: LogSource, session: SessionKey, facts: Facts, now_ms: int)
         covered_ms = max(covered_ms, evidence.recorded_cost_ms)
         covered_ms = covered_ms and covered_ms + LOG_LAG_MS
         budgets_from_ms = max(source.since_ms, facts.caught_up.first_start_ms)
-        return Attribution(progress, 0, covered_ms, budgets_from_ms, unmetered)
+        return Attribution(progress, covered_ms, budgets_from_ms, unmetered)
     from_ms = progress.since_ms
     if from_ms is None:
         # A guard has had the session, and left its calls out. Where its cost was not charged
@@ -142,4 +146,4 @@ def attribute(source: LogSource, session: SessionKey, facts: Facts, now_ms: int)
     # A clock that has been set back must hide no new call.
     from_ms = from_ms if from_ms <= now_ms else now_ms - LOG_LAG_MS
     progress = progress._replace(since_ms=from_ms)
-    return Attribution(progress, from_ms, min(covered_ms, now_ms), unmetered=unmetered)
+    return Attribution(progress, min(covered_ms, now_ms), unmetered=unmetered)

@@ -69,7 +69,7 @@ def add_for_setup(home: Home, agent: Agent, here: LogLocation) -> None:
     folder = add(home, agent, here, now_ms())
     if folder.is_removed:
         save(home, folder := folder._replace(from_ms=now_ms(), is_removed=False))
-    _with_metering(home, folder)
+    _with_metering(home, [folder])
 
 
 def bring_up_to_date(home: Home) -> list[LogFolder]:
@@ -79,25 +79,35 @@ def bring_up_to_date(home: Home) -> list[LogFolder]:
     for agent in map(agents.named, set(home.hooked_agents).intersection(agents.names()) - known):
         if installed_ms := _installed_ms(home, agent, here):
             add(home, agent, here, installed_ms)
-    return [_with_metering(home, folder) for folder in counted(home)]
+    return _with_metering(home, counted(home))
 
 
-def _with_metering(home: Home, folder: LogFolder) -> LogFolder:
-    """A variable in one process's environment is no reason to leave spend out for all."""
+def _with_metering(home: Home, folders: list[LogFolder]) -> list[LogFolder]:
+    """Goes by budgeter.conf alone, as one process's variable must not leave spend out for all."""
+    if not folders:
+        return []
     variables = {name: value for name, value in home.environment.items() if name != _UNMETERED}
     try:
         text = peek(Home(home.path, variables), "UNMETERED")
-        unmetered = values.words(text) if text else ()
+        rules = Rules(unmetered=values.words(text) if text else ())
         changed_ms = min(now_ms(), home.conf.stat().st_mtime_ns // 10**6)
     except (OSError, ValueError):
-        return folder
-    if Rules(unmetered=unmetered).is_metered(folder.agent) != folder.is_unmetered:
-        return folder
-    spans = (*folder.unmetered, (changed_ms, LAST_MS))
-    if folder.is_unmetered:
-        spans = (*folder.unmetered[:-1], (folder.unmetered[-1][0], changed_ms))
-    save(home, folder := folder._replace(unmetered=spans))
-    return folder
+        return folders
+    noted = []
+    for folder in folders:
+        is_unmetered = not rules.is_metered(folder.agent)
+        if is_unmetered != folder.is_unmetered:
+            save(home, folder := _after_change_of_metering(folder, changed_ms))
+        noted.append(folder)
+    return noted
+
+
+def _after_change_of_metering(folder: LogFolder, at_ms: int) -> LogFolder:
+    """Opens a span, or ends the one that is open."""
+    if not folder.is_unmetered:
+        return folder._replace(unmetered=(*folder.unmetered, (at_ms, LAST_MS)))
+    *earlier, (start_ms, _) = folder.unmetered
+    return folder._replace(unmetered=(*earlier, (start_ms, at_ms)))
 
 
 def remove(home: Home, agent: Agent) -> None:
@@ -114,13 +124,10 @@ def save(home: Home, folder: LogFolder) -> None:
 
 def _installed_ms(home: Home, agent: Agent, here: LogLocation) -> int:
     """When `setup` gave the agent its hooks in this environment. Zero if it has not."""
-    hooks_file = os.fsencode(
-        os.path.abspath(os.path.join(agent.hooks.folder(here), agent.hooks.file))
-    )
+    hooks_file = os.path.abspath(os.path.join(agent.hooks.folder(here), agent.hooks.file))
     with suppress(OSError):
-        installed = home.hook_installed(agent.name)
-        if hooks_file in installed.read_bytes().split(b"\0"):
-            return installed.stat().st_mtime_ns // 10**6
+        if Path(hooks_file) in home.files_with_hooks(agent.name):
+            return home.hook_installed(agent.name).stat().st_mtime_ns // 10**6
     return 0
 
 

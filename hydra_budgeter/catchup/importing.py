@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cache, partial
 from itertools import islice
@@ -13,7 +13,7 @@ from filelock import FileLock
 
 from hydra_budgeter import agents, pricing
 from hydra_budgeter.agents.common.agent import LogLocation
-from hydra_budgeter.agents.common.files import Since
+from hydra_budgeter.agents.common.files import Since, stamp_of
 from hydra_budgeter.catchup import folders
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
 from hydra_budgeter.catchup.folders import LogFolder
@@ -73,11 +73,7 @@ def all_logs(home: Home) -> list[LogSource]:
 
 def size_of(source: LogSource) -> int:
     """A session in a database has no size, and counts as one byte."""
-    size_bytes = 1
-    for path in source.location.files:
-        with suppress(OSError):
-            size_bytes += os.stat(path).st_size
-    return size_bytes
+    return 1 + sum(stamp.size for stamp in map(stamp_of, source.location.files) if stamp)
 
 
 class _StrictAccess:

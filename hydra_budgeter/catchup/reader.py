@@ -54,29 +54,35 @@ class LogReader:
 
     def read(self, is_thorough: bool) -> Batch | None:
         """Blocks. None after an internal error."""
-        source = self.log
+        agents_log = self.log
         try:
-            was_found, calls = source.is_found, source.read(is_thorough)
-            if was_found and not source.is_found:
+            was_found, calls = agents_log.is_found, agents_log.read(is_thorough)
+            if was_found and not agents_log.is_found:
                 # It may only have moved, as when its session goes to a worktree.
-                calls += source.read(is_thorough=True)
+                calls += agents_log.read(is_thorough=True)
         except Exception:
             where = {"session": self.session}
-            log.exception("Internal error in the log of %r.", source.location.id, extra=where)
+            log.exception("Internal error in the log of %r.", agents_log.location.id, extra=where)
             return None
-        quotas, source.quotas = source.quotas, []
-        state = tuple(source.cursors.values()), source.is_found, source.version, source.has_more
-        return Batch(largest(calls), source.take_totals(), quotas, *state)
+        quotas, agents_log.quotas = agents_log.quotas, []
+        return Batch(
+            largest(calls),
+            agents_log.take_totals(),
+            quotas,
+            tuple(agents_log.cursors.values()),
+            agents_log.is_found,
+            agents_log.version,
+            agents_log.has_more,
+        )
 
     def event_for(self, batch: Batch, is_missed: bool) -> events.CallsLogged:
         """The calls and totals that are to be charged. `is_missed` is as in `CallsLogged`."""
         source, now = self.source, now_ms()
-        progress, from_ms, covered_ms, budgets_from_ms, _ = self.attribution
-        if from_ms > now:
+        progress, covered_ms = self.attribution.progress, self.attribution.covered_until_ms
+        if self.attribution.from_ms > now:
             # The clock has been set back while the log was followed.
-            from_ms = now - LOG_LAG_MS
-            progress = progress._replace(since_ms=from_ms)
-            self.attribution = self.attribution._replace(progress=progress, from_ms=from_ms)
+            progress = progress._replace(since_ms=now - LOG_LAG_MS)
+            self.attribution = self.attribution._replace(progress=progress)
         calls = batch.calls
         if source.purpose is Purpose.IMPORT:
             calls = [call._replace(at_ms=call.at_ms or source.location.opened_ms) for call in calls]
@@ -96,7 +102,7 @@ class LogReader:
             agent=source.name,
             is_found=batch.is_found,
             is_missed=is_missed,
-            budgets_from_ms=budgets_from_ms,
+            budgets_from_ms=self.attribution.budgets_from_ms,
             totals=totals,
             version=batch.version,
         )

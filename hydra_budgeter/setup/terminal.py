@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from hydra_budgeter import agents
@@ -76,7 +75,7 @@ def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
         files.make_folder(home.hooks)
         here = LogLocation("", str(working_folder()), home.environment)
         folders.add_for_setup(home, agent, here)
-        if file.path not in (paths := _installed_in(home, agent)):
+        if file.path not in (paths := home.files_with_hooks(agent.name)):
             names = b"\0".join(map(os.fsencode, [*paths, file.path]))
             files.replace(home.hook_installed(agent.name), names)
     if version := versions.unsupported_version(agent, home.environment):
@@ -92,7 +91,7 @@ def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
 
 
 def _remove(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
-    paths = dict.fromkeys([path_of(home, agent), *_installed_in(home, agent)])
+    paths = dict.fromkeys([path_of(home, agent), *home.files_with_hooks(agent.name)])
     has_had_hooks = False
     for file in (open_settings(agent, path) for path in paths):
         if (text := file.without_hooks()) != file.text:
@@ -104,14 +103,6 @@ def _remove(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
         folders.remove(home, agent)
         home.hook_installed(agent.name).unlink(missing_ok=True)
         home.hook_fired(agent.name).unlink(missing_ok=True)
-
-
-def _installed_in(home: Home, agent: Agent) -> list[Path]:
-    """Lists the files that were given hooks, as an agent can have several folders of settings."""
-    with suppress(OSError):
-        names = home.hook_installed(agent.name).read_bytes().split(b"\0")
-        return [Path(os.fsdecode(name)) for name in names if name]
-    return []
 
 
 def _save(file: SettingsFile, text: str, is_dry: bool) -> str:

@@ -25,8 +25,7 @@ def settled(database: Database, rows: Sequence[Row]) -> tuple[list[Row], bool]:
         call_id = settling.call_id_of(row)
         if call_id not in parts:
             parts[call_id] = sums.parts_of_call(database, call_id)
-        is_as_expected = not parts[call_id] and row.id == f"{call_id}#0"
-        rest = row if is_as_expected else settling.beyond_stored(row, parts[call_id])
+        rest = settling.beyond_stored(row, parts[call_id])
         has_changed |= rest != row
         if rest:
             kept.append(rest)
