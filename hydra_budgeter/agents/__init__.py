@@ -8,11 +8,14 @@ import os
 from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from hydra_budgeter.agents.common.agent import Agent
     from hydra_budgeter.core.metering.dialects import Dialect
+
+_MODEL_FLAGS = ("--model", "--provider")
 
 
 @cache
@@ -42,9 +45,13 @@ def every() -> tuple["Agent", ...]:
 
 
 def agent_of(name: str, command: Sequence[str] = ()) -> "Agent | None":
-    """Goes by the name and then by the programs in the command, as a user may choose any name."""
-    programs = [os.path.basename(word) for word in command if word[:1] != "-" and "=" not in word]
-    found = (agent for each in (name, *programs) for agent in every() if agent.name in each.lower())
+    """Goes by the programs in the command first, as a user may name an agent after its model."""
+    programs = [
+        os.path.basename(word)
+        for before, word in pairwise(("", *command))
+        if word[:1] != "-" and "=" not in word and before not in _MODEL_FLAGS
+    ]
+    found = (agent for each in (*programs, name) for agent in every() if agent.is_named_in(each))
     return next(found, None)
 
 

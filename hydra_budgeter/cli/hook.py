@@ -29,4 +29,4 @@ def command(
         raise UserError(f'hook: "{clipped(agent)}" is not one of {_NAMES}.')
     if home and not os.environ.get("HYDRA_ACP_HOME"):
         os.environ["HYDRA_ACP_HOME"] = home
-    hook.run(Home.find(), agent)
+    raise typer.Exit(hook.run(Home.find(), agent))

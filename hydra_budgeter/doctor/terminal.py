@@ -16,7 +16,8 @@ from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
 from hydra_budgeter.doctor.verdict import Gap, Route
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import values
-from hydra_budgeter.setup.settings_file import SettingsFile, is_found, open_settings, path_of
+from hydra_budgeter.setup.hook_files import is_found, open_settings, path_of
+from hydra_budgeter.setup.hook_files.base import SettingsFile
 from hydra_budgeter.store import files
 
 _SET_UP = "run `budgeter setup --terminal`."

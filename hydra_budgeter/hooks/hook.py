@@ -7,10 +7,12 @@ import sys
 import time
 from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from hydra_budgeter import agents
 from hydra_budgeter.acp.shapes import text_at
+from hydra_budgeter.agents.common.answers import Answer
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home, now_ms
@@ -24,6 +26,9 @@ if TYPE_CHECKING:
 MAX_INPUT_BYTES = 256 * 2**20
 _MAX_FIELD_LENGTH = 4096
 _OPENING_LENGTH = 32
+_DETAILS_DEPTH = 2
+_MAX_DETAILS = 50
+_MAX_DETAIL_LENGTH = 256
 PATIENCE_SECONDS = 20.0
 """How long a hook waits for its answer. Its agent waits a little longer for the hook."""
 _HOLD_SECONDS = 0.25
@@ -32,29 +37,31 @@ _TRIES = 3
 """A guard may be leaving, or be killed, just as it is asked."""
 
 
-def run(home: Home, agent: str) -> None:
-    """Whatever goes wrong, the agent gets an answer that lets it go on, and its user is told."""
+def run(home: Home, agent: str) -> int:
+    """Gives the exit code. Whatever goes wrong, the agent goes on, and its user is told."""
+    event = ""
     try:
         signs.note_fired(home, agent)
-        reply = Hook(home, agent).reply()
+        request = _read_request()
+        event, reply = request.event, Hook(home, agent, request).reply()
     except Exception as error:
         cause = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}."
         reply = Reply(signs.unguarded(f"Its hook has failed. {clipped(cause, 300)}"))
-    answer: dict[str, object] = {"systemMessage": reply.told} if reply.told else {}
-    if reply.refusal:
-        answer |= {"decision": "block", "reason": reply.refusal}
-    if reply.stop:
-        answer |= {"continue": False, "stopReason": reply.stop}
-    if answer:
-        print(json.dumps(answer))
+    if not (reply.told or reply.refusal or reply.stop):
+        return 0
+    answer = Answer(event, reply.told, reply.refusal, reply.stop)
+    output = agents.named(agent).hooks.output_for(answer)
+    for text, stream in (output.stdout, sys.stdout), (output.stderr, sys.stderr):
+        if text:
+            print(text, file=stream)
+    return output.exit_code
 
 
 class Hook:
     """The one that this process was started for. It loads an adapter only if it has to."""
 
-    def __init__(self, home: Home, agent: str) -> None:
+    def __init__(self, home: Home, agent: str, request: HookRequest) -> None:
         self._home, self._launcher = home, Launcher(home)
-        request = _read_request()
         self._request = request._replace(
             agent=agent, parent_pid=os.getppid(), environment=dict(os.environ)
         )
@@ -72,7 +79,7 @@ class Hook:
         if self._is_headless():
             self._agent_process.interrupt()
             return Reply(reply.stop, signs.END_THE_TURN)
-        return self._hold(reply)
+        return Reply(reply.stop) if self._end_turn() else self._hold(reply)
 
     @cached_property
     def _agent_process(self) -> "AgentProcess":
@@ -83,6 +90,16 @@ class Hook:
     def _is_headless(self) -> bool:
         hooks = agents.named(self._request.agent).hooks
         return hooks.is_headless(self._agent_process.command_line())
+
+    def _end_turn(self) -> bool:
+        from hydra_budgeter.agents.common.agent import RunningTurn
+
+        request, process = self._request, self._agent_process
+        turn = RunningTurn(
+            request.details, request.environment, process.pid, process.command_line()
+        )
+        end_turn = agents.named(request.agent).hooks.end_turn
+        return bool(end_turn and end_turn(turn))
 
     def _hold(self, first: Reply) -> Reply:
         """Give no answer until there is room, or until it is plain that this holds nothing."""
@@ -146,4 +163,17 @@ def _read_request() -> HookRequest:
         raise UserError("Its input lacks hook_event_name or session_id.")
     is_aside = body.get("transcript_path", "") is None
     opening = text_at(body, "prompt")[:_OPENING_LENGTH]
-    return HookRequest(event, session, folder, log, subagent, model, opening, is_aside)
+    details = _details_of(body, _DETAILS_DEPTH)
+    return HookRequest(event, session, folder, log, subagent, model, opening, is_aside, details)
+
+
+def _details_of(body: dict[str, object], depth: int) -> dict[str, object]:
+    """Leaves out lists, long texts and deep objects, which is where a conversation's text is."""
+    details: dict[str, object] = {}
+    for key, value in islice(body.items(), _MAX_DETAILS):
+        is_long = isinstance(value, str) and len(value) > _MAX_DETAIL_LENGTH
+        if isinstance(value, dict) and depth > 1:
+            details[key[:_MAX_DETAIL_LENGTH]] = _details_of(value, depth - 1)
+        elif not (is_long or isinstance(value, (dict, list))):
+            details[key[:_MAX_DETAIL_LENGTH]] = value
+    return details

@@ -30,6 +30,8 @@ class HookRequest(NamedTuple):
     """The first few characters of its prompt, which tell a person's from the agent's own."""
     is_aside: bool = False
     """It is of a thread that runs beside a session and has no log, as one that writes a title."""
+    details: Mapping[str, object] = {}
+    """The small parts of the hook's input, for the agent's adapter to read."""
     agent: str = ""
     parent_pid: int = 0
     environment: Mapping[str, str] = {}

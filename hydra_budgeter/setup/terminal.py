@@ -12,7 +12,8 @@ from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import DEFAULT_HOME, Home
 from hydra_budgeter.setup import registration, transformer
-from hydra_budgeter.setup.settings_file import SettingsFile, is_found, open_settings, path_of
+from hydra_budgeter.setup.hook_files import is_found, open_settings, path_of
+from hydra_budgeter.setup.hook_files.base import SettingsFile
 from hydra_budgeter.store import files
 from hydra_budgeter.store.ledger_sync import LedgerSync
 

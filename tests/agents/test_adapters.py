@@ -67,3 +67,15 @@ def test_each_adapter_is_named_after_its_agent():
 
 def test_a_name_with_two_agents_in_it_goes_to_the_one_that_is_listed_first():
     assert agents.agent_of("OpenCode-with-gemini").name == "opencode"
+
+
+@pytest.mark.parametrize(
+    ("name", "command", "expected"),
+    [
+        ("gemini", ["/bin/opencode", "acp"], "opencode"),
+        ("my-codex", ["/bin/start"], "codex"),
+        ("goose", ["goose", "acp", "--model", "gemini-3"], None),
+    ],
+)
+def test_an_agent_is_known_by_its_program_before_its_name(name, command, expected):
+    assert getattr(agents.agent_of(name, command), "name", None) == expected

@@ -9,7 +9,7 @@ import pytest
 from hydra_budgeter import agents
 from hydra_budgeter.agents import claude, codex, gemini
 from hydra_budgeter.home import Home
-from hydra_budgeter.setup.settings_file import open_settings, path_of
+from hydra_budgeter.setup.hook_files import open_settings, path_of
 from tests.support import budgeter_here
 
 

@@ -43,7 +43,7 @@ async def opened(guard, name):
 
 
 @pytest.mark.parametrize(
-    ("owner", "method"), [(CallCharger, "_cost"), (claude.Transcript, "_answer_in")]
+    ("owner", "method"), [(CallCharger, "_cost"), (claude.log.Transcript, "_answer_in")]
 )
 async def test_calls_that_met_an_error_are_read_again_and_charged_once(
     guard, monkeypatch, owner, method
@@ -74,7 +74,7 @@ async def test_at_the_gate_each_session_gets_its_own_verdict(guard, monkeypatch)
 
 async def test_a_log_whose_every_read_fails_is_still_checked(guard, monkeypatch):
     logs.append(logs.claude_path("s"), logs.claude_row("a", 1000))
-    monkeypatch.setattr(claude.Transcript, "_answer_in", None)
+    monkeypatch.setattr(claude.log.Transcript, "_answer_in", None)
     session, last_hook = await opened(guard, "s"), Sign(ends_turn=True)
     await guard.handle(events.PromptArrived(session))
     (notice,) = await guard.handle(events.TurnEnded(session, sign=last_hook))

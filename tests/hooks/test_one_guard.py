@@ -93,7 +93,7 @@ def test_a_projects_modules_are_not_imported(agent, tmp_path):
 @pytest.mark.parametrize("fault", ["time.sleep(600)", "1 / 0"])
 def test_a_log_that_hangs_or_fails_is_nothing_to_another_session(agent, tmp_path, fault):
     patch = f"""import time
-from hydra_budgeter.agents.gemini import GeminiLog
+from hydra_budgeter.agents.gemini.log import GeminiLog
 GeminiLog.read = lambda *_: {fault}"""
     gemini, claude = agent("gemini", program=with_patched_guard(tmp_path, patch)), agent("claude")
     gemini.prompt()

@@ -185,7 +185,7 @@ def test_codexs_approval_is_its_users_to_give_and_gemini_has_a_gap():
 
 def test_an_approval_is_for_a_hook_as_it_stood(home):
     from hydra_budgeter import agents
-    from hydra_budgeter.setup.settings_file import open_settings
+    from hydra_budgeter.setup.hook_files import open_settings
 
     hook = {"type": "command", "command": "budgeter hook codex", "timeout": 30}
     path = settings("codex", json.dumps({"hooks": {"PreToolUse": [{"hooks": [hook]}]}}))

@@ -363,7 +363,7 @@ class CodexLog(JsonlLog):
 
 
 def own_folder(location: LogLocation) -> str:
-    return location.path("CODEX_HOME", ".codex")
+    return location.data_folder or location.path("CODEX_HOME", ".codex")
 
 
 def _stem(path: str) -> str:

@@ -1,12 +1,14 @@
 """What the budgeter has to know of an agent."""
 
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from enum import Enum, auto
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hydra_budgeter.agents.common.answers import Answer, Output, in_json
 from hydra_budgeter.agents.common.files import Since
 from hydra_budgeter.core.budgets.quotas import QuotaReport
 from hydra_budgeter.core.metering.calls import Call, LogCursor, LoggedTotal
@@ -31,6 +33,8 @@ class LogLocation(NamedTuple):
     """The files that are known to belong to its log, such as the one that a hook names."""
     is_listed: bool = False
     """True if `files` is the whole log, so that no other file is looked for."""
+    data_folder: str = ""
+    """A folder that LOGS names. It stands in for the agent's own, such as `~/.claude`."""
 
     @property
     def is_safe(self) -> bool:
@@ -59,6 +63,8 @@ class Log(ABC):
         """The agent's version, if the rows give it."""
         self.is_found = False
         """Whether the last `read` found the log."""
+        self.unreadable: dict[str, str] = {}
+        """The files that were found and can't be read at present, each with the reason."""
         self.has_more = False
         """The last `read` stopped before the end, to keep its memory bounded."""
 
@@ -87,7 +93,8 @@ class Log(ABC):
     def find_all(cls, here: LogLocation, since: Since) -> Iterator[LogLocation]:
         """Each session that has a file which `since.includes`.
 
-        This runs every few seconds beside thousands of old logs, so it opens no other file.
+        This runs every few seconds beside thousands of old logs, so it opens no other file. It
+        yields nothing for another agent's folder, which is how a folder in LOGS is recognised.
         """
 
 
@@ -125,6 +132,16 @@ class Approval(NamedTuple):
     """Tells the user how to approve them."""
 
 
+class RunningTurn(NamedTuple):
+    """A turn that has reached a limit, as its hook sees it."""
+
+    hook_input: object
+    """The hook's JSON, without its lists and long texts."""
+    environment: Environment
+    agent_pid: int
+    command_line: Sequence[str]
+
+
 class Hooks(NamedTuple):
     """How an agent calls the budgeter, and what it does with the answers."""
 
@@ -138,12 +155,17 @@ class Hooks(NamedTuple):
     """What a hook at `Moment.CALL_AHEAD` proves about the agent's calls."""
 
     # How the agent behaves in a session.
+    output_for: Callable[[Answer], Output] = in_json
+    """Words an answer as the agent reads it. It is not asked where there is nothing to say."""
     log_lag_seconds: float = 0
     """How long after a hook has begun the call before it may still reach the log."""
     own_prompts: tuple[str, ...] = ()
     """The openings of the prompts that the agent sends to itself."""
     can_stop: bool = True
-    """False if no answer ends a turn, so that a hook can only pause it by not answering."""
+    """False if no answer ends a turn. The hook then interrupts an agent that `is_headless`, or
+    else tries `end_turn`, or else pauses the turn by not answering."""
+    end_turn: Callable[[RunningTurn], bool] | None = None
+    """Ends a turn, with its subagents, from inside a hook. It gives False if it could not."""
     stops_in_silence: bool = False
     """True if no hook reports the end of a turn that the budgeter has stopped."""
     is_headless: Callable[[Sequence[str]], bool] = lambda command_line: False
@@ -154,7 +176,7 @@ class Hooks(NamedTuple):
 
     # The form of its settings.
     plugin: Path | None = None
-    """The template for `file`, if the agent loads a plugin and has no hooks in JSON."""
+    """For an agent that has plugins and no hooks: what follows `plugin_head.js` in `file`."""
     timeout_units: int = 1
     """How many of the units in which it reads a hook's timeout make a second."""
     takes_comments: bool = False
@@ -171,6 +193,10 @@ class Hooks(NamedTuple):
     approval: Approval | None = None
     unsupported_from_major: int | None = None
     """The first major version of the agent that can't load the hooks."""
+
+    def may_hold(self, moment: Moment) -> bool:
+        """Whether a hook at this moment may pause a turn by not answering."""
+        return moment is Moment.CALL_AHEAD and not self.can_stop
 
 
 class AcpExtensions(NamedTuple):
@@ -191,8 +217,7 @@ class Agent(NamedTuple):
     """One kind of agent. Each adapter defines one, as `AGENT`."""
 
     name: str
-    """The agent's command, and the name of the adapter's file. Any other name that contains this
-    one is taken for the same agent."""
+    """The agent's command, and the name of the adapter's file."""
     title: str
     """What messages call it."""
     dialect: Dialect
@@ -207,3 +232,11 @@ class Agent(NamedTuple):
     """True if its log says how much of a subscription is used."""
     rank: int = 100
     """Lower ranks are listed first, and win where a name contains two agents' names."""
+    name_pattern: str = ""
+    """Finds the agent in a lowercase name. Without it, any name that contains `name` is its."""
+    is_known_by_command: bool = True
+    """False if other programs have the same command, so that only its settings' folder shows that
+    the agent is installed."""
+
+    def is_named_in(self, name: str) -> bool:
+        return re.search(self.name_pattern or re.escape(self.name), name.lower()) is not None

@@ -70,6 +70,10 @@ class JsonlLog(Log):
     @abstractmethod
     def parser(self, path: str, cursor: LogCursor) -> Parser[Any]: ...
 
+    def name_of(self, path: str) -> str:
+        """The name of a file's cursor, which must differ among one session's files."""
+        return os.path.basename(path)
+
     def read(self, is_thorough: bool) -> list[Call]:
         calls: list[Call] = []
         room_bytes = READ_BYTES
@@ -86,7 +90,7 @@ class JsonlLog(Log):
             is_dormant = is_subagents and known and known.changed_ns < dormant_ns
             if (stamp := known if is_dormant and not looks_at_all else stamp_of(path)) is None:
                 continue
-            present[os.path.basename(path)] = stamp
+            present[self.name_of(path)] = stamp
             if room_bytes > 0 and stamp != known:
                 # What can't be read now is tried again, from the same cursor.
                 with suppress(OSError):
@@ -106,7 +110,7 @@ class JsonlLog(Log):
 
     def _read_file(self, path: str, room_bytes: int, calls: list[Call]) -> int:
         """Adds to `calls`, and gives the number of bytes that the cursor has moved."""
-        name = os.path.basename(path)
+        name = self.name_of(path)
         with open(path, "rb", buffering=0) as file:
             cursor = self.cursors.get(name) or LogCursor(name)
             if _check(file.fileno(), cursor.position) != cursor.check:

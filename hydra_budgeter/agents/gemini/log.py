@@ -2,38 +2,21 @@
 
 import os
 import re
-import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from pathlib import Path
 
 import msgspec
 
-from hydra_budgeter.acp.shapes import list_at, texts_at
 from hydra_budgeter.agents.common.agent import (
-    HOOK_NAME,
-    Agent,
-    Environment,
-    Hooks,
     LogLocation,
-    Moment,
 )
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_row
-from hydra_budgeter.agents.common.settings_layers import Layer, decided_as, read_layer
-from hydra_budgeter.core.budgets.scopes import is_within
 from hydra_budgeter.core.metering.calls import Call, LogCursor
-from hydra_budgeter.core.metering.dialects import Dialect
-from hydra_budgeter.core.metering.proofs import Sign
 from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import CallUsage, Tokens
-from hydra_budgeter.home import real_folder
 
-SYSTEM_FOLDER = Path(
-    "/Library/Application Support/GeminiCli" if sys.platform == "darwin" else "/etc/gemini-cli"
-)
-"""Where an administrator keeps settings for all users."""
 _MAX_PATH_BYTES = 4096
 _ATTEMPTS = 12
 """Gemini tries a call up to ten times, and may then fall back to another model."""
@@ -111,7 +94,7 @@ class GeminiLog(JsonlLog):
 
     @classmethod
     def root(cls, here: LogLocation) -> str:
-        return os.path.join(_folder(here), "tmp")
+        return os.path.join(own_folder(here), "tmp")
 
     @classmethod
     def find_all(cls, here: LogLocation, since: Since) -> Iterator[LogLocation]:
@@ -172,8 +155,8 @@ class GeminiLog(JsonlLog):
             self._names.append(name)
 
 
-def _folder(location: LogLocation) -> str:
-    return os.path.join(location.path("GEMINI_CLI_HOME"), ".gemini")
+def own_folder(location: LogLocation) -> str:
+    return location.data_folder or os.path.join(location.path("GEMINI_CLI_HOME"), ".gemini")
 
 
 def _project_root(project: str) -> str:
@@ -184,73 +167,3 @@ def _project_root(project: str) -> str:
             with open(path, "rb") as file:
                 return os.fsdecode(file.read(_MAX_PATH_BYTES)).strip()
     return ""
-
-
-def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
-    """The lists of disabled hooks add up, so no later file can take a name off."""
-    defaults, user, system = _layers(own_path, environment)
-    layers = [defaults, user, system]
-    if _trusts(own_path, folder, environment):
-        workspace = read_layer(folder / ".gemini/settings.json", takes_comments=True)
-        layers = [defaults, user, workspace, system]
-    yield from decided_as(False, ["hooksConfig.enabled"], layers)
-    for layer in layers:
-        if HOOK_NAME in list_at(layer.value, "hooksConfig", "disabled"):
-            yield f"hooksConfig.disabled in {layer.path}"
-
-
-def _layers(own_path: Path, environment: Environment) -> list[Layer]:
-    """The system's defaults, the user's settings and the system's overrides."""
-    named_system = environment.get("GEMINI_CLI_SYSTEM_SETTINGS_PATH")
-    system = Path(named_system or SYSTEM_FOLDER / "settings.json")
-    named_defaults = environment.get("GEMINI_CLI_SYSTEM_DEFAULTS_PATH")
-    defaults = Path(named_defaults or system.parent / "system-defaults.json")
-    return [read_layer(path, takes_comments=True) for path in (defaults, own_path, system)]
-
-
-def _trusts(own_path: Path, folder: Path, environment: Environment) -> bool:
-    """Of the rules in trustedFolders.json that cover the folder, the longest decides."""
-    if environment.get("GEMINI_RESTRICTED_MODE") == "true":
-        return False
-    if (forced := environment.get("GEMINI_CLI_TRUST_WORKSPACE")) in ("true", "false"):
-        return forced == "true"
-    layers = _layers(own_path, environment)
-    if any(decided_as(False, ["security.folderTrust.enabled"], layers)):
-        return True
-    named = environment.get("GEMINI_CLI_TRUSTED_FOLDERS_PATH")
-    rules_path = Path(named or own_path.with_name("trustedFolders.json"))
-    rules = texts_at(read_layer(rules_path, takes_comments=True).value)
-    for path in sorted(rules, key=len, reverse=True):
-        covered = os.path.dirname(path) if rules[path] == "TRUST_PARENT" else path
-        if covered and is_within(str(folder), real_folder(covered)):
-            return rules[path] in ("TRUST_FOLDER", "TRUST_PARENT")
-    return False
-
-
-_HOOKS = Hooks(
-    _folder,
-    "settings.json",
-    {
-        "SessionStart": Moment.OPENING,
-        "BeforeAgent": Moment.PROMPT,
-        "BeforeModel": Moment.CALL_AHEAD,
-        "AfterAgent": Moment.ANSWER,
-        "SessionEnd": Moment.CLOSING,
-    },
-    Sign(comes_before_call=True, names_subagent=False),
-    timeout_units=1000,
-    takes_comments=True,
-    shows_names=True,
-    switches=_switches,
-    trusts=_trusts,
-)
-AGENT = Agent(
-    "gemini",
-    "Gemini CLI",
-    Dialect(reports_cost=False, input_includes_cache=True, output_includes_thoughts=False),
-    GeminiLog,
-    _HOOKS,
-    log_variables=("GEMINI_CLI_HOME",),
-    shell_marker="GEMINI_CLI",
-    rank=4,
-)

@@ -1,0 +1,109 @@
+"""What all the forms of an agent's file of hooks have in common."""
+
+import json
+import os
+import shlex
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+
+from hydra_budgeter.agents.common.agent import (
+    Agent,
+    Hooks,
+    InstalledHook,
+    Moment,
+)
+from hydra_budgeter.agents.common.settings_layers import MAX_BYTES
+from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.hooks import signs
+from hydra_budgeter.store import files
+
+TIMEOUT_SECONDS = 30
+"""This is longer than a hook waits for its guard, so the hook can report that failure itself."""
+HOLD_SECONDS = 7 * 24 * 3600
+"""The timeout of a hook that pauses a tool call. When it runs out, the agent goes on."""
+_CLOSING_SECONDS = 3
+"""The timeout at an interruption and at a session's end, where the user is waiting."""
+_NOT_RUN = signs.signed(
+    "This session is unguarded, as its hook did not run. If the budgeter is uninstalled, "
+    "remove this hook."
+)
+_BYTE_ORDER_MARK = "\ufeff"
+
+
+class SettingsFile(ABC):
+    """An agent's file of hooks, as it was when read. Raises UserError if it can't be used."""
+
+    def __init__(self, agent: Agent, path: Path) -> None:
+        self.agent, self.path = agent, path
+        self.hooks: list[InstalledHook] = []
+        data = self._read()
+        self.text, has_bom = data.removeprefix(_BYTE_ORDER_MARK), data.startswith(_BYTE_ORDER_MARK)
+        self.has_bad_bom = has_bom and not agent.hooks.takes_byte_order_mark
+        """True if a byte-order mark keeps the agent from reading the file. Writing removes it."""
+        self._bom = _BYTE_ORDER_MARK if has_bom and not self.has_bad_bom else ""
+
+    @abstractmethod
+    def with_hooks(self, command: list[str]) -> str: ...
+
+    @abstractmethod
+    def without_hooks(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def command(self) -> list[str]:
+        """What its hooks run. Empty if it has none."""
+
+    @property
+    def missing_events(self) -> list[str]:
+        return []
+
+    def switch_that_is_off(self, folder: Path, environment: Mapping[str, str]) -> str:
+        """Names the setting that turns the hooks off in this folder. Empty if none does."""
+        return next(iter(self.agent.hooks.switches(self.path, folder, environment)), "")
+
+    def write(self, text: str) -> Path | None:
+        """Gives the backup of what was there."""
+        return files.rewrite(self.path, (self._bom + text).encode(errors="surrogateescape"))
+
+    def _read(self) -> str:
+        if not os.path.exists(self.path):
+            return ""
+        try:
+            if not self.path.is_file() or self.path.stat().st_size > MAX_BYTES:
+                raise self._unusable(f"is not a file of up to {MAX_BYTES // 2**20} MB")
+            data = self.path.read_bytes()
+        except OSError as error:
+            raise UserError(f"Can't read {self.path}: {error.strerror}.") from None
+        if b"\0" in data:
+            raise self._unusable(f"is not in UTF-8, so {self.agent.title} can't read it either")
+        return data.decode(errors="surrogateescape")
+
+    def _unusable(self, fault: str) -> UserError:
+        return UserError(f"{self.path} {fault}. Fix it; it is untouched.")
+
+
+def shell_line(command: list[str]) -> str:
+    """Any exit code but 0 and 1 blocks the prompt in one agent or another, so it ends with 0."""
+    fallback = shlex.join(["echo", json.dumps({"systemMessage": _NOT_RUN})])
+    return f"{shlex.join(command)} || {fallback}"
+
+
+def timeout_of(hooks: Hooks, moment: Moment) -> int:
+    """Gives a hook's timeout, in the agent's own units."""
+    is_leaving = moment in (Moment.CLOSING, Moment.INTERRUPTION)
+    seconds = _CLOSING_SECONDS if is_leaving else TIMEOUT_SECONDS
+    return (HOLD_SECONDS if hooks.may_hold(moment) else seconds) * hooks.timeout_units
+
+
+def words_of(line: str, agent: Agent) -> list[str]:
+    """Splits the budgeter's hook command. Empty for other hooks, and for a line that does more."""
+    try:
+        words = shlex.split(line)
+    except ValueError:
+        return []
+    words = words[:-3] if words[-3:-1] == ["||", "echo"] else words
+    match words[:-2] if words[-2:-1] == ["--home"] else words:
+        case [program, "hook", agent.name] | [_, "-m", program, "hook", agent.name]:
+            return words if program.endswith("budgeter") else []
+    return []

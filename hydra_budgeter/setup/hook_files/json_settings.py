@@ -1,0 +1,96 @@
+"""The budgeter's hooks among an agent's other settings, in JSON."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from hydra_budgeter.acp.shapes import list_at, text_at
+from hydra_budgeter.agents.common.agent import HOOK_NAME, Agent, InstalledHook
+from hydra_budgeter.hooks import signs
+from hydra_budgeter.setup import jsonc
+from hydra_budgeter.setup.hook_files.base import SettingsFile, shell_line, timeout_of, words_of
+
+
+class JsonSettings(SettingsFile):
+    """Hooks are changed in place and added last, as an agent may keep approvals by position."""
+
+    def __init__(self, agent: Agent, path: Path) -> None:
+        super().__init__(agent, path)
+        try:
+            self.value = jsonc.Document(self.text).value
+        except (ValueError, RecursionError) as error:
+            raise self._unusable(f"is not valid JSON ({error})") from None
+        if jsonc.has_comments(self.text) and not agent.hooks.takes_comments:
+            raise self._unusable(f"has a comment, so {agent.title} passes over the whole file")
+        hooks = self.value.get("hooks", {}) if isinstance(self.value, dict) else None
+        events = agent.hooks.moments
+        is_well_formed = isinstance(hooks, dict) and all(
+            isinstance(hooks.get(event, []), list) for event in events
+        )
+        if not is_well_formed:
+            raise self._unusable("must be an object, whose `hooks` is an object of lists")
+        self.hooks = list(self._own_hooks())
+
+    @property
+    def missing_events(self) -> list[str]:
+        present = {hook.event for hook in self.hooks}
+        return [event for event in self.agent.hooks.moments if event not in present]
+
+    @property
+    def command(self) -> list[str]:
+        return next((self._words_of(hook.body) for hook in self.hooks), [])
+
+    def with_hooks(self, command: list[str]) -> str:
+        document = jsonc.Document(self.text)
+        wanted = {event: self._body(event, command) for event in self.agent.hooks.moments}
+        firsts = {hook.event: hook for hook in reversed(self.hooks)}
+        for hook in reversed(self.hooks):
+            if hook.event not in wanted or hook != firsts[hook.event]:
+                self._remove(document, hook)
+            elif hook.body != wanted[hook.event]:
+                document.replace(hook.path, wanted[hook.event])
+        if "hooks" not in document.value:
+            document.add((), {}, "hooks")
+        for event in (event for event in wanted if event not in firsts):
+            group = {"hooks": [wanted[event]]}
+            if event in document.value["hooks"]:
+                document.add(("hooks", event), group)
+            else:
+                document.add(("hooks",), [group], event)
+        return document.text
+
+    def without_hooks(self) -> str:
+        document = jsonc.Document(self.text)
+        for hook in reversed(self.hooks):
+            self._remove(document, hook)
+        return document.text if self.hooks else self.text
+
+    def _body(self, event: str, command: list[str]) -> dict[str, Any]:
+        hooks, moment = self.agent.hooks, self.agent.hooks.moments[event]
+        body: dict[str, Any] = {"type": "command", "command": shell_line(command)}
+        if hooks.shows_names:
+            body["name"] = HOOK_NAME
+        body["timeout"] = timeout_of(hooks, moment)
+        return body | {"statusMessage": signs.HOLDING} if hooks.may_hold(moment) else body
+
+    def _words_of(self, body: dict[str, Any]) -> list[str]:
+        return words_of(text_at(body, "command"), self.agent)
+
+    def _own_hooks(self) -> Iterator[InstalledHook]:
+        for event, groups in self.value.get("hooks", {}).items():
+            for at, group in enumerate(list_at(groups)):
+                for number, body in enumerate(list_at(group, "hooks")):
+                    if isinstance(body, dict) and self._words_of(body):
+                        yield InstalledHook(event, at, number, body)
+
+    @staticmethod
+    def _remove(document: jsonc.Document, hook: InstalledHook) -> None:
+        """Removes a hook, with the group, the event and the `hooks` object that this empties."""
+        hooks = document.value["hooks"]
+        groups = hooks[hook.event]
+        path = hook.path
+        for length, fellows in (3, groups[hook.group]["hooks"]), (2, groups), (1, hooks):
+            if len(fellows) > 1 or document.has_comments(hook.path[:length]):
+                break
+            path = hook.path[:length]
+        document.remove(path)
