@@ -1,5 +1,6 @@
 """What all the logs of lines have in common, shown on Claude's."""
 
+import gzip
 import os
 
 import pytest
@@ -52,6 +53,44 @@ def test_a_damaged_row_loses_no_other(damage):
     assert names(read_all(log_of("claude", "s"))) == ["a", "b"]
 
 
+@pytest.mark.parametrize("before", ["", "a"])
+def test_a_last_row_without_a_line_end_counts_once_and_only_when_it_is_whole(before):
+    row, log = line(claude_row("b", text="}")).rstrip(), log_of("claude", "s")
+    path = append(claude_path("s"), *map(claude_row, before))
+    assert names(read_all(log)) == list(before)
+    for byte in row[:-1]:
+        append(path, bytes([byte]))
+        assert (read_all(log), log.unreadable) == ([], {})
+    append(path, row[-1:])
+    assert names(read_all(log)) == ["b"]
+    append(path, b"\n", claude_row("c"))
+    assert names(read_all(log_of("claude", "s", log.cursors.values()))) == ["c"]
+
+
+@pytest.mark.parametrize(
+    ("content", "reason"),
+    [
+        (b"not json\n", "it has no row of JSON"),
+        (b"not json", "it has no row of JSON"),
+        (b'{"torn": "and left', "it has no row of JSON"),
+        (bytes(5000), "it has no row of JSON"),
+        (gzip.compress(line(claude_row("a")), mtime=0), "it is compressed"),
+        (line(claude_row("a")).decode().encode("utf-16"), "it is UTF-16 text, and not UTF-8"),
+        (line(claude_row("a")).decode().encode("utf-16-le"), "it is UTF-16 text, and not UTF-8"),
+        (b"", None),
+        (b"\xef\xbb\xbf\r\n", None),
+    ],
+    ids=range(9),
+)
+def test_a_file_without_a_row_is_named_until_it_is_mended(content, reason):
+    path, log = append(claude_path("s"), content), log_of("claude", "s")
+    os.utime(path, (1, 1))
+    for _ in range(2):
+        assert (read_all(log), log.unreadable) == ([], {str(path): reason} if reason else {})
+    path.write_bytes(line(claude_row("a")))
+    assert (names(read_all(log)), log.unreadable) == (["a"], {})
+
+
 def test_a_call_whose_text_is_cut_inside_a_character_counts():
     cut = line(claude_row("b", text="HERE")).replace(b"HERE", b"\xe2\x82")
     append(claude_path("s"), claude_row("a", text="\ud83d"), cut)
@@ -84,7 +123,9 @@ def test_a_pipe_or_a_folder_in_a_logs_place_blocks_nothing():
     append(claude_path("s", "real"), claude_row("a"))
     os.mkfifo(claude_path("s"))
     claude_path("s", "folder").mkdir()
-    assert names(read_all(log_of("claude", "s"), is_thorough=True)) == ["a"]
+    log = log_of("claude", "s")
+    assert names(read_all(log, is_thorough=True)) == ["a"]
+    assert sorted(log.unreadable.values()) == ["is a directory", "it is a pipe"]
 
 
 @pytest.mark.parametrize(

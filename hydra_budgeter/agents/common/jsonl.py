@@ -2,18 +2,22 @@
 
 import json
 import os
+import sys
 import time
 import zlib
 from abc import ABC, abstractmethod
+from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Annotated, Any, Generic, TypeVar, cast
+from typing import IO, Annotated, Any, Generic, TypeVar, cast
 
 import msgspec
 
+from hydra_budgeter.agents.common import unreadable
 from hydra_budgeter.agents.common.agent import Log, LogLocation
 from hydra_budgeter.agents.common.files import Stamp, stamp_of
+from hydra_budgeter.agents.common.unreadable import UnreadableError
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 
 R = TypeVar("R")
@@ -23,11 +27,15 @@ MAX_ROW_BYTES = 16 * 2**20
 """A longer row is passed over. A call's row holds no more than a model can write."""
 READ_BYTES = 4 * 2**20
 """One `read` takes about this much, so that a long log keeps no other waiting."""
+ZSTD = ".zst"
+"""A file with this ending is read through its compression, and keeps the cursor that it had."""
 _DORMANT_NS = 300 * 10**9
 _DORMANT_PAUSE_SECONDS = 1.0
 """A subagent's file that has been unchanged for so long is looked at only this often."""
 _BLOCK_BYTES = 256 * 1024
 _CHECKED_BYTES = 4096
+_MAX_ROWLESS_BYTES = 4 * MAX_ROW_BYTES
+"""A file is given up if it has no row in this much."""
 _SALVAGE_TRIES = 1000
 _LENIENT = json.JSONDecoder(strict=False)
 
@@ -72,7 +80,7 @@ class JsonlLog(Log):
 
     def name_of(self, path: str) -> str:
         """The name of a file's cursor, which must differ among one session's files."""
-        return os.path.basename(path)
+        return os.path.basename(path).removesuffix(ZSTD)
 
     def read(self, is_thorough: bool) -> list[Call]:
         calls: list[Call] = []
@@ -83,20 +91,20 @@ class JsonlLog(Log):
             self._all_looked_at = time.monotonic()
         dormant_ns = time.time_ns() - _DORMANT_NS
         paths = self.location.files if self.location.is_listed else self.paths(is_thorough)
-        present = {}
-        for number, path in enumerate(paths):
-            known = self._read_as.get(path)
-            is_subagents = number >= self.own_files
-            is_dormant = is_subagents and known and known.changed_ns < dormant_ns
-            if (stamp := known if is_dormant and not looks_at_all else stamp_of(path)) is None:
-                continue
-            present[self.name_of(path)] = stamp
-            if room_bytes > 0 and stamp != known:
-                # What can't be read now is tried again, from the same cursor.
-                with suppress(OSError):
-                    room_bytes -= self._read_file(path, room_bytes, calls)
-                    if room_bytes > 0:
-                        self._read_as[path] = stamp
+        paths, present = list(paths), {}
+        with unreadable.noting() as faults:
+            for number, path in enumerate(paths):
+                known = self._read_as.get(path)
+                is_subagents = number >= self.own_files
+                is_dormant = is_subagents and known and known.changed_ns < dormant_ns
+                if (stamp := known if is_dormant and not looks_at_all else stamp_of(path)) is None:
+                    continue
+                present[self.name_of(path)] = stamp
+                if room_bytes > 0 and stamp != known:
+                    room_bytes -= self._try_file(path, stamp, room_bytes, calls)
+                elif path in self.unreadable:
+                    faults[path] = self.unreadable[path]
+        self.unreadable = faults
         self.has_more, self.is_found = room_bytes <= 0, bool(present)
         self._present = present
         return calls
@@ -108,22 +116,37 @@ class JsonlLog(Log):
             if stamp.changed_ns > oldest_ns and name in self.cursors:
                 yield self.cursors[name]
 
-    def _read_file(self, path: str, room_bytes: int, calls: list[Call]) -> int:
-        """Adds to `calls`, and gives the number of bytes that the cursor has moved."""
+    def _try_file(self, path: str, stamp: Stamp, room_bytes: int, calls: list[Call]) -> int:
+        """What can't be read now is tried again from the same cursor, or else once it changes."""
+        try:
+            read_bytes = self.read_file(path, room_bytes, calls)
+        except OSError as error:
+            unreadable.note(path, unreadable.reason_for(error))
+            if isinstance(error, UnreadableError):
+                self._read_as[path] = stamp
+            return 0
+        if read_bytes < room_bytes:
+            self._read_as[path] = stamp
+        return read_bytes
+
+    def read_file(self, path: str, room_bytes: int, calls: list[Call]) -> int:
+        """Adds to `calls`, and gives how many bytes the cursor has moved. Raises OSError."""
         name = self.name_of(path)
-        with open(path, "rb", buffering=0) as file:
+        with _opened(path) as file:
             cursor = self.cursors.get(name) or LogCursor(name)
-            if _check(file.fileno(), cursor.position) != cursor.check:
+            if _check(file, cursor.position) != cursor.check:
                 # The file was replaced. The ids of its calls keep them from counting twice.
                 cursor = LogCursor(name)
+            if not (cursor.position or _has_row(path, file)):
+                return 0
             parser, position = self.parser(path, cursor), cursor.position
             found: list[Call] = []
-            for block, position in _blocks(file.fileno(), cursor.position):
+            for block, position in _blocks(file, cursor.position):
                 for row in rows_in(block, parser.shape):
                     found += parser.calls_in(row)
                 if position - cursor.position >= room_bytes:
                     break
-            check = _check(file.fileno(), position)
+            check = _check(file, position)
             self.cursors[name] = LogCursor(name, position, check, tuple(parser.notes))
         calls += found
         return position - cursor.position
@@ -136,33 +159,96 @@ def first_row(path: str, shape: type[R]) -> R | None:
 
 def first_rows(path: str, shape: type[R], lines: int) -> Iterator[R]:
     """Yields the rows that have this shape, from among a file's first lines."""
-    with suppress(OSError):
-        if stamp_of(path):
-            with open(path, "rb") as file:
-                for _ in range(lines):
-                    yield from rows_in(file.readline(MAX_ROW_BYTES), shape)
+    if not stamp_of(path):
+        return
+    try:
+        with _opened(path) as file:
+            for _ in range(lines):
+                line = file.readline(MAX_ROW_BYTES)
+                is_last = not line.endswith(b"\n") and _is_whole_row(line)
+                yield from rows_in(line + b"\n" if is_last else line, shape)
+            if unreadable.is_noting():
+                _has_row(path, file)
+    except OSError as error:
+        unreadable.note(path, unreadable.reason_for(error))
 
 
-def _check(descriptor: int, position: int) -> int:
-    start = max(0, position - _CHECKED_BYTES)
-    return zlib.crc32(os.pread(descriptor, position - start, start))
+def every_row(path: str, shape: type[R]) -> Iterator[R]:
+    """Yields all the rows of a file that have this shape. Raises OSError."""
+    with _opened(path) as file:
+        for block, _ in _blocks(file, 0):
+            yield from rows_in(block, shape)
 
 
-def _blocks(descriptor: int, position: int) -> Iterator[tuple[bytes, int]]:
-    """Yields blocks of lines, each with the position after its last whole line."""
-    size = _BLOCK_BYTES
-    while block := os.pread(descriptor, size, position):
-        if whole_bytes := block.rfind(b"\n") + 1:
-            position, size = position + whole_bytes, _BLOCK_BYTES
-            yield block, position
-        elif len(block) < size:
-            return
-        elif size < MAX_ROW_BYTES:
-            size *= 4
+@contextmanager
+def _opened(path: str) -> Iterator[IO[bytes]]:
+    if not path.endswith(ZSTD):
+        with open(path, "rb") as file:
+            yield file
+        return
+    if sys.version_info >= (3, 14):
+        from compression import zstd
+    else:
+        from backports import zstd
+    try:
+        with zstd.open(path, "rb") as unpacked:
+            yield cast(IO[bytes], unpacked)
+    except (zstd.ZstdError, EOFError):
+        raise UnreadableError("it is compressed, and damaged") from None
+
+
+def _has_row(path: str, file: IO[bytes]) -> bool:
+    """False while a file is empty, or its first row is being written. Raises UnreadableError."""
+    has_lines = False
+    for block, position in _blocks(file, 0):
+        if next(rows_in(block, Shape), None) is not None:
+            return True
+        has_lines |= bool(block.strip())
+        if position > _MAX_ROWLESS_BYTES:
+            break
+    file.seek(0)
+    opening = file.read(_CHECKED_BYTES)
+    text, stamp = opening.removeprefix(BOM_UTF8).strip(), stamp_of(path)
+    is_being_written = text.startswith(b"{") and not (has_lines or (stamp and stamp.is_at_rest))
+    if is_being_written or not text:
+        return False
+    raise UnreadableError(unreadable.reason_for_content(opening, "it has no row of JSON"))
+
+
+def _check(file: IO[bytes], position: int) -> int:
+    file.seek(start := max(0, position - _CHECKED_BYTES))
+    return zlib.crc32(file.read(position - start))
+
+
+def _blocks(file: IO[bytes], position: int) -> Iterator[tuple[bytes, int]]:
+    """Yields blocks of whole lines, each with the position after it."""
+    file.seek(position)
+    while block := file.read(_BLOCK_BYTES):
+        block += file.readline(MAX_ROW_BYTES)
+        whole_bytes = block.rfind(b"\n") + 1
+        rest = block[whole_bytes:]
+        if len(rest) >= MAX_ROW_BYTES:
+            # What is left of this row is then read as a torn one.
+            position += len(block)
+            yield block[:whole_bytes], position
+        elif _is_whole_row(rest):
+            position += len(block)
+            yield block + b"\n", position
         else:
-            # The rest of this row is then read as a torn one.
-            position += size
-            yield b"", position
+            position += whole_bytes
+            yield block[:whole_bytes], position
+            if rest:
+                return
+
+
+def _is_whole_row(text: bytes) -> bool:
+    """For a last row that lacks its line end. No row is a whole object until all of it is there."""
+    if not text.rstrip().endswith(b"}"):
+        return False
+    try:
+        return isinstance(_LENIENT.decode(text.decode("utf-8-sig", "replace")), dict)
+    except (ValueError, RecursionError):
+        return False
 
 
 @cache
