@@ -19,7 +19,7 @@ from unittest.mock import patch
 
 import pytest
 
-from hydra_budgeter import cli
+from hydra_budgeter import agents, cli
 from hydra_budgeter.agents import dialect_of
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
@@ -36,14 +36,10 @@ from hydra_budgeter.store.ledger_sync import LedgerSync
 
 BUDGETER = [sys.executable, "-m", "hydra_budgeter"]
 AGENT = [sys.executable, "-IS", agent.__file__]
-AGENT_VARIABLES = (
-    "CLAUDE_CONFIG_DIR",
-    "CODEX_HOME",
-    "GEMINI_CLI_HOME",
+AGENT_VARIABLES = {
     "XDG_CONFIG_HOME",
-    "XDG_DATA_HOME",
-    "OPENCODE_DB",
-)
+    *(name for each in agents.every() for name in each.log_variables),
+}
 """They would lead the product to the real logs and settings of whoever runs the tests."""
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 needs_shared = pytest.mark.skipif(

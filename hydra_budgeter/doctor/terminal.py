@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hydra_budgeter import agents
 from hydra_budgeter.agents.common import versions
-from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.agent import Agent, Moment
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import TERMINAL
 from hydra_budgeter.core.periods import local
@@ -21,6 +21,8 @@ from hydra_budgeter.setup.hook_files.base import SettingsFile
 from hydra_budgeter.store import files
 
 _SET_UP = "run `budgeter setup --terminal`."
+_ESSENTIAL = (Moment.PROMPT, Moment.CALL_AHEAD, Moment.ANSWER)
+"""A limit holds without the hooks at other moments, though less well."""
 
 
 def examine(home: Home, folder: Path) -> Iterator[tuple[Route, Finding]]:
@@ -33,13 +35,11 @@ def examine(home: Home, folder: Path) -> Iterator[tuple[Route, Finding]]:
 def _examine_agent(home: Home, agent: Agent, folder: Path) -> tuple[Gap | None, Finding]:
     """An agent that was never given hooks gets a warning, and one that has lost them fails."""
     level_without_hooks = FAIL if agent.name in home.hooked_agents else WARN
+    agent = versions.as_installed(agent, home.environment)
     try:
         file = open_settings(agent, path_of(home, agent))
     except UserError as error:
         return Gap.NO_HOOK, Finding(level_without_hooks, f"{agent.title}: {error}")
-    if version := versions.unsupported_version(agent, home.environment):
-        text = f"{agent.title} {version} can't load the hook, so it is unguarded in a terminal."
-        return Gap.UNSUPPORTED_VERSION, Finding(FAIL, text, versions.version_fix(agent))
     if not file.command:
         text = f"{agent.title}: no hook is installed, so it is unguarded in a terminal."
         return Gap.NO_HOOK, Finding(level_without_hooks, text, _SET_UP)
@@ -49,12 +49,25 @@ def _examine_agent(home: Home, agent: Agent, folder: Path) -> tuple[Gap | None, 
         return Gap.NO_HOOK, Finding(level_without_hooks, text, f"to use this home, {_SET_UP}")
     if obstacle := _obstacle(home, file, folder):
         return Gap.HOOK_SKIPPED, Finding(FAIL, f"{lead}, but {obstacle.fact}", obstacle.advice)
+    if file.is_outdated:
+        text = f"{lead}, but it is not the one that this version of the budgeter writes."
+        return Gap.OUTDATED_HOOK, Finding(WARN, text, _SET_UP)
+    fired = files.signature(home.hook_fired(agent.name))
+    gap = None if fired else Gap.NOT_FIRED
+    if missing := file.missing_events:
+        return gap, Finding(WARN, f"{lead}, but not for {', '.join(missing)}.", _SET_UP)
     lead += " and approved" if agent.hooks.approval else " (it needs no approval)"
-    if fired := files.signature(home.hook_fired(agent.name)):
+    if fired:
         when = local(files.changed_ms(fired), values.zone("")).strftime("%Y-%m-%d %H:%M")
-        return None, Finding(OK, f"{lead}, and last fired at {when}.")
+        return gap, Finding(OK, f"{lead}, and last fired at {when}. {_powers(agent)}")
     fix = f"start `{agent.name}` anew, send a prompt, and look again."
-    return Gap.NOT_FIRED, Finding(WARN, f"{lead}, but has not fired yet.", fix)
+    return gap, Finding(WARN, f"{lead}, but has not fired yet. {_powers(agent)}", fix)
+
+
+def _powers(agent: Agent) -> str:
+    if not agent.hooks.gates_calls:
+        return "It can refuse a prompt, but can't stop a turn."
+    return f"It can refuse a prompt and stop a turn. {agent.hooks.limit_of_stop}".strip()
 
 
 def _other_home(home: Home, command: list[str]) -> str:
@@ -70,15 +83,16 @@ def _obstacle(home: Home, file: SettingsFile, folder: Path) -> Message | None:
         return Message(f"{program} can't be run.", _SET_UP)
     if file.has_bad_bom:
         return Message("it can't read a file with a byte-order mark.", _SET_UP)
-    if missing := file.missing_events:
-        return Message(f"not for {', '.join(missing)}.", _SET_UP)
+    if any(agent.hooks.moments[event] in _ESSENTIAL for event in file.missing_events):
+        return Message(f"not for {', '.join(file.missing_events)}.", _SET_UP)
     if switch := file.switch_that_is_off(folder, home.environment):
         return Message(f"{switch} turns it off.", "remove that setting.")
     if agent.hooks.trusts and not agent.hooks.trusts(file.path, folder, home.environment):
         fact = f"{agent.title} skips it in {folder}, which you haven't trusted."
         return Message(fact, f"start `{agent.name}` here, and trust the folder.")
     review = agent.hooks.approval
-    if review and (events := review.unapproved(file.path, file.hooks)):
+    known = [hook for hook in file.hooks if hook.event in agent.hooks.moments]
+    if review and (events := review.unapproved(file.path, known)):
         fact = f"not approved for {', '.join(events)}, so {agent.title} skips it."
         return Message(fact, review.advice)
     return None

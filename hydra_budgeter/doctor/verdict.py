@@ -61,7 +61,6 @@ class Gap(Enum):
     NO_GUARD = State.UNGUARDED, "no guard is connected"
     NO_HOOK = State.UNGUARDED, "it has no hook for this home"
     HOOK_SKIPPED = State.UNGUARDED, "its hook doesn't run here"
-    UNSUPPORTED_VERSION = State.UNGUARDED, "the installed version can't load the hook"
 
     NO_BUDGET = State.NO_LIMIT, "no hard limit applies here"
     MODEL_LEFT_OUT = State.NO_LIMIT, "no hard limit applies to some of the models in use"
@@ -71,6 +70,7 @@ class Gap(Enum):
     NO_QUOTA = State.NO_LIMIT, "the only hard limit is a quota, and it reports none"
 
     NOT_FIRED = State.NOT_CONFIRMED, "its hook has not fired yet"
+    OUTDATED_HOOK = State.NOT_CONFIRMED, "its hook is outdated, and may not load"
     FAULTY_GUARD = State.NOT_CONFIRMED, "a guard is not working as it should"
     BAD_SETTINGS = State.NOT_CONFIRMED, "the settings have an error, so the limits are not known"
     SILENT_LOG = State.NOT_CONFIRMED, "its log lacks calls, so its spend is only roughly known"

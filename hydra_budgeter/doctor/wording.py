@@ -131,9 +131,9 @@ def _stopping(route: Route) -> str:
         where = f"only at {'; '.join(amounts)}"
     if route.is_only_reported:
         return "A running turn may pass the limit, as the agent's cost is known only when it ends."
-    if route.source == TERMINAL and not agents.named(route.agent).hooks.can_stop:
-        return (
-            f"A running turn is stopped {where}. In the interactive screen it is paused, not "
-            "ended, and may still make a few calls."
-        )
+    if route.source == TERMINAL:
+        hooks = agents.named(route.agent).hooks
+        if not hooks.gates_calls:
+            return "A running turn can't be stopped: only the next prompt is refused."
+        return f"A running turn is stopped {where}. {hooks.limit_of_stop}".strip()
     return f"A running turn is stopped {where}."

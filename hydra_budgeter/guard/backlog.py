@@ -22,7 +22,8 @@ class Backlog:
 
     def keeps(self, event: events.Event) -> bool:
         """True if the event has to wait. A prompt never does: it is judged on what is known."""
-        if not isinstance(event, events.SessionEvent) or isinstance(event, events.PromptArrived):
+        needs_verdict = isinstance(event, (events.PromptArrived, events.SideCallAsked))
+        if needs_verdict or not isinstance(event, events.SessionEvent):
             return False
         is_behind_others = any(each.session == event.session for each in self._waiting)
         if self._is_ready(event) and not is_behind_others:

@@ -83,6 +83,9 @@ class Terminal:
             return False
         return live.patience_ms(subagent, self.sign_of(session, subagent, sign), now_ms()) > 0
 
+    def is_metered(self, session: SessionKey) -> bool:
+        return self._ledger.rules.is_metered(self._sessions.view(session).labels.agent)
+
     async def last_call_ms(self, session: SessionKey, subagent: str) -> int:
         await self._follower.read(session)
         live = self._sessions.live.get(session)

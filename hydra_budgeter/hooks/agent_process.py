@@ -7,6 +7,9 @@ from contextlib import suppress
 
 import psutil
 
+from hydra_budgeter.agents.common.agent import RunningTurn
+from hydra_budgeter.hooks.wire import HookRequest
+
 _SHELLS = {"sh", "ash", "bash", "dash", "fish", "ksh", "zsh"}
 _ENDING_SECONDS = 2.0
 
@@ -19,6 +22,12 @@ class AgentProcess:
         self._process: psutil.Process | None = None
         with suppress(psutil.Error):
             self._process = psutil.Process(pid)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, AgentProcess) and self._process == other._process
+
+    def __hash__(self) -> int:
+        return self.pid
 
     @classmethod
     def above_hook(cls, parent_pid: int, agent: str) -> "AgentProcess":
@@ -57,6 +66,9 @@ class AgentProcess:
                 descriptor = os.open(path, os.O_WRONLY | os.O_NONBLOCK | os.O_NOCTTY)
                 with open(descriptor, "wb", buffering=0) as screen:
                     screen.write(f"{text}\n".encode())
+
+    def with_hook(self, request: HookRequest) -> RunningTurn:
+        return RunningTurn(request.details, request.environment, self.pid, self.command_line())
 
     def command_line(self) -> list[str]:
         with suppress(psutil.Error):

@@ -65,7 +65,7 @@ class Hook:
         self._request = request._replace(
             agent=agent, parent_pid=os.getppid(), environment=dict(os.environ)
         )
-        if request.is_aside:
+        if request.has_no_log:
             is_aside = agents.named(agent).hooks.has_side_threads and not self._is_headless()
             self._request = self._request._replace(is_aside=is_aside)
 
@@ -79,7 +79,11 @@ class Hook:
         if self._is_headless():
             self._agent_process.interrupt()
             return Reply(reply.stop, signs.END_THE_TURN)
-        return Reply(reply.stop) if self._end_turn() else self._hold(reply)
+        hooks = agents.named(self._request.agent).hooks
+        hook = self._agent_process.with_hook(self._request)
+        if hooks.end_turn and hooks.end_turn(hook):
+            return Reply(reply.stop)
+        return self._hold(reply, time.monotonic() + hooks.hold_seconds(hook))
 
     @cached_property
     def _agent_process(self) -> "AgentProcess":
@@ -91,23 +95,14 @@ class Hook:
         hooks = agents.named(self._request.agent).hooks
         return hooks.is_headless(self._agent_process.command_line())
 
-    def _end_turn(self) -> bool:
-        from hydra_budgeter.agents.common.agent import RunningTurn
-
-        request, process = self._request, self._agent_process
-        turn = RunningTurn(
-            request.details, request.environment, process.pid, process.command_line()
-        )
-        end_turn = agents.named(request.agent).hooks.end_turn
-        return bool(end_turn and end_turn(turn))
-
-    def _hold(self, first: Reply) -> Reply:
+    def _hold(self, first: Reply, deadline: float) -> Reply:
         """Give no answer until there is room, or until it is plain that this holds nothing."""
         request, reply, told = self._request._replace(held_ms=now_ms()), first, [first.told]
         while reply.is_held:
-            time.sleep(_HOLD_SECONDS)
-            if os.getppid() != request.parent_pid or not self._agent_process.is_alive():
+            has_gone = os.getppid() != request.parent_pid or not self._agent_process.is_alive()
+            if has_gone or time.monotonic() >= deadline:
                 return Reply(first.stop, signs.END_THE_TURN)
+            time.sleep(_HOLD_SECONDS)
             reply = self._ask(request)
             told.append(first.stop if reply.refusal else reply.told)
         return reply._replace(told="\n".join(filter(None, told)))
@@ -161,10 +156,11 @@ def _read_request() -> HookRequest:
     )
     if not (event and session):
         raise UserError("Its input lacks hook_event_name or session_id.")
-    is_aside = body.get("transcript_path", "") is None
+    has_no_log = body.get("transcript_path", "") is None
     opening = text_at(body, "prompt")[:_OPENING_LENGTH]
     details = _details_of(body, _DETAILS_DEPTH)
-    return HookRequest(event, session, folder, log, subagent, model, opening, is_aside, details)
+    request = HookRequest(event, session, folder, log, subagent, model, opening)
+    return request._replace(has_no_log=has_no_log, details=details)
 
 
 def _details_of(body: dict[str, object], depth: int) -> dict[str, object]:

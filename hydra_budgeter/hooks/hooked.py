@@ -25,6 +25,7 @@ _VERSION_SECONDS = 4.0
 """How long a hook waits, once, for its agent's version, to name it beside a silent log."""
 _CLOSING_SECONDS = 0.5
 """How long a prompt waits for the sessions of agents that have gone to give up their holds."""
+_AROUND_CALLS = (Moment.CALL_AHEAD, Moment.REQUEST, Moment.RESPONSE)
 
 
 class Hooked:
@@ -67,7 +68,8 @@ class Hooked:
     async def reply_to(self, request: HookRequest) -> Reply:
         try:
             agent = agents.named(request.agent)
-            moment = agent.hooks.moments.get(request.event)
+            usual = agent.hooks.moments.get(request.event)
+            moment = usual and agent.hooks.moment_of(usual, request.details)
             return await self._reply(agent, request, moment) if moment else Reply()
         except Exception:
             log.exception("Internal error in a hook.", extra={"session": request.session})
@@ -80,15 +82,11 @@ class Hooked:
 
     async def _reply(self, agent: Agent, request: HookRequest, moment: Moment) -> Reply:
         name = agent.name, request.session
-        # A title's thread makes one call and uses no tool, and is no turn of its own.
-        is_title = request.is_aside and moment is not Moment.CALL_AHEAD
-        if name not in self._open.by_name and (is_title or request.is_left_to_host):
-            return Reply()
-        if request.subagent and moment not in (Moment.PROMPT, Moment.CALL_AHEAD):
-            # A subagent's start and end are neither its session's nor its turn's.
+        is_new = name not in self._open.by_name
+        if (is_new and _opens_no_session(request, moment)) or _is_passed_over(request, moment):
             return Reply()
         if moment is Moment.CLOSING:
-            await self._open.let_go(name)
+            await self._open.close(name)
             await self._guard.save()
             return Reply()
         session = await self._open.of(agent, request, moment)
@@ -97,34 +95,81 @@ class Hooked:
         if held_ms and await terminal.last_call_ms(key, request.subagent) > held_ms + LOG_LAG_MS:
             # The agent has given up waiting for the tool that is held, and has called its model.
             return Reply(refusal=signs.END_THE_TURN)
-        if request.model and not request.subagent:
-            await self._report(events.Described(key, SpendLabels(model=request.model)))
-        effects = await self._report(await self._event_for(agent, request, moment, key))
+        if not request.subagent:
+            await self._describe_model(agent, request, moment, session)
+        if moment is Moment.REQUEST and request.has_no_log and session.is_counted_by_hooks is None:
+            session.is_counted_by_hooks = True
+        if moment is Moment.RESPONSE:
+            await self._count_call(agent, request, session)
+        if moment is Moment.RESPONSE or (moment is Moment.REQUEST and is_new and request.is_aside):
+            # The first request beside a session may be for its title, which is no turn.
+            return Reply()
+        effects = await self._report(await self._event_for(agent, request, moment, session))
         halt = next((each for each in effects if isinstance(each, Halt)), None)
         refusal = next((each for each in effects if isinstance(each, Refuse)), None)
         if halt and agent.hooks.stops_in_silence and not request.subagent:
             await self._report(events.TurnEnded(key, Result(is_cancelled=True)))
         await self._guard.save()
-        # An agent shows nothing of a subagent's hooks, nor of one that it doesn't wait for.
-        is_seen = not request.subagent and moment not in (Moment.OPENING, Moment.INTERRUPTION)
-        told = self._take_untold(session, moment, bool(halt or refusal)) if is_seen else ""
-        if halt is None:
-            return Reply(told, refusal=signs.signed(refusal.shown) if refusal else "")
-        why = signs.signed(halt.message.text)
-        if moment is Moment.PROMPT:
-            return Reply(told, refusal=why)
-        return Reply(told, stop=why, is_held=not agent.hooks.can_stop)
+        reply = Reply(refusal=signs.signed(refusal.shown) if refusal else "")
+        if halt and moment is Moment.PROMPT:
+            reply = Reply(refusal=signs.signed(halt.message.text))
+        elif halt:
+            is_held = agent.hooks.may_hold(agent.hooks.moments[request.event])
+            reply = Reply(stop=signs.signed(halt.message.text), is_held=is_held)
+        return reply._replace(told=self._told_with(reply, agent, request, moment, session))
+
+    async def _describe_model(
+        self, agent: Agent, request: HookRequest, moment: Moment, session: OpenSession
+    ) -> None:
+        """A model that is named at a session's start may be changed without a hook's knowing."""
+        assert session.key and session.process
+        if request.model and moment is not Moment.OPENING:
+            await self._report(events.Described(session.key, SpendLabels(model=request.model)))
+            return
+        hook, inherited = session.process.with_hook(request), session.take_inherited_model()
+        model = request.model or inherited or await asyncio.to_thread(agent.hooks.next_model, hook)
+        if model:
+            await self._report(events.Described(session.key, next_model=model))
+        if moment in (Moment.OPENING, Moment.ANSWER):
+            session.has_unused_model = moment is Moment.OPENING and bool(model)
+
+    async def _count_call(self, agent: Agent, request: HookRequest, session: OpenSession) -> None:
+        key, call = session.key, agent.hooks.call_in(request.details)
+        if key and call and self._guard.terminal.is_metered(key):
+            session.is_counted_by_hooks = any(call.call_usage.tokens)
+            labels = self._guard.view(key).labels
+            await self._report(events.CallsLogged(key, labels, [call], is_found=False))
+            await self._guard.save()
+
+    def _told_with(
+        self, reply: Reply, agent: Agent, request: HookRequest, moment: Moment, session: OpenSession
+    ) -> str:
+        """What the user is to read beside a reply. An agent shows nothing of a subagent's hooks."""
+        is_at_limit, why_stopped = bool(reply.refusal or reply.stop), session.untold_stop
+        if reply.is_held or not request.subagent:
+            session.untold_stop = reply.stop if reply.is_held else ""
+        is_shown = moment in agent.hooks.shown_at or (is_at_limit and not reply.is_held)
+        if request.subagent or not is_shown:
+            return ""
+        if why_stopped and moment is Moment.INTERRUPTION:
+            return "\n".join(filter(None, (self._take_untold(session, moment, True), why_stopped)))
+        return self._take_untold(session, moment, is_at_limit)
 
     async def _event_for(
-        self, agent: Agent, request: HookRequest, moment: Moment, key: SessionKey
+        self, agent: Agent, request: HookRequest, moment: Moment, session: OpenSession
     ) -> events.Event:
         """Also waits for the spend that the event is to be judged on."""
-        subagent = request.subagent
+        key, subagent = session.key, request.subagent
+        assert key is not None
         if moment is Moment.OPENING:
             return events.Described(key)
         if moment is Moment.INTERRUPTION:
             return events.TurnEnded(key, Result(is_cancelled=True))
-        if moment is Moment.PROMPT and subagent:
+        if moment is Moment.COMPACTION:
+            await self._bring_up_to_date()
+            return events.SideCallAsked(key)
+        needs_no_sign = moment is Moment.CALL_AHEAD and session.is_counted_by_hooks
+        if needs_no_sign or moment is Moment.REQUEST or (moment is Moment.PROMPT and subagent):
             return events.CallAhead(key, subagent)
         if moment is Moment.PROMPT:
             await self._bring_up_to_date()
@@ -187,3 +232,16 @@ class Hooked:
         if self._errors.take(session):
             return f"The budgeter has an internal error. See {self._home.hooks_log}."
         return self._guard.fault
+
+
+def _opens_no_session(request: HookRequest, moment: Moment) -> bool:
+    """A title's thread has a prompt and an answer, but is no turn. Only its call is counted."""
+    is_title = request.is_aside and moment not in _AROUND_CALLS
+    return is_title or request.is_left_to_host
+
+
+def _is_passed_over(request: HookRequest, moment: Moment) -> bool:
+    """A subagent's start and end are not its session's, and a log tells more of a call."""
+    if moment is Moment.RESPONSE:
+        return not request.has_no_log
+    return bool(request.subagent) and moment not in (Moment.PROMPT, *_AROUND_CALLS)

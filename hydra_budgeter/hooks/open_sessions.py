@@ -24,6 +24,7 @@ _IDLE_LOOK_SECONDS = 5.0
 """How often a session without a turn is looked at. It holds no money, so there is no hurry."""
 _TOOL_MS = 60_000
 """A session's first hook may be in the middle of a turn. Its call counts if it is this recent."""
+_BEFORE_TURN = (Moment.OPENING, Moment.PROMPT, Moment.COMPACTION)
 
 
 @dataclass(eq=False)
@@ -42,6 +43,18 @@ class OpenSession:
     """A session can be told something only in a reply to one of its hooks."""
     known_problems: set[str] = field(default_factory=set)
     known_fault: str = ""
+    untold_stop: str = ""
+    """Why a hook is ending or holding its turn. The agent can't show that until the turn ends."""
+    has_unused_model: bool = False
+    """A hook has named a model that its log doesn't show yet, and that closing it would forget."""
+    is_counted_by_hooks: bool | None = None
+    """For a session without a log: whether its hooks tell of each call. None until that is seen."""
+    inherited_model: str = ""
+    """The model of the session that its process has just closed, as when the user clears it."""
+
+    def take_inherited_model(self) -> str:
+        model, self.inherited_model = self.inherited_model, ""
+        return model
 
 
 class OpenSessions:
@@ -53,6 +66,7 @@ class OpenSessions:
         self._home, self._guard, self._report = home, guard, report
         self.by_name: dict[tuple[str, str], OpenSession] = {}
         """By their agents' names, and those agents' own ids."""
+        self._last_models: dict[AgentProcess, str] = {}
         self._tasks = Tasks()
 
     async def of(self, agent: Agent, request: HookRequest, moment: Moment) -> OpenSession:
@@ -73,7 +87,7 @@ class OpenSessions:
     async def _open(
         self, session: OpenSession, agent: Agent, request: HookRequest, moment: Moment
     ) -> None:
-        terminal, is_in_turn = self._guard.terminal, moment not in (Moment.OPENING, Moment.PROMPT)
+        terminal, is_in_turn = self._guard.terminal, moment not in _BEFORE_TURN
         opened_ms = now_ms() - (_TOOL_MS if is_in_turn else 0)
         files = (request.log,) if request.log else ()
         location = LogLocation(
@@ -81,6 +95,8 @@ class OpenSessions:
         )
         key, source = await terminal.identify(agent, location)
         session.key = key
+        if session.process and moment is Moment.OPENING:
+            session.inherited_model = self._last_models.pop(session.process, "")
         await self._report(events.Described(key, source.labels, sign=agent.hooks.sign))
         await terminal.follow(key, source)
         if is_in_turn:
@@ -104,9 +120,18 @@ class OpenSessions:
             return True
         view, quiet_seconds = self._guard.view(session.key), time.monotonic() - session.hooked_at
         is_at_rest = not view.has_turn and quiet_seconds > _REST_SECONDS
-        if is_at_rest and not view.may_go_on and quiet_seconds > IDLE_SECONDS:
+        is_needed = view.may_go_on or session.has_unused_model
+        if is_at_rest and not is_needed and quiet_seconds > IDLE_SECONDS:
             return True
         return (is_at_rest or session.has_host) and is_claimed(self._home, session_id)
+
+    async def close(self, name: tuple[str, str]) -> None:
+        """For a session that its agent has ended. That process may open another."""
+        if (session := self.by_name.get(name)) and session.key and session.process:
+            models = self._last_models.items()
+            self._last_models = {process: model for process, model in models if process.is_alive()}
+            self._last_models[session.process] = self._guard.view(session.key).labels.model
+        await self.let_go(name)
 
     async def let_go(self, name: tuple[str, str], if_hooked_at: float | None = None) -> None:
         """With `if_hooked_at`, a session that has had another hook since then stays."""

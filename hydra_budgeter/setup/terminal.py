@@ -65,7 +65,7 @@ def _for_each(chosen: Sequence[Agent], work: Callable[[Agent], Iterator[str]]) -
 
 
 def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
-    file = open_settings(agent, path_of(home, agent))
+    file = open_settings(versions.as_installed(agent, home.environment), path_of(home, agent))
     text = file.with_hooks(command_for(home, agent))
     if text == file.text and not file.has_bad_bom:
         yield f"{agent.title}: the hooks are already in {file.path}."
@@ -79,10 +79,12 @@ def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
         if file.path not in (paths := home.files_with_hooks(agent.name)):
             names = b"\0".join(map(os.fsencode, [*paths, file.path]))
             files.replace(home.hook_installed(agent.name), names)
-    if version := versions.unsupported_version(agent, home.environment):
-        yield f"  {agent.title} {version} can't load these hooks, so it is unguarded in a terminal."
-        yield f"  To do: {versions.version_fix(agent)}"
-    elif switch := file.switch_that_is_off(working_folder(), home.environment):
+    if lacking := [event for event in agent.hooks.moments if event not in file.agent.hooks.moments]:
+        yield (
+            f"  Left out: {', '.join(lacking)}. `{agent.name} --version` shows no version that has "
+            "them, so run this again after an upgrade."
+        )
+    if switch := file.switch_that_is_off(working_folder(), home.environment):
         yield f"  To do: {switch} turns the hooks off. Remove that."
     if agent.hooks.approval:
         yield f"  To do: {agent.hooks.approval.advice}"

@@ -49,9 +49,9 @@ def test_it_says_who_where_up_to_what_and_whether_turns_are_stopped(shop, conf, 
     assert verdict() == f"{lead} {said}"
 
 
-def test_codexs_screen_is_only_paused():
+def test_it_says_where_a_turn_is_only_paused():
     hook("codex", conf="STRICT=true")
-    assert f"{STOPPED} In the interactive screen it is paused, not ended" in verdict()
+    assert f"{STOPPED} Outside `codex` and `codex exec`, as in an editor" in verdict()
 
 
 def test_a_hook_that_has_not_fired_is_not_confirmed(shop):

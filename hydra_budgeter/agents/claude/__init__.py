@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 from hydra_budgeter.acp.shapes import member, text_at
@@ -11,9 +12,11 @@ from hydra_budgeter.agents.common.agent import (
     Agent,
     Environment,
     Hooks,
+    LogLocation,
     Moment,
+    RunningTurn,
 )
-from hydra_budgeter.agents.common.settings_layers import decided_as, main_root_of, read_layer
+from hydra_budgeter.agents.common.settings_layers import Layer, decided_as, main_root_of, read_layer
 from hydra_budgeter.core.budgets.quotas import QuotaReport, quota_report
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
@@ -23,6 +26,11 @@ SYSTEM_FOLDER = Path(
     "/Library/Application Support/ClaudeCode" if sys.platform == "darwin" else "/etc/claude-code"
 )
 """Where an administrator keeps settings for all users."""
+_SETTINGS = "settings.json"
+_FAMILIES = ("opus", "sonnet", "haiku", "fable")
+"""Each of these names stands for the newest model of its family."""
+_UNDECIDED = ("default", "best", "opusplan")
+"""These names stand for a model that depends on the account or the mode."""
 _QUOTA_WINDOWS = {"five_hour": "5h", "seven_day": "week"}
 
 
@@ -51,35 +59,77 @@ def _quotas_in(limits: object) -> list[QuotaReport]:
 
 
 def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
-    """Of a repository's files, settings.json holds in its own folder, and the local one in all."""
     for variable in "CLAUDE_CODE_SIMPLE", "CLAUDE_CODE_SAFE_MODE":
         if environment.get(variable, "").strip().lower() in ("1", "true", "yes", "on"):
             yield f"{variable} in the environment"
-    system = SYSTEM_FOLDER
-    drop_ins = sorted(system.glob("managed-settings.d/[!.]*.json"))
-    managed = [read_layer(path) for path in (system / "managed-settings.json", *drop_ins)]
-    users_paths = (
+    managed = _managed_layers()
+    yield from decided_as(True, ["disableAllHooks"], [*_users_layers(own_path, folder), *managed])
+    yield from decided_as(True, ["allowManagedHooksOnly"], managed)
+
+
+def _users_layers(own_path: Path, folder: Path) -> list[Layer]:
+    """Of a repository's files, settings.json holds in its own folder, and the local one in all."""
+    paths = (
         own_path,
         folder / ".claude/settings.json",
         folder / ".claude/settings.local.json",
         main_root_of(folder) / ".claude/settings.local.json",
     )
-    yield from decided_as(True, ["disableAllHooks"], [*map(read_layer, users_paths), *managed])
-    yield from decided_as(True, ["allowManagedHooksOnly"], managed)
+    return [read_layer(path) for path in paths]
+
+
+def _managed_layers() -> list[Layer]:
+    drop_ins = sorted(SYSTEM_FOLDER.glob("managed-settings.d/[!.]*.json"))
+    return [read_layer(path) for path in (SYSTEM_FOLDER / "managed-settings.json", *drop_ins)]
+
+
+def _moment_of(usual: Moment, hook_input: object) -> Moment | None:
+    """A turn can't go on without the compaction that it starts by itself."""
+    return None if text_at(hook_input, "trigger") == "auto" else usual
+
+
+def _next_model(hook: RunningTurn) -> str:
+    """`claude -p` names no model when it starts, so that is taken from where Claude takes it."""
+    if text_at(hook.hook_input, "hook_event_name") != "SessionStart":
+        return text_at(hook.hook_input, "to_model")
+    name = next(filter(None, _chosen_models(hook)), "").removesuffix("[1m]")
+    if name in _FAMILIES:
+        pinned = hook.environment.get(f"ANTHROPIC_DEFAULT_{name.upper()}_MODEL")
+        return pinned or f"claude-{name}-latest"
+    return "" if name in _UNDECIDED else name
+
+
+def _chosen_models(hook: RunningTurn) -> Iterator[str]:
+    """Yields what each place says of the model, with the place that wins first."""
+    for flag, value in reversed(list(pairwise([*hook.command_line, ""]))):
+        if flag.partition("=")[0] == "--model":
+            yield flag.partition("=")[2] or value
+    yield hook.environment.get("ANTHROPIC_MODEL", "")
+    folder = text_at(hook.hook_input, "cwd")
+    own_path = Path(own_folder(LogLocation("", folder, hook.environment)), _SETTINGS)
+    for layer in reversed([*_users_layers(own_path, Path(folder)), *_managed_layers()]):
+        yield text_at(layer.value, "model")
 
 
 _HOOKS = Hooks(
     own_folder,
-    "settings.json",
+    _SETTINGS,
     {
         "SessionStart": Moment.OPENING,
+        "PostModelSwitch": Moment.OPENING,
         "UserPromptSubmit": Moment.PROMPT,
+        "PreCompact": Moment.COMPACTION,
         "PostToolBatch": Moment.CALL_AHEAD,
         "Stop": Moment.ANSWER,
         "StopFailure": Moment.INTERRUPTION,
+        "Interrupt": Moment.INTERRUPTION,
         "SessionEnd": Moment.CLOSING,
     },
     Sign(is_one_for_each_call=True),
+    moment_of=_moment_of,
+    next_model=_next_model,
+    first_versions={"PostModelSwitch": "2.1.251", "Interrupt": "2.1.335"},
+    objects_to_unknown_events=True,
     log_lag_seconds=0.15,
     own_prompts=("<task-notification>",),
     takes_byte_order_mark=True,

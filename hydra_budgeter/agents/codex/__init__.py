@@ -5,11 +5,15 @@ import json
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
+import msgspec
+
 from hydra_budgeter.acp.shapes import member, text_at
-from hydra_budgeter.agents.codex.log import CodexLog, own_folder
+from hydra_budgeter.agents.codex.control import end_turn
+from hydra_budgeter.agents.codex.log import CodexLog, Usage, own_folder
 from hydra_budgeter.agents.common import settings_layers
 from hydra_budgeter.agents.common.agent import (
     AcpExtensions,
@@ -20,9 +24,13 @@ from hydra_budgeter.agents.common.agent import (
     InstalledHook,
     Moment,
 )
+from hydra_budgeter.agents.common.answers import Answer, Output, in_json
 from hydra_budgeter.agents.common.settings_layers import decided_as, read_layer
+from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
+from hydra_budgeter.core.prices import CallUsage
+from hydra_budgeter.home import now_ms
 
 SYSTEM_FOLDER = Path("/etc/codex")
 """Where an administrator keeps settings for all users."""
@@ -57,6 +65,31 @@ def _is_headless(command_line: Sequence[str]) -> bool:
 
 def _is_codex(program: str) -> bool:
     return re.fullmatch(r"codex(-[\w-]+|\.\w+)?", os.path.basename(program)) is not None
+
+
+def _moment_of(usual: Moment, hook_input: object) -> Moment | None:
+    """Only a compaction that the user has asked for is judged, and at PreCompact alone."""
+    is_compacting = usual is Moment.REQUEST and text_at(hook_input, "kind").endswith("compaction")
+    return None if is_compacting or text_at(hook_input, "trigger") == "auto" else usual
+
+
+def _call_in(hook_input: object) -> Call | None:
+    """It has the id that a log would give it."""
+    if text_at(hook_input, "status") != "completed":
+        return None
+    usage = Usage()
+    with suppress(msgspec.ValidationError):
+        usage = msgspec.convert(member(hook_input, "token_usage"), Usage)
+    name = text_at(hook_input, "response_id") or text_at(hook_input, "request_id")
+    model, subagent = text_at(hook_input, "model"), text_at(hook_input, "agent_id")
+    return Call(f"codex:{name}", now_ms(), model, CallUsage(usage.tokens()), subagent)
+
+
+def _output_for(answer: Answer) -> Output:
+    """A compaction is refused by the answer that stops other agents' turns."""
+    if answer.event == "PreCompact":
+        answer = answer._replace(refusal="", stop=answer.refusal)
+    return in_json(answer)
 
 
 def _unapproved(own_path: Path, hooks: Sequence[InstalledHook]) -> list[str]:
@@ -112,14 +145,25 @@ _HOOKS = Hooks(
     {
         "SessionStart": Moment.OPENING,
         "UserPromptSubmit": Moment.PROMPT,
+        "PreCompact": Moment.COMPACTION,
+        "PreModelRequest": Moment.REQUEST,
+        "PostModelRequest": Moment.RESPONSE,
+        # Only this shows a message during a turn, and it is the only gate of older versions.
         "PreToolUse": Moment.CALL_AHEAD,
         "Stop": Moment.ANSWER,
         "Interrupt": Moment.INTERRUPTION,
         "SessionEnd": Moment.CLOSING,
     },
     Sign(),
+    moment_of=_moment_of,
+    call_in=_call_in,
+    output_for=_output_for,
+    first_versions={"PreModelRequest": "0.164.0", "PostModelRequest": "0.164.0"},
+    shown_at=(Moment.PROMPT, Moment.CALL_AHEAD, Moment.ANSWER, Moment.INTERRUPTION),
     log_lag_seconds=0.15,
     can_stop=False,
+    end_turn=end_turn,
+    limit_of_stop="Outside `codex` and `codex exec`, as in an editor, a turn is only paused.",
     is_headless=_is_headless,
     has_side_threads=True,
     switches=_switches,

@@ -1,5 +1,6 @@
 """What the budgeter has to know of an agent."""
 
+import math
 import os
 import re
 from abc import ABC, abstractmethod
@@ -102,8 +103,16 @@ class Moment(Enum):
     """Where a session stands when a hook runs."""
 
     OPENING = auto()
+    """It has opened, or has been given another model."""
     PROMPT = auto()
+    COMPACTION = auto()
+    """The user has asked for one. It is refused as a prompt is, and starts no turn."""
     CALL_AHEAD = auto()
+    """It is between two calls. The hook proves a call, and can stop the turn."""
+    REQUEST = auto()
+    """A request is about to be sent. The hook can stop the turn, but proves no call."""
+    RESPONSE = auto()
+    """A request is over. The hook counts its call, if the session has no log."""
     ANSWER = auto()
     INTERRUPTION = auto()
     """The turn is over without an answer."""
@@ -133,7 +142,7 @@ class Approval(NamedTuple):
 
 
 class RunningTurn(NamedTuple):
-    """A turn that has reached a limit, as its hook sees it."""
+    """What an adapter is shown of one hook, and of the agent that has run it."""
 
     hook_input: object
     """The hook's JSON, without its lists and long texts."""
@@ -154,9 +163,19 @@ class Hooks(NamedTuple):
     sign: Sign
     """What a hook at `Moment.CALL_AHEAD` proves about the agent's calls."""
 
+    # How its hooks' input is read. Each of these is given that input, as in `RunningTurn`.
+    moment_of: Callable[[Moment, object], Moment | None] = lambda usual, hook_input: usual
+    """Corrects the moment of an event that has several meanings. None passes the hook over."""
+    call_in: Callable[[object], Call | None] = lambda hook_input: None
+    """The call that a hook at `Moment.RESPONSE` tells of. None if the request has failed."""
+    next_model: Callable[[RunningTurn], str] = lambda hook: ""
+    """The model that the session will call, where the input has no `model`. Empty if unknown."""
+
     # How the agent behaves in a session.
     output_for: Callable[[Answer], Output] = in_json
     """Words an answer as the agent reads it. It is not asked where there is nothing to say."""
+    shown_at: tuple[Moment, ...] = (Moment.PROMPT, Moment.CALL_AHEAD, Moment.ANSWER)
+    """Where its user sees a warning. One also goes with any refusal, and any stop that it obeys."""
     log_lag_seconds: float = 0
     """How long after a hook has begun the call before it may still reach the log."""
     own_prompts: tuple[str, ...] = ()
@@ -166,6 +185,10 @@ class Hooks(NamedTuple):
     else tries `end_turn`, or else pauses the turn by not answering."""
     end_turn: Callable[[RunningTurn], bool] | None = None
     """Ends a turn, with its subagents, from inside a hook. It gives False if it could not."""
+    hold_seconds: Callable[[RunningTurn], float] = lambda hook: math.inf
+    """How long a hook may pause a turn. It then denies the tool, and tells the model to end."""
+    limit_of_stop: str = ""
+    """For `doctor`: a sentence on where a stop is less than the end of the turn."""
     stops_in_silence: bool = False
     """True if no hook reports the end of a turn that the budgeter has stopped."""
     is_headless: Callable[[Sequence[str]], bool] = lambda command_line: False
@@ -181,6 +204,10 @@ class Hooks(NamedTuple):
     """How many of the units in which it reads a hook's timeout make a second."""
     takes_comments: bool = False
     takes_byte_order_mark: bool = False
+    first_versions: Mapping[str, str] = {}
+    """The events that older versions lack, each with the first version that has it."""
+    objects_to_unknown_events: bool = False
+    """True if it makes its user confirm such an event. Without a version, none is installed."""
     shows_names: bool = False
     """True if it shows a hook's name beside a message, and the whole command if there is none."""
 
@@ -192,11 +219,15 @@ class Hooks(NamedTuple):
     """Whether the folder is trusted, for an agent that skips hooks in other folders."""
     approval: Approval | None = None
     unsupported_from_major: int | None = None
-    """The first major version of the agent that can't load the hooks."""
+
+    @property
+    def gates_calls(self) -> bool:
+        """Whether it has a hook between calls. Without one, a turn can't be stopped."""
+        return Moment.CALL_AHEAD in self.moments.values()
 
     def may_hold(self, moment: Moment) -> bool:
         """Whether a hook at this moment may pause a turn by not answering."""
-        return moment is Moment.CALL_AHEAD and not self.can_stop
+        return moment in (Moment.CALL_AHEAD, Moment.REQUEST) and not self.can_stop
 
 
 class AcpExtensions(NamedTuple):

@@ -30,13 +30,19 @@ def installed_version(agent: Agent, environment: Mapping[str, str]) -> str:
     return found[0] if found else ""
 
 
-def unsupported_version(agent: Agent, environment: Mapping[str, str]) -> str:
-    """The installed version, if it can't load the hook. Blocks while the agent is asked."""
-    if (first := agent.hooks.unsupported_from_major) is None:
-        return ""
-    version = installed_version(agent, environment)
-    return version if version and int(version.partition(".")[0]) >= first else ""
+def as_installed(agent: Agent, environment: Mapping[str, str]) -> Agent:
+    """The agent, without the events that its installed version lacks. Blocks while it is asked."""
+    hooks = agent.hooks
+    version = installed_version(agent, environment) if hooks.first_versions else ""
+    if not (version or hooks.objects_to_unknown_events):
+        return agent
+    moments = {
+        event: moment
+        for event, moment in hooks.moments.items()
+        if _numbers(version) >= _numbers(hooks.first_versions.get(event, ""))
+    }
+    return agent._replace(hooks=hooks._replace(moments=moments))
 
 
-def version_fix(agent: Agent) -> str:
-    return f"use a version before {agent.hooks.unsupported_from_major}, or upgrade the budgeter."
+def _numbers(version: str) -> list[int]:
+    return [int(number) for number in version.split(".") if number]

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from hydra_budgeter.acp.shapes import list_at, texts_at
+from hydra_budgeter.acp.shapes import list_at, text_at, texts_at
 from hydra_budgeter.agents.common.agent import (
     HOOK_NAME,
     Agent,
@@ -78,6 +78,7 @@ _HOOKS = Hooks(
         "SessionEnd": Moment.CLOSING,
     },
     Sign(comes_before_call=True, names_subagent=False),
+    next_model=lambda hook: text_at(hook.hook_input, "llm_request", "model"),
     timeout_units=1000,
     takes_comments=True,
     shows_names=True,

@@ -25,8 +25,8 @@ class Call(NamedTuple):
     tier: str = ""
     began_ms: int = 0
     """It began no sooner than this."""
-    goes_on: bool = False
-    """It asked for a tool, so another call follows."""
+    goes_on: bool | None = None
+    """Whether it asked for a tool, so that another call follows. None if its log doesn't say."""
     reported_micro_cents: int | None = None
     """The agent's own figure for it, in US dollars."""
     is_in_readings: bool = True

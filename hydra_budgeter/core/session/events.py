@@ -50,6 +50,8 @@ class Described(NamedTuple):
     """What its agent's hooks say of its calls. Without this, usage updates are the signs."""
     calls_read_elsewhere: int = 0
     """How many recent calls this guard will see no row of, though their hooks may still come."""
+    next_model: str = ""
+    """The model that it is expected to call. The next call in its log overrules this."""
 
 
 class ClientJoined(NamedTuple):
@@ -121,6 +123,12 @@ class CallAhead(NamedTuple):
     """The agent has prompted itself, and is halted at any hard limit, as a prompt is refused."""
     sign: Sign | None = None
     """Set for a hook that stands between two calls."""
+
+
+class SideCallAsked(NamedTuple):
+    """The user has asked for a call that is no turn, such as a compaction. It may be refused."""
+
+    session: SessionKey
 
 
 class UsageReported(NamedTuple):
@@ -278,6 +286,7 @@ SessionEvent = (
     | TurnStarted
     | TurnFound
     | CallAhead
+    | SideCallAsked
     | UsageReported
     | CallsLogged
     | LogAwaited

@@ -33,6 +33,10 @@ class Turn:
     cut_off: CutOff | None = None
     may_be_over: bool = False
     """Its log was read because its end is about to be told."""
+    has_answer: bool = False
+    """Its latest call was the session's own and asked for no tool, so its end should follow."""
+    admitted_by: set[AccountKey] = field(default_factory=set)
+    """The accounts that have let it run. Another model may bring it under further ones."""
     ended_ms: int = 0
     warnings: list[Warn] = field(default_factory=list)
     """Hard warnings that are kept back until it is known whether the turn is cut off."""
@@ -108,6 +112,12 @@ class LimitChecks:
         self.publish(turn)
         rules = self._ledger.rules
         return next((each for each in self.charged_accounts if gate.cuts_off(each, rules)), None)
+
+    def closed_by_model(self, turn: Turn) -> Account | None:
+        """An account that would have refused the turn's prompt, had its model been known then."""
+        accounts = [each for each in self.accounts if each.budget.models]
+        turn.admitted_by.update(each.key for each in accounts if each.level != "hard")
+        return next((each for each in accounts if each.key not in turn.admitted_by), None)
 
     def cut_off_for(self, account: Account, is_in_turn: bool = True) -> CutOff:
         return CutOff(self._key, limit_wording.cut_off(account, self.audience, is_in_turn), account)

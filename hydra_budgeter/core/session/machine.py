@@ -36,8 +36,10 @@ from hydra_budgeter.core.session.limit_checks import LimitChecks, Turn
 from hydra_budgeter.core.session.stopping import SentCancel, Verdict
 from hydra_budgeter.core.wording import limit_wording
 
+ANSWER_MS = 1000
+"""How long a turn whose log shows its answer is given to end by itself."""
 ENDING_MS = 100
-"""How long a turn whose agent has sent its closing cost is given to end by itself."""
+"""The same for a turn whose agent has sent its closing cost."""
 RESULT_MS = 8
 """The same for an unknown agent, whose cost may as well be from the middle of its turn."""
 SILENCE_MS = 300_000
@@ -148,6 +150,9 @@ class Machine:
         turn = Turn(stored.id, stored.began_ms, is_prompted, reserve, may_lack_calls)
         if last and last.id == turn.id:
             turn.updates, turn.fired, turn.cut_off = last.updates, last.fired, last.cut_off
+            turn.admitted_by = last.admitted_by
+        elif is_hooked:
+            turn.admitted_by = {account.key for account in self._limits.accounts}
         self.turn = self.latest_turn = turn
         return [] if is_prompted else [self._check_for_silence(turn)]
 
@@ -198,13 +203,29 @@ class Machine:
         assert self.turn is not None
         if not self._ledger.rules.can_cancel:
             return []
-        self.turn.cut_off, estimator = cut_off, self._meter.own.estimator
-        if not (estimator.is_reported or self.turn.may_be_over):
+        self.turn.cut_off = cut_off
+        if not (grace_ms := self._time_to_end_ms(self.turn)):
             return self.cut(now_ms)
         self.step(Step.FINISH)
-        is_sure_to_end = estimator.dialect.reports_cost or self.turn.may_be_over
-        grace_ms = ENDING_MS if is_sure_to_end else RESULT_MS
         return [Remind(grace_ms, events.GraceEnded(self._key, self.turn.id))]
+
+    def _time_to_end_ms(self, turn: Turn) -> int:
+        """How long a turn is given to end by itself. Zero if nothing says that it is about to."""
+        estimator = self._meter.own.estimator
+        if turn.has_answer:
+            return ANSWER_MS
+        if turn.may_be_over or (estimator.is_reported and estimator.dialect.reports_cost):
+            return ENDING_MS
+        return RESULT_MS if estimator.is_reported else 0
+
+    def check_finish(self, calls: list[Call], now_ms: int) -> Effects:
+        """Cut off a turn that was given time to end, and has asked for another tool instead."""
+        is_still_at_work = self.state is State.FINISHING and any(call.goes_on for call in calls)
+        return self.cut(now_ms) if is_still_at_work and not self._is_ending else []
+
+    @property
+    def _is_ending(self) -> bool:
+        return self.turn is not None and (self.turn.has_answer or self.turn.may_be_over)
 
     def cut(self, now_ms: int) -> Effects:
         assert self.turn is not None and self.turn.cut_off is not None
@@ -234,7 +255,7 @@ class Machine:
         self._meter.timing.note_hook(ahead.subagent, now_ms)
         if ahead.sign:
             effects += self._take_hook(ahead.subagent, ahead.sign, turn, now_ms)
-        account = limits.closed_account(turn)
+        account = limits.closed_account(turn) or limits.closed_by_model(turn)
         if account is None and ahead.is_unasked:
             account = next((each for each in limits.accounts if each.level == "hard"), None)
         if account is None:

@@ -106,6 +106,9 @@ class Session:
                 return [] if turn else machine.take_up_found_turn(now_ms)
             case events.CallAhead():
                 return machine.check_call_ahead(event, now_ms)
+            case events.SideCallAsked():
+                refusal = self.limits.judge(turn, checks, needs_hold=False).refusal
+                return [refusal] if refusal else []
             case events.UsageReported():
                 return self._take_usage(event, checks, now_ms) + self._take_quotas(event, now_ms)
             case events.CallsLogged():
@@ -151,6 +154,8 @@ class Session:
             self._log.signs.kind = told.sign
         self._name(told.title, told.is_interactive)
         effects = self._take_labels(told.labels, now_ms)
+        if told.next_model:
+            effects += self._relabel(self.labels._replace(model=told.next_model), now_ms)
         self._log.version = self._log.version or told.version
         self._log.signs.excuse_signs("", told.calls_read_elsewhere)
         self.counter.estimator.resume(told.context_tokens, told.context_at_ms)
@@ -196,7 +201,8 @@ class Session:
             self._log.forget_log()
         self.counter.relabel(labels)
         # Some agents name their model only once the turn runs, and its budgets gate the turn then.
-        if self.machine.state is State.RUNNING:
+        # Under hooks they do so at its next hook.
+        if self.machine.state is State.RUNNING and not self._front_end.is_hooked:
             for account in self.limits.accounts:
                 if account.is_exhausted and account not in known:
                     return self.machine.stop(self.limits.cut_off_for(account), now_ms)
@@ -280,6 +286,8 @@ class Session:
         calls = self.meter.take_calls(logged, turn.id if turn else "", now_ms)
         if self.turn:
             self.turn.may_be_over = logged.may_end_turn
+            if calls:
+                self.turn.has_answer = calls[-1].goes_on is False and not calls[-1].subagent
             self.turn.updates += len(calls)
         if logged.is_catch_up or not (calls or self.counter.charged_micro_cents > charged_before):
             return []
@@ -294,6 +302,7 @@ class Session:
     def check_calls(self, calls: list[Call], now_ms: int) -> Effects:
         """Stop the calls that go on after a cancel, or outside any turn."""
         effects = self.machine.check_cancel(calls, now_ms)
+        effects += self.machine.check_finish(calls, now_ms)
         # An agent that has only loaded the session, and has sent nothing since, is not the caller.
         is_elsewhere = self.machine.state is State.LOADED and not self._has_sent_update
         return effects if effects or is_elsewhere else self.machine.check_background(calls, now_ms)

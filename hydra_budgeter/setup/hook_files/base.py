@@ -58,6 +58,11 @@ class SettingsFile(ABC):
     def missing_events(self) -> list[str]:
         return []
 
+    @property
+    def is_outdated(self) -> bool:
+        """True for a plugin that another version of the budgeter has written."""
+        return False
+
     def switch_that_is_off(self, folder: Path, environment: Mapping[str, str]) -> str:
         """Names the setting that turns the hooks off in this folder. Empty if none does."""
         return next(iter(self.agent.hooks.switches(self.path, folder, environment)), "")

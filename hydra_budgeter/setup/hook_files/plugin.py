@@ -32,6 +32,10 @@ class Plugin(SettingsFile):
         except ValueError:
             return []
 
+    @property
+    def is_outdated(self) -> bool:
+        return self.text != self.with_hooks(self.command)
+
     def with_hooks(self, command: list[str]) -> str:
         template = f"{_PLUGIN_HEAD.read_text()}\n{self._template.read_text()}"
         return _PLUGIN_COMMAND.sub(lambda _: f"const COMMAND = {json.dumps(command)};", template)
