@@ -1,0 +1,64 @@
+"""pi: its extension, and how pi-acp reports."""
+
+from pathlib import Path
+
+import msgspec
+
+from hydra_budgeter.acp.shapes import member, text_at
+from hydra_budgeter.agents.common.agent import Agent, Hooks, Moment
+from hydra_budgeter.agents.pi.log import PiLog, Usage, own_folder
+from hydra_budgeter.core.metering.calls import Call
+from hydra_budgeter.core.metering.dialects import Dialect
+from hydra_budgeter.core.metering.proofs import Sign
+from hydra_budgeter.core.money import reported
+from hydra_budgeter.core.prices import CallUsage
+from hydra_budgeter.home import now_ms
+
+
+def _call_in(hook_input: object) -> Call | None:
+    """The extension tells of each call of a session that has no log, as with `--no-session`."""
+    usage = msgspec.convert(member(hook_input, "usage"), Usage)
+    if not any(usage.tokens):
+        return None
+    return Call(
+        f"pi:{text_at(hook_input, 'call_id')}",
+        now_ms(),
+        text_at(hook_input, "answered_by"),
+        CallUsage(usage.tokens, usage.hour_writes or 0),
+        reported_micro_cents=reported(member(hook_input, "cost")),
+    )
+
+
+# pi has no hooks. An extension runs the hook command, and these are that extension's events.
+_HOOKS = Hooks(
+    own_folder,
+    "extensions/hydra-budgeter.js",
+    {
+        "session_start": Moment.OPENING,
+        "input": Moment.PROMPT,
+        "side_call": Moment.COMPACTION,
+        "turn_start": Moment.CALL_AHEAD,
+        "unlogged_request": Moment.REQUEST,
+        "unlogged_response": Moment.RESPONSE,
+        "answered": Moment.ANSWER,
+        "interrupted": Moment.INTERRUPTION,
+        "session_shutdown": Moment.CLOSING,
+    },
+    Sign(comes_before_call=True),
+    call_in=_call_in,
+    own_prompts=("<extension>",),
+    plugin=Path(__file__).with_name("plugin.js"),
+)
+AGENT = Agent(
+    "pi",
+    "pi",
+    Dialect(reports_cost=False, input_includes_cache=False, output_includes_thoughts=True),
+    PiLog,
+    _HOOKS,
+    log_variables=("PI_CODING_AGENT_DIR", "PI_CODING_AGENT_SESSION_DIR"),
+    shell_marker="PI_CODING_AGENT",
+    rank=5,
+    # A whole word, but neither the fork oh-my-pi, which has its own folders, nor `ssh pi@host`.
+    name_pattern=r"(?<![a-z0-9])(?<!oh-my-)pi(?![a-z0-9]|@(?!latest$|\d+(\.\d+){0,2}$))",
+    is_known_by_command=False,
+)

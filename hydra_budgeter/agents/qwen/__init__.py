@@ -1,0 +1,138 @@
+"""Qwen Code: its hooks, its settings and its command line, as of version 0.24.
+
+No answer to a tool's hook ends a turn. But Qwen runs the prompt's hook again, with an empty prompt,
+before each later call of a turn, and a stop there does. Subagents lack that hook, and so does a
+session over ACP, so those can only be held for a while and told to end.
+"""
+
+import json
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from hydra_budgeter.acp.shapes import member, text_at
+from hydra_budgeter.agents.common.agent import Agent, Environment, Hooks, Moment, RunningTurn
+from hydra_budgeter.agents.common.answers import Answer, Output, in_json
+from hydra_budgeter.agents.common.settings_layers import decided_as, read_layer
+from hydra_budgeter.agents.qwen.log import QwenLog, own_folder
+from hydra_budgeter.core.metering.dialects import Dialect
+from hydra_budgeter.core.metering.proofs import Sign
+
+SYSTEM_FOLDER = Path(
+    "/Library/Application Support/QwenCode" if sys.platform == "darwin" else "/etc/qwen-code"
+)
+"""Where an administrator keeps settings for all users."""
+_PROMPT_EVENT = "UserPromptSubmit"
+_HOLD_SECONDS = 45.0
+"""Qwen runs a tool whose hook has not answered in a minute, whatever that hook's timeout is."""
+_LIMIT_OF_STOP = (
+    "In its screen, a subagent can't be ended: its tools are held and denied, and it is told to "
+    "end. /compress can't be refused."
+)
+_ACP_FLAGS = {"--acp", "--experimental-acp"}
+_LASTING_FLAGS = {*_ACP_FLAGS, "-i", "--prompt-interactive", "--input-format"}
+_PLAIN_FLAGS = {"-y", "--yolo", "-c", "--continue", "-d", "--debug"}
+_VALUE_FLAGS = {"-m", "--model", "--approval-mode", "-o", "--output-format", "--auth-type"}
+
+
+def _moment_of(usual: Moment, hook_input: object) -> Moment:
+    brings_tool_results = usual is Moment.PROMPT and member(hook_input, "prompt") == ""
+    return Moment.CALL_AHEAD if brings_tool_results else usual
+
+
+def _is_headless(command_line: Sequence[str]) -> bool:
+    """In doubt it is not, as an interrupt that comes twice would close a screen."""
+    flags = {word.partition("=")[0] for word in command_line}
+    if flags & _LASTING_FLAGS:
+        return False
+    return bool(flags & {"-p", "--prompt"}) or _has_bare_prompt(command_line)
+
+
+def _has_bare_prompt(command_line: Sequence[str]) -> bool:
+    """As in `qwen -y "fix the tests"`. After an unknown flag, a word may be that flag's value."""
+    arguments = iter(command_line)
+    if not any(word.endswith(("qwen", "cli.js")) for word in arguments):
+        return False
+    for word in arguments:
+        if word in _VALUE_FLAGS:
+            next(arguments, None)
+        elif not word.startswith("-"):
+            # A single word may be a command, such as `serve`.
+            return " " in word
+        elif word not in _PLAIN_FLAGS and word.partition("=")[0] not in _VALUE_FLAGS:
+            return False
+    return False
+
+
+def _hold_seconds(turn: RunningTurn) -> float:
+    """A tool of the session's own is denied at once, where the next hook will end the turn."""
+    is_subagents = bool(text_at(turn.hook_input, "agent_id"))
+    return _HOLD_SECONDS if is_subagents or _ACP_FLAGS & set(turn.command_line) else 0
+
+
+def _output_for(answer: Answer) -> Output:
+    """Of a blocked prompt Qwen shows only the reason, so that has to carry all that is told."""
+    if answer.event != _PROMPT_EVENT or not (reason := answer.refusal or answer.stop):
+        return in_json(answer)
+    reason = f"{answer.told}\n{reason}".lstrip()
+    return Output(json.dumps({"decision": "block", "reason": reason}))
+
+
+def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
+    for variable in "QWEN_CODE_SIMPLE", "QWEN_CODE_SAFE_MODE":
+        if environment.get(variable, "").strip().lower() in ("1", "true", "yes", "on"):
+            yield f"{variable} in the environment"
+    named_system = environment.get("QWEN_CODE_SYSTEM_SETTINGS_PATH")
+    system = Path(named_system or SYSTEM_FOLDER / "settings.json")
+    named_defaults = environment.get("QWEN_CODE_SYSTEM_DEFAULTS_PATH")
+    defaults = Path(named_defaults or system.parent / "system-defaults.json")
+    paths = defaults, own_path, folder / ".qwen/settings.json", system
+    layers = [read_layer(path, takes_comments=True) for path in paths]
+    yield from decided_as(True, ["disableAllHooks"], layers)
+
+
+_HOOKS = Hooks(
+    own_folder,
+    "settings.json",
+    {
+        "SessionStart": Moment.OPENING,
+        _PROMPT_EVENT: Moment.PROMPT,
+        "PreToolUse": Moment.CALL_AHEAD,
+        "Stop": Moment.ANSWER,
+        "StopFailure": Moment.INTERRUPTION,
+        "SessionEnd": Moment.CLOSING,
+    },
+    Sign(),
+    moment_of=_moment_of,
+    output_for=_output_for,
+    shown_at=(Moment.ANSWER,),
+    log_lag_seconds=0.05,
+    can_stop=False,
+    hold_seconds=_hold_seconds,
+    limit_of_stop=_LIMIT_OF_STOP,
+    stops_in_silence=True,
+    is_headless=_is_headless,
+    # Newer versions take seconds too, but read any timeout from 1000 up as milliseconds.
+    timeout_units=1000,
+    takes_comments=True,
+    takes_byte_order_mark=True,
+    shows_names=True,
+    switches=_switches,
+)
+AGENT = Agent(
+    "qwen",
+    "Qwen Code",
+    Dialect(
+        reports_cost=False,
+        subagents_outlive_cancel=True,
+        input_includes_cache=True,
+        output_includes_thoughts=True,
+    ),
+    QwenLog,
+    _HOOKS,
+    log_variables=("QWEN_HOME", "QWEN_RUNTIME_DIR"),
+    shell_marker="QWEN_CODE",
+    rank=6,
+    # Other agents are started with the names of Qwen's models, such as `qwen3-coder`.
+    name_pattern=r"qwen(?!-?\d|/|-(coder|max|plus|flash|turbo))",
+)

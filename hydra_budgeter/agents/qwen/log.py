@@ -1,0 +1,197 @@
+"""Qwen Code: `projects/<folder>/chats/<id>.jsonl`, which has its subagents' calls too."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import msgspec
+
+from hydra_budgeter.acp.shapes import text_at
+from hydra_budgeter.agents.common.agent import LogLocation
+from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
+from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
+from hydra_budgeter.agents.common.paths import resolved
+from hydra_budgeter.agents.common.settings_layers import read_layer
+from hydra_budgeter.core.metering.calls import Call, LogCursor
+from hydra_budgeter.core.periods import from_iso
+from hydra_budgeter.core.prices import CallUsage, Tokens
+
+_RESPONSE = "qwen-code.api_response"
+_CHAT_FOLDERS = ("chats", "chats/archive")
+_OPENING_LINES = 5
+_MODELS = {"coder-model": "qwen3.7-max"}
+"""With a Qwen account, the default model goes by an alias that no price list has."""
+_MOST_TOOLS = 50
+"""How many tools one call of a subagent may ask for. The log doesn't say before they have run."""
+
+
+class Event(Shape):
+    """What Qwen has noted for its statistics. `input_token_count` includes the cache."""
+
+    name: str | None = msgspec.field(name="event.name", default=None)
+    model: str | None = None
+    auth_type: str | None = None
+    duration_ms: float | None = None
+    input_token_count: Count = 0
+    cached_content_token_count: Count = 0
+    output_token_count: Count = None
+    thoughts_token_count: Count = 0
+    total_token_count: Count = 0
+    subagent_id: str | None = None
+    subagent_name: str | None = None
+    subagent_task_name: str | None = None
+    """Only a subagent that the model has started has this, and none of Qwen's own helpers."""
+
+    @property
+    def tokens(self) -> Tokens:
+        context, cached = self.input_token_count or 0, self.cached_content_token_count or 0
+        fresh, output = max(0, context - cached), self.output_token_count or 0
+        # Google counts thoughts beside the output, and other providers inside it.
+        thoughts = self.thoughts_token_count or 0
+        if (self.total_token_count or 0) >= context + output + thoughts:
+            output += thoughts
+        # Qwen has Anthropic cache each whole request, and logs those writes as plain input.
+        is_written = self.auth_type == "anthropic"
+        return Tokens(0, output, fresh, cached) if is_written else Tokens(fresh, output, 0, cached)
+
+
+class Payload(Shape):
+    """The body of a `system` row."""
+
+    event: Event | None = msgspec.field(name="uiEvent", default=None)
+
+
+class Part(Shape):
+    """A piece of a message."""
+
+    tool: msgspec.Raw = msgspec.field(name="functionCall", default=msgspec.Raw())
+
+
+class Message(Shape):
+    """What the user, the model or a tool has said."""
+
+    parts: list[Part] | None = None
+
+
+class Row(Shape):
+    """A line of the log. A fork's copy of a row has the same `uuid`."""
+
+    uuid: str | None = None
+    type: str | None = None
+    timestamp: str | None = None
+    version: str | None = None
+    cwd: str | None = None
+    message: Message | None = None
+    payload: Payload | None = msgspec.field(name="systemPayload", default=None)
+
+
+class Chat(Parser[Row]):
+    """Parses a session's file. An `assistant` row repeats the counts of the call before it."""
+
+    shape = Row
+
+    def __init__(self, log: "QwenLog", tools: str = "0") -> None:
+        self._log, self._tools = log, int(tools)
+        self._own_call: Call | None = None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How many tools the session's own last call has asked for."""
+        return (str(self._tools),)
+
+    def calls_in(self, row: Row) -> Iterable[Call]:
+        self._log.version = row.version or self._log.version
+        event = row.payload.event if row.payload else None
+        if event and event.name == _RESPONSE and any(event.tokens):
+            call = _call_of(row, event)
+            self._own_call = self._own_call if call.subagent else call
+            return (call,)
+        if row.type == "assistant" and row.message:
+            self._tools = sum(bool(part.tool) for part in row.message.parts or ())
+            answered, self._own_call = self._own_call, None
+            return (answered._replace(goes_on=self._tools > 0),) if answered else ()
+        return ()
+
+
+def _call_of(row: Row, event: Event) -> Call:
+    at_ms, model = from_iso(row.timestamp), event.model or ""
+    return Call(
+        # Some gateways give no `response_id`, or always the same one.
+        f"qwen:{row.uuid or row.timestamp}",
+        at_ms,
+        _MODELS.get(model, model),
+        CallUsage(event.tokens),
+        event.subagent_id or event.subagent_name or "",
+        began_ms=max(0, at_ms - int(event.duration_ms)) if event.duration_ms else 0,
+        # Even a subagent's last call is followed by another, as its result goes to its parent.
+        goes_on=True if event.subagent_task_name else None,
+        is_partial=event.output_token_count is None,
+    )
+
+
+class QwenLog(JsonlLog):
+    """A Qwen session's log. It moves when the session changes its folder, or is archived."""
+
+    def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
+        super().__init__(location, cursors)
+        self._projects = self.root(location)
+        project = re.sub(r"[^a-zA-Z0-9]", "-", location.folder)
+        self._path = f"{self._projects}/{project}/chats/{location.id}.jsonl"
+        if location.files:
+            self._path = location.files[0]
+
+    @classmethod
+    def root(cls, here: LogLocation) -> str:
+        return os.path.join(here.data_folder or _runtime_folder(here), "projects")
+
+    @classmethod
+    def find_all(cls, here: LogLocation, since: Since) -> Iterator[LogLocation]:
+        for chats in _chat_folders(cls.root(here)):
+            for path in filter(since.includes, logs_under(chats, depth=0)):
+                rows = first_rows(path, Row, _OPENING_LINES)
+                # Other files beside the logs end in `.jsonl` too, and have no such rows.
+                if folder := next((row.cwd for row in rows if row.uuid and row.cwd), ""):
+                    session = os.path.basename(path).removesuffix(".jsonl")
+                    yield here._replace(id=session, folder=folder, files=(path,), is_listed=True)
+
+    def paths(self, is_thorough: bool) -> Iterator[str]:
+        if (is_thorough or self.is_found) and not stamp_of(self._path):
+            paths = (f"{each}/{self.location.id}.jsonl" for each in _chat_folders(self._projects))
+            self._path = next(filter(stamp_of, paths), self._path)
+        yield self._path
+
+    def parser(self, path: str, cursor: LogCursor) -> Chat:
+        return Chat(self, *cursor.notes)
+
+    def read(self, is_thorough: bool) -> list[Call]:
+        """A call comes a second time once its tools are known, and the later one stands."""
+        return list({call.id: call for call in super().read(is_thorough)}.values())
+
+    def repeats(self, subagent: str) -> int:
+        """A hook comes before each tool, and one call can ask for many."""
+        if not self.is_found:
+            return 0
+        tools = (int(tools) for cursor in self.cursors.values() for tools in cursor.notes)
+        return _MOST_TOOLS if subagent else max(tools, default=0)
+
+
+def _chat_folders(projects: str) -> Iterator[str]:
+    return (f"{projects}/{name}/{chats}" for name in names_in(projects) for chats in _CHAT_FOLDERS)
+
+
+def own_folder(location: LogLocation) -> str:
+    named = location.environment.get("QWEN_HOME") or "~/.qwen"
+    return location.data_folder or resolved(named, location)
+
+
+def _runtime_folder(here: LogLocation) -> str:
+    """Where Qwen keeps what it writes as it runs."""
+    if named := here.environment.get("QWEN_RUNTIME_DIR"):
+        return resolved(named, here)
+    projects = [os.path.join(here.folder, ".qwen")] if here.folder else []
+    for folder in (*projects, own_folder(here)):
+        settings = read_layer(Path(folder, "settings.json"), takes_comments=True).value
+        if named := text_at(settings, "advanced", "runtimeOutputDir"):
+            return resolved(named, here)
+    return own_folder(here)
