@@ -5,6 +5,7 @@ import os
 import socket
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from itertools import islice
@@ -65,6 +66,8 @@ class Hook:
         self._request = request._replace(
             agent=agent, parent_pid=os.getppid(), environment=dict(os.environ)
         )
+        if request.subagent == request.session and (find := agents.named(agent).hooks.session_of):
+            self._request = self._request._replace(session=find(request.details, os.environ))
         if request.has_no_log:
             is_aside = agents.named(agent).hooks.has_side_threads and not self._is_headless()
             self._request = self._request._replace(is_aside=is_aside)
@@ -83,7 +86,11 @@ class Hook:
         hook = self._agent_process.with_hook(self._request)
         if hooks.end_turn and hooks.end_turn(hook):
             return Reply(reply.stop)
-        return self._hold(reply, time.monotonic() + hooks.hold_seconds(hook))
+        if hooks.shows_output_at_once:
+            pause = Answer(self._request.event, f"{reply.stop} {signs.PAUSED}", "", "")
+            print(hooks.output_for(pause).stdout, flush=True)
+        began = time.monotonic()
+        return self._hold(reply, lambda: time.monotonic() - began >= hooks.hold_seconds(hook))
 
     @cached_property
     def _agent_process(self) -> "AgentProcess":
@@ -95,12 +102,12 @@ class Hook:
         hooks = agents.named(self._request.agent).hooks
         return hooks.is_headless(self._agent_process.command_line())
 
-    def _hold(self, first: Reply, deadline: float) -> Reply:
+    def _hold(self, first: Reply, is_over: Callable[[], bool]) -> Reply:
         """Give no answer until there is room, or until it is plain that this holds nothing."""
         request, reply, told = self._request._replace(held_ms=now_ms()), first, [first.told]
         while reply.is_held:
             has_gone = os.getppid() != request.parent_pid or not self._agent_process.is_alive()
-            if has_gone or time.monotonic() >= deadline:
+            if has_gone or is_over():
                 return Reply(first.stop, signs.END_THE_TURN)
             time.sleep(_HOLD_SECONDS)
             reply = self._ask(request)

@@ -68,6 +68,10 @@ class Hooked:
     async def reply_to(self, request: HookRequest) -> Reply:
         try:
             agent = agents.named(request.agent)
+            others = (each for each in agents.every() if each is not agent)
+            if any(other.hooks.marker in request.environment for other in others):
+                # Another agent has found this hook in settings that it shares, and has its own.
+                return Reply()
             usual = agent.hooks.moments.get(request.event)
             moment = usual and agent.hooks.moment_of(usual, request.details)
             return await self._reply(agent, request, moment) if moment else Reply()

@@ -8,6 +8,7 @@ from hydra_budgeter.store import files
 
 HOLDING = "budgeter: if this stays, a limit is reached. See `budgeter status`, or press Esc."
 """An agent that can only be held shows this while a hook runs, and nothing else until it ends."""
+PAUSED = "The turn is paused until there is room, or until you interrupt it."
 END_THE_TURN = (
     "budgeter: The user's spending limit is reached, so no tool will run. "
     "End your turn now, without another tool call."

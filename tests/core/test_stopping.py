@@ -53,6 +53,35 @@ def test_a_subagent_that_the_cancel_has_missed_is_not_left_to_make_its_next_call
     assert after_a_second(desk, subagent="kid", goes_on=True) == steps
 
 
+@pytest.mark.parametrize(("outlives_cancel", "steps"), [(True, [EndAgent]), (False, [])])
+def test_a_background_subagent_is_not_given_the_time_that_a_cancel_takes(outlives_cancel, steps):
+    desk = begin("codex")
+    after_a_second(desk, 2)
+    desk.now += 50
+    call = desk.logged(1, subagent="kid", goes_on=True, outlives_cancel=outlives_cancel)
+    assert [type(effect) for effect in desk.log(call)] == steps
+
+
+def test_a_turn_whose_answer_reaches_the_limit_is_warned_and_not_said_to_be_cut_off():
+    desk = begin("pi")
+    effects = desk.log(desk.logged(2, goes_on=False)) + desk.wait(900) + desk.end(is_answer=True)
+    effects += desk.wait(5000)
+    assert not cut(effects)
+    assert [each.level for each in effects if isinstance(each, Warn) and each.is_shown] == ["hard"]
+
+
+def test_a_turn_that_does_not_end_after_its_answer_is_cut_off_after_all():
+    desk = begin("pi")
+    assert not cut(desk.log(desk.logged(2, goes_on=False)) + desk.wait(999))
+    assert cut(desk.wait(1))
+
+
+def test_a_turn_that_asks_for_a_tool_after_its_answer_is_cut_off_at_once():
+    desk = begin("pi")
+    desk.log(desk.logged(2, goes_on=False))
+    assert cut(desk.log(desk.logged(1, goes_on=True)))
+
+
 def test_ever_new_subagents_are_not_in_flight_for_ever():
     desk = begin("codex")
     after_a_second(desk, 2)

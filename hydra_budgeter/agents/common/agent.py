@@ -170,6 +170,10 @@ class Hooks(NamedTuple):
     """The call that a hook at `Moment.RESPONSE` tells of. None if the request has failed."""
     next_model: Callable[[RunningTurn], str] = lambda hook: ""
     """The model that the session will call, where the input has no `model`. Empty if unknown."""
+    session_of: Callable[[object, Environment], str] | None = None
+    """Finds the session of a subagent whose hooks give its own id as the session's."""
+    marker: str = ""
+    """For an agent that also runs other agents' hooks: a variable that it sets only for hooks."""
 
     # How the agent behaves in a session.
     output_for: Callable[[Answer], Output] = in_json
@@ -186,7 +190,10 @@ class Hooks(NamedTuple):
     end_turn: Callable[[RunningTurn], bool] | None = None
     """Ends a turn, with its subagents, from inside a hook. It gives False if it could not."""
     hold_seconds: Callable[[RunningTurn], float] = lambda hook: math.inf
-    """How long a hook may pause a turn. It then denies the tool, and tells the model to end."""
+    """How long a hook may pause a turn. It then denies the tool, and tells the model to end.
+    This is asked again and again during the pause."""
+    shows_output_at_once: bool = False
+    """True if it shows what a hook prints while that still runs, such as the reason for a pause."""
     limit_of_stop: str = ""
     """For `doctor`: a sentence on where a stop is less than the end of the turn."""
     stops_in_silence: bool = False
@@ -202,6 +209,7 @@ class Hooks(NamedTuple):
     """For an agent that has plugins and no hooks: what follows `plugin_head.js` in `file`."""
     timeout_units: int = 1
     """How many of the units in which it reads a hook's timeout make a second."""
+    longest_timeout_seconds: int = 2**31
     takes_comments: bool = False
     takes_byte_order_mark: bool = False
     first_versions: Mapping[str, str] = {}

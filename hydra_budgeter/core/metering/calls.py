@@ -33,6 +33,8 @@ class Call(NamedTuple):
     """Whether its cost is part of the session's running total, if the session has one."""
     is_partial: bool = False
     """Its row has no count of its output. What it has is charged, but the log lacks the call."""
+    outlives_cancel: bool = False
+    """Its log shows that its subagent runs in the background, where no cancel reaches it."""
 
     @property
     def is_search(self) -> bool:

@@ -16,6 +16,7 @@ class Dialect(NamedTuple):
     """How long its provider keeps an unused cache, where that is known."""
     repeats_on_cancel: bool = False
     subagents_outlive_cancel: bool = False
+    """No cancel reaches any of its subagents. If only some are missed, their calls say so."""
     total_is_sum_of_log: bool = False
     """Its running total holds nothing but logged calls, and so gives away any that are missing."""
     fork_keeps_total: bool = False

@@ -42,18 +42,23 @@ class SentCancel:
         if now_ms < self._at_ms:
             self._at_ms, self._quiet_until_ms = now_ms, now_ms
             self._last_call_ms.clear()
-        return {self._after_call(call, misses_subagents and bool(call.subagent)) for call in calls}
+        return {self._after_call(call, misses_subagents) for call in calls}
 
-    def _after_call(self, call: Call, is_beyond_cancel: bool) -> Verdict:
-        """`is_beyond_cancel` says that this agent's cancels are known to miss such a caller.
+    def _after_call(self, call: Call, misses_subagents: bool) -> Verdict:
+        """Where cancels are known to miss a caller, a second one is no use.
 
-        Then a second cancel is no use, and neither is waiting for a call that is sure to follow.
+        Nor is it then any use to wait for a call that is sure to follow.
         """
+        is_beyond_cancel = call.outlives_cancel or (misses_subagents and bool(call.subagent))
         began_ms = max(call.began_ms, self._last_call_ms.get(call.subagent, 0))
         self._last_call_ms[call.subagent] = call.at_ms
         is_new = began_ms > self._at_ms or call.at_ms > self._at_ms + IN_FLIGHT_MS
         is_defiant = is_new or (is_beyond_cancel and call.goes_on)
-        if not is_defiant or call.at_ms <= self._quiet_until_ms:
+        # It makes no difference when a cancel arrives that is sure to miss the caller.
+        is_evidence = call.at_ms > self._quiet_until_ms or (
+            call.outlives_cancel and not self._is_defied
+        )
+        if not (is_defiant and is_evidence):
             return Verdict.WAS_IN_FLIGHT
         was_defied, self._is_defied = self._is_defied, True
         if not (was_defied or is_beyond_cancel):

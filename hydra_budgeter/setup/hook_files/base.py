@@ -1,6 +1,5 @@
 """What all the forms of an agent's file of hooks have in common."""
 
-import json
 import os
 import shlex
 from abc import ABC, abstractmethod
@@ -13,6 +12,7 @@ from hydra_budgeter.agents.common.agent import (
     InstalledHook,
     Moment,
 )
+from hydra_budgeter.agents.common.answers import Answer
 from hydra_budgeter.agents.common.settings_layers import MAX_BYTES
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.hooks import signs
@@ -88,9 +88,9 @@ class SettingsFile(ABC):
         return UserError(f"{self.path} {fault}. Fix it; it is untouched.")
 
 
-def shell_line(command: list[str]) -> str:
+def shell_line(command: list[str], hooks: Hooks) -> str:
     """Any exit code but 0 and 1 blocks the prompt in one agent or another, so it ends with 0."""
-    fallback = shlex.join(["echo", json.dumps({"systemMessage": _NOT_RUN})])
+    fallback = shlex.join(["echo", hooks.output_for(Answer("", _NOT_RUN, "", "")).stdout])
     return f"{shlex.join(command)} || {fallback}"
 
 
@@ -98,7 +98,8 @@ def timeout_of(hooks: Hooks, moment: Moment) -> int:
     """Gives a hook's timeout, in the agent's own units."""
     is_leaving = moment in (Moment.CLOSING, Moment.INTERRUPTION)
     seconds = _CLOSING_SECONDS if is_leaving else TIMEOUT_SECONDS
-    return (HOLD_SECONDS if hooks.may_hold(moment) else seconds) * hooks.timeout_units
+    seconds = HOLD_SECONDS if hooks.may_hold(moment) else seconds
+    return min(seconds, hooks.longest_timeout_seconds) * hooks.timeout_units
 
 
 def words_of(line: str, agent: Agent) -> list[str]:

@@ -67,7 +67,7 @@ class JsonSettings(SettingsFile):
 
     def _body(self, event: str, command: list[str]) -> dict[str, Any]:
         hooks, moment = self.agent.hooks, self.agent.hooks.moments[event]
-        body: dict[str, Any] = {"type": "command", "command": shell_line(command)}
+        body: dict[str, Any] = {"type": "command", "command": shell_line(command, hooks)}
         if hooks.shows_names:
             body["name"] = HOOK_NAME
         body["timeout"] = timeout_of(hooks, moment)
