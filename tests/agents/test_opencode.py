@@ -1,6 +1,6 @@
 import pytest
 
-from hydra_budgeter.agents import opencode
+from hydra_budgeter.agents.opencode import log as opencode
 from tests.agents.logs import OpenCodeDatabase, log_of, read_all
 from tests.support import usd
 

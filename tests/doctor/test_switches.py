@@ -175,31 +175,6 @@ def test_geminis_trust_can_be_given_or_turned_off():
     doctor(code=1, env={"GEMINI_CLI_TRUST_WORKSPACE": "false"})
 
 
-@pytest.fixture
-def opencode(tmp_path, monkeypatch):
-    def install(version):
-        add(program := tmp_path / "bin/opencode", f"#!/bin/sh\necho '{version}'\n")
-        program.chmod(0o755)
-        monkeypatch.setenv("PATH", f"{program.parent}:{os.environ['PATH']}")
-
-    return install
-
-
-@pytest.mark.parametrize(("version", "loads"), [("1.19.5", True), ("opencode v2.2.5", False)])
-def test_opencode_2_cannot_load_the_plugin(opencode, version, loads):
-    opencode(version)
-    assert ("OpenCode 2.2.5 can't load these hooks" in hook("opencode")) != loads
-    report = doctor(code=int(not loads))
-    assert ("FAIL OpenCode 2.2.5 can't load the hook" in report) != loads
-    assert ("You are protected" in report) == loads
-
-
-def test_opencode_2_that_was_never_given_hooks_fails_too(opencode):
-    hook("claude")
-    opencode("2.2.5")
-    assert "FAIL OpenCode 2.2.5 can't load the hook" in doctor(code=1)
-
-
 def test_hooks_that_another_home_has_taken_over_protect_nothing_here(tmp_path):
     hook("claude")
     budgeter_here("setup", "--terminal", env={"HYDRA_ACP_HOME": str(tmp_path / "other")})

@@ -1,37 +1,40 @@
 const TOAST_MS = 15000;
+const NOTICE_TEXT = "(The user was shown a notice. It needs no answer.)";
 
-export const HydraBudgeter = async ({ client, directory }) => {
+// A subagent is a session of its own, and spends for the one at the top of its parents.
+// `find` gives what the agent knows of a session.
+function rootFinder(find) {
   const roots = new Map();
-  const refusals = new Map();
-  let lastTold = "";
-
-  // A subagent is a session of its own, and spends for the one at the top of its parents.
-  async function rootOf(id) {
+  return async function rootOf(id) {
     if (!roots.has(id)) {
-      const found = await client.session.get({ path: { id } }).catch(() => undefined);
-      if (!found?.data) return id;
-      roots.set(id, found.data.parentID ? await rootOf(found.data.parentID) : id);
+      const found = await find(id).catch(() => undefined);
+      if (!found) return id;
+      roots.set(id, found.parentID ? await rootOf(found.parentID) : id);
     }
     return roots.get(id);
-  }
+  };
+}
+
+function runHook(event, root, id, cwd, model) {
+  return run({ hook_event_name: event, session_id: root, agent_id: root === id ? "" : id, cwd, model });
+}
+
+// For OpenCode 1 and Kilo.
+export const HydraBudgeter = async ({ client, directory }) => {
+  const rootOf = rootFinder(async (id) => (await client.session.get({ path: { id } })).data);
+  const refusals = new Map();
+  let lastTold = "";
 
   function tell(message) {
     if (message === lastTold) return;
     lastTold = message;
     client.tui.showToast({ body: { message, variant: "warning", duration: TOAST_MS } }).catch(() => {});
-    // `opencode run` has no screen to show a toast on.
+    // A headless run has no screen to show a toast on.
     if (process.argv.includes("run")) console.error(message);
   }
 
   async function hook(event, id, model) {
-    const root = await rootOf(id);
-    const answer = await run({
-      hook_event_name: event,
-      session_id: root,
-      agent_id: root === id ? "" : id,
-      cwd: directory,
-      model,
-    });
+    const answer = await runHook(event, await rootOf(id), id, directory, model);
     if (answer.systemMessage) tell(answer.systemMessage);
     return answer;
   }
@@ -56,3 +59,90 @@ export const HydraBudgeter = async ({ client, directory }) => {
     },
   };
 };
+
+// OpenCode 2 would show the stack of a compaction's error.
+const limitError = (message) => Object.assign(new Error(message), { stack: "" });
+
+// For OpenCode 2. One server may run the sessions of many screens, so all state is a session's.
+async function setup({ session, model: models, tool, event, location }) {
+  // OpenCode 1 and Kilo may call this too, with an early form of the interface.
+  if (!session?.hook) return;
+  const rootOf = rootFinder((sessionID) => session.get({ sessionID }));
+  const states = new Map();
+
+  function stateOf(id) {
+    if (!states.has(id)) states.set(id, { untold: new Set(), ending: Promise.resolve() });
+    return states.get(id);
+  }
+
+  async function hook(name, id, model) {
+    const root = await rootOf(id);
+    const answer = await runHook(name, root, id, location.directory, model && `${model.providerID}/${model.id}`);
+    if (answer.systemMessage) stateOf(root).untold.add(answer.systemMessage);
+    return answer;
+  }
+
+  async function modelOf(sessionID) {
+    return (await session.get({ sessionID })).model ?? (await models.default()).data;
+  }
+
+  // A server can show its user only a message in the session. The screen shows its description, and
+  // the model would get its text. It also causes a call, so it is added only when one is due anyway.
+  async function tell(sessionID) {
+    const { untold } = stateOf(sessionID);
+    const description = [...untold].join("\n");
+    untold.clear();
+    if (description) await session.synthetic({ sessionID, text: NOTICE_TEXT, description, resume: false }).catch(() => {});
+  }
+
+  await session.hook("context", (request) => {
+    request.messages = request.messages.filter((message) => message.content?.[0]?.text !== NOTICE_TEXT);
+  });
+  await tool.hook("execute.after", ({ sessionID }) => tell(sessionID));
+
+  await session.hook("prompt", async ({ sessionID }) => {
+    if ((await rootOf(sessionID)) !== sessionID) return;
+    const state = stateOf(sessionID);
+    await state.ending;
+    const model = await modelOf(sessionID).catch(() => undefined);
+    state.refusal = (await hook("chat.message", sessionID, model)).reason;
+    if (!state.isInTurn) await tell(sessionID);
+    state.isInTurn = true;
+  });
+
+  await session.hook("retry", ({ sessionID }) => {
+    stateOf(sessionID).isRetrying = true;
+  });
+
+  // This comes before every request. An error from here ends the turn, and is shown to the user.
+  await session.hook("model.request", async ({ sessionID, kind, model }) => {
+    const state = stateOf(sessionID);
+    await state.ending;
+    // A title, a compaction and a second attempt have no row of their own to look for in the log.
+    const isCall = kind === "primary" && !state.isRetrying;
+    if (kind === "primary") Object.assign(state, { isInTurn: true, isRetrying: false });
+    if (state.refusal && state.isInTurn) throw limitError(state.refusal);
+    const name = isCall ? "chat.params" : state.isInTurn ? "side.request" : "idle.request";
+    const { stopReason, reason } = await hook(name, sessionID, isCall ? model : undefined);
+    if (stopReason ?? reason) throw limitError(stopReason ?? reason);
+  });
+
+  async function endTurn(id, hasAnswer) {
+    if ((await rootOf(id)) === id) await hook(hasAnswer ? "session.idle" : "session.error", id);
+  }
+
+  const leaving = new AbortController();
+  (async () => {
+    const types = ["succeeded", "failed", "interrupted"].map((outcome) => `session.execution.${outcome}`);
+    for await (const { type, data } of event.subscribe({ types, signal: leaving.signal })) {
+      // The events are those of the whole server, which has a plugin for each folder.
+      const state = states.get(data?.sessionID);
+      if (!(types.includes(type) && state?.isInTurn)) continue;
+      Object.assign(state, { isInTurn: false, isRetrying: false });
+      state.ending = endTurn(data.sessionID, type === types[0]);
+    }
+  })().catch(() => {});
+  return () => leaving.abort();
+}
+
+export default { id: "hydra-budgeter", server: HydraBudgeter, setup };
