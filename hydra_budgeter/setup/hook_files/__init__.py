@@ -9,6 +9,7 @@ from hydra_budgeter.home import Home
 from hydra_budgeter.setup.hook_files.base import SettingsFile
 from hydra_budgeter.setup.hook_files.json_settings import JsonSettings
 from hydra_budgeter.setup.hook_files.plugin import Plugin
+from hydra_budgeter.setup.hook_files.toml_settings import TomlSettings
 
 
 def is_found(home: Home, agent: Agent) -> bool:
@@ -27,5 +28,7 @@ def _folder_of(home: Home, agent: Agent) -> str:
 
 
 def open_settings(agent: Agent, path: Path) -> SettingsFile:
-    template = agent.hooks.plugin
-    return Plugin(agent, path, template) if template else JsonSettings(agent, path)
+    if template := agent.hooks.plugin:
+        return Plugin(agent, path, template)
+    is_toml = agent.hooks.file.endswith(".toml")
+    return TomlSettings(agent, path) if is_toml else JsonSettings(agent, path)

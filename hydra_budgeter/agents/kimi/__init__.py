@@ -1,0 +1,125 @@
+"""Kimi Code: its hooks, as of version 2.1.
+
+No answer from a hook ends a turn, and a signal closes the whole screen. Kimi also shows nothing
+while a hook runs, and waits for ten minutes at most. So at a limit a tool is denied, which shows
+the reason and tells the model to end its turn. A model that goes on is paused at its next tool.
+"""
+
+import json
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from hydra_budgeter.acp.shapes import text_at
+from hydra_budgeter.agents.common.agent import Agent, Hooks, LogLocation, Moment, RunningTurn
+from hydra_budgeter.agents.common.answers import Answer, Output
+from hydra_budgeter.agents.common.tails import DENIAL_MARK, last_rows
+from hydra_budgeter.agents.kimi.log import KimiLog, Row, own_folder
+from hydra_budgeter.core.metering.dialects import Dialect
+from hydra_budgeter.core.metering.proofs import Sign
+
+_PROCESS_NAME = "kimi-code"
+_LONGEST_TIMEOUT_SECONDS = 600
+_HOLD_SECONDS = 540
+"""Leaves a hook time to start and to answer. At its timeout, Kimi would run the tool."""
+_AFTER_REFUSAL = (
+    "If Kimi's screen now stays busy, type your next prompt and send it with Ctrl-S, "
+    "or leave with /exit."
+)
+
+
+def _output_for(answer: Answer) -> Output:
+    """Kimi shows a message only from a prompt's hook, and gives it to the model too."""
+    text = "\n".join(filter(None, (answer.told, answer.stop, answer.refusal)))
+    if not answer.refusal:
+        return Output(json.dumps({"message": text}))
+    if answer.event == "UserPromptSubmit":
+        text = f"{text}\n\n{_AFTER_REFUSAL}"
+    denial = {"permissionDecision": "deny", "permissionDecisionReason": text}
+    return Output(json.dumps({"hookSpecificOutput": denial}))
+
+
+def _is_headless(command_line: Sequence[str]) -> bool:
+    """Kimi overwrites its arguments with its name, so `kimi -p` is known by ruling out the rest.
+
+    Its screen reads a terminal, an editor's Kimi reads a pipe, and its web server listens.
+    """
+    import psutil
+
+    with suppress(OSError, psutil.Error):
+        if list(filter(None, command_line)) == [_PROCESS_NAME]:
+            for process in psutil.Process().parents():
+                if process.cmdline() == list(command_line):
+                    reads_nothing = os.path.samefile(f"/proc/{process.pid}/fd/0", os.devnull)
+                    states = (each.status for each in process.net_connections())
+                    return reads_nothing and psutil.CONN_LISTEN not in states
+    return False
+
+
+def _hold_seconds(hook: RunningTurn) -> float:
+    session, folder = (text_at(hook.hook_input, name) for name in ("session_id", "cwd"))
+    wires = KimiLog(LogLocation(session, folder, hook.environment), ()).paths(is_thorough=True)
+    threads = [last_rows(path, Row) for path in wires]
+    if not any(row.type == "usage.record" for rows in threads for row in rows):
+        # Such a log would never show that a denial is ignored.
+        return _HOLD_SECONDS
+    prompted_ms = max((row.time or 0 for row in threads[0] if _is_users_prompt(row)), default=0)
+    in_turn = ((row for row in rows if (row.time or 0) >= prompted_ms) for rows in threads)
+    return _HOLD_SECONDS if any(map(_has_ignored_denial, in_turn)) else 0
+
+
+def _is_users_prompt(row: Row) -> bool:
+    return row.type == "turn.prompt" and row.origin is not None and row.origin.kind == "user"
+
+
+def _has_ignored_denial(rows: Iterable[Row]) -> bool:
+    """Whether a thread has had a tool denied, and is now at the tools of a later call."""
+    was_denied = is_at_later_tools = False
+    for row in rows:
+        if row.type == "usage.record":
+            is_at_later_tools = was_denied
+        elif row.event and row.event.type == "step.end":
+            is_at_later_tools = False
+        elif row.event and (result := row.event.result) and result.is_error:
+            was_denied |= DENIAL_MARK in str(result.output)
+    return is_at_later_tools
+
+
+_HOOKS = Hooks(
+    own_folder,
+    "config.toml",
+    # SessionStart is left out, as it names the default alias and not the session's model.
+    {
+        "UserPromptSubmit": Moment.PROMPT,
+        "PreToolUse": Moment.CALL_AHEAD,
+        "Stop": Moment.ANSWER,
+        "StopFailure": Moment.INTERRUPTION,
+        "Interrupt": Moment.INTERRUPTION,
+        "SessionEnd": Moment.CLOSING,
+    },
+    Sign(names_subagent=False),
+    output_for=_output_for,
+    shown_at=(Moment.PROMPT,),
+    log_lag_seconds=0.15,
+    can_stop=False,
+    hold_seconds=_hold_seconds,
+    limit_of_stop=(
+        "It is stopped by denying its tools. A model that goes on is paused, and then makes a "
+        "call every nine minutes."
+    ),
+    is_headless=_is_headless,
+    longest_timeout_seconds=_LONGEST_TIMEOUT_SECONDS,
+)
+AGENT = Agent(
+    "kimi",
+    "Kimi Code",
+    Dialect(reports_cost=False, subagents_outlive_cancel=True),
+    KimiLog,
+    _HOOKS,
+    log_variables=("KIMI_CODE_HOME",),
+    rank=8,
+    # Other agents are often given, or named after, a model such as `kimi-k3`.
+    name_pattern=r"(?<![a-z])kimi(?![-_ .]?(k\d|for[-_ ]|latest))",
+    # Its forerunner, kimi-cli, has the same command, and other logs and settings.
+    is_known_by_command=False,
+)
