@@ -56,6 +56,10 @@ def _examine_agent(home: Home, agent: Agent, folder: Path) -> tuple[Gap | None, 
     gap = None if fired else Gap.NOT_FIRED
     if missing := file.missing_events:
         return gap, Finding(WARN, f"{lead}, but not for {', '.join(missing)}.", _SET_UP)
+    unknown = [hook.event for hook in file.hooks if hook.event not in agent.hooks.moments]
+    if unknown and agent.hooks.objects_to_unknown_events:
+        text = f"{lead}, but also for {', '.join(unknown)}, which its version may not have."
+        return gap, Finding(WARN, text, _SET_UP)
     lead += " and approved" if agent.hooks.approval else " (it needs no approval)"
     if fired:
         when = local(files.changed_ms(fired), values.zone("")).strftime("%Y-%m-%d %H:%M")

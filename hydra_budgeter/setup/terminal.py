@@ -81,8 +81,8 @@ def _install(home: Home, agent: Agent, is_dry: bool) -> Iterator[str]:
             files.replace(home.hook_installed(agent.name), names)
     if lacking := [event for event in agent.hooks.moments if event not in file.agent.hooks.moments]:
         yield (
-            f"  Left out: {', '.join(lacking)}. `{agent.name} --version` shows no version that has "
-            "them, so run this again after an upgrade."
+            f"  `{agent.name} --version` shows no version that has {' or '.join(lacking)}, so it "
+            "gets no hook there. Run this again after you upgrade it."
         )
     if switch := file.switch_that_is_off(working_folder(), home.environment):
         yield f"  To do: {switch} turns the hooks off. Remove that."

@@ -3,7 +3,7 @@
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import HOOKS, WRAP
-from hydra_budgeter.core.session.effects import CutOff, Halt
+from hydra_budgeter.core.session.effects import CutOff, Halt, Refuse
 from hydra_budgeter.core.session.machine import SILENCE_MS, State
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk, key
 from tests.support import usd
@@ -104,3 +104,47 @@ def test_two_guards_that_take_turns_at_one_of_hydras_sessions_share_its_tally():
     hydra.now += 1
     hydra.read(3.5)
     assert hydra.spent() == usd(3.5)
+
+
+OPUS = "HARD=100\n[opus]\nMODEL=*opus*\nHARD=2\n[price:*]\nINPUT=1000\nOUTPUT=0"
+
+
+def expect(desk, model):
+    desk.handle(events.Described(key("s"), next_model=model))
+
+
+def test_a_model_that_is_named_only_before_a_call_is_gated_there():
+    desk = hooked(OPUS.replace("HARD=2", "HARD=0"))
+    assert desk.admits()
+    expect(desk, "sonnet")
+    assert step(desk) == []
+    expect(desk, "opus")
+    assert step(desk) == [CutOff, Halt]
+
+
+def test_without_strict_a_models_budget_stops_no_turn_that_it_has_let_run():
+    desk = hooked(OPUS)
+    desk.send()
+    for model, dollars in ("opus", 3), ("sonnet", 1), ("opus", 1):
+        expect(desk, model)
+        assert step(desk) == []
+        desk.log(desk.logged(dollars, model=model))
+    desk.end()
+    assert not desk.admits()
+
+
+def test_the_log_overrules_the_model_that_was_expected():
+    desk = hooked(OPUS)
+    expect(desk, "sonnet")
+    desk.send()
+    desk.log(desk.logged(3, model="opus"))
+    desk.end()
+    assert not desk.admits()
+
+
+def test_a_side_call_is_refused_as_a_prompt_is_and_is_no_turn():
+    desk = hooked("STRICT=true\nHARD=2\nTURNS=5")
+    assert desk.handle(events.SideCallAsked(key("s"))) == []
+    assert (desk.state(), desk.account().turns) == (State.IDLE, 0)
+    desk.log(desk.logged(2))
+    assert [type(each) for each in desk.handle(events.SideCallAsked(key("s")))] == [Refuse]

@@ -78,6 +78,8 @@ class Agent:
         self.log = paths[self.name](self.session) if self.name in paths else None
         if self.name == "codex" and not self.log.exists():
             logs.append(self.log, *logs.codex_start(self.session))
+        elif self.name == "gemini" and not self.log.exists():
+            logs.append(self.log, {"sessionId": self.session})
         elif self.name == "opencode":
             self._database = self._database or logs.OpenCodeDatabase()
             self._database.session(self.session)

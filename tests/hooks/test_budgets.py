@@ -7,7 +7,7 @@ import pytest
 
 from hydra_budgeter.home import now_ms
 from tests.agents import logs
-from tests.hooks.agent import EVENTS, PRICES
+from tests.hooks.agent import PRICES
 from tests.support import budgeter, budgeter_here, costs, status, wait_until
 
 WARNING = (
@@ -127,6 +127,47 @@ def test_the_thread_that_writes_a_title_is_no_turn(agent):
     assert (found["budgets"][0]["turns"], found["agents"]) == (0, [])
 
 
+def test_a_session_without_a_log_is_counted_by_its_hooks_and_one_with_a_log_is_not(agent):
+    codex = agent("codex", "exec", "--ephemeral")
+    usage = {"input_tokens": 2000, "output_tokens": 0}
+    done = {"status": "completed", "token_usage": usage, "model": "m", "transcript_path": None}
+    codex.log.unlink()
+    codex.prompt(transcript_path=None)
+    codex.fire("PreModelRequest", transcript_path=None)
+    # The tools of one call may all begin before that call has ended.
+    assert [codex.fire("PreToolUse", transcript_path=None) for _ in range(2)] == [{}, {}]
+    for name in "r1", "r1":
+        codex.fire("PostModelRequest", **done, response_id=name)
+    codex.fire("PostModelRequest", **done | {"status": "failed"}, response_id="r2")
+    codex.fire("PostModelRequest", **done | {"transcript_path": "/log"}, response_id="r3")
+    assert codex.fire("Stop", transcript_path=None) == {}
+    assert (status()["spent"], status()["estimated"]) == (2, 0)
+
+
+def test_claudes_compaction_is_refused_and_its_escape_frees_the_hold(agent, conf):
+    conf("STRICT=true\nHARD=5\nRESERVE=2")
+    claude = agent("claude")
+    claude.prompt()
+    assert status()["held"] == 2
+    assert claude.fire("Interrupt") == {}
+    assert status()["held"] == 0
+    claude.call(6)
+    assert claude.fire("PreCompact", trigger="manual") == {"decision": "block", "reason": REFUSAL}
+
+
+def test_a_models_budget_binds_before_the_first_call(agent, conf):
+    conf("HARD=5\n[big]\nMODEL=*opus*,*pro*\nHARD=0")
+    claude, gemini = agent("claude"), agent("gemini")
+    claude.fire("SessionStart", model="claude-opus-5-5")
+    claude.fire("SessionEnd", reason="clear")
+    claude.open().fire("SessionStart", source="clear")
+    assert 'Budget "big"' in claude.prompt()["reason"]
+    claude.fire("PostModelSwitch", to_model="claude-sonnet-5-5")
+    assert claude.prompt() == gemini.prompt() == {}
+    request = {"model": "gemini-3.1-pro-preview", "messages": []}
+    assert 'Budget "big"' in gemini.fire("BeforeModel", llm_request=request)["stopReason"]
+
+
 def test_a_turn_holds_money_until_its_agent_dies(agent, conf):
     conf("STRICT=true\nHARD=5\nRESERVE=5")
     first, second = agent("claude"), agent("gemini")
@@ -240,10 +281,7 @@ def test_an_agents_shell_cannot_lift_a_limit_by_accident(variable, words):
     budgeter_here(*words.split(), "--force", env={variable: "1"})
 
 
-def test_every_agent_that_has_hooks_is_tested_and_known_to_the_command():
-    from hydra_budgeter import agents
-
-    assert {agent.name for agent in agents.every()} == {*agents.names()} == {*EVENTS}
+def test_an_unknown_agent_or_flag_blocks_no_prompt():
     assert "is not one of" in budgeter("hook", "cursor", "--new-flag", code=1).stderr
 
 

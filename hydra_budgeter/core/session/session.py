@@ -201,8 +201,7 @@ class Session:
             self._log.forget_log()
         self.counter.relabel(labels)
         # Some agents name their model only once the turn runs, and its budgets gate the turn then.
-        # Under hooks they do so at its next hook.
-        if self.machine.state is State.RUNNING and not self._front_end.is_hooked:
+        if self.machine.state is State.RUNNING:
             for account in self.limits.accounts:
                 if account.is_exhausted and account not in known:
                     return self.machine.stop(self.limits.cut_off_for(account), now_ms)
