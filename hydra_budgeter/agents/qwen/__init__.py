@@ -2,19 +2,27 @@
 
 No answer to a tool's hook ends a turn. But Qwen runs the prompt's hook again, with an empty prompt,
 before each later call of a turn, and a stop there does. Subagents lack that hook, and so does a
-session over ACP, so those can only be held for a while and told to end.
+session over ACP, so those can only be denied their tools, told to end, and slowed down.
 """
 
 import json
+import os
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from hydra_budgeter.acp.shapes import member, text_at
-from hydra_budgeter.agents.common.agent import Agent, Environment, Hooks, Moment, RunningTurn
+from hydra_budgeter.agents.common.agent import (
+    HOOK_NAME,
+    Agent,
+    Environment,
+    Hooks,
+    Moment,
+    RunningTurn,
+)
 from hydra_budgeter.agents.common.answers import Answer, Output, in_json
 from hydra_budgeter.agents.common.settings_layers import decided_as, read_layer
-from hydra_budgeter.agents.qwen.log import QwenLog, own_folder
+from hydra_budgeter.agents.qwen.log import QwenLog, own_folder, subagents_file
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
 
@@ -25,9 +33,12 @@ SYSTEM_FOLDER = Path(
 _PROMPT_EVENT = "UserPromptSubmit"
 _HOLD_SECONDS = 45.0
 """Qwen runs a tool whose hook has not answered in a minute, whatever that hook's timeout is."""
+_DENIAL = f'"{HOOK_NAME}: '.encode()
+"""How a tool's result begins in a thread's file, if the budgeter has denied that tool."""
+_RECENT_BYTES = 2**20
 _LIMIT_OF_STOP = (
-    "In its screen, a subagent can't be ended: its tools are held and denied, and it is told to "
-    "end. /compress can't be refused."
+    "In its screen, a subagent can't be ended: its tools are denied, and it is told to end. "
+    "/compress can't be refused."
 )
 _ACP_FLAGS = {"--acp", "--experimental-acp"}
 _LASTING_FLAGS = {*_ACP_FLAGS, "-i", "--prompt-interactive", "--input-format"}
@@ -36,8 +47,11 @@ _VALUE_FLAGS = {"-m", "--model", "--approval-mode", "-o", "--output-format", "--
 
 
 def _moment_of(usual: Moment, hook_input: object) -> Moment:
-    brings_tool_results = usual is Moment.PROMPT and member(hook_input, "prompt") == ""
-    return Moment.CALL_AHEAD if brings_tool_results else usual
+    """The session's own calls are proved by its empty prompts, of which each call has only one."""
+    if usual is Moment.PROMPT and member(hook_input, "prompt") == "":
+        return Moment.CALL_AHEAD
+    is_own_tool = usual is Moment.CALL_AHEAD and not text_at(hook_input, "agent_id")
+    return Moment.REQUEST if is_own_tool else usual
 
 
 def _is_headless(command_line: Sequence[str]) -> bool:
@@ -65,9 +79,17 @@ def _has_bare_prompt(command_line: Sequence[str]) -> bool:
 
 
 def _hold_seconds(turn: RunningTurn) -> float:
-    """A tool of the session's own is denied at once, where the next hook will end the turn."""
-    is_subagents = bool(text_at(turn.hook_input, "agent_id"))
-    return _HOLD_SECONDS if is_subagents or _ACP_FLAGS & set(turn.command_line) else 0
+    """Qwen shows nothing of a hold, so only a model that goes on after a denial is held."""
+    chat, subagent = (text_at(turn.hook_input, key) for key in ("transcript_path", "agent_id"))
+    if not (subagent or _ACP_FLAGS & set(turn.command_line)):
+        # The next hook ends this turn.
+        return 0
+    try:
+        with open(subagents_file(chat, subagent, ".jsonl") if subagent else chat, "rb") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _RECENT_BYTES))
+            return _HOLD_SECONDS if _DENIAL in file.read() else 0
+    except OSError:
+        return _HOLD_SECONDS
 
 
 def _output_for(answer: Answer) -> Output:

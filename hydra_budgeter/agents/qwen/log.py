@@ -91,14 +91,10 @@ class Chat(Parser[Row]):
 
     shape = Row
 
-    def __init__(self, log: "QwenLog", tools: str = "0") -> None:
-        self._log, self._tools = log, int(tools)
+    def __init__(self, log: "QwenLog") -> None:
+        self._log = log
         self._own_call: Call | None = None
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """How many tools the session's own last call has asked for."""
-        return (str(self._tools),)
+        """The session's own last call, until the row that has its tools."""
 
     def calls_in(self, row: Row) -> Iterable[Call]:
         self._log.version = row.version or self._log.version
@@ -107,10 +103,9 @@ class Chat(Parser[Row]):
             call = _call_of(row, event)
             self._own_call = self._own_call if call.subagent else call
             return (call,)
-        if row.type == "assistant" and row.message:
-            self._tools = sum(bool(part.tool) for part in row.message.parts or ())
-            answered, self._own_call = self._own_call, None
-            return (answered._replace(goes_on=self._tools > 0),) if answered else ()
+        if row.type == "assistant" and row.message and self._own_call:
+            call, self._own_call = self._own_call, None
+            return (call._replace(goes_on=any(part.tool for part in row.message.parts or ())),)
         return ()
 
 
@@ -162,18 +157,21 @@ class QwenLog(JsonlLog):
         yield self._path
 
     def parser(self, path: str, cursor: LogCursor) -> Chat:
-        return Chat(self, *cursor.notes)
+        return Chat(self)
 
     def read(self, is_thorough: bool) -> list[Call]:
         """A call comes a second time once its tools are known, and the later one stands."""
         return list({call.id: call for call in super().read(is_thorough)}.values())
 
     def repeats(self, subagent: str) -> int:
-        """A hook comes before each tool, and one call can ask for many."""
-        if not self.is_found:
-            return 0
-        tools = (int(tools) for cursor in self.cursors.values() for tools in cursor.notes)
-        return _MOST_TOOLS if subagent else max(tools, default=0)
+        """A subagent's hook comes before each tool, and one call can ask for many."""
+        return _MOST_TOOLS if subagent and self.is_found else 0
+
+
+def subagents_file(chat: str, subagent: str, ending: str) -> Path:
+    """One of the files that Qwen keeps for a subagent, beside the folder of its session's log."""
+    name = re.sub(r"[^\w-]", "_", subagent, flags=re.ASCII)
+    return Path(chat).parent.parent / "subagents" / Path(chat).stem / f"agent-{name}{ending}"
 
 
 def _chat_folders(projects: str) -> Iterator[str]:
