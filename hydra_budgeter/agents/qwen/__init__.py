@@ -31,8 +31,8 @@ SYSTEM_FOLDER = Path(
 )
 """Where an administrator keeps settings for all users."""
 _PROMPT_EVENT = "UserPromptSubmit"
-_HOLD_SECONDS = 45.0
-"""Qwen runs a tool whose hook has not answered in a minute, whatever that hook's timeout is."""
+_HOLD_SECONDS = 30.0
+"""Qwen waits at most a minute for a tool's hook, and Esc takes effect only once that is over."""
 _DENIAL = f'"{HOOK_NAME}: '.encode()
 """How a tool's result begins in a thread's file, if the budgeter has denied that tool."""
 _RECENT_BYTES = 2**20
@@ -146,7 +146,6 @@ AGENT = Agent(
     "Qwen Code",
     Dialect(
         reports_cost=False,
-        subagents_outlive_cancel=True,
         input_includes_cache=True,
         output_includes_thoughts=True,
     ),

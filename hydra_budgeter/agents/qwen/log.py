@@ -7,7 +7,7 @@ from pathlib import Path
 
 import msgspec
 
-from hydra_budgeter.acp.shapes import text_at
+from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
@@ -18,6 +18,7 @@ from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import CallUsage, Tokens
 
 _RESPONSE = "qwen-code.api_response"
+_OWN_PROMPT_MARK = "########"
 _CHAT_FOLDERS = ("chats", "chats/archive")
 _OPENING_LINES = 5
 _MODELS = {"coder-model": "qwen3.7-max"}
@@ -40,8 +41,13 @@ class Event(Shape):
     total_token_count: Count = 0
     subagent_id: str | None = None
     subagent_name: str | None = None
-    subagent_task_name: str | None = None
-    """Only a subagent that the model has started has this, and none of Qwen's own helpers."""
+    prompt_id: str | None = None
+
+    @property
+    def subagent(self) -> str:
+        """A turn that a subagent's result has started is marked as that subagent's, in error."""
+        is_sessions_own = _OWN_PROMPT_MARK in (self.prompt_id or "")
+        return "" if is_sessions_own else self.subagent_id or self.subagent_name or ""
 
     @property
     def tokens(self) -> Tokens:
@@ -91,8 +97,8 @@ class Chat(Parser[Row]):
 
     shape = Row
 
-    def __init__(self, log: "QwenLog") -> None:
-        self._log = log
+    def __init__(self, path: str, log: "QwenLog") -> None:
+        self._path, self._log = path, log
         self._own_call: Call | None = None
         """The session's own last call, until the row that has its tools."""
 
@@ -101,12 +107,21 @@ class Chat(Parser[Row]):
         event = row.payload.event if row.payload else None
         if event and event.name == _RESPONSE and any(event.tokens):
             call = _call_of(row, event)
-            self._own_call = self._own_call if call.subagent else call
+            if not call.subagent:
+                self._own_call = call
+            elif self._is_in_background(call.subagent):
+                # Even its last call is followed by another, as its result wakes its parent.
+                call = call._replace(outlives_cancel=True, goes_on=True)
             return (call,)
         if row.type == "assistant" and row.message and self._own_call:
             call, self._own_call = self._own_call, None
             return (call._replace(goes_on=any(part.tool for part in row.message.parts or ())),)
         return ()
+
+    def _is_in_background(self, subagent: str) -> bool:
+        """This can change while a subagent lives, so it is looked up for each call."""
+        state = read_layer(subagents_file(self._path, subagent, ".meta.json")).value
+        return member(state, "isBackgrounded") is True
 
 
 def _call_of(row: Row, event: Event) -> Call:
@@ -117,10 +132,8 @@ def _call_of(row: Row, event: Event) -> Call:
         at_ms,
         _MODELS.get(model, model),
         CallUsage(event.tokens),
-        event.subagent_id or event.subagent_name or "",
+        event.subagent,
         began_ms=max(0, at_ms - int(event.duration_ms)) if event.duration_ms else 0,
-        # Even a subagent's last call is followed by another, as its result goes to its parent.
-        goes_on=True if event.subagent_task_name else None,
         is_partial=event.output_token_count is None,
     )
 
@@ -157,7 +170,7 @@ class QwenLog(JsonlLog):
         yield self._path
 
     def parser(self, path: str, cursor: LogCursor) -> Chat:
-        return Chat(self)
+        return Chat(path, self)
 
     def read(self, is_thorough: bool) -> list[Call]:
         """A call comes a second time once its tools are known, and the later one stands."""
