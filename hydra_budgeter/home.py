@@ -54,6 +54,7 @@ class Home:
         self.hooks_log = self.hooks / "guards.log"
         self.hook_sockets = self.hooks / "sockets"
         self.log_folders = self.hooks / "logs"
+        self.listed_folders = self.own / "listed"
         self.alerted = self.own / "alerted"
         # The side files of state format 2, and where they go once they are migrated.
         self.old_last_good = self.own / "last-good.json"

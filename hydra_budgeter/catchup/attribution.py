@@ -12,7 +12,7 @@ from hydra_budgeter.agents.common.agent import Agent, LogLocation
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.facts import Facts
 from hydra_budgeter.core.ledger.rows import LogProgress
-from hydra_budgeter.core.metering.calls import LOG_LAG_MS
+from hydra_budgeter.core.metering.calls import LOG_LAG_MS, Call
 
 
 class Purpose(Enum):
@@ -45,8 +45,10 @@ class Evidence(NamedTuple):
     """The session under which the ledger last charged the log."""
     charged_without_calls_ms: int = 0
     """When a reading or an estimate was last charged for either session."""
-    covered_ids: frozenset[str] = frozenset()
-    """The calls that other sessions' costs hold. A fork's log repeats its parent's calls."""
+    covered_ids: frozenset[int] = frozenset()
+    """The `likeness` of each call that other sessions' costs hold, as a fork repeats those."""
+    totalled_ms: int = 0
+    """When a total in the log was last charged for more than its calls."""
 
 
 class LogSource(NamedTuple):
@@ -79,7 +81,8 @@ class Attribution(NamedTuple):
     """A cost that is on record holds the calls until then, if they are part of readings."""
     budgets_from_ms: int = 0
     """Earlier calls are charged for the reports, and count toward no budget."""
-    unmetered: tuple[tuple[int, int], ...] = ()
+    left_out: tuple[tuple[int, int], ...] = ()
+    """Spans of time whose calls are not charged."""
 
     @property
     def from_ms(self) -> int:
@@ -87,8 +90,13 @@ class Attribution(NamedTuple):
         return self.progress.since_ms or 0
 
     def is_charged(self, at_ms: int) -> bool:
-        was_unmetered = any(start_ms <= at_ms < end_ms for start_ms, end_ms in self.unmetered)
-        return at_ms >= self.from_ms and not was_unmetered
+        is_left_out = any(start_ms <= at_ms < end_ms for start_ms, end_ms in self.left_out)
+        return at_ms >= self.from_ms and not is_left_out
+
+
+def likeness(call: Call) -> int:
+    """The same for a call and its copies. Its id is not enough, as a relay may have only one."""
+    return hash((call.id, call.call_usage.context_tokens if call.own_id else 0))
 
 
 def owner_of(source: LogSource) -> Owner:
@@ -121,12 +129,14 @@ def attribute(source: LogSource, session: SessionKey, facts: Facts, now_ms: int)
     spans = source.unmetered if source.name == source.agent.name else ()
     unmetered = tuple((start_ms, min(end_ms, met_ms)) for start_ms, end_ms in spans)
     if source.purpose is Purpose.IMPORT:
+        # The agent's totals have paid for any call that the reader of their runs did not know.
+        totalled = ((progress.since_ms, evidence.totalled_ms),) if progress.since_ms else ()
         # A cursor that has passed over earlier calls is of no use to an import.
         progress = progress if progress.since_ms == 0 else LogProgress(session, log, 0)
         covered_ms = max(covered_ms, evidence.recorded_cost_ms)
         covered_ms = covered_ms and covered_ms + LOG_LAG_MS
         budgets_from_ms = max(source.since_ms, facts.caught_up.first_start_ms)
-        return Attribution(progress, covered_ms, budgets_from_ms, unmetered)
+        return Attribution(progress, covered_ms, budgets_from_ms, unmetered + totalled)
     from_ms = progress.since_ms
     if from_ms is None:
         # A guard has had the session, and left its calls out. Where its cost was not charged
@@ -146,4 +156,4 @@ def attribute(source: LogSource, session: SessionKey, facts: Facts, now_ms: int)
     # A clock that has been set back must hide no new call.
     from_ms = from_ms if from_ms <= now_ms else now_ms - LOG_LAG_MS
     progress = progress._replace(since_ms=from_ms)
-    return Attribution(progress, min(covered_ms, now_ms), unmetered=unmetered)
+    return Attribution(progress, min(covered_ms, now_ms), left_out=unmetered)

@@ -6,7 +6,14 @@ from contextlib import suppress
 from functools import cache, cached_property, partial
 
 from hydra_budgeter import agents
-from hydra_budgeter.catchup.attribution import Evidence, LogSource, Owner, Purpose, owner_of
+from hydra_budgeter.catchup.attribution import (
+    Evidence,
+    LogSource,
+    Owner,
+    Purpose,
+    likeness,
+    owner_of,
+)
 from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.metering.calls import Call
@@ -30,7 +37,7 @@ class OwnerFinder:
     def __init__(self, home: Home, access: LedgerAccess) -> None:
         self._home, self._access = home, access
         self._labels_at = cache(labels_at)
-        self._covered_ids: dict[str, set[str]] = {}
+        self._covered_ids: dict[str, set[int]] = {}
         self._unnamed: dict[str, list[SessionSpan]] = {}
         """By folder, hydra's sessions whose logs' ids the ledger doesn't have."""
 
@@ -60,7 +67,7 @@ class OwnerFinder:
             return source
         at_ms = max(first_ms, source.since_ms)
         find = partial(log_owners.logs_charged_without_calls, at_ms=at_ms)
-        covered_ids: set[str] = set()
+        covered_ids: set[int] = set()
         for log, span in (await self._access.look_up(find) or {}).items():
             if log not in self._covered_ids:
                 location = source.location._replace(id=log, files=(), is_listed=False)
@@ -105,6 +112,9 @@ class OwnerFinder:
                 has_tally=bool(evidence.recorded and database.counted(evidence.recorded.session)),
                 charged_without_calls_ms=max((span.last_ms for span in spans), default=0),
             )
+            if evidence.counted and source.purpose is Purpose.IMPORT:
+                totalled_ms = log_owners.last_surplus_ms(database, evidence.counted.session)
+                evidence = evidence._replace(totalled_ms=totalled_ms)
             may_be_deleted_session = folder and not owners and source.purpose is not Purpose.HOOKED
             if may_be_deleted_session and folder not in self._unnamed:
                 ids = log_owners.hydra_sessions_without_log(database, real_folder(folder))
@@ -137,9 +147,9 @@ def _first_call_ms(source: LogSource) -> int:
     return min((call.at_ms for call in next(filter(None, _calls_in(source)), [])), default=0)
 
 
-def _calls_until(source: LogSource, last_ms: int) -> set[str]:
+def _calls_until(source: LogSource, last_ms: int) -> set[int]:
     calls = (call for batch in _calls_in(source) for call in batch)
-    return {call.id for call in calls if call.is_in_readings and call.at_ms <= last_ms}
+    return {likeness(call) for call in calls if call.is_in_readings and call.at_ms <= last_ms}
 
 
 def _with_record(source: LogSource, record: Record, life: Life) -> LogSource:

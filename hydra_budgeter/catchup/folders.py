@@ -1,4 +1,4 @@
-"""The folders in which every session counts, because their agents have been given hooks.
+"""The folders in which every session counts, because they have hooks or are named in LOGS.
 
 Each has a small file in the home. Those are not in the ledger, so that they outlive its loss.
 """
@@ -10,12 +10,15 @@ from typing import NamedTuple
 
 from hydra_budgeter import agents
 from hydra_budgeter.agents.common.agent import Agent, LogLocation
+from hydra_budgeter.catchup import listed
 from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.periods import LAST_MS
-from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.home import Home, now_ms, real_folder
 from hydra_budgeter.settings import values
 from hydra_budgeter.settings.lines import PREFIX, peek
 from hydra_budgeter.store import codec, files
+from hydra_budgeter.store.ledger_sync import LedgerSync
 from hydra_budgeter.store.stored_names import pin
 
 _UNMETERED = f"{PREFIX}UNMETERED"
@@ -35,6 +38,10 @@ class LogFolder(NamedTuple):
     """When budgeter.conf had its agent in UNMETERED. A span that still lasts ends at LAST_MS."""
     is_removed: bool = False
     """It is kept after `setup --remove`, or a running agent's next hook would add it again."""
+    data_folder: str = ""
+    """For a folder in LOGS: the agent's own folder, which leads its adapter to this root."""
+    listed_as: str = ""
+    """For a folder in LOGS: what the names of its entry's files begin with."""
 
     @property
     def is_unmetered(self) -> bool:
@@ -42,14 +49,26 @@ class LogFolder(NamedTuple):
 
     @property
     def location(self) -> LogLocation:
-        return LogLocation("", self.working_folder, dict(self.variables))
+        return LogLocation(
+            "", self.working_folder, dict(self.variables), data_folder=self.data_folder
+        )
+
+    @property
+    def identity(self) -> tuple[str, str]:
+        """Blocks. It is the same for all the ways to one agent's folder."""
+        return self.agent, real_folder(self.root)
 
 
-pin(LogFolder, "LogFolder", "agent root working_folder variables from_ms unmetered is_removed")
+pin(
+    LogFolder,
+    "LogFolder",
+    "agent root working_folder variables from_ms unmetered is_removed data_folder listed_as",
+)
 
 
 def counted(home: Home) -> list[LogFolder]:
-    found = (each for each in _all(home) if not each.is_removed)
+    """Those that have hooks."""
+    found = (each for each in _all(home.log_folders) if not each.is_removed)
     return [each for each in found if each.agent in agents.names()]
 
 
@@ -65,6 +84,13 @@ def add(home: Home, agent: Agent, here: LogLocation, from_ms: int) -> LogFolder:
     return folder
 
 
+def for_hook(home: Home, agent: Agent, here: LogLocation) -> LogFolder:
+    """Adds a hook's folder, and gives it as it counts, which LOGS may have begun earlier."""
+    folder = add(home, agent, here, here.opened_ms)
+    twins = [each for each in _all(home.listed_folders) if each.identity == folder.identity]
+    return min([folder, *twins], key=lambda each: (each.is_removed, each.from_ms))
+
+
 def add_for_setup(home: Home, agent: Agent, here: LogLocation) -> None:
     folder = add(home, agent, here, now_ms())
     if folder.is_removed:
@@ -74,12 +100,54 @@ def add_for_setup(home: Home, agent: Agent, here: LogLocation) -> None:
 
 def bring_up_to_date(home: Home) -> list[LogFolder]:
     """The folders that count, after noting whether each one's agent is in UNMETERED by now."""
-    known, here = {each.agent for each in _all(home)}, LogLocation("", "", home.environment)
+    known = {each.agent for each in _all(home.log_folders)}
+    here = LogLocation("", "", home.environment)
     # An earlier release kept no such files, and has only noted where it installed hooks.
     for agent in map(agents.named, set(home.hooked_agents).intersection(agents.names()) - known):
         if installed_ms := _installed_ms(home, agent, here):
             add(home, agent, here, installed_ms)
-    return _with_metering(home, counted(home))
+    # Two readers of one log would share its cursor, and the later start would skip calls.
+    found = _with_metering(home, [*counted(home), *_listed(home)])
+    latest_first = sorted(found, key=lambda each: each.from_ms, reverse=True)
+    return list({each.identity: each for each in latest_first}.values())
+
+
+def _listed(home: Home) -> list[LogFolder]:
+    """Those that LOGS leads to now. One that has left the list is forgotten."""
+    stored = _all(home.listed_folders)
+    if (listing := listed.listing(home)) is None:
+        return [each for each in stored if each.agent in agents.names()]
+    paths = {f"{listing.source}-{files.name_for(path)}": path for path in listing.paths}
+    for folder in stored if listing.is_for_all else ():
+        if folder.listed_as.startswith(listing.source) and folder.listed_as not in paths:
+            with suppress(OSError):
+                _file_of(home, folder).unlink()
+    found = []
+    for name, path in paths.items():
+        if not (of_entry := [each for each in stored if each.listed_as == name]):
+            of_entry = [LogFolder("", path, "", (), listing.changed_ms, listed_as=name)]
+            save(home, of_entry[0])
+            _start_ledger(home)
+        known = [each for each in of_entry if each.agent in agents.names()]
+        found += known or _recognised(home, of_entry[0], path)
+    return found
+
+
+def _start_ledger(home: Home) -> None:
+    """Nothing from before a ledger's start counts toward budgets."""
+    if not home.ledger.exists():
+        with suppress(UserError), LedgerSync(home, Rules(budgets=())):
+            pass
+
+
+def _recognised(home: Home, entry: LogFolder, path: str) -> list[LogFolder]:
+    found = [
+        entry._replace(agent=agent.name, root=agent.log.root(here), data_folder=here.data_folder)
+        for agent, here in listed.agents_in(path)
+    ]
+    for folder in found:
+        save(home, folder)
+    return found
 
 
 def _with_metering(home: Home, folders: list[LogFolder]) -> list[LogFolder]:
@@ -117,8 +185,7 @@ def remove(home: Home, agent: Agent) -> None:
 
 def save(home: Home, folder: LogFolder) -> None:
     with suppress(OSError):
-        files.make_folder(home.log_folders)
-        path = _path_of(home, folder.agent, folder.root)
+        files.make_folder((path := _file_of(home, folder)).parent)
         files.replace(path, codec.encode(folder).encode(), durable=True)
 
 
@@ -131,14 +198,20 @@ def _installed_ms(home: Home, agent: Agent, here: LogLocation) -> int:
     return 0
 
 
-def _all(home: Home) -> list[LogFolder]:
-    return list(filter(None, map(_read, sorted(home.log_folders.glob("[!.]*")))))
+def _all(records: Path) -> list[LogFolder]:
+    return list(filter(None, map(_read, sorted(records.glob("[!.]*")))))
 
 
 def _read(path: Path) -> LogFolder | None:
     with suppress(OSError, ValueError, LookupError, TypeError):
         return codec.decode(LogFolder, path.read_bytes())
     return None
+
+
+def _file_of(home: Home, folder: LogFolder) -> Path:
+    if folder.listed_as:
+        return home.listed_folders / f"{folder.listed_as}-{folder.agent or 'entry'}.json"
+    return _path_of(home, folder.agent, folder.root)
 
 
 def _path_of(home: Home, agent: str, root: str) -> Path:

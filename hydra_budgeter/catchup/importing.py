@@ -17,13 +17,14 @@ from hydra_budgeter.agents.common.files import Since, stamp_of
 from hydra_budgeter.catchup import folders
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
 from hydra_budgeter.catchup.folders import LogFolder
-from hydra_budgeter.catchup.log_catch_up import LogCatchUp, find_logs
+from hydra_budgeter.catchup.log_catch_up import Found, LogCatchUp, Reading, find_logs
 from hydra_budgeter.catchup.reader import Batch, LogReader
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Entry
 from hydra_budgeter.core.metering.calls import Call
+from hydra_budgeter.core.metering.shared_ids import told_apart
 from hydra_budgeter.core.prices import Price, is_local
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import HOOKS, Context
@@ -51,24 +52,26 @@ class Imported:
     counted_elsewhere: int = 0
     """Sessions whose cost hydra's records or a guard's figures hold."""
     unmetered: int = 0
-    unreadable: list[str] = field(default_factory=list)
     unpriced: Counter[str] = field(default_factory=Counter)
     """For each model without a price, its calls."""
     guessed: set[str] = field(default_factory=set)
     """The models that were priced as the newest of their families."""
 
 
-def all_logs(home: Home) -> list[LogSource]:
-    """Those that this environment leads to, and those in any other folder that has hooks."""
-    here = LogLocation("", "", home.environment)
-    by_root = {}
-    for agent in agents.every():
-        root = os.path.abspath(agent.log.root(here))
-        by_root[root] = LogFolder(agent.name, root, "", tuple(home.environment.items()), 0)
-    by_root |= {folder.root: folder for folder in folders.bring_up_to_date(home)}
-    return [
-        log for folder in by_root.values() for log in find_logs(folder, Since(), Purpose.IMPORT)
+def all_logs(home: Home) -> Found:
+    """Those that this environment leads to, and those in any other folder that counts."""
+    here, variables = LogLocation("", "", home.environment), tuple(home.environment.items())
+    own = [
+        LogFolder(agent.name, os.path.abspath(agent.log.root(here)), "", variables, 0)
+        for agent in agents.every()
     ]
+    distinct = {each.identity: each for each in (*own, *folders.bring_up_to_date(home))}
+    logs, passed_over = list[LogSource](), dict[str, str]()
+    for folder in distinct.values():
+        found = find_logs(folder, Since(), Purpose.IMPORT)
+        logs += found.logs
+        passed_over |= found.passed_over
+    return Found(logs, passed_over)
 
 
 def size_of(source: LogSource) -> int:
@@ -114,22 +117,23 @@ class Importer(LogCatchUp):
         self._read_bytes, self._has_unpriced, self._is_covered = 0, False, False
         """These three are about the log that is being read."""
 
-    async def run(self, sources: list[LogSource]) -> None:
-        """Raises UserError. What it has saved by then stays, and the next run goes on from it."""
+    async def run(self, sources: list[LogSource]) -> dict[str, str]:
+        """Gives the files that can't be read, with the reasons.
+
+        Raises UserError. What it has saved by then stays, and the next run goes on from it.
+        """
         with self._ledger_sync, ExitStack() as stack:
             await self.access.try_to_save()
             try:
                 stack.enter_context(FileLock(self.home.import_lock, timeout=0, mode=0o600))
             except TimeoutError:
                 raise UserError("Another import is running.") from None
-            if not await self.read_all(sources):
+            if not (reading := await self.read_all(sources)).is_whole:
                 raise UserError(f"Not every log could be read to its end. {_IT_GOES_ON}")
+        return reading.unreadable
 
     def passes_over(self, source: LogSource) -> bool:
         result = self.results.setdefault(source.agent.name, Imported())
-        result.unreadable += [
-            path for path in source.location.files if not os.access(path, os.R_OK)
-        ]
         if not super().passes_over(source):
             return False
         is_metered = self.ledger.rules.is_metered(source.name)
@@ -138,11 +142,11 @@ class Importer(LogCatchUp):
         self._advance(size_of(source))
         return True
 
-    async def read_one(self, session: SessionKey, source: LogSource, covered_ids: set[int]) -> bool:
+    async def read_one(self, session: SessionKey, source: LogSource, reading: Reading) -> bool:
         result = self.results[source.agent.name]
         calls_before, self._read_bytes = result.calls, 0
         self._has_unpriced = self._is_covered = False
-        is_whole = await super().read_one(session, source, covered_ids)
+        is_whole = await super().read_one(session, source, reading)
         result.sessions += result.calls > calls_before
         result.counted_elsewhere += self._is_covered
         self._advance(max(0, size_of(source) - self._read_bytes))
@@ -181,9 +185,8 @@ class Importer(LogCatchUp):
         for call_id, tokens in charged.items():
             ledger.calls.learn(call_id, tokens)
         rows_before = len(ledger.unwritten)
-        result.calls += sum(
-            not (call.id in ledger.calls or call.is_search) for call in logged.calls
-        )
+        calls = told_apart(logged.calls, ledger.calls)
+        result.calls += sum(not (call.id in ledger.calls or call.is_search) for call in calls)
         self.sessions.handle(logged, now_ms())
         for row in islice(ledger.unwritten.values(), rows_before, None):
             if isinstance(row, Entry):

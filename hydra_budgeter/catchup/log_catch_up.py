@@ -1,10 +1,13 @@
 """Reads logs to their ends, once. A sweep, an import and hydra's guard all do it with this."""
 
 import asyncio
+import os
 from collections.abc import Iterable, Sequence
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 from hydra_budgeter import agents
+from hydra_budgeter.agents.common import unreadable
 from hydra_budgeter.agents.common.files import Since, stamp_of
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
 from hydra_budgeter.catchup.evidence import OwnerFinder
@@ -28,18 +31,46 @@ class PatientAccess(LedgerAccess, Protocol):
         """Wait, however long it takes, until the ledger has loaded the sessions that are in use."""
 
 
-def find_logs(folder: LogFolder, since: Since, purpose: Purpose) -> list[LogSource]:
+class Found(NamedTuple):
+    """What a search of one folder has come to."""
+
+    logs: list[LogSource]
+    passed_over: dict[str, str]
+    """The files and folders that may hold further logs and can't be read, each with the reason."""
+
+
+def find_logs(folder: LogFolder, since: Since, purpose: Purpose) -> Found:
     """Blocks. The logs that have changed. Each location's `opened_ms` is when that was."""
-    agent, found = agents.named(folder.agent), []
-    for location in agent.log.find_all(folder.location, since):
+    agent, logs = agents.named(folder.agent), []
+    with unreadable.noting() as noted:
+        locations = list(agent.log.find_all(folder.location, since))
+    for location in locations:
         location = location._replace(opened_ms=_changed_ms(location.files or [folder.root]))
         source = LogSource(agent, agent.name, location, SpendLabels(), folder.from_ms)
-        found.append(source._replace(purpose=purpose, unmetered=folder.unmetered))
-    return found
+        logs.append(source._replace(purpose=purpose, unmetered=folder.unmetered))
+        for path in location.files:
+            if noted.get(path) == unreadable.COMPRESSED:
+                # Its adapter has taken it all the same, and its reader says if that fails.
+                del noted[path]
+    # Only a file's own time shows whether it can hold a call that is wanted.
+    wanted = (path for path in noted if not os.path.isfile(path) or since.includes(path))
+    return Found(logs, {path: noted[path] for path in wanted})
 
 
 def _changed_ms(paths: Sequence[str]) -> int:
     return max((stamp.changed_ns // 10**6 for stamp in map(stamp_of, paths) if stamp), default=0)
+
+
+@dataclass
+class Reading:
+    """What one pass over some logs has learnt so far."""
+
+    is_whole: bool = True
+    """False once a log that can be read could not be charged in full."""
+    covered_ids: set[int] = field(default_factory=set)
+    """As in `LogReader`."""
+    unreadable: dict[str, str] = field(default_factory=dict)
+    """The files that can't be read, with the reasons."""
 
 
 class LogCatchUp:
@@ -51,46 +82,47 @@ class LogCatchUp:
         self.home, self.ledger, self.sessions = home, ledger, sessions
         self.access, self.take = access, take
 
-    async def read_all(self, sources: Iterable[LogSource]) -> bool:
-        """For logs whose sessions are not known yet. False if any could not be charged in full."""
+    async def read_all(self, sources: Iterable[LogSource]) -> Reading:
+        """For logs whose sessions are not known yet."""
         # The oldest come first, so that a call which a fork repeats is its parent's.
         unowned = sorted(sources, key=lambda source: source.location.opened_ms)
         finder, owned = OwnerFinder(self.home, self.access), list[tuple[SessionKey, LogSource]]()
         for start in range(0, len(unowned), _SESSIONS_AT_ONCE):
             if (found := await finder.find(unowned[start : start + _SESSIONS_AT_ONCE])) is None:
-                return False
+                return Reading(is_whole=False)
             owned += found
         # Before those come the logs that a cost may cover, so that their forks' repeats are known.
         owned.sort(key=lambda pair: not _may_be_covered(pair[1]))
-        covered_ids, is_whole = set[int](), True
+        reading = Reading()
         for start in range(0, len(owned), _SESSIONS_AT_ONCE):
             batch = owned[start : start + _SESSIONS_AT_ONCE]
             with self.sessions.in_use([session for session, _ in batch]):
                 await self.access.fully_fresh()
                 for session, source in batch:
                     if not self.passes_over(source):
-                        is_whole &= await self.read_one(session, source, covered_ids)
+                        reading.is_whole &= await self.read_one(session, source, reading)
                 await self.access.try_to_save()
                 await self.take(events.RecordsDone())
-        return is_whole
+        return reading
 
     def passes_over(self, source: LogSource) -> bool:
         """A guard that has claimed a session counts it itself, beside the session's readings."""
         is_claimed = claims.is_claimed(self.home, source.location.id)
         return is_claimed or not self.ledger.rules.is_metered(source.name)
 
-    async def read_one(self, session: SessionKey, source: LogSource, covered_ids: set[int]) -> bool:
+    async def read_one(self, session: SessionKey, source: LogSource, reading: Reading) -> bool:
         """For a session that is in use. False if the log could not be charged to its end."""
         if not (source.location.is_listed or source.location.is_safe):
             return True
         if not self.ledger.is_loaded(session):
             return False
         reader = LogReader(self.ledger, session, source)
-        reader.covered_ids = covered_ids
+        reader.covered_ids = reading.covered_ids
         while batch := await asyncio.to_thread(reader.read, source.has_past):
             if not await self.charge(reader, batch):
                 return False
             if not batch.has_more:
+                reading.unreadable |= reader.log.unreadable
                 return True
         return False
 

@@ -5,7 +5,9 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from hydra_budgeter.catchup.attribution import LogSource, Purpose, attribute
+from hydra_budgeter.agents.common.agent import Log
+from hydra_budgeter.catchup import listed
+from hydra_budgeter.catchup.attribution import LogSource, Purpose, attribute, likeness
 from hydra_budgeter.core.budgets.quotas import QuotaReport
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger.ledger import Ledger
@@ -43,8 +45,10 @@ class LogReader:
         self._ledger, self._facts = ledger, ledger.facts
         self.attribution = attribute(source, session, ledger.facts, now_ms())
         self.log = source.agent.log(source.location, self.attribution.progress.cursors)
+        self._elsewhere: dict[str, Log] = {}
+        """By each folder in LOGS, the log as it would be there."""
         self.covered_ids: set[int] = set()
-        """Hashes of the ids of calls that a cost covers. A fork's reader shares it."""
+        """The `likeness` of each call that a cost covers. A fork's reader shares it."""
         self.has_covered_calls = False
 
     @property
@@ -60,6 +64,9 @@ class LogReader:
             if was_found and not agents_log.is_found:
                 # It may only have moved, as when its session goes to a worktree.
                 calls += agents_log.read(is_thorough=True)
+            if not agents_log.is_found:
+                calls += self._read_elsewhere(is_thorough)
+                agents_log = self.log
         except Exception:
             where = {"session": self.session}
             log.exception("Internal error in the log of %r.", agents_log.location.id, extra=where)
@@ -74,6 +81,19 @@ class LogReader:
             agents_log.version,
             agents_log.has_more,
         )
+
+    def _read_elsewhere(self, is_thorough: bool) -> list[Call]:
+        """A script that the guard can't see may have sent the agent to a folder in LOGS."""
+        agent, location = self.source.agent, self.source.location
+        for path in () if location.is_listed else self._ledger.rules.log_folders:
+            if path not in self._elsewhere:
+                there = listed.in_folder(path, agent, location)
+                self._elsewhere[path] = agent.log(there, self.log.cursors.values())
+            calls = self._elsewhere[path].read(is_thorough)
+            if self._elsewhere[path].is_found:
+                self.log, self._elsewhere = self._elsewhere[path], {}
+                return calls
+        return []
 
     def event_for(self, batch: Batch, is_missed: bool) -> events.CallsLogged:
         """The calls and totals that are to be charged. `is_missed` is as in `CallsLogged`."""
@@ -90,7 +110,7 @@ class LogReader:
         undated_ms = 0 if is_missed and not progress.read_ms else now
         for call in calls if covered_ms else ():
             if call.is_in_readings and (call.at_ms or undated_ms) < covered_ms:
-                self.covered_ids.add(hash(call.id))
+                self.covered_ids.add(likeness(call))
         own = [call for call in calls if self.attribution.is_charged(call.at_ms or undated_ms)]
         free = [call for call in own if not self._is_covered(call)]
         self.has_covered_calls |= len(free) < len(own)
@@ -108,7 +128,8 @@ class LogReader:
         )
 
     def _is_covered(self, call: Call) -> bool:
-        return hash(call.id) in self.covered_ids or call.id in self.source.evidence.covered_ids
+        alike = likeness(call)
+        return alike in self.covered_ids or alike in self.source.evidence.covered_ids
 
     def _is_charged(self, total: LoggedTotal) -> bool:
         first_ms = total.first_call_ms

@@ -9,15 +9,15 @@ from pathlib import Path
 
 from hydra_budgeter import agents
 from hydra_budgeter.agents.common.agent import LogLocation
-from hydra_budgeter.catchup import folders
+from hydra_budgeter.catchup import changes, folders
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
-from hydra_budgeter.catchup.changes import UNSETTLED_MS, changed_logs
+from hydra_budgeter.catchup.changes import UNSETTLED_MS
 from hydra_budgeter.catchup.folders import LogFolder
 from hydra_budgeter.catchup.log_catch_up import LogCatchUp
 from hydra_budgeter.core.ledger.facts import Facts
 from hydra_budgeter.core.ledger.rows import Swept
 from hydra_budgeter.home import now_ms
-from hydra_budgeter.store import log_owners, runs
+from hydra_budgeter.store import claims, log_owners, runs
 from hydra_budgeter.store.watcher import Watcher
 
 log = logging.getLogger(__name__)
@@ -104,23 +104,44 @@ class Sweeper:
                     self._swept_at[root] = now
                     if not await self._sweep_folder(folder):
                         self._note_change(root)
+            for swept in changes.outdated(self._ledger.facts, counted):
+                # If its folder counts again, the logs that were left out are looked at again.
+                await self._save(Swept(swept.folder))
 
     async def _sweep_folder(self, folder: LogFolder) -> bool:
         if folder.is_unmetered or not self._ledger.rules.is_metered(folder.agent):
             return True
         facts, settled_ms = self._ledger.facts, now_ms() - UNSETTLED_MS
-        found = await asyncio.to_thread(changed_logs, folder, facts.swept.get(folder.root))
+        before = changes.last_sweep(facts, folder)
+        found, unreadable = await asyncio.to_thread(changes.changed_logs, folder, before)
         unread = [each for each in found if not self._is_followed(each.location.id)]
-        is_whole = await self._logs.read_all(unread)
-        if found and is_whole and facts is self._ledger.facts:
+        reading = await self._logs.read_all(unread)
+        if not reading.is_whole or facts is not self._ledger.facts:
+            return reading.is_whole
+        if before.unreadable:
+            unreadable |= changes.still_unreadable(before, list(filter(self._is_live, found)))
+        unreadable |= reading.unreadable
+        # A database has many sessions, and only the time tells which of them to read again.
+        is_database_unread = reading.unreadable and not all(each.location.files for each in found)
+        until_ms = before.until_ms
+        if found and not is_database_unread:
             # It is no later than the files' own times, as this process's clock may be ahead.
-            swept = Swept(
-                folder.root, min(settled_ms, max(each.location.opened_ms for each in found))
-            )
-            if swept != facts.swept.get(folder.root):
-                self._ledger.post(swept)
-                await self._logs.access.try_to_save()
-        return is_whole
+            until_ms = min(settled_ms, max(each.location.opened_ms for each in found))
+            if until_ms < before.until_ms <= settled_ms:
+                # Only old logs were found, which could not be read before.
+                until_ms = before.until_ms
+        swept = Swept(folder.root, until_ms, tuple(sorted(unreadable.items())))
+        if swept != before:
+            await self._save(swept)
+        return True
+
+    def _is_live(self, source: LogSource) -> bool:
+        log_id = source.location.id
+        return self._is_followed(log_id) or claims.is_claimed(self._home, log_id)
+
+    async def _save(self, swept: Swept) -> None:
+        self._ledger.post(swept)
+        await self._logs.access.try_to_save()
 
     async def _rebuild_wrapped_sessions(self) -> None:
         """After a recovery, the state file is all that names them. No folder need have hooks."""

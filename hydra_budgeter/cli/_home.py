@@ -12,9 +12,9 @@ if TYPE_CHECKING:
 
 
 def settled_home() -> Home:
-    """With all that the agents with hooks have spent in its ledger, whether or not a hook fired."""
+    """With all that was spent in the folders that count in its ledger, even if no hook fired."""
     home = Home.find()
-    if not home.hooks.exists():
+    if not counts_folders(home):
         return home
     from hydra_budgeter.catchup import changes, folders
     from hydra_budgeter.hooks import wire
@@ -22,11 +22,18 @@ def settled_home() -> Home:
     wire.settle(home)
     # A ledger that can't be read is the command's own to name.
     with suppress(UserError):
-        if changes.has_uncounted_calls(home, folders.bring_up_to_date(home)):
+        if changes.needs_sweep(home, folders.bring_up_to_date(home)):
             from hydra_budgeter.guard import one_shot
 
             one_shot.sweep(home)
     return home
+
+
+def counts_folders(home: Home) -> bool:
+    """Whether it has or had hooks, or a folder in LOGS."""
+    from hydra_budgeter.settings.lines import peek
+
+    return home.hooks.exists() or home.listed_folders.exists() or bool(peek(home, "LOGS"))
 
 
 def priced_home() -> Home:

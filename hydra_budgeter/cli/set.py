@@ -1,5 +1,6 @@
 import typer
 
+from hydra_budgeter.cli._home import counts_folders, settled_home
 from hydra_budgeter.cli._options import FORCE, check_guard_rail, text_option
 from hydra_budgeter.home import Home
 
@@ -15,13 +16,15 @@ def command(
 ) -> None:
     """Change one setting in budgeter.conf, and keep the rest as it is."""
     from hydra_budgeter.commands.setting import set_keys
+    from hydra_budgeter.settings.lines import key_of
     from hydra_budgeter.setup.registration import guards_environment
 
     check_guard_rail(force)
-    home = Home.find()
+    # A folder that is taken off the list has counted until now.
+    home = settled_home() if key_of(key.strip()) == "LOGS" else Home.find()
     print("\n".join(set_keys(home, {key: value}, budget, guards_environment(home))))
-    if home.log_folders.exists():
+    if counts_folders(home):
         from hydra_budgeter.catchup import folders
 
-        # No guard may be running to note when UNMETERED has changed.
+        # No guard may be running to note when UNMETERED or LOGS has changed.
         folders.bring_up_to_date(home)

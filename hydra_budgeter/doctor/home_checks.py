@@ -12,6 +12,7 @@ import psutil
 
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.alerts import delivery
+from hydra_budgeter.catchup import listed
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.budgets.scopes import is_within
 from hydra_budgeter.core.errors import UserError
@@ -54,6 +55,7 @@ def settings(home: Home, status: Status) -> Iterator[Finding]:
     names = ", ".join(budget.name for budget in loaded.rules.budgets)
     yield Finding(OK, f"Settings: {source} (budgets: {names})")
     yield from (Finding(WARN, warning) for warning in loaded.warnings)
+    yield from (Finding(WARN, *each) for each in listed.problems(loaded.rules.log_folders))
     if status.settings_error:
         yield Finding(FAIL, "The guard's own settings have an error.", status.settings_error)
     for problem in status.problems:

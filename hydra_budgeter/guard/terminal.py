@@ -30,9 +30,7 @@ class Terminal:
 
     async def identify(self, agent: Agent, location: LogLocation) -> tuple[SessionKey, LogSource]:
         """A hook from a folder of logs that `setup` has not seen makes that one count too."""
-        folder = await asyncio.to_thread(
-            folders.add, self._home, agent, location, location.opened_ms
-        )
+        folder = await asyncio.to_thread(folders.for_hook, self._home, agent, location)
         since_ms = (
             location.opened_ms if folder.is_removed else min(folder.from_ms, location.opened_ms)
         )

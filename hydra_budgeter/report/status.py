@@ -16,6 +16,7 @@ from hydra_budgeter.core.session.context import HOOKS
 from hydra_budgeter.core.wording import gap_wording, limit_wording
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.report import unreadable
 from hydra_budgeter.report.events import Event, Repeats, described, latest_repeats, named
 from hydra_budgeter.report.team_state import TeamState, state_of_team
 from hydra_budgeter.settings import values
@@ -154,6 +155,7 @@ def gather(
         found += [*team.problems, *_future_spend(ledger_sync), *_faults_of_wraps(runs)]
         silent_logs = _silent_logs(ledger)
         found += [gap_wording.log_is_silent(fault, rules) for fault in silent_logs]
+        found += unreadable.problems(ledger.facts.swept.values())
         events = [] if is_brief else ledger_sync.look_up(partial(_events, home))
         turns = ledger_sync.look_up(partial(_turns, home, ledger)) if has_turns else []
         waiting = ledger_sync.look_up(partial(_waiting, home, ledger))

@@ -156,6 +156,7 @@ def settings_from(
         policy_zone=policy.zone if policy else None,
         home_folder=values.home_folder(environment) if keys.team_url else "",
         rate_micro_cents=None if currency == DOLLARS else keys.rate or policys_rate,
+        log_folders=top.resolved("LOGS", values.log_folders, keys.logs),
     )
     return Settings(
         rules,
@@ -231,7 +232,7 @@ class _Block:
             reason = first.get("ctx", {}).get("error", first["msg"])
             raise self._bad_value(str(first["loc"][0]).upper(), reason) from None
 
-    def _resolved(self, key: str, resolve: _Resolver, typed: str) -> tuple[str, ...]:
+    def resolved(self, key: str, resolve: _Resolver, typed: str) -> tuple[str, ...]:
         try:
             return resolve(typed, self._environment) if typed else ()
         except ValueError as error:
@@ -264,8 +265,8 @@ class _Block:
         if SCOPES[keys.per].is_per_member and not keys.shared:
             raise UserError(f"{self.where('PER')}: PER=member needs SHARED=true.")
         limits = keys.soft, keys.hard, keys.turns
-        selectors = keys.agent, keys.model, self._resolved("DIR", values.folders, keys.dir)
-        projects = self._resolved("PROJECT", values.projects, keys.project)
+        selectors = keys.agent, keys.model, self.resolved("DIR", values.folders, keys.dir)
+        projects = self.resolved("PROJECT", values.projects, keys.project)
         per = "agent" if keys.quota else keys.per
         budget = Budget(name, *limits, keys.period, per, *selectors, keys.shared, projects)
         if keys.shared and keys.dir:

@@ -112,6 +112,8 @@ class TopKeys(BudgetKeys):
         bool, _from(lambda text: values.choice(text, values.BOOLEANS | {"auto": True}))
     ] = True
     unmetered: Words = ()
+    # It stays as typed, as DIR does.
+    logs: str = ""
     uncounted: Annotated[str, _one_of("warn", "refuse")] = "warn"
     keep: Annotated[int | None, _from(times.days)] = 400
     team_url: Annotated[str, _from(urls.checked)] = ""

@@ -43,6 +43,8 @@ _SHARED_SYMBOLS = {
     "$": ("CAD", "AUD", "NZD", "SGD", "HKD", "MXN", "TWD", "ARS", "CLP", "COP"),
     "¥": ("CNY",),
 }
+_BEFORE_NEXT_PATH = re.compile(r"""[\s;:\uff0c]+(?=["']?(~?/|\$\{?HOME))""")
+"""People also separate folders as in PATH, or as on a command line."""
 _MARK = r"[A-Za-z]{0,2}\$|[A-Za-z]{3}|[^\w\s.,+'’-]"
 _PRICED = rf"(?P<before>{_MARK})?\s*(?P<number>[+.,]?\d.*?)\s*(?P<after>{_MARK})?"
 
@@ -144,14 +146,33 @@ def _expanded(path: str, environment: Mapping[str, str]) -> str:
 
 
 def folders(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
+    return tuple(
+        map(folder, _full_paths(text, environment, "A folder covers all that is under it"))
+    )
+
+
+def log_folders(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
+    """Symlinks stay as they are, as a folder's name may tell what it holds."""
+    if is_none(text):
+        return ()
+    text = _BEFORE_NEXT_PATH.sub(",", re.sub("[“”]", '"', text).replace("\\ ", " "))
+    # The names on the disk are UTF-8 even where the locale says otherwise.
+    text = os.fsdecode(text.encode(errors="surrogateescape"))
+    paths = _full_paths(text, environment, "Name each folder in full")
+    return tuple(dict.fromkeys(map(os.path.normpath, paths)))
+
+
+def _full_paths(text: str, environment: Mapping[str, str], instead_of_glob: str) -> list[str]:
     paths = [_expanded(word, environment) for word in words(text)]
     for path in paths:
         # The guard's working folder is hydra's choice, so a relative path would mean nothing.
         if not os.path.isabs(path):
             raise ValueError(f'"{clipped(path)}" must start with / or ~')
         if "*" in path:
-            raise ValueError(f'"{clipped(path)}" has a *. A folder covers all that is under it')
-    return tuple(map(folder, paths))
+            raise ValueError(f'"{clipped(path)}" has a *. {instead_of_glob}')
+        if "\0" in path:
+            raise ValueError(f'"{clipped(path)}" has a NUL character')
+    return paths
 
 
 def folder_names(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:

@@ -35,6 +35,13 @@ def spans_without_calls(database: Database, *session_ids: str) -> list[SessionSp
     return [SessionSpan(SessionKey(*row[:2]), *row[2:]) for row in rows]
 
 
+def last_surplus_ms(database: Database, session: SessionKey) -> int:
+    """The end of the session's last run whose logged total was above its calls, or else zero."""
+    sql = """SELECT COALESCE(MAX(at_ms) + 1, 0) FROM entries
+        WHERE session = ? AND basis = 'total' AND micro_cents > 0"""
+    return int(database.query(sql, [session.id])[0][0])
+
+
 def last_counted_as(database: Database, log: str) -> tuple[SessionKey, str] | None:
     """The session and the agent under which a log was last charged. One of hydra's comes first."""
     sql = "SELECT owner, agent FROM entries WHERE session = ? ORDER BY at_ms DESC LIMIT 1"

@@ -62,7 +62,7 @@ pin(
 )
 pin(rows.Folded, "Folded", "until_ms")
 pin(rows.Recovered, "Recovered", "until_ms from_ms reset_number")
-pin(rows.Swept, "Swept", "folder until_ms")
+pin(rows.Swept, "Swept", "folder until_ms unreadable")
 pin(
     team_rows.TeamMark,
     "TeamMark",
@@ -122,7 +122,7 @@ pin(
     "Rules",
     "budgets currency zone strict reserve_micro_cents estimate unmetered "
     "prices team member server can_cancel refuses_uncounted wait_ms "
-    "ask_micro_cents policy_ms policy_zone home_folder rate_micro_cents",
+    "ask_micro_cents policy_ms policy_zone home_folder rate_micro_cents log_folders",
 )
 pin(rules.OwnPrice, "OwnPrice", "glob input output cache_write cache_read cache_write_1h")
 pin(messages.Message, "Message", "fact advice")

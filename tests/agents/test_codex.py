@@ -1,3 +1,4 @@
+import sys
 import uuid
 from pathlib import Path
 
@@ -13,9 +14,15 @@ from tests.agents.logs import (
     codex_start,
     log_of,
     read_all,
+    stamp,
     thread_id,
     tokens,
 )
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 
 @pytest.fixture(params=["uuid7", "uuid4"])
@@ -100,6 +107,41 @@ def test_a_fork_is_not_charged_the_turns_that_are_older_than_it():
         codex_record("copied", 70, thread_id=parent),
     )
     assert inputs(read_all(log_of("codex", fork))) == [5]
+
+
+@pytest.mark.parametrize("parent_is", ["present", "archived", "compressed", "deleted"])
+def test_a_fork_without_turn_ids_is_charged_only_its_own_calls(parent_is):
+    def write(thread, at_ms, copied, own, **meta):
+        rows = [codex_row("session_meta", at_ms, id=thread, **meta)]
+        rows += [codex_count(*each) | {"timestamp": stamp(at_ms + 3)} for each in copied]
+        rows += [codex_count(*each) | {"timestamp": stamp(at_ms + 4000)} for each in own]
+        return append(codex_path(thread), *rows)
+
+    (parent, fork, second), start = (str(uuid.uuid4()) for _ in range(3)), now_ms() - 60_000
+    path = write(parent, start, [], [(10, 10), (30, 20)])
+    # The parent goes on after the fork, and happens to come to the same total as it.
+    append(path, codex_count(35, 5))
+    write(fork, start + 10_000, [(10, 10), (30, 20)], [(35, 5)], forked_from_id=parent)
+    write(second, start + 20_000, [(10, 10), (30, 20), (35, 5)], [(42, 7)], forked_from_id=fork)
+    if parent_is == "archived":
+        append(Path.home() / ".codex/archived_sessions" / path.name, path.read_bytes())
+    elif parent_is == "compressed":
+        append(Path(f"{path}.zst"), zstd.compress(path.read_bytes()))
+    if parent_is != "present":
+        path.unlink()
+    assert inputs(read_all(log_of("codex", fork))) == [5]
+    assert inputs(read_all(log_of("codex", second))) == [7]
+
+
+def test_a_compressed_file_is_read_on_from_its_cursor(root):
+    path = append(codex_path(root), *codex_start(root), codex_count(10, 10))
+    read_all(log := log_of("codex", root))
+    whole = zstd.compress(append(path, codex_count(30, 20)).read_bytes())
+    path.unlink()
+    packed = append(Path(f"{path}.zst"), whole[:-9])
+    assert (read_all(log), log.unreadable) == ([], {str(packed): "it is compressed, and damaged"})
+    append(packed, whole[-9:])
+    assert inputs(read_all(log_of("codex", root, log.cursors.values()))) == [20]
 
 
 def test_an_archived_file_counts_once(root):

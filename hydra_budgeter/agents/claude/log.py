@@ -3,25 +3,34 @@
 import os
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import msgspec
 
-from hydra_budgeter.agents.common.agent import (
-    LogLocation,
-)
+from hydra_budgeter.agents.claude.answers import AnswerRow, Answers
+from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
-from hydra_budgeter.core.metering.calls import LOG_LAG_MS, Call, LogCursor, LoggedTotal, largest
+from hydra_budgeter.core.metering.calls import (
+    LOG_LAG_MS,
+    Call,
+    ChargedCalls,
+    LogCursor,
+    LoggedTotal,
+    largest,
+)
+from hydra_budgeter.core.metering.shared_ids import told_apart
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import LAST_MS, from_iso
 from hydra_budgeter.core.prices import FAST, CallUsage, Tokens
 
 _NO_CALL = "<synthetic>"
+_ADVICE = "advisor_message"
 _OPENING_LINES = 50
 """A log's first message is within this many lines. Rows about files and queues come before it."""
 _SEARCH_RESULT = re.compile(rb'"content": ?"Web search results for query')
-_RESULT_OPENING_BYTES = 200
+_TOOL_BLOCK = re.compile(rb'"type": ?"tool_(use|result)"')
+_CONTENT_OPENING_BYTES = 200
 
 
 class CacheWrites(Shape):
@@ -70,8 +79,12 @@ class Message(Shape):
     id: str | None = None
     model: str | None = None
     usage: Usage | None = None
+    stop_reason: str | msgspec.UnsetType | None = msgspec.UNSET
     content: msgspec.Raw = msgspec.Raw()
-    """This is not decoded. Only its opening is looked at, to find a web search's result."""
+    """This is not decoded. Only its opening is looked at."""
+
+    def opens_with(self, pattern: re.Pattern[bytes]) -> bool:
+        return bool(pattern.search(memoryview(self.content)[:_CONTENT_OPENING_BYTES]))
 
 
 class ToolResult(Shape):
@@ -93,6 +106,10 @@ class Row(Shape):
     type: str | None = None
     timestamp: str | None = None
     uuid: str | None = None
+    parent_uuid: str | None = msgspec.field(name="parentUuid", default=None)
+    request: str | None = msgspec.field(name="requestRef", default=None)
+    servers_request: str | None = msgspec.field(name="requestId", default=None)
+    is_meta: bool | None = msgspec.field(name="isMeta", default=None)
     agent: str | None = msgspec.field(name="agentId", default=None)
     message: Message | str | None = None
     data: Progress | None = None
@@ -125,6 +142,8 @@ class Notes:
     began: str = ""
     latest: str = ""
     """`began` and `latest` are the earliest and the latest time among the present run's rows."""
+    answers: str = ""
+    """The note of `Answers`."""
 
 
 class Transcript(Parser[Row]):
@@ -134,11 +153,11 @@ class Transcript(Parser[Row]):
 
     def __init__(self, subagent: str, notes: tuple[str, ...], log: "ClaudeLog") -> None:
         self._subagent, self._notes, self._log = subagent, Notes(*notes), log
-        self._last_answer: tuple[str | None, Usage | None] = None, None
+        self._answers = Answers(self._notes.answers)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return astuple(self._notes)
+        return astuple(replace(self._notes, answers=self._answers.note))
 
     def calls_in(self, row: Row) -> Iterable[Call]:
         self._note_time(row)
@@ -150,12 +169,23 @@ class Transcript(Parser[Row]):
             self._end_run(row)
         elif row.type == "assistant" and isinstance(row.message, Message):
             return self._answer_in(row, row.message, subagent)
-        elif row.type == "user" and (searches := _searches_in(row)):
-            # A search is a model call that has no row. Only its fee is known until the run ends.
-            name, call_usage = row.uuid or row.timestamp, CallUsage(Tokens(), web_searches=searches)
-            at_ms = from_iso(row.timestamp)
-            return (Call(f"claude:search:{name}", at_ms, self._notes.model, call_usage, subagent),)
+        elif row.type == "user":
+            return self._user_row(row, subagent)
         return ()
+
+    def _user_row(self, row: Row, subagent: str) -> Iterable[Call]:
+        message = row.message if isinstance(row.message, Message) else Message()
+        is_result = row.is_meta or row.tool_result is not None or message.opens_with(_TOOL_BLOCK)
+        self._answers.take_user_row(subagent, is_prompt=not is_result)
+        searches = row.tool_result.searches if isinstance(row.tool_result, ToolResult) else None
+        if searches is None:
+            searches = int(message.opens_with(_SEARCH_RESULT))
+        if not searches:
+            return ()
+        # A search is a model call that has no row. Only its fee is known until the run ends.
+        name, call_usage = row.uuid or row.timestamp, CallUsage(Tokens(), web_searches=searches)
+        at_ms = from_iso(row.timestamp)
+        return (Call(f"claude:search:{name}", at_ms, self._notes.model, call_usage, subagent),)
 
     def _note_time(self, row: Row) -> None:
         notes, time = self._notes, row.timestamp
@@ -180,29 +210,38 @@ class Transcript(Parser[Row]):
         self._notes = Notes(notes.model, str(total))
 
     def _answer_in(self, row: Row, message: Message, subagent: str) -> Iterable[Call]:
-        answer = message.id, message.usage
-        is_repeat, self._last_answer = message.id and answer == self._last_answer, answer
-        if is_repeat or message.usage is None or message.model == _NO_CALL:
+        if (usage := message.usage) is None or message.model == _NO_CALL:
             return ()
-        self._notes.model = message.model or ""
-        usage, call_id = message.usage, f"claude:{message.id or row.uuid or row.timestamp}"
+        self._notes.model = model = message.model or ""
+        name, call_usage = message.id or row.uuid or row.timestamp, usage.call_usage()
+        at_ms, own_id = from_iso(row.timestamp), None
+        if message.id:
+            answer_row = AnswerRow(
+                message.id,
+                at_ms,
+                call_usage.tokens,
+                is_final=message.stop_reason is not None and call_usage.context_tokens > 0,
+                asks_for_tool=message.opens_with(_TOOL_BLOCK),
+                uuid=row.uuid or "",
+                parent_uuid=row.parent_uuid or "",
+                request=row.request or "",
+                servers_request=row.servers_request or "",
+            )
+            own_id = self._answers.take(subagent, answer_row)._replace(is_copy=bool(row.made_in))
         tier = FAST if usage.speed == FAST else usage.service_tier or ""
-        at_ms = from_iso(row.timestamp)
-        call = Call(call_id, at_ms, message.model or "", usage.call_usage(), subagent, tier)
-        calls = [call._replace(is_partial=usage.output_tokens is None)]
+        call = Call(f"claude:{name}", at_ms, model, call_usage, subagent, tier, own_id=own_id)
+        call = call._replace(is_partial=usage.output_tokens is None)
         # An advisor's tokens are in none of the message's own counts.
-        for number, part in enumerate(usage.iterations or ()):
-            if part.type == "advisor_message":
-                advisor = Call(f"{call_id}:{number}", at_ms, part.model or "", part.call_usage())
-                calls.append(advisor._replace(subagent=subagent or "advisor"))
-        return calls
+        parts = enumerate(usage.iterations or ())
+        return [call, *(_advice(call, *each) for each in parts if each[1].type == _ADVICE)]
 
 
-def _searches_in(row: Row) -> int:
-    if isinstance(row.tool_result, ToolResult) and row.tool_result.searches is not None:
-        return row.tool_result.searches
-    content = row.message.content if isinstance(row.message, Message) else b""
-    return 1 if _SEARCH_RESULT.search(memoryview(content)[:_RESULT_OPENING_BYTES]) else 0
+def _advice(call: Call, number: int, part: Usage) -> Call:
+    call_usage, own_id = part.call_usage(), None
+    if own := call.own_id:
+        own_id = own._replace(id=f"{own.id}:{number}", counts=(call_usage.tokens,))
+    subagent, model = call.subagent or "advisor", part.model or ""
+    return Call(f"{call.id}:{number}", call.at_ms, model, call_usage, subagent, own_id=own_id)
 
 
 class ClaudeLog(JsonlLog):
@@ -227,7 +266,7 @@ class ClaudeLog(JsonlLog):
             starts_ms, all_calls = self.run_starts_ms, calls
             if not is_from_start:
                 starts_ms, all_calls = self._read_again(since_ms=ended[0].began_ms)
-            all_calls = largest(all_calls)
+            all_calls = told_apart(largest(all_calls), ChargedCalls())
             self.totals += [_with_calls(total, all_calls, starts_ms) for total in ended]
         return calls
 
@@ -262,8 +301,7 @@ class ClaudeLog(JsonlLog):
                 # Older versions keep a subagent's file beside its session's.
                 session = setting.session if stem.startswith("agent-") else stem
                 cwd = setting.cwd or ""
-                location = LogLocation(session or stem, cwd, here.environment)
-                yield location._replace(files=files, is_listed=True)
+                yield here._replace(id=session or stem, folder=cwd, files=files, is_listed=True)
 
     def paths(self, is_thorough: bool) -> Iterator[str]:
         if is_thorough and not stamp_of(f"{self._stem}.jsonl"):

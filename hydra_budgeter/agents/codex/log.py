@@ -5,9 +5,10 @@ Once an earlier prompt is edited, a thread goes on in `rollout-<time>-<thread>_<
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import msgspec
@@ -15,16 +16,28 @@ import msgspec
 from hydra_budgeter.acp.shapes import count_at, member, text_at
 from hydra_budgeter.agents.common.agent import Log, LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
-from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_row
+from hydra_budgeter.agents.common.jsonl import (
+    ZSTD,
+    Count,
+    JsonlLog,
+    Parser,
+    Shape,
+    every_row,
+    first_row,
+)
 from hydra_budgeter.core.budgets.quotas import quota_report
 from hydra_budgeter.core.budgets.windows import QUOTAS_MS
-from hydra_budgeter.core.metering.calls import Call, LogCursor, remember
+from hydra_budgeter.core.metering.calls import Call, LogCursor, OwnId, remember
 from hydra_budgeter.core.metering.proofs import ANY_NUMBER
-from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, MINUTE_MS, from_iso
+from hydra_budgeter.core.metering.shared_ids import cannot_be_unique
+from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, LAST_MS, MINUTE_MS, from_iso
 from hydra_budgeter.core.prices import CallUsage, Tokens, is_local
 from hydra_budgeter.home import now_ms
 
 _ID_LENGTH = 36
+_ENDINGS = (".jsonl", f".jsonl{ZSTD}")
+_COPY_PAUSE_MS = 500
+"""A fork's copy of its parent's rows is written with shorter pauses, and a call takes longer."""
 _LONGEST_SESSION_MS = 400 * DAY_MS
 _FURTHEST_ZONE_MS = 14 * HOUR_MS
 _CONTINUED = re.compile(r"_[0-9a-f-]{36}$")
@@ -81,6 +94,8 @@ class Payload(Shape):
     thread_settings: Settings | None = None
     response_id: str | None = None
     usage: Usage | None = None
+    thread_token_usage: Usage | None = None
+    forked_from_id: str | None = None
     info: Totals | None = None
     output: msgspec.Raw = msgspec.Raw()
     """A tool's output. It is not decoded, and only its opening is looked at."""
@@ -101,6 +116,7 @@ class Ancestry(Shape):
 
     session_id: str | None = None
     parent_thread_id: str | None = None
+    forked_from_id: str | None = None
     source: Any = None
     cwd: str | None = None
 
@@ -108,6 +124,7 @@ class Ancestry(Shape):
 class Header(Shape):
     """A file's first row."""
 
+    timestamp: str | None = None
     payload: Ancestry | None = None
 
 
@@ -134,6 +151,15 @@ class Notes(NamedTuple):
     """How many of this turn's scripts have not ended. Their tools may run beside later calls."""
     lacks_usage: str = ""
     """Set while a tool has ended, and no usage has been read for the call that asked for it."""
+    copied_at: str = ""
+    """In a fork, the time of the latest row, for as long as the rows have come without a pause."""
+    response: str = ""
+    """The `response_id` of the last call."""
+    repeats: str = ""
+    """How many calls in a row have had that id after the first one."""
+    first_input: str = ""
+    first_place: str = ""
+    """These two are that first call's counts of input, and where it stands in its thread."""
 
 
 class Rollout(Parser[Row]):
@@ -142,13 +168,16 @@ class Rollout(Parser[Row]):
     shape = Row
 
     def __init__(
-        self, thread: str, ancestors: Sequence[str], notes: Notes, taken: dict[str, None], log: Log
+        self,
+        thread: str,
+        subagent: str,
+        notes: Notes,
+        read_inherited: Callable[[], set[str] | None],
+        log: Log,
     ) -> None:
-        """`taken` names the calls that all of a session's files have given by `token_count`."""
-        self._thread, self._ancestors, self._taken = thread, ancestors, taken
-        self._log = log
-        self._subagent = thread if ancestors else ""
-        self._notes = notes
+        """`read_inherited` gives the parent's totals, or None if the parent's log is gone."""
+        self._thread, self._subagent, self._notes = thread, subagent, notes
+        self._read_inherited, self._log = read_inherited, log
 
     @property
     def notes(self) -> Notes:
@@ -157,6 +186,8 @@ class Rollout(Parser[Row]):
     def calls_in(self, row: Row) -> Iterable[Call]:
         if (payload := row.payload) is None:
             return ()
+        if not self._notes.kind:
+            self._note_copying(row, payload)
         if payload.rate_limits:
             self._note_quotas(payload.rate_limits, from_iso(row.timestamp))
         match payload.type if row.type == "event_msg" else row.type:
@@ -181,6 +212,13 @@ class Rollout(Parser[Row]):
                 model, tier = settings.model or self._notes.model, settings.service_tier or ""
                 self._notes = self._notes._replace(model=model, tier=tier)
         return ()
+
+    def _note_copying(self, row: Row, payload: Payload) -> None:
+        last, now = self._notes.copied_at, row.timestamp or ""
+        is_forks_first_row = bool(payload.forked_from_id) and not (last or self._notes.total)
+        goes_on = bool(last) and from_iso(now) - from_iso(last) < _COPY_PAUSE_MS
+        copied_at = max(last, now) if is_forks_first_row or goes_on else ""
+        self._notes = self._notes._replace(copied_at=copied_at)
 
     def _note_tool(self, kind: str) -> None:
         notes = self._notes
@@ -215,7 +253,31 @@ class Rollout(Parser[Row]):
             return ()
         name = payload.response_id or f"{self._thread}:{row.timestamp}"
         call = self._call(name, row, usage.tokens())
-        return (call._replace(goes_on=bool(before.asked_for), is_partial=usage.lacks_output),)
+        own_id = self._own_id(call, row, payload) if payload.response_id else None
+        goes_on = bool(before.asked_for)
+        return (call._replace(goes_on=goes_on, is_partial=usage.lacks_output, own_id=own_id),)
+
+    def _own_id(self, call: Call, row: Row, payload: Payload) -> OwnId:
+        """For a relay that gives all its answers one id. It is made of what a copy keeps."""
+        notes, tokens, response = self._notes, call.call_usage.tokens, payload.response_id or ""
+        so_far = sum(payload.thread_token_usage.tokens()) if payload.thread_token_usage else 0
+        counts, place = _spelled(tokens._replace(output=0)), str(so_far or row.timestamp)
+        is_same_row = place == notes.first_place and (so_far or not cannot_be_unique(response))
+        # Its counts alone would make it pass for a copy of the first call with its id.
+        is_lookalike = False
+        if response != notes.response:
+            notes = notes._replace(
+                response=response, repeats="", first_input=counts, first_place=place
+            )
+        elif counts != notes.first_input or not is_same_row:
+            notes, is_lookalike = (
+                notes._replace(repeats=_plus(notes.repeats, 1)),
+                counts == notes.first_input,
+            )
+        self._notes, thread = notes, payload.thread_id or self._thread
+        name = f"{call.id}/{thread}/{so_far or notes.repeats}/{_spelled(tokens)}"
+        is_shared = bool(notes.repeats) or cannot_be_unique(response)
+        return OwnId(name, () if is_lookalike else (tokens,), is_shared)
 
     def _counted(self, row: Row, info: Totals) -> Iterable[Call]:
         """Older versions have only these rows, and repeat them. Newer ones have both kinds."""
@@ -226,16 +288,25 @@ class Rollout(Parser[Row]):
         if (total := _spelled(info.total_token_usage.tokens())) == before.total:
             return ()
         calls = []
-        # An older child or fork starts with a copy of its parent's rows.
-        is_parents = any(f"{each}:{total}" in self._taken for each in self._ancestors)
-        is_inherited = not before.kind and (is_parents or _is_older(before.turn, self._thread))
-        if not is_inherited:
-            remember(self._taken, f"{self._thread}:{total}", None)
+        if before.kind or not self._is_copied(total):
             tokens = _last_call(info, before)
             calls.append(self._call(f"{self._thread}:{total}", row, tokens))
             before = before._replace(kind="count", counted=_spelled(tokens), lacks_usage="")
         self._notes = before._replace(total=total)
         return calls
+
+    def _is_copied(self, total: str) -> bool:
+        """An older child or fork starts with a copy of its parent's rows, which are dated anew."""
+        notes = self._notes
+        if _born_ms(notes.turn) and _born_ms(self._thread):
+            return _is_older(notes.turn, self._thread)
+        if self._inherited_totals is not None:
+            return total in self._inherited_totals
+        return bool(notes.copied_at)
+
+    @cached_property
+    def _inherited_totals(self) -> set[str] | None:
+        return self._read_inherited()
 
     def _call(self, name: str, row: Row, tokens: Tokens) -> Call:
         notes = self._notes
@@ -258,7 +329,6 @@ class CodexLog(JsonlLog):
         self._subagents: dict[str, str] = {}
         """`_own` and `_subagents` have the path of each file that has been found, by its name."""
         self._threads = {location.id}
-        self._taken: dict[str, None] = {}
         self._listed: dict[str, tuple[str, ...]] = {}
         self._undecided = set(location.files)
         self._looked_ms = _born_ms(location.id) or location.opened_ms or now_ms()
@@ -269,7 +339,7 @@ class CodexLog(JsonlLog):
 
     @classmethod
     def find_all(cls, here: LogLocation, since: Since) -> Iterator[LogLocation]:
-        paths = logs_under(cls.root(here)) + logs_under(f"{own_folder(here)}/archived_sessions")
+        paths = _rollouts_in(own_folder(here))
         # A name starts with its time and then its id, so a parent comes before its children.
         if not (changed := sorted(filter(since.includes, paths), key=os.path.basename)):
             return
@@ -293,17 +363,34 @@ class CodexLog(JsonlLog):
         # The session's own rows come first, since a child may have a copy of them.
         for path in (*map(self._own.__getitem__, sorted(self._own)), *self._subagents.values()):
             archived = f"{self._home}/archived_sessions/{os.path.basename(path)}"
-            yield path if stamp_of(path) else archived
+            yield next(filter(stamp_of, (path, archived, path + ZSTD, archived + ZSTD)), path)
 
     def parser(self, path: str, cursor: LogCursor) -> Rollout:
         thread = self._thread_of(path)
         is_own = thread == self.location.id
-        ancestors = () if is_own else (self.location.id, *(_ancestors(path) or ()))
         notes = Notes(*cursor.notes)
         if not os.path.basename(path).startswith(f"{_stem(path)}."):
             # Its thread has made calls before, and a `token_count` may repeat the last of them.
             notes = notes._replace(kind="record")
-        return Rollout(thread, ancestors, notes, self._taken, self)
+        read_inherited = partial(self._inherited_totals, path)
+        return Rollout(thread, "" if is_own else thread, notes, read_inherited, self)
+
+    def _inherited_totals(self, path: str) -> set[str] | None:
+        """The totals that a file's parent had when the file began. None if they can't be read."""
+        header = first_row(path, Header) or Header()
+        forked_from = header.payload and header.payload.forked_from_id
+        parent = forked_from or next(reversed(_ancestors(path) or ()), "")
+        if parent in ("", self._thread_of(path)):
+            return set()
+        files = [each for each in _rollouts_in(self._home) if _stem(each).endswith(f"-{parent}")]
+        began_ms, totals = from_iso(header.timestamp) or LAST_MS, set[str]()
+        try:
+            for row in (row for file in filter(stamp_of, files) for row in every_row(file, Row)):
+                if row.payload and row.payload.info and from_iso(row.timestamp) <= began_ms:
+                    totals.add(_spelled(row.payload.info.total_token_usage.tokens()))
+        except OSError:
+            return None
+        return totals or None
 
     def repeats(self, subagent: str) -> int:
         """A hook comes before each tool, and one call can ask for many."""
@@ -338,7 +425,7 @@ class CodexLog(JsonlLog):
         names, before = names_in(folder), self._listed.get(folder, ())
         if names is not before:
             self._listed[folder] = names
-            new = (name for name in set(names).difference(before) if name.endswith(".jsonl"))
+            new = (name for name in set(names).difference(before) if name.endswith(_ENDINGS))
             younger = (
                 name for name in new if not _is_older(self._thread_of(name), self.location.id)
             )
@@ -347,13 +434,13 @@ class CodexLog(JsonlLog):
     def _consider(self, path: str) -> None:
         thread = self._thread_of(path)
         if thread == self.location.id:
-            self._own[os.path.basename(path)] = path
+            self._own[self.name_of(path)] = path.removesuffix(ZSTD)
         elif (ancestors := _ancestors(path)) is None:
             # The file's first row is still being written.
             if stamp_of(path):
                 return
         elif self._threads.intersection(ancestors):
-            self._subagents[os.path.basename(path)] = path
+            self._subagents[self.name_of(path)] = path.removesuffix(ZSTD)
             self._threads.add(thread)
         self._undecided.discard(path)
 
@@ -366,9 +453,16 @@ def own_folder(location: LogLocation) -> str:
     return location.data_folder or location.path("CODEX_HOME", ".codex")
 
 
+def _rollouts_in(home: str) -> list[str]:
+    """Other agents also have a folder of `sessions`, whose files are named otherwise."""
+    folders = f"{home}/sessions", f"{home}/archived_sessions"
+    paths = (path for folder in folders for path in logs_under(folder, endings=_ENDINGS))
+    return [path for path in paths if os.path.basename(path).startswith("rollout-")]
+
+
 def _stem(path: str) -> str:
     """A file's name, up to the end of its thread's id."""
-    return _CONTINUED.sub("", os.path.basename(path).removesuffix(".jsonl"))
+    return _CONTINUED.sub("", os.path.basename(path).removesuffix(ZSTD).removesuffix(".jsonl"))
 
 
 def _plus(count: str, change: int) -> str:

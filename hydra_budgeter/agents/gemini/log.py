@@ -1,22 +1,29 @@
-"""Gemini CLI: `tmp/<project>/chats/session-<minute>-<id[:8]>.jsonl`, and `chats/<id>/`."""
+"""Gemini CLI: `tmp/<project>/chats/session-<minute>-<id[:8]>.jsonl`, and `chats/<id>/`.
+
+A chat from before April 2026 is one `.json` document. A newer version that continues it copies its
+messages, with their ids, to a `.jsonl` file beside it.
+"""
 
 import os
 import re
 import time
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import msgspec
 
-from hydra_budgeter.agents.common.agent import (
-    LogLocation,
-)
+from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
-from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_row
+from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows, rows_in
+from hydra_budgeter.agents.gemini import documents
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import CallUsage, Tokens
 
+_ENDINGS = (".jsonl", documents.ENDING)
+_OPENING_LINES = 50
+"""A file whose first rows are damaged is still taken if one of this many is whole."""
 _MAX_PATH_BYTES = 4096
 _ATTEMPTS = 12
 """Gemini tries a call up to ten times, and may then fall back to another model."""
@@ -82,12 +89,13 @@ class GeminiLog(JsonlLog):
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
-        self._projects = self.root(location)
+        self._roots = _roots(location)
         project = os.path.basename(location.folder).lower()
         self._slug = re.sub(r"[^a-z0-9]+", "-", project).strip("-")
-        self._chats = f"{self._projects}/{self._slug or 'project'}/chats"
-        self._ending = f"-{location.id[:8]}.jsonl"
-        self._names = [name for name in self.cursors if name.endswith(self._ending)]
+        self._guesses = [f"{root}/{self._slug or 'project'}/chats" for root in self._roots]
+        self._chats = self._guesses[0]
+        self._endings = tuple(f"-{location.id[:8]}{ending}" for ending in _ENDINGS)
+        self._names = [name for name in self.cursors if name.endswith(self._endings)]
         for chats, name in map(os.path.split, location.files):
             if not (location.is_listed or name in self._names):
                 self._chats, self._names = chats, [*self._names, name]
@@ -98,17 +106,17 @@ class GeminiLog(JsonlLog):
 
     @classmethod
     def find_all(cls, here: LogLocation, since: Since) -> Iterator[LogLocation]:
-        projects = cls.root(here)
-        for project in (f"{projects}/{name}" for name in names_in(projects)):
+        for project in _projects(_roots(here)):
             chats, own = f"{project}/chats", dict[str, list[str]]()
             for name in names_in(chats):
                 path = f"{chats}/{name}"
-                if not name.endswith(".jsonl"):
+                if not name.endswith(_ENDINGS):
                     own.setdefault(name, [])
-                elif since.includes(path) and (header := first_row(path, Row)):
-                    own.setdefault(header.session or name.removesuffix(".jsonl"), []).append(path)
+                elif since.includes(path) and (session := _session_of(path)) is not None:
+                    own.setdefault(session or os.path.splitext(name)[0], []).append(path)
             for session, paths in own.items():
-                if files := (*paths, *filter(since.includes, logs_under(f"{chats}/{session}"))):
+                of_subagents = logs_under(f"{chats}/{session}", endings=_ENDINGS)
+                if files := (*paths, *filter(since.includes, of_subagents)):
                     folder = _project_root(project)
                     yield here._replace(id=session, folder=folder, files=files, is_listed=True)
 
@@ -117,19 +125,35 @@ class GeminiLog(JsonlLog):
         opened = self.location.opened_ms // 1000
         for seconds in {opened - 60, opened, int(time.time())}:
             minute = time.strftime("%Y-%m-%dT%H-%M", time.gmtime(max(0, seconds)))
-            self._consider(self._chats, f"session-{minute}{self._ending}")
+            for chats in [self._chats] if self.is_found else {self._chats, *self._guesses}:
+                self._consider(chats, f"session-{minute}{self._endings[0]}")
+        for name in [each for each in self._names if each.endswith(documents.ENDING)]:
+            self._consider(self._chats, f"{name}l")
         is_missing = is_thorough and not any(stamp_of(f"{self._chats}/{n}") for n in self._names)
         # While nobody looked, Gemini may have begun a file in any minute.
         if is_missing or (is_thorough and not self.is_found):
             self._search()
         self.own_files = len(self._names)
         yield from (f"{self._chats}/{name}" for name in self._names)
-        yield from logs_under(f"{self._chats}/{self.location.id}")
+        yield from logs_under(f"{self._chats}/{self.location.id}", endings=_ENDINGS)
 
     def parser(self, path: str, cursor: LogCursor) -> Chat:
         name = os.path.basename(path)
         is_own = name in self._names or name.startswith("session-")
-        return Chat("" if is_own else name.removesuffix(".jsonl"), *cursor.notes)
+        return Chat("" if is_own else os.path.splitext(name)[0], *cursor.notes)
+
+    def read_file(self, path: str, room_bytes: int, calls: list[Call]) -> int:
+        """A document is written anew at each change, and so is read anew."""
+        if not documents.is_document(path):
+            return super().read_file(path, room_bytes, calls)
+        data, name = documents.read(path), self.name_of(path)
+        cursor = LogCursor(name, len(data), zlib.crc32(data))
+        if self.cursors.get(name, LogCursor(name))._replace(notes=()) == cursor:
+            return 0
+        parser, lines = self.parser(path, cursor), documents.messages_as_lines(data)
+        calls += (call for row in rows_in(lines, Row) for call in parser.calls_in(row))
+        self.cursors[name] = cursor._replace(notes=parser.notes)
+        return len(data)
 
     def repeats(self, subagent: str) -> int:
         """Gemini's hooks don't name their thread, so this counts all threads together."""
@@ -139,24 +163,42 @@ class GeminiLog(JsonlLog):
     def _search(self) -> None:
         """Projects with the same name get a number after it, so those are tried first."""
         self._names = []
-        for project in sorted(names_in(self._projects), key=lambda each: self._slug not in each):
-            chats = f"{self._projects}/{project}/chats"
-            for name in names_in(chats):
-                if name.endswith(self._ending):
+        projects = _projects(self._roots)
+        for project in sorted(projects, key=lambda each: self._slug not in os.path.basename(each)):
+            for name in names_in(chats := f"{project}/chats"):
+                if name.endswith(self._endings):
                     self._consider(chats, name)
             if self._names:
                 return
 
     def _consider(self, chats: str, name: str) -> None:
         """Takes a file if its first row has this session's id. Its name has only the id's start."""
-        header = None if name in self._names else first_row(f"{chats}/{name}", Row)
-        if header and header.session in (None, self.location.id):
+        if name not in self._names and _session_of(f"{chats}/{name}") in ("", self.location.id):
             self._chats = chats
             self._names.append(name)
 
 
 def own_folder(location: LogLocation) -> str:
     return location.data_folder or os.path.join(location.path("GEMINI_CLI_HOME"), ".gemini")
+
+
+def _roots(location: LogLocation) -> list[str]:
+    """In macOS's sandbox, Gemini logs to `.cache/.gemini` in the place of `.gemini`."""
+    home, name = os.path.split(own := own_folder(location))
+    folders = [own, f"{home}/.cache/{name}"] if name == ".gemini" else [own]
+    return [f"{folder}/tmp" for folder in folders]
+
+
+def _projects(roots: list[str]) -> list[str]:
+    return [f"{root}/{name}" for root in roots for name in names_in(root)]
+
+
+def _session_of(path: str) -> str | None:
+    """Empty if the file doesn't say, and None if it has nothing to read yet."""
+    if documents.is_document(path):
+        return documents.session_of(path)
+    header = next(first_rows(path, Row, _OPENING_LINES), None)
+    return (header.session or "") if header else None
 
 
 def _project_root(project: str) -> str:

@@ -162,6 +162,8 @@ class Rules(NamedTuple):
     """What `~` stands for, in a team."""
     rate_micro_cents: int | None = None
     """RATE: what one US dollar is in the currency."""
+    log_folders: tuple[str, ...] = ()
+    """LOGS: further folders of agents' logs."""
 
     @property
     def cuts_turns(self) -> bool:

@@ -357,6 +357,8 @@ class Swept(NamedTuple):
 
     folder: str
     until_ms: int = 0
+    unreadable: tuple[tuple[str, str], ...] = ()
+    """All but those at these paths, each with its reason. Every sweep tries them again."""
 
 
 Fact = (

@@ -12,6 +12,20 @@ LOG_LAG_MS = 2000
 REMEMBERED_CALLS = 20_000
 
 
+class OwnId(NamedTuple):
+    """What a call goes by if a relay has given its id to another call too. See shared_ids.py."""
+
+    id: str
+    counts: tuple[Tokens, ...]
+    """Those of its first and its latest row, by which it is known under the provider's id."""
+    is_shared: bool = False
+    """Its log shows that the provider's id is not its alone."""
+    is_final: bool = True
+    """False while a later row may have other counts of its input."""
+    is_copy: bool = False
+    """Its row says that it is from another session, whose own log has it charged."""
+
+
 class Call(NamedTuple):
     """One request to a model. A log may show it more than once, and with growing counts."""
 
@@ -35,6 +49,7 @@ class Call(NamedTuple):
     """Its row has no count of its output. What it has is charged, but the log lacks the call."""
     outlives_cancel: bool = False
     """Its log shows that its subagent runs in the background, where no cancel reaches it."""
+    own_id: OwnId | None = None
 
     @property
     def is_search(self) -> bool:
@@ -111,9 +126,11 @@ def largest(calls: list[Call]) -> list[Call]:
     """Each call once, at its largest counts and the time of its first row."""
     by_id: dict[str, Call] = {}
     for call in calls:
-        known = by_id.setdefault(call.id, call)
-        if sum(call.call_usage.tokens) > sum(known.call_usage.tokens):
-            by_id[call.id] = call._replace(at_ms=known.at_ms or call.at_ms)
+        name = call.own_id.id if call.own_id else call.id
+        known = by_id.setdefault(name, call)
+        growth = sum(call.call_usage.tokens) - sum(known.call_usage.tokens)
+        if growth > 0 or (growth == 0 and known.own_id and not known.own_id.is_final):
+            by_id[name] = call._replace(at_ms=known.at_ms or call.at_ms)
     return list(by_id.values())
 
 

@@ -6,6 +6,7 @@ from hydra_budgeter.core.metering.call_timing import CallTiming
 from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.metering.dialects import Result
 from hydra_budgeter.core.metering.log_check import LogCheck
+from hydra_budgeter.core.metering.shared_ids import told_apart
 from hydra_budgeter.core.metering.spend_counter import SpendCounter
 from hydra_budgeter.core.session.context import Context
 from hydra_budgeter.core.session.events import CallsLogged
@@ -54,7 +55,8 @@ class SessionMeter:
     def take_calls(self, logged: CallsLogged, turn: str, now_ms: int) -> list[Call]:
         """Charge logged calls in the place of their estimates. Gives those that are new."""
         own, check = self.own, self.check
-        logged = logged._replace(agent=logged.agent or own.labels.agent)
+        distinct = told_apart(logged.calls, self._context.ledger.calls)
+        logged = logged._replace(agent=logged.agent or own.labels.agent, calls=distinct)
         was_silent, stand_ins_before = check.is_silent, own.tally.stand_ins
         check.note_look(logged)
         calls = self.charger.take(logged, turn, now_ms)

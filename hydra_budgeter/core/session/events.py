@@ -176,7 +176,8 @@ class CallsLogged(NamedTuple):
     @property
     def ids(self) -> set[str]:
         """The ids of its calls and totals, each of which is charged only once."""
-        return {call.id for call in self.calls} | {total.id for total in self.totals}
+        own_ids = {call.own_id.id for call in self.calls if call.own_id}
+        return {call.id for call in self.calls} | own_ids | {total.id for total in self.totals}
 
 
 class LogAwaited(NamedTuple):
