@@ -135,7 +135,7 @@ def test_a_pipe_or_a_folder_in_a_logs_place_blocks_nothing():
         ("OpenCode", [], "opencode"),
         ("work", ["npx", "-y", "@agentclientprotocol/codex-acp"], "codex"),
         ("work", ["/home/claude/bin/gemini", "--acp"], "gemini"),
-        ("kimi", ["kimi", "--model=claude-opus"], None),
+        ("cline", ["cline", "--model=claude-opus"], None),
     ],
 )
 def test_an_agent_is_known_by_its_name_or_its_program(name, command, known):
