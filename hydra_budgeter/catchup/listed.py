@@ -72,21 +72,20 @@ def agents_in(path: str) -> Iterator[tuple[Agent, LogLocation]]:
             yield agent, here
 
 
-def problems(paths: tuple[str, ...]) -> Iterator[Message]:
-    """Blocks. Names each listed folder in which nothing can be counted."""
-    for path in paths:
-        with unreadable.noting() as passed_over:
-            if any(agents_in(path)):
-                continue
-        try:
-            os.listdir(path)
-        except FileNotFoundError:
-            state = "doesn't exist"
-        except OSError as error:
-            state = f"can't be read: {unreadable.reason_for(error) or 'it is not a folder'}"
-        else:
-            state = "holds no log of a known agent"
-            if passed_over:
-                state += " that can be read ({}: {})".format(*min(passed_over.items()))
-        advice = "Name an agent's own folder. It counts as soon as it has logs."
-        yield Message(f"LOGS names {path}, which {state}.", advice)
+def problem_of(path: str) -> Message | None:
+    """Blocks. Why nothing can be counted in a listed folder, if that is so."""
+    with unreadable.noting() as passed_over:
+        if any(agents_in(path)):
+            return None
+    state = "holds no log of a known agent"
+    if passed_over:
+        where, reason = min(passed_over.items())
+        state += f" that can be read ({where}: {reason})"
+    try:
+        os.listdir(path)
+    except FileNotFoundError:
+        state = "doesn't exist"
+    except OSError as error:
+        state = f"can't be read: {unreadable.reason_for(error) or 'it is not a folder'}"
+    advice = "Name an agent's own folder. It counts as soon as it has logs."
+    return Message(f"LOGS names {path}, which {state}.", advice)

@@ -85,7 +85,7 @@ class LogReader:
     def _read_elsewhere(self, is_thorough: bool) -> list[Call]:
         """A script that the guard can't see may have sent the agent to a folder in LOGS."""
         agent, location = self.source.agent, self.source.location
-        for path in () if location.is_listed else self._ledger.rules.log_folders:
+        for path in () if location.files else self._ledger.rules.log_folders:
             if path not in self._elsewhere:
                 there = listed.in_folder(path, agent, location)
                 self._elsewhere[path] = agent.log(there, self.log.cursors.values())

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from hydra_budgeter import agents
 from hydra_budgeter.agents.common.agent import LogLocation
+from hydra_budgeter.agents.common.jsonl import JsonlLog
 from hydra_budgeter.catchup import changes, folders
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
 from hydra_budgeter.catchup.changes import UNSETTLED_MS
@@ -122,7 +123,7 @@ class Sweeper:
             unreadable |= changes.still_unreadable(before, list(filter(self._is_live, found)))
         unreadable |= reading.unreadable
         # A database has many sessions, and only the time tells which of them to read again.
-        is_database_unread = reading.unreadable and not all(each.location.files for each in found)
+        is_database_unread = unreadable and not issubclass(agents.named(folder.agent).log, JsonlLog)
         until_ms = before.until_ms
         if found and not is_database_unread:
             # It is no later than the files' own times, as this process's clock may be ahead.

@@ -34,7 +34,8 @@ def command() -> None:
     correct_prices(home := Home.find())
     rules = rules_here(home)
     logs, passed_over = all_logs(home)
-    for problem in listed.problems(own.paths if (own := listed.listing(home)) else ()):
+    paths = listing.paths if (listing := listed.listing(home)) else ()
+    for problem in filter(None, map(listed.problem_of, paths)):
         print(f"budgeter: {inert(problem.text)}", file=sys.stderr)
     if not logs:
         names = ", ".join(agent.name for agent in agents.every())

@@ -55,7 +55,7 @@ def settings(home: Home, status: Status) -> Iterator[Finding]:
     names = ", ".join(budget.name for budget in loaded.rules.budgets)
     yield Finding(OK, f"Settings: {source} (budgets: {names})")
     yield from (Finding(WARN, warning) for warning in loaded.warnings)
-    yield from (Finding(WARN, *each) for each in listed.problems(loaded.rules.log_folders))
+    yield from map(_listed_folder, loaded.rules.log_folders)
     if status.settings_error:
         yield Finding(FAIL, "The guard's own settings have an error.", status.settings_error)
     for problem in status.problems:
@@ -77,6 +77,13 @@ def settings(home: Home, status: Status) -> Iterator[Finding]:
             "look for HYDRA_ACP_BUDGETER_ variables here, in the daemon's environment and in the "
             "transformer's env in config.json. `budgeter status` shows the limits in force.",
         )
+
+
+def _listed_folder(path: str) -> Finding:
+    if problem := listed.problem_of(path):
+        return Finding(WARN, *problem)
+    titles = ", ".join(agent.title for agent, _ in listed.agents_in(path))
+    return Finding(OK, f"LOGS: {path} has logs of {titles}, which count.")
 
 
 def disk(home: Home) -> Finding:

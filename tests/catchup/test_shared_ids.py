@@ -5,7 +5,6 @@ import uuid
 import pytest
 
 from hydra_budgeter.agents.claude.answers import Answers
-from hydra_budgeter.core.metering.calls import OwnId
 from hydra_budgeter.home import now_ms
 from tests.agents import logs
 from tests.support import budgeter_here, costs, status, usage
@@ -86,12 +85,25 @@ def test_an_ordinary_call_whose_first_row_has_a_guess_at_its_input_counts_once(f
 def test_what_an_earlier_release_has_counted_under_the_one_id_is_not_repeated(name, monkeypatch):
     rows = [answer(name, 1, 1), PROMPT, answer(name, 2, 2)]
     with monkeypatch.context() as earlier:
-        one_call = OwnId("unused", ())
-        earlier.setattr(Answers, "take", lambda *_: one_call)
+        earlier.setattr(Answers, "take", lambda *_: None)
         assert imported("s", rows) == 2
     assert imported("s", [PROMPT, answer(name, 3, 4)]) == 6
     copies = [row | {"requestSessionId": "s"} for row in rows]
     assert imported("fork", [*copies, PROMPT, answer(name, 4, 8)]) == 14
+
+
+def test_an_import_adds_no_call_that_an_earlier_release_has_charged_in_a_total(home, monkeypatch):
+    home.conf.write_text("HARD=none\n")
+    logs.claude_path("s").parent.mkdir(parents=True)
+    budgeter_here("setup", "--terminal")
+    rows = [
+        logs.claude_row("relay", n * 200_000, output=0) | {"requestRef": str(n)} for n in (1, 2)
+    ]
+    logs.append(logs.claude_path("s"), *rows, {"type": "cost-state", "totalCostUSD": 3})
+    with monkeypatch.context() as earlier:
+        earlier.setattr(Answers, "take", lambda *_: None)
+        assert status()["spent"] == 3
+    assert imported("s", []) == 3
 
 
 @pytest.mark.parametrize("name", ["relay", "resp_68a1f0c2"])

@@ -35,6 +35,7 @@ class AnswerRow(NamedTuple):
     """Claude's own name for the request, which every copy keeps."""
     servers_request: str
     """The server's name for it, which a side question's copy does not keep."""
+    is_copy: bool = False
 
 
 class Answer(msgspec.Struct, array_like=True):
@@ -85,7 +86,9 @@ class Answer(msgspec.Struct, array_like=True):
         # Its counts alone would make it pass for a copy of the first call with its id.
         is_lookalike = name != self.name and _input_of(tokens) == _input_of(row.tokens)
         own = f"claude:{row.id}/{self.name}"
-        return OwnId(own, () if is_lookalike else counts, self.is_id_shared, row.is_final)
+        return OwnId(
+            own, () if is_lookalike else counts, self.is_id_shared, row.is_final, row.is_copy
+        )
 
 
 class Answers:

@@ -8,6 +8,7 @@ from dataclasses import astuple, dataclass, replace
 import msgspec
 
 from hydra_budgeter.agents.claude.answers import AnswerRow, Answers
+from hydra_budgeter.agents.common import unreadable
 from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
@@ -17,6 +18,7 @@ from hydra_budgeter.core.metering.calls import (
     ChargedCalls,
     LogCursor,
     LoggedTotal,
+    OwnId,
     largest,
 )
 from hydra_budgeter.core.metering.shared_ids import told_apart
@@ -154,6 +156,7 @@ class Transcript(Parser[Row]):
     def __init__(self, subagent: str, notes: tuple[str, ...], log: "ClaudeLog") -> None:
         self._subagent, self._notes, self._log = subagent, Notes(*notes), log
         self._answers = Answers(self._notes.answers)
+        self._last_answer: tuple[OwnId, Usage] | None = None
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -226,8 +229,12 @@ class Transcript(Parser[Row]):
                 parent_uuid=row.parent_uuid or "",
                 request=row.request or "",
                 servers_request=row.servers_request or "",
+                is_copy=bool(row.made_in),
             )
-            own_id = self._answers.take(subagent, answer_row)._replace(is_copy=bool(row.made_in))
+            own_id = self._answers.take(subagent, answer_row)
+            is_repeat, self._last_answer = self._last_answer == (own_id, usage), (own_id, usage)
+            if is_repeat:
+                return ()
         tier = FAST if usage.speed == FAST else usage.service_tier or ""
         call = Call(f"claude:{name}", at_ms, model, call_usage, subagent, tier, own_id=own_id)
         call = call._replace(is_partial=usage.output_tokens is None)
@@ -261,6 +268,9 @@ class ClaudeLog(JsonlLog):
     def read(self, is_thorough: bool) -> list[Call]:
         is_from_start = not self.cursors
         calls = super().read(is_thorough)
+        if self.ended_runs and not self.has_more and self._lacks_a_file():
+            # A total would hold that file's calls, which are charged once it has been mended.
+            self.ended_runs = []
         if self.ended_runs and not self.has_more:
             ended, self.ended_runs = self.ended_runs, []
             starts_ms, all_calls = self.run_starts_ms, calls
@@ -269,6 +279,12 @@ class ClaudeLog(JsonlLog):
             all_calls = told_apart(largest(all_calls), ChargedCalls())
             self.totals += [_with_calls(total, all_calls, starts_ms) for total in ended]
         return calls
+
+    def _lacks_a_file(self) -> bool:
+        with unreadable.noting() as passed_over:
+            for path in logs_under(f"{self._stem}/subagents"):
+                stamp_of(path)
+        return bool(self.unreadable or passed_over)
 
     def _read_again(self, since_ms: int) -> tuple[list[int], list[Call]]:
         """Reads the whole log again, for the start of each run and the calls from `since_ms` on."""
