@@ -9,8 +9,9 @@ from hydra_budgeter.catchup.evidence import OwnerFinder
 from hydra_budgeter.catchup.follower import Follower
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
-from hydra_budgeter.core.metering.calls import LOG_LAG_MS
+from hydra_budgeter.core.metering.calls import LOG_LAG_MS, Call
 from hydra_budgeter.core.metering.proofs import ANY_NUMBER, Sign
+from hydra_budgeter.core.session.events import CallsLogged
 from hydra_budgeter.core.session.sessions import Sessions
 from hydra_budgeter.guard.store_thread import StoreThread
 from hydra_budgeter.home import Home, now_ms
@@ -81,8 +82,12 @@ class Terminal:
             return False
         return live.patience_ms(subagent, self.sign_of(session, subagent, sign), now_ms()) > 0
 
-    def is_metered(self, session: SessionKey) -> bool:
-        return self._ledger.rules.is_metered(self._sessions.view(session).labels.agent)
+    def as_logged(self, session: SessionKey, call: Call) -> CallsLogged | None:
+        """The event for a call that only a hook tells of. None if its agent is in UNMETERED."""
+        live = self._sessions.live.get(session)
+        if live is None or not self._ledger.rules.is_metered(live.labels.agent):
+            return None
+        return CallsLogged(session, live.labels, [call], is_found=live.meter.check.is_found)
 
     async def last_call_ms(self, session: SessionKey, subagent: str) -> int:
         await self._follower.read(session)

@@ -47,14 +47,10 @@ class OpenSession:
     """Why a hook is ending or holding its turn. The agent can't show that until the turn ends."""
     has_unused_model: bool = False
     """A hook has named a model that its log doesn't show yet, and that closing it would forget."""
-    is_counted_by_hooks: bool | None = None
-    """For a session without a log: whether its hooks tell of each call. None until that is seen."""
+    hooks_tell_of_calls: bool | None = None
+    """Whether a thread without a log can be counted by its hooks. None until that is seen."""
     inherited_model: str = ""
     """The model of the session that its process has just closed, as when the user clears it."""
-
-    def take_inherited_model(self) -> str:
-        model, self.inherited_model = self.inherited_model, ""
-        return model
 
 
 class OpenSessions:

@@ -168,8 +168,10 @@ class Hooks(NamedTuple):
     """Corrects the moment of an event that has several meanings. None passes the hook over."""
     call_in: Callable[[object], Call | None] = lambda hook_input: None
     """The call that a hook at `Moment.RESPONSE` tells of. None if the request has failed."""
-    next_model: Callable[[RunningTurn], str] = lambda hook: ""
+    next_model: Callable[[RunningTurn], str] | None = None
     """The model that the session will call, where the input has no `model`. Empty if unknown."""
+    subagent_in: Callable[[object], str] | None = None
+    """The subagent that a hook is from, for an agent whose `agent_id` can't be taken as it is."""
     session_of: Callable[[object, Environment], str] | None = None
     """Finds the session of a subagent whose hooks give its own id as the session's."""
     marker: str = ""
@@ -226,7 +228,6 @@ class Hooks(NamedTuple):
     trusts: Callable[[Path, Path, Environment], bool] | None = None
     """Whether the folder is trusted, for an agent that skips hooks in other folders."""
     approval: Approval | None = None
-    unsupported_from_major: int | None = None
 
     @property
     def gates_calls(self) -> bool:
