@@ -12,4 +12,7 @@ missed, and for whatever reason, is mended in the same way: by reading on from t
 
 All of them read through a `LogReader`, and attribution.py alone decides whose a call is and whether
 it counts. A ledger that was lost has no cursors, so the next sweep rebuilds it.
+
+A sweep covers the folders that have hooks or are in LOGS (folders.py). It puts on record each log
+that it can't read, so that `status` names it and the next sweep tries it again.
 """

@@ -36,6 +36,7 @@ class AnswerRow(NamedTuple):
     servers_request: str
     """The server's name for it, which a side question's copy does not keep."""
     is_copy: bool = False
+    """It says that a fork has copied it from another session."""
 
 
 class Answer(msgspec.Struct, array_like=True):
@@ -59,6 +60,7 @@ class Answer(msgspec.Struct, array_like=True):
         return self.opening is not None or (is_named and cannot_be_unique(self.row.id))
 
     def goes_on_in(self, row: AnswerRow) -> bool:
+        """Whether a row is one more of this call's. The surest signs are looked at first."""
         last = self.row
         if row.id != last.id:
             return False
@@ -66,18 +68,20 @@ class Answer(msgspec.Struct, array_like=True):
             return row.request == last.request
         has_same_input = _input_of(row.tokens) == _input_of(last.tokens)
         is_linked = bool(last.uuid) and row.parent_uuid == last.uuid
-        if has_same_input and (is_linked or row.at_ms <= last.at_ms):
+        is_written_again = row.at_ms <= last.at_ms
+        if has_same_input and (is_linked or is_written_again):
             return True
         if row.servers_request != last.servers_request or (self.has_prompt and last.is_final):
             return False
-        is_next_block = (
-            not (self.has_result or self.has_prompt) and row.at_ms < last.at_ms + _BLOCK_MS
-        )
-        if not has_same_input:
-            is_completed = row.is_final and not (last.is_final or self.has_prompt)
-            had_only_begun = last.tokens.output <= _OPENING_TOKENS
-            return is_completed or (is_next_block and (had_only_begun or bool(row.servers_request)))
-        return is_next_block or row.asks_for_tool or not (last.is_final and self.is_id_shared)
+        has_row_between = self.has_result or self.has_prompt
+        is_next_block = not has_row_between and row.at_ms < last.at_ms + _BLOCK_MS
+        if has_same_input:
+            # A tool's result may come before the row that asks for the same answer's next tool.
+            return is_next_block or row.asks_for_tool or not (last.is_final and self.is_id_shared)
+        # Some gateways only guess the input until an answer has ended.
+        is_completed = row.is_final and not (last.is_final or self.has_prompt)
+        had_only_begun = last.tokens.output <= _OPENING_TOKENS
+        return is_completed or (is_next_block and (had_only_begun or bool(row.servers_request)))
 
     @property
     def own_id(self) -> OwnId:
