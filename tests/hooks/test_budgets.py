@@ -129,17 +129,17 @@ def test_the_thread_that_writes_a_title_is_no_turn(agent):
 
 def test_a_session_without_a_log_is_counted_by_its_hooks_and_one_with_a_log_is_not(agent):
     codex = agent("codex", "exec", "--ephemeral")
-    usage = {"input_tokens": 2000, "output_tokens": 0}
+    usage = {"input_tokens": 1000, "output_tokens": 0}
     done = {"status": "completed", "token_usage": usage, "model": "m", "transcript_path": None}
     codex.log.unlink()
     codex.prompt(transcript_path=None)
     codex.fire("PreModelRequest", transcript_path=None)
     # The tools of one call may all begin before that call has ended.
     assert [codex.fire("PreToolUse", transcript_path=None) for _ in range(2)] == [{}, {}]
-    for name in "r1", "r1":
-        codex.fire("PostModelRequest", **done, response_id=name)
-    codex.fire("PostModelRequest", **done | {"status": "failed"}, response_id="r2")
-    codex.fire("PostModelRequest", **done | {"transcript_path": "/log"}, response_id="r3")
+    for name in "r0", "r1", "r1":
+        codex.fire("PostModelRequest", **done, request_id=name, response_id="relay")
+    codex.fire("PostModelRequest", **done | {"status": "failed"}, request_id="r2")
+    codex.fire("PostModelRequest", **done | {"transcript_path": "/log"}, request_id="r3")
     assert codex.fire("Stop", transcript_path=None) == {}
     assert (status()["spent"], status()["estimated"]) == (2, 0)
 

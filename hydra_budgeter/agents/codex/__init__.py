@@ -11,7 +11,7 @@ from pathlib import Path
 
 import msgspec
 
-from hydra_budgeter.acp.shapes import member, text_at
+from hydra_budgeter.acp.shapes import count_at, member, text_at
 from hydra_budgeter.agents.codex.control import end_turn
 from hydra_budgeter.agents.codex.log import CodexLog, Usage, own_folder
 from hydra_budgeter.agents.common import settings_layers
@@ -74,13 +74,13 @@ def _moment_of(usual: Moment, hook_input: object) -> Moment | None:
 
 
 def _call_in(hook_input: object) -> Call | None:
-    """It has the id that a log would give it."""
+    """It goes by Codex's own id for the request, as a relay may give all its answers one id."""
     if text_at(hook_input, "status") != "completed":
         return None
     usage = Usage()
     with suppress(msgspec.ValidationError):
         usage = msgspec.convert(member(hook_input, "token_usage"), Usage)
-    name = text_at(hook_input, "response_id") or text_at(hook_input, "request_id")
+    name = f"request:{text_at(hook_input, 'request_id')}:{count_at(hook_input, 'attempt_number')}"
     model, subagent = text_at(hook_input, "model"), text_at(hook_input, "agent_id")
     return Call(f"codex:{name}", now_ms(), model, CallUsage(usage.tokens()), subagent)
 
