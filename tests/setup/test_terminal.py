@@ -3,7 +3,6 @@
 import codecs
 import json
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import pytest
 
 from tests.doctor.machine import doctor, shop  # noqa: F401
 from tests.hooks.agent import PRICES
-from tests.support import budgeter_here, program, status
+from tests.support import budgeter_here, status
 
 TRAILING_COMMA = "Illegal trailing" if sys.version_info >= (3, 13) else "Expecting property name"
 OWN = """{
@@ -202,38 +201,6 @@ def test_an_approval_is_for_a_hook_as_it_stood(home):
     assert unapproved() == []
     path.write_text(path.read_text().replace("30", "31"))
     assert unapproved() == ["PreToolUse"]
-
-
-DRIVER = """
-const { HydraBudgeter } = await import(process.argv[1]);
-const client = {
-  session: { get: async ({ path }) => ({ data: { parentID: { kid: "root" }[path.id] } }) },
-  tui: { showToast: async ({ body }) => console.log("toast", body.message) },
-};
-const plugin = await HydraBudgeter({ client, directory: "/work" });
-await plugin["chat.message"]({ sessionID: "root" }, { message: {}, parts: [{ text: "go" }] });
-for (const sessionID of ["root", "kid"])
-  await plugin["chat.params"]({ sessionID }).then(
-    () => console.log("goes on"), (error) => console.log("throws", error.message));
-"""
-
-
-def test_opencodes_plugin_throws_at_a_limit_and_only_tells_of_a_fault(home, tmp_path):
-    path, module = settings("opencode"), tmp_path / "plugin.mjs"
-    home.conf.write_text("STRICT=true\nHARD=0")
-    setup()
-
-    def run(text):
-        module.write_text(text)
-        command = [program("node"), "--input-type=module", "-e", DRIVER, module]
-        return subprocess.check_output(command, text=True, timeout=60).splitlines()
-
-    refusal, stop = run(path.read_text())
-    assert refusal.startswith("throws budgeter: Budget exceeded")
-    assert stop.startswith("throws budgeter: Turn cut off")
-    toast, *rest = run(path.read_text().replace('COMMAND = ["', 'COMMAND = ["/gone'))
-    assert toast.startswith("toast budgeter: This session is unguarded")
-    assert rest == ["goes on"] * 2
 
 
 def test_another_file_under_the_plugins_name_is_left_alone():

@@ -27,7 +27,8 @@ _CHANGED_ROWS = """
         VALUES (:session)
         UNION SELECT child.id FROM {sessions} AS child, family WHERE parent_id = family.id
     )
-    SELECT rowid, session_id, time_updated, {kind}, CAST(data AS BLOB), CAST({related} AS BLOB)
+    SELECT rowid, session_id, time_updated, CAST(data AS BLOB),
+        {kind}, CAST({related} AS BLOB), {outlives_cancel}
     FROM {messages} AS this
     WHERE session_id IN family AND rowid > :after AND (time_updated >= :since OR rowid > :last)
         AND {is_wanted}
@@ -108,7 +109,10 @@ class OpenCodeLog(Log):
                 for session, folder in cls._changed_sessions(path, max(since)):
                     found[session] = here._replace(id=session, folder=folder, files=(path,))
             except (sqlite3.Error, OSError) as error:
-                unreadable.note(path, _reason_for(error))
+                if reason := _reason_for(error):
+                    unreadable.note(path, reason)
+                    # This stands for its sessions, so that a sweep doesn't take them for read.
+                    found[path] = here._replace(id=os.path.basename(path))
         yield from found.values()
 
     @classmethod
@@ -173,13 +177,14 @@ class OpenCodeLog(Log):
         values |= {"after": last_row, "page": _PAGE_ROWS}
         query = _CHANGED_ROWS.format_map(tables._asdict())
         rows, count = [], 0
-        for number, owner, updated_ms, kind, data, related in database.execute(query, values):
+        for number, owner, updated_ms, data, *about in database.execute(query, values):
             count, last_row = count + 1, number
             latest_ms = max(latest_ms, updated_ms) if isinstance(updated_ms, int) else latest_ms
             if message := message_in(data):
                 subagent = "" if owner == session else str(owner)
-                related_message = message_in(related) if related else None
-                rows.append(Row(message, subagent, kind or message.role, related_message))
+                kind, related, outlives_cancel = about
+                related = message_in(related) if related else None
+                rows.append(Row(message, subagent, kind, related, bool(outlives_cancel)))
         reached = LogCursor(name, latest_ms, max(highest_row, last_row))
         if count == _PAGE_ROWS:
             self._unfinished[name] = last_row, reached
@@ -196,7 +201,7 @@ class OpenCodeLog(Log):
     def _note(self, row: Row) -> Call:
         """Gives the row's call, and notes whether its thread has a call under way."""
         call, message = self.call_of(row), row.message
-        if row.kind != "assistant":
+        if (row.kind or message.role) != "assistant":
             return call
         thread, has_tokens = {row.subagent}, any(call.call_usage.tokens)
         has_ended = has_tokens or bool(message.time.completed and not message.error)

@@ -20,9 +20,10 @@ function runHook(event, root, id, cwd, model) {
 }
 
 // For OpenCode 1 and Kilo.
-export const HydraBudgeter = async ({ client, directory }) => {
+async function server({ client, directory }) {
   const rootOf = rootFinder(async (id) => (await client.session.get({ path: { id } })).data);
   const refusals = new Map();
+  const stops = new Map();
   let lastTold = "";
 
   function tell(message) {
@@ -39,17 +40,31 @@ export const HydraBudgeter = async ({ client, directory }) => {
     return answer;
   }
 
+  async function reasonAgainstCall(id, agent) {
+    // A title shares its turn's fate. Kilo asks for it after the turn, and under an id of its own.
+    if (agent === "title") {
+      const titled = id.replace(/^title-/, "");
+      return refusals.get(titled) ?? stops.get(titled);
+    }
+    // Kilo makes up an id for a call that belongs to no session, as for a branch's name.
+    if (!id.startsWith("ses")) return (await hook("idle.request", id)).reason;
+    if (refusals.get(id)) return refusals.get(id);
+    stops.set(id, (await hook("chat.params", id)).stopReason);
+    return stops.get(id);
+  }
+
   return {
     "chat.message": async ({ sessionID }, { message, parts }) => {
       // A subagent's task, and the news that one has ended, are no prompts of the user's.
       if (parts.every((part) => part.synthetic) || (await rootOf(sessionID)) !== sessionID) return;
       lastTold = "";
+      stops.delete(sessionID);
       const model = message.model && `${message.model.providerID}/${message.model.modelID}`;
       refusals.set(sessionID, (await hook("chat.message", sessionID, model)).reason);
     },
     // This comes before every call, and only an error from here keeps the call from being made.
-    "chat.params": async ({ sessionID }) => {
-      const reason = refusals.get(sessionID) ?? (await hook("chat.params", sessionID)).stopReason;
+    "chat.params": async ({ sessionID, agent }) => {
+      const reason = await reasonAgainstCall(sessionID, agent);
       if (reason) throw new Error(reason);
     },
     event: async ({ event }) => {
@@ -58,7 +73,7 @@ export const HydraBudgeter = async ({ client, directory }) => {
       if (id && isTold && (await rootOf(id)) === id) await hook(event.type, id);
     },
   };
-};
+}
 
 // OpenCode 2 would show the stack of a compaction's error.
 const limitError = (message) => Object.assign(new Error(message), { stack: "" });
@@ -145,4 +160,6 @@ async function setup({ session, model: models, tool, event, location }) {
   return () => leaving.abort();
 }
 
-export default { id: "hydra-budgeter", server: HydraBudgeter, setup };
+// Early releases of OpenCode 1 call whatever is exported, and fail to start if that is no function.
+const isVersion1 = process.execArgv.some((word) => /^--user-agent=opencode\/[01]\.\d/.test(word));
+export default isVersion1 ? server : { id: "hydra-budgeter", server, setup };

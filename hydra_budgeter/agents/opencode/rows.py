@@ -71,6 +71,7 @@ class Row(NamedTuple):
     subagent: str
     kind: str | None
     related: Message | None
+    outlives_cancel: bool
 
     @property
     def call(self) -> Call:
@@ -90,6 +91,7 @@ class Row(NamedTuple):
             reported_micro_cents=reported(message.cost),
             is_in_readings=not self.subagent,
             is_partial=lacks_output and not message.cost,
+            outlives_cancel=self.outlives_cancel,
         )
 
 
@@ -106,6 +108,7 @@ class Tables(NamedTuple):
     """Its type, where its `data` has no role."""
     related: str = "NULL"
     """The `data` of another row, which has something that the message lacks."""
+    outlives_cancel: str = "FALSE"
     is_wanted: str = "TRUE"
 
 
@@ -120,6 +123,7 @@ VERSION_2 = Tables(
         WHERE session_id = this.session_id AND type = 'assistant' AND rowid < this.rowid
         ORDER BY rowid DESC LIMIT 1) END""",
 )
+_IS_IN_BACKGROUND = "this.session_id IN (SELECT child_session_id FROM job WHERE status = 'running')"
 
 
 def tables_among(names: set[str]) -> list[Tables]:
@@ -128,13 +132,13 @@ def tables_among(names: set[str]) -> list[Tables]:
     Version 1 has a `session_message` too, with no calls of its own. After an upgrade, either
     version may go on writing to its own pair of tables.
     """
-    has_first, has_second = (
-        {tables.sessions, tables.messages} <= names for tables in (VERSION_1, VERSION_2)
-    )
-    if has_first and has_second:
+    first, second = VERSION_1, VERSION_2
+    if "job" in names:
+        second = second._replace(outlives_cancel=_IS_IN_BACKGROUND)
+    if first.messages in names:
         # The upgrade's copies are left out, as the ledger forgets the ids of very old calls.
-        return [VERSION_1, VERSION_2._replace(is_wanted="this.id NOT IN (SELECT id FROM message)")]
-    if has_first or has_second:
-        return [VERSION_1 if has_first else VERSION_2]
-    preview = VERSION_2._replace(sessions="session")
-    return [preview] if {preview.sessions, preview.messages} <= names else []
+        second = second._replace(is_wanted="this.id NOT IN (SELECT id FROM message)")
+    elif second.sessions not in names:
+        # Previews of version 2 had not renamed this table yet.
+        second = second._replace(sessions=first.sessions)
+    return [each for each in (first, second) if {each.sessions, each.messages} <= names]
