@@ -1,11 +1,14 @@
 """pi: its extension, and how pi-acp reports."""
 
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import msgspec
 
-from hydra_budgeter.acp.shapes import member, text_at
-from hydra_budgeter.agents.common.agent import Agent, Hooks, Moment
+from hydra_budgeter.acp.shapes import list_at, member, text_at
+from hydra_budgeter.agents.common.agent import Agent, Environment, Hooks, Moment
+from hydra_budgeter.agents.common.settings_layers import read_layer
 from hydra_budgeter.agents.pi.log import PiLog, Usage, own_folder
 from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.metering.dialects import Dialect
@@ -13,6 +16,8 @@ from hydra_budgeter.core.metering.proofs import Sign
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.prices import CallUsage
 from hydra_budgeter.home import now_ms
+
+_FILE = "extensions/hydra-budgeter.js"
 
 
 def _call_in(hook_input: object) -> Call | None:
@@ -29,10 +34,23 @@ def _call_in(hook_input: object) -> Call | None:
     )
 
 
+def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
+    """`-path` turns an extension off, and so does `!pattern` unless there is a `+path`."""
+    settings = read_layer(own_path.parent.with_name("settings.json"))
+    entries = [each for each in list_at(settings.value, "extensions") if isinstance(each, str)]
+    paths = _FILE, f"./{_FILE}", str(own_path)
+    is_forced_on = any(f"+{path}" in entries for path in paths)
+    for entry in entries:
+        mark, pattern = entry[:1], entry[1:]
+        matches = any(fnmatchcase(name, pattern) for name in (*paths, own_path.name))
+        if (mark == "-" and pattern in paths) or (mark == "!" and matches and not is_forced_on):
+            yield f"{entry} among the extensions in {settings.path}"
+
+
 # pi has no hooks. An extension runs the hook command, and these are that extension's events.
 _HOOKS = Hooks(
     own_folder,
-    "extensions/hydra-budgeter.js",
+    _FILE,
     {
         "session_start": Moment.OPENING,
         "input": Moment.PROMPT,
@@ -48,6 +66,7 @@ _HOOKS = Hooks(
     call_in=_call_in,
     own_prompts=("<extension>",),
     plugin=Path(__file__).with_name("plugin.js"),
+    switches=_switches,
 )
 AGENT = Agent(
     "pi",

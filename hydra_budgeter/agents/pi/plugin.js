@@ -1,3 +1,5 @@
+import { randomUUID } from "node:crypto";
+
 // The adapter knows this as a prompt that no person has sent.
 const OWN_PROMPT = "<extension>";
 const PROMPT_OPENING_LENGTH = 32;
@@ -6,6 +8,7 @@ export default function (pi) {
   // Why the run that is about to start must make no call.
   let refusal;
   let hasFailed = false;
+  let lastNotice;
 
   function tell(ctx, message) {
     if (ctx.hasUI) ctx.ui.notify(message, "warning");
@@ -21,7 +24,9 @@ export default function (pi) {
       model: ctx.model && `${ctx.model.provider}/${ctx.model.id}`,
       ...more,
     });
-    if (answer.systemMessage) tell(ctx, answer.systemMessage);
+    // A hook that can't run says so each time, and once for each prompt is enough.
+    if (answer.systemMessage && answer.systemMessage !== lastNotice) tell(ctx, answer.systemMessage);
+    lastNotice = answer.systemMessage;
     return answer.reason ?? answer.stopReason;
   }
 
@@ -30,7 +35,7 @@ export default function (pi) {
   async function countUnlogged(ctx, { usage, provider, model, responseModel }) {
     if (!usage || hasLog(ctx)) return;
     await hook("unlogged_response", ctx, {
-      call_id: crypto.randomUUID(),
+      call_id: randomUUID(),
       answered_by: model && `${provider}/${responseModel ?? model}`,
       usage,
       cost: usage.cost?.total,
@@ -52,6 +57,7 @@ export default function (pi) {
   });
 
   pi.on("input", async (event, ctx) => {
+    lastNotice = undefined;
     const prompt = event.source === "extension" ? OWN_PROMPT : event.text.slice(0, PROMPT_OPENING_LENGTH);
     const reason = await hook("input", ctx, { prompt });
     // A program that drives pi, such as pi-acp, waits for a run to end, and a handled prompt starts

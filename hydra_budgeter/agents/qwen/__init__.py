@@ -31,6 +31,7 @@ SYSTEM_FOLDER = Path(
 )
 """Where an administrator keeps settings for all users."""
 _PROMPT_EVENT = "UserPromptSubmit"
+_TOOL_EVENT = "PreToolUse"
 _HOLD_SECONDS = 30.0
 """Qwen waits at most a minute for a tool's hook, and Esc takes effect only once that is over."""
 _DENIAL = f'"{HOOK_NAME}: '.encode()
@@ -52,6 +53,12 @@ def _moment_of(usual: Moment, hook_input: object) -> Moment:
         return Moment.CALL_AHEAD
     is_own_tool = usual is Moment.CALL_AHEAD and not text_at(hook_input, "agent_id")
     return Moment.REQUEST if is_own_tool else usual
+
+
+def _subagent_in(hook_input: object) -> str:
+    """A prompt that was queued while a subagent ran can have that one's id, in error."""
+    is_tools = text_at(hook_input, "hook_event_name") == _TOOL_EVENT
+    return text_at(hook_input, "agent_id") if is_tools else ""
 
 
 def _is_headless(command_line: Sequence[str]) -> bool:
@@ -119,13 +126,14 @@ _HOOKS = Hooks(
     {
         "SessionStart": Moment.OPENING,
         _PROMPT_EVENT: Moment.PROMPT,
-        "PreToolUse": Moment.CALL_AHEAD,
+        _TOOL_EVENT: Moment.CALL_AHEAD,
         "Stop": Moment.ANSWER,
         "StopFailure": Moment.INTERRUPTION,
         "SessionEnd": Moment.CLOSING,
     },
     Sign(),
     moment_of=_moment_of,
+    subagent_in=_subagent_in,
     output_for=_output_for,
     shown_at=(Moment.ANSWER,),
     log_lag_seconds=0.05,
