@@ -7,7 +7,7 @@ is interrupted, and a turn in the screen is paused at its next tool.
 import json
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from hydra_budgeter.acp.shapes import text_at
@@ -35,7 +35,9 @@ SYSTEM_FOLDER = Path(
     else "/etc/github-copilot"
 )
 """Where an administrator keeps settings for all users."""
+_SERVER_FLAGS = {"--acp", "--server", "--headless", "--stdio"}
 _RECENT_SESSIONS = 20
+"""A subagent's session is looked for among this many of those that were last written to."""
 
 
 def _output_for(answer: Answer) -> Output:
@@ -70,13 +72,16 @@ def _session_of(hook_input: object, environment: Environment) -> str:
 
 
 def _hold_seconds(hook: RunningTurn) -> float:
-    """Copilot shows nothing of a subagent's hook, so a subagent is first told to end its work."""
+    """Only its screen shows why a hook waits, and not for a subagent.
+
+    Elsewhere a tool is first denied, which shows the reason and tells the model to end its turn.
+    """
     session = _session_of(hook.hook_input, hook.environment)
     location = LogLocation(session, text_at(hook.hook_input, "cwd"), hook.environment)
     events = last_rows(events_path(location), Event)
-    subagent = text_at(hook.hook_input, "agent_id")
-    threads_events = [event for event in events if event.agent_id == subagent]
-    if subagent and not _has_ignored_denial(threads_events):
+    subagent = text_at(hook.hook_input, "agent_id") or None
+    is_unseen = subagent or not _SERVER_FLAGS.isdisjoint(hook.command_line)
+    if is_unseen and not _has_ignored_denial(each for each in events if each.agent_id == subagent):
         return 0
     # When its user interrupts a turn, Copilot still waits for that turn's hooks to end.
     began_ms = from_iso(text_at(hook.hook_input, "timestamp"))
@@ -84,13 +89,15 @@ def _hold_seconds(hook: RunningTurn) -> float:
     return 0 if any(from_iso(abort.timestamp) >= began_ms for abort in aborts) else math.inf
 
 
-def _has_ignored_denial(events: Sequence[Event]) -> bool:
-    was_denied = False
+def _has_ignored_denial(events: Iterable[Event]) -> bool:
+    """Whether, since its user's last prompt, a thread has had a tool denied and has gone on."""
+    was_denied = has_gone_on = False
     for event in events:
-        if was_denied and event.is_answer:
-            return True
+        if event.type == "user.message" and not event.data.source:
+            was_denied = has_gone_on = False
+        has_gone_on |= was_denied and event.is_answer
         was_denied |= DENIAL_MARK in text_at(event.data.error, "message")
-    return False
+    return has_gone_on
 
 
 def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
@@ -128,6 +135,10 @@ _HOOKS = Hooks(
     limit_of_stop="Outside `copilot -p` a turn is only paused, until there is room or you end it.",
     is_headless=_is_headless,
     takes_comments=True,
+    takes_byte_order_mark=True,
+    # Older versions log tokens only at their exit, and give a subagent's hooks no parent. These
+    # two events would have them charged estimates that nothing replaces.
+    first_versions={"PreToolUse": "1.0.93", "Stop": "1.0.93"},
     switches=_switches,
 )
 AGENT = Agent(

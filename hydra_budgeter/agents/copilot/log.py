@@ -11,6 +11,7 @@ from hydra_budgeter.agents.common.jsonl import JsonlLog, Parser, first_row
 from hydra_budgeter.agents.copilot.rows import RECEIPT, Event, Place, Usage
 from hydra_budgeter.agents.copilot.totals import calls_by_exit
 from hydra_budgeter.core.metering.calls import Call, LogCursor
+from hydra_budgeter.core.metering.proofs import ANY_NUMBER
 from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import CallUsage
 
@@ -25,8 +26,15 @@ class Events(Parser[Event]):
 
     shape = Event
 
-    def __init__(self, log: "CopilotLog", path: str, has_receipts: str = "", tools: str = "{}"):
-        self._log, self._path = log, path
+    def __init__(
+        self,
+        log: "CopilotLog",
+        path: str,
+        has_receipts: str = "",
+        is_compacting: str = "",
+        tools: str = "{}",
+    ) -> None:
+        self._log, self._path, self.is_compacting = log, path, bool(is_compacting)
         self._has_receipts = bool(has_receipts)
         """Whether the present run of Copilot has written any."""
         self.tools: dict[str, int] = json.loads(tools)
@@ -34,7 +42,7 @@ class Events(Parser[Event]):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return "receipts" if self._has_receipts else "", json.dumps(self.tools)
+        return "yes" * self._has_receipts, "yes" * self.is_compacting, json.dumps(self.tools)
 
     def calls_in(self, row: Event) -> Iterable[Call]:
         data, thread = row.data, row.agent_id or ""
@@ -43,13 +51,15 @@ class Events(Parser[Event]):
             if data.usage.num_tool_calls:
                 self.tools[thread] = data.usage.num_tool_calls
             return (_call_of(row, data.usage),)
+        if row.type in ("session.compaction_start", "session.compaction_complete"):
+            self.is_compacting = row.type == "session.compaction_start"
         if data.compaction_tokens_used:
             # A compaction has no receipt, and is in no total.
             return (_call_of(row, data.compaction_tokens_used),)
         if row.type == "assistant.turn_end":
             self.tools.pop(thread, None)
         elif row.type in ("session.start", "session.resume") and not thread:
-            self._has_receipts, self.tools = False, {}
+            self._has_receipts, self.is_compacting, self.tools = False, False, {}
             self._log.version = data.copilot_version or ""
         elif row.type == "session.shutdown" and not self._has_receipts:
             return self._calls_by_exit.get(row.id, ())
@@ -115,8 +125,10 @@ class CopilotLog(JsonlLog):
         return Events(self, path, *cursor.notes)
 
     def repeats(self, subagent: str) -> int:
-        """A hook comes before each tool, and one call can ask for many."""
-        parsers = (self.parser("", cursor) for cursor in self.cursors.values())
+        """One call can ask for many tools. A compaction's calls are logged only once it is over."""
+        parsers = [self.parser("", cursor) for cursor in self.cursors.values()]
+        if any(parser.is_compacting for parser in parsers):
+            return ANY_NUMBER
         return sum(parser.tools.get(subagent, 0) for parser in parsers)
 
 

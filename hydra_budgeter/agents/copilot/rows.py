@@ -66,6 +66,8 @@ class Data(CamelCase):
     model_metrics: dict[str, ModelTotal] | None = None
     chunk_index: Count = 0
     error: Any = None
+    source: Any = None
+    """For a prompt: who has sent it, unless that is the user."""
 
 
 class Event(CamelCase):

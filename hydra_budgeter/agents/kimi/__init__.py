@@ -24,7 +24,7 @@ _HOLD_SECONDS = 540
 """Leaves a hook time to start and to answer. At its timeout, Kimi would run the tool."""
 _AFTER_REFUSAL = (
     "If Kimi's screen now stays busy, type your next prompt and send it with Ctrl-S, "
-    "or leave with /exit."
+    "or leave with Ctrl-D twice."
 )
 
 
@@ -40,20 +40,24 @@ def _output_for(answer: Answer) -> Output:
 
 
 def _is_headless(command_line: Sequence[str]) -> bool:
-    """Kimi overwrites its arguments with its name, so `kimi -p` is known by ruling out the rest.
-
-    Its screen reads a terminal, an editor's Kimi reads a pipe, and its web server listens.
-    """
+    """Kimi overwrites its arguments with its name, so its process has to be looked at."""
     import psutil
 
     with suppress(OSError, psutil.Error):
         if list(filter(None, command_line)) == [_PROCESS_NAME]:
-            for process in psutil.Process().parents():
-                if process.cmdline() == list(command_line):
-                    reads_nothing = os.path.samefile(f"/proc/{process.pid}/fd/0", os.devnull)
-                    states = (each.status for each in process.net_connections())
-                    return reads_nothing and psutil.CONN_LISTEN not in states
+            above = psutil.Process().parents()
+            kimi = next((each for each in above if each.cmdline() == list(command_line)), None)
+            return kimi is not None and _is_single_run(kimi.pid)
     return False
+
+
+def _is_single_run(pid: int) -> bool:
+    """Rules out a screen, which reads a terminal, an editor's agent, and the web server."""
+    import psutil
+
+    reads_nothing = os.path.samefile(f"/proc/{pid}/fd/0", os.devnull)
+    states = (connection.status for connection in psutil.Process(pid).net_connections())
+    return reads_nothing and psutil.CONN_LISTEN not in states
 
 
 def _hold_seconds(hook: RunningTurn) -> float:
@@ -109,6 +113,7 @@ _HOOKS = Hooks(
     ),
     is_headless=_is_headless,
     longest_timeout_seconds=_LONGEST_TIMEOUT_SECONDS,
+    takes_byte_order_mark=True,
 )
 AGENT = Agent(
     "kimi",
