@@ -81,6 +81,16 @@ def test_threads_have_their_own_calls_and_a_fork_repeats_their_ids():
     assert calls == copies and calls[0].id != calls[1].id
 
 
+def test_only_a_background_subagent_outlives_a_cancel():
+    for kid, is_background in ("agent-0", True), ("agent-1", False):
+        spawned = {"type": "subagent.spawned", "subagentId": kid, "runInBackground": is_background}
+        append(path_of(), spawned)
+    read_all(log := log_of("kimi", "s"))
+    for kid in "agent-0", "agent-1":
+        append(path_of(thread=kid), usage())
+    assert [call.outlives_cancel for call in read_all(log)] == [True, False]
+
+
 def test_a_session_of_another_folder_is_searched_for():
     append(path_of(project="wd_old_0123456789ab"), usage())
     log = log_of("kimi", "s")

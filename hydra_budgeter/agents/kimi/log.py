@@ -20,6 +20,7 @@ _MAIN = "main"
 _HASH_LENGTH = 12
 _TOOLS_SECONDS = 60
 """A thread that is between two tools of one call has written to its file this recently."""
+_SUBAGENT_ENDINGS = ("subagent.completed", "subagent.failed", "subagent.cancelled")
 _SUBSCRIPTION_MODELS = {
     "kimi-for-coding": "kimi-k2.7-code",
     "kimi-for-coding-highspeed": "kimi-k2.7-code-highspeed",
@@ -64,6 +65,8 @@ class Row(Shape, rename="camel"):
     usage_scope: str | None = None
     event: StepEvent | None = None
     origin: Origin | None = None
+    subagent_id: str | None = None
+    run_in_background: bool | None = None
 
 
 class Wire(Parser[Row]):
@@ -71,8 +74,17 @@ class Wire(Parser[Row]):
 
     shape = Row
 
-    def __init__(self, thread: str, models: str = "{}", began_ms: str = "0", hooks: str = "0"):
+    def __init__(
+        self,
+        thread: str,
+        models: str = "{}",
+        began_ms: str = "0",
+        hooks: str = "0",
+        *in_background: str,
+    ) -> None:
         self._thread = thread
+        self.in_background = set(in_background)
+        """The subagents that this thread has running in the background."""
         self._models: dict[str, str] = json.loads(models)
         """The model that each alias stood for at its last request."""
         self._began_ms = int(began_ms)
@@ -82,7 +94,8 @@ class Wire(Parser[Row]):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return json.dumps(self._models), str(self._began_ms), str(self.hooks)
+        of_requests = json.dumps(self._models), str(self._began_ms), str(self.hooks)
+        return *of_requests, *sorted(self.in_background)
 
     def calls_in(self, row: Row) -> Iterable[Call]:
         """Usage is logged before the answer. So a call is given again if it ends its turn."""
@@ -93,6 +106,10 @@ class Wire(Parser[Row]):
         elif row.type == "usage.record" and row.usage:
             self._last_call, self.hooks = self._call_of(row, row.usage), 1
             return (self._last_call,)
+        elif row.subagent_id and row.run_in_background:
+            self.in_background.add(row.subagent_id)
+        elif row.subagent_id and row.type in _SUBAGENT_ENDINGS:
+            self.in_background.discard(row.subagent_id)
         elif row.event and row.event.type == "tool.call" and self.hooks:
             self.hooks += 1
         elif row.event and row.event.type == "step.end" and self._last_call:
@@ -170,7 +187,12 @@ class KimiLog(JsonlLog):
         return Wire(cursor.name, *cursor.notes)
 
     def read(self, is_thorough: bool) -> list[Call]:
-        return list({call.id: call for call in super().read(is_thorough)}.values())
+        """Gives each call as its last row shows it, and with what its parent's file tells."""
+        if not (calls := {call.id: call for call in super().read(is_thorough)}.values()):
+            return []
+        wires = (self.parser("", cursor) for cursor in self.cursors.values())
+        in_background = {subagent for wire in wires for subagent in wire.in_background}
+        return [call._replace(outlives_cancel=call.subagent in in_background) for call in calls]
 
     def repeats(self, subagent: str) -> int:
         """Kimi's hooks don't name their thread, so this counts all threads together."""
