@@ -40,17 +40,17 @@ _TRIES = 3
 
 def run(home: Home, agent: str) -> int:
     """Gives the exit code. Whatever goes wrong, the agent goes on, and its user is told."""
-    event = ""
+    request = HookRequest()
     try:
         signs.note_fired(home, agent)
         request = _read_request()
-        event, reply = request.event, Hook(home, agent, request).reply()
+        reply = Hook(home, agent, request).reply()
     except Exception as error:
         cause = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}."
         reply = Reply(signs.unguarded(f"Its hook has failed. {clipped(cause, 300)}"))
     if not (reply.told or reply.refusal or reply.stop):
         return 0
-    answer = Answer(event, reply.told, reply.refusal, reply.stop)
+    answer = Answer(request.event, reply.told, reply.refusal, reply.stop, request.details)
     output = agents.named(agent).hooks.output_for(answer)
     for text, stream in (output.stdout, sys.stdout), (output.stderr, sys.stderr):
         if text:

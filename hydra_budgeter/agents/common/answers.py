@@ -14,6 +14,8 @@ class Answer(NamedTuple):
     """Why the prompt or the tool that this hook is about must not run."""
     stop: str
     """Why the turn must end."""
+    hook_input: object = None
+    """The hook's JSON, without its lists and long texts. None if it could not be read."""
 
 
 class Output(NamedTuple):
