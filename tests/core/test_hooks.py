@@ -148,3 +148,14 @@ def test_a_side_call_is_refused_as_a_prompt_is_and_is_no_turn():
     assert (desk.state(), desk.account().turns) == (State.IDLE, 0)
     desk.log(desk.logged(2))
     assert [type(each) for each in desk.handle(events.SideCallAsked(key("s")))] == [Refuse]
+
+
+def test_without_strict_work_that_starts_again_by_itself_is_halted_at_a_limit():
+    desk = hooked("HARD=5")
+    desk.send(model="m")
+    desk.end()
+    assert [step(desk, 1), step(desk, 4), step(desk, 1)] == [[], [], []]
+    desk.end()
+    assert [step(desk), step(desk), step(desk, 1, "a")] == [[CutOff, Halt], [Halt], []]
+    desk.grant("total", 5)
+    assert [step(desk), step(desk, 9)] == [[], []]

@@ -108,6 +108,9 @@ class Machine:
         self.cancel: SentCancel | None = None
         """The last cancel, until a prompt is admitted."""
         self.queued_prompts = 0
+        self._is_restarting = False
+        """A hooked agent has gone back to work without a prompt, as for a goal. Until it has been
+        let through once, it is halted wherever a prompt would be refused."""
 
     def step(self, step: Step) -> None:
         assert step in TRANSITIONS[self.state], f"{step} in {self.state}"
@@ -138,6 +141,7 @@ class Machine:
     ) -> Effects:
         """Start a turn or, with `earlier`, go on with one that keeps what it has spent."""
         self.step(Step.BEGIN)
+        self._is_restarting = False
         is_hooked, last = self._front_end.is_hooked, self.latest_turn
         stored = earlier or LastTurn(self._key, self._ledger.new_id(), now_ms)
         self._context.record(stored._replace(is_over=False))
@@ -247,8 +251,10 @@ class Machine:
         is_in_background = bool(ahead.subagent and self.latest_turn)
         if not (self.turn or is_in_background):
             # Until a person prompts again, all that a hooked agent does is for the last prompt.
+            has_ended_turn = self.state is State.IDLE and self.latest_turn is not None
             effects = self.begin(now_ms, earlier=self._stored_turn)
             signs.excuse_signs("")
+            self._is_restarting = has_ended_turn
         turn = self.latest_turn
         assert turn is not None
         turn.updates += 1
@@ -256,10 +262,11 @@ class Machine:
         if ahead.sign:
             effects += self._take_hook(ahead.subagent, ahead.sign, turn, now_ms)
         account = limits.closed_account(turn) or limits.closed_by_model(turn)
-        if account is None and ahead.is_unasked:
+        if account is None and (ahead.is_unasked or (self._is_restarting and not ahead.subagent)):
             account = next((each for each in limits.accounts if each.level == "hard"), None)
         if account is None:
             turn.cut_off = None
+            self._is_restarting &= bool(ahead.subagent)
             self._lift()
             return effects
         if self.state is State.RUNNING:
