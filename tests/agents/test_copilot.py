@@ -30,7 +30,7 @@ def receipt(id, agent=None, **usage):
 
 
 def answer(second=0, agent=None, **data):
-    return event("assistant.message", second, agent=agent, **data)
+    return event("assistant.message", second, f"answer-{second}", agent, **data)
 
 
 def shutdown(id, **totals):
@@ -104,6 +104,17 @@ def test_an_older_versions_resumed_session_counts_each_run_once(second_total):
         (200, 20),
         (100, 7),
     ]
+
+
+def test_the_total_of_a_fork_that_made_no_call_adds_nothing():
+    calls = calls_of(receipt("a"), answer(), event("session.resume"), shutdown("x", m=(1, 100, 7)))
+    assert [call.id for call in calls] == ["copilot:a"]
+
+
+@pytest.mark.parametrize(("total", "seconds"), [((2, 200, 20), [1, 2]), ((1, 100, 10), [2])])
+def test_an_older_versions_fork_gives_its_parents_calls_their_own_ids(total, seconds):
+    calls = calls_of(answer(1), event("session.resume"), answer(2), shutdown("x", m=total))
+    assert [call.id for call in calls] == [f"copilot:answer-{second}" for second in seconds]
 
 
 def test_hooks_are_excused_while_a_calls_tools_or_a_compaction_run():

@@ -108,9 +108,10 @@ def test_hooks_are_excused_for_the_tools_of_a_logged_call_only():
     append(path_of(), usage(), step("tool.call"), step("tool.call"))
     read_all(log := log_of("kimi", "s"))
     assert log.repeats("") == 3
-    append(path_of(), request(), step("tool.call"))
-    read_all(log)
-    assert log.repeats("") == 0
+    for rows in [request(), step("tool.call")], [usage(), step("step.end")]:
+        append(path_of(), *rows)
+        read_all(log)
+        assert log.repeats("") == 0
 
 
 def test_a_thread_is_paused_once_it_has_ignored_a_denial():

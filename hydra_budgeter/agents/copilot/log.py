@@ -36,7 +36,7 @@ class Events(Parser[Event]):
     ) -> None:
         self._log, self._path, self.is_compacting = log, path, bool(is_compacting)
         self._has_receipts = bool(has_receipts)
-        """Whether the present run of Copilot has written any."""
+        """Once it has, a total adds nothing, and may repeat the calls of any earlier run."""
         self.tools: dict[str, int] = json.loads(tools)
         """For each thread that is running tools, how many its last call has asked for."""
 
@@ -59,7 +59,7 @@ class Events(Parser[Event]):
         if row.type == "assistant.turn_end":
             self.tools.pop(thread, None)
         elif row.type in ("session.start", "session.resume") and not thread:
-            self._has_receipts, self.is_compacting, self.tools = False, False, {}
+            self.is_compacting, self.tools = False, {}
             self._log.version = data.copilot_version or ""
         elif row.type == "session.shutdown" and not self._has_receipts:
             return self._calls_by_exit.get(row.id, ())
@@ -74,6 +74,7 @@ def _call_of(event: Event, usage: Usage) -> Call:
     at_ms, tokens = from_iso(event.timestamp), usage.tokens
     is_kept_for_an_hour = (usage.cache_ttl_seconds or 0) >= _HOUR_SECONDS
     nano_credits = usage.copilot_usage.total_nano_aiu if usage.copilot_usage else None
+    billed_micro_cents = round((nano_credits or 0) / _NANO_CREDITS_IN_MICRO_CENT)
     return Call(
         # A provider's own id is not used, as some gateways give every answer the same.
         f"copilot:{event.id or event.timestamp}",
@@ -83,19 +84,15 @@ def _call_of(event: Event, usage: Usage) -> Call:
         event.agent_id or "",
         began_ms=max(0, at_ms - int(usage.duration)) if usage.duration else 0,
         goes_on=bool(usage.num_tool_calls) or usage.finish_reason == "tool_calls",
-        reported_micro_cents=max(0, round((nano_credits or 0) / _NANO_CREDITS_IN_MICRO_CENT))
-        or None,
+        reported_micro_cents=billed_micro_cents if billed_micro_cents > 0 else None,
         is_partial=usage.output_tokens is None,
     )
 
 
 def _model_of(usage: Usage) -> str:
     """Marks a model that runs on this machine. A provider on loopback may be a paid one's proxy."""
-    if (
-        usage.model
-        and usage.model_provider in _LOCAL_PROVIDERS
-        and usage.byok_kind != "remote_user"
-    ):
+    is_remote = usage.byok_kind == "remote_user"
+    if usage.model and usage.model_provider in _LOCAL_PROVIDERS and not is_remote:
         return f"{usage.model_provider}/{usage.model}"
     if usage.model and usage.byok_kind == "local_managed":
         return f"local/{usage.model}"

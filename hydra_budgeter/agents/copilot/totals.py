@@ -6,7 +6,7 @@ as a call of an ordinary size.
 """
 
 from collections.abc import Iterator, Mapping
-from itertools import chain, repeat
+from itertools import chain, repeat, takewhile
 from typing import NamedTuple
 
 from hydra_budgeter.agents.common.jsonl import every_row
@@ -26,28 +26,29 @@ class Total(NamedTuple):
 
 
 def calls_by_exit(path: str) -> dict[str | None, list[Call]]:
-    """The calls of each run that has no receipts, by the id of the event that ends the run."""
+    """The calls of each run before the first receipt, by the id of the event that ends the run."""
     found: dict[str | None, list[Call]] = {}
-    answers: list[Event] = []
     earlier: dict[str, Total] = {}
-    has_receipts = False
-    for event in every_row(path, Event):
+    # The answers since the last total. Those from before the present run are a fork's copies, or
+    # are of a run that was killed, and the next total may or may not include them.
+    answers: list[Event] = []
+    answers_in_run = 0
+    for event in takewhile(lambda event: event.type != RECEIPT, every_row(path, Event)):
         if event.is_answer:
             answers.append(event)
-        elif event.type == RECEIPT:
-            has_receipts = True
+            answers_in_run += 1
+        elif event.type == "session.resume":
+            answers_in_run = 0
         elif event.type == "session.shutdown" and not event.agent_id:
             totals = {
                 model: Total(total.requests.count or 0, total.usage.tokens)
                 for model, total in (event.data.model_metrics or {}).items()
             }
-            if not has_receipts:
-                of_run = _of_last_run(totals, earlier, len(answers))
-                found[event.id] = list(_shared_out(of_run, answers, event))
-            answers, earlier, has_receipts = [], totals, False
-        elif event.type == "session.resume":
-            # A run that was killed has left no total.
-            answers, has_receipts = [], False
+            if answers:
+                new = _of_last_run(totals, earlier, answers_in_run)
+                calls = sum(total.calls for total in new.values())
+                found[event.id] = list(_shared_out(new, answers[-calls:], event))
+            earlier, answers, answers_in_run = totals, [], 0
     return found
 
 
@@ -83,5 +84,7 @@ def _shared_out(totals: Mapping[str, Total], answers: list[Event], end: Event) -
         count = min(max(1, total.calls), _MAX_CALLS)
         for number, answer in zip(range(count), chain(named, unnamed, repeat(end)), strict=False):
             tokens = Tokens(*((each + number) // count for each in total.tokens))
-            call_id, at_ms = f"copilot:{end.id}:{model}:{number}", from_iso(answer.timestamp)
+            # An answer keeps its id in a fork, whose total may include its parent's calls.
+            name = f"{end.id}:{model}:{number}" if answer is end else answer.id or answer.timestamp
+            call_id, at_ms = f"copilot:{name}", from_iso(answer.timestamp)
             yield Call(call_id, at_ms, model, CallUsage(tokens), answer.agent_id or "")

@@ -112,8 +112,11 @@ class Wire(Parser[Row]):
             self.in_background.discard(row.subagent_id)
         elif row.event and row.event.type == "tool.call" and self.hooks:
             self.hooks += 1
-        elif row.event and row.event.type == "step.end" and self._last_call:
-            return (self._last_call._replace(goes_on=row.event.finish_reason == "tool_use"),)
+        elif row.event and row.event.type == "step.end":
+            # A subagent's last hook, which looks like the session's own, may still be to come.
+            self.hooks = 0 if self._thread == _MAIN else min(1, self.hooks)
+            if self._last_call:
+                return (self._last_call._replace(goes_on=row.event.finish_reason == "tool_use"),)
         return ()
 
     def _call_of(self, row: Row, counts: Counts) -> Call:
