@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import pytest
 
 from hydra_budgeter import agents
 from hydra_budgeter.agents.common.agent import LogLocation, RunningTurn
+from hydra_budgeter.agents.common.answers import Answer
 from hydra_budgeter.agents.common.files import Since
 from tests.agents.logs import (
     FOLDER,
@@ -163,6 +165,28 @@ def test_only_a_model_that_goes_on_after_a_denial_is_held():
     for path in paths:
         append(path, {"error": "budgeter: The user's spending limit is reached"})
     assert (seconds(""), seconds("", "--acp"), seconds("kid")) == (0, 30, 30)
+
+
+def test_in_a_goal_the_user_is_asked_as_another_turn_would_follow_a_denial():
+    def output(**fields):
+        hook_input = {"hook_event_name": "PreToolUse", "transcript_path": str(chat())} | fields
+        answer = Answer("PreToolUse", "Cut off.", "End your turn.", "", hook_input)
+        return json.loads(QWEN.hooks.output_for(answer).stdout)
+
+    append(chat(), assistant() | {"goalContext": {"goalId": "g"}}, response("a"))
+    question = output()["hookSpecificOutput"]
+    assert question["permissionDecision"] == "ask"
+    assert question["permissionDecisionReason"].startswith("Cut off.")
+    assert output(agent_id="kid")["decision"] == "block"
+    append(chat(), assistant())
+    assert output()["decision"] == "block"
+
+
+def test_a_call_that_is_read_just_before_its_tools_waits_for_them(monkeypatch):
+    path = append(chat(), response("a", at_ms=5000))
+    monkeypatch.setattr("hydra_budgeter.agents.qwen.log.now_ms", lambda: 5002)
+    monkeypatch.setattr("time.sleep", lambda _: append(path, assistant({"text": "Done."})))
+    assert [call.goes_on for call in read_all(log_of("qwen", SESSION))] == [False]
 
 
 def test_settings_that_turn_hooks_off():

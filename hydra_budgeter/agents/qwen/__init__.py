@@ -6,7 +6,6 @@ session over ACP, so those can only be denied their tools, told to end, and slow
 """
 
 import json
-import os
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -22,7 +21,13 @@ from hydra_budgeter.agents.common.agent import (
 )
 from hydra_budgeter.agents.common.answers import Answer, Output, in_json
 from hydra_budgeter.agents.common.settings_layers import decided_as, read_layer
-from hydra_budgeter.agents.qwen.log import QwenLog, own_folder, subagents_file
+from hydra_budgeter.agents.qwen.log import (
+    QwenLog,
+    is_in_goal,
+    latest_rows,
+    own_folder,
+    subagents_file,
+)
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
 
@@ -36,7 +41,6 @@ _HOLD_SECONDS = 30.0
 """Qwen waits at most a minute for a tool's hook, and Esc takes effect only once that is over."""
 _DENIAL = f'"{HOOK_NAME}: '.encode()
 """How a tool's result begins in a thread's file, if the budgeter has denied that tool."""
-_RECENT_BYTES = 2**20
 _LIMIT_OF_STOP = (
     "In its screen, a subagent can't be ended: its tools are denied, and it is told to end. "
     "/compress can't be refused."
@@ -91,20 +95,26 @@ def _hold_seconds(turn: RunningTurn) -> float:
     if not (subagent or _ACP_FLAGS & set(turn.command_line)):
         # The next hook ends this turn.
         return 0
-    try:
-        with open(subagents_file(chat, subagent, ".jsonl") if subagent else chat, "rb") as file:
-            file.seek(max(0, file.seek(0, os.SEEK_END) - _RECENT_BYTES))
-            return _HOLD_SECONDS if _DENIAL in file.read() else 0
-    except OSError:
-        return _HOLD_SECONDS
+    rows = latest_rows(subagents_file(chat, subagent, ".jsonl") if subagent else chat)
+    is_first_denial = rows and _DENIAL not in rows
+    return 0 if is_first_denial else _HOLD_SECONDS
 
 
 def _output_for(answer: Answer) -> Output:
-    """Of a blocked prompt Qwen shows only the reason, so that has to carry all that is told."""
-    if answer.event != _PROMPT_EVENT or not (reason := answer.refusal or answer.stop):
-        return in_json(answer)
-    reason = f"{answer.told}\n{reason}".lstrip()
-    return Output(json.dumps({"decision": "block", "reason": reason}))
+    reason, hook_input = answer.refusal or answer.stop, answer.hook_input
+    if reason and answer.event == _PROMPT_EVENT:
+        # Of a blocked prompt Qwen shows only the reason, so that has to carry all that is told.
+        return in_json(Answer(answer.event, "", f"{answer.told}\n{reason}".lstrip(), ""))
+    is_own_tool = answer.event == _TOOL_EVENT and not _subagent_in(hook_input)
+    if reason and is_own_tool and is_in_goal(text_at(hook_input, "transcript_path")):
+        # A goal would follow a stopped turn with another. A question waits for the user instead.
+        question = {
+            "hookEventName": _TOOL_EVENT,
+            "permissionDecision": "ask",
+            "permissionDecisionReason": f"{answer.told}\nPress Esc to pause the goal.",
+        }
+        return Output(json.dumps({"hookSpecificOutput": question}))
+    return in_json(answer)
 
 
 def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:

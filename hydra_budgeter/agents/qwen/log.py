@@ -2,7 +2,9 @@
 
 import os
 import re
+import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -10,12 +12,13 @@ import msgspec
 from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
-from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
+from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows, rows_in
 from hydra_budgeter.agents.common.paths import resolved
 from hydra_budgeter.agents.common.settings_layers import read_layer
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import CallUsage, Tokens
+from hydra_budgeter.home import now_ms
 
 _RESPONSE = "qwen-code.api_response"
 _OWN_PROMPT_MARK = "########"
@@ -23,6 +26,9 @@ _CHAT_FOLDERS = ("chats", "chats/archive")
 _OPENING_LINES = 5
 _MODELS = {"coder-model": "qwen3.7-max"}
 """With a Qwen account, the default model goes by an alias that no price list has."""
+_RECENT_BYTES = 2**20
+_TOOLS_LAG_MS = 40
+"""The row that has a call's tools follows the call's own row within a few milliseconds."""
 _MOST_TOOLS = 50
 """How many tools one call of a subagent may ask for. The log doesn't say before they have run."""
 
@@ -89,6 +95,7 @@ class Row(Shape):
     version: str | None = None
     cwd: str | None = None
     message: Message | None = None
+    goal: msgspec.Raw = msgspec.field(name="goalContext", default=msgspec.Raw())
     payload: Payload | None = msgspec.field(name="systemPayload", default=None)
 
 
@@ -99,8 +106,6 @@ class Chat(Parser[Row]):
 
     def __init__(self, path: str, log: "QwenLog") -> None:
         self._path, self._log = path, log
-        self._own_call: Call | None = None
-        """The session's own last call, until the row that has its tools."""
 
     def calls_in(self, row: Row) -> Iterable[Call]:
         self._log.version = row.version or self._log.version
@@ -108,13 +113,13 @@ class Chat(Parser[Row]):
         if event and event.name == _RESPONSE and any(event.tokens):
             call = _call_of(row, event)
             if not call.subagent:
-                self._own_call = call
+                self._log.own_call = call
             elif self._is_in_background(call.subagent):
                 # Even its last call is followed by another, as its result wakes its parent.
                 call = call._replace(outlives_cancel=True, goes_on=True)
             return (call,)
-        if row.type == "assistant" and row.message and self._own_call:
-            call, self._own_call = self._own_call, None
+        if row.type == "assistant" and row.message and self._log.own_call:
+            call, self._log.own_call = self._log.own_call, None
             return (call._replace(goes_on=any(part.tool for part in row.message.parts or ())),)
         return ()
 
@@ -148,6 +153,8 @@ class QwenLog(JsonlLog):
         self._path = f"{self._projects}/{project}/chats/{location.id}.jsonl"
         if location.files:
             self._path = location.files[0]
+        self.own_call: Call | None = None
+        """The session's own last call, until the row that has its tools."""
 
     @classmethod
     def root(cls, here: LogLocation) -> str:
@@ -174,7 +181,12 @@ class QwenLog(JsonlLog):
 
     def read(self, is_thorough: bool) -> list[Call]:
         """A call comes a second time once its tools are known, and the later one stands."""
-        return list({call.id: call for call in super().read(is_thorough)}.values())
+        calls = super().read(is_thorough)
+        if calls and self.own_call and 0 <= now_ms() - self.own_call.at_ms < _TOOLS_LAG_MS:
+            # Without that row, a turn's last call would be taken for one that has to be cut off.
+            time.sleep(_TOOLS_LAG_MS / 1000)
+            calls += super().read(is_thorough=False)
+        return list({call.id: call for call in calls}.values())
 
     def repeats(self, subagent: str) -> int:
         """A subagent's hook comes before each tool, and one call can ask for many."""
@@ -185,6 +197,20 @@ def subagents_file(chat: str, subagent: str, ending: str) -> Path:
     """One of the files that Qwen keeps for a subagent, beside the folder of its session's log."""
     name = re.sub(r"[^\w-]", "_", subagent, flags=re.ASCII)
     return Path(chat).parent.parent / "subagents" / Path(chat).stem / f"agent-{name}{ending}"
+
+
+def latest_rows(path: str | Path) -> bytes:
+    """The end of a file, which may begin in the middle of a row. Empty if it can't be read."""
+    with suppress(OSError), open(path, "rb") as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - _RECENT_BYTES))
+        return file.read()
+    return b""
+
+
+def is_in_goal(chat: str) -> bool:
+    """Whether the session's last call was for a `/goal`, which starts one turn after another."""
+    answers = [row for row in rows_in(latest_rows(chat), Row) if row.type == "assistant"]
+    return bool(answers and answers[-1].goal)
 
 
 def _chat_folders(projects: str) -> Iterator[str]:
