@@ -75,9 +75,6 @@ async function server({ client, directory }) {
   };
 }
 
-// OpenCode 2 would show the stack of a compaction's error.
-const limitError = (message) => Object.assign(new Error(message), { stack: "" });
-
 // For OpenCode 2. One server may run the sessions of many screens, so all state is a session's.
 async function setup({ session, model: models, tool, event, location }) {
   // OpenCode 1 and Kilo may call this too, with an early form of the interface.
@@ -136,10 +133,10 @@ async function setup({ session, model: models, tool, event, location }) {
     // A title, a compaction and a second attempt have no row of their own to look for in the log.
     const isCall = kind === "primary" && !state.isRetrying;
     if (kind === "primary") Object.assign(state, { isInTurn: true, isRetrying: false });
-    if (state.refusal && state.isInTurn) throw limitError(state.refusal);
+    if (state.refusal && state.isInTurn) throw new Error(state.refusal);
     const name = isCall ? "chat.params" : state.isInTurn ? "side.request" : "idle.request";
     const { stopReason, reason } = await hook(name, sessionID, isCall ? model : undefined);
-    if (stopReason ?? reason) throw limitError(stopReason ?? reason);
+    if (stopReason ?? reason) throw new Error(stopReason ?? reason);
   });
 
   async function endTurn(id, hasAnswer) {
