@@ -87,7 +87,7 @@ class Hook:
         if hooks.end_turn and hooks.end_turn(hook):
             return Reply(reply.stop)
         if hooks.shows_output_at_once:
-            pause = Answer(self._request.event, f"{reply.stop} {signs.PAUSED}", "", "")
+            pause = Answer(self._request.event, f"{reply.stop}\n{signs.PAUSED}", "", "")
             print(hooks.output_for(pause).stdout, flush=True)
         began = time.monotonic()
         return self._hold(reply, lambda: time.monotonic() - began >= hooks.hold_seconds(hook))

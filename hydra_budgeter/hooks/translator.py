@@ -65,6 +65,9 @@ class Translator:
             if request.opening.startswith(agent.hooks.own_prompts):
                 return events.CallAhead(key, is_unasked=True)
             return events.PromptArrived(key, is_slash_command=request.opening.startswith("/"))
+        if moment is Moment.REQUEST and agent.hooks.is_unasked:
+            is_unasked = await asyncio.to_thread(agent.hooks.is_unasked, request.details)
+            return events.CallAhead(key, request.subagent, is_unasked)
         is_counted_by_hooks = request.has_no_log and session.hooks_tell_of_calls
         expects_row = moment is Moment.CALL_AHEAD and not is_counted_by_hooks
         sign = await self._sign_of(hook) if expects_row else None

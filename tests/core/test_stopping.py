@@ -72,8 +72,8 @@ def test_a_turn_whose_answer_reaches_the_limit_is_warned_and_not_said_to_be_cut_
 
 def test_a_turn_that_does_not_end_after_its_answer_is_cut_off_after_all():
     desk = begin("pi")
-    assert not cut(desk.log(desk.logged(2, goes_on=False)) + desk.wait(999))
-    assert cut(desk.wait(1000))
+    assert not cut(desk.log(desk.logged(2, goes_on=False)) + desk.wait(2999))
+    assert cut(desk.wait(3000))
 
 
 def test_a_turn_that_asks_for_a_tool_after_its_answer_is_cut_off_at_once():

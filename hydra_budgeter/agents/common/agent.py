@@ -170,6 +170,8 @@ class Hooks(NamedTuple):
     """The call that a hook at `Moment.RESPONSE` tells of. None if the request has failed."""
     next_model: Callable[[RunningTurn], str] | None = None
     """The model that the session will call, where the input has no `model`. Empty if unknown."""
+    is_unasked: Callable[[object], bool] | None = None
+    """Whether a hook at `Moment.REQUEST` is of a turn without a prompt. This may read files."""
     subagent_in: Callable[[object], str] | None = None
     """The subagent that a hook is from, for an agent whose `agent_id` can't be taken as it is."""
     session_of: Callable[[object, Environment], str] | None = None

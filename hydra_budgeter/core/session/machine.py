@@ -36,7 +36,7 @@ from hydra_budgeter.core.session.limit_checks import LimitChecks, Turn
 from hydra_budgeter.core.session.stopping import SentCancel, Verdict
 from hydra_budgeter.core.wording import limit_wording
 
-ANSWER_MS = 1000
+ANSWER_MS = 3000
 """How long a turn whose log shows its answer is given to end by itself."""
 ENDING_MS = 100
 """The same for a turn whose agent has sent its closing cost."""
