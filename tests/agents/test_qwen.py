@@ -214,3 +214,13 @@ def test_a_turn_is_warned_at_its_end_and_stopped_at_an_empty_prompt(home, agent)
     assert "Turn cut off" in stop["reason"] and "spent $6.00" in stop["reason"]
     refusal = qwen.fire("UserPromptSubmit", prompt="queued", agent_id="kid")
     assert "Budget exceeded: spent $6.00" in refusal["reason"]
+
+
+def test_a_hard_limit_alone_stops_a_goal_but_no_prompted_turn(home, agent):
+    home.conf.write_text(f"SOFT=none\nHARD=5\n{PRICES}")
+    qwen, log = agent("qwen", session=SESSION), {"transcript_path": str(chat())}
+    assert qwen.fire("UserPromptSubmit", prompt="go", **log) == {}
+    append(chat(), response("a", 6000), assistant())
+    assert qwen.fire("PreToolUse", **log) == {}
+    append(chat(), response("b", 1000), assistant() | {"goalContext": {"goalId": "g"}})
+    assert qwen.fire("PreToolUse", **log)["hookSpecificOutput"]["permissionDecision"] == "ask"

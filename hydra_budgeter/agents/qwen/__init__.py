@@ -65,6 +65,11 @@ def _subagent_in(hook_input: object) -> str:
     return text_at(hook_input, "agent_id") if is_tools else ""
 
 
+def _is_of_goal(hook_input: object) -> bool:
+    """A goal's turns run no prompt's hook."""
+    return is_in_goal(text_at(hook_input, "transcript_path"))
+
+
 def _is_headless(command_line: Sequence[str]) -> bool:
     """In doubt it is not, as an interrupt that comes twice would close a screen."""
     flags = {word.partition("=")[0] for word in command_line}
@@ -106,7 +111,7 @@ def _output_for(answer: Answer) -> Output:
         # Of a blocked prompt Qwen shows only the reason, so that has to carry all that is told.
         return in_json(Answer(answer.event, "", f"{answer.told}\n{reason}".lstrip(), ""))
     is_own_tool = answer.event == _TOOL_EVENT and not _subagent_in(hook_input)
-    if reason and is_own_tool and is_in_goal(text_at(hook_input, "transcript_path")):
+    if reason and is_own_tool and _is_of_goal(hook_input):
         # A goal would follow a stopped turn with another. A question waits for the user instead.
         question = {
             "hookEventName": _TOOL_EVENT,
@@ -143,6 +148,7 @@ _HOOKS = Hooks(
     },
     Sign(),
     moment_of=_moment_of,
+    is_unasked=_is_of_goal,
     subagent_in=_subagent_in,
     output_for=_output_for,
     shown_at=(Moment.ANSWER,),
