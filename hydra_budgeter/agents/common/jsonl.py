@@ -189,7 +189,7 @@ def _opened(path: str) -> Iterator[IO[bytes]]:
     if sys.version_info >= (3, 14):
         from compression import zstd
     else:
-        from backports import zstd
+        import backports.zstd as zstd
     try:
         with zstd.open(path, "rb") as unpacked:
             yield cast(IO[bytes], unpacked)
