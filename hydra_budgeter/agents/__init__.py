@@ -46,13 +46,18 @@ def every() -> tuple["Agent", ...]:
 
 def agent_of(name: str, command: Sequence[str] = ()) -> "Agent | None":
     """Goes by the programs in the command first, as a user may name an agent after its model."""
-    programs = [
-        os.path.basename(word)
-        for before, word in pairwise(("", *command))
-        if word[:1] != "-" and "=" not in word and before not in _MODEL_FLAGS
-    ]
-    found = (agent for each in (*programs, name) for agent in every() if agent.is_named_in(each))
-    return next(found, None)
+    words = (*_programs_in(command), name)
+    return next((agent for each in words for agent in every() if agent.is_named_in(each)), None)
+
+
+def _programs_in(command: Sequence[str]) -> list[str]:
+    """A folder, or what may be a flag's value, comes last: `sudo -u pi claude` runs Claude."""
+    likely, unlikely = list[str](), list[str]()
+    for before, word in pairwise(("", *command)):
+        if word[:1] != "-" and "=" not in word and before not in _MODEL_FLAGS:
+            follows_flag = before[:1] == "-" and before != "--" and "=" not in before
+            (unlikely if follows_flag or os.path.isdir(word) else likely).append(word)
+    return [os.path.basename(word) for word in (*likely, *unlikely)]
 
 
 def dialect_of(name: str) -> "Dialect":

@@ -75,7 +75,16 @@ def test_a_name_with_two_agents_in_it_goes_to_the_one_that_is_listed_first():
         ("gemini", ["/bin/opencode", "acp"], "opencode"),
         ("my-codex", ["/bin/start"], "codex"),
         ("goose", ["goose", "acp", "--model", "gemini-3"], None),
+        ("work", ["sudo", "-u", "pi", "claude-agent-acp"], "claude"),
+        ("work", ["op", "run", "--env-file", "kimi.env", "--", "gemini", "--acp"], "gemini"),
+        ("work", ["env", "-u", "CLAUDECODE", "pi-acp"], "pi"),
+        ("gemini", ["npx", "-y", "opencode-ai", "acp", "--agent", "claude"], "opencode"),
     ],
 )
 def test_an_agent_is_known_by_its_program_before_its_name(name, command, expected):
     assert getattr(agents.agent_of(name, command), "name", None) == expected
+
+
+def test_a_folder_in_a_wrappers_command_is_not_taken_for_the_agent(tmp_path):
+    (folder := tmp_path / "qwen-notes").mkdir()
+    assert agents.agent_of("work", ["direnv", "exec", str(folder), "codex-acp"]).name == "codex"
