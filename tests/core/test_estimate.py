@@ -21,6 +21,14 @@ def test_a_pair_gives_the_context_and_then_the_output():
     assert costs("claude-acp", 1001, 1050, 1501, 1501) == [200_000, 50_000, 110_000, 1000]
 
 
+@pytest.mark.parametrize("name", ["work", "kimi", "qwen", "copilot"])
+def test_claudes_updates_are_pairs_under_another_agents_name_too(name):
+    estimator = Estimator(dialect_of(name))
+    updates = [Update(size, dialect=dialect_of("claude")) for size in (1001, 1050)]
+    assert [estimator.see(each, PRICE, 0) for each in updates] == [200_000, 50_000]
+    assert estimator.calls_seen == 1
+
+
 @pytest.mark.parametrize("agent", ["codex-acp", "gemini", "never-heard-of"])
 def test_single_updates_price_all_growth_as_written(agent):
     assert costs(agent, 1000, 1500, 0, 1400) == [200_000, 110_000, 0, 14_000]

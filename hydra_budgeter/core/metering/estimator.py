@@ -59,7 +59,7 @@ class Estimator:
         Where the log will soon have the call, it errs low: a guess must not close a budget.
         """
         used = update.context_tokens
-        if self.dialect is UNKNOWN:
+        if update.dialect is not UNKNOWN:
             self.dialect = update.dialect
         if update.has_cost:
             self.turn_has_cost = self.is_reported = True
