@@ -158,6 +158,12 @@ def test_a_call_that_only_a_hook_tells_of():
     assert PI.hooks.call_in(told | {"usage": {"input": 0}}) is None
 
 
+def test_an_odd_count_in_a_hook_loses_no_other():
+    usage = {"input": 1000.5, "output": 2, "cacheRead": -1, "cacheWrite": float("nan")}
+    assert tokens([PI.hooks.call_in({"usage": usage})]) == [(1000, 2, 0, 0)]
+    assert PI.hooks.call_in({"usage": "none"}) is None
+
+
 DRIVER = """
 const handlers = {};
 (await import(process.argv[1])).default({ on: (name, handler) => (handlers[name] = handler) });

@@ -4,17 +4,15 @@ from collections.abc import Iterator
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-import msgspec
-
-from hydra_budgeter.acp.shapes import list_at, member, text_at
+from hydra_budgeter.acp.shapes import count_at, list_at, member, text_at
 from hydra_budgeter.agents.common.agent import Agent, Environment, Hooks, Moment
 from hydra_budgeter.agents.common.settings_layers import read_layer
-from hydra_budgeter.agents.pi.log import PiLog, Usage, own_folder
+from hydra_budgeter.agents.pi.log import PiLog, own_folder
 from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
 from hydra_budgeter.core.money import reported
-from hydra_budgeter.core.prices import CallUsage
+from hydra_budgeter.core.prices import CallUsage, Tokens
 from hydra_budgeter.home import now_ms
 
 _FILE = "extensions/hydra-budgeter.js"
@@ -22,14 +20,15 @@ _FILE = "extensions/hydra-budgeter.js"
 
 def _call_in(hook_input: object) -> Call | None:
     """The extension tells of each call of a session that has no log, as with `--no-session`."""
-    usage = msgspec.convert(member(hook_input, "usage"), Usage)
-    if not any(usage.tokens):
+    kinds = "input", "output", "cacheWrite", "cacheRead"
+    tokens = Tokens(*(count_at(hook_input, "usage", kind) for kind in kinds))
+    if not any(tokens):
         return None
     return Call(
         f"pi:{text_at(hook_input, 'call_id')}",
         now_ms(),
         text_at(hook_input, "answered_by"),
-        CallUsage(usage.tokens, usage.hour_writes or 0),
+        CallUsage(tokens, count_at(hook_input, "usage", "cacheWrite1h")),
         reported_micro_cents=reported(member(hook_input, "cost")),
     )
 
