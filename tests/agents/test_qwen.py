@@ -44,6 +44,11 @@ def assistant(*parts):
     return {"type": "assistant", "message": {"parts": parts}, "usageMetadata": counts}
 
 
+def result(**response):
+    part = {"functionResponse": {"name": "read_file", "response": response}}
+    return {"type": "tool_result", "message": {"parts": [part]}}
+
+
 def found(**fields):
     here = LogLocation("", "", os.environ)._replace(**fields)
     return [(each.id, each.folder) for each in QWEN.log.find_all(here, Since())]
@@ -77,6 +82,14 @@ def test_a_call_says_when_it_began_and_whether_another_follows():
         ("qwen:c", "m", None),
     ]
     assert calls[0].began_ms == 4200
+
+
+@pytest.mark.parametrize("duration", ["nan", "inf", -1e300, "soon", {}])
+def test_an_odd_duration_loses_no_call(duration):
+    append(chat(), response("a", duration_ms=duration))
+    assert [(call.id, call.began_ms) for call in read_all(log_of("qwen", SESSION))] == [
+        ("qwen:a", 0)
+    ]
 
 
 def test_subagents_and_the_turn_that_one_wakes():
@@ -160,10 +173,11 @@ def test_only_a_model_that_goes_on_after_a_denial_is_held():
         hook_input = {"transcript_path": str(chat()), "agent_id": subagent}
         return QWEN.hooks.hold_seconds(RunningTurn(hook_input, {}, 0, ["qwen", *arguments]))
 
-    paths = [append(each, {"output": "a note"}) for each in (chat(), subagents_file("kid.jsonl"))]
+    note = result(output="budgeter: is how its messages begin")
+    paths = [append(each, note) for each in (chat(), subagents_file("kid.jsonl"))]
     assert (seconds(""), seconds("", "--acp"), seconds("kid"), seconds("no-file")) == (0, 0, 0, 30)
     for path in paths:
-        append(path, {"error": "budgeter: The user's spending limit is reached"})
+        append(path, result(error="budgeter: The user's spending limit is reached"))
     assert (seconds(""), seconds("", "--acp"), seconds("kid")) == (0, 30, 30)
 
 
@@ -180,6 +194,12 @@ def test_in_a_goal_the_user_is_asked_as_another_turn_would_follow_a_denial():
     assert output(agent_id="kid")["decision"] == "block"
     append(chat(), assistant())
     assert output()["decision"] == "block"
+
+
+def test_a_log_that_is_no_plain_file_shows_no_goal():
+    os.mkfifo(pipe := Path.home() / "pipe.jsonl")
+    for path in "a\0b", str(pipe):
+        assert QWEN.hooks.is_unasked({"transcript_path": path}) is False
 
 
 def test_a_call_that_is_read_just_before_its_tools_waits_for_them(monkeypatch):

@@ -12,7 +12,6 @@ from pathlib import Path
 
 from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.common.agent import (
-    HOOK_NAME,
     Agent,
     Environment,
     Hooks,
@@ -21,13 +20,8 @@ from hydra_budgeter.agents.common.agent import (
 )
 from hydra_budgeter.agents.common.answers import Answer, Output, in_json
 from hydra_budgeter.agents.common.settings_layers import decided_as, read_layer
-from hydra_budgeter.agents.qwen.log import (
-    QwenLog,
-    is_in_goal,
-    latest_rows,
-    own_folder,
-    subagents_file,
-)
+from hydra_budgeter.agents.common.tails import last_rows
+from hydra_budgeter.agents.qwen.log import QwenLog, Row, is_in_goal, own_folder, subagents_file
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
 
@@ -39,8 +33,6 @@ _PROMPT_EVENT = "UserPromptSubmit"
 _TOOL_EVENT = "PreToolUse"
 _HOLD_SECONDS = 30.0
 """Qwen waits at most a minute for a tool's hook, and Esc takes effect only once that is over."""
-_DENIAL = f'"{HOOK_NAME}: '.encode()
-"""How a tool's result begins in a thread's file, if the budgeter has denied that tool."""
 _LIMIT_OF_STOP = (
     "In its screen, a subagent can't be ended: its tools are denied, and it is told to end. "
     "/compress can't be refused."
@@ -100,8 +92,8 @@ def _hold_seconds(turn: RunningTurn) -> float:
     if not (subagent or _ACP_FLAGS & set(turn.command_line)):
         # The next hook ends this turn.
         return 0
-    rows = latest_rows(subagents_file(chat, subagent, ".jsonl") if subagent else chat)
-    is_first_denial = rows and _DENIAL not in rows
+    rows = last_rows(str(subagents_file(chat, subagent, ".jsonl")) if subagent else chat, Row)
+    is_first_denial = rows and not any(part.is_denial for row in rows for part in row.parts)
     return 0 if is_first_denial else _HOLD_SECONDS
 
 

@@ -4,17 +4,18 @@ import os
 import re
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
-from hydra_budgeter.acp.shapes import member, text_at
+from hydra_budgeter.acp.shapes import count_at, member, text_at
 from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
-from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows, rows_in
+from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
 from hydra_budgeter.agents.common.paths import resolved
 from hydra_budgeter.agents.common.settings_layers import read_layer
+from hydra_budgeter.agents.common.tails import DENIAL_MARK, last_rows
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import CallUsage, Tokens
@@ -26,7 +27,6 @@ _CHAT_FOLDERS = ("chats", "chats/archive")
 _OPENING_LINES = 5
 _MODELS = {"coder-model": "qwen3.7-max"}
 """With a Qwen account, the default model goes by an alias that no price list has."""
-_RECENT_BYTES = 2**20
 _TOOLS_LAG_MS = 40
 """The row that has a call's tools follows the call's own row within a few milliseconds."""
 _MOST_TOOLS = 50
@@ -39,7 +39,7 @@ class Event(Shape):
     name: str | None = msgspec.field(name="event.name", default=None)
     model: str | None = None
     auth_type: str | None = None
-    duration_ms: float | None = None
+    duration_ms: Any = None
     input_token_count: Count = 0
     cached_content_token_count: Count = 0
     output_token_count: Count = None
@@ -74,10 +74,28 @@ class Payload(Shape):
     event: Event | None = msgspec.field(name="uiEvent", default=None)
 
 
+class Outcome(Shape):
+    """What a tool has given. Its output is not decoded."""
+
+    error: Any = None
+
+
+class ToolResult(Shape):
+    """The answer to a `functionCall`."""
+
+    response: Outcome | None = None
+
+
 class Part(Shape):
     """A piece of a message."""
 
     tool: msgspec.Raw = msgspec.field(name="functionCall", default=msgspec.Raw())
+    result: ToolResult | None = msgspec.field(name="functionResponse", default=None)
+
+    @property
+    def is_denial(self) -> bool:
+        outcome = self.result.response if self.result else None
+        return outcome is not None and DENIAL_MARK in text_at(outcome.error)
 
 
 class Message(Shape):
@@ -97,6 +115,10 @@ class Row(Shape):
     message: Message | None = None
     goal: msgspec.Raw = msgspec.field(name="goalContext", default=msgspec.Raw())
     payload: Payload | None = msgspec.field(name="systemPayload", default=None)
+
+    @property
+    def parts(self) -> list[Part]:
+        return (self.message.parts if self.message else None) or []
 
 
 class Chat(Parser[Row]):
@@ -120,7 +142,7 @@ class Chat(Parser[Row]):
             return (call,)
         if row.type == "assistant" and row.message and self._log.own_call:
             call, self._log.own_call = self._log.own_call, None
-            return (call._replace(goes_on=any(part.tool for part in row.message.parts or ())),)
+            return (call._replace(goes_on=any(part.tool for part in row.parts)),)
         return ()
 
     def _is_in_background(self, subagent: str) -> bool:
@@ -131,6 +153,7 @@ class Chat(Parser[Row]):
 
 def _call_of(row: Row, event: Event) -> Call:
     at_ms, model = from_iso(row.timestamp), event.model or ""
+    duration_ms = count_at(event.duration_ms)
     return Call(
         # Some gateways give no `response_id`, or always the same one.
         f"qwen:{row.uuid or row.timestamp}",
@@ -138,7 +161,7 @@ def _call_of(row: Row, event: Event) -> Call:
         _MODELS.get(model, model),
         CallUsage(event.tokens),
         event.subagent,
-        began_ms=max(0, at_ms - int(event.duration_ms)) if event.duration_ms else 0,
+        began_ms=max(0, at_ms - duration_ms) if duration_ms else 0,
         is_partial=event.output_token_count is None,
     )
 
@@ -199,17 +222,9 @@ def subagents_file(chat: str, subagent: str, ending: str) -> Path:
     return Path(chat).parent.parent / "subagents" / Path(chat).stem / f"agent-{name}{ending}"
 
 
-def latest_rows(path: str | Path) -> bytes:
-    """The end of a file, which may begin in the middle of a row. Empty if it can't be read."""
-    with suppress(OSError), open(path, "rb") as file:
-        file.seek(max(0, file.seek(0, os.SEEK_END) - _RECENT_BYTES))
-        return file.read()
-    return b""
-
-
 def is_in_goal(chat: str) -> bool:
     """Whether the session's last call was for a `/goal`, which starts one turn after another."""
-    answers = [row for row in rows_in(latest_rows(chat), Row) if row.type == "assistant"]
+    answers = [row for row in last_rows(chat, Row) if row.type == "assistant"]
     return bool(answers and answers[-1].goal)
 
 
