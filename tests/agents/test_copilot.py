@@ -1,8 +1,11 @@
 import json
 import math
 import os
+import subprocess
+import sys
 from pathlib import Path
 
+import psutil
 import pytest
 
 from hydra_budgeter import agents
@@ -190,6 +193,25 @@ def test_only_a_single_run_is_headless():
     commands = ["-p", "go"], ["--prompt=go"], ["--acp"], ["-i", "use -p"], []
     is_headless = [AGENT.hooks.is_headless(["copilot", *words]) for words in commands]
     assert is_headless == [True, True, False, False, False]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it looks in /proc")
+@pytest.mark.parametrize(
+    ("words", "stdin", "is_headless"),
+    [
+        (["/bin/copilot", "--yolo"], subprocess.PIPE, True),
+        (["/bin/copilot", "--yolo"], subprocess.DEVNULL, False),
+        (["/bin/copilot", "--acp"], subprocess.PIPE, False),
+        (["/bin/editor", "--yolo"], subprocess.PIPE, False),
+    ],
+)
+def test_a_run_with_its_prompt_on_stdin_is_headless(monkeypatch, words, stdin, is_headless):
+    with subprocess.Popen(["sleep", "60"], stdin=stdin) as agent:
+        monkeypatch.setattr(psutil.Process, "parents", lambda _: [psutil.Process(agent.pid)])
+        monkeypatch.setattr(psutil.Process, "cmdline", lambda _: words)
+        found = AGENT.hooks.is_headless(words)
+        agent.kill()
+    assert found is is_headless
 
 
 def test_a_projects_settings_can_turn_the_hooks_off(tmp_path):

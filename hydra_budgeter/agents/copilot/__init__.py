@@ -6,6 +6,8 @@ is interrupted, and a turn in the screen is paused at its next tool.
 
 import json
 import math
+import os
+import stat
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -21,6 +23,7 @@ from hydra_budgeter.agents.common.agent import (
 )
 from hydra_budgeter.agents.common.answers import Answer, Output
 from hydra_budgeter.agents.common.files import names_in, stamp_of
+from hydra_budgeter.agents.common.processes import agent_passes
 from hydra_budgeter.agents.common.settings_layers import decided_as, read_layer, root_of
 from hydra_budgeter.agents.common.tails import DENIAL_MARK, last_rows
 from hydra_budgeter.agents.copilot.log import CopilotLog, events_path, own_folder
@@ -53,7 +56,18 @@ def _output_for(answer: Answer) -> Output:
 
 
 def _is_headless(command_line: Sequence[str]) -> bool:
-    return any(word == "-p" or word.partition("=")[0] == "--prompt" for word in command_line)
+    """A single run has its prompt after `-p`, or else on its stdin."""
+    flags = {word.partition("=")[0] for word in command_line}
+    if flags & {"-p", "--prompt"}:
+        return True
+    # Another program, such as an editor, may have Copilot built in, and must not be interrupted.
+    is_own_program = bool(command_line) and os.path.basename(command_line[0]) == "copilot"
+    may_read_prompt = is_own_program and not flags & {*_SERVER_FLAGS, "-i", "--interactive"}
+    return may_read_prompt and agent_passes(_has_piped_input, command_line)
+
+
+def _has_piped_input(pid: int) -> bool:
+    return not stat.S_ISCHR(os.stat(f"/proc/{pid}/fd/0").st_mode)
 
 
 def _session_of(hook_input: object, environment: Environment) -> str:
@@ -132,7 +146,7 @@ _HOOKS = Hooks(
     can_stop=False,
     hold_seconds=_hold_seconds,
     shows_output_at_once=True,
-    limit_of_stop="Outside `copilot -p` a turn is only paused, until there is room or you end it.",
+    limit_of_stop="In its screen or an editor, a turn is paused until there is room or you end it.",
     is_headless=_is_headless,
     takes_comments=True,
     takes_byte_order_mark=True,

@@ -8,11 +8,11 @@ the reason and tells the model to end its turn. A model that goes on is paused a
 import json
 import os
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.agents.common.agent import Agent, Hooks, LogLocation, Moment, RunningTurn
 from hydra_budgeter.agents.common.answers import Answer, Output
+from hydra_budgeter.agents.common.processes import agent_passes
 from hydra_budgeter.agents.common.tails import DENIAL_MARK, last_rows
 from hydra_budgeter.agents.kimi.log import KimiLog, Row, own_folder
 from hydra_budgeter.core.metering.dialects import Dialect
@@ -41,14 +41,8 @@ def _output_for(answer: Answer) -> Output:
 
 def _is_headless(command_line: Sequence[str]) -> bool:
     """Kimi overwrites its arguments with its name, so its process has to be looked at."""
-    import psutil
-
-    with suppress(OSError, psutil.Error):
-        if list(filter(None, command_line)) == [_PROCESS_NAME]:
-            above = psutil.Process().parents()
-            kimi = next((each for each in above if each.cmdline() == list(command_line)), None)
-            return kimi is not None and _is_single_run(kimi.pid)
-    return False
+    is_kimi = list(filter(None, command_line)) == [_PROCESS_NAME]
+    return is_kimi and agent_passes(_is_single_run, command_line)
 
 
 def _is_single_run(pid: int) -> bool:
