@@ -58,6 +58,12 @@ def test_a_receipt_is_a_call_and_its_input_includes_the_cache():
     assert own.call_usage.hour_writes == 30
 
 
+@pytest.mark.parametrize("odd", ["nan", "inf", 1e300, -1e300, "soon"])
+def test_an_odd_duration_or_credit_leaves_the_call_to_its_tokens(odd):
+    (call,) = calls_of(receipt("a", duration=odd, copilotUsage={"totalNanoAiu": odd}))
+    assert (tokens([call]), call.began_ms, call.reported_micro_cents) == ([(100, 7, 0, 0)], 0, None)
+
+
 def test_a_compaction_is_a_call_and_the_total_at_the_exit_adds_nothing():
     used = {"model": "gpt-5", "inputTokens": 50, "outputTokens": 5}
     compaction = event("session.compaction_complete", id="c", compactionTokensUsed=used)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 
+from hydra_budgeter.acp.shapes import count_at
 from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, names_in
 from hydra_budgeter.agents.common.jsonl import JsonlLog, Parser, first_row
@@ -73,8 +74,8 @@ class Events(Parser[Event]):
 def _call_of(event: Event, usage: Usage) -> Call:
     at_ms, tokens = from_iso(event.timestamp), usage.tokens
     is_kept_for_an_hour = (usage.cache_ttl_seconds or 0) >= _HOUR_SECONDS
-    nano_credits = usage.copilot_usage.total_nano_aiu if usage.copilot_usage else None
-    billed_micro_cents = round((nano_credits or 0) / _NANO_CREDITS_IN_MICRO_CENT)
+    duration_ms = count_at(usage.duration)
+    nano_credits = count_at(usage.copilot_usage.total_nano_aiu) if usage.copilot_usage else 0
     return Call(
         # A provider's own id is not used, as some gateways give every answer the same.
         f"copilot:{event.id or event.timestamp}",
@@ -82,9 +83,9 @@ def _call_of(event: Event, usage: Usage) -> Call:
         _model_of(usage) or event.data.model or "",
         CallUsage(tokens, hour_writes=tokens.cache_creation if is_kept_for_an_hour else 0),
         event.agent_id or "",
-        began_ms=max(0, at_ms - int(usage.duration)) if usage.duration else 0,
+        began_ms=max(0, at_ms - duration_ms) if duration_ms else 0,
         goes_on=bool(usage.num_tool_calls) or usage.finish_reason == "tool_calls",
-        reported_micro_cents=billed_micro_cents if billed_micro_cents > 0 else None,
+        reported_micro_cents=round(nano_credits / _NANO_CREDITS_IN_MICRO_CENT) or None,
         is_partial=usage.output_tokens is None,
     )
 

@@ -14,7 +14,7 @@ class CamelCase(Shape, rename="camel"):
 
 
 class Credits(CamelCase):
-    total_nano_aiu: float | None = None
+    total_nano_aiu: Any = None
     """In billionths of an AI credit."""
 
 
@@ -27,7 +27,7 @@ class Usage(CamelCase):
     cache_read_tokens: Count = 0
     cache_write_tokens: Count = 0
     cache_ttl_seconds: float | None = None
-    duration: float | None = None
+    duration: Any = None
     num_tool_calls: Count = 0
     finish_reason: str | None = None
     interaction_type: str | None = None
