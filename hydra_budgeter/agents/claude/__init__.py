@@ -16,7 +16,13 @@ from hydra_budgeter.agents.common.agent import (
     Moment,
     RunningTurn,
 )
-from hydra_budgeter.agents.common.settings_layers import Layer, decided_as, main_root_of, read_layer
+from hydra_budgeter.agents.common.settings_layers import (
+    Layer,
+    decided_as,
+    main_root_of,
+    read_layer,
+    switched_on,
+)
 from hydra_budgeter.core.budgets.quotas import QuotaReport, quota_report
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
@@ -59,9 +65,7 @@ def _quotas_in(limits: object) -> list[QuotaReport]:
 
 
 def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
-    for variable in "CLAUDE_CODE_SIMPLE", "CLAUDE_CODE_SAFE_MODE":
-        if environment.get(variable, "").strip().lower() in ("1", "true", "yes", "on"):
-            yield f"{variable} in the environment"
+    yield from switched_on(["CLAUDE_CODE_SIMPLE", "CLAUDE_CODE_SAFE_MODE"], environment)
     managed = _managed_layers()
     yield from decided_as(True, ["disableAllHooks"], [*_users_layers(own_path, folder), *managed])
     yield from decided_as(True, ["allowManagedHooksOnly"], managed)

@@ -42,11 +42,19 @@ class LogLocation(NamedTuple):
         """An id becomes part of paths, and must lead nowhere else."""
         return self.id not in ("", ".", "..") and not {"/", "\0"} & set(self.id)
 
+    @property
+    def home(self) -> str:
+        return self.environment.get("HOME") or os.path.expanduser("~")
+
+    def resolved(self, path: str) -> str:
+        """Gives the full form of a path that starts from `~`, or from the working folder."""
+        is_under_home = path == "~" or path.startswith("~/")
+        return self.home + path[1:] if is_under_home else os.path.join(self.folder, path)
+
     def path(self, variable: str, *under_home: str) -> str:
         """Gives the path that a variable names, or else a path under the agent's HOME."""
-        home = self.environment.get("HOME") or os.path.expanduser("~")
         named = self.environment.get(variable)
-        return os.path.join(self.folder, named) if named else os.path.join(home, *under_home)
+        return os.path.join(self.folder, named) if named else os.path.join(self.home, *under_home)
 
 
 class Log(ABC):

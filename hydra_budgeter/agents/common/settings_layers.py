@@ -6,7 +6,7 @@ An agent lays several files of settings over one another, and the last to have a
 import json
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -33,6 +33,21 @@ def decided_as(wanted: bool, spellings: Sequence[str], layers: Sequence[Layer]) 
                 if value is wanted:
                     yield f"{key} in {layer.path}"
                 return
+
+
+def switched_on(variables: Sequence[str], environment: Mapping[str, str]) -> Iterator[str]:
+    """Yields each of these variables that says yes, worded as `decided_as` words a key."""
+    for variable in variables:
+        if environment.get(variable, "").strip().lower() in ("1", "true", "yes", "on"):
+            yield f"{variable} in the environment"
+
+
+def system_files(prefix: str, folder: Path, environment: Mapping[str, str]) -> tuple[Path, Path]:
+    """An administrator's defaults and overrides, where Gemini CLI and its forks keep them."""
+    named_overrides = environment.get(f"{prefix}_SYSTEM_SETTINGS_PATH")
+    overrides = Path(named_overrides or folder / "settings.json")
+    named_defaults = environment.get(f"{prefix}_SYSTEM_DEFAULTS_PATH")
+    return Path(named_defaults or overrides.parent / "system-defaults.json"), overrides
 
 
 def root_of(folder: Path) -> Path:

@@ -13,7 +13,7 @@ from hydra_budgeter.agents.common.agent import (
     Hooks,
     Moment,
 )
-from hydra_budgeter.agents.common.settings_layers import Layer, decided_as, read_layer
+from hydra_budgeter.agents.common.settings_layers import Layer, decided_as, read_layer, system_files
 from hydra_budgeter.agents.gemini.log import GeminiLog, own_folder
 from hydra_budgeter.core.budgets.scopes import is_within
 from hydra_budgeter.core.metering.dialects import Dialect
@@ -41,10 +41,7 @@ def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterato
 
 def _layers(own_path: Path, environment: Environment) -> list[Layer]:
     """The system's defaults, the user's settings and the system's overrides."""
-    named_system = environment.get("GEMINI_CLI_SYSTEM_SETTINGS_PATH")
-    system = Path(named_system or SYSTEM_FOLDER / "settings.json")
-    named_defaults = environment.get("GEMINI_CLI_SYSTEM_DEFAULTS_PATH")
-    defaults = Path(named_defaults or system.parent / "system-defaults.json")
+    defaults, system = system_files("GEMINI_CLI", SYSTEM_FOLDER, environment)
     return [read_layer(path, takes_comments=True) for path in (defaults, own_path, system)]
 
 

@@ -12,7 +12,6 @@ from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_row
-from hydra_budgeter.agents.common.paths import resolved
 from hydra_budgeter.agents.common.settings_layers import read_layer
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.money import reported
@@ -200,15 +199,15 @@ def _all_logs(sessions: str) -> list[str]:
 
 def own_folder(location: LogLocation) -> str:
     named = location.environment.get("PI_CODING_AGENT_DIR") or "~/.pi/agent"
-    return location.data_folder or resolved(named, location)
+    return location.data_folder or location.resolved(named)
 
 
 def _chosen_folder(here: LogLocation) -> str:
     """A folder that the user has chosen for sessions. It has no folders for projects in it."""
     if named := here.environment.get("PI_CODING_AGENT_SESSION_DIR"):
-        return resolved(named, here)
+        return here.resolved(named)
     projects = [os.path.join(here.folder, ".pi")] if here.folder else []
     for folder in (*projects, own_folder(here)):
         if named := text_at(read_layer(Path(folder, "settings.json")).value, "sessionDir"):
-            return resolved(named, here)
+            return here.resolved(named)
     return ""

@@ -19,7 +19,12 @@ from hydra_budgeter.agents.common.agent import (
     RunningTurn,
 )
 from hydra_budgeter.agents.common.answers import Answer, Output, in_json
-from hydra_budgeter.agents.common.settings_layers import decided_as, read_layer
+from hydra_budgeter.agents.common.settings_layers import (
+    decided_as,
+    read_layer,
+    switched_on,
+    system_files,
+)
 from hydra_budgeter.agents.common.tails import last_rows
 from hydra_budgeter.agents.qwen.log import QwenLog, Row, is_in_goal, own_folder, subagents_file
 from hydra_budgeter.core.metering.dialects import Dialect
@@ -115,13 +120,8 @@ def _output_for(answer: Answer) -> Output:
 
 
 def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
-    for variable in "QWEN_CODE_SIMPLE", "QWEN_CODE_SAFE_MODE":
-        if environment.get(variable, "").strip().lower() in ("1", "true", "yes", "on"):
-            yield f"{variable} in the environment"
-    named_system = environment.get("QWEN_CODE_SYSTEM_SETTINGS_PATH")
-    system = Path(named_system or SYSTEM_FOLDER / "settings.json")
-    named_defaults = environment.get("QWEN_CODE_SYSTEM_DEFAULTS_PATH")
-    defaults = Path(named_defaults or system.parent / "system-defaults.json")
+    yield from switched_on(["QWEN_CODE_SIMPLE", "QWEN_CODE_SAFE_MODE"], environment)
+    defaults, system = system_files("QWEN_CODE", SYSTEM_FOLDER, environment)
     paths = defaults, own_path, folder / ".qwen/settings.json", system
     layers = [read_layer(path, takes_comments=True) for path in paths]
     yield from decided_as(True, ["disableAllHooks"], layers)

@@ -13,7 +13,6 @@ from hydra_budgeter.acp.shapes import count_at, member, text_at
 from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
-from hydra_budgeter.agents.common.paths import resolved
 from hydra_budgeter.agents.common.settings_layers import read_layer
 from hydra_budgeter.agents.common.tails import DENIAL_MARK, last_rows
 from hydra_budgeter.core.metering.calls import Call, LogCursor
@@ -234,16 +233,16 @@ def _chat_folders(projects: str) -> Iterator[str]:
 
 def own_folder(location: LogLocation) -> str:
     named = location.environment.get("QWEN_HOME") or "~/.qwen"
-    return location.data_folder or resolved(named, location)
+    return location.data_folder or location.resolved(named)
 
 
 def _runtime_folder(here: LogLocation) -> str:
     """Where Qwen keeps what it writes as it runs."""
     if named := here.environment.get("QWEN_RUNTIME_DIR"):
-        return resolved(named, here)
+        return here.resolved(named)
     projects = [os.path.join(here.folder, ".qwen")] if here.folder else []
     for folder in (*projects, own_folder(here)):
         settings = read_layer(Path(folder, "settings.json"), takes_comments=True).value
         if named := text_at(settings, "advanced", "runtimeOutputDir"):
-            return resolved(named, here)
+            return here.resolved(named)
     return own_folder(here)
