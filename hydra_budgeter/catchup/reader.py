@@ -125,6 +125,7 @@ class LogReader:
             budgets_from_ms=self.attribution.budgets_from_ms,
             totals=totals,
             version=batch.version,
+            dialect=source.agent.dialect if batch.is_found else None,
         )
 
     def _is_covered(self, call: Call) -> bool:

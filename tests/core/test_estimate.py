@@ -199,3 +199,11 @@ def test_an_earlier_turns_estimate_is_not_this_turns():
         assert desk.call(context_tokens) == []
         assert desk.read(0.1) == [], "a repeated total leaves the estimate waiting"
     assert desk.spent() == usd(1.9)
+
+
+def test_a_sessions_log_tells_its_dialect_where_its_name_misleads():
+    desk = Desk()
+    desk.describe(agent="kimi")
+    desk.log(agent="kimi", dialect=dialect_of("opencode"))
+    (session,) = desk.sessions.live.values()
+    assert session.counter.estimator.dialect is dialect_of("opencode")

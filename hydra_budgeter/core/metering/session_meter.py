@@ -57,6 +57,8 @@ class SessionMeter:
         own, check = self.own, self.check
         distinct = told_apart(logged.calls, self._context.ledger.calls)
         logged = logged._replace(agent=logged.agent or own.labels.agent, calls=distinct)
+        if logged.dialect and logged.agent == own.labels.agent:
+            own.estimator.dialect = logged.dialect
         was_silent, stand_ins_before = check.is_silent, own.tally.stand_ins
         check.note_look(logged)
         calls = self.charger.take(logged, turn, now_ms)

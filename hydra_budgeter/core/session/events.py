@@ -6,7 +6,7 @@ from typing import NamedTuple
 from hydra_budgeter.core.budgets.quotas import QuotaReport
 from hydra_budgeter.core.identity import AccountKey, SessionKey, SpendLabels
 from hydra_budgeter.core.metering.calls import Call, LoggedTotal
-from hydra_budgeter.core.metering.dialects import Result, Update
+from hydra_budgeter.core.metering.dialects import Dialect, Result, Update
 from hydra_budgeter.core.metering.history import History
 from hydra_budgeter.core.metering.proofs import Sign
 from hydra_budgeter.core.metering.tally import Reading
@@ -172,6 +172,8 @@ class CallsLogged(NamedTuple):
     totals: Sequence[LoggedTotal] = ()
     version: str = ""
     """The agent's version, if its log has one."""
+    dialect: Dialect | None = None
+    """That of the agent whose log it is, which may be named after another, as after its model."""
 
     @property
     def ids(self) -> set[str]:
