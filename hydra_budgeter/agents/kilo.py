@@ -1,6 +1,7 @@
 """Kilo, which is built on OpenCode 1. It has the same tables, and loads the same plugin."""
 
-from hydra_budgeter.agents.common.agent import Agent, LogLocation
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.opencode.hooks import hooks_of
 from hydra_budgeter.agents.opencode.log import OpenCodeLog
 from hydra_budgeter.agents.opencode.rows import VERSION_1, Row, Tables

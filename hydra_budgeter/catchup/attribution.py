@@ -8,7 +8,8 @@ Nothing here reads a file or a clock.
 from enum import Enum, auto
 from typing import NamedTuple
 
-from hydra_budgeter.agents.common.agent import Agent, LogLocation
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.facts import Facts
 from hydra_budgeter.core.ledger.rows import LogProgress

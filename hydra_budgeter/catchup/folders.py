@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.common.agent import Agent, LogLocation
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup import listed
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError

@@ -3,8 +3,8 @@
 import asyncio
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.environment import environment_of
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup.attribution import LogSource
 from hydra_budgeter.catchup.follower import Follower
 from hydra_budgeter.catchup.hydra_records import labels_of

@@ -12,8 +12,8 @@ from typing import TypeVar
 from filelock import FileLock
 
 from hydra_budgeter import agents, pricing
-from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, stamp_of
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup import folders
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
 from hydra_budgeter.catchup.folders import LogFolder

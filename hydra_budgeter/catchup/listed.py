@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 from hydra_budgeter import agents
 from hydra_budgeter.agents.common import unreadable
-from hydra_budgeter.agents.common.agent import Agent, LogLocation
+from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.agents.common.files import Since
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home, now_ms

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from hydra_budgeter.agents.common.agent import Log
+from hydra_budgeter.agents.common.log import Log
 from hydra_budgeter.catchup import listed
 from hydra_budgeter.catchup.attribution import LogSource, Purpose, attribute, likeness
 from hydra_budgeter.core.budgets.quotas import QuotaReport

@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.jsonl import JsonlLog
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup import changes, folders
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
 from hydra_budgeter.catchup.changes import UNSETTLED_MS

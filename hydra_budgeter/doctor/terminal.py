@@ -7,7 +7,8 @@ from pathlib import Path
 
 from hydra_budgeter import agents
 from hydra_budgeter.agents.common import versions
-from hydra_budgeter.agents.common.agent import Agent, Moment
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.hooks import Moment
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import TERMINAL
 from hydra_budgeter.core.periods import local

@@ -2,7 +2,8 @@
 
 import asyncio
 
-from hydra_budgeter.agents.common.agent import Agent, LogLocation
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup import folders
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
 from hydra_budgeter.catchup.evidence import OwnerFinder

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import psutil
 
-from hydra_budgeter.agents.common.agent import RunningTurn
+from hydra_budgeter.agents.common.hooks import HookContext
 from hydra_budgeter.hooks.wire import HookRequest
 
 _SHELLS = {"sh", "ash", "bash", "dash", "fish", "ksh", "zsh"}
@@ -67,8 +67,8 @@ class AgentProcess:
                 with open(descriptor, "wb", buffering=0) as screen:
                     screen.write(f"{text}\n".encode())
 
-    def with_hook(self, request: HookRequest) -> RunningTurn:
-        return RunningTurn(request.details, request.environment, self.pid, self.command_line())
+    def with_hook(self, request: HookRequest) -> HookContext:
+        return HookContext(request.details, request.environment, self.command_line())
 
     def command_line(self) -> list[str]:
         with suppress(psutil.Error):

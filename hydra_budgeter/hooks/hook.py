@@ -30,6 +30,7 @@ _OPENING_LENGTH = 32
 _DETAILS_DEPTH = 2
 _MAX_DETAILS = 50
 _MAX_DETAIL_LENGTH = 256
+_PATHS = ("cwd", "transcript_path")
 PATIENCE_SECONDS = 20.0
 """How long a hook waits for its answer. Its agent waits a little longer for the hook."""
 _HOLD_SECONDS = 0.25
@@ -174,7 +175,8 @@ def _details_of(body: dict[str, object], depth: int) -> dict[str, object]:
     """Leaves out lists, long texts and deep objects, which is where a conversation's text is."""
     details: dict[str, object] = {}
     for key, value in islice(body.items(), _MAX_DETAILS):
-        is_long = isinstance(value, str) and len(value) > _MAX_DETAIL_LENGTH
+        longest = _MAX_FIELD_LENGTH if key in _PATHS else _MAX_DETAIL_LENGTH
+        is_long = isinstance(value, str) and len(value) > longest
         if isinstance(value, dict) and depth > 1:
             details[key[:_MAX_DETAIL_LENGTH]] = _details_of(value, depth - 1)
         elif not (is_long or isinstance(value, (dict, list))):

@@ -4,7 +4,8 @@ import asyncio
 import logging
 
 from hydra_budgeter import agents, logs
-from hydra_budgeter.agents.common.agent import Agent, Moment
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.hooks import Moment
 from hydra_budgeter.core.metering.calls import LOG_LAG_MS
 from hydra_budgeter.core.metering.dialects import Result
 from hydra_budgeter.core.session import events
@@ -109,7 +110,11 @@ class Hooked:
         hooks, is_own = hook.agent.hooks, not hook.request.subagent
         if is_own and hook.moment in (Moment.PROMPT, Moment.COMPACTION):
             await self._bring_up_to_date()
-        effects = await self._report(await self._translator.event_for(hook))
+        is_held = hooks.may_hold(hooks.moments[hook.request.event])
+        event = await self._translator.event_for(hook)
+        if isinstance(event, events.CallAhead) and is_held and not hooks.end_turn:
+            event = event._replace(can_end_turn=False)
+        effects = await self._report(event)
         if refusal := next((each for each in effects if isinstance(each, Refuse)), None):
             return Reply(refusal=signs.signed(refusal.shown))
         if (halt := next((each for each in effects if isinstance(each, Halt)), None)) is None:
@@ -119,7 +124,7 @@ class Hooked:
         why = signs.signed(halt.message.text)
         if hook.moment is Moment.PROMPT:
             return Reply(refusal=why)
-        return Reply(stop=why, is_held=hooks.may_hold(hooks.moments[hook.request.event]))
+        return Reply(stop=why, is_held=is_held)
 
     async def _report(self, event: events.Event) -> list[Effect]:
         effects = await self._guard.handle(event)

@@ -5,7 +5,9 @@ import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
-from hydra_budgeter.agents.common.agent import Agent, LogLocation, Moment
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.hooks import Moment
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.effects import Notice, Tell, Warn

@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from hydra_budgeter.agents.common.agent import Agent, Moment
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.hooks import Moment
 from hydra_budgeter.agents.common.versions import installed_version
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.metering.dialects import Result

@@ -11,8 +11,8 @@ from hydra_budgeter.acp import incoming, methods
 from hydra_budgeter.acp.outgoing import in_version
 from hydra_budgeter.acp.shapes import Json, count_at, member, text_at
 from hydra_budgeter.agents.common.acp_messages import starts_work, tells_of_failure
-from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.environment import environment_of
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup.attribution import LogSource
 from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.core.identity import SessionKey, SpendLabels

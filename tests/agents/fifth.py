@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 
-from hydra_budgeter.agents.common.agent import Agent, Hooks, LogLocation, Moment
+from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.agents.common.files import Since, names_in
+from hydra_budgeter.agents.common.hooks import Hooks, Moment
 from hydra_budgeter.agents.common.jsonl import JsonlLog, Parser, Shape
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from hydra_budgeter.agents import agent_of
-from hydra_budgeter.agents.common.agent import LogLocation
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.home import now_ms
 
 FOLDER = "/work/my app"

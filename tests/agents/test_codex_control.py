@@ -10,7 +10,7 @@ import pytest
 from websockets.sync.server import unix_serve
 
 from hydra_budgeter.agents.codex.control import end_turn
-from hydra_budgeter.agents.common.agent import RunningTurn
+from hydra_budgeter.agents.common.hooks import HookContext
 from tests.hooks.agent import PRICES
 
 
@@ -51,7 +51,7 @@ def server():
 
 
 def hook(**fields):
-    return RunningTurn({"session_id": "root", "cwd": "/"} | fields, os.environ, 0, [])
+    return HookContext({"session_id": "root", "cwd": "/"} | fields, os.environ, [])
 
 
 def test_the_session_goes_first_the_hooks_own_thread_last_and_no_other_session(server):

@@ -9,9 +9,10 @@ import psutil
 import pytest
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.common.agent import LogLocation, RunningTurn
 from hydra_budgeter.agents.common.answers import Answer
 from hydra_budgeter.agents.common.files import Since
+from hydra_budgeter.agents.common.hooks import HookContext
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.copilot import AGENT
 from tests.agents.logs import append, log_of, read_all, stamp, tokens
 
@@ -158,7 +159,7 @@ def test_a_nested_subagents_hook_belongs_to_the_session_that_logs_it():
 
 def hold_seconds(*flags, **more):
     hook_input = {"session_id": "s", "timestamp": stamp(NOON_MS + 10_000)} | more
-    return AGENT.hooks.hold_seconds(RunningTurn(hook_input, os.environ, 1, ["copilot", *flags]))
+    return AGENT.hooks.hold_seconds(HookContext(hook_input, os.environ, ["copilot", *flags]))
 
 
 def test_a_pause_ends_when_the_user_interrupts():

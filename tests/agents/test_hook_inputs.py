@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.common.agent import Moment, RunningTurn
+from hydra_budgeter.agents.common.hooks import HookContext, Moment
 
 
 @pytest.mark.parametrize(
@@ -43,5 +43,5 @@ def test_claudes_model_at_the_start_of_a_headless_run(flags, variables, saved, e
     (folder / "settings.json").write_text(json.dumps({"model": saved}))
     fields = {"hook_event_name": "SessionStart", "cwd": str(Path.home())}
     environment = {"HOME": os.environ["HOME"]} | variables
-    hook = RunningTurn(fields, environment, 0, ["claude", *flags, "-p", "go"])
+    hook = HookContext(fields, environment, ["claude", *flags, "-p", "go"])
     assert agents.named("claude").hooks.next_model(hook) == expected

@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.common.agent import LogLocation, RunningTurn
 from hydra_budgeter.agents.common.answers import Answer
 from hydra_budgeter.agents.common.files import Since
+from hydra_budgeter.agents.common.hooks import HookContext
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.kimi import AGENT, _is_single_run
 from tests.agents.logs import FOLDER, append, log_of, read_all, tokens
 
@@ -117,7 +118,7 @@ def test_hooks_are_excused_for_the_tools_of_a_logged_call_only():
 def test_a_thread_is_paused_once_it_has_ignored_a_denial():
     def seconds_after(thread, *rows):
         append(path_of(thread=thread), *rows)
-        hook = RunningTurn({"session_id": "s", "cwd": FOLDER}, os.environ, 1, ["kimi-code"])
+        hook = HookContext({"session_id": "s", "cwd": FOLDER}, os.environ, ["kimi-code"])
         return AGENT.hooks.hold_seconds(hook)
 
     denial = step("tool.result", result={"isError": True, "output": "budgeter: No."})

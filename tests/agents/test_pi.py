@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.setup.hook_files import open_settings
 from tests.agents.logs import (
     FOLDER,

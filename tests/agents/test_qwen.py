@@ -5,9 +5,10 @@ from pathlib import Path
 import pytest
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.common.agent import LogLocation, RunningTurn
 from hydra_budgeter.agents.common.answers import Answer
 from hydra_budgeter.agents.common.files import Since
+from hydra_budgeter.agents.common.hooks import HookContext
+from hydra_budgeter.agents.common.log import LogLocation
 from tests.agents.logs import (
     FOLDER,
     append,
@@ -171,7 +172,7 @@ def test_only_a_single_run_is_interrupted(arguments, is_headless):
 def test_only_a_model_that_goes_on_after_a_denial_is_held():
     def seconds(subagent, *arguments):
         hook_input = {"transcript_path": str(chat()), "agent_id": subagent}
-        return QWEN.hooks.hold_seconds(RunningTurn(hook_input, {}, 0, ["qwen", *arguments]))
+        return QWEN.hooks.hold_seconds(HookContext(hook_input, {}, ["qwen", *arguments]))
 
     note = result(output="budgeter: is how its messages begin")
     paths = [append(each, note) for each in (chat(), subagents_file("kid.jsonl"))]

@@ -20,7 +20,7 @@ SOURCE_LINE = '    return self._ledger.accounts_of(self.key, "name")  # a line o
 READER = """
 import sys
 from hydra_budgeter.agents import agent_of
-from hydra_budgeter.agents.common.agent import LogLocation
+from hydra_budgeter.agents.common.log import LogLocation
 from tests.bench.measure import resident_megabytes
 log = agent_of("claude").log(LogLocation("s", sys.argv[2], {"HOME": sys.argv[1]}), ())
 rows = len(log.read(False))

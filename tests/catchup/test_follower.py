@@ -1,7 +1,7 @@
 import threading
 
 from hydra_budgeter.agents import claude
-from hydra_budgeter.agents.common.agent import Log, LogLocation
+from hydra_budgeter.agents.common.log import Log, LogLocation
 from hydra_budgeter.catchup.attribution import LogSource
 from hydra_budgeter.catchup.follower import Follower
 from hydra_budgeter.core.identity import SessionKey, SpendLabels

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup import sweep
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.home import now_ms

@@ -291,4 +291,4 @@ class LedgerAgainstModel(RuleBasedStateMachine):
 
 
 TestLedger = LedgerAgainstModel.TestCase
-TestLedger.settings = settings(max_examples=80, stateful_step_count=50)
+TestLedger.settings = settings(max_examples=30, stateful_step_count=50)

@@ -159,3 +159,11 @@ def test_without_strict_work_that_starts_again_by_itself_is_halted_at_a_limit():
     assert [step(desk), step(desk), step(desk, 1, "a")] == [[CutOff, Halt], [Halt], []]
     desk.grant("total", 5)
     assert [step(desk), step(desk, 9)] == [[], []]
+
+
+def test_a_turn_that_can_only_be_paused_is_not_said_to_be_cut_off():
+    desk = hooked("STRICT=true\nHARD=1")
+    desk.send(model="m")
+    desk.log(desk.logged(1))
+    effects = desk.handle(events.CallAhead(key("s"), can_end_turn=False))
+    assert [each.message.fact.partition(".")[0] for each in effects] == ["Turn halted"] * 2

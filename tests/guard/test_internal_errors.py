@@ -3,7 +3,7 @@
 import pytest
 
 from hydra_budgeter.agents import claude
-from hydra_budgeter.agents.common.agent import LogLocation
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup.attribution import LogSource
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.metering.call_charger import CallCharger

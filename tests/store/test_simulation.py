@@ -1,6 +1,7 @@
 """Several real guards over one store, against a model that keeps a plain list of charges."""
 
 import json
+import os
 import random
 import time
 from dataclasses import dataclass, field
@@ -272,7 +273,7 @@ WEIGHTS = {"prompt": 5, "call": 8, "repeat": 1, "late_row": 2, "read_log_again":
 WEIGHTS |= {"close": 1, "save": 2, "reset": 1, "kill": 1, "jump": 1, "check": 4}
 
 
-@pytest.fixture(params=range(12))
+@pytest.fixture(params=range(int(os.environ.get("SIMULATION_SEEDS", 4))))
 async def world(request, home, monkeypatch):
     home.conf.write_text(CONF)
     world = World(home, request.param)

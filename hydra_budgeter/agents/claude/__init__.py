@@ -7,15 +7,9 @@ from pathlib import Path
 
 from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.claude.log import ClaudeLog, own_folder
-from hydra_budgeter.agents.common.agent import (
-    AcpExtensions,
-    Agent,
-    Environment,
-    Hooks,
-    LogLocation,
-    Moment,
-    RunningTurn,
-)
+from hydra_budgeter.agents.common.agent import AcpExtensions, Agent
+from hydra_budgeter.agents.common.hooks import HookContext, Hooks, Moment
+from hydra_budgeter.agents.common.log import Environment, LogLocation
 from hydra_budgeter.agents.common.settings_layers import (
     Layer,
     decided_as,
@@ -92,7 +86,7 @@ def _moment_of(usual: Moment, hook_input: object) -> Moment | None:
     return None if text_at(hook_input, "trigger") == "auto" else usual
 
 
-def _next_model(hook: RunningTurn) -> str:
+def _next_model(hook: HookContext) -> str:
     """`claude -p` names no model when it starts, so that is taken from where Claude takes it."""
     if text_at(hook.hook_input, "hook_event_name") != "SessionStart":
         return text_at(hook.hook_input, "to_model")
@@ -103,7 +97,7 @@ def _next_model(hook: RunningTurn) -> str:
     return "" if name in _UNDECIDED else name
 
 
-def _chosen_models(hook: RunningTurn) -> Iterator[str]:
+def _chosen_models(hook: HookContext) -> Iterator[str]:
     """Yields what each place says of the model, with the place that wins first."""
     for flag, value in reversed(list(pairwise([*hook.command_line, ""]))):
         if flag.partition("=")[0] == "--model":

@@ -9,9 +9,9 @@ import msgspec
 
 from hydra_budgeter.agents.claude.answers import AnswerRow, Answers
 from hydra_budgeter.agents.common import unreadable
-from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.core.metering.calls import (
     LOG_LAG_MS,
     Call,

@@ -15,16 +15,10 @@ from hydra_budgeter.acp.shapes import count_at, member, text_at
 from hydra_budgeter.agents.codex.control import end_turn
 from hydra_budgeter.agents.codex.log import CodexLog, Usage, own_folder
 from hydra_budgeter.agents.common import settings_layers
-from hydra_budgeter.agents.common.agent import (
-    AcpExtensions,
-    Agent,
-    Approval,
-    Environment,
-    Hooks,
-    InstalledHook,
-    Moment,
-)
+from hydra_budgeter.agents.common.agent import AcpExtensions, Agent
 from hydra_budgeter.agents.common.answers import Answer, Output, in_json
+from hydra_budgeter.agents.common.hooks import Approval, Hooks, InstalledHook, Moment
+from hydra_budgeter.agents.common.log import Environment
 from hydra_budgeter.agents.common.settings_layers import decided_as, read_layer
 from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.metering.dialects import Dialect

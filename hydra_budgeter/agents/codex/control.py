@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 from hydra_budgeter.acp.shapes import list_at, member, text_at
 from hydra_budgeter.agents.codex.log import own_folder
-from hydra_budgeter.agents.common.agent import HOOK_NAME, LogLocation, RunningTurn
+from hydra_budgeter.agents.common.hooks import HOOK_NAME, HookContext
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.version import __version__
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ class Server:
         return self.ask("turn/interrupt", threadId=thread, turnId=turn) is not None
 
 
-def end_turn(hook: RunningTurn) -> bool:
+def end_turn(hook: HookContext) -> bool:
     """False if the home has no server, or if another process runs this turn."""
     # Every command loads the adapters, and only this needs the library.
     from websockets.exceptions import WebSocketException

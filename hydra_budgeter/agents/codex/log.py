@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import msgspec
 
 from hydra_budgeter.acp.shapes import count_at, member, text_at
-from hydra_budgeter.agents.common.agent import Log, LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import (
     ZSTD,
@@ -25,6 +24,7 @@ from hydra_budgeter.agents.common.jsonl import (
     every_row,
     first_row,
 )
+from hydra_budgeter.agents.common.log import Log, LogLocation
 from hydra_budgeter.core.budgets.quotas import quota_report
 from hydra_budgeter.core.budgets.windows import QUOTAS_MS
 from hydra_budgeter.core.metering.calls import Call, LogCursor, OwnId, remember

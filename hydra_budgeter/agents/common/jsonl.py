@@ -15,8 +15,8 @@ from typing import IO, Annotated, Any, Generic, TypeVar, cast
 import msgspec
 
 from hydra_budgeter.agents.common import unreadable
-from hydra_budgeter.agents.common.agent import Log, LogLocation
 from hydra_budgeter.agents.common.files import Stamp, stamp_of
+from hydra_budgeter.agents.common.log import Log, LogLocation
 from hydra_budgeter.agents.common.unreadable import UnreadableError
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 

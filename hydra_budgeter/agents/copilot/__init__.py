@@ -13,16 +13,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from hydra_budgeter.acp.shapes import text_at
-from hydra_budgeter.agents.common.agent import (
-    Agent,
-    Environment,
-    Hooks,
-    LogLocation,
-    Moment,
-    RunningTurn,
-)
+from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.agents.common.answers import Answer, Output
 from hydra_budgeter.agents.common.files import names_in, stamp_of
+from hydra_budgeter.agents.common.hooks import HookContext, Hooks, Moment
+from hydra_budgeter.agents.common.log import Environment, LogLocation
 from hydra_budgeter.agents.common.processes import agent_passes
 from hydra_budgeter.agents.common.settings_layers import decided_as, read_layer, root_of
 from hydra_budgeter.agents.common.tails import DENIAL_MARK, last_rows
@@ -85,7 +80,7 @@ def _session_of(hook_input: object, environment: Environment) -> str:
     return parent
 
 
-def _hold_seconds(hook: RunningTurn) -> float:
+def _hold_seconds(hook: HookContext) -> float:
     """Only its screen shows why a hook waits, and not for a subagent.
 
     Elsewhere a tool is first denied, which shows the reason and tells the model to end its turn.

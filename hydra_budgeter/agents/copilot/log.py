@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 from hydra_budgeter.acp.shapes import count_at
-from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, names_in
 from hydra_budgeter.agents.common.jsonl import JsonlLog, Parser, first_row
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.copilot.rows import RECEIPT, Event, Place, Usage
 from hydra_budgeter.agents.copilot.totals import calls_by_exit
 from hydra_budgeter.core.metering.calls import Call, LogCursor

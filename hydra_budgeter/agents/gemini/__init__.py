@@ -6,13 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hydra_budgeter.acp.shapes import list_at, text_at, texts_at
-from hydra_budgeter.agents.common.agent import (
-    HOOK_NAME,
-    Agent,
-    Environment,
-    Hooks,
-    Moment,
-)
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.hooks import HOOK_NAME, Hooks, Moment
+from hydra_budgeter.agents.common.log import Environment
 from hydra_budgeter.agents.common.settings_layers import Layer, decided_as, read_layer, system_files
 from hydra_budgeter.agents.gemini.log import GeminiLog, own_folder
 from hydra_budgeter.core.budgets.scopes import is_within

@@ -13,9 +13,9 @@ from contextlib import suppress
 
 import msgspec
 
-from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows, rows_in
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.gemini import documents
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.periods import from_iso

@@ -10,8 +10,10 @@ import os
 from collections.abc import Iterable, Sequence
 
 from hydra_budgeter.acp.shapes import text_at
-from hydra_budgeter.agents.common.agent import Agent, Hooks, LogLocation, Moment, RunningTurn
+from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.agents.common.answers import Answer, Output
+from hydra_budgeter.agents.common.hooks import HookContext, Hooks, Moment
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.common.processes import agent_passes
 from hydra_budgeter.agents.common.tails import DENIAL_MARK, last_rows
 from hydra_budgeter.agents.kimi.log import KimiLog, Row, own_folder
@@ -54,7 +56,7 @@ def _is_single_run(pid: int) -> bool:
     return reads_nothing and psutil.CONN_LISTEN not in states
 
 
-def _hold_seconds(hook: RunningTurn) -> float:
+def _hold_seconds(hook: HookContext) -> float:
     session, folder = (text_at(hook.hook_input, name) for name in ("session_id", "cwd"))
     wires = KimiLog(LogLocation(session, folder, hook.environment), ()).paths(is_thorough=True)
     threads = [last_rows(path, Row) for path in wires]

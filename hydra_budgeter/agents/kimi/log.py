@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from hydra_budgeter.acp.shapes import text_at
-from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, names_in
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.common.settings_layers import read_layer
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.prices import CallUsage, Tokens

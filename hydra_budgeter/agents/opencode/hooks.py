@@ -6,7 +6,8 @@ from functools import partial
 from pathlib import Path
 
 from hydra_budgeter import agents
-from hydra_budgeter.agents.common.agent import Environment, Hooks, LogLocation, Moment
+from hydra_budgeter.agents.common.hooks import Hooks, Moment
+from hydra_budgeter.agents.common.log import Environment, LogLocation
 from hydra_budgeter.agents.common.versions import installed_version
 from hydra_budgeter.core.metering.proofs import Sign
 

@@ -8,8 +8,8 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from hydra_budgeter.agents.common import unreadable
-from hydra_budgeter.agents.common.agent import Log, LogLocation
 from hydra_budgeter.agents.common.files import Since, Stamp, names_in, stamp_of
+from hydra_budgeter.agents.common.log import Log, LogLocation
 from hydra_budgeter.agents.opencode.rows import Row, Tables, message_in, tables_among
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.home import now_ms

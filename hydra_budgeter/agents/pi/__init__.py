@@ -5,7 +5,9 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from hydra_budgeter.acp.shapes import count_at, list_at, member, text_at
-from hydra_budgeter.agents.common.agent import Agent, Environment, Hooks, Moment
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.hooks import Hooks, Moment
+from hydra_budgeter.agents.common.log import Environment
 from hydra_budgeter.agents.common.settings_layers import read_layer
 from hydra_budgeter.agents.pi.log import PiLog, own_folder
 from hydra_budgeter.core.metering.calls import Call

@@ -11,14 +11,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from hydra_budgeter.acp.shapes import member, text_at
-from hydra_budgeter.agents.common.agent import (
-    Agent,
-    Environment,
-    Hooks,
-    Moment,
-    RunningTurn,
-)
+from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.agents.common.answers import Answer, Output, in_json
+from hydra_budgeter.agents.common.hooks import HookContext, Hooks, Moment
+from hydra_budgeter.agents.common.log import Environment
 from hydra_budgeter.agents.common.settings_layers import (
     decided_as,
     read_layer,
@@ -91,10 +87,10 @@ def _has_bare_prompt(command_line: Sequence[str]) -> bool:
     return False
 
 
-def _hold_seconds(turn: RunningTurn) -> float:
+def _hold_seconds(hook: HookContext) -> float:
     """Qwen shows nothing of a hold, so only a model that goes on after a denial is held."""
-    chat, subagent = (text_at(turn.hook_input, key) for key in ("transcript_path", "agent_id"))
-    if not (subagent or _ACP_FLAGS & set(turn.command_line)):
+    chat, subagent = (text_at(hook.hook_input, key) for key in ("transcript_path", "agent_id"))
+    if not (subagent or _ACP_FLAGS & set(hook.command_line)):
         # The next hook ends this turn.
         return 0
     rows = last_rows(str(subagents_file(chat, subagent, ".jsonl")) if subagent else chat, Row)

@@ -10,9 +10,9 @@ from typing import Any
 import msgspec
 
 from hydra_budgeter.acp.shapes import count_at, member, text_at
-from hydra_budgeter.agents.common.agent import LogLocation
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.common.settings_layers import read_layer
 from hydra_budgeter.agents.common.tails import DENIAL_MARK, last_rows
 from hydra_budgeter.core.metering.calls import Call, LogCursor

@@ -123,6 +123,8 @@ class CallAhead(NamedTuple):
     """The agent has prompted itself, and is halted at any hard limit, as a prompt is refused."""
     sign: Sign | None = None
     """Set for a hook that stands between two calls."""
+    can_end_turn: bool = True
+    """False where a halt may only pause the turn, which is then not said to be cut off."""
 
 
 class SideCallAsked(NamedTuple):

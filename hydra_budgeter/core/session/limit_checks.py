@@ -119,8 +119,9 @@ class LimitChecks:
         turn.admitted_by.update(each.key for each in accounts if each.level != "hard")
         return next((each for each in accounts if each.key not in turn.admitted_by), None)
 
-    def cut_off_for(self, account: Account, is_in_turn: bool = True) -> CutOff:
-        return CutOff(self._key, limit_wording.cut_off(account, self.audience, is_in_turn), account)
+    def cut_off_for(self, account: Account, is_in_turn: bool = True, ends: bool = True) -> CutOff:
+        message = limit_wording.cut_off(account, self.audience, is_in_turn, ends)
+        return CutOff(self._key, message, account)
 
     def warn(self, turn: Turn | None, now_ms: int) -> Effects:
         """The warnings that are newly due."""

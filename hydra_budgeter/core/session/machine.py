@@ -272,7 +272,7 @@ class Machine:
         if self.state is State.RUNNING:
             self.step(Step.CUT)
         signs.excuse_signs(ahead.subagent)
-        cut_off = limits.cut_off_for(account, is_in_turn=self.turn is not None)
+        cut_off = limits.cut_off_for(account, self.turn is not None, ahead.can_end_turn)
         if turn.cut_off is None:
             turn.cut_off = cut_off
             effects.append(cut_off)

@@ -105,8 +105,9 @@ def refusal_offline(account: Account, reader: Audience, reason: str) -> Refuse:
     return Refuse(reader.session, message, account)
 
 
-def cut_off(account: Account, reader: Audience, is_in_turn: bool = True) -> Message:
-    lead = "Turn cut off." if is_in_turn else "Background work cut off."
+def cut_off(account: Account, reader: Audience, is_in_turn: bool, ends: bool) -> Message:
+    """`ends` is False where the work may only be paused."""
+    lead = f"{'Turn' if is_in_turn else 'Background work'} {'cut off' if ends else 'halted'}."
     if account.budget.scope.ends_with_run:
         return Message(f"{lead} {run_spent(account, reader.rules)}")
     fact = f"{lead} {_title(account)}: {_state(account, reader.rules)}."

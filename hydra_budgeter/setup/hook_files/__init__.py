@@ -4,7 +4,8 @@ import os
 import shutil
 from pathlib import Path
 
-from hydra_budgeter.agents.common.agent import Agent, LogLocation
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.home import Home
 from hydra_budgeter.setup.hook_files.base import SettingsFile
 from hydra_budgeter.setup.hook_files.json_settings import JsonSettings

@@ -5,14 +5,12 @@ import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from hydra_budgeter.agents.common.agent import (
-    Agent,
-    Hooks,
-    InstalledHook,
-    Moment,
-)
+from hydra_budgeter.acp.shapes import text_at
+from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.agents.common.answers import Answer
+from hydra_budgeter.agents.common.hooks import Hooks, InstalledHook, Moment
 from hydra_budgeter.agents.common.settings_layers import MAX_BYTES
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.hooks import signs
@@ -50,13 +48,14 @@ class SettingsFile(ABC):
     def without_hooks(self) -> str: ...
 
     @property
-    @abstractmethod
     def command(self) -> list[str]:
         """What its hooks run. Empty if it has none."""
+        return next((self._words_of(hook.body) for hook in self.hooks), [])
 
     @property
     def missing_events(self) -> list[str]:
-        return []
+        present = {hook.event for hook in self.hooks}
+        return [event for event in self.agent.hooks.moments if event not in present]
 
     @property
     def is_outdated(self) -> bool:
@@ -70,6 +69,18 @@ class SettingsFile(ABC):
     def write(self, text: str) -> Path | None:
         """Gives the backup of what was there."""
         return files.rewrite(self.path, (self._bom + text).encode(errors="surrogateescape"))
+
+    def _words_of(self, body: dict[str, Any]) -> list[str]:
+        """Splits the budgeter's command. Empty for other hooks, and for a line that does more."""
+        try:
+            words = shlex.split(text_at(body, "command"))
+        except ValueError:
+            return []
+        words = words[:-3] if words[-3:-1] == ["||", "echo"] else words
+        match words[:-2] if words[-2:-1] == ["--home"] else words:
+            case [program, "hook", self.agent.name] | [_, "-m", program, "hook", self.agent.name]:
+                return words if program.endswith("budgeter") else []
+        return []
 
     def _read(self) -> str:
         if not os.path.exists(self.path):
@@ -88,9 +99,11 @@ class SettingsFile(ABC):
         return UserError(f"{self.path} {fault}. Fix it; it is untouched.")
 
 
-def shell_line(command: list[str], hooks: Hooks) -> str:
+def shell_line(command: list[str], hooks: Hooks, moment: Moment) -> str:
     """Any exit code but 0 and 1 blocks the prompt in one agent or another, so it ends with 0."""
-    fallback = shlex.join(["echo", hooks.output_for(Answer("", _NOT_RUN, "", "")).stdout])
+    # An agent may quote the whole line when it refuses a compaction, where this text would mislead.
+    told = "" if moment is Moment.COMPACTION else _NOT_RUN
+    fallback = shlex.join(["echo", hooks.output_for(Answer("", told, "", "")).stdout])
     return f"{shlex.join(command)} || {fallback}"
 
 
@@ -100,16 +113,3 @@ def timeout_of(hooks: Hooks, moment: Moment) -> int:
     seconds = _CLOSING_SECONDS if is_leaving else TIMEOUT_SECONDS
     seconds = HOLD_SECONDS if hooks.may_hold(moment) else seconds
     return min(seconds, hooks.longest_timeout_seconds) * hooks.timeout_units
-
-
-def words_of(line: str, agent: Agent) -> list[str]:
-    """Splits the budgeter's hook command. Empty for other hooks, and for a line that does more."""
-    try:
-        words = shlex.split(line)
-    except ValueError:
-        return []
-    words = words[:-3] if words[-3:-1] == ["||", "echo"] else words
-    match words[:-2] if words[-2:-1] == ["--home"] else words:
-        case [program, "hook", agent.name] | [_, "-m", program, "hook", agent.name]:
-            return words if program.endswith("budgeter") else []
-    return []

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hydra_budgeter.acp.shapes import list_at, text_at
-from hydra_budgeter.agents.common.agent import HOOK_NAME, Agent, InstalledHook
+from hydra_budgeter.acp.shapes import list_at
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.hooks import HOOK_NAME, InstalledHook
 from hydra_budgeter.hooks import signs
 from hydra_budgeter.setup import jsonc
-from hydra_budgeter.setup.hook_files.base import SettingsFile, shell_line, timeout_of, words_of
+from hydra_budgeter.setup.hook_files.base import SettingsFile, shell_line, timeout_of
 
 
 class JsonSettings(SettingsFile):
@@ -30,15 +31,6 @@ class JsonSettings(SettingsFile):
         if not is_well_formed:
             raise self._unusable("must be an object, whose `hooks` is an object of lists")
         self.hooks = list(self._own_hooks())
-
-    @property
-    def missing_events(self) -> list[str]:
-        present = {hook.event for hook in self.hooks}
-        return [event for event in self.agent.hooks.moments if event not in present]
-
-    @property
-    def command(self) -> list[str]:
-        return next((self._words_of(hook.body) for hook in self.hooks), [])
 
     def with_hooks(self, command: list[str]) -> str:
         document = jsonc.Document(self.text)
@@ -67,14 +59,11 @@ class JsonSettings(SettingsFile):
 
     def _body(self, event: str, command: list[str]) -> dict[str, Any]:
         hooks, moment = self.agent.hooks, self.agent.hooks.moments[event]
-        body: dict[str, Any] = {"type": "command", "command": shell_line(command, hooks)}
+        body: dict[str, Any] = {"type": "command", "command": shell_line(command, hooks, moment)}
         if hooks.shows_names:
             body["name"] = HOOK_NAME
         body["timeout"] = timeout_of(hooks, moment)
         return body | {"statusMessage": signs.HOLDING} if hooks.may_hold(moment) else body
-
-    def _words_of(self, body: dict[str, Any]) -> list[str]:
-        return words_of(text_at(body, "command"), self.agent)
 
     def _own_hooks(self) -> Iterator[InstalledHook]:
         for event, groups in self.value.get("hooks", {}).items():

@@ -33,6 +33,10 @@ class Plugin(SettingsFile):
             return []
 
     @property
+    def missing_events(self) -> list[str]:
+        return []
+
+    @property
     def is_outdated(self) -> bool:
         return self.text != self.with_hooks(self.command)
 

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hydra_budgeter.acp.shapes import text_at
-from hydra_budgeter.agents.common.agent import Agent, InstalledHook
-from hydra_budgeter.setup.hook_files.base import SettingsFile, shell_line, timeout_of, words_of
+from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.agents.common.hooks import InstalledHook
+from hydra_budgeter.setup.hook_files.base import SettingsFile, shell_line, timeout_of
 
 _TOKEN = re.compile(
     r"""
@@ -51,21 +52,15 @@ class TomlSettings(SettingsFile):
             if self._words_of(table)
         ]
 
-    @property
-    def missing_events(self) -> list[str]:
-        present = {hook.event for hook in self.hooks}
-        return [event for event in self.agent.hooks.moments if event not in present]
-
-    @property
-    def command(self) -> list[str]:
-        return next((self._words_of(hook.body) for hook in self.hooks), [])
-
     def with_hooks(self, command: list[str]) -> str:
         """Adds each table after a blank line. A file that lacks its last line end still does."""
         hooks = self.agent.hooks
-        line = shell_line(command, hooks)
         wanted = [
-            {"event": event, "command": line, "timeout": timeout_of(hooks, moment)}
+            {
+                "event": event,
+                "command": shell_line(command, hooks, moment),
+                "timeout": timeout_of(hooks, moment),
+            }
             for event, moment in hooks.moments.items()
         ]
         if [hook.body for hook in self.hooks] == wanted:
@@ -99,9 +94,6 @@ class TomlSettings(SettingsFile):
             raise self._unusable("has its hooks in a list, and needs a [[hooks]] table for each")
         text = "".join(statement.text for statement in kept)
         return text if self.text.endswith("\n") else re.sub(r"\r?\n\Z", "", text)
-
-    def _words_of(self, table: dict[str, Any]) -> list[str]:
-        return words_of(text_at(table, "command"), self.agent)
 
 
 def _keys_of(table: Mapping[str, object]) -> str:
