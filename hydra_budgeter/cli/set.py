@@ -2,6 +2,7 @@ import typer
 
 from hydra_budgeter.cli._home import counts_folders, settled_home
 from hydra_budgeter.cli._options import FORCE, check_guard_rail, text_option
+from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.home import Home
 
 # This makes a value such as -5 an error about the amount, and not an unknown flag.
@@ -21,10 +22,14 @@ def command(
 
     check_guard_rail(force)
     # A folder that is taken off the list has counted until now.
-    home = settled_home() if key_of(key.strip()) == "LOGS" else Home.find()
+    sets_logs = key_of(key.strip()) == "LOGS"
+    home = settled_home() if sets_logs else Home.find()
     print("\n".join(set_keys(home, {key: value}, budget, guards_environment(home))))
     if counts_folders(home):
-        from hydra_budgeter.catchup import folders
+        from hydra_budgeter.catchup import folders, listed
 
         # No guard may be running to note when UNMETERED or LOGS has changed.
         folders.bring_up_to_date(home)
+        if sets_logs and (listing := listed.listing(home)):
+            for problem in filter(None, map(listed.problem_of, listing.paths)):
+                print(inert(problem.text))

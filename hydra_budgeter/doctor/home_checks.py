@@ -83,7 +83,8 @@ def _listed_folder(path: str) -> Finding:
     if problem := listed.problem_of(path):
         return Finding(WARN, *problem)
     titles = ", ".join(agent.title for agent, _ in listed.agents_in(path))
-    return Finding(OK, f"LOGS: {path} has logs of {titles}, which count.")
+    gap = "In a terminal, that account is refused only if it has hooks of its own."
+    return Finding(OK, f"LOGS: {path} has logs of {titles}, which count. {gap}")
 
 
 def disk(home: Home) -> Finding:

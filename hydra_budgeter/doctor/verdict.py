@@ -59,7 +59,7 @@ class Gap(Enum):
     """Why a route is not known to be protected."""
 
     NO_GUARD = State.UNGUARDED, "no guard is connected"
-    NO_HOOK = State.UNGUARDED, "it has no hook for this home"
+    NO_HOOK = State.UNGUARDED, "no hook is installed for these budgets"
     HOOK_SKIPPED = State.UNGUARDED, "its hook doesn't run here"
 
     NO_BUDGET = State.NO_LIMIT, "no hard limit applies here"

@@ -7,7 +7,10 @@ from hydra_budgeter.core.ledger.rows import Swept
 from hydra_budgeter.core.wording.messages import Message
 
 _SHOWN = 3
-_ADVICE = "Calls in it are not counted until it is mended. If it is no log, move it away."
+_ADVICE = (
+    "Give yourself the right to read it, unpack it or save it as UTF-8, as the case may be. "
+    "Its calls count only then. If it is no log, move it away."
+)
 
 
 def named(reasons: Mapping[str, str], most: int) -> list[str]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from hydra_budgeter.acp.shapes import refuse_constant
-from hydra_budgeter.agents.common.settings_layers import without_comments
+from hydra_budgeter.agents.common.settings_layers import without_comments, without_last_commas
 
 Path = Sequence[str | int]
 
@@ -26,8 +26,9 @@ class Item(NamedTuple):
 class Document:
     """A JSON text that is being edited. It is valid after each edit."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, takes_last_commas: bool = False) -> None:
         """Raises ValueError or RecursionError. Text with no value at all is an empty object."""
+        self._takes_last_commas = takes_last_commas
         self._newline = "\r\n" if "\r\n" in text else "\n"
         if not without_comments(text).strip():
             text = self._newline.join(filter(None, (text.rstrip(), "{}"))) + self._newline
@@ -46,7 +47,11 @@ class Document:
         comments = self.text[last : closing - 1].rstrip()
         rest = self.text[last + len(comments) : closing - 1]
         rest = rest if "\n" in rest else self._newline + margin
-        self._splice(last, closing - 1, "," * bool(items) + comments + added + rest)
+        if "," in without_comments(comments):
+            # The last item has a comma after it, so the new one gets one too.
+            self._splice(last, closing - 1, f"{comments}{added},{rest}")
+        else:
+            self._splice(last, closing - 1, "," * bool(items) + comments + added + rest)
 
     def replace(self, path: Path, value: object) -> None:
         start, end = self._span(path)
@@ -60,7 +65,7 @@ class Document:
         start, end = len(self.text[: items[at].start].rstrip()), items[at].end
         if len(items) == 1:
             kept = self.text[opening + 1 : start] + self.text[end : closing - 1]
-            if not kept.strip():
+            if kept.strip() in ("", ","):
                 self._splice(opening + 1, closing - 1, "")
                 return
         ends_in_comment = self._blank[start - 1].isspace()
@@ -68,9 +73,11 @@ class Document:
         needs_break = ends_in_comment and not re.match(r",?[ \t]*[\r\n]", self.text[end:])
         text = list(self.text)
         text[start:end] = [self._newline * needs_break, *[""] * (end - start - 1)]
-        if len(items) > 1:
-            before_comma = items[min(at, len(items) - 2)]
-            text[self._blank.index(",", before_comma.end)] = ""
+        code = without_comments(self.text)
+        if code[end:].lstrip().startswith(","):
+            text[code.index(",", end)] = ""
+        elif at:
+            text[code.index(",", items[at - 1].end)] = ""
         self._become("".join(text))
 
     def has_comments(self, path: Path) -> bool:
@@ -80,6 +87,8 @@ class Document:
 
     def _become(self, text: str) -> None:
         self.text, self._blank = text, without_comments(text)
+        if self._takes_last_commas:
+            self._blank = without_last_commas(self._blank)
         self.value: Any = json.loads(self._blank, parse_constant=refuse_constant)
 
     def _splice(self, start: int, end: int, text: str) -> None:

@@ -153,6 +153,22 @@ def test_only_a_kimi_that_neither_reads_nor_listens_is_headless(stdin, listens, 
 
 
 @pytest.mark.parametrize(
+    ("act", "expected"),
+    [("0", True), ("tty.setraw(0)", False), ("editor = subprocess.Popen(['head', '-1'])", False)],
+)
+def test_in_a_terminal_only_a_kimi_that_has_not_taken_it_over_is_headless(act, expected):
+    script = f"import subprocess, time, tty; {act}; print(flush=1); time.sleep(60)"
+    keyboard, terminal = os.openpty()
+    command = [sys.executable, "-IS", "-c", script]
+    with subprocess.Popen(command, stdin=terminal, stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        is_single_run = _is_single_run(process.pid)
+        process.kill()
+    os.close(keyboard), os.close(terminal)
+    assert is_single_run is expected
+
+
+@pytest.mark.parametrize(
     ("name", "command", "expected"),
     [
         ("Kimi Code CLI", [], AGENT),

@@ -65,6 +65,10 @@ def test_a_link_to_a_folder_with_hooks_counts_once_and_from_the_earlier_start(ho
     assert (status()["spent"], costs("--by", "agent")) == (3, {"claude": 3})
 
 
+def test_a_mistyped_folder_is_named_at_once():
+    assert "wrok, which doesn't exist" in budgeter_here("set", "logs", "~/.claude-wrok").stdout
+
+
 def test_a_fault_in_the_settings_takes_no_folder_off_the_list(home):
     budgeter_here("set", "logs", "~/.claude-work")
     good = home.conf.read_text()

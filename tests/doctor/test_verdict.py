@@ -66,7 +66,7 @@ def test_an_agent_that_was_never_given_hooks_is_named_and_fails_nothing(shop):
     (Path.home() / ".codex").mkdir()
     said = verdict()
     assert said.startswith(f"You are only partly protected in {shop}: protected Claude Code")
-    assert said.endswith("unguarded Codex in a terminal: it has no hook for this home.")
+    assert said.endswith("unguarded Codex in a terminal: no hook is installed for these budgets.")
 
 
 def test_with_nothing_guarded_it_fails(shop):

@@ -136,6 +136,23 @@ def test_an_invalid_file_is_left_alone_and_the_others_get_their_hooks(data, caus
     assert "BeforeModel" in json.loads(good.read_text())["hooks"]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        '{\n  "banner": "a,}",\n}\n',
+        '{\n  "list": [1, 2,], // mine\n}\n',
+        '{\n  "hooks": {\n    "Stop": [\n      {"hooks": []},\n    ],\n  },\n}\n',
+    ],
+)
+def test_a_last_comma_stays_where_the_agent_allows_one(text):
+    (path := Path.home() / ".copilot/settings.json").parent.mkdir()
+    path.write_text(text)
+    setup()
+    assert path.read_text().count(" hook copilot ") == 4 and "already" in setup().stdout
+    setup("--remove")
+    assert path.read_text() == text
+
+
 def test_a_moved_install_changes_its_hook_in_place():
     old = {"type": "command", "command": "/old/bin/budgeter hook codex"}
     mine = {"type": "command", "command": "notify-send done; budgeter hook codex"}

@@ -129,6 +129,8 @@ class Hooks(NamedTuple):
     """How many of the units in which it reads a hook's timeout make a second."""
     longest_timeout_seconds: int = 2**31
     takes_comments: bool = False
+    takes_last_commas: bool = False
+    """True if it allows a comma after the last item of an object or a list."""
     takes_byte_order_mark: bool = False
     first_versions: Mapping[str, str] = {}
     """The events that older versions lack, each with the first version that has it."""

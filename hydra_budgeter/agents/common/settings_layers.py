@@ -16,6 +16,7 @@ from hydra_budgeter.checkouts import checkout_of
 
 MAX_BYTES = 4 * 2**20
 _STRING_OR_COMMENT = re.compile(r'"(?:[^"\\]|\\.)*"|(//[^\r\n]*|/\*.*?\*/)', re.DOTALL)
+_STRING_OR_LAST_COMMA = re.compile(r'"(?:[^"\\]|\\.)*"|(,)(?=\s*[\]}])', re.DOTALL)
 
 
 class Layer(NamedTuple):
@@ -62,7 +63,7 @@ def main_root_of(folder: Path) -> Path:
     return Path(checkout_of(str(root)).main_folder or root)
 
 
-def read_layer(path: Path, takes_comments: bool = False) -> Layer:
+def read_layer(path: Path, takes_comments: bool = False, takes_last_commas: bool = False) -> Layer:
     with suppress(OSError, ValueError, RecursionError):
         # Opening a pipe would hang.
         if path.is_file() and path.stat().st_size <= MAX_BYTES:
@@ -71,7 +72,8 @@ def read_layer(path: Path, takes_comments: bool = False) -> Layer:
                 import tomllib
 
                 return Layer(path, tomllib.loads(text))
-            return Layer(path, json.loads(without_comments(text) if takes_comments else text))
+            text = without_comments(text) if takes_comments else text
+            return Layer(path, json.loads(without_last_commas(text) if takes_last_commas else text))
     return Layer(path, None)
 
 
@@ -80,3 +82,8 @@ def without_comments(text: str) -> str:
     return _STRING_OR_COMMENT.sub(
         lambda found: re.sub(r"[^\r\n]", " ", found[0]) if found[1] else found[0], text
     )
+
+
+def without_last_commas(text: str) -> str:
+    """Replaces by a space each comma that ends an object or a list, in JSON without comments."""
+    return _STRING_OR_LAST_COMMA.sub(lambda found: " " if found[1] else found[0], text)

@@ -116,7 +116,8 @@ def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterato
         for settings_folder in (".claude", ".github/copilot")
         for name in ("settings.json", "settings.local.json")
     )
-    layers = [read_layer(path, takes_comments=True) for path in (own_path, *of_project)]
+    paths = own_path, *of_project
+    layers = [read_layer(path, takes_comments=True, takes_last_commas=True) for path in paths]
     yield from decided_as(True, ["disableAllHooks"], layers)
     managed = read_layer(SYSTEM_FOLDER / "managed-settings.json")
     yield from decided_as(True, ["allowManagedHooksOnly"], [managed])
@@ -141,9 +142,10 @@ _HOOKS = Hooks(
     can_stop=False,
     hold_seconds=_hold_seconds,
     shows_output_at_once=True,
-    limit_of_stop="In its screen or an editor, a turn is paused until there is room or you end it.",
+    limit_of_stop="In its screen or an editor, though, the turn is only paused.",
     is_headless=_is_headless,
     takes_comments=True,
+    takes_last_commas=True,
     takes_byte_order_mark=True,
     # Older versions log tokens only at their exit, and give a subagent's hooks no parent. These
     # two events would have them charged estimates that nothing replaces.

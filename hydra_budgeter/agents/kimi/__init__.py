@@ -7,7 +7,11 @@ the reason and tells the model to end its turn. A model that goes on is paused a
 
 import json
 import os
+import stat
+import termios
+import tty
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.agents.common.agent import Agent
@@ -48,12 +52,36 @@ def _is_headless(command_line: Sequence[str]) -> bool:
 
 
 def _is_single_run(pid: int) -> bool:
-    """Rules out a screen, which reads a terminal, an editor's agent, and the web server."""
+    """Rules out a screen, an editor's agent, which reads a pipe, and the web server."""
     import psutil
 
-    reads_nothing = os.path.samefile(f"/proc/{pid}/fd/0", os.devnull)
-    states = (connection.status for connection in psutil.Process(pid).net_connections())
-    return reads_nothing and psutil.CONN_LISTEN not in states
+    process = psutil.Process(pid)
+    if any(each.status == psutil.CONN_LISTEN for each in process.net_connections()):
+        return False
+    if os.path.samefile(_input_of(pid), os.devnull):
+        return True
+    # A screen reads single keys, except while it has lent its terminal to a text editor.
+    has_lent_terminal = any(_shares_input(child.pid, pid) for child in process.children())
+    return _reads_whole_lines(pid) and not has_lent_terminal
+
+
+def _input_of(pid: int) -> str:
+    return f"/proc/{pid}/fd/0"
+
+
+def _shares_input(pid: int, other_pid: int) -> bool:
+    with suppress(FileNotFoundError):
+        return os.path.samefile(_input_of(pid), _input_of(other_pid))
+    return False
+
+
+def _reads_whole_lines(pid: int) -> bool:
+    """Whether its input is a terminal that is in its ordinary mode."""
+    if not stat.S_ISCHR(os.stat(_input_of(pid)).st_mode):
+        return False
+    descriptor = os.open(_input_of(pid), os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
+    with open(descriptor, "rb", buffering=0) as terminal:
+        return terminal.isatty() and bool(termios.tcgetattr(terminal)[tty.LFLAG] & termios.ICANON)
 
 
 def _hold_seconds(hook: HookContext) -> float:
@@ -104,8 +132,8 @@ _HOOKS = Hooks(
     can_stop=False,
     hold_seconds=_hold_seconds,
     limit_of_stop=(
-        "It is stopped by denying its tools. A model that goes on is paused, and then makes a "
-        "call every nine minutes."
+        "In its screen or an editor, though, the model is only told to end its turn, and is "
+        "slowed down if it goes on."
     ),
     is_headless=_is_headless,
     longest_timeout_seconds=_LONGEST_TIMEOUT_SECONDS,

@@ -35,8 +35,7 @@ _TOOL_EVENT = "PreToolUse"
 _HOLD_SECONDS = 30.0
 """Qwen waits at most a minute for a tool's hook, and Esc takes effect only once that is over."""
 _LIMIT_OF_STOP = (
-    "In its screen, a subagent can't be ended: its tools are denied, and it is told to end. "
-    "/compress can't be refused."
+    "In its screen, though, a subagent is only told to end, and is slowed down if it goes on."
 )
 _ACP_FLAGS = {"--acp", "--experimental-acp"}
 _LASTING_FLAGS = {*_ACP_FLAGS, "-i", "--prompt-interactive", "--input-format"}

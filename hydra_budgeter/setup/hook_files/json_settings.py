@@ -18,7 +18,7 @@ class JsonSettings(SettingsFile):
     def __init__(self, agent: Agent, path: Path) -> None:
         super().__init__(agent, path)
         try:
-            self.value = jsonc.Document(self.text).value
+            self.value = self._document().value
         except (ValueError, RecursionError) as error:
             raise self._unusable(f"is not valid JSON ({error})") from None
         if jsonc.has_comments(self.text) and not agent.hooks.takes_comments:
@@ -33,7 +33,7 @@ class JsonSettings(SettingsFile):
         self.hooks = list(self._own_hooks())
 
     def with_hooks(self, command: list[str]) -> str:
-        document = jsonc.Document(self.text)
+        document = self._document()
         wanted = {event: self._body(event, command) for event in self.agent.hooks.moments}
         firsts = {hook.event: hook for hook in reversed(self.hooks)}
         for hook in reversed(self.hooks):
@@ -52,10 +52,13 @@ class JsonSettings(SettingsFile):
         return document.text
 
     def without_hooks(self) -> str:
-        document = jsonc.Document(self.text)
+        document = self._document()
         for hook in reversed(self.hooks):
             self._remove(document, hook)
         return document.text if self.hooks else self.text
+
+    def _document(self) -> jsonc.Document:
+        return jsonc.Document(self.text, self.agent.hooks.takes_last_commas)
 
     def _body(self, event: str, command: list[str]) -> dict[str, Any]:
         hooks, moment = self.agent.hooks, self.agent.hooks.moments[event]
