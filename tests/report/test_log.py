@@ -10,7 +10,7 @@ from hydra_budgeter.core.periods import HOUR_MS
 from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.runs import GuardReport
 from tests.core.desk import Desk
-from tests.support import budgeter_here, usd
+from tests.support import budgeter_here, until, usd
 
 REFUSALS = 12
 
@@ -31,6 +31,8 @@ async def night(daemon, tmp_path):
     assert await client.ask(sessions[0], f"send {json.dumps(title)}; drip 0.5 90") == "cancelled"
     for _ in range(REFUSALS):
         assert await client.ask(sessions[1], "more") == "refusal"
+    # The guard answers a prompt before it has saved the refusal.
+    await until(lambda: len(log("--kind", "refusal")) == REFUSALS)
     return sessions
 
 
