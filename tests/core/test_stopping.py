@@ -82,6 +82,20 @@ def test_a_turn_that_asks_for_a_tool_after_its_answer_is_cut_off_at_once():
     assert cut(desk.log(desk.logged(1, goes_on=True)))
 
 
+@pytest.mark.parametrize(("goes_on", "is_cut_off"), [(True, True), (False, False)])
+@pytest.mark.parametrize("is_read_late", [False, True])
+def test_a_subagent_that_is_at_work_as_its_turn_ends_gets_no_further_round(
+    goes_on, is_cut_off, is_read_late
+):
+    desk = begin("codex")
+    calls = desk.logged(1, subagent="kid", goes_on=goes_on), desk.logged(1, goes_on=False)
+    desk.now += 20
+    steps = [lambda: desk.log(*calls), lambda: desk.end(is_answer=True)]
+    effects = [effect for step in steps[:: -1 if is_read_late else 1] for effect in step()]
+    said = [each.message.fact.partition(".")[0] for each in effects if isinstance(each, CutOff)]
+    assert said == ["Background work cut off"] * is_cut_off
+
+
 def test_ever_new_subagents_are_not_in_flight_for_ever():
     desk = begin("codex")
     after_a_second(desk, 2)

@@ -7,6 +7,7 @@ from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.limits import Fired
 from hydra_budgeter.core.identity import AccountKey
 from hydra_budgeter.core.ledger.rows import Running
+from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.metering.session_meter import SessionMeter
 from hydra_budgeter.core.session.context import Context
 from hydra_budgeter.core.session.effects import CutOff, Effects, Tell, Warn
@@ -35,6 +36,8 @@ class Turn:
     """Its log was read because its end is about to be told."""
     has_answer: bool = False
     """Its latest call was the session's own and asked for no tool, so its end should follow."""
+    subagents_calls: dict[str, Call] = field(default_factory=dict)
+    """The latest call of each of its subagents."""
     admitted_by: set[AccountKey] = field(default_factory=set)
     """The accounts that have let it run. Another model may bring it under further ones."""
     ended_ms: int = 0

@@ -305,13 +305,18 @@ class Machine:
         return [CancelAgain(self._key)] if Verdict.CANCEL_AGAIN in verdicts else []
 
     def check_background(self, calls: list[Call], now_ms: int) -> Effects:
-        """Spend outside any turn is cut off as a turn is. A turn's own last row may come late."""
+        """Spend outside any turn is cut off as a turn is. A turn's own last row may come late.
+
+        A subagent that asked for a tool just before the turn's end is still at work too.
+        """
         ended_ms = self.latest_turn.ended_ms if self.latest_turn else 0
         if ended_ms > now_ms:
             # The clock has been set back.
             ended_ms = 0
         is_at_work = any(
-            call.at_ms > ended_ms + (0 if call.subagent else LOG_LAG_MS) for call in calls
+            call.at_ms > ended_ms + (0 if call.subagent else LOG_LAG_MS)
+            or (call.subagent and call.goes_on and call.at_ms > ended_ms - LOG_LAG_MS)
+            for call in calls
         )
         if self.turn or self.cancel or not (is_at_work and self._ledger.rules.can_cancel):
             return []
@@ -330,12 +335,13 @@ class Machine:
             effects += self._take_hook("", ended.sign, self.turn, now_ms)
             # The log still shows a call under way, so its every attempt has failed.
             self.turn.may_lack_calls = ended.sign.repeats > 0
+        subagents_calls = [] if ended.result.is_cancelled else [*self.turn.subagents_calls.values()]
         effects += self.end(now_ms, ended.result)
         if self.queued_prompts:
             self.queued_prompts, self.cancel = self.queued_prompts - 1, None
             effects += self.begin(now_ms, events.PromptArrived(self._key))
             effects += self.check_limits(now_ms)
-        return effects
+        return effects + self.check_background(subagents_calls, now_ms)
 
     def lapse_if_silent(self, updates_before: int, now_ms: int) -> Effects:
         assert self.turn is not None

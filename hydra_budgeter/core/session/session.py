@@ -285,6 +285,7 @@ class Session:
         calls = self.meter.take_calls(logged, turn.id if turn else "", now_ms)
         if self.turn:
             self.turn.may_be_over = logged.may_end_turn
+            self.turn.subagents_calls |= {call.subagent: call for call in calls if call.subagent}
             if calls:
                 self.turn.has_answer = calls[-1].goes_on is False and not calls[-1].subagent
             self.turn.updates += len(calls)
