@@ -73,10 +73,11 @@ def test_a_sweep_comes_back_to_what_is_mended_without_a_change(monkeypatch, call
 @pytest.mark.parametrize("command", ["import", "status"])
 def test_a_mended_subagents_calls_are_not_also_charged_in_a_total(home, command):
     home.conf.write_text("HARD=50\n")
-    of_subagent = logs.claude_row("b", 400_000, output=0)
     path = logs.append(logs.claude_path("s", "kid"), b"damaged\n")
     total = {"type": "cost-state", "totalCostUSD": 3}
     logs.append(logs.claude_path("s"), logs.claude_row("a", 200_000, output=0), total)
+    # A subagent's call is never dated before the first row of its run.
+    of_subagent = logs.claude_row("b", 400_000, output=0)
     budgeter_here(command)
     assert status()["spent"] == 1
     logs.append(path, of_subagent)

@@ -4,6 +4,7 @@ import asyncio
 import shutil
 from pathlib import Path
 
+import psutil
 import pytest
 
 from hydra_budgeter.home import HYDRAS_AGENT, WRAPPED_AGENT
@@ -96,8 +97,14 @@ def test_a_session_that_goes_back_and_forth_to_an_editor_is_charged_once(agent, 
     wait_until(lambda: not first.guards())
     wrap = editor("wrap", options=["--name", "claude"]).begin(first.session, FOLDER)
     wrap.ask("spend 1")
-    first.call(2)
-    assert status()["spent"] == 1
+    # `status` must leave this call to `wrap`, which is frozen so that it can't count it first.
+    worker = psutil.Process(wrap.worker())
+    worker.suspend()
+    try:
+        first.call(2)
+        assert status()["spent"] == 1
+    finally:
+        worker.resume()
     wrap.ask("spend 2"), wrap.quit()
     assert costs("--by", "source") == {"terminal": 1, "wrap": 2}
     second = agent("claude", session=first.session)
