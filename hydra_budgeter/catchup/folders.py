@@ -128,16 +128,17 @@ def _listed(home: Home) -> list[LogFolder]:
         if not (of_entry := [each for each in stored if each.listed_as == name]):
             of_entry = [LogFolder("", path, "", (), listing.changed_ms, listed_as=name)]
             save(home, of_entry[0])
-            _start_ledger(home)
+            with suppress(UserError):
+                start_ledger(home)
         known = [each for each in of_entry if each.agent in agents.names()]
         found += known or _recognised(home, of_entry[0], path)
     return found
 
 
-def _start_ledger(home: Home) -> None:
-    """Nothing from before a ledger's start counts toward budgets."""
+def start_ledger(home: Home) -> None:
+    """Nothing from before a ledger's start counts toward budgets. Raises UserError."""
     if not home.ledger.exists():
-        with suppress(UserError), LedgerSync(home, Rules(budgets=())):
+        with LedgerSync(home, Rules(budgets=())):
             pass
 
 

@@ -8,7 +8,7 @@ from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup.attribution import LogSource
 from hydra_budgeter.catchup.follower import Follower
 from hydra_budgeter.catchup.hydra_records import labels_of
-from hydra_budgeter.catchup.log_catch_up import LogCatchUp, Reading
+from hydra_budgeter.catchup.log_catch_up import LogCatchUp, ReadResult
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.metering.calls import LOG_LAG_MS
 from hydra_budgeter.core.periods import DAY_MS
@@ -55,7 +55,7 @@ class HydraLogs:
                 and is_wanted
                 and (source := await asyncio.to_thread(self._source, record, life))
             ):
-                await self._logs.read_one(session, source, Reading())
+                await self._logs.read_one(session, source, ReadResult())
 
     async def follow(self, session: SessionKey, record: Record) -> None:
         """The log of the agent which a live session has now."""

@@ -17,7 +17,7 @@ from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup import folders
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
 from hydra_budgeter.catchup.folders import LogFolder
-from hydra_budgeter.catchup.log_catch_up import Found, LogCatchUp, Reading, find_logs
+from hydra_budgeter.catchup.log_catch_up import Found, LogCatchUp, ReadResult, find_logs
 from hydra_budgeter.catchup.reader import Batch, LogReader
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
@@ -128,9 +128,9 @@ class Importer(LogCatchUp):
                 stack.enter_context(FileLock(self.home.import_lock, timeout=0, mode=0o600))
             except TimeoutError:
                 raise UserError("Another import is running.") from None
-            if not (reading := await self.read_all(sources)).is_whole:
+            if not (outcome := await self.read_all(sources)).is_whole:
                 raise UserError(f"Not every log could be read to its end. {_IT_GOES_ON}")
-        return reading.unreadable
+        return outcome.unreadable
 
     def passes_over(self, source: LogSource) -> bool:
         result = self.results.setdefault(source.agent.name, Imported())
@@ -142,11 +142,11 @@ class Importer(LogCatchUp):
         self._advance(size_of(source))
         return True
 
-    async def read_one(self, session: SessionKey, source: LogSource, reading: Reading) -> bool:
+    async def read_one(self, session: SessionKey, source: LogSource, outcome: ReadResult) -> bool:
         result = self.results[source.agent.name]
         calls_before, self._read_bytes = result.calls, 0
         self._has_unpriced = self._is_covered = False
-        is_whole = await super().read_one(session, source, reading)
+        is_whole = await super().read_one(session, source, outcome)
         result.sessions += result.calls > calls_before
         result.counted_elsewhere += self._is_covered
         self._advance(max(0, size_of(source) - self._read_bytes))

@@ -73,6 +73,12 @@ def agents_in(path: str) -> Iterator[tuple[Agent, LogLocation]]:
             yield agent, here
 
 
+def problems(home: Home) -> list[Message]:
+    """Blocks. One for each listed folder in which nothing can be counted."""
+    paths = found.paths if (found := listing(home)) else ()
+    return list(filter(None, map(problem_of, paths)))
+
+
 def problem_of(path: str) -> Message | None:
     """Blocks. Why nothing can be counted in a listed folder, if that is so."""
     with unreadable.noting() as passed_over:

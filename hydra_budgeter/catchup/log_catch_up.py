@@ -62,7 +62,7 @@ def _changed_ms(paths: Sequence[str]) -> int:
 
 
 @dataclass
-class Reading:
+class ReadResult:
     """What one pass over some logs has learnt so far."""
 
     is_whole: bool = True
@@ -82,47 +82,47 @@ class LogCatchUp:
         self.home, self.ledger, self.sessions = home, ledger, sessions
         self.access, self.take = access, take
 
-    async def read_all(self, sources: Iterable[LogSource]) -> Reading:
+    async def read_all(self, sources: Iterable[LogSource]) -> ReadResult:
         """For logs whose sessions are not known yet."""
         # The oldest come first, so that a call which a fork repeats is its parent's.
         unowned = sorted(sources, key=lambda source: source.location.opened_ms)
         finder, owned = OwnerFinder(self.home, self.access), list[tuple[SessionKey, LogSource]]()
         for start in range(0, len(unowned), _SESSIONS_AT_ONCE):
             if (found := await finder.find(unowned[start : start + _SESSIONS_AT_ONCE])) is None:
-                return Reading(is_whole=False)
+                return ReadResult(is_whole=False)
             owned += found
         # Before those come the logs that a cost may cover, so that their forks' repeats are known.
         owned.sort(key=lambda pair: not _may_be_covered(pair[1]))
-        reading = Reading()
+        outcome = ReadResult()
         for start in range(0, len(owned), _SESSIONS_AT_ONCE):
             batch = owned[start : start + _SESSIONS_AT_ONCE]
             with self.sessions.in_use([session for session, _ in batch]):
                 await self.access.fully_fresh()
                 for session, source in batch:
                     if not self.passes_over(source):
-                        reading.is_whole &= await self.read_one(session, source, reading)
+                        outcome.is_whole &= await self.read_one(session, source, outcome)
                 await self.access.try_to_save()
                 await self.take(events.RecordsDone())
-        return reading
+        return outcome
 
     def passes_over(self, source: LogSource) -> bool:
         """A guard that has claimed a session counts it itself, beside the session's readings."""
         is_claimed = claims.is_claimed(self.home, source.location.id)
         return is_claimed or not self.ledger.rules.is_metered(source.name)
 
-    async def read_one(self, session: SessionKey, source: LogSource, reading: Reading) -> bool:
+    async def read_one(self, session: SessionKey, source: LogSource, outcome: ReadResult) -> bool:
         """For a session that is in use. False if the log could not be charged to its end."""
         if not (source.location.is_listed or source.location.is_safe):
             return True
         if not self.ledger.is_loaded(session):
             return False
         reader = LogReader(self.ledger, session, source)
-        reader.covered_ids = reading.covered_ids
+        reader.covered_ids = outcome.covered_ids
         while batch := await asyncio.to_thread(reader.read, source.has_past):
             if not await self.charge(reader, batch):
                 return False
             if not batch.has_more:
-                reading.unreadable |= reader.log.unreadable
+                outcome.unreadable |= reader.log.unreadable
                 return True
         return False
 

@@ -116,12 +116,12 @@ class Sweeper:
         before = changes.last_sweep(facts, folder)
         found, unreadable = await asyncio.to_thread(changes.changed_logs, folder, before)
         unread = [each for each in found if not self._is_followed(each.location.id)]
-        reading = await self._logs.read_all(unread)
-        if not reading.is_whole or facts is not self._ledger.facts:
-            return reading.is_whole
+        outcome = await self._logs.read_all(unread)
+        if not outcome.is_whole or facts is not self._ledger.facts:
+            return outcome.is_whole
         if before.unreadable:
             unreadable |= changes.still_unreadable(before, list(filter(self._is_live, found)))
-        unreadable |= reading.unreadable
+        unreadable |= outcome.unreadable
         # A database has many sessions, and only the time tells which of them to read again.
         is_database_unread = unreadable and not issubclass(agents.named(folder.agent).log, JsonlLog)
         until_ms = before.until_ms

@@ -34,8 +34,7 @@ def command() -> None:
     correct_prices(home := Home.find())
     rules = rules_here(home)
     logs, passed_over = all_logs(home)
-    paths = listing.paths if (listing := listed.listing(home)) else ()
-    for problem in filter(None, map(listed.problem_of, paths)):
+    for problem in listed.problems(home):
         print(f"budgeter: {inert(problem.text)}", file=sys.stderr)
     if not logs:
         names = ", ".join(agent.name for agent in agents.every())

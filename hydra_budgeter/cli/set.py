@@ -21,8 +21,8 @@ def command(
     from hydra_budgeter.setup.registration import guards_environment
 
     check_guard_rail(force)
-    # A folder that is taken off the list has counted until now.
     sets_logs = key_of(key.strip()) == "LOGS"
+    # A folder may be about to leave LOGS, so its last calls are counted first.
     home = settled_home() if sets_logs else Home.find()
     print("\n".join(set_keys(home, {key: value}, budget, guards_environment(home))))
     if counts_folders(home):
@@ -30,6 +30,5 @@ def command(
 
         # No guard may be running to note when UNMETERED or LOGS has changed.
         folders.bring_up_to_date(home)
-        if sets_logs and (listing := listed.listing(home)):
-            for problem in filter(None, map(listed.problem_of, listing.paths)):
-                print(inert(problem.text))
+        for problem in listed.problems(home) if sets_logs else ():
+            print(inert(problem.text))

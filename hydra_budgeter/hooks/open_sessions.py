@@ -48,7 +48,7 @@ class OpenSession:
     untold_stop: str = ""
     """Why a hook is ending or holding its turn. The agent can't show that until the turn ends."""
     has_unused_model: bool = False
-    """A hook has named a model that its log doesn't show yet, and that closing it would forget."""
+    """A hook has named a model that no call has used yet. The session stays open to keep it."""
     hooks_tell_of_calls: bool | None = None
     """Whether a thread without a log can be counted by its hooks. None until that is seen."""
     inherited_model: str = ""

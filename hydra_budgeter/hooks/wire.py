@@ -29,6 +29,7 @@ class HookRequest(NamedTuple):
     opening: str = ""
     """The first few characters of its prompt, which tell a person's from the agent's own."""
     has_no_log: bool = False
+    """Its input has null for `transcript_path`."""
     is_aside: bool = False
     """It is of a thread that runs beside a session and has no log, as one that writes a title."""
     details: Mapping[str, object] = {}

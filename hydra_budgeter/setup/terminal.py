@@ -9,14 +9,12 @@ from hydra_budgeter.agents.common import versions
 from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup import folders
-from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import DEFAULT_HOME, Home
 from hydra_budgeter.setup import registration, transformer
 from hydra_budgeter.setup.hook_files import is_found, open_settings, path_of
 from hydra_budgeter.setup.hook_files.base import SettingsFile
 from hydra_budgeter.store import files
-from hydra_budgeter.store.ledger_sync import LedgerSync
 
 
 def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
@@ -25,10 +23,8 @@ def install(home: Home, limits: dict[str, str], is_dry: bool) -> Iterator[str]:
         names = ", ".join(agent.name for agent in agents.every())
         raise UserError(f"Found none of {names}: neither on PATH, nor their settings' folders.")
     yield from transformer.write_limits(home, limits, None, "no limit holds", is_dry)
-    if not (is_dry or home.ledger.exists()):
-        # The ledger's start is the moment from which spend counts toward budgets.
-        with LedgerSync(home, Rules(budgets=())):
-            pass
+    if not is_dry:
+        folders.start_ledger(home)
     yield from _for_each(found, lambda agent: _install(home, agent, is_dry))
     if not is_dry:
         yield "Restart the agents that are running. `budgeter doctor` shows which hooks have fired."

@@ -1,4 +1,4 @@
-"""Reads an agent's settings, to learn whether it would run its hooks.
+"""Reads an agent's settings, to learn whether it would run its hooks, and where it logs.
 
 An agent lays several files of settings over one another, and the last to have a key decides it.
 """
@@ -11,7 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from hydra_budgeter.acp.shapes import member
+from hydra_budgeter.acp.shapes import member, text_at
+from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.checkouts import checkout_of
 
 MAX_BYTES = 4 * 2**20
@@ -49,6 +50,28 @@ def system_files(prefix: str, folder: Path, environment: Mapping[str, str]) -> t
     overrides = Path(named_overrides or folder / "settings.json")
     named_defaults = environment.get(f"{prefix}_SYSTEM_DEFAULTS_PATH")
     return Path(named_defaults or overrides.parent / "system-defaults.json"), overrides
+
+
+def chosen_folder(
+    here: LogLocation,
+    variable: str,
+    key: str,
+    settings_folders: tuple[str, str],
+    takes_comments: bool = False,
+) -> str:
+    """The folder that a variable names, or else a key in settings.json. Empty if neither does.
+
+    `settings_folders` are the project's, by its name, and the user's. The project's wins.
+    """
+    if named := here.environment.get(variable):
+        return here.resolved(named)
+    of_project, of_user = settings_folders
+    folders = (os.path.join(here.folder, of_project), of_user) if here.folder else (of_user,)
+    for folder in folders:
+        settings = read_layer(Path(folder, "settings.json"), takes_comments).value
+        if named := text_at(settings, *key.split(".")):
+            return here.resolved(named)
+    return ""
 
 
 def root_of(folder: Path) -> Path:

@@ -4,15 +4,13 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass
-from pathlib import Path
 
 import msgspec
 
-from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_row
 from hydra_budgeter.agents.common.log import LogLocation
-from hydra_budgeter.agents.common.settings_layers import read_layer
+from hydra_budgeter.agents.common.settings_layers import chosen_folder
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import from_iso
@@ -161,7 +159,7 @@ class PiLog(JsonlLog):
 
     @classmethod
     def root(cls, here: LogLocation) -> str:
-        chosen = "" if here.data_folder else _chosen_folder(here)
+        chosen = "" if here.data_folder else _sessions_folder(here)
         return chosen or os.path.join(own_folder(here), "sessions")
 
     @classmethod
@@ -202,12 +200,7 @@ def own_folder(location: LogLocation) -> str:
     return location.data_folder or location.resolved(named)
 
 
-def _chosen_folder(here: LogLocation) -> str:
+def _sessions_folder(here: LogLocation) -> str:
     """A folder that the user has chosen for sessions. It has no folders for projects in it."""
-    if named := here.environment.get("PI_CODING_AGENT_SESSION_DIR"):
-        return here.resolved(named)
-    projects = [os.path.join(here.folder, ".pi")] if here.folder else []
-    for folder in (*projects, own_folder(here)):
-        if named := text_at(read_layer(Path(folder, "settings.json")).value, "sessionDir"):
-            return here.resolved(named)
-    return ""
+    settings_folders = ".pi", own_folder(here)
+    return chosen_folder(here, "PI_CODING_AGENT_SESSION_DIR", "sessionDir", settings_folders)

@@ -13,7 +13,7 @@ from hydra_budgeter.acp.shapes import count_at, member, text_at
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
 from hydra_budgeter.agents.common.log import LogLocation
-from hydra_budgeter.agents.common.settings_layers import read_layer
+from hydra_budgeter.agents.common.settings_layers import chosen_folder, read_layer
 from hydra_budgeter.agents.common.tails import DENIAL_MARK, last_rows
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.periods import from_iso
@@ -238,11 +238,5 @@ def own_folder(location: LogLocation) -> str:
 
 def _runtime_folder(here: LogLocation) -> str:
     """Where Qwen keeps what it writes as it runs."""
-    if named := here.environment.get("QWEN_RUNTIME_DIR"):
-        return here.resolved(named)
-    projects = [os.path.join(here.folder, ".qwen")] if here.folder else []
-    for folder in (*projects, own_folder(here)):
-        settings = read_layer(Path(folder, "settings.json"), takes_comments=True).value
-        if named := text_at(settings, "advanced", "runtimeOutputDir"):
-            return here.resolved(named)
-    return own_folder(here)
+    own, key = own_folder(here), "advanced.runtimeOutputDir"
+    return chosen_folder(here, "QWEN_RUNTIME_DIR", key, (".qwen", own), takes_comments=True) or own

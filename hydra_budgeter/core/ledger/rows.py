@@ -358,7 +358,7 @@ class Swept(NamedTuple):
     folder: str
     until_ms: int = 0
     unreadable: tuple[tuple[str, str], ...] = ()
-    """All but those at these paths, each with its reason. Every sweep tries them again."""
+    """The paths that could not be read, each with the reason. Every sweep tries them again."""
 
 
 Fact = (

@@ -175,7 +175,7 @@ class CallsLogged(NamedTuple):
     version: str = ""
     """The agent's version, if its log has one."""
     dialect: Dialect | None = None
-    """That of the agent whose log it is, which may be named after another, as after its model."""
+    """The dialect of the agent that wrote the log. The session's name may suggest another."""
 
     @property
     def ids(self) -> set[str]:

@@ -224,12 +224,11 @@ class Machine:
 
     def check_finish(self, calls: list[Call], now_ms: int) -> Effects:
         """Cut off a turn that was given time to end, and has asked for another tool instead."""
-        is_still_at_work = self.state is State.FINISHING and any(call.goes_on for call in calls)
-        return self.cut(now_ms) if is_still_at_work and not self._is_ending else []
-
-    @property
-    def _is_ending(self) -> bool:
-        return self.turn is not None and (self.turn.has_answer or self.turn.may_be_over)
+        if self.turn is None or self.state is not State.FINISHING:
+            return []
+        may_still_end = self.turn.has_answer or self.turn.may_be_over
+        asks_for_tool = any(call.goes_on for call in calls)
+        return self.cut(now_ms) if asks_for_tool and not may_still_end else []
 
     def cut(self, now_ms: int) -> Effects:
         assert self.turn is not None and self.turn.cut_off is not None
@@ -262,11 +261,13 @@ class Machine:
         if ahead.sign:
             effects += self._take_hook(ahead.subagent, ahead.sign, turn, now_ms)
         account = limits.closed_account(turn) or limits.closed_by_model(turn)
-        if account is None and (ahead.is_unasked or (self._is_restarting and not ahead.subagent)):
+        lacks_prompt = ahead.is_unasked or (self._is_restarting and not ahead.subagent)
+        if account is None and lacks_prompt:
             account = next((each for each in limits.accounts if each.level == "hard"), None)
         if account is None:
             turn.cut_off = None
-            self._is_restarting &= bool(ahead.subagent)
+            if not ahead.subagent:
+                self._is_restarting = False
             self._lift()
             return effects
         if self.state is State.RUNNING:
@@ -305,19 +306,12 @@ class Machine:
         return [CancelAgain(self._key)] if Verdict.CANCEL_AGAIN in verdicts else []
 
     def check_background(self, calls: list[Call], now_ms: int) -> Effects:
-        """Spend outside any turn is cut off as a turn is. A turn's own last row may come late.
-
-        A subagent that asked for a tool just before the turn's end is still at work too.
-        """
+        """Spend outside any turn is cut off as a turn is."""
         ended_ms = self.latest_turn.ended_ms if self.latest_turn else 0
         if ended_ms > now_ms:
             # The clock has been set back.
             ended_ms = 0
-        is_at_work = any(
-            call.at_ms > ended_ms + (0 if call.subagent else LOG_LAG_MS)
-            or (call.subagent and call.goes_on and call.at_ms > ended_ms - LOG_LAG_MS)
-            for call in calls
-        )
+        is_at_work = any(_outlasts_turn(call, ended_ms) for call in calls)
         if self.turn or self.cancel or not (is_at_work and self._ledger.rules.can_cancel):
             return []
         if (account := self._limits.closed_account(self.latest_turn)) is None:
@@ -400,3 +394,12 @@ class Machine:
             counter.close(now_ms)
         self.step(Step.CLOSE)
         return effects
+
+
+def _outlasts_turn(call: Call, ended_ms: int) -> bool:
+    """Whether a call shows that its thread is at work after the end of its turn."""
+    if not call.subagent:
+        # A turn's own last row may come late.
+        return call.at_ms > ended_ms + LOG_LAG_MS
+    has_just_asked_for_tool = bool(call.goes_on) and call.at_ms > ended_ms - LOG_LAG_MS
+    return call.at_ms > ended_ms or has_just_asked_for_tool
