@@ -55,6 +55,7 @@ AGENT = Agent(
     hooks_of("kilo"),
     log_variables=("XDG_DATA_HOME", "KILO_DB"),
     shell_marker="KILO",
+    resume_command="kilo --session",
     rank=9,
     name_pattern=r"(?<![a-z])kilo(code)?(?![a-z])",
     is_known_by_command=False,

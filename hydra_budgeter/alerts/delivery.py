@@ -23,7 +23,7 @@ from hydra_budgeter.settings.lines import peek
 from hydra_budgeter.store import files
 
 OUTAGE = ("offline", "online")
-KINDS = ("soft", "hard", "cutoff", "reset", "grant", *OUTAGE)
+KINDS = ("soft", "hard", "cutoff", "reset", "grant", "pause", *OUTAGE)
 LIMIT_SECONDS = 10.0
 _CLAIM_MS = 35 * DAY_MS
 """Longer than any period."""

@@ -48,7 +48,7 @@ def _update(home: Home, url: str | None) -> None:
 
 def _show(home: Home, model: str) -> None:
     from hydra_budgeter import pricing
-    from hydra_budgeter.core.money import spell_limit
+    from hydra_budgeter.core.money import spell_exactly
     from hydra_budgeter.core.prices import PER_MILLION, is_local
     from hydra_budgeter.core.wording import gap_wording
 
@@ -71,6 +71,6 @@ def _show(home: Home, model: str) -> None:
         if hour_write != rates.cache_creation:
             shown["CACHE_WRITE_1H"] = hour_write
         for key, rate in shown.items():
-            print(f"  {key:14} {spell_limit(round(rate * PER_MILLION), rules.currency)}")
+            print(f"  {key:14} {spell_exactly(round(rate * PER_MILLION), rules.currency)}")
     if price.web_search:
-        print(f"For a web search: {spell_limit(round(price.web_search), rules.currency)}")
+        print(f"For a web search: {spell_exactly(round(price.web_search), rules.currency)}")

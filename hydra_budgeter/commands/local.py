@@ -9,7 +9,7 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import AccountKey
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import ALL_BUDGETS, Reset
-from hydra_budgeter.core.money import PERCENT, spell, spell_limit
+from hydra_budgeter.core.money import PERCENT, spell
 from hydra_budgeter.core.wording import limit_wording
 from hydra_budgeter.core.wording.limit_wording import named
 from hydra_budgeter.core.wording.text import inert
@@ -104,5 +104,5 @@ def took_back(ledger: Ledger, accounts: BudgetAccounts, key: AccountKey, micro_c
     if not micro_cents:
         return ""
     unit, hard = (accounts.budget.unit(ledger.rules.currency), accounts.budget.hard_micro_cents)
-    outcome = "" if hard is None else f": its hard limit is {spell_limit(hard, unit)} again"
-    return f"Took back {spell_limit(micro_cents, unit)} from {named(key)}{outcome}."
+    outcome = "" if hard is None else f": its hard limit is {spell(hard, unit)} again"
+    return f"Took back {spell(micro_cents, unit)} from {named(key)}{outcome}."

@@ -7,7 +7,7 @@ from hydra_budgeter.commands import reset_and_grant, team_access
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.ledger.rows import Incident
-from hydra_budgeter.core.money import DOLLARS, exact, spell_limit
+from hydra_budgeter.core.money import DOLLARS, exact, spell
 from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home, now_ms
@@ -77,7 +77,7 @@ def _cautions(home: Home, old: Policy | None, new: Policy) -> Iterator[str]:
     if not binds_all(load.rules_of(new, home.environment)):
         yield (
             "With no hard limit of the team's on all sessions, a member whose file has no HARD "
-            f"stops at the default of {spell_limit(load.DEFAULT_HARD_MICRO_CENTS, new.currency)}."
+            f"stops at the default of {spell(load.DEFAULT_HARD_MICRO_CENTS, new.currency)}."
         )
     if new.budgets and new.currency != DOLLARS and not new.rate:
         yield (

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hydra_budgeter.core.budgets.rules import TOTAL
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.money import spell_limit
+from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import editing, lines, load
@@ -73,7 +73,7 @@ def _change(
     ]
     unsets_top_hard = not number and changes.get("HARD") == ""
     if unsets_top_hard and settings.rules.budgets[0].has_default_hard:
-        default = spell_limit(load.DEFAULT_HARD_MICRO_CENTS, settings.rules.currency)
+        default = spell(load.DEFAULT_HARD_MICRO_CENTS, settings.rules.currency)
         said.append(f"The default of {default} applies. For no limit: budgeter set hard none")
     for key in changes:
         if not number and environment.get(PREFIX + key, "").strip():

@@ -37,25 +37,24 @@ def exact(micro_cents: int) -> str:
     return f"{whole}.{part:08d}".rstrip("0").rstrip(".")
 
 
-def spell(micro_cents: int, currency: str, beside: int | None = None, as_code: bool = False) -> str:
-    """`$6.00` or `CHF 6.00`.
+def spell(micro_cents: int, currency: str, as_code: bool = False) -> str:
+    """`$6.00` or `CHF 6.00`. An amount under a cent keeps two digits, and never reads as zero."""
+    decimals = _decimals_of(currency)
+    if 0 < micro_cents < 10 ** (8 - decimals):
+        decimals = min(8, 10 - len(str(micro_cents)))
+    step = 10 ** (8 - decimals)
+    return spell_exactly((micro_cents + step // 2) // step * step, currency, as_code)
 
-    More decimals appear where the amount would read as zero, and where the limit that it
-    stands `beside` has more.
-    """
+
+def spell_exactly(micro_cents: int, currency: str, as_code: bool = False) -> str:
+    """With all its digits, as a price for a million tokens needs."""
     if currency == PERCENT:
         return f"{exact(micro_cents)}%"
-    fewest = 0 if currency in _WITHOUT_CENTS else 2
-    decimals = max(fewest, len(exact(beside or 0).partition(".")[2]))
-    while 0 < micro_cents < 10 ** (8 - decimals):
-        decimals += 1
-    step = 10 ** (8 - decimals)
-    whole, part = divmod((micro_cents + step // 2) // step * step, MICRO_CENTS)
-    digits = f"{part:08d}".rstrip("0").ljust(fewest, "0")
+    whole, part = divmod(micro_cents, MICRO_CENTS)
+    digits = f"{part:08d}".rstrip("0").ljust(_decimals_of(currency), "0")
     symbol = SYMBOLS[currency] if currency in SYMBOLS and not as_code else f"{currency} "
     return f"{symbol}{whole:,}{'.' if digits else ''}{digits}"
 
 
-def spell_limit(micro_cents: int, currency: str) -> str:
-    """A limit is never rounded."""
-    return spell(micro_cents, currency, beside=micro_cents)
+def _decimals_of(currency: str) -> int:
+    return 0 if currency in _WITHOUT_CENTS else 2

@@ -6,7 +6,7 @@ from pathlib import Path
 from hydra_budgeter import agents
 from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.identity import HYDRA, TERMINAL, WRAPPED
-from hydra_budgeter.core.money import spell_limit
+from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import duration
 from hydra_budgeter.core.wording.limit_wording import quota_name
 from hydra_budgeter.core.wording.text import clipped
@@ -97,7 +97,7 @@ def _limit(budget: Budget, rules: Rules) -> str:
     """Words a limit, such as `$5.00 or 20 prompt(s) a day for each project`."""
     amounts = []
     if budget.hard_micro_cents is not None:
-        amounts.append(spell_limit(budget.hard_micro_cents, budget.unit(rules.currency)))
+        amounts.append(spell(budget.hard_micro_cents, budget.unit(rules.currency)))
     if budget.turns is not None:
         amounts.append(f"{budget.turns} prompt(s)")
     parts = [" or ".join(amounts), _window(budget)]

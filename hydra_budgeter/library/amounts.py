@@ -6,7 +6,7 @@ from operator import index
 from types import CoroutineType
 from typing import NamedTuple, SupportsIndex, TypeVar
 
-from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, reported, spell, spell_limit
+from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, reported, spell, spell_exactly
 
 Amount = int | float | Decimal | str
 T = TypeVar("T")
@@ -48,12 +48,12 @@ class BudgetExceededError(Exception):
     def __str__(self) -> str:
         if self.reason:
             return self.reason
-        limit = reported(self.budget)
-        spent = spell(reported(self.spent), "USD", beside=limit)
+        figures = reported(self.spent), reported(self.budget)
+        spent, limit = (spell(each, "USD") for each in figures)
         # Two figures that round alike would hide by how much the limit was passed.
-        if spent == spell_limit(limit, "USD"):
-            spent = spell_limit(reported(self.spent), "USD")
-        return f"Budget exceeded: spent {spent} of {spell_limit(limit, 'USD')}."
+        if spent == limit:
+            spent, limit = (spell_exactly(each, "USD") for each in figures)
+        return f"Budget exceeded: spent {spent} of {limit}."
 
 
 class AgentError(RuntimeError):

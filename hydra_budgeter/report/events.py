@@ -24,6 +24,8 @@ KINDS = (
     "cutoff",
     "grant",
     "reset",
+    "pause",
+    "set",
     "notice",
     "edit",
     "recovery",

@@ -4,7 +4,7 @@ from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.limits import left
 from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.budgets.standing import Standing
-from hydra_budgeter.core.money import optional_units, spell, spell_limit, units
+from hydra_budgeter.core.money import optional_units, spell, units
 from hydra_budgeter.core.periods import iso, local
 from hydra_budgeter.core.wording import gap_wording, limit_wording
 from hydra_budgeter.core.wording.text import clipped, inert
@@ -198,8 +198,8 @@ def figures(account: Account, rules: Rules) -> str:
     verb, unit = "used" if account.budget.quota else "spent", account.budget.unit(rules.currency)
     text, hard = f"{limit_wording.spent(account, rules)} {verb}", account.hard_micro_cents
     if hard is not None:
-        remaining = spell(left(hard, account.spent_micro_cents), unit, beside=hard)
-        text += f" of {spell_limit(hard, unit)}, {remaining} left"
+        remaining = spell(left(hard, account.spent_micro_cents), unit)
+        text += f" of {spell(hard, unit)}, {remaining} left"
     return text + {"ok": "", "soft": "  SOFT LIMIT", "hard": "  HARD LIMIT"}[state(account)]
 
 
@@ -211,7 +211,7 @@ def _details(standing: Standing, rules: Rules) -> list[str]:
     if budget.rolling_ms:
         parts.append(limit_wording.lately(budget).strip())
     if budget.soft_micro_cents is not None:
-        parts.append(f"soft {spell_limit(budget.soft_micro_cents, currency)}")
+        parts.append(f"soft {spell(budget.soft_micro_cents, currency)}")
     if budget.turns is not None:
         parts.append(f"{account.turns} of {budget.turns} turns")
     elif not (budget.scope.ends_with_turn or budget.quota):

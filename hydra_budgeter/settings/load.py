@@ -13,7 +13,7 @@ from pydantic_settings import InitSettingsSource
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, OwnPrice, Rules
 from hydra_budgeter.core.budgets.scopes import SCOPES
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.money import DOLLARS, MICRO_CENTS, exact, spell_limit
+from hydra_budgeter.core.money import DOLLARS, MICRO_CENTS, exact, spell
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import layering, team_url, values
@@ -331,7 +331,7 @@ def _is_beyond_default(budget: Budget, total: Budget, is_strict: bool) -> bool:
 
 
 def _about_default(budget: Budget, total: Budget, currency: str) -> str:
-    default = spell_limit(DEFAULT_HARD_MICRO_CENTS, currency)
+    default = spell(DEFAULT_HARD_MICRO_CENTS, currency)
     stop = "stop for good" if total.window.length_ms is None else "stop"
     return (
         f"[{budget.name}] can never be reached: with no HARD above the first section, prompts "

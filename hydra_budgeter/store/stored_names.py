@@ -42,6 +42,7 @@ pin(
 pin(
     rows.Grant, "Grant", "id at_ms era=reset_number account micro_cents until_ms is_revoked team_ms"
 )
+pin(rows.Pause, "Pause", "id at_ms until_ms is_over")
 pin(
     rows.Counted,
     "Counted",

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.core.ledger.team_rows import EventsRead, TeamClock
-from hydra_budgeter.core.money import spell, spell_limit
+from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import HOUR_MS, MINUTE_MS
 from hydra_budgeter.core.wording.text import clipped, inert
 
@@ -95,7 +95,7 @@ class Events:
         spent, limit, currency = int(body["spent"]), int(body["limit"]), inert(body["currency"])
         scope = f" for {clipped(unquote(body['scope']), 200)}" if body["scope"] else ""
         fact = (
-            f'Budget "{incident.budget}"{scope}: spent {spell(spent, currency, beside=limit)} ≥ '
-            f"{spell_limit(limit, currency)} {kind} limit."
+            f'Budget "{incident.budget}"{scope}: spent {spell(spent, currency)} ≥ '
+            f"{spell(limit, currency)} {kind} limit."
         )
         return Event(incident._replace(fact=fact), (), spent, limit, currency)

@@ -9,7 +9,7 @@ from hydra_budgeter.acp.readings import reading_in
 from hydra_budgeter.agents.common.acp_messages import usage_from
 from hydra_budgeter.core.metering.history import History, Recorded, catch_up
 from hydra_budgeter.core.metering.tally import Reading, Tally, advance
-from hydra_budgeter.core.money import spell, spell_limit
+from hydra_budgeter.core.money import spell, spell_exactly
 from tests.core.desk import Desk, key
 from tests.support import usd
 
@@ -111,6 +111,9 @@ def test_a_change_of_agent_and_currency_keeps_the_two_apart():
         (6, "CHF", "CHF 6.00"),
         (0, "USD", "$0.00"),
         (0.004, "USD", "$0.004"),
+        (0.003456, "USD", "$0.0035"),
+        (0.00999, "USD", "$0.01"),
+        (3.5635692, "USD", "$3.56"),
         (1234.567, "USD", "$1,234.57"),
         (9.996, "USD", "$10.00"),
         (600, "JPY", "¥600"),
@@ -120,8 +123,8 @@ def test_spelling(amount, currency, text):
     assert spell(usd(amount), currency) == text
 
 
-def test_a_limit_is_never_rounded():
-    assert spell_limit(usd(1.665), "USD") == "$1.665"
+def test_a_price_is_never_rounded():
+    assert spell_exactly(usd(1.665), "USD") == "$1.665"
 
 
 def history(*rows, lifetime, created=0, updated=10_000):

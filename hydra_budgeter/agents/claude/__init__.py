@@ -150,5 +150,6 @@ AGENT = Agent(
     AcpExtensions(read_usage=_read_usage),
     log_variables=("CLAUDE_CONFIG_DIR",),
     shell_marker="CLAUDECODE",
+    resume_command="claude --resume",
     rank=1,
 )

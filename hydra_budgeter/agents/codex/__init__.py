@@ -185,5 +185,6 @@ AGENT = Agent(
     log_variables=("CODEX_HOME",),
     shell_marker="CODEX_THREAD_ID",
     logs_quota=True,
+    resume_command="codex resume",
     rank=3,
 )

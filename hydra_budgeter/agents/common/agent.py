@@ -39,6 +39,8 @@ class Agent(NamedTuple):
     """The variables, other than HOME, that say where its log is."""
     shell_marker: str = ""
     """A variable that it sets for the commands that its model runs."""
+    resume_command: str = ""
+    """The shell command that opens one of its sessions again, up to the session's id."""
     logs_quota: bool = False
     """True if its log says how much of a subscription is used."""
     rank: int = 100

@@ -160,6 +160,7 @@ AGENT = Agent(
     _HOOKS,
     log_variables=("COPILOT_HOME",),
     shell_marker="COPILOT_CLI",
+    resume_command="copilot --resume",
     rank=7,
     # In ACP's registry, `github-copilot` is the language server, which keeps no such log.
     name_pattern=r"copilot[-_ ]cli|(?<!github[-_ ])copilot(?![-_ ](language|ls\b))",

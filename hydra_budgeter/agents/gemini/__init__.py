@@ -86,5 +86,6 @@ AGENT = Agent(
     _HOOKS,
     log_variables=("GEMINI_CLI_HOME",),
     shell_marker="GEMINI_CLI",
+    resume_command="gemini --resume",
     rank=4,
 )

@@ -146,6 +146,7 @@ AGENT = Agent(
     KimiLog,
     _HOOKS,
     log_variables=("KIMI_CODE_HOME",),
+    resume_command="kimi --session",
     rank=8,
     # Other agents are often given, or named after, a model such as `kimi-k3`.
     name_pattern=r"(?<![a-z])kimi(?![-_ .]?(k\d|for[-_ ]|latest))",

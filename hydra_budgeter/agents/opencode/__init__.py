@@ -21,5 +21,6 @@ AGENT = Agent(
     hooks_of("opencode"),
     log_variables=("XDG_DATA_HOME", "OPENCODE_DB"),
     shell_marker="OPENCODE",
+    resume_command="opencode --session",
     rank=2,
 )

@@ -77,6 +77,7 @@ AGENT = Agent(
     _HOOKS,
     log_variables=("PI_CODING_AGENT_DIR", "PI_CODING_AGENT_SESSION_DIR"),
     shell_marker="PI_CODING_AGENT",
+    resume_command="pi --session",
     rank=5,
     # A whole word, but neither the fork oh-my-pi, which has its own folders, nor `ssh pi@host`.
     name_pattern=r"(?<![a-z0-9])(?<!oh-my-)pi(?![a-z0-9]|@(?!latest$|\d+(\.\d+){0,2}$))",

@@ -164,6 +164,7 @@ AGENT = Agent(
     _HOOKS,
     log_variables=("QWEN_HOME", "QWEN_RUNTIME_DIR"),
     shell_marker="QWEN_CODE",
+    resume_command="qwen --resume",
     rank=6,
     # Other agents are started with the names of Qwen's models, such as `qwen3-coder`.
     name_pattern=r"qwen(?!-?\d|/|-(coder|max|plus|flash|turbo))",

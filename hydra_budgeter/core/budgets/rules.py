@@ -99,6 +99,15 @@ class Budget(NamedTuple):
         """Whether even a new window would have no room."""
         return 0 in (self.hard_micro_cents, self.turns)
 
+    @property
+    def has_limit(self) -> bool:
+        return (self.soft_micro_cents, self.hard_micro_cents, self.turns) != (None, None, None)
+
+    @property
+    def can_be_paused(self) -> bool:
+        """One member doesn't lift a team's budget, nor a person a script's `--max-cost`."""
+        return not (self.is_shared or self.scope.ends_with_run)
+
     def unit(self, currency: str) -> str:
         """The currency that its amounts are in, or the percent sign."""
         return PERCENT if self.quota else self.currency or currency
@@ -164,6 +173,19 @@ class Rules(NamedTuple):
     """RATE: what one US dollar is in the currency."""
     log_folders: tuple[str, ...] = ()
     """LOGS: further folders of agents' logs."""
+
+    @property
+    def sole_budget(self) -> Budget | None:
+        """The budget that a command means without naming it. None where there are several.
+
+        A cap on each turn or on a run doesn't count, as it closes nothing for the next one.
+        """
+        limited = [each for each in self.budgets if each.has_limit and each.scope.is_stored]
+        return None if len(limited) > 1 else (limited or self.budgets)[0]
+
+    def is_nameless(self, budget: str) -> bool:
+        """Whether it is simply "the budget" to its user, who has never called it `total`."""
+        return budget == TOTAL and self.sole_budget is not None and self.sole_budget.name == TOTAL
 
     @property
     def cuts_turns(self) -> bool:

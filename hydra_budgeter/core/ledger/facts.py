@@ -23,6 +23,8 @@ class Facts:
         self._all_resets: defaultdict[AccountKey, dict[str, rows.Reset]] = defaultdict(dict)
         self.grants: dict[str, rows.Grant] = {}
         """Those that have not been revoked, by their ids."""
+        self.pauses: dict[str, rows.Pause] = {}
+        """Those that are not known to be over, by their ids."""
         self.counted: dict[SessionKey, rows.Counted] = {}
         self.named: dict[SessionKey, rows.Named] = {}
         self.log_progress: dict[SessionKey, dict[str, rows.LogProgress]] = {}
@@ -51,6 +53,10 @@ class Facts:
                 self.grants.pop(fact.id, None)
             case rows.Grant():
                 self.grants[fact.id] = fact
+            case rows.Pause(is_over=True):
+                self.pauses.pop(fact.id, None)
+            case rows.Pause():
+                self.pauses[fact.id] = fact
             case rows.Counted():
                 self.counted[fact.session] = fact
             case rows.Named():

@@ -126,11 +126,21 @@ class Ledger:
             self.rules, self._are_accounts_stale = rules, True
 
     def advance(self, now_ms: int) -> None:
-        """Let go of what has left a rolling window."""
+        """Let go of what has left a rolling window, and of a pause that has run out."""
         for accounts in self.budgets.values():
             accounts.advance(now_ms)
+        for pause in [each for each in self.facts.pauses.values() if not each.holds_at(now_ms)]:
+            self.post(pause._replace(is_over=True))
 
     # Reading
+
+    @property
+    def pause(self) -> rows.Pause | None:
+        """The pause that is in force. Two commands that ran at once may each have begun one."""
+        return max(self.facts.pauses.values(), key=lambda each: each.until_ms, default=None)
+
+    def is_paused(self, budget: Budget) -> bool:
+        return bool(self.facts.pauses) and budget.can_be_paused
 
     def accounts_of(self, session: SessionKey, labels: SpendLabels) -> list[Account]:
         return [

@@ -15,7 +15,7 @@ from hydra_budgeter.core.ledger.team_rows import TeamFact, TeamMark, TeamTotal
 from hydra_budgeter.core.metering.calls import LogCursor
 from hydra_budgeter.core.metering.tally import Tally
 from hydra_budgeter.core.money import DOLLARS
-from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.periods import DAY_MS, MINUTE_MS
 from hydra_budgeter.core.prices import CallUsage, Tokens
 from hydra_budgeter.core.wording.messages import Message
 
@@ -23,6 +23,8 @@ BEFORE_ALL_RESETS = -1
 """The reset number of spend that is on record and counts toward no budget."""
 BASELINE_MS = 35 * DAY_MS
 """At the first start, each of hydra's sessions that was used this recently gets a tally."""
+_CLOCK_SLIP_MS = 5 * MINUTE_MS
+"""A clock that is set back by less than this ends no pause."""
 SHOWS_NOTHING, SHOWS_ZERO, OTHER_CURRENCY, GUESSED = "nothing", "zero", "currency", "guessed"
 
 # The origins of entries that no guard saw being spent. See `Entry.origin`.
@@ -181,6 +183,20 @@ class Grant(NamedTuple):
     is_revoked: bool = False
     team_ms: int = 0
     """Its time by the team's clock. Zero for one that an earlier release has made."""
+
+
+class Pause(NamedTuple):
+    """Lifts this home's own limits for a while. Spend is counted as ever."""
+
+    id: str
+    at_ms: int
+    until_ms: int
+    is_over: bool = False
+    """Set once it has been ended, or seen to run out. A clock set back then revives nothing."""
+
+    def holds_at(self, now_ms: int) -> bool:
+        """A pause that was begun under a clock far ahead ends when the clock is put right."""
+        return self.at_ms - _CLOCK_SLIP_MS <= now_ms < self.until_ms
 
 
 class Counted(NamedTuple):
@@ -364,6 +380,7 @@ class Swept(NamedTuple):
 Fact = (
     Reset
     | Grant
+    | Pause
     | Counted
     | Named
     | LogProgress

@@ -8,7 +8,7 @@ from hydra_budgeter.core.budgets.quotas import WHOLE
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Rules
 from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey
 from hydra_budgeter.core.ledger.rows import Grant
-from hydra_budgeter.core.money import MICRO_CENTS, PERCENT, exact, spell, spell_limit
+from hydra_budgeter.core.money import MICRO_CENTS, PERCENT, exact, spell
 from hydra_budgeter.core.periods import WEEKDAYS, duration, local
 from hydra_budgeter.core.session.effects import Lack, Refuse
 from hydra_budgeter.core.wording.messages import Message, Question
@@ -31,9 +31,8 @@ class Audience(NamedTuple):
 
 def spent(account: Account, rules: Rules) -> str:
     tilde = "~" if account.estimated_micro_cents else ""
-    nearest = account.hard_micro_cents or account.budget.soft_micro_cents
     unit = account.budget.unit(rules.currency)
-    return tilde + spell(account.spent_micro_cents, unit, beside=nearest)
+    return tilde + spell(account.spent_micro_cents, unit)
 
 
 def held(account: Account, rules: Rules) -> str:
@@ -42,7 +41,7 @@ def held(account: Account, rules: Rules) -> str:
 
 def limit(micro_cents: int, account: Account, rules: Rules) -> str:
     """A limit or a grant, in the account's own unit."""
-    return spell_limit(micro_cents, account.budget.unit(rules.currency))
+    return spell(micro_cents, account.budget.unit(rules.currency))
 
 
 def moment(at_ms: int, rules: Rules) -> str:
@@ -183,7 +182,7 @@ def waiting(reason: str, until_ms: int, rules: Rules) -> Message:
 
 def question(accounts: list[Account], rules: Rules) -> Question:
     """Names each account that a yes would raise."""
-    more = spell_limit(rules.ask_micro_cents, rules.currency)
+    more = spell(rules.ask_micro_cents, rules.currency)
     text = " ".join(f"{_title(account)}: {_state(account, rules)}." for account in accounts)
     return Question(text, "Stop here", f"Allow {more} more")
 
