@@ -17,6 +17,7 @@ from hydra_budgeter.agents.common.settings_layers import (
     read_layer,
     switched_on,
 )
+from hydra_budgeter.agents.common.status_line import StatusInput, StatusLine
 from hydra_budgeter.core.budgets.quotas import QuotaReport, quota_report
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
@@ -56,6 +57,16 @@ def _quotas_in(limits: object) -> list[QuotaReport]:
         if isinstance(used := member(figures, "utilization"), (int, float)) and used is not True:
             reports.append(quota_report(window, 100 * used, member(figures, "resetsAt")))
     return [report for report in reports if report]
+
+
+def _read_status(told: object) -> StatusInput:
+    reports = []
+    for name, window in _QUOTA_WINDOWS.items():
+        figures = member(told, "rate_limits", name)
+        used, resets = member(figures, "used_percentage"), member(figures, "resets_at")
+        reports.append(quota_report(window, used, resets))
+    session, folder = text_at(told, "session_id"), text_at(told, "cwd")
+    return StatusInput(session, folder, text_at(told, "model", "id"), list(filter(None, reports)))
 
 
 def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
@@ -148,6 +159,7 @@ AGENT = Agent(
     ClaudeLog,
     _HOOKS,
     AcpExtensions(read_usage=_read_usage),
+    StatusLine("statusLine", lambda line: {"type": "command", "command": line}, _read_status),
     log_variables=("CLAUDE_CONFIG_DIR",),
     shell_marker="CLAUDECODE",
     resume_command="claude --resume",

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from hydra_budgeter.agents.common.hooks import Hooks
 from hydra_budgeter.agents.common.log import Log
+from hydra_budgeter.agents.common.status_line import StatusLine
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.session.events import UsageReported
 
@@ -35,6 +36,7 @@ class Agent(NamedTuple):
     log: type[Log]
     hooks: Hooks
     acp: AcpExtensions = AcpExtensions()
+    status_line: StatusLine | None = None
     log_variables: tuple[str, ...] = ()
     """The variables, other than HOME, that say where its log is."""
     shell_marker: str = ""
