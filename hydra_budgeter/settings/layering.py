@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, OwnPrice, Rules
 from hydra_budgeter.settings.model import TopKeys
 from hydra_budgeter.settings.policy import terms_of
+from hydra_budgeter.settings.values import Share
 
 
 def binds_all(policy: Rules) -> bool:
@@ -22,7 +23,7 @@ def budgets_under(policy: Rules, keys: TopKeys, own: list[Budget], currency: str
     if binds_all(policy) and own[0].has_default_hard:
         # The defaults are for someone who has no other limit.
         by_name[TOTAL] = own[0]._replace(
-            soft_micro_cents=keys.soft, hard_micro_cents=None, has_default_hard=False
+            soft_micro_cents=_soft_amount(keys), hard_micro_cents=None, has_default_hard=False
         )
     for budget in policy.budgets:
         by_name[budget.name.lower()] = budget._replace(currency=other_currency)
@@ -32,11 +33,16 @@ def budgets_under(policy: Rules, keys: TopKeys, own: list[Budget], currency: str
 def currency_under(policy: Rules, keys: TopKeys, own: list[Budget], prices: list[OwnPrice]) -> str:
     """The policy's, unless that would change what one of this machine's own amounts means."""
     replaced = {budget.name.lower() for budget in policy.budgets}
-    has_own_total = TOTAL not in replaced and (keys.soft or keys.hard)
+    has_own_total = TOTAL not in replaced and (_soft_amount(keys) or keys.hard)
     has_own_section = any(budget.name.lower() not in replaced for budget in own[1:])
     is_chosen = "currency" in keys.model_fields_set
     keeps_own = is_chosen or has_own_total or has_own_section or prices
     return keys.currency if keeps_own else policy.currency
+
+
+def _soft_amount(keys: TopKeys) -> int | None:
+    """The top level's SOFT, if the user has given it as an amount."""
+    return None if isinstance(keys.soft, Share) else keys.soft
 
 
 def overruled(own: list[Budget], policy: Rules, wheres: Mapping[str, str]) -> list[str]:

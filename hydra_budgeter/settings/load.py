@@ -26,6 +26,7 @@ from hydra_budgeter.settings.model import (
     TopKeys,
 )
 from hydra_budgeter.settings.policy import Policy, remembered
+from hydra_budgeter.settings.values import Share
 
 DEFAULT_SOFT_MICRO_CENTS = 5 * MICRO_CENTS
 DEFAULT_HARD_MICRO_CENTS = 10 * MICRO_CENTS
@@ -33,6 +34,10 @@ MAX_SECTIONS = 1000
 MAX_WARNINGS = 20
 
 _PRICED = re.compile(r"(?i)prices?\s*:\s*(.+)").fullmatch
+_MISPLACED_SHARE = (
+    "a share needs QUOTA=5h or QUOTA=week beside it, or a section with PER=turn. "
+    "Otherwise write an amount"
+)
 _Resolver = Callable[[str, Mapping[str, str]], tuple[str, ...]]
 Keys = TypeVar("Keys", bound=InCurrency)
 
@@ -115,11 +120,16 @@ def settings_from(
                 "digits, spaces and dashes."
             )
         block = _Block(conf, environment, section, warnings)
-        budget = block.budget(name, block.parsed(BudgetKeys, currency=keys.currency), keys)
-        if (budget.soft_micro_cents, budget.hard_micro_cents, budget.turns) == (None, None, None):
-            raise UserError(f"{where}: [{name}] has no limit. Give it SOFT, HARD or TURNS.")
-        budgets.append(budget)
-        wheres[name] = where
+        own = block.parsed(BudgetKeys, currency=keys.currency)
+        budget = block.budget(name, own, keys)
+        is_share_of_none = "hard" in own.model_fields_set and (own.soft or own.hard)
+        if budget.has_limit:
+            budgets.append(budget)
+            wheres[name] = where
+        elif not is_share_of_none:
+            raise UserError(
+                f"{where}: [{name}] has no limit. Give it HARD, TURNS or a SOFT amount."
+            )
     currency = keys.currency
     if policy:
         warnings += layering.overruled(budgets, policy, wheres)[:MAX_WARNINGS]
@@ -248,13 +258,27 @@ class _Block:
         cache_rates = keys.cache_write, keys.cache_read, keys.cache_write_1h
         return OwnPrice(glob, keys.input, keys.output, *cache_rates)
 
+    def _soft_and_hard(self, keys: BudgetKeys, top: TopKeys) -> tuple[int | None, int | None]:
+        """The two limits, with each share worked out."""
+        hard = keys.hard
+        if isinstance(hard, Share):
+            if self._section.name is None or not SCOPES[keys.per].ends_with_turn:
+                raise self._bad_value("HARD", _MISPLACED_SHARE)
+            hard = hard.of(_amount_to_share(top))
+        soft = keys.soft.of(hard) if isinstance(keys.soft, Share) else keys.soft
+        if soft is None or hard is None or soft <= hard:
+            return soft, hard
+        if isinstance(keys.hard, Share):
+            # Lowering the top level's HARD must not make this section an error.
+            return hard, hard
+        unit = "%" if keys.quota else ""
+        raise UserError(
+            f"{self.where('SOFT')}: SOFT={exact(soft)}{unit} is above HARD={exact(hard)}{unit} "
+            f"({self.where('HARD')}). Lower SOFT or raise HARD."
+        )
+
     def budget(self, name: str, keys: BudgetKeys, top: TopKeys) -> Budget:
-        if keys.soft is not None and keys.hard is not None and keys.soft > keys.hard:
-            soft, hard = (exact(each) + "%" * bool(keys.quota) for each in (keys.soft, keys.hard))
-            raise UserError(
-                f"{self.where('SOFT')}: SOFT={soft} is above HARD={hard} "
-                f"({self.where('HARD')}). Lower SOFT or raise HARD."
-            )
+        limits = *self._soft_and_hard(keys, top), keys.turns
         self._check_window(keys)
         if SCOPES[keys.per].ends_with_turn and keys.turns is not None:
             raise UserError(f"{self.where('TURNS')}: TURNS can't limit a PER=turn budget.")
@@ -264,7 +288,6 @@ class _Block:
             raise UserError(f"{self.where('PER')}: PER={keys.per} is one machine's. Remove SHARED.")
         if SCOPES[keys.per].is_per_member and not keys.shared:
             raise UserError(f"{self.where('PER')}: PER=member needs SHARED=true.")
-        limits = keys.soft, keys.hard, keys.turns
         selectors = keys.agent, keys.model, self.resolved("DIR", values.folders, keys.dir)
         projects = self.resolved("PROJECT", values.projects, keys.project)
         per = "agent" if keys.quota else keys.per
@@ -306,9 +329,16 @@ def _with_default_limits(keys: TopKeys) -> TopKeys:
     hard = keys.hard if "hard" in given else DEFAULT_HARD_MICRO_CENTS
     soft = keys.soft
     if "soft" not in given:
-        is_low = hard is not None and hard < DEFAULT_SOFT_MICRO_CENTS
-        soft = (hard or 0) // 2 if is_low else DEFAULT_SOFT_MICRO_CENTS
+        soft = DEFAULT_SOFT_MICRO_CENTS
+        if isinstance(hard, int) and hard < soft:
+            soft = hard // 2
     return keys.model_copy(update={"soft": soft, "hard": hard})
+
+
+def _amount_to_share(top: TopKeys) -> int | None:
+    """The top level's HARD, if it is money. A ban isn't, or it would spread to every session."""
+    hard = _with_default_limits(top).hard
+    return hard if isinstance(hard, int) and hard and not top.quota else None
 
 
 def _is_beyond_default(budget: Budget, total: Budget, is_strict: bool) -> bool:

@@ -34,15 +34,13 @@ def _money(*unset: str, is_rate: bool = False) -> PlainValidator:
     return PlainValidator(parse)
 
 
-def _limit(text: str, info: ValidationInfo) -> int | None:
+def _limit(text: str, info: ValidationInfo) -> int | values.Share | None:
     if text.strip().lower() in values.NONE:
         return None
     if info.data.get("quota"):
         return values.share(text)
-    if text.rstrip().endswith("%"):
-        raise ValueError(
-            "a share needs QUOTA=5h or QUOTA=week beside it. Otherwise write an amount"
-        )
+    if values.is_percentage(text):
+        return values.Share(values.share(text))
     return values.amount(text, info.data.get("currency", "USD"))
 
 
@@ -70,10 +68,10 @@ class InCurrency(BaseSettings):
 class BudgetKeys(InCurrency):
     """The keys of a budget's section."""
 
-    # Before the limits, which it makes shares, as PERIOD stands before STARTS.
+    # Before the limits, which it makes percentages of itself, as PERIOD stands before STARTS.
     quota: Annotated[str | None, _from(lambda text: values.choice(text, values.QUOTAS))] = None
-    soft: Annotated[int | None, PlainValidator(_limit)] = None
-    hard: Annotated[int | None, PlainValidator(_limit)] = None
+    soft: Annotated[int | values.Share | None, PlainValidator(_limit)] = None
+    hard: Annotated[int | values.Share | None, PlainValidator(_limit)] = None
     turns: Annotated[
         int | None, _from(lambda text: None if values.is_none(text) else values.count(text))
     ] = None

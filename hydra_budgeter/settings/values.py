@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from datetime import UTC, datetime, tzinfo
 from decimal import Decimal
 from string import Template
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from hydra_budgeter import extras
 from hydra_budgeter.core.budgets.quotas import WHOLE
@@ -108,12 +108,26 @@ def exchange_rate(text: str) -> int | None:
     return round(number * MICRO_CENTS)
 
 
+class Share(NamedTuple):
+    """A limit that is written as a percentage of another limit."""
+
+    points: int
+
+    def of(self, micro_cents: int | None) -> int | None:
+        """It is rounded up, so that a share of a tiny limit doesn't become a ban."""
+        return None if micro_cents is None else -(-micro_cents * self.points // WHOLE)
+
+
+def is_percentage(text: str) -> bool:
+    return plain(text).lower().endswith(("%", "percent"))
+
+
 def share(text: str) -> int:
     """A percentage, on the scale of amounts."""
     found = re.fullmatch(r"(\d{1,3}(?:[.,]\d{1,4})?)\s*(?:%|percent)", plain(text).lower())
     points = round(Decimal(found[1].replace(",", ".")) * MICRO_CENTS) if found else None
     if points is None or points > WHOLE:
-        raise ValueError(f'"{clipped(text)}" is not a share of a quota, from 0% to 100%')
+        raise ValueError(f'"{clipped(text)}" is not a share from 0% to 100%')
     return points
 
 
