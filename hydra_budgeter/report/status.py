@@ -5,12 +5,21 @@ from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
-from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.budgets.standing import Standing, standing_of
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
-from hydra_budgeter.core.ledger.rows import GUESSED, LogFault, QueuePosition, Row, Running, Unpriced
+from hydra_budgeter.core.ledger.rows import (
+    GUESSED,
+    LogFault,
+    Pause,
+    QueuePosition,
+    Row,
+    Running,
+    Unpriced,
+)
 from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.core.session.context import HOOKS
 from hydra_budgeter.core.wording import gap_wording, limit_wording
@@ -86,6 +95,16 @@ class Status(NamedTuple):
     unbound: dict[str, list[str]]
     """For each budget with QUOTA, the agents in use that it covers and that report none."""
     team: TeamState
+    pause: Pause | None
+    at_ms: int
+    """When it was gathered."""
+
+    def is_paused(self, budget: Budget) -> bool:
+        return self.pause is not None and budget.can_be_paused
+
+    def is_closed(self, account: Account) -> bool:
+        """Whether the account refuses the prompts that would spend from it."""
+        return account.is_exhausted and not self.is_paused(account.budget)
 
     @property
     def is_guarded(self) -> bool:
@@ -96,7 +115,7 @@ class Status(NamedTuple):
     def is_refusing(self) -> bool:
         """Whether a new session could be refused. Another session's own limit doesn't bind it."""
         return bool(self.settings_error) or any(
-            standing.account.is_exhausted
+            self.is_closed(standing.account)
             for standing in self.budgets
             if not standing.account.budget.scope.is_per_session
         )
@@ -194,6 +213,8 @@ def gather(
         waiting=waiting,
         unbound=_unbound(ledger),
         team=team,
+        pause=ledger.pause,
+        at_ms=now_ms(),
     )
 
 

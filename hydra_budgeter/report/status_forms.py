@@ -4,8 +4,9 @@ from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.limits import left
 from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.budgets.standing import Standing
+from hydra_budgeter.core.ledger.rows import Pause
 from hydra_budgeter.core.money import optional_units, spell, units
-from hydra_budgeter.core.periods import iso, local
+from hydra_budgeter.core.periods import MINUTE_MS, duration, iso, local
 from hydra_budgeter.core.wording import gap_wording, limit_wording
 from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.report.events import Event, Repeats
@@ -28,6 +29,7 @@ def as_json(status: Status) -> dict[str, object]:
         "running": status.is_connected,
         "wrapOnly": status.is_wrap_only,
         "hooks": status.hooked,
+        "pause": _pause_json(status),
         "currency": status.rules.currency,
         "budgets": [_budget_json(standing, status) for standing in status.budgets],
         "otherCurrencies": {code: units(each) for code, each in status.other_currencies.items()},
@@ -44,7 +46,7 @@ def as_line(status: Status) -> str:
     """Shows only the budget that is nearest its limit."""
     accounts = [standing.account for standing in status.budgets]
     shared = [each for each in accounts if not each.budget.scope.is_per_session] or accounts
-    account = max(shared, key=lambda each: (each.is_exhausted, _share(each)))
+    account = max(shared, key=lambda each: (status.is_closed(each), _share(each)))
     limit = _limit(account)
     figure = limit_wording.spent(account, status.rules)
     if account.is_out_of_turns or (limit is None and account.budget.turns is not None):
@@ -61,8 +63,11 @@ def as_line(status: Status) -> str:
     words.append(figure)
     if status.settings_error:
         words.append("bad settings")
-    elif state(account) != "ok":
+    elif state(account) != "ok" and not status.is_paused(account.budget):
         words.append(state(account))
+    if status.pause:
+        paused = f"paused {_time_left(status.pause, status.at_ms)}"
+        words.append(paused if status.is_paused(account.budget) else f"(own limits {paused})")
     if status.waiting:
         words.append(f"({len(status.waiting)} waiting)")
     return " ".join(words)
@@ -75,11 +80,13 @@ def as_text(status: Status) -> str:
         lines.append(f"In a terminal: {_hooks(status)}")
     if status.wraps:
         lines.append(f"Wrapped agents running: {status.wraps}")
+    if status.pause:
+        lines += ["", *pause_lines(status.pause, status)]
     width = max(len(standing.account.budget.name) for standing in status.budgets)
     for standing in status.budgets:
         account = standing.account
-        lines += ["", f"{account.budget.name:{width}}  {bar(account)}  {figures(account, rules)}"]
-        details = _details(standing, rules)
+        lines += ["", f"{account.budget.name:{width}}  {bar(account)}  {figures(account, status)}"]
+        details = _details(standing, status)
         for agent in status.unbound.get(account.budget.name, ()):
             details.append(f"  {clipped(agent)}: reports no quota, so it is not bound")
         if account.budget.is_shared:
@@ -106,6 +113,27 @@ def as_text(status: Status) -> str:
     for event, repeats in status.events:
         lines += [f"  {line}" for line in event_lines(event, repeats, rules)]
     return "\n".join(lines)
+
+
+def pause_lines(pause: Pause, status: Status) -> list[str]:
+    until = limit_wording.moment(pause.until_ms, status.rules)
+    lines = [
+        f"The limits are paused until {until} ({_time_left(pause, status.at_ms)} left).",
+        "Spend is still counted. To end the pause now: budgeter pause --end",
+    ]
+    if status.rules.has_shared_budget:
+        lines.append("The team's budgets are not paused.")
+    return lines
+
+
+def _time_left(pause: Pause, at_ms: int) -> str:
+    """It is rounded up to the minute."""
+    return duration(max(1, -((at_ms - pause.until_ms) // MINUTE_MS)) * MINUTE_MS)
+
+
+def _pause_json(status: Status) -> dict[str, str] | None:
+    pause = status.pause
+    return {"since": iso(pause.at_ms), "until": iso(pause.until_ms)} if pause else None
 
 
 def event_lines(event: Event, repeats: Repeats, rules: Rules) -> list[str]:
@@ -194,17 +222,20 @@ def bar(account: Account, width: int = BAR_WIDTH) -> str:
     return "█" * filled + "░" * (width - filled)
 
 
-def figures(account: Account, rules: Rules) -> str:
+def figures(account: Account, status: Status) -> str:
+    rules = status.rules
     verb, unit = "used" if account.budget.quota else "spent", account.budget.unit(rules.currency)
     text, hard = f"{limit_wording.spent(account, rules)} {verb}", account.hard_micro_cents
     if hard is not None:
         remaining = spell(left(hard, account.spent_micro_cents), unit)
         text += f" of {spell(hard, unit)}, {remaining} left"
+    if status.is_paused(account.budget) and account.budget.has_limit:
+        return f"{text}  PAUSED"
     return text + {"ok": "", "soft": "  SOFT LIMIT", "hard": "  HARD LIMIT"}[state(account)]
 
 
-def _details(standing: Standing, rules: Rules) -> list[str]:
-    account, budget = standing.account, standing.account.budget
+def _details(standing: Standing, status: Status) -> list[str]:
+    account, budget, rules = standing.account, standing.account.budget, status.rules
     currency, parts = budget.unit(rules.currency), []
     if budget.quota:
         parts.append(f"a share of the {limit_wording.quota_name(budget.quota)}")
@@ -239,7 +270,7 @@ def _details(standing: Standing, rules: Rules) -> list[str]:
         details.append(timing)
     for each in () if budget.scope.is_per_member else standing.fullest:
         turns = f", {each.turns} turn(s)" if budget.turns is not None else ""
-        flag = " (at the limit)" if each.is_exhausted else ""
+        flag = " (at the limit)" if status.is_closed(each) else ""
         details.append(
             f"  {clipped(each.key.scope)}: {limit_wording.spent(each, rules)}{turns}{flag}"
         )
@@ -276,6 +307,7 @@ def _budget_json(standing: Standing, status: Status) -> dict[str, object]:
     return {
         "name": account.budget.name,
         **_account_json(account),
+        "paused": status.is_paused(account.budget),
         "turnLimit": account.budget.turns,
         "period": account.budget.period,
         "starts": limit_wording.start_of(account.budget) or None,

@@ -60,6 +60,8 @@ def view(status: Status, at_ms: int, columns: int, lines: int) -> RenderableType
     top.add_row(guard, Text(f"{clock}  Ctrl-C quits", "dim"))
     parts: list[RenderableType] = [top]
     parts += [Text(f"Problem: {inert(text)}", "red") for text in status_forms.problems(status)]
+    if status.pause:
+        parts += [Text(line, "yellow") for line in status_forms.pause_lines(status.pause, status)]
     parts += ["", _budgets(status, is_narrow=columns < _NARROW_COLUMNS), ""]
     if status.turns:
         room = lines - len(parts) - 2 * len(status.budgets)
@@ -89,8 +91,9 @@ def _budgets(status: Status, is_narrow: bool) -> Table:
     table.add_column()
     for standing in status.budgets:
         account = standing.account
-        colour = _COLOURS[status_forms.state(account)]
-        figures = Text(status_forms.figures(account, status.rules))
+        is_paused = status.is_paused(account.budget)
+        colour = "yellow" if is_paused else _COLOURS[status_forms.state(account)]
+        figures = Text(status_forms.figures(account, status))
         if not is_narrow and (outlook := ", ".join(_outlook(standing, status.rules))):
             figures.append(f"\n{outlook}", "dim")
         bar = Text(status_forms.bar(account, bar_width), colour)
