@@ -55,6 +55,7 @@ class Home:
         self.hook_sockets = self.hooks / "sockets"
         self.log_folders = self.hooks / "logs"
         self.listed_folders = self.own / "listed"
+        self.setup_edits = self.own / "edits"
         self.alerted = self.own / "alerted"
         # The side files of state format 2, and where they go once they are migrated.
         self.old_last_good = self.own / "last-good.json"
@@ -93,6 +94,17 @@ class Home:
     def has_seen_hydra(self) -> bool:
         """Whether the daemon has ever run here."""
         return any((self.path / name).exists() for name in ("auth-token", "daemon.pid", "sessions"))
+
+    @property
+    def has_hydra(self) -> bool:
+        """Whether hydra is installed, or has run here. A user without it is never told of it.
+
+        Neither this folder nor config.json proves it, as the budgeter makes both. Nor does a
+        command called `hydra`, as other programs have that name.
+        """
+        from shutil import which
+
+        return self.has_seen_hydra or bool(which("hydra-acp", path=self.environment.get("PATH")))
 
     @property
     def named_conf(self) -> str:
