@@ -5,7 +5,8 @@ from hydra_budgeter.acp.shapes import count_at, list_at, member, text_at
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.metering.dialects import ALIASES, Dialect, Result, Share, Update
 from hydra_budgeter.core.prices import FAST
-from hydra_budgeter.core.session.events import UsageReported
+from hydra_budgeter.core.session.effects import Ask
+from hydra_budgeter.core.session.events import Answered, UsageReported
 
 METER_KEY = "hydra-budgeter"
 """Under this key of `_meta`, `budgeter meter` says that its cost leaves out the running turn."""
@@ -30,10 +31,11 @@ def standard_usage_from(session: SessionKey, update: object, subagent: str = "")
     return UsageReported(session, seen, reading_in(update), subagent)
 
 
-def is_yes(result: object, ticket: str) -> bool:
-    """Whether a dialog's result allows the spend. No client can guess that option's id."""
+def answer_to(ask: Ask, result: object) -> Answered:
+    """An error has no result. No client can guess the id of the option that allows the spend."""
     is_chosen = member(result, "outcome", "outcome") == "selected"
-    return is_chosen and member(result, "outcome", "optionId") == ticket
+    is_yes = is_chosen and member(result, "outcome", "optionId") == ask.ticket
+    return Answered(ask.session, ask.ticket, is_yes, was_shown=result is not None)
 
 
 def result_from(result: object, dialect: Dialect) -> Result:

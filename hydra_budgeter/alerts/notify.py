@@ -10,6 +10,7 @@ _TYPES = {
     "soft": apprise.NotifyType.WARNING,
     "hard": apprise.NotifyType.FAILURE,
     "cutoff": apprise.NotifyType.FAILURE,
+    "pause": apprise.NotifyType.WARNING,
     "offline": apprise.NotifyType.FAILURE,
     "online": apprise.NotifyType.SUCCESS,
 }

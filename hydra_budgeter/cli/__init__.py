@@ -18,6 +18,7 @@ COMMANDS = (
     "log",
     "reset",
     "grant",
+    "pause",
     "set",
     "team",
     "setup",

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts
+from hydra_budgeter.core.budgets.rules import Selection
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.wording.limit_wording import named
 from hydra_budgeter.core.wording.text import clipped
 
 GUARD_RAIL = (
@@ -60,7 +62,8 @@ def budget_of_members(ledger: Ledger, name: str) -> BudgetAccounts:
 
 
 def account_to_raise(ledger: Ledger, name: str, find_spender: FindSpender | None) -> Account:
-    """Gives the named budget's account or, without a name, the one that is refusing now."""
+    """Gives the named or the only budget's account, or else the one that is refusing now."""
+    name = name or (sole.name if (sole := ledger.rules.sole_budget) else "")
     budgets = [find_budget(ledger, name)] if name else list(ledger.budgets.values())
     if name and not budgets[0].budget.scope.is_chosen_by_session:
         return budgets[0].account_of(*Spender())
@@ -77,13 +80,30 @@ def account_to_raise(ledger: Ledger, name: str, find_spender: FindSpender | None
     closed_names = dict.fromkeys(account.budget.name for account in closed)
     if name or len(closed_names) == 1:
         budget = budgets[0].budget if name else closed[0].budget
+        whose = named(AccountKey(budget.name), ledger.rules)
         raise UserError(
-            f'Budget "{budget.name}" has an account for each {budget.per}. '
+            f"There is an account for each {budget.per} in {whose}. "
             "Say whose to raise with --session."
         )
-    if not closed and len(budgets) == 1 and budgets[0].budget.per is None:
-        return budgets[0].account_of(*Spender())
     state = "Several budgets are refusing" if closed else "No budget is refusing now"
     raise UserError(
         f"{state}. Name one with --budget: {', '.join(closed_names or ledger.budgets)}."
     )
+
+
+def other_accounts(ledger: Ledger, raised: Account, spender: Spender | None) -> list[Account]:
+    """The further accounts that the prompts which a grant is meant for have to pass.
+
+    Without a session, those are the ones that cover all that the raised budget does.
+    """
+    if spender:
+        accounts = ledger.accounts_of(*spender)
+    else:
+        accounts = [
+            each.account_of(*Spender())
+            for each in ledger.budgets.values()
+            if not each.budget.scope.is_chosen_by_session
+            and each.budget.selection in (Selection(), raised.budget.selection)
+        ]
+    stored = (each for each in accounts if each.budget.scope.is_stored)
+    return [each for each in stored if each.budget.name != raised.budget.name]

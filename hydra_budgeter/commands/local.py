@@ -1,6 +1,7 @@
 """The rows that a reset or a grant posts, and what it says. The caller has them written."""
 
 from collections import Counter
+from typing import NamedTuple
 
 from hydra_budgeter.commands.choosing import FindSpender, accounts_meant
 from hydra_budgeter.core.budgets.accounts import Account
@@ -8,16 +9,25 @@ from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import AccountKey
 from hydra_budgeter.core.ledger.ledger import Ledger
-from hydra_budgeter.core.ledger.rows import ALL_BUDGETS, Reset
+from hydra_budgeter.core.ledger.rows import ALL_BUDGETS, Grant, Reset
 from hydra_budgeter.core.money import PERCENT, spell
-from hydra_budgeter.core.wording import limit_wording
 from hydra_budgeter.core.wording.limit_wording import named
-from hydra_budgeter.core.wording.text import inert
+from hydra_budgeter.core.wording.messages import Message
+from hydra_budgeter.core.wording.remedies import Audience, remedy
+from hydra_budgeter.core.wording.text import counted, inert
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.settings import values
 
 
-def reset_all(ledger: Ledger, is_caught_up: bool) -> str:
+class Done(NamedTuple):
+    """What a command has done, and to which budget. One that changed nothing is not logged."""
+
+    message: Message
+    budget: str = ""
+    has_changed: bool = True
+
+
+def reset_all(ledger: Ledger, is_caught_up: bool) -> Done:
     """`is_caught_up` says that hydra's records hold nothing that the ledger lacks."""
     facts = ledger.facts
     spent = Counter({ledger.rules.currency: 0})
@@ -28,10 +38,13 @@ def reset_all(ledger: Ledger, is_caught_up: bool) -> str:
         grant.reset_number >= reset_number and not grant.account.team
         for grant in facts.grants.values()
     )
-    grants = f" and {count} grant(s)" if count else ""
-    shared = " Shared budgets are not cleared: reset them by name." if facts.team_marks else ""
+    grants = f" and {counted(count, 'grant')}" if count else ""
+    shared = "Shared budgets are not cleared: reset them by name." if facts.team_marks else ""
+    accounts = (each for budget in ledger.budgets.values() for each in budget.by_key.values())
+    has_quota = any(quota.reset_number >= reset_number for quota in facts.quotas.values())
+    has_changed = bool(+spent or count) or has_quota or any(each.own_turns for each in accounts)
     _post_reset(ledger, ALL_BUDGETS, is_caught_up)
-    return f"Cleared {amounts} of spend{grants}.{shared}"
+    return Done(Message(f"Cleared {amounts} of spend{grants}.", shared), "", has_changed)
 
 
 def reset_budget(
@@ -39,18 +52,20 @@ def reset_budget(
     budget_accounts: BudgetAccounts,
     find_spender: FindSpender | None,
     is_caught_up: bool,
-) -> str:
+) -> Done:
     """Clears a budget or, with a session, only the account that the session spends from."""
     key, accounts = accounts_meant(budget_accounts, find_spender)
+    budget, whose = budget_accounts.budget, named(key, ledger.rules)
     charged = sum(max(0, account.charged_micro_cents) for account in accounts)
     count = sum(each.turns for each in accounts)
-    turns = f" and {count} turn(s)" if budget_accounts.budget.turns else ""
+    has_changed = bool(charged or count or budget_accounts.grants_in_force(key))
     _post_reset(ledger, key, is_caught_up)
-    if budget_accounts.budget.quota:
-        return (
-            f"Cleared the last reports from {named(key)}. Each agent's next call brings a new one."
-        )
-    return f"Cleared {spell(charged, ledger.rules.currency)}{turns} from {named(key)}."
+    if budget.quota:
+        text = f"Cleared the last reports from {whose}. Each agent's next call brings a new one."
+    else:
+        turns = f" and {counted(count, 'turn')}" if budget.turns else ""
+        text = f"Cleared {spell(charged, ledger.rules.currency)}{turns} from {whose}."
+    return Done(Message(text), budget.name, has_changed)
 
 
 def _post_reset(ledger: Ledger, key: AccountKey, is_caught_up: bool) -> None:
@@ -73,22 +88,20 @@ def grant_of(amount: str, currency: str) -> int:
     return micro_cents
 
 
-def grant(ledger: Ledger, account: Account, amount: str) -> str:
-    budget = account.budget
+def grant(ledger: Ledger, account: Account, amount: str, command: str) -> Grant:
+    budget, rules = account.budget, ledger.rules
+    whose = named(account.key, rules)
     if account.hard_micro_cents is None:
+        way_out = f" To clear its turns: {remedy(account, Audience(rules, command=command))}"
         raise UserError(
-            f'Budget "{budget.name}" has no hard limit to raise. '
-            f"To clear its turns: budgeter reset {budget.name}"
+            f"There is no hard limit to raise in {whose}.{way_out * account.is_out_of_turns}"
         )
     if amount.rstrip().endswith(PERCENT) != bool(budget.quota):
         kind = "a share, such as 10%" if budget.quota else "an amount, such as 5"
-        raise UserError(f'A grant for budget "{budget.name}" is {kind}.')
+        raise UserError(f"A grant for {whose} is {kind}.")
     if budget.quota and account.reopens_ms is None:
-        raise UserError(f"No use of the quota is known for {named(account.key)}, so it has room.")
-    made = ledger.grant(
-        account, grant_of(amount, budget.currency or ledger.rules.currency), now_ms()
-    )
-    return limit_wording.granted(account, made, ledger.rules)
+        raise UserError(f"No use of the quota is known for {whose}, so it has room.")
+    return ledger.grant(account, grant_of(amount, budget.currency or rules.currency), now_ms())
 
 
 def revoke(ledger: Ledger, accounts: BudgetAccounts, find_spender: FindSpender | None) -> str:
@@ -105,4 +118,4 @@ def took_back(ledger: Ledger, accounts: BudgetAccounts, key: AccountKey, micro_c
         return ""
     unit, hard = (accounts.budget.unit(ledger.rules.currency), accounts.budget.hard_micro_cents)
     outcome = "" if hard is None else f": its hard limit is {spell(hard, unit)} again"
-    return f"Took back {spell(micro_cents, unit)} from {named(key)}{outcome}."
+    return f"Took back {spell(micro_cents, unit)} from {named(key, ledger.rules)}{outcome}."

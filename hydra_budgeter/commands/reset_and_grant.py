@@ -1,4 +1,4 @@
-"""Carries out a reset or a grant from outside the running guards, which then take it in."""
+"""Carries out a reset, a grant or a pause from a shell. Running guards then take it in."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 from hydra_budgeter.commands import local
 from hydra_budgeter.commands.choosing import Spender
-from hydra_budgeter.commands.orders import CommandRunner, Done, Order
+from hydra_budgeter.commands.local import Done
+from hydra_budgeter.commands.orders import CommandRunner, Order
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import HYDRA, SessionKey
@@ -35,40 +36,45 @@ def carry_out(
             say(text)
         try:
             # With hydra's lock, no guard can count the same records at the same time.
-            is_caught_up = not order.is_grant and hydra_lock.claim() and catch_up(ledger_sync)
+            is_caught_up = order.kind == "reset" and hydra_lock.claim() and catch_up(ledger_sync)
             if order == Order():
-                incident = _noted(ledger_sync, order, _reset_all(ledger_sync, is_caught_up), "")
+                done = _reset_all(ledger_sync, is_caught_up)
+                incident = _noted(ledger_sync, order, done, "")
             else:
-                incident = _carry_out(ledger_sync, order, session_id, is_caught_up)
+                done, incident = _carry_out(ledger_sync, order, session_id, is_caught_up)
         finally:
             hydra_lock.release()
         if not ledger_sync.outcome.failure:
             ledger_sync.sync()
-        print(incident.fact, flush=True)
+        print("\n".join(filter(None, done.message)), flush=True)
         for problem in ledger_sync.outcome.problems:
             say(problem.text)
-    alert(home, ledger_sync.ledger.rules, incident)
+    if incident:
+        alert(home, ledger_sync.ledger.rules, incident)
 
 
-def _noted(ledger_sync: LedgerSync, order: Order, done: Done, session_id: str) -> Incident:
+def _noted(ledger_sync: LedgerSync, order: Order, done: Done, session_id: str) -> Incident | None:
+    if not done.has_changed:
+        return None
     session = SessionKey("", session_id)
-    return ledger_sync.ledger.note(order.kind, Message(done.text), now_ms(), session, done.budget)
+    return ledger_sync.ledger.note(order.kind, done.message, now_ms(), session, done.budget)
 
 
 def _reset_all(ledger_sync: LedgerSync, is_caught_up: bool) -> Done:
     """This works on a full disk too, because removing the state file is a reset by itself."""
-    text = local.reset_all(ledger_sync.ledger, is_caught_up)
+    done = local.reset_all(ledger_sync.ledger, is_caught_up)
     ledger_sync.sync()
     if ledger_sync.outcome.failure and ledger_sync.home.state.exists():
         raise UserError(f"Nothing was changed. {ledger_sync.outcome.failure.text}")
     if ledger_sync.outcome.failure and ledger_sync.outcome.has_neighbours:
-        text += " Whatever running guards could not save is cleared too."
-    return Done(text)
+        fact = f"{done.message.fact} Whatever running guards could not save is cleared too."
+        return Done(Message(fact, done.message.advice))
+    return done
 
 
 def _carry_out(
     ledger_sync: LedgerSync, order: Order, session_id: str, is_caught_up: bool
-) -> Incident:
+) -> tuple[Done, Incident | None]:
     import asyncio
 
     from hydra_budgeter.team.one_shot import team_for_command
@@ -79,14 +85,15 @@ def _carry_out(
             ledger_sync.ledger.unwritten.clear()
             raise UserError(f"Nothing was changed here. {failure.text}")
 
-    async def with_team() -> Incident:
+    async def with_team() -> tuple[Done, Incident | None]:
         find_spender = partial(_find_spender, ledger_sync, session_id) if session_id else None
         async with team_for_command(ledger_sync) as team:
             runner = CommandRunner(ledger_sync.ledger, team, save, find_spender, is_caught_up)
-            incident = _noted(ledger_sync, order, await runner.carry_out(order), session_id)
-            if team and incident.member:
+            done = await runner.carry_out(order)
+            incident = _noted(ledger_sync, order, done, session_id)
+            if team and incident and incident.member:
                 await tell_team(ledger_sync.home, team, incident)
-            return incident
+            return done, incident
 
     return asyncio.run(with_team())
 

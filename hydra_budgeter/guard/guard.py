@@ -38,6 +38,7 @@ from hydra_budgeter.core.session.effects import (
 from hydra_budgeter.core.session.sessions import Sessions, View
 from hydra_budgeter.core.wording import gap_wording
 from hydra_budgeter.core.wording.messages import Message
+from hydra_budgeter.core.wording.remedies import SHELL_COMMAND
 from hydra_budgeter.guard.backlog import Backlog
 from hydra_budgeter.guard.locator import Locator
 from hydra_budgeter.guard.preparation import Preparation
@@ -347,12 +348,22 @@ class Guard:
             await self.sync()
             spender = Spender(session, self.view(session).labels)
             named = find_budget(self._ledger, order.budget) if order.budget else None
-            means_this_session = order.is_grant or (named and named.budget.scope.is_per_session)
+            means_this_session = order.kind == "grant" or (
+                named and named.budget.scope.is_per_session
+            )
             find_spender = (lambda: spender) if means_this_session else None
             team = link.team if (link := self._services.team.link) else None
-            is_caught_up = self._records.is_complete
-            runner = CommandRunner(self._ledger, team, self._store.sync, find_spender, is_caught_up)
-            text, budget = await runner.carry_out(order)
-        self._services.recorder.note(order.kind, Message(text), session, budget)
+            live = self._sessions.live.get(session)
+            runner = CommandRunner(
+                self._ledger,
+                team,
+                self._store.sync,
+                find_spender,
+                self._records.is_complete,
+                live.limits.command if live else SHELL_COMMAND,
+            )
+            done = await runner.carry_out(order)
+        if done.has_changed:
+            self._services.recorder.note(order.kind, done.message, session, done.budget)
         await self._store.sync()
-        return text
+        return done.message.text

@@ -20,7 +20,7 @@ from hydra_budgeter.guard.reload import LiveSettings, rules_for
 from hydra_budgeter.guard.repricer import Repricer
 from hydra_budgeter.guard.store_thread import FRESH_SECONDS, StoreThread
 from hydra_budgeter.guard.team_events import TeamEventRecorder
-from hydra_budgeter.home import Home
+from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.settings.load import Settings, rules_of
 from hydra_budgeter.settings.policy import Policy
 from hydra_budgeter.store.ledger_sync import LedgerSync
@@ -77,7 +77,10 @@ class Services:
         """Why no prompt can be admitted, whatever has been spent."""
         if not self._front_end.refuses_when_unable:
             return None
-        return self.health.obstacle() or self.settings.refusing
+        # Settings that can't be read may have a team's budgets, which no pause lifts.
+        pause, is_in_team = self.ledger.pause, bool(self.ledger.facts.team_marks)
+        is_paused = pause is not None and pause.holds_at(now_ms()) and not is_in_team
+        return self.health.obstacle() or (None if is_paused else self.settings.refusing)
 
     async def open(self) -> None:
         settings = self.settings.current

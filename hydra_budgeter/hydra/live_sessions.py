@@ -12,8 +12,8 @@ from hydra_budgeter.acp.shapes import member
 from hydra_budgeter.core.identity import HYDRA, SessionKey
 from hydra_budgeter.core.metering.tally import Reading
 from hydra_budgeter.core.session.events import Closed, Described, Event
-from hydra_budgeter.core.wording.limit_wording import SHELL_COMMAND
 from hydra_budgeter.core.wording.messages import Message
+from hydra_budgeter.core.wording.remedies import SHELL_COMMAND
 from hydra_budgeter.guard.guard import Guard, Host
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
 from hydra_budgeter.hydra.wire import METHOD_NOT_FOUND, CallError, Wire

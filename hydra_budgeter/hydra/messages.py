@@ -6,12 +6,11 @@ import time
 from functools import partial
 from urllib.parse import quote
 
-from hydra_budgeter.acp.incoming import is_yes
+from hydra_budgeter.acp.incoming import answer_to
 from hydra_budgeter.acp.methods import CANCEL
 from hydra_budgeter.acp.outgoing import chunk, dialog
 from hydra_budgeter.acp.shapes import Json, list_at, text_at
 from hydra_budgeter.core.session import effects
-from hydra_budgeter.core.session.events import Answered
 from hydra_budgeter.hydra.live_sessions import Followed, LiveSessions
 from hydra_budgeter.hydra.wire import CallError
 
@@ -106,7 +105,7 @@ class Messages:
         except CallError as error:
             log.info("Nobody could be asked in %s (%s).", ask.session.id, error)
         del self._dialogs[ask.ticket]
-        await self._sessions.report(Answered(ask.session, ask.ticket, is_yes(result, ask.ticket)))
+        await self._sessions.report(answer_to(ask, result))
 
     def end_dialog(self, wait: effects.Wait) -> None:
         """Take a dialog off the screen if its prompt has been decided without it."""

@@ -1,6 +1,6 @@
 """`budgeter wrap`: the budgets, in front of one agent."""
 
-from hydra_budgeter.acp.incoming import is_yes
+from hydra_budgeter.acp.incoming import answer_to
 from hydra_budgeter.acp.methods import CANCEL, CANCEL_REQUEST, PROMPT
 from hydra_budgeter.acp.outgoing import CANCELLED, chunk, dialog, in_version, refusal_result
 from hydra_budgeter.acp.shapes import Json
@@ -149,7 +149,7 @@ class Guarded(Conversation):
 
     def client_answered(self, request_id: str, result: object) -> None:
         if ask := self._dialogs.pop(request_id, None):
-            answered = events.Answered(ask.session, ask.ticket, is_yes(result, ask.ticket))
+            answered = answer_to(ask, result)
             self._close_tool_call(ask, "completed" if answered.is_yes else "failed")
             self._tasks.spawn(self.report(answered))
 

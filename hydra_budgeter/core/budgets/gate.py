@@ -7,7 +7,7 @@ from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.core.session.effects import Refuse
 from hydra_budgeter.core.session.events import GateChecks
 from hydra_budgeter.core.wording import limit_wording
-from hydra_budgeter.core.wording.limit_wording import Audience
+from hydra_budgeter.core.wording.remedies import Audience
 
 
 def last_to_reopen(accounts: list[Account]) -> Account | None:

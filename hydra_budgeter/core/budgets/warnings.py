@@ -8,7 +8,7 @@ from hydra_budgeter.core.ledger.rows import Warned
 from hydra_budgeter.core.session.effects import Warn
 from hydra_budgeter.core.session.events import WarningMissed
 from hydra_budgeter.core.wording import limit_wording
-from hydra_budgeter.core.wording.limit_wording import Audience
+from hydra_budgeter.core.wording.remedies import Audience
 from hydra_budgeter.core.wording.text import inert
 
 

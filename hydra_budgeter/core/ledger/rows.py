@@ -282,6 +282,12 @@ class AgentStats(NamedTuple):
     call_micro_cents: int = 0
     """The mean cost of its last few logged calls."""
 
+    @property
+    def ordinary_turn_micro_cents(self) -> int:
+        """The middle one of the turns that cost anything, so one runaway turn doesn't set it."""
+        costs = sorted(filter(None, self.turn_costs_micro_cents))
+        return costs[len(costs) // 2] if costs else 0
+
 
 class LogFault(NamedTuple):
     """An agent's log has lacked calls that the agent made."""

@@ -90,6 +90,8 @@ class Answered(NamedTuple):
     session: SessionKey
     ticket: str
     is_yes: bool
+    was_shown: bool = True
+    """False if the client answered with an error, as one without dialogs does."""
 
 
 class Cancelled(NamedTuple):

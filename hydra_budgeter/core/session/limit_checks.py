@@ -14,7 +14,7 @@ from hydra_budgeter.core.session.effects import CutOff, Effects, Tell, Warn
 from hydra_budgeter.core.session.events import GateChecks
 from hydra_budgeter.core.session.prompt_queue import GateVerdict, PromptQueue
 from hydra_budgeter.core.wording import gap_wording, limit_wording
-from hydra_budgeter.core.wording.limit_wording import Audience
+from hydra_budgeter.core.wording.remedies import SHELL_COMMAND, Audience
 
 
 @dataclass(slots=True)
@@ -51,26 +51,47 @@ class LimitChecks:
     def __init__(self, context: Context, meter: SessionMeter, queue: PromptQueue) -> None:
         self._context, self._ledger, self._key = context, context.ledger, meter.own.key
         self._meter, self._queue = meter, queue
-        self.command = limit_wording.SHELL_COMMAND
+        self.command = SHELL_COMMAND
         self.is_greeted = False
         self._greeted_with: AccountKey | None = None
+        self._told_pause_id = ""
 
     @property
     def audience(self) -> Audience:
-        return Audience(self._ledger.rules, self._key, self.command)
+        ledger, pause = self._ledger, self._ledger.pause
+        usual = ledger.facts.agent_stats(self._meter.own.labels.agent).ordinary_turn_micro_cents
+        # Until an agent has finished a turn, its running one is all there is to go by.
+        ordinary = usual or ledger.turn_micro_cents(self._key)
+        paused_until_ms = pause.until_ms if pause else 0
+        return Audience(ledger.rules, self._key, self.command, ordinary, paused_until_ms)
 
     @property
-    def accounts(self) -> list[Account]:
+    def all_accounts(self) -> list[Account]:
+        """Those that the session spends from, paused or not."""
         return self._ledger.accounts_of(self._key, self._meter.own.labels)
 
     @property
-    def charged_accounts(self) -> list[Account]:
-        """The session's accounts, and those that only its subagents' models belong to."""
-        accounts, labels = self.accounts, self._meter.own.labels
+    def all_charged_accounts(self) -> list[Account]:
+        """The same, and those that only its subagents' models belong to."""
+        accounts, labels = self.all_accounts, self._meter.own.labels
         for model in sorted(self._meter.charger.models - {labels.model}):
             others = self._ledger.accounts_of(self._key, labels._replace(model=model))
             accounts += [account for account in others if account not in accounts]
         return accounts
+
+    @property
+    def accounts(self) -> list[Account]:
+        """Those that can refuse its prompts now."""
+        return self._in_force(self.all_accounts)
+
+    @property
+    def charged_accounts(self) -> list[Account]:
+        """Those that can stop its turn now."""
+        return self._in_force(self.all_charged_accounts)
+
+    def _in_force(self, accounts: list[Account]) -> list[Account]:
+        """This is all that a pause does: nothing is refused or stopped for an account left out."""
+        return [each for each in accounts if not self._ledger.is_paused(each.budget)]
 
     @property
     def reserve_micro_cents(self) -> int | None:
@@ -103,12 +124,16 @@ class LimitChecks:
         self.publish(turn)
         # The account of a running turn is that turn's alone, and has no say on the next.
         accounts = [each for each in self.accounts if not _is_used_by_turn(each)]
-        refusal = gate.refusal(accounts, self.audience, checks, needs_hold)
-        gap = self._meter.coverage.uncounted if self._ledger.rules.refuses_uncounted else None
+        reader = self.audience
+        refusal = gate.refusal(accounts, reader, checks, needs_hold)
+        has_ceiling = any(each.budget.scope.ends_with_run for each in accounts)
+        is_lifted = self._ledger.pause and not has_ceiling
+        refuses_uncounted = self._ledger.rules.refuses_uncounted and not is_lifted
+        gap = self._meter.coverage.uncounted if refuses_uncounted else None
         # Neither waiting nor a grant would get such a prompt through.
         if gap and (refusal is None or self._ledger.rules.may_keep_prompts):
-            refusal = gap_wording.refusal_uncounted(gap, self.audience)
-        return GateVerdict(refusal, accounts)
+            refusal = gap_wording.refusal_uncounted(gap, reader)
+        return GateVerdict(refusal, accounts, reader)
 
     def closed_account(self, turn: Turn | None) -> Account | None:
         """The first account that is at a limit which stops a running turn."""
@@ -130,7 +155,7 @@ class LimitChecks:
         """The warnings that are newly due."""
         self.publish(turn)
         found: list[Warn | None] = []
-        for account in (each for each in self.charged_accounts if each.level != "ok"):
+        for account in (each for each in self.all_charged_accounts if each.level != "ok"):
             if account.budget.scope.is_stored:
                 found.append(warnings.warn_once(self._ledger, account, self.audience, now_ms))
             elif account.budget.scope.ends_with_turn and turn:
@@ -156,6 +181,21 @@ class LimitChecks:
             return []
         self._greeted_with = account.key
         return [Tell(self._key, limit_wording.warning("hard", account, self.audience).text)]
+
+    def tell_of_pause(self) -> Effects:
+        """Say, once in each pause, that a prompt would have been refused without it."""
+        pause, rules = self._ledger.pause, self._ledger.rules
+        if pause is None or pause.id == self._told_pause_id:
+            return []
+        stored = [each for each in self.all_accounts if each.budget.scope.is_stored]
+        if (account := gate.last_to_reopen(stored)) is None:
+            return []
+        self._told_pause_id = pause.id
+        said = (
+            limit_wording.paused_until(pause.until_ms, rules),
+            limit_wording.at_limit(account, rules),
+        )
+        return [Tell(self._key, " ".join(said))]
 
     def tell_unseen(self) -> Effects:
         """The warnings that nobody saw, but for one that the greeting has just repeated."""

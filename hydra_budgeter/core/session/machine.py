@@ -156,7 +156,7 @@ class Machine:
             turn.updates, turn.fired, turn.cut_off = last.updates, last.fired, last.cut_off
             turn.admitted_by = last.admitted_by
         elif is_hooked:
-            turn.admitted_by = {account.key for account in self._limits.accounts}
+            turn.admitted_by = {account.key for account in self._limits.all_accounts}
         self.turn = self.latest_turn = turn
         return [] if is_prompted else [self._check_for_silence(turn)]
 
@@ -356,10 +356,9 @@ class Machine:
             result = result._replace(is_answer=False)
         waits_for_log = self._meter.finish_turn(result, now_ms)
         effects = [*turn.warnings, *self.warn_if_above(spent_before, now_ms)]
-        if ledger.rules.strict:
-            agent_stats = ledger.facts.agent_stats(self._meter.own.labels.agent)
-            costs = (*agent_stats.turn_costs_micro_cents, self._limits.cost_of(turn))
-            ledger.post(agent_stats._replace(turn_costs_micro_cents=costs[-REMEMBERED_TURNS:]))
+        agent_stats = ledger.facts.agent_stats(self._meter.own.labels.agent)
+        costs = (*agent_stats.turn_costs_micro_cents, self._limits.cost_of(turn))
+        self._context.record(agent_stats._replace(turn_costs_micro_cents=costs[-REMEMBERED_TURNS:]))
         self.step(step)
         self.turn, turn.ended_ms = None, now_ms
         # Another guard may have begun a later turn of this session.

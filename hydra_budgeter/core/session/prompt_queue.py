@@ -9,13 +9,16 @@ from hydra_budgeter.core.identity import AccountKey, SessionKey
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import QueuePosition
 from hydra_budgeter.core.session import effects
+from hydra_budgeter.core.session.context import FrontEnd
 from hydra_budgeter.core.session.effects import Effects, Refuse
-from hydra_budgeter.core.session.events import PromptArrived
-from hydra_budgeter.core.wording import limit_wording
+from hydra_budgeter.core.session.events import Answered, PromptArrived
+from hydra_budgeter.core.wording import grant_wording, limit_wording
+from hydra_budgeter.core.wording.remedies import Audience
 
 ANSWER_MS = 120_000
 GIVE_WAY_MS = 2000
 """How long a prompt with room lets one earlier prompt go first, whose guard may be stuck."""
+_NO_DIALOG_IN_CLIENT = "This client could not show the dialog that asks for more."
 
 
 class Cause(Enum):
@@ -40,6 +43,7 @@ class GateVerdict(NamedTuple):
 
     refusal: Refuse | None
     accounts: list[Account]
+    reader: Audience
 
 
 @dataclass(slots=True)
@@ -53,8 +57,8 @@ class WaitingPrompt:
     asked_ms: int | None = None
     """When its dialog was opened. None while it has none."""
     asked_about: tuple[AccountKey, ...] = ()
-    refusal: Refuse | None = None
-    """The refusal that it would have got, and gets if its sender says no."""
+    refused: GateVerdict | None = None
+    """The last verdict that would have refused it, which stands if its sender says no."""
 
     def keep_up_with_clock(self, now_ms: int) -> None:
         """A clock that is set back starts each wait again, and must not add all that time to it."""
@@ -95,15 +99,16 @@ class PromptQueue:
     def let_go(self, ticket: str) -> None:
         self.waiters.pop(ticket, None)
 
-    def answer(self, ticket: str, is_yes: bool, accounts: list[Account], now_ms: int) -> Effects:
+    def answer(self, answered: Answered, accounts: list[Account], now_ms: int) -> Effects:
         """A yes raises the accounts that the dialog named. The next review admits, or asks anew."""
-        waiter, ledger = self.waiters.get(ticket), self._ledger
+        waiter, ledger = self.waiters.get(answered.ticket), self._ledger
         if waiter is None or waiter.asked_ms is None:
             return []
         waiter.asked_ms = waiter.reason = None
-        if not is_yes:
-            assert waiter.refusal is not None
-            return [self.dismiss(ticket, [waiter.refusal])]
+        if not answered.is_yes:
+            assert waiter.refused is not None
+            aside = "" if answered.was_shown else _NO_DIALOG_IN_CLIENT
+            return [self.dismiss(answered.ticket, [_with_aside(waiter.refused, aside)])]
         granted: Effects = []
         # Another dialog's yes may have made the room already, and then none is added.
         for account in filter(_can_be_granted, accounts):
@@ -111,7 +116,7 @@ class PromptQueue:
                 grants = account.grants_for_room(ledger.rules.ask_micro_cents, now_ms)
                 for at_ms, micro_cents in grants.items():
                     ledger.grant(account, micro_cents, at_ms)
-                message = limit_wording.allowed(account, ledger.rules, now_ms)
+                message = grant_wording.allowed(account, ledger.rules, now_ms)
                 granted.append(effects.Granted(self._session, message, account))
         return granted
 
@@ -146,6 +151,31 @@ class PromptQueue:
             return WaitReason(Cause.ANSWER, lacking)
         return None
 
+    def explained(
+        self,
+        verdict: GateVerdict,
+        prompt: PromptArrived,
+        waiter: WaitingPrompt | None,
+        front_end: FrontEnd,
+    ) -> Refuse:
+        """The verdict's refusal. With ASK, it also says why no dialog has decided the prompt."""
+        closed = [account for account in verdict.accounts if account.is_exhausted]
+        if not self._ledger.rules.ask_micro_cents:
+            aside = ""
+        elif any(map(_is_banned, closed)):
+            aside = "There is no dialog for a ban."
+        elif not all(map(_can_be_granted, closed)):
+            aside = "There is no dialog, as more money would not lift it."
+        elif waiter and waiter.asked_ms is not None:
+            aside = "The dialog that asks for more got no answer."
+        elif front_end.is_hooked:
+            aside = "ASK can't show its dialog in a terminal."
+        elif not prompt.may_ask:
+            aside = "There is no dialog, as no person is there to answer it."
+        else:
+            aside = "There is no dialog, as this prompt can't be kept waiting for an answer."
+        return _with_aside(verdict, aside)
+
     def _behind_earlier(
         self, waiter: WaitingPrompt, accounts: list[Account], now_ms: int
     ) -> WaitReason | None:
@@ -171,7 +201,7 @@ class PromptQueue:
         rules, refusal, place = self._ledger.rules, verdict.refusal, waiter.place
         if reason != waiter.reason:
             waiter.reason, waiter.reason_since_ms = reason, now_ms
-        waiter.refusal = refusal or waiter.refusal
+        waiter.refused = verdict if refusal else waiter.refused
         place = waiter.place = place._replace(accounts=reason.accounts)
         if refusal is None:
             return []
@@ -192,12 +222,26 @@ class PromptQueue:
         return [effects.Ask(self._session, place.ticket, question)]
 
 
+def _with_aside(verdict: GateVerdict, aside: str) -> Refuse:
+    """Only a refusal at a limit could have had a dialog, so any other stays as it is."""
+    refusal = verdict.refusal
+    assert refusal is not None
+    if not (aside and refusal.account and refusal.lack is effects.Lack.ROOM):
+        return refusal
+    return limit_wording.refusal(refusal.account, verdict.reader, aside)
+
+
+def _is_banned(account: Account) -> bool:
+    return account.budget.hard_micro_cents == 0
+
+
 def _reopens_by(account: Account, until_ms: int) -> bool:
     reopens_ms = account.reopens_ms
     return reopens_ms is not None and reopens_ms <= until_ms and not account.budget.admits_nothing
 
 
 def _can_be_granted(account: Account) -> bool:
-    """Whether it is closed, and more money would open it."""
+    """Whether it is closed, and a yes in a dialog may open it."""
     is_money = account.budget.scope.is_stored and not account.budget.quota
-    return is_money and account.level == "hard" and not account.is_out_of_turns
+    is_at_limit = account.level == "hard" and not _is_banned(account)
+    return is_money and is_at_limit and not account.is_out_of_turns

@@ -97,7 +97,7 @@ class Session:
             case events.WaitReviewed():
                 return self._review(event.ticket, checks, now_ms)
             case events.Answered():
-                return self.queue.answer(event.ticket, event.is_yes, self.limits.accounts, now_ms)
+                return self.queue.answer(event, self.limits.accounts, now_ms)
             case events.Cancelled():
                 return self.queue.dismiss_all(Withdraw(self.key))
             case events.TurnStarted():
@@ -267,7 +267,9 @@ class Session:
                 return effects + self.queue.keep(waiter, reason, verdict, now_ms)
             self.queue.let_go(waiter.place.ticket)
         if verdict.refusal:
-            return [*effects, verdict.refusal]
+            return [*effects, self.queue.explained(verdict, prompt, waiter, self._front_end)]
+        if prompt.has_audience:
+            effects += limits.tell_of_pause()
         return effects + self.machine.admit(prompt, now_ms)
 
     def _review(self, ticket: str, checks: GateChecks, now_ms: int) -> Effects:

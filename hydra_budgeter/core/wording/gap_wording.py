@@ -5,8 +5,8 @@ from hydra_budgeter.core.identity import TERMINAL
 from hydra_budgeter.core.ledger.rows import GUESSED, SHOWS_NOTHING, SHOWS_ZERO, LogFault, Unpriced
 from hydra_budgeter.core.money import DOLLARS, spell
 from hydra_budgeter.core.session.effects import Refuse
-from hydra_budgeter.core.wording.limit_wording import Audience
 from hydra_budgeter.core.wording.messages import Message
+from hydra_budgeter.core.wording.remedies import Audience
 from hydra_budgeter.core.wording.text import clipped
 
 FIRST_READING = Message(

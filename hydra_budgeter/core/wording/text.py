@@ -1,4 +1,4 @@
-"""Other people's text, made safe to show."""
+"""Small pieces of text: other people's, made safe to show, and counts."""
 
 import re
 
@@ -13,3 +13,8 @@ def inert(text: str) -> str:
 
 def clipped(text: str, length: int = 60) -> str:
     return inert(text if len(text) <= length else text[: length - 1] + "…")
+
+
+def counted(count: int, thing: str) -> str:
+    """`1 turn` or `1,200 turns`."""
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
