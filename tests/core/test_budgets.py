@@ -112,8 +112,8 @@ def test_a_month_in_tokyo():
     refusal = desk.refusal()
     assert refusal.account.span.closes_ms == at("2026-07-31T15:00:00")
     assert refusal.message.text == (
-        'Budget "total" exceeded: spent $10.00 ≥ $10.00 hard limit. It reopens at '
-        "2026-08-01 00:00 JST. To lift it now: budgeter grant 3 --budget total"
+        "Budget exceeded: spent $10.00 ≥ $10.00 hard limit. It reopens at "
+        "2026-08-01 00:00 JST. To lift it now: budgeter grant 3"
     )
 
 
@@ -168,7 +168,7 @@ def test_a_grant_lasts_until_the_period_ends():
     desk.grant("total", 5)
     desk.read(14.99)
     assert desk.admits()
-    assert desk.texts(15)[0].startswith('Budget "total": spent $15.00 ≥ $15.00 hard limit.')
+    assert desk.texts(15)[0].startswith("Budget: spent $15.00 ≥ $15.00 hard limit.")
     assert not desk.admits()
     desk.now += DAY_MS
     assert desk.account().hard_micro_cents == usd(10)

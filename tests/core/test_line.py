@@ -36,7 +36,7 @@ def test_a_prompt_says_once_why_it_waits_and_is_refused_when_its_time_is_up():
     desk = Desk(ONE_AT_A_TIME)
     desk.send("running")
     assert desk.send_patiently()[0].message.text == (
-        'This prompt is waiting. Budget "total": spent $0.00 of $10.00, and running turns hold '
+        "This prompt is waiting. Budget: spent $0.00 of $10.00, and running turns hold "
         "the rest ($10.00). It is sent when there is room, or refused at 2026-07-15 12:10 UTC. "
         "You can cancel it."
     )

@@ -36,7 +36,7 @@ def test_it_warns_refuses_and_reopens_at_the_providers_time():
     desk.restart()
     assert desk.refusal("other", agent="claude").shown == (
         'Budget "plan" for claude exceeded: used 80% of the 5h quota ≥ 80% hard limit. It reopens '
-        "at 2026-07-15 13:00 UTC. To lift it now: budgeter grant 10% --budget plan --session other"
+        "at 2026-07-15 13:00 UTC. To lift it now: budgeter grant 10% --session other"
     )
     desk.now += HOUR_MS
     assert desk.admits(agent="claude") and used(desk) == 0

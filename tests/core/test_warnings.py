@@ -77,7 +77,7 @@ def test_without_a_hard_limit_it_only_warns():
 
 
 def test_a_hard_limit_of_zero_refuses_everything_and_a_reset_is_not_the_way_out():
-    assert Desk("HARD=0").refusal().shown.endswith("budgeter grant 1 --budget total")
+    assert Desk("HARD=0").refusal().shown.endswith("budgeter grant 1")
 
 
 def test_a_tiny_limit_shows_the_digits_it_needs():

@@ -50,7 +50,7 @@ def test_a_refusal_says_when_enough_will_have_left_the_window():
     refusal = desk.refusal()
     assert refusal.shown == (
         'Budget "brake" exceeded: spent $7.00 in the last 10m ≥ $5.00 hard limit. It reopens at '
-        "2026-07-15 12:11:07 UTC. To lift it now: budgeter grant 4 --budget brake"
+        "2026-07-15 12:11:07 UTC. To lift it now: budgeter grant 4"
     )
     details = refusal_result(refusal, "refusal")["_meta"]["hydra-acp"]["budgeter"]
     assert details["resetsAt"] == "2026-07-15T12:11:07Z"

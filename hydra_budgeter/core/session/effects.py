@@ -7,6 +7,7 @@ from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.session.events import Event, WarningMissed
 from hydra_budgeter.core.wording.messages import Message, Question
+from hydra_budgeter.core.wording.text import joined
 
 
 class Lack(Enum):
@@ -27,10 +28,12 @@ class Refuse(NamedTuple):
     hint: str = ""
     """For the person, beyond the message that programs get."""
     lack: Lack = Lack.OTHER
+    aside: str = ""
+    """Also for the person. It stands before the advice, which ends with a command to copy."""
 
     @property
     def shown(self) -> str:
-        return f"{self.message.text} {self.hint}" if self.hint else self.message.text
+        return joined(self.message.fact, self.aside, self.message.advice, self.hint)
 
 
 class Warn(NamedTuple):

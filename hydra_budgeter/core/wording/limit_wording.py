@@ -8,7 +8,7 @@ from hydra_budgeter.core.periods import WEEKDAYS, duration, local
 from hydra_budgeter.core.session.effects import Lack, Refuse
 from hydra_budgeter.core.wording.messages import Message, Question
 from hydra_budgeter.core.wording.remedies import Audience, grant_command, is_plain, remedy
-from hydra_budgeter.core.wording.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped, inert, joined
 
 NO_LONGER_WAITING = Message(
     "This prompt was waiting for room, and the budgeter can't keep it any longer.", "Send it again."
@@ -68,28 +68,28 @@ def paused_until(until_ms: int, rules: Rules) -> str:
 
 
 def refusal(account: Account, reader: Audience, aside: str = "") -> Refuse:
-    """An `aside` goes before the way out, so that the text still ends with its command."""
     rules = reader.rules
     if account.budget.scope.ends_with_run:
         return Refuse(reader.session, Message(run_spent(account, rules), "This run is over."))
-    asides = _about_default(account, reader), aside
+    about_default = _about_default(account, reader)
     if is_plain(account.budget) and account.level == "hard":
         message = Message(
             f"Budget exceeded: spent {_over(account, rules)}.",
             "Reset the budget or raise HYDRA_ACP_BUDGETER_HARD to continue.",
         )
-        hint = _joined(*asides, reader.offer("To lift it", remedy(account, reader)))
+        hint = joined(about_default, aside, reader.offer("To lift it", remedy(account, reader)))
         return Refuse(reader.session, message, account, hint, Lack.ROOM)
     fact = f"{_title(account, rules)} exceeded: {_state(account, rules)}."
-    message = Message(fact, _joined(*asides, _way_out(account, reader)))
-    return Refuse(reader.session, message, account, lack=Lack.ROOM)
+    message = Message(fact, _way_out(account, reader))
+    return Refuse(reader.session, message, account, about_default, Lack.ROOM, aside)
 
 
 def refusal_for_holds(account: Account, reader: Audience) -> Refuse:
-    way_out = reader.offer("To make room", grant_command(account, reader))
-    advice = _joined("Send this again when one ends.", _about_default(account, reader), way_out)
+    advice = reader.offer(
+        "Send this again when one ends, or make room", grant_command(account, reader)
+    )
     message = Message(_all_held(account, reader.rules), advice)
-    return Refuse(reader.session, message, account, lack=Lack.HOLDS)
+    return Refuse(reader.session, message, account, _about_default(account, reader), Lack.HOLDS)
 
 
 def refusal_offline(account: Account, reader: Audience, reason: str) -> Refuse:
@@ -114,7 +114,7 @@ def cut_off(account: Account, reader: Audience, is_in_turn: bool, ends: bool) ->
 
 def cut_off_unasked(refused: Refuse) -> Message:
     """For a turn that is running although its prompt would have been refused."""
-    advice = _joined(refused.message.advice, refused.hint)
+    advice = joined(refused.message.advice, refused.hint)
     return Message(f"Turn cut off. {refused.message.fact}", advice)
 
 
@@ -257,10 +257,6 @@ def _way_out(account: Account, reader: Audience) -> str:
     if account.budget.hard_micro_cents == 0:
         return f"HARD=0 is a ban. {reader.offer('To make an exception', command)}"
     if reopens_ms is None:
-        return f"It doesn't reopen by itself. {reader.offer('To lift it', command)}"
+        return reader.offer("It stays closed until it is lifted", command)
     when = moment_in(account, reopens_ms, reader.rules)
     return f"It reopens at {when}. {reader.offer('To lift it now', command)}"
-
-
-def _joined(*sentences: str) -> str:
-    return " ".join(filter(None, sentences))

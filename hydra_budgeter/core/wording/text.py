@@ -18,3 +18,7 @@ def clipped(text: str, length: int = 60) -> str:
 def counted(count: int, thing: str) -> str:
     """`1 turn` or `1,200 turns`."""
     return f"{count:,} {thing}{'' if count == 1 else 's'}"
+
+
+def joined(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))
