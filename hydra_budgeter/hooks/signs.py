@@ -1,13 +1,20 @@
 """What shows that hooks are at work: their words on a screen, and their marks in a home."""
 
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
+from hydra_budgeter.agents.common.answers import Answer
 from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.home import Home
 from hydra_budgeter.store import files
 
+if TYPE_CHECKING:
+    from hydra_budgeter.agents.common.hooks import Hooks
+
 HOLDING = "budgeter: if this stays, a limit is reached. See `budgeter status`, or press Esc."
 """An agent that can only be held shows this while a hook runs, and nothing else until it ends."""
+CHECKING = "budgeter: checking for room. If this stays, `budgeter status` says why."
+"""An agent shows this while a prompt's hook runs, so it has to be true of every prompt."""
 PAUSED = "The turn is paused until there is room, or until you interrupt it."
 END_THE_TURN = (
     "budgeter: The user's spending limit is reached, so no tool will run. "
@@ -23,6 +30,11 @@ def signed(text: str) -> str:
 
 def unguarded(fault: str) -> str:
     return signed(f"This session is unguarded. {fault} Run `budgeter doctor`.")
+
+
+def as_output(hooks: "Hooks", told: str, event: str = "") -> str:
+    """What a hook prints to have its agent show this, and go on."""
+    return hooks.output_for(Answer(event, told, "", "")).stdout
 
 
 def note_fired(home: Home, agent: str) -> None:

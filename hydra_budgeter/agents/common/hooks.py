@@ -110,6 +110,11 @@ class Hooks(NamedTuple):
     hold_seconds: Callable[[HookContext], float] = lambda hook: math.inf
     """How long a hook may pause a turn. It then denies the tool, and tells the model to end.
     This is asked again and again during the pause."""
+    can_wait: bool = False
+    """True if a prompt may wait for room in its hook: the agent makes no call meanwhile, and its
+    user can get out of the wait."""
+    shows_status_message: bool = False
+    """True if it shows a hook's `statusMessage` for as long as the hook runs."""
     shows_output_at_once: bool = False
     """True if it shows what a hook prints while that still runs, such as the reason for a pause."""
     limit_of_stop: str = ""
@@ -151,6 +156,10 @@ class Hooks(NamedTuple):
     def gates_calls(self) -> bool:
         """Whether it has a hook between calls. Without one, a turn can't be stopped."""
         return Moment.CALL_AHEAD in self.moments.values()
+
+    def may_wait(self, moment: Moment) -> bool:
+        """Whether a hook at this moment may keep a prompt waiting."""
+        return moment is Moment.PROMPT and self.can_wait
 
     def may_hold(self, moment: Moment) -> bool:
         """Whether a hook at this moment may pause a turn by not answering."""
