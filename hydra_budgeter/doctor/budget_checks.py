@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from hydra_budgeter import pricing
 from hydra_budgeter.acp.shapes import list_at, text_at
 from hydra_budgeter.agents import dialect_of
+from hydra_budgeter.core.budgets.exclusions import included, selects, split_mark
 from hydra_budgeter.core.budgets.rules import Rules, is_project_of, matches
 from hydra_budgeter.core.money import DOLLARS, spell
 from hydra_budgeter.core.periods import local
@@ -66,7 +67,8 @@ def counting(status: Status) -> Iterator[Finding]:
 def limits(status: Status) -> Iterator[Finding]:
     for name, agents in status.unbound.items():
         for agent in agents:
-            text = f"[{name}] doesn't bind the agent {clipped(agent)}, which reports no quota."
+            budget = "QUOTA" if status.rules.is_nameless(name) else f"[{name}]"
+            text = f"{budget} doesn't bind the agent {clipped(agent)}, which reports no quota."
             yield Finding(WARN, text, "give it a budget in money or in TURNS.")
     if status.is_refusing and not status.settings_error:
         line = status_forms.as_line(status)
@@ -77,17 +79,18 @@ def selectors(home: Home, rules: Rules, in_use: set[str]) -> Iterator[Finding]:
     agents = _known_agents(home, in_use) if any(b.agents for b in rules.budgets) else set()
     projects = look_up(home, sums.projects) if any(b.projects for b in rules.budgets) else set()
     for budget in rules.budgets:
-        if budget.projects and not any(is_project_of(each, budget.projects) for each in projects):
-            text = f"[{budget.name}] PROJECT matches no project that has been used yet."
+        label = "" if rules.is_nameless(budget.name) else f"[{budget.name}] "
+        is_used = any(selects(budget.projects, each, is_project_of) for each in projects)
+        if included(budget.projects) and not is_used:
+            text = f"{label}PROJECT matches no project that has been used yet."
             yield Finding(WARN, text, "check it against `budgeter usage --by project`.")
-        for folder in budget.folders:
+        for _, folder in map(split_mark, budget.folders):
             if not os.path.isdir(folder):
-                text = f"[{budget.name}] DIR {folder} doesn't exist."
-                yield Finding(WARN, text, "check the path.")
-        for glob in budget.agents:
+                yield Finding(WARN, f"{label}DIR {folder} doesn't exist.", "check the path.")
+        for _, glob in map(split_mark, budget.agents):
             if not any(matches(agent, [glob]) for agent in agents):
                 known = ", ".join(sorted(agents)[:20]) or "none yet"
-                text = f"[{budget.name}] AGENT {glob} matches no known agent."
+                text = f"{label}AGENT {glob} matches no known agent."
                 yield Finding(WARN, text, f"check it against these: {known}.")
 
 

@@ -16,7 +16,7 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import DOLLARS, MICRO_CENTS, exact, spell
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home
-from hydra_budgeter.settings import layering, team_url, values
+from hydra_budgeter.settings import layering, selectors, team_url, values
 from hydra_budgeter.settings.lines import PREFIX, Conf, Entry, Section, read_conf
 from hydra_budgeter.settings.model import (
     BudgetKeys,
@@ -288,12 +288,12 @@ class _Block:
             raise UserError(f"{self.where('PER')}: PER={keys.per} is one machine's. Remove SHARED.")
         if SCOPES[keys.per].is_per_member and not keys.shared:
             raise UserError(f"{self.where('PER')}: PER=member needs SHARED=true.")
-        selectors = keys.agent, keys.model, self.resolved("DIR", values.folders, keys.dir)
-        projects = self.resolved("PROJECT", values.projects, keys.project)
+        chosen = keys.agent, keys.model, self.resolved("DIR", selectors.folders, keys.dir)
+        projects = self.resolved("PROJECT", selectors.projects, keys.project)
         per = "agent" if keys.quota else keys.per
-        budget = Budget(name, *limits, keys.period, per, *selectors, keys.shared, projects)
+        budget = Budget(name, *limits, keys.period, per, *chosen, keys.shared, projects)
         if keys.shared and keys.dir:
-            budget = budget._replace(folder_names=values.folder_names(keys.dir, self._environment))
+            budget = budget._replace(folder_names=selectors.folder_names(keys.dir, self._environment))
         return budget._replace(starts=keys.starts, rolling_ms=keys.window, quota=keys.quota)
 
     def _check_window(self, keys: BudgetKeys) -> None:

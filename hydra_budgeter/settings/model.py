@@ -13,7 +13,7 @@ from pydantic_settings import (
 
 from hydra_budgeter.core.periods import AT_MIDNIGHT, Starts
 from hydra_budgeter.settings import team_url as urls
-from hydra_budgeter.settings import times, values
+from hydra_budgeter.settings import selectors, times, values
 from hydra_budgeter.settings.lines import PREFIX
 
 
@@ -50,7 +50,7 @@ def _starts(text: str, info: ValidationInfo) -> Starts:
 
 Flag = Annotated[bool, _from(lambda text: values.choice(text, values.BOOLEANS))]
 Length = Annotated[int | None, _from(times.length_ms)]
-Words = Annotated[tuple[str, ...], _from(values.words)]
+Globs = Annotated[tuple[str, ...], _from(selectors.globs)]
 
 
 class InCurrency(BaseSettings):
@@ -79,8 +79,8 @@ class BudgetKeys(InCurrency):
     starts: Annotated[Starts, PlainValidator(_starts)] = AT_MIDNIGHT
     window: Length = None
     per: Annotated[str | None, _from(lambda text: values.choice(text, values.SCOPES))] = None
-    agent: Words = ()
-    model: Words = ()
+    agent: Globs = ()
+    model: Globs = ()
     # These two stay as typed, since their `~` and variables depend on the environment.
     dir: str = ""
     project: str = ""
@@ -109,7 +109,7 @@ class TopKeys(BudgetKeys):
     estimate: Annotated[
         bool, _from(lambda text: values.choice(text, values.BOOLEANS | {"auto": True}))
     ] = True
-    unmetered: Words = ()
+    unmetered: Annotated[tuple[str, ...], _from(values.words)] = ()
     # It stays as typed, as DIR does.
     logs: str = ""
     uncounted: Annotated[str, _one_of("warn", "refuse")] = "warn"

@@ -12,7 +12,6 @@ from typing import NamedTuple, TypeVar
 
 from hydra_budgeter import extras
 from hydra_budgeter.core.budgets.quotas import WHOLE
-from hydra_budgeter.core.budgets.scopes import under_tilde
 from hydra_budgeter.core.money import MAX_UNITS, MICRO_CENTS, SYMBOLS
 from hydra_budgeter.core.wording.text import clipped
 
@@ -152,17 +151,11 @@ def folder(text: str) -> str:
     return os.path.realpath(os.path.expanduser(text))
 
 
-def _expanded(path: str, environment: Mapping[str, str]) -> str:
+def expanded(path: str, environment: Mapping[str, str]) -> str:
     path = Template(path).safe_substitute(environment)
     if environment.get("HOME") and (path == "~" or path.startswith("~/")):
         return environment["HOME"] + path.removeprefix("~")
     return os.path.expanduser(path)
-
-
-def folders(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
-    return tuple(
-        map(folder, _full_paths(text, environment, "A folder covers all that is under it"))
-    )
 
 
 def log_folders(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
@@ -172,51 +165,24 @@ def log_folders(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
     text = _BEFORE_NEXT_PATH.sub(",", re.sub("[“”]", '"', text).replace("\\ ", " "))
     # The names on the disk are UTF-8 even where the locale says otherwise.
     text = os.fsdecode(text.encode(errors="surrogateescape"))
-    paths = _full_paths(text, environment, "Name each folder in full")
+    paths = (full_path(word, environment, "Name each folder in full") for word in words(text))
     return tuple(dict.fromkeys(map(os.path.normpath, paths)))
 
 
-def _full_paths(text: str, environment: Mapping[str, str], instead_of_glob: str) -> list[str]:
-    paths = [_expanded(word, environment) for word in words(text)]
-    for path in paths:
-        # The guard's working folder is hydra's choice, so a relative path would mean nothing.
-        if not os.path.isabs(path):
-            raise ValueError(f'"{clipped(path)}" must start with / or ~')
-        if "*" in path:
-            raise ValueError(f'"{clipped(path)}" has a *. {instead_of_glob}')
-        if "\0" in path:
-            raise ValueError(f'"{clipped(path)}" has a NUL character')
-    return paths
-
-
-def folder_names(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
-    """Those of `folders` for a team. One under `~` stays so, wherever a symlink leads from it."""
-    home, names = os.path.normpath(_expanded("~", environment)), []
-    for word in words(text):
-        path = os.path.normpath(_expanded(word, environment))
-        typed = under_tilde(path, home)
-        names.append(typed if typed != path else under_tilde(folder(path), folder(home)))
-    return tuple(names)
+def full_path(word: str, environment: Mapping[str, str], instead_of_glob: str) -> str:
+    path = expanded(word, environment)
+    # The guard's working folder is hydra's choice, so a relative path would mean nothing.
+    if not os.path.isabs(path):
+        raise ValueError(f'"{clipped(path)}" must start with / or ~')
+    if "*" in path:
+        raise ValueError(f'"{clipped(path)}" has a *. {instead_of_glob}')
+    if "\0" in path:
+        raise ValueError(f'"{clipped(path)}" has a NUL character')
+    return path
 
 
 def home_folder(environment: Mapping[str, str]) -> str:
-    return folder(_expanded("~", environment))
-
-
-def projects(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
-    """Globs. A project may also be given by its folder, or by the URL that it is cloned from."""
-    from hydra_budgeter.checkouts import checkout_of, project_of_remote
-
-    globs = []
-    for word in words(text):
-        path = _expanded(word, environment)
-        if not os.path.isabs(path):
-            globs.append(project_of_remote(word) or word.rstrip("/").removesuffix(".git"))
-            continue
-        globs.append(top := folder(path))
-        if os.path.exists(f"{top}/.git") and (project := checkout_of(top).project) not in ("", top):
-            globs.append(project)
-    return tuple(globs)
+    return folder(expanded("~", environment))
 
 
 def zone(text: str) -> tzinfo:
@@ -298,3 +264,9 @@ def _number(text: str, is_rate: bool) -> Decimal | None:
     if found := re.fullmatch(grouped, text):
         return Decimal(f"{found[1].replace(found[2], '')}.{found[3] or 0}")
     return None
+
+
+def projects(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
+    from hydra_budgeter.settings import selectors
+
+    return selectors.projects(text, environment)

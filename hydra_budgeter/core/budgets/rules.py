@@ -5,6 +5,7 @@ from datetime import UTC, tzinfo
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
+from hydra_budgeter.core.budgets.exclusions import excluded, included, selects
 from hydra_budgeter.core.budgets.scopes import SCOPES, Scope, is_within, under_tilde
 from hydra_budgeter.core.budgets.windows import Window
 from hydra_budgeter.core.identity import NO_PROJECT, AccountKey, SpendLabels
@@ -33,7 +34,10 @@ def is_project_of(project: str, globs: Iterable[str]) -> bool:
 
 
 class Selection(NamedTuple):
-    """The sessions that a budget or a report is about. An empty part leaves none out."""
+    """The sessions that a budget or a report is about. An empty part leaves none out.
+
+    A word in any part can be an exclusion, so ask `covers`, and don't match the words yourself.
+    """
 
     agents: tuple[str, ...] = ()
     models: tuple[str, ...] = ()
@@ -53,13 +57,27 @@ class Selection(NamedTuple):
         return Selection(self.agents)
 
     def covers(self, labels: SpendLabels) -> bool:
-        is_in_folders = (is_within(each, root) for each in labels.folders for root in self.folders)
+        """No exclusion fits an agent or a model that is unknown, so such spend counts."""
         return (
-            (not self.agents or matches(labels.agent, self.agents))
-            and (not self.models or matches(labels.model, self.models))
-            and (not self.folders or any(is_in_folders))
-            and (not self.projects or is_project_of(labels.project, self.projects))
+            (not self.agents or selects(self.agents, labels.agent, matches))
+            and (not self.models or selects(self.models, labels.model, matches))
+            and (not self.folders or self._covers_folder(labels))
+            and (not self.projects or selects(self.projects, labels.project, is_project_of))
         )
+
+    def _covers_folder(self, labels: SpendLabels) -> bool:
+        """The innermost folder decides: `~/dev, !~/dev/toy, ~/dev/toy/real` covers the last."""
+
+        def around_session(roots: list[str]) -> list[str]:
+            return [root for root in roots if any(is_within(each, root) for each in labels.folders)]
+
+        wanted = included(self.folders)
+        inside = around_session(wanted)
+        is_left_out = any(
+            not any(each != root and is_within(each, root) for each in inside)
+            for root in around_session(excluded(self.folders))
+        )
+        return bool(inside or not wanted) and not is_left_out
 
 
 class Budget(NamedTuple):

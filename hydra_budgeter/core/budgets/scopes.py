@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from hydra_budgeter.core.budgets.exclusions import split_mark
 from hydra_budgeter.core.identity import NO_PROJECT, SessionKey, SpendLabels
 
 
@@ -11,8 +12,9 @@ def is_within(folder: str, root: str) -> bool:
 
 def under_tilde(name: str, home_folder: str) -> str:
     """A folder in the home folder as `~/app`. Any other name is as it was."""
-    if home_folder not in ("", "/") and is_within(name, home_folder):
-        return "~" + name.removeprefix(home_folder)
+    mark, folder = split_mark(name)
+    if home_folder not in ("", "/") and is_within(folder, home_folder):
+        return f"{mark}~{folder.removeprefix(home_folder)}"
     return name
 
 

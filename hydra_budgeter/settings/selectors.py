@@ -1,0 +1,98 @@
+"""Reads the lists in AGENT, MODEL, DIR and PROJECT. Each parser raises ValueError with the fix."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+
+from hydra_budgeter.core.budgets.exclusions import NOT, split_mark
+from hydra_budgeter.core.budgets.scopes import under_tilde
+from hydra_budgeter.core.wording.text import clipped
+from hydra_budgeter.settings import values
+
+_IS_RELATIVE = re.compile(r"\.\.?(/.*)?").fullmatch
+
+
+def globs(text: str) -> tuple[str, ...]:
+    return _each(text, lambda word: [word])
+
+
+def folders(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
+    def resolved(word: str) -> list[str]:
+        path = values.full_path(word, environment, "A folder covers all that is under it")
+        return [values.folder(path)]
+
+    return _each(text, resolved)
+
+
+def folder_names(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
+    """Those of `folders` for a team. One under `~` stays so, wherever a symlink leads from it."""
+    home = os.path.normpath(values.expanded("~", environment))
+
+    def named(word: str) -> list[str]:
+        path = os.path.normpath(values.expanded(word, environment))
+        typed = under_tilde(path, home)
+        return [typed if typed != path else under_tilde(values.folder(path), values.folder(home))]
+
+    return _each(text, named)
+
+
+def projects(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
+    """Globs. A project may also be given by a folder in it, or by the URL it is cloned from."""
+    from hydra_budgeter.checkouts import project_of_remote
+
+    def named(word: str) -> Iterable[str]:
+        if _IS_RELATIVE(word):
+            raise ValueError(f'"{clipped(word)}" must be a name, or start with / or ~')
+        path = values.expanded(word, environment)
+        if not os.path.isabs(path):
+            return [project_of_remote(word) or word.rstrip("/").removesuffix(".git")]
+        folder = values.folder(path)
+        return dict.fromkeys((folder, _project_at(folder) or folder))
+
+    return _each(text, named)
+
+
+def folders_typed_in(here: str, text: str) -> str:
+    """A command's DIR, with `.` and `../app` as the folders that they mean in `here`."""
+    return _with_relative_words(text, lambda word: values.folder(os.path.join(here, word)))
+
+
+def projects_typed_in(here: str, text: str) -> str:
+    """A command's PROJECT, with `.` and `../app` as the projects that they mean in `here`."""
+
+    def named(word: str) -> str:
+        folder = values.folder(os.path.join(here, word))
+        if not (project := _project_at(folder)):
+            raise ValueError(f"{clipped(folder, 200)} is not a folder in a git repository")
+        return project
+
+    return _with_relative_words(text, named)
+
+
+def _project_at(folder: str) -> str:
+    from hydra_budgeter.checkouts import checkout_of
+
+    return checkout_of(folder).project if os.path.isdir(folder) else ""
+
+
+def _with_relative_words(text: str, resolve: Callable[[str], str]) -> str:
+    """A list that has none stays as it was typed."""
+    words = _each(text, lambda word: [resolve(word) if _IS_RELATIVE(word) else word])
+    return text if words == globs(text) else ", ".join(words)
+
+
+def _each(text: str, resolve: Callable[[str], Iterable[str]]) -> tuple[str, ...]:
+    """Resolves each word without its `!`, and puts the `!` back on what comes of it."""
+    # A shell leaves the backslash of "\!" in place.
+    text = re.sub(r"(?<![^\s,\"'])\\!", NOT, text)
+    # People leave out the comma before a `!`, but a folder's name may have " !" in it too.
+    has_paths = text.lstrip("!\"' ").startswith(("/", "~", "$"))
+    text = re.sub(r"\s(?=![/~$])" if has_paths else r"\s(?=!)", ",", text)
+    found = []
+    for word in values.words(text):
+        mark, rest = split_mark(word)
+        rest = rest.strip().strip("\"'")
+        if mark and (not rest or rest.startswith((NOT, "="))):
+            raise ValueError(f'"{clipped(word)}" excludes nothing. Write one ! and then a name')
+        found += [mark + each for each in resolve(rest)]
+    return tuple(found)
