@@ -293,7 +293,9 @@ class _Block:
         per = "agent" if keys.quota else keys.per
         budget = Budget(name, *limits, keys.period, per, *chosen, keys.shared, projects)
         if keys.shared and keys.dir:
-            budget = budget._replace(folder_names=selectors.folder_names(keys.dir, self._environment))
+            budget = budget._replace(
+                folder_names=selectors.folder_names(keys.dir, self._environment)
+            )
         return budget._replace(starts=keys.starts, rolling_ms=keys.window, quota=keys.quota)
 
     def _check_window(self, keys: BudgetKeys) -> None:

@@ -12,8 +12,8 @@ from pydantic_settings import (
 )
 
 from hydra_budgeter.core.periods import AT_MIDNIGHT, Starts
-from hydra_budgeter.settings import team_url as urls
 from hydra_budgeter.settings import selectors, times, values
+from hydra_budgeter.settings import team_url as urls
 from hydra_budgeter.settings.lines import PREFIX
 
 

@@ -196,10 +196,12 @@ class Rules(NamedTuple):
     def sole_budget(self) -> Budget | None:
         """The budget that a command means without naming it. None where there are several.
 
-        A cap on each turn or on a run doesn't count, as it closes nothing for the next one.
+        A cap on each turn closes nothing for the next one, so it counts only where there is no
+        other limit. A cap on a run never counts.
         """
-        limited = [each for each in self.budgets if each.has_limit and each.scope.is_stored]
-        return None if len(limited) > 1 else (limited or self.budgets)[0]
+        limited = [each for each in self.budgets if each.has_limit and not each.scope.ends_with_run]
+        meant = [each for each in limited if each.scope.is_stored] or limited
+        return None if len(meant) > 1 else (meant or self.budgets)[0]
 
     def is_nameless(self, budget: str) -> bool:
         """Whether it is simply "the budget" to its user, who has never called it `total`."""
