@@ -49,6 +49,7 @@ class Feed:
             case "client_disconnected" if session_id in sessions.followed:
                 followed = sessions.followed[session_id]
                 followed.lost_a_client = True
+                followed.clients = followed.clients and followed.clients - 1
                 sessions.in_order(followed, sessions.leave_if_last)
             case "session_info_update" if tells_of_failure(update):
                 followed = sessions.get(session_id)

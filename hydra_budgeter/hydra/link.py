@@ -188,13 +188,15 @@ class Link:
         followed.is_joined = True
         if followed.is_greeted:
             return
-        followed.is_greeted = True
+        followed.is_greeted, followed.clients = True, 0
         for pause in _NEW_SESSION_PAUSES_SECONDS:
             if await self._sessions.learn(followed) or not self._offers_attach:
                 break
             await asyncio.sleep(pause)
         await self._caught_up.wait()
-        for effect in await self._guard.handle(ClientJoined(followed.key)):
+        for effect in await self._guard.handle(
+            ClientJoined(followed.key, awaits_history=not is_new)
+        ):
             if isinstance(effect, Tell):
                 await self.messages.greet(followed, effect, is_new)
 

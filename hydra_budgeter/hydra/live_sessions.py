@@ -80,6 +80,8 @@ class Followed:
     is_sent_by_script: bool | None = None
     """Whether a script sent its latest prompt. Only an attached client is told this."""
     lost_a_client: bool = False
+    clients: int | None = None
+    """How many it had at the last count, without the guard. None before the first count."""
     upstream: str = ""
     """The agent's own id of the session, which names its log."""
 
@@ -90,6 +92,9 @@ class Followed:
     @property
     def is_for_script(self) -> bool:
         return self.is_script if self.is_sent_by_script is None else self.is_sent_by_script
+
+    def other_clients(self, live: Live) -> int:
+        return live.clients - self.is_attached
 
     @property
     def is_unattended(self) -> bool:
@@ -145,6 +150,12 @@ class LiveSessions:
     async def ask(self, session_id: str) -> Live | None:
         body = await self.fetch(_path_of(session_id))
         return None if body is None else live_from(body, session_id)
+
+    async def count_clients(self, followed: Followed) -> bool:
+        """Whether it has gained one, which hydra tells nobody. Run this in the session's order."""
+        before, live = followed.clients, await self.ask(followed.id)
+        followed.clients = followed.other_clients(live) if live else before
+        return before is not None and (followed.clients or 0) > before
 
     async def kill(self, followed: Followed) -> None:
         """End a session's agent. The session keeps its history, and wakes at its next prompt."""

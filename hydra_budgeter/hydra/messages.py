@@ -84,6 +84,8 @@ class Messages:
                 self._tasks.spawn(self._emit(followed, chunk(effect.message.text)))
                 self._cancel(followed)
                 self.flags.show(followed.id, CUT_OFF, effect.message.fact)
+                # The clients that are there now have seen it, and need not be told again.
+                self._sessions.in_order(followed, self._sessions.count_clients)
             case effects.CancelAgain():
                 self._cancel(followed)
             case effects.EndAgent():
@@ -140,8 +142,7 @@ class Messages:
 
     async def _check_audience(self, followed: Followed, warning: effects.Warn) -> None:
         live = await self._sessions.ask(followed.id)
-        own_attachments = int(followed.is_attached)
-        if live and live.clients <= own_attachments:
+        if live and followed.other_clients(live) <= 0:
             await self._sessions.report(warning.as_missed())
 
     async def _emit(self, followed: Followed, update: Json, is_recorded: bool = False) -> bool:

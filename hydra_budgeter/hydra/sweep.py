@@ -1,4 +1,4 @@
-"""Finds the sessions and the turn ends that hydra sends no event for."""
+"""Finds the sessions, the turn ends and the clients that hydra sends no event for."""
 
 import asyncio
 import os
@@ -8,7 +8,13 @@ from functools import partial
 from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.common.files import stamp_of
 from hydra_budgeter.core.identity import SpendLabels
-from hydra_budgeter.core.session.events import Described, TurnEnded, TurnFound, TurnStarted
+from hydra_budgeter.core.session.events import (
+    ClientJoined,
+    Described,
+    TurnEnded,
+    TurnFound,
+    TurnStarted,
+)
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.hydra.live_sessions import Followed, Live, LiveSessions, live_from
@@ -84,7 +90,13 @@ class Sweep:
             followed, live = self._sessions.followed.get(session_id), listed.get(session_id)
             if not (followed and live and self._agrees(followed, live)):
                 self.consider(session_id)
+            if followed and live and followed.other_clients(live) != followed.clients:
+                self._sessions.in_order(followed, self._greet_newcomer)
         return True
+
+    async def _greet_newcomer(self, followed: Followed) -> None:
+        if await self._sessions.count_clients(followed) and followed.is_known:
+            await self._sessions.report(ClientJoined(followed.key, is_newcomer=True))
 
     def _agrees(self, followed: Followed, live: Live) -> bool:
         if followed.queued:

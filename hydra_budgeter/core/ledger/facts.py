@@ -29,6 +29,7 @@ class Facts:
         self.named: dict[SessionKey, rows.Named] = {}
         self.log_progress: dict[SessionKey, dict[str, rows.LogProgress]] = {}
         self.last_turns: dict[SessionKey, rows.LastTurn] = {}
+        self.stops: dict[SessionKey, rows.Stop] = {}
         self.warned: dict[AccountKey, rows.Warned] = {}
         self.stats_by_agent: dict[str, rows.AgentStats] = {}
         self.log_faults: dict[str, rows.LogFault] = {}
@@ -71,6 +72,8 @@ class Facts:
                 self.log_progress.setdefault(fact.session, {})[fact.log] = fact
             case rows.LastTurn():
                 self.last_turns[fact.session] = fact
+            case rows.Stop():
+                self.stops[fact.session] = fact
             case rows.Warned():
                 self.warned[fact.account] = fact
             case rows.AgentStats():

@@ -258,6 +258,23 @@ class LastTurn(NamedTuple):
         return entry.turn == self.id or (may_be_unlabelled and entry.at_ms >= self.began_ms)
 
 
+class Stop(NamedTuple):
+    """A session's last cut-off or refusal."""
+
+    session: SessionKey
+    at_ms: int
+    latest_ms: int
+    """When it was last refused, if that was later."""
+    is_cut_off: bool
+    reason: str
+    account: AccountKey = AccountKey("")
+    """The account that was closed. It is empty where the cause passes by itself, or is no limit."""
+    has_log: bool = False
+    """Whether its agent had begun a log of it."""
+    is_over: bool = False
+    """The session has gone on since."""
+
+
 class Warned(NamedTuple):
     """The warnings that an account has had. They lapse with its period, and at a reset."""
 
@@ -391,6 +408,7 @@ Fact = (
     | Named
     | LogProgress
     | LastTurn
+    | Stop
     | Warned
     | AgentStats
     | LogFault
@@ -419,7 +437,7 @@ def key_of(row: Row) -> tuple[object, ...]:
 
 def session_of(fact: Fact) -> SessionKey | None:
     """Set for a fact that is needed only while its session is open, and is loaded only then."""
-    if isinstance(fact, (Counted, Named, LogProgress, LastTurn)):
+    if isinstance(fact, (Counted, Named, LogProgress, LastTurn, Stop)):
         return fact.session
     if isinstance(fact, Warned) and not fact.unseen:
         return fact.account.session

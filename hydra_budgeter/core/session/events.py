@@ -55,9 +55,13 @@ class Described(NamedTuple):
 
 
 class ClientJoined(NamedTuple):
-    """Someone has a newly opened session in front of them."""
+    """Someone has a session in front of them, which has just opened unless they are a newcomer."""
 
     session: SessionKey
+    is_newcomer: bool = False
+    """They have joined a session that was open already, and have seen none of its messages."""
+    awaits_history: bool = False
+    """Its past may yet be replayed over what is said now. They are then reported again."""
 
 
 class PromptArrived(NamedTuple):
@@ -75,6 +79,8 @@ class PromptArrived(NamedTuple):
     """The front end can keep it, and hears if its sender cancels it meanwhile."""
     may_ask: bool = False
     """Its sender is a person, who can be shown a dialog while it waits."""
+    longest_wait_ms: int | None = None
+    """Set if the front end can keep it only this long, whatever WAIT is."""
 
 
 class WaitReviewed(NamedTuple):

@@ -52,8 +52,6 @@ class LimitChecks:
         self._context, self._ledger, self._key = context, context.ledger, meter.own.key
         self._meter, self._queue = meter, queue
         self.command = SHELL_COMMAND
-        self.is_greeted = False
-        self._greeted_with: AccountKey | None = None
         self._told_pause_id = ""
 
     @property
@@ -173,15 +171,6 @@ class LimitChecks:
             if account.budget.turns is not None and account.turns == account.budget.turns
         ]
 
-    def greet(self) -> Effects:
-        """Warn, once, a session that opens at a hard limit."""
-        is_first, self.is_greeted = not self.is_greeted, True
-        stored = [each for each in self.accounts if each.budget.scope.is_stored]
-        if not (is_first and (account := gate.last_to_reopen(stored))):
-            return []
-        self._greeted_with = account.key
-        return [Tell(self._key, limit_wording.warning("hard", account, self.audience).text)]
-
     def tell_of_pause(self) -> Effects:
         """Say, once in each pause, that a prompt would have been refused without it."""
         pause, rules = self._ledger.pause, self._ledger.rules
@@ -196,12 +185,6 @@ class LimitChecks:
             limit_wording.at_limit(account, rules),
         )
         return [Tell(self._key, " ".join(said))]
-
-    def tell_unseen(self) -> Effects:
-        """The warnings that nobody saw, but for one that the greeting has just repeated."""
-        unseen, greeted_with = warnings.take_unseen(self._ledger), self._greeted_with
-        self._greeted_with = None
-        return [Tell(self._key, unseen[key]) for key in unseen if key != greeted_with]
 
 
 def _is_used_by_turn(account: Account) -> bool:

@@ -32,6 +32,7 @@ from hydra_budgeter.core.session.effects import (
     Halt,
     Remind,
 )
+from hydra_budgeter.core.session.greeting import Greeting
 from hydra_budgeter.core.session.limit_checks import LimitChecks, Turn
 from hydra_budgeter.core.session.stopping import SentCancel, Verdict
 from hydra_budgeter.core.wording import limit_wording
@@ -98,9 +99,12 @@ TRANSITIONS: dict[State, dict[Step, State]] = {
 class Machine:
     """One session's state and turn."""
 
-    def __init__(self, context: Context, meter: SessionMeter, limits: LimitChecks) -> None:
+    def __init__(
+        self, context: Context, meter: SessionMeter, limits: LimitChecks, greeting: Greeting
+    ) -> None:
         self._context, self._ledger, self._front_end = context, context.ledger, context.front_end
         self._key, self._meter, self._limits = meter.own.key, meter, limits
+        self._greeting = greeting
         self.state = State.IDLE
         self.turn: Turn | None = None
         self.latest_turn: Turn | None = None
@@ -193,6 +197,7 @@ class Machine:
 
     def _count_prompt(self, now_ms: int) -> Effects:
         self._meter.own.count_prompt(now_ms)
+        self._greeting.note_going_on(is_prompted=True)
         return self._limits.warn_of_last_turn()
 
     # A turn is cut off
@@ -241,6 +246,7 @@ class Machine:
             for counter in self._meter.counters:
                 counter.keep_estimate(now_ms)
             self.publish()
+        self._greeting.note_stop(self.turn.cut_off, now_ms)
         kept_back, self.turn.warnings = self.turn.warnings, []
         return [*kept_back, self.turn.cut_off]
 
@@ -268,6 +274,7 @@ class Machine:
             turn.cut_off = None
             if not ahead.subagent:
                 self._is_restarting = False
+                self._greeting.note_going_on(is_prompted=False)
             self._lift()
             return effects
         if self.state is State.RUNNING:
@@ -276,6 +283,7 @@ class Machine:
         cut_off = limits.cut_off_for(account, self.turn is not None, ahead.can_end_turn)
         if turn.cut_off is None:
             turn.cut_off = cut_off
+            self._greeting.note_stop(cut_off, now_ms)
             effects.append(cut_off)
         return [*effects, Halt(self._key, cut_off.message)]
 
@@ -317,7 +325,9 @@ class Machine:
         if (account := self._limits.closed_account(self.latest_turn)) is None:
             return []
         self.cancel = SentCancel(now_ms, account.key)
-        return [self._limits.cut_off_for(account, is_in_turn=False)]
+        cut_off = self._limits.cut_off_for(account, is_in_turn=False)
+        self._greeting.note_stop(cut_off, now_ms)
+        return [cut_off]
 
     # A turn ends
 

@@ -16,6 +16,7 @@ from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import Context
 from hydra_budgeter.core.session.effects import Charged, Effects, Notice, Refuse, Withdraw
 from hydra_budgeter.core.session.events import GateChecks
+from hydra_budgeter.core.session.greeting import Greeting
 from hydra_budgeter.core.session.limit_checks import LimitChecks, Turn
 from hydra_budgeter.core.session.machine import Machine, State, Step
 from hydra_budgeter.core.session.prompt_queue import PromptQueue, WaitingPrompt
@@ -34,7 +35,8 @@ class Session:
         self.key = key
         self.meter, self.queue = SessionMeter(context, key), PromptQueue(context.ledger, key)
         self.limits = LimitChecks(context, self.meter, self.queue)
-        self.machine = Machine(context, self.meter, self.limits)
+        self.greeting = Greeting(context, self.meter, self.limits)
+        self.machine = Machine(context, self.meter, self.limits, self.greeting)
         self.counter, self.timing, self._log = self.meter.own, self.meter.timing, self.meter.check
         self.workspace = self._title = ""
         self._is_interactive = self._is_prompted = False
@@ -91,7 +93,7 @@ class Session:
             case events.Described():
                 return self._describe(event, now_ms)
             case events.ClientJoined():
-                return self.limits.greet()
+                return self.greeting.greet(event)
             case events.PromptArrived():
                 return self._prompt(event, self.queue.newcomer(event, now_ms), checks, now_ms)
             case events.WaitReviewed():
@@ -169,7 +171,7 @@ class Session:
         stored = self._ledger.facts.counted.get(self.key)
         if stored and self.labels.model in ALIASES and stored.labels.model not in ALIASES:
             self._relabel(self.labels._replace(model=stored.labels.model), now_ms)
-        self.limits.is_greeted = False
+        self.greeting.start_afresh()
         if self.turn is None:
             self.machine.step(Step.LOAD)
             self.counter.reopen()
@@ -260,13 +262,14 @@ class Session:
         if self.turn is None and not awaits_last_row:
             effects += self.machine.settle(now_ms)
         if prompt.has_audience:
-            effects += limits.tell_unseen()
+            effects += self.greeting.tell_of_cut_off() + self.greeting.tell_unseen()
         verdict = limits.judge(self.turn, checks, self.needs_hold(prompt))
         if waiter:
             if reason := self.queue.reason_to_wait(waiter, verdict, now_ms):
                 return effects + self.queue.keep(waiter, reason, verdict, now_ms)
             self.queue.let_go(waiter.place.ticket)
         if verdict.refusal:
+            self.greeting.note_stop(verdict.refusal, now_ms)
             return [*effects, self.queue.explained(verdict, prompt, waiter, self._front_end)]
         if prompt.has_audience:
             effects += limits.tell_of_pause()
