@@ -4,33 +4,24 @@ import io
 import os
 import sys
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import typer
+from typer.core import TyperGroup
 
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.version import __version__
 
-COMMANDS = (
-    "status",
-    "usage",
-    "log",
-    "reset",
-    "grant",
-    "pause",
-    "set",
-    "team",
-    "setup",
-    "import",
-    "doctor",
-    "demo",
-    "price",
-    "wrap",
-    "meter",
-    "hook",
-    "run",
-)
+GROUPS = {
+    "Start": ("setup", "doctor", "import", "demo"),
+    "See what was spent": ("status", "usage", "log", "price"),
+    "Change a limit": ("pause", "grant", "set", "reset"),
+    "Editors, scripts and teams": ("wrap", "meter", "team"),
+}
+"""The commands that `--help` lists, under its headings."""
+FOR_PROGRAMS = ("hook", "run")
+COMMANDS = (*(name for names in GROUPS.values() for name in names), *FOR_PROGRAMS)
 ALIASES = {"cost": "usage"}
 
 
@@ -39,6 +30,8 @@ def main() -> NoReturn:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
     arguments = sys.argv[1:] or ["status" if sys.stdout.isatty() else "run"]
+    if arguments[0] == "help":
+        arguments = [*(each for each in arguments if each != "help"), "--help"]
     try:
         code = _app(arguments[0])(arguments, prog_name="budgeter", standalone_mode=False)
         sys.stdout.flush()
@@ -62,9 +55,20 @@ def _fail(message: str, code: int) -> int:
     return code
 
 
+class _Grouped(TyperGroup):
+    """Lists the commands by what they are for."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for heading, names in GROUPS.items():
+            rows = [(f"{name:6}", self.commands[name].get_short_help_str(70)) for name in names]
+            with formatter.section(heading):
+                formatter.write_dl(rows)
+
+
 def _app(wanted: str) -> typer.Typer:
     """Builds only the wanted command, if there is one, as importing all of them is slow."""
     app = typer.Typer(
+        cls=_Grouped,
         add_completion=False,
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
@@ -78,7 +82,7 @@ def _app(wanted: str) -> typer.Typer:
             app.add_typer(group, name=name)
             continue
         settings, text = getattr(module, "CONTEXT", None), getattr(module, "HELP", None)
-        add = app.command(name, help=text, hidden=name in ALIASES, context_settings=settings)
+        add = app.command(name, help=text, context_settings=settings)
         add(module.command)
     return app
 
@@ -97,6 +101,5 @@ def _top(
     """A spending guard for coding agents.
 
     It counts what every session spends, warns at a soft limit and refuses prompts at a hard
-    one. Limits are set in budgeter.conf, in $HYDRA_ACP_HOME (default ~/.hydra-acp). Start with
-    `budgeter demo` or `budgeter setup`.
+    one. Start with `budgeter setup`. `budgeter help COMMAND` says more about a command.
     """

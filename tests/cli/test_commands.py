@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 from hydra_budgeter import __version__
 from hydra_budgeter.cli import COMMANDS
 from hydra_budgeter.core.identity import SpendLabels
-from tests.support import BUDGETER, budgeter, program, status, store_spend
+from tests.support import BUDGETER, budgeter, budgeter_here, program, status, store_spend
 
 
 def test_version():
@@ -19,6 +20,16 @@ def test_version():
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_has_help(name):
     assert budgeter(name, "--help").stdout.startswith(f"Usage: budgeter {name}")
+
+
+def test_help_groups_the_commands_and_leaves_out_those_of_programs():
+    text = budgeter_here("help").stdout
+    listed = re.findall(r"^  (\w+)  ", text.partition("Start:")[2], re.M)
+    assert set(COMMANDS) - set(listed) == {"hook", "statusline", "run"}
+    assert "Change a limit:\n  pause " in text and text == budgeter_here("--help").stdout
+    assert budgeter_here("help", "team", "publish").stdout.startswith(
+        "Usage: budgeter team publish"
+    )
 
 
 @pytest.mark.parametrize("arguments", [["stauts"], ["status", "--nope"], ["grant"], ["--nope"]])

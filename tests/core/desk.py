@@ -1,9 +1,11 @@
 """Guards without processes: the real core over a real store, driven by events, with a set clock."""
 
 import itertools
+from unittest.mock import patch
 
 from hydra_budgeter import pricing
 from hydra_budgeter.agents import dialect_of
+from hydra_budgeter.commands import pausing
 from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import ALL_BUDGETS, CaughtUp, Grant, Reset
@@ -214,6 +216,16 @@ class Desk:
             )
         )
         self.flush()
+
+    def pause(self, length_ms):
+        """Zero ends the pause."""
+        self.fresh()
+        with patch.object(pausing, "now_ms", lambda: self.now):
+            pausing.end(self.ledger)
+            if length_ms:
+                pausing.begin(self.ledger, length_ms, "budgeter")
+        self.flush()
+        return self.handle(events.LedgerChanged()) + self.wait(100)
 
     def reset(self, budget=None):
         self.fresh()

@@ -13,7 +13,9 @@ def test_a_grant_for_a_member_raises_only_that_account(machine, server):
     lead, laptop, desktop = machine("lead", EACH), machine("bo", EACH), machine("bo", EACH)
     laptop.spend(6)
     said = lead.cli("grant", "2", "--member", "BO").stdout
-    assert 'budget "ours" for bo is $7.00' in said and "Spent so far: $6.00" in said
+    assert (
+        'budget "ours" for bo is $7.00' in said and "With $6.00 spent, that leaves $1.00." in said
+    )
     assert (desktop.once(), desktop.shared("hard"), lead.shared("hard")) == (True, (7,), (5,))
     server.client.flushall()
     lead.status()
@@ -94,3 +96,9 @@ def test_the_remedy_for_a_members_limit_works_on_any_machine(machine):
     assert (worker.turn(6), worker.turn()) == (True, False)
     lead.cli(*re.search(r"grant [^`\n]*--member bo", worker.told())[0].split())
     assert worker.turn()
+
+
+def test_a_pause_lifts_no_shared_budget(machine):
+    (bo := machine("bo", EACH)).spend(6)
+    assert "The team's budgets are not paused." in bo.cli("pause", "1h").stdout
+    assert not bo.once()

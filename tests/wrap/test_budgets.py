@@ -301,3 +301,21 @@ def test_the_meter_and_wrap_agree_where_a_result_names_another_model(editor, hom
             client.quit()
             assert client.costs() == ([0.03] if (proxy, model) == ("meter", "small") else [])
     assert status()["spent"] == 0.03
+
+
+def test_a_pause_lifts_the_budgets_and_not_max_cost(editor, home):
+    home.conf.write_text("HARD=0")
+    budgeter_here("pause", "1h")
+    wrap = editor("wrap", "--max-cost", "1", options=["--name", "opencode"]).begin()
+    assert [wrap.ask("spend 0.5"), wrap.ask("drip 0.4 99")] == ["end_turn", "cancelled"]
+    assert wrap.process.wait(30) == 77
+
+
+def test_a_pause_admits_prompts_while_the_settings_have_an_error(editor, home):
+    home.conf.write_text("HARD=ten")
+    wrap = editor("wrap", options=["--name", "opencode"]).begin()
+    assert wrap.ask("spend 1") == "refusal"
+    budgeter_here("pause", "1h")
+    assert (wrap.ask("spend 1"), wrap.quit()) == ("end_turn", 0)
+    home.conf.write_text("")
+    assert status()["spent"] == 1

@@ -7,7 +7,7 @@ from hydra_budgeter.core.money import DOLLARS, spell
 from hydra_budgeter.core.session.effects import Refuse
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.core.wording.remedies import Audience
-from hydra_budgeter.core.wording.text import clipped
+from hydra_budgeter.core.wording.text import clipped, counted
 
 FIRST_READING = Message(
     "This session was loaded with earlier spend that the budgeter never saw, so its first turn "
@@ -91,7 +91,7 @@ def log_is_silent(fault: LogFault, rules: Rules) -> Message:
 def corrected(entries: int, change_micro_cents: int, rules: Rules) -> Message:
     amount = spell(abs(change_micro_cents), rules.currency)
     return Message(
-        f"{entries:,} charge(s) were corrected, as their models now have a price. That "
+        f"Models that had no price now have one, which corrects {counted(entries, 'charge')}. That "
         f"{'takes back' if change_micro_cents < 0 else 'adds'} {amount}."
     )
 

@@ -1,0 +1,95 @@
+"""`pause` and `grant`, and what the log keeps of the commands that lift limits."""
+
+import json
+import re
+
+import pytest
+
+from hydra_budgeter.core.identity import SpendLabels
+from tests.support import budgeter_here, status, store_spend
+
+AGENTS_SHELL = {"CLAUDECODE": "1"}
+
+
+def kinds():
+    return [event["kind"] for event in json.loads(budgeter_here("log", "--json").stdout)]
+
+
+def said(*arguments):
+    """With the times left out, as they go by the clock."""
+    return re.sub(r"\d{4}-[-\d: ]+ [A-Z]+", "TIME", budgeter_here(*arguments).stdout).splitlines()
+
+
+def test_a_pause_and_its_end_are_shown_logged_and_alerted(home, tmp_path):
+    home.conf.write_text(f"ON_ALERT=tee -a {tmp_path / 'heard'}")
+    assert said("pause", "90 minutes") == [
+        "Limits are paused for 1h30m, until TIME. Spend is still counted.",
+        "To end it sooner: budgeter pause --end",
+    ]
+    assert "paused" in budgeter_here("status", "--line").stdout
+    assert said("pause", "--end") == ["The pause is over, and limits apply again."]
+    assert "paused" not in budgeter_here("status", "--line").stdout
+    alerts = map(json.loads, (tmp_path / "heard").read_text().splitlines())
+    assert [alert["event"] for alert in alerts] == kinds() == ["pause", "pause"]
+
+
+@pytest.mark.parametrize("length", ["25h", "1d1s", "0", "0s", "none", "", "60", "forever", "1w"])
+def test_a_pause_needs_a_length_of_up_to_a_day(length):
+    assert "up to a day" in budgeter_here("pause", length, code=1).stderr
+    assert kinds() == []
+
+
+@pytest.mark.parametrize("arguments", [[], ["1h", "--end"]])
+def test_a_pause_takes_a_length_or_end(arguments):
+    assert "such as 1h" in budgeter_here("pause", *arguments, code=2).stderr
+
+
+def test_an_agent_needs_force_to_pause_and_none_to_end_it():
+    assert "--force" in budgeter_here("pause", "1d", env=AGENTS_SHELL, code=1).stderr
+    assert kinds() == []
+    budgeter_here("pause", "1d", "--force", env=AGENTS_SHELL)
+    assert "is over" in budgeter_here("pause", "--end", env=AGENTS_SHELL).stdout
+
+
+@pytest.mark.parametrize(
+    "arguments", [["pause", "--end"], ["grant", "--revoke"], ["reset"], ["reset", "total"]]
+)
+def test_a_command_that_changed_nothing_is_neither_logged_nor_alerted(home, tmp_path, arguments):
+    store_spend(home, "s", 1)
+    budgeter_here("reset")
+    home.conf.write_text(f"ON_ALERT=touch {tmp_path / 'heard'}")
+    budgeter_here(*arguments)
+    assert kinds() == ["reset"] and not (tmp_path / "heard").exists()
+
+
+def test_a_grant_says_what_room_it_leaves(home):
+    home.conf.write_text("PERIOD=day\nHARD=20\n[turn]\nPER=turn\nHARD=10")
+    store_spend(home, "s", 23.2335758)
+    assert said("grant", "1") == [
+        "Granted $1.00: the hard limit of the budget is $21.00 until TIME. "
+        "With $23.23 spent, that leaves no room.",
+        "Prompts are still refused. Budget: spent $23.23 ≥ $21.00 hard limit. "
+        "To lift it: budgeter grant 8",
+    ]
+    assert said("grant", "8")[0].endswith("With $23.23 spent, that leaves $5.77.")
+    assert said("grant", "0.56356")[0].endswith("With $23.23 spent, that leaves $6.33.")
+    assert status()["hard"] == 29.56356
+
+
+def test_a_grant_names_the_budget_that_still_refuses_or_has_less_room(home):
+    elsewhere = "[ban]\nMODEL=opus\nHARD=0"
+    home.conf.write_text(f"PERIOD=day\nHARD=8\n[month]\nPERIOD=month\nHARD=10\n{elsewhere}")
+    store_spend(home, "s", 11, labels=SpendLabels(model="small"))
+    assert said("grant", "20", "--budget", "total")[1] == (
+        'Prompts are still refused. Budget "month": spent $11.00 ≥ $10.00 hard limit. '
+        "To lift it: budgeter grant 4 --budget month"
+    )
+    assert len(said("grant", "4", "--budget", "month")) == 1
+    assert said("grant", "1", "--budget", "total")[1] == 'But budget "month" has only $3.00 left.'
+
+
+def test_a_grant_for_a_session_goes_by_that_sessions_budgets(home):
+    home.conf.write_text("HARD=none\n[each]\nPER=session\nHARD=1\n[a]\nAGENT=a\nHARD=2")
+    store_spend(home, "s", 3, labels=SpendLabels("a"))
+    lines = said("grant", "5", "--budget", "each", "--session", "s")
+    assert lines[1].endswith("budgeter grant 2 --budget a")
