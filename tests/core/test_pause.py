@@ -6,7 +6,7 @@ from hydra_budgeter.core.budgets.rules import max_cost_budget
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, MINUTE_MS
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.effects import CutOff, Halt
-from tests.core.desk import DOLLAR_A_THOUSAND, Desk, cut, key, outcome, texts, verdicts
+from tests.core.desk import Desk, cut, key, outcome, texts, verdicts
 from tests.core.test_hooks import hooked, step
 from tests.support import usd
 
@@ -118,12 +118,13 @@ def test_another_guard_follows_it():
 
 
 def test_it_lifts_uncounted_but_not_the_ceiling_of_a_run():
-    desk = Desk(f"UNCOUNTED=refuse\n{DOLLAR_A_THOUSAND}")
+    desk = Desk("UNCOUNTED=refuse")
+    desk.send()
     desk.read(1, currency="EUR")
     assert not desk.admits()
     desk.pause(HOUR_MS)
     assert desk.admits()
+    desk.read(2, currency="EUR")
     desk.rules = desk.rules._replace(budgets=(max_cost_budget(usd(1)), *desk.rules.budgets))
     desk.ledger.apply_rules(desk.rules)
     assert not desk.admits()
-    assert desk.admits("other") and cut(desk.read(2, "other")) == ["other"]

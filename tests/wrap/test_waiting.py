@@ -7,7 +7,7 @@ import pytest
 
 from hydra_budgeter.home import now_ms
 from tests.agents.logs import append, codex_path, codex_row, codex_start
-from tests.support import budgeter_here, status, until
+from tests.support import budgeter_here, status, store_spend, until
 from tests.wrap.puppet import puppet
 
 AN_HOUR = "SOFT=none\nHARD=1\nWINDOW=1h\nWAIT=2h\n"
@@ -99,7 +99,8 @@ def test_a_dialog_is_withdrawn_when_room_comes_from_elsewhere(editor, home):
 
 
 def test_in_version_2_a_dialog_has_a_title_and_a_cancelled_prompt_ends_as_a_turn(editor, home):
-    home.conf.write_text("HARD=0\nASK=5")
+    home.conf.write_text("HARD=1\nASK=5")
+    store_spend(home, "other", 1)
     wrap = puppet(editor, version=2)
     turn = wrap.start_turn("go")
     assert "hard limit" in dialog(wrap)["params"]["title"]

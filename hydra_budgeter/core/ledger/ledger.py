@@ -178,6 +178,7 @@ class Ledger:
         self.facts.counted.pop(session, None)
         self.facts.named.pop(session, None)
         self.facts.last_turns.pop(session, None)
+        self.facts.stops.pop(session, None)
         self._turn_costs.pop(session, None)
         self.facts.log_progress.pop(session, None)
         for accounts in self.budgets.values():

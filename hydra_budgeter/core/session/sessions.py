@@ -141,7 +141,10 @@ class Sessions:
                     effects += self._handle_in(each, closed, checks, now_ms)
             case events.Leaving():
                 for key, each in self.live.items():
-                    effects += each.queue.dismiss_all(Refuse(key, limit_wording.NO_LONGER_WAITING))
+                    refusal = Refuse(key, limit_wording.NO_LONGER_WAITING)
+                    if each.queue.waiters:
+                        each.greeting.note_stop(refusal, now_ms)
+                    effects += each.queue.dismiss_all(refusal)
                     each.machine.publish()
             case events.QuotaLogged():
                 effects = self._take_logged_quota(event, now_ms)
