@@ -14,7 +14,7 @@ from hydra_budgeter.core.wording.text import clipped
 
 GUARD_RAIL = (
     "This looks like an agent, and the budget is its user's to lift: ask them. "
-    "If you are the user, add --force."
+    "If you are the user, run it in another terminal, or add --force."
 )
 
 
