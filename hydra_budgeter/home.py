@@ -55,6 +55,7 @@ class Home:
         self.hook_sockets = self.hooks / "sockets"
         self.log_folders = self.hooks / "logs"
         self.listed_folders = self.own / "listed"
+        self.kept_rules = self.own / "rules"
         self.setup_edits = self.own / "edits"
         self.alerted = self.own / "alerted"
         # The side files of state format 2, and where they go once they are migrated.

@@ -1,6 +1,6 @@
 """Runs every check, and judges each way in which an agent is run here."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from textwrap import TextWrapper
 from typing import NamedTuple
@@ -26,6 +26,8 @@ class Examination(NamedTuple):
 
     findings: list[Finding]
     routes: list[Route]
+    pause: str
+    """Says until when the limits are paused. It is empty if they are not."""
 
     @property
     def failures(self) -> int:
@@ -38,9 +40,17 @@ class Examination(NamedTuple):
                 if finding.fix:
                     yield _wrapped("", f"Fix: {finding.fix}", _FINDING_INDENT)
         yield ""
-        yield _wrapped("", wording.headline(self.routes, self.failures, folder), 0)
-        for label, text in wording.rows(self.routes):
-            yield _wrapped(f"  {label}", text, _VERDICT_INDENT)
+        headline = wording.headline(self.routes, self.failures, folder)
+        yield from self._verdict(headline, wording.full_rows(self.routes))
+
+    def summary(self, folder: Path) -> Iterator[str]:
+        """What `setup` ends with."""
+        headline = f"Your protection in {folder}:" if self.routes else "Nothing is protected yet."
+        return self._verdict(headline, wording.brief_rows(self.routes))
+
+    def _verdict(self, headline: str, rows: Iterable[tuple[str, str]]) -> Iterator[str]:
+        yield from (_wrapped("", text, 0) for text in (self.pause, headline) if text)
+        yield from (_wrapped(f"  {label}", text, _VERDICT_INDENT) for label, text in rows)
 
 
 def _wrapped(label: str, text: str, indent: int) -> str:
@@ -56,11 +66,13 @@ def examine(home: Home, folder: Path, sends_alert: bool) -> Examination:
     findings += [disk, *home_checks.file_system(home)]
 
     hydra_config: registration.Config = {}
-    if status.is_wrap_only:
-        findings.append(hydra_checks.without_hydra(status))
+    has_guard = status.is_connected or status.guard_fault is not None
+    uses_hydra = not status.is_wrap_only and (home.has_hydra or has_guard)
+    if not uses_hydra:
+        findings += hydra_checks.without_hydra(home, status)
     else:
         try:
-            hydra_config = registration.read_config(home)
+            hydra_config = registration.read_config(home.hydra_config)
             findings.append(hydra_checks.registered(home, hydra_config))
         except UserError as error:
             findings.append(Finding(FAIL, "hydra's config can't be read.", str(error)))
@@ -70,7 +82,8 @@ def examine(home: Home, folder: Path, sends_alert: bool) -> Examination:
     hydras_agents = hydra_checks.agents_in_use(home, hydra_config)
 
     uses = look_up(home, recent_uses)
-    routes = [*_hydra_routes(status, hydras_agents), *_wrap_routes(status, uses)]
+    routes = [*_hydra_routes(status, hydras_agents)] if uses_hydra else []
+    routes += _wrap_routes(status, uses)
     for route, finding in terminal.examine(home, folder):
         routes.append(route)
         findings.append(finding)
@@ -84,17 +97,17 @@ def examine(home: Home, folder: Path, sends_alert: bool) -> Examination:
     findings += budget_checks.limits(status)
     findings += wording.findings(routes)
     has_no_protection = all(each.state in (State.UNGUARDED, State.NO_LIMIT) for each in routes)
-    if has_no_protection and all(finding.level != FAIL for finding in findings):
+    if not (uses_hydra or status.is_wrap_only or status.hooked):
+        findings.append(Finding(FAIL, "No agent is guarded.", "run `budgeter setup`."))
+    elif has_no_protection and all(finding.level != FAIL for finding in findings):
         findings.append(Finding(FAIL, "No agent is held to a hard limit.", "see the warnings."))
     if sends_alert:
         findings += home_checks.alerts(home, status.rules)
     findings += (Finding(NOTE, text) for text in hydra_checks.BEYOND_REACH)
-    return Examination(findings, routes)
+    return Examination(findings, routes, wording.about_pause(status))
 
 
 def _hydra_routes(status: Status, agents: set[str]) -> Iterator[Route]:
-    if status.is_wrap_only:
-        return
     if not status.is_connected:
         yield Route(HYDRA, "", Gap.NO_GUARD)
         return

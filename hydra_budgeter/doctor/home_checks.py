@@ -53,7 +53,8 @@ def settings(home: Home, status: Status) -> Iterator[Finding]:
         return
     source = home.conf if home.conf.exists() else f"the defaults, as there is no {home.conf}"
     names = ", ".join(budget.name for budget in loaded.rules.budgets)
-    yield Finding(OK, f"Settings: {source} (budgets: {names})")
+    budgets = "" if loaded.rules.sole_budget else f" (budgets: {names})"
+    yield Finding(OK, f"Settings: {source}{budgets}")
     yield from (Finding(WARN, warning) for warning in loaded.warnings)
     yield from map(_listed_folder, loaded.rules.log_folders)
     if status.settings_error:
@@ -92,7 +93,7 @@ def disk(home: Home) -> Finding:
     if not os.access(folder, os.W_OK) or shutil.disk_usage(folder).free < 2**20:
         fix = "free some room, or make the folder writable."
         return Finding(FAIL, f"{folder} is full or read-only, so spend can't be saved.", fix)
-    return Finding(OK, f"Ledger: {home.ledger}, shown in {home.state.name}")
+    return Finding(OK, f"Spend is recorded in {home.ledger}")
 
 
 def file_system(home: Home) -> Iterator[Finding]:

@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Iterator
 
 from hydra_budgeter.acp.shapes import text_at
+from hydra_budgeter.core.wording.text import counted
 from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
 from hydra_budgeter.home import NAME, Home
 from hydra_budgeter.hydra.endpoint import Endpoint
@@ -36,7 +37,7 @@ def registered(home: Home, hydra_config: registration.Config) -> Finding:
         return Finding(
             WARN, f"{NAME} is not in defaultTransformers, so it joins sessions late.", fix
         )
-    return Finding(OK, f"Registered: {shlex.join(command)}")
+    return Finding(OK, f"hydra starts the guard as `{shlex.join(command)}`.")
 
 
 def guard(home: Home, status: Status) -> Iterator[Finding]:
@@ -47,13 +48,13 @@ def guard(home: Home, status: Status) -> Iterator[Finding]:
     elif status.is_connected:
         yield Finding(OK, "The guard is connected to hydra.")
     elif daemon is None:
-        yield Finding(FAIL, "hydra is not running, and so no guard is.", "`hydra-acp daemon start`")
+        yield Finding(FAIL, "hydra is not running.", "run `hydra-acp daemon start`.")
     else:
         state = text_at(registration.running_entry(daemon), "status") or "unknown to it"
         yield Finding(
             FAIL,
             f"hydra is running with no guard connected ({NAME} is {state}): it is unguarded.",
-            f"run `budgeter setup`; `hydra-acp transformers log {NAME}` says what went wrong.",
+            f"run `budgeter setup --hydra`. The cause is in `hydra-acp transformers log {NAME}`.",
         )
 
 
@@ -63,14 +64,13 @@ def command_on_path() -> Finding:
     return Finding(FAIL if fix else OK, f"`hydra budgeter` {found} this command on PATH.", fix)
 
 
-def without_hydra(status: Status) -> Finding:
+def without_hydra(home: Home, status: Status) -> Iterator[Finding]:
     if status.guard_fault:
-        return Finding(FAIL, status.guard_fault.fact, "see that editor's log, and restart it.")
-    return Finding(
-        OK,
-        "hydra has never run in this home, so only hooks and `budgeter wrap` guard agents "
-        f"({status.wraps} wrapped now).",
-    )
+        yield Finding(FAIL, status.guard_fault.fact, "restart that agent, or its editor.")
+    elif status.wraps:
+        yield Finding(OK, f"`budgeter wrap` is guarding {counted(status.wraps, 'agent')} now.")
+    if home.has_hydra:
+        yield Finding(OK, "hydra has never run in this home, so its guard is not checked.")
 
 
 def wrapped_twice(hydra_config: registration.Config) -> Iterator[Finding]:

@@ -61,12 +61,21 @@ def _examine_agent(home: Home, agent: Agent, folder: Path) -> tuple[Gap | None, 
     if unknown and agent.hooks.objects_to_unknown_events:
         text = f"{lead}, but also for {', '.join(unknown)}, which its version may not have."
         return gap, Finding(WARN, text, _SET_UP)
-    lead += " and approved" if agent.hooks.approval else " (it needs no approval)"
+    if not _lets_prompts_wait(file):
+        return gap, Finding(WARN, f"{lead}, but it is too old to let a prompt WAIT.", _SET_UP)
+    lead += " and approved" if agent.hooks.approval else ""
     if fired:
         when = local(files.changed_ms(fired), values.zone("")).strftime("%Y-%m-%d %H:%M")
         return gap, Finding(OK, f"{lead}, and last fired at {when}. {_powers(agent)}")
-    fix = f"start `{agent.name}` anew, send a prompt, and look again."
+    fix = f"restart `{agent.name}`, send a prompt, and run `budgeter doctor` again."
     return gap, Finding(WARN, f"{lead}, but has not fired yet. {_powers(agent)}", fix)
+
+
+def _lets_prompts_wait(file: SettingsFile) -> bool:
+    """False if the agent could keep a prompt waiting, but its hook is not told for how long."""
+    hooks = file.agent.hooks
+    waiting = {event for event, moment in hooks.moments.items() if hooks.may_wait(moment)}
+    return all("--timeout" in each.body["command"] for each in file.hooks if each.event in waiting)
 
 
 def _powers(agent: Agent) -> str:

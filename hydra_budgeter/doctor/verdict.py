@@ -10,7 +10,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from hydra_budgeter import agents
-from hydra_budgeter.core.budgets.rules import Budget, Rules, matches
+from hydra_budgeter.core.budgets.rules import Budget, Rules, Selection
 from hydra_budgeter.core.identity import HYDRA, TERMINAL, SessionKey, SpendLabels
 from hydra_budgeter.core.metering.dialects import ALIASES
 from hydra_budgeter.core.money import DOLLARS
@@ -51,6 +51,7 @@ class State(Enum):
 
     PROTECTED = auto()
     NOT_CONFIRMED = auto()
+    PAUSED = auto()
     NO_LIMIT = auto()
     UNGUARDED = auto()
 
@@ -59,7 +60,7 @@ class Gap(Enum):
     """Why a route is not known to be protected."""
 
     NO_GUARD = State.UNGUARDED, "no guard is connected"
-    NO_HOOK = State.UNGUARDED, "no hook is installed for these budgets"
+    NO_HOOK = State.UNGUARDED, "no hook is installed"
     HOOK_SKIPPED = State.UNGUARDED, "its hook doesn't run here"
 
     NO_BUDGET = State.NO_LIMIT, "no hard limit applies here"
@@ -68,6 +69,8 @@ class Gap(Enum):
     UNCOUNTED = State.NO_LIMIT, "not all of its spend is counted"
     NO_RATE = State.NO_LIMIT, "without RATE, spend in US dollars is not counted"
     NO_QUOTA = State.NO_LIMIT, "the only hard limit is a quota, and it reports none"
+
+    PAUSED = State.PAUSED, "its limits are paused"
 
     NOT_FIRED = State.NOT_CONFIRMED, "its hook has not fired yet"
     OUTDATED_HOOK = State.NOT_CONFIRMED, "its hook is outdated, and may not load"
@@ -143,7 +146,14 @@ def judged(route: Route, evidence: Evidence) -> Route:
     limited = _with_limits(route._replace(rules=rules), evidence)
     if limited.state is not State.NO_LIMIT and not evidence.can_save:
         return limited._replace(gap=Gap.FAULTY_GUARD)
-    return limited
+    return _during_pause(limited, status) if limited.limits else limited
+
+
+def _during_pause(route: Route, status: Status) -> Route:
+    """A pause leaves only the team's limits in force."""
+    if in_force := tuple(budget for budget in route.limits if not status.is_paused(budget)):
+        return route._replace(limits=in_force)
+    return route._replace(gap=Gap.PAUSED)
 
 
 def _with_limits(route: Route, evidence: Evidence) -> Route:
@@ -216,7 +226,9 @@ def _models_left_out(limits: Sequence[Budget], uses: Sequence[Use]) -> tuple[str
     return tuple(
         model
         for model in _real_models(uses)
-        if all(budget.models and not matches(model, budget.models) for budget in limits)
+        if not any(
+            Selection(models=each.models).covers(SpendLabels(model=model)) for each in limits
+        )
     )
 
 

@@ -1,32 +1,32 @@
 """The verdict in words, and the findings that follow from it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from hydra_budgeter import agents
 from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.identity import HYDRA, TERMINAL, WRAPPED
-from hydra_budgeter.core.money import spell
-from hydra_budgeter.core.periods import duration
-from hydra_budgeter.core.wording.limit_wording import quota_name
-from hydra_budgeter.core.wording.text import clipped
+from hydra_budgeter.core.wording.limit_wording import paused_until
+from hydra_budgeter.core.wording.text import clipped, counted
 from hydra_budgeter.doctor.findings import FAIL, WARN, Finding
 from hydra_budgeter.doctor.verdict import Gap, Route, State
+from hydra_budgeter.report.status import Status
+from hydra_budgeter.setup.limit_phrases import hard_limit, listed
 
 _SOURCES = {HYDRA: "under hydra", WRAPPED: "through `budgeter wrap`", TERMINAL: "in a terminal"}
-_SCOPES = {"dir": "folder"}
 _FIXES = {
-    Gap.NO_BUDGET: "set HARD, or widen a budget's selectors.",
-    Gap.NO_QUOTA: "set HARD in money, or TURNS.",
+    Gap.NO_BUDGET: "set a limit, as with `budgeter set hard 20`, "
+    "and check that no AGENT, DIR or PROJECT leaves this out.",
+    Gap.NO_QUOTA: "set HARD to an amount of money, or set TURNS.",
     Gap.UNCOUNTED: "see `budgeter status`, or set TURNS.",
 }
 
 
 def headline(routes: Sequence[Route], failures: int, folder: Path) -> str:
     states = {route.state for route in routes}
-    failed = f"{failures} check(s) failed. " if failures else ""
+    failed = f"{counted(failures, 'check')} failed. " if failures else ""
     if not states & {State.PROTECTED, State.NOT_CONFIRMED}:
-        return f"{failed}You are not protected in {folder}:"
+        return f"{failed}You are not protected in {folder}{':' if routes else '.'}"
     if failures:
         return f"{failed}Until that is fixed, you have at most this protection in {folder}:"
     if states == {State.PROTECTED}:
@@ -36,11 +36,29 @@ def headline(routes: Sequence[Route], failures: int, folder: Path) -> str:
     return f"Your protection in {folder} is not confirmed:"
 
 
-def rows(routes: Sequence[Route]) -> Iterator[tuple[str, str]]:
+def about_pause(status: Status) -> str:
+    """Empty if there is none."""
+    if status.pause is None:
+        return ""
+    until = paused_until(status.pause.until_ms, status.rules)
+    return f"{until} To end the pause now, run `budgeter pause --end`."
+
+
+def brief_rows(routes: Sequence[Route]) -> Iterator[tuple[str, str]]:
+    """For the end of `setup`, when no hook has had a chance to fire."""
+    fresh = [each._replace(gap=None) if each.gap is Gap.NOT_FIRED else each for each in routes]
+    return _rows(fresh, lambda route: f"{route.gap.reason}." if route.gap else _allowance(route))
+
+
+def full_rows(routes: Sequence[Route]) -> Iterator[tuple[str, str]]:
+    return _rows(routes, _description)
+
+
+def _rows(routes: Sequence[Route], describe: Callable[[Route], str]) -> Iterator[tuple[str, str]]:
     """Gives a label and a sentence for each group of routes that have the same verdict."""
     groups: dict[tuple[State, str, str], list[Route]] = {}
     for route in sorted(routes, key=lambda route: route.state.value):
-        groups.setdefault((route.state, route.source, _description(route)), []).append(route)
+        groups.setdefault((route.state, route.source, describe(route)), []).append(route)
     for (state, source, description), group in groups.items():
         label = state.name.lower().replace("_", " ")
         yield label, f"{_names(group)} {_SOURCES[source]}: {description}"
@@ -85,39 +103,19 @@ def _names(routes: Sequence[Route]) -> str:
 
 
 def _description(route: Route) -> str:
-    limits = "; ".join(_limit(budget, route.rules) for budget in route.limits)
     if route.gap is None:
-        return f"up to {limits}. {_stopping(route)}"
-    if not limits:
+        return f"{_allowance(route)} {_stopping(route)}"
+    if not route.limits:
         return f"{route.gap.reason}."
-    return f"{route.gap.reason}. The settings allow up to {limits}. {_stopping(route)}"
+    return f"{route.gap.reason}. The settings allow {_allowance(route)} {_stopping(route)}"
 
 
-def _limit(budget: Budget, rules: Rules) -> str:
-    """Words a limit, such as `$5.00 or 20 prompt(s) a day for each project`."""
-    amounts = []
-    if budget.hard_micro_cents is not None:
-        amounts.append(spell(budget.hard_micro_cents, budget.unit(rules.currency)))
-    if budget.turns is not None:
-        amounts.append(f"{budget.turns} prompt(s)")
-    parts = [" or ".join(amounts), _window(budget)]
-    if budget.per:
-        parts.append(f"for each {_SCOPES.get(budget.per, budget.per)}")
-    elif budget.is_shared:
-        parts.append("for the whole team")
-    if budget.models:
-        parts.append(f"(only on {', '.join(budget.models)})")
-    return " ".join(filter(None, parts))
+def _allowance(route: Route) -> str:
+    return f"up to {_limits(route.limits, route.rules)}."
 
 
-def _window(budget: Budget) -> str:
-    if budget.quota:
-        return f"of the {quota_name(budget.quota)}"
-    if budget.rolling_ms:
-        return f"in any {duration(budget.rolling_ms)}"
-    if budget.period:
-        return "an hour" if budget.period == "hour" else f"a {budget.period}"
-    return "" if budget.scope.is_per_session else "until a reset"
+def _limits(budgets: Iterable[Budget], rules: Rules) -> str:
+    return listed(hard_limit(budget, rules) for budget in budgets)
 
 
 def _stopping(route: Route) -> str:
@@ -127,8 +125,8 @@ def _stopping(route: Route) -> str:
     if stopping == route.limits and all(budget.turns is None for budget in stopping):
         where = "at the limit" if len(stopping) == 1 else "at each limit"
     else:
-        amounts = (_limit(budget._replace(turns=None), route.rules) for budget in stopping)
-        where = f"only at {'; '.join(amounts)}"
+        amounts = (budget._replace(turns=None) for budget in stopping)
+        where = f"only at {_limits(amounts, route.rules)}"
     if route.is_only_reported:
         return "A running turn may pass the limit, as the agent's cost is known only when it ends."
     if route.source == TERMINAL:

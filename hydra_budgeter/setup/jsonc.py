@@ -40,13 +40,19 @@ class Document:
         """Adds a value at the end of an array or, with a key, of an object."""
         opening, closing = self._span(path)
         items, margin = list(self._items(opening)), self._margin(opening)
-        line = self._newline + margin + self._step
-        added = line + (f"{json.dumps(key)}: " if key else "") + self._spelled(value, line)
         last = items[-1].end if items else opening + 1
         # A comment after the last item stays with that item.
         comments = self.text[last : closing - 1].rstrip()
         rest = self.text[last + len(comments) : closing - 1]
-        rest = rest if "\n" in rest else self._newline + margin
+        label = f"{json.dumps(key)}: " if key else ""
+        is_one_line_file = bool(self.value) and "\n" not in self.text.strip()
+        if is_one_line_file or (items and "\n" not in rest):
+            # The bracket stays on its line, so that removing the value restores the text.
+            added = " " * bool(items) + label + json.dumps(value)
+        else:
+            line = self._newline + margin + self._step
+            added = line + label + self._spelled(value, line)
+            rest = rest if "\n" in rest else self._newline + margin
         if "," in without_comments(comments):
             # The last item has a comma after it, so the new one gets one too.
             self._splice(last, closing - 1, f"{comments}{added},{rest}")

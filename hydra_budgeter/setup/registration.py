@@ -9,9 +9,8 @@ from typing import Any
 
 from hydra_budgeter.acp.shapes import refuse_constant, texts_at
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.home import NAME, Home
+from hydra_budgeter.home import DEFAULT_HOME, NAME, Home
 from hydra_budgeter.hydra.endpoint import Endpoint, RestError
-from hydra_budgeter.store import files
 
 ENTRY = f"/v1/transformers/{NAME}"
 REST_SECONDS = 10.0
@@ -27,9 +26,14 @@ def own_command() -> list[str]:
     return [sys.executable, "-m", "hydra_budgeter"]
 
 
-def read_config(home: Home) -> Config:
+def command_in(home: Home, *words: str) -> list[str]:
+    """A command for an agent to run, whose environment may not lead to this home."""
+    is_default = home.path == Path(DEFAULT_HOME).expanduser()
+    return [*own_command(), *words, *["--home", str(home.path)] * (not is_default)]
+
+
+def read_config(path: Path) -> Config:
     """hydra reads an invalid file as empty and later overwrites it, so that is an error here."""
-    path = home.hydra_config
     try:
         text = path.read_bytes().decode().removeprefix("\ufeff")
         config = json.loads(text, parse_constant=refuse_constant) if text.strip() else {}
@@ -75,26 +79,39 @@ def registered(config: Config, command: list[str]) -> Config:
 
 
 def unregistered(config: Config) -> Config:
-    config = dict(config)
-    if "transformers" in config:
-        config["transformers"] = {
-            n: each for n, each in config["transformers"].items() if n != NAME
-        }
-    if "defaultTransformers" in config:
-        config["defaultTransformers"] = [n for n in config["defaultTransformers"] if n != NAME]
-    return config
+    """A key that had nothing but the budgeter in it goes too."""
+    rest = {
+        "transformers": {
+            name: each for name, each in config.get("transformers", {}).items() if name != NAME
+        },
+        "defaultTransformers": [
+            each for each in config.get("defaultTransformers", []) if each != NAME
+        ],
+    }
+    changed = {key: value for key, value in rest.items() if NAME in config.get(key, ())}
+    return {key: value for key, value in (config | changed).items() if value or key not in changed}
 
 
-def write_config(home: Home, config: Config) -> Path | None:
-    """Returns the backup of what was there."""
+def encoded(config: Config) -> bytes:
     text = json.dumps(config, indent=2, ensure_ascii=False) + "\n"
-    return files.rewrite(home.hydra_config, text.encode(errors="backslashreplace"))
+    return text.encode(errors="backslashreplace")
+
+
+def without_own(path: Path) -> bytes:
+    """A config as it is without the budgeter's registration."""
+    config = read_config(path)
+    return path.read_bytes() if unregistered(config) == config else encoded(unregistered(config))
+
+
+def is_customised(path: Path) -> bool:
+    """Whether a config's entry has more than setup writes, such as limits in its `env`."""
+    return bool((entry_in(read_config(path)) or {}).keys() - {"command", "enabled"})
 
 
 def guards_environment(home: Home) -> dict[str, str]:
     """The variables that hydra's config gives the guard. Empty if that can't be read."""
     try:
-        return texts_at(entry_in(read_config(home)), "env")
+        return texts_at(entry_in(read_config(home.hydra_config)), "env")
     except UserError:
         return {}
 

@@ -1,12 +1,9 @@
 """Private files that are replaced whole or not at all."""
 
 import os
-import stat
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-
-from hydra_budgeter.core.errors import UserError
 
 Signature = tuple[int, int, int] | None
 """Tells one version of a file from another: its inode, its time and its size. None is no file."""
@@ -55,24 +52,6 @@ def remove_older(folder: Path, edge_ms: int) -> None:
         for entry in entries:
             if entry.stat().st_mtime * 1000 < edge_ms:
                 os.unlink(entry)
-
-
-def rewrite(path: Path, data: bytes) -> Path | None:
-    """Another program's settings: through a symlink, and with their mode. Gives their backup."""
-    target, backup, mode, owner = Path(os.path.realpath(path)), None, 0o600, None
-    try:
-        make_folder(target.parent)
-        if os.path.lexists(target):
-            found = target.stat()
-            mode, owner = stat.S_IMODE(found.st_mode), (found.st_uid, found.st_gid)
-            backup, number = path.with_name(f"{path.name}.bak"), 1
-            while os.path.lexists(backup):
-                backup, number = path.with_name(f"{path.name}.bak.{number}"), number + 1
-            replace(backup, target.read_bytes(), durable=True, owner=owner)
-        replace(target, data, durable=True, mode=mode, owner=owner)
-    except OSError as error:
-        raise UserError(f"Can't write {target}: {error.strerror}.") from None
-    return backup
 
 
 def replace(

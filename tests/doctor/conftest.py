@@ -1,1 +1,1 @@
-from tests.doctor.machine import shop  # noqa: F401
+from tests.doctor.machine import install, shop  # noqa: F401

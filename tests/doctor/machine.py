@@ -10,12 +10,14 @@ from hydra_budgeter import agents
 from hydra_budgeter.agents import claude, codex, gemini
 from hydra_budgeter.home import Home
 from hydra_budgeter.setup.hook_files import open_settings, path_of
-from tests.support import budgeter_here
+from tests.support import budgeter_here, path_without
 
 
 @pytest.fixture(autouse=True)
-def shop(home, tmp_path, monkeypatch):
-    """The working folder. No agent's settings from outside the test reach it."""
+def shop(home, tmp_path, tmp_path_factory, monkeypatch):
+    """The working folder. Neither hydra nor an agent's settings reach it from outside the test."""
+    (scratch := tmp_path_factory.getbasetemp() / "without-hydra").mkdir(exist_ok=True)
+    monkeypatch.setenv("PATH", path_without(["hydra-acp"], scratch))
     for name, adapter in ("claude", claude), ("codex", codex), ("gemini", gemini):
         monkeypatch.setattr(adapter, "SYSTEM_FOLDER", tmp_path.resolve() / "etc" / name)
     for name in [each for each in os.environ if each.startswith(("GEMINI_", "CLAUDE_CODE_"))]:
@@ -23,6 +25,29 @@ def shop(home, tmp_path, monkeypatch):
     (folder := tmp_path.resolve() / "shop").mkdir()
     monkeypatch.chdir(folder)
     return folder
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Puts a program on PATH, which prints this version."""
+    (folder := tmp_path / "programs").mkdir()
+    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
+
+    def write(name, version=""):
+        (folder / name).write_text(f"#!/bin/sh\necho '{version}'\n")
+        (folder / name).chmod(0o755)
+
+    return write
+
+
+def tree(folder):
+    """Each file's bytes, and None for each folder."""
+    return {path: path.read_bytes() if path.is_file() else None for path in folder.rglob("*")}
+
+
+def names_hydra(text):
+    """Paths don't count."""
+    return any("hydra" in word for word in text.split() if "/" not in word)
 
 
 def add(path, content):

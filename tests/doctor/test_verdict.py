@@ -11,9 +11,9 @@ import pytest
 
 from hydra_budgeter.doctor import budget_checks
 from hydra_budgeter.pricing import newest_change
-from tests.doctor.machine import doctor, hook, verdict
+from tests.doctor.machine import doctor, hook, names_hydra, verdict
 from tests.hooks.agent import PRICES
-from tests.support import at, repository
+from tests.support import at, budgeter_here, repository
 
 NO_TOTAL = "SOFT=none\nHARD=none\n"
 NOT_STOPPED = "A running turn is not stopped: only the next prompt is refused."
@@ -34,12 +34,12 @@ def turn(agent, **details):
         ("HARD=20\nPERIOD=day\nSTRICT=true", f"$20.00 a day. {STOPPED}"),
         ("HARD=20\nWINDOW=5h\nPER=dir", f"$20.00 in any 5h for each folder. {NOT_STOPPED}"),
         ("HARD=20\nPERIOD=hour\nCURRENCY=EUR\nRATE=0.92", f"€20.00 an hour. {NOT_STOPPED}"),
-        (f"{NO_TOTAL}TURNS=9\nPERIOD=week\nSTRICT=true", f"9 prompt(s) a week. {NOT_STOPPED}"),
-        (f"{NO_TOTAL}[one]\nPER=turn\nHARD=2", f"$2.00 for each turn. {STOPPED}"),
+        (f"{NO_TOTAL}TURNS=9\nPERIOD=week\nSTRICT=true", f"9 prompts a week. {NOT_STOPPED}"),
+        (f"{NO_TOTAL}[one]\nPER=turn\nHARD=2", f"$2.00 for one turn. {STOPPED}"),
         (
             "HARD=20\nPERIOD=day\n[one]\nPER=turn\nHARD=2\n[other]\nAGENT=codex\nHARD=1",
-            "$20.00 a day; $2.00 for each turn. "
-            "A running turn is stopped only at $2.00 for each turn.",
+            "$20.00 a day and $2.00 for one turn. "
+            "A running turn is stopped only at $2.00 for one turn.",
         ),
     ],
 )
@@ -66,13 +66,40 @@ def test_an_agent_that_was_never_given_hooks_is_named_and_fails_nothing(shop):
     (Path.home() / ".codex").mkdir()
     said = verdict()
     assert said.startswith(f"You are only partly protected in {shop}: protected Claude Code")
-    assert said.endswith("unguarded Codex in a terminal: no hook is installed for these budgets.")
+    assert said.endswith("unguarded Codex in a terminal: no hook is installed.")
 
 
-def test_with_nothing_guarded_it_fails(shop):
-    assert verdict(code=1).endswith(
-        f"You are not protected in {shop}: unguarded Agents under hydra: no guard is connected."
-    )
+@pytest.mark.parametrize("commands", [[], ["setup"], ["setup --all", "setup --remove --all"]])
+def test_with_nothing_guarded_it_fails_and_blames_no_hydra_that_is_not_there(shop, commands):
+    (Path.home() / ".claude").mkdir()
+    for command in commands:
+        budgeter_here(*command.split())
+    said = doctor(code=1)
+    assert "FAIL No agent is guarded. Fix: run `budgeter setup`." in said
+    assert "1 check failed. You are not protected" in said and not names_hydra(said)
+
+
+def test_an_installed_hydra_that_has_no_guard_fails(install):
+    install("hydra-acp")
+    assert verdict(code=1).endswith("unguarded Agents under hydra: no guard is connected.")
+
+
+def test_the_starters_two_limits_read_as_one_budget():
+    (Path.home() / ".claude").mkdir()
+    budgeter_here("setup", "--terminal", "--hard", "20")
+    said = doctor()
+    assert "up to $20.00 a day and $10.00 for one turn. A running turn is stopped at each" in said
+    assert "total" not in said
+
+
+def test_a_pause_is_no_failure_and_is_not_called_protection(shop):
+    hook("claude")
+    budgeter_here("pause", "1h")
+    said = verdict()
+    assert said.startswith("Limits are paused until 20") and "`budgeter pause --end`" in said
+    assert f"not protected in {shop}: paused Claude Code in a terminal: its limits are" in said
+    budgeter_here("pause", "--end")
+    assert verdict().startswith("You are protected")
 
 
 @pytest.mark.parametrize(
@@ -82,7 +109,7 @@ def test_with_nothing_guarded_it_fails(shop):
 def test_it_fails_where_no_hard_limit_applies(shop, section):
     hook("claude", conf=NO_TOTAL + (section and f"[some]\n{section}"))
     assert verdict(code=1) == (
-        f"1 check(s) failed. You are not protected in {shop}: "
+        f"1 check failed. You are not protected in {shop}: "
         "no limit Claude Code in a terminal: no hard limit applies here."
     )
 
@@ -97,7 +124,7 @@ def test_a_budget_for_this_folder_is_enough(tmp_path, selector):
 def test_a_failure_still_ends_in_what_is_true_of_the_others(shop):
     hook("claude", "codex", conf=f"{NO_TOTAL}[some]\nHARD=3\nAGENT=claude*")
     assert verdict(code=1) == (
-        f"1 check(s) failed. Until that is fixed, you have at most this protection in {shop}: "
+        f"1 check failed. Until that is fixed, you have at most this protection in {shop}: "
         f"protected Claude Code in a terminal: up to $3.00 until a reset. {NOT_STOPPED} "
         "no limit Codex in a terminal: no hard limit applies here."
     )
@@ -125,7 +152,7 @@ def test_no_limit_in_money_is_claimed_for_an_unmetered_agent(home):
     home.conf.write_text("UNMETERED=*")
     assert "FAIL No agent is held to a hard limit." in doctor(code=1)
     home.conf.write_text("UNMETERED=*\nTURNS=5")
-    assert "Claude Code, Codex in a terminal: up to 5 prompt(s) until a reset." in verdict()
+    assert "Claude Code, Codex in a terminal: up to 5 prompts until a reset." in verdict()
 
 
 def test_an_agent_that_is_not_counted_is_not_called_protected(agent):
@@ -140,7 +167,7 @@ def test_another_currency_needs_a_rate_or_own_prices(agent, home):
     assert "Fix: set RATE to what one US dollar is in EUR." in report
     assert "You are not protected" in report
     home.conf.write_text("CURRENCY=EUR\nTURNS=5")
-    assert "up to 5 prompt(s) until a reset" in verdict(code=1)
+    assert "up to 5 prompts until a reset" in verdict(code=1)
     home.conf.write_text(f"CURRENCY=EUR\n{PRICES}")
     assert verdict().startswith("You are protected")
     home.conf.write_text(f"CURRENCY=EUR\n{PRICES.replace('*', 'mine-*')}")

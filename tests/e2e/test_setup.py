@@ -15,7 +15,7 @@ async def test_setup_takes_over_in_a_running_daemon_and_remove_undoes_it(daemon)
     await daemon.rest("/v1/transformers", "POST", earlier)
     assert "it is unguarded" in await daemon.cli("doctor", code=1)
 
-    assert "The guard is running" in await daemon.cli("setup", "--hard", "2")
+    assert "the guard is running" in await daemon.cli("setup", "--hard", "2")
     await daemon.has(session, attachedClients=2)
     # Or just before midnight, a prompt would wait for the next day.
     await daemon.cli("set", "wait", "")
@@ -24,7 +24,7 @@ async def test_setup_takes_over_in_a_running_daemon_and_remove_undoes_it(daemon)
     await daemon.expect(spent=2, period="day")
     report = await daemon.cli("doctor", env=ON_PATH)
     assert str(daemon.home.path) in report and "\nYou are protected in " in report
-    assert "under hydra: up to $2.00 a day." in " ".join(report.split())
+    assert "under hydra: up to $2.00 a day and $1.00 for one turn." in " ".join(report.split())
 
     pid = await daemon.guard_pid()
     await daemon.cli("setup")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.doctor.machine import doctor, shop  # noqa: F401
+from tests.doctor.machine import doctor, tree
 from tests.hooks.agent import PRICES
 from tests.support import budgeter_here, status
 
@@ -45,38 +45,35 @@ def setup(*flags, **options):
     return budgeter_here("setup", "--terminal", *flags, **options)
 
 
-def everything():
-    return {path: path.read_bytes() for path in Path.home().rglob("*") if path.is_file()}
-
-
 def test_each_agent_that_is_found_gets_hooks_with_no_hydra(home):
     paths = [settings(name) for name in ("claude", "opencode")]
-    before = everything()
+    before = tree(Path.home())
     assert "would install" in setup("--dry-run", "--hard", "20").stdout
-    assert everything() == before
+    assert tree(Path.home()) == before
     setup("--hard", "20")
     hook = json.loads(paths[0].read_text())["hooks"]["UserPromptSubmit"][0]["hooks"][0]
-    assert f" hook claude --home {home.path} || echo " in hook["command"]
+    assert f" hook claude --home {home.path} " in hook["command"]
     assert '"hook", "opencode"' in paths[1].read_text()
     assert not (Path.home() / ".codex").exists() and not home.hydra_config.exists()
     assert status()["hard"] == 20
     assert budgeter_here("status", "--line", "--check").stdout == "$0.00/$20.00\n"
-    before = everything()
+    before = tree(Path.home())
     assert setup().stdout.count("already") == 2
     assert "would remove" in setup("--remove", "--dry-run").stdout
-    assert everything() == before
+    assert tree(Path.home()) == before
     setup("--remove")
-    assert json.loads(paths[0].read_text()) == {} and not paths[1].exists()
+    assert not paths[0].exists() and not paths[1].exists()
 
 
-def test_plain_setup_only_mentions_it():
+def test_plain_setup_only_mentions_it(install):
+    install("hydra-acp")
     path = settings("claude")
     assert "budgeter setup --terminal" in budgeter_here("setup").stdout
     assert not path.exists()
 
 
 def test_without_any_agent_nothing_is_written(home):
-    assert "Found none of claude" in setup(code=1).stderr
+    assert "Found no agent to set up" in setup(code=1).stderr
     assert not home.conf.exists()
 
 
@@ -101,7 +98,7 @@ def test_a_file_keeps_its_comments_hooks_mode_and_symlink(data, tmp_path):
     assert changed.count(b"hook gemini") == 5 and b'"timeout": 30000' in changed
     assert changed.count(b"\r") in (0, changed.count(b"\n"))
     setup("--remove")
-    assert target.read_bytes() == data.removeprefix(codecs.BOM_UTF8)
+    assert target.read_bytes() == data and os.listdir(link.parent) == ["settings.json"]
 
 
 @pytest.mark.parametrize(("name", "is_kept"), [("claude", True), ("gemini", False)])
@@ -169,7 +166,7 @@ def test_hooks_are_removed_from_each_folder_that_got_them(tmp_path):
     (tmp_path / "work").mkdir()
     setup(env={"CLAUDE_CONFIG_DIR": str(tmp_path / "work")})
     setup("--remove")
-    assert json.loads((tmp_path / "work/settings.json").read_text()) == {}
+    assert os.listdir(tmp_path / "work") == []
 
 
 def test_the_installed_command_finds_its_home_and_doctor_sees_it_fire(agent, home):
@@ -177,12 +174,12 @@ def test_the_installed_command_finds_its_home_and_doctor_sees_it_fire(agent, hom
     home.conf.write_text(f"HARD=0\n{PRICES}")
     assert "warn Claude Code: no hook is installed" in doctor(code=1)
     setup()
-    assert "(it needs no approval), but has not fired yet" in doctor()
+    assert "is installed, but has not fired yet" in doctor()
     claude = agent("claude")
     del claude.env["HYDRA_ACP_HOME"]
     claude.command = json.loads(path.read_text())["hooks"]["Stop"][0]["hooks"][0]["command"]
     assert claude.prompt()["decision"] == "block"
-    assert "(it needs no approval), and last fired at 20" in doctor()
+    assert "is installed, and last fired at 20" in doctor()
     path.write_text(json.dumps(json.loads(path.read_text()) | {"disableAllHooks": True}))
     assert f"disableAllHooks in {path} turns it off" in doctor(code=1)
     assert "turns the hooks off" in setup().stdout

@@ -36,7 +36,7 @@ def test_hooks_are_added_once_and_removed_without_a_trace(opened, text):
     assert ("\r\n" in text) == ("\n" not in with_hooks.replace("\r\n", ""))
     assert (installed.command[:3], installed.missing_events) == (COMMAND, [])
     assert installed.with_hooks(COMMAND) == with_hooks
-    assert installed.without_hooks() == text
+    assert installed.without_own() == text
 
 
 def test_no_timeout_is_longer_than_the_agent_takes(opened):
@@ -48,7 +48,7 @@ def test_hooks_are_found_in_any_style_and_place_and_comments_are_kept(opened):
     old = "[[ 'hooks' ]]\ncommand = '''/old/budgeter hook kimi''' # why\n\"event\" = 'Stop'\n"
     file = opened(f"{old}\n# About b.\n[b]\n{THEIRS}")
     rest = f"# why\n\n# About b.\n[b]\n{THEIRS}"
-    assert file.without_hooks() == rest
+    assert file.without_own() == rest
     assert file.with_hooks(COMMAND) == opened(rest).with_hooks(COMMAND)
 
 

@@ -4,10 +4,12 @@ import os
 import pytest
 
 from hydra_budgeter.home import NAME
+from tests.doctor.machine import tree
 from tests.support import budgeter, status
 
 
-def test_a_fresh_home_and_a_second_run(home):
+def test_a_fresh_home_and_a_second_run(home, install):
+    install("hydra-acp")
     home.path.rmdir()
     assert "hydra-acp daemon start" in budgeter("setup").stdout
     config = json.loads(home.hydra_config.read_text())
@@ -15,9 +17,9 @@ def test_a_fresh_home_and_a_second_run(home):
     assert config["defaultTransformers"] == [NAME]
     assert (status()["soft"], status()["hard"], status()["period"]) == (8, 10, "day")
     assert {"STRICT=true", "WAIT=10m", "ASK=5"} <= set(home.conf.read_text().splitlines())
-    before = {path: path.read_bytes() for path in home.path.iterdir()}
+    before = tree(home.path)
     assert "Kept" in budgeter("setup").stdout
-    assert {path: path.read_bytes() for path in home.path.iterdir()} == before
+    assert tree(home.path) == before
 
 
 def test_limits_are_changed_in_a_file_that_exists_all_or_none(home):

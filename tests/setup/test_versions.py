@@ -1,26 +1,13 @@
 """Hooks for the events that an agent's version has, and hooks that an earlier `setup` wrote."""
 
 import json
-import os
 from pathlib import Path
 
 import pytest
 
-from tests.doctor.machine import doctor, hook, shop  # noqa: F401
+from tests.doctor.machine import doctor, hook
 
 SET_UP = "Fix: run `budgeter setup --terminal`."
-
-
-@pytest.fixture
-def install(tmp_path, monkeypatch):
-    (folder := tmp_path / "programs").mkdir()
-    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
-
-    def write(name, version):
-        (folder / name).write_text(f"#!/bin/sh\necho '{version}'\n")
-        (folder / name).chmod(0o755)
-
-    return write
 
 
 def events(file):

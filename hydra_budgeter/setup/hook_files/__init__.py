@@ -24,6 +24,11 @@ def path_of(home: Home, agent: Agent) -> Path:
     return Path(_folder_of(home, agent), agent.hooks.file)
 
 
+def paths_of(home: Home, agent: Agent) -> list[Path]:
+    """Gives that file, and each other one that has got hooks for the agent."""
+    return list(dict.fromkeys([path_of(home, agent), *home.files_with_hooks(agent.name)]))
+
+
 def _folder_of(home: Home, agent: Agent) -> str:
     return os.path.abspath(agent.hooks.folder(LogLocation("", "", home.environment)))
 

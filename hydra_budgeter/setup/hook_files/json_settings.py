@@ -1,15 +1,21 @@
-"""The budgeter's hooks among an agent's other settings, in JSON."""
+"""The budgeter's hooks and status line among an agent's other settings, in JSON."""
 
+import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hydra_budgeter.acp.shapes import list_at
+from hydra_budgeter.acp.shapes import list_at, member
 from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.agents.common.hooks import HOOK_NAME, InstalledHook
 from hydra_budgeter.hooks import signs
 from hydra_budgeter.setup import jsonc
-from hydra_budgeter.setup.hook_files.base import SettingsFile, shell_line, timeout_of
+from hydra_budgeter.setup.hook_files.base import (
+    SettingsFile,
+    own_command_in,
+    shell_line,
+    timeout_of,
+)
 
 
 class JsonSettings(SettingsFile):
@@ -31,6 +37,14 @@ class JsonSettings(SettingsFile):
         if not is_well_formed:
             raise self._unusable("must be an object, whose `hooks` is an object of lists")
         self.hooks = list(self._own_hooks())
+        self._status_key = agent.status_line.key if agent.status_line else ""
+        status_line = member(self.value, self._status_key) if agent.status_line else None
+        self.has_budgeters_status_line = bool(own_command_in(status_line, "statusline"))
+        self.has_users_status_line = status_line is not None and not self.has_budgeters_status_line
+
+    @property
+    def own_parts(self) -> list[str]:
+        return super().own_parts + ["the status line"] * self.has_budgeters_status_line
 
     def with_hooks(self, command: list[str]) -> str:
         document = self._document()
@@ -51,11 +65,34 @@ class JsonSettings(SettingsFile):
                 document.add(("hooks",), [group], event)
         return document.text
 
-    def without_hooks(self) -> str:
+    def with_status_line(self, command: list[str]) -> str:
+        """For a file without a status line of the user's. What they have added to ours stays."""
+        assert self.agent.status_line
+        document, key = self._document(), self._status_key
+        # Once the budgeter is uninstalled, the line is empty and shows no error.
+        wanted = self.agent.status_line.value_for(f"{shlex.join(command)} || echo ''")
+        if key not in self.value:
+            document.add((), wanted, key)
+        elif not self.has_budgeters_status_line:
+            document.replace((key,), wanted)
+        elif self.value[key]["command"] != wanted["command"]:
+            document.replace((key, "command"), wanted["command"])
+        return document.text
+
+    def without_status_line(self) -> str:
+        return self._without([])
+
+    def without_own(self) -> str:
+        return self._without(self.hooks)
+
+    def _without(self, hooks: list[InstalledHook]) -> str:
+        """Removes these hooks, and the budgeter's status line."""
         document = self._document()
-        for hook in reversed(self.hooks):
+        if self.has_budgeters_status_line:
+            document.remove((self._status_key,))
+        for hook in reversed(hooks):
             self._remove(document, hook)
-        return document.text if self.hooks else self.text
+        return document.text
 
     def _document(self) -> jsonc.Document:
         return jsonc.Document(self.text, self.agent.hooks.takes_last_commas)
@@ -66,13 +103,15 @@ class JsonSettings(SettingsFile):
         if hooks.shows_names:
             body["name"] = HOOK_NAME
         body["timeout"] = timeout_of(hooks, moment)
+        if hooks.may_wait(moment) and hooks.shows_status_message:
+            body["statusMessage"] = signs.CHECKING
         return body | {"statusMessage": signs.HOLDING} if hooks.may_hold(moment) else body
 
     def _own_hooks(self) -> Iterator[InstalledHook]:
         for event, groups in self.value.get("hooks", {}).items():
             for at, group in enumerate(list_at(groups)):
                 for number, body in enumerate(list_at(group, "hooks")):
-                    if isinstance(body, dict) and self._words_of(body):
+                    if isinstance(body, dict) and self._hook_command(body):
                         yield InstalledHook(event, at, number, body)
 
     @staticmethod

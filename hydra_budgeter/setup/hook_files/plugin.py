@@ -7,8 +7,9 @@ from pathlib import Path
 from hydra_budgeter.agents import common
 from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.home import Home
+from hydra_budgeter.setup.edits import EditedFile
 from hydra_budgeter.setup.hook_files.base import SettingsFile
-from hydra_budgeter.store import files
 
 _PLUGIN_HEAD = Path(common.__file__).with_name("plugin_head.js")
 _PLUGIN_HEADER = "// hydra-budgeter's plugin."
@@ -33,6 +34,10 @@ class Plugin(SettingsFile):
             return []
 
     @property
+    def own_parts(self) -> list[str]:
+        return ["the hooks"] if self.text else []
+
+    @property
     def missing_events(self) -> list[str]:
         return []
 
@@ -44,15 +49,14 @@ class Plugin(SettingsFile):
         template = f"{_PLUGIN_HEAD.read_text()}\n{self._template.read_text()}"
         return _PLUGIN_COMMAND.sub(lambda _: f"const COMMAND = {json.dumps(command)};", template)
 
-    def without_hooks(self) -> str:
+    def without_own(self) -> str:
         return ""
 
-    def write(self, text: str) -> None:
-        try:
-            if text:
-                files.make_folder(self.path.parent)
-                files.replace(self.path.resolve(), text.encode(), durable=True, mode=0o644)
-            else:
-                self.path.unlink()
-        except OSError as error:
-            raise UserError(f"Can't write {self.path}: {error.strerror}.") from None
+    def write(self, home: Home, text: str) -> None:
+        EditedFile(home, self.path).write(text.encode(), needs_backup=False, new_mode=0o644)
+
+    def take_back(self, home: Home) -> list[Path]:
+        edited = EditedFile(home, self.path)
+        if self.text:
+            self.path.unlink()
+        return edited.take_back(lambda path: b"")

@@ -49,7 +49,7 @@ class TomlSettings(SettingsFile):
         self.hooks = [
             InstalledHook(text_at(table, "event"), number, 0, table)
             for number, table in enumerate(tables)
-            if self._words_of(table)
+            if self._hook_command(table)
         ]
 
     def with_hooks(self, command: list[str]) -> str:
@@ -71,7 +71,7 @@ class TomlSettings(SettingsFile):
             added = "\n" + added.removesuffix("\n")
         return text + added.replace("\n", "\r\n" if "\r\n" in self.text else "\n")
 
-    def without_hooks(self) -> str:
+    def without_own(self) -> str:
         return self._without_own_tables() if self.hooks else self.text
 
     def _without_own_tables(self) -> str:

@@ -1,0 +1,1 @@
+from tests.doctor.machine import install, shop  # noqa: F401
