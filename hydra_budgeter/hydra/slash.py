@@ -5,15 +5,17 @@ import asyncio
 import shlex
 from typing import NoReturn
 
+from hydra_budgeter.commands import pausing, setting_changes
 from hydra_budgeter.commands.choosing import GUARD_RAIL
 from hydra_budgeter.commands.orders import Order
 from hydra_budgeter.commands.setting import set_keys
 from hydra_budgeter.core.errors import UserError
+from hydra_budgeter.core.wording.remedies import SHELL_COMMAND, Audience
 from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.guard.guard import Guard
+from hydra_budgeter.home import Home
 from hydra_budgeter.hydra.live_sessions import Followed
 from hydra_budgeter.report import status, status_forms
-from hydra_budgeter.settings.lines import key_of
 
 VERBS = [
     {"verb": "status", "description": "Show each budget's spend and limits"},
@@ -27,7 +29,16 @@ VERBS = [
         "argsHint": "AMOUNT|--revoke [--budget NAME] [--member NAME]",
         "description": "Raise a hard limit, or take that back",
     },
-    {"verb": "set", "argsHint": "KEY VALUE [--budget NAME]", "description": "Change a setting"},
+    {
+        "verb": "pause",
+        "argsHint": "LENGTH|--end",
+        "description": "Lift the limits for a while, such as 1h",
+    },
+    {
+        "verb": "set",
+        "argsHint": "KEY VALUE [KEY VALUE...] [--budget NAME] [--new]",
+        "description": "Change a limit or another setting",
+    },
 ]
 
 
@@ -54,20 +65,29 @@ def _parse(verb: str, text: str) -> argparse.Namespace:
         either = parser.add_mutually_exclusive_group(required=True)
         either.add_argument("amount", metavar="AMOUNT", nargs="?")
         either.add_argument("--revoke", action="store_true")
+    if verb == "pause":
+        either = parser.add_mutually_exclusive_group(required=True)
+        either.add_argument("length", metavar="LENGTH", nargs="?")
+        either.add_argument("--end", action="store_true")
     if verb == "set":
-        parser.add_argument("key", metavar="KEY")
-        parser.add_argument("value", metavar="VALUE")
+        parser.add_argument("words", metavar="KEY VALUE", nargs="+")
+        parser.add_argument("--new", action="store_true")
     if verb in ("reset", "grant"):
         parser.add_argument("--member", default="")
     if verb in ("grant", "set"):
         parser.add_argument("--budget", default="")
     try:
-        return parser.parse_args(shlex.split(text))
+        # The words of `set` may stand on both sides of its options.
+        parse = parser.parse_intermixed_args if verb == "set" else parser.parse_args
+        return parse(shlex.split(text))
     except ValueError as error:
         parser.error(str(error))
 
 
-async def invoke(guard: Guard, followed: Followed, verb: str, text: str) -> str:
+async def invoke(
+    guard: Guard, followed: Followed, verb: str, text: str, command: str = SHELL_COMMAND
+) -> str:
+    """`command` is what a suggested command starts with in this session."""
     try:
         arguments = _parse(verb, text)
         if verb == "status":
@@ -75,19 +95,30 @@ async def invoke(guard: Guard, followed: Followed, verb: str, text: str) -> str:
             found = await asyncio.to_thread(status.gather, guard.home, unsaved=guard.unsaved_rows)
             return f"```\n{status_forms.as_text(found)}\n```"
         # An agent reaches the slash commands through `hydra cat`.
-        if followed.is_for_script and not arguments.force:
+        ends_pause = verb == "pause" and arguments.end
+        if followed.is_for_script and not (arguments.force or ends_pause):
             raise UserError(GUARD_RAIL)
         if verb == "set":
-            return await _set(guard, arguments.key, arguments.value, arguments.budget)
-        order = Order(arguments.budget, member=arguments.member)
-        if verb == "grant":
-            order = Order(arguments.budget, arguments.amount, arguments.revoke, arguments.member)
-        return await guard.obey(order, followed.key)
+            reader = Audience(guard.settings.rules, followed.key, command)
+            here = guard.view(followed.key).labels.folder
+            return await asyncio.to_thread(_set, guard.home, reader, here, arguments)
+        return await guard.obey(_order(verb, arguments), followed.key)
     except UserError as error:
         return str(error)
 
 
-async def _set(guard: Guard, key: str, value: str, budget: str) -> str:
-    if key_of(key.strip()) in _NOT_FROM_A_SESSION:
-        raise UserError(f"{key_of(key)} can be set only from a shell, with `budgeter set`.")
-    return "\n".join(await asyncio.to_thread(set_keys, guard.home, {key: value}, budget))
+def _order(verb: str, arguments: argparse.Namespace) -> Order:
+    if verb == "pause":
+        return Order(pause_ms=0 if arguments.end else pausing.length_of(arguments.length))
+    if verb == "grant":
+        return Order(arguments.budget, arguments.amount, arguments.revoke, arguments.member)
+    return Order(arguments.budget, member=arguments.member)
+
+
+def _set(home: Home, reader: Audience, here: str, arguments: argparse.Namespace) -> str:
+    """Blocks. `here` is the session's folder."""
+    changes = setting_changes.typed(arguments.words)
+    if barred := [key for key in changes if key in _NOT_FROM_A_SESSION]:
+        raise UserError(f"{barred[0]} can be set only from a shell, with `budgeter set`.")
+    said = set_keys(home, changes, arguments.budget, is_new=arguments.new, here=here, reader=reader)
+    return "\n".join(said)

@@ -1,4 +1,4 @@
-"""Changes one value in a settings file's bytes, and leaves every other byte as it was."""
+"""Changes a value or adds a section in a settings file, and leaves every other byte as it was."""
 
 import codecs
 import json
@@ -39,6 +39,18 @@ def with_value(data: bytes, section_number: int, key: str, value: str) -> bytes:
     raise UserError(f'{key}: "{clipped(value)}" can\'t be written so that it reads the same.')
 
 
+def with_section(data: bytes, name: str) -> bytes:
+    """With an empty section at its end. Raises UserError."""
+    lines = _split(data)
+    if lines and lines[-1].text.translate(AS_READ).strip():
+        _insert(lines, len(lines), "")
+    _insert(lines, len(lines), f"[{name}]")
+    edited = _joined_like(data, lines)
+    if inert(name) != name or parse(edited, _ANY_PATH).sections[-1].name != name:
+        raise UserError(f'"{clipped(name)}" can\'t be the name of a section.')
+    return edited
+
+
 def _attempts(data: bytes, section_number: int, key: str, value: str) -> Iterator[bytes]:
     """Plainest first. Quotes are needed where a value looks as if it had a comment."""
     sections = parse(data, _ANY_PATH).sections
@@ -52,7 +64,7 @@ def _attempts(data: bytes, section_number: int, key: str, value: str) -> Iterato
             line.text = _replaced(line.text, spelled, keeps_quotes=not quote)
         if value and not entries:
             _insert(lines, _place_for_new(lines, sections, section_number), f"{key}={spelled}")
-        yield _encoded_like(data, "".join(line.text + line.end for line in lines))
+        yield _joined_like(data, lines)
 
 
 def _replaced(text: str, spelled: str, keeps_quotes: bool) -> str:
@@ -103,8 +115,9 @@ def _split(data: bytes) -> list[_Line]:
     return [_Line(text, end) for text, end in found if text or end]
 
 
-def _encoded_like(original: bytes, text: str) -> bytes:
-    """The reverse of `text_of`, with the original's encoding and byte-order mark."""
+def _joined_like(original: bytes, lines: list[_Line]) -> bytes:
+    """The reverse of `_split`, with the original's encoding and byte-order mark."""
+    text = "".join(line.text + line.end for line in lines)
     encoding: str = json.detect_encoding(original)
     if encoding in ("utf-16", "utf-32"):
         # These two codecs read either byte order, but write only the machine's.

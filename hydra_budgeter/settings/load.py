@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
+from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from pydantic import ValidationError
@@ -13,10 +14,10 @@ from pydantic_settings import InitSettingsSource
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, OwnPrice, Rules
 from hydra_budgeter.core.budgets.scopes import SCOPES
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.money import DOLLARS, MICRO_CENTS, exact, spell
+from hydra_budgeter.core.money import DOLLARS, MICRO_CENTS, exact
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home
-from hydra_budgeter.settings import layering, selectors, team_url, values
+from hydra_budgeter.settings import layering, selectors, team_url, unreachable, values
 from hydra_budgeter.settings.lines import PREFIX, Conf, Entry, Section, read_conf
 from hydra_budgeter.settings.model import (
     BudgetKeys,
@@ -141,10 +142,6 @@ def settings_from(
                 f"{currency}. What is priced here in {currency} doesn't count toward the team's "
                 f"budgets. Set CURRENCY={policy.currency}."
             )
-    for budget in budgets[1:]:
-        if _is_beyond_default(budget, budgets[0], keys.strict) and len(warnings) < MAX_WARNINGS:
-            where = "The team's policy" if budget.is_of_policy else wheres[budget.name]
-            warnings.append(f"{where}: {_about_default(budget, budgets[0], currency)}")
     policys_rate = policy.rate_micro_cents if policy and currency == policy.currency else None
     if keys.rate and currency == DOLLARS:
         warnings.append(f"{top.where('RATE')}: RATE has no effect, as CURRENCY is {DOLLARS}.")
@@ -168,6 +165,7 @@ def settings_from(
         rate_micro_cents=None if currency == DOLLARS else keys.rate or policys_rate,
         log_folders=top.resolved("LOGS", values.log_folders, keys.logs),
     )
+    warnings += islice(unreachable.warnings(rules, wheres), max(0, MAX_WARNINGS - len(warnings)))
     return Settings(
         rules,
         _debug(keys, environment),
@@ -341,34 +339,6 @@ def _amount_to_share(top: TopKeys) -> int | None:
     """The top level's HARD, if it is money. A ban isn't, or it would spread to every session."""
     hard = _with_default_limits(top).hard
     return hard if isinstance(hard, int) and hard and not top.quota else None
-
-
-def _is_beyond_default(budget: Budget, total: Budget, is_strict: bool) -> bool:
-    """Whether `total`, at the limit that nobody chose, always refuses before this budget does."""
-    limit = budget.soft_micro_cents if budget.hard_micro_cents is None else budget.hard_micro_cents
-    binds_all = total.has_default_hard and not (total.per or any(total.selection))
-    # Without STRICT, `total` is checked between turns, and so doesn't bound one.
-    is_unbounded_turn = budget.scope.ends_with_turn and not is_strict
-    if limit is None or budget.quota or is_unbounded_turn or not binds_all:
-        return False
-    own_ms, totals_ms = budget.window.length_ms, total.window.length_ms
-    if totals_ms is None or budget.window == total.window:
-        windows = 1
-    elif own_ms is None:
-        return False
-    else:
-        # The most of the windows of `total` that one of this budget's can overlap.
-        windows = -(-own_ms // totals_ms) + 1
-    return limit > windows * DEFAULT_HARD_MICRO_CENTS
-
-
-def _about_default(budget: Budget, total: Budget, currency: str) -> str:
-    default = spell(DEFAULT_HARD_MICRO_CENTS, currency)
-    stop = "stop for good" if total.window.length_ms is None else "stop"
-    return (
-        f"[{budget.name}] can never be reached: with no HARD above the first section, prompts "
-        f"{stop} at the default of {default}. Run `budgeter set hard none`, or give it an amount."
-    )
 
 
 def _login_name() -> str:

@@ -9,6 +9,8 @@ from hydra_budgeter.core.budgets.scopes import under_tilde
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.settings import values
 
+KEYS = ("AGENT", "MODEL", "DIR", "PROJECT")
+"""In the order of a `Selection`."""
 _IS_RELATIVE = re.compile(r"\.\.?(/.*)?").fullmatch
 
 

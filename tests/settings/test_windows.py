@@ -57,27 +57,3 @@ def test_a_quota_at_the_top_has_no_default_amounts():
 def test_errors_name_their_cause(conf, cause):
     with pytest.raises(UserError, match=cause):
         settings_of(conf)
-
-
-@pytest.mark.parametrize(
-    ("top", "section", "is_warned"),
-    [
-        ("", "HARD=11", True),
-        ("", "SOFT=50\nPERIOD=week", True),
-        ("", "HARD=10", False),
-        ("", "TURNS=300", False),
-        ("HARD=10", "HARD=50", False),
-        ("AGENT=codex", "HARD=50", False),
-        ("PERIOD=day", "PERIOD=day\nHARD=20", True),
-        ("PERIOD=day", "PERIOD=month\nHARD=200", False),
-        ("PERIOD=day", "PERIOD=month\nHARD=2000", True),
-        ("PERIOD=day", "HARD=2000", False),
-        ("", "PER=turn\nHARD=20", False),
-        ("STRICT=true", "PER=turn\nHARD=20", True),
-    ],
-)
-def test_a_section_that_the_default_keeps_out_of_reach_gets_a_warning(top, section, is_warned):
-    warnings = settings_of(f"{top}\n[work]\n{section}").warnings
-    assert ["line 2: [work] can never be reached" in each for each in warnings] == [
-        True
-    ] * is_warned

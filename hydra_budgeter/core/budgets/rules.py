@@ -119,7 +119,11 @@ class Budget(NamedTuple):
 
     @property
     def has_limit(self) -> bool:
-        return (self.soft_micro_cents, self.hard_micro_cents, self.turns) != (None, None, None)
+        return self.can_refuse or self.soft_micro_cents is not None
+
+    @property
+    def can_refuse(self) -> bool:
+        return self.hard_micro_cents is not None or self.turns is not None
 
     @property
     def can_be_paused(self) -> bool:
