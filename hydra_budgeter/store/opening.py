@@ -237,8 +237,8 @@ def _account_of(home: Home, fate: str, found: Found, rows: list[Row]) -> list[In
         result = (
             "That is no reset: the total was recovered from the state file, hydra's records and "
             "the agents' logs. "
-            "Grants, a pause and the resets of single budgets are lost. If you had imported older logs, "
-            "run `budgeter import` again."
+            "Grants, a pause and the resets of single budgets are lost. "
+            "If you had imported older logs, run `budgeter import` again."
         )
     elif found.content is None:
         result = "There is no state file, as after a reset, so the total starts at zero there."
