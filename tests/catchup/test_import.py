@@ -59,7 +59,7 @@ def test_all_four_agents_logs_are_in_the_reports_once_and_in_no_budget():
     database = logs.OpenCodeDatabase()
     database.session("o"), database.session("kid", "o")
     database.message("1", "o", 128_000), database.message("2", "kid", 256_000)
-    assert "Claude Code: $7.00, from 3 call(s) in 1 session(s)." in run().stdout
+    assert "Claude Code: $7.00, from 3 calls in 1 session." in run().stdout
     assert run().stdout.count("nothing new") == 4
     assert costs("--by", "agent") == {"claude": 7, "codex": 24, "gemini": 96, "opencode": 384}
     assert costs("--by", "dir") == {logs.FOLDER: 391, "/work/other": 120}
@@ -76,7 +76,7 @@ def test_what_was_spent_since_the_first_start_counts_unless_a_reset_has_come_aft
     run()
     assert (status()["spent"], costs("--by", "source")) == (2, {"terminal": 7})
     claude("s", 8, at_ms=now_ms())
-    assert "$8.00 of this is from after the budgeter's first start" in run().stdout
+    assert "$8.00 of this was spent after you set the budgeter up" in run().stdout
     assert status()["spent"] == 10
 
 
@@ -91,7 +91,7 @@ def test_what_hydras_records_hold_is_not_doubled_and_what_they_lack_is_added(hom
     database.session("o"), database.session("kid", "o")
     database.message("1", "o", 16_000), database.message("2", "kid", 32_000)
     for _ in range(2):
-        assert "hydra or a guard has the cost of 1 session(s)" in run().stdout
+        assert "The cost of 1 session is already counted" in run().stdout
         assert costs("--by", "source") == {"hydra": 59.5, "terminal": 4}
 
 
@@ -103,7 +103,7 @@ def test_a_session_of_hydras_that_went_on_in_a_terminal(home, is_counted):
     if is_counted:
         budgeter_here("reset")
     claude("s", 1, 2), claude("s", 4, at_ms=LAST_WEEK + DAY_MS)
-    assert "$4.00, from 1 call(s)" in run().stdout
+    assert "$4.00, from 1 call" in run().stdout
     assert "nothing new" in run().stdout
     assert usage()["row"]["costAmount"] == 7.5
 
@@ -129,7 +129,7 @@ def test_a_wrapped_sessions_reported_cost_is_not_doubled(home, editor):
 def test_a_model_without_a_price_is_named_and_imported_once_it_has_one(home):
     home.conf.write_text("")
     claude("s", 1, model="home-made-1"), claude("s", 1000, output=0)
-    assert 'Left out 1 call(s) of "home-made-1", which has no price' in run().stderr
+    assert 'Left out 1 call of "home-made-1", which has no price' in run().stderr
     home.conf.write_text(PRICES)
     run()
     assert costs("--by", "model") == {"claude-opus-4-8": 5, "home-made-1": 1}
@@ -138,7 +138,7 @@ def test_a_model_without_a_price_is_named_and_imported_once_it_has_one(home):
 def test_an_unmetered_agent_is_left_out(home):
     home.conf.write_text("UNMETERED=claude*")
     claude("s", 1)
-    assert "1 session(s) are left out by UNMETERED" in run().stdout
+    assert "UNMETERED leaves out 1 session" in run().stdout
     assert usage()["row"]["costAmount"] == 0
 
 
