@@ -35,8 +35,9 @@ def home(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     for name in (*AGENT_VARIABLES, *shell_markers(), WRAPPED_AGENT):
         monkeypatch.delenv(name, raising=False)
-    # The agents of whoever runs the tests are not to be found.
-    monkeypatch.setenv("PATH", path_without(agents.names(), tmp_path_factory.getbasetemp()))
+    # The agents of whoever runs the tests are not to be found, nor their hydra unless it is wanted.
+    hidden = [*agents.names(), *(() if "HYDRA_ACP_BIN" in os.environ else ["hydra-acp"])]
+    monkeypatch.setenv("PATH", path_without(hidden, tmp_path_factory.getbasetemp()))
     return Home(path, os.environ)
 
 

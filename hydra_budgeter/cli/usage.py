@@ -45,7 +45,7 @@ def command(
     agents: Globs = text_option("--agent", "GLOB", "Only these agents."),
     models: Globs = text_option("--model", "GLOB", "Only these models."),
     projects: Globs = text_option(
-        "--project", "GLOB", "Only these git repositories, such as '*/acme/*'."
+        "--project", "GLOB", "Only these git repositories, such as 'acme/*' or '!acme/api'."
     ),
     interactive: bool | None = switch(
         "--interactive/--no-interactive", "Only one kind of session.", default=None
@@ -81,7 +81,7 @@ def command(
     from hydra_budgeter.core.budgets.rules import Selection
     from hydra_budgeter.report import data_forms, notes, query, totals
     from hydra_budgeter.report.remarks import Remarks
-    from hydra_budgeter.settings import values
+    from hydra_budgeter.settings import selectors, values
 
     if as_json + as_csv + (html is not None) > 1:
         raise typer.BadParameter("--json, --csv and --html are different forms; choose one.")
@@ -97,6 +97,9 @@ def command(
         flag: str, texts: Globs, parse: Callable[[str], tuple[str, ...]] = values.words
     ) -> tuple[str, ...]:
         return checked(flag, lambda: parse(",".join(texts))) if texts else ()
+
+    def projects_in(text: str) -> tuple[str, ...]:
+        return selectors.projects(selectors.projects_typed_in(".", text), os.environ)
 
     source = None
     if is_of_team:
@@ -119,10 +122,10 @@ def command(
         by=tuple(dict.fromkeys(groupings)),
         depth=checked("--depth", lambda: values.count(depth)),
         selection=Selection(
-            words("--agent", agents),
-            words("--model", models),
+            words("--agent", agents, selectors.globs),
+            words("--model", models, selectors.globs),
             () if folder is None else (values.folder(folder),),
-            words("--project", projects, lambda text: values.projects(text, os.environ)),
+            words("--project", projects, projects_in),
         ),
         session=options.non_empty("--session", session),
         interactive=interactive,

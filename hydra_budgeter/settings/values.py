@@ -264,9 +264,3 @@ def _number(text: str, is_rate: bool) -> Decimal | None:
     if found := re.fullmatch(grouped, text):
         return Decimal(f"{found[1].replace(found[2], '')}.{found[3] or 0}")
     return None
-
-
-def projects(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
-    from hydra_budgeter.settings import selectors
-
-    return selectors.projects(text, environment)

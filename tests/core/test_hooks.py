@@ -167,3 +167,24 @@ def test_a_turn_that_can_only_be_paused_is_not_said_to_be_cut_off():
     desk.log(desk.logged(1))
     effects = desk.handle(events.CallAhead(key("s"), can_end_turn=False))
     assert [each.message.fact.partition(".")[0] for each in effects] == ["Turn halted"] * 2
+
+
+def test_a_session_may_show_that_its_model_is_excluded():
+    desk = hooked("MODEL=!m\nHARD=0")
+    assert desk.admits()
+    assert step(desk, 1) == [] and desk.admits()
+
+
+def test_a_session_whose_model_is_not_excluded_is_stopped_at_its_first_call():
+    desk = hooked("MODEL=!other\nHARD=0")
+    assert desk.admits()
+    assert step(desk, 1) == [CutOff, Halt] and not desk.admits()
+
+
+def test_a_session_that_never_names_its_model_is_not_excluded():
+    desk = hooked("MODEL=!other\nHARD=0")
+    assert desk.admits()
+    desk.log(desk.logged(1, model=""))
+    assert step(desk) == [CutOff, Halt] and not desk.admits()
+    desk.restart()
+    assert not desk.admits()

@@ -4,10 +4,12 @@ from dataclasses import dataclass, field
 
 from hydra_budgeter.core.budgets import gate, warnings
 from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.budgets.exclusions import excluded
 from hydra_budgeter.core.budgets.limits import Fired
 from hydra_budgeter.core.identity import AccountKey
 from hydra_budgeter.core.ledger.rows import Running
 from hydra_budgeter.core.metering.calls import Call
+from hydra_budgeter.core.metering.dialects import ALIASES
 from hydra_budgeter.core.metering.session_meter import SessionMeter
 from hydra_budgeter.core.session.context import Context
 from hydra_budgeter.core.session.effects import CutOff, Effects, Tell, Warn
@@ -66,7 +68,8 @@ class LimitChecks:
     @property
     def all_accounts(self) -> list[Account]:
         """Those that the session spends from, paused or not."""
-        return self._ledger.accounts_of(self._key, self._meter.own.labels)
+        accounts = self._ledger.accounts_of(self._key, self._meter.own.labels)
+        return [each for each in accounts if not self._may_be_excluded_from(each)]
 
     @property
     def all_charged_accounts(self) -> list[Account]:
@@ -90,6 +93,16 @@ class LimitChecks:
     def _in_force(self, accounts: list[Account]) -> list[Account]:
         """This is all that a pause does: nothing is refused or stopped for an account left out."""
         return [each for each in accounts if not self._ledger.is_paused(each.budget)]
+
+    def _may_be_excluded_from(self, account: Account) -> bool:
+        """Whether a hooked session's first call may yet show a model that the budget leaves out.
+
+        A refusal would keep it from ever showing that. `closed_by_model` judges it at that call.
+        """
+        if not (self._context.front_end.is_hooked and excluded(account.budget.models)):
+            return False
+        own = self._meter.own
+        return account.level == "hard" and own.labels.model in ALIASES and not own.tally.latest_ms
 
     @property
     def reserve_micro_cents(self) -> int | None:
