@@ -9,6 +9,7 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.core.money import DOLLARS, exact, spell
 from hydra_budgeter.core.periods import LAST_MS
+from hydra_budgeter.core.wording.budget_wording import title
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.report.remarks import Remarks
@@ -71,12 +72,12 @@ def _cautions(home: Home, old: Policy | None, new: Policy) -> Iterator[str]:
     """Warns of the effects of a new policy that its publisher may not expect."""
     for name in _starting_anew(old, new):
         yield (
-            f"[{name}] starts a new account, which each machine fills with its spend of the period "
-            "when it is next in touch. What machines that are gone have spent is not in it."
+            f"The count of {title(name)} starts anew. Each machine adds its spend of the period "
+            "when it is next in touch, so the spend of machines that are gone is left out."
         )
     if not binds_all(load.rules_of(new, home.environment)):
         yield (
-            "With no hard limit of the team's on all sessions, a member whose file has no HARD "
+            "No hard limit of the team's covers all sessions, so a member whose file has no HARD "
             f"stops at the default of {spell(load.DEFAULT_HARD_MICRO_CENTS, new.currency)}."
         )
     if new.budgets and new.currency != DOLLARS and not new.rate:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, OwnPrice, Rules
+from hydra_budgeter.core.wording.budget_wording import title
 from hydra_budgeter.settings.model import TopKeys
 from hydra_budgeter.settings.policy import terms_of
 from hydra_budgeter.settings.values import Share
@@ -48,8 +49,8 @@ def _soft_amount(keys: TopKeys) -> int | None:
 def overruled(own: list[Budget], policy: Rules, wheres: Mapping[str, str]) -> list[str]:
     published = {budget.name.lower(): terms_of(budget, policy) for budget in policy.budgets}
     return [
-        f"{wheres[budget.name]}: [{budget.name}] has no effect, as the team's policy has other "
-        "terms for it. Remove it, or run `budgeter team publish` to make it the team's."
+        f"{wheres[budget.name]}: {title(budget.name)} has no effect, as the team's policy has "
+        "other terms for it. Remove it, or run `budgeter team publish` to make it the team's."
         for budget in own
         if not budget.has_default_hard
         and (terms := terms_of(budget, policy))

@@ -7,7 +7,7 @@ from hydra_budgeter.core.budgets import overlap
 from hydra_budgeter.core.budgets.exclusions import NOT, excluded, included
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Rules
 from hydra_budgeter.core.money import MICRO_CENTS, PERCENT, exact
-from hydra_budgeter.core.wording.budget_wording import allowance
+from hydra_budgeter.core.wording.budget_wording import allowance, title
 from hydra_budgeter.core.wording.remedies import SHELL_COMMAND
 from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.settings.selectors import KEYS
@@ -71,7 +71,7 @@ def _warning(
     other: Budget, section: Budget, needed: dict[str, int], rules: Rules, wheres: Mapping[str, str]
 ) -> str:
     where = "The team's policy" if section.is_of_policy else wheres[section.name]
-    name = "the main budget" if other.name == TOTAL else f"[{other.name}]"
+    name = title(other.name)
     default = ", as its HARD is not set" if other.has_default_hard and "hard" in needed else ""
     return (
         f"{where}: [{section.name}] can never be reached: {name} also covers its sessions, and "

@@ -5,11 +5,13 @@ from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import unquote
 
+from hydra_budgeter.core.identity import AccountKey
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.core.ledger.team_rows import EventsRead, TeamClock
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import HOUR_MS, MINUTE_MS
+from hydra_budgeter.core.wording.limit_wording import named
 from hydra_budgeter.core.wording.text import clipped, inert
 
 ANNOUNCED = ("grant", "reset", "publish")
@@ -93,9 +95,10 @@ class Events:
         if kind not in ("soft", "hard"):
             raise ValueError(kind)
         spent, limit, currency = int(body["spent"]), int(body["limit"]), inert(body["currency"])
-        scope = f" for {clipped(unquote(body['scope']), 200)}" if body["scope"] else ""
+        key = AccountKey(incident.budget, clipped(unquote(body["scope"]), 200))
+        account = named(key, self._ledger.rules)
         fact = (
-            f'Budget "{incident.budget}"{scope}: spent {spell(spent, currency)} ≥ '
+            f"{account[0].upper()}{account[1:]}: spent {spell(spent, currency)} ≥ "
             f"{spell(limit, currency)} {kind} limit."
         )
         return Event(incident._replace(fact=fact), (), spent, limit, currency)

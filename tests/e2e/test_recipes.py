@@ -67,7 +67,12 @@ def test_every_block_of_settings_reads_without_a_warning_and_sets_the_top_level(
         ),
         ("Many agents overnight", 8, {}, {}),
         ("A brake on a runaway loop", 5, {}, None),
-        ("A tighter limit on a dear model", 10, {"model": "claude-opus-4-6"}, {"model": "gpt-5"}),
+        (
+            "A tighter limit on an expensive model",
+            10,
+            {"model": "claude-opus-4-6"},
+            {"model": "o3"},
+        ),
     ],
 )
 def test_a_recipes_limit_holds_and_spares_the_rest(heading, limit, labels, other, tmp_path):
@@ -90,6 +95,20 @@ def test_the_recipe_that_leaves_a_fifth_of_the_plan(window):
     assert desk.admits()
     report(desk, 0.8, window=window)
     assert not desk.admits()
+
+
+async def test_the_recipe_that_gives_one_project_more_room(home, shell):
+    conf, commands = blocks("More room for one project")
+    home.conf.write_text("PERIOD=day\nHARD=20\n")
+    assert await shell(commands) == 0
+    assert settings_of(home.conf.read_text()).rules == settings_of(conf).rules
+    desk, api = Desk(conf), {"folder": "/api", "project": "example.org/acme/api"}
+    desk.read(49.99, "api", **api)
+    assert desk.admits("other", folder="/other")
+    desk.read(20, "other")
+    assert desk.admits("api") and not desk.admits("other")
+    desk.read(50, "api")
+    assert not desk.admits("api")
 
 
 def test_the_recipe_for_a_subscription():

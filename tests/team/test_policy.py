@@ -219,9 +219,9 @@ def test_a_shared_window_takes_grants_and_lets_go_while_the_server_is_away(machi
     [
         ("HARD=30", "HARD=20", ""),
         ("PERIOD=", "PERIDO=", "Did you mean PERIOD?"),
-        ("PERIOD=month", "PERIOD=week", "[ours] starts a new account"),
-        ("Asia/Tokyo", "UTC", "[ours] starts a new account"),
-        ("[ours]", "[theirs]", "[theirs] starts a new account"),
+        ("PERIOD=month", "PERIOD=week", "[ours] starts anew"),
+        ("Asia/Tokyo", "UTC", "[ours] starts anew"),
+        ("[ours]", "[theirs]", "[theirs] starts anew"),
         ("HARD=30", "HARD=30\nMODEL=dear", "stops at the default of $10.00"),
         ("MEMBER=lead", "MEMBER=lead\nCURRENCY=EUR", "counts toward no budget in EUR"),
     ],

@@ -1,7 +1,7 @@
 """What a budget allows, in words: `$50.00 a day in the project acme/api`."""
 
 from hydra_budgeter.core.budgets.exclusions import excluded, included
-from hydra_budgeter.core.budgets.rules import Budget, Selection
+from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Selection
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import duration
 from hydra_budgeter.core.wording.limit_wording import quota_name
@@ -14,6 +14,12 @@ _PHRASES = (
     ("in the project", "everywhere except the project"),
 )
 """For each part of a `Selection`: what comes before its words, and before exclusions alone."""
+_SCOPES = {"turn": "for one turn", "dir": "for each folder"}
+
+
+def title(name: str) -> str:
+    """A budget as its file shows it. The keys above the first section have no name there."""
+    return "the main budget" if name == TOTAL else f"[{name}]"
 
 
 def allowance(budget: Budget, currency: str) -> str:
@@ -50,5 +56,5 @@ def _window(budget: Budget) -> str:
 
 def _scope(budget: Budget) -> str:
     if budget.per and not budget.quota:
-        return f"for each {'folder' if budget.per == 'dir' else budget.per}"
+        return _SCOPES.get(budget.per, f"for each {budget.per}")
     return "for the whole team" if budget.is_shared else ""
