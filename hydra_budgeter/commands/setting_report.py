@@ -16,7 +16,7 @@ from hydra_budgeter.settings.load import Settings
 from hydra_budgeter.settings.model import BudgetKeys
 
 _SECRET_KEYS = ("TEAM_URL", "NOTIFY", "ON_ALERT")
-"""A command may have a token among its arguments."""
+"""Their values are never shown. The arguments of ON_ALERT's command may hold a token."""
 _LONGEST_LOGGED = 2000
 
 
@@ -108,14 +108,13 @@ def _about_keys(edit: Edit, path: str, is_dry: bool) -> Iterator[str]:
 
 
 def _about_budget(budget: Budget, settings: Settings) -> str:
-    name = "The main budget" if budget.name == TOTAL else f'Budget "{budget.name}"'
-    name = "The budget" if settings.rules.is_nameless(budget.name) else name
+    main = "The budget" if settings.rules.is_nameless(TOTAL) else "The main budget"
+    name = main if budget.name == TOTAL else f'Budget "{budget.name}"'
     verb = "allows" if budget.can_refuse else "warns at"
     amount = budget_wording.allowance(budget, settings.rules.currency)
     sessions = budget_wording.sessions(budget.selection)
-    return (
-        f"{name} now {verb} {amount}{f' {sessions}' if sessions else ', and covers all sessions'}."
-    )
+    ending = f" {sessions}" if sessions else ", and covers all sessions"
+    return f"{name} now {verb} {amount}{ending}."
 
 
 def _about_no_hard(edit: Edit, command: str) -> Iterator[str]:
@@ -123,9 +122,10 @@ def _about_no_hard(edit: Edit, command: str) -> Iterator[str]:
     if hard == "" and rules.budgets[0].has_default_hard:
         default = spell(load.DEFAULT_HARD_MICRO_CENTS, rules.currency)
         yield f"The default of {default} applies. For no limit: {command} set hard none"
-    if hard and values.is_none(hard):
+    if hard and values.is_none(hard) and rules.budgets[0].hard_micro_cents is None:
         old = value_in(edit.before, "HARD")
-        back = f" with `{command} set hard {shlex.quote(old)}`" if old and old != hard else ""
+        had_limit = old and not values.is_none(old)
+        back = f" with `{command} set hard {shlex.quote(old)}`" if had_limit else ""
         yield (
             f"This limit is now off until you set it again{back}. "
             f"For a break that ends by itself, use `{command} pause 1h` instead."
