@@ -17,8 +17,8 @@ def command(
     kinds: list[str] | None = text_option(
         "--kind",
         "KIND",
-        "warning (which is soft and hard), wait, refusal, cutoff, grant, reset, notice, edit, "
-        "recovery, publish, offline or online. Repeat it for several.",
+        "warning (which is soft and hard), wait, refusal, cutoff, grant, reset, pause, set, "
+        "notice, edit, recovery, publish, offline or online. Repeat it for several.",
     ),
     session: str | None = options.SESSION,
     folder: str | None = options.FOLDER,
@@ -28,7 +28,7 @@ def command(
         "--check", "Exit 1 if any event matches, else 3 if the log may lack some."
     ),
 ) -> None:
-    """List every warning, wait, refusal, cut-off, grant and reset."""
+    """List what the budgeter did, and each grant, reset, pause and change of a setting."""
     from hydra_budgeter.core.budgets.rules import Selection
     from hydra_budgeter.report import log, query
     from hydra_budgeter.report.events import KINDS

@@ -13,10 +13,10 @@ AT_LIMIT, UNGUARDED = 1, 3
 def command(
     as_json: bool = AS_JSON,
     line: bool = switch("--line", "One line, for tmux or a prompt."),
-    check: bool = switch("--check", "Exit 1 at a hard limit, 3 if no guard is working."),
+    check: bool = switch("--check", "Exit 1 if a prompt would be refused, 3 if no guard works."),
     is_watched: bool = switch("--watch", "A live view, with each running turn. Ctrl-C ends it."),
 ) -> None:
-    """Show each budget, the guard and recent events."""
+    """Show each budget, and how to carry on what was stopped."""
     from hydra_budgeter.report import status_forms
     from hydra_budgeter.report.status import gather
 

@@ -51,6 +51,7 @@ class Event(NamedTuple):
             "kind": incident.kind,
             "session": incident.session or None,
             "title": self.title or None,
+            "agent": self.labels.agent or None,
             "dir": self.labels.folder or None,
             "budget": incident.budget or None,
             "message": incident.text,
@@ -60,7 +61,8 @@ class Event(NamedTuple):
     def as_lines(self, zone: tzinfo, remark: str = "") -> list[str]:
         incident = self.incident
         when = local(incident.at_ms, zone).strftime("%Y-%m-%d %H:%M:%S")
-        about = filter(None, (remark, incident.session, clipped(self.title), self.labels.folder))
+        session = incident.session, clipped(self.title), clipped(self.labels.agent)
+        about = filter(None, (remark, *session, self.labels.folder))
         heading = inert(f"{when}  {incident.kind:8} {'  '.join(about)}").rstrip()
         return [heading, f"    {inert(incident.signed_fact)}"]
 

@@ -5,6 +5,8 @@ from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
+from hydra_budgeter import agents
+from hydra_budgeter.acp.shapes import member
 from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.budgets.standing import Standing, standing_of
@@ -24,9 +26,11 @@ from hydra_budgeter.core.periods import DAY_MS
 from hydra_budgeter.core.session.context import HOOKS
 from hydra_budgeter.core.wording import gap_wording, limit_wording
 from hydra_budgeter.core.wording.messages import Message
-from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.home import NAME, Home, now_ms
+from hydra_budgeter.records.config import json_in
 from hydra_budgeter.report import unreadable
 from hydra_budgeter.report.events import Event, Repeats, described, latest_repeats, named
+from hydra_budgeter.report.stops import Stops, find_stops
 from hydra_budgeter.report.team_state import TeamState, state_of_team
 from hydra_budgeter.settings import values
 from hydra_budgeter.store import spend, sums
@@ -73,10 +77,15 @@ class Status(NamedTuple):
     wraps: int
     is_wrap_only: bool
     """True if hydra has never run in this home, and either `wrap` has or an agent has hooks."""
+    has_wrapped: bool
+    """Whether `wrap` has ever run in this home."""
+    is_set_up_for_hydra: bool
     hooked: list[str]
     """The agents that `setup --terminal` has given hooks."""
     rules: Rules
     budgets: list[Standing]
+    counted_since_ms: dict[str, int]
+    """When each budget's period began, or else its last reset."""
     other_currencies: dict[str, int]
     settings_error: str
     """While this is set there are no limits to show, and a running guard refuses every prompt."""
@@ -86,6 +95,9 @@ class Status(NamedTuple):
     """The models that are priced as the newest of their families."""
     silent_logs: list[LogFault]
     agents: list[Counting]
+    unhooked: list[str]
+    """The agents that have been counted only in a terminal, and have no hooks there."""
+    stops: Stops
     events: list[tuple[Event, Repeats]]
     """The latest event of each group of repeats, oldest first."""
     turns: list[RunningTurn]
@@ -146,7 +158,7 @@ def gather(
 ) -> Status:
     """Blocks. A guard adds its `unsaved` rows, and is then right even when the disk is full.
 
-    A brief one leaves out the events, and the accounts of single sessions, which can be very many.
+    A brief one leaves out the events, the stops, and the accounts of single sessions.
     A thorough one has the cautions about the team's server.
     """
     runs = read_runs(home)
@@ -177,12 +189,16 @@ def gather(
         found += unreadable.problems(ledger.facts.swept.values())
         events = [] if is_brief else ledger_sync.look_up(partial(_events, home))
         turns = ledger_sync.look_up(partial(_turns, home, ledger)) if has_turns else []
+        stops = Stops() if is_brief else ledger_sync.look_up(partial(find_stops, home, ledger))
+        unhooked = [] if is_brief else ledger_sync.look_up(partial(_unhooked, home, ledger))
         waiting = ledger_sync.look_up(partial(_waiting, home, ledger))
         has_hydras_sessions, has_wrapped_sessions = ledger_sync.look_up(sums.kinds_of_session)
     wraps = [run for run in runs if not run.is_hydras]
     uses_hydra = bool(hydra) or has_hydras_sessions or home.has_seen_hydra
     hooked = home.hooked_agents
     is_wrap_only = not uses_hydra and bool(wraps or hooked or has_wrapped_sessions)
+    wrap_count = sum(run.role != HOOKS.role for run in wraps)
+    standings = [standing_of(each, ledger.facts, now_ms()) for each in ledger.budgets.values()]
     known_facts = {problem.fact for problem in problems}
     guard_fault = _fault_of(hydra) if hydra else None
     if is_wrap_only:
@@ -192,13 +208,19 @@ def gather(
     return Status(
         is_connected=hydra is not None and hydra.is_connected,
         guard_fault=guard_fault,
-        wraps=sum(run.role != HOOKS.role for run in wraps),
+        wraps=wrap_count,
+        has_wrapped=bool(wrap_count or has_wrapped_sessions),
+        is_set_up_for_hydra=bool(hydra) or _is_registered(home),
         hooked=hooked,
         is_wrap_only=is_wrap_only,
         rules=rules,
-        budgets=[
-            standing_of(accounts, ledger.facts, now_ms()) for accounts in ledger.budgets.values()
-        ],
+        budgets=standings,
+        counted_since_ms={
+            account.budget.name: max(
+                account.span.opens_ms, ledger.facts.last_reset(account.key).at_ms
+            )
+            for account, *_ in standings
+        },
         other_currencies={
             code: spent for code, spent in (+ledger.since_reset).items() if code != rules.currency
         },
@@ -208,6 +230,8 @@ def gather(
         guessed=[each for each in _gaps(ledger) if each.cause == GUESSED],
         silent_logs=silent_logs,
         agents=_agents(ledger),
+        unhooked=unhooked,
+        stops=stops,
         events=events,
         turns=turns,
         waiting=waiting,
@@ -215,6 +239,18 @@ def gather(
         team=team,
         pause=ledger.pause,
         at_ms=now_ms(),
+    )
+
+
+def _is_registered(home: Home) -> bool:
+    return member(json_in(home.hydra_config), "transformers", NAME) is not None
+
+
+def _unhooked(home: Home, ledger: Ledger, database: Database) -> list[str]:
+    """An import counts an agent's past, which says nothing of what guards it now."""
+    without_hooks = ledger.facts.stats_by_agent.keys() & set(agents.names()) - {*home.hooked_agents}
+    return sorted(
+        each for each in without_hooks if not sums.has_run_outside_terminal(database, each)
     )
 
 
@@ -270,19 +306,18 @@ def _fault_of(run: Run) -> Message | None:
 def _faults_of_wraps(runs: list[Run]) -> list[Message]:
     wrapped = [run for run in runs if not run.is_hydras and run.role != HOOKS.role]
     hooked = [run for run in runs if run.role == HOOKS.role]
-    return _faults_among(wrapped, "wrapped agent(s)") + _faults_among(hooked, "terminal agent(s)")
+    return _faults_among(wrapped, "`budgeter wrap`") + _faults_among(hooked, "the terminals' hooks")
 
 
-def _faults_among(runs: list[Run], agents: str) -> list[Message]:
-    silent = sum(run.is_silent for run in runs)
-    failing = sum(run.report is not None and not run.report.is_saving for run in runs)
-    unheard = sum(run.report is None for run in runs)
+def _faults_among(runs: list[Run], front_end: str) -> list[Message]:
     found = {
-        f"{silent} {agents} have a guard that gives no sign of life.": silent,
-        f"{failing} {agents} can't save, so their latest spend is not shown.": failing,
-        f"{unheard} {agents} are only starting, or can't write to this home.": unheard,
+        "gives no sign of life": any(run.is_silent for run in runs),
+        "can't save, so its latest spend is not shown": any(
+            run.report and not run.report.is_saving for run in runs
+        ),
+        "is only starting, or can't write to this home": any(run.report is None for run in runs),
     }
-    return [Message(fact) for fact, count in found.items() if count]
+    return [Message(f"A guard of {front_end} {fault}.") for fault, holds in found.items() if holds]
 
 
 def _future_spend(ledger_sync: LedgerSync) -> list[Message]:

@@ -1,19 +1,23 @@
 """A status as text, as one line and as JSON."""
 
+from collections.abc import Iterator
+
 from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.limits import left
-from hydra_budgeter.core.budgets.rules import Budget, Rules
+from hydra_budgeter.core.budgets.rules import TOTAL, Rules
 from hydra_budgeter.core.budgets.standing import Standing
 from hydra_budgeter.core.ledger.rows import Pause
 from hydra_budgeter.core.money import optional_units, spell, units
 from hydra_budgeter.core.periods import MINUTE_MS, duration, iso, local
 from hydra_budgeter.core.wording import gap_wording, limit_wording
 from hydra_budgeter.core.wording.text import clipped, inert
+from hydra_budgeter.report import budget_text
 from hydra_budgeter.report.events import Event, Repeats
+from hydra_budgeter.report.nearest import fraction, nearest, state
 from hydra_budgeter.report.status import Status, WaitingPrompt
+from hydra_budgeter.report.stops import stop_lines
 
-BAR_WIDTH = 20
-SHOWN_MEMBERS = 30
+_UNHOOKED = "not guarded, as it has no hooks. `budgeter setup --terminal` adds them."
 _BEHIND = "An earlier prompt goes first."
 HOW_COUNTED = {
     "calls": "counted call by call, from its own log",
@@ -38,81 +42,113 @@ def as_json(status: Status) -> dict[str, object]:
         "unpriced": [{"agent": each.agent, "model": each.model} for each in status.unpriced],
         "guessed": [{"agent": each.agent, "model": each.model} for each in status.guessed],
         "agents": [{"name": each.agent, "counted": each.counted} for each in status.agents],
+        "unhooked": status.unhooked,
+        "stopped": [each.as_json() for each in status.stops.described],
+        "stoppedCount": len(status.stops.all),
         "events": [event.as_json() | {"count": each.count} for event, each in status.events],
     }
 
 
 def as_line(status: Status) -> str:
     """Shows only the budget that is nearest its limit."""
-    accounts = [standing.account for standing in status.budgets]
-    shared = [each for each in accounts if not each.budget.scope.is_per_session] or accounts
-    account = max(shared, key=lambda each: (status.is_closed(each), _share(each)))
-    limit = _limit(account)
-    figure = limit_wording.spent(account, status.rules)
-    if account.is_out_of_turns or (limit is None and account.budget.turns is not None):
-        figure = f"{account.turns}/{account.budget.turns} turns"
-    elif limit is not None:
-        figure += f"/{limit_wording.limit(limit, account, status.rules)}"
-    words = []
+    accounts, rules = [standing.account for standing in status.budgets], status.rules
+    common = [each for each in accounts if not each.budget.scope.is_per_session] or accounts
+    account = nearest([each for each in common if status.is_closed(each)] or common)
+    budget, words = account.budget, []
     if not status.is_guarded:
         words.append("unguarded")
     elif status.guard_fault:
         words.append("unsaved")
-    if len(accounts) > 1:
-        words.append(account.budget.name)
-    words.append(figure)
+    is_one_of_several = rules.sole_budget is None or budget.name != TOTAL
+    if len(accounts) > 1 and is_one_of_several:
+        words.append(budget.name)
+    words.append(fraction(account, rules))
     if status.settings_error:
         words.append("bad settings")
-    elif state(account) != "ok" and not status.is_paused(account.budget):
+    elif state(account) != "ok" and not status.is_paused(budget):
         words.append(state(account))
     if status.pause:
         paused = f"paused {_time_left(status.pause, status.at_ms)}"
-        words.append(paused if status.is_paused(account.budget) else f"(own limits {paused})")
+        words.append(paused if status.is_paused(budget) else f"(own limits {paused})")
     if status.waiting:
         words.append(f"({len(status.waiting)} waiting)")
     return " ".join(words)
 
 
 def as_text(status: Status) -> str:
-    rules = status.rules
+    rules, waiting = status.rules, waiting_lines(status)
+    notes = [
+        f"Not counted, as it is not in {rules.currency}: {spell(each, inert(code), as_code=True)}"
+        for code, each in status.other_currencies.items()
+    ]
+    events = [line for each in status.events for line in event_lines(*each, rules)]
+    paragraphs = [
+        stop_lines(status.stops, rules, status.pause is not None),
+        _guard_lines(status),
+        pause_lines(status.pause, status) if status.pause else [],
+        *_budget_paragraphs(status),
+        list(budget_text.quiet_lines(status)),
+        _section("Waiting prompts:", waiting),
+        _section("Agents:", _agent_lines(status)),
+        notes + [f"Problem: {inert(text)}" for text in problems(status)],
+        _section("Recent events (`budgeter log` has them all):", events),
+    ]
+    return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
+
+
+def _section(heading: str, lines: list[str]) -> list[str]:
+    return [heading, *(f"  {line}" for line in lines)] if lines else []
+
+
+def guard_line(status: Status) -> str:
+    """It names only the front ends that this user has."""
+    if status.is_connected:
+        return "Guard: connected to hydra"
+    if status.is_wrap_only:
+        wrap = "`budgeter wrap`, for each agent that is started through it"
+        return f"Guard: {', and '.join(filter(None, (_hooks(status), wrap * status.has_wrapped)))}"
+    if status.is_set_up_for_hydra:
+        fault = "not working" if status.guard_fault else "not connected"
+        return f"Guard: {fault}, so hydra's sessions are unguarded. Run `budgeter doctor`."
+    if status.hooked or status.has_wrapped:
+        return "Guard: not set up for hydra, so its sessions are unguarded. Run `budgeter setup`."
+    return "Guard: not set up, so your agents are unguarded. Run `budgeter setup`."
+
+
+def _guard_lines(status: Status) -> list[str]:
     lines = [guard_line(status)]
     if status.hooked and not status.is_wrap_only:
         lines.append(f"In a terminal: {_hooks(status)}")
     if status.wraps:
         lines.append(f"Wrapped agents running: {status.wraps}")
-    if status.pause:
-        lines += ["", *pause_lines(status.pause, status)]
-    width = max(len(standing.account.budget.name) for standing in status.budgets)
-    for standing in status.budgets:
+    return lines
+
+
+def _hooks(status: Status) -> str:
+    names = ", ".join(status.hooked)
+    return names and f"hooks for {names} (`budgeter doctor` says if they run)"
+
+
+def _budget_paragraphs(status: Status) -> Iterator[list[str]]:
+    standings = budget_text.with_bars(status)
+    labels = [budget_text.label(each.account.budget, status.rules) for each in standings]
+    width = max(map(len, labels), default=0)
+    for label, standing in zip(labels, standings, strict=True):
         account = standing.account
-        lines += ["", f"{account.budget.name:{width}}  {bar(account)}  {figures(account, status)}"]
-        details = _details(standing, status)
-        for agent in status.unbound.get(account.budget.name, ()):
-            details.append(f"  {clipped(agent)}: reports no quota, so it is not bound")
-        if account.budget.is_shared:
-            parts = status.team.members.get(account.budget.name, {})
-            details += _members(account.budget, parts, rules)
-        lines += [f"{'':{width}}  {detail}" for detail in details]
-    if status.waiting:
-        lines += ["", "Waiting prompts:", *(f"  {line}" for line in waiting_lines(status))]
-    if status.agents:
-        lines += ["", "Agents:"]
+        first = (
+            f"{label:{width}}  {budget_text.bar(account)}  {budget_text.figures(account, status)}"
+        )
+        yield [first, *(f"{'':{width}}  {line}" for line in budget_text.details(standing, status))]
+
+
+def _agent_lines(status: Status) -> list[str]:
+    lines = []
     for agent, counted, gap in status.agents:
-        lines.append(f"  {clipped(agent)}: {HOW_COUNTED.get(counted, inert(counted))}")
+        how = _UNHOOKED if agent in status.unhooked else HOW_COUNTED.get(counted, inert(counted))
+        lines.append(f"{clipped(agent)}: {how}")
         if gap and gap not in status.unpriced:
-            lines.append(f"      {inert(gap_wording.uncounted(gap, rules).text)}")
-    notes = [
-        f"Not counted, as it is not in {rules.currency}: {spell(each, inert(code), as_code=True)}"
-        for code, each in status.other_currencies.items()
-    ]
-    notes += [f"Problem: {inert(text)}" for text in problems(status)]
-    if notes:
-        lines += ["", *notes]
-    if status.events:
-        lines += ["", "Recent events (`budgeter log` has them all):"]
-    for event, repeats in status.events:
-        lines += [f"  {line}" for line in event_lines(event, repeats, rules)]
-    return "\n".join(lines)
+            lines.append(f"    {inert(gap_wording.uncounted(gap, status.rules).text)}")
+    return lines
 
 
 def pause_lines(pause: Pause, status: Status) -> list[str]:
@@ -168,121 +204,12 @@ def _waiting_json(waiting: WaitingPrompt) -> dict[str, object]:
     }
 
 
-def _members(budget: Budget, parts: dict[str, int], rules: Rules) -> list[str]:
-    currency = budget.unit(rules.currency)
-    total = f", {spell(sum(parts.values()), currency)} in all:" if parts else ""
-    relation = "in the policy of" if budget.is_of_policy else "shared by"
-    lines = [f"{relation} team {rules.team}{total}"]
-    for member, spent in list(parts.items())[:SHOWN_MEMBERS]:
-        lines.append(f"  {clipped(member)}: {spell(spent, currency)}")
-    if len(parts) > SHOWN_MEMBERS:
-        lines.append(f"  and {len(parts) - SHOWN_MEMBERS} more, in `status --json`")
-    return lines
-
-
-def guard_line(status: Status) -> str:
-    if status.is_connected:
-        return "Guard: connected to hydra"
-    if status.is_wrap_only and status.hooked:
-        return f"Guard: `budgeter wrap`, and {_hooks(status)}"
-    if status.is_wrap_only:
-        return "Guard: `budgeter wrap`, for each agent that is started through it"
-    state = "not working" if status.guard_fault else "not connected"
-    return f"Guard: {state}, so hydra's sessions are unguarded. Run `budgeter doctor`."
-
-
-def _hooks(status: Status) -> str:
-    return f"hooks for {', '.join(status.hooked)} (`budgeter doctor` says if they run)"
-
-
 def problems(status: Status) -> list[str]:
     gaps = (*status.unpriced, *status.guessed)
     unpriced = dict.fromkeys(gap_wording.uncounted(each, status.rules) for each in gaps)
     found = filter(None, (status.guard_fault, *status.problems, *unpriced))
     texts = [problem.text for problem in found]
     return [status.settings_error, *texts] if status.settings_error else texts
-
-
-def _limit(account: Account) -> int | None:
-    hard = account.hard_micro_cents
-    return account.budget.soft_micro_cents if hard is None else hard
-
-
-def _share(account: Account) -> float:
-    pairs = (account.spent_micro_cents, _limit(account)), (account.turns, account.budget.turns)
-    return max((used / cap if cap else 1 for used, cap in pairs if cap is not None), default=0)
-
-
-def state(account: Account) -> str:
-    return "hard" if account.is_exhausted else account.level
-
-
-def bar(account: Account, width: int = BAR_WIDTH) -> str:
-    filled = int(min(1, _share(account)) * width)
-    return "█" * filled + "░" * (width - filled)
-
-
-def figures(account: Account, status: Status) -> str:
-    rules = status.rules
-    verb, unit = "used" if account.budget.quota else "spent", account.budget.unit(rules.currency)
-    text, hard = f"{limit_wording.spent(account, rules)} {verb}", account.hard_micro_cents
-    if hard is not None:
-        remaining = spell(left(hard, account.spent_micro_cents), unit)
-        text += f" of {spell(hard, unit)}, {remaining} left"
-    if status.is_paused(account.budget) and account.budget.has_limit:
-        return f"{text}  PAUSED"
-    return text + {"ok": "", "soft": "  SOFT LIMIT", "hard": "  HARD LIMIT"}[state(account)]
-
-
-def _details(standing: Standing, status: Status) -> list[str]:
-    account, budget, rules = standing.account, standing.account.budget, status.rules
-    currency, parts = budget.unit(rules.currency), []
-    if budget.quota:
-        parts.append(f"a share of the {limit_wording.quota_name(budget.quota)}")
-    if budget.rolling_ms:
-        parts.append(limit_wording.lately(budget).strip())
-    if budget.soft_micro_cents is not None:
-        parts.append(f"soft {spell(budget.soft_micro_cents, currency)}")
-    if budget.turns is not None:
-        parts.append(f"{account.turns} of {budget.turns} turns")
-    elif not (budget.scope.ends_with_turn or budget.quota):
-        parts.append(f"{account.turns} turn(s)")
-    for word, micro_cents in (
-        ("held", account.held_micro_cents),
-        ("granted", account.granted_micro_cents),
-        ("estimated", account.estimated_micro_cents),
-    ):
-        if micro_cents:
-            parts.append(f"{spell(micro_cents, currency)} {word}")
-    if budget.per:
-        own = f" (this is {account.key.scope}'s)" if budget.scope.is_per_member else ""
-        parts.append(f"for each {budget.per}{own}")
-    details = [", ".join(parts)]
-    if budget.quota and not standing.fullest:
-        details.append("no agent has reported this quota yet, so it binds none")
-    if reopening := reopening_of(account, rules):
-        details.append(reopening)
-    if standing.burn_micro_cents_per_hour:
-        timing = f"{spell(standing.burn_micro_cents_per_hour, currency)} an hour"
-        if standing.limit_at_ms and standing.forecast_micro_cents is not None:
-            when = limit_wording.moment(standing.limit_at_ms, rules)
-            timing += f", which reaches the limit at {when}"
-        details.append(timing)
-    for each in () if budget.scope.is_per_member else standing.fullest:
-        turns = f", {each.turns} turn(s)" if budget.turns is not None else ""
-        flag = " (at the limit)" if status.is_closed(each) else ""
-        details.append(
-            f"  {clipped(each.key.scope)}: {limit_wording.spent(each, rules)}{turns}{flag}"
-        )
-    return details
-
-
-def reopening_of(account: Account, rules: Rules) -> str:
-    """Says when the account reopens. Empty if it never does, or if it is rolling and has room."""
-    if (reopens_ms := account.reopens_ms) is None:
-        return ""
-    verb = "has room again" if account.budget.rolling_ms else "starts again"
-    return f"{verb} at {limit_wording.moment_in(account, reopens_ms, rules)}"
 
 
 def _account_json(account: Account) -> dict[str, object]:

@@ -15,9 +15,10 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import MINUTE_MS, local
 from hydra_budgeter.core.wording import limit_wording
-from hydra_budgeter.core.wording.text import clipped, inert
+from hydra_budgeter.core.wording.text import clipped, counted, inert
 from hydra_budgeter.home import Home, now_ms
-from hydra_budgeter.report import status_forms
+from hydra_budgeter.report import budget_text, status_forms
+from hydra_budgeter.report.nearest import state
 from hydra_budgeter.report.status import RunningTurn, Status, gather
 
 REFRESH_SECONDS = 1.0
@@ -62,7 +63,8 @@ def view(status: Status, at_ms: int, columns: int, lines: int) -> RenderableType
     parts += [Text(f"Problem: {inert(text)}", "red") for text in status_forms.problems(status)]
     if status.pause:
         parts += [Text(line, "yellow") for line in status_forms.pause_lines(status.pause, status)]
-    parts += ["", _budgets(status, is_narrow=columns < _NARROW_COLUMNS), ""]
+    parts += ["", _budgets(status, is_narrow=columns < _NARROW_COLUMNS)]
+    parts += [*(Text(line, "dim") for line in budget_text.quiet_lines(status)), ""]
     if status.turns:
         room = lines - len(parts) - 2 * len(status.budgets)
         parts.append(_turns(status, at_ms, room, is_wide=columns >= _WIDE_COLUMNS))
@@ -84,29 +86,31 @@ def _one_line(line: str) -> Text:
 
 def _budgets(status: Status, is_narrow: bool) -> Table:
     """In a narrow pane each has a short bar and no outlook, which leaves room for the turns."""
-    bar_width = _NARROW_BAR if is_narrow else status_forms.BAR_WIDTH
+    bar_width = _NARROW_BAR if is_narrow else budget_text.BAR_WIDTH
     table = Table.grid(padding=(0, 2))
     table.add_column(no_wrap=True, max_width=20)
     table.add_column(no_wrap=True)
     table.add_column()
-    for standing in status.budgets:
+    for standing in budget_text.with_bars(status):
         account = standing.account
         is_paused = status.is_paused(account.budget)
-        colour = "yellow" if is_paused else _COLOURS[status_forms.state(account)]
-        figures = Text(status_forms.figures(account, status))
+        colour = "yellow" if is_paused else _COLOURS[state(account)]
+        figures = Text(budget_text.figures(account, status))
         if not is_narrow and (outlook := ", ".join(_outlook(standing, status.rules))):
             figures.append(f"\n{outlook}", "dim")
-        bar = Text(status_forms.bar(account, bar_width), colour)
-        table.add_row(Text(account.budget.name, "bold"), bar, figures)
+        bar = Text(budget_text.bar(account, bar_width), colour)
+        table.add_row(Text(budget_text.label(account.budget, status.rules), "bold"), bar, figures)
     return table
 
 
 def _outlook(standing: Standing, rules: Rules) -> Iterator[str]:
     account = standing.account
+    if coverage := budget_text.coverage(account.budget):
+        yield coverage
     if account.key.scope:
         yield f"for each {account.budget.per}; this is {clipped(account.key.scope)}"
     if account.budget.turns is not None:
-        yield f"{account.turns} of {account.budget.turns} turns"
+        yield f"{account.turns} of {counted(account.budget.turns, 'turn')}"
     if account.held_micro_cents:
         yield f"{limit_wording.held(account, rules)} held"
     if account.budget.rolling_ms:
@@ -114,7 +118,7 @@ def _outlook(standing: Standing, rules: Rules) -> Iterator[str]:
     if (closes_ms := account.reopens_ms) is None:
         return
     if standing.forecast_micro_cents is None or account.is_exhausted:
-        yield status_forms.reopening_of(account, rules)
+        yield budget_text.reopening_of(account, rules)
     elif standing.limit_at_ms and account.hard_micro_cents is not None:
         limit = limit_wording.limit(account.hard_micro_cents, account, rules)
         yield f"on course to reach {limit} at {limit_wording.moment(standing.limit_at_ms, rules)}"

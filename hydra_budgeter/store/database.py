@@ -274,6 +274,18 @@ class Database:
         counted = [each for each in found.values() if isinstance(each, rows.Counted)]
         return counted[-1] if counted else None
 
+    def stops(self, since_ms: int) -> list[rows.Stop]:
+        """Those that still stand. A session may go on under another owner, as in a terminal."""
+        condition = """key BETWEEN '["Stop",' AND '["Stop",~'
+            AND json_extract(body, '$.latest_ms') >= ? AND NOT json_extract(body, '$.is_over')
+            AND NOT EXISTS (
+                SELECT 1 FROM entries WHERE session = json_extract(facts.session, '$[1]')
+                AND at_ms >= json_extract(body, '$.at_ms') AND basis = 'prompt'
+                AND position > facts.position
+            )"""
+        found = self._facts(condition, since_ms).values()
+        return [fact for fact in found if isinstance(fact, rows.Stop)]
+
     def _facts(self, condition: str, value: object) -> dict[int, Fact]:
         sql = f"SELECT position, kind, body FROM facts WHERE {condition} ORDER BY position"
         with _damage_named():

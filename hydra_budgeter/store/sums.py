@@ -107,6 +107,18 @@ def spent_by(database: Database, session: SessionKey, currency: str, from_reset:
     return sum(each.micro_cents for each in found if each.currency == currency)
 
 
+def first_folder(database: Database, session: SessionKey) -> str:
+    """Where it first spent. Empty if it never has."""
+    sql = """SELECT folder FROM entries WHERE owner = ? AND session = ? AND basis != 'prompt'
+        ORDER BY at_ms LIMIT 1"""
+    return next((folder for (folder,) in database.query(sql, session)), "")
+
+
+def has_run_outside_terminal(database: Database, agent: str) -> bool:
+    sql = "SELECT 1 FROM session_sums WHERE agent = ? AND owner NOT IN ('', ?) LIMIT 1"
+    return bool(database.query(sql, [agent, SessionKey.in_terminal(agent, "").owner]))
+
+
 def recent_sessions(database: Database, head: Head, count: int) -> list[SessionKey]:
     """Those with an entry since the last full reset, latest first."""
     sql = """SELECT DISTINCT owner, session FROM session_sums INDEXED BY session_sums_by_position

@@ -5,9 +5,8 @@ guard, on any later day, can say why the work ended, and `status` can list it.
 """
 
 from hydra_budgeter.core.budgets import gate, warnings
-from hydra_budgeter.core.budgets.accounts import Account
-from hydra_budgeter.core.identity import AccountKey, SpendLabels
-from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.identity import AccountKey
+from hydra_budgeter.core.ledger.obstacles import closed_accounts
 from hydra_budgeter.core.ledger.rows import Stop
 from hydra_budgeter.core.metering.session_meter import SessionMeter
 from hydra_budgeter.core.session.context import Context
@@ -17,21 +16,6 @@ from hydra_budgeter.core.session.limit_checks import LimitChecks
 from hydra_budgeter.core.wording import limit_wording
 from hydra_budgeter.core.wording.remedies import remedy
 from hydra_budgeter.core.wording.text import joined
-
-
-def closed_accounts(ledger: Ledger, stop: Stop, labels: SpendLabels) -> list[Account]:
-    """Those that still keep a stopped session from going on.
-
-    The one that stopped it need not be the session's own, but that of a subagent's model.
-    """
-    accounts = ledger.accounts_of(stop.session, labels)
-    if of_budget := ledger.budgets.get(stop.account.budget):
-        accounts += filter(None, [of_budget.by_key.get(stop.account)])
-    return [
-        each
-        for each in dict.fromkeys(accounts)
-        if each.is_exhausted and each.budget.scope.is_stored and not ledger.is_paused(each.budget)
-    ]
 
 
 class Greeting:

@@ -1,0 +1,147 @@
+"""The sessions that were stopped in the last day, and how to carry each of them on."""
+
+import os
+from shlex import quote
+from typing import NamedTuple
+
+from hydra_budgeter import agents
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.ledger.ledger import Ledger
+from hydra_budgeter.core.ledger.obstacles import closed_accounts
+from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Stop
+from hydra_budgeter.core.money import spell, units
+from hydra_budgeter.core.periods import DAY_MS, iso
+from hydra_budgeter.core.wording import limit_wording
+from hydra_budgeter.core.wording.remedies import Audience, remedy
+from hydra_budgeter.core.wording.text import clipped, counted, inert
+from hydra_budgeter.home import Home, now_ms
+from hydra_budgeter.records.meta import find_record
+from hydra_budgeter.report.events import named
+from hydra_budgeter.store import sums
+from hydra_budgeter.store.database import Database
+
+MOST_SHOWN = 3
+MOST_DESCRIBED = 50
+
+
+class Stopped(NamedTuple):
+    """A session that has had no admitted prompt since it was cut off or refused."""
+
+    stop: Stop
+    title: str
+    labels: SpendLabels
+    micro_cents: int
+    remedies: list[str]
+    """The commands that make room for it. Empty if no budget is in its way any more."""
+    command: str
+    """The command that opens it again. Empty if there is none."""
+    is_empty: bool
+    """It was refused before it had anything to resume, so the command starts a new session."""
+
+    def as_json(self) -> dict[str, object]:
+        stop = self.stop
+        return {
+            "session": stop.session.id,
+            "title": self.title or None,
+            "source": stop.session.source,
+            "agent": self.labels.agent or None,
+            "project": self.labels.project or None,
+            "dir": self.labels.folder or None,
+            "cost": units(self.micro_cents),
+            "kind": "cutoff" if stop.is_cut_off else "refusal",
+            "at": iso(stop.at_ms),
+            "budget": stop.account.budget or None,
+            "reason": stop.reason,
+            "remedies": self.remedies,
+            "command": self.command or None,
+        }
+
+
+class Stops(NamedTuple):
+    """Cut-offs come before refusals, and the latest of each come first."""
+
+    described: tuple[Stopped, ...] = ()
+    """The first ones of `all`."""
+    all: tuple[Stop, ...] = ()
+
+
+def find_stops(home: Home, ledger: Ledger, database: Database) -> Stops:
+    found = database.stops(now_ms() - DAY_MS)
+    found.sort(key=lambda stop: (stop.is_cut_off, stop.at_ms), reverse=True)
+    described = (_described(home, ledger, database, stop) for stop in found[:MOST_DESCRIBED])
+    return Stops(tuple(described), tuple(found))
+
+
+def _described(home: Home, ledger: Ledger, database: Database, stop: Stop) -> Stopped:
+    session, rules = stop.session, ledger.rules
+    _, title, labels, _ = named(home, database, session)
+    spent = sums.spent_by(database, session, rules.currency, BEFORE_ALL_RESETS)
+    ordinary = ledger.facts.agent_stats(labels.agent).ordinary_turn_micro_cents
+    reader = Audience(rules, session, ordinary_turn_micro_cents=ordinary)
+    remedies = [remedy(account, reader) for account in closed_accounts(ledger, stop, labels)]
+    first_folder = sums.first_folder(database, session)
+    is_empty = session.owner != HYDRA and not (stop.has_log or first_folder)
+    command = _command(home, session, labels, first_folder, is_empty)
+    return Stopped(stop, title, labels, spent, remedies, command, is_empty)
+
+
+def _command(
+    home: Home, session: SessionKey, labels: SpendLabels, first_folder: str, is_empty: bool
+) -> str:
+    if session.owner == HYDRA:
+        is_kept = find_record(home.sessions, session.id)
+        return f"hydra-acp --session {quote(session.id)}" if is_kept else ""
+    if (agent := agents.agent_of(labels.agent)) is None:
+        return ""
+    start = agent.name if is_empty else f"{agent.resume_command} {quote(session.id)}"
+    # Agents file a session under the folder that it began in, which may be a removed worktree.
+    folders = first_folder, labels.folder, labels.main_folder
+    folder = next(filter(os.path.isdir, folders), "")
+    command = f"cd {quote(folder)} && {start}" if folder else start
+    # A command with a control character can't be shown as it would have to be typed.
+    return command if inert(command) == command else ""
+
+
+def stop_lines(stops: Stops, rules: Rules, is_paused: bool) -> list[str]:
+    if not stops.all:
+        return []
+    lines, suggested = ["Stopped in the last day:"], set[str]()
+    for each in stops.described[:MOST_SHOWN]:
+        lines += ["", *_heading(each, rules)]
+        if new := [command for command in each.remedies if command not in suggested]:
+            lines += [f"    To make room: {command}" for command in new]
+            suggested.update(new)
+        elif each.remedies:
+            lines.append("    It needs the same room as the one above.")
+        elif each.stop.account.budget:
+            lines.append(f"    The limit {'is paused now' if is_paused else 'has reopened'}.")
+        lines.append(f"    {_way_on(each)}")
+    if rest := stops.all[MOST_SHOWN:]:
+        cut_offs = sum(stop.is_cut_off for stop in rest)
+        kinds = {"cut off": cut_offs, "refused": len(rest) - cut_offs}
+        more = " and ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count)
+        lines += ["", f"  And {counted(len(rest), 'more session')}: {more}. See `budgeter log`."]
+    return lines
+
+
+def _heading(stopped: Stopped, rules: Rules) -> list[str]:
+    stop, labels = stopped.stop, stopped.labels
+    name = "  ".join(filter(None, (clipped(stopped.title), inert(stop.session.id))))
+    about = clipped(labels.agent), inert(labels.project or labels.folder)
+    spent = f"{spell(stopped.micro_cents, rules.currency)} spent"
+    what = "Stopped" if stop.is_cut_off else "A prompt was refused"
+    return [
+        f"  {name}",
+        f"    {', '.join(filter(None, (*about, spent)))}",
+        f"    {what} at {limit_wording.moment(stop.at_ms, rules)}. {inert(stop.reason)}",
+    ]
+
+
+def _way_on(stopped: Stopped) -> str:
+    if stopped.command:
+        purpose = "It has nothing to resume. To start again" if stopped.is_empty else "To carry on"
+        return f"{purpose}: {stopped.command}"
+    if stopped.stop.session.owner == HYDRA:
+        return "hydra no longer has this session."
+    return "To carry on, open the session where you started it, and send a prompt."
