@@ -37,7 +37,7 @@ class Stopped(NamedTuple):
     command: str
     """The command that opens it again. Empty if there is none."""
     is_empty: bool
-    """It was refused before it had anything to resume, so the command starts a new session."""
+    """Its first prompt was refused. Agents can't resume that, so the command starts a new one."""
 
     def as_json(self) -> dict[str, object]:
         stop = self.stop
@@ -81,7 +81,7 @@ def _described(home: Home, ledger: Ledger, database: Database, stop: Stop) -> St
     reader = Audience(rules, session, ordinary_turn_micro_cents=ordinary)
     remedies = [remedy(account, reader) for account in closed_accounts(ledger, stop, labels)]
     first_folder = sums.first_folder(database, session)
-    is_empty = session.owner != HYDRA and not (stop.has_log or first_folder)
+    is_empty = session.owner != HYDRA and not (stop.is_cut_off or first_folder)
     command = _command(home, session, labels, first_folder, is_empty)
     return Stopped(stop, title, labels, spent, remedies, command, is_empty)
 
@@ -140,7 +140,7 @@ def _heading(stopped: Stopped, rules: Rules) -> list[str]:
 
 def _way_on(stopped: Stopped) -> str:
     if stopped.command:
-        purpose = "It has nothing to resume. To start again" if stopped.is_empty else "To carry on"
+        purpose = "Nothing has run in it. To start again" if stopped.is_empty else "To carry on"
         return f"{purpose}: {stopped.command}"
     if stopped.stop.session.owner == HYDRA:
         return "hydra no longer has this session."

@@ -108,8 +108,8 @@ def spent_by(database: Database, session: SessionKey, currency: str, from_reset:
 
 
 def first_folder(database: Database, session: SessionKey) -> str:
-    """Where it first spent. Empty if it never has."""
-    sql = """SELECT folder FROM entries WHERE owner = ? AND session = ? AND basis != 'prompt'
+    """Where its first prompt or call was. Empty if it has had none."""
+    sql = """SELECT folder FROM entries WHERE owner = ? AND session = ? AND folder != ''
         ORDER BY at_ms LIMIT 1"""
     return next((folder for (folder,) in database.query(sql, session)), "")
 

@@ -269,8 +269,6 @@ class Stop(NamedTuple):
     reason: str
     account: AccountKey = AccountKey("")
     """The account that was closed. It is empty where the cause passes by itself, or is no limit."""
-    has_log: bool = False
-    """Whether its agent had begun a log of it."""
     is_over: bool = False
     """The session has gone on since."""
 

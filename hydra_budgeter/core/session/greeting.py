@@ -44,7 +44,7 @@ class Greeting:
         stop = Stop(self._key, now_ms, now_ms, is_cut_off, effect.message.fact)
         if account and account.is_exhausted and account.budget.scope.is_stored:
             stop = stop._replace(account=account.key)
-        self._context.record(stop._replace(has_log=self._meter.check.is_found))
+        self._context.record(stop)
 
     def note_going_on(self, is_prompted: bool) -> None:
         """A turn that goes on without a prompt, as after a grant, makes up for no refusal."""
