@@ -30,6 +30,10 @@ HARD=600
 PERIOD=day
 SOFT=10
 HARD=30
+[shop]
+PROJECT=acme/shop
+PERIOD=day
+HARD=20
 [one-question]
 PER=turn
 HARD=12
@@ -97,7 +101,7 @@ async def draw(folder):
     await daemon.start(CONF)
     try:
         start_turns(desk)
-        with Terminal(folder, [*BUDGETER, "status", "--watch"], 104, 24) as terminal:
+        with Terminal(folder, [*BUDGETER, "status", "--watch"], 104, 28) as terminal:
             await terminal.shows("/min")
             screen = terminal.screen("-e")
     finally:

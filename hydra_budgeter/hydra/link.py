@@ -208,7 +208,8 @@ class Link:
                     if not followed.is_attached:
                         await self._sessions.learn(followed)
                 verb, arguments = text_at(params, "verb"), text_at(params, "args")
-                text = await slash.invoke(self._guard, followed, verb, arguments)
+                command = self._sessions.command_for(followed)
+                text = await slash.invoke(self._guard, followed, verb, arguments, command)
         finally:
             await self._wire.answer(request_id, {"text": text})
 

@@ -8,8 +8,8 @@ from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Rules
 from hydra_budgeter.core.budgets.standing import Standing
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import QUARTER_MS
-from hydra_budgeter.core.wording import limit_wording
-from hydra_budgeter.core.wording.text import clipped, counted, inert
+from hydra_budgeter.core.wording import budget_wording, limit_wording
+from hydra_budgeter.core.wording.text import clipped, counted
 from hydra_budgeter.report.nearest import share, span_of, state
 from hydra_budgeter.report.status import Status
 
@@ -32,13 +32,14 @@ def quiet_lines(status: Status) -> Iterator[str]:
             text = _cap(account, status)
         else:
             spent = limit_wording.spent(account, rules)
-            text = f"In all, with no limit: {spent} spent ({span_of(budget)})."
+            when = limit_wording.lately(budget).strip() or span_of(budget)
+            text = f"Spent in all {when}: {spent}, which has no limit."
         yield f"{text} It {coverage(budget)}." if coverage(budget) else text
 
 
 def _is_quiet(budget: Budget) -> bool:
     """A cap on each turn has no total to show, and a top level without limits has only that."""
-    is_only_a_sum = not (budget.has_limit or budget.per or budget.is_shared)
+    is_only_a_sum = not (budget.has_limit or budget.per or budget.is_shared or budget.quota)
     return budget.scope.ends_with_turn or (budget.name == TOTAL and is_only_a_sum)
 
 
@@ -60,10 +61,9 @@ def label(budget: Budget, rules: Rules) -> str:
 
 
 def coverage(budget: Budget) -> str:
-    """Its selectors, as the settings spell them. Empty if it covers every session."""
-    keys = zip(("AGENT", "MODEL", "DIR", "PROJECT"), budget.selection, strict=True)
-    selectors = " and ".join(f"{key}={','.join(words)}" for key, words in keys if words)
-    return selectors and f"covers {inert(selectors)}"
+    """Empty if it covers every session."""
+    selected = budget_wording.sessions(budget.selection)
+    return selected and f"counts spend {selected}"
 
 
 def bar(account: Account, width: int = BAR_WIDTH) -> str:

@@ -51,11 +51,11 @@ class Event(NamedTuple):
             "kind": incident.kind,
             "session": incident.session or None,
             "title": self.title or None,
-            "agent": self.labels.agent or None,
             "dir": self.labels.folder or None,
             "budget": incident.budget or None,
             "message": incident.text,
             "member": incident.member or None,
+            "agent": self.labels.agent or None,
         }
 
     def as_lines(self, zone: tzinfo, remark: str = "") -> list[str]:

@@ -10,6 +10,7 @@ import jinja2
 
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import local
+from hydra_budgeter.core.wording import budget_wording
 from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.report import notes
@@ -109,9 +110,8 @@ def _template() -> jinja2.Template:
 
 def _filters(query: Query) -> list[str]:
     """Describes the filters, so that a reader doesn't take the page for the whole bill."""
-    names = "agent", "model", "folder", "project"
-    chosen = zip(names, query.selection, strict=True)
-    parts = [f"{name} {' or '.join(words)}" for name, words in chosen if words]
+    selected = budget_wording.sessions(query.selection)
+    parts = [f"spend {selected}"] if selected else []
     if query.session:
         parts.append(f"session {query.session}")
     if query.interactive is not None:

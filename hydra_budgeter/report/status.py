@@ -189,7 +189,11 @@ def gather(
         found += unreadable.problems(ledger.facts.swept.values())
         events = [] if is_brief else ledger_sync.look_up(partial(_events, home))
         turns = ledger_sync.look_up(partial(_turns, home, ledger)) if has_turns else []
-        stops = Stops() if is_brief else ledger_sync.look_up(partial(find_stops, home, ledger))
+        stops = (
+            Stops()
+            if is_brief
+            else ledger_sync.look_up(partial(find_stops, home, ledger, not error))
+        )
         unhooked = [] if is_brief else ledger_sync.look_up(partial(_unhooked, home, ledger))
         waiting = ledger_sync.look_up(partial(_waiting, home, ledger))
         has_hydras_sessions, has_wrapped_sessions = ledger_sync.look_up(sums.kinds_of_session)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hydra_budgeter import agents
 from hydra_budgeter.core.budgets.rules import Rules
-from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.obstacles import closed_accounts
 from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Stop
@@ -32,8 +32,8 @@ class Stopped(NamedTuple):
     title: str
     labels: SpendLabels
     micro_cents: int
-    remedies: list[str]
-    """The commands that make room for it. Empty if no budget is in its way any more."""
+    remedies: dict[AccountKey, str]
+    """For each account that is still in its way, the command that makes room."""
     command: str
     """The command that opens it again. Empty if there is none."""
     is_empty: bool
@@ -53,7 +53,7 @@ class Stopped(NamedTuple):
             "at": iso(stop.at_ms),
             "budget": stop.account.budget or None,
             "reason": stop.reason,
-            "remedies": self.remedies,
+            "remedies": list(self.remedies.values()),
             "command": self.command or None,
         }
 
@@ -64,13 +64,15 @@ class Stops(NamedTuple):
     described: tuple[Stopped, ...] = ()
     """The first ones of `all`."""
     all: tuple[Stop, ...] = ()
+    are_limits_known: bool = True
+    """False while the settings have an error."""
 
 
-def find_stops(home: Home, ledger: Ledger, database: Database) -> Stops:
+def find_stops(home: Home, ledger: Ledger, are_limits_known: bool, database: Database) -> Stops:
     found = database.stops(now_ms() - DAY_MS)
     found.sort(key=lambda stop: (stop.is_cut_off, stop.at_ms), reverse=True)
     described = (_described(home, ledger, database, stop) for stop in found[:MOST_DESCRIBED])
-    return Stops(tuple(described), tuple(found))
+    return Stops(tuple(described), tuple(found), are_limits_known)
 
 
 def _described(home: Home, ledger: Ledger, database: Database, stop: Stop) -> Stopped:
@@ -79,7 +81,7 @@ def _described(home: Home, ledger: Ledger, database: Database, stop: Stop) -> St
     spent = sums.spent_by(database, session, rules.currency, BEFORE_ALL_RESETS)
     ordinary = ledger.facts.agent_stats(labels.agent).ordinary_turn_micro_cents
     reader = Audience(rules, session, ordinary_turn_micro_cents=ordinary)
-    remedies = [remedy(account, reader) for account in closed_accounts(ledger, stop, labels)]
+    remedies = {each.key: remedy(each, reader) for each in closed_accounts(ledger, stop, labels)}
     first_folder = sums.first_folder(database, session)
     is_empty = session.owner != HYDRA and not (stop.is_cut_off or first_folder)
     command = _command(home, session, labels, first_folder, is_empty)
@@ -106,22 +108,22 @@ def _command(
 def stop_lines(stops: Stops, rules: Rules, is_paused: bool) -> list[str]:
     if not stops.all:
         return []
-    lines, suggested = ["Stopped in the last day:"], set[str]()
+    lines, suggested = ["Stopped in the last day:"], set[AccountKey]()
     for each in stops.described[:MOST_SHOWN]:
         lines += ["", *_heading(each, rules)]
-        if new := [command for command in each.remedies if command not in suggested]:
+        if new := [command for key, command in each.remedies.items() if key not in suggested]:
             lines += [f"    To make room: {command}" for command in new]
-            suggested.update(new)
+            suggested.update(each.remedies)
         elif each.remedies:
             lines.append("    It needs the same room as the one above.")
-        elif each.stop.account.budget:
+        elif each.stop.account.budget and stops.are_limits_known:
             lines.append(f"    The limit {'is paused now' if is_paused else 'has reopened'}.")
         lines.append(f"    {_way_on(each)}")
     if rest := stops.all[MOST_SHOWN:]:
         cut_offs = sum(stop.is_cut_off for stop in rest)
         kinds = {"cut off": cut_offs, "refused": len(rest) - cut_offs}
-        more = " and ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count)
-        lines += ["", f"  And {counted(len(rest), 'more session')}: {more}. See `budgeter log`."]
+        more = (f"{counted(n, 'more session')} {kind}" for kind, n in kinds.items() if n)
+        lines += ["", f"  And {', and '.join(more)}. `budgeter log --since 1d` lists them."]
     return lines
 
 

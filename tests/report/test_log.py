@@ -43,11 +43,12 @@ async def test_the_log_has_every_event_and_outlives_its_session(daemon, night, t
     kinds = [each["kind"] for each in log()]
     assert kinds == ["soft", "hard", "cutoff", *["refusal"] * REFUSALS, "grant", "reset"]
     (cutoff,) = log("--kind", "cutoff")
-    assert list(cutoff) == ["at", "kind", "session", "title", "dir", "budget", "message", "member"]
+    keys = ["at", "kind", "session", "title", "dir", "budget", "message", "member", "agent"]
+    assert list(cutoff) == keys and cutoff["agent"] == "forgetful"
     app = str(tmp_path.resolve() / "app")
     assert (cutoff["session"], cutoff["dir"], cutoff["budget"]) == (night[0], app, "total")
     assert cutoff["title"].startswith("Tidy")
-    assert "\x1b" not in await daemon.cli("log")
+    assert "\x1b" not in (text := await daemon.cli("log")) and "forgetful" in text
     assert len(log("--kind", "warning", "--kind", "grant")) == 3
     assert len(log("--session", night[1][-8:])) == len(log("--dir", tmp_path / "site")) == REFUSALS
     assert "cutoff" in await daemon.cli("log", "--check", "--since", "1h", "--dir", app, code=1)

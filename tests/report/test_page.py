@@ -80,7 +80,7 @@ async def test_it_answers_the_same_query_and_says_what_that_leaves_out(written):
         assert await page.inner_text(".total") == "$3.00"
         header = await page.inner_text("header")
         assert "From 2026-07-01 00:00 to 2026-07-31 23:59" in header
-        assert "Only project */acme/*." in header
+        assert "Only spend in the project */acme/*." in header
         assert "/y" not in await page.content()
         await page.goto(written("--month", "2026-06"))
         assert await page.inner_text("main") == "No spend matches."
