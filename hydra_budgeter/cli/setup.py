@@ -1,10 +1,14 @@
 import sys
+from typing import TYPE_CHECKING
 
 import typer
 
 from hydra_budgeter.cli._home import settled_home
 from hydra_budgeter.cli._options import FORCE, check_guard_rail, listed_agents, switch, text_option
 from hydra_budgeter.home import Home
+
+if TYPE_CHECKING:
+    from hydra_budgeter.setup.steps import ToDo
 
 
 def command(
@@ -56,15 +60,20 @@ def command(
     else:
         outcome = dialogue.install(home, parts, limits, dry_run)
         if parts.is_everything and not dry_run:
-            _say_what_is_protected(home)
+            outcome.to_dos.extend(_say_what_is_protected(home))
     dialogue.list_to_dos(outcome.to_dos, dry_run)
     if outcome.has_failed:
         raise typer.Exit(1)
 
 
-def _say_what_is_protected(home: Home) -> None:
+def _say_what_is_protected(home: Home) -> list["ToDo"]:
+    """Goes by `doctor`'s verdict. Gives what has to be done where no limit applies."""
+    from hydra_budgeter.doctor import wording
     from hydra_budgeter.doctor.examination import examine
+    from hydra_budgeter.setup.steps import ToDo
     from hydra_budgeter.setup.terminal import working_folder
 
     folder = working_folder()
-    print("", *examine(home, folder, sends_alert=False).summary(folder), sep="\n")
+    examination = examine(home, folder, sends_alert=False)
+    print("", *examination.summary(folder), sep="\n")
+    return [ToDo(f"{each.text} Fix: {each.fix}") for each in wording.findings(examination.routes)]

@@ -43,7 +43,8 @@ def _examine_agent(home: Home, agent: Agent, folder: Path) -> tuple[Gap | None, 
         return Gap.NO_HOOK, Finding(level_without_hooks, f"{agent.title}: {error}")
     if not file.command:
         text = f"{agent.title}: no hook is installed, so it is unguarded in a terminal."
-        return Gap.NO_HOOK, Finding(level_without_hooks, text, _SET_UP)
+        fix = _SET_UP if home.conf.exists() else "run `budgeter setup`."
+        return Gap.NO_HOOK, Finding(level_without_hooks, text, fix)
     lead = f"{agent.title}: its hook is installed"
     if other_home := _other_home(home, file.command):
         text = f"{lead}, but for the home {other_home}, whose budgets it follows."
@@ -107,6 +108,7 @@ def _obstacle(home: Home, file: SettingsFile, folder: Path) -> Message | None:
     review = agent.hooks.approval
     known = [hook for hook in file.hooks if hook.event in agent.hooks.moments]
     if review and (events := review.unapproved(file.path, known)):
-        fact = f"not approved for {', '.join(events)}, so {agent.title} skips it."
+        which = f" for {', '.join(events)}" if len(events) < len(known) else ""
+        fact = f"not approved{which}, so {agent.title} skips it."
         return Message(fact, review.advice)
     return None

@@ -61,7 +61,7 @@ class Gap(Enum):
 
     NO_GUARD = State.UNGUARDED, "no guard is connected"
     NO_HOOK = State.UNGUARDED, "no hook is installed"
-    HOOK_SKIPPED = State.UNGUARDED, "its hook doesn't run here"
+    HOOK_SKIPPED = State.UNGUARDED, "the hook doesn't run here"
 
     NO_BUDGET = State.NO_LIMIT, "no hard limit applies here"
     MODEL_LEFT_OUT = State.NO_LIMIT, "no hard limit applies to some of the models in use"
@@ -70,10 +70,10 @@ class Gap(Enum):
     NO_RATE = State.NO_LIMIT, "without RATE, spend in US dollars is not counted"
     NO_QUOTA = State.NO_LIMIT, "the only hard limit is a quota, and it reports none"
 
-    PAUSED = State.PAUSED, "its limits are paused"
+    PAUSED = State.PAUSED, "the limits are paused"
 
-    NOT_FIRED = State.NOT_CONFIRMED, "its hook has not fired yet"
-    OUTDATED_HOOK = State.NOT_CONFIRMED, "its hook is outdated, and may not load"
+    NOT_FIRED = State.NOT_CONFIRMED, "the hook has not fired yet"
+    OUTDATED_HOOK = State.NOT_CONFIRMED, "the hook is outdated, and may not load"
     FAULTY_GUARD = State.NOT_CONFIRMED, "a guard is not working as it should"
     BAD_SETTINGS = State.NOT_CONFIRMED, "the settings have an error, so the limits are not known"
     SILENT_LOG = State.NOT_CONFIRMED, "its log lacks calls, so its spend is only roughly known"

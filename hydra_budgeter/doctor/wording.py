@@ -107,6 +107,8 @@ def _description(route: Route) -> str:
         return f"{_allowance(route)} {_stopping(route)}"
     if not route.limits:
         return f"{route.gap.reason}."
+    if route.gap is Gap.PAUSED:
+        return f"{route.gap.reason}. After the pause, they allow {_allowance(route)}"
     return f"{route.gap.reason}. The settings allow {_allowance(route)} {_stopping(route)}"
 
 

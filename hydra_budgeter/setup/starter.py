@@ -77,11 +77,6 @@ def _write_starter(home: Home, limits: dict[str, str], is_dry: bool) -> Remarks:
     yield f"{'Would write' if is_dry else 'Wrote'} {home.conf}: {_described(rules)}."
     for key in (key for key in copied if copied[key] != keys[key]):
         yield ToDo(f"Unset the variable {lines.PREFIX}{key}, as it overrides --{key.lower()}.")
-    if not rules.takes_dollars:
-        yield ToDo(
-            f"Say what one US dollar is in {rules.currency}, as prices are in dollars: "
-            "`budgeter set rate NUMBER`."
-        )
     if rules.budgets[0].period and _has_npm_spend(home):
         yield "Spend counted by the npm package falls in no period. PERIOD=none keeps it."
 

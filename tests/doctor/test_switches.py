@@ -33,7 +33,7 @@ def check(top, files, folder, key, culprit):
     report = doctor(code=int(bool(culprit)), cwd=top / folder)
     if culprit:
         assert f"{key} in {top / culprit} turns it off" in report
-        assert "You are not protected" in report and "its hook doesn't run here" in report
+        assert "You are not protected" in report and "the hook doesn't run here" in report
     else:
         assert "You are protected" in report
 

@@ -57,7 +57,7 @@ def test_it_says_where_a_turn_is_only_paused():
 def test_a_hook_that_has_not_fired_is_not_confirmed(shop):
     hook("claude", has_fired=False)
     said = verdict()
-    assert "not confirmed Claude Code in a terminal: its hook has not fired yet." in said
+    assert "not confirmed Claude Code in a terminal: the hook has not fired yet." in said
     assert "protected" not in said
 
 
@@ -97,7 +97,7 @@ def test_a_pause_is_no_failure_and_is_not_called_protection(shop):
     budgeter_here("pause", "1h")
     said = verdict()
     assert said.startswith("Limits are paused until 20") and "`budgeter pause --end`" in said
-    assert f"not protected in {shop}: paused Claude Code in a terminal: its limits are" in said
+    assert f"not protected in {shop}: paused Claude Code in a terminal: the limits are" in said
     budgeter_here("pause", "--end")
     assert verdict().startswith("You are protected")
 

@@ -192,7 +192,7 @@ def test_codexs_approval_is_its_users_to_give_and_gemini_has_a_gap():
     path, _ = settings("codex"), settings("gemini")
     assert "only once you have reviewed it" in setup().stdout
     assert os.listdir(path.parent) == ["hooks.json"]
-    assert "but not approved for SessionStart, UserPromptSubmit" in doctor(code=1)
+    assert "but not approved, so Codex skips it" in doctor(code=1)
     assert f"Gemini CLI skips it in {Path.cwd()}, which you haven't trusted" in doctor(code=1)
 
 
