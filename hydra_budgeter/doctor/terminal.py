@@ -17,6 +17,7 @@ from hydra_budgeter.doctor.findings import FAIL, OK, WARN, Finding
 from hydra_budgeter.doctor.verdict import Gap, Route
 from hydra_budgeter.home import Home
 from hydra_budgeter.settings import values
+from hydra_budgeter.setup import status_line
 from hydra_budgeter.setup.hook_files import is_found, open_settings, path_of
 from hydra_budgeter.setup.hook_files.base import SettingsFile
 from hydra_budgeter.store import files
@@ -30,7 +31,7 @@ def examine(home: Home, folder: Path) -> Iterator[tuple[Route, Finding]]:
     for agent in agents.every():
         if agent.name in home.hooked_agents or is_found(home, agent):
             gap, finding = _examine_agent(home, agent, folder)
-            yield Route(TERMINAL, agent.name, gap), finding
+            yield Route(TERMINAL, agent.name, gap, status_line.has_any(home, agent)), finding
 
 
 def _examine_agent(home: Home, agent: Agent, folder: Path) -> tuple[Gap | None, Finding]:

@@ -95,6 +95,8 @@ class Route(NamedTuple):
     agent: str
     """The agent's name, as budgets know it. It is empty if no agent is known yet."""
     gap: Gap | None = None
+    has_status_line: bool = False
+    """In a terminal: it has the budgeter's status line, or one of the user's that may run that."""
     limits: tuple[Budget, ...] = ()
     """The budgets that bind it, each with only those of its limits that do."""
     rules: Rules = Rules()
@@ -215,8 +217,10 @@ def _gap_in_own_prices(rules: Rules, uses: Sequence[Use]) -> Gap | None:
 
 
 def _quota_gap(route: Route, budget: Budget, uses: Sequence[Use], status: Status) -> Gap | None:
-    """In a terminal, a quota can be learnt only from the agent's log."""
-    has_no_source = route.source == TERMINAL and not agents.named(route.agent).logs_quota
+    """In a terminal, a quota can be learnt only from the agent's log or its status line."""
+    has_no_source = route.source == TERMINAL and not (
+        route.has_status_line or agents.named(route.agent).logs_quota
+    )
     if has_no_source or route.agent in status.unbound.get(budget.name, ()):
         return Gap.NO_QUOTA
     return None if uses else Gap.QUOTA_UNSEEN

@@ -83,6 +83,11 @@ def findings(routes: Sequence[Route]) -> Iterator[Finding]:
                 f"No hard limit applies to {_names([route])} {_SOURCES[route.source]} on {models}."
             )
             yield Finding(FAIL, text, "set HARD in a budget without MODEL.")
+    for route in routes:
+        lacks_quota = route.gap is Gap.NO_QUOTA and route.source == TERMINAL
+        if lacks_quota and agents.named(route.agent).status_line and not route.has_status_line:
+            text = f"{_names([route])} tells its quota only to a status line."
+            yield Finding(WARN, text, "run `budgeter setup --statusline`.")
     if unmetered := [route for route in routes if route.gap is Gap.UNMETERED]:
         text = f"UNMETERED leaves {_names(unmetered)} without a hard limit."
         yield Finding(WARN, text, "for a subscription, set QUOTA or TURNS.")

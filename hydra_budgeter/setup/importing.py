@@ -53,7 +53,7 @@ def import_past(home: Home, is_dry: bool) -> Remarks:
     try:
         yield from _import_past(home, rules_in_force(home, hydra_run(read_runs(home)))[0])
     except KeyboardInterrupt:
-        yield "The import is interrupted. All the rest is set up."
+        yield "Stopped the import. What it has read so far is saved."
         yield ToDo("To finish the import, run `budgeter import`.")
 
 

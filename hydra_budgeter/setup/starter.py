@@ -33,7 +33,7 @@ _STARTER = """\
 STRICT=true
 
 # If there will be room this soon, a prompt waits for it and is not refused.
-# This works under hydra, through `budgeter wrap` and in a terminal.
+# This works under hydra, through `budgeter wrap`, and in a terminal if the agent can wait.
 WAIT=10m
 
 # At the limit, a dialog asks you whether to allow this much more. Only hydra and

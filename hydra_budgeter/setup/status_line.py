@@ -1,8 +1,10 @@
 """Gives an agent `budgeter statusline` as its status line, unless the user has one."""
 
 import shlex
+from contextlib import suppress
 
 from hydra_budgeter.agents.common.agent import Agent
+from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home
 from hydra_budgeter.setup import registration
 from hydra_budgeter.setup.edits import about_backup, about_kept
@@ -35,6 +37,15 @@ def update_or_mention(home: Home, agent: Agent, is_dry: bool) -> Remarks:
         yield from install(home, agent, is_dry)
     elif not file.has_users_status_line:
         yield f"{agent.title} can show your spend in a status line: `budgeter setup --statusline`."
+
+
+def has_any(home: Home, agent: Agent) -> bool:
+    """Whether the agent has a status line, be it the budgeter's or the user's."""
+    with suppress(UserError):
+        if agent.status_line:
+            file = JsonSettings(agent, path_of(home, agent))
+            return file.has_budgeters_status_line or file.has_users_status_line
+    return False
 
 
 def remove(home: Home, agent: Agent, is_dry: bool) -> Remarks:

@@ -133,7 +133,15 @@ def test_a_failure_still_ends_in_what_is_true_of_the_others(shop):
 def test_a_budget_for_some_models_fails_once_another_is_used(agent):
     hook("claude", conf=f"{NO_TOTAL}[big]\nHARD=3\nMODEL=big-*\n{PRICES}")
     turn(agent, model="big-1")
-    assert "up to $3.00 until a reset (only on big-*)" in verdict()
+    assert "up to $3.00 until a reset on the model big-*" in verdict()
+    turn(agent, model="small-1")
+    assert "No hard limit applies to Claude Code in a terminal on small-1." in doctor(code=1)
+
+
+def test_a_model_that_is_excluded_has_no_limit(agent):
+    hook("claude", conf=f"HARD=3\nMODEL=!small-*\n{PRICES}")
+    turn(agent, model="big-1")
+    assert "up to $3.00 until a reset on every model except small-*." in verdict()
     turn(agent, model="small-1")
     assert "No hard limit applies to Claude Code in a terminal on small-1." in doctor(code=1)
 
@@ -144,6 +152,9 @@ def test_a_quota_is_a_limit_only_for_an_agent_that_reports_one():
     assert "not confirmed Codex in a terminal: no quota has been reported yet." in said
     assert "up to 80% of the weekly quota" in said
     assert "no limit Claude Code in a terminal: the only hard limit is a quota" in said
+    assert "Fix: run `budgeter setup --statusline`." in doctor(code=1)
+    budgeter_here("setup", "--statusline")
+    assert "not confirmed Claude Code, Codex in a terminal: no quota has been" in verdict()
 
 
 def test_no_limit_in_money_is_claimed_for_an_unmetered_agent(home):

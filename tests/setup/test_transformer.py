@@ -24,7 +24,9 @@ def test_a_fresh_home_and_a_second_run(home, install):
 
 def test_limits_are_changed_in_a_file_that_exists_all_or_none(home):
     home.conf.write_text("# mine\nsoft = 8\nhard = 10 # a day\n")
-    assert "SOFT=8 is above HARD=3" in budgeter("setup", "--hard", "3", code=1).stderr
+    assert (
+        "SOFT=8 is above HARD=3" in budgeter("setup", "--hard", "3", "--soft", "8", code=1).stderr
+    )
     assert "Would set HARD=30" in budgeter("setup", "--hard", "30", "--dry-run").stdout
     in_session = {"HYDRA_ACP_SESSION": "s"}
     assert "--force" in budgeter("setup", "--hard", "30", env=in_session, code=1).stderr
