@@ -1,5 +1,6 @@
 """What `setup` says around its steps: the one question before them, and the lines after them."""
 
+import shlex
 from collections.abc import Sequence
 
 import typer
@@ -18,6 +19,7 @@ def install(home: Home, parts: Parts, limits: dict[str, str], is_dry: bool) -> O
     """Bad input raises UserError before anything is changed."""
     steps = plan.to_install(home, parts)
     if parts == Parts(hydra=True):
+        # With no other part to go on with, an invalid config is bad input.
         registration.read_config(home.hydra_config)
     remarks = list(write_limits(home, limits, is_dry))
     for line in (each for each in remarks if isinstance(each, str)):
@@ -49,7 +51,8 @@ def remove(home: Home, parts: Parts, is_dry: bool) -> Outcome:
 def ask_to_install(home: Home, limits: dict[str, str]) -> None:
     """Shows a dry run. It returns only if the user then agrees."""
     install(home, EVERYTHING, limits, is_dry=True)
-    _confirm(home, "Go ahead?", True, "budgeter setup")
+    flags = (word for key, value in limits.items() for word in (f"--{key.lower()}", value))
+    _confirm(home, "Go ahead?", True, inert(shlex.join(["budgeter", "setup", *flags])))
 
 
 def ask_to_remove(home: Home) -> None:

@@ -37,9 +37,9 @@ def on_a_terminal(*flags, typed):
 def test_it_asks_once_and_changes_nothing_without_a_yes(claudes_settings, home):
     before = tree(Path.home())
     for typed in "n\n", END_OF_INPUT:
-        code, said = on_a_terminal(typed=typed)
+        code, said = on_a_terminal("--hard", "5", typed=typed)
         assert (code, tree(Path.home())) == (1, before)
-        assert "would add a status line" in said and "budgeter setup --terminal" in said
+        assert "would add a status line" in said and "setup --hard 5 --terminal" in said
     code, said = on_a_terminal("--hard", "20", typed="\n")
     assert (code, said.count("?"), names_hydra(said)) == (0, 1, False)
     assert "protected Claude Code in a terminal: up to $20.00 a day and $10.00 for one" in said
