@@ -20,7 +20,7 @@ GROUPS = {
     "Editors, scripts and teams": ("wrap", "meter", "team"),
 }
 """The commands that `--help` lists, under its headings."""
-FOR_PROGRAMS = ("hook", "run")
+FOR_PROGRAMS = ("hook", "statusline", "run")
 COMMANDS = (*(name for names in GROUPS.values() for name in names), *FOR_PROGRAMS)
 ALIASES = {"cost": "usage"}
 

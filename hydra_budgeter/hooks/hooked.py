@@ -10,12 +10,23 @@ from hydra_budgeter.core.metering.calls import LOG_LAG_MS
 from hydra_budgeter.core.metering.dialects import Result
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import HOOKS
-from hydra_budgeter.core.session.effects import Effect, Halt, Notice, Refuse, Tell, Warn
+from hydra_budgeter.core.session.effects import (
+    Delay,
+    Effect,
+    Halt,
+    Notice,
+    Refuse,
+    Tell,
+    Warn,
+    Withdraw,
+)
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home
 from hydra_budgeter.hooks import signs
+from hydra_budgeter.hooks.caller import Caller
 from hydra_budgeter.hooks.open_sessions import OpenSession, OpenSessions
 from hydra_budgeter.hooks.translator import SessionHook, Translator
+from hydra_budgeter.hooks.waiting import WaitingPrompts
 from hydra_budgeter.hooks.wire import HookRequest, Reply
 
 log = logging.getLogger(__name__)
@@ -33,6 +44,7 @@ class Hooked:
         self._guard = Guard(home, self, HOOKS)
         self._open = OpenSessions(home, self._guard, self._report)
         self._translator = Translator(self._guard.terminal, self._report)
+        self._waiting = WaitingPrompts(self._guard, self._report)
 
     @property
     def has_sessions(self) -> bool:
@@ -40,6 +52,9 @@ class Hooked:
 
     async def start(self) -> None:
         await self._guard.start()
+
+    async def refuse_waiting_prompts(self) -> None:
+        await self._report(events.Leaving())
 
     async def stop(self) -> None:
         await asyncio.gather(*map(self._open.let_go, list(self._open.by_name)))
@@ -51,6 +66,10 @@ class Hooked:
             for session in self._open.by_name.values():
                 if session.key == effect.session:
                     session.untold.append(effect)
+        elif isinstance(effect, Delay):
+            for session in self._open.by_name.values():
+                if session.key == effect.session and session.prompter:
+                    session.prompter.send(Reply(signs.signed(effect.message.text), is_waiting=True))
 
     def settings_changed(self) -> None:
         """It has none of its own."""
@@ -62,13 +81,16 @@ class Hooked:
         await self._bring_up_to_date(looks_at_all=True)
         await self._guard.save()
 
-    async def reply_to(self, request: HookRequest) -> Reply:
+    async def reply_to(self, request: HookRequest, caller: Caller) -> Reply:
         try:
             agent = agents.named(request.agent)
+            others = (each for each in agents.every() if each is not agent)
+            if any(other.hooks.marker in request.environment for other in others):
+                return Reply(is_for_another_agent=True)
             if agent.hooks.subagent_in:
                 request = request._replace(subagent=agent.hooks.subagent_in(request.details))
             moment = _moment_of(agent, request)
-            return await self._reply(agent, request, moment) if moment else Reply()
+            return await self._reply(agent, request, moment, caller) if moment else Reply()
         except Exception:
             log.exception("Internal error in a hook.", extra={"session": request.session})
             return Reply(signs.unguarded(self._fault(request.session)))
@@ -78,7 +100,9 @@ class Hooked:
             await asyncio.wait(closing, timeout=_CLOSING_SECONDS)
         await self._guard.terminal.read_all()
 
-    async def _reply(self, agent: Agent, request: HookRequest, moment: Moment) -> Reply:
+    async def _reply(
+        self, agent: Agent, request: HookRequest, moment: Moment, caller: Caller
+    ) -> Reply:
         name = agent.name, request.session
         is_new = name not in self._open.by_name
         # A title's thread has a prompt and an answer, but is no turn. Only its call is counted.
@@ -95,8 +119,11 @@ class Hooked:
         if await self._is_overtaken(hook):
             return Reply(refusal=signs.END_THE_TURN)
         await self._translator.report_facts(hook)
-        reply = Reply() if may_be_title and moment is Moment.REQUEST else await self._verdict(hook)
+        is_for_title = may_be_title and moment is Moment.REQUEST
+        reply = Reply() if is_for_title else await self._verdict(hook, caller)
         await self._guard.save()
+        if caller.has_hung_up:
+            return reply
         return reply._replace(told=self._told_with(reply, hook))
 
     async def _is_overtaken(self, hook: SessionHook) -> bool:
@@ -106,15 +133,20 @@ class Hooked:
         last_call_ms = await self._guard.terminal.last_call_ms(hook.key, hook.request.subagent)
         return last_call_ms > held_ms + LOG_LAG_MS
 
-    async def _verdict(self, hook: SessionHook) -> Reply:
+    async def _verdict(self, hook: SessionHook, caller: Caller) -> Reply:
         hooks, is_own = hook.agent.hooks, not hook.request.subagent
         if is_own and hook.moment in (Moment.PROMPT, Moment.COMPACTION):
             await self._bring_up_to_date()
+        if hook.agent.status_line and self._guard.settings.rules.has_quota:
+            # Its status line records the quota, and only a hook can warn of that.
+            await self._report(events.QuotaLogged(hook.key, hook.agent.name, ()))
         is_held = hooks.may_hold(hooks.moments[hook.request.event])
         event = await self._translator.event_for(hook)
         if isinstance(event, events.CallAhead) and is_held and not hooks.end_turn:
             event = event._replace(can_end_turn=False)
-        effects = await self._report(event)
+        effects = await self._effects_of(event, hook, caller)
+        if any(isinstance(each, Withdraw) for each in effects):
+            return Reply(refusal=signs.WITHDRAWN)
         if refusal := next((each for each in effects if isinstance(each, Refuse)), None):
             return Reply(refusal=signs.signed(refusal.shown))
         if (halt := next((each for each in effects if isinstance(each, Halt)), None)) is None:
@@ -125,6 +157,16 @@ class Hooked:
         if hook.moment is Moment.PROMPT:
             return Reply(refusal=why)
         return Reply(stop=why, is_held=is_held)
+
+    async def _effects_of(
+        self, event: events.Event, hook: SessionHook, caller: Caller
+    ) -> list[Effect]:
+        is_prompt = isinstance(event, events.PromptArrived)
+        if hook.session.prompter and (is_prompt or hook.moment is Moment.INTERRUPTION):
+            await self._report(events.Cancelled(hook.key))
+        if isinstance(event, events.PromptArrived):
+            return await self._waiting.judge(event, hook, caller)
+        return await self._report(event)
 
     async def _report(self, event: events.Event) -> list[Effect]:
         effects = await self._guard.handle(event)
@@ -175,10 +217,6 @@ class Hooked:
 
 def _moment_of(agent: Agent, request: HookRequest) -> Moment | None:
     """None for a hook that is passed over."""
-    others = (each for each in agents.every() if each is not agent)
-    if any(other.hooks.marker in request.environment for other in others):
-        # Another agent has found this hook in settings that it shares, and has its own.
-        return None
     usual = agent.hooks.moments.get(request.event)
     moment = usual and agent.hooks.moment_of(usual, request.details)
     if moment is Moment.RESPONSE and not request.has_no_log:

@@ -2,7 +2,6 @@
 
 import fcntl
 import os
-import re
 import socket
 import sys
 import time
@@ -12,6 +11,7 @@ from pathlib import Path
 
 from hydra_budgeter.home import Home
 from hydra_budgeter.hooks import wire
+from hydra_budgeter.settings import inputs
 from hydra_budgeter.store import files
 from hydra_budgeter.version import __version__
 
@@ -100,10 +100,7 @@ class Launcher:
 
 def _what_settings_depend_on(home: Home) -> Iterator[object]:
     """A hook in which any of this differs gets a guard of its own."""
-    names = {"HOME", "TZ", *(name for name in os.environ if "HYDRA_ACP_BUDGETER_" in name)}
-    with suppress(OSError):
-        names.update(re.findall(r"\$\{?(\w+)", home.conf.read_text(errors="replace")))
-    yield home.conf, sorted(each for each in os.environ.items() if each[0] in names)
+    yield inputs.of_process(home)
     # A guard in another container or sandbox would see neither this agent nor its log.
     for namespace in ("pid", "mnt"):
         with suppress(OSError):

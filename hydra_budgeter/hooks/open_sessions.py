@@ -14,6 +14,7 @@ from hydra_budgeter.core.session.effects import Notice, Tell, Warn
 from hydra_budgeter.guard.guard import Guard
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.hooks.agent_process import AgentProcess
+from hydra_budgeter.hooks.caller import Caller
 from hydra_budgeter.hooks.wire import HookRequest
 from hydra_budgeter.store.claims import is_claimed
 from hydra_budgeter.tasks import Tasks
@@ -43,6 +44,8 @@ class OpenSession:
     looked_at: float = 0.0
     untold: list[Warn | Notice | Tell] = field(default_factory=list)
     """A session can be told something only in a reply to one of its hooks."""
+    prompter: Caller | None = None
+    """The hook of a prompt that is being judged, or that waits for room."""
     known_problems: set[str] = field(default_factory=set)
     known_fault: str = ""
     untold_stop: str = ""
@@ -117,7 +120,7 @@ class OpenSessions:
         if not (session.key and session.process and session.process.is_alive()):
             return True
         view, quiet_seconds = self._guard.view(session.key), time.monotonic() - session.hooked_at
-        is_at_rest = not view.has_turn and quiet_seconds > _REST_SECONDS
+        is_at_rest = not (view.has_turn or session.prompter) and quiet_seconds > _REST_SECONDS
         is_needed = view.may_go_on or session.has_unused_model
         if is_at_rest and not is_needed and quiet_seconds > IDLE_SECONDS:
             return True

@@ -15,6 +15,7 @@ from typing import NoReturn
 from hydra_budgeter import logs
 from hydra_budgeter.home import Home
 from hydra_budgeter.hooks import wire
+from hydra_budgeter.hooks.caller import Caller
 from hydra_budgeter.hooks.hooked import Hooked
 
 LINGER_SECONDS = 5.0
@@ -54,6 +55,7 @@ class Server:
         # A hook that has connected is answered, also the one that started a guard without a socket.
         await asyncio.sleep(_ANSWER_SECONDS)
         while self._asking:
+            await self._hooked.refuse_waiting_prompts()
             await asyncio.sleep(_ANSWER_SECONDS)
         server.close()
         await self._hooked.stop()
@@ -74,23 +76,22 @@ class Server:
         try:
             with closing(writer), suppress(OSError):
                 if line := await asyncio.wait_for(reader.readline(), _REQUEST_SECONDS):
-                    reply = asyncio.create_task(
-                        self._reply_to(wire.HookRequest(**json.loads(line)))
-                    )
+                    request, caller = wire.HookRequest(**json.loads(line)), Caller(reader, writer)
+                    reply = asyncio.create_task(self._reply_to(request, caller))
                     while not (await asyncio.wait([reply], timeout=_HEARTBEAT_SECONDS))[0]:
                         writer.write(b"\n")
                         await writer.drain()
-                    writer.write(wire.encoded(reply.result()))
+                    caller.send(reply.result())
         finally:
             self._asking -= 1
 
-    async def _reply_to(self, request: wire.HookRequest) -> wire.Reply:
+    async def _reply_to(self, request: wire.HookRequest, caller: Caller) -> wire.Reply:
         await self._started.wait()
         if not request.event:
             await self._hooked.settle()
             return wire.Reply()
         self._needed_at = time.monotonic()
-        return await self._hooked.reply_to(request)
+        return await self._hooked.reply_to(request, caller)
 
 
 async def _serve(descriptor: str, path: str, inode: str) -> None:

@@ -13,8 +13,9 @@ if TYPE_CHECKING:
 
 HOLDING = "budgeter: if this stays, a limit is reached. See `budgeter status`, or press Esc."
 """An agent that can only be held shows this while a hook runs, and nothing else until it ends."""
-CHECKING = "budgeter: checking for room. If this stays, `budgeter status` says why."
+CHECKING = "budgeter: checking for room; if this stays, see `budgeter status`"
 """An agent shows this while a prompt's hook runs, so it has to be true of every prompt."""
+WITHDRAWN = "budgeter: This prompt was waiting for room, and is withdrawn."
 PAUSED = "The turn is paused until there is room, or until you interrupt it."
 END_THE_TURN = (
     "budgeter: The user's spending limit is reached, so no tool will run. "
@@ -32,9 +33,13 @@ def unguarded(fault: str) -> str:
     return signed(f"This session is unguarded. {fault} Run `budgeter doctor`.")
 
 
-def as_output(hooks: "Hooks", told: str, event: str = "") -> str:
+def no_longer_waiting(cause: str) -> str:
+    return signed(f"This prompt was waiting for room, and can't any longer. {cause} Send it again.")
+
+
+def as_output(hooks: "Hooks", told: str) -> str:
     """What a hook prints to have its agent show this, and go on."""
-    return hooks.output_for(Answer(event, told, "", "")).stdout
+    return hooks.output_for(Answer("", told, "", ""))
 
 
 def note_fired(home: Home, agent: str) -> None:

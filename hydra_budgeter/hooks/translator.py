@@ -54,6 +54,8 @@ class Translator:
     async def event_for(self, hook: SessionHook) -> events.Event:
         """Also waits for the call that has led to the hook."""
         agent, request, moment, session, key = hook
+        if moment is Moment.OPENING and moment in agent.hooks.shown_at:
+            return events.ClientJoined(key)
         if moment in (Moment.OPENING, Moment.RESPONSE):
             return events.Described(key)
         if moment is Moment.INTERRUPTION:

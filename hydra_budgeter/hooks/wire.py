@@ -1,6 +1,7 @@
 """What a hook and its guard say to each other: one line of JSON each way, on a Unix socket.
 
 Until its reply is ready, the guard sends an empty line each second, to show that it is not stuck.
+If a prompt has to wait, a further reply comes first and says so. Hanging up withdraws that prompt.
 """
 
 import json
@@ -40,6 +41,10 @@ class HookRequest(NamedTuple):
     """The hook's, which says where its agent's log is."""
     held_ms: int = 0
     """Set if the hook has been holding a tool call since this time."""
+    wait_ms: int = 0
+    """How long the hook can keep a prompt waiting before its agent would pass it over."""
+    knows_timeout: bool = False
+    """Its command line says how long the agent waits for it."""
 
     @property
     def has_host(self) -> bool:
@@ -60,6 +65,10 @@ class Reply(NamedTuple):
     stop: str = ""
     is_held: bool = False
     """The agent would not obey the stop. The hook keeps it waiting, and asks again."""
+    is_waiting: bool = False
+    """The prompt waits for room, and its verdict is still to come. `told` may say why."""
+    is_for_another_agent: bool = False
+    """That agent has found the hook in settings that it shares, and has hooks of its own."""
 
 
 def encoded(message: HookRequest | Reply) -> bytes:

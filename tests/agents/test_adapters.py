@@ -41,7 +41,7 @@ def test_a_fifth_agent_is_one_new_file(program, home, agent):
     assert "The Fifth: installed the hooks" in run("setup", "--terminal")
     hooks = json.loads((Path.home() / ".fifth/settings.json").read_text())["hooks"]
     assert list(hooks) == ["Prompt", "BeforeCall", "Answer"]
-    assert "The Fifth: $3.00, from 1 call(s) in 1 session(s)." in run("import")
+    assert "The Fifth: $3.00, from 1 call in 1 session." in run("import")
     for command in "setup", "import", "hook":
         assert "fifth" in run(command, "--help")
 

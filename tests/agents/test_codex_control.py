@@ -88,5 +88,5 @@ def test_a_request_at_a_limit_ends_the_turn_and_the_interruption_says_why(server
     codex.fire("PreModelRequest", turn_id="t", kind="sampling")
     assert server.interrupted == [codex.session]
     said = codex.fire("Interrupt")["systemMessage"]
-    assert said.startswith('budgeter: Turn cut off. Budget "total": spent $6.00')
+    assert said.startswith("budgeter: Turn cut off. Budget: spent $6.00")
     assert "spent $6.00" in codex.fire("PreCompact", trigger="manual")["stopReason"]

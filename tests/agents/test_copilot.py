@@ -185,7 +185,7 @@ def test_where_a_pause_is_not_shown_it_follows_a_denial_that_was_ignored(kid):
 
 def test_answers_are_in_copilots_form():
     def lines(*answer):
-        return list(map(json.loads, AGENT.hooks.output_for(Answer(*answer)).stdout.splitlines()))
+        return list(map(json.loads, AGENT.hooks.output_for(Answer(*answer)).splitlines()))
 
     assert lines("UserPromptSubmit", "Soft.", "Hard.", "") == [
         {"type": "progress", "message": "Soft."},

@@ -133,8 +133,8 @@ def test_a_thread_is_paused_once_it_has_ignored_a_denial():
 def test_a_refusal_is_json_and_needs_no_exit_code():
     output = AGENT.hooks.output_for(Answer("PreToolUse", "Why.", "No.", ""))
     denial = {"permissionDecision": "deny", "permissionDecisionReason": "Why.\nNo."}
-    assert (json.loads(output.stdout), output.exit_code) == ({"hookSpecificOutput": denial}, 0)
-    assert AGENT.hooks.output_for(Answer("Stop", "Soft.", "", "")).stdout == '{"message": "Soft."}'
+    assert json.loads(output) == {"hookSpecificOutput": denial}
+    assert AGENT.hooks.output_for(Answer("Stop", "Soft.", "", "")) == '{"message": "Soft."}'
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")

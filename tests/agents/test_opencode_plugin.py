@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.hooks.agent import PRICES
 from tests.support import budgeter_here, program
 
 SESSIONS = """
@@ -147,3 +148,21 @@ def test_it_is_installed_where_each_version_loads_it(version, folder):
     budgeter_here("setup", "--terminal", env={"PATH": path, "OPENCODE_CONFIG_DIR": chosen})
     installed = Path.home().rglob("hydra-budgeter.js")
     assert list(installed) == [Path.home() / folder / "plugins/hydra-budgeter.js"]
+
+
+@pytest.mark.parametrize(
+    "host, interrupt",
+    [
+        (FIRST, "hooks.event({ event: { type: 'session.error', properties: { sessionID } } })"),
+        (SECOND, "end(sessionID, 'interrupted')"),
+    ],
+    ids=["first", "second"],
+)
+def test_a_waiting_prompt_is_shown_and_makes_no_call(plugin, agent, home, host, interrupt):
+    home.conf.write_text(f"STRICT=true\nHARD=5\nRESERVE=5\nWAIT=10m\n{PRICES}")
+    agent("claude").prompt()
+    steps = f"""const sessionID = 'ses_root';
+    await prompt(); const call = request(sessionID); await {interrupt}; await call;"""
+    told, *_, outcome = play(plugin, host, steps)
+    assert "budgeter: This prompt is waiting." in told
+    assert outcome == "throws budgeter: This prompt was waiting for room, and is withdrawn."

@@ -186,7 +186,7 @@ def test_in_a_goal_the_user_is_asked_as_another_turn_would_follow_a_denial():
     def output(**fields):
         hook_input = {"hook_event_name": "PreToolUse", "transcript_path": str(chat())} | fields
         answer = Answer("PreToolUse", "Cut off.", "End your turn.", "", hook_input)
-        return json.loads(QWEN.hooks.output_for(answer).stdout)
+        return json.loads(QWEN.hooks.output_for(answer))
 
     append(chat(), assistant() | {"goalContext": {"goalId": "g"}}, response("a"))
     question = output()["hookSpecificOutput"]

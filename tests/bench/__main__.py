@@ -21,6 +21,7 @@ NAMES = (
     "estimate",
     "logs",
     "hooks",
+    "statusline",
     "importing",
     "wrap",
     "library",

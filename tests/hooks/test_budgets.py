@@ -15,12 +15,12 @@ WARNING = (
     "Heads up — prompts will be rejected at the hard limit."
 )
 STOP = (
-    'budgeter: Turn cut off. Budget "total": spent $6.00 ≥ $5.00 hard limit. '
-    "It stays closed until it is lifted: budgeter reset"
+    "budgeter: Turn cut off. Budget: spent $6.00 ≥ $5.00 hard limit. "
+    "It stays closed until it is lifted, in another terminal: budgeter reset"
 )
 REFUSAL = (
     "budgeter: Budget exceeded: spent $6.00 ≥ $5.00 hard limit. Reset the budget or raise "
-    "HYDRA_ACP_BUDGETER_HARD to continue. To lift it: budgeter reset"
+    "HYDRA_ACP_BUDGETER_HARD to continue. To lift it, in another terminal: budgeter reset"
 )
 
 

@@ -108,3 +108,10 @@ def test_a_long_log_is_charged_in_full(agent):
     logs.append(claude.log, *rows)
     claude.fire("SessionStart")
     wait_until(lambda: status()["spent"] == 3)
+
+
+def test_a_hook_that_another_agent_has_run_does_not_count_as_fired(agent, home):
+    assert agent("claude", env={"COPILOT_PROJECT_DIR": "/work"}).prompt() == {}
+    assert not home.hook_fired("claude").exists()
+    agent("claude").prompt()
+    assert home.hook_fired("claude").exists()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.claude.log import ClaudeLog, own_folder
+from hydra_budgeter.agents.claude.status_line import QUOTA_WINDOWS, STATUS_LINE
 from hydra_budgeter.agents.common.agent import AcpExtensions, Agent
 from hydra_budgeter.agents.common.hooks import HookContext, Hooks, Moment
 from hydra_budgeter.agents.common.log import Environment, LogLocation
@@ -17,7 +18,6 @@ from hydra_budgeter.agents.common.settings_layers import (
     read_layer,
     switched_on,
 )
-from hydra_budgeter.agents.common.status_line import StatusInput, StatusLine
 from hydra_budgeter.core.budgets.quotas import QuotaReport, quota_report
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
@@ -32,7 +32,6 @@ _FAMILIES = ("opus", "sonnet", "haiku", "fable")
 """Each of these names stands for the newest model of its family."""
 _UNDECIDED = ("default", "best", "opusplan")
 """These names stand for a model that depends on the account or the mode."""
-_QUOTA_WINDOWS = {"five_hour": "5h", "seven_day": "week"}
 
 
 def _read_usage(usage: UsageReported, meta: object) -> UsageReported:
@@ -50,23 +49,13 @@ def _read_usage(usage: UsageReported, meta: object) -> UsageReported:
 def _quotas_in(limits: object) -> list[QuotaReport]:
     """Without `unifiedWindows`, Claude tells only of the window that is nearest its limit."""
     reports = []
-    for name, window in _QUOTA_WINDOWS.items():
+    for name, window in QUOTA_WINDOWS.items():
         figures = member(limits, "unifiedWindows", name)
         if figures is None and member(limits, "rateLimitType") == name:
             figures = limits
         if isinstance(used := member(figures, "utilization"), (int, float)) and used is not True:
             reports.append(quota_report(window, 100 * used, member(figures, "resetsAt")))
     return [report for report in reports if report]
-
-
-def _read_status(told: object) -> StatusInput:
-    reports = []
-    for name, window in _QUOTA_WINDOWS.items():
-        figures = member(told, "rate_limits", name)
-        used, resets = member(figures, "used_percentage"), member(figures, "resets_at")
-        reports.append(quota_report(window, used, resets))
-    session, folder = text_at(told, "session_id"), text_at(told, "cwd")
-    return StatusInput(session, folder, text_at(told, "model", "id"), list(filter(None, reports)))
 
 
 def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
@@ -143,6 +132,9 @@ _HOOKS = Hooks(
     own_prompts=("<task-notification>",),
     takes_byte_order_mark=True,
     stops_in_silence=True,
+    can_wait=True,
+    shows_status_message=True,
+    lacks_screen=lambda command_line: not {"-p", "--print"}.isdisjoint(command_line),
     switches=_switches,
 )
 _DIALECT = Dialect(
@@ -159,7 +151,7 @@ AGENT = Agent(
     ClaudeLog,
     _HOOKS,
     AcpExtensions(read_usage=_read_usage),
-    StatusLine("statusLine", lambda line: {"type": "command", "command": line}, _read_status),
+    STATUS_LINE,
     log_variables=("CLAUDE_CONFIG_DIR",),
     shell_marker="CLAUDECODE",
     resume_command="claude --resume",

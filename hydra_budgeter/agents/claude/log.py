@@ -26,7 +26,7 @@ from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import LAST_MS, from_iso
 from hydra_budgeter.core.prices import FAST, CallUsage, Tokens
 
-_NO_CALL = "<synthetic>"
+NO_CALL = "<synthetic>"
 _ADVICE = "advisor_message"
 _OPENING_LINES = 50
 """A log's first message is within this many lines. Rows about files and queues come before it."""
@@ -213,7 +213,7 @@ class Transcript(Parser[Row]):
         self._notes = Notes(notes.model, str(total))
 
     def _answer_in(self, row: Row, message: Message, subagent: str) -> Iterable[Call]:
-        if (usage := message.usage) is None or message.model == _NO_CALL:
+        if (usage := message.usage) is None or message.model == NO_CALL:
             return ()
         self._notes.model = model = message.model or ""
         name, call_usage = message.id or row.uuid or row.timestamp, usage.call_usage()

@@ -16,7 +16,7 @@ from hydra_budgeter.agents.codex.control import end_turn
 from hydra_budgeter.agents.codex.log import CodexLog, Usage, own_folder
 from hydra_budgeter.agents.common import settings_layers
 from hydra_budgeter.agents.common.agent import AcpExtensions, Agent
-from hydra_budgeter.agents.common.answers import Answer, Output, in_json
+from hydra_budgeter.agents.common.answers import Answer, in_json
 from hydra_budgeter.agents.common.hooks import Approval, Hooks, InstalledHook, Moment
 from hydra_budgeter.agents.common.log import Environment
 from hydra_budgeter.agents.common.settings_layers import decided_as, read_layer
@@ -79,7 +79,7 @@ def _call_in(hook_input: object) -> Call | None:
     return Call(f"codex:{name}", now_ms(), model, CallUsage(usage.tokens()), subagent)
 
 
-def _output_for(answer: Answer) -> Output:
+def _output_for(answer: Answer) -> str:
     """A compaction is refused by the answer that stops other agents' turns."""
     if answer.event == "PreCompact":
         answer = answer._replace(refusal="", stop=answer.refusal)
@@ -157,6 +157,8 @@ _HOOKS = Hooks(
     log_lag_seconds=0.15,
     can_stop=False,
     end_turn=end_turn,
+    can_wait=True,
+    shows_status_message=True,
     limit_of_stop="Outside `codex` and `codex exec`, as in an editor, a turn is only paused.",
     is_headless=_is_headless,
     has_side_threads=True,

@@ -18,19 +18,11 @@ class Answer(NamedTuple):
     """The hook's JSON, without its lists and long texts. None if it could not be read."""
 
 
-class Output(NamedTuple):
-    """How the hook's process ends."""
-
-    stdout: str = ""
-    stderr: str = ""
-    exit_code: int = 0
-
-
-def in_json(answer: Answer) -> Output:
+def in_json(answer: Answer) -> str:
     """Claude Code's form, which other agents and the budgeter's plugins have taken over."""
     body: dict[str, object] = {"systemMessage": answer.told} if answer.told else {}
     if answer.refusal:
         body |= {"decision": "block", "reason": answer.refusal}
     if answer.stop:
         body |= {"continue": False, "stopReason": answer.stop}
-    return Output(json.dumps(body))
+    return json.dumps(body)

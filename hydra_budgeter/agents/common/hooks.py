@@ -6,7 +6,7 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hydra_budgeter.agents.common.answers import Answer, Output, in_json
+from hydra_budgeter.agents.common.answers import Answer, in_json
 from hydra_budgeter.agents.common.log import Environment, LogLocation
 from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.metering.proofs import Sign
@@ -94,9 +94,9 @@ class Hooks(NamedTuple):
     """For an agent that also runs other agents' hooks: a variable that it sets only for hooks."""
 
     # How the agent behaves in a session.
-    output_for: Callable[[Answer], Output] = in_json
+    output_for: Callable[[Answer], str] = in_json
     """Words an answer as the agent reads it. It is not asked where there is nothing to say."""
-    shown_at: tuple[Moment, ...] = (Moment.PROMPT, Moment.CALL_AHEAD, Moment.ANSWER)
+    shown_at: tuple[Moment, ...] = (Moment.OPENING, Moment.PROMPT, Moment.CALL_AHEAD, Moment.ANSWER)
     """Where its user sees a warning. One also goes with any refusal, and any stop that it obeys."""
     log_lag_seconds: float = 0
     """How long after a hook has begun the call before it may still reach the log."""
@@ -113,6 +113,8 @@ class Hooks(NamedTuple):
     can_wait: bool = False
     """True if a prompt may wait for room in its hook: the agent makes no call meanwhile, and its
     user can get out of the wait."""
+    was_cancelled: Callable[[object, int], bool] = lambda hook_input, since_ms: False
+    """Whether the user has cancelled the waiting prompt, for an agent that lets its hook run on."""
     shows_status_message: bool = False
     """True if it shows a hook's `statusMessage` for as long as the hook runs."""
     shows_output_at_once: bool = False
@@ -123,6 +125,8 @@ class Hooks(NamedTuple):
     """True if no hook reports the end of a turn that the budgeter has stopped."""
     is_headless: Callable[[Sequence[str]], bool] = lambda command_line: False
     """Whether the agent's process is a single run that prints none of a hook's answers."""
+    lacks_screen: Callable[[Sequence[str]], bool] = lambda command_line: False
+    """Whether it is any other single run, which prints a refusal, but not why a prompt waits."""
     has_side_threads: bool = False
     """True if a hook whose transcript_path is null comes from a thread beside the session, such
     as one that writes a title. This does not apply while the agent is headless."""

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.agents.common.agent import Agent
-from hydra_budgeter.agents.common.answers import Answer, Output
+from hydra_budgeter.agents.common.answers import Answer
 from hydra_budgeter.agents.common.files import names_in, stamp_of
 from hydra_budgeter.agents.common.hooks import HookContext, Hooks, Moment
 from hydra_budgeter.agents.common.log import Environment, LogLocation
@@ -38,7 +38,7 @@ _RECENT_SESSIONS = 20
 """A subagent's session is looked for among this many of those that were last written to."""
 
 
-def _output_for(answer: Answer) -> Output:
+def _output_for(answer: Answer) -> str:
     """A line of progress is shown to the user, and not to the model. The decision comes last."""
     lines: list[dict[str, str]] = []
     if told := "\n".join(filter(None, (answer.told, answer.stop))):
@@ -47,7 +47,7 @@ def _output_for(answer: Answer) -> Output:
         lines.append({"permissionDecision": "deny", "permissionDecisionReason": answer.refusal})
     elif answer.refusal:
         lines.append({"decision": "block", "reason": answer.refusal})
-    return Output("\n".join(map(json.dumps, lines)))
+    return "\n".join(map(json.dumps, lines))
 
 
 def _is_headless(command_line: Sequence[str]) -> bool:

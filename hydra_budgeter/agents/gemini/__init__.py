@@ -8,18 +8,22 @@ from pathlib import Path
 from hydra_budgeter.acp.shapes import list_at, text_at, texts_at
 from hydra_budgeter.agents.common.agent import Agent
 from hydra_budgeter.agents.common.hooks import HOOK_NAME, Hooks, Moment
+from hydra_budgeter.agents.common.jsonl import Shape
 from hydra_budgeter.agents.common.log import Environment
 from hydra_budgeter.agents.common.settings_layers import Layer, decided_as, read_layer, system_files
+from hydra_budgeter.agents.common.tails import last_rows
 from hydra_budgeter.agents.gemini.log import GeminiLog, own_folder
 from hydra_budgeter.core.budgets.scopes import is_within
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
+from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.home import real_folder
 
 SYSTEM_FOLDER = Path(
     "/Library/Application Support/GeminiCli" if sys.platform == "darwin" else "/etc/gemini-cli"
 )
 """Where an administrator keeps settings for all users."""
+_CANCELLED = ("info", "Request cancelled.")
 
 
 def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
@@ -60,6 +64,21 @@ def _trusts(own_path: Path, folder: Path, environment: Environment) -> bool:
     return False
 
 
+class Note(Shape):
+    """A row of the log for something that the screen has shown."""
+
+    type: str
+    timestamp: str
+    content: str
+
+
+def _was_cancelled(hook_input: object, since_ms: int) -> bool:
+    """Esc leaves a hook running, and only the log tells of it."""
+    notes = last_rows(text_at(hook_input, "transcript_path"), Note)
+    cancels = (each for each in notes if (each.type, each.content) == _CANCELLED)
+    return any(from_iso(each.timestamp) >= since_ms for each in cancels)
+
+
 _HOOKS = Hooks(
     own_folder,
     "settings.json",
@@ -72,6 +91,9 @@ _HOOKS = Hooks(
     },
     Sign(comes_before_call=True, names_subagent=False),
     next_model=lambda hook: text_at(hook.hook_input, "llm_request", "model"),
+    can_wait=True,
+    was_cancelled=_was_cancelled,
+    lacks_screen=lambda command_line: not {"-p", "--prompt"}.isdisjoint(command_line),
     timeout_units=1000,
     takes_comments=True,
     shows_names=True,

@@ -15,7 +15,7 @@ from contextlib import suppress
 
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.agents.common.agent import Agent
-from hydra_budgeter.agents.common.answers import Answer, Output
+from hydra_budgeter.agents.common.answers import Answer
 from hydra_budgeter.agents.common.hooks import HookContext, Hooks, Moment
 from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.common.processes import agent_passes
@@ -34,15 +34,15 @@ _AFTER_REFUSAL = (
 )
 
 
-def _output_for(answer: Answer) -> Output:
+def _output_for(answer: Answer) -> str:
     """Kimi shows a message only from a prompt's hook, and gives it to the model too."""
     text = "\n".join(filter(None, (answer.told, answer.stop, answer.refusal)))
     if not answer.refusal:
-        return Output(json.dumps({"message": text}))
+        return json.dumps({"message": text})
     if answer.event == "UserPromptSubmit":
         text = f"{text}\n\n{_AFTER_REFUSAL}"
     denial = {"permissionDecision": "deny", "permissionDecisionReason": text}
-    return Output(json.dumps({"hookSpecificOutput": denial}))
+    return json.dumps({"hookSpecificOutput": denial})
 
 
 def _is_headless(command_line: Sequence[str]) -> bool:

@@ -29,6 +29,7 @@ def hooks_of(program: str) -> Hooks:
         "plugins/hydra-budgeter.js",
         _MOMENTS,
         Sign(comes_before_call=True),
+        can_wait=True,
         plugin=Path(__file__).with_name("plugin.js"),
         switches=partial(_switches, program),
     )

@@ -1,4 +1,5 @@
 const TOAST_MS = 15000;
+const RENEWAL_MS = 1000;
 const NOTICE_TEXT = "(The user was shown a notice. It needs no answer.)";
 
 // A subagent is a session of its own, and spends for the one at the top of its parents.
@@ -15,27 +16,40 @@ function rootFinder(find) {
   };
 }
 
-function runHook(event, root, id, cwd, model) {
-  return run({ hook_event_name: event, session_id: root, agent_id: root === id ? "" : id, cwd, model });
+function runHook(event, root, id, cwd, model, options) {
+  return run({ hook_event_name: event, session_id: root, agent_id: root === id ? "" : id, cwd, model }, options);
 }
 
 // For OpenCode 1 and Kilo.
 async function server({ client, directory }) {
   const rootOf = rootFinder(async (id) => (await client.session.get({ path: { id } })).data);
-  const refusals = new Map();
+  const prompts = new Map();
   const stops = new Map();
   let lastTold = "";
 
-  function tell(message) {
+  function toast(message, duration) {
+    client.tui.showToast({ body: { message, variant: "warning", duration } }).catch(() => {});
+  }
+
+  function tell(message, duration = TOAST_MS) {
     if (message === lastTold) return;
     lastTold = message;
-    client.tui.showToast({ body: { message, variant: "warning", duration: TOAST_MS } }).catch(() => {});
+    toast(message, duration);
     // A headless run has no screen to show a toast on.
     if (process.argv.includes("run")) console.error(message);
   }
 
-  async function hook(event, id, model) {
-    const answer = await runHook(event, await rootOf(id), id, directory, model);
+  // A toast can't be taken back, so a short one is renewed for as long as the prompt waits.
+  function tellWhileWaiting(why, verdict) {
+    tell(why, 2 * RENEWAL_MS);
+    const renewal = setInterval(() => toast(why, 2 * RENEWAL_MS), RENEWAL_MS);
+    verdict.catch(() => {}).then(() => clearInterval(renewal));
+  }
+
+  const refusalOf = async (id) => (await prompts.get(id)?.verdict)?.reason;
+
+  async function hook(event, id, model, options) {
+    const answer = await runHook(event, await rootOf(id), id, directory, model, options);
     if (answer.systemMessage) tell(answer.systemMessage);
     return answer;
   }
@@ -44,11 +58,12 @@ async function server({ client, directory }) {
     // A title shares its turn's fate. Kilo asks for it after the turn, and under an id of its own.
     if (agent === "title") {
       const titled = id.replace(/^title-/, "");
-      return refusals.get(titled) ?? stops.get(titled);
+      return (await refusalOf(titled)) ?? stops.get(titled);
     }
     // Kilo makes up an id for a call that belongs to no session, as for a branch's name.
     if (!id.startsWith("ses")) return (await hook("idle.request", id)).reason;
-    if (refusals.get(id)) return refusals.get(id);
+    const refusal = await refusalOf(id);
+    if (refusal) return refusal;
     stops.set(id, (await hook("chat.params", id)).stopReason);
     return stops.get(id);
   }
@@ -60,7 +75,8 @@ async function server({ client, directory }) {
       lastTold = "";
       stops.delete(sessionID);
       const model = message.model && `${message.model.providerID}/${message.model.modelID}`;
-      refusals.set(sessionID, (await hook("chat.message", sessionID, model)).reason);
+      const ask = (options) => hook("chat.message", sessionID, model, options);
+      prompts.set(sessionID, await judge(ask, tellWhileWaiting));
     },
     // This comes before every call, and only an error from here keeps the call from being made.
     "chat.params": async ({ sessionID, agent }) => {
@@ -70,7 +86,9 @@ async function server({ client, directory }) {
     event: async ({ event }) => {
       const id = event.properties?.sessionID ?? event.properties?.info?.id;
       const isTold = ["session.idle", "session.error"].includes(event.type);
-      if (id && isTold && (await rootOf(id)) === id) await hook(event.type, id);
+      if (!(id && isTold && (await rootOf(id)) === id)) return;
+      prompts.get(id)?.withdraw();
+      await hook(event.type, id);
     },
   };
 }
@@ -87,9 +105,9 @@ async function setup({ session, model: models, tool, event, location }) {
     return states.get(id);
   }
 
-  async function hook(name, id, model) {
+  async function hook(name, id, model, options) {
     const root = await rootOf(id);
-    const answer = await runHook(name, root, id, location.directory, model && `${model.providerID}/${model.id}`);
+    const answer = await runHook(name, root, id, location.directory, model && `${model.providerID}/${model.id}`, options);
     if (answer.systemMessage) stateOf(root).untold.add(answer.systemMessage);
     return answer;
   }
@@ -117,7 +135,8 @@ async function setup({ session, model: models, tool, event, location }) {
     const state = stateOf(sessionID);
     await state.ending;
     const model = await modelOf(sessionID).catch(() => undefined);
-    state.refusal = (await hook("chat.message", sessionID, model)).reason;
+    const ask = (options) => hook("chat.message", sessionID, model, options);
+    state.prompt = await judge(ask, (why) => state.untold.add(why));
     if (!state.isInTurn) await tell(sessionID);
     state.isInTurn = true;
   });
@@ -133,7 +152,8 @@ async function setup({ session, model: models, tool, event, location }) {
     // A title, a compaction and a second attempt have no row of their own to look for in the log.
     const isCall = kind === "primary" && !state.isRetrying;
     if (kind === "primary") Object.assign(state, { isInTurn: true, isRetrying: false });
-    if (state.refusal && state.isInTurn) throw new Error(state.refusal);
+    const refusal = state.isInTurn && (await state.prompt?.verdict)?.reason;
+    if (refusal) throw new Error(refusal);
     const name = isCall ? "chat.params" : state.isInTurn ? "side.request" : "idle.request";
     const { stopReason, reason } = await hook(name, sessionID, isCall ? model : undefined);
     if (stopReason ?? reason) throw new Error(stopReason ?? reason);
@@ -151,6 +171,7 @@ async function setup({ session, model: models, tool, event, location }) {
       const state = states.get(data?.sessionID);
       if (!(types.includes(type) && state?.isInTurn)) continue;
       Object.assign(state, { isInTurn: false, isRetrying: false });
+      state.prompt?.withdraw();
       state.ending = endTurn(data.sessionID, type === types[0]);
     }
   })().catch(() => {});

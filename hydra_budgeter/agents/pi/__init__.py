@@ -66,6 +66,7 @@ _HOOKS = Hooks(
     Sign(comes_before_call=True),
     call_in=_call_in,
     own_prompts=("<extension>",),
+    can_wait=True,
     plugin=Path(__file__).with_name("plugin.js"),
     switches=_switches,
 )

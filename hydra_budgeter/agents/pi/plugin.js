@@ -7,6 +7,8 @@ const PROMPT_OPENING_LENGTH = 32;
 export default function (pi) {
   // Why the run that is about to start must make no call.
   let refusal;
+  // The prompt of that run, while it waits for room.
+  let waiting;
   let hasFailed = false;
   let lastNotice;
 
@@ -15,7 +17,7 @@ export default function (pi) {
     else console.error(message);
   }
 
-  async function hook(event, ctx, more) {
+  async function hook(event, ctx, more, options) {
     const answer = await run({
       hook_event_name: event,
       session_id: ctx.sessionManager.getSessionId(),
@@ -23,7 +25,7 @@ export default function (pi) {
       cwd: ctx.cwd,
       model: ctx.model && `${ctx.model.provider}/${ctx.model.id}`,
       ...more,
-    });
+    }, options);
     // A hook that can't run says so each time, and once for each prompt is enough.
     if (answer.systemMessage && answer.systemMessage !== lastNotice) tell(ctx, answer.systemMessage);
     lastNotice = answer.systemMessage;
@@ -40,6 +42,16 @@ export default function (pi) {
       usage,
       cost: usage.cost?.total,
     });
+  }
+
+  async function refusalAfterWait(signal) {
+    if (waiting) {
+      if (signal?.aborted) waiting.withdraw();
+      signal?.addEventListener("abort", waiting.withdraw);
+      refusal = await waiting.verdict;
+      waiting = undefined;
+    }
+    return refusal;
   }
 
   async function gateSummary(ctx) {
@@ -59,7 +71,10 @@ export default function (pi) {
   pi.on("input", async (event, ctx) => {
     lastNotice = undefined;
     const prompt = event.source === "extension" ? OWN_PROMPT : event.text.slice(0, PROMPT_OPENING_LENGTH);
-    const reason = await hook("input", ctx, { prompt });
+    const ask = (options) => hook("input", ctx, { prompt }, options);
+    const judged = await judge(ask, (why) => tell(ctx, why));
+    waiting = judged.hasWaited ? judged : undefined;
+    const reason = waiting ? undefined : await judged.verdict;
     // A program that drives pi, such as pi-acp, waits for a run to end, and a handled prompt starts
     // none. So only a screen's prompt, or one for a running turn, is dropped. Others are aborted.
     if (reason && (ctx.mode === "tui" || event.streamingBehavior)) {
@@ -76,6 +91,7 @@ export default function (pi) {
 
   // What pi calls a turn is one call, with its tools.
   pi.on("turn_start", async (_, ctx) => {
+    await refusalAfterWait(ctx.signal);
     if (ctx.signal?.aborted) return;
     const reason = refusal ?? (await hook(hasLog(ctx) ? "turn_start" : "unlogged_request", ctx));
     if (reason) {
@@ -97,10 +113,10 @@ export default function (pi) {
     if (!wasRefused) await hook(event.aborted || hasFailed ? "interrupted" : "answered", ctx);
   });
 
-  pi.on("session_before_compact", (event, ctx) => {
+  pi.on("session_before_compact", async (event, ctx) => {
     if (event.reason === "manual") return gateSummary(ctx);
     // pi may compact the context by itself before a prompt's first call.
-    if (refusal) return { cancel: true };
+    if (await refusalAfterWait(event.signal)) return { cancel: true };
   });
 
   pi.on("session_before_tree", ({ preparation }, ctx) => {

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.common.agent import Agent
-from hydra_budgeter.agents.common.answers import Answer, Output, in_json
+from hydra_budgeter.agents.common.answers import Answer, in_json
 from hydra_budgeter.agents.common.hooks import HookContext, Hooks, Moment
 from hydra_budgeter.agents.common.log import Environment
 from hydra_budgeter.agents.common.settings_layers import (
@@ -97,7 +97,7 @@ def _hold_seconds(hook: HookContext) -> float:
     return 0 if is_first_denial else _HOLD_SECONDS
 
 
-def _output_for(answer: Answer) -> Output:
+def _output_for(answer: Answer) -> str:
     reason, hook_input = answer.refusal or answer.stop, answer.hook_input
     if reason and answer.event == _PROMPT_EVENT:
         # Of a blocked prompt Qwen shows only the reason, so that has to carry all that is told.
@@ -110,7 +110,7 @@ def _output_for(answer: Answer) -> Output:
             "permissionDecision": "ask",
             "permissionDecisionReason": f"{answer.told}\nPress Esc to pause the goal.",
         }
-        return Output(json.dumps({"hookSpecificOutput": question}))
+        return json.dumps({"hookSpecificOutput": question})
     return in_json(answer)
 
 

@@ -8,12 +8,14 @@ from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.identity import AccountKey, SessionKey
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import QueuePosition
+from hydra_budgeter.core.periods import duration
 from hydra_budgeter.core.session import effects
 from hydra_budgeter.core.session.context import FrontEnd
 from hydra_budgeter.core.session.effects import Effects, Refuse
 from hydra_budgeter.core.session.events import Answered, PromptArrived
 from hydra_budgeter.core.wording import grant_wording, limit_wording
 from hydra_budgeter.core.wording.remedies import Audience
+from hydra_budgeter.core.wording.text import joined
 
 ANSWER_MS = 120_000
 GIVE_WAY_MS = 2000
@@ -59,6 +61,11 @@ class WaitingPrompt:
     asked_about: tuple[AccountKey, ...] = ()
     refused: GateVerdict | None = None
     """The last verdict that would have refused it, which stands if its sender says no."""
+
+    def last_moment_ms(self, wait_ms: int) -> int:
+        """When WAIT is over for it, or its front end can keep it no longer."""
+        longest_ms = self.prompt.longest_wait_ms
+        return self.place.since_ms + (wait_ms if longest_ms is None else min(wait_ms, longest_ms))
 
     def keep_up_with_clock(self, now_ms: int) -> None:
         """A clock that is set back starts each wait again, and must not add all that time to it."""
@@ -133,7 +140,9 @@ class PromptQueue:
         """Why the prompt is kept. None if it is to be admitted or refused now."""
         refusal, rules = verdict.refusal, self._ledger.rules
         if refusal is None:
-            return self._behind_earlier(waiter, verdict.accounts, now_ms)
+            longest_ms = waiter.prompt.longest_wait_ms
+            has_time = longest_ms is None or now_ms < waiter.place.since_ms + longest_ms
+            return self._behind_earlier(waiter, verdict.accounts, now_ms) if has_time else None
         if refusal.lack is effects.Lack.OTHER:
             return None
         exhausted = [account for account in verdict.accounts if account.is_exhausted]
@@ -142,7 +151,7 @@ class PromptQueue:
             for account in verdict.accounts
             if account in (*exhausted, refusal.account) or (rules.strict and account.is_fully_held)
         )
-        until_ms = waiter.place.since_ms + rules.wait_ms
+        until_ms = waiter.last_moment_ms(rules.wait_ms)
         if now_ms < until_ms and all(_reopens_by(account, until_ms) for account in exhausted):
             return WaitReason(Cause.ROOM, lacking)
         is_over = waiter.asked_ms is not None and now_ms >= waiter.asked_ms + ANSWER_MS
@@ -158,7 +167,7 @@ class PromptQueue:
         waiter: WaitingPrompt | None,
         front_end: FrontEnd,
     ) -> Refuse:
-        """The verdict's refusal. With ASK, it also says why no dialog has decided the prompt."""
+        """The verdict's refusal. It also says why ASK had no dialog, or WAIT was cut short."""
         closed = [account for account in verdict.accounts if account.is_exhausted]
         if not self._ledger.rules.ask_micro_cents:
             aside = ""
@@ -174,7 +183,21 @@ class PromptQueue:
             aside = "There is no dialog, as no person is there to answer it."
         else:
             aside = "There is no dialog, as this prompt can't be kept waiting for an answer."
-        return _with_aside(verdict, aside)
+        refusal = _with_aside(verdict, aside)
+        if waiter and refusal.lack is not effects.Lack.OTHER:
+            return refusal._replace(
+                aside=joined(self._why_no_longer(waiter, closed), refusal.aside)
+            )
+        return refusal
+
+    def _why_no_longer(self, waiter: WaitingPrompt, closed: list[Account]) -> str:
+        """Empty unless WAIT would have kept the prompt for longer than its hook can."""
+        wait_ms, longest_ms = self._ledger.rules.wait_ms, waiter.prompt.longest_wait_ms
+        expects_room = all(_reopens_by(each, waiter.place.since_ms + wait_ms) for each in closed)
+        if longest_ms is None or longest_ms >= wait_ms or not expects_room:
+            return ""
+        ability = f"can wait only {duration(longest_ms)}" if longest_ms else "can't wait"
+        return f"WAIT is {duration(wait_ms)}, but this session's hook {ability}."
 
     def _behind_earlier(
         self, waiter: WaitingPrompt, accounts: list[Account], now_ms: int
@@ -208,7 +231,7 @@ class PromptQueue:
         assert refusal.account is not None
         if reason.cause is Cause.ROOM:
             why = limit_wording.waiting_for(refusal.account, rules)
-            until_ms = place.since_ms + rules.wait_ms
+            until_ms = waiter.last_moment_ms(rules.wait_ms)
             waiter.place = place._replace(reason=why, until_ms=until_ms)
             message = limit_wording.waiting(why, until_ms, rules)
             return [] if place.reason else [effects.Delay(self._session, message, refusal.account)]
