@@ -46,7 +46,7 @@ def test_without_a_token_it_says_how_to_register(arguments):
 def test_without_arguments_a_terminal_gets_the_status():
     ours, theirs = pty.openpty()
     subprocess.run(BUDGETER, stdin=theirs, stdout=theirs, check=True)
-    assert b"not connected" in os.read(ours, 4096)
+    assert b"not set up" in os.read(ours, 4096)
 
 
 def test_status_json(home):
