@@ -60,7 +60,7 @@ def test_without_a_greeting_the_first_prompt_is_told():
     desk.restart()
     assert join(desk, awaits_history=True) == []
     (text,) = told(desk.send())
-    assert text.startswith(STOPPED)
+    assert text.startswith(STOPPED) and text.endswith("It can go on now.")
 
 
 def test_a_pause_lets_it_go_on():

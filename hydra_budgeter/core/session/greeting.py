@@ -62,7 +62,7 @@ class Greeting:
         is_first, self._is_greeted = not self._is_greeted, True
         if (stop := self._stop) and stop.is_cut_off:
             self._knows_of_cut_off &= not client.is_newcomer
-            return [] if client.awaits_history else self.tell_of_cut_off(self._way_on(stop))
+            return [] if client.awaits_history else self._tell_of_cut_off(self._way_on(stop))
         stored = [each for each in self._limits.accounts if each.budget.scope.is_stored]
         closed = gate.last_to_reopen(stored)
         if client.is_newcomer or not (is_first and closed):
@@ -70,8 +70,11 @@ class Greeting:
         self._greeted_with = closed.key
         return [Tell(self._key, limit_wording.warning("hard", closed, self._limits.audience).text)]
 
-    def tell_of_cut_off(self, way_on: str = "") -> Effects:
-        """Says it once. It also comes with a prompt, where a client has had no greeting."""
+    def with_prompt(self, has_room: bool) -> Effects:
+        """Not every client can be greeted. A refusal says by itself how to make room."""
+        return self._tell_of_cut_off("It can go on now." if has_room else "") + self._tell_unseen()
+
+    def _tell_of_cut_off(self, way_on: str) -> Effects:
         stop = self._stop
         if self._knows_of_cut_off or not (stop and stop.is_cut_off):
             return []
@@ -80,7 +83,7 @@ class Greeting:
         text = joined(f"This session was stopped at {when}.", stop.reason, way_on)
         return [Tell(self._key, text)]
 
-    def tell_unseen(self) -> Effects:
+    def _tell_unseen(self) -> Effects:
         """The warnings that nobody saw, but for one that the greeting has just repeated."""
         unseen, greeted_with = warnings.take_unseen(self._ledger), self._greeted_with
         self._greeted_with = None

@@ -261,9 +261,9 @@ class Session:
         awaits_last_row = self._log.is_found and self.counter.has_pending_charge
         if self.turn is None and not awaits_last_row:
             effects += self.machine.settle(now_ms)
-        if prompt.has_audience:
-            effects += self.greeting.tell_of_cut_off() + self.greeting.tell_unseen()
         verdict = limits.judge(self.turn, checks, self.needs_hold(prompt))
+        if prompt.has_audience:
+            effects += self.greeting.with_prompt(has_room=verdict.refusal is None)
         if waiter:
             if reason := self.queue.reason_to_wait(waiter, verdict, now_ms):
                 return effects + self.queue.keep(waiter, reason, verdict, now_ms)
