@@ -9,7 +9,7 @@ from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.common.status_line import StatusInput
 from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.core.budgets.accounts import Account
-from hydra_budgeter.core.budgets.quotas import Quota
+from hydra_budgeter.core.budgets.quotas import Quota, QuotaReport
 from hydra_budgeter.core.budgets.rules import TOTAL, Rules
 from hydra_budgeter.core.budgets.windows import QUOTAS_MS
 from hydra_budgeter.core.errors import UserError
@@ -96,19 +96,32 @@ class Redraw:
         return stored._replace(agent=stored.agent or self._agent.name, model=model)
 
     def _record_quotas(self, ledger: Ledger, agent: str) -> None:
-        """An idle window repeats what its last call told it, so a report is dated as that call."""
-        if not (self._told.quotas and self._agent.status_line):
-            return
-        called_ms = self._agent.status_line.last_call_ms(self._location)
         for report in self._told.quotas:
-            opened_ms = max(0, report.resets_ms - QUOTAS_MS[report.window])
-            ledger.hear_quotas(agent, [report._replace(at_ms=max(called_ms, opened_ms))], now_ms())
+            known = ledger.facts.quotas.get((agent, report.window))
+            if at_ms := self._time_of(report, known, ledger.facts.reset_number):
+                ledger.hear_quotas(agent, [report._replace(at_ms=at_ms)], now_ms())
         if news := [row for row in ledger.unwritten.values() if isinstance(row, Quota)]:
             writer = LedgerSync(self._home, Rules(budgets=()))
             with closing(writer.store), suppress(UserError):
                 for quota in news:
                     writer.ledger.post(quota)
                 writer.sync()
+
+    def _time_of(self, report: QuotaReport, known: Quota | None, reset_number: int) -> int:
+        """When the provider gave this figure. Zero if it may be old, or would change nothing.
+
+        An idle window repeats what its last call told it, so a figure is dated as that call.
+        """
+        assert self._agent.status_line is not None
+        is_news = known is None or known.resets_ms <= now_ms()
+        if known and known.resets_ms == report.resets_ms:
+            is_news = report.used > known.used
+            if not is_news and known.reset_number == reset_number:
+                return 0
+        if called_ms := self._agent.status_line.last_call_ms(self._location):
+            # The first call in a new window may not be in the log yet.
+            return max(called_ms, report.resets_ms - QUOTAS_MS[report.window])
+        return now_ms() if is_news else 0
 
     def _faults(self) -> Iterator[str]:
         if self._has_bad_settings:

@@ -42,5 +42,5 @@ for name in sys.argv[1:] or NAMES:
             is_met = goal is None or figure <= goal
             missed += not is_met
             verdict = "" if goal is None else f"{'ok' if is_met else 'MISSED'}, goal {goal:g}"
-            print(f"{name:10}{what:58}{figure:8.2f}  {verdict:17}{detail}", flush=True)
+            print(f"{name:11}{what:58}{figure:8.2f}  {verdict:17}{detail}", flush=True)
 sys.exit(bool(missed))

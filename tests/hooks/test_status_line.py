@@ -102,6 +102,12 @@ def test_an_idle_window_does_not_bring_back_an_old_quota(home, line):
     assert status("plan")["spent"] == 85
 
 
+def test_a_quota_from_before_the_sessions_first_call_counts_unless_it_is_absurd(home, line):
+    home.conf.write_text(f"HARD=100\n{PLAN}{PRICES}")
+    line(used=30), line(used=85), line(used=IN_AN_HOUR)
+    assert status("plan")["spent"] == 85
+
+
 def test_it_says_when_no_limit_holds(home, line, tmp_path):
     assert line() == "session $0.00 · $0.00/$20.00 today"
     settings = tmp_path / "project/.claude/settings.json"

@@ -13,6 +13,8 @@ QUOTA_WINDOWS = {"five_hour": "5h", "seven_day": "week"}
 _REFRESH_SECONDS = 5
 """Without this, the line would show no waiting prompt, no pause and no other window's spend."""
 _MAX_TEXT_LENGTH = 4096
+_MAX_PERCENT = 200
+"""Use can pass 100% by a little. A figure beyond this is a fault, and must not close a budget."""
 
 
 def _value_for(command: str) -> dict[str, object]:
@@ -28,7 +30,8 @@ def _read(told: object) -> StatusInput:
     for name, window in QUOTA_WINDOWS.items():
         figures = member(told, "rate_limits", name)
         used, resets = member(figures, "used_percentage"), member(figures, "resets_at")
-        reports.append(quota_report(window, used, resets))
+        if isinstance(used, (int, float)) and used <= _MAX_PERCENT:
+            reports.append(quota_report(window, used, resets))
     folder = text("workspace", "project_dir") or text("cwd")
     model, quotas = text("model", "id").removesuffix("[1m]"), list(filter(None, reports))
     return StatusInput(text("session_id"), text("transcript_path"), folder, model, quotas)
