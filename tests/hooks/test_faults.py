@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from hydra_budgeter import agents
-from hydra_budgeter.hooks import hook
+from hydra_budgeter.hooks import hook, hook_input
 from hydra_budgeter.hooks.agent_process import AgentProcess
 from tests.hooks.agent import PRICES, with_patched_guard
 from tests.support import budgeter_here, status, wait_until
@@ -136,7 +136,7 @@ def test_only_a_headless_codex_may_be_signalled(agent, words, is_headless):
 
 
 def test_input_past_the_limit_is_refused(home, monkeypatch, capsys, tmp_path):
-    monkeypatch.setattr(hook, "MAX_INPUT_BYTES", 2**20)
+    monkeypatch.setattr(hook_input, "MAX_INPUT_BYTES", 2**20)
     with open("/dev/zero") as endless:
         monkeypatch.setattr(sys, "stdin", endless)
         hook.run(home, "claude")

@@ -65,6 +65,8 @@ _HOOKS = Hooks(
     },
     Sign(comes_before_call=True),
     call_in=_call_in,
+    # It would show an opening hook's message above the session's history, where nobody looks.
+    shown_at=(Moment.PROMPT, Moment.CALL_AHEAD, Moment.ANSWER),
     own_prompts=("<extension>",),
     can_wait=True,
     plugin=Path(__file__).with_name("plugin.js"),
