@@ -94,7 +94,9 @@ def _command(
     if session.owner == HYDRA:
         is_kept = find_record(home.sessions, session.id)
         return f"hydra-acp --session {quote(session.id)}" if is_kept else ""
-    if (agent := agents.agent_of(labels.agent)) is None:
+    # Searching for a name loads every adapter, which most sessions can be spared.
+    find = agents.named if labels.agent in agents.names() else agents.agent_of
+    if (agent := find(labels.agent)) is None:
         return ""
     start = agent.name if is_empty else f"{agent.resume_command} {quote(session.id)}"
     # Agents file a session under the folder that it began in, which may be a removed worktree.
