@@ -23,17 +23,17 @@ from tests.terminal import Terminal
 
 DOCS = Path(__file__).parents[1] / "docs"
 CONF = """STRICT=true
-PERIOD=month
+WINDOW=30d
 SOFT=none
-HARD=600
+HARD=200
 [daily]
 PERIOD=day
 SOFT=10
 HARD=30
 [shop]
 PROJECT=acme/shop
-PERIOD=day
-HARD=20
+WINDOW=7d
+HARD=40
 [one-question]
 PER=turn
 HARD=12

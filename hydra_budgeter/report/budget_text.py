@@ -33,7 +33,7 @@ def quiet_lines(status: Status) -> Iterator[str]:
         else:
             spent = limit_wording.spent(account, rules)
             when = limit_wording.lately(budget).strip() or span_of(budget)
-            text = f"Spent in all {when}: {spent}, which has no limit."
+            text = f"All spend {when}: {spent}, with no limit."
         yield f"{text} It {coverage(budget)}." if coverage(budget) else text
 
 

@@ -187,14 +187,12 @@ def gather(
         silent_logs = _silent_logs(ledger)
         found += [gap_wording.log_is_silent(fault, rules) for fault in silent_logs]
         found += unreadable.problems(ledger.facts.swept.values())
-        events = [] if is_brief else ledger_sync.look_up(partial(_events, home))
+        events, stops, unhooked = [], Stops(), []
+        if not is_brief:
+            events = ledger_sync.look_up(partial(_events, home))
+            stops = ledger_sync.look_up(partial(find_stops, home, ledger, not error))
+            unhooked = ledger_sync.look_up(partial(_unhooked, home, ledger))
         turns = ledger_sync.look_up(partial(_turns, home, ledger)) if has_turns else []
-        stops = (
-            Stops()
-            if is_brief
-            else ledger_sync.look_up(partial(find_stops, home, ledger, not error))
-        )
-        unhooked = [] if is_brief else ledger_sync.look_up(partial(_unhooked, home, ledger))
         waiting = ledger_sync.look_up(partial(_waiting, home, ledger))
         has_hydras_sessions, has_wrapped_sessions = ledger_sync.look_up(sums.kinds_of_session)
     wraps = [run for run in runs if not run.is_hydras]
@@ -219,12 +217,7 @@ def gather(
         is_wrap_only=is_wrap_only,
         rules=rules,
         budgets=standings,
-        counted_since_ms={
-            account.budget.name: max(
-                account.span.opens_ms, ledger.facts.last_reset(account.key).at_ms
-            )
-            for account, *_ in standings
-        },
+        counted_since_ms={each.budget.name: _began_ms(each, ledger) for each, *_ in standings},
         other_currencies={
             code: spent for code, spent in (+ledger.since_reset).items() if code != rules.currency
         },
@@ -244,6 +237,10 @@ def gather(
         pause=ledger.pause,
         at_ms=now_ms(),
     )
+
+
+def _began_ms(account: Account, ledger: Ledger) -> int:
+    return max(account.span.opens_ms, ledger.facts.last_reset(account.key).at_ms)
 
 
 def _is_registered(home: Home) -> bool:

@@ -107,14 +107,14 @@ def _outlook(standing: Standing, rules: Rules) -> Iterator[str]:
     account = standing.account
     if coverage := budget_text.coverage(account.budget):
         yield coverage
+    if account.budget.rolling_ms:
+        yield limit_wording.lately(account.budget).strip()
     if account.key.scope:
         yield f"for each {account.budget.per}; this is {clipped(account.key.scope)}"
     if account.budget.turns is not None:
         yield f"{account.turns} of {counted(account.budget.turns, 'turn')}"
     if account.held_micro_cents:
         yield f"{limit_wording.held(account, rules)} held"
-    if account.budget.rolling_ms:
-        yield limit_wording.lately(account.budget).strip()
     if (closes_ms := account.reopens_ms) is None:
         return
     if standing.forecast_micro_cents is None or account.is_exhausted:

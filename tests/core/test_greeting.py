@@ -83,3 +83,12 @@ def test_a_halted_turn_that_went_on_after_a_grant_is_not_stopped():
     assert step(desk, 2) and len(join(desk, is_newcomer=True)) == 1
     desk.grant("total", 1)
     assert step(desk) == [] and join(desk, is_newcomer=True) == []
+
+
+def test_a_side_call_of_a_resumed_agent_does_not_end_the_stop():
+    desk = hooked("STRICT=true\nHARD=2")
+    desk.admits()
+    assert step(desk, 2)
+    desk.grant("total", 1)
+    desk.restart()
+    assert step(desk) == [] and len(join(desk)) == 1

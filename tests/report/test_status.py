@@ -62,7 +62,7 @@ def test_a_sole_budget_goes_by_its_period_and_a_cap_takes_one_line(home, window,
 def test_each_budget_says_what_it_covers_and_a_top_level_without_limits_has_no_bar(home):
     desk_now(home, "SOFT=none\nHARD=none\n[rest]\nPROJECT=!acme/api\nHARD=5")
     assert "counts spend everywhere except the project acme/api" in (text := shown())
-    assert text.count("░" * 20) == 1 and "Spent in all so far: $0.00" in text
+    assert text.count("░" * 20) == 1 and "All spend so far: $0.00" in text
 
 
 def test_the_guards_line_names_only_what_the_user_has(home):
@@ -83,3 +83,14 @@ def test_an_agent_that_was_counted_only_in_a_terminal_is_not_guarded_without_hoo
         desk.ledger.post(AgentStats(agent, counted="calls"))
     desk.flush()
     assert "claude: not guarded" in shown() and "opencode: counted call by call" in shown()
+
+
+def test_check_exits_with_1_only_for_a_budget_that_refuses(home):
+    desk = desk_now(home, "HARD=1\nSOFT=none")
+    home.hooks.mkdir(parents=True)
+    home.hook_installed("claude").touch()
+    desk.read(2, SessionKey.in_terminal("claude", "s"))
+    desk.flush()
+    shown("--check", code=1)
+    pause(desk, HOUR_MS)
+    assert "PAUSED" in shown("--check")

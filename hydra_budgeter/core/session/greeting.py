@@ -61,7 +61,8 @@ class Greeting:
         """Says why the session was cut off, or else warns one that opens at a hard limit."""
         is_first, self._is_greeted = not self._is_greeted, True
         if (stop := self._stop) and stop.is_cut_off:
-            self._knows_of_cut_off &= not client.is_newcomer
+            if client.is_newcomer:
+                self._knows_of_cut_off = False
             return [] if client.awaits_history else self._tell_of_cut_off(self._way_on(stop))
         stored = [each for each in self._limits.accounts if each.budget.scope.is_stored]
         closed = gate.last_to_reopen(stored)

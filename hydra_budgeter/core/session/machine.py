@@ -271,10 +271,11 @@ class Machine:
         if account is None and lacks_prompt:
             account = next((each for each in limits.accounts if each.level == "hard"), None)
         if account is None:
+            if turn.cut_off:
+                self._greeting.note_going_on(is_prompted=False)
             turn.cut_off = None
             if not ahead.subagent:
                 self._is_restarting = False
-                self._greeting.note_going_on(is_prompted=False)
             self._lift()
             return effects
         if self.state is State.RUNNING:
