@@ -181,11 +181,12 @@ class Hook:
 
     def _wait(self, why: str) -> None:
         """Tells the user why the prompt waits, where the agent has a way."""
-        self._is_waiting, hooks = True, agents.named(self._request.agent).hooks
+        self._is_waiting = True
         signal.alarm(0)
         # An agent that is itself about to end may still send a prompt whose hook has been killed.
         for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
             signal.signal(number, _give_up)
+        hooks = agents.named(self._request.agent).hooks
         if why and (self._is_headless() or hooks.lacks_screen(self._agent_process.command_line())):
             self._agent_process.show(why)
         elif why and hooks.plugin:

@@ -1,7 +1,9 @@
 """A prompt waits for room in its hook. A thousand tokens cost a dollar."""
 
 import json
+import re
 import signal
+from pathlib import Path
 
 import psutil
 import pytest
@@ -33,6 +35,11 @@ def start_waiting(it, timeout=3600):
     answer = it.start(EVENTS[it.name][0], prompt="go on")
     wait_until(lambda: it.session in waiting())
     return answer
+
+
+def catches(process, number):
+    mask = re.search(r"SigCgt:\s*(\w+)", Path(f"/proc/{process.pid}/status").read_text())[1]
+    return int(mask, 16) >> (number - 1) & 1
 
 
 def test_prompts_go_on_in_order_as_room_comes(running, agent):
@@ -102,5 +109,7 @@ def test_a_waiting_prompt_is_refused_if_its_guard_fails(running, agent, number):
 
 def test_a_hook_that_is_told_to_end_refuses_its_prompt(running, agent):
     answer = start_waiting(second := agent("claude"))
-    psutil.Process(second.process.pid).children(recursive=True)[-1].send_signal(signal.SIGHUP)
+    hook = psutil.Process(second.process.pid).children(recursive=True)[-1]
+    wait_until(lambda: catches(hook, signal.SIGHUP))
+    hook.send_signal(signal.SIGHUP)
     assert answer.result(20)["decision"] == "block"
