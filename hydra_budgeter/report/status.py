@@ -28,11 +28,10 @@ from hydra_budgeter.core.wording import gap_wording, limit_wording
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import NAME, Home, now_ms
 from hydra_budgeter.records.config import json_in
-from hydra_budgeter.report import unreadable
+from hydra_budgeter.report import kept_rules, unreadable
 from hydra_budgeter.report.events import Event, Repeats, described, latest_repeats, named
 from hydra_budgeter.report.stops import Stops, find_stops
 from hydra_budgeter.report.team_state import TeamState, state_of_team
-from hydra_budgeter.settings import values
 from hydra_budgeter.store import spend, sums
 from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.ledger_sync import LedgerSync
@@ -143,9 +142,7 @@ def rules_in_force(home: Home, run: Run | None) -> tuple[Rules, list[Message]]:
     report = run.report
     if report.refusing:
         raise UserError(report.refusing)
-    policy_zone = values.zone(report.policy_zone_name) if report.policy_zone_name else None
-    rules = report.rules._replace(zone=values.zone(report.zone_name), policy_zone=policy_zone)
-    return rules, list(report.problems)
+    return kept_rules.rules_of(report), list(report.problems)
 
 
 def gather(
