@@ -7,8 +7,9 @@ from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import HOOKS
 from hydra_budgeter.core.session.effects import Refuse
 from hydra_budgeter.core.session.prompt_queue import ANSWER_MS
-from tests.core.desk import Desk, key, outcome
+from tests.core.desk import Desk, cut, key, outcome
 from tests.core.test_line import ask
+from tests.support import usd
 
 DAILY = "SOFT=none\nPERIOD=day\n"
 
@@ -45,6 +46,21 @@ def test_a_first_turn_that_is_cut_off_is_taken_for_an_ordinary_one():
     desk = Desk(DAILY + "HARD=4\nSTRICT=true")
     desk.send()
     assert desk.texts(4)[-1].endswith("budgeter grant 5")
+
+
+def test_the_amount_leaves_out_the_hold_of_the_turn_that_is_cut_off():
+    desk = Desk(DAILY + "HARD=4\nSTRICT=true\nRESERVE=30")
+    desk.send()
+    assert desk.texts(4)[-1].endswith("budgeter grant 5")
+
+
+def test_a_turn_that_ran_into_its_cap_sets_neither_the_amount_nor_later_holds():
+    desk = after_turns("HARD=20\nSTRICT=true\n[runaway]\nPER=turn\nHARD=10", 1)
+    desk.send("loop", agent="a")
+    assert cut(desk.read(10, "loop")) == ["loop"]
+    desk.end("loop")
+    assert desk.admits("next", agent="a") and desk.account().held_micro_cents == usd(1)
+    assert desk.texts(9, "next")[-1].endswith("budgeter grant 5")
 
 
 def test_the_amount_covers_what_other_turns_hold():

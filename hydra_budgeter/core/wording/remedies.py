@@ -3,7 +3,8 @@
 from shlex import quote
 from typing import NamedTuple
 
-from hydra_budgeter.core.budgets.accounts import Account
+from hydra_budgeter.core.budgets.accounts import Account, hold_in
+from hydra_budgeter.core.budgets.limits import left
 from hydra_budgeter.core.budgets.quotas import WHOLE
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Rules
 from hydra_budgeter.core.identity import NO_SESSION, TERMINAL, SessionKey
@@ -48,9 +49,10 @@ def remedy(account: Account, reader: Audience) -> str:
 
 
 def grant_command(account: Account, reader: Audience) -> str:
-    """It covers the overshoot and what running turns hold, and leaves room, in round figures."""
-    budget = account.budget
-    owed = max(0, account.overshoot_micro_cents + account.held_micro_cents)
+    """It covers the overshoot and what other sessions hold, and leaves room, in round figures."""
+    budget, own_turn = account.budget, account.running_here.get(reader.session)
+    held = left(account.held_micro_cents, hold_in(budget, own_turn) if own_turn else 0)
+    owed = max(0, account.overshoot_micro_cents + held)
     is_small = 0 < (account.hard_micro_cents or 0) < MICRO_CENTS
     step = MICRO_CENTS // 100 if is_small else MICRO_CENTS
     steps = -(-(owed + max(1, _room_to_work(account, reader))) // step)
