@@ -362,14 +362,12 @@ class Machine:
     ) -> Effects:
         """`is_over` is False where only this guard is done with the turn, which may run on."""
         assert self.turn is not None
-        ledger, turn, spent_before = self._ledger, self.turn, self._meter.spent_micro_cents
+        turn, spent_before = self.turn, self._meter.spent_micro_cents
         if turn.may_lack_calls:
             result = result._replace(is_answer=False)
         waits_for_log = self._meter.finish_turn(result, now_ms)
         effects = [*turn.warnings, *self.warn_if_above(spent_before, now_ms)]
-        agent_stats = ledger.facts.agent_stats(self._meter.own.labels.agent)
-        costs = (*agent_stats.turn_costs_micro_cents, self._limits.cost_of(turn))
-        self._context.record(agent_stats._replace(turn_costs_micro_cents=costs[-REMEMBERED_TURNS:]))
+        self._remember_cost(turn)
         self.step(step)
         self.turn, turn.ended_ms = None, now_ms
         # Another guard may have begun a later turn of this session.
@@ -378,6 +376,15 @@ class Machine:
         if waits_for_log:
             return [*effects, Remind(LOG_LAG_MS, events.LogAwaited(self._key, turn.id))]
         return effects + self.settle(now_ms)
+
+    def _remember_cost(self, turn: Turn) -> None:
+        """A turn that ran into its own cap says nothing of what the next one will need."""
+        stopped_by = turn.cut_off.account if turn.cut_off else None
+        if stopped_by and stopped_by.budget.scope.ends_with_turn:
+            return
+        agent_stats = self._ledger.facts.agent_stats(self._meter.own.labels.agent)
+        costs = (*agent_stats.turn_costs_micro_cents, self._limits.cost_of(turn))
+        self._context.record(agent_stats._replace(turn_costs_micro_cents=costs[-REMEMBERED_TURNS:]))
 
     def note_recorded_ends(self, history: History) -> None:
         """hydra writes a row at the end of each turn, also while no guard is there to see it."""
