@@ -46,7 +46,7 @@ def counting(status: Status) -> Iterator[Finding]:
     for agent, counted, gap in status.agents:
         if gap:
             yield Finding(FAIL, *gap_wording.uncounted(gap, status.rules))
-        else:
+        elif agent not in status.unhooked:
             how = status_forms.HOW_COUNTED.get(counted, counted)
             yield Finding(OK, f"The agent {clipped(agent)} is {how}.")
     for code, micro_cents in status.other_currencies.items():

@@ -78,7 +78,7 @@ async def test_the_metrics_page(daemon):
     port = free_port()
     with socket.create_server(("127.0.0.1", port)):
         client = await daemon.start(
-            f"METRICS_PORT={port}\nSTRICT=true\nHARD=10\n[chat]\nPER=session\nHARD=99"
+            f"METRICS_PORT={port}\nSTRICT=true\nHARD=10\n[chat]\nPER=session\nSOFT=9"
         )
         await until(lambda: "Can't serve metrics" in daemon.log())
     await until(lambda: not daemon.status()["problems"])

@@ -6,7 +6,7 @@ import signal
 import pytest
 
 from hydra_budgeter.demo.peer import RpcError
-from tests.support import budgeter, until
+from tests.support import budgeter, status, until
 
 STRICT = "STRICT=true\nRESERVE=1\n"
 
@@ -105,14 +105,15 @@ async def test_a_slash_command_means_its_own_session(daemon):
         await client.ask(session, "spend 1")
     await client.ask(one, "refused")
     lift = client.shown(one).strip().rpartition("lifted: ")[2]
-    assert lift == "/hydra budgeter grant 1 --budget chat"
+    assert lift == "/hydra budgeter grant 2 --budget chat"
     await client.ask(one, lift)
     await client.ask(two, "/hydra budgeter reset chat")
     reasons = [await client.ask(session, "next") for session in (one, two, three)]
     assert reasons == ["end_turn", "end_turn", "refusal"]
     await daemon.cli("reset", "chat", "--session", three)
     assert await client.ask(three, "next") == "end_turn"
-    await daemon.expect("chat", spent=1, granted=1)
+    accounts = {each["scope"]: each for each in status("chat")["accounts"]}
+    assert (accounts[one]["spent"], accounts[one]["granted"]) == (1, 2)
 
 
 async def test_one_question_is_cut_off_and_the_next_starts_afresh(daemon):

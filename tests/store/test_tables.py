@@ -59,7 +59,7 @@ def test_a_guard_upgrades_it_and_charges_nothing_again(older):
 def test_its_calls_that_were_entered_at_zero_are_corrected_once_they_have_a_price(older):
     older.conf.write_text("HARD=50\n[price:newcomer]\nINPUT=1000\nOUTPUT=0")
     assert [status()["spent"], status()["spent"]] == [10, 10]
-    assert budgeter("log").stdout.count("now have a price. That adds $3.00.") == 1
+    assert budgeter("log").stdout.count("corrects 1 charge. That adds $3.00.") == 1
 
 
 def test_an_upgrade_that_fails_halfway_changes_nothing(older, version, monkeypatch):
