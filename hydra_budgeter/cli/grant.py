@@ -20,8 +20,8 @@ def command(
     force: bool = options.FORCE,
 ) -> None:
     """Raise a hard limit until its period ends or it is reset."""
+    from hydra_budgeter.commands.from_shell import carry_out
     from hydra_budgeter.commands.orders import Order
-    from hydra_budgeter.commands.reset_and_grant import carry_out
 
     if revoke == (amount is not None):
         raise typer.BadParameter("give an AMOUNT to grant, or --revoke without one.")

@@ -16,8 +16,8 @@ def command(
     The pause ends by itself. It never lifts a team's budget or --max-cost.
     """
     from hydra_budgeter.commands import pausing
+    from hydra_budgeter.commands.from_shell import carry_out
     from hydra_budgeter.commands.orders import Order
-    from hydra_budgeter.commands.reset_and_grant import carry_out
     from hydra_budgeter.settings import unchecked
 
     if end == (length is not None):

@@ -14,8 +14,8 @@ def command(
     force: bool = options.FORCE,
 ) -> None:
     """Clear the spend counted so far."""
+    from hydra_budgeter.commands.from_shell import carry_out
     from hydra_budgeter.commands.orders import Order
-    from hydra_budgeter.commands.reset_and_grant import carry_out
     from hydra_budgeter.settings import unchecked
 
     options.check_guard_rail(force)

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 
-from hydra_budgeter.commands import reset_and_grant, team_access
+from hydra_budgeter.commands import from_shell, team_access
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.ledger.rows import Incident
@@ -125,7 +125,7 @@ def _put_on_record(home: Home, fact: str) -> None:
         async def tell() -> None:
             async with team_for_command(ledger_sync) as team:
                 assert team is not None
-                await reset_and_grant.tell_team(home, team, incident)
+                await from_shell.tell_team(home, team, incident)
 
         asyncio.run(tell())
-    reset_and_grant.alert(home, ledger.rules, incident)
+    from_shell.alert(home, ledger.rules, incident)

@@ -128,7 +128,7 @@ def reopening_of(account: Account, rules: Rules) -> str:
 
 def _pace(standing: Standing, status: Status) -> str:
     account, rules = standing.account, status.rules
-    since_ms = status.counted_since_ms[account.budget.name]
+    since_ms = standing.since_ms
     # An average over the first minutes would be noise.
     if not standing.burn_micro_cents_per_hour or status.at_ms - since_ms < QUARTER_MS:
         return ""

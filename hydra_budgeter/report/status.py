@@ -83,8 +83,6 @@ class Status(NamedTuple):
     """The agents that `setup --terminal` has given hooks."""
     rules: Rules
     budgets: list[Standing]
-    counted_since_ms: dict[str, int]
-    """When each budget's period began, or else its last reset."""
     other_currencies: dict[str, int]
     settings_error: str
     """While this is set there are no limits to show, and a running guard refuses every prompt."""
@@ -214,7 +212,6 @@ def gather(
         is_wrap_only=is_wrap_only,
         rules=rules,
         budgets=standings,
-        counted_since_ms={each.budget.name: _began_ms(each, ledger) for each, *_ in standings},
         other_currencies={
             code: spent for code, spent in (+ledger.since_reset).items() if code != rules.currency
         },
@@ -234,10 +231,6 @@ def gather(
         pause=ledger.pause,
         at_ms=now_ms(),
     )
-
-
-def _began_ms(account: Account, ledger: Ledger) -> int:
-    return max(account.span.opens_ms, ledger.facts.last_reset(account.key).at_ms)
 
 
 def _is_registered(home: Home) -> bool:

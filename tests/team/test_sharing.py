@@ -90,7 +90,7 @@ def test_another_machines_spend_cuts_a_turn_off(machine):
     assert 'Turn cut off. Budget "ours": spent $10.00' in guard.shown()
 
 
-def test_reset_and_grant_act_on_the_server_and_a_refill_undoes_neither(machine, server):
+def test_from_shell_act_on_the_server_and_a_refill_undoes_neither(machine, server):
     here, there = machine("a"), machine("b")
     here.spend(4)
     there.spend(7)

@@ -26,6 +26,8 @@ class Standing(NamedTuple):
     """When that rate reaches the hard limit, if it does so within the period."""
     forecast_micro_cents: int | None = None
     """What that rate comes to by the period's end. None while too little of it is behind."""
+    since_ms: int = 0
+    """That rate is the average since this time, when the period began or was last reset."""
 
 
 def standing_of(accounts: BudgetAccounts, facts: Facts, now_ms: int) -> Standing:
@@ -49,7 +51,9 @@ def standing_of(accounts: BudgetAccounts, facts: Facts, now_ms: int) -> Standing
     forecast = None
     if spent and now_ms - began_ms >= FORECAST_AFTER * (closes_ms - accounts.period.opens_ms):
         forecast = spent + spent * (closes_ms - now_ms) // elapsed_ms
-    return Standing(account, fullest, spent * HOUR_MS // elapsed_ms, limit_at_ms, forecast)
+    return Standing(
+        account, fullest, spent * HOUR_MS // elapsed_ms, limit_at_ms, forecast, began_ms
+    )
 
 
 def _is_used(account: Account) -> bool:
