@@ -44,7 +44,7 @@ def command(
     if not any(parts):
         parts = EVERYTHING if asks else Parts(hydra=True)
     home = Home.find()
-    could_lift_limits = (parts.hydra or parts.hooks) if remove else limits and home.conf.exists()
+    could_lift_limits = remove or (limits and home.conf.exists())
     if could_lift_limits and not dry_run:
         check_guard_rail(force)
     if asks and not dry_run:

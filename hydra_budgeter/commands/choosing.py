@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts
-from hydra_budgeter.core.budgets.rules import Selection
+from hydra_budgeter.core.budgets.rules import TOTAL, Selection
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import NO_SESSION, AccountKey, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
@@ -33,9 +33,10 @@ def find_budget(ledger: Ledger, name: str) -> BudgetAccounts:
     for known, accounts in ledger.budgets.items():
         if known.lower() == name.lower():
             return accounts
-    raise UserError(
-        f'There is no budget "{clipped(name)}". There are: {", ".join(ledger.budgets)}.'
-    )
+    hint = f"There are: {', '.join(ledger.budgets)}."
+    if ledger.rules.is_nameless(TOTAL):
+        hint = "For your main budget, leave the name out."
+    raise UserError(f'There is no budget "{clipped(name)}". {hint}')
 
 
 def accounts_meant(
@@ -74,7 +75,9 @@ def account_to_raise(ledger: Ledger, name: str, find_spender: FindSpender | None
         accounts = ledger.accounts_of(*spender)
     else:
         accounts = [account for each in budgets for account in each.by_key.values()]
-    closed = [each for each in accounts if each.is_exhausted and each.budget.scope.is_stored]
+    raisable = [each.budget for each in budgets if each.budget.scope.is_stored]
+    raisable = [budget for budget in raisable if name or not budget.is_ban]
+    closed = [each for each in accounts if each.is_exhausted and each.budget in raisable]
     if len(closed) == 1:
         return closed[0]
     closed_names = dict.fromkeys(account.budget.name for account in closed)
@@ -86,9 +89,8 @@ def account_to_raise(ledger: Ledger, name: str, find_spender: FindSpender | None
             "Say whose to raise with --session."
         )
     state = "Several budgets are refusing" if closed else "No budget is refusing now"
-    raise UserError(
-        f"{state}. Name one with --budget: {', '.join(closed_names or ledger.budgets)}."
-    )
+    names = closed_names or [budget.name for budget in raisable if budget.can_refuse]
+    raise UserError(f"{state}. Name one with --budget: {', '.join(names or ledger.budgets)}.")
 
 
 def other_accounts(ledger: Ledger, raised: Account, spender: Spender | None) -> list[Account]:

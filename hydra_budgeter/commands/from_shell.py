@@ -10,7 +10,7 @@ from hydra_budgeter.commands.local import Done
 from hydra_budgeter.commands.orders import CommandRunner, Order
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.identity import HYDRA, SessionKey
+from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger.rows import Incident
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.core.wording.text import clipped
@@ -102,12 +102,8 @@ def _find_spender(ledger_sync: LedgerSync, session_id: str) -> Spender:
     for name in (session_id, f"hydra_session_{session_id}"):
         if found := ledger_sync.look_up(partial(sums.find_session, session_id=name)):
             return Spender(*found)
-    if any(budget.hard_micro_cents == 0 for budget in ledger_sync.ledger.rules.budgets):
-        # With a limit of zero, the session was refused before it could spend.
-        return Spender(SessionKey(HYDRA, session_id))
     raise UserError(
-        f'Session "{clipped(session_id)}" has spent nothing. Give a whole id, as `budgeter log` '
-        "shows it."
+        f'There is no session "{clipped(session_id)}". Give a whole id, as `budgeter log` shows it.'
     )
 
 

@@ -95,8 +95,9 @@ def _edited(
     edited = _with_values(edited, number, implied)
     if len(edited) > lines.MAX_BYTES:
         raise UserError(f"{home.conf} would be over 1 MB.")
-    settings = _checked(home, before, lines.parse(edited, home.conf))
-    return Edit(section, is_new, changes, implied, settings), edited
+    after = lines.parse(edited, home.conf)
+    settings = _checked(home, before, after)
+    return Edit(section, is_new, changes, implied, settings, after.sections), edited
 
 
 def _with_values(data: bytes, section_number: int, changes: Mapping[str, str]) -> bytes:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget
-from hydra_budgeter.core.money import spell
+from hydra_budgeter.core.money import PERCENT, spell
 from hydra_budgeter.core.wording import budget_wording
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.settings import load, selectors, values
@@ -29,6 +29,8 @@ class Edit(NamedTuple):
     implied: dict[str, str]
     """The window that a new section inherits, or else a SOFT that was lowered."""
     settings: Settings
+    sections: list[Section]
+    """All that the file has now."""
 
     @property
     def changed(self) -> dict[str, str]:
@@ -65,6 +67,8 @@ def said(
     is_reshaped = edit.is_new or any(key in selectors.KEYS for key in edit.changed)
     if is_reshaped and (budget := edit.budget) and budget.has_limit and not is_dry:
         yield _about_budget(budget, edit.settings)
+    if "HARD" in edit.changed and not is_dry:
+        yield from _about_shares(edit)
     if edit.before.name is None:
         yield from _about_no_hard(edit, command)
         for key in edit.asked | edit.implied:
@@ -115,6 +119,25 @@ def _about_budget(budget: Budget, settings: Settings) -> str:
     sessions = budget_wording.sessions(budget.selection)
     ending = f" {sessions}" if sessions else ", and covers all sessions"
     return f"{name} now {verb} {amount}{ending}."
+
+
+def _about_shares(edit: Edit) -> Iterator[str]:
+    """Names the caps on a turn that have followed the main HARD, or that have none to follow."""
+    rules, edited = edit.settings.rules, edit.before.name
+    for section in edit.sections[1:]:
+        share = value_in(section, "HARD")
+        budget = next((each for each in rules.budgets if each.name == section.name), None)
+        is_share = share.endswith(PERCENT) and not (budget and budget.quota)
+        if not (is_share and edited in (None, section.name)):
+            continue
+        if budget is None or budget.hard_micro_cents is None:
+            yield (
+                f"[{section.name}] caps no turn, as its {share} is a share of a limit that is off. "
+                "For a cap of its own, give it an amount."
+            )
+        elif edited is None:
+            amount = budget_wording.allowance(budget, rules.currency)
+            yield f"[{section.name}] follows it, and now allows {amount}."
 
 
 def _about_no_hard(edit: Edit, command: str) -> Iterator[str]:

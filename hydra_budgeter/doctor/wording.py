@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hydra_budgeter import agents
 from hydra_budgeter.core.budgets.rules import Budget, Rules
-from hydra_budgeter.core.identity import HYDRA, TERMINAL, WRAPPED
+from hydra_budgeter.core.identity import HYDRA, TERMINAL, WRAPPED, SpendLabels
 from hydra_budgeter.core.wording.limit_wording import paused_until
 from hydra_budgeter.core.wording.text import clipped, counted
 from hydra_budgeter.doctor.findings import FAIL, WARN, Finding
@@ -84,8 +84,10 @@ def findings(routes: Sequence[Route]) -> Iterator[Finding]:
             )
             yield Finding(FAIL, text, "set HARD in a budget without MODEL.")
     for route in routes:
-        lacks_quota = route.gap is Gap.NO_QUOTA and route.source == TERMINAL
-        if lacks_quota and agents.named(route.agent).status_line and not route.has_status_line:
+        labels = SpendLabels(route.agent)
+        budgets = route.rules.budgets if route.source == TERMINAL else ()
+        has_quota = any(each.quota and each.selection.of_agents.covers(labels) for each in budgets)
+        if has_quota and agents.named(route.agent).status_line and not route.has_status_line:
             text = f"{_names([route])} tells its quota only to a status line."
             yield Finding(WARN, text, "run `budgeter setup --statusline`.")
     if unmetered := [route for route in routes if route.gap is Gap.UNMETERED]:

@@ -11,6 +11,8 @@ class Caller:
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
+        self.has_waited = False
+        """Its prompt has been found to lack room, so no fault may admit it."""
 
     @property
     def has_hung_up(self) -> bool:
@@ -21,5 +23,6 @@ class Caller:
             await self._reader.read()
 
     def send(self, reply: wire.Reply) -> None:
+        self.has_waited |= reply.is_waiting
         if not self.has_hung_up:
             self._writer.write(wire.encoded(reply))

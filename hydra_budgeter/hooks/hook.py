@@ -37,6 +37,7 @@ _LOOK_SECONDS = 0.1
 """Between two looks at whether the agent still wants a waiting prompt."""
 _HOLD_SECONDS = 0.25
 """Between two looks at whether a tool call that is held has room."""
+_ENDING_SIGNALS = (signal.SIGHUP, signal.SIGINT, signal.SIGTERM)
 _TRIES = 3
 """A guard may be leaving, or be killed, just as it is asked."""
 
@@ -85,6 +86,8 @@ class Hook:
             if not self._is_waiting:
                 raise
             reply = Reply(refusal=signs.no_longer_waiting(_cause_of(error)))
+        if self._is_waiting:
+            _ignore_ending_signals()
         said = "\n".join(filter(None, (reply.told, reply.refusal, reply.stop)))
         if said and self._is_headless():
             self._agent_process.show(said)
@@ -98,7 +101,7 @@ class Hook:
         if hooks.end_turn and hooks.end_turn(hook):
             return Reply(reply.stop)
         if hooks.shows_output_at_once:
-            print(signs.as_output(hooks, f"{reply.stop}\n{signs.PAUSED}"), flush=True)
+            print(signs.as_output(hooks, f"{reply.stop}\n{signs.HELD}"), flush=True)
         began = time.monotonic()
         return self._hold(reply, lambda: time.monotonic() - began >= hooks.hold_seconds(hook))
 
@@ -184,7 +187,7 @@ class Hook:
         self._is_waiting = True
         signal.alarm(0)
         # An agent that is itself about to end may still send a prompt whose hook has been killed.
-        for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
+        for number in _ENDING_SIGNALS:
             signal.signal(number, _give_up)
         hooks = agents.named(self._request.agent).hooks
         if why and (self._is_headless() or hooks.lacks_screen(self._agent_process.command_line())):
@@ -193,7 +196,16 @@ class Hook:
             print(f"waiting: {why}", file=sys.stderr, flush=True)
 
 
+def _ignore_ending_signals() -> None:
+    """A hook that has its verdict must live to print it, and to exit with 0."""
+    # The mask outlasts Python's own handlers, which are for a signal that has come already.
+    signal.pthread_sigmask(signal.SIG_BLOCK, _ENDING_SIGNALS)
+    for number in _ENDING_SIGNALS:
+        signal.signal(number, lambda *_: None)
+
+
 def _give_up(*_: object) -> None:
+    _ignore_ending_signals()
     raise UserError("Its hook was told to end.")
 
 

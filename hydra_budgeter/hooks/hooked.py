@@ -93,7 +93,10 @@ class Hooked:
             return await self._reply(agent, request, moment, caller) if moment else Reply()
         except Exception:
             log.exception("Internal error in a hook.", extra={"session": request.session})
-            return Reply(signs.unguarded(self._fault(request.session)))
+            fault = self._fault(request.session)
+            if caller.has_waited:
+                return Reply(refusal=signs.no_longer_waiting(fault))
+            return Reply(signs.unguarded(fault))
 
     async def _bring_up_to_date(self, looks_at_all: bool = False) -> None:
         if closing := self._open.let_go_of_finished(looks_at_all):

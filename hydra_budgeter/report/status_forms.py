@@ -52,7 +52,9 @@ def as_json(status: Status) -> dict[str, object]:
 def as_line(status: Status) -> str:
     """Shows only the budget that is nearest its limit."""
     accounts, rules = [standing.account for standing in status.budgets], status.rules
-    common = [each for each in accounts if not each.budget.scope.is_per_session] or accounts
+    # A ban on some sessions is always at its limit, and would hide the budget that is in use.
+    usual = [each for each in accounts if not (each.budget.is_ban and any(each.budget.selection))]
+    common = [each for each in usual if not each.budget.scope.is_per_session] or accounts
     account = nearest([each for each in common if status.is_closed(each)] or common)
     budget, words = account.budget, []
     if not status.is_guarded:

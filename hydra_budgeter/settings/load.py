@@ -123,11 +123,12 @@ def settings_from(
         block = _Block(conf, environment, section, warnings)
         own = block.parsed(BudgetKeys, currency=keys.currency)
         budget = block.budget(name, own, keys)
-        is_share_of_none = "hard" in own.model_fields_set and (own.soft or own.hard)
+        # A share limits nothing while the HARD that it is of is none, and that is no error.
+        has_share = isinstance(own.hard, Share) or ("hard" in own.model_fields_set and own.soft)
         if budget.has_limit:
             budgets.append(budget)
             wheres[name] = where
-        elif not is_share_of_none:
+        elif not has_share:
             raise UserError(
                 f"{where}: [{name}] has no limit. Give it HARD, TURNS or a SOFT amount."
             )

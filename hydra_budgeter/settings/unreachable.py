@@ -7,6 +7,7 @@ from hydra_budgeter.core.budgets import overlap
 from hydra_budgeter.core.budgets.exclusions import NOT, excluded, included
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Rules
 from hydra_budgeter.core.money import MICRO_CENTS, PERCENT, exact
+from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.core.wording.budget_wording import allowance, title
 from hydra_budgeter.core.wording.remedies import SHELL_COMMAND
 from hydra_budgeter.core.wording.text import inert
@@ -89,6 +90,8 @@ def _mend(other: Budget, section: Budget, needed: dict[str, int]) -> str:
 
     if exclusion := _exclusion(other, section):
         return f"To leave them to [{section.name}], run {command(*exclusion)} in a terminal."
+    if other.is_ban:
+        return f"To make an exception to that ban, exclude these sessions from it with a `{NOT}`."
     if other.has_default_hard and "hard" in needed and other.window.length_ms is None:
         mend = f"To do without that limit, run {command('hard', 'none')} in a terminal."
     else:
@@ -113,8 +116,11 @@ def _exclusion(other: Budget, section: Budget) -> tuple[str, str] | None:
     """
     keeps_amount = section.hard_micro_cents is not None or other.hard_micro_cents is None
     keeps_sum = section.per == other.per or not section.scope.is_per_session
+    # With a shorter window, the section could be filled many times while `other` is filled once.
+    own_ms, others_ms = (each.window.length_ms or LAST_MS for each in (section, other))
+    keeps_pace = other.is_ban or own_ms >= others_ms
     parts = [each for each in zip(KEYS, section.selection, other.selection, strict=True) if each[1]]
-    if len(parts) != 1 or not (keeps_amount and keeps_sum):
+    if len(parts) != 1 or not (keeps_amount and keeps_sum and keeps_pace):
         return None
     key, words, others_words = parts[0]
     is_all_it_covers = included(others_words) and set(included(others_words)) <= set(words)

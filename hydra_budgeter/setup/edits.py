@@ -79,7 +79,9 @@ class EditedFile:
                 if would_lose(self._path):
                     self._back_up()
                 rest = without_own(self._users_version())
-                if self._record.has_made_file and _is_blank(rest):
+                # The user may since have moved it, as among their dotfiles, and left a symlink.
+                is_own = self._record.has_made_file and not self._path.is_symlink()
+                if is_own and _is_blank(rest):
                     self._target.unlink()
                 elif rest != self._target.read_bytes():
                     self._replace(rest)

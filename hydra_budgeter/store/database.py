@@ -269,10 +269,11 @@ class Database:
         found = self._facts("kind = 'LogRead' AND json_extract(body, '$.log') = ?", log).values()
         return [fact for fact in found if isinstance(fact, rows.LogProgress)]
 
-    def last_counted(self, session_id: str) -> rows.Counted | None:
-        found = self._facts("kind = 'Counted' AND json_extract(session, '$[1]') = ?", session_id)
-        counted = [each for each in found.values() if isinstance(each, rows.Counted)]
-        return counted[-1] if counted else None
+    def last_labelled(self, session_id: str) -> rows.Counted | rows.Named | None:
+        """A session whose first prompt was refused has only been named."""
+        condition = "kind IN ('Counted', 'Named') AND json_extract(session, '$[1]') = ?"
+        found = reversed(self._facts(condition, session_id).values())
+        return next((each for each in found if isinstance(each, (rows.Counted, rows.Named))), None)
 
     def stops(self, since_ms: int) -> list[rows.Stop]:
         """Those that still stand. A session may go on under another owner, as in a terminal."""

@@ -141,8 +141,8 @@ def find_session(database: Database, session_id: str) -> tuple[SessionKey, Spend
         WHERE session = ? ORDER BY position DESC LIMIT 1"""
     for owner, *labels in database.query(sql, [session_id]):
         return SessionKey(owner, session_id), SpendLabels(*labels)
-    counted = database.last_counted(session_id)
-    return (counted.session, counted.labels) if counted else None
+    known = database.last_labelled(session_id)
+    return (known.session, known.labels) if known else None
 
 
 def tokens_charged(database: Database, call_ids: Iterable[str]) -> dict[str, Tokens]:

@@ -105,7 +105,7 @@ def test_reset_works_whatever_the_settings_are(home):
         (["grant", "0"], "more than zero"),
         (["grant", "1"], "No budget is refusing now"),
         (["grant", "1", "--budget", "chat"], "--session"),
-        (["grant", "1", "--budget", "chat", "--session", "who"], "has spent nothing"),
+        (["grant", "1", "--budget", "chat", "--session", "who"], 'no session "who"'),
         (["grant", "1", "--budget", "few"], "no hard limit"),
     ],
 )

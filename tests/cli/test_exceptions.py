@@ -2,10 +2,14 @@
 
 import json
 import re
+import shlex
 
 import pytest
 
-from hydra_budgeter.core.identity import SpendLabels
+from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.periods import iso
+from hydra_budgeter.home import now_ms
+from tests.core.desk import Desk
 from tests.support import budgeter_here, status, store_spend
 
 AGENTS_SHELL = {"CLAUDECODE": "1"}
@@ -66,7 +70,7 @@ def test_a_grant_says_what_room_it_leaves(home):
     home.conf.write_text("PERIOD=day\nHARD=20\n[turn]\nPER=turn\nHARD=10")
     store_spend(home, "s", 23.2335758)
     assert said("grant", "1") == [
-        "Granted $1.00: the hard limit of the budget is $21.00 until TIME. "
+        "Granted $1.00: the hard limit is $21.00 until TIME. "
         "With $23.23 spent, that leaves no room.",
         "Prompts are still refused. Budget: spent $23.23 ≥ $21.00 hard limit. "
         "To lift it: budgeter grant 8",
@@ -93,3 +97,44 @@ def test_a_grant_for_a_session_goes_by_that_sessions_budgets(home):
     store_spend(home, "s", 3, labels=SpendLabels("a"))
     lines = said("grant", "5", "--budget", "each", "--session", "s")
     assert lines[1].endswith("budgeter grant 2 --budget a")
+
+
+@pytest.mark.parametrize("more", ["", "[month]\nPERIOD=month\nHARD=99"])
+def test_a_ban_takes_no_grant_unless_it_is_named_and_does_not_hide_the_budget(home, more):
+    home.conf.write_text(f"PERIOD=day\nHARD=8\n[ban]\nMODEL=opus\nHARD=0\n{more}")
+    store_spend(home, "s", 9, labels=SpendLabels(model="small"))
+    budgeter_here("grant", "5")
+    assert (status()["hard"], status("ban")["hard"]) == (13, 0)
+    assert "$9.00/$13.00" in budgeter_here("status", "--line").stdout
+    budgeter_here("grant", "1", "--budget", "ban")
+    assert status("ban")["hard"] == 1
+
+
+@pytest.mark.parametrize(
+    "conf",
+    [
+        "HARD=5\nPER=project\n[ban]\nAGENT=other\nHARD=0",
+        "HARD=5\nPER=dir",
+        "HARD=5\nPER=agent",
+        "HARD=none\nTURNS=1\nPER=agent",
+        "HARD=0\nPER=session",
+    ],
+)
+def test_the_command_in_a_refusal_admits_a_session_that_has_never_run(conf):
+    desk = Desk(f"SOFT=none\n{conf}", now=iso(now_ms()))
+    desk.home.conf.write_text(f"SOFT=none\n{conf}")
+    labels = {"agent": "claude", "folder": "/work", "project": "example.org/acme/shop"}
+    desk.send("old", **labels), desk.read(6, "old"), desk.end("old")
+    session = SessionKey.in_terminal("claude", "new")
+    command = desk.refusal(session, **labels).shown.rpartition(": budgeter ")[2]
+    desk.flush()
+    budgeter_here(*shlex.split(command))
+    assert desk.admits(session, **labels)
+
+
+def test_set_says_what_becomes_of_the_cap_on_a_turn(home):
+    home.conf.write_text("HARD=20\n[runaway]\nPER=turn\nHARD=50%")
+    assert "[runaway] follows it, and now allows $15.00 for one turn." in said("set", "hard", "30")
+    assert said("set", "hard", "none")[1].startswith("[runaway] caps no turn")
+    new = said("set", "per", "turn", "hard", "50%", "--budget", "cap", "--new")
+    assert new[1].startswith("[cap] caps no turn") and len(new) == 2

@@ -188,3 +188,14 @@ def test_a_session_that_never_names_its_model_is_not_excluded():
     assert step(desk) == [CutOff, Halt] and not desk.admits()
     desk.restart()
     assert not desk.admits()
+
+
+def test_only_one_session_is_let_in_on_a_wrong_guess_about_its_model():
+    desk = hooked("MODEL=!other\nHARD=0")
+    assert desk.admits("first", agent="a")
+    desk.log(desk.logged(1), name="first")
+    desk.end("first")
+    assert not desk.admits("second", agent="a")
+    assert desk.admits("third", agent="a", model="other")
+    desk.log(desk.logged(1, model="other"), name="third")
+    assert desk.admits("fourth", agent="a")

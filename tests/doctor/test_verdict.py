@@ -237,3 +237,8 @@ def test_old_prices_are_mended_by_an_update(monkeypatch, days, is_stale):
     monkeypatch.setattr(budget_checks, "now_ms", lambda: at(f"{today}T12:00"))
     report = doctor(code=1)
     assert ("over 90 days old" in report) == ("`budgeter price --update`" in report) == is_stale
+
+
+def test_a_quota_without_a_status_line_is_named_beside_a_limit_in_money():
+    hook("claude", conf="HARD=20\n[plan]\nQUOTA=week\nHARD=80%")
+    assert "Fix: run `budgeter setup --statusline`." in doctor()

@@ -3,6 +3,7 @@
 import json
 import re
 import signal
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -112,4 +113,7 @@ def test_a_hook_that_is_told_to_end_refuses_its_prompt(running, agent):
     hook = psutil.Process(second.process.pid).children(recursive=True)[-1]
     wait_until(lambda: catches(hook, signal.SIGHUP))
     hook.send_signal(signal.SIGHUP)
+    with suppress(psutil.NoSuchProcess):
+        while hook.status() != psutil.STATUS_ZOMBIE:
+            hook.send_signal(signal.SIGTERM)
     assert answer.result(20)["decision"] == "block"

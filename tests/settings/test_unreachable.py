@@ -45,6 +45,7 @@ def conf_of(above, section):
         ("HARD=5", "SOFT=9 PROJECT=a/b", "hard 9"),
         ("HARD=5", "HARD=9 PER=session PROJECT=a/b", "hard 9"),
         ("HARD=5 AGENT=a", "HARD=9 AGENT=a", "hard 9"),
+        (DAY, "WINDOW=1h HARD=50 PROJECT=a/b", "hard 25"),
         ("HARD=5 AGENT=!a", "HARD=9 AGENT=!a,!b", "hard 9"),
     ],
 )
@@ -103,3 +104,8 @@ def test_a_thousand_sections_are_not_all_compared_with_each_other(monkeypatch):
     sections = "".join(f"[s{n}]\nPROJECT=c{n}/*\nHARD={n + 1}\n" for n in range(1000))
     (warning,) = settings_of(f"HARD=999\n{sections}").warnings
     assert "[s999]" in warning and len(compared) <= 10_000
+
+
+def test_a_ban_is_never_to_be_raised():
+    (warning,) = settings_of(conf_of("HARD=0 MODEL=m", "HARD=5 MODEL=m PROJECT=a/b")).warnings
+    assert "exception to that ban" in warning and "budgeter set" not in warning

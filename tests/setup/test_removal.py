@@ -89,3 +89,25 @@ def test_limits_that_were_added_to_hydras_entry_are_kept_in_a_backup(home):
     text = home.hydra_config.read_text()
     assert "config.json.bak" in setup("--remove")
     assert (home.path / "config.json.bak").read_text() == text
+
+
+def test_a_file_that_was_moved_behind_a_symlink_stays(settings):
+    setup("--all")
+    settings.symlink_to(settings.rename(Path.home() / "dotfile.json"))
+    setup("--remove", "--all")
+    assert json.loads(settings.read_text()) == {}
+
+
+def test_a_status_line_that_the_user_wrote_for_the_budgeter_is_kept_in_a_backup(settings):
+    text = '{"statusLine": {"type": "command", "command": "budgeter statusline", "padding": 2}}'
+    settings.write_text(text)
+    setup("--all")
+    assert "settings.json.bak" in setup("--remove", "--all")
+    assert json.loads(settings.read_text()) == {}
+    assert settings.with_name("settings.json.bak").read_text() == text
+
+
+def test_an_agent_needs_force_to_remove_the_status_line_which_reports_its_quota(settings):
+    setup("--statusline")
+    setup("--remove", "--statusline", env={"CLAUDECODE": "1"}, code=1)
+    assert "statusLine" in settings.read_text()

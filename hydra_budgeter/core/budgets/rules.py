@@ -113,6 +113,11 @@ class Budget(NamedTuple):
         return Window(self.period, self.starts, self.rolling_ms, self.quota)
 
     @property
+    def is_ban(self) -> bool:
+        """It is never waited for, asked about, or raised by a command that doesn't name it."""
+        return self.hard_micro_cents == 0
+
+    @property
     def admits_nothing(self) -> bool:
         """Whether even a new window would have no room."""
         return 0 in (self.hard_micro_cents, self.turns)
@@ -200,11 +205,11 @@ class Rules(NamedTuple):
     def sole_budget(self) -> Budget | None:
         """The budget that a command means without naming it. None where there are several.
 
-        A cap on each turn closes nothing for the next one, so it counts only where there is no
-        other limit. A cap on a run never counts.
+        A ban and a cap on each turn count only where there is no other limit, as nobody runs out
+        of those. A cap on a run never counts.
         """
         limited = [each for each in self.budgets if each.has_limit and not each.scope.ends_with_run]
-        meant = [each for each in limited if each.scope.is_stored] or limited
+        meant = [each for each in limited if each.scope.is_stored and not each.is_ban] or limited
         return None if len(meant) > 1 else (meant or self.budgets)[0]
 
     def is_nameless(self, budget: str) -> bool:

@@ -95,14 +95,19 @@ class LimitChecks:
         return [each for each in accounts if not self._ledger.is_paused(each.budget)]
 
     def _may_be_excluded_from(self, account: Account) -> bool:
-        """Whether a hooked session's first call may yet show a model that the budget leaves out.
+        """Whether a hooked session's first call is likely to show a model that is left out.
 
-        A refusal would keep it from ever showing that. `closed_by_model` judges it at that call.
+        A refusal would keep it from ever showing that, so its agent's last model decides. If that
+        was a wrong guess, `closed_by_model` stops the turn, and the next session is refused.
         """
         if not (self._context.front_end.is_hooked and excluded(account.budget.models)):
             return False
         own = self._meter.own
-        return account.level == "hard" and own.labels.model in ALIASES and not own.tally.latest_ms
+        is_model_unknown = own.labels.model in ALIASES and not own.tally.latest_ms
+        past = self._ledger.facts.agent_stats(own.labels.agent)
+        has_spent = bool(past.model) or any(past.turn_costs_micro_cents)
+        was_covered = account.budget.selection.covers(own.labels._replace(model=past.model))
+        return account.level == "hard" and is_model_unknown and not (has_spent and was_covered)
 
     @property
     def reserve_micro_cents(self) -> int | None:

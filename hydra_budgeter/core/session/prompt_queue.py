@@ -171,7 +171,7 @@ class PromptQueue:
         closed = [account for account in verdict.accounts if account.is_exhausted]
         if not self._ledger.rules.ask_micro_cents:
             aside = ""
-        elif any(map(_is_banned, closed)):
+        elif any(account.budget.is_ban for account in closed):
             aside = "There is no dialog for a ban."
         elif not all(map(_can_be_granted, closed)):
             aside = "There is no dialog, as more money would not lift it."
@@ -254,10 +254,6 @@ def _with_aside(verdict: GateVerdict, aside: str) -> Refuse:
     return limit_wording.refusal(refusal.account, verdict.reader, aside)
 
 
-def _is_banned(account: Account) -> bool:
-    return account.budget.hard_micro_cents == 0
-
-
 def _reopens_by(account: Account, until_ms: int) -> bool:
     reopens_ms = account.reopens_ms
     return reopens_ms is not None and reopens_ms <= until_ms and not account.budget.admits_nothing
@@ -266,5 +262,5 @@ def _reopens_by(account: Account, until_ms: int) -> bool:
 def _can_be_granted(account: Account) -> bool:
     """Whether it is closed, and a yes in a dialog may open it."""
     is_money = account.budget.scope.is_stored and not account.budget.quota
-    is_at_limit = account.level == "hard" and not _is_banned(account)
+    is_at_limit = account.level == "hard" and not account.budget.is_ban
     return is_money and is_at_limit and not account.is_out_of_turns

@@ -15,8 +15,8 @@ def granted(grant: Grant, account: Account, others: list[Account], reader: Audie
     rules = reader.rules
     hard, room = account.hard_micro_cents or 0, -account.overshoot_micro_cents
     fact = (
-        f"Granted {limit(grant.micro_cents, account, rules)}: the hard limit of "
-        f"{named(account.key, rules)} is {limit(hard, account, rules)} until "
+        f"Granted {limit(grant.micro_cents, account, rules)}: "
+        f"{_hard_limit_of(account, rules)} is {limit(hard, account, rules)} until "
         f"{_end_of_grant(grant.until_ms, account, rules)}."
     )
     if account.budget.scope.ends_with_turn:
@@ -49,9 +49,15 @@ def allowed(account: Account, rules: Rules, now_ms: int) -> Message:
     hard = limit(account.spent_micro_cents + rules.ask_micro_cents, account, rules)
     until = _end_of_grant(account.grant_ends_ms(now_ms), account, rules)
     return Message(
-        f"Allowed {limit(rules.ask_micro_cents, account, rules)} more: the hard limit of "
-        f"{named(account.key, rules)} is now {hard}. The grant lasts until {until}."
+        f"Allowed {limit(rules.ask_micro_cents, account, rules)} more: "
+        f"{_hard_limit_of(account, rules)} is now {hard}. The grant lasts until {until}."
     )
+
+
+def _hard_limit_of(account: Account, rules: Rules) -> str:
+    if rules.is_nameless(account.key.budget) and not account.key.scope:
+        return "the hard limit"
+    return f"the hard limit of {named(account.key, rules)}"
 
 
 def _end_of_grant(ends_ms: int | None, account: Account, rules: Rules) -> str:

@@ -254,7 +254,7 @@ def _about_default(account: Account, reader: Audience) -> str:
 
 def _way_out(account: Account, reader: Audience) -> str:
     command, reopens_ms = remedy(account, reader), account.reopens_ms
-    if account.budget.hard_micro_cents == 0:
+    if account.budget.is_ban:
         return f"HARD=0 is a ban. {reader.offer('To make an exception', command)}"
     if reopens_ms is None:
         return reader.offer("It stays closed until it is lifted", command)

@@ -26,7 +26,7 @@ class Audience(NamedTuple):
 
     def offer(self, purpose: str, command: str) -> str:
         """The guard rail refuses a command that is typed in an agent's own screen."""
-        place = ", in another terminal" if self.session.source == TERMINAL else ""
+        place = " in another terminal" if self.session.source == TERMINAL else ""
         return f"{purpose}{place}: {command}"
 
 
@@ -39,7 +39,7 @@ def is_plain(budget: Budget) -> bool:
 def remedy(account: Account, reader: Audience) -> str:
     """The command to suggest: a grant where a reset would forget spend or change nothing."""
     budget = account.budget
-    is_reset_right = is_plain(budget) and budget.hard_micro_cents != 0
+    is_reset_right = is_plain(budget) and not budget.is_ban
     if not (is_reset_right or account.is_out_of_turns):
         return grant_command(account, reader)
     flag = _account_flag(account, reader)

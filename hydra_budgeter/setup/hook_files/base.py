@@ -77,7 +77,14 @@ class SettingsFile(ABC):
 
     def take_back(self, home: Home) -> list[Path]:
         """Removes all that setup has added. Gives the backups that stay."""
-        return EditedFile(home, self.path).take_back(self._users_part_of)
+        return EditedFile(home, self.path).take_back(
+            self._users_part_of, lambda path: type(self)(self.agent, path).is_customised
+        )
+
+    @property
+    def is_customised(self) -> bool:
+        """Whether the budgeter's part has something that its user has written."""
+        return False
 
     def _users_part_of(self, path: Path) -> bytes:
         file = type(self)(self.agent, path)

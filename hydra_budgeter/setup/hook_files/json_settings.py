@@ -17,6 +17,9 @@ from hydra_budgeter.setup.hook_files.base import (
     timeout_of,
 )
 
+_IF_UNINSTALLED = " || echo ''"
+"""Once the budgeter is uninstalled, the status line is empty and shows no error."""
+
 
 class JsonSettings(SettingsFile):
     """Hooks are changed in place and added last, as an agent may keep approvals by position."""
@@ -46,6 +49,14 @@ class JsonSettings(SettingsFile):
     def own_parts(self) -> list[str]:
         return super().own_parts + ["the status line"] * self.has_budgeters_status_line
 
+    @property
+    def is_customised(self) -> bool:
+        if not (self.agent.status_line and self.has_budgeters_status_line):
+            return False
+        found = self.value[self._status_key]
+        as_written = self.agent.status_line.value_for(found["command"])
+        return found != as_written or not found["command"].endswith(_IF_UNINSTALLED)
+
     def with_hooks(self, command: list[str]) -> str:
         document = self._document()
         wanted = {event: self._body(event, command) for event in self.agent.hooks.moments}
@@ -69,8 +80,7 @@ class JsonSettings(SettingsFile):
         """For a file without a status line of the user's. What they have added to ours stays."""
         assert self.agent.status_line
         document, key = self._document(), self._status_key
-        # Once the budgeter is uninstalled, the line is empty and shows no error.
-        wanted = self.agent.status_line.value_for(f"{shlex.join(command)} || echo ''")
+        wanted = self.agent.status_line.value_for(shlex.join(command) + _IF_UNINSTALLED)
         if key not in self.value:
             document.add((), wanted, key)
         elif not self.has_budgeters_status_line:
