@@ -23,6 +23,14 @@ GROUPS = {
 FOR_PROGRAMS = ("hook", "statusline", "run")
 COMMANDS = (*(name for names in GROUPS.values() for name in names), *FOR_PROGRAMS)
 ALIASES = {"cost": "usage"}
+_MEANT = {
+    "resume": "pause --end",
+    "unpause": "pause --end",
+    "install": "setup",
+    "uninstall": "setup --remove --all",
+    "remove": "setup --remove --all",
+}
+"""What people mean by words that are no commands. The nearest name could be `reset`."""
 
 
 def main() -> NoReturn:
@@ -41,13 +49,19 @@ def main() -> NoReturn:
     except (KeyboardInterrupt, typer.Abort):
         code = 130
     except typer.TyperException as error:
-        named = f" {arguments[0]}" if arguments[0] in COMMANDS else ""
-        code = _fail(f"{error.format_message()} See `budgeter{named} --help`.", error.exit_code)
+        code = _fail(_about_usage(error, arguments[0]), error.exit_code)
     except UserError as error:
         code = _fail(str(error), error.code)
     except OSError as error:
         code = _fail(str(error), 1)
     sys.exit(code)
+
+
+def _about_usage(error: typer.TyperException, word: str) -> str:
+    if word in _MEANT:
+        return f"No such command '{word}'. Did you mean `budgeter {_MEANT[word]}`?"
+    named = f" {word}" if word in COMMANDS else ""
+    return f"{error.format_message()} See `budgeter{named} --help`."
 
 
 def _fail(message: str, code: int) -> int:
@@ -101,5 +115,6 @@ def _top(
     """A spending guard for coding agents.
 
     It counts what every session spends, warns at a soft limit and refuses prompts at a hard
-    one. Start with `budgeter setup`. `budgeter help COMMAND` says more about a command.
+    one. Start with `budgeter setup`, which `budgeter setup --remove` undoes.
+    `budgeter help COMMAND` says more about a command.
     """

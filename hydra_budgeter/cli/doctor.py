@@ -8,7 +8,10 @@ def command(
     alert: bool = switch("--alert", "Also send a test alert."),
     verbose: bool = switch("--verbose", "Also say what no guard under hydra can stop."),
 ) -> None:
-    """Say what is protected in this folder, and how; exits 1 if a check fails."""
+    """Say what is protected in this folder, and how.
+
+    It exits with 1 if a check fails.
+    """
     from hydra_budgeter.doctor.examination import examine
     from hydra_budgeter.setup.terminal import working_folder
 

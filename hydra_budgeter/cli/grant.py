@@ -24,7 +24,7 @@ def command(
     from hydra_budgeter.commands.orders import Order
 
     if revoke == (amount is not None):
-        raise typer.BadParameter("give an AMOUNT to grant, or --revoke without one.")
+        raise typer.BadParameter("give an AMOUNT, such as 5 with no $, or --revoke without one.")
     options.check_guard_rail(force)
     home = priced_home()
     rules = rules_here(home)

@@ -28,7 +28,7 @@ def command(
         "--check", "Exit 1 if any event matches, else 3 if the log may lack some."
     ),
 ) -> None:
-    """List what the budgeter did, and each grant, reset, pause and change of a setting."""
+    """List every warning, refusal and cut-off, and each change of a limit."""
     from hydra_budgeter.core.budgets.rules import Selection
     from hydra_budgeter.report import log, query
     from hydra_budgeter.report.events import KINDS

@@ -24,7 +24,7 @@ def typed(words: Sequence[str]) -> dict[str, str]:
         if value is None:
             raise UserError(
                 f'"{clipped(word.partition("://")[0])}" has no value. Write a key, a space and a '
-                "value, such as `hard 20`. A value with spaces in it needs quotes."
+                "value, such as `hard 20`. Put a value with a space or a $ in single quotes."
             )
         if (key := key_of(word.strip())) in changes:
             raise UserError(f"{clipped(key)} is given twice.")

@@ -5,9 +5,10 @@ import shlex
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from hydra_budgeter.core.budgets.rules import TOTAL, Budget
+from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Rules
 from hydra_budgeter.core.money import PERCENT, spell
 from hydra_budgeter.core.wording import budget_wording
+from hydra_budgeter.core.wording.remedies import Audience, higher_cap_command
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.settings import load, selectors, values
 from hydra_budgeter.settings.editing import value_in
@@ -67,6 +68,8 @@ def said(
     is_reshaped = edit.is_new or any(key in selectors.KEYS for key in edit.changed)
     if is_reshaped and (budget := edit.budget) and budget.has_limit and not is_dry:
         yield _about_budget(budget, edit.settings)
+        if edit.is_new:
+            yield from _about_caps(budget, edit.settings.rules, command)
     if "HARD" in edit.changed and not is_dry:
         yield from _about_shares(edit)
     if edit.before.name is None:
@@ -114,11 +117,24 @@ def _about_keys(edit: Edit, path: str, is_dry: bool) -> Iterator[str]:
 def _about_budget(budget: Budget, settings: Settings) -> str:
     main = "The budget" if settings.rules.is_nameless(TOTAL) else "The main budget"
     name = main if budget.name == TOTAL else f'Budget "{budget.name}"'
-    verb = "allows" if budget.can_refuse else "warns at"
+    verb = "allow" if budget.can_refuse else "warn at"
     amount = budget_wording.allowance(budget, settings.rules.currency)
     sessions = budget_wording.sessions(budget.selection)
     ending = f" {sessions}" if sessions else ", and covers all sessions"
-    return f"{name} now {verb} {amount}{ending}."
+    return f"{name} is set to {verb} {amount}{ending}."
+
+
+def _about_caps(budget: Budget, rules: Rules, command: str) -> Iterator[str]:
+    """Someone who makes more room would otherwise be surprised by a cap that stays as it was."""
+    main_hard, hard = rules.budgets[0].hard_micro_cents, budget.hard_micro_cents
+    is_roomier = main_hard and hard and hard > main_hard and any(budget.selection)
+    for cap in rules.budgets[1:] if is_roomier and budget.scope.is_stored else ():
+        if cap.scope.ends_with_turn and cap.hard_micro_cents and not any(cap.selection):
+            yield (
+                f"[{cap.name}] still allows only {budget_wording.allowance(cap, rules.currency)}, "
+                "here as elsewhere. To raise that: "
+                f"{higher_cap_command(cap, Audience(rules, command=command))}"
+            )
 
 
 def _about_shares(edit: Edit) -> Iterator[str]:

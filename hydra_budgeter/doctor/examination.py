@@ -45,7 +45,8 @@ class Examination(NamedTuple):
 
     def summary(self, folder: Path) -> Iterator[str]:
         """What `setup` ends with."""
-        headline = f"Your protection in {folder}:" if self.routes else "Nothing is protected yet."
+        checked = f"Your protection, as checked in {folder}:"
+        headline = checked if self.routes else "Nothing is protected yet."
         return self._verdict(headline, wording.brief_rows(self.routes))
 
     def _verdict(self, headline: str, rows: Iterable[tuple[str, str]]) -> Iterator[str]:

@@ -61,7 +61,10 @@ def _examine_agent(home: Home, agent: Agent, folder: Path) -> tuple[Gap | None, 
         return gap, Finding(WARN, f"{lead}, but not for {', '.join(missing)}.", _SET_UP)
     unknown = [hook.event for hook in file.hooks if hook.event not in agent.hooks.moments]
     if unknown and agent.hooks.objects_to_unknown_events:
-        text = f"{lead}, but also for {', '.join(unknown)}, which its version may not have."
+        text = (
+            f"{lead}, also for {', '.join(unknown)}. `{agent.name} --version` shows no version "
+            "here that has those events, and an older one asks about them at each start."
+        )
         return gap, Finding(WARN, text, _SET_UP)
     if not _lets_prompts_wait(file):
         return gap, Finding(WARN, f"{lead}, but it is too old to let a prompt WAIT.", _SET_UP)

@@ -101,7 +101,7 @@ class Hook:
         if hooks.end_turn and hooks.end_turn(hook):
             return Reply(reply.stop)
         if hooks.shows_output_at_once:
-            print(signs.as_output(hooks, f"{reply.stop}\n{signs.HELD}"), flush=True)
+            print(signs.as_output(hooks, f"{reply.stop}\n{signs.TURN_WAITS}"), flush=True)
         began = time.monotonic()
         return self._hold(reply, lambda: time.monotonic() - began >= hooks.hold_seconds(hook))
 

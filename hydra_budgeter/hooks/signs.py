@@ -16,7 +16,7 @@ HOLDING = "budgeter: if this stays, a limit is reached. See `budgeter status`, o
 CHECKING = "budgeter: checking for room; if this stays, see `budgeter status`"
 """An agent shows this while a prompt's hook runs, so it has to be true of every prompt."""
 WITHDRAWN = "budgeter: This prompt was waiting for room, and is withdrawn."
-HELD = "The turn is held until there is room, or until you interrupt it."
+TURN_WAITS = "The turn waits until there is room, or until you interrupt it."
 END_THE_TURN = (
     "budgeter: The user's spending limit is reached, so no tool will run. "
     "End your turn now, without another tool call."

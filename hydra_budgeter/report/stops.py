@@ -13,7 +13,7 @@ from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Stop
 from hydra_budgeter.core.money import spell, units
 from hydra_budgeter.core.periods import DAY_MS, iso
 from hydra_budgeter.core.wording import limit_wording
-from hydra_budgeter.core.wording.remedies import Audience, remedy
+from hydra_budgeter.core.wording.remedies import Audience, higher_cap_command, remedy
 from hydra_budgeter.core.wording.text import clipped, counted, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.meta import find_record
@@ -72,7 +72,10 @@ def find_stops(home: Home, ledger: Ledger, are_limits_known: bool, database: Dat
     found = database.stops(now_ms() - DAY_MS)
     found.sort(key=lambda stop: (stop.is_cut_off, stop.at_ms), reverse=True)
     described = (_described(home, ledger, database, stop) for stop in found[:MOST_DESCRIBED])
-    return Stops(tuple(described), tuple(found), are_limits_known)
+    # The sort is stable, and only moves the sessions in which nothing has run to the end.
+    return Stops(
+        tuple(sorted(described, key=lambda each: each.is_empty)), tuple(found), are_limits_known
+    )
 
 
 def _described(home: Home, ledger: Ledger, database: Database, stop: Stop) -> Stopped:
@@ -111,17 +114,21 @@ def stop_lines(stops: Stops, rules: Rules, is_paused: bool) -> list[str]:
     if not stops.all:
         return []
     lines, suggested = ["Stopped in the last day:"], set[AccountKey]()
-    for each in stops.described[:MOST_SHOWN]:
+    caps = {budget.name: budget for budget in rules.budgets if budget.scope.ends_with_turn}
+    for each in (shown := stops.described[:MOST_SHOWN]):
+        cap = caps.get(each.stop.account.budget)
         lines += ["", *_heading(each, rules)]
         if new := [command for key, command in each.remedies.items() if key not in suggested]:
             lines += [f"    To make room: {command}" for command in new]
             suggested.update(each.remedies)
         elif each.remedies:
             lines.append("    It needs the same room as the one above.")
+        elif cap:
+            lines.append(f"    To allow longer turns: {higher_cap_command(cap, Audience(rules))}")
         elif each.stop.account.budget and stops.are_limits_known:
             lines.append(f"    The limit {'is paused now' if is_paused else 'has reopened'}.")
         lines.append(f"    {_way_on(each)}")
-    if rest := stops.all[MOST_SHOWN:]:
+    if rest := {*stops.all} - {each.stop for each in shown}:
         cut_offs = sum(stop.is_cut_off for stop in rest)
         kinds = {"cut off": cut_offs, "refused": len(rest) - cut_offs}
         more = (f"{counted(n, 'more session')} {kind}" for kind, n in kinds.items() if n)

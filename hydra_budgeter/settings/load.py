@@ -359,7 +359,9 @@ def _debug(keys: TopKeys, environment: Mapping[str, str]) -> bool:
 def unknown_key(
     key: str, known: set[str], fault: str = "is not a setting and has no effect"
 ) -> str:
-    nearest = get_close_matches(key[:64], sorted(known), n=1, cutoff=0)[0]
+    # A key that is like none of a budget's, such as LIMIT, is most likely meant as its limit.
+    cutoff = 0.6 if "HARD" in known else 0
+    (nearest,) = get_close_matches(key[:64], sorted(known), n=1, cutoff=cutoff) or ["HARD"]
     return f"{clipped(key)} {fault}. Did you mean {nearest}?"
 
 

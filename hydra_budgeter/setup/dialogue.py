@@ -42,7 +42,7 @@ def remove(home: Home, parts: Parts, is_dry: bool) -> Outcome:
     if home.conf.exists():
         say(f"Your settings stay in {home.conf}.")
     if home.ledger.exists():
-        say(f"The record of your spend stays in {home.ledger}.")
+        say(f"The record of your spend stays in {home.own}/ and {home.state}.")
     if home.hooked_agents and not parts.hooks and parts.hydra:
         say("The agents' hooks stay. `budgeter setup --remove --all` removes those too.")
     return outcome

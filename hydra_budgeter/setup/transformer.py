@@ -30,8 +30,9 @@ def install(home: Home, is_dry: bool) -> Remarks:
         backup = EditedFile(home, path).write(registration.encoded(after))
         yield f"hydra: registered the guard in {path}.{about_backup(backup)}"
     if not home.has_hydra:
-        yield "hydra is not installed, so that guards nothing."
-        yield ToDo("To guard your agents without hydra, run `budgeter setup --all`.")
+        yield "hydra is not installed, so that has no effect yet."
+        if not home.hooked_agents:
+            yield ToDo("No agent is guarded yet. To guard them all, run `budgeter setup --all`.")
         return
     yield from _start(home, registration.entry_in(after) or {}, after != before, is_dry)
     if fix := path_fix():

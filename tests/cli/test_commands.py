@@ -38,6 +38,18 @@ def test_a_wrong_command_line_is_one_line_on_stderr(arguments):
     assert (done.stdout, done.stderr.count("\n")) == ("", 1)
 
 
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        (["resume"], "budgeter pause --end"),
+        (["uninstall"], "budgeter setup --remove --all"),
+        (["grant"], "no $"),
+    ],
+)
+def test_a_likely_slip_is_told_the_right_command(typed, meant):
+    assert meant in budgeter_here(*typed, code=2).stderr
+
+
 @pytest.mark.parametrize("arguments", [[], ["run"]])
 def test_without_a_token_it_says_how_to_register(arguments):
     assert "budgeter setup" in budgeter(*arguments, code=78).stderr

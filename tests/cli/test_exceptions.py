@@ -138,3 +138,20 @@ def test_set_says_what_becomes_of_the_cap_on_a_turn(home):
     assert said("set", "hard", "none")[1].startswith("[runaway] caps no turn")
     new = said("set", "per", "turn", "hard", "50%", "--budget", "cap", "--new")
     assert new[1].startswith("[cap] caps no turn") and len(new) == 2
+
+
+def test_a_turn_that_met_its_cap_is_told_how_to_raise_it_and_so_is_a_roomier_project(home):
+    home.conf.write_text(conf := "PERIOD=day\nHARD=20\n[runaway]\nPER=turn\nHARD=50%")
+    desk, command = Desk(conf, now=iso(now_ms())), "budgeter set hard 20 --budget runaway"
+    desk.send()
+    assert desk.texts(11)[-1].endswith(f"To allow longer turns: {command}")
+    desk.flush()
+    assert f"    To allow longer turns: {command}" in said("status")
+    new = said("set", "project", "acme/api", "hard", "50", "--budget", "api", "--new")
+    assert new[3].startswith("[runaway] still allows only $10.00") and new[3].endswith(command)
+    budgeter_here(*command.split()[1:])
+    assert status("runaway")["hard"] == 20
+
+
+def test_a_key_that_is_like_no_other_is_taken_for_the_limit():
+    assert "Did you mean HARD?" in budgeter_here("set", "limit", "2", code=1).stderr

@@ -111,7 +111,7 @@ def test_words_that_are_not_pairs_are_a_wrong_command(home, words):
 def test_one_project_gets_more_room_in_two_commands(home):
     home.conf.write_text("HARD=20\nPERIOD=day\nSTARTS=06:00\nPROJECT=!acme/web\n")
     said = budgeter_here("set", "project", "acme/api", "hard", "50", "--budget", "my api", "--new")
-    assert 'Budget "my api" now allows $50.00 a day in the project acme/api.' in said.stdout
+    assert '"my api" is set to allow $50.00 a day in the project acme/api.' in said.stdout
     assert "PERIOD=day, STARTS=06:00, copied from the main budget" in said.stdout
     mended = budgeter_here(*shlex.split(re.search("`budgeter (.*)`", said.stdout)[1]))
     assert "Warning" not in mended.stdout

@@ -90,8 +90,10 @@ def test_a_terminal_is_sent_to_another_and_told_why_it_gets_no_dialog():
     desk.read(4)
     refusal = desk.refusal(SessionKey.in_terminal("claude", "id"))
     assert refusal.shown == (
-        "Budget exceeded: spent $4.00 ≥ $4.00 hard limit. ASK can't show its dialog in a terminal. "
-        "It reopens at 2026-07-16 00:00 UTC. To lift it now in another terminal: budgeter grant 1"
+        "Budget exceeded: spent $4.00 ≥ $4.00 hard limit. "
+        "There is no dialog to allow more, as a terminal can't show one. "
+        "It reopens at 2026-07-16 00:00 UTC. "
+        "To lift it now (in another terminal): budgeter grant 1"
     )
     assert "dialog" not in refusal.message.text
 

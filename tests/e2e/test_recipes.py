@@ -16,7 +16,7 @@ from hydra_budgeter.home import now_ms
 from tests.core.desk import Desk
 from tests.core.test_quotas import report
 from tests.daemon import REAL
-from tests.support import BUDGETER, program, settings_of, status, store_spend
+from tests.support import BUDGETER, program, settings_of, status, store_spend, usd
 from tests.terminal import Terminal
 
 ROOT = Path(__file__).parents[2]
@@ -98,7 +98,7 @@ def test_the_recipe_that_leaves_a_fifth_of_the_plan(window):
 
 
 async def test_the_recipe_that_gives_one_project_more_room(home, shell):
-    conf, commands = blocks("More room for one project")
+    conf, commands, own_cap = blocks("More room for one project")
     home.conf.write_text("PERIOD=day\nHARD=20\n")
     assert await shell(commands) == 0
     assert settings_of(home.conf.read_text()).rules == settings_of(conf).rules
@@ -109,6 +109,12 @@ async def test_the_recipe_that_gives_one_project_more_room(home, shell):
     assert desk.admits("api") and not desk.admits("other")
     desk.read(50, "api")
     assert not desk.admits("api")
+    assert await shell(f"budgeter set per turn hard 50% --budget runaway --new\n{own_cap}") == 0
+    caps = settings_of(home.conf.read_text()).rules.budgets[2:]
+    assert [(cap.projects, cap.hard_micro_cents) for cap in caps] == [
+        (("!acme/api",), usd(10)),
+        (("acme/api",), usd(25)),
+    ]
 
 
 def test_the_recipe_for_a_subscription():

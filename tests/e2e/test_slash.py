@@ -25,6 +25,6 @@ async def test_a_new_budget_from_a_session(daemon):
     await client.ask(session, "/hydra budgeter set hard 1 on-alert ls")
     assert "ON_ALERT can be set only from a shell" in client.shown(session)
     await client.ask(session, "/hydra budgeter set model !x --budget rest hard 5 --new")
-    assert "now allows $5.00 a day on every model except x." in client.shown(session)
+    assert "is set to allow $5.00 a day on every model except x." in client.shown(session)
     (event,) = json.loads(budgeter_here("log", "--kind", "set", "--json").stdout)
     assert (event["session"], event["budget"]) == (session, "rest")

@@ -16,11 +16,11 @@ WARNING = (
 )
 STOP = (
     "budgeter: Turn cut off. Budget: spent $6.00 ≥ $5.00 hard limit. "
-    "It stays closed until it is lifted in another terminal: budgeter reset"
+    "It stays closed until it is lifted (in another terminal): budgeter reset"
 )
 REFUSAL = (
     "budgeter: Budget exceeded: spent $6.00 ≥ $5.00 hard limit. Reset the budget or raise "
-    "HYDRA_ACP_BUDGETER_HARD to continue. To lift it in another terminal: budgeter reset"
+    "HYDRA_ACP_BUDGETER_HARD to continue. To lift it (in another terminal): budgeter reset"
 )
 
 

@@ -47,7 +47,7 @@ def test_it_asks_once_and_changes_nothing_without_a_yes(claudes_settings, home):
     assert on_a_terminal("--remove", typed="\n")[0] == 1 and claudes_settings.exists()
     code, said = on_a_terminal("--remove", typed="y\n")
     assert (code, names_hydra(said), claudes_settings.exists()) == (0, False, False)
-    assert f"stay in {home.conf}" in said and f"stays in {home.ledger}" in said
+    assert f"stay in {home.conf}" in said and f"stays in {home.own}/ and {home.state}" in said
 
 
 def test_a_dry_run_starts_no_agent_and_writes_nothing(install):

@@ -56,7 +56,9 @@ def test_an_event_that_a_downgraded_claude_lacks_is_to_be_taken_out(install):
     install("claude", "2.1.341")
     hook("claude")
     install("claude", "2.1.318")
-    assert f"also for Interrupt, which its version may not have. {SET_UP}" in doctor()
+    said = doctor()
+    assert "also for Interrupt. `claude --version` shows no version here that has" in said
+    assert f"at each start. {SET_UP}" in said
 
 
 def test_a_plugin_of_another_version_confirms_nothing():

@@ -10,7 +10,7 @@ from hydra_budgeter.core.budgets.quotas import quota_report
 from hydra_budgeter.core.periods import from_iso
 
 QUOTA_WINDOWS = {"five_hour": "5h", "seven_day": "week"}
-_REFRESH_SECONDS = 30
+_REFRESH_SECONDS = 15
 """Without this, the line would show no waiting prompt, no pause and no other window's spend."""
 _MAX_TEXT_LENGTH = 4096
 _MAX_PERCENT = 200

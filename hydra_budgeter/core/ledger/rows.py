@@ -268,7 +268,7 @@ class Stop(NamedTuple):
     is_cut_off: bool
     reason: str
     account: AccountKey = AccountKey("")
-    """The account that was closed. It is empty where the cause passes by itself, or is no limit."""
+    """The account that was at its limit. It is empty for any other cause, such as holds."""
     is_over: bool = False
     """The session has gone on since."""
 

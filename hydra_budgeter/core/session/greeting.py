@@ -42,7 +42,7 @@ class Greeting:
             self._context.record(earlier._replace(latest_ms=now_ms))
             return
         stop = Stop(self._key, now_ms, now_ms, is_cut_off, effect.message.fact)
-        if account and account.is_exhausted and account.budget.scope.is_stored:
+        if account and account.is_exhausted and not account.budget.scope.ends_with_run:
             stop = stop._replace(account=account.key)
         self._context.record(stop)
 

@@ -178,7 +178,7 @@ class PromptQueue:
         elif waiter and waiter.asked_ms is not None:
             aside = "The dialog that asks for more got no answer."
         elif front_end.is_hooked:
-            aside = "ASK can't show its dialog in a terminal."
+            aside = "There is no dialog to allow more, as a terminal can't show one."
         elif not prompt.may_ask:
             aside = "There is no dialog, as no person is there to answer it."
         else:

@@ -7,7 +7,13 @@ from hydra_budgeter.core.money import exact, spell
 from hydra_budgeter.core.periods import WEEKDAYS, duration, local
 from hydra_budgeter.core.session.effects import Lack, Refuse
 from hydra_budgeter.core.wording.messages import Message, Question
-from hydra_budgeter.core.wording.remedies import Audience, grant_command, is_plain, remedy
+from hydra_budgeter.core.wording.remedies import (
+    Audience,
+    grant_command,
+    higher_cap_command,
+    is_plain,
+    remedy,
+)
 from hydra_budgeter.core.wording.text import clipped, inert, joined
 
 NO_LONGER_WAITING = Message(
@@ -108,7 +114,7 @@ def cut_off(account: Account, reader: Audience, is_in_turn: bool, ends: bool) ->
         return Message(f"{lead} {run_spent(account, reader.rules)}")
     fact = f"{lead} {at_limit(account, reader.rules)}"
     if account.budget.scope.ends_with_turn:
-        return Message(f"{fact} The next prompt starts at zero.")
+        return Message(f"{fact} The next prompt starts at zero.", _longer_turns(account, reader))
     return Message(fact, _way_out(account, reader))
 
 
@@ -197,10 +203,12 @@ def _hard_warning(account: Account, reader: Audience) -> Message:
         )
     fact = at_limit(account, reader.rules)
     if account.budget.scope.ends_with_turn:
-        return Message(
-            fact, reader.offer("To raise it for every turn", grant_command(account, reader))
-        )
+        return Message(fact, _longer_turns(account, reader))
     return Message(fact, f"Further prompts will be rejected. {_way_out(account, reader)}")
+
+
+def _longer_turns(account: Account, reader: Audience) -> str:
+    return reader.offer("To allow longer turns", higher_cap_command(account.budget, reader))
 
 
 def _title(account: Account, rules: Rules) -> str:

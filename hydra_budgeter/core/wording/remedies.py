@@ -26,7 +26,7 @@ class Audience(NamedTuple):
 
     def offer(self, purpose: str, command: str) -> str:
         """The guard rail refuses a command that is typed in an agent's own screen."""
-        place = " in another terminal" if self.session.source == TERMINAL else ""
+        place = " (in another terminal)" if self.session.source == TERMINAL else ""
         return f"{purpose}{place}: {command}"
 
 
@@ -59,6 +59,12 @@ def grant_command(account: Account, reader: Audience) -> str:
     amount = exact(steps * step) + (PERCENT if budget.quota else "")
     name = "" if budget == reader.rules.sole_budget else f" --budget {quote(budget.name)}"
     return f"{reader.command} grant {amount}{name}{_account_flag(account, reader)}"
+
+
+def higher_cap_command(cap: Budget, reader: Audience) -> str:
+    """Doubles a cap on each turn. It has no period, so a grant would never lapse either."""
+    name = "" if cap.name == TOTAL else f" --budget {quote(cap.name)}"
+    return f"{reader.command} set hard {exact(2 * (cap.hard_micro_cents or MICRO_CENTS))}{name}"
 
 
 def _room_to_work(account: Account, reader: Audience) -> int:
