@@ -3,8 +3,11 @@
 A hook runs in the user's project, whose PYTHONPATH may have a `queue.py` or a `typer.py`.
 """
 
+import gc
 import os
 import sys
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main() -> None:
@@ -19,9 +22,14 @@ def main() -> None:
             (sys.prefix + "/lib", sys.base_prefix + "/lib")
         ):
             sys.path.remove(folder)
+    # Looking for garbage among the imports, and again at the exit, takes a fifth of a short run.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     from hydra_budgeter import cli
 
-    cli.main()
+    try:
+        cli.main()
+    finally:
+        gc.freeze()
 
 
 if __name__ == "__main__":

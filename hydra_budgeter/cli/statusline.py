@@ -1,4 +1,3 @@
-import gc
 import json
 import os
 import select
@@ -21,15 +20,11 @@ def command(home: str = HOME) -> None:
 
     The agent runs this itself, with JSON on stdin. `budgeter setup` offers to install it.
     """
-    # Collecting garbage among the imports, and again at the exit, would take a fifth of the time.
-    gc.disable()
     try:
         line = _line(home_named(home))
     except Exception as error:
         line = f"budgeter: no figures ({clipped(str(error), 80)}). Run `budgeter doctor`."
     print(inert(line))
-    gc.freeze()
-    gc.enable()
 
 
 def _line(home: Home) -> str:
@@ -43,7 +38,6 @@ def _line(home: Home) -> str:
 
         wire.settle(home)
         if redraw.is_log_ahead():
-            gc.enable()
             settled_home()
     return redraw.line()
 
