@@ -6,9 +6,10 @@ from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.limits import left
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Rules
 from hydra_budgeter.core.budgets.standing import Standing
+from hydra_budgeter.core.budgets.windows import quota_name
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import QUARTER_MS
-from hydra_budgeter.core.wording import budget_wording, limit_wording
+from hydra_budgeter.core.wording import amounts, budget_wording, limit_wording
 from hydra_budgeter.core.wording.text import clipped, counted
 from hydra_budgeter.report.nearest import share, span_of, state
 from hydra_budgeter.report.status import Status
@@ -31,7 +32,7 @@ def quiet_lines(status: Status) -> Iterator[str]:
         if budget.scope.ends_with_turn:
             text = _cap(account, status)
         else:
-            spent = limit_wording.spent(account, rules)
+            spent = amounts.spent(account, rules)
             when = limit_wording.lately(budget).strip() or span_of(budget)
             text = f"All spend {when}: {spent}, with no limit."
         yield f"{text} It {coverage(budget)}." if coverage(budget) else text
@@ -47,7 +48,7 @@ def _cap(account: Account, status: Status) -> str:
     budget, rules = account.budget, status.rules
     limits = {"gets a warning": budget.soft_micro_cents, "is cut off": account.hard_micro_cents}
     what = " and ".join(
-        f"{verb} at {limit_wording.limit(micro_cents, account, rules)}"
+        f"{verb} at {amounts.limit(micro_cents, account, rules)}"
         for verb, micro_cents in limits.items()
         if micro_cents is not None
     )
@@ -74,7 +75,7 @@ def bar(account: Account, width: int = BAR_WIDTH) -> str:
 def figures(account: Account, status: Status) -> str:
     budget, rules = account.budget, status.rules
     verb, unit = "used" if budget.quota else "spent", budget.unit(rules.currency)
-    text, hard = f"{limit_wording.spent(account, rules)} {verb}", account.hard_micro_cents
+    text, hard = f"{amounts.spent(account, rules)} {verb}", account.hard_micro_cents
     if hard is not None:
         remaining = spell(left(hard, account.spent_micro_cents), unit)
         text += f" of {spell(hard, unit)}, {remaining} left"
@@ -102,20 +103,20 @@ def details(standing: Standing, status: Status) -> list[str]:
 def _terms(account: Account, rules: Rules) -> Iterator[str]:
     budget = account.budget
     if budget.quota:
-        yield f"a share of the {limit_wording.quota_name(budget.quota)}"
+        yield f"a share of the {quota_name(budget.quota)}"
     elif budget.turns is None:
         yield counted(account.turns, "turn") + limit_wording.lately(budget)
     if budget.turns is not None:
         yield f"{account.turns} of {counted(budget.turns, 'turn')}{limit_wording.lately(budget)}"
     if budget.soft_micro_cents is not None:
-        yield f"warns at {limit_wording.limit(budget.soft_micro_cents, account, rules)}"
+        yield f"warns at {amounts.limit(budget.soft_micro_cents, account, rules)}"
     for micro_cents, what in (
         (account.held_micro_cents, "held for running turns"),
         (account.granted_micro_cents, "of the limit is granted"),
         (account.estimated_micro_cents, "of the spend is estimated"),
     ):
         if micro_cents:
-            yield f"{limit_wording.limit(micro_cents, account, rules)} {what}"
+            yield f"{amounts.limit(micro_cents, account, rules)} {what}"
 
 
 def reopening_of(account: Account, rules: Rules) -> str:
@@ -132,7 +133,7 @@ def _pace(standing: Standing, status: Status) -> str:
     # An average over the first minutes would be noise.
     if not standing.burn_micro_cents_per_hour or status.at_ms - since_ms < QUARTER_MS:
         return ""
-    rate = limit_wording.limit(standing.burn_micro_cents_per_hour, account, rules)
+    rate = amounts.limit(standing.burn_micro_cents_per_hour, account, rules)
     text = f"{rate} an hour on average since {limit_wording.moment(since_ms, rules)}"
     if standing.limit_at_ms and standing.forecast_micro_cents is not None:
         text += f", which reaches the limit at {limit_wording.moment(standing.limit_at_ms, rules)}"
@@ -143,7 +144,7 @@ def _fullest(standing: Standing, status: Status) -> Iterator[str]:
     budget = standing.account.budget
     yield f"for each {budget.per}" + ("; the bar is the first of these:" * bool(standing.fullest))
     for each in standing.fullest:
-        spent = limit_wording.spent(each, status.rules)
+        spent = amounts.spent(each, status.rules)
         turns = f", {counted(each.turns, 'turn')}" if budget.turns is not None else ""
         flag = " (at the limit)" if status.is_closed(each) else ""
         yield f"  {clipped(each.key.scope)}: {spent}{turns}{flag}"

@@ -1,6 +1,7 @@
 """Keeps the rules as they were last loaded, as loading them takes longer than a redraw may."""
 
 import os
+import zlib
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,8 +16,10 @@ from hydra_budgeter.version import __version__
 
 def report_on_settings(home: Home) -> GuardReport:
     """What a guard that started now would report of its rules. They are only for display."""
-    path = home.kept_rules / files.name_for(__version__, inputs.of_process(home))
-    stamp = files.name_for(*map(_state_of, (home.conf, home.policy, Path("/etc/localtime"))))
+    # A checksum tells a user's few environments apart, and needs no slow import of hashlib.
+    checksum = zlib.crc32(ascii((__version__, inputs.of_process(home))).encode())
+    path = home.kept_rules / f"{checksum:08x}"
+    stamp = str([*map(_state_of, (home.conf, home.policy, Path("/etc/localtime")))])
     with suppress(OSError, ValueError, LookupError, TypeError):
         kept_stamp, _, kept = path.read_text().partition("\n")
         if kept_stamp == stamp:

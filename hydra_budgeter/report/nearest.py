@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.rules import Budget, Rules
+from hydra_budgeter.core.budgets.windows import quota_name
 from hydra_budgeter.core.periods import duration
-from hydra_budgeter.core.wording import limit_wording
+from hydra_budgeter.core.wording import amounts
 
 
 def nearest(accounts: Iterable[Account]) -> Account:
@@ -23,16 +24,16 @@ def state(account: Account) -> str:
 
 def fraction(account: Account, rules: Rules) -> str:
     """`$12.40/$20.00` or `3/5 turns`."""
-    limit, spent = _limit(account), limit_wording.spent(account, rules)
+    limit, spent = _limit(account), amounts.spent(account, rules)
     if account.is_out_of_turns or (limit is None and account.budget.turns is not None):
         return f"{account.turns}/{account.budget.turns} turns"
-    return spent if limit is None else f"{spent}/{limit_wording.limit(limit, account, rules)}"
+    return spent if limit is None else f"{spent}/{amounts.limit(limit, account, rules)}"
 
 
 def span_of(budget: Budget) -> str:
     """The time whose spend it counts, such as `today`."""
     if budget.quota:
-        return limit_wording.quota_name(budget.quota)
+        return quota_name(budget.quota)
     if budget.rolling_ms:
         return f"last {duration(budget.rolling_ms)}"
     if budget.period:

@@ -11,7 +11,7 @@ from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.quotas import Quota, QuotaReport
 from hydra_budgeter.core.budgets.rules import TOTAL, Rules
-from hydra_budgeter.core.budgets.windows import QUOTAS_MS
+from hydra_budgeter.core.budgets.windows import QUOTAS_MS, quota_name
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
@@ -19,7 +19,6 @@ from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, LogProgress
 from hydra_budgeter.core.money import MICRO_CENTS, PERCENT, spell
 from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.session.context import HOOKS
-from hydra_budgeter.core.wording import limit_wording
 from hydra_budgeter.core.wording.text import clipped, counted, joined
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.report.kept_rules import report_on_settings, rules_of
@@ -167,7 +166,7 @@ def _quotas(ledger: Ledger, agent: str, accounts: list[Account]) -> Iterator[str
     for window in QUOTAS_MS:
         quota = ledger.facts.quotas.get((agent, window))
         if quota and quota.resets_ms > now_ms():
-            text = f"{limit_wording.quota_name(window)} {quota.used // MICRO_CENTS}%"
+            text = f"{quota_name(window)} {quota.used // MICRO_CENTS}%"
             # After a reset, an account has no figure until the next call.
             bound = (each for each in accounts if each.budget.quota == window)
             limits = [each.hard_micro_cents for each in bound if each.spent_micro_cents]

@@ -14,7 +14,7 @@ from hydra_budgeter.core.budgets.standing import Standing
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import MINUTE_MS, local
-from hydra_budgeter.core.wording import limit_wording
+from hydra_budgeter.core.wording import amounts, limit_wording
 from hydra_budgeter.core.wording.text import clipped, counted, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.report import budget_text, status_forms
@@ -114,13 +114,13 @@ def _outlook(standing: Standing, rules: Rules) -> Iterator[str]:
     if account.budget.turns is not None:
         yield f"{account.turns} of {counted(account.budget.turns, 'turn')}"
     if account.held_micro_cents:
-        yield f"{limit_wording.held(account, rules)} held"
+        yield f"{amounts.held(account, rules)} held"
     if (closes_ms := account.reopens_ms) is None:
         return
     if standing.forecast_micro_cents is None or account.is_exhausted:
         yield budget_text.reopening_of(account, rules)
     elif standing.limit_at_ms and account.hard_micro_cents is not None:
-        limit = limit_wording.limit(account.hard_micro_cents, account, rules)
+        limit = amounts.limit(account.hard_micro_cents, account, rules)
         yield f"on course to reach {limit} at {limit_wording.moment(standing.limit_at_ms, rules)}"
     else:
         forecast = spell(standing.forecast_micro_cents, account.budget.unit(rules.currency))

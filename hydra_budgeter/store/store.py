@@ -18,7 +18,6 @@ from hydra_budgeter.home import Home
 from hydra_budgeter.store import files, opening, runs, sums
 from hydra_budgeter.store.database import DamagedError, Database, Head, NewerError
 from hydra_budgeter.store.folding import Folding
-from hydra_budgeter.store.migrations import old_files
 from hydra_budgeter.store.settlement import settled
 from hydra_budgeter.store.state_file import changes, state_file
 
@@ -340,6 +339,8 @@ class Store:
 
     def _kept_aside(self, head: Head) -> Head:
         if head.aside_label:
+            from hydra_budgeter.store.migrations import old_files
+
             state_file.keep_aside(self._home, head.aside_label)
             old_files.put_aside(self._home)
         return head._replace(aside_label="")

@@ -5,6 +5,7 @@ import os
 import pty
 import re
 import subprocess
+import sys
 import time
 
 import pytest
@@ -55,6 +56,17 @@ def test_it_catches_up_with_the_log_and_then_writes_nothing(home, line):
     before = files_of(home)
     assert (line(used=23.5), line(used=20), files_of(home)) == (shown, shown, before)
     assert not guards_of(home.path)
+
+
+def test_an_ordinary_redraw_imports_nothing_for_loading_settings_or_rebuilding_a_ledger(line):
+    call("a", 1), line()
+    told = {"session_id": "s", "transcript_path": str(logs.claude_path("s")), "cwd": logs.FOLDER}
+    command = [sys.executable, "-X", "importtime", "-m", "hydra_budgeter", "statusline"]
+    done = subprocess.run(command, input=json.dumps(told), capture_output=True, text=True)
+    imported = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
+    assert done.stdout == "session $1.00 · $1.00/$20.00 today\n"
+    assert "hydra_budgeter.store.opening" in imported
+    assert not imported & {"pydantic", "asyncio", "hashlib", "hydra_budgeter.store.recovery"}
 
 
 def test_it_shows_the_nearest_budget_that_covers_the_session(home, line):

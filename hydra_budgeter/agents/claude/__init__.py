@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.claude.log import ClaudeLog, own_folder
@@ -21,7 +22,9 @@ from hydra_budgeter.agents.common.settings_layers import (
 from hydra_budgeter.core.budgets.quotas import QuotaReport, quota_report
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
-from hydra_budgeter.core.session.events import UsageReported
+
+if TYPE_CHECKING:
+    from hydra_budgeter.core.session.events import UsageReported
 
 SYSTEM_FOLDER = Path(
     "/Library/Application Support/ClaudeCode" if sys.platform == "darwin" else "/etc/claude-code"
@@ -34,7 +37,7 @@ _UNDECIDED = ("default", "best", "opusplan")
 """These names stand for a model that depends on the account or the mode."""
 
 
-def _read_usage(usage: UsageReported, meta: object) -> UsageReported:
+def _read_usage(usage: "UsageReported", meta: object) -> "UsageReported":
     """Adds the model and the subscription's quotas, which Claude puts in an update's `_meta`."""
     if model := text_at(meta, "_claude/model"):
         # Claude names the model <synthetic> where it made no call.

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from hydra_budgeter.agents.common.hooks import Hooks
 from hydra_budgeter.agents.common.log import Log
 from hydra_budgeter.agents.common.status_line import StatusLine
 from hydra_budgeter.core.metering.dialects import Dialect
-from hydra_budgeter.core.session.events import UsageReported
+
+if TYPE_CHECKING:
+    from hydra_budgeter.core.session.events import UsageReported
 
 
 class AcpExtensions(NamedTuple):
@@ -21,7 +23,7 @@ class AcpExtensions(NamedTuple):
     failure_path: tuple[str, ...] = ()
     failure_word: str = ""
     """An update that has this word at `failure_path` says that the turn has failed."""
-    read_usage: Callable[[UsageReported, object], UsageReported] = lambda usage, meta: usage
+    read_usage: Callable[["UsageReported", object], "UsageReported"] = lambda usage, meta: usage
     """Adds to a usage update what the agent has put in its `_meta`."""
 
 

@@ -9,6 +9,10 @@ QUOTAS_MS = {"5h": 5 * HOUR_MS, "week": 7 * DAY_MS}
 """The windows that subscriptions have."""
 
 
+def quota_name(window: str) -> str:
+    return "weekly quota" if window == "week" else f"{window} quota"
+
+
 class Span(NamedTuple):
     """The stretch of time that a window covers at one moment."""
 

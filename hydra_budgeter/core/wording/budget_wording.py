@@ -2,9 +2,9 @@
 
 from hydra_budgeter.core.budgets.exclusions import excluded, included
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Selection
+from hydra_budgeter.core.budgets.windows import quota_name
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import duration
-from hydra_budgeter.core.wording.limit_wording import quota_name
 from hydra_budgeter.core.wording.text import clipped, counted, joined
 
 _PHRASES = (

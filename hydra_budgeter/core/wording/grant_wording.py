@@ -3,7 +3,8 @@
 from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.ledger.rows import Grant
-from hydra_budgeter.core.wording.limit_wording import at_limit, limit, moment_in, named, spent
+from hydra_budgeter.core.wording.amounts import limit, spent
+from hydra_budgeter.core.wording.limit_wording import at_limit, moment_in, named
 from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.core.wording.remedies import Audience, remedy
 

@@ -2,10 +2,12 @@
 
 from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.rules import Budget, Rules
+from hydra_budgeter.core.budgets.windows import quota_name
 from hydra_budgeter.core.identity import AccountKey
 from hydra_budgeter.core.money import exact, spell
 from hydra_budgeter.core.periods import WEEKDAYS, duration, local
 from hydra_budgeter.core.session.effects import Lack, Refuse
+from hydra_budgeter.core.wording.amounts import held, limit, spent
 from hydra_budgeter.core.wording.messages import Message, Question
 from hydra_budgeter.core.wording.remedies import (
     Audience,
@@ -19,21 +21,6 @@ from hydra_budgeter.core.wording.text import clipped, inert, joined
 NO_LONGER_WAITING = Message(
     "This prompt was waiting for room, and the budgeter can't keep it any longer.", "Send it again."
 )
-
-
-def spent(account: Account, rules: Rules) -> str:
-    tilde = "~" if account.estimated_micro_cents else ""
-    unit = account.budget.unit(rules.currency)
-    return tilde + spell(account.spent_micro_cents, unit)
-
-
-def held(account: Account, rules: Rules) -> str:
-    return spell(account.held_micro_cents, account.budget.unit(rules.currency))
-
-
-def limit(micro_cents: int, account: Account, rules: Rules) -> str:
-    """A limit or a grant, in the account's own unit."""
-    return spell(micro_cents, account.budget.unit(rules.currency))
 
 
 def moment(at_ms: int, rules: Rules) -> str:
@@ -237,10 +224,6 @@ def _used(account: Account, rules: Rules) -> str:
     if quota := account.budget.quota:
         return f"used {spent(account, rules)} of the {quota_name(quota)}"
     return f"spent {spent(account, rules)}{lately(account.budget)}"
-
-
-def quota_name(window: str) -> str:
-    return "weekly quota" if window == "week" else f"{window} quota"
 
 
 def lately(budget: Budget) -> str:

@@ -13,7 +13,6 @@ from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import files
 from hydra_budgeter.store.database import Database, Head
 from hydra_budgeter.store.migrations.old_state import OldState
-from hydra_budgeter.store.recovery import last_reset, missing_rows
 from hydra_budgeter.store.state_file import state_file
 from hydra_budgeter.store.state_file.edits import Edits
 from hydra_budgeter.store.state_file.state_file import Damaged, Document, Found
@@ -98,6 +97,8 @@ def _document(home: Home, database: Database, head: Head, document: Document) ->
 
 
 def _ledger_is_behind(home: Home, database: Database, head: Head, document: Document) -> Change:
+    from hydra_budgeter.store.recovery import last_reset, missing_rows
+
     rows: list[Row] = []
     after_reset = head
     is_own_file = document.installation == head.installation
