@@ -4,7 +4,6 @@ import json
 import re
 import shlex
 import sys
-from importlib import invalidate_caches
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,8 +13,7 @@ MODULES = {"team": "redis", "notify": "apprise", "metrics": "prometheus_client",
 
 
 def is_installed(extra: str) -> bool:
-    # The package may have been installed since the guard started.
-    invalidate_caches()
+    """Also finds one that was installed after the guard started, as its folder has changed."""
     return find_spec(MODULES[extra]) is not None
 
 
