@@ -90,6 +90,8 @@ def account_to_raise(ledger: Ledger, name: str, find_spender: FindSpender | None
         )
     state = "Several budgets are refusing" if closed else "No budget is refusing now"
     names = closed_names or [budget.name for budget in raisable if budget.can_refuse]
+    if not names and (bans := [each.budget.name for each in budgets if each.budget.is_ban]):
+        state, names = "Only a ban is refusing", bans
     raise UserError(f"{state}. Name one with --budget: {', '.join(names or ledger.budgets)}.")
 
 

@@ -147,9 +147,10 @@ def _about_shares(edit: Edit) -> Iterator[str]:
         if not (is_share and edited in (None, section.name)):
             continue
         if budget is None or budget.hard_micro_cents is None:
+            state = "zero" if rules.budgets[0].is_ban else "off"
             yield (
-                f"[{section.name}] caps no turn, as its {share} is a share of a limit that is off. "
-                "For a cap of its own, give it an amount."
+                f"[{section.name}] caps no turn, as its {share} is a share of a limit that is "
+                f"{state}. For a cap of its own, give it an amount."
             )
         elif edited is None:
             amount = budget_wording.allowance(budget, rules.currency)

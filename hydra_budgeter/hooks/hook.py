@@ -67,6 +67,7 @@ class Hook:
         self._began_ms = now_ms()
         self._is_waiting = False
         """Its prompt has been found to lack room, so no fault may admit it any more."""
+        self._is_told_to_end = False
         self._request = request._replace(
             agent=agent,
             parent_pid=os.getppid(),
@@ -87,7 +88,8 @@ class Hook:
                 raise
             reply = Reply(refusal=signs.no_longer_waiting(_cause_of(error)))
         if self._is_waiting:
-            _ignore_ending_signals()
+            # It must live to print its verdict and exit with 0. A mask outlasts Python's handlers.
+            signal.pthread_sigmask(signal.SIG_BLOCK, _ENDING_SIGNALS)
         said = "\n".join(filter(None, (reply.told, reply.refusal, reply.stop)))
         if said and self._is_headless():
             self._agent_process.show(said)
@@ -160,6 +162,8 @@ class Hook:
                 deadline = math.inf
             if self._is_waiting and (self._is_abandoned() or self._was_cancelled()):
                 return Reply(refusal=signs.WITHDRAWN)
+            if self._is_told_to_end:
+                raise UserError("Its hook was told to end.")
             if self._is_waiting and time.monotonic() > self._gives_up_at:
                 raise UserError("Its hook has run out of time.")
             if time.monotonic() > deadline:
@@ -188,25 +192,16 @@ class Hook:
         signal.alarm(0)
         # An agent that is itself about to end may still send a prompt whose hook has been killed.
         for number in _ENDING_SIGNALS:
-            signal.signal(number, _give_up)
+            signal.signal(number, self._note_ending_signal)
         hooks = agents.named(self._request.agent).hooks
         if why and (self._is_headless() or hooks.lacks_screen(self._agent_process.command_line())):
             self._agent_process.show(why)
         elif why and hooks.plugin:
             print(f"waiting: {why}", file=sys.stderr, flush=True)
 
-
-def _ignore_ending_signals() -> None:
-    """A hook that has its verdict must live to print it, and to exit with 0."""
-    # The mask outlasts Python's own handlers, which are for a signal that has come already.
-    signal.pthread_sigmask(signal.SIG_BLOCK, _ENDING_SIGNALS)
-    for number in _ENDING_SIGNALS:
-        signal.signal(number, lambda *_: None)
-
-
-def _give_up(*_: object) -> None:
-    _ignore_ending_signals()
-    raise UserError("Its hook was told to end.")
+    def _note_ending_signal(self, *_: object) -> None:
+        """It raises nothing, as that could happen anywhere, and then admit the prompt."""
+        self._is_told_to_end = True
 
 
 def _cause_of(error: Exception) -> str:

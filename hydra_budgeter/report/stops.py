@@ -5,7 +5,7 @@ from shlex import quote
 from typing import NamedTuple
 
 from hydra_budgeter import agents
-from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.obstacles import closed_accounts
@@ -13,7 +13,7 @@ from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Stop
 from hydra_budgeter.core.money import spell, units
 from hydra_budgeter.core.periods import DAY_MS, iso
 from hydra_budgeter.core.wording import limit_wording
-from hydra_budgeter.core.wording.remedies import Audience, higher_cap_command, remedy
+from hydra_budgeter.core.wording.remedies import Audience, grant_command, higher_cap_command, remedy
 from hydra_budgeter.core.wording.text import clipped, counted, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.meta import find_record
@@ -38,6 +38,8 @@ class Stopped(NamedTuple):
     """The command that opens it again. Empty if there is none."""
     is_empty: bool
     """Its first prompt was refused. Agents can't resume that, so the command starts a new one."""
+    shortage: str
+    """Says so if a budget has less left than the cap at which its turn was stopped."""
 
     def as_json(self) -> dict[str, object]:
         stop = self.stop
@@ -88,7 +90,23 @@ def _described(home: Home, ledger: Ledger, database: Database, stop: Stop) -> St
     first_folder = sums.first_folder(database, session)
     is_empty = session.owner != HYDRA and not (stop.is_cut_off or first_folder)
     command = _command(home, session, labels, first_folder, is_empty)
-    return Stopped(stop, title, labels, spent, remedies, command, is_empty)
+    shortage = _shortage(ledger, stop, labels, reader)
+    return Stopped(stop, title, labels, spent, remedies, command, is_empty, shortage)
+
+
+def _shortage(ledger: Ledger, stop: Stop, labels: SpendLabels, reader: Audience) -> str:
+    rooms = {
+        each: -each.overshoot_micro_cents
+        for each in ledger.accounts_of(stop.session, labels)
+        if each.hard_micro_cents and each.budget.scope.is_stored
+        if not (each.budget.quota or ledger.is_paused(each.budget))
+    }
+    tightest = min(rooms, key=rooms.__getitem__, default=None)
+    if tightest is None or rooms[tightest] >= stop.hard_micro_cents:
+        return ""
+    room = spell(rooms[tightest], ledger.rules.currency)
+    where = limit_wording.named(tightest.key, ledger.rules)
+    return f"Only {room} is left in {where}. To add more: {grant_command(tightest, reader)}"
 
 
 def _command(
@@ -124,7 +142,8 @@ def stop_lines(stops: Stops, rules: Rules, is_paused: bool) -> list[str]:
         elif each.remedies:
             lines.append("    It needs the same room as the one above.")
         elif cap:
-            lines.append(f"    To allow longer turns: {higher_cap_command(cap, Audience(rules))}")
+            advice = each.shortage, _about_cap(cap, each.stop, rules)
+            lines += [f"    {line}" for line in advice if line]
         elif each.stop.account.budget and stops.are_limits_known:
             lines.append(f"    The limit {'is paused now' if is_paused else 'has reopened'}.")
         lines.append(f"    {_way_on(each)}")
@@ -134,6 +153,12 @@ def stop_lines(stops: Stops, rules: Rules, is_paused: bool) -> list[str]:
         more = (f"{counted(n, 'more session')} {kind}" for kind, n in kinds.items() if n)
         lines += ["", f"  And {', and '.join(more)}. `budgeter log --since 1d` lists them."]
     return lines
+
+
+def _about_cap(cap: Budget, stop: Stop, rules: Rules) -> str:
+    if (hard := cap.hard_micro_cents or 0) > stop.hard_micro_cents:
+        return f"A turn may now spend {spell(hard, rules.currency)}."
+    return f"To allow longer turns: {higher_cap_command(cap, Audience(rules))}"
 
 
 def _heading(stopped: Stopped, rules: Rules) -> list[str]:

@@ -34,6 +34,7 @@ DEFAULT_HARD_MICRO_CENTS = 10 * MICRO_CENTS
 MAX_SECTIONS = 1000
 MAX_WARNINGS = 20
 
+_WORDS_FOR_HARD = ("LIMIT", "MAX", "BUDGET", "CAP")
 _PRICED = re.compile(r"(?i)prices?\s*:\s*(.+)").fullmatch
 _MISPLACED_SHARE = (
     "a share needs QUOTA=5h or QUOTA=week beside it, or a section with PER=turn. "
@@ -359,9 +360,8 @@ def _debug(keys: TopKeys, environment: Mapping[str, str]) -> bool:
 def unknown_key(
     key: str, known: set[str], fault: str = "is not a setting and has no effect"
 ) -> str:
-    # A key that is like none of a budget's, such as LIMIT, is most likely meant as its limit.
-    cutoff = 0.6 if "HARD" in known else 0
-    (nearest,) = get_close_matches(key[:64], sorted(known), n=1, cutoff=cutoff) or ["HARD"]
+    meant = "HARD" if key in _WORDS_FOR_HARD else key[:64]
+    (nearest,) = get_close_matches(meant, sorted(known), n=1, cutoff=0)
     return f"{clipped(key)} {fault}. Did you mean {nearest}?"
 
 

@@ -51,7 +51,7 @@ pin(
 pin(rows.Named, "Named", "session title who=labels is_interactive")
 pin(rows.LogProgress, "LogRead", "session log since_ms read_ms marks=cursors")
 pin(rows.LastTurn, "LastTurn", "session id began_ms is_over")
-pin(rows.Stop, "Stop", "session at_ms latest_ms is_cut_off reason account is_over")
+pin(rows.Stop, "Stop", "session at_ms latest_ms is_cut_off reason account is_over hard_micro_cents")
 pin(rows.Warned, "Warned", "account era=reset_number opened_ms fired at_ms unseen")
 pin(rows.AgentStats, "Habit", "agent model turn_costs_micro_cents counted call_micro_cents")
 pin(rows.LogFault, "LogFault", "agent at_ms version is_found")

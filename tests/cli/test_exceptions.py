@@ -135,6 +135,7 @@ def test_the_command_in_a_refusal_admits_a_session_that_has_never_run(conf):
 def test_set_says_what_becomes_of_the_cap_on_a_turn(home):
     home.conf.write_text("HARD=20\n[runaway]\nPER=turn\nHARD=50%")
     assert "[runaway] follows it, and now allows $15.00 for one turn." in said("set", "hard", "30")
+    assert any("share of a limit that is zero" in line for line in said("set", "hard", "0"))
     assert said("set", "hard", "none")[1].startswith("[runaway] caps no turn")
     new = said("set", "per", "turn", "hard", "50%", "--budget", "cap", "--new")
     assert new[1].startswith("[cap] caps no turn") and len(new) == 2
@@ -147,11 +148,28 @@ def test_a_turn_that_met_its_cap_is_told_how_to_raise_it_and_so_is_a_roomier_pro
     assert desk.texts(11)[-1].endswith(f"To allow longer turns: {command}")
     desk.flush()
     assert f"    To allow longer turns: {command}" in said("status")
+    assert "    Only $9.00 is left in the budget. To add more: budgeter grant 5" in said("status")
+    budgeter_here("grant", "5")
+    assert "is left in" not in budgeter_here("status").stdout
     new = said("set", "project", "acme/api", "hard", "50", "--budget", "api", "--new")
     assert new[3].startswith("[runaway] still allows only $10.00") and new[3].endswith(command)
     budgeter_here(*command.split()[1:])
     assert status("runaway")["hard"] == 20
+    assert "    A turn may now spend $20.00." in said("status")
+    assert "longer turns" not in budgeter_here("status").stdout
 
 
-def test_a_key_that_is_like_no_other_is_taken_for_the_limit():
-    assert "Did you mean HARD?" in budgeter_here("set", "limit", "2", code=1).stderr
+@pytest.mark.parametrize(
+    ("key", "meant"),
+    [("limit", "HARD"), ("max", "HARD"), ("tz", "TIMEZONE"), ("notification", "NOTIFY")],
+)
+def test_an_unknown_key_is_answered_with_the_one_that_was_meant(key, meant):
+    assert f"Did you mean {meant}?" in budgeter_here("set", key, "2", code=1).stderr
+
+
+def test_a_grant_names_the_ban_that_it_has_passed_over(home):
+    home.conf.write_text(
+        "HARD=none\nSOFT=none\n[big]\nMODEL=*opus*\nHARD=0\n[turn]\nPER=turn\nHARD=9"
+    )
+    error = budgeter_here("grant", "5", code=1).stderr
+    assert error.endswith("Only a ban is refusing. Name one with --budget: big.\n")

@@ -2,13 +2,14 @@
 
 import json
 import signal
+import subprocess
 
 import pytest
 
 from hydra_budgeter.home import now_ms
 from tests.agents import logs
 from tests.hooks.agent import PRICES
-from tests.support import budgeter, budgeter_here, costs, status, wait_until
+from tests.support import BUDGETER, budgeter, budgeter_here, costs, status, wait_until
 
 WARNING = (
     "budgeter: Spent $3.00 of $2.50 soft (hard: $5.00). "
@@ -293,3 +294,23 @@ def test_a_running_guard_corrects_its_entries_once_their_model_has_a_price(agent
     home.conf.write_text("SOFT=none\nHARD=50\n[price:my-model]\nINPUT=1000\nOUTPUT=0")
     # Unlike the whole status, the line corrects nothing itself.
     wait_until(lambda: "$3.00/$50.00" in budgeter("status", "--line").stdout)
+
+
+def test_gemini_may_change_to_a_model_that_a_closed_budget_leaves_out(agent, conf):
+    conf("HARD=none\nSOFT=none\n[big]\nMODEL=!*flash*\nHARD=5")
+    gemini, pro, flash = agent("gemini"), {"model": "gemini-pro"}, {"model": "gemini-flash"}
+    gemini.prompt(), gemini.fire("BeforeModel", llm_request=pro), gemini.answer(6)
+    assert gemini.open().prompt() == {}
+    assert 'Budget "big"' in gemini.fire("BeforeModel", llm_request=pro)["stopReason"]
+    assert gemini.open().prompt() == gemini.fire("BeforeModel", llm_request=flash) == {}
+
+
+def test_the_command_in_a_greeting_works_before_any_prompt(agent, conf):
+    conf("HARD=5\nPER=dir\nPERIOD=day")
+    claude = agent("claude")
+    claude.prompt(), claude.answer(6)
+    greeting = claude.open().fire("SessionStart")["systemMessage"]
+    command = greeting.rpartition(": budgeter ")[2].split()
+    assert command[-2:] == ["--session", claude.session]
+    wait_until(lambda: subprocess.run([*BUDGETER, *command]).returncode == 0)
+    assert claude.prompt().get("decision") is None

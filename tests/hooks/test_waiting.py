@@ -3,6 +3,7 @@
 import json
 import re
 import signal
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -116,4 +117,16 @@ def test_a_hook_that_is_told_to_end_refuses_its_prompt(running, agent):
     with suppress(psutil.NoSuchProcess):
         while hook.status() != psutil.STATUS_ZOMBIE:
             hook.send_signal(signal.SIGTERM)
+    assert answer.result(20)["decision"] == "block"
+
+
+def test_a_signal_just_after_a_wait_has_failed_still_refuses_the_prompt(running, agent):
+    script = (
+        "import signal; from hydra_budgeter import cli; from hydra_budgeter.hooks import signs\n"
+        "words = signs.no_longer_waiting\n"
+        "signs.no_longer_waiting = lambda why: signal.raise_signal(signal.SIGTERM) or words(why)\n"
+        "cli.main()"
+    )
+    answer = start_waiting(agent("claude", program=[sys.executable, "-c", script]))
+    running.guards()[0].kill()
     assert answer.result(20)["decision"] == "block"

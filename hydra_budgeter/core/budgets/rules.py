@@ -114,7 +114,7 @@ class Budget(NamedTuple):
 
     @property
     def is_ban(self) -> bool:
-        """It is never waited for, asked about, or raised by a command that doesn't name it."""
+        """It is never waited for or asked about. Beside other limits, a grant has to name it."""
         return self.hard_micro_cents == 0
 
     @property

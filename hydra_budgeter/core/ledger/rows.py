@@ -271,6 +271,8 @@ class Stop(NamedTuple):
     """The account that was at its limit. It is empty for any other cause, such as holds."""
     is_over: bool = False
     """The session has gone on since."""
+    hard_micro_cents: int = 0
+    """The account's limit at the time."""
 
 
 class Warned(NamedTuple):

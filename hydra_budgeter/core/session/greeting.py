@@ -32,6 +32,11 @@ class Greeting:
         stop = self._ledger.facts.stops.get(self._key)
         return None if stop is None or stop.is_over else stop
 
+    @property
+    def has_named_a_limit(self) -> bool:
+        """Its user has been given a command, which may name the session."""
+        return self._greeted_with is not None
+
     # Remembering
 
     def note_stop(self, effect: CutOff | Refuse, now_ms: int) -> None:
@@ -43,7 +48,8 @@ class Greeting:
             return
         stop = Stop(self._key, now_ms, now_ms, is_cut_off, effect.message.fact)
         if account and account.is_exhausted and not account.budget.scope.ends_with_run:
-            stop = stop._replace(account=account.key)
+            hard = account.hard_micro_cents or 0
+            stop = stop._replace(account=account.key, hard_micro_cents=hard)
         self._context.record(stop)
 
     def note_going_on(self, is_prompted: bool) -> None:

@@ -95,10 +95,10 @@ class LimitChecks:
         return [each for each in accounts if not self._ledger.is_paused(each.budget)]
 
     def _may_be_excluded_from(self, account: Account) -> bool:
-        """Whether a hooked session's first call is likely to show a model that is left out.
+        """Whether a hooked session is let in to show a model that may be left out.
 
-        A refusal would keep it from ever showing that, so its agent's last model decides. If that
-        was a wrong guess, `closed_by_model` stops the turn, and the next session is refused.
+        `closed_by_model` stops its turn if it is not. That costs nothing where a hook names the
+        model before the call. Elsewhere it costs a call, so the agent's last model decides.
         """
         if not (self._context.front_end.is_hooked and excluded(account.budget.models)):
             return False
@@ -107,7 +107,9 @@ class LimitChecks:
         past = self._ledger.facts.agent_stats(own.labels.agent)
         has_spent = bool(past.model) or any(past.turn_costs_micro_cents)
         was_covered = account.budget.selection.covers(own.labels._replace(model=past.model))
-        return account.level == "hard" and is_model_unknown and not (has_spent and was_covered)
+        is_named_before_call = self._meter.check.signs.kind.comes_before_call
+        is_worth_trying = is_named_before_call or not (has_spent and was_covered)
+        return account.level == "hard" and is_model_unknown and is_worth_trying
 
     @property
     def reserve_micro_cents(self) -> int | None:
