@@ -1,11 +1,12 @@
 """The sessions that were stopped in the last day, and how to carry each of them on."""
 
 import os
+from collections.abc import Iterator
 from shlex import quote
 from typing import NamedTuple
 
 from hydra_budgeter import agents
-from hydra_budgeter.core.budgets.rules import Budget, Rules
+from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.obstacles import closed_accounts
@@ -38,8 +39,8 @@ class Stopped(NamedTuple):
     """The command that opens it again. Empty if there is none."""
     is_empty: bool
     """Its first prompt was refused. Agents can't resume that, so the command starts a new one."""
-    shortage: str
-    """Says so if a budget has less left than the cap at which its turn was stopped."""
+    about_cap: list[str]
+    """What to do, if a cap on each turn has stopped it."""
 
     def as_json(self) -> dict[str, object]:
         stop = self.stop
@@ -90,23 +91,30 @@ def _described(home: Home, ledger: Ledger, database: Database, stop: Stop) -> St
     first_folder = sums.first_folder(database, session)
     is_empty = session.owner != HYDRA and not (stop.is_cut_off or first_folder)
     command = _command(home, session, labels, first_folder, is_empty)
-    shortage = _shortage(ledger, stop, labels, reader)
-    return Stopped(stop, title, labels, spent, remedies, command, is_empty, shortage)
+    about_cap = list(_about_cap(ledger, stop, labels, reader))
+    return Stopped(stop, title, labels, spent, remedies, command, is_empty, about_cap)
 
 
-def _shortage(ledger: Ledger, stop: Stop, labels: SpendLabels, reader: Audience) -> str:
-    rooms = {
-        each: -each.overshoot_micro_cents
+def _about_cap(ledger: Ledger, stop: Stop, labels: SpendLabels, reader: Audience) -> Iterator[str]:
+    """Yields nothing unless a cap on each turn has stopped the session."""
+    rules, stopped_by = ledger.rules, ledger.budgets.get(stop.account.budget)
+    if not (stopped_by and stopped_by.budget.scope.ends_with_turn):
+        return
+    limited = [
+        each
         for each in ledger.accounts_of(stop.session, labels)
         if each.hard_micro_cents and each.budget.scope.is_stored
         if not (each.budget.quota or ledger.is_paused(each.budget))
-    }
-    tightest = min(rooms, key=rooms.__getitem__, default=None)
-    if tightest is None or rooms[tightest] >= stop.hard_micro_cents:
-        return ""
-    room = spell(rooms[tightest], ledger.rules.currency)
-    where = limit_wording.named(tightest.key, ledger.rules)
-    return f"Only {room} is left in {where}. To add more: {grant_command(tightest, reader)}"
+    ]
+    tightest = max(limited, key=lambda each: each.overshoot_micro_cents, default=None)
+    # A higher cap alone is no help where a budget has less left than the old one.
+    if tightest and (room := -tightest.overshoot_micro_cents) < stop.hard_micro_cents:
+        left, where = spell(room, rules.currency), limit_wording.named(tightest.key, rules)
+        yield f"Only {left} is left in {where}. To add more: {grant_command(tightest, reader)}"
+    if (cap := stopped_by.budget.hard_micro_cents or 0) > stop.hard_micro_cents:
+        yield f"A turn may now spend {spell(cap, rules.currency)}."
+    else:
+        yield f"To allow longer turns: {higher_cap_command(stopped_by.budget, reader)}"
 
 
 def _command(
@@ -132,18 +140,15 @@ def stop_lines(stops: Stops, rules: Rules, is_paused: bool) -> list[str]:
     if not stops.all:
         return []
     lines, suggested = ["Stopped in the last day:"], set[AccountKey]()
-    caps = {budget.name: budget for budget in rules.budgets if budget.scope.ends_with_turn}
     for each in (shown := stops.described[:MOST_SHOWN]):
-        cap = caps.get(each.stop.account.budget)
         lines += ["", *_heading(each, rules)]
         if new := [command for key, command in each.remedies.items() if key not in suggested]:
             lines += [f"    To make room: {command}" for command in new]
             suggested.update(each.remedies)
         elif each.remedies:
             lines.append("    It needs the same room as the one above.")
-        elif cap:
-            advice = each.shortage, _about_cap(cap, each.stop, rules)
-            lines += [f"    {line}" for line in advice if line]
+        elif each.about_cap:
+            lines += [f"    {line}" for line in each.about_cap]
         elif each.stop.account.budget and stops.are_limits_known:
             lines.append(f"    The limit {'is paused now' if is_paused else 'has reopened'}.")
         lines.append(f"    {_way_on(each)}")
@@ -153,12 +158,6 @@ def stop_lines(stops: Stops, rules: Rules, is_paused: bool) -> list[str]:
         more = (f"{counted(n, 'more session')} {kind}" for kind, n in kinds.items() if n)
         lines += ["", f"  And {', and '.join(more)}. `budgeter log --since 1d` lists them."]
     return lines
-
-
-def _about_cap(cap: Budget, stop: Stop, rules: Rules) -> str:
-    if (hard := cap.hard_micro_cents or 0) > stop.hard_micro_cents:
-        return f"A turn may now spend {spell(hard, rules.currency)}."
-    return f"To allow longer turns: {higher_cap_command(cap, Audience(rules))}"
 
 
 def _heading(stopped: Stopped, rules: Rules) -> list[str]:

@@ -1,7 +1,7 @@
 """Opens ledger.db, and first makes it where it is missing or damaged.
 
 A new database is built as a draft and then renamed, so a kill at any moment changes nothing.
-`building` is imported only then, as every command opens the ledger and few have to make it.
+`building` is imported where it is used, as it is slow to load and few commands need it.
 """
 
 import os

@@ -339,6 +339,7 @@ class Store:
 
     def _kept_aside(self, head: Head) -> Head:
         if head.aside_label:
+            # Only a migration needs this, and it would slow every command's start.
             from hydra_budgeter.store.migrations import old_files
 
             state_file.keep_aside(self._home, head.aside_label)

@@ -33,8 +33,8 @@ class Greeting:
         return None if stop is None or stop.is_over else stop
 
     @property
-    def has_named_a_limit(self) -> bool:
-        """Its user has been given a command, which may name the session."""
+    def has_told_of_limit(self) -> bool:
+        """True from such a greeting until the next prompt."""
         return self._greeted_with is not None
 
     # Remembering

@@ -95,10 +95,11 @@ class LimitChecks:
         return [each for each in accounts if not self._ledger.is_paused(each.budget)]
 
     def _may_be_excluded_from(self, account: Account) -> bool:
-        """Whether a hooked session is let in to show a model that may be left out.
+        """Whether a hooked session whose model is unknown may pass this closed account for now.
 
-        `closed_by_model` stops its turn if it is not. That costs nothing where a hook names the
-        model before the call. Elsewhere it costs a call, so the agent's last model decides.
+        If the budget turns out to cover its model, `closed_by_model` stops the turn. That is free
+        where a hook names the model before the call. Elsewhere it costs a call, so the session
+        passes only if its agent is new or last used an excluded model.
         """
         if not (self._context.front_end.is_hooked and excluded(account.budget.models)):
             return False

@@ -214,13 +214,14 @@ class Session:
         self._is_interactive |= is_interactive
 
     def _store_name(self) -> None:
-        """Only a session that has been used is in any report, or can be named in a command."""
-        has_run = self._is_prompted or self.turn or self.counter.has_tally
-        is_used = has_run or self.greeting.has_named_a_limit
+        """Only a session that has been used is in any report."""
+        is_used = self._is_prompted or self.turn or self.counter.has_tally
+        # A greeting can suggest `grant --session`, which has to find the session in the ledger.
+        is_needed = is_used or self.greeting.has_told_of_limit
         stored = self._ledger.facts.named.get(self.key) or Named(self.key)
         is_interactive = self._is_interactive or stored.is_interactive
         named = Named(self.key, self._title or stored.title, self.labels, is_interactive)
-        if is_used and named != stored and self._ledger.is_loaded(self.key):
+        if is_needed and named != stored and self._ledger.is_loaded(self.key):
             self._context.record(named)
 
     # Its prompts

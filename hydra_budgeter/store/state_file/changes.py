@@ -97,6 +97,7 @@ def _document(home: Home, database: Database, head: Head, document: Document) ->
 
 
 def _ledger_is_behind(home: Home, database: Database, head: Head, document: Document) -> Change:
+    # This is rarely needed, and would slow every command's start.
     from hydra_budgeter.store.recovery import last_reset, missing_rows
 
     rows: list[Row] = []
