@@ -46,6 +46,14 @@ def checkout_of(folder: str) -> Checkout:
     return Checkout()
 
 
+def main_worktree_of(top: str) -> str:
+    """Blocks. The main worktree's root if `top` is the root of a linked one, and else `top`."""
+    if not (shared := _shared_git_folder(_git_folder(top))):
+        return top
+    is_inside_checkout = os.path.basename(shared).startswith(".")
+    return os.path.dirname(shared) if is_inside_checkout else shared
+
+
 def project_of_remote(url: str) -> str:
     """`host/path`, the same by any protocol, user or port. Empty if it is no remote URL."""
     url = re.sub(r"^[\w+.-]+::", "", url)
@@ -63,25 +71,34 @@ def project_of_remote(url: str) -> str:
 
 
 def _checkout_at(top: str, folder: str) -> Checkout | None:
-    own = os.path.join(top, ".git")
-    if not os.path.lexists(own):
+    entry = os.path.join(top, ".git")
+    if not os.path.lexists(entry):
         return None
-    # A linked worktree and a submodule have a file that names their git folder.
-    if pointer := _text(own).removeprefix("gitdir:").strip():
-        own = os.path.join(top, pointer)
+    own = _git_folder(top)
     if not (head := _text(f"{own}/HEAD")):
         return None
-    common, main_top, main_folder = own, top, ""
-    if shared := _text(f"{own}/commondir"):
-        common = real_folder(os.path.join(own, shared))
-        is_inside_checkout = os.path.basename(common).startswith(".")
-        main_top = os.path.dirname(common) if is_inside_checkout else common
+    main_top, main_folder = top, ""
+    if shared := _shared_git_folder(own):
+        main_top = main_worktree_of(top)
         main_folder = _moved(folder, top, main_top)
-    elif pointer and (outer := os.path.dirname(top)) != top:
+    elif own != entry and (outer := os.path.dirname(top)) != top:
         # A submodule may lie in a linked worktree.
         outer_main_folder = checkout_of(outer).main_folder
         main_folder = outer_main_folder and _moved(folder, outer, outer_main_folder)
-    return Checkout(_project(_text(f"{common}/config"), main_top), main_folder, _branch(head))
+    config = _text(f"{shared or own}/config")
+    return Checkout(_project(config, main_top), main_folder, _branch(head))
+
+
+def _git_folder(top: str) -> str:
+    """It is `.git`, except that a linked worktree and a submodule have a file that names it."""
+    pointer = _text(os.path.join(top, ".git")).removeprefix("gitdir:").strip()
+    return os.path.join(top, pointer or ".git")
+
+
+def _shared_git_folder(own: str) -> str:
+    """The git folder that a linked worktree shares with the main one. Empty for any other."""
+    shared = _text(f"{own}/commondir")
+    return shared and real_folder(os.path.join(own, shared))
 
 
 def _moved(folder: str, root: str, other_root: str) -> str:

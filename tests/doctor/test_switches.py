@@ -19,11 +19,16 @@ MANAGED, DROP_IN = "etc/claude/managed-settings.json", "etc/claude/managed-setti
 
 @pytest.fixture
 def top(tmp_path):
-    """The user's home, with a repository, a linked worktree of it, and a plain folder."""
+    """The user's home, with a repository, a linked worktree of it, and a plain folder.
+
+    Each folder named `stray` has an empty `.git`, as Codex's sandbox leaves behind.
+    """
     top = tmp_path.resolve()
     git(repository(top / "app"), "worktree", "add", top / "linked")
-    for name in "app", "linked", "plain":
+    for name in "app", "linked", "plain", "stray", "app/stray", "linked/stray":
         (top / name / "sub").mkdir(parents=True)
+    for name in "stray", "app/stray", "linked/stray":
+        (top / name / ".git").mkdir()
     return top
 
 
@@ -49,6 +54,9 @@ def check(top, files, folder, key, culprit):
         ({f"app/{LOCAL}": OFF}, "linked", f"app/{LOCAL}"),
         ({f"linked/{LOCAL}": OFF}, "linked/sub", ""),
         ({f"plain/{LOCAL}": OFF}, "plain/sub", ""),
+        ({f"stray/{LOCAL}": OFF}, "stray/sub", f"stray/{LOCAL}"),
+        ({f"app/{LOCAL}": OFF}, "app/stray/sub", ""),
+        ({f"linked/stray/{LOCAL}": OFF}, "linked/stray/sub", f"linked/stray/{LOCAL}"),
         ({SHARED: OFF, f"app/{SHARED}": ON}, "app", ""),
         ({f"app/{SHARED}": OFF, f"app/{LOCAL}": ON}, "app", ""),
         ({MANAGED: OFF, f"app/{LOCAL}": ON}, "app", MANAGED),
@@ -60,6 +68,14 @@ def check(top, files, folder, key, culprit):
 def test_claudes_settings_lie_over_one_another(top, files, folder, culprit):
     hook("claude")
     check(top, files, folder, "disableAllHooks", culprit)
+
+
+def test_a_submodule_of_a_linked_worktree_has_its_own_local_settings(top):
+    hook("claude")
+    git(top / "linked", "-c", "protocol.file.allow=always", "submodule", "add", top / "app", "lib")
+    (top / "linked/lib/sub").mkdir()
+    name = f"linked/lib/{LOCAL}"
+    check(top, {name: OFF}, "linked/lib/sub", "disableAllHooks", name)
 
 
 @pytest.mark.parametrize(("name", "culprit"), [(MANAGED, MANAGED), (f"app/{SHARED}", "")])
@@ -104,6 +120,10 @@ APP = {"app": "trusted"}
         ({f"app/sub/{CONFIG}": NO}, APP | {"app/sub": "untrusted"}, "app/sub", ""),
         ({f"linked/{CONFIG}": NO}, APP, "linked", f"linked/{CONFIG}"),
         ({f"plain/{CONFIG}": NO}, {"plain": "trusted"}, "plain/sub", ""),
+        ({f"stray/{CONFIG}": NO}, {"stray": "trusted"}, "stray/sub", ""),
+        ({f"app/{CONFIG}": NO}, APP, "app/stray/sub", f"app/{CONFIG}"),
+        ({f"app/stray/{CONFIG}": NO}, APP, "app/stray/sub", f"app/stray/{CONFIG}"),
+        ({f"linked/stray/{CONFIG}": NO}, APP, "linked/stray/sub", f"linked/stray/{CONFIG}"),
         ({CONFIG: NO, f"app/{CONFIG}": YES}, APP, "app", ""),
         ({SYSTEM: NO}, {}, "app", SYSTEM),
         ({SYSTEM: NO, CONFIG: YES}, {}, "app", ""),

@@ -17,6 +17,7 @@ from hydra_budgeter.agents.common.settings_layers import (
     decided_as,
     main_root_of,
     read_layer,
+    root_of,
     switched_on,
 )
 from hydra_budgeter.core.budgets.quotas import QuotaReport, quota_report
@@ -74,7 +75,7 @@ def _users_layers(own_path: Path, folder: Path) -> list[Layer]:
         own_path,
         folder / ".claude/settings.json",
         folder / ".claude/settings.local.json",
-        main_root_of(folder) / ".claude/settings.local.json",
+        main_root_of(root_of(folder)) / ".claude/settings.local.json",
     )
     return [read_layer(path) for path in paths]
 

@@ -110,10 +110,16 @@ def _hash_of(event: str, hook: InstalledHook) -> str:
     return f"sha256:{hashlib.sha256(text.encode(errors='replace')).hexdigest()}"
 
 
+def _marks_a_root(git_entry: Path) -> bool:
+    """Codex passes over a `.git` folder with no HEAD, such as its own sandbox leaves behind."""
+    return os.path.isfile(git_entry) or os.path.exists(git_entry / "HEAD")
+
+
 def _switches(own_path: Path, folder: Path, environment: Environment) -> Iterator[str]:
     """Each trusted folder's config counts, from the repository's root down to this one."""
     system, user = SYSTEM_FOLDER, read_layer(own_path.with_name(_CONFIG))
-    root, main_root = settings_layers.root_of(folder), settings_layers.main_root_of(folder)
+    root = settings_layers.root_of(folder, _marks_a_root)
+    main_root = settings_layers.main_root_of(root)
 
     def is_trusted(each: Path) -> bool:
         nearest_first = (each, root, main_root)

@@ -6,14 +6,14 @@ An agent lays several files of settings over one another, and the last to have a
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from hydra_budgeter.acp.shapes import member, text_at
 from hydra_budgeter.agents.common.log import LogLocation
-from hydra_budgeter.checkouts import checkout_of
+from hydra_budgeter.checkouts import main_worktree_of
 
 MAX_BYTES = 4 * 2**20
 _STRING_OR_COMMENT = re.compile(r'"(?:[^"\\]|\\.)*"|(//[^\r\n]*|/\*.*?\*/)', re.DOTALL)
@@ -74,16 +74,15 @@ def chosen_folder(
     return ""
 
 
-def root_of(folder: Path) -> Path:
-    """Gives the root of the git checkout that a folder is in, or else the folder itself."""
+def root_of(folder: Path, marks_a_root: Callable[[Path], bool] = os.path.exists) -> Path:
+    """Gives the nearest folder upwards whose `.git` marks a root, or else the folder itself."""
     upwards = (folder, *folder.parents)
-    return next((each for each in upwards if os.path.exists(each / ".git")), folder)
+    return next((each for each in upwards if marks_a_root(each / ".git")), folder)
 
 
-def main_root_of(folder: Path) -> Path:
-    """As `root_of`, but for a linked worktree it is the root of the repository's main one."""
-    root = root_of(folder)
-    return Path(checkout_of(str(root)).main_folder or root)
+def main_root_of(root: Path) -> Path:
+    """Gives the main worktree's root for that of a linked one, and any other root as it is."""
+    return Path(main_worktree_of(str(root)))
 
 
 def read_layer(path: Path, takes_comments: bool = False, takes_last_commas: bool = False) -> Layer:
