@@ -296,13 +296,37 @@ def test_a_running_guard_corrects_its_entries_once_their_model_has_a_price(agent
     wait_until(lambda: "$3.00/$50.00" in budgeter("status", "--line").stdout)
 
 
-def test_gemini_may_change_to_a_model_that_a_closed_budget_leaves_out(agent, conf):
-    conf("HARD=none\nSOFT=none\n[big]\nMODEL=!*flash*\nHARD=5")
-    gemini, pro, flash = agent("gemini"), {"model": "gemini-pro"}, {"model": "gemini-flash"}
-    gemini.prompt(), gemini.fire("BeforeModel", llm_request=pro), gemini.answer(6)
+ALL_BUT_FLASH = "HARD=none\nSOFT=none\n[big]\nMODEL=!*flash*\nHARD=5"
+PRO, FLASH = {"model": "gemini-pro"}, {"model": "gemini-flash"}
+
+
+@pytest.mark.parametrize("wait", ["", "WAIT=10m"])
+def test_gemini_may_change_to_a_model_that_a_closed_budget_leaves_out(agent, conf, wait):
+    conf(f"{wait}\n{ALL_BUT_FLASH}\nWINDOW=1h")
+    gemini = agent("gemini")
+    gemini.prompt(), gemini.fire("BeforeModel", llm_request=PRO), gemini.answer(6)
     assert gemini.open().prompt() == {}
-    assert 'Budget "big"' in gemini.fire("BeforeModel", llm_request=pro)["stopReason"]
-    assert gemini.open().prompt() == gemini.fire("BeforeModel", llm_request=flash) == {}
+    assert 'Budget "big"' in gemini.fire("BeforeModel", llm_request=PRO)["stopReason"]
+    assert gemini.open().prompt() == gemini.fire("BeforeModel", llm_request=FLASH) == {}
+
+
+def test_a_turn_that_is_stopped_before_its_first_call_is_not_taken_for_uncounted(agent, conf):
+    conf(f"UNCOUNTED=refuse\n{ALL_BUT_FLASH}")
+    gemini = agent("gemini")
+    gemini.prompt(), gemini.fire("BeforeModel", llm_request=PRO), gemini.answer(6)
+    gemini.open().prompt()
+    assert "stopReason" in gemini.fire("BeforeModel", llm_request=PRO)
+    gemini.answer()
+    budgeter_here("grant", "9")
+    wait_until(lambda: "decision" not in gemini.prompt())
+    assert "UNMETERED" not in budgeter_here("status").stdout
+
+
+def test_a_prompt_without_its_model_is_refused_if_no_later_hook_would_name_it(agent, conf):
+    conf(ALL_BUT_FLASH)
+    opencode = agent("opencode")
+    opencode.prompt(model="google/gemini-pro"), opencode.step(), opencode.answer(6)
+    assert 'Budget "big"' in opencode.open().prompt()["reason"]
 
 
 def test_the_command_in_a_greeting_works_before_any_prompt(agent, conf):

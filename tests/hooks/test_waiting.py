@@ -53,6 +53,15 @@ def test_prompts_go_on_in_order_as_room_comes(running, agent):
     assert (answers[1].result(20), status()["turns"]) == ({}, 3)
 
 
+def test_gemini_waits_for_a_budget_that_covered_its_last_model(home, agent):
+    home.conf.write_text(f"HARD=none\nWAIT=10m\n[big]\nMODEL=!*flash*\nHARD=5\nWINDOW=5m\n{PRICES}")
+    gemini, pro = agent("gemini"), {"model": "gemini-pro"}
+    gemini.prompt(), gemini.fire("BeforeModel", llm_request=pro), gemini.answer(6)
+    answer = start_waiting(gemini.open())
+    budgeter_here("grant", "10", "--budget", "big")
+    assert answer.result(20) == gemini.fire("BeforeModel", llm_request=pro) == {}
+
+
 def test_a_turn_whose_end_was_missed_does_not_keep_its_own_session_waiting(running):
     assert (running.prompt(), status()["held"]) == ({}, 5)
 

@@ -89,7 +89,7 @@ _HOOKS = Hooks(
         "AfterAgent": Moment.ANSWER,
         "SessionEnd": Moment.CLOSING,
     },
-    Sign(comes_before_call=True, names_subagent=False),
+    Sign(comes_before_call=True, names_model=True, names_subagent=False),
     next_model=lambda hook: text_at(hook.hook_input, "llm_request", "model"),
     can_wait=True,
     was_cancelled=_was_cancelled,

@@ -84,6 +84,11 @@ class Account:
         """When the account starts again by itself. None if it never does."""
         return self.span.closes_ms
 
+    def reopens_by(self, until_ms: int) -> bool:
+        """Whether a prompt that waits until then would find room."""
+        reopens_ms = self.reopens_ms
+        return reopens_ms is not None and reopens_ms <= until_ms and not self.budget.admits_nothing
+
     @property
     def occasion(self) -> int | None:
         """Tells its present window from earlier ones, for what is to happen once in each."""

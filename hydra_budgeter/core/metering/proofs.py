@@ -24,6 +24,8 @@ class Sign(NamedTuple):
     """If False, a call can have several signs, and its row answers them all."""
     comes_before_call: bool = False
     """If True, a thread's first sign proves nothing, and each later one proves the last call."""
+    names_model: bool = False
+    """If True, it says which model the call ahead is for."""
     names_subagent: bool = True
     """If False, the sign may be of any thread, and a row of any thread answers it."""
     doubts: int = 1

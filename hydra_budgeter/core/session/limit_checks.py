@@ -31,6 +31,7 @@ class Turn:
     may_lack_calls: bool
     """It is a slash command, or has failed, so it is no sign of a fault if it shows no call."""
     updates: int = 0
+    is_halted_before_any_call: bool = False
     fired: dict[str, Fired] = field(default_factory=dict)
     """The warnings of PER=turn budgets, which end with the turn."""
     cut_off: CutOff | None = None
@@ -54,6 +55,8 @@ class LimitChecks:
         self._context, self._ledger, self._key = context, context.ledger, meter.own.key
         self._meter, self._queue = meter, queue
         self.command = SHELL_COMMAND
+        self.wait_ends_ms = 0
+        """Until when its latest prompt could wait for room."""
         self._told_pause_id = ""
 
     @property
@@ -97,9 +100,10 @@ class LimitChecks:
     def _may_be_excluded_from(self, account: Account) -> bool:
         """Whether a hooked session whose model is unknown may pass this closed account for now.
 
-        If the budget turns out to cover its model, `closed_by_model` stops the turn. That is free
-        where a hook names the model before the call. Elsewhere it costs a call, so the session
-        passes only if its agent is new or last used an excluded model.
+        If the budget turns out to cover its model, `closed_by_model` stops the turn. That costs a
+        call, unless a hook names the model before it, and the prompt loses its chance to wait.
+        Where there is either to lose, the session passes only if its agent is new or last used an
+        excluded model.
         """
         if not (self._context.front_end.is_hooked and excluded(account.budget.models)):
             return False
@@ -108,8 +112,9 @@ class LimitChecks:
         past = self._ledger.facts.agent_stats(own.labels.agent)
         has_spent = bool(past.model) or any(past.turn_costs_micro_cents)
         was_covered = account.budget.selection.covers(own.labels._replace(model=past.model))
-        is_named_before_call = self._meter.check.signs.kind.comes_before_call
-        is_worth_trying = is_named_before_call or not (has_spent and was_covered)
+        is_named_before_call = self._meter.check.signs.kind.names_model
+        has_nothing_to_lose = is_named_before_call and not account.reopens_by(self.wait_ends_ms)
+        is_worth_trying = has_nothing_to_lose or not (has_spent and was_covered)
         return account.level == "hard" and is_model_unknown and is_worth_trying
 
     @property

@@ -270,6 +270,9 @@ class Machine:
         lacks_prompt = ahead.is_unasked or (self._is_restarting and not ahead.subagent)
         if account is None and lacks_prompt:
             account = next((each for each in limits.accounts if each.level == "hard"), None)
+        is_before_first_call = turn.updates == 1 and ahead.sign and ahead.sign.comes_before_call
+        has_made_no_call = bool(is_before_first_call) or turn.is_halted_before_any_call
+        turn.is_halted_before_any_call = account is not None and has_made_no_call
         if account is None:
             if turn.cut_off:
                 self._greeting.note_going_on(is_prompted=False)
@@ -363,7 +366,7 @@ class Machine:
         """`is_over` is False where only this guard is done with the turn, which may run on."""
         assert self.turn is not None
         turn, spent_before = self.turn, self._meter.spent_micro_cents
-        if turn.may_lack_calls:
+        if turn.may_lack_calls or turn.is_halted_before_any_call:
             result = result._replace(is_answer=False)
         waits_for_log = self._meter.finish_turn(result, now_ms)
         effects = [*turn.warnings, *self.warn_if_above(spent_before, now_ms)]

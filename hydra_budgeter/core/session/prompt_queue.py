@@ -152,7 +152,7 @@ class PromptQueue:
             if account in (*exhausted, refusal.account) or (rules.strict and account.is_fully_held)
         )
         until_ms = waiter.last_moment_ms(rules.wait_ms)
-        if now_ms < until_ms and all(_reopens_by(account, until_ms) for account in exhausted):
+        if now_ms < until_ms and all(account.reopens_by(until_ms) for account in exhausted):
             return WaitReason(Cause.ROOM, lacking)
         is_over = waiter.asked_ms is not None and now_ms >= waiter.asked_ms + ANSWER_MS
         may_ask = waiter.prompt.may_ask and rules.ask_micro_cents
@@ -193,7 +193,7 @@ class PromptQueue:
     def _why_no_longer(self, waiter: WaitingPrompt, closed: list[Account]) -> str:
         """Empty unless WAIT would have kept the prompt for longer than its hook can."""
         wait_ms, longest_ms = self._ledger.rules.wait_ms, waiter.prompt.longest_wait_ms
-        expects_room = all(_reopens_by(each, waiter.place.since_ms + wait_ms) for each in closed)
+        expects_room = all(each.reopens_by(waiter.place.since_ms + wait_ms) for each in closed)
         if longest_ms is None or longest_ms >= wait_ms or not expects_room:
             return ""
         ability = f"can wait only {duration(longest_ms)}" if longest_ms else "can't wait"
@@ -252,11 +252,6 @@ def _with_aside(verdict: GateVerdict, aside: str) -> Refuse:
     if not (aside and refusal.account and refusal.lack is effects.Lack.ROOM):
         return refusal
     return limit_wording.refusal(refusal.account, verdict.reader, aside)
-
-
-def _reopens_by(account: Account, until_ms: int) -> bool:
-    reopens_ms = account.reopens_ms
-    return reopens_ms is not None and reopens_ms <= until_ms and not account.budget.admits_nothing
 
 
 def _can_be_granted(account: Account) -> bool:

@@ -252,6 +252,7 @@ class Session:
         """`waiter` is given for a prompt that may be kept at the gate."""
         effects, limits = Effects(), self.limits
         limits.command = prompt.command or limits.command
+        limits.wait_ends_ms = waiter.last_moment_ms(self._ledger.rules.wait_ms) if waiter else 0
         self._is_prompted, self._first_of_pair = True, None
         self._is_interactive |= prompt.has_audience
         if self.turn and self.needs_hold(prompt):
