@@ -1,4 +1,5 @@
 import os
+import time
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -9,7 +10,7 @@ from hydra_budgeter.home import WRAPPED_AGENT, Home
 from tests.daemon import Daemon
 from tests.editor import Editor
 from tests.hooks.agent import Agent, end_guards
-from tests.support import AGENT, AGENT_VARIABLES, BUDGETER, path_without
+from tests.support import AGENT, AGENT_VARIABLES, BUDGETER, path_without, wait_until
 
 settings.register_profile(
     "seeded",
@@ -20,6 +21,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def clear_of_midnight():
+    """Many tests use the real clock, and a day's budget must not start again under them."""
+    day_seconds, margin_seconds = 24 * 3600, 30
+    wait_until(lambda: time.time() % day_seconds < day_seconds - margin_seconds, 2 * margin_seconds)
 
 
 @pytest.fixture(autouse=True)
