@@ -19,6 +19,7 @@ from hydra_budgeter.core.wording.text import clipped, counted, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.meta import find_record
 from hydra_budgeter.report.events import named
+from hydra_budgeter.report.nearest import span_of
 from hydra_budgeter.store import sums
 from hydra_budgeter.store.database import Database
 
@@ -96,10 +97,21 @@ def _described(home: Home, ledger: Ledger, database: Database, stop: Stop) -> St
 
 
 def _about_cap(ledger: Ledger, stop: Stop, labels: SpendLabels, reader: Audience) -> Iterator[str]:
-    """Yields nothing unless a cap on each turn has stopped the session."""
-    rules, stopped_by = ledger.rules, ledger.budgets.get(stop.account.budget)
+    """Yields nothing unless a cap on each turn has stopped the session, and is still set."""
+    stopped_by = ledger.budgets.get(stop.account.budget)
     if not (stopped_by and stopped_by.budget.scope.ends_with_turn):
         return
+    if (cap := stopped_by.account_of(stop.session, labels).hard_micro_cents) is None:
+        return
+    yield from _about_room(ledger, stop, labels, reader)
+    if cap > stop.hard_micro_cents:
+        yield f"A turn may now spend {spell(cap, ledger.rules.currency)}."
+    else:
+        yield f"To allow longer turns from now on: {higher_cap_command(stopped_by.budget, reader)}"
+
+
+def _about_room(ledger: Ledger, stop: Stop, labels: SpendLabels, reader: Audience) -> Iterator[str]:
+    """A higher cap alone is no help where a budget has less left than the old one."""
     limited = [
         each
         for each in ledger.accounts_of(stop.session, labels)
@@ -107,14 +119,12 @@ def _about_cap(ledger: Ledger, stop: Stop, labels: SpendLabels, reader: Audience
         if not (each.budget.quota or ledger.is_paused(each.budget))
     ]
     tightest = max(limited, key=lambda each: each.overshoot_micro_cents, default=None)
-    # A higher cap alone is no help where a budget has less left than the old one.
     if tightest and (room := -tightest.overshoot_micro_cents) < stop.hard_micro_cents:
-        left, where = spell(room, rules.currency), limit_wording.named(tightest.key, rules)
-        yield f"Only {left} is left in {where}. To add more: {grant_command(tightest, reader)}"
-    if (cap := stopped_by.budget.hard_micro_cents or 0) > stop.hard_micro_cents:
-        yield f"A turn may now spend {spell(cap, rules.currency)}."
-    else:
-        yield f"To allow longer turns: {higher_cap_command(stopped_by.budget, reader)}"
+        left = spell(room, ledger.rules.currency)
+        name = limit_wording.named(tightest.key, ledger.rules)
+        when = f" {span_of(tightest.budget)}" if tightest.budget.period else ""
+        grant = grant_command(tightest, reader, least_micro_cents=stop.hard_micro_cents - room)
+        yield f"Only {left} of {name} is left{when}. To add more: {grant}"
 
 
 def _command(

@@ -34,7 +34,7 @@ DEFAULT_HARD_MICRO_CENTS = 10 * MICRO_CENTS
 MAX_SECTIONS = 1000
 MAX_WARNINGS = 20
 
-_WORDS_FOR_HARD = ("LIMIT", "MAX", "BUDGET", "CAP")
+_MEANS_A_LIMIT = re.compile("LIMIT|MAX|BUDGET|CAP|COST|SPEND|AMOUNT|USD|DOLLAR").search
 _PRICED = re.compile(r"(?i)prices?\s*:\s*(.+)").fullmatch
 _MISPLACED_SHARE = (
     "a share needs QUOTA=5h or QUOTA=week beside it, or a section with PER=turn. "
@@ -360,9 +360,17 @@ def _debug(keys: TopKeys, environment: Mapping[str, str]) -> bool:
 def unknown_key(
     key: str, known: set[str], fault: str = "is not a setting and has no effect"
 ) -> str:
-    meant = "HARD" if key in _WORDS_FOR_HARD else key[:64]
-    (nearest,) = get_close_matches(meant, sorted(known), n=1, cutoff=0)
-    return f"{clipped(key)} {fault}. Did you mean {nearest}?"
+    return f"{clipped(key)} {fault}. Did you mean {_meant_key(key[:64], sorted(known))}?"
+
+
+def _meant_key(key: str, known: list[str]) -> str:
+    best_first = (
+        *get_close_matches(key, known),
+        *key.split("_"),
+        "HARD" if _MEANS_A_LIMIT(key) else "",
+        *get_close_matches(key, known, cutoff=0),
+    )
+    return next(each for each in best_first if each in known)
 
 
 def _unknown_variables(environment: Mapping[str, str]) -> list[str]:

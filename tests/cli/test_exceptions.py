@@ -141,27 +141,58 @@ def test_set_says_what_becomes_of_the_cap_on_a_turn(home):
     assert new[1].startswith("[cap] caps no turn") and len(new) == 2
 
 
-def test_a_turn_that_met_its_cap_is_told_how_to_raise_it_and_so_is_a_roomier_project(home):
-    home.conf.write_text(conf := "PERIOD=day\nHARD=20\n[runaway]\nPER=turn\nHARD=50%")
-    desk, command = Desk(conf, now=iso(now_ms())), "budgeter set hard 20 --budget runaway"
+def meet_cap(home, cap, cost):
+    """Gives what a session is told whose turn is cut off, in a day of $20."""
+    home.conf.write_text(conf := f"PERIOD=day\nHARD=20\n[runaway]\nPER=turn\n{cap}")
+    desk = Desk(conf, now=iso(now_ms()))
     desk.send()
-    assert desk.texts(11)[-1].endswith(f"To allow longer turns: {command}")
+    told = desk.texts(cost)[-1]
     desk.flush()
-    assert f"    To allow longer turns: {command}" in said("status")
-    assert "    Only $9.00 is left in the budget. To add more: budgeter grant 5" in said("status")
-    budgeter_here("grant", "5")
-    assert "is left in" not in budgeter_here("status").stdout
+    return told
+
+
+@pytest.mark.parametrize(
+    ("cap", "cost", "left", "grant"), [("HARD=50%", 11, "$9.00", 5), ("HARD=15", 16, "$4.00", 11)]
+)
+def test_the_grant_after_a_cap_leaves_room_for_another_such_turn(home, cap, cost, left, grant):
+    meet_cap(home, cap, cost)
+    advice = f"    Only {left} of the budget is left today. To add more: budgeter grant {grant}"
+    assert advice in said("status")
+    budgeter_here("grant", grant)
+    assert "is left" not in budgeter_here("status").stdout
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [("grant 5", "A turn may now spend $10.00."), ("set hard none", "The limit has reopened.")],
+)
+def test_a_cap_that_was_lifted_in_another_way_gets_no_more_advice(home, command, expected):
+    meet_cap(home, "HARD=5\nSOFT=4", 6)
+    budgeter_here(*command.split(), "--budget", "runaway")
+    assert f"    {expected}" in said("status")
+    assert "longer turns" not in budgeter_here("status").stdout
+
+
+def test_a_turn_that_met_its_cap_is_told_how_to_raise_it_and_so_is_a_roomier_project(home):
+    command = "budgeter set hard 15 --budget runaway"
+    assert meet_cap(home, "HARD=50%", 11).endswith(f"To allow longer turns from now on: {command}")
+    assert f"    To allow longer turns from now on: {command}" in said("status")
     new = said("set", "project", "acme/api", "hard", "50", "--budget", "api", "--new")
     assert new[3].startswith("[runaway] still allows only $10.00") and new[3].endswith(command)
     budgeter_here(*command.split()[1:])
-    assert status("runaway")["hard"] == 20
-    assert "    A turn may now spend $20.00." in said("status")
+    assert status("runaway")["hard"] == 15
+    assert "    A turn may now spend $15.00." in said("status")
     assert "longer turns" not in budgeter_here("status").stdout
 
 
 @pytest.mark.parametrize(
     ("key", "meant"),
-    [("limit", "HARD"), ("max", "HARD"), ("tz", "TIMEZONE"), ("notification", "NOTIFY")],
+    [
+        *((key, "HARD") for key in ("limit", "max", "max_cost", "daily_limit", "maximum", "cap")),
+        *((key, "HARD") for key in ("amount", "spend", "cost", "usd", "budget", "hard_limit")),
+        *(("soft_limit", "SOFT"), ("max_turns", "TURNS")),
+        *(("tz", "TIMEZONE"), ("notification", "NOTIFY")),
+    ],
 )
 def test_an_unknown_key_is_answered_with_the_one_that_was_meant(key, meant):
     assert f"Did you mean {meant}?" in budgeter_here("set", key, "2", code=1).stderr

@@ -195,7 +195,8 @@ def _hard_warning(account: Account, reader: Audience) -> Message:
 
 
 def _longer_turns(account: Account, reader: Audience) -> str:
-    return reader.offer("To allow longer turns", higher_cap_command(account.budget, reader))
+    command = higher_cap_command(account.budget, reader)
+    return reader.offer("To allow longer turns from now on", command)
 
 
 def _title(account: Account, rules: Rules) -> str:

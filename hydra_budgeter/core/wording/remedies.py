@@ -12,6 +12,7 @@ from hydra_budgeter.core.money import MICRO_CENTS, PERCENT, exact
 from hydra_budgeter.core.wording.text import inert
 
 SHELL_COMMAND = "budgeter"
+_CENT = MICRO_CENTS // 100
 
 
 class Audience(NamedTuple):
@@ -48,23 +49,28 @@ def remedy(account: Account, reader: Audience) -> str:
     return f"{reader.command} reset{f' {quote(budget.name)}' if needs_name else ''}{flag}"
 
 
-def grant_command(account: Account, reader: Audience) -> str:
+def grant_command(account: Account, reader: Audience, least_micro_cents: int = 1) -> str:
     """It covers the overshoot and what other sessions hold, and leaves room, in round figures."""
     budget, own_turn = account.budget, account.running_here.get(reader.session)
     held = left(account.held_micro_cents, hold_in(budget, own_turn) if own_turn else 0)
     owed = max(0, account.overshoot_micro_cents + held)
     is_small = 0 < (account.hard_micro_cents or 0) < MICRO_CENTS
-    step = MICRO_CENTS // 100 if is_small else MICRO_CENTS
-    steps = -(-(owed + max(1, _room_to_work(account, reader))) // step)
+    step = _CENT if is_small else MICRO_CENTS
+    steps = -(-(owed + max(least_micro_cents, _room_to_work(account, reader))) // step)
     amount = exact(steps * step) + (PERCENT if budget.quota else "")
     name = "" if budget == reader.rules.sole_budget else f" --budget {quote(budget.name)}"
     return f"{reader.command} grant {amount}{name}{_account_flag(account, reader)}"
 
 
 def higher_cap_command(cap: Budget, reader: Audience) -> str:
-    """Doubles a cap on each turn. It has no period, so a grant would never lapse either."""
+    """Raises a cap on each turn by half, as twice the starter's would be the whole day's limit.
+
+    A cap has no period, so a grant would never lapse either.
+    """
+    higher = (cap.hard_micro_cents or MICRO_CENTS) * 3 // 2
+    whole_cents = -(-higher // _CENT) * _CENT
     name = "" if cap.name == TOTAL else f" --budget {quote(cap.name)}"
-    return f"{reader.command} set hard {exact(2 * (cap.hard_micro_cents or MICRO_CENTS))}{name}"
+    return f"{reader.command} set hard {exact(whole_cents)}{name}"
 
 
 def _room_to_work(account: Account, reader: Audience) -> int:
