@@ -46,9 +46,12 @@ class Connection:
         """The first is in use. The others are its Sentinels, or clients that it has replaced."""
 
     async def run(self, seconds: float, work: Callable[[Any], Awaitable[T]]) -> T:
-        """Raises ServerError. The work is given the client, and may be done twice."""
+        """Raises ServerError. The work is given the client, and may be done more than once."""
         try:
             async with asyncio.timeout(seconds):
+                # A cluster's client gives each host only a moment, which a busy machine can miss.
+                with suppress(exceptions.RedisClusterException):
+                    return await self._following_failover(work)
                 return await self._following_failover(work)
         except (TimeoutError, exceptions.TimeoutError):
             raise ServerError(TOO_SLOW) from None

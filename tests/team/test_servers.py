@@ -1,5 +1,7 @@
 """Clusters, failovers, slow names, and the users and certificates that the docs describe."""
 
+import asyncio
+import itertools
 import re
 import shlex
 import socket
@@ -12,6 +14,7 @@ from pathlib import Path
 
 import pytest
 
+from hydra_budgeter.team.connection import Connection
 from tests.daemon import free_port
 from tests.support import program, until, wait_until
 from tests.team.server import LOGIN, Cluster, TeamServer, Watched, on_one_server
@@ -60,6 +63,23 @@ def test_a_cluster_is_followed_from_any_node_and_when_the_team_moves(machine, se
     assert_total(machine("onlooker", "", url=others[0].url), spent)
     assert len(lead.shown("team", "show")["members"]) == 4
     assert "evict" not in lead.cli("doctor").stdout
+
+
+@pytest.mark.parametrize("server", [Cluster], indirect=True)
+async def test_a_cluster_is_tried_again_if_a_connection_was_slow(server, monkeypatch):
+    open_connection, attempts = asyncio.open_connection, itertools.count()
+
+    async def open_all_but_the_first(*arguments, **options):
+        if next(attempts) == 0:
+            await asyncio.Event().wait()
+        return await open_connection(*arguments, **options)
+
+    monkeypatch.setattr(asyncio, "open_connection", open_all_but_the_first)
+    connection = Connection(f"redis+cluster://{LOGIN}{server.owner.address}")
+    try:
+        assert await connection.run(30, lambda redis: redis.incrby("{default}", 7)) == 7
+    finally:
+        await connection.close()
 
 
 @pytest.mark.parametrize("server", [Watched], indirect=True)
