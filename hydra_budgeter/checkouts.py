@@ -47,11 +47,9 @@ def checkout_of(folder: str) -> Checkout:
 
 
 def main_worktree_of(top: str) -> str:
-    """Blocks. The main worktree's root if `top` is the root of a linked one, and else `top`."""
-    if not (shared := _shared_git_folder(_git_folder(top))):
-        return top
-    is_inside_checkout = os.path.basename(shared).startswith(".")
-    return os.path.dirname(shared) if is_inside_checkout else shared
+    """Blocks. For a linked worktree's root, gives the main one's. Any other root is returned."""
+    shared = _shared_git_folder(_git_folder(top))
+    return _worktree_around(shared) if shared else top
 
 
 def project_of_remote(url: str) -> str:
@@ -79,7 +77,7 @@ def _checkout_at(top: str, folder: str) -> Checkout | None:
         return None
     main_top, main_folder = top, ""
     if shared := _shared_git_folder(own):
-        main_top = main_worktree_of(top)
+        main_top = _worktree_around(shared)
         main_folder = _moved(folder, top, main_top)
     elif own != entry and (outer := os.path.dirname(top)) != top:
         # A submodule may lie in a linked worktree.
@@ -99,6 +97,12 @@ def _shared_git_folder(own: str) -> str:
     """The git folder that a linked worktree shares with the main one. Empty for any other."""
     shared = _text(f"{own}/commondir")
     return shared and real_folder(os.path.join(own, shared))
+
+
+def _worktree_around(git_folder: str) -> str:
+    """A bare repository has no worktree, and stands for itself."""
+    is_inside_checkout = os.path.basename(git_folder).startswith(".")
+    return os.path.dirname(git_folder) if is_inside_checkout else git_folder
 
 
 def _moved(folder: str, root: str, other_root: str) -> str:

@@ -111,7 +111,7 @@ def _about_cap(ledger: Ledger, stop: Stop, labels: SpendLabels, reader: Audience
 
 
 def _about_room(ledger: Ledger, stop: Stop, labels: SpendLabels, reader: Audience) -> Iterator[str]:
-    """A higher cap alone is no help where a budget has less left than the old one."""
+    """Suggests a grant if a budget has less left than the cap that stopped the turn."""
     limited = [
         each
         for each in ledger.accounts_of(stop.session, labels)

@@ -364,6 +364,7 @@ def unknown_key(
 
 
 def _meant_key(key: str, known: list[str]) -> str:
+    """Tries a close spelling, a word of it as in SOFT_LIMIT, HARD, and last any spelling."""
     best_first = (
         *get_close_matches(key, known),
         *key.split("_"),

@@ -100,22 +100,23 @@ class LimitChecks:
     def _may_be_excluded_from(self, account: Account) -> bool:
         """Whether a hooked session whose model is unknown may pass this closed account for now.
 
-        If the budget turns out to cover its model, `closed_by_model` stops the turn. That costs a
-        call, unless a hook names the model before it, and the prompt loses its chance to wait.
-        Where there is either to lose, the session passes only if its agent is new or last used an
-        excluded model.
+        If the budget turns out to cover its model, `closed_by_model` stops the turn.
         """
         if not (self._context.front_end.is_hooked and excluded(account.budget.models)):
             return False
         own = self._meter.own
         is_model_unknown = own.labels.model in ALIASES and not own.tally.latest_ms
+        if not (is_model_unknown and account.level == "hard"):
+            return False
+        # Passing is free if a hook names the model before the call, and waiting would not help.
+        is_named_before_call = self._meter.check.signs.kind.names_model
+        if is_named_before_call and not account.reopens_by(self.wait_ends_ms):
+            return True
+        # A wrong guess now costs a call or the chance to wait, so the agent's last model decides.
         past = self._ledger.facts.agent_stats(own.labels.agent)
         has_spent = bool(past.model) or any(past.turn_costs_micro_cents)
         was_covered = account.budget.selection.covers(own.labels._replace(model=past.model))
-        is_named_before_call = self._meter.check.signs.kind.names_model
-        has_nothing_to_lose = is_named_before_call and not account.reopens_by(self.wait_ends_ms)
-        is_worth_trying = has_nothing_to_lose or not (has_spent and was_covered)
-        return account.level == "hard" and is_model_unknown and is_worth_trying
+        return not (has_spent and was_covered)
 
     @property
     def reserve_micro_cents(self) -> int | None:

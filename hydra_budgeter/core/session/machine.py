@@ -270,19 +270,19 @@ class Machine:
         lacks_prompt = ahead.is_unasked or (self._is_restarting and not ahead.subagent)
         if account is None and lacks_prompt:
             account = next((each for each in limits.accounts if each.level == "hard"), None)
-        is_before_first_call = turn.updates == 1 and ahead.sign and ahead.sign.comes_before_call
-        has_made_no_call = bool(is_before_first_call) or turn.is_halted_before_any_call
-        turn.is_halted_before_any_call = account is not None and has_made_no_call
         if account is None:
             if turn.cut_off:
                 self._greeting.note_going_on(is_prompted=False)
-            turn.cut_off = None
+            turn.cut_off, turn.is_halted_before_any_call = None, False
             if not ahead.subagent:
                 self._is_restarting = False
             self._lift()
             return effects
         if self.state is State.RUNNING:
             self.step(Step.CUT)
+        is_first_hook = turn.updates == 1
+        if is_first_hook and ahead.sign and ahead.sign.comes_before_call:
+            turn.is_halted_before_any_call = True
         signs.excuse_signs(ahead.subagent)
         cut_off = limits.cut_off_for(account, self.turn is not None, ahead.can_end_turn)
         if turn.cut_off is None:

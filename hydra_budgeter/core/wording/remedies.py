@@ -63,9 +63,9 @@ def grant_command(account: Account, reader: Audience, least_micro_cents: int = 1
 
 
 def higher_cap_command(cap: Budget, reader: Audience) -> str:
-    """Raises a cap on each turn by half, as twice the starter's would be the whole day's limit.
+    """Raises a cap on each turn by half. Doubled, the starter's cap would be the whole day's limit.
 
-    A cap has no period, so a grant would never lapse either.
+    It suggests `set`, as a cap has no period and a grant to it would be just as permanent.
     """
     higher = (cap.hard_micro_cents or MICRO_CENTS) * 3 // 2
     whole_cents = -(-higher // _CENT) * _CENT
