@@ -128,7 +128,9 @@ def test_an_uninstalled_budgeter_blocks_nothing(home, tmp_path, code):
 )
 def test_only_a_headless_codex_may_be_signalled(agent, words, is_headless):
     it = agent(*words.split())
-    wait_until(lambda: Path(psutil.Process(it.process.pid).cmdline()[0]).name.startswith("python"))
+    # The command line is empty for a moment while one program replaces another.
+    command_line = psutil.Process(it.process.pid).cmdline
+    wait_until(lambda: any(Path(word).name.startswith("python") for word in command_line()[:1]))
     assert (
         agents.named("codex").hooks.is_headless(AgentProcess(it.process.pid).command_line())
         == is_headless
