@@ -2,6 +2,7 @@
 
 MICRO_CENTS = 10**8
 """Micro-cents in one unit of any currency."""
+ONE_CENT = MICRO_CENTS // 100
 
 MAX_UNITS = 10**15
 """Anything larger is a fault in its sender, not an amount."""
@@ -29,6 +30,10 @@ def units(micro_cents: int) -> float:
 
 def optional_units(micro_cents: int | None) -> float | None:
     return None if micro_cents is None else units(micro_cents)
+
+
+def rounded_up(micro_cents: int, step_micro_cents: int = ONE_CENT) -> int:
+    return -(-micro_cents // step_micro_cents) * step_micro_cents
 
 
 def exact(micro_cents: int) -> str:

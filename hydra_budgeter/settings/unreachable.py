@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from hydra_budgeter.core.budgets import overlap
 from hydra_budgeter.core.budgets.exclusions import NOT, excluded, included
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Rules
-from hydra_budgeter.core.money import MICRO_CENTS, PERCENT, exact
+from hydra_budgeter.core.money import PERCENT, exact, rounded_up
 from hydra_budgeter.core.periods import LAST_MS
 from hydra_budgeter.core.wording.budget_wording import allowance, title
 from hydra_budgeter.core.wording.remedies import SHELL_COMMAND
@@ -105,8 +105,7 @@ def _mend(other: Budget, section: Budget, needed: dict[str, int]) -> str:
 def _spelled(key: str, limit: int, budget: Budget) -> str:
     if key == "turns":
         return str(limit)
-    cent = MICRO_CENTS // 100
-    return exact(-(-limit // cent) * cent) + (PERCENT if budget.quota else "")
+    return exact(rounded_up(limit)) + (PERCENT if budget.quota else "")
 
 
 def _exclusion(other: Budget, section: Budget) -> tuple[str, str] | None:

@@ -8,11 +8,10 @@ from hydra_budgeter.core.budgets.limits import left
 from hydra_budgeter.core.budgets.quotas import WHOLE
 from hydra_budgeter.core.budgets.rules import TOTAL, Budget, Rules
 from hydra_budgeter.core.identity import NO_SESSION, TERMINAL, SessionKey
-from hydra_budgeter.core.money import MICRO_CENTS, PERCENT, exact
+from hydra_budgeter.core.money import MICRO_CENTS, ONE_CENT, PERCENT, exact, rounded_up
 from hydra_budgeter.core.wording.text import inert
 
 SHELL_COMMAND = "budgeter"
-_CENT = MICRO_CENTS // 100
 
 
 class Audience(NamedTuple):
@@ -55,9 +54,9 @@ def grant_command(account: Account, reader: Audience, least_micro_cents: int = 1
     held = left(account.held_micro_cents, hold_in(budget, own_turn) if own_turn else 0)
     owed = max(0, account.overshoot_micro_cents + held)
     is_small = 0 < (account.hard_micro_cents or 0) < MICRO_CENTS
-    step = _CENT if is_small else MICRO_CENTS
-    steps = -(-(owed + max(least_micro_cents, _room_to_work(account, reader))) // step)
-    amount = exact(steps * step) + (PERCENT if budget.quota else "")
+    step = ONE_CENT if is_small else MICRO_CENTS
+    needed = owed + max(least_micro_cents, _room_to_work(account, reader))
+    amount = exact(rounded_up(needed, step)) + (PERCENT if budget.quota else "")
     name = "" if budget == reader.rules.sole_budget else f" --budget {quote(budget.name)}"
     return f"{reader.command} grant {amount}{name}{_account_flag(account, reader)}"
 
@@ -67,10 +66,9 @@ def higher_cap_command(cap: Budget, reader: Audience) -> str:
 
     It suggests `set`, as a cap has no period and a grant to it would be just as permanent.
     """
-    higher = (cap.hard_micro_cents or MICRO_CENTS) * 3 // 2
-    whole_cents = -(-higher // _CENT) * _CENT
+    higher = rounded_up((cap.hard_micro_cents or MICRO_CENTS) * 3 // 2)
     name = "" if cap.name == TOTAL else f" --budget {quote(cap.name)}"
-    return f"{reader.command} set hard {exact(whole_cents)}{name}"
+    return f"{reader.command} set hard {exact(higher)}{name}"
 
 
 def _room_to_work(account: Account, reader: Audience) -> int:
