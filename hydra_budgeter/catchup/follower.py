@@ -254,7 +254,7 @@ class Follower:
     def _has_news(self, watch: _Watch, reading: _Reading) -> bool:
         """Also drops the batches that have nothing to tell."""
         while reading.batches and (batch := reading.batches[0]) and not watch.is_first_read:
-            has_rows = batch.calls or batch.totals or batch.quotas or batch.has_more
+            has_rows = batch.calls or batch.totals or batch.quotas or batch.title or batch.has_more
             if has_rows or (batch.is_found, batch.version) != reading.last_seen:
                 break
             reading.batches.popleft()

@@ -179,7 +179,7 @@ class Importer(LogCatchUp):
 
     def _enter(self, logged: events.CallsLogged, result: Imported) -> None:
         ledger = self.ledger
-        if not logged.ids:
+        if not (logged.ids or logged.title):
             return
         charged = self._ledger_sync.look_up(partial(sums.tokens_charged, call_ids=logged.ids))
         for call_id, tokens in charged.items():

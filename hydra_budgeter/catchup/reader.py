@@ -34,6 +34,9 @@ class Batch(NamedTuple):
     is_found: bool
     version: str
     has_more: bool
+    prompts_ms: list[int]
+    title: str
+    """Empty unless it is new to this reader."""
 
 
 class LogReader:
@@ -50,6 +53,9 @@ class LogReader:
         self.covered_ids: set[int] = set()
         """The `likeness` of each call that a cost covers. A fork's reader shares it."""
         self.has_covered_calls = False
+        self._prompts_ms = [self.attribution.progress.prompt_ms]
+        """All those read so far, as a subagent's file may come after its parent's later turns."""
+        self._title = ""
 
     @property
     def is_outdated(self) -> bool:
@@ -72,6 +78,10 @@ class LogReader:
             log.exception("Internal error in the log of %r.", agents_log.location.id, extra=where)
             return None
         quotas, agents_log.quotas = agents_log.quotas, []
+        if agents_log.prompts_ms:
+            self._prompts_ms = sorted({*self._prompts_ms, *agents_log.prompts_ms})
+            agents_log.prompts_ms = []
+        is_title_new, self._title = agents_log.title != self._title, agents_log.title
         return Batch(
             largest(calls),
             agents_log.take_totals(),
@@ -80,6 +90,8 @@ class LogReader:
             agents_log.is_found,
             agents_log.version,
             agents_log.has_more,
+            self._prompts_ms,
+            self._title if is_title_new else "",
         )
 
     def _read_elsewhere(self, is_thorough: bool) -> list[Call]:
@@ -126,6 +138,8 @@ class LogReader:
             totals=totals,
             version=batch.version,
             dialect=source.agent.dialect if batch.is_found else None,
+            prompts_ms=batch.prompts_ms,
+            title=batch.title,
         )
 
     def _is_covered(self, call: Call) -> bool:
@@ -155,7 +169,9 @@ class LogReader:
         return True
 
     def move_cursor(self, batch: Batch) -> None:
-        progress = self.attribution.progress._replace(read_ms=now_ms(), cursors=batch.cursors)
+        progress = self.attribution.progress._replace(
+            read_ms=now_ms(), cursors=batch.cursors, prompt_ms=batch.prompts_ms[-1]
+        )
         if progress.cursors != self.attribution.progress.cursors or not self._is_stored:
             self.attribution = self.attribution._replace(progress=progress)
             self._ledger.post(progress)

@@ -76,6 +76,9 @@ class LedgerSpend:
     def named(self, session: SessionKey) -> Named:
         return self._database.named(session) or Named(session)
 
+    def start_ms(self, session: SessionKey) -> int:
+        return spend.first_ms(self._database, session) or 0
+
     def seen(self, record: Record) -> Seen | None:
         """Sums a session's entries, if any, and notes if its record replaces the undated ones."""
         session, database = SessionKey(HYDRA, record.id), self._database

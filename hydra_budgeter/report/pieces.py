@@ -44,6 +44,8 @@ class Piece(NamedTuple):
     """Set for spend whose time is known only to lie between this and `at_ms`."""
     member: str = ""
     """This is set only in a team's report."""
+    cause: str = ""
+    """This is set only by `causes.divided`."""
 
 
 class Spending(NamedTuple):
@@ -58,6 +60,8 @@ class Spending(NamedTuple):
     has_imported_cost: bool = False
     """True if it came from another machine with a cost, so that it is not listed as having none."""
     source: str = HYDRA
+    start_ms: int = 0
+    """When the session began, even if that is before the window. Zero where it is not known."""
 
 
 def total_of(pieces: Sequence[Piece]) -> Amounts:

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hydra_budgeter.core.identity import SpendLabels
-from hydra_budgeter.core.periods import DAY_MS
+from hydra_budgeter.core.metering.cache_misses import CACHE_MS
+from hydra_budgeter.core.periods import DAY_MS, HOUR_MS
 
-VERSION = 5
+VERSION = 6
 OLDEST_VERSION = 1
 
 FIGURES = ("micro_cents", "estimated_micro_cents", "turns")
@@ -93,6 +94,27 @@ _FROM_VERSION_4 = (
         WHERE origin = 'recovered' GROUP BY origin""",
     "DROP TABLE migrated",
 )
+_EARLIER_CALLS = """FROM entries AS earlier
+    WHERE earlier.session = entries.session AND earlier.owner = entries.owner
+    AND earlier.subagent = entries.subagent AND earlier.at_ms <= entries.at_ms
+    AND earlier.position < entries.position AND earlier.basis IN ('call', 'day')"""
+_LATEST = "ORDER BY earlier.at_ms DESC, earlier.position DESC LIMIT 1"
+_OF_A_MODEL = "input_tokens + cache_write_tokens + cache_read_tokens > 0"
+_FROM_VERSION_5 = (
+    "ALTER TABLE entries ADD COLUMN missed_tokens INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE entries ADD COLUMN expired_micro_cents INTEGER NOT NULL DEFAULT 0",
+    # Each miss is compared with the call before it, as in core/metering/cache_misses.py.
+    f"""UPDATE entries SET
+        missed_tokens = MAX(0, COALESCE((
+            SELECT MIN(earlier.context_tokens, entries.context_tokens)
+            {_EARLIER_CALLS} AND {_OF_A_MODEL} {_LATEST}), context_tokens) - cache_read_tokens),
+        expired_micro_cents = miss_micro_cents * COALESCE(
+            at_ms - (SELECT earlier.at_ms {_EARLIER_CALLS} AND {_OF_A_MODEL} {_LATEST})
+            > COALESCE((
+                SELECT CASE WHEN hour_write_tokens THEN {HOUR_MS} ELSE {CACHE_MS} END
+                {_EARLIER_CALLS} AND cache_write_tokens > 0 {_LATEST}), {CACHE_MS}), 0)
+        WHERE miss_micro_cents > 0 AND basis = 'call'""",
+)
 _SUMS_FROM_VERSION_4 = [
     f"ALTER TABLE {table.name} RENAME COLUMN era TO reset_number" for table in _SUMS
 ]
@@ -105,10 +127,13 @@ def creating() -> list[str]:
 
 def upgrading(version: int) -> list[str]:
     """Those that give an older database the present tables. From version 1, its sums are empty."""
-    steps = {1: _FROM_VERSION_1, 2: _FROM_VERSION_2, 3: _FROM_VERSION_3, 4: _FROM_VERSION_4}
-    of_rows = [statement for older in range(version, VERSION) for statement in steps[older]]
-    of_sums = _statements("sums.sql") if version == 1 else _SUMS_FROM_VERSION_4
-    return [*of_rows, *of_sums, _STAMP]
+    steps = _FROM_VERSION_1, _FROM_VERSION_2, _FROM_VERSION_3, _FROM_VERSION_4, _FROM_VERSION_5
+    statements = [statement for step in steps[version - 1 :] for statement in step]
+    if version == 1:
+        statements += _statements("sums.sql")
+    elif version <= 4:
+        statements += _SUMS_FROM_VERSION_4
+    return [*statements, _STAMP]
 
 
 _STAMP = f"PRAGMA user_version = {VERSION}"

@@ -33,7 +33,9 @@ CREATE TABLE entries (
     web_searches INTEGER NOT NULL,
     is_us_only INTEGER NOT NULL,
     guess_micro_cents INTEGER,
-    covered_micro_cents INTEGER NOT NULL
+    covered_micro_cents INTEGER NOT NULL,
+    missed_tokens INTEGER NOT NULL,
+    expired_micro_cents INTEGER NOT NULL
 );
 CREATE INDEX entries_by_time ON entries (at_ms);
 CREATE INDEX entries_by_session ON entries (session, at_ms);

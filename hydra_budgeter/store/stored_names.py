@@ -46,10 +46,11 @@ pin(rows.Pause, "Pause", "id at_ms until_ms is_over")
 pin(
     rows.Counted,
     "Counted",
-    "session who=labels tally earlier_micro_cents context_tokens call_costs_micro_cents",
+    "session who=labels tally earlier_micro_cents context_tokens call_costs_micro_cents "
+    "context_used_ms context_lasts_ms",
 )
 pin(rows.Named, "Named", "session title who=labels is_interactive")
-pin(rows.LogProgress, "LogRead", "session log since_ms read_ms marks=cursors")
+pin(rows.LogProgress, "LogRead", "session log since_ms read_ms marks=cursors prompt_ms is_imported")
 pin(rows.LastTurn, "LastTurn", "session id began_ms is_over")
 pin(rows.Stop, "Stop", "session at_ms latest_ms is_cut_off reason account is_over hard_micro_cents")
 pin(rows.Warned, "Warned", "account era=reset_number opened_ms fired at_ms unseen")

@@ -28,6 +28,8 @@ from hydra_budgeter.core.prices import FAST, CallUsage, Tokens
 
 NO_CALL = "<synthetic>"
 _ADVICE = "advisor_message"
+_NO_BRANCH = "HEAD"
+"""Claude logs this both outside a repository and on a detached head."""
 _OPENING_LINES = 50
 """A log's first message is within this many lines. Rows about files and queues come before it."""
 _SEARCH_RESULT = re.compile(rb'"content": ?"Web search results for query')
@@ -116,6 +118,11 @@ class Row(Shape):
     message: Message | str | None = None
     data: Progress | None = None
     version: str | None = None
+    branch: str | None = msgspec.field(name="gitBranch", default=None)
+    prompt: str | None = msgspec.field(name="promptId", default=None)
+    is_summary: bool | None = msgspec.field(name="isCompactSummary", default=None)
+    title: str | None = msgspec.field(name="aiTitle", default=None)
+    users_title: str | None = msgspec.field(name="customTitle", default=None)
     tool_result: ToolResult | str | list[msgspec.Raw] | float | bool | None = msgspec.field(
         name="toolUseResult", default=None
     )
@@ -146,6 +153,10 @@ class Notes:
     """`began` and `latest` are the earliest and the latest time among the present run's rows."""
     answers: str = ""
     """The note of `Answers`."""
+    prompt: str = ""
+    """The id of the last prompt."""
+    is_renamed: str = ""
+    """Not empty once the user has given a title, which Claude's own then don't replace."""
 
 
 class Transcript(Parser[Row]):
@@ -157,6 +168,7 @@ class Transcript(Parser[Row]):
         self._subagent, self._notes, self._log = subagent, Notes(*notes), log
         self._answers = Answers(self._notes.answers)
         self._last_answer: tuple[OwnId, Usage] | None = None
+        self._branch = ""
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -165,7 +177,9 @@ class Transcript(Parser[Row]):
     def calls_in(self, row: Row) -> Iterable[Call]:
         self._note_time(row)
         self._log.version = row.version or self._log.version
-        subagent = row.agent or self._subagent
+        subagent, branch = row.agent or self._subagent, row.branch
+        if branch is not None:
+            self._branch = "" if branch == _NO_BRANCH else branch
         if row.data and isinstance(row.data.message, Row):
             subagent, row = row.data.agent or "subagent", row.data.message
         if row.type == "cost-state" and not subagent:
@@ -174,12 +188,17 @@ class Transcript(Parser[Row]):
             return self._answer_in(row, row.message, subagent)
         elif row.type == "user":
             return self._user_row(row, subagent)
+        elif not subagent and (row.users_title or (row.title and not self._notes.is_renamed)):
+            self._log.title = row.users_title or row.title or ""
+            self._notes.is_renamed = "yes" if row.users_title else ""
         return ()
 
     def _user_row(self, row: Row, subagent: str) -> Iterable[Call]:
         message = row.message if isinstance(row.message, Message) else Message()
         is_result = row.is_meta or row.tool_result is not None or message.opens_with(_TOOL_BLOCK)
         self._answers.take_user_row(subagent, is_prompt=not is_result)
+        if not subagent:
+            self._note_prompt(row, is_prompt=not (is_result or row.is_summary))
         searches = row.tool_result.searches if isinstance(row.tool_result, ToolResult) else None
         if searches is None:
             searches = int(message.opens_with(_SEARCH_RESULT))
@@ -188,7 +207,15 @@ class Transcript(Parser[Row]):
         # A search is a model call that has no row. Only its fee is known until the run ends.
         name, call_usage = row.uuid or row.timestamp, CallUsage(Tokens(), web_searches=searches)
         at_ms = from_iso(row.timestamp)
-        return (Call(f"claude:search:{name}", at_ms, self._notes.model, call_usage, subagent),)
+        search = Call(f"claude:search:{name}", at_ms, self._notes.model, call_usage, subagent)
+        return (search._replace(branch=self._branch),)
+
+    def _note_prompt(self, row: Row, is_prompt: bool) -> None:
+        """All the user's rows of one turn have its prompt's id, except in older versions."""
+        begins_turn = row.prompt != self._notes.prompt if row.prompt else is_prompt
+        if begins_turn:
+            self._notes.prompt = row.prompt or ""
+            self._log.prompts_ms.append(from_iso(row.timestamp))
 
     def _note_time(self, row: Row) -> None:
         notes, time = self._notes, row.timestamp
@@ -210,7 +237,7 @@ class Transcript(Parser[Row]):
             times = from_iso(notes.began), ended_ms
             name = f"claude:total:{self._log.location.id}:{ended_ms}"
             self._log.ended_runs.append(LoggedTotal(name, rise, *times, tuple(row.by_model or ())))
-        self._notes = Notes(notes.model, str(total))
+        notes.total, notes.began, notes.latest = str(total), "", ""
 
     def _answer_in(self, row: Row, message: Message, subagent: str) -> Iterable[Call]:
         if (usage := message.usage) is None or message.model == NO_CALL:
@@ -237,7 +264,7 @@ class Transcript(Parser[Row]):
                 return ()
         tier = FAST if usage.speed == FAST else usage.service_tier or ""
         call = Call(f"claude:{name}", at_ms, model, call_usage, subagent, tier, own_id=own_id)
-        call = call._replace(is_partial=usage.output_tokens is None)
+        call = call._replace(is_partial=usage.output_tokens is None, branch=self._branch)
         # An advisor's tokens are in none of the message's own counts.
         parts = enumerate(usage.iterations or ())
         return [call, *(_advice(call, *each) for each in parts if each[1].type == _ADVICE)]
@@ -248,7 +275,8 @@ def _advice(call: Call, number: int, part: Usage) -> Call:
     if own := call.own_id:
         own_id = own._replace(id=f"{own.id}:{number}", counts=(call_usage.tokens,))
     subagent, model = call.subagent or "advisor", part.model or ""
-    return Call(f"{call.id}:{number}", call.at_ms, model, call_usage, subagent, own_id=own_id)
+    advice = Call(f"{call.id}:{number}", call.at_ms, model, call_usage, subagent)
+    return advice._replace(own_id=own_id, branch=call.branch)
 
 
 class ClaudeLog(JsonlLog):

@@ -58,6 +58,11 @@ class Log(ABC):
         """The subscription's usage, as read from the log. Whoever takes it empties the list."""
         self.totals: list[LoggedTotal] = []
         """The agent's own sums. They come only at the log's end, after the calls of their runs."""
+        self.prompts_ms: list[int] = []
+        """When each of the session's own turns began. Whoever takes them empties the list."""
+        self.title = ""
+        """The last title that the agent, or its user, has given the session. It is stored, so it
+        must never be a prompt's text."""
         self.version = ""
         """The agent's version, if the rows give it."""
         self.is_found = False

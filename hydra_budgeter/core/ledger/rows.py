@@ -12,6 +12,7 @@ from hydra_budgeter.core.budgets.quotas import Quota
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.identity import AccountKey, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.team_rows import TeamFact, TeamMark, TeamTotal
+from hydra_budgeter.core.metering.cache_misses import CACHE_MS
 from hydra_budgeter.core.metering.calls import LogCursor
 from hydra_budgeter.core.metering.tally import Tally
 from hydra_budgeter.core.money import DOLLARS
@@ -87,6 +88,10 @@ class Entry(NamedTuple):
     """Set if its model had no price: the cost that was assumed, which may be zero."""
     covered_micro_cents: int = 0
     """For a correction: the part of it that a reading had charged already."""
+    missed_tokens: int = 0
+    """The earlier context among its input and its cache writes."""
+    expired_micro_cents: int = 0
+    """The part of `miss_micro_cents` that followed a pause longer than the cache lasts."""
 
     @property
     def session_key(self) -> SessionKey:
@@ -214,6 +219,9 @@ class Counted(NamedTuple):
     """Of its last logged call, which the next may find in the cache."""
     call_costs_micro_cents: tuple[int, ...] = ()
     """Of its last few logged calls."""
+    context_used_ms: int = 0
+    context_lasts_ms: int = CACHE_MS
+    """With `context_tokens`, these two are its `CachedContext`."""
 
 
 class Named(NamedTuple):
@@ -238,6 +246,10 @@ class LogProgress(NamedTuple):
     """
     read_ms: int = 0
     cursors: tuple[LogCursor, ...] = ()
+    prompt_ms: int = 0
+    """The time of the last prompt before the cursors, whose turn may go on after them."""
+    is_imported: bool = False
+    """An import began it at the log's start, and has given the calls their turns and branches."""
 
 
 class LastTurn(NamedTuple):

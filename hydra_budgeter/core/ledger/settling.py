@@ -105,4 +105,6 @@ def _less(entry: Entry, part: Entry) -> Entry:
         hour_write_tokens=max(0, entry.hour_write_tokens - part.hour_write_tokens),
         web_searches=max(0, entry.web_searches - part.web_searches),
         miss_micro_cents=0,
+        missed_tokens=0,
+        expired_micro_cents=0,
     )

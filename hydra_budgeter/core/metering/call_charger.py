@@ -4,8 +4,8 @@ from hydra_budgeter.core.budgets.rules import matches
 from hydra_budgeter.core.identity import TERMINAL
 from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, FOUND, Entry
 from hydra_budgeter.core.metering.arithmetic import PricedCall, stand_ins_for
-from hydra_budgeter.core.metering.cache_misses import cost_of_miss, missed_tokens
-from hydra_budgeter.core.metering.calls import Call, LoggedTotal, entry_id, remember
+from hydra_budgeter.core.metering.cache_misses import NO_MISS, CachedContext, Miss, miss_of
+from hydra_budgeter.core.metering.calls import Call, LoggedTotal, entry_id, remember, turn_at
 from hydra_budgeter.core.metering.spend_counter import SpendCounter
 from hydra_budgeter.core.prices import CallUsage, Tokens, is_local, whole
 from hydra_budgeter.core.session.context import Context
@@ -23,7 +23,7 @@ class CallCharger:
         """The models that have been charged since the last turn began."""
         self._matched_ms: int | None = None
         """The time of the tally's last call, when the present pass over the log began."""
-        self._subagent_context_tokens: dict[str, int] = {}
+        self._subagents_contexts: dict[str, CachedContext] = {}
 
     def take(self, logged: CallsLogged, turn: str, now_ms: int) -> list[Call]:
         """Charge what is new of each call. Gives the model calls that were not known before."""
@@ -42,6 +42,7 @@ class CallCharger:
             if logged.is_missed:
                 # Any other call has only just been made, and is dated by this process's clock.
                 entry = self._found(entry, call.at_ms, logged, now_ms)
+                entry = entry._replace(branch=call.branch)
             if self._take_call(call, entry, now_ms) and not call.is_fragment:
                 new_calls.append(call)
         for total in logged.totals:
@@ -57,7 +58,8 @@ class CallCharger:
         reset_number = BEFORE_ALL_RESETS if at_ms < logged.budgets_from_ms else reset_number
         # A turn goes on while its guard is replaced.
         last = self._ledger.facts.last_turns.get(entry.session_key)
-        turn = last.id if last and not last.is_over and at_ms >= last.began_ms else ""
+        is_of_last = last and not last.is_over and at_ms >= last.began_ms
+        turn = last.id if last and is_of_last else turn_at(at_ms, logged.prompts_ms)
         return entry._replace(
             at_ms=at_ms, reset_number=reset_number, turn=turn, branch="", origin=FOUND
         )
@@ -127,20 +129,22 @@ class CallCharger:
 
     def _price(self, call: Call, more: CallUsage, entry: Entry) -> tuple[PricedCall, Entry]:
         """The cost of `more` of a call, and its entry at the full price."""
-        counter, miss = self._counter, 0
+        counter, miss = self._counter, NO_MISS
         entry = entry._replace(model=self._name_of(call, entry.agent))
         if len(self.models) < MAX_MODELS:
             self.models.add(entry.model)
         cost, in_readings, is_guess = self._cost(call, more, entry)
         if more == call.call_usage and not call.is_fragment:
-            miss = self._cost_of_miss(call, entry)
+            miss = self._miss_of(call, entry)
             counter.remember_call(call, cost)
         guessed_model = (call.model or counter.labels.model) if is_guess else None
         entry = entry.with_tokens(more.tokens)._replace(
             micro_cents=cost,
             estimated_micro_cents=cost if is_guess else 0,
-            context_tokens=call.call_usage.context_tokens or counter.logged_context_tokens,
-            miss_micro_cents=miss,
+            context_tokens=call.call_usage.context_tokens or counter.cached_context.tokens,
+            miss_micro_cents=miss.micro_cents,
+            missed_tokens=miss.tokens,
+            expired_micro_cents=miss.expired_micro_cents,
             tier=call.tier,
             hour_write_tokens=more.hour_writes,
             web_searches=more.web_searches,
@@ -186,13 +190,12 @@ class CallCharger:
             in_readings = max(cost, whole(listed.of(more, context_tokens)) if listed else 0)
         return cost, in_readings, is_guess
 
-    def _cost_of_miss(self, call: Call, entry: Entry) -> int:
+    def _miss_of(self, call: Call, entry: Entry) -> Miss:
         """For a call that is seen for the first time. Each subagent has a context of its own."""
-        counter, earlier = self._counter, self._counter.logged_context_tokens
+        counter, cached = self._counter, self._counter.cached_context
         if call.subagent:
-            earlier = self._subagent_context_tokens.get(call.subagent, 0)
-            remember(self._subagent_context_tokens, call.subagent, call.call_usage.context_tokens)
-        if not (missed := missed_tokens(call.call_usage, earlier)):
-            return 0
+            cached = self._subagents_contexts.get(call.subagent) or CachedContext()
+            after = cached.after(call.call_usage, call.at_ms)
+            remember(self._subagents_contexts, call.subagent, after)
         price = counter.coverage.look_up(counter.names_of(entry.model), entry.at_ms, call.tier)
-        return cost_of_miss(call.call_usage, missed, price) if price else 0
+        return miss_of(call.call_usage, call.at_ms, cached, price)

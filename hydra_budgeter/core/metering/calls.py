@@ -1,5 +1,7 @@
 """What agents' own logs show: model calls, and how far each log has been read."""
 
+from bisect import bisect_right
+from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 from hydra_budgeter.core.prices import CallUsage, Tokens
@@ -50,6 +52,8 @@ class Call(NamedTuple):
     outlives_cancel: bool = False
     """Its log shows that its subagent runs in the background, where no cancel reaches it."""
     own_id: OwnId | None = None
+    branch: str = ""
+    """The git branch that its log names for it."""
 
     @property
     def is_search(self) -> bool:
@@ -132,6 +136,13 @@ def largest(calls: list[Call]) -> list[Call]:
         if growth > 0 or (growth == 0 and known.own_id and not known.own_id.is_final):
             by_id[name] = call._replace(at_ms=known.at_ms or call.at_ms)
     return list(by_id.values())
+
+
+def turn_at(at_ms: int, prompts_ms: Sequence[int]) -> str:
+    """Names a turn that only a log shows, by the time of its prompt. Empty before the first."""
+    earlier = bisect_right(prompts_ms, at_ms)
+    prompt_ms = prompts_ms[earlier - 1] if earlier else 0
+    return f"@{prompt_ms}" if prompt_ms else ""
 
 
 def entry_id(call_id: str, so_far: CallUsage) -> str:

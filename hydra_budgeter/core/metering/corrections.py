@@ -68,6 +68,8 @@ def corrections(
             micro_cents=change,
             estimated_micro_cents=change if is_still_estimate else -confirmed,
             miss_micro_cents=0,
+            missed_tokens=0,
+            expired_micro_cents=0,
             hour_write_tokens=0,
             web_searches=0,
             guess_micro_cents=None,

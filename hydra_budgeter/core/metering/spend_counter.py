@@ -7,6 +7,7 @@ from hydra_budgeter.core.ledger import rows
 from hydra_budgeter.core.ledger.rows import Counted, Entry, Unpriced
 from hydra_budgeter.core.metering import arithmetic
 from hydra_budgeter.core.metering.arithmetic import Metered, PricedCall, Treatment
+from hydra_budgeter.core.metering.cache_misses import CachedContext
 from hydra_budgeter.core.metering.calls import Call, LoggedTotal
 from hydra_budgeter.core.metering.coverage import Coverage
 from hydra_budgeter.core.metering.dialects import ALIASES, UNKNOWN, Result, Update
@@ -80,8 +81,9 @@ class SpendCounter:
         return self._row.call_costs_micro_cents
 
     @property
-    def logged_context_tokens(self) -> int:
-        return self._row.context_tokens
+    def cached_context(self) -> CachedContext:
+        row = self._row
+        return CachedContext(row.context_tokens, row.context_used_ms, row.context_lasts_ms)
 
     @property
     def estimate_micro_cents(self) -> int:
@@ -141,7 +143,10 @@ class SpendCounter:
             costs = (*self.call_costs, micro_cents)[-RECENT_CALLS:]
             self._row = self._row._replace(call_costs_micro_cents=costs)
         if not call.subagent:
-            self._row = self._row._replace(context_tokens=call.call_usage.context_tokens)
+            tokens, used_ms, lasts_ms = self.cached_context.after(call.call_usage, call.at_ms)
+            self._row = self._row._replace(
+                context_tokens=tokens, context_used_ms=used_ms, context_lasts_ms=lasts_ms
+            )
 
     def charge_call(self, priced: PricedCall, entry: Entry | None, now_ms: int) -> None:
         """`entry` lacks only its amounts. It is None if another process has entered the call."""

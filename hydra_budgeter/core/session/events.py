@@ -184,6 +184,10 @@ class CallsLogged(NamedTuple):
     """The agent's version, if its log has one."""
     dialect: Dialect | None = None
     """The dialect of the agent that wrote the log. The session's name may suggest another."""
+    prompts_ms: Sequence[int] = ()
+    """When the log's turns began, in order. They name the turns that no guard has seen."""
+    title: str = ""
+    """The session's title, if the log has just given it one."""
 
     @property
     def ids(self) -> set[str]:

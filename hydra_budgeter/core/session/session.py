@@ -289,6 +289,9 @@ class Session:
 
     def _take_calls(self, logged: events.CallsLogged, now_ms: int) -> Effects:
         self._take_missing_labels(logged.labels, now_ms)
+        self._name(logged.title, is_interactive=False)
+        # A log's title may come before its first call, and is not read a second time.
+        self._is_prompted |= bool(logged.title)
         charged_before, turn = self.counter.charged_micro_cents, self.machine.latest_turn
         calls = self.meter.take_calls(logged, turn.id if turn else "", now_ms)
         if self.turn:
