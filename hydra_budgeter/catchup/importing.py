@@ -1,8 +1,10 @@
 """`budgeter import`: the catch-up for every log from its start, and an account of what it found."""
 
+import asyncio
 import os
+import sqlite3
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -24,20 +26,22 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Entry
 from hydra_budgeter.core.metering.calls import Call
-from hydra_budgeter.core.metering.shared_ids import told_apart
 from hydra_budgeter.core.prices import Price, is_local
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import HOOKS, Context
 from hydra_budgeter.core.session.sessions import Sessions
 from hydra_budgeter.home import Home, now_ms
-from hydra_budgeter.store import sums
+from hydra_budgeter.store import call_details, sums
 from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.ledger_sync import LedgerSync
+from hydra_budgeter.store.opening import cannot_save
 
 T = TypeVar("T")
 _LOCK_TRIES = 10
-_ROWS_AT_ONCE = 2000
+_ROWS_AT_ONCE = 5000
 """One commit has about this many, so that no guard waits long for the ledger's lock."""
+_CACHE_BYTES = 24 * 2**20
+"""Calls' ids are random, so each lands on another page of their index."""
 _IT_GOES_ON = "Then run this again: it goes on where it stopped."
 
 
@@ -124,6 +128,7 @@ class Importer(LogCatchUp):
         """
         with self._ledger_sync, ExitStack() as stack:
             await self.access.try_to_save()
+            await self.access.look_up(lambda database: database.set_cache_size(_CACHE_BYTES))
             try:
                 stack.enter_context(FileLock(self.home.import_lock, timeout=0, mode=0o600))
             except TimeoutError:
@@ -152,21 +157,23 @@ class Importer(LogCatchUp):
         self._advance(max(0, size_of(source) - self._read_bytes))
         return is_whole
 
+    async def next_batch(self, reader: LogReader) -> Batch | None:
+        """Nothing waits for an import, so it needs no thread. Ctrl-C is heard between batches."""
+        await asyncio.sleep(0)
+        return reader.read(reader.source.has_past)
+
     async def charge(self, reader: LogReader, batch: Batch) -> bool:
         result = self.results[reader.source.agent.name]
         logged = reader.event_for(batch, is_missed=True)._replace(is_catch_up=True)
-        calls = [call for call in logged.calls if any(call.call_usage.tokens) or call.is_search]
-        priced = [call for call in calls if self._is_priced(call)]
-        if len(priced) < len(calls):
-            self._has_unpriced = True
-            result.unpriced.update(call.model for call in calls if not self._is_priced(call))
-        result.guessed.update(call.model for call in priced if self._is_guessed(call))
+        priced = self._priced(logged.calls, result)
         self._is_covered = reader.has_covered_calls and bool(reader.attribution.covered_until_ms)
         # A total would hold the calls that are left out. A later import has to read them again.
         has_left_out = self._has_unpriced or reader.has_covered_calls
         self._enter(
             logged._replace(calls=priced, totals=() if has_left_out else logged.totals), result
         )
+        if batch.calls and reader.source.evidence.counted:
+            await self._complete_entries(reader.session, batch)
         if not (has_left_out or reader.is_outdated):
             reader.move_cursor(batch)
         if len(self.ledger.unwritten) >= _ROWS_AT_ONCE:
@@ -177,34 +184,54 @@ class Importer(LogCatchUp):
             self._read_bytes = read_bytes
         return not reader.is_outdated
 
+    def _priced(self, calls: Sequence[Call], result: Imported) -> Sequence[Call]:
+        """Leaves out the calls that have no price. Those and the guessed ones are noted."""
+        prices = (self._price_of(model) for model in {call.model for call in calls})
+        if all(price and not price.is_guess for price in prices):
+            return calls
+        priced = []
+        for call in (each for each in calls if any(each.call_usage.tokens) or each.is_search):
+            price = self._price_of(call.model)
+            is_reported = call.reported_micro_cents and self.ledger.rules.takes_dollars
+            if is_reported or price or is_local(call.model):
+                priced.append(call)
+            else:
+                self._has_unpriced = True
+                result.unpriced[call.model] += 1
+            if price and price.is_guess and not call.reported_micro_cents:
+                result.guessed.add(call.model)
+        return priced
+
     def _enter(self, logged: events.CallsLogged, result: Imported) -> None:
-        ledger = self.ledger
-        if not (logged.ids or logged.title):
+        ledger, ids = self.ledger, logged.ids
+        if not (ids or logged.title):
             return
-        charged = self._ledger_sync.look_up(partial(sums.tokens_charged, call_ids=logged.ids))
+        charged = self._ledger_sync.look_up(partial(sums.tokens_charged, call_ids=ids))
         for call_id, tokens in charged.items():
             ledger.calls.learn(call_id, tokens)
         rows_before = len(ledger.unwritten)
-        calls = told_apart(logged.calls, ledger.calls)
-        result.calls += sum(not (call.id in ledger.calls or call.is_search) for call in calls)
         self.sessions.handle(logged, now_ms())
         for row in islice(ledger.unwritten.values(), rows_before, None):
             if isinstance(row, Entry):
-                is_in_budgets = row.reset_number > BEFORE_ALL_RESETS
+                is_first_part = row.basis == "call" and row.id.endswith("#0")
+                result.calls += is_first_part and (not row.web_searches or any(row.tokens))
                 result.micro_cents += row.micro_cents
-                result.toward_budgets_micro_cents += row.micro_cents * is_in_budgets
+                if row.reset_number > BEFORE_ALL_RESETS:
+                    result.toward_budgets_micro_cents += row.micro_cents
+
+    async def _complete_entries(self, session: SessionKey, batch: Batch) -> None:
+        """Calls that were entered earlier may lack the turns and branches that the log shows."""
+        complete = partial(
+            call_details.fill_in, session=session, calls=batch.calls, prompts_ms=batch.prompts_ms
+        )
+        try:
+            await self.access.look_up(complete)
+        except sqlite3.OperationalError as error:
+            raise UserError(f"{cannot_save(self.home.ledger, error).text} {_IT_GOES_ON}") from None
 
     async def _take(self, event: events.Event) -> bool:
         self.sessions.handle(event, now_ms())
         return True
-
-    def _is_priced(self, call: Call) -> bool:
-        is_reported = call.reported_micro_cents and self.ledger.rules.takes_dollars
-        return bool(is_reported or self._price_of(call.model)) or is_local(call.model)
-
-    def _is_guessed(self, call: Call) -> bool:
-        price = self._price_of(call.model)
-        return price is not None and price.is_guess and not call.reported_micro_cents
 
     def _find_price(self, model: str) -> Price | None:
         return pricing.find_price([model], self.ledger.rules, now_ms())

@@ -118,13 +118,16 @@ class LogCatchUp:
             return False
         reader = LogReader(self.ledger, session, source)
         reader.covered_ids = outcome.covered_ids
-        while batch := await asyncio.to_thread(reader.read, source.has_past):
+        while batch := await self.next_batch(reader):
             if not await self.charge(reader, batch):
                 return False
             if not batch.has_more:
                 outcome.unreadable |= reader.log.unreadable
                 return True
         return False
+
+    async def next_batch(self, reader: LogReader) -> Batch | None:
+        return await asyncio.to_thread(reader.read, reader.source.has_past)
 
     async def charge(self, reader: LogReader, batch: Batch) -> bool:
         logged = reader.event_for(batch, is_missed=True)._replace(is_catch_up=True)

@@ -117,14 +117,19 @@ class LogReader:
             self.attribution = self.attribution._replace(progress=progress)
         calls = batch.calls
         if source.purpose is Purpose.IMPORT:
-            calls = [call._replace(at_ms=call.at_ms or source.location.opened_ms) for call in calls]
+            changed_ms = source.location.opened_ms
+            calls = [call if call.at_ms else call._replace(at_ms=changed_ms) for call in calls]
         # A call without a time is old if it was there from the start of a log that is new to us.
         undated_ms = 0 if is_missed and not progress.read_ms else now
         for call in calls if covered_ms else ():
             if call.is_in_readings and (call.at_ms or undated_ms) < covered_ms:
                 self.covered_ids.add(likeness(call))
-        own = [call for call in calls if self.attribution.is_charged(call.at_ms or undated_ms)]
-        free = [call for call in own if not self._is_covered(call)]
+        own = calls
+        if self.attribution.from_ms or self.attribution.left_out:
+            own = [call for call in calls if self.attribution.is_charged(call.at_ms or undated_ms)]
+        free = own
+        if self.covered_ids or source.evidence.covered_ids:
+            free = [call for call in own if not self._is_covered(call)]
         self.has_covered_calls |= len(free) < len(own)
         totals = [each for each in batch.totals if self._is_charged(each)]
         return events.CallsLogged(

@@ -46,7 +46,8 @@ class CallUsage(NamedTuple):
 
     @property
     def context_tokens(self) -> int:
-        return self.tokens.input + self.tokens.cache_creation + self.tokens.cache_read
+        tokens = self.tokens
+        return tokens.input + tokens.cache_creation + tokens.cache_read
 
     def beyond(self, earlier: "CallUsage") -> "CallUsage":
         """What this adds to an earlier count of the same call."""
@@ -96,18 +97,21 @@ class Price(NamedTuple):
     """What the cost of tokens is multiplied by, for a call that is kept in the US."""
 
     def at(self, context_tokens: int) -> Step:
-        later = [step for step in self.steps[1:] if context_tokens > step.above_tokens]
-        return later[-1] if later else self.steps[0]
+        for step in reversed(self.steps):
+            if context_tokens > step.above_tokens:
+                return step
+        return self.steps[0]
 
     def of(self, call_usage: CallUsage, context_tokens: int) -> Rate:
         """The exact cost, at the step that a context of this size is on."""
         _, rates, hour_write = self.at(context_tokens)
-        hour_writes = min(call_usage.hour_writes, call_usage.tokens.cache_creation)
-        extras = (hour_write - rates.cache_creation) * hour_writes
-        for_tokens = rates.of(call_usage.tokens) + extras
-        if call_usage.is_us_only:
-            for_tokens *= self.us_only_factor
-        return for_tokens + self.web_search * call_usage.web_searches
+        tokens, hour_writes, web_searches, is_us_only = call_usage
+        cost = rates.of(tokens)
+        if hour_writes:
+            cost += (hour_write - rates.cache_creation) * min(hour_writes, tokens.cache_creation)
+        if is_us_only:
+            cost *= self.us_only_factor
+        return cost + self.web_search * web_searches if web_searches else cost
 
 
 def is_local(model: str) -> bool:

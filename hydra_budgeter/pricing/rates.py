@@ -1,7 +1,9 @@
 """A listed model's rates, at a time and in a tier."""
 
 from datetime import UTC, datetime, time
+from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from hydra_budgeter.core.money import MICRO_CENTS
@@ -10,6 +12,8 @@ from hydra_budgeter.core.prices import FAST, PER_MILLION, Price, Rate, Step, Tok
 if TYPE_CHECKING:
     from genai_prices.types import ModelInfo
 
+_Figures = tuple[tuple[int, Decimal], ...]
+"""One kind's listed prices, if any, each with the context size from which it holds."""
 _KINDS = (
     "input_mtok",
     "output_mtok",
@@ -30,16 +34,22 @@ def price_of(provider_id: str, model: "ModelInfo", moment: datetime, tier: str) 
     """In US dollars. None if the model is not priced by the token, which must not read as free."""
     variant = _variant(model, tier)
     prices = model.get_prices(_nearest_with_rates(model, variant, moment), variant)
-    kinds = [getattr(prices, kind) for kind in _KINDS]
-    if kinds[0] is None and kinds[1] is None:
-        return None
-    edges = sorted({0, *(each.start for kind in kinds for each in getattr(kind, "tiers", ()))})
-    steps = tuple(step(edge, *(_above(kind, edge) for kind in kinds)) for edge in edges)
-    for_thousand_searches = _above(prices.web_searches_kcount, 0) or Fraction()
     source = f"genai-prices, for {provider_id}/{model.id}"
     if variant:
         source += f" in the {tier} tier"
-    web_search = _plain(for_thousand_searches / 1000)
+    kinds = (getattr(prices, kind) for kind in (*_KINDS, "web_searches_kcount"))
+    return _price_from(source, *map(_figures_of, kinds))
+
+
+@lru_cache(maxsize=256)
+def _price_from(source: str, *listed: _Figures) -> Price | None:
+    """It is cached, as exact fractions are slow, and most prices are the same at any time."""
+    *kinds, searches = listed
+    if not (kinds[0] or kinds[1]):
+        return None
+    edges = sorted({0, *(edge for kind in kinds for edge, _ in kind)})
+    steps = tuple(step(edge, *(_above(kind, edge) for kind in kinds)) for edge in edges)
+    web_search = _plain((_above(searches, 0) or Fraction()) / 1000)
     return Price(source, steps, web_search, us_only_factor=_US_ONLY_FACTOR)
 
 
@@ -96,9 +106,14 @@ def _plain(rate: Fraction) -> Rate:
     return int(rate) if rate.denominator == 1 else rate
 
 
-def _above(kind: Any, edge: int) -> Fraction | None:
-    """One of the data's prices above a context size, in micro-cents."""
+def _figures_of(kind: Any) -> _Figures:
     if kind is None:
-        return None
-    tiers = [tier.price for tier in getattr(kind, "tiers", ()) if tier.start <= edge]
-    return Fraction(tiers[-1] if tiers else getattr(kind, "base", kind)) * MICRO_CENTS
+        return ()
+    tiers = ((tier.start, tier.price) for tier in getattr(kind, "tiers", ()))
+    return (0, getattr(kind, "base", kind)), *tiers
+
+
+def _above(kind: _Figures, edge: int) -> Fraction | None:
+    """One of the data's prices above a context size, in micro-cents."""
+    reached = [dollars for start, dollars in kind if start <= edge]
+    return Fraction(reached[-1]) * MICRO_CENTS if reached else None

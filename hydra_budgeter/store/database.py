@@ -138,6 +138,9 @@ class Database:
             raise
         return copy
 
+    def set_cache_size(self, size_bytes: int) -> None:
+        self.query(f"PRAGMA cache_size = -{size_bytes // 1024}")
+
     def close(self) -> None:
         with suppress(sqlite3.Error):
             self._connection.close()
@@ -167,9 +170,19 @@ class Database:
             yield from _summing(sql, lambda text: self._connection.execute(text, bound))
 
     def repeat(self, sql: str, values: Iterable[Sequence[object]]) -> int:
-        """Run a statement with each row of values. Gives the number of rows that it changed."""
+        """Run a statement with each row of values. Gives the number of rows that it changed.
+
+        The values seldom need converting, so that is done only in a second try. The statement must
+        therefore do no harm if it is run twice with the same row.
+        """
+        connection, listed = self._connection, list(values)
+        changes_before = connection.total_changes
         with _damage_named():
-            return self._connection.executemany(sql, map(_bindable, values)).rowcount
+            try:
+                connection.executemany(sql, listed)
+            except (UnicodeEncodeError, OverflowError):
+                connection.executemany(sql, map(_bindable, listed))
+        return connection.total_changes - changes_before
 
     # The head
 

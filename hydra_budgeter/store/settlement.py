@@ -15,23 +15,28 @@ def settled(database: Database, rows: Sequence[Row]) -> tuple[list[Row], bool]:
 
     This must run inside the transaction that writes them.
     """
-    kept: list[Row] = []
-    parts: dict[str, list[Entry]] = {}
-    has_changed = False
-    for row in rows:
-        if not (isinstance(row, Entry) and row.is_from_log):
+    call_ids = [
+        settling.call_id_of(row) if isinstance(row, Entry) and row.is_from_log else ""
+        for row in rows
+    ]
+    if not any(call_ids):
+        return list(rows), False
+    known = sums.may_have_entries(database, list(filter(None, call_ids)))
+    parts = {call_id: sums.parts_of_call(database, call_id) for call_id in known}
+    kept, has_changed = list[Row](), False
+    for row, call_id in zip(rows, call_ids, strict=True):
+        if not (call_id and isinstance(row, Entry)):
             kept.append(row)
             continue
-        call_id = settling.call_id_of(row)
-        if call_id not in parts:
-            parts[call_id] = sums.parts_of_call(database, call_id)
-        rest = settling.beyond_stored(row, parts[call_id])
-        has_changed |= rest != row
+        stored = parts.setdefault(call_id, [])
+        rest = settling.beyond_stored(row, stored)
+        has_changed |= rest is not row and rest != row
         if rest:
             kept.append(rest)
-            parts[call_id].append(rest)
-    recovery = database.sole_fact(Recovered) if parts else Recovered()
-    calls = [row for row in kept if isinstance(row, Entry) and recovery.holds(row)]
+            stored.append(rest)
+    recovery, calls = database.sole_fact(Recovered), []
+    if recovery.until_ms:
+        calls = [row for row in kept if isinstance(row, Entry) and recovery.holds(row)]
     if calls:
         taken = settling.take_from_recovered(calls, _recovered_sums(database, recovery))
         kept += (each._replace(id=f"recovered-{os.urandom(8).hex()}") for each in taken)

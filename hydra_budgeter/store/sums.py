@@ -1,6 +1,8 @@
 """Questions about entries, answered from their sums where those can tell."""
 
+import json
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import filterfalse
 from typing import NamedTuple
 
 from hydra_budgeter.core.identity import HYDRA, WRAPPED, SessionKey, SpendLabels
@@ -145,11 +147,21 @@ def find_session(database: Database, session_id: str) -> tuple[SessionKey, Spend
     return (known.session, known.labels) if known else None
 
 
+def may_have_entries(database: Database, call_ids: list[str]) -> set[str]:
+    """Rules out the calls that are new, as most are, with one query for all of them."""
+    sql = """SELECT wanted.key FROM json_each(?) AS wanted WHERE EXISTS (
+        SELECT 1 FROM entries WHERE id > wanted.value || '#' AND id < wanted.value || '$')"""
+    found = {call_ids[index] for (index,) in database.query(sql, [json.dumps(call_ids)])}
+    # SQLite's JSON can't be trusted with a NUL or with half of a character.
+    return found | set(filterfalse(str.isprintable, call_ids))
+
+
 def tokens_charged(database: Database, call_ids: Iterable[str]) -> dict[str, Tokens]:
     """Of the calls that have entries. Each such id is the call's, a `#` and a number."""
     sql = """SELECT SUM(input_tokens), SUM(output_tokens), SUM(cache_write_tokens),
         SUM(cache_read_tokens) FROM entries WHERE id > ? AND id < ?"""
-    found = ((each, database.query(sql, [f"{each}#", f"{each}$"])[0]) for each in call_ids)
+    known = may_have_entries(database, list(call_ids))
+    found = ((each, database.query(sql, [f"{each}#", f"{each}$"])[0]) for each in known)
     return {call_id: Tokens(*sums) for call_id, sums in found if sums[0] is not None}
 
 

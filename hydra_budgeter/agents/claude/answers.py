@@ -4,8 +4,6 @@ An answer has a row for each of its content blocks, and results of its first too
 those. Newer versions name the request in each row. For older ones, the rows themselves must tell.
 """
 
-from typing import NamedTuple
-
 import msgspec
 
 from hydra_budgeter.core.metering.calls import OwnId
@@ -20,7 +18,7 @@ _BLOCK_MS = 30_000
 """Two finished rows that nothing links are taken for one answer if they are this close."""
 
 
-class AnswerRow(NamedTuple):
+class AnswerRow(msgspec.Struct, array_like=True, gc=False):
     """What one row says of its call."""
 
     id: str
@@ -39,7 +37,7 @@ class AnswerRow(NamedTuple):
     """It says that a fork has copied it from another session."""
 
 
-class Answer(msgspec.Struct, array_like=True):
+class Answer(msgspec.Struct, array_like=True, gc=False):
     """A thread's latest call."""
 
     name: str
@@ -60,10 +58,8 @@ class Answer(msgspec.Struct, array_like=True):
         return self.opening is not None or (is_named and cannot_be_unique(self.row.id))
 
     def goes_on_in(self, row: AnswerRow) -> bool:
-        """Whether a row is one more of this call's. The surest signs are looked at first."""
+        """Whether a row with this call's id is one more of its own. The surest signs come first."""
         last = self.row
-        if row.id != last.id:
-            return False
         if row.request and last.request:
             return row.request == last.request
         has_same_input = _input_of(row.tokens) == _input_of(last.tokens)
@@ -86,13 +82,13 @@ class Answer(msgspec.Struct, array_like=True):
     @property
     def own_id(self) -> OwnId:
         row, counts = self.row, (self.first_tokens, self.row.tokens)
-        name, tokens = self.opening or (self.name, row.tokens)
-        # Its counts alone would make it pass for a copy of the first call with its id.
-        is_lookalike = name != self.name and _input_of(tokens) == _input_of(row.tokens)
         own = f"claude:{row.id}/{self.name}"
-        return OwnId(
-            own, () if is_lookalike else counts, self.is_id_shared, row.is_final, row.is_copy
-        )
+        if self.opening:
+            name, tokens = self.opening
+            if name != self.name and _input_of(tokens) == _input_of(row.tokens):
+                # Its counts alone would make it pass for a copy of the first call with its id.
+                return OwnId(own, (), True, row.is_final, row.is_copy)
+        return OwnId(own, counts, self.is_id_shared, row.is_final, row.is_copy)
 
 
 class Answers:
@@ -113,12 +109,14 @@ class Answers:
 
     def take(self, thread: str, row: AnswerRow) -> OwnId:
         last = self._by_thread.pop(thread, None)
-        name = row.request or f"{row.at_ms}-{sum(_input_of(row.tokens))}"
+        tokens = row.tokens
+        name = row.request or f"{row.at_ms}-{sum(tokens) - tokens.output}"
         answer = Answer(name, row.tokens, row, None)
-        if last and last.goes_on_in(row):
-            answer = Answer(last.name, last.first_tokens, row, last.opening)
-        elif last and last.row.id == row.id:
-            answer.opening = last.opening or (last.name, last.row.tokens)
+        if last and last.row.id == row.id:
+            if last.goes_on_in(row):
+                answer = Answer(last.name, last.first_tokens, row, last.opening)
+            else:
+                answer.opening = last.opening or (last.name, last.row.tokens)
         self._by_thread[thread] = answer
         return answer.own_id
 

@@ -87,9 +87,6 @@ class Message(Shape):
     content: msgspec.Raw = msgspec.Raw()
     """This is not decoded. Only its opening is looked at."""
 
-    def opens_with(self, pattern: re.Pattern[bytes]) -> bool:
-        return bool(pattern.search(memoryview(self.content)[:_CONTENT_OPENING_BYTES]))
-
 
 class ToolResult(Shape):
     """What a tool has given. Only the session's own file has this, and no subagent's."""
@@ -175,58 +172,66 @@ class Transcript(Parser[Row]):
         return astuple(replace(self._notes, answers=self._answers.note))
 
     def calls_in(self, row: Row) -> Iterable[Call]:
-        self._note_time(row)
-        self._log.version = row.version or self._log.version
-        subagent, branch = row.agent or self._subagent, row.branch
-        if branch is not None:
-            self._branch = "" if branch == _NO_BRANCH else branch
+        if row.timestamp:
+            self._note_time(row, row.timestamp)
+        if row.version:
+            self._log.version = row.version
+        if row.branch is not None:
+            self._branch = "" if row.branch == _NO_BRANCH else row.branch
+        subagent = row.agent or self._subagent
         if row.data and isinstance(row.data.message, Row):
             subagent, row = row.data.agent or "subagent", row.data.message
+        if row.type == "assistant" and isinstance(row.message, Message):
+            return self._answer_in(row, row.message, subagent)
+        if row.type == "user":
+            return self._user_row(row, subagent)
         if row.type == "cost-state" and not subagent:
             self._end_run(row)
-        elif row.type == "assistant" and isinstance(row.message, Message):
-            return self._answer_in(row, row.message, subagent)
-        elif row.type == "user":
-            return self._user_row(row, subagent)
-        elif not subagent and (row.users_title or (row.title and not self._notes.is_renamed)):
-            self._log.title = row.users_title or row.title or ""
-            self._notes.is_renamed = "yes" if row.users_title else ""
+        elif not subagent:
+            self._note_title(row)
         return ()
 
     def _user_row(self, row: Row, subagent: str) -> Iterable[Call]:
         message = row.message if isinstance(row.message, Message) else Message()
-        is_result = row.is_meta or row.tool_result is not None or message.opens_with(_TOOL_BLOCK)
-        self._answers.take_user_row(subagent, is_prompt=not is_result)
-        if not subagent:
-            self._note_prompt(row, is_prompt=not (is_result or row.is_summary))
-        searches = row.tool_result.searches if isinstance(row.tool_result, ToolResult) else None
+        content, result = message.content, row.tool_result
+        has_tool_block = _TOOL_BLOCK.search(content, 0, _CONTENT_OPENING_BYTES)
+        is_prompt = not (row.is_meta or result is not None or has_tool_block)
+        self._answers.take_user_row(subagent, is_prompt)
+        # All the user's rows of one turn have its prompt's id, except in older versions.
+        begins_turn = row.prompt != self._notes.prompt if row.prompt else is_prompt
+        if begins_turn and not (subagent or row.is_summary):
+            self._notes.prompt = row.prompt or ""
+            self._log.prompts_ms.append(from_iso(row.timestamp))
+        searches = result.searches if isinstance(result, ToolResult) else None
         if searches is None:
-            searches = int(message.opens_with(_SEARCH_RESULT))
+            searches = 1 if _SEARCH_RESULT.search(content, 0, _CONTENT_OPENING_BYTES) else 0
         if not searches:
             return ()
         # A search is a model call that has no row. Only its fee is known until the run ends.
         name, call_usage = row.uuid or row.timestamp, CallUsage(Tokens(), web_searches=searches)
-        at_ms = from_iso(row.timestamp)
-        search = Call(f"claude:search:{name}", at_ms, self._notes.model, call_usage, subagent)
-        return (search._replace(branch=self._branch),)
+        figures = from_iso(row.timestamp), self._notes.model, call_usage, subagent
+        return (Call(f"claude:search:{name}", *figures, branch=self._branch),)
 
-    def _note_prompt(self, row: Row, is_prompt: bool) -> None:
-        """All the user's rows of one turn have its prompt's id, except in older versions."""
-        begins_turn = row.prompt != self._notes.prompt if row.prompt else is_prompt
-        if begins_turn:
-            self._notes.prompt = row.prompt or ""
-            self._log.prompts_ms.append(from_iso(row.timestamp))
+    def _note_title(self, row: Row) -> None:
+        if row.users_title:
+            self._log.title, self._notes.is_renamed = row.users_title, "yes"
+        elif row.title and not self._notes.is_renamed:
+            self._log.title = row.title
 
-    def _note_time(self, row: Row) -> None:
-        notes, time = self._notes, row.timestamp
-        if not time:
-            return
-        if not (notes.began or self._subagent):
-            self._log.run_starts_ms.append(from_iso(time))
-        is_older = time < notes.began and from_iso(time) + LOG_LAG_MS < from_iso(notes.began)
-        notes.began, notes.latest = min(notes.began or time, time), max(notes.latest, time)
-        if is_older or row.made_in:
-            # A fork opens with a copy of its parent's rows, and goes on from its parent's total.
+    def _note_time(self, row: Row, time: str) -> None:
+        notes = self._notes
+        if not notes.began:
+            notes.began = time
+            if not self._subagent:
+                self._log.run_starts_ms.append(from_iso(time))
+        # A fork opens with a copy of its parent's rows, and goes on from its parent's total.
+        is_copy = bool(row.made_in)
+        if time < notes.began:
+            is_copy |= from_iso(time) + LOG_LAG_MS < from_iso(notes.began)
+            notes.began = time
+        if time > notes.latest:
+            notes.latest = time
+        if is_copy:
             notes.total = ""
 
     def _end_run(self, row: Row) -> None:
@@ -251,7 +256,7 @@ class Transcript(Parser[Row]):
                 at_ms,
                 call_usage.tokens,
                 is_final=message.stop_reason is not None and call_usage.context_tokens > 0,
-                asks_for_tool=message.opens_with(_TOOL_BLOCK),
+                asks_for_tool=bool(_TOOL_BLOCK.search(message.content, 0, _CONTENT_OPENING_BYTES)),
                 uuid=row.uuid or "",
                 parent_uuid=row.parent_uuid or "",
                 request=row.request or "",
@@ -263,10 +268,21 @@ class Transcript(Parser[Row]):
             if is_repeat:
                 return ()
         tier = FAST if usage.speed == FAST else usage.service_tier or ""
-        call = Call(f"claude:{name}", at_ms, model, call_usage, subagent, tier, own_id=own_id)
-        call = call._replace(is_partial=usage.output_tokens is None, branch=self._branch)
+        call = Call(
+            f"claude:{name}",
+            at_ms,
+            model,
+            call_usage,
+            subagent,
+            tier,
+            is_partial=usage.output_tokens is None,
+            own_id=own_id,
+            branch=self._branch,
+        )
+        if not usage.iterations:
+            return (call,)
         # An advisor's tokens are in none of the message's own counts.
-        parts = enumerate(usage.iterations or ())
+        parts = enumerate(usage.iterations)
         return [call, *(_advice(call, *each) for each in parts if each[1].type == _ADVICE)]
 
 

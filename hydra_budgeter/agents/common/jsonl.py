@@ -32,7 +32,7 @@ ZSTD = ".zst"
 _DORMANT_NS = 300 * 10**9
 _DORMANT_PAUSE_SECONDS = 1.0
 """A subagent's file that has been unchanged for so long is looked at only this often."""
-_BLOCK_BYTES = 256 * 1024
+_BLOCK_BYTES = 64 * 1024
 _CHECKED_BYTES = 4096
 _MAX_ROWLESS_BYTES = 4 * MAX_ROW_BYTES
 """A file is given up if it has no row in this much."""
@@ -201,7 +201,7 @@ def _has_row(path: str, file: IO[bytes]) -> bool:
     """False while a file is empty, or its first row is being written. Raises UnreadableError."""
     has_lines = False
     for block, position in _blocks(file, 0):
-        if next(rows_in(block, Shape), None) is not None:
+        if next(_one_by_one(block, Shape), None) is not None:
             return True
         has_lines |= bool(block.strip())
         if position > _MAX_ROWLESS_BYTES:
@@ -258,6 +258,14 @@ def _decoder(shape: type) -> msgspec.json.Decoder[Any]:
 
 def rows_in(block: bytes, shape: type[R]) -> Iterator[R]:
     """Decodes the whole lines in a block, and skips those that have another shape."""
+    try:
+        whole_lines = memoryview(block)[: block.rfind(b"\n") + 1]
+        return iter(_decoder(cast(type, shape)).decode_lines(whole_lines))
+    except (ValueError, RecursionError):
+        return _one_by_one(block, shape)
+
+
+def _one_by_one(block: bytes, shape: type[R]) -> Iterator[R]:
     decode, view, start = _decoder(cast(type, shape)).decode, memoryview(block), 0
     while (end := block.find(b"\n", start)) >= 0:
         try:

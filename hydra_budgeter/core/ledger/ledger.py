@@ -69,12 +69,15 @@ class Ledger:
         Spend that is caught up from before this process began is not of its run.
         """
         self.unwritten[rows.key_of(row)] = row
-        if self._is_in_recovered_sum(row):
+        if not isinstance(row, Entry):
+            self._apply(row)
+        elif self._is_in_recovered_sum(row):
             return
-        self._apply(row)
+        else:
+            self._add(row)
         if self.outbox is not None and isinstance(row, (Entry, Grant)):
             self.outbox.append(row)
-        if isinstance(row, Entry) and is_of_run:
+        if is_of_run and isinstance(row, Entry):
             if row.currency == self.rules.currency:
                 self.run_micro_cents += row.micro_cents
             self.run_tokens = Tokens(*map(add, self.run_tokens, row.tokens))
@@ -215,9 +218,9 @@ class Ledger:
         else:
             self._follow(result.rows)
         if result.is_saved:
-            for row in request.rows:
-                if self.unwritten.get(rows.key_of(row)) is row:
-                    del self.unwritten[rows.key_of(row)]
+            saved = set(map(id, request.rows))
+            for key in [key for key, row in self.unwritten.items() if id(row) in saved]:
+                del self.unwritten[key]
         for row in result.unwritten:
             if rows.key_of(row) not in self.unwritten:
                 self.unwritten[rows.key_of(row)] = row
@@ -283,7 +286,8 @@ class Ledger:
 
     def _add(self, entry: Entry) -> None:
         self._add_to_total(entry)
-        self._add_to_turn(entry)
+        if self.facts.last_turns:
+            self._add_to_turn(entry)
         for accounts in self.budgets.values():
             self._add_to(accounts, entry)
 
@@ -302,7 +306,8 @@ class Ledger:
                 self._add_to_turn(entry)
 
     def _add_to_total(self, entry: Entry) -> None:
-        if entry.reset_number >= self.facts.last_reset(rows.ALL_BUDGETS).reset_number:
+        last_reset = self.facts.resets.get(rows.ALL_BUDGETS)
+        if entry.reset_number >= (last_reset.reset_number if last_reset else 0):
             self.since_reset[entry.currency or self.rules.currency] += entry.micro_cents
 
     def _add_to(self, accounts: BudgetAccounts, entry: Entry) -> None:
@@ -364,9 +369,9 @@ class Ledger:
         entries = (row for row in self.unwritten.values() if isinstance(row, Entry))
         return [entry for entry in entries if not self._is_in_recovered_sum(entry)]
 
-    def _is_in_recovered_sum(self, row: Row) -> bool:
+    def _is_in_recovered_sum(self, entry: Entry) -> bool:
         """Such a call is counted already. The store moves its cost from that sum to its entry."""
-        return isinstance(row, Entry) and self.facts.recovered.holds(row)
+        return self.facts.recovered.holds(entry)
 
     def _open_accounts(self, sums: Sums, now_ms: int) -> None:
         """The accounts stay stale if the answer is to other questions than the present ones."""

@@ -398,9 +398,10 @@ class Recovered(NamedTuple):
     """The span began with this reset."""
 
     def holds(self, entry: Entry) -> bool:
+        if not self.from_ms <= entry.at_ms <= self.until_ms:
+            return False
         is_found_call = entry.origin == FOUND and entry.is_from_log
-        is_in_span = self.from_ms <= entry.at_ms <= self.until_ms
-        return is_found_call and is_in_span and entry.reset_number > BEFORE_ALL_RESETS
+        return is_found_call and entry.reset_number > BEFORE_ALL_RESETS
 
 
 class Swept(NamedTuple):
@@ -444,7 +445,8 @@ _KEY_LENGTHS |= {CaughtUp: 0, Folded: 0, Recovered: 0}
 
 def key_of(row: Row) -> tuple[object, ...]:
     """A row's kind and its first fields. A fact replaces an earlier one that has the same key."""
-    return type(row), *row[: _KEY_LENGTHS.get(type(row), 1)]
+    kind = type(row)
+    return (kind, *row[: _KEY_LENGTHS[kind]]) if kind in _KEY_LENGTHS else (kind, row[0])
 
 
 def session_of(fact: Fact) -> SessionKey | None:

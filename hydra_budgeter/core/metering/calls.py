@@ -1,7 +1,7 @@
 """What agents' own logs show: model calls, and how far each log has been read."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 from hydra_budgeter.core.prices import CallUsage, Tokens
@@ -12,6 +12,7 @@ V = TypeVar("V")
 LOG_LAG_MS = 2000
 """How long after a call its row may still come. The slowest agent takes 1.5 s."""
 REMEMBERED_CALLS = 20_000
+NO_USAGE = CallUsage(Tokens())
 
 
 class OwnId(NamedTuple):
@@ -63,7 +64,7 @@ class Call(NamedTuple):
     @property
     def is_fragment(self) -> bool:
         """It is charged, but is too little to stand for a model call that the agent has made."""
-        return self.is_search or self.is_partial
+        return self.is_partial or (self.call_usage.web_searches > 0 and self.is_search)
 
 
 class LoggedTotal(NamedTuple):
@@ -104,6 +105,9 @@ class ChargedCalls:
     def __contains__(self, call_id: str) -> bool:
         return call_id in self._usages
 
+    def has_any(self, call_ids: Iterable[str]) -> bool:
+        return not self._usages.keys().isdisjoint(call_ids)
+
     def learn(self, call_id: str, tokens: Tokens) -> None:
         """Take in what the stored entries, perhaps another process's, hold of a call."""
         if call_id not in self._usages:
@@ -117,13 +121,13 @@ class ChargedCalls:
         return self._by_others.pop(call.id, False) and is_whole
 
     def so_far(self, call_id: str) -> CallUsage:
-        return self._usages.get(call_id) or CallUsage(Tokens())
+        return self._usages.get(call_id) or NO_USAGE
 
     def add(self, call_id: str, more: CallUsage) -> None:
-        before = self.so_far(call_id)
-        tokens = Tokens(*map(sum, zip(before.tokens, more.tokens, strict=True)))
-        searches = before.web_searches + more.web_searches
-        remember(self._usages, call_id, CallUsage(tokens, web_searches=searches))
+        if before := self._usages.get(call_id):
+            tokens = Tokens(*map(sum, zip(before.tokens, more.tokens, strict=True)))
+            more = CallUsage(tokens, web_searches=before.web_searches + more.web_searches)
+        remember(self._usages, call_id, more)
 
 
 def largest(calls: list[Call]) -> list[Call]:
@@ -131,7 +135,8 @@ def largest(calls: list[Call]) -> list[Call]:
     by_id: dict[str, Call] = {}
     for call in calls:
         name = call.own_id.id if call.own_id else call.id
-        known = by_id.setdefault(name, call)
+        if (known := by_id.setdefault(name, call)) is call:
+            continue
         growth = sum(call.call_usage.tokens) - sum(known.call_usage.tokens)
         if growth > 0 or (growth == 0 and known.own_id and not known.own_id.is_final):
             by_id[name] = call._replace(at_ms=known.at_ms or call.at_ms)

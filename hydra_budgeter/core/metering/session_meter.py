@@ -49,7 +49,7 @@ class SessionMeter:
 
     def begin_turn(self, turn: str, now_ms: int) -> None:
         self.own.turn, self.own.turn_began_ms = turn, now_ms
-        self.charger.models.clear()
+        self.charger.pricer.models.clear()
         self.timing.begin_turn(now_ms)
 
     def take_calls(self, logged: CallsLogged, turn: str, now_ms: int) -> list[Call]:

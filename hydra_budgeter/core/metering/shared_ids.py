@@ -9,19 +9,23 @@ nothing, and one of 20,000 is charged in full as `msg_7/12:01:00`.
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from hydra_budgeter.core.metering.calls import Call, ChargedCalls, largest
 from hydra_budgeter.core.prices import Tokens
 
+_DIGIT = re.compile("[1-9]")
+
 
 def cannot_be_unique(providers_id: str) -> bool:
     """A serial number and a random id both have a digit other than zero."""
-    return not re.search("[1-9]", providers_id)
+    return not _DIGIT.search(providers_id)
 
 
-def told_apart(calls: Iterable[Call], charged: ChargedCalls) -> list[Call]:
+def told_apart(calls: Sequence[Call], charged: ChargedCalls) -> list[Call]:
     """Each call once, under the id that it is charged by. `charged` must know both of its ids."""
+    if _are_plainly_new(calls, charged):
+        return list(calls)
     taken: dict[str, Tokens] = {}
     named = []
     for call in calls:
@@ -39,6 +43,14 @@ def told_apart(calls: Iterable[Call], charged: ChargedCalls) -> list[Call]:
         elif own.id in charged or is_another:
             named.append(call._replace(id=own.id, own_id=None))
     return largest(named)
+
+
+def _are_plainly_new(calls: Sequence[Call], charged: ChargedCalls) -> bool:
+    """Whether each has an id that no other call has had, as is usual."""
+    ids, own_ids = {call.id for call in calls}, [call.own_id for call in calls if call.own_id]
+    if len(ids) < len(calls) or any(own.is_shared for own in own_ids):
+        return False
+    return not (charged.has_any(ids) or charged.has_any([own.id for own in own_ids]))
 
 
 def _has_input_of(stored: Tokens, rows: Sequence[Tokens]) -> bool:

@@ -8,7 +8,7 @@ from hydra_budgeter.core.ledger.rows import Counted, Entry, Unpriced
 from hydra_budgeter.core.metering import arithmetic
 from hydra_budgeter.core.metering.arithmetic import Metered, PricedCall, Treatment
 from hydra_budgeter.core.metering.cache_misses import CachedContext
-from hydra_budgeter.core.metering.calls import Call, LoggedTotal
+from hydra_budgeter.core.metering.calls import LoggedTotal
 from hydra_budgeter.core.metering.coverage import Coverage
 from hydra_budgeter.core.metering.dialects import ALIASES, UNKNOWN, Result, Update
 from hydra_budgeter.core.metering.estimator import Estimator
@@ -50,6 +50,10 @@ class SpendCounter:
         """The model as the client chose it, which may be an alias such as `auto`."""
         self.estimator = Estimator(UNKNOWN)
         self._row = Counted(key, self.labels, Tally(), earlier_micro_cents=0)
+        self.tally = self._row.tally
+        self.cached_context = CachedContext()
+        self.call_costs: tuple[int, ...] = ()
+        """These three are stored in that row, whenever the tally changes."""
         self.has_tally = False
         """False for a session that has never been counted."""
         self.has_priced_update = False
@@ -73,19 +77,6 @@ class SpendCounter:
         """A first reading that can't be split into old and new spend. It caps this turn's."""
 
     @property
-    def tally(self) -> Tally:
-        return self._row.tally
-
-    @property
-    def call_costs(self) -> tuple[int, ...]:
-        return self._row.call_costs_micro_cents
-
-    @property
-    def cached_context(self) -> CachedContext:
-        row = self._row
-        return CachedContext(row.context_tokens, row.context_used_ms, row.context_lasts_ms)
-
-    @property
     def estimate_micro_cents(self) -> int:
         """What counts toward the limits, and is no entry yet."""
         return self._running_micro_cents + self.pending.estimate_micro_cents
@@ -107,7 +98,11 @@ class SpendCounter:
         if stored := self._ledger.facts.counted.get(self.key):
             is_passed = self.key.owner == HYDRA and stored.tally.latest_ms > self.tally.latest_ms
             if is_reopened or is_passed or not self.has_tally:
-                self._row, self.has_tally = stored, True
+                self._row, self.tally, self.has_tally = stored, stored.tally, True
+                self.call_costs = stored.call_costs_micro_cents
+                self.cached_context = CachedContext(
+                    stored.context_tokens, stored.context_used_ms, stored.context_lasts_ms
+                )
 
     def relabel(self, labels: SpendLabels) -> None:
         if labels.agent != self.labels.agent:
@@ -137,16 +132,10 @@ class SpendCounter:
 
     # Logged calls
 
-    def remember_call(self, call: Call, micro_cents: int) -> None:
-        """Keep what a whole call says about the next one: its likely cost, and what is cached."""
+    def remember_cost(self, micro_cents: int) -> None:
+        """A whole call says what the next one is likely to cost."""
         if micro_cents:
-            costs = (*self.call_costs, micro_cents)[-RECENT_CALLS:]
-            self._row = self._row._replace(call_costs_micro_cents=costs)
-        if not call.subagent:
-            tokens, used_ms, lasts_ms = self.cached_context.after(call.call_usage, call.at_ms)
-            self._row = self._row._replace(
-                context_tokens=tokens, context_used_ms=used_ms, context_lasts_ms=lasts_ms
-            )
+            self.call_costs = (*self.call_costs[1 - RECENT_CALLS :], micro_cents)
 
     def charge_call(self, priced: PricedCall, entry: Entry | None, now_ms: int) -> None:
         """`entry` lacks only its amounts. It is None if another process has entered the call."""
@@ -159,9 +148,8 @@ class SpendCounter:
             self.post(entry._replace(micro_cents=charge, estimated_micro_cents=estimated))
         self._store(tally)
 
-    def take_back_stand_in(self, group: StandIns, call_entry: Entry) -> None:
+    def take_back_stand_in(self, group: StandIns, entry: Entry) -> None:
         tally, charge, _ = arithmetic.after_late_row(self.tally, group)
-        entry = call_entry._replace(id=f"{call_entry.id}~stand-in", basis="stand-in")
         entry = entry._replace(at_ms=group.at_ms, subagent=group.thread or "")
         if charge:
             self.post(entry._replace(micro_cents=charge, estimated_micro_cents=charge))
@@ -429,7 +417,15 @@ class SpendCounter:
     # The ledger
 
     def _store(self, tally: Tally) -> None:
-        self._row, self.has_tally = self._row._replace(labels=self.labels, tally=tally), True
+        self.tally, self.has_tally = tally, True
+        self._row = self._row._replace(
+            labels=self.labels,
+            tally=tally,
+            call_costs_micro_cents=self.call_costs,
+            context_tokens=self.cached_context.tokens,
+            context_used_ms=self.cached_context.used_ms,
+            context_lasts_ms=self.cached_context.lasts_ms,
+        )
         self._ledger.post(self._row)
 
     def _enter(self, metered: Metered, entry: Entry, even_if_zero: bool = False) -> None:
@@ -472,9 +468,9 @@ class SpendCounter:
         assert is_sound, "only an estimate is ever taken back"
         if entry.currency == self._ledger.rules.currency:
             self.charged_micro_cents += entry.micro_cents
-        self._context.record(entry, is_of_run=entry.origin != rows.FOUND)
+        self._context.record(entry, entry.origin != rows.FOUND)
         agent_stats = self._ledger.facts.agent_stats(entry.agent)
-        if not entry.subagent and entry.model not in (agent_stats.model, *ALIASES):
+        if not entry.subagent and entry.model != agent_stats.model and entry.model not in ALIASES:
             self._ledger.post(agent_stats._replace(model=entry.model))
 
 

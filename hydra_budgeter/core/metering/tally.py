@@ -99,6 +99,12 @@ class Tally(NamedTuple):
         return estimated + sum(dict(self.unmatched.calls_ahead).values())
 
     @property
+    def may_have_paid_for_calls(self) -> bool:
+        """Whether estimates or readings have charged money that a late row may be part of."""
+        ahead = self.unmatched.readings_ahead_micro_cents
+        return bool(ahead or self.prepaid.micro_cents or self.stand_ins)
+
+    @property
     def latest_ms(self) -> int:
         """The time of the last reading, estimate or call that it has counted."""
         return max(self.at_ms, self.unmatched.call_ms, *(each.at_ms for each in self.stand_ins))

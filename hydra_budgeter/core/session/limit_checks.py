@@ -78,7 +78,7 @@ class LimitChecks:
     def all_charged_accounts(self) -> list[Account]:
         """The same, and those that only its subagents' models belong to."""
         accounts, labels = self.all_accounts, self._meter.own.labels
-        for model in sorted(self._meter.charger.models - {labels.model}):
+        for model in sorted(self._meter.charger.pricer.models - {labels.model}):
             others = self._ledger.accounts_of(self._key, labels._replace(model=model))
             accounts += [account for account in others if account not in accounts]
         return accounts
