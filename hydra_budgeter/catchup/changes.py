@@ -6,8 +6,8 @@ from pathlib import PurePath
 
 from hydra_budgeter.agents.common.files import Since
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
+from hydra_budgeter.catchup.finding import Found, find_logs
 from hydra_budgeter.catchup.folders import LogFolder
-from hydra_budgeter.catchup.log_catch_up import Found, find_logs
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.ledger.facts import Facts
 from hydra_budgeter.core.ledger.rows import Swept

@@ -1,7 +1,6 @@
 """`budgeter import`: the catch-up for every log from its start, and an account of what it found."""
 
 import asyncio
-import os
 import sqlite3
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -14,13 +13,10 @@ from typing import TypeVar
 from filelock import FileLock
 
 from hydra_budgeter import agents, pricing
-from hydra_budgeter.agents.common.files import Since, stamp_of
-from hydra_budgeter.agents.common.log import LogLocation
-from hydra_budgeter.catchup import folders
-from hydra_budgeter.catchup.attribution import LogSource, Purpose
-from hydra_budgeter.catchup.folders import LogFolder
-from hydra_budgeter.catchup.log_catch_up import Found, LogCatchUp, ReadResult, find_logs
+from hydra_budgeter.catchup.attribution import LogSource
+from hydra_budgeter.catchup.log_catch_up import LogCatchUp, ReadResult
 from hydra_budgeter.catchup.reader import Batch, LogReader
+from hydra_budgeter.catchup.unimported import size_of
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import SessionKey
@@ -60,27 +56,6 @@ class Imported:
     """For each model without a price, its calls."""
     guessed: set[str] = field(default_factory=set)
     """The models that were priced as the newest of their families."""
-
-
-def all_logs(home: Home) -> Found:
-    """Those that this environment leads to, and those in any other folder that counts."""
-    here, variables = LogLocation("", "", home.environment), tuple(home.environment.items())
-    own = [
-        LogFolder(agent.name, os.path.abspath(agent.log.root(here)), "", variables, 0)
-        for agent in agents.every()
-    ]
-    distinct = {each.identity: each for each in (*own, *folders.bring_up_to_date(home))}
-    logs, passed_over = list[LogSource](), dict[str, str]()
-    for folder in distinct.values():
-        found = find_logs(folder, Since(), Purpose.IMPORT)
-        logs += found.logs
-        passed_over |= found.passed_over
-    return Found(logs, passed_over)
-
-
-def size_of(source: LogSource) -> int:
-    """A session in a database has no size, and counts as one byte."""
-    return 1 + sum(stamp.size for stamp in map(stamp_of, source.location.files) if stamp)
 
 
 class _StrictAccess:

@@ -1,19 +1,14 @@
 """Reads logs to their ends, once. A sweep, an import and hydra's guard all do it with this."""
 
 import asyncio
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-from hydra_budgeter import agents
-from hydra_budgeter.agents.common import unreadable
-from hydra_budgeter.agents.common.files import Since, stamp_of
-from hydra_budgeter.catchup.attribution import LogSource, Purpose
+from hydra_budgeter.catchup.attribution import LogSource
 from hydra_budgeter.catchup.evidence import OwnerFinder
-from hydra_budgeter.catchup.folders import LogFolder
 from hydra_budgeter.catchup.reader import Batch, LogReader, Take
-from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.sessions import Sessions
@@ -29,36 +24,6 @@ class PatientAccess(LedgerAccess, Protocol):
 
     async def fully_fresh(self) -> None:
         """Wait, however long it takes, until the ledger has loaded the sessions that are in use."""
-
-
-class Found(NamedTuple):
-    """What a search of one folder has come to."""
-
-    logs: list[LogSource]
-    passed_over: dict[str, str]
-    """The files and folders that may hold further logs and can't be read, each with the reason."""
-
-
-def find_logs(folder: LogFolder, since: Since, purpose: Purpose) -> Found:
-    """Blocks. The logs that have changed. Each location's `opened_ms` is when that was."""
-    agent, logs = agents.named(folder.agent), []
-    with unreadable.noting() as noted:
-        locations = list(agent.log.find_all(folder.location, since))
-    for location in locations:
-        location = location._replace(opened_ms=_changed_ms(location.files or [folder.root]))
-        source = LogSource(agent, agent.name, location, SpendLabels(), folder.from_ms)
-        logs.append(source._replace(purpose=purpose, unmetered=folder.unmetered))
-        for path in location.files:
-            if noted.get(path) == unreadable.COMPRESSED:
-                # Its adapter has taken it all the same, and its reader says if that fails.
-                del noted[path]
-    # Only a file's own time shows whether it can hold a call that is wanted.
-    wanted = (path for path in noted if not os.path.isfile(path) or since.includes(path))
-    return Found(logs, {path: noted[path] for path in wanted})
-
-
-def _changed_ms(paths: Sequence[str]) -> int:
-    return max((stamp.changed_ns // 10**6 for stamp in map(stamp_of, paths) if stamp), default=0)
 
 
 @dataclass

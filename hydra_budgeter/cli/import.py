@@ -1,4 +1,4 @@
-from hydra_budgeter.cli._home import correct_prices, rules_here
+from hydra_budgeter.cli._home import correct_prices
 from hydra_budgeter.cli._options import listed_agents
 from hydra_budgeter.home import Home
 
@@ -13,4 +13,4 @@ def command() -> None:
     from hydra_budgeter.setup.importing import import_all
 
     correct_prices(home := Home.find())
-    import_all(home, rules_here(home))
+    import_all(home)

@@ -52,6 +52,15 @@ def last_counted_as(database: Database, log: str) -> tuple[SessionKey, str] | No
     return None
 
 
+def imported_logs(database: Database) -> dict[tuple[str, int], int]:
+    """By a log's id and the bytes that its cursors have passed, when an import last read it."""
+    sql = """SELECT json_extract(body, '$.log'), json_extract(body, '$.read_ms'),
+            (SELECT SUM(json_extract(value, '$.position')) FROM json_each(body, '$.marks'))
+        FROM facts WHERE kind = 'LogRead'
+        AND json_extract(body, '$.is_imported') AND json_extract(body, '$.since_ms') = 0"""
+    return {(log, read_bytes): read_ms for log, read_ms, read_bytes in database.query(sql)}
+
+
 def hydra_sessions_without_log(database: Database, folder: str) -> list[str]:
     """The ids of those in this folder whose logs' ids an earlier release did not record."""
     sql = """SELECT DISTINCT session FROM session_sums AS sums WHERE owner = ? AND folder = ?

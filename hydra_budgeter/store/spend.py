@@ -92,15 +92,16 @@ def rows(database: Database, wanted: Wanted) -> Iterator[SpendRow]:
         FROM session_sums AS sums WHERE {of_session} AND ({touches_window} OR EXISTS (
             SELECT 1 FROM session_sums
             WHERE owner = sums.owner AND session = sums.session AND {touches_window}))"""
-    groups = {name: name for name in SpendLabels._fields} | _DETAILS | unwanted
+    every = {name: name for name in ("currency", *SpendLabels._fields)} | _DETAILS
+    groups = {name: sql for name, sql in every.items() if name not in unwanted}
     times = f"at_ms / {QUARTER_MS}" if wanted.is_by_quarter else "at_ms = 0"
-    of_entries = f"""SELECT owner, session, MAX(position) AS last, MIN(at_ms) AS first_ms, currency,
+    of_entries = f"""SELECT owner, session, MAX(position) AS last, MIN(at_ms) AS first_ms,
             {", ".join(f"{sql} AS {name}" for name, sql in groups.items())},
             {", ".join(f"SUM({name}) AS {name}" for name in _AMOUNTS)},
             SUM({schema.SUBAGENT_MICRO_CENTS}) AS subagent_micro_cents
         FROM entries
         WHERE {of_session} AND (at_ms >= ?1 AND at_ms < ?3 OR at_ms >= ?4 AND at_ms < ?2)
-        GROUP BY owner, session, {times}, currency, {", ".join(groups.values())}"""
+        GROUP BY {times}, session, owner, {", ".join(groups.values())}"""
     entry_columns = select(
         position="last",
         lifetime_micro_cents="0",
