@@ -234,8 +234,9 @@ class Database:
         return self.repeat(f"INSERT {where} VALUES ({', '.join('?' * len(values[0]))})", values)
 
     def _add_to_sums(self, after_position: int) -> None:
-        for statement in schema.ADD_TO_SUMS:
-            self.query(statement, [after_position])
+        for new_sum in self.stream(schema.NEW_SUMS, [after_position]):
+            for statement in schema.ADD_TO_SUMS:
+                self.query(statement, new_sum)
 
     def set_running(self, writer: str, running: list[Running]) -> None:
         if running:

@@ -28,32 +28,34 @@ class SumsTable(NamedTuple):
     latest: tuple[str, ...] = ()
     """The columns that are those of the last entry."""
 
-    def adding_entries(self) -> str:
-        """The statement that takes in the entries after a position."""
-        key = ", ".join(self.key)
-        figures = [*(f"SUM({name})" for name in self.added), *self.latest, "MAX(position)"]
+    @property
+    def adding(self) -> str:
+        """The statement that takes in one row of `NEW_SUMS`."""
+        columns = (*self.key, *self.added, *self.latest, "position")
+        values = ", ".join(f"?{_NEW_COLUMNS.index(name) + 1}" for name in columns)
         changes = [f"{name} = {name} + excluded.{name}" for name in self.added]
         changes += [f"{name} = excluded.{name}" for name in (*self.latest, "position")]
-        return f"""INSERT INTO {self.name} SELECT {key}, {", ".join(figures)} FROM (
-                SELECT *, at_ms - at_ms % {DAY_MS} AS day_ms,
-                    {SUBAGENT_MICRO_CENTS} AS subagent_micro_cents
-                FROM entries WHERE position > ?
-            ) WHERE true GROUP BY {key}
-            ON CONFLICT ({key}) DO UPDATE SET {", ".join(changes)}"""
+        return f"""INSERT INTO {self.name} VALUES ({values})
+            ON CONFLICT ({", ".join(self.key)}) DO UPDATE SET {", ".join(changes)}"""
 
 
 _BY_DAY = ("day_ms", "reset_number", *SpendLabels._fields, "currency")
-_SUMS = (
-    SumsTable("totals", ("reset_number", "currency")),
-    SumsTable("daily_sums", _BY_DAY),
-    SumsTable(
-        "session_sums",
-        ("owner", "session", *_BY_DAY),
-        (*ADDED, "subagent_micro_cents"),
-        ("context_tokens",),
-    ),
+_FINEST = SumsTable(
+    "session_sums",
+    ("owner", "session", *_BY_DAY),
+    (*ADDED, "subagent_micro_cents"),
+    ("context_tokens",),
 )
-ADD_TO_SUMS = [table.adding_entries() for table in _SUMS]
+_SUMS = SumsTable("totals", ("reset_number", "currency")), SumsTable("daily_sums", _BY_DAY), _FINEST
+_NEW_COLUMNS = (*_FINEST.key, *_FINEST.added, *_FINEST.latest, "position")
+NEW_SUMS = f"""SELECT {", ".join(_FINEST.key)}, {", ".join(f"SUM({n})" for n in _FINEST.added)},
+        context_tokens, MAX(position) AS last
+    FROM (
+        SELECT *, at_ms - at_ms % {DAY_MS} AS day_ms, {SUBAGENT_MICRO_CENTS} AS subagent_micro_cents
+        FROM entries WHERE position > ?
+    ) GROUP BY {", ".join(_FINEST.key)} ORDER BY last"""
+"""The sums of the entries after a position. They are grouped once, for all three tables."""
+ADD_TO_SUMS = [table.adding for table in _SUMS]
 TABLES = {"entries", "incidents", "facts", "running", "head"}
 TABLES |= {table.name for table in _SUMS}
 

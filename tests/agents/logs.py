@@ -28,7 +28,8 @@ def append(path, *rows):
 
 
 def line(row):
-    return json.dumps(row).encode() + b"\n"
+    """It is as compact as the agents write it."""
+    return json.dumps(row, separators=(",", ":")).encode() + b"\n"
 
 
 def log_of(agent, session, cursors=(), **environment):

@@ -115,11 +115,12 @@ class Row(Shape):
     message: Message | str | None = None
     data: Progress | None = None
     version: str | None = None
-    branch: str | None = msgspec.field(name="gitBranch", default=None)
-    prompt: str | None = msgspec.field(name="promptId", default=None)
-    is_summary: bool | None = msgspec.field(name="isCompactSummary", default=None)
-    title: str | None = msgspec.field(name="aiTitle", default=None)
-    users_title: str | None = msgspec.field(name="customTitle", default=None)
+    branch: object = msgspec.field(name="gitBranch", default=None)
+    prompt: object = msgspec.field(name="promptId", default=None)
+    is_summary: object = msgspec.field(name="isCompactSummary", default=None)
+    title: object = msgspec.field(name="aiTitle", default=None)
+    users_title: object = msgspec.field(name="customTitle", default=None)
+    """These five serve only reports. They take any value, so that none can cost a row its call."""
     tool_result: ToolResult | str | list[msgspec.Raw] | float | bool | None = msgspec.field(
         name="toolUseResult", default=None
     )
@@ -176,7 +177,7 @@ class Transcript(Parser[Row]):
             self._note_time(row, row.timestamp)
         if row.version:
             self._log.version = row.version
-        if row.branch is not None:
+        if isinstance(row.branch, str):
             self._branch = "" if row.branch == _NO_BRANCH else row.branch
         subagent = row.agent or self._subagent
         if row.data and isinstance(row.data.message, Row):
@@ -198,9 +199,10 @@ class Transcript(Parser[Row]):
         is_prompt = not (row.is_meta or result is not None or has_tool_block)
         self._answers.take_user_row(subagent, is_prompt)
         # All the user's rows of one turn have its prompt's id, except in older versions.
-        begins_turn = row.prompt != self._notes.prompt if row.prompt else is_prompt
+        prompt = row.prompt if isinstance(row.prompt, str) else ""
+        begins_turn = prompt != self._notes.prompt if prompt else is_prompt
         if begins_turn and not (subagent or row.is_summary):
-            self._notes.prompt = row.prompt or ""
+            self._notes.prompt = prompt
             self._log.prompts_ms.append(from_iso(row.timestamp))
         searches = result.searches if isinstance(result, ToolResult) else None
         if searches is None:
@@ -213,9 +215,9 @@ class Transcript(Parser[Row]):
         return (Call(f"claude:search:{name}", *figures, branch=self._branch),)
 
     def _note_title(self, row: Row) -> None:
-        if row.users_title:
+        if row.users_title and isinstance(row.users_title, str):
             self._log.title, self._notes.is_renamed = row.users_title, "yes"
-        elif row.title and not self._notes.is_renamed:
+        elif row.title and isinstance(row.title, str) and not self._notes.is_renamed:
             self._log.title = row.title
 
     def _note_time(self, row: Row, time: str) -> None:

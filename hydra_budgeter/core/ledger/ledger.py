@@ -63,27 +63,31 @@ class Ledger:
     def new_id(self) -> str:
         return f"{self.writer}-{next(self._numbers)}"
 
-    def post(self, row: Row, is_of_run: bool = True) -> None:
-        """Count a row now. It is written with the next request.
-
-        Spend that is caught up from before this process began is not of its run.
-        """
-        self.unwritten[rows.key_of(row)] = row
-        if not isinstance(row, Entry):
-            self._apply(row)
-        elif self._is_in_recovered_sum(row):
+    def post(self, row: Row) -> None:
+        """Count a row now. It is written with the next request."""
+        if isinstance(row, Entry):
+            self.post_entries([row], is_of_run=True)
             return
-        else:
-            self._add(row)
-        if self.outbox is not None and isinstance(row, (Entry, Grant)):
+        self.unwritten[rows.key_of(row)] = row
+        self._apply(row)
+        if self.outbox is not None and isinstance(row, Grant):
             self.outbox.append(row)
-        if is_of_run and isinstance(row, Entry):
-            if row.currency == self.rules.currency:
-                self.run_micro_cents += row.micro_cents
-            self.run_tokens = Tokens(*map(add, self.run_tokens, row.tokens))
+
+    def post_entries(self, entries: Sequence[Entry], is_of_run: bool) -> None:
+        """As `post`. Spend that is caught up from before this process began is not of its run."""
+        self.unwritten.update([((Entry, entry.id), entry) for entry in entries])
+        if self.facts.recovered.until_ms:
+            entries = [entry for entry in entries if not self._is_in_recovered_sum(entry)]
+        self._add(entries)
+        if self.outbox is not None:
+            self.outbox += entries
+        for entry in entries if is_of_run else ():
+            if entry.currency == self.rules.currency:
+                self.run_micro_cents += entry.micro_cents
+            self.run_tokens = Tokens(*map(add, self.run_tokens, entry.tokens))
             for accounts in self.budgets.values():
                 if accounts.budget.scope.ends_with_run:
-                    accounts.add(row)
+                    accounts.add(entry)
 
     def note(
         self, kind: str, message: Message, now_ms: int, session: SessionKey, budget: str = ""
@@ -267,7 +271,7 @@ class Ledger:
 
     def _apply(self, row: Row) -> None:
         if isinstance(row, Entry):
-            self._add(row)
+            self._add([row])
         elif not isinstance(row, Incident):
             session = rows.session_of(row)
             replaces_known = isinstance(row, rows.Warned) and row.account in self.facts.warned
@@ -284,12 +288,13 @@ class Ledger:
                 for accounts in self.budgets.values():
                     accounts.hear_quota(self.facts.quotas[row.agent, row.window])
 
-    def _add(self, entry: Entry) -> None:
-        self._add_to_total(entry)
-        if self.facts.last_turns:
+    def _add(self, entries: Sequence[Entry]) -> None:
+        self._add_to_total(entries)
+        for entry in entries if self.facts.last_turns else ():
             self._add_to_turn(entry)
         for accounts in self.budgets.values():
-            self._add_to(accounts, entry)
+            for entry in entries:
+                self._add_to(accounts, entry)
 
     def _add_to_turn(self, entry: Entry) -> None:
         turn = self.facts.last_turns.get(entry.session_key)
@@ -305,10 +310,11 @@ class Ledger:
             if entry.session_key in sessions:
                 self._add_to_turn(entry)
 
-    def _add_to_total(self, entry: Entry) -> None:
-        last_reset = self.facts.resets.get(rows.ALL_BUDGETS)
-        if entry.reset_number >= (last_reset.reset_number if last_reset else 0):
-            self.since_reset[entry.currency or self.rules.currency] += entry.micro_cents
+    def _add_to_total(self, entries: Iterable[Entry]) -> None:
+        from_reset = self.facts.last_reset(rows.ALL_BUDGETS).reset_number
+        for entry in entries:
+            if entry.reset_number >= from_reset:
+                self.since_reset[entry.currency or self.rules.currency] += entry.micro_cents
 
     def _add_to(self, accounts: BudgetAccounts, entry: Entry) -> None:
         scope = accounts.budget.scope
@@ -381,8 +387,7 @@ class Ledger:
             return
         unwritten = self._unwritten_entries()
         self.since_reset.clear()
-        for entry in (*sums[_EVERYTHING], *unwritten):
-            self._add_to_total(entry)
+        self._add_to_total((*sums[_EVERYTHING], *unwritten))
         for accounts in budgets:
             self._fill(accounts, self._watched, sums, unwritten)
         # What a run has spent is known only to its account, which therefore stays.

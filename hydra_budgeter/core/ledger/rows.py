@@ -5,6 +5,7 @@ writer knew, so it stands before or after a reset whatever the clock says and ho
 written.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.limits import Fired
@@ -12,7 +13,7 @@ from hydra_budgeter.core.budgets.quotas import Quota
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.identity import AccountKey, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.team_rows import TeamFact, TeamMark, TeamTotal
-from hydra_budgeter.core.metering.cache_misses import CACHE_MS
+from hydra_budgeter.core.metering.cache_misses import CACHE_MS, Miss
 from hydra_budgeter.core.metering.calls import LogCursor
 from hydra_budgeter.core.metering.tally import Tally
 from hydra_budgeter.core.money import DOLLARS
@@ -129,6 +130,40 @@ class Entry(NamedTuple):
             cache_write_tokens=tokens.cache_creation,
             cache_read_tokens=tokens.cache_read,
         )
+
+    def call_maker(self) -> "CallMaker":
+        """Makes the entries of calls that are otherwise like this one.
+
+        An import makes one for each call, so they are put together in the order of the fields,
+        which takes a quarter of the time that naming each would.
+        """
+        spender = self[2:11]
+        source, basis, subagent, branch = self.source, self.basis, self.subagent, self.branch
+        origin, tier = self.origin, self.tier
+
+        def entry_of(
+            name: str,
+            at_ms: int,
+            turn: str,
+            cost: int,
+            is_guess: bool,
+            usage: CallUsage,
+            context_tokens: int,
+            miss: Miss,
+        ) -> Entry:
+            tokens, hour_writes, searches, is_us_only = usage
+            missed_tokens, miss_cost, expired_cost = miss
+            estimated, guess = (cost, cost) if is_guess else (0, None)
+            return Entry._make((
+                name, at_ms, *spender, cost, estimated, 0, source, basis, turn, subagent, branch,
+                context_tokens, *tokens, miss_cost, origin, tier, hour_writes, searches,
+                int(is_us_only), guess, 0, missed_tokens, expired_cost,
+            ))  # fmt: skip
+
+        return entry_of
+
+
+CallMaker = Callable[[str, int, str, int, bool, CallUsage, int, Miss], Entry]
 
 
 class Incident(NamedTuple):

@@ -1,12 +1,13 @@
-"""What a logged call costs: at its agent's own figure, at the user's price, or at the list's."""
+"""What logged calls cost: at their agent's own figures, at the user's price, or at the list's."""
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.rules import matches
-from hydra_budgeter.core.metering.cache_misses import NO_MISS, CachedContext, Miss, miss_of
-from hydra_budgeter.core.metering.calls import Call, remember
+from hydra_budgeter.core.ledger.rows import Entry
+from hydra_budgeter.core.metering.cache_misses import NO_MISS, CachedContext, miss_of
+from hydra_budgeter.core.metering.calls import NO_USAGE, Call, entry_id, remember
 from hydra_budgeter.core.metering.spend_counter import SpendCounter
-from hydra_budgeter.core.periods import QUARTER_MS
 from hydra_budgeter.core.prices import CallUsage, Price, is_local, whole
 from hydra_budgeter.core.session.context import Context
 
@@ -14,7 +15,7 @@ MAX_MODELS = 100
 
 
 class Terms(NamedTuple):
-    """How the calls of one model are priced, in one tier and one quarter of an hour."""
+    """How the calls of one model are priced, in one tier and at one time."""
 
     model: str
     """The name that their entries get."""
@@ -26,14 +27,13 @@ class Terms(NamedTuple):
     """Set beside the user's own price, as the agent's running total will go by the list."""
 
 
-class CallCost(NamedTuple):
-    """The cost of the part of a call that is new."""
+class Priced(NamedTuple):
+    """The entries of some calls, at their full prices."""
 
-    terms: Terms
-    micro_cents: int
+    entries: list[Entry]
     in_readings_micro_cents: int
-    """What the agent's running total will show of it."""
-    miss: Miss
+    """What the agent's running total will show of them."""
+    is_guess: bool
 
 
 class CallPricer:
@@ -44,44 +44,61 @@ class CallPricer:
         self.models: set[str] = set()
         """The models that have been priced since the last turn began."""
         self._subagents_contexts: dict[str, CachedContext] = {}
-        self._last: tuple[object, Terms] | None = None
-        """The last call's terms, with all that they depend on. Most calls share them."""
 
-    def start_afresh(self) -> None:
-        """The settings, the price list or the session's model may have changed."""
-        self._last = None
+    def price(
+        self,
+        calls: Sequence[Call],
+        like: Entry,
+        moments: Iterable[tuple[int, str]],
+        so_far: CallUsage = NO_USAGE,
+    ) -> Priced:
+        """For calls of one thread that have the same terms.
 
-    def price(self, call: Call, more: CallUsage, agent: str, at_ms: int) -> CallCost:
-        """`more` is the part of the call that is new."""
-        rules, reported = self._ledger.rules, call.reported_micro_cents
-        if reported:
-            reported = rules.from_dollars(reported) if rules.takes_dollars else 0
-        kind = call.model, call.tier, at_ms // QUARTER_MS, not call.subagent, not reported
-        if self._last is None or self._last[0] != kind:
-            self._last = kind, self._terms(call, agent, at_ms, has_figure=bool(reported))
-        terms, context_tokens = self._last[1], call.call_usage.context_tokens
-        cost = in_readings = 0
-        if reported and terms.is_reported:
-            cost = in_readings = reported
-        elif terms.price:
-            cost = whole(terms.price.of(more, context_tokens))
-            in_readings = cost if reported is None else reported
-            if terms.list_price and reported is None:
-                in_readings = max(cost, whole(terms.list_price.of(more, context_tokens)))
-        miss = NO_MISS
-        if more == call.call_usage and not call.is_fragment:
-            miss = self._miss_of(call, terms.price)
-            self._counter.remember_cost(cost)
-        return CallCost(terms, cost, in_readings if call.is_in_readings else 0, miss)
+        Their entries are like `like`, but each has its own time and turn from `moments`. A call
+        that has been charged in part comes alone, and `so_far` is that part.
+        """
+        first, is_whole = calls[0], not any(so_far.tokens)
+        model, price, is_reported, is_guess, list_price = self._terms(first, like)
+        entry_of = like._replace(model=model, subagent=first.subagent, tier=first.tier).call_maker()
+        cached, entries, costs, in_readings = self._context_of(first.subagent), [], [], 0
+        for call, (at_ms, turn) in zip(calls, moments, strict=True):
+            call_usage, reported = call.call_usage, call.reported_micro_cents
+            more = call_usage if is_whole else call_usage.beyond(so_far)
+            context_tokens, miss = call_usage.context_tokens, NO_MISS
+            reported = reported and self._converted(reported)
+            cost = shown = 0
+            if is_reported:
+                cost = shown = reported or 0
+            elif price:
+                cost = whole(price.of(more, context_tokens))
+                shown = cost if reported is None else reported
+                if list_price and reported is None:
+                    shown = max(cost, whole(list_price.of(more, context_tokens)))
+            if call.is_in_readings:
+                in_readings += shown
+            if is_whole and not call.is_fragment:
+                miss = miss_of(call_usage, call.at_ms, cached, price)
+                cached = cached.after(call_usage, call.at_ms)
+                costs.append(cost)
+            name, size = entry_id(call.id, so_far), context_tokens or self._own_context_tokens
+            entries.append(entry_of(name, at_ms, turn, cost, is_guess, more, size, miss))
+        self._keep_context(first.subagent, cached)
+        self._counter.remember_costs(costs)
+        return Priced(entries, in_readings, is_guess)
 
-    def _terms(self, call: Call, agent: str, at_ms: int, has_figure: bool) -> Terms:
+    def _converted(self, reported_micro_cents: int) -> int:
+        rules = self._ledger.rules
+        return rules.from_dollars(reported_micro_cents) if rules.takes_dollars else 0
+
+    def _terms(self, call: Call, like: Entry) -> Terms:
         """Also tells the session's coverage how its calls are being counted."""
         rules, coverage = self._ledger.rules, self._counter.coverage
-        model = self._name_of(call, agent)
+        agent, at_ms, model = like.agent, like.at_ms, self._name_of(call, like.agent)
         if len(self.models) < MAX_MODELS:
             self.models.add(model)
         names, has_own_price = self._counter.names_of(model), rules.own_price(model) is not None
         coverage.evidence.has_logged_call = True
+        has_figure = bool(self._converted(call.reported_micro_cents or 0))
         if is_reported := has_figure and not has_own_price:
             price, is_guess = coverage.look_up(names, at_ms, call.tier), False
         else:
@@ -92,9 +109,8 @@ class CallPricer:
             coverage.note_method(agent, "calls")
         list_price = None
         if has_own_price and self._context.front_end.makes_entries:
-            list_price = self._context.find_price(
-                names, rules._replace(prices=()), at_ms, call.tier
-            )
+            list_rules = rules._replace(prices=())
+            list_price = self._context.find_price(names, list_rules, at_ms, call.tier)
         return Terms(model, price, is_reported, is_guess, list_price)
 
     def _name_of(self, call: Call, agent: str) -> str:
@@ -105,13 +121,19 @@ class CallPricer:
         is_same = not call.model or matches(counter.labels.model, [call.model])
         return counter.labels.model if is_same else call.model
 
-    def _miss_of(self, call: Call, price: Price | None) -> Miss:
-        """For a call that is seen for the first time. Each subagent has a context of its own."""
-        if call.subagent:
-            cached = self._subagents_contexts.get(call.subagent) or CachedContext()
-            after = cached.after(call.call_usage, call.at_ms)
-            remember(self._subagents_contexts, call.subagent, after)
+    # Each subagent has a context of its own.
+
+    @property
+    def _own_context_tokens(self) -> int:
+        return self._counter.cached_context.tokens
+
+    def _context_of(self, subagent: str) -> CachedContext:
+        if subagent:
+            return self._subagents_contexts.get(subagent) or CachedContext()
+        return self._counter.cached_context
+
+    def _keep_context(self, subagent: str, cached: CachedContext) -> None:
+        if subagent:
+            remember(self._subagents_contexts, subagent, cached)
         else:
-            cached = self._counter.cached_context
-            self._counter.cached_context = cached.after(call.call_usage, call.at_ms)
-        return miss_of(call.call_usage, call.at_ms, cached, price)
+            self._counter.cached_context = cached

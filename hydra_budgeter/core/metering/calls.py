@@ -123,6 +123,11 @@ class ChargedCalls:
     def so_far(self, call_id: str) -> CallUsage:
         return self._usages.get(call_id) or NO_USAGE
 
+    def add_new(self, calls: Iterable[Call]) -> None:
+        """For calls that have each been charged in full, and for the first time."""
+        self._usages.update([(call.id, call.call_usage) for call in calls])
+        _drop_oldest(self._usages)
+
     def add(self, call_id: str, more: CallUsage) -> None:
         if before := self._usages.get(call_id):
             tokens = Tokens(*map(sum, zip(before.tokens, more.tokens, strict=True)))
@@ -158,6 +163,10 @@ def entry_id(call_id: str, so_far: CallUsage) -> str:
 def remember(latest: dict[K, V], key: K, value: V) -> None:
     """Sets a key, and drops the oldest keys once there are twice `REMEMBERED_CALLS`."""
     latest[key] = value
+    _drop_oldest(latest)
+
+
+def _drop_oldest(latest: dict[K, V]) -> None:
     if len(latest) > 2 * REMEMBERED_CALLS:
         for oldest in list(latest)[:REMEMBERED_CALLS]:
             del latest[oldest]

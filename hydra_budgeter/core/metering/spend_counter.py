@@ -132,13 +132,12 @@ class SpendCounter:
 
     # Logged calls
 
-    def remember_cost(self, micro_cents: int) -> None:
-        """A whole call says what the next one is likely to cost."""
-        if micro_cents:
-            self.call_costs = (*self.call_costs[1 - RECENT_CALLS :], micro_cents)
+    def remember_costs(self, costs_micro_cents: list[int]) -> None:
+        """Whole calls say what the next one is likely to cost."""
+        self.call_costs = (*self.call_costs, *filter(None, costs_micro_cents))[-RECENT_CALLS:]
 
     def charge_call(self, priced: PricedCall, entry: Entry | None, now_ms: int) -> None:
-        """`entry` lacks only its amounts. It is None if another process has entered the call."""
+        """`entry` lacks only its amounts. It is None if the call has been entered already."""
         tally, charge, (replaced,) = arithmetic.after_call(
             self.tally, priced, self.turn_began_ms, now_ms
         )
@@ -148,8 +147,9 @@ class SpendCounter:
             self.post(entry._replace(micro_cents=charge, estimated_micro_cents=estimated))
         self._store(tally)
 
-    def take_back_stand_in(self, group: StandIns, entry: Entry) -> None:
+    def take_back_stand_in(self, group: StandIns, call_entry: Entry) -> None:
         tally, charge, _ = arithmetic.after_late_row(self.tally, group)
+        entry = call_entry._replace(id=f"{call_entry.id}~stand-in", basis="stand-in")
         entry = entry._replace(at_ms=group.at_ms, subagent=group.thread or "")
         if charge:
             self.post(entry._replace(micro_cents=charge, estimated_micro_cents=charge))
@@ -463,15 +463,18 @@ class SpendCounter:
             origin=ledger.origin,
         )
 
-    def post(self, entry: Entry) -> None:
-        is_sound = entry.micro_cents >= 0 or entry.estimated_micro_cents < 0
+    def post(self, *entries: Entry) -> None:
+        """Any entries that come together have the same labels, currency and origin."""
+        first, amounts = entries[0], [entry.micro_cents for entry in entries]
+        is_sound = min(amounts) >= 0 or first.estimated_micro_cents < 0
         assert is_sound, "only an estimate is ever taken back"
-        if entry.currency == self._ledger.rules.currency:
-            self.charged_micro_cents += entry.micro_cents
-        self._context.record(entry, entry.origin != rows.FOUND)
-        agent_stats = self._ledger.facts.agent_stats(entry.agent)
-        if not entry.subagent and entry.model != agent_stats.model and entry.model not in ALIASES:
-            self._ledger.post(agent_stats._replace(model=entry.model))
+        if first.currency == self._ledger.rules.currency:
+            self.charged_micro_cents += sum(amounts)
+        if self._context.front_end.makes_entries:
+            self._ledger.post_entries(entries, is_of_run=first.origin != rows.FOUND)
+        agent_stats = self._ledger.facts.agent_stats(first.agent)
+        if not first.subagent and first.model not in (agent_stats.model, *ALIASES):
+            self._ledger.post(agent_stats._replace(model=first.model))
 
 
 def _shows_what_is_new(known: Tally, reading: Reading) -> bool:

@@ -72,7 +72,7 @@ class Context(NamedTuple):
     find_price: PriceFinder
     dialect_of: Callable[[str], Dialect]
 
-    def record(self, row: Row, is_of_run: bool = True) -> None:
+    def record(self, row: Row) -> None:
         """Post a row about a session's spend, unless another guard keeps those records."""
         if self.front_end.makes_entries:
-            self.ledger.post(row, is_of_run)
+            self.ledger.post(row)
