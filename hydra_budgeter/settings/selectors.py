@@ -40,18 +40,42 @@ def folder_names(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
 
 def projects(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
     """Globs. A project may also be given by a folder in it, or by the URL it is cloned from."""
-    from hydra_budgeter.checkouts import project_of_remote
+    from hydra_budgeter.checkouts.projects import project_of_remote
+    from hydra_budgeter.checkouts.remotes import remote_at
 
     def named(word: str) -> Iterable[str]:
         if _IS_RELATIVE(word):
             raise ValueError(f'"{clipped(word)}" must be a name, or start with / or ~')
         path = values.expanded(word, environment)
-        if not os.path.isabs(path):
-            return [project_of_remote(word) or word.rstrip("/").removesuffix(".git")]
-        folder = values.folder(path)
-        return dict.fromkeys((folder, _project_at(folder) or folder))
+        if os.path.isabs(path):
+            folder = values.folder(path)
+            return folder, _project_at(folder) or folder
+        if remote_at(word):
+            return [project_of_remote(word)]
+        return [word.rstrip("/").removesuffix(".git")]
 
-    return _each(text, named)
+    words = _each(text, named)
+    return tuple(dict.fromkeys(each for word in words for each in _with_usual_name(word)))
+
+
+def _with_usual_name(word: str) -> list[str]:
+    """`github-work/acme/app`, with an alias for a host, also selects `github.com/acme/app`.
+
+    The word itself stays, as its first part may be an owner that an alias is named after.
+    """
+    from hydra_budgeter.checkouts.projects import renamed
+    from hydra_budgeter.checkouts.remotes import PUBLIC_HOSTS
+
+    mark, name = split_mark(word)
+    usual = name if os.path.isabs(name) else renamed(name)
+    host, _, path = usual.partition("/")
+    if path.startswith("*"):
+        # An alias may stand for only some of a host's repositories, so to exclude them all would
+        # lift a limit. And `acme/*` most likely means an owner, which `github-work/*` does not.
+        means_owner = host in PUBLIC_HOSTS and host.split(".")[-2] not in name.lower()
+        if mark or means_owner:
+            return [word]
+    return [word, mark + usual]
 
 
 def folders_typed_in(here: str, text: str) -> str:
