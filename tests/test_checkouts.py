@@ -235,6 +235,8 @@ def test_where_git_finds_a_rewrite(path, config, is_read, tmp_path):
         ("github-work/acme/a?p", HUB, True),
         ("github-work/*", HUB, True),
         ("git@github-work:acme/app.git", HUB, True),
+        ("git@github-work:acme/app.git", "github-work/acme/app", True),
+        ("https://dev.azure.com/acme/Web%20Shop/_git/app", AZURE, True),
         ("ex/acme/*", APP, True),
         ("dev.azure.com/acme/Web%20Shop/_git/app", AZURE, True),
         ("*/_git/app", AZURE, True),

@@ -33,6 +33,7 @@ def command(
     from hydra_budgeter.report import log, query
     from hydra_budgeter.report.events import KINDS
     from hydra_budgeter.report.remarks import Remarks
+    from hydra_budgeter.report.session_names import terminal_columns
     from hydra_budgeter.settings import values
     from hydra_budgeter.settings.lines import peek
 
@@ -58,11 +59,12 @@ def command(
         if failure := team_access.catch_up(home):
             remarks.add(f"The team's latest events may be missing: {failure}.")
     doubts: list[str] = []
-    events = log.events(home, search, doubts.append)
+    events, names = log.events(home, search, in_zone, doubts.append)
     if as_json:
         print(json.dumps([event.as_json() for event in events]))
     elif events:
-        print("\n".join(line for event in events for line in event.as_lines(in_zone)))
+        columns = terminal_columns()
+        print("\n".join(line for each in events for line in each.as_lines(names, in_zone, columns)))
     elif not check:
         print("No event matches.")
     remarks.say(doubts)

@@ -18,6 +18,7 @@ def command(
 ) -> None:
     """Show each budget, and how to carry on what was stopped."""
     from hydra_budgeter.report import status_forms
+    from hydra_budgeter.report.session_names import terminal_columns
     from hydra_budgeter.report.status import gather
 
     if as_json and line:
@@ -38,9 +39,9 @@ def command(
     elif line:
         print(status_forms.as_line(status))
     elif error and not check:
-        print(status_forms.as_text(status._replace(settings_error="")))
+        print(status_forms.as_text(status._replace(settings_error=""), terminal_columns()))
     else:
-        print(status_forms.as_text(status))
+        print(status_forms.as_text(status, terminal_columns()))
     if check and (status.guard_fault or not status.is_guarded):
         raise typer.Exit(UNGUARDED)
     if check and status.is_refusing:

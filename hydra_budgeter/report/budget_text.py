@@ -83,7 +83,7 @@ def figures(account: Account, status: Status) -> str:
     return text + ("  PAUSED" if is_paused else _MARKS[state(account)])
 
 
-def details(standing: Standing, status: Status) -> list[str]:
+def details(standing: Standing, status: Status, columns: int | None) -> list[str]:
     account, budget, rules = standing.account, standing.account.budget, status.rules
     lines = [coverage(budget), ", ".join(_terms(account, rules)), reopening_of(account, rules)]
     if budget.quota and not standing.fullest:
@@ -92,7 +92,7 @@ def details(standing: Standing, status: Status) -> list[str]:
     if budget.scope.is_per_member:
         lines.append(f"for each member (this is {clipped(account.key.scope)}'s)")
     elif budget.per:
-        lines += _fullest(standing, status)
+        lines += _fullest(standing, status, columns)
     for agent in status.unbound.get(budget.name, ()):
         lines.append(f"  {clipped(agent)}: reports no quota, so it is not bound")
     if budget.is_shared:
@@ -140,14 +140,17 @@ def _pace(standing: Standing, status: Status) -> str:
     return text
 
 
-def _fullest(standing: Standing, status: Status) -> Iterator[str]:
+def _fullest(standing: Standing, status: Status, columns: int | None) -> Iterator[str]:
     budget = standing.account.budget
     yield f"for each {budget.per}" + ("; the bar is the first of these:" * bool(standing.fullest))
     for each in standing.fullest:
         spent = amounts.spent(each, status.rules)
         turns = f", {counted(each.turns, 'turn')}" if budget.turns is not None else ""
         flag = " (at the limit)" if status.is_closed(each) else ""
-        yield f"  {clipped(each.key.scope)}: {spent}{turns}{flag}"
+        if session := each.key.session:
+            yield status.names[session].within(columns, "  ", f": {spent}{turns}{flag}")
+        else:
+            yield f"  {clipped(each.key.scope)}: {spent}{turns}{flag}"
 
 
 def _members(budget: Budget, parts: dict[str, int], rules: Rules) -> list[str]:

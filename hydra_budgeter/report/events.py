@@ -6,14 +6,12 @@ from datetime import tzinfo
 from functools import cache
 from typing import NamedTuple
 
-from hydra_budgeter.checkouts import labels_at
-from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
+from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger.rows import Incident, Named
 from hydra_budgeter.core.periods import DAY_MS, iso, local
 from hydra_budgeter.core.wording.text import clipped, inert
 from hydra_budgeter.home import Home
-from hydra_budgeter.records.meta import find_record
-from hydra_budgeter.store import sums
+from hydra_budgeter.report.session_names import Names, fits, named
 from hydra_budgeter.store.database import Database
 
 KINDS = (
@@ -41,30 +39,39 @@ class Event(NamedTuple):
     """An incident, with what is known of its session."""
 
     incident: Incident
-    title: str
-    labels: SpendLabels
+    named: Named
 
     def as_json(self) -> dict[str, object]:
-        incident = self.incident
+        incident, labels = self.incident, self.named.labels
         return {
             "at": iso(incident.at_ms),
             "kind": incident.kind,
             "session": incident.session or None,
-            "title": self.title or None,
-            "dir": self.labels.folder or None,
+            "title": self.named.title or None,
+            "dir": labels.folder or None,
             "budget": incident.budget or None,
             "message": incident.text,
             "member": incident.member or None,
-            "agent": self.labels.agent or None,
+            "agent": labels.agent or None,
         }
 
-    def as_lines(self, zone: tzinfo, remark: str = "") -> list[str]:
-        incident = self.incident
+    def as_lines(
+        self, names: Names, zone: tzinfo, columns: int | None, remark: str = ""
+    ) -> list[str]:
+        """`columns` is the terminal's width, if the lines are for one."""
+        incident, (session, title, labels, _) = self
         when = local(incident.at_ms, zone).strftime("%Y-%m-%d %H:%M:%S")
-        session = incident.session, clipped(self.title), clipped(self.labels.agent)
-        about = filter(None, (remark, *session, self.labels.folder))
-        heading = inert(f"{when}  {incident.kind:8} {'  '.join(about)}").rstrip()
-        return [heading, f"    {inert(incident.signed_fact)}"]
+        lead, fact = inert(f"{when}  {incident.kind:8} "), inert(incident.signed_fact)
+        if remark and fits(names[session].within(before=f"{lead}{remark}  "), columns):
+            lead += f"{remark}  "
+        elif remark:
+            fact = f"{remark} {fact}"
+        heading = names[session].within(columns, lead).rstrip()
+        # A label that is no title names the agent already.
+        about = filter(None, (clipped(labels.agent) if title else "", inert(labels.folder)))
+        if fits(longer := "  ".join((heading, *about)), columns):
+            heading = longer
+        return [heading, f"    {fact}"]
 
 
 @dataclass
@@ -99,21 +106,4 @@ def latest_repeats(newest_first: Iterable[Incident], most: int) -> list[Repeats]
 def described(home: Home, database: Database, incidents: Iterable[Incident]) -> Iterator[Event]:
     describe = cache(lambda session: named(home, database, session))
     for incident in incidents:
-        _, title, labels, _ = describe(SessionKey(incident.owner, incident.session))
-        yield Event(incident, title, labels)
-
-
-def named(home: Home, database: Database, session: SessionKey) -> Named:
-    """Finds a session's title and labels. hydra's record, if any, has the newest title."""
-    if not session.id:
-        return Named(session)
-    if not session.owner:
-        # A command in a shell knows a session only by its id.
-        session = (sums.find_session(database, session.id) or [SessionKey(HYDRA, session.id)])[0]
-    found = database.named(session) or Named(session)
-    if not found.labels.folder and (counted := database.counted(session)):
-        found = found._replace(labels=counted.labels)
-    if session.owner == HYDRA and (record := find_record(home.sessions, session.id)):
-        labels = found.labels.filled_from(labels_at(record.cwd, record.agent, record.model))
-        found = found._replace(title=record.title or found.title, labels=labels)
-    return found
+        yield Event(incident, describe(SessionKey(incident.owner, incident.session)))

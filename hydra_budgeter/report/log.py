@@ -1,5 +1,6 @@
 """Selects the events that `budgeter log` lists."""
 
+from datetime import tzinfo
 from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.rules import Selection
@@ -10,6 +11,7 @@ from hydra_budgeter.report.events import Event, described
 from hydra_budgeter.report.ledger_spend import look_up
 from hydra_budgeter.report.pieces import Remark
 from hydra_budgeter.report.query import Window
+from hydra_budgeter.report.session_names import Names, names_of
 from hydra_budgeter.report.spending import one_session
 from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.opening import is_locked
@@ -26,15 +28,18 @@ class Search(NamedTuple):
     selection: Selection = Selection()
 
 
-def events(home: Home, search: Search, remark: Remark) -> list[Event]:
-    """Gives matching events, oldest first. `remark` gets each reason why some may be missing."""
+def events(home: Home, search: Search, zone: tzinfo, remark: Remark) -> tuple[list[Event], Names]:
+    """Gives matching events, oldest first, and their sessions' names.
+
+    `remark` gets each reason why some may be missing.
+    """
     runs = read_runs(home)
     is_known_to_fail = not all(run.is_saving for run in runs)
     # A guard that is still waiting for the ledger's lock has reported no failure yet.
     if is_known_to_fail or (runs and is_locked(home)):
         remark("A guard can't save, so its latest events may be missing. See `budgeter status`.")
 
-    def read(database: Database, ledger: Ledger) -> list[Event]:
+    def read(database: Database, ledger: Ledger) -> tuple[list[Event], Names]:
         part = search.session
         session_id = part and one_session(home, part, session_ids(database, part))
         # A state file that no guard has taken in yet implies some that are in no table.
@@ -49,6 +54,7 @@ def events(home: Home, search: Search, remark: Remark) -> list[Event]:
             and session_id in (None, each.session)
         )
         found = described(home, database, chosen)
-        return [event for event in found if search.selection.covers(event.labels)]
+        shown = [event for event in found if search.selection.covers(event.named.labels)]
+        return shown, names_of((event.named for event in shown), zone, database)
 
     return look_up(home, remark, read)

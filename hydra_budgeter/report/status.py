@@ -11,11 +11,12 @@ from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.rules import Budget, Rules
 from hydra_budgeter.core.budgets.standing import Standing, standing_of
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.identity import SessionKey, SpendLabels
+from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.rows import (
     GUESSED,
     LogFault,
+    Named,
     Pause,
     QueuePosition,
     Row,
@@ -29,7 +30,8 @@ from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import NAME, Home, now_ms
 from hydra_budgeter.records.config import json_in
 from hydra_budgeter.report import kept_rules, unreadable
-from hydra_budgeter.report.events import Event, Repeats, described, latest_repeats, named
+from hydra_budgeter.report.events import Event, Repeats, described, latest_repeats
+from hydra_budgeter.report.session_names import Names, named, names_of
 from hydra_budgeter.report.stops import Stops, find_stops
 from hydra_budgeter.report.team_state import TeamState, state_of_team
 from hydra_budgeter.store import spend, sums
@@ -54,7 +56,7 @@ class RunningTurn(NamedTuple):
     """A turn in one of this home's guards."""
 
     running: Running
-    title: str
+    named: Named
     subagents: list[tuple[str, str, int]]
     """Each subagent's name, model and cost, the most expensive first."""
 
@@ -63,8 +65,7 @@ class WaitingPrompt(NamedTuple):
     """A prompt that one of this home's guards keeps at the gate."""
 
     position: QueuePosition
-    session: SessionKey
-    title: str
+    named: Named
 
 
 class Status(NamedTuple):
@@ -101,6 +102,8 @@ class Status(NamedTuple):
     """The running turns, the most expensive first. It is empty unless they were asked for."""
     waiting: list[WaitingPrompt]
     """The waiting prompts, in the order in which they will be judged."""
+    names: Names
+    """Of each session that the text shows. A brief status has none."""
     unbound: dict[str, list[str]]
     """For each budget with QUOTA, the agents in use that it covers and that report none."""
     team: TeamState
@@ -189,13 +192,19 @@ def gather(
             unhooked = ledger_sync.look_up(partial(_unhooked, home, ledger))
         turns = ledger_sync.look_up(partial(_turns, home, ledger)) if has_turns else []
         waiting = ledger_sync.look_up(partial(_waiting, home, ledger))
+        standings = [standing_of(each, ledger.facts, now_ms()) for each in ledger.budgets.values()]
+        names: Names = {}
+        if not is_brief:
+            shown = [each.named for each in stops.shown] + [event.named for event, _ in events]
+            shown += [each.named for each in turns] + [each.named for each in waiting]
+            shown += ledger_sync.look_up(partial(_with_accounts, home, standings))
+            names = ledger_sync.look_up(partial(names_of, shown, rules.zone))
         has_hydras_sessions, has_wrapped_sessions = ledger_sync.look_up(sums.kinds_of_session)
     wraps = [run for run in runs if not run.is_hydras]
     uses_hydra = bool(hydra) or has_hydras_sessions or home.has_seen_hydra
     hooked = home.hooked_agents
     is_wrap_only = not uses_hydra and bool(wraps or hooked or has_wrapped_sessions)
     wrap_count = sum(run.role != HOOKS.role for run in wraps)
-    standings = [standing_of(each, ledger.facts, now_ms()) for each in ledger.budgets.values()]
     known_facts = {problem.fact for problem in problems}
     guard_fault = _fault_of(hydra) if hydra else None
     if is_wrap_only:
@@ -226,6 +235,7 @@ def gather(
         events=events,
         turns=turns,
         waiting=waiting,
+        names=names,
         unbound=_unbound(ledger),
         team=team,
         pause=ledger.pause,
@@ -257,16 +267,24 @@ def _turns(home: Home, ledger: Ledger, database: Database) -> list[RunningTurn]:
     for running in ledger.running_nearby:
         if running.turn:
             subagents = spend.subagents_of_turn(database, running.turn, running.began_ms)
-            title = named(home, database, running.session).title
-            turns.append(RunningTurn(running, title, subagents))
+            # What a guard has just told of a turn is newer than what the ledger has.
+            known = named(home, database, running.session)._replace(labels=running.labels)
+            turns.append(RunningTurn(running, known, subagents))
     return sorted(turns, key=lambda turn: (-turn.running.turn_micro_cents, turn.running.began_ms))
 
 
 def _waiting(home: Home, ledger: Ledger, database: Database) -> list[WaitingPrompt]:
     return sorted(
-        WaitingPrompt(position, session, named(home, database, session).title)
+        WaitingPrompt(position, named(home, database, session))
         for session, position in ledger.places()
     )
+
+
+def _with_accounts(home: Home, standings: list[Standing], database: Database) -> list[Named]:
+    """The sessions whose own accounts are listed."""
+    listed = (each for each in standings if each.account.budget.scope.is_stored)
+    sessions = {account.key.session for each in listed for account in each.fullest}
+    return [named(home, database, session) for session in sessions if session]
 
 
 def _unbound(ledger: Ledger) -> dict[str, list[str]]:

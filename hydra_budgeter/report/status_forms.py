@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from hydra_budgeter.core.budgets.accounts import Account
 from hydra_budgeter.core.budgets.limits import left
-from hydra_budgeter.core.budgets.rules import TOTAL, Rules
+from hydra_budgeter.core.budgets.rules import TOTAL
 from hydra_budgeter.core.budgets.standing import Standing
 from hydra_budgeter.core.ledger.rows import Pause
 from hydra_budgeter.core.money import optional_units, spell, units
@@ -19,6 +19,7 @@ from hydra_budgeter.report.stops import stop_lines
 
 _UNHOOKED = "not guarded, as it has no hooks. `budgeter setup --terminal` adds them."
 _BEHIND = "An earlier prompt goes first."
+_INDENT = "  "
 HOW_COUNTED = {
     "calls": "counted call by call, from its own log",
     "reported": "counted by the cost that it reports",
@@ -77,20 +78,26 @@ def as_line(status: Status) -> str:
     return " ".join(words)
 
 
-def as_text(status: Status) -> str:
-    rules, waiting = status.rules, waiting_lines(status)
+def as_text(status: Status, columns: int | None = None) -> str:
+    """`columns` is the terminal's width, if the text is for one."""
+    rules, in_section = status.rules, columns and columns - len(_INDENT)
     notes = [
         f"Not counted, as it is not in {rules.currency}: {spell(each, inert(code), as_code=True)}"
         for code, each in status.other_currencies.items()
     ]
-    events = [line for each in status.events for line in event_lines(*each, rules)]
+    events = [
+        line
+        for event, repeats in status.events
+        if repeats.count > 1 or not status.stops.tell_of(event.incident)
+        for line in event_lines(event, repeats, status, in_section)
+    ]
     paragraphs = [
-        stop_lines(status.stops, rules, status.pause is not None),
+        stop_lines(status.stops, status.names, rules, status.pause is not None, columns),
         _guard_lines(status),
         pause_lines(status.pause, status) if status.pause else [],
-        *_budget_paragraphs(status),
+        *_budget_paragraphs(status, columns),
         list(budget_text.quiet_lines(status)),
-        _section("Waiting prompts:", waiting),
+        _section("Waiting prompts:", waiting_lines(status, in_section)),
         _section("Agents:", _agent_lines(status)),
         notes + [f"Problem: {inert(text)}" for text in problems(status)],
         _section("Recent events (`budgeter log` has them all):", events),
@@ -99,7 +106,7 @@ def as_text(status: Status) -> str:
 
 
 def _section(heading: str, lines: list[str]) -> list[str]:
-    return [heading, *(f"  {line}" for line in lines)] if lines else []
+    return [heading, *(_INDENT + line for line in lines)] if lines else []
 
 
 def guard_line(status: Status) -> str:
@@ -131,7 +138,7 @@ def _hooks(status: Status) -> str:
     return names and f"hooks for {names} (`budgeter doctor` says if they run)"
 
 
-def _budget_paragraphs(status: Status) -> Iterator[list[str]]:
+def _budget_paragraphs(status: Status, columns: int | None) -> Iterator[list[str]]:
     standings = budget_text.with_bars(status)
     labels = [budget_text.label(each.account.budget, status.rules) for each in standings]
     width = max(map(len, labels), default=0)
@@ -140,7 +147,8 @@ def _budget_paragraphs(status: Status) -> Iterator[list[str]]:
         first = (
             f"{label:{width}}  {budget_text.bar(account)}  {budget_text.figures(account, status)}"
         )
-        yield [first, *(f"{'':{width}}  {line}" for line in budget_text.details(standing, status))]
+        details = budget_text.details(standing, status, columns and columns - width - 2)
+        yield [first, *(f"{'':{width}}  {line}" for line in details)]
 
 
 def _agent_lines(status: Status) -> list[str]:
@@ -174,22 +182,22 @@ def _pause_json(status: Status) -> dict[str, str] | None:
     return {"since": iso(pause.at_ms), "until": iso(pause.until_ms)} if pause else None
 
 
-def event_lines(event: Event, repeats: Repeats, rules: Rules) -> list[str]:
-    remark = ""
+def event_lines(event: Event, repeats: Repeats, status: Status, columns: int | None) -> list[str]:
+    remark, zone = "", status.rules.zone
     if repeats.count > 1:
-        since = local(repeats.first_ms, rules.zone).strftime("%H:%M")
+        since = local(repeats.first_ms, zone).strftime("%H:%M")
         where = f" in {len(repeats.sessions)} sessions" if len(repeats.sessions) > 1 else ""
         remark = f"{repeats.count} times{where} since {since}, last:"
-    return event.as_lines(rules.zone, remark)
+    return event.as_lines(status.names, zone, columns, remark)
 
 
-def waiting_lines(status: Status) -> list[str]:
+def waiting_lines(status: Status, columns: int | None) -> list[str]:
     lines = []
-    for position, session, title in status.waiting:
+    for position, named in status.waiting:
         times = (position.since_ms, position.until_ms)
         since, until = (local(each, status.rules.zone).strftime("%H:%M:%S") for each in times)
         span = f"since {since}, until {until} at most" if position.reason else f"since {since}"
-        lines.append(inert("  ".join(filter(None, (session.id, clipped(title), span)))))
+        lines.append(status.names[named.session].within(columns, after=f"  {span}"))
         lines.append(f"    {inert(position.reason) or _BEHIND}")
     return lines
 
@@ -197,8 +205,8 @@ def waiting_lines(status: Status) -> list[str]:
 def _waiting_json(waiting: WaitingPrompt) -> dict[str, object]:
     position = waiting.position
     return {
-        "session": waiting.session.id,
-        "title": waiting.title or None,
+        "session": waiting.named.session.id,
+        "title": waiting.named.title or None,
         "since": iso(position.since_ms),
         "until": iso(position.until_ms) if position.reason else None,
         "budgets": list(dict.fromkeys(account.budget for account in position.accounts)),

@@ -10,7 +10,7 @@ from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.identity import HYDRA, AccountKey, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.ledger import Ledger
 from hydra_budgeter.core.ledger.obstacles import closed_accounts
-from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Stop
+from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Incident, Named, Stop
 from hydra_budgeter.core.money import spell, units
 from hydra_budgeter.core.periods import DAY_MS, iso
 from hydra_budgeter.core.wording import limit_wording
@@ -18,8 +18,8 @@ from hydra_budgeter.core.wording.remedies import Audience, grant_command, higher
 from hydra_budgeter.core.wording.text import clipped, counted, inert
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.records.meta import find_record
-from hydra_budgeter.report.events import named
 from hydra_budgeter.report.nearest import span_of
+from hydra_budgeter.report.session_names import Names, SessionName, named
 from hydra_budgeter.store import sums
 from hydra_budgeter.store.database import Database
 
@@ -31,8 +31,7 @@ class Stopped(NamedTuple):
     """A session that has had no admitted prompt since it was cut off or refused."""
 
     stop: Stop
-    title: str
-    labels: SpendLabels
+    named: Named
     micro_cents: int
     remedies: dict[AccountKey, str]
     """For each account that is still in its way, the command that makes room."""
@@ -44,14 +43,14 @@ class Stopped(NamedTuple):
     """What to do, if a cap on each turn has stopped it."""
 
     def as_json(self) -> dict[str, object]:
-        stop = self.stop
+        stop, labels = self.stop, self.named.labels
         return {
             "session": stop.session.id,
-            "title": self.title or None,
+            "title": self.named.title or None,
             "source": stop.session.source,
-            "agent": self.labels.agent or None,
-            "project": self.labels.project or None,
-            "dir": self.labels.folder or None,
+            "agent": labels.agent or None,
+            "project": labels.project or None,
+            "dir": labels.folder or None,
             "cost": units(self.micro_cents),
             "kind": "cutoff" if stop.is_cut_off else "refusal",
             "at": iso(stop.at_ms),
@@ -71,6 +70,19 @@ class Stops(NamedTuple):
     are_limits_known: bool = True
     """False while the settings have an error."""
 
+    @property
+    def shown(self) -> tuple[Stopped, ...]:
+        """Those that the text describes."""
+        return self.described[:MOST_SHOWN]
+
+    def tell_of(self, incident: Incident) -> bool:
+        """Whether it is a stop that is shown, or the reaching of the limit behind one."""
+        return any(
+            (incident.session, incident.budget) == (stop.session.id, stop.account.budget)
+            and incident.kind in ("hard", "cutoff" if stop.is_cut_off else "refusal")
+            for stop in (each.stop for each in self.shown)
+        )
+
 
 def find_stops(home: Home, ledger: Ledger, are_limits_known: bool, database: Database) -> Stops:
     found = database.stops(now_ms() - DAY_MS)
@@ -84,7 +96,8 @@ def find_stops(home: Home, ledger: Ledger, are_limits_known: bool, database: Dat
 
 def _described(home: Home, ledger: Ledger, database: Database, stop: Stop) -> Stopped:
     session, rules = stop.session, ledger.rules
-    _, title, labels, _ = named(home, database, session)
+    known = named(home, database, session)
+    labels = known.labels
     spent = sums.spent_by(database, session, rules.currency, BEFORE_ALL_RESETS)
     ordinary = ledger.facts.agent_stats(labels.agent).ordinary_turn_micro_cents
     reader = Audience(rules, session, ordinary_turn_micro_cents=ordinary)
@@ -93,7 +106,7 @@ def _described(home: Home, ledger: Ledger, database: Database, stop: Stop) -> St
     is_empty = session.owner != HYDRA and not (stop.is_cut_off or first_folder)
     command = _command(home, session, labels, first_folder, is_empty)
     about_cap = list(_about_cap(ledger, stop, labels, reader))
-    return Stopped(stop, title, labels, spent, remedies, command, is_empty, about_cap)
+    return Stopped(stop, known, spent, remedies, command, is_empty, about_cap)
 
 
 def _about_cap(ledger: Ledger, stop: Stop, labels: SpendLabels, reader: Audience) -> Iterator[str]:
@@ -122,6 +135,10 @@ def _about_room(ledger: Ledger, stop: Stop, labels: SpendLabels, reader: Audienc
     if tightest and (room := -tightest.overshoot_micro_cents) < stop.hard_micro_cents:
         left = spell(room, ledger.rules.currency)
         name = limit_wording.named(tightest.key, ledger.rules)
+        if tightest.key.session:
+            name = (
+                f"{limit_wording.named(tightest.key.whole_budget, ledger.rules)} for this session"
+            )
         when = f" {span_of(tightest.budget)}" if tightest.budget.period else ""
         grant = grant_command(tightest, reader, least_micro_cents=stop.hard_micro_cents - room)
         yield f"Only {left} of {name} is left{when}. To add more: {grant}"
@@ -146,12 +163,14 @@ def _command(
     return command if inert(command) == command else ""
 
 
-def stop_lines(stops: Stops, rules: Rules, is_paused: bool) -> list[str]:
+def stop_lines(
+    stops: Stops, names: Names, rules: Rules, is_paused: bool, columns: int | None
+) -> list[str]:
     if not stops.all:
         return []
     lines, suggested = ["Stopped in the last day:"], set[AccountKey]()
-    for each in (shown := stops.described[:MOST_SHOWN]):
-        lines += ["", *_heading(each, rules)]
+    for each in stops.shown:
+        lines += ["", *_heading(each, names[each.named.session], rules, columns)]
         if new := [command for key, command in each.remedies.items() if key not in suggested]:
             lines += [f"    To make room: {command}" for command in new]
             suggested.update(each.remedies)
@@ -162,7 +181,7 @@ def stop_lines(stops: Stops, rules: Rules, is_paused: bool) -> list[str]:
         elif each.stop.account.budget and stops.are_limits_known:
             lines.append(f"    The limit {'is paused now' if is_paused else 'has reopened'}.")
         lines.append(f"    {_way_on(each)}")
-    if rest := {*stops.all} - {each.stop for each in shown}:
+    if rest := {*stops.all} - {each.stop for each in stops.shown}:
         cut_offs = sum(stop.is_cut_off for stop in rest)
         kinds = {"cut off": cut_offs, "refused": len(rest) - cut_offs}
         more = (f"{counted(n, 'more session')} {kind}" for kind, n in kinds.items() if n)
@@ -170,14 +189,13 @@ def stop_lines(stops: Stops, rules: Rules, is_paused: bool) -> list[str]:
     return lines
 
 
-def _heading(stopped: Stopped, rules: Rules) -> list[str]:
-    stop, labels = stopped.stop, stopped.labels
-    name = "  ".join(filter(None, (clipped(stopped.title), inert(stop.session.id))))
+def _heading(stopped: Stopped, name: SessionName, rules: Rules, columns: int | None) -> list[str]:
+    stop, labels = stopped.stop, stopped.named.labels
     about = clipped(labels.agent), inert(labels.project or labels.folder)
     spent = f"{spell(stopped.micro_cents, rules.currency)} spent"
     what = "Stopped" if stop.is_cut_off else "A prompt was refused"
     return [
-        f"  {name}",
+        name.within(columns, "  "),
         f"    {', '.join(filter(None, (*about, spent)))}",
         f"    {what} at {limit_wording.moment(stop.at_ms, rules)}. {inert(stop.reason)}",
     ]

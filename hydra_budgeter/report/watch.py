@@ -9,7 +9,6 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.budgets.standing import Standing
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.money import spell
@@ -53,7 +52,7 @@ def watch(home: Home) -> None:
 
 def view(status: Status, at_ms: int, columns: int, lines: int) -> RenderableType:
     """The screen cuts off what is too long, so what matters most comes first."""
-    rules, clock = status.rules, local(at_ms, status.rules.zone).strftime("%H:%M:%S")
+    clock = local(at_ms, status.rules.zone).strftime("%H:%M:%S")
     top = Table.grid(expand=True, padding=(0, 2))
     top.add_column()
     top.add_column(justify="right", no_wrap=True)
@@ -72,11 +71,11 @@ def view(status: Status, at_ms: int, columns: int, lines: int) -> RenderableType
         parts.append(Text("No turn is running.", "dim"))
     if status.waiting:
         parts += ["", Text("Waiting prompts", "bold")]
-        parts += map(_one_line, status_forms.waiting_lines(status))
+        parts += map(_one_line, status_forms.waiting_lines(status, columns))
     if status.events:
         parts += ["", Text("Recent events", "bold")]
     for event, repeats in reversed(status.events[-SHOWN_EVENTS:]):
-        parts += map(_one_line, status_forms.event_lines(event, repeats, rules))
+        parts += map(_one_line, status_forms.event_lines(event, repeats, status, columns))
     return Group(*parts)
 
 
@@ -96,21 +95,23 @@ def _budgets(status: Status, is_narrow: bool) -> Table:
         is_paused = status.is_paused(account.budget)
         colour = "yellow" if is_paused else _COLOURS[state(account)]
         figures = Text(budget_text.figures(account, status))
-        if not is_narrow and (outlook := ", ".join(_outlook(standing, status.rules))):
+        if not is_narrow and (outlook := ", ".join(_outlook(standing, status))):
             figures.append(f"\n{outlook}", "dim")
         bar = Text(budget_text.bar(account, bar_width), colour)
         table.add_row(Text(budget_text.label(account.budget, status.rules), "bold"), bar, figures)
     return table
 
 
-def _outlook(standing: Standing, rules: Rules) -> Iterator[str]:
-    account = standing.account
+def _outlook(standing: Standing, status: Status) -> Iterator[str]:
+    account, rules = standing.account, status.rules
     if coverage := budget_text.coverage(account.budget):
         yield coverage
     if account.budget.rolling_ms:
         yield limit_wording.lately(account.budget).strip()
     if account.key.scope:
-        yield f"for each {account.budget.per}; this is {clipped(account.key.scope)}"
+        session = account.key.session
+        whose = status.names[session].within() if session else clipped(account.key.scope)
+        yield f"for each {account.budget.per}; this is {whose}"
     if account.budget.turns is not None:
         yield f"{account.turns} of {counted(account.budget.turns, 'turn')}"
     if account.held_micro_cents:
@@ -131,11 +132,12 @@ def _turns(status: Status, at_ms: int, room: int, is_wide: bool) -> Table:
     """Shows as many running turns as there is room for, the most expensive first."""
     table = Table(box=None, padding=(0, 1), pad_edge=False, expand=True)
     table.add_column("Running turns", no_wrap=True, ratio=3)
+    table.add_column("Session", no_wrap=True, max_width=16)
     table.add_column("Model", no_wrap=True, ratio=2)
     for name in ("Time", "Cost", "Rate"):
         table.add_column(name, justify="right", no_wrap=True)
     for number, turn in enumerate(status.turns):
-        rows = list(_rows_of(turn, status.rules.currency, at_ms, is_wide))
+        rows = list(_rows_of(turn, status, at_ms, is_wide))
         if number and table.row_count + len(rows) >= room - 1:
             table.add_row(Text(f"and {len(status.turns) - number} more", "dim"))
             break
@@ -145,9 +147,9 @@ def _turns(status: Status, at_ms: int, room: int, is_wide: bool) -> Table:
 
 
 def _rows_of(
-    turn: RunningTurn, currency: str, at_ms: int, is_wide: bool
+    turn: RunningTurn, status: Status, at_ms: int, is_wide: bool
 ) -> Iterator[tuple[str, ...]]:
-    running, labels = turn.running, turn.running.labels
+    running, labels, currency = turn.running, turn.running.labels, status.rules.currency
     elapsed_ms = max(0, at_ms - running.began_ms) if running.began_ms else 0
 
     def figures(micro_cents: int, prefix: str = "") -> tuple[str, str]:
@@ -156,13 +158,14 @@ def _rows_of(
         rate = spell(micro_cents * MINUTE_MS // elapsed_ms, currency)
         return prefix + spell(micro_cents, currency), f"{rate}/min"
 
-    where = (labels.project or labels.folder).rpartition("/")[2]
-    label = f"{where}: {turn.title or running.session.id}".removeprefix(": ")
+    label, short_id = status.names[turn.named.session]
+    if turn.named.title and (where := (labels.project or labels.folder).rpartition("/")[2]):
+        label = f"{where}: {label}"
     model = f"{labels.agent} {labels.model}" if is_wide else labels.model or labels.agent
     minutes, seconds = divmod(elapsed_ms // 1000, 60)
     cost = figures(running.turn_micro_cents, "~" * bool(running.estimate_micro_cents))
-    yield label, model, f"{minutes}:{seconds:02}", *cost
+    yield label, short_id, model, f"{minutes}:{seconds:02}", *cost
     for name, its_model, micro_cents in turn.subagents[:SHOWN_SUBAGENTS]:
-        yield f"  └ subagent {name}", its_model, "", *figures(micro_cents)
+        yield f"  └ subagent {name}", "", its_model, "", *figures(micro_cents)
     if others := turn.subagents[SHOWN_SUBAGENTS:]:
-        yield f"  └ {len(others)} more", "", "", *figures(sum(each[2] for each in others))
+        yield f"  └ {len(others)} more", "", "", "", *figures(sum(each[2] for each in others))

@@ -40,7 +40,6 @@ def folder_names(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
 
 def projects(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
     """Globs. A project may also be given by a folder in it, or by the URL it is cloned from."""
-    from hydra_budgeter.checkouts.projects import project_of_remote
     from hydra_budgeter.checkouts.remotes import remote_at
 
     def named(word: str) -> Iterable[str]:
@@ -50,9 +49,8 @@ def projects(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
         if os.path.isabs(path):
             folder = values.folder(path)
             return folder, _project_at(folder) or folder
-        if remote_at(word):
-            return [project_of_remote(word)]
-        return [word.rstrip("/").removesuffix(".git")]
+        remote = remote_at(word)
+        return [remote.written_name if remote else word.rstrip("/").removesuffix(".git")]
 
     words = _each(text, named)
     return tuple(dict.fromkeys(each for word in words for each in _with_usual_name(word)))
@@ -61,7 +59,8 @@ def projects(text: str, environment: Mapping[str, str]) -> tuple[str, ...]:
 def _with_usual_name(word: str) -> list[str]:
     """`github-work/acme/app`, with an alias for a host, also selects `github.com/acme/app`.
 
-    The word itself stays, as its first part may be an owner that an alias is named after.
+    The word itself stays. Spend may be stored under it, and its first part may be an owner that
+    an alias is named after.
     """
     from hydra_budgeter.checkouts.projects import renamed
     from hydra_budgeter.checkouts.remotes import PUBLIC_HOSTS

@@ -32,7 +32,8 @@ async def test_waiting_prompts_say_why_show_and_go_in_order(daemon):
     turns = [await waiting_prompt(daemon, client, each, each) for each in reversed(others)]
     await client.sees(others[0], "running turns hold the rest")
     await daemon.has(others[0], awaitingInput=True)
-    assert f"Waiting prompts:\n  {others[1]}" in await daemon.cli("status")
+    first_waiting = (await daemon.cli("status")).split("Waiting prompts:\n")[1].splitlines()[0]
+    assert f"[{others[1][-8:]}]  since" in first_waiting
     await client.peer.notify("session/cancel", {"sessionId": running})
     assert await asyncio.gather(first, *turns) == ["cancelled", "end_turn", "end_turn"]
     assert daemon.prompts() == ["hang", *reversed(others)]

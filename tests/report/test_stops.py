@@ -35,7 +35,7 @@ def test_its_commands_work_as_typed_and_an_admitted_prompt_ends_it(home, tmp_pat
     (found,) = stopped()
     assert (found["kind"], found["cost"], found["agent"]) == ("cutoff", 5, "claude")
     text = shown()
-    assert text.startswith("Stopped in the last day:\n\n  Port the parser  night\n")
+    assert text.startswith("Stopped in the last day:\n\n  Port the parser [night]\n")
     assert "claude, example.org/acme/app, $5.00 spent" in text and found["command"] in text
     typed = f'claude() {{ echo "$PWD $*"; }}; {found["command"]}'
     assert subprocess.check_output(["sh", "-c", typed], text=True) == f"{folder} --resume night\n"
