@@ -8,7 +8,6 @@ import os
 from typing import NamedTuple
 
 from hydra_budgeter.checkouts.files import text_of
-from hydra_budgeter.checkouts.projects import project_of_repository, renamed
 from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.home import real_folder
 
@@ -44,6 +43,8 @@ def present_name(project: str, folder: str) -> str:
 
     The folder may be gone, or hold another repository by now.
     """
+    from hydra_budgeter.checkouts.projects import renamed
+
     if not project or os.path.isabs(project):
         return project
     top = _top_of(folder)
@@ -68,6 +69,9 @@ def _top_of(folder: str) -> str:
 
 
 def _checkout_at(top: str, folder: str) -> Checkout:
+    # The status line seldom gets here, and should not wait for this import.
+    from hydra_budgeter.checkouts.projects import project_of_repository
+
     own = _git_folder(top)
     main_top, main_folder = top, ""
     if shared := _shared_git_folder(own):
