@@ -34,7 +34,8 @@ def clear_of_midnight():
 def home(tmp_path, tmp_path_factory, monkeypatch):
     """Every test has a home of its own, and none of its user's settings."""
     for name in list(os.environ):
-        if (name.startswith("HYDRA_ACP_") and name != "HYDRA_ACP_BIN") or name == "DEBUG":
+        is_ours = name.startswith("HYDRA_ACP_") and name != "HYDRA_ACP_BIN"
+        if is_ours or name in ("DEBUG", "XDG_CONFIG_HOME") or name.startswith("GIT_CONFIG"):
             monkeypatch.delenv(name)
     path = tmp_path.resolve() / "hydra"
     path.mkdir()

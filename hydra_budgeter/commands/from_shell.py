@@ -17,7 +17,7 @@ from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.report.remarks import say
 from hydra_budgeter.settings.lines import peek
-from hydra_budgeter.store import sums
+from hydra_budgeter.store import spend, sums
 from hydra_budgeter.store.ledger_sync import LedgerSync
 from hydra_budgeter.store.runs import HydraLock
 
@@ -79,6 +79,8 @@ def _carry_out(
 
     from hydra_budgeter.team.one_shot import team_for_command
 
+    session_id = session_id and _whole_id(ledger_sync, session_id)
+
     async def save() -> None:
         ledger_sync.sync()
         if failure := ledger_sync.outcome.failure:
@@ -98,12 +100,19 @@ def _carry_out(
     return asyncio.run(with_team())
 
 
+def _whole_id(ledger_sync: LedgerSync, part: str) -> str:
+    """`status` and `log` show only the end of an id. What ends no id, or several, is unchanged."""
+    found = ledger_sync.look_up(partial(spend.session_ids, part=part))
+    ending_so = [each for each in found if each.endswith(part)]
+    return ending_so[0] if len(ending_so) == 1 else part
+
+
 def _find_spender(ledger_sync: LedgerSync, session_id: str) -> Spender:
     for name in (session_id, f"hydra_session_{session_id}"):
         if found := ledger_sync.look_up(partial(sums.find_session, session_id=name)):
             return Spender(*found)
     raise UserError(
-        f'There is no session "{clipped(session_id)}". Give a whole id, as `budgeter log` shows it.'
+        f'There is no session "{clipped(session_id)}". Give its id as `budgeter log` shows it.'
     )
 
 

@@ -107,7 +107,9 @@ class Database:
     def is_outdated(self) -> bool:
         return self.version() < schema.VERSION
 
-    def upgrade(self, labels_at: Callable[[str], SpendLabels]) -> None:
+    def upgrade(
+        self, labels_at: Callable[[str], SpendLabels], rename_projects: Callable[["Database"], None]
+    ) -> None:
         """All at once or not at all."""
         places = [labels_at(row[0]) for row in self.query("SELECT DISTINCT folder FROM daily_sums")]
         with self.transaction(writes=True, is_durable=True):
@@ -117,6 +119,14 @@ class Database:
                 self.query(statement)
             if version == 1:
                 self._give_projects(places)
+            elif version <= 5:
+                rename_projects(self)
+
+    def sum_again(self) -> None:
+        """For after a change of the entries' labels."""
+        for table in ("totals", "daily_sums", "session_sums"):
+            self.query(f"DELETE FROM {table}")
+        self._add_to_sums(0)
 
     def _give_projects(self, places: list[SpendLabels]) -> None:
         """Entries without one get the project that their folder is in now."""

@@ -16,6 +16,7 @@ from hydra_budgeter.core.wording.messages import Message
 from hydra_budgeter.home import Home, now_ms
 from hydra_budgeter.store import files
 from hydra_budgeter.store.database import DamagedError, Database, NewerError
+from hydra_budgeter.store.renaming import rename_projects
 from hydra_budgeter.store.state_file import changes
 
 SETUP_SECONDS = 60.0
@@ -100,7 +101,7 @@ def _open_file(home: Home) -> Opened:
     database = Database.open(home.ledger)
     if database.is_outdated:
         with closing(database), _setup_lock(home):
-            database.upgrade(labels_at)
+            database.upgrade(labels_at, rename_projects)
         return _open_file(home)
     return Opened(database, inodes_of(home)._replace(main=main))
 
@@ -111,7 +112,7 @@ def _up_to_date(database: Database) -> Database:
         return database
     with closing(database):
         copy = database.copy_to(None)
-    copy.upgrade(labels_at)
+    copy.upgrade(labels_at, rename_projects)
     return copy
 
 

@@ -88,3 +88,12 @@ def test_only_the_sessions_that_are_shown_are_looked_up(home, monkeypatch):
     assert asked == []
     gather(home)
     assert sorted(asked) == ["s15", "s16", "s17", "s18", "s19"]
+
+
+def test_a_grant_takes_the_id_as_it_is_shown(home):
+    desk = desk_now(home, EACH)
+    desk.read(5, ONE, title="Fix it")
+    desk.flush()
+    budgeter_here("grant", "3", "--budget", "each", "--session", "11111111")
+    assert "$5.00 spent of $7.00" in shown()
+    assert "grant    Fix it [11111111]" in budgeter_here("log").stdout

@@ -10,6 +10,7 @@ import pytest
 from hydra_budgeter.checkouts import labels_at
 from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import Database
+from hydra_budgeter.store.renaming import rename_projects
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk
 from tests.store.homes import spent, sql
 from tests.support import budgeter, costs, repository, status, usd
@@ -66,8 +67,25 @@ def test_an_upgrade_that_fails_halfway_changes_nothing(older, version, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(schema, "_STAMP", "SELECT no_such_column FROM entries")
         with pytest.raises(sqlite3.Error), closing(Database.open(older.ledger)) as database:
-            database.upgrade(labels_at)
+            database.upgrade(labels_at, rename_projects)
     assert sql(older, "PRAGMA user_version") == [(version,)]
     assert sql(older, "SELECT SUM(micro_cents) FROM session_sums") == [(usd(15),)]
     Desk()
     assert_whole(older)
+
+
+@pytest.mark.parametrize("version", [3])
+@pytest.mark.parametrize(("is_in_team", "name"), [(False, "example.org"), (True, "work")])
+def test_spend_under_an_alias_moves_to_its_project(older, tmp_path, is_in_team, name):
+    (tmp_path / ".ssh").mkdir()
+    (tmp_path / ".ssh/config").write_text("Host work\nHostName example.org")
+    with closing(sqlite3.connect(older.ledger)) as connection, connection:
+        for table in "entries", "daily_sums", "session_sums":
+            connection.execute(f"UPDATE {table} SET project = 'work/acme/app' WHERE project != ''")
+        if is_in_team:
+            connection.execute("INSERT INTO facts VALUES (0, 'sent', 'Delivered', 'other', '{}')")
+    assert Desk("[app]\nPROJECT=work/acme/app\nHARD=50").spent("app") == usd(7)
+    assert sql(older, "SELECT SUM(micro_cents) FROM session_sums") == [(usd(15),)]
+    assert sql(older, "SELECT MAX(project) FROM daily_sums") == [(f"{name}/acme/app",)]
+    ((fact,),) = sql(older, "SELECT fact FROM incidents WHERE id LIKE 'renamed %'")
+    assert fact.startswith("The project work/acme/app is now named example.org/acme/app.")
