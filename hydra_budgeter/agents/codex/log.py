@@ -14,17 +14,19 @@ from typing import Any, NamedTuple
 import msgspec
 
 from hydra_budgeter.acp.shapes import count_at, member, text_at
+from hydra_budgeter.agents.codex import titles
+from hydra_budgeter.agents.common.branches import branch_at
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import (
     ZSTD,
     Count,
-    JsonlLog,
     Parser,
     Shape,
     every_row,
     first_row,
 )
 from hydra_budgeter.agents.common.log import Log, LogLocation
+from hydra_budgeter.agents.common.titles import TitledLog
 from hydra_budgeter.core.budgets.quotas import quota_report
 from hydra_budgeter.core.budgets.windows import QUOTAS_MS
 from hydra_budgeter.core.metering.calls import Call, LogCursor, OwnId, remember
@@ -99,8 +101,10 @@ class Payload(Shape):
     info: Totals | None = None
     output: msgspec.Raw = msgspec.Raw()
     """A tool's output. It is not decoded, and only its opening is looked at."""
+    id: Any = None
+    git: Any = None
     rate_limits: Any = None
-    """This may have any shape, so that a change of format can't hide the row's call."""
+    """These three may have any shape, so that a change of format can't hide the row's call."""
 
 
 class Row(Shape):
@@ -160,6 +164,8 @@ class Notes(NamedTuple):
     first_input: str = ""
     first_place: str = ""
     """These two are that first call's counts of input, and where it stands in its thread."""
+    branch: str = ""
+    """The git branch on which the thread began."""
 
 
 class Rollout(Parser[Row]):
@@ -205,13 +211,25 @@ class Rollout(Parser[Row]):
             case "session_meta":
                 self._log.version = payload.cli_version or ""
                 self._notes = self._notes._replace(provider=payload.model_provider or "")
+                # A fork goes on with a copy of its parent's first row.
+                if payload.id == self._thread:
+                    self._notes = self._notes._replace(branch=branch_at(payload.git, "branch"))
+            case "user_message" if not self._notes.turn:
+                # The oldest versions log no turns.
+                self._note_prompt(row)
             case "turn_context" | "task_started":
                 model, turn = payload.model or self._notes.model, payload.turn_id or ""
                 self._notes = self._notes._replace(model=model, turn=turn)
+                if payload.type == "task_started":
+                    self._note_prompt(row)
             case "thread_settings_applied" if settings := payload.thread_settings:
                 model, tier = settings.model or self._notes.model, settings.service_tier or ""
                 self._notes = self._notes._replace(model=model, tier=tier)
         return ()
+
+    def _note_prompt(self, row: Row) -> None:
+        if not self._subagent:
+            self._log.prompts_ms.append(from_iso(row.timestamp))
 
     def _note_copying(self, row: Row, payload: Payload) -> None:
         last, now = self._notes.copied_at, row.timestamp or ""
@@ -314,12 +332,11 @@ class Rollout(Parser[Row]):
         model = full_name if notes.provider and is_local(f"{notes.provider}/") else notes.model
         at_ms, began_ms = from_iso(row.timestamp), from_iso(notes.ready_at)
         tier = "" if notes.tier == "default" else notes.tier
-        return Call(
-            f"codex:{name}", at_ms, model, CallUsage(tokens), self._subagent, tier, began_ms
-        )
+        name, usage = f"codex:{name}", CallUsage(tokens)
+        return Call(name, at_ms, model, usage, self._subagent, tier, began_ms, branch=notes.branch)
 
 
-class CodexLog(JsonlLog):
+class CodexLog(TitledLog):
     """A Codex session's log. Each newer file is opened once, as its first row says whose it is."""
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
@@ -369,11 +386,28 @@ class CodexLog(JsonlLog):
         thread = self._thread_of(path)
         is_own = thread == self.location.id
         notes = Notes(*cursor.notes)
-        if not os.path.basename(path).startswith(f"{_stem(path)}."):
+        if _is_continuation(path):
             # Its thread has made calls before, and a `token_count` may repeat the last of them.
             notes = notes._replace(kind="record")
         read_inherited = partial(self._inherited_totals, path)
         return Rollout(thread, "" if is_own else thread, notes, read_inherited, self)
+
+    def given_title(self) -> str:
+        names = titles.names_of(self.location.id, self._home)
+        is_settled = names and not 0 <= now_ms() - names[-1].at_ms < titles.PROMPT_LAG_MS
+        return names[-1].text if is_settled else ""
+
+    def prompts(self) -> Iterator[str]:
+        paths = self.location.files if self.location.is_listed else self.paths(is_thorough=False)
+        own = [path for path in paths if self._thread_of(path) == self.location.id]
+        names = titles.names_of(self.location.id, self._home)
+        if not (own and names) or _is_continuation(own[0]):
+            return
+        # A fork takes its parent's name, which may be cut from a prompt that its own log lacks.
+        header = first_row(own[0], Header)
+        if parent := header and header.payload and header.payload.forked_from_id:
+            yield from (name.text for name in titles.names_of(parent, self._home))
+        yield from titles.prompts_before(names[-1], filter(stamp_of, own))
 
     def _inherited_totals(self, path: str) -> set[str] | None:
         """The totals that a file's parent had when the file began. None if they can't be read."""
@@ -463,6 +497,11 @@ def _rollouts_in(home: str) -> list[str]:
 def _stem(path: str) -> str:
     """A file's name, up to the end of its thread's id."""
     return _CONTINUED.sub("", os.path.basename(path).removesuffix(ZSTD).removesuffix(".jsonl"))
+
+
+def _is_continuation(path: str) -> bool:
+    """Whether this is not its thread's first file."""
+    return not os.path.basename(path).startswith(f"{_stem(path)}.")
 
 
 def _plus(count: str, change: int) -> str:

@@ -22,7 +22,7 @@ from hydra_budgeter.agents.common.processes import agent_passes
 from hydra_budgeter.agents.common.settings_layers import decided_as, read_layer, root_of
 from hydra_budgeter.agents.common.tails import DENIAL_MARK, last_rows
 from hydra_budgeter.agents.copilot.log import CopilotLog, events_path, own_folder
-from hydra_budgeter.agents.copilot.rows import Event
+from hydra_budgeter.agents.copilot.rows import PROMPT, Event
 from hydra_budgeter.core.metering.dialects import Dialect
 from hydra_budgeter.core.metering.proofs import Sign
 from hydra_budgeter.core.periods import from_iso
@@ -102,7 +102,7 @@ def _has_ignored_denial(events: Iterable[Event]) -> bool:
     """Whether, since its user's last prompt, a thread has had a tool denied and has gone on."""
     was_denied = has_gone_on = False
     for event in events:
-        if event.type == "user.message" and not event.data.source:
+        if event.type == PROMPT and not event.data.source:
             was_denied = has_gone_on = False
         has_gone_on |= was_denied and event.is_answer
         was_denied |= DENIAL_MARK in text_at(event.data.error, "message")

@@ -6,9 +6,12 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 from hydra_budgeter.acp.shapes import count_at
+from hydra_budgeter.agents.common.branches import branch_at
 from hydra_budgeter.agents.common.files import Since, names_in
-from hydra_budgeter.agents.common.jsonl import JsonlLog, Parser, first_row
+from hydra_budgeter.agents.common.jsonl import Parser, first_row
 from hydra_budgeter.agents.common.log import LogLocation
+from hydra_budgeter.agents.common.titles import TitledLog
+from hydra_budgeter.agents.copilot import titles
 from hydra_budgeter.agents.copilot.rows import RECEIPT, Event, Place, Usage
 from hydra_budgeter.agents.copilot.totals import calls_by_exit
 from hydra_budgeter.core.metering.calls import Call, LogCursor
@@ -20,6 +23,7 @@ _NANO_CREDITS_IN_MICRO_CENT = 1000
 """GitHub bills an AI credit as one cent."""
 _HOUR_SECONDS = 3600
 _LOCAL_PROVIDERS = ("ollama", "llama_cpp")
+_PLACE_EVENTS = ("session.start", "session.resume", "session.context_changed")
 
 
 class Events(Parser[Event]):
@@ -34,7 +38,9 @@ class Events(Parser[Event]):
         has_receipts: str = "",
         is_compacting: str = "",
         tools: str = "{}",
+        branch: str = "",
     ) -> None:
+        self._branch = branch
         self._log, self._path, self.is_compacting = log, path, bool(is_compacting)
         self._has_receipts = bool(has_receipts)
         """Once it has, a total adds nothing, and may repeat the calls of any earlier run."""
@@ -43,9 +49,18 @@ class Events(Parser[Event]):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return "yes" * self._has_receipts, "yes" * self.is_compacting, json.dumps(self.tools)
+        states = "yes" * self._has_receipts, "yes" * self.is_compacting
+        return *states, json.dumps(self.tools), self._branch
 
     def calls_in(self, row: Event) -> Iterable[Call]:
+        if row.begins_turn:
+            self._log.prompts_ms.append(from_iso(row.timestamp))
+        elif row.type in _PLACE_EVENTS and not row.agent_id:
+            place = row.data.context if isinstance(row.data.context, Place) else row.data
+            self._branch = branch_at(place.branch)
+        return [call._replace(branch=self._branch) for call in self._calls_in(row)]
+
+    def _calls_in(self, row: Event) -> Iterable[Call]:
         data, thread = row.data, row.agent_id or ""
         if row.type == RECEIPT and data.usage:
             self._has_receipts = True
@@ -100,7 +115,7 @@ def _model_of(usage: Usage) -> str:
     return usage.model or ""
 
 
-class CopilotLog(JsonlLog):
+class CopilotLog(TitledLog):
     """A Copilot session's log."""
 
     @classmethod
@@ -117,7 +132,17 @@ class CopilotLog(JsonlLog):
                 yield here._replace(id=session, folder=folder, files=(path,), is_listed=True)
 
     def paths(self, is_thorough: bool) -> Iterable[str]:
+        return self._paths
+
+    @cached_property
+    def _paths(self) -> tuple[str, ...]:
         return self.location.files or (events_path(self.location),)
+
+    def given_title(self) -> str:
+        return titles.name_in(os.path.dirname(self._paths[0]))
+
+    def prompts(self) -> Iterator[str]:
+        return titles.first_prompts(self._paths[0])
 
     def parser(self, path: str, cursor: LogCursor) -> Events:
         return Events(self, path, *cursor.notes)

@@ -7,6 +7,7 @@ from hydra_budgeter.core.prices import Tokens
 
 RECEIPT = "session.usage_record"
 """The event that has one call's tokens."""
+PROMPT = "user.message"
 
 
 class CamelCase(Shape, rename="camel"):
@@ -53,6 +54,7 @@ class ModelTotal(CamelCase):
 
 class Place(CamelCase):
     cwd: str | None = None
+    branch: Any = None
 
 
 class Data(CamelCase):
@@ -68,6 +70,9 @@ class Data(CamelCase):
     error: Any = None
     source: Any = None
     """For a prompt: who has sent it, unless that is the user."""
+    delivery: Any = None
+    is_autopilot_continuation: Any = None
+    branch: Any = None
 
 
 class Event(CamelCase):
@@ -79,6 +84,14 @@ class Event(CamelCase):
     timestamp: str | None = None
     agent_id: str | None = None
     """Names the subagent that the event is of."""
+
+    @property
+    def begins_turn(self) -> bool:
+        """Whether it is a prompt of the user's, other than one that steers a running turn."""
+        data = self.data
+        if self.type != PROMPT or self.agent_id:
+            return False
+        return not (data.source or data.is_autopilot_continuation or data.delivery == "steering")
 
     @property
     def is_answer(self) -> bool:

@@ -16,12 +16,15 @@ _OPENING_BYTES = 4096
 _SESSION = re.compile(rb'"sessionId"\s*:\s*"([\w-]+)"')
 _SECOND_ROW = re.compile(rb"\{[^\n]*\}\r?\n\{")
 _HALF_CHARACTER = re.compile(rb"(?<=\\u)[dD][89a-fA-F]")
+_NULL = msgspec.Raw(b"null")
 
 
 class Document(Shape):
     """Its messages are decoded one by one, so that one of another shape loses no other."""
 
     messages: list[msgspec.Raw]
+    kind: msgspec.Raw = _NULL
+    summary: msgspec.Raw = _NULL
 
 
 def is_document(path: str) -> bool:
@@ -44,18 +47,20 @@ def read(path: str) -> bytes:
         return file.read(MAX_BYTES)
 
 
-def messages_as_lines(data: bytes) -> bytes:
-    """Raises UnreadableError."""
+def as_lines(data: bytes) -> bytes:
+    """Gives the rows that a newer version would have written. Raises UnreadableError."""
     if not data.strip():
         return b""
     # Gemini cuts texts in the middle of a character, which the decoder would refuse.
     text = _HALF_CHARACTER.sub(b"00", data.removeprefix(BOM_UTF8))
     try:
-        messages = msgspec.json.decode(text, type=Document).messages
+        document = msgspec.json.decode(text, type=Document)
     except (ValueError, RecursionError):
         reason = reason_for_content(data[:_OPENING_BYTES], "it is a damaged document")
         raise UnreadableError(reason) from None
-    return b"".join(bytes(each).replace(b"\n", b" ") + b"\n" for each in messages)
+    header = b'{"kind":%b,"summary":%b}' % (document.kind, document.summary)
+    rows = (header, *map(bytes, document.messages))
+    return b"".join(row.replace(b"\n", b" ") + b"\n" for row in rows)
 
 
 def _opening(path: str) -> bytes:

@@ -10,12 +10,14 @@ import time
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from typing import Any
 
 import msgspec
 
+from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows, rows_in
-from hydra_budgeter.agents.common.log import LogLocation
+from hydra_budgeter.agents.common.log import Log, LogLocation
 from hydra_budgeter.agents.gemini import documents
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.periods import from_iso
@@ -31,6 +33,8 @@ _ATTEMPTS_SECONDS = 3600
 _NO_ANSWERS = ("user", "info", "warning", "error")
 # The states of a file: a call is under way, or its last answer had no token counts to read.
 _ASKED, _UNREAD = "asked", "unread"
+_NO_PROMPT = re.compile(rb'"functionResponse"\s*:|"text"\s*:\s*"(System: |Please continue\.")')
+"""Finds a tool's result, or what Gemini itself tells the model in the middle of a turn."""
 
 
 class Counts(Shape):
@@ -44,6 +48,12 @@ class Counts(Shape):
     total: Count = 0
 
 
+class Update(Shape):
+    """A change to what the file's first row says."""
+
+    summary: Any = None
+
+
 class Row(Shape):
     """A line of the log. A message is written again whenever one of its tools moves on."""
 
@@ -53,6 +63,13 @@ class Row(Shape):
     timestamp: str | None = None
     model: str | None = None
     tokens: Counts | None = None
+    content: msgspec.Raw = msgspec.Raw()
+    kind: Any = None
+    summary: Any = None
+    """The title that the model has given the session. A subagent's is the start of its result."""
+    update: Update | list[msgspec.Raw] | str | float | bool | None = msgspec.field(
+        name="$set", default=None
+    )
 
 
 class Chat(Parser[Row]):
@@ -60,14 +77,26 @@ class Chat(Parser[Row]):
 
     shape = Row
 
-    def __init__(self, subagent: str, state: str = "") -> None:
-        self._subagent, self._state = subagent, state
+    def __init__(
+        self, log: Log, subagent: str, state: str = "", prompted_at: str = "", kind: str = ""
+    ) -> None:
+        self._log, self._subagent, self._state = log, subagent, state
+        self._prompted_at = prompted_at
+        """The time of a prompt that the model has not answered yet."""
+        self._kind = kind
+        """Some versions name a subagent's file as they name a session's, and tell only by this."""
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return (self._state,)
+        return self._state, self._prompted_at, self._kind
 
     def calls_in(self, row: Row) -> Iterable[Call]:
+        if row.kind == "subagent":
+            self._kind = "subagent"
+        if not (self._subagent or self._kind):
+            self._note_prompt(row)
+            summary = row.update.summary if isinstance(row.update, Update) else row.summary
+            self._log.title = text_at(summary) or self._log.title
         if (counts := row.tokens) is None:
             if row.type == "user":
                 self._state = self._state or _ASKED
@@ -82,6 +111,15 @@ class Chat(Parser[Row]):
         self._state = _UNREAD if is_partial else ""
         call = Call(call_id, at_ms, row.model or "", CallUsage(tokens), self._subagent)
         return (call._replace(is_partial=is_partial),)
+
+    def _note_prompt(self, row: Row) -> None:
+        """A compression writes earlier prompts again, with answers that name no model."""
+        if row.type == "user" and not _NO_PROMPT.search(memoryview(row.content)):
+            self._prompted_at = row.timestamp or ""
+        elif row.type == "gemini" and self._prompted_at:
+            if row.model or row.tokens:
+                self._log.prompts_ms.append(from_iso(self._prompted_at))
+            self._prompted_at = ""
 
 
 class GeminiLog(JsonlLog):
@@ -140,7 +178,7 @@ class GeminiLog(JsonlLog):
     def parser(self, path: str, cursor: LogCursor) -> Chat:
         name = os.path.basename(path)
         is_own = name in self._names or name.startswith("session-")
-        return Chat("" if is_own else os.path.splitext(name)[0], *cursor.notes)
+        return Chat(self, "" if is_own else os.path.splitext(name)[0], *cursor.notes)
 
     def read_file(self, path: str, room_bytes: int, calls: list[Call]) -> int:
         """A document is written anew at each change, and so is read anew."""
@@ -150,7 +188,7 @@ class GeminiLog(JsonlLog):
         cursor = LogCursor(name, len(data), zlib.crc32(data))
         if self.cursors.get(name, LogCursor(name))._replace(notes=()) == cursor:
             return 0
-        parser, lines = self.parser(path, cursor), documents.messages_as_lines(data)
+        parser, lines = self.parser(path, cursor), documents.as_lines(data)
         calls += (call for row in rows_in(lines, Row) for call in parser.calls_in(row))
         self.cursors[name] = cursor._replace(notes=parser.notes)
         return len(data)
@@ -158,7 +196,7 @@ class GeminiLog(JsonlLog):
     def repeats(self, subagent: str) -> int:
         """Gemini's hooks don't name their thread, so this counts all threads together."""
         cursors = self.active_files(_ATTEMPTS_SECONDS)
-        return _ATTEMPTS * sum(cursor.notes == (_ASKED,) for cursor in cursors)
+        return _ATTEMPTS * sum(cursor.notes[:1] == (_ASKED,) for cursor in cursors)
 
     def _search(self) -> None:
         """Projects with the same name get a number after it, so those are tried first."""

@@ -10,9 +10,11 @@ from typing import Any
 
 from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.agents.common.files import Since, names_in
-from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape
+from hydra_budgeter.agents.common.jsonl import Count, Parser, Shape
 from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.common.settings_layers import read_layer
+from hydra_budgeter.agents.common.titles import TitledLog
+from hydra_budgeter.agents.kimi import titles
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.prices import CallUsage, Tokens
 
@@ -50,7 +52,14 @@ class StepEvent(Shape, rename="camel"):
 
 
 class Origin(Shape):
+    """What has started a turn. It may also be a subagent's result, a goal or a schedule."""
+
     kind: str | None = None
+    trigger: Any = None
+
+    @property
+    def is_user(self) -> bool:
+        return self.kind == "user" or self.trigger == "user-slash"
 
 
 class Row(Shape, rename="camel"):
@@ -77,12 +86,13 @@ class Wire(Parser[Row]):
     def __init__(
         self,
         thread: str,
+        prompts_ms: list[int],
         models: str = "{}",
         began_ms: str = "0",
         hooks: str = "0",
         *in_background: str,
     ) -> None:
-        self._thread = thread
+        self._thread, self._prompts_ms = thread, prompts_ms
         self.in_background = set(in_background)
         """The subagents that this thread has running in the background."""
         self._models: dict[str, str] = json.loads(models)
@@ -106,6 +116,9 @@ class Wire(Parser[Row]):
         elif row.type == "usage.record" and row.usage:
             self._last_call, self.hooks = self._call_of(row, row.usage), 1
             return (self._last_call,)
+        elif row.type == "turn.prompt" and self._thread == _MAIN:
+            if row.origin is None or row.origin.is_user:
+                self._prompts_ms.append(row.time or 0)
         elif row.subagent_id and row.run_in_background:
             self.in_background.add(row.subagent_id)
         elif row.subagent_id and row.type in _SUBAGENT_ENDINGS:
@@ -147,12 +160,14 @@ def _listed_name(model: str) -> str:
     return _SUBSCRIPTION_MODELS.get(model, model)
 
 
-class KimiLog(JsonlLog):
+class KimiLog(TitledLog):
     """A Kimi session's log."""
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
         self._session_folder = ""
+        if location.is_listed and location.files:
+            self._session_folder = location.files[0].rpartition("/agents/")[0]
 
     @classmethod
     def root(cls, here: LogLocation) -> str:
@@ -187,7 +202,13 @@ class KimiLog(JsonlLog):
         return os.path.basename(os.path.dirname(path))
 
     def parser(self, path: str, cursor: LogCursor) -> Wire:
-        return Wire(cursor.name, *cursor.notes)
+        return Wire(cursor.name, self.prompts_ms, *cursor.notes)
+
+    def given_title(self) -> str:
+        return titles.title_in(self._session_folder)
+
+    def prompts(self) -> Iterator[str]:
+        return titles.first_prompts(f"{self._session_folder}/agents/{_MAIN}/wire.jsonl")
 
     def read(self, is_thorough: bool) -> list[Call]:
         """Gives each call as its last row shows it, and with what its parent's file tells."""

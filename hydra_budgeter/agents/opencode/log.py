@@ -10,7 +10,9 @@ from pathlib import Path
 from hydra_budgeter.agents.common import unreadable
 from hydra_budgeter.agents.common.files import Since, Stamp, names_in, stamp_of
 from hydra_budgeter.agents.common.log import Log, LogLocation
-from hydra_budgeter.agents.opencode.rows import Row, Tables, message_in, tables_among
+from hydra_budgeter.agents.common.titles import TitleCheck
+from hydra_budgeter.agents.opencode import prompts
+from hydra_budgeter.agents.opencode.rows import Message, Row, Tables, decoded, tables_among
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.home import now_ms
 
@@ -64,6 +66,7 @@ class OpenCodeLog(Log):
         """The threads whose last call has a row, and has not ended or has failed."""
         self._unread: set[str] = set()
         """The threads whose last successful call had no token counts."""
+        self._title_check = TitleCheck()
 
     @classmethod
     def root(cls, here: LogLocation) -> str:
@@ -167,6 +170,7 @@ class OpenCodeLog(Log):
                 if rows:
                     self._found_in.add(path)
                     self._read_version(database, tables)
+                self._read_title(database, tables, has_new_calls=bool(rows))
         return has_more
 
     def _read_page(self, database: sqlite3.Connection, tables: Tables, name: str) -> list[Row]:
@@ -180,11 +184,14 @@ class OpenCodeLog(Log):
         for number, owner, updated_ms, data, *about in database.execute(query, values):
             count, last_row = count + 1, number
             latest_ms = max(latest_ms, updated_ms) if isinstance(updated_ms, int) else latest_ms
-            if message := message_in(data):
+            if message := decoded(data, Message):
                 subagent = "" if owner == session else str(owner)
                 kind, related, outlives_cancel = about
-                related = message_in(related) if related else None
+                related = decoded(related, Message) if related else None
                 rows.append(Row(message, subagent, kind, related, bool(outlives_cancel)))
+                is_from_user = not subagent and (kind or message.role) == "user"
+                if is_from_user and prompts.is_prompt(database, tables, number):
+                    self.prompts_ms.append(message.time.created or 0)
         reached = LogCursor(name, latest_ms, max(highest_row, last_row))
         if count == _PAGE_ROWS:
             self._unfinished[name] = last_row, reached
@@ -197,6 +204,13 @@ class OpenCodeLog(Log):
         with suppress(sqlite3.Error):
             query = _VERSION.format_map(tables._asdict())
             self.version = "".join(str(v) for (v,) in database.execute(query, [self.location.id]))
+
+    def _read_title(
+        self, database: sqlite3.Connection, tables: Tables, has_new_calls: bool
+    ) -> None:
+        title = prompts.title_of(database, tables, self.location.id)
+        prompt = prompts.first_prompt(database, tables, self.location.id)
+        self.title = self._title_check.passed(title, prompt, has_new_calls) or self.title
 
     def _note(self, row: Row) -> Call:
         """Gives the row's call, and notes whether its thread has a call under way."""

@@ -1,6 +1,6 @@
 """What OpenCode's tables hold, in versions 1 and 2, and the call that a row stands for."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import msgspec
 
@@ -8,6 +8,8 @@ from hydra_budgeter.agents.common.jsonl import Count, Shape, rows_in
 from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.prices import CallUsage, Tokens
+
+S = TypeVar("S")
 
 _GOES_ON = {"tool-calls": True, "stop": False}
 
@@ -95,8 +97,8 @@ class Row(NamedTuple):
         )
 
 
-def message_in(data: bytes | None) -> Message | None:
-    return next(rows_in((data or b"").replace(b"\n", b" ") + b"\n", Message), None)
+def decoded(data: bytes | None, shape: type[S]) -> S | None:
+    return next(rows_in((data or b"").replace(b"\n", b" ") + b"\n", shape), None)
 
 
 class Tables(NamedTuple):

@@ -4,13 +4,16 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import msgspec
 
+from hydra_budgeter.acp.shapes import text_at
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
-from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_row
+from hydra_budgeter.agents.common.jsonl import Count, Parser, Shape, first_row, first_rows
 from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.common.settings_layers import chosen_folder
+from hydra_budgeter.agents.common.titles import OPENING_LINES, TitledLog, texts_in
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.money import reported
 from hydra_budgeter.core.periods import from_iso
@@ -72,6 +75,13 @@ class Row(Shape, rename="camel"):
     provider: str | None = None
     model: str | None = None
     model_id: str | None = None
+    name: Any = None
+
+
+class PromptRow(Shape):
+    """A line of the log, with its text."""
+
+    message: Any = None
 
 
 @dataclass(slots=True)
@@ -89,8 +99,8 @@ class Session(Parser[Row]):
 
     shape = Row
 
-    def __init__(self, notes: tuple[str, ...]) -> None:
-        self._notes = Notes(*notes)
+    def __init__(self, notes: tuple[str, ...], log: TitledLog) -> None:
+        self._notes, self._log = Notes(*notes), log
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -100,6 +110,8 @@ class Session(Parser[Row]):
         message = row.message
         if row.type == "model_change":
             self._notes.model = _model_name(row.provider, row.model_id)
+        elif row.type == "session_info":
+            self._log.logged_title = text_at(row.name)
         elif message and message.role == "assistant":
             return self._answer_in(row, message)
         elif message and message.usage:
@@ -108,6 +120,8 @@ class Session(Parser[Row]):
             model = _model_name(row.provider, row.model) or self._notes.model
             subagent = "" if row.kind == _CACHE_REFRESH else row.kind
             return _calls(row, row.id, row.usage, model, subagent)
+        elif message and message.role == "user":
+            self._log.prompts_ms.append(from_iso(row.timestamp))
         return ()
 
     def _answer_in(self, row: Row, message: Message) -> list[Call]:
@@ -149,7 +163,7 @@ def _model_name(provider: str | None, model: str | None) -> str:
     return f"{provider}/{model}" if provider and model else model or ""
 
 
-class PiLog(JsonlLog):
+class PiLog(TitledLog):
     """A pi session's log, which is one file. pi has no subagents of its own."""
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
@@ -176,7 +190,12 @@ class PiLog(JsonlLog):
         yield self._path
 
     def parser(self, path: str, cursor: LogCursor) -> Session:
-        return Session(cursor.notes)
+        return Session(cursor.notes, self)
+
+    def prompts(self) -> Iterator[str]:
+        for row in first_rows(self._path, PromptRow, OPENING_LINES):
+            if text_at(row.message, "role") == "user":
+                yield from texts_in(row.message)
 
     def repeats(self, subagent: str) -> int:
         """Each attempt at a call has a hook, and one that fails has a row without tokens."""

@@ -10,11 +10,13 @@ from typing import Any
 import msgspec
 
 from hydra_budgeter.acp.shapes import count_at, member, text_at
+from hydra_budgeter.agents.common.branches import branch_at
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
-from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
+from hydra_budgeter.agents.common.jsonl import Count, Parser, Shape, first_rows
 from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.agents.common.settings_layers import chosen_folder, read_layer
 from hydra_budgeter.agents.common.tails import DENIAL_MARK, last_rows
+from hydra_budgeter.agents.common.titles import OPENING_LINES, TitledLog, texts_in
 from hydra_budgeter.core.metering.calls import Call, LogCursor
 from hydra_budgeter.core.periods import from_iso
 from hydra_budgeter.core.prices import CallUsage, Tokens
@@ -71,6 +73,7 @@ class Payload(Shape):
     """The body of a `system` row."""
 
     event: Event | None = msgspec.field(name="uiEvent", default=None)
+    title: Any = msgspec.field(name="customTitle", default=None)
 
 
 class Outcome(Shape):
@@ -109,6 +112,9 @@ class Row(Shape):
     uuid: str | None = None
     type: str | None = None
     timestamp: str | None = None
+    subtype: Any = None
+    """A `user` row that has one is Qwen's own, or a message into a running turn."""
+    branch: Any = msgspec.field(name="gitBranch", default=None)
     version: str | None = None
     cwd: str | None = None
     message: Message | None = None
@@ -118,6 +124,14 @@ class Row(Shape):
     @property
     def parts(self) -> list[Part]:
         return (self.message.parts if self.message else None) or []
+
+
+class PromptRow(Shape):
+    """A line of the log, with its text."""
+
+    type: str
+    message: Any = None
+    payload: Any = msgspec.field(name="systemPayload", default=None)
 
 
 class Chat(Parser[Row]):
@@ -130,6 +144,10 @@ class Chat(Parser[Row]):
 
     def calls_in(self, row: Row) -> Iterable[Call]:
         self._log.version = row.version or self._log.version
+        if row.type == "user" and not row.subtype:
+            self._log.prompts_ms.append(from_iso(row.timestamp))
+        elif row.subtype == "custom_title" and row.payload:
+            self._log.logged_title = text_at(row.payload.title)
         event = row.payload.event if row.payload else None
         if event and event.name == _RESPONSE and any(event.tokens):
             call = _call_of(row, event)
@@ -162,10 +180,11 @@ def _call_of(row: Row, event: Event) -> Call:
         event.subagent,
         began_ms=max(0, at_ms - duration_ms) if duration_ms else 0,
         is_partial=event.output_token_count is None,
+        branch=branch_at(row.branch),
     )
 
 
-class QwenLog(JsonlLog):
+class QwenLog(TitledLog):
     """A Qwen session's log. It moves when the session changes its folder, or is archived."""
 
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
@@ -200,6 +219,12 @@ class QwenLog(JsonlLog):
 
     def parser(self, path: str, cursor: LogCursor) -> Chat:
         return Chat(path, self)
+
+    def prompts(self) -> Iterator[str]:
+        """A fork of a session that has no title is named after its first prompt."""
+        for row in first_rows(self._path, PromptRow, OPENING_LINES):
+            if row.type == "user":
+                yield from texts_in(row.message, row.payload)
 
     def read(self, is_thorough: bool) -> list[Call]:
         """A call comes a second time once its tools are known, and the later one stands."""
