@@ -42,7 +42,8 @@ def unimported(home: Home, logs: list[LogSource]) -> list[LogSource]:
     def is_imported(source: LogSource) -> bool:
         location = source.location
         read_ms = imported.get((location.id, _bytes_of(source)), 0)
-        return bool(location.files) and location.opened_ms < read_ms
+        is_unchanged = bool(location.files) and location.opened_ms < read_ms
+        return is_unchanged and not source.agent.log.keeps_title_beside
 
     return [source for source in logs if not is_imported(source)]
 

@@ -253,3 +253,12 @@ def test_geminis_summary_is_in_a_document_or_comes_as_an_update():
     updates = {"$set": {"summary": "New"}}, {"$set": {"lastUpdated": "now"}}
     append(gemini_path("other"), {"sessionId": "other"}, *updates)
     assert title_of("gemini", "other") == "New"
+
+
+def test_an_import_finds_a_new_title_beside_a_log_that_has_not_changed():
+    write_codex("Old name")
+    os.utime(codex_path(THREAD), (1, 1))
+    budgeter_here("import")
+    name_codex("New name", at_ms=9000)
+    budgeter_here("import")
+    assert "New name" in budgeter_here("usage", "--by", "session").stdout

@@ -9,6 +9,7 @@ import msgspec
 
 from hydra_budgeter.agents.claude.answers import AnswerRow, Answers
 from hydra_budgeter.agents.common import unreadable
+from hydra_budgeter.agents.common.branches import branch_at
 from hydra_budgeter.agents.common.files import Since, logs_under, names_in, stamp_of
 from hydra_budgeter.agents.common.jsonl import Count, JsonlLog, Parser, Shape, first_rows
 from hydra_budgeter.agents.common.log import LogLocation
@@ -28,8 +29,6 @@ from hydra_budgeter.core.prices import FAST, CallUsage, Tokens
 
 NO_CALL = "<synthetic>"
 _ADVICE = "advisor_message"
-_NO_BRANCH = "HEAD"
-"""Claude logs this both outside a repository and on a detached head."""
 _OPENING_LINES = 50
 """A log's first message is within this many lines. Rows about files and queues come before it."""
 _SEARCH_RESULT = re.compile(rb'"content": ?"Web search results for query')
@@ -177,8 +176,8 @@ class Transcript(Parser[Row]):
             self._note_time(row, row.timestamp)
         if row.version:
             self._log.version = row.version
-        if isinstance(row.branch, str):
-            self._branch = "" if row.branch == _NO_BRANCH else row.branch
+        if row.branch is not None and row.branch != self._branch:
+            self._branch = branch_at(row.branch)
         subagent = row.agent or self._subagent
         if row.data and isinstance(row.data.message, Row):
             subagent, row = row.data.agent or "subagent", row.data.message

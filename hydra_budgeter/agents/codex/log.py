@@ -339,6 +339,8 @@ class Rollout(Parser[Row]):
 class CodexLog(TitledLog):
     """A Codex session's log. Each newer file is opened once, as its first row says whose it is."""
 
+    keeps_title_beside = True
+
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
         self._home = own_folder(location)

@@ -50,6 +50,9 @@ class LogLocation(NamedTuple):
 class Log(ABC):
     """Reads one session's log, with its subagents'. It blocks, and is not thread-safe."""
 
+    keeps_title_beside = False
+    """True if the title is in another file, and so can change while the log does not."""
+
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         self.location = location
         self.cursors = {cursor.name: cursor for cursor in cursors}

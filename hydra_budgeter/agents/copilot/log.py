@@ -118,6 +118,8 @@ def _model_of(usage: Usage) -> str:
 class CopilotLog(TitledLog):
     """A Copilot session's log."""
 
+    keeps_title_beside = True
+
     @classmethod
     def root(cls, here: LogLocation) -> str:
         return os.path.join(own_folder(here), "session-state")

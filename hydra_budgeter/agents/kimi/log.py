@@ -163,6 +163,8 @@ def _listed_name(model: str) -> str:
 class KimiLog(TitledLog):
     """A Kimi session's log."""
 
+    keeps_title_beside = True
+
     def __init__(self, location: LogLocation, cursors: Iterable[LogCursor]) -> None:
         super().__init__(location, cursors)
         self._session_folder = ""
