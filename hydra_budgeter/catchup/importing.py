@@ -34,7 +34,7 @@ from hydra_budgeter.store.opening import cannot_save
 
 T = TypeVar("T")
 _LOCK_TRIES = 10
-_ROWS_AT_ONCE = 5000
+_ROWS_AT_ONCE = 8000
 """One commit has about this many, so that no guard waits long for the ledger's lock."""
 _CACHE_BYTES = 24 * 2**20
 """Calls' ids are random, so each lands on another page of their index."""

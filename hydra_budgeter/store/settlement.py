@@ -1,7 +1,7 @@
 """Settles the calls that a process is about to write against what the ledger has by now."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.core.ledger import settling
@@ -15,25 +15,16 @@ def settled(database: Database, rows: Sequence[Row]) -> tuple[list[Row], bool]:
 
     This must run inside the transaction that writes them.
     """
-    call_ids = [
-        settling.call_id_of(row) if isinstance(row, Entry) and row.is_from_log else ""
-        for row in rows
-    ]
-    if not any(call_ids):
-        return list(rows), False
-    known = sums.may_have_entries(database, list(filter(None, call_ids)))
-    parts = {call_id: sums.parts_of_call(database, call_id) for call_id in known}
-    kept, has_changed = list[Row](), False
-    for row, call_id in zip(rows, call_ids, strict=True):
-        if not (call_id and isinstance(row, Entry)):
-            kept.append(row)
-            continue
-        stored = parts.setdefault(call_id, [])
-        rest = settling.beyond_stored(row, stored)
-        has_changed |= rest is not row and rest != row
-        if rest:
-            kept.append(rest)
-            stored.append(rest)
+    kept, has_changed = list(rows), False
+    proposed = [row for row in rows if isinstance(row, Entry) and row.basis in ("call", "total")]
+    if not proposed:
+        return kept, False
+    # Most are the first entries of calls that the ledger has never seen, and stay as they are.
+    first_parts = [entry.id[:-2] for entry in proposed if entry.id.endswith("#0")]
+    are_new = len(set(first_parts)) == len(proposed)
+    if not are_new or sums.may_have_entries(database, first_parts):
+        kept = list(_beyond_stored(database, rows))
+        has_changed = kept != list(rows)
     recovery, calls = database.sole_fact(Recovered), []
     if recovery.until_ms:
         calls = [row for row in kept if isinstance(row, Entry) and recovery.holds(row)]
@@ -41,6 +32,20 @@ def settled(database: Database, rows: Sequence[Row]) -> tuple[list[Row], bool]:
         taken = settling.take_from_recovered(calls, _recovered_sums(database, recovery))
         kept += (each._replace(id=f"recovered-{os.urandom(8).hex()}") for each in taken)
     return kept, has_changed or bool(calls)
+
+
+def _beyond_stored(database: Database, rows: Sequence[Row]) -> Iterator[Row]:
+    parts: dict[str, list[Entry]] = {}
+    for row in rows:
+        if not (isinstance(row, Entry) and row.is_from_log):
+            yield row
+            continue
+        call_id = settling.call_id_of(row)
+        if call_id not in parts:
+            parts[call_id] = sums.parts_of_call(database, call_id)
+        if rest := settling.beyond_stored(row, parts[call_id]):
+            parts[call_id].append(rest)
+            yield rest
 
 
 def _recovered_sums(database: Database, recovery: Recovered) -> list[Entry]:

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import filterfalse
 from typing import NamedTuple
 
 from hydra_budgeter.core.identity import HYDRA, WRAPPED, SessionKey, SpendLabels
@@ -153,7 +152,7 @@ def may_have_entries(database: Database, call_ids: list[str]) -> set[str]:
         SELECT 1 FROM entries WHERE id > wanted.value || '#' AND id < wanted.value || '$')"""
     found = {call_ids[index] for (index,) in database.query(sql, [json.dumps(call_ids)])}
     # SQLite's JSON can't be trusted with a NUL or with half of a character.
-    return found | set(filterfalse(str.isprintable, call_ids))
+    return found | {each for each in call_ids if "\0" in each or not each.isascii()}
 
 
 def tokens_charged(database: Database, call_ids: Iterable[str]) -> dict[str, Tokens]:

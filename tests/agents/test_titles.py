@@ -23,6 +23,7 @@ from tests.agents.logs import (
     codex_path,
     codex_record,
     codex_row,
+    codex_start,
     gemini_path,
     log_of,
     read_all,
@@ -256,6 +257,7 @@ def test_geminis_summary_is_in_a_document_or_comes_as_an_update():
 
 
 def test_an_import_finds_a_new_title_beside_a_log_that_has_not_changed():
+    append(codex_path(THREAD), *codex_start(THREAD))
     write_codex("Old name")
     os.utime(codex_path(THREAD), (1, 1))
     budgeter_here("import")

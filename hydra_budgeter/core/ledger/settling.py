@@ -22,8 +22,6 @@ def beyond_stored(proposed: Entry, stored: Sequence[Entry]) -> Entry | None:
     One reader has stored $1.00 for a call's first row. Another has seen the whole call at once,
     and proposes $3.00. That is entered as $2.00.
     """
-    if not stored and proposed.id.endswith("#0"):
-        return proposed
     start, stored_tokens = _tokens_before(proposed), sum(sum(each.tokens) for each in stored)
     if stored and start + sum(proposed.tokens) <= stored_tokens:
         return None

@@ -20,8 +20,8 @@ class CallTiming:
         self._hooks_ms, self._began_ms = {}, now_ms
 
     def note_calls(self, calls: Iterable[Call]) -> None:
-        for call in calls:
-            remember(self._call_ms, call.subagent, call.at_ms)
+        for thread, at_ms in {call.subagent: call.at_ms for call in calls}.items():
+            remember(self._call_ms, thread, at_ms)
 
     def note_hook(self, thread: str, now_ms: int) -> None:
         remember(self._hooks_ms, thread, (self._hooks_of(thread)[1], now_ms))
