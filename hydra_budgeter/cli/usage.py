@@ -30,9 +30,9 @@ def command(
     by: list[str] | None = text_option(
         "--by",
         "WHAT",
-        "Group by dir, project, branch, session, turn, subagent, model, agent or source. "
-        "With --team: member, project, model or agent. Repeat it for a group of each "
-        "combination.",
+        "Group by dir, project, branch, session, turn, subagent, model, agent, source "
+        "or cause. With --team: member, project, model, agent or cause. Repeat it for a group "
+        "of each combination.",
     ),
     is_of_team: bool = switch(
         "--team", "All the members' spend, from the team's server, in whole days."

@@ -36,6 +36,7 @@ class Labels:
             "project": lambda _, piece: piece.labels.project or NO_PROJECT,
             "branch": lambda _, piece: piece.branch or UNKNOWN,
             "source": lambda spending, _: spending.source or UNKNOWN,
+            "cause": lambda _, piece: piece.cause,
             "member": lambda _, piece: piece.member,
         }
         self._ways = [ways[name] for name in query.by]

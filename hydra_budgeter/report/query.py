@@ -14,9 +14,9 @@ from hydra_budgeter.report.pieces import Piece
 
 GROUPINGS = (
     *("dir", "session", "model", "agent", "turn", "subagent"),
-    *("project", "branch", "source", "member"),
+    *("project", "branch", "source", "cause", "member"),
 )
-TEAM_GROUPINGS = ("member", "project", "agent", "model")
+TEAM_GROUPINGS = ("member", "project", "agent", "model", "cause")
 DEFAULT_SPANS = {"hour": "24h", "day": "30d", "week": "6m", "month": "2y"}
 _SPAN_MS = {"h": HOUR_MS, "d": DAY_MS, "w": 7 * DAY_MS}
 _SPAN_MONTHS = {"m": 1, "y": 12}

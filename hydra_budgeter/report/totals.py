@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 
 from hydra_budgeter.core.periods import QUARTER_MS, local
 from hydra_budgeter.home import Home
+from hydra_budgeter.report import causes
+from hydra_budgeter.report.findings import Findings
 from hydra_budgeter.report.labels import MAIN_AGENT, Labels
 from hydra_budgeter.report.pieces import Amounts, Piece, Remark, Spending, total_of
 from hydra_budgeter.report.query import Query
@@ -66,9 +68,11 @@ class Report:
 
     def __init__(self, query: Query) -> None:
         self.query, self._labels = query, Labels(query)
-        self._is_finer_than_sessions = bool({"turn", "subagent", "branch"} & {*query.by})
+        self._is_finer_than_sessions = bool({"turn", "subagent", "branch", "cause"} & {*query.by})
         self.total = Group(("All sessions",))
         self.groups: dict[tuple[str, ...], Group] = {}
+        self.findings = Findings(query)
+        """They are gathered only by a report by cause."""
         self.other_currencies = Counter[str]()
         self.undated_micro_cents = 0
         """Spend without a time, which may lie in the window and is not in its total."""
@@ -101,6 +105,9 @@ class Report:
             if currency == query.currency:
                 whole = spending.lifetime_micro_cents, spending.context_tokens
                 self._add_to(self.total, spending, pieces, amounts, *whole)
+                if "cause" in query.by:
+                    self.findings.add(spending, pieces)
+                    pieces = causes.divided(pieces)
                 if query.by:
                     self._add_to_groups(spending, pieces)
             else:
@@ -111,7 +118,7 @@ class Report:
     def _add_to_groups(self, spending: Spending, pieces: list[Piece]) -> None:
         """Of a session that is split, the last part has the context and what is not in the window.
 
-        A turn, a subagent or a branch is not a session's lifetime, and has only its own spend.
+        A turn, subagent, branch or cause is not a session's lifetime, and has only its own spend.
         A turn also has its own context, unless contexts are what is added up.
         """
         query = self.query
@@ -183,7 +190,7 @@ def answer(home: Home, queries: Sequence[Query], remark: Remark) -> list[Report]
         part = finest.session
         session = part and one_session(home, part, session_ids(database, part))
         query = finest._replace(session=session)
-        return add_up(query, LedgerSpend(database, ledger, query))
+        return add_up(query, LedgerSpend(database, ledger, query, home=home))
 
     return look_up(home, remark, with_ledger)
 
