@@ -11,7 +11,7 @@ from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.ledger.rows import Folded
 from hydra_budgeter.core.ledger.team_rows import TeamMark
 from hydra_budgeter.core.periods import DAY_MS, bounds
-from hydra_budgeter.store import schema
+from hydra_budgeter.store import causes, schema
 from hydra_budgeter.store.database import Database
 
 SOME_SUBAGENT = "(subagents)"
@@ -21,6 +21,11 @@ _WITNESS_DAYS = 3
 """A clock that is wrong for less than a day can put its entries on two days at most."""
 
 _KEY = f"reset_number, owner, session, {schema.LABEL_COLUMNS}, currency, source, branch, origin"
+_STEPS = 100_000, 128_000, 200_000, 256_000, 272_000
+"""The sizes of context above which the widely used models have higher rates."""
+_STEP = " + ".join(f"(context_tokens > {tokens})" for tokens in _STEPS)
+_RATES = f"CASE WHEN {causes.IS_OF_CALLS} THEN json_array(tier, is_us_only, {_STEP}) END"
+"""Calls at different rates get different sums, so that each sum can still be split by cause."""
 # Spend without a session or a time has no detail to lose, and reports tell it by its basis.
 _HAS_DETAIL = "basis != 'day' AND session != '' AND at_ms > 0"
 
@@ -91,18 +96,18 @@ def _fold(database: Database, start_ms: int, end_ms: int) -> None:
         ORDER BY at_ms, position LIMIT {STEP_ENTRIES}"""
     summed = "SELECT position FROM entries WHERE at_ms >= ?1 AND at_ms < ?2 AND basis = 'day'"
     chosen = f"position IN (SELECT * FROM ({detailed}) UNION ALL {summed})"
-    span, figures = [start_ms, end_ms], ", ".join(f"SUM({name})" for name in schema.ADDED)
+    span, figures = [start_ms, end_ms], ", ".join(f"SUM({name})" for name in causes.SUMMED)
     found = database.query(f"SELECT position FROM entries WHERE {chosen}", span)
     positions = {position for (position,) in found}
     sums = database.query(
         f"""SELECT {figures}, MAX(at_ms), CASE WHEN subagent = '' THEN '' ELSE ?3 END, MAX(position)
-        FROM entries WHERE {chosen} GROUP BY {_KEY}, subagent = ''""",
+        FROM entries WHERE {chosen} GROUP BY {_KEY}, subagent = '', {_RATES}""",
         [*span, SOME_SUBAGENT],
     )
     if not sums:
         return
     database.repeat(
-        f"""UPDATE entries SET {", ".join(f"{name} = ?" for name in schema.ADDED)}, at_ms = ?,
+        f"""UPDATE entries SET {", ".join(f"{name} = ?" for name in causes.SUMMED)}, at_ms = ?,
         subagent = ?, id = 'day-' || position, basis = 'day', turn = '',
         guess_micro_cents = NULL WHERE position = ?""",
         sums,
