@@ -43,8 +43,17 @@ def look_up(home: Home, remark: Remark, read: Callable[[Database, Ledger], T]) -
 class LedgerSpend:
     """Reads the ledger's part of the answer to one query."""
 
-    def __init__(self, database: Database, ledger: Ledger, query: Query) -> None:
+    def __init__(
+        self, database: Database, ledger: Ledger, query: Query, home: Home | None = None
+    ) -> None:
+        """A report by cause takes its prices from `home`."""
         self._database, self._query = database, query
+        self._itemizer = None
+        if "cause" in query.columns:
+            # Prices and settings are slow to import, and no other report needs them.
+            from hydra_budgeter.report.itemizing import Itemizer
+
+            self._itemizer = Itemizer(database, query, home or Home.find())
         self._covers = cache(query.selection.covers)
         self._labels = cache(SpendLabels)
         self._gives_way: set[SessionKey] = set()
@@ -120,6 +129,11 @@ class LedgerSpend:
         if window:
             end_ms = LAST_MS if window.end_ms is None else window.end_ms
             wanted = wanted._replace(start_ms=window.start_ms, end_ms=end_ms)
+        if self._itemizer:
+            # Its pieces are made from single entries, so the sums give only the lifetime costs.
+            wanted = wanted._replace(
+                columns=frozenset(query.selection.columns), is_by_quarter=False
+            )
         unwritten = {
             session: [_as_row(entry, wanted) for entry in entries]
             for session, entries in self._unwritten.items()
@@ -136,19 +150,24 @@ class LedgerSpend:
             yield spend.NAMELESS, self._nameless_spending()
 
     def _spending(self, session: SessionKey, rows: list[spend.SpendRow]) -> Spending:
-        query, lifetime, last_context, pieces = self._query, 0, 0, []
+        query, lifetime, pieces = self._query, 0, []
+        has_undated = session not in self._gives_way
         for row in rows:
             labels = self._labels(*_labels_in(row))
             currency = row.currency or query.default_currency
-            if not self._covers(labels) or (not row.at_ms and session in self._gives_way):
+            if not (self._covers(labels) and (row.at_ms or has_undated)):
                 continue
             if currency == query.currency:
                 lifetime += row.lifetime_micro_cents
-            if row.is_in_window:
+            if row.is_in_window and not self._itemizer:
                 figures = row.at_ms, currency, labels, Amounts._make(_amounts_in(row))
                 details = row.context_tokens, row.turn, row.subagent, row.branch
                 pieces.append(Piece(*figures, *details, earliest_ms=None if row.at_ms else 0))
-                last_context = row.context_tokens or last_context
+        if self._itemizer:
+            pieces = self._itemizer.pieces(session, self._unwritten.get(session, []), has_undated)
+        last_context = next(
+            (each.context_tokens for each in pieces[::-1] if each.context_tokens), 0
+        )
         return Spending(session.id, "", lifetime, last_context, pieces, source=session.source)
 
     def _nameless_spending(self) -> Spending:

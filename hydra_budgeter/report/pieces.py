@@ -1,6 +1,7 @@
 """What a report is made from, whether the ledger or hydra's records have it."""
 
 from collections.abc import Callable, Sequence
+from operator import add
 from typing import NamedTuple
 
 from hydra_budgeter.core.identity import HYDRA, SpendLabels
@@ -29,6 +30,49 @@ class Amounts(NamedTuple):
         )
 
 
+class Split(NamedTuple):
+    """An amount by what it paid for, in micro-cents."""
+
+    output: int = 0
+    new_input: int = 0
+    context_reread: int = 0
+    cache_expired: int = 0
+    cache_lost: int = 0
+    web_search: int = 0
+    other: int = 0
+
+    def plus(self, more: "Split") -> "Split":
+        return Split._make(map(add, self, more))
+
+    def scaled_to(self, micro_cents: int) -> "Split":
+        """Another amount in the same proportions. With no proportions, all of it is `other`."""
+        if (total := sum(self)) == micro_cents:
+            return self
+        return Split._make(shares(micro_cents, self)) if total else Split(other=micro_cents)
+
+
+class MissedTokens(NamedTuple):
+    """Earlier context that was billed as input or as cache writes, by its cause."""
+
+    context_reread: int = 0
+    """These cost nothing extra, as their model has no lower price for the cache."""
+    cache_expired: int = 0
+    cache_lost: int = 0
+
+
+class Saving(NamedTuple):
+    """What one call adds to a finding."""
+
+    kind: str
+    micro_cents: int
+    one_dollar_micro_cents: int
+    """What a US dollar is in the currency of `micro_cents`."""
+    tokens: int = 0
+    """For a cache miss, the size of the context that was sent again."""
+    models: tuple[str, ...] = ()
+    """For a subagent's call, its model and the cheaper one that it is compared with."""
+
+
 class Piece(NamedTuple):
     """Some of one session's spend, which no group or bucket of the report divides."""
 
@@ -46,6 +90,10 @@ class Piece(NamedTuple):
     """This is set only in a team's report."""
     cause: str = ""
     """This is set only by `causes.divided`."""
+    split: Split | None = None
+    """This and the next two are set only for a report by cause. None means that all is `other`."""
+    missed_tokens: MissedTokens = MissedTokens()
+    savings: Sequence[Saving] = ()
 
 
 class Spending(NamedTuple):
@@ -68,6 +116,15 @@ def total_of(pieces: Sequence[Piece]) -> Amounts:
     if len(pieces) == 1:
         return pieces[0].amounts
     return Amounts(*map(sum, zip(*[piece.amounts for piece in pieces], strict=True)))
+
+
+def shares(amount: int, weights: Sequence[int]) -> list[int]:
+    """Whole parts that add up to an amount, in proportion. Weights of zero give only zeros."""
+    total, parts = sum(weights), []
+    for weight in weights:
+        parts.append(part := amount * weight // total if total else 0)
+        amount, total = amount - part, total - weight
+    return parts
 
 
 def split(pieces: Sequence[Piece], micro_cents: int) -> tuple[list[Piece], list[Piece]]:
