@@ -8,6 +8,7 @@ from hydra_budgeter.core.budgets.scopes import under_tilde
 from hydra_budgeter.core.errors import UserError, checked
 from hydra_budgeter.home import Home
 from hydra_budgeter.report import team_spend
+from hydra_budgeter.report.call_prices import CallPrices
 from hydra_budgeter.report.pieces import Remark
 from hydra_budgeter.report.query import TEAM_GROUPINGS, Query, in_whole_days
 from hydra_budgeter.report.totals import Report
@@ -50,7 +51,7 @@ class TeamSource:
         if flag := next(filter(unknown.get, unknown), None):
             raise UserError(
                 f"{flag} can't be used with --team. The server knows spend only by member, "
-                f"project, agent and model, and by the day in {teams_zone}."
+                f"project, agent, model and cause, and by the day in {teams_zone}."
             )
         home = values.home_folder(self._home.environment)
         projects = tuple(under_tilde(glob, home) for glob in query.selection.projects)
@@ -65,6 +66,9 @@ class TeamSource:
         has_spend = home.ledger.exists() or home.state.exists()
         if has_spend and (failure := team_access.catch_up(home)):
             self._remark(f"This machine's latest spend may be missing: {failure}.")
+        is_by_cause = any("cause" in query.by for query in queries)
+        prices = CallPrices(home, self._remark) if is_by_cause else None
         return team_access.with_server(
-            home, lambda server: team_spend.answer(server, queries, self.now_ms, self._remark)
+            home,
+            lambda server: team_spend.answer(server, queries, self.now_ms, self._remark, prices),
         )

@@ -13,7 +13,7 @@ from hydra_budgeter.core.ledger import rows
 from hydra_budgeter.core.ledger.rows import Entry
 from hydra_budgeter.core.ledger.team_rows import TeamClock
 from hydra_budgeter.core.periods import LAST_MS
-from hydra_budgeter.store import codec, schema
+from hydra_budgeter.store import causes, codec
 from hydra_budgeter.store.database import Database
 
 PAGE_ENTRIES = 5000
@@ -135,14 +135,18 @@ class Deliveries:
     def _sums(
         self, condition: str, values: Sequence[object], span: range, step_ms: int
     ) -> list[Entry]:
-        """Sums estimates and confirmations apart, as the server merges only rising figures."""
-        groups = [*_GROUPED, "subagent = ''", "estimated_micro_cents < 0"]
+        """Sums estimates and confirmations apart, as the server merges only rising figures.
+
+        A sum of spend whose tokens are known has the basis `call`.
+        """
+        groups = [*_GROUPED, "subagent = ''", "estimated_micro_cents < 0", causes.IS_OF_CALLS]
         groups += [f"{self._time} / {step_ms}"] if step_ms else []
         sql = f"""SELECT MIN({self._time}), subagent, {", ".join(_GROUPED)},
-            {", ".join(f"SUM({name})" for name in schema.ADDED)} FROM entries
+            CASE WHEN {causes.IS_OF_CALLS} THEN 'call' ELSE '' END,
+            {", ".join(f"SUM({name})" for name in causes.SUMMED)} FROM entries
             WHERE {condition} AND at_ms >= ? AND {self._time} >= ? AND {self._time} < ?
             GROUP BY {", ".join(groups)}"""
         bounds = span.start - self._furthest_ahead_ms, span.start, span.stop
-        names = "at_ms", "subagent", *_GROUPED, *schema.ADDED
+        names = "at_ms", "subagent", *_GROUPED, "basis", *causes.SUMMED
         sums = self._database.query(sql, [*values, *bounds])
         return [Entry(**dict(zip(names, row, strict=True))) for row in sums]

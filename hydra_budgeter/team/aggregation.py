@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import tzinfo
 from operator import add
+from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.budget_accounts import BudgetAccounts
 from hydra_budgeter.core.budgets.rules import Budget, Rules
@@ -31,6 +32,26 @@ WHOLE_SESSION = ""
 """The origin of a total that has all of one ledger's spend in a session."""
 _FORMAT = 2
 """Raising this makes every home deliver its past again. Since format 2, deliveries name logs."""
+_REPORT_FORMAT = 3
+"""The same for the report alone. Since format 3, its lines come with their `CauseFigures`."""
+
+
+class CauseFigures(NamedTuple):
+    """What a line of the report needs beside its own figures, to be split by cause.
+
+    These are stored as a line of the same name under `causes_of(day)`.
+    """
+
+    of_calls_micro_cents: int = 0
+    """The part of the line's spend that was charged with its tokens."""
+    hour_write_tokens: int = 0
+    web_searches: int = 0
+    missed_tokens: int = 0
+    expired_micro_cents: int = 0
+
+
+def causes_of(day: str) -> str:
+    return f"{day}:causes"
 
 
 class Upload:
@@ -162,7 +183,7 @@ class ReportAggregation:
     def __init__(self, rules: Rules, now_ms: int) -> None:
         self.rules, self.since_ms = rules, now_ms - (REPORT_DAYS + 1) * DAY_MS
         zone_name = getattr(rules.team_zone, "key", None) or ""
-        self.start = Progress(REPORT, digest([_FORMAT, zone_name]), zones=(zone_name,))
+        self.start = Progress(REPORT, digest([_REPORT_FORMAT, zone_name]), zones=(zone_name,))
 
     def load(self, upload: Upload, source: Deliveries, page: EntryPage, progress: Progress) -> None:
         if not page.sessions:
@@ -191,19 +212,31 @@ class ReportAggregation:
         for origin, entry in entries:
             names = self.rules.for_team(entry.project), entry.agent, entry.model
             day = local(entry.at_ms, zone).date().isoformat()
-            cell = day, json.dumps([name, origin, *names, entry.currency or self.rules.currency])
+            line = json.dumps([name, origin, *names, entry.currency or self.rules.currency])
             estimated = entry.estimated_micro_cents
             figures = (
                 *(entry.micro_cents, max(0, estimated), max(0, -estimated)),
                 *entry.tokens,
                 *(entry.miss_micro_cents, entry.micro_cents if entry.subagent else 0),
             )
-            sums[cell] = tuple(map(add, sums[cell], figures)) if cell in sums else figures
-            last_ms[day] = entry.at_ms
+            for key, more in ((day, figures), (causes_of(day), _cause_figures(entry))):
+                before = sums.get((key, line))
+                sums[key, line] = tuple(map(add, before, more)) if before else more
+                last_ms[key] = entry.at_ms
         for (day, cell_name), summed in sums.items():
             if weight := sum(kept := [max(0, each) for each in summed]):
                 expires_ms = bounds("day", last_ms[day], zone)[1] + (REPORT_DAYS + 1) * DAY_MS
                 yield ReportLine(day, cell_name, " ".join(map(str, (weight, *kept))), expires_ms)
+
+
+def _cause_figures(entry: Entry) -> CauseFigures:
+    return CauseFigures(
+        entry.micro_cents if entry.basis == "call" or any(entry.tokens) else 0,
+        entry.hour_write_tokens,
+        entry.web_searches,
+        entry.missed_tokens,
+        entry.expired_micro_cents,
+    )
 
 
 Aggregation = BudgetAggregation | ReportAggregation
