@@ -4,15 +4,22 @@ import shutil
 import sys
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import typer
 
 from hydra_budgeter.cli import _options as options
-from hydra_budgeter.cli._home import priced_home
+from hydra_budgeter.cli._home import priced_home, rules_here
 from hydra_budgeter.cli._options import switch, text_option
 from hydra_budgeter.core.errors import UserError, checked
 from hydra_budgeter.core.wording.text import inert
-from hydra_budgeter.home import now_ms
+from hydra_budgeter.home import Home, now_ms
+
+if TYPE_CHECKING:
+    from hydra_budgeter.core.budgets.rules import Rules
+    from hydra_budgeter.report.query import Query
+    from hydra_budgeter.report.remarks import Remarks
+    from hydra_budgeter.report.totals import Answer
 
 Globs = list[str] | None
 
@@ -32,7 +39,7 @@ def command(
         "WHAT",
         "Group by dir, project, branch, session, turn, subagent, model, agent, source "
         "or cause. With --team: member, project, model, agent or cause. Repeat it for a group "
-        "of each combination.",
+        "of each combination. day, week, month and hour mean --bucket.",
     ),
     is_of_team: bool = switch(
         "--team", "All the members' spend, from the team's server, in whole days."
@@ -72,6 +79,9 @@ def command(
     as_json: bool = options.AS_JSON,
     as_csv: bool = switch("--csv", "For spreadsheets."),
     html: str | None = text_option("--html", "FILE", "Write one page to send on; - is stdout."),
+    has_titles: bool = switch(
+        "--titles", "With --html: show sessions' titles, which can be the start of a prompt."
+    ),
 ) -> None:
     """Report where the money went (alias: cost).
 
@@ -79,7 +89,7 @@ def command(
     what no guard saw.
     """
     from hydra_budgeter.core.budgets.rules import Selection
-    from hydra_budgeter.report import data_forms, notes, query, totals
+    from hydra_budgeter.report import query, totals
     from hydra_budgeter.report.remarks import Remarks
     from hydra_budgeter.settings import selectors, values
 
@@ -114,12 +124,22 @@ def command(
         "--currency", lambda: values.currency(configured if currency is None else currency)
     )
     is_by_tokens = one_of("--metric", metric, "cost", "tokens") == "tokens"
-    groupings = (one_of("--by", word, *query.GROUPINGS) for word in words("--by", by))
+    groupings = [
+        one_of("--by", word, *query.GROUPINGS, *query.DEFAULT_SPANS) for word in words("--by", by)
+    ]
+    buckets = {each: f"--by {each}" for each in groupings if each in query.DEFAULT_SPANS}
+    if bucket is not None:
+        size = one_of("--bucket", bucket, *query.DEFAULT_SPANS)
+        buckets[size] = f"--bucket {size}"
+    if len(buckets) > 1:
+        raise typer.BadParameter(
+            f"{' and '.join(buckets.values())} each divide the time; choose one."
+        )
     asked = query.Query(
         code,
         configured,
-        bucket=None if bucket is None else one_of("--bucket", bucket, *query.DEFAULT_SPANS),
-        by=tuple(dict.fromkeys(groupings)),
+        bucket=next(iter(buckets), None),
+        by=tuple(dict.fromkeys(each for each in groupings if each not in buckets)),
         depth=checked("--depth", lambda: values.count(depth)),
         selection=Selection(
             words("--agent", agents, selectors.globs),
@@ -136,7 +156,7 @@ def command(
         is_by_tokens=is_by_tokens,
     )
     has_window = asked.bucket or (since, until, month) != (None, None, None)
-    if source or has_window or asked.needs_times or html is not None or zone:
+    if source or has_window or asked.needs_labels or as_csv or html is not None or zone:
         asked = asked._replace(zone=remarks.zone(zone or (source.zone if source else None)))
     at_ms = source.now_ms if source else now_ms()
     if month is not None:
@@ -150,24 +170,65 @@ def command(
         raise typer.BadParameter("--by member needs --team.")
     answer = source.answer if source else partial(totals.answer, home, remark=remarks.add)
     if html is not None:
-        from hydra_budgeter.report import page
-
-        if asked.by or asked.bucket not in (None, "day"):
-            remarks.add("The page has its own groups and days, whatever --by and --bucket say.")
-        _write_page(page.render(asked, answer), html)
+        _write_page(
+            _page(home, asked._replace(hides_titles=not has_titles), answer, at_ms, remarks), html
+        )
         remarks.say()
         return
-    (report,) = answer([asked])
-    if as_json:
-        print(json.dumps(data_forms.as_json(report)))
-    elif as_csv:
-        sys.stdout.write(data_forms.as_csv(report))
+    if has_titles:
+        remarks.add("--titles is for --html. Tables, CSV and JSON always have the titles.")
+    if as_json or as_csv:
+        _print_data(asked, answer, at_ms, remarks, as_csv)
     else:
-        from hydra_budgeter.report import text_form
+        has_bars = bool(asked.bucket) and sys.stdout.isatty() if histogram is None else histogram
+        _print_table(asked, answer, has_bars)
+        remarks.say()
 
-        has_bars = bool(bucket) and sys.stdout.isatty() if histogram is None else histogram
-        print(text_form.as_text(report, shutil.get_terminal_size().columns, has_bars))
-    remarks.say(notes.caveats(report) if as_csv else ())
+
+def _print_table(asked: "Query", answer: "Answer", has_bars: bool) -> None:
+    from hydra_budgeter.report import text_form
+    from hydra_budgeter.report.whereabouts import whereabouts
+
+    (report,) = answer([asked._replace(most_rows=text_form.MOST_TURNS * ("turn" in asked.by))])
+    columns = shutil.get_terminal_size().columns
+    print(text_form.as_text(report, columns, has_bars, whereabouts(report, answer)))
+
+
+def _print_data(
+    asked: "Query", answer: "Answer", at_ms: int, remarks: "Remarks", as_csv: bool
+) -> None:
+    from hydra_budgeter.report import data_forms, notes
+    from hydra_budgeter.report.whereabouts import whereabouts
+
+    (report,) = answer([asked])
+    if as_csv:
+        sys.stdout.write(data_forms.as_csv(report, at_ms))
+    else:
+        print(json.dumps(data_forms.as_json(report)))
+    remarks.say([*(notes.caveats(report) if as_csv else ()), *whereabouts(report, answer)])
+
+
+def _page(home: Home, asked: "Query", answer: "Answer", at_ms: int, remarks: "Remarks") -> str:
+    from hydra_budgeter.core.budgets.rules import Rules
+    from hydra_budgeter.report import page
+
+    if asked.by or asked.bucket not in (None, "day"):
+        remarks.add("The page has its own groups and days, whatever --by and --bucket say.")
+    try:
+        rules = _teams_rules(home) if asked.team else rules_here(home)
+    except UserError as error:
+        remarks.add(f"The page has no budgets, as the settings can't be used: {error}")
+        rules = Rules(budgets=())
+    return page.render(home, asked, answer, rules, at_ms, remarks.add)
+
+
+def _teams_rules(home: Home) -> "Rules":
+    """Whoever only reads a team's reports has never joined it, and so has no copy of its policy."""
+    from hydra_budgeter.commands import team_access
+    from hydra_budgeter.settings.load import rules_of
+
+    policy = team_access.with_server(home, lambda server: server.policy())
+    return rules_of(policy, home.environment) if policy and policy.budgets else rules_here(home)
 
 
 def _write_page(text: str, name: str) -> None:

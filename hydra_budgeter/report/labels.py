@@ -1,37 +1,30 @@
-"""The name of the group that a piece of spend belongs to, for each value of `--by`."""
+"""The group that a piece of spend belongs to, for each value of `--by`."""
 
 import os
-from collections import Counter
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 
 from hydra_budgeter.core.budgets.scopes import is_within
 from hydra_budgeter.core.identity import NO_PROJECT, SpendLabels
-from hydra_budgeter.core.periods import local
-from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.report.pieces import Piece, Spending
 from hydra_budgeter.report.query import Query
 
 UNKNOWN = "(unknown)"
 MAIN_AGENT = "(main agent)"
-_TITLE_LENGTH = 80
 
 
 class Labels:
-    """Names the groups of one report."""
+    """Gives pieces the keys of their groups. The key of a session or a turn is its id."""
 
     def __init__(self, query: Query) -> None:
         self._query, self._home = query, os.path.realpath(os.path.expanduser("~"))
-        self._turns: dict[str, str] = {}
-        """The labels of the present session's turns."""
-        self._taken = Counter[str]()
-        folder_of = cache(self._folder)
+        folder_of = lru_cache(maxsize=4096)(self._folder)
         ways: dict[str, Callable[[Spending, Piece], str]] = {
             "dir": lambda _, piece: folder_of(piece.labels) or UNKNOWN,
             "session": lambda spending, _: spending.id or UNKNOWN,
             "model": lambda _, piece: piece.labels.model or UNKNOWN,
             "agent": lambda _, piece: piece.labels.agent or UNKNOWN,
-            "turn": lambda _, piece: self._turns[piece.turn],
+            "turn": lambda _, piece: piece.turn,
             "subagent": lambda _, piece: piece.subagent or MAIN_AGENT,
             "project": lambda _, piece: piece.labels.project or NO_PROJECT,
             "branch": lambda _, piece: piece.branch or UNKNOWN,
@@ -42,9 +35,7 @@ class Labels:
         self._ways = [ways[name] for name in query.by]
 
     def divide(self, spending: Spending, pieces: list[Piece]) -> dict[tuple[str, ...], list[Piece]]:
-        """Divides a session's pieces by their labels. The part with the latest piece is last."""
-        if "turn" in self._query.by:
-            self._name_turns(spending, pieces)
+        """Divides a session's pieces by their keys. The part with the latest piece is last."""
         parts: dict[tuple[str, ...], list[Piece]] = {}
         for piece in pieces:
             keys = tuple([way(spending, piece) for way in self._ways])
@@ -60,17 +51,3 @@ class Labels:
         below = [part for part in folder.removeprefix(root).split("/") if part][: self._query.depth]
         is_at_home = is_within(root, self._home)
         return "/".join(below) or ("~" + root.removeprefix(self._home) if is_at_home else root)
-
-    def _name_turns(self, spending: Spending, pieces: list[Piece]) -> None:
-        """Gives each turn a label of its own, even if two began in the same second."""
-        title, self._turns = clipped(spending.title or spending.id, _TITLE_LENGTH), {}
-        for piece in sorted(pieces, key=lambda piece: piece.at_ms):
-            if piece.turn in self._turns:
-                continue
-            when = "(other spend)"
-            if piece.turn:
-                when = local(piece.at_ms, self._query.zone).strftime("%Y-%m-%d %H:%M:%S")
-            label = f"{when} {title}".strip()
-            self._taken[label] += 1
-            number = self._taken[label]
-            self._turns[piece.turn] = label if number == 1 else f"{label} ({number})"

@@ -1,30 +1,47 @@
 """A report as one web page, which needs no script and no network."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable
-from datetime import date, timedelta
+import getpass
+import platform
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import date, timedelta, tzinfo
 from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
 
-from hydra_budgeter.core.money import spell
-from hydra_budgeter.core.periods import local
+from hydra_budgeter.core.budgets.rules import Rules
+from hydra_budgeter.core.money import ONE_CENT, spell
+from hydra_budgeter.core.periods import DAY_MS, bounds, local
 from hydra_budgeter.core.wording import budget_wording
-from hydra_budgeter.core.wording.text import clipped, inert
-from hydra_budgeter.home import now_ms
-from hydra_budgeter.report import notes
-from hydra_budgeter.report.query import Query
-from hydra_budgeter.report.totals import Figures, Group, Report
+from hydra_budgeter.core.wording.text import counted, inert
+from hydra_budgeter.home import Home
+from hydra_budgeter.pricing import in_force
+from hydra_budgeter.report import comparisons, notes, row_names
+from hydra_budgeter.report.groups import Figures
+from hydra_budgeter.report.pieces import Remark
+from hydra_budgeter.report.providers import provider_of
+from hydra_budgeter.report.query import Query, Window
+from hydra_budgeter.report.totals import Answer, Report
+from hydra_budgeter.report.whereabouts import whereabouts
+from hydra_budgeter.settings.lines import peek
+from hydra_budgeter.team.aggregation import REPORT_DAYS
 
 COLOURS = 6
 """The most expensive models get this many colours, and all the others share one more."""
-_BY_PROJECT = "project", "By project", 20
-_RANKINGS = [_BY_PROJECT, ("session", "Dearest sessions", 10), ("turn", "Dearest turns", 10)]
-_TEAM_RANKINGS = [("member", "By member", 500), _BY_PROJECT]
-"""Each table's grouping, its heading, and how many rows it shows."""
 MAX_EMPTY_DAYS = 400
 """A longer stretch without spend, as after a wrong clock, is left out of the chart."""
+_MOST_ROWS = {"member": 500, "project": 20, "cause": 20, "session": 10, "turn": 10}
+_MEANINGS = {
+    "output": "The model's answers and thinking",
+    "new input": "Text that the model had not been sent before",
+    "context reread": "The earlier conversation, read again at the cache's low price",
+    "cache expired": "The extra cost of sending a conversation again after a pause",
+    "cache lost": "The extra cost of sending it again with no pause, as after a change of model",
+    "web search": "Searches that the provider charges for",
+    "other": "Spend whose tokens are not known",
+}
 
 
 class Segment(NamedTuple):
@@ -36,63 +53,88 @@ class Segment(NamedTuple):
 
 
 class Bar(NamedTuple):
-    """A day, a project, a session or a turn."""
+    """A day, or a row of a table."""
 
     label: str
+    micro_cents: int
     segments: list[Segment]
     is_estimated: bool = False
     detail: str = ""
 
-    @property
-    def micro_cents(self) -> int:
-        return sum(segment.micro_cents for segment in self.segments)
-
 
 class Ranking(NamedTuple):
-    """A table of the most expensive projects, sessions, turns or members."""
+    """A table, the most expensive first, with one last row for all that it doesn't show."""
 
-    heading: str
     bars: list[Bar]
-    rest: list[Bar]
+    rest_count: int = 0
+    rest_micro_cents: int = 0
 
 
-def render(query: Query, answer: Callable[[list[Query]], list[Report]]) -> str:
+class Before(NamedTuple):
+    """The period before the page's own."""
+
+    dates: str
+    micro_cents: int
+    change: str
+
+
+def render(
+    home: Home, query: Query, answer: Answer, rules: Rules, now_ms: int, remark: Remark
+) -> str:
     """Uses the query's window and filters, with the page's own groups and buckets."""
     # The page shows cost, so the metric matters only as the unit of a minimum.
-    query = query._replace(is_by_tokens=query.is_by_tokens and query.minimum > 0)
-    plain = query._replace(bucket=None)
-    rankings = _TEAM_RANKINGS if query.team else _RANKINGS
+    is_by_tokens = query.is_by_tokens and query.minimum > 0
+    plain = query._replace(is_by_tokens=is_by_tokens, by=(), bucket=None)
+    budgets = comparisons.budgets_for(query, rules)
+    selections = tuple({budget.selection for budget in budgets})
+    subjects = ["project", "cause", *(["member"] if query.team else ["session", "turn"])]
     models, days, *ranked = answer(
         [
-            plain._replace(by=("model",)),
-            query._replace(by=("model",), bucket="day"),
-            *(plain._replace(by=(by, "model")) for by, _, _ in rankings),
+            plain._replace(by=("model",), budgets=selections),
+            plain._replace(by=("model",), bucket="day"),
+            *(_ranking_query(plain, subject) for subject in subjects),
         ]
     )
+    reports = dict(zip(subjects, ranked, strict=True))
+    for line in whereabouts(models, answer):
+        remark(line)
+    total = models.total.figures
     by_cost = sorted(models.groups.values(), key=lambda each: -each.figures.spent_micro_cents)
-    colours = {group.label: min(number, COLOURS) for number, group in enumerate(by_cost)}
-    undated = models.total.figures.spent_micro_cents - days.total.figures.spent_micro_cents
-    made = local(now_ms(), query.zone).strftime("%Y-%m-%d %H:%M")
-    period = notes.window(query, open_end=made) or [f"All time to {made} ({query.zone})."]
+    by_model = {group.keys[0]: group.figures for group in by_cost}
+    colours = {model: min(number, COLOURS) for number, model in enumerate(by_model)}
+    findings = reports["cause"].findings.largest()
     return _template().render(
+        cent=ONE_CENT,
         money=lambda micro_cents: spell(micro_cents, query.currency),
+        cost=lambda figures: notes.cost(figures, query.currency),
         share=notes.share,
         count=notes.short_count,
-        total=models.total.figures,
-        cost=lambda figures: notes.cost(figures, query.currency),
-        scope=[*period, *_filters(models.query)],
-        findings=notes.findings(models),
-        caveats=notes.caveats(models),
-        models=[(group, colours[group.label]) for group in by_cost],
-        days=_days(days, colours),
-        undated=max(0, undated),
-        rankings=[
-            _ranking(heading, report, colours, most)
-            for (_, heading, most), report in zip(rankings, ranked, strict=True)
+        counted=counted,
+        other_sessions=notes.other_sessions,
+        whose=f"Team {query.team}" if query.team else _whose(home),
+        period=_dates(query.window, query.zone, now_ms),
+        zone=str(query.zone),
+        made=f"{_day(now_ms, query.zone)} at {local(now_ms, query.zone):%H:%M}",
+        total=total,
+        remarks=[
+            *_filters(models.query),
+            *notes.shares(reports["cause"], ONE_CENT),
+            *notes.caveats(models, ONE_CENT),
         ],
-        team=query.team,
-        made=made,
+        before=_before(models, answer, now_ms),
+        limits=comparisons.limits(models, budgets, rules, now_ms),
+        models=[(model, figures, colours[model]) for model, figures in by_model.items()],
+        providers=_providers(home, by_model, colours),
+        days=_days(days, colours),
+        undated=total.spent_micro_cents - days.total.figures.spent_micro_cents,
+        rankings={subject: _ranking(report, colours) for subject, report in reports.items()},
+        findings=[(finding, notes.culprits(finding, query)) for finding in findings],
     )
+
+
+def _ranking_query(query: Query, subject: str) -> Query:
+    ranking = query._replace(by=(subject,), is_for_page=True)
+    return ranking._replace(most_rows=_MOST_ROWS[subject]) if ranking.names_sessions else ranking
 
 
 def _template() -> jinja2.Template:
@@ -106,6 +148,56 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     return environment.get_template("page.html")
+
+
+def _whose(home: Home) -> str:
+    if member := peek(home, "MEMBER"):
+        return member
+    # A user has no name in a container with a bare uid.
+    with suppress(KeyError, OSError):
+        return f"{getpass.getuser()} on {platform.node()}"
+    return platform.node()
+
+
+def _day(at_ms: int, zone: tzinfo) -> str:
+    moment = local(at_ms, zone)
+    return f"{moment.day} {moment:%B %Y}"
+
+
+def _dates(window: Window | None, zone: tzinfo, now_ms: int) -> str:
+    """Such as `November 2026`. An end has its time only if that falls within a day."""
+
+    def edge(at_ms: int, inside_ms: int) -> str:
+        is_midnight = bounds("day", at_ms, zone)[0] == at_ms
+        return _day(inside_ms, zone) + ("" if is_midnight else f", {local(inside_ms, zone):%H:%M}")
+
+    start_ms, end_ms = window or (0, None)
+    last = _day(now_ms, zone) if end_ms is None else edge(end_ms, end_ms - 1)
+    if not start_ms:
+        return f"All time to {last}"
+    if bounds("month", start_ms, zone) == window:
+        return f"{local(start_ms, zone):%B %Y}"
+    first = edge(start_ms, start_ms)
+    return first if first == last else f"{first} to {last}"
+
+
+def _before(report: Report, answer: Answer, now_ms: int) -> Before | None:
+    query = report.query
+    window = comparisons.window_before(query.window, query.zone, now_ms)
+    if window is None or (query.team and window.start_ms < now_ms - REPORT_DAYS * DAY_MS):
+        return None
+    (earlier,) = answer([query._replace(window=window, by=(), budgets=())])
+    then, now = earlier.total.figures.spent_micro_cents, report.total.figures.spent_micro_cents
+    is_over = not (query.window and (query.window.end_ms or 0) > now_ms)
+    if not is_over:
+        change = "The period on this page is not over yet."
+    elif then < ONE_CENT:
+        change = ""
+    elif percent := round(100 * (now - then) / then):
+        change = f"Spending is {'up' if percent > 0 else 'down'} {abs(percent):,}% on that."
+    else:
+        change = "Spending is about the same."
+    return Before(_dates(window, query.zone, now_ms), then, change)
 
 
 def _filters(query: Query) -> list[str]:
@@ -124,37 +216,70 @@ def _filters(query: Query) -> list[str]:
     return [f"Only {'; '.join(parts)}."] if parts else []
 
 
-def _bar(label: str, parts: list[tuple[str, Figures]], colours: dict[str, int]) -> Bar:
-    spent = Counter({model: figures.spent_micro_cents for model, figures in parts})
-    segments = [Segment(model, colours.get(model, COLOURS), spent[model]) for model in +spent]
-    is_estimated = any(figures.amounts.estimated_micro_cents for _, figures in parts)
-    return Bar(label, sorted(segments, key=lambda segment: segment.colour), is_estimated)
+def _bar(label: str, models: Mapping[str, int], is_estimated: bool, colours: dict[str, int]) -> Bar:
+    segments = [
+        Segment(model, colours.get(model, COLOURS), micro_cents)
+        for model, micro_cents in models.items()
+        if micro_cents >= ONE_CENT
+    ]
+    segments.sort(key=lambda segment: segment.colour)
+    return Bar(label, max(0, sum(models.values())), segments, is_estimated)
+
+
+def _bar_of_models(label: str, by_model: dict[str, Figures], colours: dict[str, int]) -> Bar:
+    spent = {model: figures.spent_micro_cents for model, figures in by_model.items()}
+    is_estimated = any(figures.amounts.estimated_micro_cents for figures in by_model.values())
+    return _bar(label, spent, is_estimated, colours)
 
 
 def _days(report: Report, colours: dict[str, int]) -> list[Bar]:
     """Gives a bar for each day from the first with spend to the last, empty days included."""
-    parts: defaultdict[date, list[tuple[str, Figures]]] = defaultdict(list)
+    parts: defaultdict[date, dict[str, Figures]] = defaultdict(dict)
     for group in report.groups.values():
         for name, figures in group.buckets.items():
-            parts[date.fromisoformat(name)].append((group.label, figures))
+            parts[date.fromisoformat(name)][group.keys[0]] = figures
     days: list[date] = []
     for day in sorted(parts):
         if days and (gap := (day - days[-1]).days) <= MAX_EMPTY_DAYS:
             days += [day - timedelta(before) for before in range(gap - 1, 0, -1)]
         days.append(day)
-    return [_bar(day.isoformat(), parts[day], colours) for day in days]
+    return [_bar_of_models(day.isoformat(), parts[day], colours) for day in days]
 
 
-def _ranking(heading: str, report: Report, colours: dict[str, int], most: int) -> Ranking:
-    """Builds a table from a report that is grouped by the table's subject and then by model."""
-    groups: defaultdict[str, list[Group]] = defaultdict(list)
-    for group in report.groups.values():
-        groups[group.keys[0]].append(group)
-    bars = []
-    for label, own in groups.items():
-        bar = _bar(label, [(group.keys[1], group.figures) for group in own], colours)
-        if report.query.by[0] == "session" and own[0].title:
-            bar = bar._replace(label=clipped(own[0].title, 120), detail=label)
-        bars.append(bar)
-    bars.sort(key=lambda bar: (-bar.micro_cents, bar.label))
-    return Ranking(heading, bars[:most], bars[most:])
+def _providers(home: Home, by_model: dict[str, Figures], colours: dict[str, int]) -> Ranking:
+    in_force.use(home)
+    parts: defaultdict[str, dict[str, Figures]] = defaultdict(dict)
+    for model, figures in by_model.items():
+        parts[provider_of(model, in_force.current())][model] = figures
+    bars = [_bar_of_models(provider, own, colours) for provider, own in parts.items()]
+    return _largest(bars, len(bars))
+
+
+def _ranking(report: Report, colours: dict[str, int]) -> Ranking:
+    (subject,), groups, bars = report.query.by, report.largest_first(), []
+    ids = row_names.short_ids(group.session for group in groups)
+    for group, (label,) in zip(groups, row_names.for_people(report.query, groups), strict=True):
+        detail = ""
+        if subject == "cause":
+            label, detail = label.capitalize(), _MEANINGS.get(label, "")
+        elif group.session and group.session.id:
+            detail = f"Session {ids[group.session.id]}"
+        if group.session and subject == "turn":
+            label = row_names.label_of(group.session, report.query.zone)
+            detail += f", turn at {local(group.turn.began_ms, report.query.zone):%Y-%m-%d %H:%M}"
+        is_estimated = bool(group.figures.amounts.estimated_micro_cents)
+        bar = _bar(label, group.models or {}, is_estimated, colours)
+        bars.append(bar._replace(detail=detail))
+    shown, rest_count, rest_micro_cents = _largest(bars, _MOST_ROWS[subject])
+    if subject == "turn":
+        # Not every turn is ranked, so the others add up to nothing that means anything.
+        return Ranking(shown)
+    rest_micro_cents += report.rest.spent_micro_cents
+    return Ranking(shown, rest_count + report.rest_count, rest_micro_cents)
+
+
+def _largest(bars: list[Bar], most: int) -> Ranking:
+    ranked = sorted(bars, key=lambda bar: -bar.micro_cents)
+    shown = [bar for bar in ranked[:most] if bar.micro_cents >= ONE_CENT]
+    rest = ranked[len(shown) :]
+    return Ranking(shown, len(rest), sum(bar.micro_cents for bar in rest))

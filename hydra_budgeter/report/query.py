@@ -57,6 +57,19 @@ class Query(NamedTuple):
     is_by_tokens: bool = False
     team: str = ""
     """The team's name, if the report is on a whole team."""
+    most_rows: int = 0
+    """If set, only this many of the largest groups are kept. It is for sessions and turns."""
+    hides_titles: bool = False
+    is_for_page: bool = False
+    """Each group is then divided by model, and a turn that is its whole session is left out."""
+    budgets: tuple[Selection, ...] = ()
+    """The report says how much of its total each of these covers."""
+
+    @property
+    def is_filtered(self) -> bool:
+        """Whether a flag leaves out some of this machine's spend in the window."""
+        picks_sessions = self.session or self.interactive is not None or self.minimum
+        return bool(any(self.selection) or picks_sessions or not self.has_local_spend)
 
     @property
     def has_local_spend(self) -> bool:
@@ -68,13 +81,25 @@ class Query(NamedTuple):
 
     @property
     def columns(self) -> frozenset[str]:
-        """The parts of an entry that it groups or selects by."""
-        grouped = [*self.by, "folder", "main_folder"] if "dir" in self.by else self.by
-        return frozenset((*grouped, *self.selection.columns))
+        """The parts of an entry that it groups, selects or names sessions by."""
+        columns = {*self.by, *self.selection.columns}
+        if "dir" in self.by:
+            columns |= {"folder", "main_folder"}
+        if self.needs_labels:
+            columns |= {"agent", "project", "folder"}
+        if self.is_for_page:
+            columns.add("model")
+        return frozenset(columns.union(*(selection.columns for selection in self.budgets)))
 
     @property
-    def needs_titles(self) -> bool:
+    def names_sessions(self) -> bool:
+        """Whether a row can be of one session."""
         return "session" in self.by or "turn" in self.by or "subagent" in self.by
+
+    @property
+    def needs_labels(self) -> bool:
+        """Whether a row or a finding can show a session's label."""
+        return self.names_sessions or "cause" in self.by
 
     def may_hold(self, piece: Piece) -> bool:
         """Whether a piece is in the window, or has no exact time and could be."""

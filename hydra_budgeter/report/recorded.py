@@ -6,7 +6,7 @@ it was first counted, what lies beyond its tally, and what came with an import.
 
 import os
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 from hydra_budgeter.acp.shapes import member
@@ -53,7 +53,8 @@ class Records:
     def __init__(self, home: Home, query: Query, remark: Remark) -> None:
         self._home, self._query, self._remark = home, query, remark
         self._trimmed_at = _trimmed_at(home) if query.needs_times else None
-        self._labels_at = cache(labels_at if query.columns & {"folder", "project"} else _as_named)
+        needs_git = query.columns & {"folder", "project"}
+        self._labels_at = lru_cache(maxsize=4096)(labels_at if needs_git else _as_named)
 
     def __iter__(self) -> Iterator[Record]:
         for path in session_folders(self._home.sessions):

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import closing
 from typing import TYPE_CHECKING
 
 from hydra_budgeter.core.errors import UserError
@@ -40,37 +41,49 @@ def one_session(home: Home, part: str, in_ledger: set[str]) -> str:
 def spendings(
     home: Home, query: Query, remark: Remark, ledger_spend: "LedgerSpend | None" = None
 ) -> Iterator[Spending]:
+    recorded = _of_records(home, query, remark, ledger_spend)
+    if ledger_spend is None or not query.has_local_spend:
+        yield from recorded
+        return
+    from hydra_budgeter.report.waiting import WaitingRecords
+
+    with closing(WaitingRecords()) as waiting:
+        for spending in recorded:
+            waiting.put(spending)
+        for session, charged in ledger_spend.sessions():
+            of_record = waiting.pop(session.id) if session.owner == HYDRA else None
+            if of_record is None:
+                yield _remembered(ledger_spend, session, charged, query)
+            elif of_record.source:
+                yield _with_start(_joined(of_record, charged), ledger_spend, session, query)
+        yield from waiting
+
+
+def _of_records(
+    home: Home, query: Query, remark: Remark, ledger_spend: "LedgerSpend | None"
+) -> Iterator[Spending]:
+    """A session that is not of the kind that is asked for comes with no pieces and no source."""
     records = Records(home, query, remark)
     lifetimes = Records(home, Query(query.currency, query.default_currency), lambda _: None)
-    # What the records say of each session, or None if it is not of the kind that is asked for.
-    waiting: dict[SessionKey, Spending | None] = {}
     for record in records:
         if query.session not in (None, record.id):
             continue
         seen = ledger_spend.seen(record) if ledger_spend else None
         if ledger_spend and ledger_spend.has_nameless_spend:
             ledger_spend.set_off(record, lifetimes.unseen(record, seen).lifetime_micro_cents)
-        is_of_kind = query.interactive in (None, record.is_interactive)
-        recorded = _recorded(records, record, seen, query) if is_of_kind else None
-        if ledger_spend:
-            waiting[SessionKey(HYDRA, record.id)] = recorded
-        elif recorded:
-            yield recorded
-    if ledger_spend and query.has_local_spend:
-        needs_names = query.needs_titles or query.interactive is not None
-        for session, charged in ledger_spend.sessions():
-            if session not in waiting:
-                yield _remembered(ledger_spend, session, charged, query) if needs_names else charged
-            elif recorded := waiting.pop(session):
-                yield _joined(recorded, charged)
-    yield from filter(None, waiting.values())
+        if query.interactive in (None, record.is_interactive):
+            yield _recorded(records, record, seen, query)
+        else:
+            yield Spending(record.id, "", 0, 0, [], source="")
 
 
 def _recorded(records: Records, record: Record, seen: Seen | None, query: Query) -> Spending:
     is_of_host = query.has_local_spend or query.host == record.imported_from.lower()
     is_over = query.window and record.updated_ms + _ROW_LAG_MS < query.window.start_ms
+    title = "" if query.hides_titles else record.title
+    described = Spending(record.id, title, 0, record.context_tokens, [], start_ms=record.created_ms)
     if not is_of_host or is_over:
-        return Spending(record.id, record.title, 0, record.context_tokens, [])
+        return described
     lifetime, pieces = records.unseen(record, seen)
     if not (pieces or seen):
         # It has no cost, and may still have a context size.
@@ -81,14 +94,10 @@ def _recorded(records: Records, record: Record, seen: Seen | None, query: Query)
             lifetime -= piece.amounts.micro_cents
         elif query.may_hold(piece):
             selected.append(piece)
-    has_imported_cost = bool(record.imported_from and record.lifetime)
-    return Spending(
-        record.id,
-        record.title,
-        max(0, lifetime),
-        record.context_tokens,
-        selected,
-        has_imported_cost,
+    return described._replace(
+        lifetime_micro_cents=max(0, lifetime),
+        pieces=selected,
+        has_imported_cost=bool(record.imported_from and record.lifetime),
     )
 
 
@@ -96,10 +105,22 @@ def _remembered(
     ledger_spend: "LedgerSpend", session: SessionKey, charged: Spending, query: Query
 ) -> Spending:
     """Describes a session that hydra has no record of. Any outside hydra counts as interactive."""
-    named = ledger_spend.named(session)
-    is_interactive = named.is_interactive or session.owner not in (HYDRA, "")
-    pieces = charged.pieces if query.interactive in (None, is_interactive) else []
-    return charged._replace(title=named.title, pieces=pieces)
+    needs_title = query.needs_labels and not query.hides_titles
+    if needs_title or query.interactive is not None:
+        named = ledger_spend.named(session)
+        is_interactive = named.is_interactive or session.owner not in (HYDRA, "")
+        pieces = charged.pieces if query.interactive in (None, is_interactive) else []
+        charged = charged._replace(title=named.title if needs_title else "", pieces=pieces)
+    return _with_start(charged, ledger_spend, session, query)
+
+
+def _with_start(
+    spending: Spending, ledger_spend: "LedgerSpend", session: SessionKey, query: Query
+) -> Spending:
+    """Looks the start up only where a label will have it."""
+    if spending.start_ms or spending.title.strip() or not query.needs_labels:
+        return spending
+    return spending._replace(start_ms=ledger_spend.start_ms(session))
 
 
 def _joined(recorded: Spending, charged: Spending) -> Spending:

@@ -1,0 +1,76 @@
+"""What the rows of a report are called: for people, and for programs."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from datetime import tzinfo
+
+from hydra_budgeter.core.periods import local
+from hydra_budgeter.core.wording.text import clipped
+from hydra_budgeter.report.groups import Group, Turn
+from hydra_budgeter.report.labels import UNKNOWN
+from hydra_budgeter.report.naming import session_label
+from hydra_budgeter.report.pieces import Spending
+from hydra_budgeter.report.query import Query
+
+_TITLE_LENGTH = 80
+_SHORT_ID_LENGTH = 8
+_WHOLE_ID_LENGTH = 12
+"""An id of up to this length is not worth shortening."""
+
+
+def for_people(query: Query, groups: Sequence[Group]) -> list[tuple[str, ...]]:
+    """Each group's name in each grouping, with its session's label in place of any id."""
+    found = []
+    all_names = _with_turns_named(query, groups, lambda session: label_of(session, query.zone))
+    for group, keys in zip(groups, all_names, strict=True):
+        names = dict(zip(query.by, keys, strict=True))
+        if group.session and "session" in names:
+            names["session"] = label_of(group.session, query.zone)
+        elif group.session and "turn" not in names:
+            names["subagent"] += f"  {label_of(group.session, query.zone)}"
+        found.append(tuple(names.values()))
+    return found
+
+
+def for_programs(query: Query, groups: Sequence[Group]) -> list[tuple[str, ...]]:
+    """Each group's name in each grouping. A session's is its id."""
+    return _with_turns_named(
+        query, groups, lambda session: clipped(session.title or session.id, _TITLE_LENGTH)
+    )
+
+
+def label_of(session: Spending, zone: tzinfo) -> str:
+    if not session.id:
+        return UNKNOWN
+    label = session_label(session.title, session.pieces[-1].labels, session.start_ms, zone)
+    return label or clipped(session.id)
+
+
+def short_ids(sessions: Iterable[Spending | None]) -> dict[str, str]:
+    """By id, an end of it that tells these sessions apart, and that `--session` takes.
+
+    The start would not do, as some agents begin every id with a word or with the time.
+    """
+    ids, length = {session.id for session in sessions if session}, _SHORT_ID_LENGTH
+    while len({each[-length:] for each in ids}) < len(ids):
+        length += 1
+    return {each: each if len(each) <= _WHOLE_ID_LENGTH else each[-length:] for each in ids}
+
+
+def _with_turns_named(
+    query: Query, groups: Sequence[Group], name_of: Callable[[Spending], str]
+) -> list[tuple[str, ...]]:
+    """Gives each turn a name of its own, even if two began in the same second."""
+    if "turn" not in query.by:
+        return [group.keys for group in groups]
+    names, taken = dict[Turn, str](), Counter[str]()
+    sessions = {group.turn: group.session for group in groups if group.session}
+    for turn in sorted(sessions):
+        when = "(other spend)"
+        if turn.id:
+            when = f"{local(turn.began_ms, query.zone):%Y-%m-%d %H:%M:%S}"
+        name = f"{when} {name_of(sessions[turn])}".strip()
+        taken[name] += 1
+        names[turn] = name if taken[name] == 1 else f"{name} ({taken[name]})"
+    place = query.by.index("turn")
+    return [(*each.keys[:place], names[each.turn], *each.keys[place + 1 :]) for each in groups]
