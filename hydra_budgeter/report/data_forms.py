@@ -83,7 +83,7 @@ def as_csv(report: Report, now_ms: int) -> str:
     whole_window = _dates(query, None, now_ms)
     for group, label, keys in zip(groups, labels, all_keys, strict=True):
         session = (group.session.title, group.session.id) if group.session else ("", "")
-        texts = [_BETWEEN_NAMES.join(label), *session][: len(heads)] + [*keys[: len(key_heads)]]
+        texts = [*(_BETWEEN_NAMES.join(label), *session)[: len(heads)], *keys[: len(key_heads)]]
         rows = [
             ([name, *_dates(query, name, now_ms)], each)
             for name, each in sorted(group.buckets.items())

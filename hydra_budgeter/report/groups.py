@@ -57,7 +57,7 @@ class Group:
     keys: tuple[str, ...]
     session: Spending | None = None
     """By session, turn or subagent, the one session that it is of, with only its last piece."""
-    turn: Turn = field(default=Turn())
+    turn: Turn = field(default_factory=Turn)
     figures: Figures = field(default_factory=Figures)
     buckets: defaultdict[str, Figures] = field(default_factory=lambda: defaultdict(Figures))
     models: Counter[str] | None = None

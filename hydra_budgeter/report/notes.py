@@ -57,7 +57,7 @@ def shares(report: Report, least_micro_cents: int = 1) -> list[str]:
 
 
 def culprits(finding: Finding, query: Query) -> list[tuple[str, str, int]]:
-    """The label, the short id and the part of each session behind a finding. A team's have no names."""
+    """The label, short id and part of each session behind a finding. A team's have no names."""
     named = [] if query.team else [each for each in finding.culprits if each.spending.id]
     ids = row_names.short_ids(each.spending for each in named)
     return [

@@ -10,7 +10,7 @@ _LOCAL = "(local models)"
 
 
 def provider_of(model: str, catalog: Catalog) -> str:
-    """The seller that the name has in it, as `openrouter/…` has, and otherwise the model's maker."""
+    """The seller in a name such as `openrouter/…`, and otherwise the model's maker."""
     from genai_prices.data_snapshot import find_provider_by_id
 
     name = names.tidy(model)

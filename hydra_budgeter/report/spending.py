@@ -43,26 +43,25 @@ def spendings(
 ) -> Iterator[Spending]:
     recorded = _of_records(home, query, remark, ledger_spend)
     if ledger_spend is None or not query.has_local_spend:
-        yield from recorded
+        yield from filter(None, (spending for _, spending in recorded))
         return
     from hydra_budgeter.report.waiting import WaitingRecords
 
     with closing(WaitingRecords()) as waiting:
-        for spending in recorded:
-            waiting.put(spending)
+        for session_id, spending in recorded:
+            waiting.put(session_id, spending)
         for session, charged in ledger_spend.sessions():
-            of_record = waiting.pop(session.id) if session.owner == HYDRA else None
-            if of_record is None:
+            if session.owner != HYDRA or session.id not in waiting:
                 yield _remembered(ledger_spend, session, charged, query)
-            elif of_record.source:
+            elif of_record := waiting.pop(session.id):
                 yield _with_start(_joined(of_record, charged), ledger_spend, session, query)
-        yield from waiting
+        yield from filter(None, waiting.values())
 
 
 def _of_records(
     home: Home, query: Query, remark: Remark, ledger_spend: "LedgerSpend | None"
-) -> Iterator[Spending]:
-    """A session that is not of the kind that is asked for comes with no pieces and no source."""
+) -> Iterator[tuple[str, Spending | None]]:
+    """Each id with what its record says, or None if it is not of the kind that is asked for."""
     records = Records(home, query, remark)
     lifetimes = Records(home, Query(query.currency, query.default_currency), lambda _: None)
     for record in records:
@@ -71,10 +70,8 @@ def _of_records(
         seen = ledger_spend.seen(record) if ledger_spend else None
         if ledger_spend and ledger_spend.has_nameless_spend:
             ledger_spend.set_off(record, lifetimes.unseen(record, seen).lifetime_micro_cents)
-        if query.interactive in (None, record.is_interactive):
-            yield _recorded(records, record, seen, query)
-        else:
-            yield Spending(record.id, "", 0, 0, [], source="")
+        is_of_kind = query.interactive in (None, record.is_interactive)
+        yield record.id, _recorded(records, record, seen, query) if is_of_kind else None
 
 
 def _recorded(records: Records, record: Record, seen: Seen | None, query: Query) -> Spending:

@@ -37,6 +37,7 @@ class Report:
     def __init__(self, query: Query) -> None:
         self.query, self._labels = query, Labels(query)
         self._is_finer_than_sessions = bool({"turn", "subagent", "branch", "cause"} & {*query.by})
+        self._ranks_by_tokens = query.is_by_tokens and not query.is_for_page
         self.total = Group(("All sessions",))
         self.groups: dict[tuple[str, ...], Group] = {}
         self.rest, self.rest_count = Figures(), 0
@@ -48,7 +49,7 @@ class Report:
         self.under_budgets = Counter[Selection]()
         """How much of the total each of the query's `budgets` covers."""
         self.first_ms, self.last_ms = LAST_MS, 0
-        """When the first and the last spend was. Without a bucket, each may be up to a day early."""
+        """The times of the first and last spend. Without a bucket, each may be a day early."""
         self.other_currencies = Counter[str]()
         self.undated_micro_cents = 0
         """Spend without a time, which may lie in the window and is not in its total."""
@@ -60,7 +61,7 @@ class Report:
         return not (self.total.figures.sessions or self.total.figures.spent_micro_cents)
 
     def measure(self, figures: Figures) -> int:
-        return figures.context_tokens if self.query.is_by_tokens else figures.spent_micro_cents
+        return figures.context_tokens if self._ranks_by_tokens else figures.spent_micro_cents
 
     def largest_first(self) -> list[Group]:
         self._drop_smallest()
@@ -122,7 +123,7 @@ class Report:
             context_tokens = spending.context_tokens * is_last
             if is_by_turn and not query.is_by_tokens:
                 context_tokens = own[-1].context_tokens
-            size = context_tokens if query.is_by_tokens else amounts.micro_cents
+            size = context_tokens if self._ranks_by_tokens else amounts.micro_cents
             if query.most_rows and size <= self._smallest_kept and keys not in self.groups:
                 self.rest.add(share, amounts, context_tokens, False)
                 self.rest_count += 1

@@ -14,20 +14,22 @@ class WaitingRecords:
         self._connection = sqlite3.connect("")
         self._connection.execute("CREATE TABLE waiting (id BLOB PRIMARY KEY, spending BLOB)")
 
-    def put(self, spending: Spending) -> None:
-        values = _key(spending.id), pickle.dumps(spending)
+    def put(self, session_id: str, spending: Spending | None) -> None:
+        values = _key(session_id), pickle.dumps(spending)
         self._connection.execute("INSERT OR REPLACE INTO waiting VALUES (?, ?)", values)
+
+    def __contains__(self, session_id: str) -> bool:
+        sql = "SELECT 1 FROM waiting WHERE id = ?"
+        return bool(self._connection.execute(sql, [_key(session_id)]).fetchall())
 
     def pop(self, session_id: str) -> Spending | None:
         key = [_key(session_id)]
-        row = self._connection.execute("SELECT spending FROM waiting WHERE id = ?", key).fetchone()
-        if row is None:
-            return None
+        ((pickled,),) = self._connection.execute("SELECT spending FROM waiting WHERE id = ?", key)
         self._connection.execute("DELETE FROM waiting WHERE id = ?", key)
-        spending: Spending = pickle.loads(row[0])
+        spending: Spending | None = pickle.loads(pickled)
         return spending
 
-    def __iter__(self) -> Iterator[Spending]:
+    def values(self) -> Iterator[Spending | None]:
         for (pickled,) in self._connection.execute("SELECT spending FROM waiting"):
             yield pickle.loads(pickled)
 
