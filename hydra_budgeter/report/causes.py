@@ -4,9 +4,10 @@ A report shows no group below zero. So spend that was taken back is first set of
 of its session, or else the groups would add up to more than the total.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from hydra_budgeter.report.pieces import Amounts, Piece, Split, shares
+from hydra_budgeter.core.identity import SessionKey
+from hydra_budgeter.report.pieces import Amounts, Piece, Spending, Split, shares, sum_of
 
 CAUSES = tuple(name.replace("_", " ") for name in Split._fields)
 OTHER = "other"
@@ -14,17 +15,46 @@ OTHER = "other"
 
 def divided(pieces: list[Piece]) -> list[Piece]:
     """A piece for each cause of each of a session's pieces. Their amounts add up to the same."""
-    splits = [piece.split or Split(other=piece.amounts.micro_cents) for piece in pieces]
-    if min(map(min, splits), default=0) < 0:
-        splits = _set_off(splits)
+    splits = _splits_of(pieces)
     estimates = [piece.amounts.estimated_micro_cents for piece in pieces]
     if any(estimates):
         estimates = _within(estimates, [max(0, sum(split)) for split in splits])
     return [part for each in zip(pieces, splits, estimates, strict=True) for part in _parts(*each)]
 
 
-def _set_off(splits: list[Split]) -> list[Split]:
+def with_refunds_last(
+    sessions: Iterable[tuple[SessionKey, Spending]], currency: str
+) -> Iterator[tuple[SessionKey, Spending]]:
+    """Gives a session whose sum is below zero the causes that the other sessions have paid for.
+
+    That happens where a window or a filter has what was taken back, and not what it was taken from.
+    """
+    paid, refunds = Split(), []
+    for session, spending in sessions:
+        splits = _splits_of([piece for piece in spending.pieces if piece.currency == currency])
+        if (micro_cents := sum(own := sum_of(splits))) < 0:
+            refunds.append((session, spending, micro_cents))
+        else:
+            paid = paid.plus(own)
+            yield session, spending
+    for session, spending, micro_cents in refunds:
+        of_other = max(micro_cents, -max(0, paid.other))
+        refund = (
+            paid._replace(other=0).scaled_to(micro_cents - of_other).plus(Split(other=of_other))
+        )
+        paid, pieces = paid.plus(refund), []
+        for piece in spending.pieces:
+            if piece.currency == currency:
+                piece, refund = piece._replace(split=refund), Split()
+            pieces.append(piece)
+        yield session, spending._replace(pieces=pieces)
+
+
+def _splits_of(pieces: list[Piece]) -> list[Split]:
     """Takes each amount below zero from the same cause nearby, and what is left from all causes."""
+    splits = [piece.split or Split(other=piece.amounts.micro_cents) for piece in pieces]
+    if min(map(min, splits), default=0) >= 0:
+        return splits
     by_cause = [_netted(column) for column in zip(*splits, strict=True)]
     cells = [cell for row in zip(*by_cause, strict=True) for cell in row]
     if min(cells) < 0 <= sum(cells):

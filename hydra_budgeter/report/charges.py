@@ -136,15 +136,14 @@ def _find_what_paid_for_calls(charges: list[Charge]) -> None:
 
 def _draw_on(payers: list[Charge], call: Charge) -> None:
     """Takes from the first payers after the call, and then from those just before it."""
-    entry, owed = call.entry, sum(call.priced) - call.entry.micro_cents
+    entry, owed = call.entry, call.priced.minus(call.split)
     earliest_ms = entry.at_ms - (DAY_MS if entry.basis == "day" else _READ_WITHIN_MS)
-    while owed and payers and _time_of(payers[-1]) >= earliest_ms:
+    while sum(owed) and payers and _time_of(payers[-1]) >= earliest_ms:
         place = min(bisect_left(payers, entry.at_ms - LOG_LAG_MS, key=_time_of), len(payers) - 1)
         payer = payers[place]
-        part = min(owed, payer.left_micro_cents)
-        payer.for_others = payer.for_others.plus(call.priced.scaled_to(part))
-        call.paid_elsewhere_micro_cents += part
-        owed -= part
+        part = owed.scaled_to(min(sum(owed), payer.left_micro_cents))
+        payer.for_others, owed = payer.for_others.plus(part), owed.minus(part)
+        call.paid_elsewhere_micro_cents += sum(part)
         if not payer.left_micro_cents:
             del payers[place]
 

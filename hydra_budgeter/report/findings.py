@@ -23,7 +23,7 @@ _ADVICE = {
     PAUSES: "Compact before a break, or start a new session after it.",
     MODEL_CHANGES: "Compact before you change the model, or change it in a new session.",
     LONG_CONTEXTS: "Compact sooner, or start a new session for each task.",
-    SUBAGENTS: "Give subagents that only search or read the cheaper model.",
+    SUBAGENTS: "Choose the cheaper model for subagents that only search or read.",
     FAST_TIER: "Turn fast mode off when you are not waiting for the answer.",
 }
 _UPPER_BOUNDS = {LONG_CONTEXTS, SUBAGENTS}

@@ -10,7 +10,7 @@ from hydra_budgeter.core.periods import DAY_MS, LAST_MS, QUARTER_MS
 from hydra_budgeter.home import Home
 from hydra_budgeter.report.call_prices import CallPrices
 from hydra_budgeter.report.charges import NOTHING, Charge, charges_of, has_usage, missed_tokens_of
-from hydra_budgeter.report.pieces import Amounts, Piece, Split
+from hydra_budgeter.report.pieces import Amounts, Piece, sum_of
 from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.remarks import say
 from hydra_budgeter.report.savings import savings_of
@@ -80,7 +80,7 @@ class Itemizer:
         return Piece(
             *figures,
             earliest_ms,
-            split=Split(*map(sum, zip(*splits, strict=True))),
+            split=sum_of(splits),
             missed_tokens=missed_tokens_of(calls),
             savings=[each for call in calls for each in savings_of(call, self._prices)],
         )

@@ -1,7 +1,7 @@
 """What a report is made from, whether the ledger or hydra's records have it."""
 
-from collections.abc import Callable, Sequence
-from operator import add
+from collections.abc import Callable, Iterable, Sequence
+from operator import add, sub
 from typing import NamedTuple
 
 from hydra_budgeter.core.identity import HYDRA, SpendLabels
@@ -43,6 +43,9 @@ class Split(NamedTuple):
 
     def plus(self, more: "Split") -> "Split":
         return Split._make(map(add, self, more))
+
+    def minus(self, less: "Split") -> "Split":
+        return Split._make(map(sub, self, less))
 
     def scaled_to(self, micro_cents: int) -> "Split":
         """Another amount in the same proportions. With no proportions, all of it is `other`."""
@@ -116,6 +119,10 @@ def total_of(pieces: Sequence[Piece]) -> Amounts:
     if len(pieces) == 1:
         return pieces[0].amounts
     return Amounts(*map(sum, zip(*[piece.amounts for piece in pieces], strict=True)))
+
+
+def sum_of(splits: Iterable[Split]) -> Split:
+    return Split(*map(sum, zip(*splits, strict=True)))
 
 
 def shares(amount: int, weights: Sequence[int]) -> list[int]:

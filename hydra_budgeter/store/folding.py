@@ -24,8 +24,9 @@ _KEY = f"reset_number, owner, session, {schema.LABEL_COLUMNS}, currency, source,
 _STEPS = 100_000, 128_000, 200_000, 256_000, 272_000
 """The sizes of context above which the widely used models have higher rates."""
 _STEP = " + ".join(f"(context_tokens > {tokens})" for tokens in _STEPS)
-_RATES = f"CASE WHEN {causes.IS_OF_CALLS} THEN json_array(tier, is_us_only, {_STEP}) END"
-"""Calls at different rates get different sums, so that each sum can still be split by cause."""
+_RATES = f"""CASE WHEN {causes.IS_OF_CALLS} OR micro_cents = 0
+    THEN json_array(tier, is_us_only, {_STEP}) END"""
+"""Calls at different rates, and spend without tokens, are summed apart to keep their causes."""
 # Spend without a session or a time has no detail to lose, and reports tell it by its basis.
 _HAS_DETAIL = "basis != 'day' AND session != '' AND at_ms > 0"
 

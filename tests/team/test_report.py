@@ -130,3 +130,34 @@ def test_spend_stays_its_members_when_a_copy_cuts_it_into_other_days(machine):
     clone.spend(1)
     machine("lead", top="TIMEZONE=Pacific/Kiritimati").cli("team", "publish")
     assert clone.costs("--by", "member") == {"ci": 5, "bob": 1}
+
+
+def test_causes_come_from_each_members_lines(machine, server):
+    here, there = machine("a"), machine("b", "")
+    opus = {"model": "claude-opus-4-8", "currency": "USD", "session": "s", "origin": "w"}
+    miss = {"missed_tokens": 100_000, "miss_micro_cents": usd(0.95)}
+    writes = {"cache_write_tokens": 100_000, "hour_write_tokens": 100_000}
+    enter(here, 1, 1, **opus, **writes, **miss, expired_micro_cents=usd(0.95))
+    enter(here, 1, 1.02, **opus, **writes, **miss, web_searches=2)
+    # This reading came before the row of its call.
+    enter(here, 1, 2.5, **opus, basis="reading")
+    enter(here, 1, 0, **opus, output_tokens=80_000)
+    enter(there, 1, 3, **opus, output_tokens=40_000, input_tokens=100_000, tier="fast")
+    there.status()
+    assert here.costs("--by", "member,cause") == {
+        "a · output": 2,
+        "a · cache expired": 0.95,
+        "a · cache lost": 0.95,
+        "a · other": 0.5,
+        "a · context reread": 0.1,
+        "a · web search": 0.02,
+        "b · output": 2,
+        "b · new input": 1,
+    }
+    assert "cache expired" in here.cli("usage", "--team", "--html", "-").stdout.lower()
+
+    # An older release stores only the lines themselves.
+    server.client.delete(*server.client.keys("*:causes"))
+    shown = here.costs("--by", "cause")
+    assert sum(map(usd, shown.values())) == usd(7.52) and not any("cache" in each for each in shown)
+    assert "an older release" in here.cli("usage", "--team", "--by", "cause").stderr
