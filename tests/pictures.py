@@ -112,7 +112,7 @@ async def draw(folder):
         await page.screenshot(path=DOCS / "watch.png", full_page=True)
         await page.set_viewport_size({"width": 860, "height": 1100})
         await page.goto((folder / "page.html").as_uri())
-        edge = (await page.get_by_text("Dearest sessions").bounding_box())["y"]
+        edge = (await page.get_by_text("Most expensive sessions").bounding_box())["y"]
         await page.set_viewport_size({"width": 860, "height": int(edge)})
         await page.screenshot(path=DOCS / "page.png")
 

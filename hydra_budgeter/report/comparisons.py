@@ -33,7 +33,7 @@ def window_before(window: Window | None, zone: tzinfo, now_ms: int) -> Window | 
             if bounds(period, now_ms, zone)[0] == start_ms:
                 # A period so far is compared with the same part of the one before it.
                 earlier_ms = bounds(period, start_ms - 1, zone)[0]
-                return Window(earlier_ms, min(start_ms, earlier_ms + end_ms - start_ms + 1))
+                return Window(earlier_ms, min(start_ms, earlier_ms + end_ms - start_ms))
 
     def is_whole(period: str) -> bool:
         return all(bounds(period, each, zone)[0] == each for each in (start_ms, end_ms))

@@ -55,7 +55,7 @@ def test_a_spreadsheet_and_a_page_take_names_as_text(lead):
     assert rows == [("'=<b>gpt", "4"), ("gpt", "2"), ("opus", "1")]
     page = lead.cli("usage", "--team", "--html", "-").stdout
     assert "By member" in page and "$7.00" in page and "=&lt;b&gt;gpt" in page
-    assert "Dearest sessions" not in page
+    assert "Most expensive sessions" not in page
 
 
 def test_the_server_gets_no_folder_and_no_session(machine, server):
