@@ -4,7 +4,6 @@ from hydra_budgeter.core.metering.dialects import ALIASES
 from hydra_budgeter.core.prices import is_local
 from hydra_budgeter.pricing import names
 from hydra_budgeter.pricing.catalog import Catalog
-from hydra_budgeter.pricing.families import find_relative
 from hydra_budgeter.report.labels import UNKNOWN
 
 _LOCAL = "(local models)"
@@ -27,9 +26,5 @@ def provider_of(model: str, catalog: Catalog) -> str:
         *(find_provider_by_id(catalog.providers, seller) for seller in sellers),
         *map(catalog.maker_of, reversed(parts)),
     ]
-    if provider := next(filter(None, candidates), None):
-        return provider.name
-    # A name such as `opus` is known only by its family. A mere seller of that family tells nothing.
-    relative = find_relative(catalog, name)
-    maker = relative and catalog.maker_of(relative.model.id)
-    return maker.name if maker else UNKNOWN
+    provider = next(filter(None, candidates), None)
+    return provider.name if provider else UNKNOWN

@@ -210,7 +210,6 @@ def test_the_period_before_is_like_for_like(since, until, before):
     [
         ("claude-opus-4-6[1m]", "Anthropic"),
         ("anthropic/claude-of-next-year", "Anthropic"),
-        ("opus", "Anthropic"),
         ("gpt-5/high", "OpenAI"),
         ("gemini-2.5-pro", "Google"),
         ("us.anthropic.claude-sonnet-4-5-20250929-v1:0", "AWS Bedrock"),
