@@ -55,7 +55,9 @@ class Rates(NamedTuple):
         expired_share = entry.expired_micro_cents / max(1, entry.miss_micro_cents)
         new, expired = uncached - missed_if_read - miss, miss * expired_share
         parts = output, new, read + missed_if_read, expired, miss - expired, searches
-        return Split(*(max(0, round(each)) for each in parts))
+        split = Split(*(max(0, round(each)) for each in parts))
+        # An older release's sum has the cost of its misses, and doesn't say what caused them.
+        return split if missed_tokens else split._replace(cache_lost=0, other=split.cache_lost)
 
 
 class CallPrices:

@@ -19,7 +19,9 @@ def divided(pieces: list[Piece]) -> list[Piece]:
     estimates = [piece.amounts.estimated_micro_cents for piece in pieces]
     if any(estimates):
         estimates = _within(estimates, [max(0, sum(split)) for split in splits])
-    return [part for each in zip(pieces, splits, estimates, strict=True) for part in _parts(*each)]
+    parts = [part for each in zip(pieces, splits, estimates, strict=True) for part in _parts(*each)]
+    # A report gives the size of the context to the last, and shows it where a row has no tokens.
+    return sorted(parts, key=lambda part: any(part.amounts.billed))
 
 
 def with_refunds_last(

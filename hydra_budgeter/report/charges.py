@@ -33,7 +33,7 @@ class Charge:
 
     entry: Entry
     priced: Split = NOTHING
-    """Its tokens at today's price for its time. It is all zeros where there is no price."""
+    """Its tokens at today's price for its time. Without tokens or a price, it is NOTHING."""
     paid_elsewhere_micro_cents: int = 0
     """What other entries have charged for this call."""
     for_others: Split = NOTHING

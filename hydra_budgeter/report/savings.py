@@ -78,5 +78,6 @@ def _smaller_model(model: str) -> str:
     return listing.model.id if listing else ""
 
 
+@lru_cache(maxsize=256)
 def _lineage(model: str) -> names.Lineage:
     return names.lineage_of(names.tidy(model))

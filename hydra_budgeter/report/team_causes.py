@@ -24,11 +24,8 @@ def with_splits(
         rest = Entry("", piece.at_ms, currency=piece.currency, basis="day")
         entries += calls, rest._replace(micro_cents=piece.amounts.micro_cents - calls.micro_cents)
     charges, pieces = charges_of(entries, prices), []
-    for (piece, figures), of_calls, of_rest in zip(lines, charges[::2], charges[1::2], strict=True):
+    for (piece, _), of_calls, of_rest in zip(lines, charges[::2], charges[1::2], strict=True):
         split = of_calls.split.plus(of_rest.split)
-        if figures is None:
-            # Whether there was a pause is not known, so neither cause of a miss may be claimed.
-            split = split._replace(cache_lost=0, other=split.other + split.cache_lost)
         is_unpriced = of_calls.priced is NOTHING and any(piece.amounts.billed)
         missed = missed_tokens_of([of_calls])
         pieces.append(piece if is_unpriced else piece._replace(split=split, missed_tokens=missed))

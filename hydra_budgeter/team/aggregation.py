@@ -31,9 +31,9 @@ SHARED_WINDOW_STEPS = 360
 WHOLE_SESSION = ""
 """The origin of a total that has all of one ledger's spend in a session."""
 _FORMAT = 2
-"""Raising this makes every home deliver its past again. Since format 2, deliveries name logs."""
+"""Raising this makes every home deliver its budgets again. Since 2, deliveries name logs."""
 _REPORT_FORMAT = 3
-"""The same for the report alone. Since format 3, its lines come with their `CauseFigures`."""
+"""The same for the report. Since 3, its lines come with their `CauseFigures`."""
 
 
 class CauseFigures(NamedTuple):

@@ -122,6 +122,7 @@ def test_a_reading_that_comes_before_the_last_row_is_split_as_that_call(home, is
     desk.read(3.18)
     assert desk.entries()[-1].micro_cents == (0 if is_reading_first else usd(0.1))
     assert costs(*BY_CAUSE) == {"output": 2, "new input": 1, "other": 0.1, "context reread": 0.08}
+    assert "size of the context" not in budgeter_here("usage", *BY_CAUSE).stdout
 
 
 def test_such_a_reading_keeps_its_causes_in_a_window_or_filter_that_lacks_the_call(home):
@@ -236,6 +237,11 @@ def test_folding_keeps_the_causes(home):
         pass
     assert {entry.basis for entry in desk.entries()} == {"day"}
     assert costs(*BY_CAUSE) == expected
+
+
+def test_a_day_that_an_older_release_has_folded_claims_no_cause_for_its_misses(home):
+    post(desk_with(home), 4, "day", model="m", cache_write_tokens=200_000, miss_micro_cents=usd(1))
+    assert costs(*BY_CAUSE) == {"new input": 3, "other": 1}
 
 
 _START_MS = at("2026-07-15T23:00")
