@@ -55,6 +55,7 @@ def spendings(
                 yield _remembered(ledger_spend, session, charged, query)
             elif of_record := waiting.pop(session.id):
                 yield _with_start(_joined(of_record, charged), ledger_spend, session, query)
+            del charged  # A long session is let go before the next one is read.
         yield from filter(None, waiting.values())
 
 

@@ -219,6 +219,8 @@ def answer(home: Home, queries: Sequence[Query], remark: Remark) -> list[Report]
             for spending in spendings(home, finest, remark, ledger_spend(finest)):
                 for report in together:
                     report.add(spending)
+                # A long session is let go before the next one is read.
+                del spending
         return reports
 
     part = queries[0].session

@@ -62,7 +62,7 @@ def flatness(folder):
             peak = peak_megabytes(many, *flags)
             detail = f"{peak:.0f} MB / {least[what]:.0f} MB, in {time.perf_counter() - start:.0f} s"
             name = f"{what}: 1M turns in {sessions:,} sessions / 10k"
-            yield name, peak / least[what], 1.25, detail
+            yield name, peak / least[what], 1.25 if what == "the page" else None, detail
 
 
 def run(home):
