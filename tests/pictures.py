@@ -1,4 +1,4 @@
-"""`python -m tests.pictures` draws the pictures in docs/ from a month of made-up spend."""
+"""`python -m tests.pictures` draws the pictures in docs/ from some months of made-up spend."""
 
 import asyncio
 import io
@@ -38,6 +38,7 @@ HARD=40
 PER=turn
 HARD=12
 """
+PAGE_CONF = "MEMBER=Dana\nPERIOD=month\nHARD=250\n[daily]\nPERIOD=day\nHARD=30\n"
 WORK = [
     ("shop", "claude-acp", "claude-opus-4-6", "Move checkout to the new payments API"),
     ("shop", "claude-acp", "claude-sonnet-4-5", "Fix the flaky basket tests"),
@@ -55,23 +56,27 @@ def begin(desk, work):
     return name
 
 
-def calls(desk, name, model, count, subagent=""):
+def calls(desk, name, model, count, subagent="", first_context=20_000):
     for number in range(count):
         desk.now += 4000
-        context = 20_000 + 3000 * number
+        context = first_context + 3000 * number
         written = context if number == 0 or chance.random() < 0.04 else 3000
         call_usage = CallUsage(Tokens(50, 900, written, context - written))
         desk.log(Call(f"{name}-{desk.now}", desk.now, model, call_usage, subagent), name=name)
 
 
-def spend_a_month(desk):
-    desk.now = now_ms() - 31 * DAY_MS
-    desk.reset()  # A forecast goes by the time since the last one.
-    for days_ago in range(30, 0, -1):
+def spend_some_months(desk):
+    for days_ago in range(93, 0, -1):
+        if days_ago == 30:
+            desk.now = now_ms() - 31 * DAY_MS
+            desk.reset()  # A forecast goes by the time since the last one.
         for number in range(chance.choice([0, 2, 3, 3, 4, 6])):
             desk.now = now_ms() - days_ago * DAY_MS + number * 900_000
             name = begin(desk, work := chance.choice(WORK))
             calls(desk, name, work[2], chance.randint(8, 45))
+            if chance.random() < 0.3:
+                desk.now += 400_000  # The cache expires, and the context is sent again.
+                calls(desk, name, work[2], 1, first_context=160_000)
             calls(desk, name, "claude-haiku-4-5", chance.choice([0, 30]), "a41f09c2")
             desk.close(name)
 
@@ -96,7 +101,7 @@ def as_html(screen):
 async def draw(folder):
     home = Home.find()
     daemon, desk = Daemon(home), Desk(CONF)
-    spend_a_month(desk)
+    spend_some_months(desk)
     desk.flush()
     await daemon.start(CONF)
     try:
@@ -106,7 +111,8 @@ async def draw(folder):
             screen = terminal.screen("-e")
     finally:
         await daemon.stop()
-    budgeter("usage", "--since", "30d", "--html", folder / "page.html")
+    home.conf.write_text(PAGE_CONF)
+    budgeter("usage", "--month", "last-month", "--html", folder / "page.html")
     async with browser_page(860, 100) as page:
         await page.set_content(as_html(screen))
         await page.screenshot(path=DOCS / "watch.png", full_page=True)

@@ -188,16 +188,20 @@ def _before(report: Report, answer: Answer, now_ms: int) -> Before | None:
         return None
     (earlier,) = answer([query._replace(window=window, by=(), budgets=())])
     then, now = earlier.total.figures.spent_micro_cents, report.total.figures.spent_micro_cents
-    is_over = not (query.window and (query.window.end_ms or 0) > now_ms)
-    if not is_over:
+    change = _change(then, now, query.currency)
+    if query.window and (query.window.end_ms or 0) > now_ms:
         change = "The period on this page is not over yet."
-    elif then < ONE_CENT:
-        change = ""
-    elif percent := round(100 * (now - then) / then):
-        change = f"Spending is {'up' if percent > 0 else 'down'} {abs(percent):,}% on that."
-    else:
-        change = "Spending is about the same."
     return Before(_dates(window, query.zone, now_ms), then, change)
+
+
+def _change(then: int, now: int, currency: str) -> str:
+    difference = abs(now - then)
+    if difference < ONE_CENT:
+        return "Spending is the same."
+    words = f"Spending is {'up' if now > then else 'down'} by {spell(difference, currency)}"
+    # A rise from next to nothing would be thousands of percent, which says nothing.
+    percent = round(100 * difference / then) if difference < 10 * then else 0
+    return f"{words} ({percent}%)." if percent else f"{words}."
 
 
 def _filters(query: Query) -> list[str]:

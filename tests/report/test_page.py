@@ -154,7 +154,7 @@ def test_it_says_whose_spend_it_is_and_what_the_month_before_cost(months, home):
     home.conf.write_text("MEMBER=<Ann>")
     assert texts(source(), "whose") == ["<Ann>"]
     assert texts(source("--project", "app"), "before") == [
-        "The period before, June 2026, cost $8.00. Spending is down 25% on that."
+        "The period before, June 2026, cost $8.00. Spending is down by $2.00 (25%)."
     ]
     assert 'id="before"' not in budgeter_here("usage", "--html", "-").stdout
 
