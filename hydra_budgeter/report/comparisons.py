@@ -87,7 +87,10 @@ def _has_all_spend_of(budget: Budget, query: Query, rules: Rules) -> bool:
     is_narrower = any(query.selection) and query.selection != budget.selection
     picks_sessions = query.session or query.interactive is not None or query.minimum
     # A team's server knows no folders, and each member's home has only a part of a shared budget.
-    is_known = budget.is_shared == bool(query.team) and not (query.team and budget.folders)
+    names_folders = budget.folders or any(
+        each.lstrip("!").startswith("/") for each in budget.projects
+    )
+    is_known = budget.is_shared == bool(query.team) and not (query.team and names_folders)
     return (
         has_one_account
         and is_known

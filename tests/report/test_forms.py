@@ -6,7 +6,9 @@ import re
 
 import pytest
 
+from hydra_budgeter.core.metering.calls import Call
 from hydra_budgeter.core.periods import DAY_MS, HOUR_MS
+from hydra_budgeter.core.prices import CallUsage, Tokens
 from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.totals import Report, answer
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk
@@ -173,3 +175,25 @@ def test_a_report_with_few_rows_never_holds_many(many_turns, home, monkeypatch):
     (report,) = answer(home, [Query("USD", "USD", by=("turn",), most_rows=3)], pytest.fail)
     assert len(report.largest_first()) == 3 and max(held) == 7
     assert (report.rest_count, report.rest.spent_micro_cents) == (127, 8128 * 10**8)
+
+
+def test_findings_are_in_the_table_the_json_and_the_page():
+    """100,000 tokens are written at $50 a million, and again after a pause. A read costs $10."""
+    conf = "HARD=none\n[price:m]\nINPUT=40\nOUTPUT=1\nCACHE_WRITE=50\nCACHE_READ=10"
+    desk = Desk(conf)
+    desk.send(FIRST, title="Secret <plan>", **APP)
+    for name in "before", "after":
+        desk.now += 2 * HOUR_MS
+        desk.log(Call(name, desk.now, "m", CallUsage(Tokens(0, 0, 100_000))), name=FIRST)
+    desk.close(FIRST)
+    desk.flush()
+    desk.home.conf.write_text(conf)
+    assert "$4.00 of this (40%). To see why, use --by cause." in budgeter_here("usage").stdout
+    text = budgeter_here("usage", "--by", "cause", "--by", "model").stdout
+    assert "\n1. " in text and "\n   $4.00  Secret <plan> (aaaaaaaa)\n" in text
+    (finding,) = usage("--by", "cause")["findings"]
+    assert finding["sessions"] == [{"id": FIRST, "title": "Secret <plan>", "cost": 4}]
+    page = budgeter_here("usage", "--html", "-").stdout
+    assert finding["advice"] in page and "Secret" not in page
+    titled = budgeter_here("usage", "--html", "-", "--titles").stdout
+    assert "Secret &lt;plan&gt;" in titled.partition('id="findings"')[2].partition("</ol>")[0]
