@@ -1,9 +1,9 @@
 """What the ledger gives a report: its entries, and the spend that is about to be entries."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
-from itertools import groupby
+from itertools import chain, groupby
 from operator import attrgetter
 from typing import TypeVar
 
@@ -147,14 +147,13 @@ class LedgerSpend:
         stored_rows = spend.rows(self._database, wanted)
         for names, stored in groupby(stored_rows, attrgetter("owner", "session")):
             if (session := SessionKey(*names)) != spend.NAMELESS:
-                rows = sorted(stored, key=attrgetter("position")) + unwritten.pop(session, [])
-                yield session, self._spending(session, rows)
+                yield session, self._spending(session, chain(stored, unwritten.pop(session, [])))
         for session, rows in unwritten.items():
             yield session, self._spending(session, rows)
         if self._nameless and query.session is None:
             yield spend.NAMELESS, self._nameless_spending()
 
-    def _spending(self, session: SessionKey, rows: list[spend.SpendRow]) -> Spending:
+    def _spending(self, session: SessionKey, rows: Iterable[spend.SpendRow]) -> Spending:
         query, lifetime, pieces = self._query, 0, []
         has_undated = session not in self._gives_way
         for row in rows:

@@ -1,5 +1,7 @@
 """What a report by cause needs of the ledger: single entries, and sums that keep their causes."""
 
+from typing import Any
+
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger.rows import Entry
 from hydra_budgeter.store import schema
@@ -21,4 +23,7 @@ def entries_of(database: Database, session: SessionKey, start_ms: int, end_ms: i
     """Those from `start_ms` to just before `end_ms`, in the order in which they were written."""
     sql = f"""SELECT {ENTRY_COLUMNS} FROM entries INDEXED BY entries_by_session
         WHERE owner = ? AND session = ? AND at_ms >= ? AND at_ms < ? ORDER BY position"""
-    return list(map(Entry._make, database.stream(sql, [*session, start_ms, end_ms])))
+    rows = database.stream(sql, [*session, start_ms, end_ms])
+    # A long session repeats a few texts and numbers in every entry, so each is kept only once.
+    once = dict[object, Any]().setdefault
+    return [Entry._make(map(once, row, row)) for row in rows]

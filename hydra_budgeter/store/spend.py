@@ -1,6 +1,7 @@
 """The questions that `usage` asks of the ledger. Whole days come from the sessions' sums."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
@@ -72,7 +73,11 @@ def rows(database: Database, wanted: Wanted) -> Iterator[SpendRow]:
         days_from_ms = days_to_ms = end_ms
     values: list[object] = [start_ms, end_ms, days_from_ms, days_to_ms]
     of_session = "true"
-    if wanted.session_id is not None:
+    # SQLite needs more memory the more rows it sorts, so turns are read one session at a time.
+    is_by_session = "turn" in wanted.columns and wanted.session_id is None
+    if is_by_session:
+        of_session = "owner = ?5 AND session = ?6"
+    elif wanted.session_id is not None:
         of_session = "session = ?5"
         values.append(wanted.session_id)
     unwanted = dict.fromkeys({*SpendLabels._fields, *_DETAILS} - wanted.columns, "''")
@@ -99,7 +104,7 @@ def rows(database: Database, wanted: Wanted) -> Iterator[SpendRow]:
             {", ".join(f"{sql} AS {name}" for name, sql in groups.items())},
             {", ".join(f"SUM({name}) AS {name}" for name in _AMOUNTS)},
             SUM({schema.SUBAGENT_MICRO_CENTS}) AS subagent_micro_cents
-        FROM entries
+        FROM entries {"INDEXED BY entries_by_session" * is_by_session}
         WHERE {of_session} AND (at_ms >= ?1 AND at_ms < ?3 OR at_ms >= ?4 AND at_ms < ?2)
         GROUP BY {times}, session, owner, {", ".join(groups.values())}"""
     entry_columns = select(
@@ -109,8 +114,14 @@ def rows(database: Database, wanted: Wanted) -> Iterator[SpendRow]:
         at_ms="first_ms",
         context_tokens="(SELECT context_tokens FROM entries WHERE position = last)",
     )
-    sql = f"{of_days} UNION ALL SELECT {entry_columns} FROM ({of_entries}) ORDER BY owner, session"
-    return map(SpendRow._make, database.stream(sql, values))
+    sql = f"""{of_days} UNION ALL SELECT {entry_columns} FROM ({of_entries})
+        ORDER BY owner, session, position"""
+    sessions: Iterable[tuple[str, ...]] = [()]
+    if is_by_session:
+        in_window = f"SELECT DISTINCT owner, session FROM session_sums WHERE {touches_window}"
+        sessions = database.stream(in_window, [start_ms, end_ms])
+    found = (database.stream(sql, [*values, *session]) for session in sessions)
+    return map(SpendRow._make, chain.from_iterable(found))
 
 
 def charged(database: Database, session: SessionKey) -> tuple[int, int] | None:
