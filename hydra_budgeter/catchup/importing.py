@@ -22,7 +22,7 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Entry
 from hydra_budgeter.core.metering.calls import Call
-from hydra_budgeter.core.prices import Price, is_local
+from hydra_budgeter.core.prices import Price, Tokens, is_local
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import HOOKS, Context
 from hydra_budgeter.core.session.sessions import Sessions
@@ -178,11 +178,10 @@ class Importer(LogCatchUp):
         return priced
 
     def _enter(self, logged: events.CallsLogged, result: Imported) -> None:
-        ledger, ids = self.ledger, logged.ids
-        if not (ids or logged.title):
+        ledger = self.ledger
+        if not (logged.calls or logged.totals or logged.title):
             return
-        charged = self._ledger_sync.look_up(partial(sums.tokens_charged, call_ids=ids))
-        for call_id, tokens in charged.items():
+        for call_id, tokens in self._tokens_charged(logged).items():
             ledger.calls.learn(call_id, tokens)
         rows_before = len(ledger.unwritten)
         self.sessions.handle(logged, now_ms())
@@ -193,6 +192,22 @@ class Importer(LogCatchUp):
                 result.micro_cents += row.micro_cents
                 if row.reset_number > BEFORE_ALL_RESETS:
                     result.toward_budgets_micro_cents += row.micro_cents
+
+    def _tokens_charged(self, logged: events.CallsLogged) -> dict[str, Tokens]:
+        """A call's own id seldom needs looking up.
+
+        It is used only where the provider's id is shared, or the ledger has or once had that id.
+        """
+
+        def among(ids: set[str]) -> dict[str, Tokens]:
+            return self._ledger_sync.look_up(partial(sums.tokens_charged, call_ids=ids))
+
+        charged = among({call.id for call in logged.calls} | {each.id for each in logged.totals})
+        may_be_folded = self.ledger.facts.folded.until_ms > 0
+        is_shared = any(call.own_id and call.own_id.is_shared for call in logged.calls)
+        if charged or may_be_folded or is_shared:
+            charged |= among({call.own_id.id for call in logged.calls if call.own_id})
+        return charged
 
     async def _complete_entries(self, session: SessionKey, batch: Batch) -> None:
         """Calls that were entered earlier may lack the turns and branches that the log shows."""

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from functools import lru_cache
 from itertools import chain, groupby
 from operator import attrgetter
 from typing import TypeVar
@@ -55,8 +55,8 @@ class LedgerSpend:
             from hydra_budgeter.report.itemizing import Itemizer
 
             self._itemizer = Itemizer(database, query, home or Home.find())
-        self._covers = cache(query.selection.covers)
-        self._labels = cache(SpendLabels)
+        self._covers = lru_cache(maxsize=4096)(query.selection.covers)
+        self._labels = lru_cache(maxsize=4096)(SpendLabels)
         self._gives_way: set[SessionKey] = set()
         """The sessions whose undated entries are left out, as hydra's records have that spend."""
         # A state file that no guard has taken in yet implies rows that are in no table.
@@ -130,15 +130,13 @@ class LedgerSpend:
 
     def _sessions(self) -> Iterator[tuple[SessionKey, Spending]]:
         query, window = self._query, self._query.window
-        wanted = spend.Wanted(0, LAST_MS, query.columns, bool(query.bucket), query.session)
+        wanted = spend.Wanted(0, LAST_MS, query.columns, query.step_ms, query.session)
         if window:
             end_ms = LAST_MS if window.end_ms is None else window.end_ms
             wanted = wanted._replace(start_ms=window.start_ms, end_ms=end_ms)
         if self._itemizer:
             # Its pieces are made from single entries, so the sums give only the lifetime costs.
-            wanted = wanted._replace(
-                columns=frozenset(query.selection.columns), is_by_quarter=False
-            )
+            wanted = wanted._replace(columns=frozenset(query.selection.columns), step_ms=0)
         unwritten = {
             session: [_as_row(entry, wanted) for entry in entries]
             for session, entries in self._unwritten.items()

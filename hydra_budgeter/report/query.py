@@ -8,7 +8,15 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.budgets.rules import Selection
 from hydra_budgeter.core.errors import UserError
-from hydra_budgeter.core.periods import DAY_MS, HOUR_MS, bounds, local, midnight, milliseconds
+from hydra_budgeter.core.periods import (
+    DAY_MS,
+    HOUR_MS,
+    QUARTER_MS,
+    bounds,
+    local,
+    midnight,
+    milliseconds,
+)
 from hydra_budgeter.core.wording.text import clipped
 from hydra_budgeter.report.pieces import Piece
 
@@ -74,6 +82,12 @@ class Query(NamedTuple):
     @property
     def has_local_spend(self) -> bool:
         return self.host in ("local", "all")
+
+    @property
+    def step_ms(self) -> int:
+        """The longest span that never has the start of a bucket inside it. Zero without buckets."""
+        is_in_utc_days = self.bucket != "hour" and self.zone.utcoffset(None) == timedelta(0)
+        return 0 if not self.bucket else DAY_MS if is_in_utc_days else QUARTER_MS
 
     @property
     def needs_times(self) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
 from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS
-from hydra_budgeter.core.periods import DAY_MS, LAST_MS, QUARTER_MS
+from hydra_budgeter.core.periods import DAY_MS, LAST_MS
 from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import Database
 from hydra_budgeter.store.schema import LABEL_COLUMNS
@@ -30,7 +30,8 @@ class Wanted(NamedTuple):
     end_ms: int = LAST_MS
     columns: frozenset[str] = frozenset()
     """The labels and details that matter. The others come back empty."""
-    is_by_quarter: bool = False
+    step_ms: int = 0
+    """If it is set, no row spans more than one such step. It is a day, or a part of one."""
     session_id: str | None = None
 
 
@@ -69,7 +70,7 @@ def rows(database: Database, wanted: Wanted) -> Iterator[SpendRow]:
     """The rows of each session that has spend in the window, one session after the other."""
     start_ms, end_ms = wanted.start_ms, wanted.end_ms
     days_from_ms, days_to_ms = -(-start_ms // DAY_MS) * DAY_MS, end_ms - end_ms % DAY_MS
-    if wanted.columns & _DETAILS.keys() or wanted.is_by_quarter or days_from_ms > days_to_ms:
+    if wanted.columns & _DETAILS.keys() or 0 < wanted.step_ms < DAY_MS or days_from_ms > days_to_ms:
         days_from_ms = days_to_ms = end_ms
     values: list[object] = [start_ms, end_ms, days_from_ms, days_to_ms]
     of_session = "true"
@@ -99,7 +100,7 @@ def rows(database: Database, wanted: Wanted) -> Iterator[SpendRow]:
             WHERE owner = sums.owner AND session = sums.session AND {touches_window}))"""
     every = {name: name for name in ("currency", *SpendLabels._fields)} | _DETAILS
     groups = {name: sql for name, sql in every.items() if name not in unwanted}
-    times = f"at_ms / {QUARTER_MS}" if wanted.is_by_quarter else "at_ms = 0"
+    times = f"at_ms / {wanted.step_ms}" if wanted.step_ms else "at_ms = 0"
     of_entries = f"""SELECT owner, session, MAX(position) AS last, MIN(at_ms) AS first_ms,
             {", ".join(f"{sql} AS {name}" for name, sql in groups.items())},
             {", ".join(f"SUM({name}) AS {name}" for name in _AMOUNTS)},
