@@ -6,7 +6,7 @@ from hydra_budgeter.agents import claude
 from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup.attribution import LogSource
 from hydra_budgeter.core.identity import SessionKey, SpendLabels
-from hydra_budgeter.core.metering.call_charger import CallCharger
+from hydra_budgeter.core.metering.call_pricer import CallPricer
 from hydra_budgeter.core.metering.proofs import Sign
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import WRAP
@@ -43,7 +43,7 @@ async def opened(guard, name):
 
 
 @pytest.mark.parametrize(
-    ("owner", "method"), [(CallCharger, "_cost"), (claude.log.Transcript, "_answer_in")]
+    ("owner", "method"), [(CallPricer, "price"), (claude.log.Transcript, "_answer_in")]
 )
 async def test_calls_that_met_an_error_are_read_again_and_charged_once(
     guard, monkeypatch, owner, method
