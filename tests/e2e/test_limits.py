@@ -118,7 +118,9 @@ async def test_status_check_and_what_to_send_again(daemon):
     await client.ask(session, "refused")
     await until(lambda: len(daemon.status()["events"]) == 2)
     text = await daemon.cli("status", "--check", code=1)
-    assert f"refusal  {session}" in text and "█" * 20 in text
+    assert text.startswith("Stopped in the last day:") and f" [{session[-8:]}]\n" in text
+    assert "█" * 20 in text
+    assert f"[{session[-8:]}]" in await daemon.cli("log", "--kind", "refusal")
     await daemon.stop_guard()
     line = await daemon.cli("status", "--line", "--check", code=3)
     assert line == "unguarded $11.00/$10.00 hard\n"

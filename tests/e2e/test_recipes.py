@@ -158,7 +158,7 @@ async def test_last_months_bill(shell, tmp_path):
     assert await shell(*blocks("Last month's bill for one client")) == 0
     (row,) = csv.DictReader((tmp_path / "acme.csv").read_text().splitlines())
     assert (row["project"], float(row["deltaCost"])) == ("example.org/acme/app", 3)
-    assert "Agent spending: $3.00" in (tmp_path / "acme.html").read_text()
+    assert '<p class="total">$3.00</p>' in (tmp_path / "acme.html").read_text()
 
 
 async def test_the_status_line_of_tmux(home, shell, tmp_path):
