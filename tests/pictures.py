@@ -38,7 +38,7 @@ HARD=40
 PER=turn
 HARD=12
 """
-PAGE_CONF = "MEMBER=Dana\nPERIOD=month\nHARD=250\n[daily]\nPERIOD=day\nHARD=30\n"
+PAGE_CONF = "MEMBER=platform-laptop\nPERIOD=month\nHARD=250\n[daily]\nPERIOD=day\nHARD=30\n"
 WORK = [
     ("shop", "claude-acp", "claude-opus-4-6", "Move checkout to the new payments API"),
     ("shop", "claude-acp", "claude-sonnet-4-5", "Fix the flaky basket tests"),

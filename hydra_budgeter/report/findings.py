@@ -13,7 +13,7 @@ from hydra_budgeter.report.pieces import Piece, Saving, Spending
 from hydra_budgeter.report.query import Query
 
 PAUSES, MODEL_CHANGES, LONG_CONTEXTS = "pauses", "model changes", "long contexts"
-SUBAGENTS, FAST_TIER = "subagents", "fast tier"
+LOST_CACHES, SUBAGENTS, FAST_TIER = "lost caches", "subagents", "fast tier"
 LONG_CONTEXT_TOKENS = 150_000
 SHORT_CONTEXT_TOKENS = 50_000
 """The earlier context that a call is assumed to have after its session has been compacted."""
@@ -22,6 +22,7 @@ MOST_FINDINGS = MOST_CULPRITS = 3
 _ADVICE = {
     PAUSES: "Compact before a break, or start a new session after it.",
     MODEL_CHANGES: "Compact before you change the model, or change it in a new session.",
+    LOST_CACHES: "Keep a session's tools, instructions and gateway the same while it runs.",
     LONG_CONTEXTS: "Compact sooner, or start a new session for each task.",
     SUBAGENTS: "Choose the cheaper model for subagents that only search or read.",
     FAST_TIER: "Turn fast mode off when you are not waiting for the answer.",
@@ -124,6 +125,8 @@ def _fact(kind: str, found: _Sum, amount: str) -> str:
         return f"The cache expired during a pause {times}. {sent_again}"
     if kind == MODEL_CHANGES:
         return f"A change of model lost the cache {times}. {sent_again}"
+    if kind == LOST_CACHES:
+        return f"The cache was lost {times} with no pause or change of model. {sent_again}"
     if kind == LONG_CONTEXTS:
         return (
             f"{calls} had a context of over {_thousands(LONG_CONTEXT_TOKENS)} tokens. "

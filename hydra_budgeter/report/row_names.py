@@ -6,16 +6,11 @@ from datetime import tzinfo
 
 from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.wording.text import clipped
+from hydra_budgeter.report import naming
 from hydra_budgeter.report.groups import Group, Turn
 from hydra_budgeter.report.labels import UNKNOWN
-from hydra_budgeter.report.naming import session_label
 from hydra_budgeter.report.pieces import Spending
 from hydra_budgeter.report.query import Query
-
-_TITLE_LENGTH = 80
-_SHORT_ID_LENGTH = 8
-_WHOLE_ID_LENGTH = 12
-"""An id of up to this length is not worth shortening."""
 
 
 def for_people(query: Query, groups: Sequence[Group]) -> list[tuple[str, ...]]:
@@ -35,26 +30,19 @@ def for_people(query: Query, groups: Sequence[Group]) -> list[tuple[str, ...]]:
 def for_programs(query: Query, groups: Sequence[Group]) -> list[tuple[str, ...]]:
     """Each group's name in each grouping. A session's is its id."""
     return _with_turns_named(
-        query, groups, lambda session: clipped(session.title or session.id, _TITLE_LENGTH)
+        query, groups, lambda session: clipped(session.title or session.id, naming.TITLE_LENGTH)
     )
 
 
 def label_of(session: Spending, zone: tzinfo) -> str:
     if not session.id:
         return UNKNOWN
-    label = session_label(session.title, session.pieces[-1].labels, session.start_ms, zone)
+    label = naming.session_label(session.title, session.pieces[-1].labels, session.start_ms, zone)
     return label or clipped(session.id)
 
 
 def short_ids(sessions: Iterable[Spending | None]) -> dict[str, str]:
-    """By id, an end of it that tells these sessions apart, and that `--session` takes.
-
-    The start would not do, as some agents begin every id with a word or with the time.
-    """
-    ids, length = {session.id for session in sessions if session}, _SHORT_ID_LENGTH
-    while len({each[-length:] for each in ids}) < len(ids):
-        length += 1
-    return {each: each if len(each) <= _WHOLE_ID_LENGTH else each[-length:] for each in ids}
+    return naming.short_ids(session.id for session in sessions if session)
 
 
 def _with_turns_named(

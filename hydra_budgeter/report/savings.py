@@ -32,10 +32,12 @@ def savings_of(charge: Charge, prices: CallPrices) -> Iterator[Saving]:
 
     if priced.cache_expired:
         yield saving(findings.PAUSES, priced.cache_expired, entry.missed_tokens)
-    if priced.cache_lost and _is_another_model(charge.model_before, entry.model):
-        yield saving(findings.MODEL_CHANGES, priced.cache_lost, entry.missed_tokens)
+    if priced.cache_lost:
+        has_changed = _is_another_model(charge.model_before, entry.model)
+        kind = findings.MODEL_CHANGES if has_changed else findings.LOST_CACHES
+        yield saving(kind, priced.cache_lost, entry.missed_tokens)
     if entry.context_tokens > findings.LONG_CONTEXT_TOKENS:
-        # The cost of a miss is left to the two findings above.
+        # The cost of a miss is left to the findings above.
         without_miss = cost - priced.cache_expired - priced.cache_lost
         if (less := without_miss - _cost_with_short_context(entry, prices)) > 0:
             yield saving(findings.LONG_CONTEXTS, less, entry.context_tokens * has_input(entry))

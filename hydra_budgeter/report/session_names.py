@@ -2,7 +2,6 @@
 
 import shutil
 import sys
-from collections import Counter
 from collections.abc import Iterable
 from datetime import tzinfo
 from typing import NamedTuple
@@ -13,11 +12,10 @@ from hydra_budgeter.core.ledger.rows import Named
 from hydra_budgeter.core.wording.text import inert
 from hydra_budgeter.home import Home
 from hydra_budgeter.records.meta import find_record
-from hydra_budgeter.report.naming import session_label
+from hydra_budgeter.report.naming import session_label, short_ids
 from hydra_budgeter.store import spend, sums
 from hydra_budgeter.store.database import Database
 
-_LONGEST_WHOLE_ID, _SHORT_ID_LENGTH = 16, 8
 _NARROWEST_LABEL = 12
 
 
@@ -77,19 +75,13 @@ def named(home: Home, database: Database, session: SessionKey) -> Named:
 
 
 def names_of(shown: Iterable[Named], zone: tzinfo, database: Database) -> Names:
-    """Names the sessions of one output. Any two whose ids end alike get their whole ids."""
+    """Names the sessions of one output."""
     by_session = {each.session: each for each in shown}
-    uses = Counter(map(_shortened, {session.id for session in by_session}))
+    ids = short_ids(session.id for session in by_session)
     names = {}
     for session, (_, title, labels, _) in by_session.items():
         needs_start = session.id and not title.strip()
         start_ms = spend.first_ms(database, session) if needs_start else None
-        short_id = _shortened(session.id) if uses[_shortened(session.id)] == 1 else session.id
         label = session_label(title, labels, start_ms or 0, zone)
-        names[session] = SessionName(label, inert(short_id))
+        names[session] = SessionName(label, inert(ids[session.id]))
     return names
-
-
-def _shortened(session_id: str) -> str:
-    """Its end, since many agents begin an id with the time or with a fixed word."""
-    return session_id if len(session_id) <= _LONGEST_WHOLE_ID else session_id[-_SHORT_ID_LENGTH:]

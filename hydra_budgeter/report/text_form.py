@@ -99,7 +99,7 @@ def _findings(report: Report, columns: int) -> list[str]:
         culprits = notes.culprits(finding, query)
         amounts = [spell(micro_cents, query.currency) for _, _, micro_cents in culprits]
         for (label, short_id, _), amount in zip(culprits, amounts, strict=True):
-            start, end = f"{indent}{amount:>{_widest(*amounts)}}{_GAP}", f" ({inert(short_id)})"
+            start, end = f"{indent}{amount:>{_widest(*amounts)}}{_GAP}", f" [{inert(short_id)}]"
             room = max(_NARROWEST_LABEL, width - cell_len(start + end))
             lines.append(start + _fitted(label, room, keeps_end=False).rstrip() + end)
         if others := notes.other_sessions(finding, len(culprits)):

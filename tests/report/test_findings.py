@@ -52,16 +52,18 @@ def test_the_sessions_behind_a_finding(home):
     assert "secret" not in finding.fact + finding.advice
 
 
-@pytest.mark.parametrize(("second", "is_found"), [("m-2", True), ("m-20260101", False)])
-def test_a_lost_cache_is_a_finding_only_after_a_change_of_model(home, second, is_found):
+@pytest.mark.parametrize(
+    ("second", "cause"),
+    [
+        ("m-2", "A change of model lost the cache once."),
+        ("m-20260101", "The cache was lost once with no pause or change of model."),
+    ],
+)
+def test_a_lost_cache_is_blamed_on_a_change_of_model_only_after_one(home, second, cause):
     desk = desk_with(home, PRICES.replace(":m", ":m*"))
     spend(desk, written=100)
     spend(desk, 1, written=100, model=second)
-    fact = (
-        "A change of model lost the cache once. "
-        "Sending the context again (100k tokens) cost $1.90 extra."
-    )
-    assert facts(home) == [fact] * is_found
+    assert facts(home) == [f"{cause} Sending the context again (100k tokens) cost $1.90 extra."]
 
 
 def test_long_contexts_count_what_is_reread_beyond_a_compacted_one(home):

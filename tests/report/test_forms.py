@@ -190,7 +190,7 @@ def test_findings_are_in_the_table_the_json_and_the_page():
     desk.home.conf.write_text(conf)
     assert "$4.00 of this (40%). To see why, use --by cause." in budgeter_here("usage").stdout
     text = budgeter_here("usage", "--by", "cause", "--by", "model").stdout
-    assert "\n1. " in text and "\n   $4.00  Secret <plan> (aaaaaaaa)\n" in text
+    assert "\n1. " in text and "\n   $4.00  Secret <plan> [aaaaaaaa]\n" in text
     (finding,) = usage("--by", "cause")["findings"]
     assert finding["sessions"] == [{"id": FIRST, "title": "Secret <plan>", "cost": 4}]
     page = budgeter_here("usage", "--html", "-").stdout
