@@ -2,11 +2,14 @@
 
 A report shows no group below zero. So spend that was taken back is first set off against the rest
 of its session, or else the groups would add up to more than the total.
+
+Say that an estimate of $1 is charged as `other`, and is taken back the next day, when its call is
+found. That day has -$1 of `other`. Both days together have $0 of it. A report on the second day
+alone takes the $1 from the causes that the day does have, in proportion.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.report.pieces import Amounts, Piece, Spending, Split, shares, sum_of
 
 CAUSES = tuple(name.replace("_", " ") for name in Split._fields)
@@ -24,22 +27,20 @@ def divided(pieces: list[Piece]) -> list[Piece]:
     return sorted(parts, key=lambda part: any(part.amounts.billed))
 
 
-def with_refunds_last(
-    sessions: Iterable[tuple[SessionKey, Spending]], currency: str
-) -> Iterator[tuple[SessionKey, Spending]]:
+def with_refunds_last(sessions: Iterable[Spending], currency: str) -> Iterator[Spending]:
     """Gives a session whose sum is below zero the causes that the other sessions have paid for.
 
     That happens where a window or a filter has what was taken back, and not what it was taken from.
     """
     paid, refunds = Split(), []
-    for session, spending in sessions:
+    for spending in sessions:
         splits = _splits_of([piece for piece in spending.pieces if piece.currency == currency])
         if (micro_cents := sum(own := sum_of(splits))) < 0:
-            refunds.append((session, spending, micro_cents))
+            refunds.append((spending, micro_cents))
         else:
             paid = paid.plus(own)
-            yield session, spending
-    for session, spending, micro_cents in refunds:
+            yield spending
+    for spending, micro_cents in refunds:
         of_other = max(micro_cents, -max(0, paid.other))
         refund = (
             paid._replace(other=0).scaled_to(micro_cents - of_other).plus(Split(other=of_other))
@@ -49,7 +50,7 @@ def with_refunds_last(
             if piece.currency == currency:
                 piece, refund = piece._replace(split=refund), Split()
             pieces.append(piece)
-        yield session, spending._replace(pieces=pieces)
+        yield spending._replace(pieces=pieces)
 
 
 def _splits_of(pieces: list[Piece]) -> list[Split]:

@@ -66,10 +66,11 @@ def limits(report: Report, budgets: Sequence[Budget], rules: Rules, now_ms: int)
         is_wider = query.is_filtered and budget.selection != query.selection
         sessions = "" if is_wider else budget_wording.sessions(budget.selection)
         terms = joined(budget_wording.allowance(budget, rules.currency), sessions)
+        has_more = is_wider or query.picks_sessions
         notes = joined(
             "It only warns." * (not budget.can_refuse),
             "This is the default, as no limit has been set." * budget.has_default_hard,
-            "It is not only for the spend on this page." * is_wider,
+            "Spend that this page leaves out counts toward it too." * has_more,
         )
         amount = budget.hard_micro_cents if budget.can_refuse else budget.soft_micro_cents
         is_comparable = (
@@ -85,7 +86,6 @@ def _has_all_spend_of(budget: Budget, query: Query, rules: Rules) -> bool:
     """Whether the budget has one account, and the report has all that counts toward it."""
     has_one_account = budget.per is None and budget.unit(rules.currency) == query.currency
     is_narrower = any(query.selection) and query.selection != budget.selection
-    picks_sessions = query.session or query.interactive is not None or query.minimum
     # A team's server knows no folders, and each member's home has only a part of a shared budget.
     names_folders = budget.folders or any(
         each.lstrip("!").startswith("/") for each in budget.projects
@@ -95,7 +95,7 @@ def _has_all_spend_of(budget: Budget, query: Query, rules: Rules) -> bool:
         has_one_account
         and is_known
         and query.host == "local"
-        and not (is_narrower or picks_sessions)
+        and not (is_narrower or query.picks_sessions)
     )
 
 

@@ -99,7 +99,7 @@ def _dates(query: Query, bucket: str | None, now_ms: int) -> list[str]:
     A window without a start has no first day, and one without an end ends today.
     """
     start_ms, end_ms = query.window or (0, None)
-    last_ms = now_ms if end_ms is None else end_ms - 1
+    last_ms = max(now_ms, start_ms) if end_ms is None else end_ms - 1
     if bucket and query.bucket:
         # The name of a month has no day, and that of an hour has more.
         day = date.fromisoformat(f"{bucket}-01"[: len("2026-03-29")])

@@ -22,7 +22,7 @@ MOST_FINDINGS = MOST_CULPRITS = 3
 _ADVICE = {
     PAUSES: "Compact before a break, or start a new session after it.",
     MODEL_CHANGES: "Compact before you change the model, or change it in a new session.",
-    LOST_CACHES: "Keep a session's tools, instructions and gateway the same while it runs.",
+    LOST_CACHES: "Keep a session's model, speed, tools and instructions the same while it runs.",
     LONG_CONTEXTS: "Compact sooner, or start a new session for each task.",
     SUBAGENTS: "Choose the cheaper model for subagents that only search or read.",
     FAST_TIER: "Turn fast mode off when you are not waiting for the answer.",
@@ -115,6 +115,11 @@ class Findings:
         return sorted(findings, key=lambda each: (-each.micro_cents, each.kind))[:MOST_FINDINGS]
 
 
+def may_overlap(findings: list[Finding]) -> bool:
+    """Whether two of them can count the same money. All other kinds divide it between them."""
+    return len(findings) > 1 and any(each.kind in (SUBAGENTS, FAST_TIER) for each in findings)
+
+
 def _fact(kind: str, found: _Sum, amount: str) -> str:
     # A window may hold only the later parts of a call, which are not counted as calls.
     count = max(1, found.calls)
@@ -126,7 +131,7 @@ def _fact(kind: str, found: _Sum, amount: str) -> str:
     if kind == MODEL_CHANGES:
         return f"A change of model lost the cache {times}. {sent_again}"
     if kind == LOST_CACHES:
-        return f"The cache was lost {times} with no pause or change of model. {sent_again}"
+        return f"The cache was lost {times} without a pause. {sent_again}"
     if kind == LONG_CONTEXTS:
         return (
             f"{calls} had a context of over {_thousands(LONG_CONTEXT_TOKENS)} tokens. "

@@ -14,7 +14,6 @@ from hydra_budgeter.core.ledger.rows import Counted, Entry, Named, Reset, Runnin
 from hydra_budgeter.core.periods import DAY_MS, LAST_MS
 from hydra_budgeter.home import Home, now_ms, real_folder
 from hydra_budgeter.records.meta import Record
-from hydra_budgeter.report.causes import with_refunds_last
 from hydra_budgeter.report.pieces import Amounts, Piece, Remark, Spending, split
 from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.recorded import Seen
@@ -125,10 +124,6 @@ class LedgerSpend:
 
     def sessions(self) -> Iterator[tuple[SessionKey, Spending]]:
         """Yields the sessions with spend in the window. Call `seen` and `set_off` first."""
-        sessions = self._sessions()
-        return with_refunds_last(sessions, self._query.currency) if self._itemizer else sessions
-
-    def _sessions(self) -> Iterator[tuple[SessionKey, Spending]]:
         query, window = self._query, self._query.window
         wanted = spend.Wanted(0, LAST_MS, query.columns, query.step_ms, query.session)
         if window:

@@ -4,16 +4,17 @@ from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import local
 from hydra_budgeter.core.wording.text import counted, inert
 from hydra_budgeter.report import row_names
-from hydra_budgeter.report.findings import Finding
+from hydra_budgeter.report.findings import Finding, may_overlap
 from hydra_budgeter.report.groups import Figures
 from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.totals import Report
 
 
-def cost(figures: Figures, currency: str) -> str:
-    """Spells the cost, with a `~` if any of it is estimated."""
+def cost(figures: Figures, currency: str, least_micro_cents: int = 1) -> str:
+    """Spells the cost, with a `~` if at least that much of it is estimated."""
     amounts = figures.amounts
-    return "~" * bool(amounts.estimated_micro_cents) + spell(amounts.micro_cents, currency)
+    is_estimated = amounts.estimated_micro_cents >= least_micro_cents
+    return "~" * is_estimated + spell(amounts.micro_cents, currency)
 
 
 def short_count(count: int) -> str:
@@ -45,7 +46,7 @@ def shares(report: Report, least_micro_cents: int = 1) -> list[str]:
 
     def part(micro_cents: int) -> str:
         amount = spell(micro_cents, query.currency)
-        return f"{amount} of this ({share(micro_cents, total.micro_cents)})"
+        return f"{amount} of the total ({share(micro_cents, total.micro_cents)})"
 
     if total.subagent_micro_cents >= least_micro_cents:
         notes.append(f"Subagents spent {part(total.subagent_micro_cents)}.")
@@ -54,6 +55,12 @@ def shares(report: Report, least_micro_cents: int = 1) -> list[str]:
             f"Cache misses cost {part(total.miss_micro_cents)}. To see why, use --by cause."
         )
     return notes
+
+
+def about_findings(report: Report) -> list[str]:
+    if may_overlap(report.findings.largest()):
+        return ["One call can be in several of these findings, so don't add their amounts up."]
+    return []
 
 
 def culprits(finding: Finding, query: Query) -> list[tuple[str, str, int]]:

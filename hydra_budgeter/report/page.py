@@ -22,7 +22,7 @@ from hydra_budgeter.report import comparisons, notes, row_names
 from hydra_budgeter.report.groups import Figures
 from hydra_budgeter.report.pieces import Remark
 from hydra_budgeter.report.providers import provider_of
-from hydra_budgeter.report.query import Query, Window
+from hydra_budgeter.report.query import Query, Window, in_whole_days
 from hydra_budgeter.report.totals import Answer, Report
 from hydra_budgeter.report.whereabouts import whereabouts
 from hydra_budgeter.settings.lines import peek
@@ -106,7 +106,7 @@ def render(
     return _template().render(
         cent=ONE_CENT,
         money=lambda micro_cents: spell(micro_cents, query.currency),
-        cost=lambda figures: notes.cost(figures, query.currency),
+        cost=lambda figures: notes.cost(figures, query.currency, ONE_CENT),
         share=notes.share,
         count=notes.short_count,
         counted=counted,
@@ -128,6 +128,9 @@ def render(
         days=_days(days, colours),
         undated=total.spent_micro_cents - days.total.figures.spent_micro_cents,
         rankings={subject: _ranking(report, colours) for subject, report in reports.items()},
+        about_findings=notes.about_findings(reports["cause"]),
+        currency=query.currency,
+        is_filtered=query.is_filtered,
         findings=[(finding, notes.culprits(finding, query)) for finding in findings],
     )
 
@@ -175,6 +178,8 @@ def _dates(window: Window | None, zone: tzinfo, now_ms: int) -> str:
     last = _day(now_ms, zone) if end_ms is None else edge(end_ms, end_ms - 1)
     if not start_ms:
         return f"All time to {last}"
+    if start_ms > now_ms:
+        return f"From {_day(start_ms, zone)}"
     if bounds("month", start_ms, zone) == window:
         return f"{local(start_ms, zone):%B %Y}"
     first = edge(start_ms, start_ms)
@@ -183,13 +188,16 @@ def _dates(window: Window | None, zone: tzinfo, now_ms: int) -> str:
 
 def _before(report: Report, answer: Answer, now_ms: int) -> Before | None:
     query = report.query
-    window = comparisons.window_before(query.window, query.zone, now_ms)
+    # A team's server has only whole days, so today is compared as a whole one.
+    until_ms = bounds("day", now_ms, query.zone)[1] - 1 if query.team else now_ms
+    window = comparisons.window_before(query.window, query.zone, until_ms)
     if window is None or (query.team and window.start_ms < now_ms - REPORT_DAYS * DAY_MS):
         return None
+    window = in_whole_days(window, query.zone) if query.team else window
     (earlier,) = answer([query._replace(window=window, by=(), budgets=())])
     then, now = earlier.total.figures.spent_micro_cents, report.total.figures.spent_micro_cents
     change = _change(then, now, query.currency)
-    if query.window and (query.window.end_ms or 0) > now_ms:
+    if query.window and (query.window.end_ms or until_ms) > now_ms:
         change = "The period on this page is not over yet."
     return Before(_dates(window, query.zone, now_ms), then, change)
 
@@ -232,8 +240,8 @@ def _bar(label: str, models: Mapping[str, int], is_estimated: bool, colours: dic
 
 def _bar_of_models(label: str, by_model: dict[str, Figures], colours: dict[str, int]) -> Bar:
     spent = {model: figures.spent_micro_cents for model, figures in by_model.items()}
-    is_estimated = any(figures.amounts.estimated_micro_cents for figures in by_model.values())
-    return _bar(label, spent, is_estimated, colours)
+    estimated = sum(figures.amounts.estimated_micro_cents for figures in by_model.values())
+    return _bar(label, spent, estimated >= ONE_CENT, colours)
 
 
 def _days(report: Report, colours: dict[str, int]) -> list[Bar]:
@@ -266,12 +274,15 @@ def _ranking(report: Report, colours: dict[str, int]) -> Ranking:
         detail = ""
         if subject == "cause":
             label, detail = label.capitalize(), _MEANINGS.get(label, "")
+        elif subject == "project" and label.startswith("/"):
+            # The page goes to other people, who have no use for this machine's paths.
+            label, detail = Path(label).name or label, "A repository with no origin"
         elif group.session and group.session.id:
             detail = f"Session {ids[group.session.id]}"
         if group.session and subject == "turn":
             label = row_names.label_of(group.session, report.query.zone)
             detail += f", turn at {local(group.turn.began_ms, report.query.zone):%Y-%m-%d %H:%M}"
-        is_estimated = bool(group.figures.amounts.estimated_micro_cents)
+        is_estimated = group.figures.amounts.estimated_micro_cents >= ONE_CENT
         bar = _bar(label, group.models or {}, is_estimated, colours)
         bars.append(bar._replace(detail=detail))
     shown, rest_count, rest_micro_cents = _largest(bars, _MOST_ROWS[subject])

@@ -11,6 +11,7 @@ from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.periods import (
     DAY_MS,
     HOUR_MS,
+    LAST_MS,
     QUARTER_MS,
     bounds,
     local,
@@ -74,10 +75,14 @@ class Query(NamedTuple):
     """The report says how much of its total each of these covers."""
 
     @property
+    def picks_sessions(self) -> bool:
+        """Whether it selects by something that no budget can select by."""
+        return bool(self.session or self.interactive is not None or self.minimum)
+
+    @property
     def is_filtered(self) -> bool:
         """Whether a flag leaves out some of this machine's spend in the window."""
-        picks_sessions = self.session or self.interactive is not None or self.minimum
-        return bool(any(self.selection) or picks_sessions or not self.has_local_spend)
+        return any(self.selection) or self.picks_sessions or not self.has_local_spend
 
     @property
     def has_local_spend(self) -> bool:
@@ -130,9 +135,11 @@ def window_of(
         start_ms = _span("--since", since, zone, now_ms)[0]
     elif bucket:
         start_ms = _span("--bucket", DEFAULT_SPANS[bucket], zone, min(end_ms or now_ms, now_ms))[0]
+        # The first row must not pass a part of its day or month off as the whole.
+        start_ms = start_ms and bounds(bucket, start_ms, zone)[0]
     if end_ms is not None and since is not None and start_ms >= end_ms:
         raise UserError("--since is later than --until, so nothing lies between them.")
-    return Window(max(0, start_ms), end_ms)
+    return Window(max(0, min(start_ms, LAST_MS)), end_ms and min(end_ms, LAST_MS))
 
 
 def in_whole_days(window: Window, zone: tzinfo) -> Window:

@@ -16,7 +16,7 @@ from hydra_budgeter.report.query import Query
 def for_people(query: Query, groups: Sequence[Group]) -> list[tuple[str, ...]]:
     """Each group's name in each grouping, with its session's label in place of any id."""
     found = []
-    all_names = _with_turns_named(query, groups, lambda session: label_of(session, query.zone))
+    all_names = _with_turns_named(query, groups, lambda each: f"· {label_of(each, query.zone)}")
     for group, keys in zip(groups, all_names, strict=True):
         names = dict(zip(query.by, keys, strict=True))
         if group.session and "session" in names:

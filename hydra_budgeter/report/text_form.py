@@ -53,6 +53,7 @@ def as_text(report: Report, columns: int, has_bars: bool, whereabouts: Sequence[
     else:
         lines += ["No session with recorded spend matches.", *whereabouts]
     lines += _findings(report, columns)
+    said += notes.about_findings(report)
     said += notes.shares(report) + notes.caveats(report)
     # Depth divides neither a folder that is shown by its whole path, nor an unknown one.
     folders = [group.keys[0] for group in groups] if query.by == ("dir",) else []
@@ -60,8 +61,8 @@ def as_text(report: Report, columns: int, has_bars: bool, whereabouts: Sequence[
         said.append(f"To split this row, add --depth {query.depth + 1} or use --by project.")
     if report.rest_count:
         said.append("To get every turn, add --csv or --json.")
-    if len(ids) > 1:
-        said.append("To look at one session, add --session and its Id.")
+    if len(ids) > 1 and not {"turn", "cause"} & {*query.by}:
+        said.append("To look into one, use --session ID with --by turn or --by cause.")
     return "\n".join([*lines, "", *said] if said else lines)
 
 
@@ -111,7 +112,9 @@ def _token_cells(report: Report, rows: list[_Row]) -> list[str]:
     """Shows billed tokens where they are known, and otherwise the context's size with a `*`."""
     billed = [0 if report.query.is_by_tokens else sum(row.figures.amounts.billed) for row in rows]
     suffix = _CONTEXT_SUFFIX * any(billed)
-    contexts = (row.figures.context_tokens for row in rows)
+    # A session's context belongs to none of its causes.
+    has_contexts = report.query.is_by_tokens or "cause" not in report.query.by
+    contexts = (row.figures.context_tokens * has_contexts for row in rows)
     return [
         notes.short_count(count or context) + suffix * (not count) if count or context else ""
         for count, context in zip(billed, contexts, strict=True)

@@ -150,8 +150,13 @@ class Report:
         return [(keys, own, sums) for keys, own, sums in parts if _shows_spend(sums)] or parts[-1:]
 
     def _group(self, keys: tuple[str, ...], session: Spending | None, turn: Turn) -> Group:
-        """Finds or makes the group. A turn's id is unique only within its session."""
-        key = (*keys, str(turn.session_number)) if turn.session_number else keys
+        """Finds or makes the group.
+
+        A turn's id is unique only within its session. And where small groups are dropped, two
+        owners' sessions with one id can't share a group, as the first may be gone already.
+        """
+        is_kept_apart = turn.session_number or self.query.most_rows
+        key = (*keys, str(self._sessions_added)) if is_kept_apart else keys
         is_of_one_session = "session" in self.query.by or "turn" in self.query.by
         group = self.groups.get(key)
         if group is None:
@@ -216,7 +221,10 @@ def answer(home: Home, queries: Sequence[Query], remark: Remark) -> list[Report]
         others = [report for report in reports if report not in by_turn]
         for together in filter(None, (others, by_turn)):
             finest = _finest([report.query for report in together])
-            for spending in spendings(home, finest, remark, ledger_spend(finest)):
+            sessions = spendings(home, finest, remark, ledger_spend(finest))
+            if "cause" in finest.by:
+                sessions = causes.with_refunds_last(sessions, finest.currency)
+            for spending in sessions:
                 for report in together:
                     report.add(spending)
                 # A long session is let go before the next one is read.

@@ -15,20 +15,26 @@ def whereabouts(report: Report, answer: Answer) -> list[str]:
     if not report.is_empty:
         return []
     query = report.query._replace(by=(), bucket=None, budgets=(), is_for_page=False)
-    unfiltered = query._replace(
-        selection=Selection(), session=None, interactive=None, host="all", minimum=0
-    )
+    in_money = query._replace(is_by_tokens=False, minimum=0)
+    unfiltered = in_money._replace(selection=Selection(), session=None, interactive=None)
+    unfiltered = unfiltered if query.has_local_spend else unfiltered._replace(host="local")
 
     def ask(wider: Query) -> Report:
         return answer([wider])[0]
 
-    said = _in_other_currencies(report) + _filtered_out(query, ask(unfiltered))
-    if query.window:
-        ever = ask(query._replace(window=_ALL_DATES, minimum=0))
+    said, in_window = _in_other_currencies(report), ask(in_money)
+    if in_window.is_empty and query.host == "local" and not query.team:
+        said += _from_elsewhere(ask(in_money._replace(host="all")))
+    said += _filtered_out(query, ask(unfiltered))
+    if query.window and in_window.is_empty:
+        ever = ask(in_money._replace(window=_ALL_DATES))
         said += _outside_window(ever, answer)
         said = said or _in_other_currencies(ever)
         said = said or _filtered_out(query, ask(unfiltered._replace(window=None)))
-    if said:
+    if not said and query.host == "local" and not query.team:
+        said = _from_elsewhere(ask(unfiltered._replace(window=None, host="all")))
+    # Sessions without a cost are named among the notes, and an import would not change them.
+    if said or report.costless_sessions:
         return said
     if query.team:
         return ["No member has sent any spend to the team's server."]
@@ -53,13 +59,21 @@ def _filtered_out(query: Query, unfiltered: Report) -> list[str]:
         "--no-interactive": query.interactive is False,
         "--host": not query.has_local_spend,
         "--min": query.minimum,
+        "--metric": query.is_by_tokens,
     }
     where = "in this window" if unfiltered.query.window else "on record"
     if amounts and (given := [flag for flag, value in flags.items() if value]):
         return [f"Without {' and '.join(given)}, there is {' and '.join(amounts)} {where}."]
-    if spent and query.host == "local":
-        return [f"{amounts[0]} {where} came from other machines. Add --host all to see it."]
     return []
+
+
+def _from_elsewhere(of_all_hosts: Report) -> list[str]:
+    """For a question that finds nothing on this machine alone."""
+    if not (spent := of_all_hosts.total.figures.spent_micro_cents):
+        return []
+    amount = spell(spent, of_all_hosts.query.currency)
+    where = "in this window" if of_all_hosts.query.window else "on record"
+    return [f"{amount} {where} came from other machines. Add --host all to see it."]
 
 
 def _outside_window(ever: Report, answer: Answer) -> list[str]:

@@ -47,7 +47,7 @@ pin(
     rows.Counted,
     "Counted",
     "session who=labels tally earlier_micro_cents context_tokens call_costs_micro_cents "
-    "context_used_ms context_lasts_ms",
+    "context_used_ms context_lasts_ms subagents_contexts",
 )
 pin(rows.Named, "Named", "session title who=labels is_interactive")
 pin(rows.LogProgress, "LogRead", "session log since_ms read_ms marks=cursors prompt_ms is_imported")

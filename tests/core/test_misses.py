@@ -64,6 +64,15 @@ def test_a_cache_has_expired_after_a_pause_longer_than_it_was_written_for(
     assert misses(desk) == [(0, 0), (0, 0), (0, 0), (10_000, usd(expired))]
 
 
+def test_a_subagents_miss_is_seen_by_another_process():
+    desk = Desk(CONF)
+    for name in "helper", *"abcdefghijklmnopq", "helper", "r":
+        log(desk, name, cache_read=10_000)
+    desk.restart()
+    log(desk, "helper", minutes=10, cache_creation=12_000)
+    assert misses(desk)[-1] == (10_000, usd(11.5))
+
+
 def test_context_that_is_sent_again_is_known_where_the_model_has_no_cache_price():
     desk = Desk("HARD=none\n[price:m]\nINPUT=1000\nOUTPUT=0")
     log(desk, input=10_000)
@@ -78,4 +87,4 @@ def test_a_miss_is_seen_across_a_restart_and_is_reported():
     log(desk, cache_creation=10_000)
     desk.flush()
     assert usage()["cacheMissCost"] == 11.5
-    assert "Cache misses cost $11.50 of this (46%)." in budgeter("usage").stdout
+    assert "Cache misses cost $11.50 of the total (46%)." in budgeter("usage").stdout

@@ -57,16 +57,16 @@ def test_a_table_has_each_sessions_label_and_enough_of_its_id(summer):
 
 def test_turns_and_subagents_have_the_start_of_a_session_from_before_the_window(summer):
     label = "claude in shop, 2026-07-31 23:00 cccccccc $7.00"
-    assert table("--by", "turn", "--month", "2026-08") == [f"2026-08-04 23:00:00 {label}"]
+    assert table("--by", "turn", "--month", "2026-08") == [f"2026-08-04 23:00:00 · {label}"]
     assert table("--by", "subagent", "--month", "2026-08") == [f"helper {label}"]
 
 
-def test_ids_that_end_alike_are_shown_at_more_length(home):
+def test_ids_that_end_alike_are_shown_whole(home):
     for name in "first_of_those_sessions", "other_of_those_sessions":
         write_session(home, name, [("2026-01-01T10:00", 1)], title="Same")
     assert table("--by", "session") == [
-        "Same t_of_those_sessions $1.00",
-        "Same r_of_those_sessions $1.00",
+        "Same first_of_those_sessions $1.00",
+        "Same other_of_those_sessions $1.00",
     ]
 
 
@@ -188,7 +188,7 @@ def test_findings_are_in_the_table_the_json_and_the_page():
     desk.close(FIRST)
     desk.flush()
     desk.home.conf.write_text(conf)
-    assert "$4.00 of this (40%). To see why, use --by cause." in budgeter_here("usage").stdout
+    assert "$4.00 of the total (40%). To see why, use --by cause." in budgeter_here("usage").stdout
     text = budgeter_here("usage", "--by", "cause", "--by", "model").stdout
     assert "\n1. " in text and "\n   $4.00  Secret <plan> [aaaaaaaa]\n" in text
     (finding,) = usage("--by", "cause")["findings"]

@@ -141,7 +141,7 @@ def test_billed_tokens_and_the_subagents_share(night):
     assert [row[name] for name in billed] == [4000, 1000, 0, 0]
     text = budgeter_here("usage", *JULY).stdout
     assert "All sessions  $9.00      5k" in text
-    assert text.endswith("Subagents spent $2.00 of this (22%).\n")
+    assert text.endswith("Subagents spent $2.00 of the total (22%).\n")
     assert budgeter_here("usage", "--agent", "codex").stdout.endswith("$16.00     16k\n")
     rows = list(
         csv.DictReader(io.StringIO(budgeter_here("usage", "--by", "session", "--csv").stdout))

@@ -172,7 +172,7 @@ def test_a_limit_is_set_against_the_spend_only_if_the_page_has_all_of_its_window
         acme,
         "$7.00 a month in the project rival/*",
     ]
-    wider = "It is not only for the spend on this page."
+    wider = "Spend that this page leaves out counts toward it too."
     page = source("--project", "acme/*")
     assert texts(page, "limits") == [f"$40.00 a month {wider}", f"$9.00 a day {wider}", acme]
     assert "rival" not in page

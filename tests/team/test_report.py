@@ -161,3 +161,12 @@ def test_causes_come_from_each_members_lines(machine, server):
     shown = here.costs("--by", "cause")
     assert sum(map(usd, shown.values())) == usd(7.52) and not any("cache" in each for each in shown)
     assert "an older release" in here.cli("usage", "--team", "--by", "cause").stderr
+
+
+def test_the_period_before_is_whole_days_and_today_is_not_over(machine):
+    member = machine("a", "")
+    enter(member, 0, 5, hour=0), enter(member, 1, 1, hour=0), enter(member, 1, 40, hour=23)
+    page = member.cli("usage", "--team", "--since", "today", "--html", "-").stdout
+    yesterday = TODAY - timedelta(1)
+    said = f"{yesterday.day} {yesterday:%B %Y}, cost $41.00. The period on this page is not over"
+    assert f"The period before, {said}" in page

@@ -257,6 +257,8 @@ class Counted(NamedTuple):
     context_used_ms: int = 0
     context_lasts_ms: int = CACHE_MS
     """With `context_tokens`, these two are its `CachedContext`."""
+    subagents_contexts: tuple[tuple[str, int, int, int], ...] = ()
+    """The names of its latest subagents, each with the fields of its own `CachedContext`."""
 
 
 class Named(NamedTuple):

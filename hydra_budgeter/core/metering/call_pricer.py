@@ -43,7 +43,6 @@ class CallPricer:
         self._context, self._ledger, self._counter = context, context.ledger, counter
         self.models: set[str] = set()
         """The models that have been priced since the last turn began."""
-        self._subagents_contexts: dict[str, CachedContext] = {}
 
     def price(
         self,
@@ -129,11 +128,13 @@ class CallPricer:
 
     def _context_of(self, subagent: str) -> CachedContext:
         if subagent:
-            return self._subagents_contexts.get(subagent) or CachedContext()
+            return self._counter.subagents_contexts.get(subagent) or CachedContext()
         return self._counter.cached_context
 
     def _keep_context(self, subagent: str, cached: CachedContext) -> None:
         if subagent:
-            remember(self._subagents_contexts, subagent, cached)
+            # It is taken out first, so that the latest subagent comes last.
+            self._counter.subagents_contexts.pop(subagent, None)
+            remember(self._counter.subagents_contexts, subagent, cached)
         else:
             self._counter.cached_context = cached

@@ -1,5 +1,6 @@
 """Holds a session's tally, and posts the entries that the metering arithmetic calls for."""
 
+from itertools import islice
 from typing import NamedTuple
 
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
@@ -21,6 +22,8 @@ from hydra_budgeter.core.session.context import Context
 
 RECENT_CALLS = 5
 """How many of a session's calls say what its next is likely to cost."""
+STORED_SUBAGENTS = 16
+"""For how many of its latest subagents another process can tell a cache miss from new input."""
 
 
 class PendingCharge(NamedTuple):
@@ -52,8 +55,9 @@ class SpendCounter:
         self._row = Counted(key, self.labels, Tally(), earlier_micro_cents=0)
         self.tally = self._row.tally
         self.cached_context = CachedContext()
+        self.subagents_contexts: dict[str, CachedContext] = {}
         self.call_costs: tuple[int, ...] = ()
-        """These three are stored in that row, whenever the tally changes."""
+        """These four are stored in that row, whenever the tally changes."""
         self.has_tally = False
         """False for a session that has never been counted."""
         self.has_priced_update = False
@@ -98,11 +102,16 @@ class SpendCounter:
         if stored := self._ledger.facts.counted.get(self.key):
             is_passed = self.key.owner == HYDRA and stored.tally.latest_ms > self.tally.latest_ms
             if is_reopened or is_passed or not self.has_tally:
-                self._row, self.tally, self.has_tally = stored, stored.tally, True
-                self.call_costs = stored.call_costs_micro_cents
-                self.cached_context = CachedContext(
-                    stored.context_tokens, stored.context_used_ms, stored.context_lasts_ms
-                )
+                self._go_on_from(stored)
+
+    def _go_on_from(self, stored: Counted) -> None:
+        self._row, self.tally, self.has_tally = stored, stored.tally, True
+        self.call_costs = stored.call_costs_micro_cents
+        used_ms = stored.context_used_ms or stored.tally.unmatched.call_ms
+        self.cached_context = CachedContext(stored.context_tokens, used_ms, stored.context_lasts_ms)
+        self.subagents_contexts = {
+            each[0]: CachedContext(*each[1:]) for each in stored.subagents_contexts
+        }
 
     def relabel(self, labels: SpendLabels) -> None:
         if labels.agent != self.labels.agent:
@@ -418,6 +427,7 @@ class SpendCounter:
 
     def _store(self, tally: Tally) -> None:
         self.tally, self.has_tally = tally, True
+        latest = islice(reversed(self.subagents_contexts.items()), STORED_SUBAGENTS)
         self._row = self._row._replace(
             labels=self.labels,
             tally=tally,
@@ -425,6 +435,7 @@ class SpendCounter:
             context_tokens=self.cached_context.tokens,
             context_used_ms=self.cached_context.used_ms,
             context_lasts_ms=self.cached_context.lasts_ms,
+            subagents_contexts=tuple((name, *each) for name, each in latest)[::-1],
         )
         self._ledger.post(self._row)
 
