@@ -132,9 +132,9 @@ def attribute(source: LogSource, session: SessionKey, facts: Facts, now_ms: int)
     if source.purpose is Purpose.IMPORT:
         # The agent's totals have paid for any call that the reader of their runs did not know.
         totalled = ((progress.since_ms, evidence.totalled_ms),) if progress.since_ms else ()
-        # A cursor that has passed over earlier calls, or their turns, is of no use to an import.
-        if not (progress.since_ms == 0 and progress.is_imported):
-            progress = LogProgress(session, log, 0, is_imported=True)
+        if not (stored and stored.since_ms == 0):
+            # A cursor that has passed over earlier calls is of no use to an import.
+            progress = LogProgress(session, log, 0, is_imported=not evidence.counted)
         covered_ms = max(covered_ms, evidence.recorded_cost_ms)
         covered_ms = covered_ms and covered_ms + LOG_LAG_MS
         budgets_from_ms = max(source.since_ms, facts.caught_up.first_start_ms)

@@ -21,7 +21,7 @@ from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.core.identity import SessionKey
 from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Entry
-from hydra_budgeter.core.metering.calls import Call
+from hydra_budgeter.core.metering.calls import FIRST_PART, Call
 from hydra_budgeter.core.prices import Price, Tokens, is_local
 from hydra_budgeter.core.session import events
 from hydra_budgeter.core.session.context import HOOKS, Context
@@ -127,6 +127,8 @@ class Importer(LogCatchUp):
         calls_before, self._read_bytes = result.calls, 0
         self._has_unpriced = self._is_covered = False
         is_whole = await super().read_one(session, source, outcome)
+        if is_whole and self._lacks_details(session, source):
+            await self._add_details(session, source)
         result.sessions += result.calls > calls_before
         result.counted_elsewhere += self._is_covered
         self._advance(max(0, size_of(source) - self._read_bytes))
@@ -147,8 +149,6 @@ class Importer(LogCatchUp):
         self._enter(
             logged._replace(calls=priced, totals=() if has_left_out else logged.totals), result
         )
-        if batch.calls and reader.source.evidence.counted:
-            await self._complete_entries(reader.session, batch)
         if not (has_left_out or reader.is_outdated):
             reader.move_cursor(batch)
         if len(self.ledger.unwritten) >= _ROWS_AT_ONCE:
@@ -187,8 +187,8 @@ class Importer(LogCatchUp):
         self.sessions.handle(logged, now_ms())
         for row in islice(ledger.unwritten.values(), rows_before, None):
             if isinstance(row, Entry):
-                is_first_part = row.basis == "call" and row.id.endswith("#0")
-                result.calls += is_first_part and (not row.web_searches or any(row.tokens))
+                is_new_call = row.basis == "call" and row.id.endswith(FIRST_PART)
+                result.calls += is_new_call and (not row.web_searches or any(row.tokens))
                 result.micro_cents += row.micro_cents
                 if row.reset_number > BEFORE_ALL_RESETS:
                     result.toward_budgets_micro_cents += row.micro_cents
@@ -209,15 +209,30 @@ class Importer(LogCatchUp):
             charged |= among({call.own_id.id for call in logged.calls if call.own_id})
         return charged
 
-    async def _complete_entries(self, session: SessionKey, batch: Batch) -> None:
-        """Calls that were entered earlier may lack the turns and branches that the log shows."""
-        complete = partial(
-            call_details.fill_in, session=session, calls=batch.calls, prompts_ms=batch.prompts_ms
-        )
-        try:
-            await self.access.look_up(complete)
-        except sqlite3.OperationalError as error:
-            raise UserError(f"{cannot_save(self.home.ledger, error).text} {_IT_GOES_ON}") from None
+    def _lacks_details(self, session: SessionKey, source: LogSource) -> bool:
+        """Whether its calls may have been entered without their turns and branches."""
+        progress = self.ledger.facts.log_progress.get(session, {}).get(source.location.id)
+        return not progress.is_imported if progress else bool(source.evidence.counted)
+
+    async def _add_details(self, session: SessionKey, source: LogSource) -> None:
+        """Reads a log again for its turns, its branches and its title. This charges nothing."""
+        await self.access.try_to_save()
+        reader, has_more = LogReader(self.ledger, session, source, is_from_start=True), True
+        while has_more:
+            if (batch := await self.next_batch(reader)) is None:
+                return
+            found = batch.calls, batch.totals, batch.prompts_ms
+            try:
+                self._ledger_sync.look_up(partial(call_details.fill_in, session, *found))
+            except sqlite3.OperationalError as error:
+                failure = cannot_save(self.home.ledger, error)
+                raise UserError(f"{failure.text} {_IT_GOES_ON}") from None
+            if batch.title:
+                titled = events.CallsLogged(session, source.labels, title=batch.title)
+                await self._take(titled._replace(is_catch_up=True))
+            has_more, last_prompt_ms = batch.has_more, batch.prompts_ms[-1]
+        if progress := self.ledger.facts.log_progress.get(session, {}).get(source.location.id):
+            self.ledger.post(progress._replace(prompt_ms=last_prompt_ms, is_imported=True))
 
     async def _take(self, event: events.Event) -> bool:
         self.sessions.handle(event, now_ms())

@@ -42,12 +42,15 @@ class Batch(NamedTuple):
 class LogReader:
     """One pass over one log. After any failure it is dropped, and another starts at the cursor."""
 
-    def __init__(self, ledger: Ledger, session: SessionKey, source: LogSource) -> None:
-        """The ledger must have loaded the session."""
+    def __init__(
+        self, ledger: Ledger, session: SessionKey, source: LogSource, is_from_start: bool = False
+    ) -> None:
+        """The ledger must have loaded the session. A reader from the start is only for looking."""
         self.session, self.source = session, source
         self._ledger, self._facts = ledger, ledger.facts
         self.attribution = attribute(source, session, ledger.facts, now_ms())
-        self.log = source.agent.log(source.location, self.attribution.progress.cursors)
+        cursors = () if is_from_start else self.attribution.progress.cursors
+        self.log = source.agent.log(source.location, cursors)
         self._elsewhere: dict[str, Log] = {}
         """By each folder in LOGS, the log as it would be there."""
         self.covered_ids: set[int] = set()

@@ -71,7 +71,8 @@ def _with_usual_name(word: str) -> list[str]:
     if path.startswith("*"):
         # An alias may stand for only some of a host's repositories, so to exclude them all would
         # lift a limit. And `acme/*` most likely means an owner, which `github-work/*` does not.
-        means_owner = host in PUBLIC_HOSTS and host.split(".")[-2] not in name.lower()
+        names_host = "." in name.partition("/")[0] or host.split(".")[-2:][0] in name.lower()
+        means_owner = host in PUBLIC_HOSTS and not names_host
         if mark or means_owner:
             return [word]
     return [word, mark + usual]

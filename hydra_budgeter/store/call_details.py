@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from hydra_budgeter.core.identity import SessionKey
-from hydra_budgeter.core.metering.calls import Call, turn_at
+from hydra_budgeter.core.metering.calls import Call, LoggedTotal, turn_at
 from hydra_budgeter.store.database import Database
 
 # Every part of a call, and every correction of it, has an id that begins with the call's and a `#`.
@@ -16,13 +16,19 @@ _FILL_IN = """UPDATE entries SET
 
 
 def fill_in(
-    database: Database, session: SessionKey, calls: Sequence[Call], prompts_ms: Sequence[int]
+    session: SessionKey,
+    calls: Sequence[Call],
+    totals: Sequence[LoggedTotal],
+    prompts_ms: Sequence[int],
+    database: Database,
 ) -> None:
     """Only the session's own entries change, and so not those of calls that a fork has copied."""
+    found = [(call.id, call.at_ms, call.branch) for call in calls]
+    found += [(call.own_id.id, call.at_ms, call.branch) for call in calls if call.own_id]
+    found += [(total.id, total.ended_ms, "") for total in totals]
     values = (
-        (f"{name}#", f"{name}$", *session, turn_at(call.at_ms, prompts_ms), call.branch)
-        for call in calls
-        for name in ((call.id, call.own_id.id) if call.own_id else (call.id,))
+        (f"{name}#", f"{name}$", *session, turn_at(at_ms, prompts_ms), branch)
+        for name, at_ms, branch in found
     )
     with database.transaction(writes=True):
         database.repeat(_FILL_IN, values)

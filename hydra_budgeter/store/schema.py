@@ -105,6 +105,9 @@ _OF_A_MODEL = "input_tokens + cache_write_tokens + cache_read_tokens > 0"
 _FROM_VERSION_5 = (
     "ALTER TABLE entries ADD COLUMN missed_tokens INTEGER NOT NULL DEFAULT 0",
     "ALTER TABLE entries ADD COLUMN expired_micro_cents INTEGER NOT NULL DEFAULT 0",
+    # Without this, each miss would go through all of a session that has no cache writes.
+    """CREATE INDEX entries_writing ON entries (session, owner, subagent, at_ms)
+        WHERE cache_write_tokens > 0""",
     # Each miss is compared with the call before it, as in core/metering/cache_misses.py.
     f"""UPDATE entries SET
         missed_tokens = MAX(0, COALESCE((
@@ -116,6 +119,7 @@ _FROM_VERSION_5 = (
                 SELECT CASE WHEN hour_write_tokens THEN {HOUR_MS} ELSE {CACHE_MS} END
                 {_EARLIER_CALLS} AND cache_write_tokens > 0 {_LATEST}), {CACHE_MS}), 0)
         WHERE miss_micro_cents > 0 AND basis = 'call'""",
+    "DROP INDEX entries_writing",
 )
 _SUMS_FROM_VERSION_4 = [
     f"ALTER TABLE {table.name} RENAME COLUMN era TO reset_number" for table in _SUMS

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.core.ledger import settling
 from hydra_budgeter.core.ledger.rows import RECOVERED, Entry, Recovered, Row
+from hydra_budgeter.core.metering.calls import FIRST_PART
 from hydra_budgeter.store import sums
 from hydra_budgeter.store.database import Database
 
@@ -20,9 +21,9 @@ def settled(database: Database, rows: Sequence[Row]) -> tuple[list[Row], bool]:
     if not proposed:
         return kept, False
     # Most are the first entries of calls that the ledger has never seen, and stay as they are.
-    first_parts = [entry.id[:-2] for entry in proposed if entry.id.endswith("#0")]
-    are_new = len(set(first_parts)) == len(proposed)
-    if not are_new or sums.may_have_entries(database, first_parts):
+    ids = [entry.id.removesuffix(FIRST_PART) for entry in proposed if entry.id.endswith(FIRST_PART)]
+    are_first_parts = len(set(ids)) == len(proposed)
+    if not are_first_parts or sums.may_have_entries(database, ids):
         kept = list(_beyond_stored(database, rows))
         has_changed = kept != list(rows)
     recovery, calls = database.sole_fact(Recovered), []

@@ -264,3 +264,14 @@ def test_an_import_finds_a_new_title_beside_a_log_that_has_not_changed():
     name_codex("New name", at_ms=9000)
     budgeter_here("import")
     assert "New name" in budgeter_here("usage", "--by", "session").stdout
+
+
+def test_a_log_without_prompts_is_searched_only_a_few_times():
+    check, searches = TitleCheck(), []
+
+    def no_prompts():
+        searches.append(1)
+        yield from ()
+
+    assert {check.passed("A title", no_prompts(), has_new_calls=True) for _ in range(50)} == {""}
+    assert len(searches) == 6

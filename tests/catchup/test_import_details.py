@@ -4,8 +4,10 @@ import os
 
 import pytest
 
+from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.periods import DAY_MS, MINUTE_MS
 from hydra_budgeter.home import now_ms
+from hydra_budgeter.store.ledger_sync import LedgerSync
 from tests.agents import logs
 from tests.hooks.agent import PRICES
 from tests.store.homes import sql
@@ -47,6 +49,13 @@ def title():
     return usage("--by", "session")["groups"][0]["title"]
 
 
+def forget_details(home):
+    """The ledger is left as an import made it that knew no turns, branches or titles."""
+    sql(home, "UPDATE entries SET turn = '', branch = ''")
+    sql(home, "UPDATE facts SET body = json_remove(body, '$.is_imported', '$.prompt_ms')")
+    sql(home, "DELETE FROM facts WHERE kind = 'Named'")
+
+
 RESULT = [{"type": "tool_result", "content": "ok"}]
 
 
@@ -74,13 +83,35 @@ def test_calls_that_were_imported_without_them_get_their_turns_and_branches(home
     os.utime(parent, (START_MS // 1000,) * 2)
     write(*rows, user(4), call(5, 4), session="fork")
     budgeter_here("import")
-    sql(home, "UPDATE entries SET turn = '', branch = ''")
-    sql(home, "UPDATE facts SET body = json_remove(body, '$.is_imported', '$.prompt_ms')")
-    sql(home, "DELETE FROM facts WHERE kind = 'Named'")
+    forget_details(home)
     assert "nothing new" in budgeter_here("import").stdout
     assert turns() == [1, 2, 4]
     assert costs("--by", "branch") == {"main": 5, "fix": 2}
     assert "Parent" in [group["title"] for group in usage("--by", "session")["groups"]]
+
+
+def test_a_turn_goes_on_after_its_earlier_calls_have_got_it(home):
+    write(user(0), call(1, 1))
+    budgeter_here("import")
+    forget_details(home)
+    write(call(2, 2))
+    assert turns() == [3]
+    write(call(3, 4))
+    assert turns() == [7]
+
+
+def test_reading_a_log_for_its_details_charges_nothing_whose_id_is_folded_away(home):
+    rows = user(0), call(1, 2), user(2, RESULT)
+    total = {"type": "cost-state", "totalCostUSD": 2.5}
+    os.utime(write(*rows, total), (START_MS // 1000,) * 2)
+    write(*rows, session="fork")
+    budgeter_here("import")
+    forget_details(home)
+    with LedgerSync(home, Rules(budgets=())) as ledger_sync:
+        while ledger_sync.store.fold(now_ms() - DAY_MS):
+            pass
+    assert sql(home, "SELECT DISTINCT basis FROM entries") == [("day",)]
+    assert turns() == [2.5]
 
 
 def test_the_title_is_the_agents_latest_until_the_user_gives_one(home):
@@ -90,6 +121,8 @@ def test_the_title_is_the_agents_latest_until_the_user_gives_one(home):
     assert title() == "First"
     write({"type": "ai-title", "aiTitle": "Second"})
     write({"type": "ai-title", "aiTitle": "A helper's"}, subagent="a")
+    assert title() == "Second"
+    write({"type": "custom-title", "customTitle": "A secret. (Branch 2)"})
     assert title() == "Second"
     write({"type": "custom-title", "customTitle": "Mine"})
     assert title() == "Mine"

@@ -96,7 +96,7 @@ def test_a_page_of_one_session_says_that_its_budget_has_more(home):
 @pytest.mark.parametrize(("subagent", "overlaps"), [("helper", True), ("", False)])
 def test_findings_that_can_overlap_say_so(home, subagent, overlaps):
     desk = desk_with(home)
-    for _ in range(3):
+    for _ in range(5):
         spend(desk, 6, written=900, model=OPUS, subagent=subagent)
     for shown in text("--by", "cause"), page():
         assert "Compact sooner" in shown and ("their amounts up" in shown) == overlaps

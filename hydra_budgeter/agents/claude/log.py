@@ -34,6 +34,8 @@ _OPENING_LINES = 50
 _SEARCH_RESULT = re.compile(rb'"content": ?"Web search results for query')
 _TOOL_BLOCK = re.compile(rb'"type": ?"tool_(use|result)"')
 _CONTENT_OPENING_BYTES = 200
+_FORKS_TITLE = re.compile(r"\((Branch|Fork)( \d+)?\)$")
+"""Claude names a fork by the start of its first prompt, and logs that as the user's own title."""
 
 
 class CacheWrites(Shape):
@@ -215,7 +217,8 @@ class Transcript(Parser[Row]):
 
     def _note_title(self, row: Row) -> None:
         if row.users_title and isinstance(row.users_title, str):
-            self._log.title, self._notes.is_renamed = row.users_title, "yes"
+            if not _FORKS_TITLE.search(row.users_title):
+                self._log.title, self._notes.is_renamed = row.users_title, "yes"
         elif row.title and isinstance(row.title, str) and not self._notes.is_renamed:
             self._log.title = row.title
 

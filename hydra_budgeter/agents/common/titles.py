@@ -16,6 +16,8 @@ from hydra_budgeter.core.metering.calls import Call, LogCursor, remember
 
 OPENING_LINES = 30
 """A session's first prompt is within this many lines of its log."""
+_RETRIES = 5
+"""A log whose prompts can't be recognised any more must not be searched again at every call."""
 _COMPARED_LENGTH = 40
 _LEAST_QUOTE_LENGTH = 16
 """A shorter title, such as `auth`, may be in a prompt by chance, so it must be a whole line."""
@@ -30,11 +32,13 @@ class TitleCheck:
     def __init__(self) -> None:
         self._verdicts: dict[str, bool | None] = {}
         """Whether each title is safe. None while the log has shown no prompt to compare it with."""
+        self._retries_left = _RETRIES
 
     def passed(self, title: str, prompts: Iterable[str], has_new_calls: bool) -> str:
         """Gives the title, or else an empty text. `prompts` is only read if it is needed."""
-        is_due = title not in self._verdicts or (self._verdicts[title] is None and has_new_calls)
-        if title and is_due:
+        is_retry = self._verdicts.get(title, False) is None and has_new_calls
+        self._retries_left -= is_retry
+        if title and (title not in self._verdicts or (is_retry and self._retries_left >= 0)):
             remember(self._verdicts, title, _is_safe(title, prompts))
         # An agent may have cut the title in the middle of a character.
         return title.encode(errors="replace").decode() if self._verdicts.get(title) else ""

@@ -286,7 +286,7 @@ class LogProgress(NamedTuple):
     prompt_ms: int = 0
     """The time of the last prompt before the cursors, whose turn may go on after them."""
     is_imported: bool = False
-    """An import began it at the log's start, and has given the calls their turns and branches."""
+    """An import has given all the calls before the cursors their turns and branches."""
 
 
 class LastTurn(NamedTuple):

@@ -20,6 +20,9 @@ from hydra_budgeter.core.prices import is_local, whole
 from hydra_budgeter.core.session.context import Context
 from hydra_budgeter.core.session.events import CallsLogged
 
+RunKey = tuple[object, ...]
+"""All that the calls of one run have in common."""
+
 
 class CallCharger:
     """Charges one session's logged calls, its subagents' included, to the session's own counter."""
@@ -87,7 +90,7 @@ class CallCharger:
 
     # Calls in runs
 
-    def _runs_in(self, logged: CallsLogged) -> Callable[[Call], object]:
+    def _runs_in(self, logged: CallsLogged) -> Callable[[Call], RunKey | None]:
         """Gives the same for calls that can be taken together, and None for one that can't."""
         if not logged.is_missed or self._counter.tally.may_have_paid_for_calls:
             return lambda call: None
@@ -97,7 +100,7 @@ class CallCharger:
         changes_ms = [logged.budgets_from_ms, *(each.at_ms for each in facts.resets.values())]
         changes_ms = sorted([*changes_ms, last_turn.began_ms if last_turn else 0])
 
-        def run_of(call: Call) -> object:
+        def run_of(call: Call) -> RunKey | None:
             at_ms, tokens = call.at_ms, call.call_usage.tokens
             is_ordinary = any(tokens) and min(tokens) >= 0 and not call.is_partial
             if not is_ordinary or call.id in charged or at_ms <= recovered_ms:

@@ -13,6 +13,8 @@ LOG_LAG_MS = 2000
 """How long after a call its row may still come. The slowest agent takes 1.5 s."""
 REMEMBERED_CALLS = 20_000
 NO_USAGE = CallUsage(Tokens())
+FIRST_PART = "#0"
+"""How the id of a call's first entry ends. See `entry_id`."""
 
 
 class OwnId(NamedTuple):
