@@ -48,16 +48,22 @@ class Rates(NamedTuple):
         missed_if_read = min(missed, missed_tokens * self.cache_read)
         miss = missed - missed_if_read
         if entry.basis == "day":
-            # A sum doesn't say which of its tokens were missed, so its stored miss is used.
-            at_these_rates = output + uncached + read + searches
-            scale = at_these_rates / max(at_these_rates, entry.micro_cents, 1)
-            miss = min(entry.miss_micro_cents * scale, uncached - missed_if_read)
+            whole = output + uncached + read + searches
+            miss = min(_miss_of_sum(entry, whole), uncached - missed_if_read)
         expired_share = entry.expired_micro_cents / max(1, entry.miss_micro_cents)
         new, expired = uncached - missed_if_read - miss, miss * expired_share
         parts = output, new, read + missed_if_read, expired, miss - expired, searches
         split = Split(*(max(0, round(each)) for each in parts))
         # An older release's sum has the cost of its misses, and doesn't say what caused them.
         return split if missed_tokens else split._replace(cache_lost=0, other=split.cache_lost)
+
+
+def _miss_of_sum(entry: Entry, cost_at_rates: float) -> float:
+    """A sum doesn't say which of its tokens were missed, so its stored miss is used.
+
+    That is scaled down where today's rates give less than was charged.
+    """
+    return entry.miss_micro_cents * cost_at_rates / max(cost_at_rates, entry.micro_cents, 1)
 
 
 class CallPrices:

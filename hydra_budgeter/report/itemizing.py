@@ -14,8 +14,8 @@ from hydra_budgeter.report.pieces import Amounts, Piece, sum_of
 from hydra_budgeter.report.query import Query
 from hydra_budgeter.report.remarks import say
 from hydra_budgeter.report.savings import savings_of
-from hydra_budgeter.store.causes import entries_of
 from hydra_budgeter.store.database import Database
+from hydra_budgeter.store.spend import entries_of
 
 _MARGIN_MS = DAY_MS
 """Entries this far outside the window are read too, as one may have paid for a call inside it."""

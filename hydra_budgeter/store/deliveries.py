@@ -13,7 +13,7 @@ from hydra_budgeter.core.ledger import rows
 from hydra_budgeter.core.ledger.rows import Entry
 from hydra_budgeter.core.ledger.team_rows import TeamClock
 from hydra_budgeter.core.periods import LAST_MS
-from hydra_budgeter.store import causes, codec
+from hydra_budgeter.store import codec, schema
 from hydra_budgeter.store.database import Database
 
 PAGE_ENTRIES = 5000
@@ -139,14 +139,14 @@ class Deliveries:
 
         A sum of spend whose tokens are known has the basis `call`.
         """
-        groups = [*_GROUPED, "subagent = ''", "estimated_micro_cents < 0", causes.IS_OF_CALLS]
+        groups = [*_GROUPED, "subagent = ''", "estimated_micro_cents < 0", schema.IS_OF_CALLS]
         groups += [f"{self._time} / {step_ms}"] if step_ms else []
         sql = f"""SELECT MIN({self._time}), subagent, {", ".join(_GROUPED)},
-            CASE WHEN {causes.IS_OF_CALLS} THEN 'call' ELSE '' END,
-            {", ".join(f"SUM({name})" for name in causes.SUMMED)} FROM entries
+            CASE WHEN {schema.IS_OF_CALLS} THEN 'call' ELSE '' END,
+            {", ".join(f"SUM({name})" for name in schema.ADDED_FOR_CAUSES)} FROM entries
             WHERE {condition} AND at_ms >= ? AND {self._time} >= ? AND {self._time} < ?
             GROUP BY {", ".join(groups)}"""
         bounds = span.start - self._furthest_ahead_ms, span.start, span.stop
-        names = "at_ms", "subagent", *_GROUPED, "basis", *causes.SUMMED
+        names = "at_ms", "subagent", *_GROUPED, "basis", *schema.ADDED_FOR_CAUSES
         sums = self._database.query(sql, [*values, *bounds])
         return [Entry(**dict(zip(names, row, strict=True))) for row in sums]

@@ -11,7 +11,7 @@ from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.ledger.rows import Folded
 from hydra_budgeter.core.ledger.team_rows import TeamMark
 from hydra_budgeter.core.periods import DAY_MS, bounds
-from hydra_budgeter.store import causes, schema
+from hydra_budgeter.store import schema
 from hydra_budgeter.store.database import Database
 
 SOME_SUBAGENT = "(subagents)"
@@ -24,7 +24,7 @@ _KEY = f"reset_number, owner, session, {schema.LABEL_COLUMNS}, currency, source,
 _STEPS = 100_000, 128_000, 200_000, 256_000, 272_000
 """The sizes of context above which the widely used models have higher rates."""
 _STEP = " + ".join(f"(context_tokens > {tokens})" for tokens in _STEPS)
-_RATES = f"""CASE WHEN {causes.IS_OF_CALLS} OR micro_cents = 0
+_RATES = f"""CASE WHEN {schema.IS_OF_CALLS} OR micro_cents = 0
     THEN json_array(tier, is_us_only, {_STEP}) END"""
 """Calls at different rates, and spend without tokens, are summed apart to keep their causes."""
 # Spend without a session or a time has no detail to lose, and reports tell it by its basis.
@@ -97,7 +97,8 @@ def _fold(database: Database, start_ms: int, end_ms: int) -> None:
         ORDER BY at_ms, position LIMIT {STEP_ENTRIES}"""
     summed = "SELECT position FROM entries WHERE at_ms >= ?1 AND at_ms < ?2 AND basis = 'day'"
     chosen = f"position IN (SELECT * FROM ({detailed}) UNION ALL {summed})"
-    span, figures = [start_ms, end_ms], ", ".join(f"SUM({name})" for name in causes.SUMMED)
+    span = [start_ms, end_ms]
+    figures = ", ".join(f"SUM({name})" for name in schema.ADDED_FOR_CAUSES)
     found = database.query(f"SELECT position FROM entries WHERE {chosen}", span)
     positions = {position for (position,) in found}
     sums = database.query(
@@ -107,8 +108,9 @@ def _fold(database: Database, start_ms: int, end_ms: int) -> None:
     )
     if not sums:
         return
+    changes = ", ".join(f"{name} = ?" for name in schema.ADDED_FOR_CAUSES)
     database.repeat(
-        f"""UPDATE entries SET {", ".join(f"{name} = ?" for name in causes.SUMMED)}, at_ms = ?,
+        f"""UPDATE entries SET {changes}, at_ms = ?,
         subagent = ?, id = 'day-' || position, basis = 'day', turn = '',
         guess_micro_cents = NULL WHERE position = ?""",
         sums,

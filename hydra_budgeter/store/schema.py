@@ -15,6 +15,13 @@ FIGURES = ("micro_cents", "estimated_micro_cents", "turns")
 TOKENS = ("input_tokens", "output_tokens", "cache_write_tokens", "cache_read_tokens")
 ADDED = (*FIGURES, *TOKENS, "miss_micro_cents")
 """Every column that a sum of entries adds up."""
+ADDED_FOR_CAUSES = (
+    *ADDED,
+    *("hour_write_tokens", "web_searches", "missed_tokens", "expired_micro_cents"),
+)
+"""The columns that it has to add up, if it is to be split by cause."""
+IS_OF_CALLS = f"({' OR '.join(TOKENS)} OR web_searches OR basis = 'correction')"
+"""Whether an entry's money paid for known tokens. Such a sum must not mix it with other money."""
 LABEL_COLUMNS = ", ".join(SpendLabels._fields)
 SUBAGENT_MICRO_CENTS = "CASE WHEN subagent = '' THEN 0 ELSE micro_cents END"
 

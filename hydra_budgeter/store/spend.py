@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hydra_budgeter.core.identity import HYDRA, SessionKey, SpendLabels
-from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS
+from hydra_budgeter.core.ledger.rows import BEFORE_ALL_RESETS, Entry
 from hydra_budgeter.core.periods import DAY_MS, LAST_MS
 from hydra_budgeter.store import schema
-from hydra_budgeter.store.database import Database
+from hydra_budgeter.store.database import ENTRY_COLUMNS, Database
 from hydra_budgeter.store.schema import LABEL_COLUMNS
 
 NAMELESS = SessionKey(HYDRA, "")
@@ -123,6 +123,16 @@ def rows(database: Database, wanted: Wanted) -> Iterator[SpendRow]:
         sessions = database.stream(in_window, [start_ms, end_ms])
     found = (database.stream(sql, [*values, *session]) for session in sessions)
     return map(SpendRow._make, chain.from_iterable(found))
+
+
+def entries_of(database: Database, session: SessionKey, start_ms: int, end_ms: int) -> list[Entry]:
+    """Those from `start_ms` to just before `end_ms`, in the order in which they were written."""
+    sql = f"""SELECT {ENTRY_COLUMNS} FROM entries INDEXED BY entries_by_session
+        WHERE owner = ? AND session = ? AND at_ms >= ? AND at_ms < ? ORDER BY position"""
+    rows = database.stream(sql, [*session, start_ms, end_ms])
+    # A long session repeats a few texts and numbers in every entry, so each is kept only once.
+    once = dict[object, Any]().setdefault
+    return [Entry._make(map(once, row, row)) for row in rows]
 
 
 def charged(database: Database, session: SessionKey) -> tuple[int, int] | None:
