@@ -13,14 +13,16 @@ class WaitingRecords:
     def __init__(self) -> None:
         self._connection = sqlite3.connect("")
         self._connection.execute("CREATE TABLE waiting (id BLOB PRIMARY KEY, spending BLOB)")
+        self._is_unused = True
+        """A home without records need not be asked about each of its sessions."""
 
     def put(self, session_id: str, spending: Spending | None) -> None:
-        values = _key(session_id), pickle.dumps(spending)
+        values, self._is_unused = (_key(session_id), pickle.dumps(spending)), False
         self._connection.execute("INSERT OR REPLACE INTO waiting VALUES (?, ?)", values)
 
     def __contains__(self, session_id: str) -> bool:
         sql = "SELECT 1 FROM waiting WHERE id = ?"
-        return bool(self._connection.execute(sql, [_key(session_id)]).fetchall())
+        return not self._is_unused and any(self._connection.execute(sql, [_key(session_id)]))
 
     def pop(self, session_id: str) -> Spending | None:
         key = [_key(session_id)]
