@@ -131,7 +131,7 @@ def _fact(kind: str, found: _Sum, amount: str) -> str:
     if kind == MODEL_CHANGES:
         return f"A change of model lost the cache {times}. {sent_again}"
     if kind == LOST_CACHES:
-        return f"The cache was lost {times} without a pause. {sent_again}"
+        return f"The cache was lost {times} before it was due to expire. {sent_again}"
     if kind == LONG_CONTEXTS:
         return (
             f"{calls} had a context of over {_thousands(LONG_CONTEXT_TOKENS)} tokens. "

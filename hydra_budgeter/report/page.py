@@ -38,7 +38,7 @@ _MEANINGS = {
     "new input": "Text that the model had not been sent before",
     "context reread": "The earlier conversation, read again at the cache's low price",
     "cache expired": "The extra cost of sending a conversation again after a pause",
-    "cache lost": "The extra cost of sending a conversation again for another reason",
+    "cache lost": "The extra cost of sending a conversation again that the cache should have had",
     "web search": "Searches that the provider charges for",
     "other": "Spend whose tokens are not known",
 }

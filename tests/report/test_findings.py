@@ -56,7 +56,7 @@ def test_the_sessions_behind_a_finding(home):
     ("second", "cause"),
     [
         ("m-2", "A change of model lost the cache once."),
-        ("m-20260101", "The cache was lost once without a pause."),
+        ("m-20260101", "The cache was lost once before it was due to expire."),
     ],
 )
 def test_a_lost_cache_is_blamed_on_a_change_of_model_only_after_one(home, second, cause):
