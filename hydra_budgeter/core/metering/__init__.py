@@ -12,6 +12,6 @@ remembers what one source has charged and the others have yet to show. For examp
     a late call, $3    nothing  readings are $0.10 ahead of the log
 
 `arithmetic` has those steps as pure functions. `SpendCounter` alone holds the tally, and posts what
-they return. `CallCharger` prices logged calls for it, `LogCheck` notices calls that the log lacks,
-and `SessionMeter` ties the three together.
+they return. `CallCharger` hands it the logged calls, which `CallPricer` prices. `LogCheck` notices
+calls that the log lacks, and `SessionMeter` ties them all together.
 """
