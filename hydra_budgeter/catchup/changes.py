@@ -6,7 +6,7 @@ from pathlib import PurePath
 
 from hydra_budgeter.agents.common.files import Since
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
-from hydra_budgeter.catchup.finding import Found, find_logs
+from hydra_budgeter.catchup.discovery import Found, find_logs
 from hydra_budgeter.catchup.folders import LogFolder
 from hydra_budgeter.core.budgets.rules import Rules
 from hydra_budgeter.core.ledger.facts import Facts

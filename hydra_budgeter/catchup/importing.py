@@ -179,7 +179,7 @@ class Importer(LogCatchUp):
 
     def _enter(self, logged: events.CallsLogged, result: Imported) -> None:
         ledger = self.ledger
-        if not (logged.calls or logged.totals or logged.title):
+        if not logged.has_anything_to_store:
             return
         for call_id, tokens in self._tokens_charged(logged).items():
             ledger.calls.learn(call_id, tokens)

@@ -98,7 +98,7 @@ class LogCatchUp:
         logged = reader.event_for(batch, is_missed=True)._replace(is_catch_up=True)
         if batch.quotas:
             await self.take(events.QuotaLogged(reader.session, reader.source.name, batch.quotas))
-        if logged.ids or logged.title:
+        if logged.has_anything_to_store:
             return await reader.charge(batch, logged, self.take)
         if batch.cursors and not reader.is_outdated:
             reader.move_cursor(batch)

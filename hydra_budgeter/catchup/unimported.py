@@ -8,7 +8,7 @@ from hydra_budgeter.agents.common.files import Since, stamp_of
 from hydra_budgeter.agents.common.log import LogLocation
 from hydra_budgeter.catchup import folders
 from hydra_budgeter.catchup.attribution import LogSource, Purpose
-from hydra_budgeter.catchup.finding import Found, find_logs
+from hydra_budgeter.catchup.discovery import Found, find_logs
 from hydra_budgeter.catchup.folders import LogFolder
 from hydra_budgeter.core.errors import UserError
 from hydra_budgeter.home import Home

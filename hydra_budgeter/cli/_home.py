@@ -57,10 +57,9 @@ def correct_prices(home: Home) -> None:
 
 
 def rules_here(home: Home) -> "Rules":
-    from hydra_budgeter.report.status import rules_in_force
-    from hydra_budgeter.store.runs import hydra_run, read_runs
+    from hydra_budgeter.report import status
 
-    return rules_in_force(home, hydra_run(read_runs(home)))[0]
+    return status.rules_here(home)
 
 
 def catch_up_with_hydra(ledger_sync: "LedgerSync") -> bool:

@@ -12,9 +12,8 @@ from hydra_budgeter.core.periods import QUARTER_MS
 from hydra_budgeter.core.prices import CallUsage, Price, Tokens
 from hydra_budgeter.home import Home
 from hydra_budgeter.report.pieces import Remark, Split
-from hydra_budgeter.report.status import rules_in_force
+from hydra_budgeter.report.status import rules_here
 from hydra_budgeter.settings.unchecked import rules_without_limits
-from hydra_budgeter.store.runs import hydra_run, read_runs
 
 _KEPT_PRICES = 16_384
 """A price holds for a quarter of an hour, so this is a month of five models in constant use."""
@@ -72,7 +71,7 @@ class CallPrices:
     def __init__(self, home: Home, remark: Remark) -> None:
         pricing.use(home)
         try:
-            self._rules = rules_in_force(home, hydra_run(read_runs(home)))[0]
+            self._rules = rules_here(home)
         except UserError as fault:
             self._rules = rules_without_limits(home)
             remark(f"The causes are worked out without your own prices. {fault}")

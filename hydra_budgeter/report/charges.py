@@ -116,7 +116,7 @@ def _explain_lost_caches(charges: list[Charge]) -> None:
         entry, lost = charge.entry, charge.priced.cache_lost
         charge.model_before, cached = last.get(entry.subagent) or ("", CachedContext())
         # The ledger notes a pause as an amount, and so has none for a call that had no price.
-        if lost and not entry.miss_micro_cents and entry.at_ms > cached.used_ms + cached.lasts_ms:
+        if lost and not entry.miss_micro_cents and cached.has_expired_by(entry.at_ms):
             charge.priced = charge.priced._replace(cache_expired=lost, cache_lost=0)
         last[entry.subagent] = entry.model, cached.after(entry.call_usage, entry.at_ms)
 

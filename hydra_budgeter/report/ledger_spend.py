@@ -43,9 +43,7 @@ def look_up(home: Home, remark: Remark, read: Callable[[Database, Ledger], T]) -
 class LedgerSpend:
     """Reads the ledger's part of the answer to one query."""
 
-    def __init__(
-        self, database: Database, ledger: Ledger, query: Query, home: Home | None = None
-    ) -> None:
+    def __init__(self, database: Database, ledger: Ledger, query: Query, home: Home) -> None:
         """A report by cause takes its prices from `home`."""
         self._database, self._query = database, query
         self._itemizer = None
@@ -53,7 +51,7 @@ class LedgerSpend:
             # Prices and settings are slow to import, and no other report needs them.
             from hydra_budgeter.report.itemizing import Itemizer
 
-            self._itemizer = Itemizer(database, query, home or Home.find())
+            self._itemizer = Itemizer(database, query, home)
         self._covers = lru_cache(maxsize=4096)(query.selection.covers)
         self._labels = lru_cache(maxsize=4096)(SpendLabels)
         self._gives_way: set[SessionKey] = set()

@@ -7,9 +7,8 @@ from datetime import tzinfo
 
 from hydra_budgeter.core.identity import SpendLabels
 from hydra_budgeter.core.periods import local
-from hydra_budgeter.core.wording.text import clipped
+from hydra_budgeter.core.wording.text import TITLE_LENGTH, clipped
 
-TITLE_LENGTH = 80
 _SHORT_ID_LENGTH = 8
 _WHOLE_ID_LENGTH = 16
 """An id of up to this length is not worth shortening."""

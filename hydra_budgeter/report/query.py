@@ -91,8 +91,10 @@ class Query(NamedTuple):
     @property
     def step_ms(self) -> int:
         """The longest span that never has the start of a bucket inside it. Zero without buckets."""
+        if not self.bucket:
+            return 0
         is_in_utc_days = self.bucket != "hour" and self.zone.utcoffset(None) == timedelta(0)
-        return 0 if not self.bucket else DAY_MS if is_in_utc_days else QUARTER_MS
+        return DAY_MS if is_in_utc_days else QUARTER_MS
 
     @property
     def needs_times(self) -> bool:

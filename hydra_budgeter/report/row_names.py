@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import tzinfo
 
 from hydra_budgeter.core.periods import local
-from hydra_budgeter.core.wording.text import clipped
+from hydra_budgeter.core.wording.text import TITLE_LENGTH, clipped
 from hydra_budgeter.report import naming
 from hydra_budgeter.report.groups import Group, Turn
 from hydra_budgeter.report.labels import UNKNOWN
@@ -30,7 +30,7 @@ def for_people(query: Query, groups: Sequence[Group]) -> list[tuple[str, ...]]:
 def for_programs(query: Query, groups: Sequence[Group]) -> list[tuple[str, ...]]:
     """Each group's name in each grouping. A session's is its id."""
     return _with_turns_named(
-        query, groups, lambda session: clipped(session.title or session.id, naming.TITLE_LENGTH)
+        query, groups, lambda session: clipped(session.title or session.id, TITLE_LENGTH)
     )
 
 

@@ -146,6 +146,11 @@ def rules_in_force(home: Home, run: Run | None) -> tuple[Rules, list[Message]]:
     return kept_rules.rules_of(report), list(report.problems)
 
 
+def rules_here(home: Home) -> Rules:
+    """As `rules_in_force`, for a caller that needs neither the guard's run nor the warnings."""
+    return rules_in_force(home, hydra_run(read_runs(home)))[0]
+
+
 def gather(
     home: Home,
     asks_team: bool = True,

@@ -240,7 +240,7 @@ def answer(home: Home, queries: Sequence[Query], remark: Remark) -> list[Report]
 
     def with_ledger(database: "Database", ledger: "Ledger") -> list[Report]:
         session = part and one_session(home, part, session_ids(database, part))
-        return add_up(session, lambda query: LedgerSpend(database, ledger, query, home=home))
+        return add_up(session, lambda query: LedgerSpend(database, ledger, query, home))
 
     return look_up(home, remark, with_ledger)
 

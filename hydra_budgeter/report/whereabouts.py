@@ -1,5 +1,7 @@
 """Where the spend is, when a report has none."""
 
+from functools import cache
+
 from hydra_budgeter.core.budgets.rules import Selection
 from hydra_budgeter.core.money import spell
 from hydra_budgeter.core.periods import DAY_MS
@@ -19,7 +21,9 @@ def whereabouts(report: Report, answer: Answer) -> list[str]:
     unfiltered = in_money._replace(selection=Selection(), session=None, interactive=None)
     unfiltered = unfiltered if query.has_local_spend else unfiltered._replace(host="local")
 
+    @cache
     def ask(wider: Query) -> Report:
+        """Without filters, several of the wider questions are the same."""
         return answer([wider])[0]
 
     said, in_window = _in_other_currencies(report), ask(in_money)

@@ -68,12 +68,16 @@ def _with_usual_name(word: str) -> list[str]:
     mark, name = split_mark(word)
     usual = name if os.path.isabs(name) else renamed(name)
     host, _, path = usual.partition("/")
-    if path.startswith("*"):
+    is_whole_host = path.startswith("*")
+    if is_whole_host and mark:
         # An alias may stand for only some of a host's repositories, so to exclude them all would
-        # lift a limit. And `acme/*` most likely means an owner, which `github-work/*` does not.
-        names_host = "." in name.partition("/")[0] or host.split(".")[-2:][0] in name.lower()
-        means_owner = host in PUBLIC_HOSTS and not names_host
-        if mark or means_owner:
+        # lift a limit.
+        return [word]
+    if is_whole_host and host in PUBLIC_HOSTS:
+        # `acme/*` most likely means an owner, even if an alias has that name. `github-work/*` and
+        # `acme.visualstudio.com/*` mean a host.
+        company, is_domain = host.split(".")[-2], "." in name.partition("/")[0]
+        if not (is_domain or company in name.lower()):
             return [word]
     return [word, mark + usual]
 

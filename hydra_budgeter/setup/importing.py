@@ -79,17 +79,16 @@ def _import_past(home: Home) -> Remarks:
 def _read(home: Home, logs: list[LogSource]) -> "tuple[Rules, dict[str, Imported], dict[str, str]]":
     """Gives the rules, each agent's result, and the files that can't be read with the reasons.
 
-    What it imports takes longer to load than a run with nothing new takes in all.
+    The importer and the settings are slow to load, so that is done only if a log has to be read.
     """
     if not (logs := unimported(home, logs)):
         return Rules(), {}, {}
     import asyncio
 
     from hydra_budgeter.catchup.importing import Importer
-    from hydra_budgeter.report.status import rules_in_force
-    from hydra_budgeter.store.runs import hydra_run, read_runs
+    from hydra_budgeter.report.status import rules_here
 
-    rules = rules_in_force(home, hydra_run(read_runs(home)))[0]
+    rules = rules_here(home)
     with _progress_bar(logs) as advance:
         importer = Importer(home, rules, advance)
         unreadable = asyncio.run(importer.run(logs))

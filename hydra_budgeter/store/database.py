@@ -124,7 +124,7 @@ class Database:
 
     def sum_again(self) -> None:
         """For after a change of the entries' labels."""
-        for table in ("totals", "daily_sums", "session_sums"):
+        for table in schema.SUMS_TABLES:
             self.query(f"DELETE FROM {table}")
         self._add_to_sums(0)
 

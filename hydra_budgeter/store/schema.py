@@ -63,8 +63,8 @@ NEW_SUMS = f"""SELECT {", ".join(_FINEST.key)}, {", ".join(f"SUM({n})" for n in 
     ) GROUP BY {", ".join(_FINEST.key)} ORDER BY last"""
 """The sums of the entries after a position. They are grouped once, for all three tables."""
 ADD_TO_SUMS = [table.adding for table in _SUMS]
-TABLES = {"entries", "incidents", "facts", "running", "head"}
-TABLES |= {table.name for table in _SUMS}
+SUMS_TABLES = [table.name for table in _SUMS]
+TABLES = {"entries", "incidents", "facts", "running", "head", *SUMS_TABLES}
 
 _FROM_VERSION_1 = (
     "ALTER TABLE entries ADD COLUMN main_folder TEXT NOT NULL DEFAULT ''",
@@ -108,7 +108,7 @@ _EARLIER_CALLS = """FROM entries AS earlier
     AND earlier.subagent = entries.subagent AND earlier.at_ms <= entries.at_ms
     AND earlier.position < entries.position AND earlier.basis IN ('call', 'day')"""
 _LATEST = "ORDER BY earlier.at_ms DESC, earlier.position DESC LIMIT 1"
-_OF_A_MODEL = "input_tokens + cache_write_tokens + cache_read_tokens > 0"
+_HAS_INPUT = "input_tokens + cache_write_tokens + cache_read_tokens > 0"
 _FROM_VERSION_5 = (
     "ALTER TABLE entries ADD COLUMN missed_tokens INTEGER NOT NULL DEFAULT 0",
     "ALTER TABLE entries ADD COLUMN expired_micro_cents INTEGER NOT NULL DEFAULT 0",
@@ -119,9 +119,9 @@ _FROM_VERSION_5 = (
     f"""UPDATE entries SET
         missed_tokens = MAX(0, COALESCE((
             SELECT MIN(earlier.context_tokens, entries.context_tokens)
-            {_EARLIER_CALLS} AND {_OF_A_MODEL} {_LATEST}), context_tokens) - cache_read_tokens),
+            {_EARLIER_CALLS} AND {_HAS_INPUT} {_LATEST}), context_tokens) - cache_read_tokens),
         expired_micro_cents = miss_micro_cents * COALESCE(
-            at_ms - (SELECT earlier.at_ms {_EARLIER_CALLS} AND {_OF_A_MODEL} {_LATEST})
+            at_ms - (SELECT earlier.at_ms {_EARLIER_CALLS} AND {_HAS_INPUT} {_LATEST})
             > COALESCE((
                 SELECT CASE WHEN hour_write_tokens THEN {HOUR_MS} ELSE {CACHE_MS} END
                 {_EARLIER_CALLS} AND cache_write_tokens > 0 {_LATEST}), {CACHE_MS}), 0)

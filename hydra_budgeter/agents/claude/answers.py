@@ -109,8 +109,7 @@ class Answers:
 
     def take(self, thread: str, row: AnswerRow) -> OwnId:
         last = self._by_thread.pop(thread, None)
-        tokens = row.tokens
-        name = row.request or f"{row.at_ms}-{sum(tokens) - tokens.output}"
+        name = row.request or f"{row.at_ms}-{sum(_input_of(row.tokens))}"
         answer = Answer(name, row.tokens, row, None)
         if last and last.row.id == row.id:
             if last.goes_on_in(row):

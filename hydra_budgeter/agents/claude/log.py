@@ -88,6 +88,9 @@ class Message(Shape):
     content: msgspec.Raw = msgspec.Raw()
     """This is not decoded. Only its opening is looked at."""
 
+    def opens_with(self, pattern: re.Pattern[bytes]) -> bool:
+        return pattern.search(self.content, 0, _CONTENT_OPENING_BYTES) is not None
+
 
 class ToolResult(Shape):
     """What a tool has given. Only the session's own file has this, and no subagent's."""
@@ -195,9 +198,8 @@ class Transcript(Parser[Row]):
 
     def _user_row(self, row: Row, subagent: str) -> Iterable[Call]:
         message = row.message if isinstance(row.message, Message) else Message()
-        content, result = message.content, row.tool_result
-        has_tool_block = _TOOL_BLOCK.search(content, 0, _CONTENT_OPENING_BYTES)
-        is_prompt = not (row.is_meta or result is not None or has_tool_block)
+        result = row.tool_result
+        is_prompt = not (row.is_meta or result is not None or message.opens_with(_TOOL_BLOCK))
         self._answers.take_user_row(subagent, is_prompt)
         # All the user's rows of one turn have its prompt's id, except in older versions.
         prompt = row.prompt if isinstance(row.prompt, str) else ""
@@ -207,7 +209,7 @@ class Transcript(Parser[Row]):
             self._log.prompts_ms.append(from_iso(row.timestamp))
         searches = result.searches if isinstance(result, ToolResult) else None
         if searches is None:
-            searches = 1 if _SEARCH_RESULT.search(content, 0, _CONTENT_OPENING_BYTES) else 0
+            searches = int(message.opens_with(_SEARCH_RESULT))
         if not searches:
             return ()
         # A search is a model call that has no row. Only its fee is known until the run ends.
@@ -260,7 +262,7 @@ class Transcript(Parser[Row]):
                 at_ms,
                 call_usage.tokens,
                 is_final=message.stop_reason is not None and call_usage.context_tokens > 0,
-                asks_for_tool=bool(_TOOL_BLOCK.search(message.content, 0, _CONTENT_OPENING_BYTES)),
+                asks_for_tool=message.opens_with(_TOOL_BLOCK),
                 uuid=row.uuid or "",
                 parent_uuid=row.parent_uuid or "",
                 request=row.request or "",

@@ -134,8 +134,8 @@ class Entry(NamedTuple):
     def call_maker(self) -> "CallMaker":
         """Makes the entries of calls that are otherwise like this one.
 
-        An import makes one for each call, so they are put together in the order of the fields,
-        which takes a quarter of the time that naming each would.
+        An import makes one for each call. So they are put together in the order of the fields,
+        which is quicker than naming each. A new field of `Entry` has to be added here too.
         """
         spender = self[2:11]
         source, basis, subagent, branch = self.source, self.basis, self.subagent, self.branch
@@ -435,10 +435,9 @@ class Recovered(NamedTuple):
     """The span began with this reset."""
 
     def holds(self, entry: Entry) -> bool:
-        if not self.from_ms <= entry.at_ms <= self.until_ms:
-            return False
         is_found_call = entry.origin == FOUND and entry.is_from_log
-        return is_found_call and entry.reset_number > BEFORE_ALL_RESETS
+        is_in_span = self.from_ms <= entry.at_ms <= self.until_ms
+        return is_found_call and is_in_span and entry.reset_number > BEFORE_ALL_RESETS
 
 
 class Swept(NamedTuple):
@@ -482,8 +481,7 @@ _KEY_LENGTHS |= {CaughtUp: 0, Folded: 0, Recovered: 0}
 
 def key_of(row: Row) -> tuple[object, ...]:
     """A row's kind and its first fields. A fact replaces an earlier one that has the same key."""
-    kind = type(row)
-    return (kind, *row[: _KEY_LENGTHS[kind]]) if kind in _KEY_LENGTHS else (kind, row[0])
+    return type(row), *row[: _KEY_LENGTHS.get(type(row), 1)]
 
 
 def session_of(fact: Fact) -> SessionKey | None:

@@ -18,6 +18,9 @@ class CachedContext(NamedTuple):
     used_ms: int = 0
     lasts_ms: int = CACHE_MS
 
+    def has_expired_by(self, at_ms: int) -> bool:
+        return at_ms > self.used_ms + self.lasts_ms
+
     def after(self, call_usage: CallUsage, at_ms: int) -> "CachedContext":
         """A call that writes nothing renews the cache for as long as before."""
         lasts_ms = self.lasts_ms
@@ -46,8 +49,7 @@ def miss_of(call_usage: CallUsage, at_ms: int, cached: CachedContext, price: Pri
     if missed <= NOISE_TOKENS or 2 * context_tokens < cached.tokens:
         return NO_MISS
     cost = _cost_above_reading(call_usage, missed, price) if price else 0
-    has_expired = at_ms > cached.used_ms + cached.lasts_ms
-    return Miss(missed, cost, cost if has_expired else 0)
+    return Miss(missed, cost, cost if cached.has_expired_by(at_ms) else 0)
 
 
 def _cost_above_reading(call_usage: CallUsage, missed: int, price: Price) -> int:

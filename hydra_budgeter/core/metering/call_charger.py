@@ -53,10 +53,11 @@ class CallCharger:
                 new_calls += self._take_run(list(grouped), logged, now_ms)
                 continue
             for call in grouped:
-                # A call that has only just been made is dated by this process's clock.
-                entry = counter.entry("call", now_ms)._replace(agent=logged.agent, turn=turn)
                 if logged.is_missed:
                     entry = self._found("call", call.at_ms, call.branch, logged, now_ms)
+                else:
+                    # A call that has only just been made is dated by this process's clock.
+                    entry = counter.entry("call", now_ms)._replace(agent=logged.agent, turn=turn)
                 if self._take_call(call, entry, now_ms) and not call.is_fragment:
                     new_calls.append(call)
         for total in logged.totals:

@@ -190,6 +190,10 @@ class CallsLogged(NamedTuple):
     """The session's title, if the log has just given it one."""
 
     @property
+    def has_anything_to_store(self) -> bool:
+        return bool(self.calls or self.totals or self.title)
+
+    @property
     def ids(self) -> set[str]:
         """The ids of its calls and totals, each of which is charged only once."""
         own_ids = {call.own_id.id for call in self.calls if call.own_id}

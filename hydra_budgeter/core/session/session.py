@@ -22,9 +22,7 @@ from hydra_budgeter.core.session.machine import Machine, State, Step
 from hydra_budgeter.core.session.prompt_queue import PromptQueue, WaitingPrompt
 from hydra_budgeter.core.session.stopping import UPDATE_LAG_MS
 from hydra_budgeter.core.wording import gap_wording
-from hydra_budgeter.core.wording.text import clipped
-
-TITLE_LENGTH = 80
+from hydra_budgeter.core.wording.text import TITLE_LENGTH, clipped
 
 
 class Session:
@@ -39,7 +37,7 @@ class Session:
         self.machine = Machine(context, self.meter, self.limits, self.greeting)
         self.counter, self.timing, self._log = self.meter.own, self.meter.timing, self.meter.check
         self.workspace = self._title = ""
-        self._is_interactive = self._is_prompted = False
+        self._is_interactive = self._has_been_used = False
         self._first_of_pair: Update | None = None
         self._has_sent_update = False
         """Its context has changed since it was loaded, as when a goal goes on by itself."""
@@ -215,7 +213,7 @@ class Session:
 
     def _store_name(self) -> None:
         """Only a session that has been used is in any report."""
-        is_used = self._is_prompted or self.turn or self.counter.has_tally
+        is_used = self._has_been_used or self.turn or self.counter.has_tally
         # A greeting can suggest `grant --session`, which has to find the session in the ledger.
         is_needed = is_used or self.greeting.has_told_of_limit
         stored = self._ledger.facts.named.get(self.key) or Named(self.key)
@@ -253,7 +251,7 @@ class Session:
         effects, limits = Effects(), self.limits
         limits.command = prompt.command or limits.command
         limits.wait_ends_ms = waiter.last_moment_ms(self._ledger.rules.wait_ms) if waiter else 0
-        self._is_prompted, self._first_of_pair = True, None
+        self._has_been_used, self._first_of_pair = True, None
         self._is_interactive |= prompt.has_audience
         if self.turn and self.needs_hold(prompt):
             # The prompt takes over from a turn that the agent started by itself. While the prompt
@@ -291,7 +289,7 @@ class Session:
         self._take_missing_labels(logged.labels, now_ms)
         self._name(logged.title, is_interactive=False)
         # A log's title may come before its first call, and is not read a second time.
-        self._is_prompted |= bool(logged.title)
+        self._has_been_used |= bool(logged.title)
         charged_before, turn = self.counter.charged_micro_cents, self.machine.latest_turn
         calls = self.meter.take_calls(logged, turn.id if turn else "", now_ms)
         if self.turn:

@@ -2,6 +2,8 @@
 
 import re
 
+TITLE_LENGTH = 80
+"""The most of a session's title that is stored, or shown."""
 # Control characters, bidirectional overrides, line separators and lone surrogates.
 _ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
