@@ -113,6 +113,49 @@ def test_the_users_price_beats_the_reported_cost_of_logged_calls(is_row_late):
     assert desk.spent() == usd(2)
 
 
+@given(st.lists(st.sampled_from(["call", "reading", "end", "prompt", "restart"]), max_size=12))
+def test_the_meters_readings_may_lag_behind_calls_at_the_users_price(steps):
+    desk, calls, readings = Desk.in_new_home(CONF), 0, 0
+    desk.log()
+    desk.send(agent="codex", model="m")
+    for step in steps + ["reading"] * len(steps):
+        desk.now += 100
+        if step == "call":
+            desk.log(desk.logged(2, subagent="kid" * (calls % 2)))
+            calls += 1
+        elif step == "reading" and readings < calls:
+            readings += 1
+            desk.read(2 * readings)
+        elif step == "end":
+            desk.end()
+        elif step == "prompt":
+            desk.send()
+        elif step == "restart":
+            desk.restart()
+            desk.describe(agent="codex", model="m")
+    desk.end()
+    desk.wait(LOG_LAG_MS)
+    assert desk.spent() == usd(2 * calls)
+
+
+@pytest.mark.parametrize("agent", ["codex", "claude"])
+@pytest.mark.parametrize("rate", [1, 50])
+def test_calls_at_the_users_price_pay_for_no_later_reading_of_other_spend(agent, rate):
+    """The list's rate is 5. Claude's total goes by that, and the meter's by the user's."""
+    desk = begin(f"HARD=none\n[price:{OPUS}]\nINPUT={rate}\nOUTPUT={rate}", agent)
+    total = 5 if agent == "claude" else rate
+    desk.now += 1000
+    desk.log(desk.logged(1000, model=OPUS))
+    desk.read(total)
+    desk.end()
+    desk.now += 5000
+    desk.send()
+    desk.read(total + 3)
+    desk.end()
+    desk.wait(LOG_LAG_MS)
+    assert desk.spent() == usd(rate + 3)
+
+
 def test_a_reported_cost_stands_where_the_log_shows_no_call_to_price():
     desk = begin(model="m")
     desk.read(5)

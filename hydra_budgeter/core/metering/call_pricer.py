@@ -24,7 +24,7 @@ class Terms(NamedTuple):
     """The agent's own figure is charged, and the price serves only to cost a cache miss."""
     is_guess: bool
     list_price: Price | None
-    """Set beside the user's own price, as the agent's running total will go by the list."""
+    """Set beside the user's own price, where the running total will go by the list."""
 
 
 class Priced(NamedTuple):
@@ -107,7 +107,8 @@ class CallPricer:
             coverage.evidence.has_priced_call = True
             coverage.note_method(agent, "calls")
         list_price = None
-        if has_own_price and self._context.front_end.makes_entries:
+        has_readings = self._context.front_end.makes_entries
+        if has_own_price and has_readings and not self._counter.has_readings_of_meter:
             list_rules = rules._replace(prices=())
             list_price = self._context.find_price(names, list_rules, at_ms, call.tier)
         return Terms(model, price, is_reported, is_guess, list_price)

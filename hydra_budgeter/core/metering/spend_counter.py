@@ -94,6 +94,11 @@ class SpendCounter:
     def has_pending_charge(self) -> bool:
         return bool(self.pending.estimate_micro_cents or self.pending.reported_micro_cents)
 
+    @property
+    def has_readings_of_meter(self) -> bool:
+        """Its agent reports no cost, so any is `meter`'s, which knows the user's own prices."""
+        return self.estimator.dialect.reports_cost is False
+
     def take_over_tally(self, is_reopened: bool = False) -> None:
         """Go on from the ledger's tally, if this counter has none or another process has passed it.
 
@@ -252,9 +257,14 @@ class SpendCounter:
     def _treatment_of(self, rise: Entry, has_log: bool) -> Treatment:
         rules, unmatched = self._ledger.rules, self.tally.unmatched
         has_own_price = rules.own_price(self.labels.model) is not None
+        is_foreign = rise.currency != rules.currency
+        is_for_charged_calls = not is_foreign and rise.micro_cents <= unmatched.owed_by(rise.agent)
+        if has_own_price and self.has_readings_of_meter and is_for_charged_calls:
+            # The meter sends a reading for each call, and the log may be ahead of this one.
+            return Treatment.MATCHED
         if has_own_price and unmatched.call_ms > unmatched.reading_ms:
             return Treatment.OVERRULED
-        if rise.currency != rules.currency:
+        if is_foreign:
             return Treatment.FOREIGN
         if has_own_price and has_log:
             return Treatment.POSTPONED
