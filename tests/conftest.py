@@ -1,3 +1,4 @@
+import gc
 import os
 import time
 
@@ -28,6 +29,15 @@ def clear_of_midnight():
     """Many tests use the real clock, and a day's budget must not start again under them."""
     day_seconds, margin_seconds = 24 * 3600, 30
     wait_until(lambda: time.time() % day_seconds < day_seconds - margin_seconds, 2 * margin_seconds)
+
+
+@pytest.fixture(autouse=True)
+def no_full_garbage_collection():
+    """With pytest's heap, one can take a second, and a guard in this process would time out."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(*thresholds[:2], 10**9)
+    yield
+    gc.set_threshold(*thresholds)
 
 
 @pytest.fixture(autouse=True)

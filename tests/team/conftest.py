@@ -5,8 +5,20 @@ from types import SimpleNamespace
 import pytest
 
 from hydra_budgeter import home as home_module
+from hydra_budgeter.team import link, team
+from hydra_budgeter.team.server import PATIENT_SECONDS
 from tests.team.machine import Machine
 from tests.team.server import PROGRAMS, TeamServer
+
+
+@pytest.fixture(autouse=True)
+def patient_gate(monkeypatch):
+    """A busy machine can miss the gate's limit, and a guard here would then decide offline.
+
+    Guards that are processes of their own keep the real limit.
+    """
+    for module in (link, team):
+        monkeypatch.setattr(module, "GATE_SECONDS", PATIENT_SECONDS)
 
 
 @pytest.fixture(params=PROGRAMS)
