@@ -185,7 +185,8 @@ class Importer(LogCatchUp):
             ledger.calls.learn(call_id, tokens)
         rows_before = len(ledger.unwritten)
         self.sessions.handle(logged, now_ms())
-        for row in islice(ledger.unwritten.values(), rows_before, None):
+        new_rows = len(ledger.unwritten) - rows_before
+        for row in islice(reversed(ledger.unwritten.values()), new_rows):
             if isinstance(row, Entry):
                 is_new_call = row.basis == "call" and row.id.endswith(FIRST_PART)
                 result.calls += is_new_call and (not row.web_searches or any(row.tokens))
