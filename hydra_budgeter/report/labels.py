@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from functools import lru_cache
 
-from hydra_budgeter.core.budgets.scopes import is_within
+from hydra_budgeter.core.budgets.scopes import is_within, project_key
 from hydra_budgeter.core.identity import NO_PROJECT, SpendLabels
 from hydra_budgeter.report.pieces import Piece, Spending
 from hydra_budgeter.report.query import Query
@@ -18,6 +18,7 @@ class Labels:
 
     def __init__(self, query: Query) -> None:
         self._query, self._home = query, os.path.realpath(os.path.expanduser("~"))
+        self._spellings: dict[str, str] = {}
         folder_of = lru_cache(maxsize=4096)(self._folder)
         ways: dict[str, Callable[[Spending, Piece], str]] = {
             "dir": lambda _, piece: folder_of(piece.labels) or UNKNOWN,
@@ -26,7 +27,7 @@ class Labels:
             "agent": lambda _, piece: piece.labels.agent or UNKNOWN,
             "turn": lambda _, piece: piece.turn,
             "subagent": lambda _, piece: piece.subagent or MAIN_AGENT,
-            "project": lambda _, piece: piece.labels.project or NO_PROJECT,
+            "project": lambda _, piece: self._project(piece.labels.project),
             "branch": lambda _, piece: piece.branch or UNKNOWN,
             "source": lambda spending, _: spending.source or UNKNOWN,
             "cause": lambda _, piece: piece.cause,
@@ -42,6 +43,10 @@ class Labels:
             parts[keys] = part = parts.pop(keys, [])
             part.append(piece)
         return parts
+
+    def _project(self, project: str) -> str:
+        """A project is spelled as the first of its clones that the report meets."""
+        return self._spellings.setdefault(project_key(project), project or NO_PROJECT)
 
     def _folder(self, labels: SpendLabels) -> str:
         root = next(iter(self._query.selection.folders), self._home)

@@ -73,6 +73,16 @@ def test_groups_outlive_sessions_and_resets(night, by, expected):
     assert costs("--by", by) == expected
 
 
+def test_clones_that_differ_in_letter_case_are_one_project_but_folders_are_not():
+    desk = Desk(CONF)
+    projects = "example.org/Acme/App", "example.org/acme/app", "/x/Site", "/x/site"
+    for name, project, dollars in zip("abcd", projects, (1, 2, 4, 8), strict=True):
+        desk.send(name, **APP | {"project": project})
+        desk.log(desk.logged(dollars), name=name)
+    desk.flush()
+    assert costs("--by", "project") == {"example.org/Acme/App": 3, "/x/Site": 4, "/x/site": 8}
+
+
 def test_several_groupings_make_a_group_of_each_combination(night):
     groups = usage("--by", "dir", "--by", "model")["groups"]
     assert [(list(each["keys"].items()), each["items"][0]["deltaCost"]) for each in groups] == [

@@ -18,6 +18,12 @@ def under_tilde(name: str, home_folder: str) -> str:
     return name
 
 
+def project_key(project: str) -> str:
+    """Hosts take a repository's name in any letter case, so two clones may differ in it."""
+    is_folder = project.startswith("/")
+    return project if is_folder else project.lower() or NO_PROJECT
+
+
 class Scope(NamedTuple):
     """How a budget divides spend into accounts. By default, all its sessions share one."""
 
@@ -53,9 +59,7 @@ class Scope(NamedTuple):
                     return max(roots, key=len)
             return labels.folders[0] or "unknown"
         if "project" in self.columns:
-            # Hosts take a repository's name in any letter case, so two clones may differ in it.
-            is_folder = labels.project.startswith("/")
-            return labels.project if is_folder else labels.project.lower() or NO_PROJECT
+            return project_key(labels.project)
         if self.is_per_session:
             return session.id
         return member if self.is_per_member else ""
