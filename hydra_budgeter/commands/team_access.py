@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, TypeVar
 
 from hydra_budgeter.core.errors import UserError, checked
 from hydra_budgeter.home import Home
-from hydra_budgeter.report.status import rules_in_force
+from hydra_budgeter.report.status import rules_here
 from hydra_budgeter.settings import team_url, values
 from hydra_budgeter.settings.lines import peek
 from hydra_budgeter.store.ledger_sync import LedgerSync
-from hydra_budgeter.store.runs import hydra_run, read_runs
 from hydra_budgeter.team.one_shot import team_for_command
 
 if TYPE_CHECKING:
@@ -49,8 +48,7 @@ def catch_up(home: Home) -> str:
             return "" if team.is_up_to_date else "there is more than one command can deliver"
 
     try:
-        rules, _ = rules_in_force(home, hydra_run(read_runs(home)))
-        with LedgerSync(home, rules) as ledger_sync:
+        with LedgerSync(home, rules_here(home)) as ledger_sync:
             return asyncio.run(exchange(ledger_sync))
     except UserError as error:
         return str(error).rstrip(".")
