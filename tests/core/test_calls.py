@@ -10,7 +10,7 @@ from hydra_budgeter.core.metering.dialects import Update
 from hydra_budgeter.core.metering.tally import Reading
 from hydra_budgeter.core.prices import CallUsage, Tokens
 from hydra_budgeter.core.session import events
-from hydra_budgeter.core.session.context import WRAP
+from hydra_budgeter.core.session.context import METER, WRAP
 from tests.core.desk import DOLLAR_A_THOUSAND, Desk, cut, key, texts
 from tests.support import usd
 
@@ -136,6 +136,39 @@ def test_the_meters_readings_may_lag_behind_calls_at_the_users_price(steps):
     desk.end()
     desk.wait(LOG_LAG_MS)
     assert desk.spent() == usd(2 * calls)
+
+
+def test_the_meters_reading_adds_what_the_log_lacks_at_the_users_price():
+    desk = begin(agent="codex", model="m")
+    # The log has the first and the last of three calls, which cost $1, $9 and $1.
+    for total, is_logged in (1, True), (10, False), (11, True):
+        desk.now += 100
+        desk.log(*[desk.logged(1)] * is_logged)
+        desk.read(total)
+    desk.end()
+    desk.wait(LOG_LAG_MS)
+    assert desk.spent() == usd(11)
+
+
+def test_a_row_that_came_after_the_meters_reading_pays_for_no_later_one():
+    desk = begin(agent="codex", model="m")
+    row = desk.logged(5)
+    desk.read(5)
+    desk.log(row)
+    desk.end()
+    desk.now += 5000
+    desk.send()
+    desk.read(14)
+    desk.end()
+    desk.wait(LOG_LAG_MS)
+    assert desk.spent() == usd(14)
+
+
+@pytest.mark.parametrize("figure", [50, 0.1, 0])
+def test_the_meters_total_is_at_the_users_price_whatever_figure_a_row_has(figure):
+    desk = begin(agent="pi", model="m", front_end=METER)
+    desk.log(desk.logged(2, reported_micro_cents=usd(figure)))
+    assert desk.sessions.view(key("s")).counted.unreported_micro_cents == usd(2)
 
 
 @pytest.mark.parametrize("agent", ["codex", "claude"])

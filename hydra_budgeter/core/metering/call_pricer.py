@@ -24,7 +24,7 @@ class Terms(NamedTuple):
     """The agent's own figure is charged, and the price serves only to cost a cache miss."""
     is_guess: bool
     list_price: Price | None
-    """Set beside the user's own price, where the running total will go by the list."""
+    """Set beside the user's own price, as the agent's running total will go by the list."""
 
 
 class Priced(NamedTuple):
@@ -60,6 +60,7 @@ class CallPricer:
         model, price, is_reported, is_guess, list_price = self._terms(first, like)
         entry_of = like._replace(model=model, subagent=first.subagent, tier=first.tier).call_maker()
         cached, entries, costs, in_readings = self._context_of(first.subagent), [], [], 0
+        has_readings_of_meter = self._counter.has_readings_of_meter
         for call, (at_ms, turn) in zip(calls, moments, strict=True):
             call_usage, reported = call.call_usage, call.reported_micro_cents
             more = call_usage if is_whole else call_usage.beyond(so_far)
@@ -68,6 +69,8 @@ class CallPricer:
             cost = shown = 0
             if is_reported:
                 cost = shown = reported or 0
+            elif price and has_readings_of_meter:
+                cost = shown = whole(price.of(more, context_tokens))
             elif price:
                 cost = whole(price.of(more, context_tokens))
                 shown = cost if reported is None else reported
@@ -107,8 +110,7 @@ class CallPricer:
             coverage.evidence.has_priced_call = True
             coverage.note_method(agent, "calls")
         list_price = None
-        has_readings = self._context.front_end.makes_entries
-        if has_own_price and has_readings and not self._counter.has_readings_of_meter:
+        if has_own_price and self._context.front_end.makes_entries:
             list_rules = rules._replace(prices=())
             list_price = self._context.find_price(names, list_rules, at_ms, call.tier)
         return Terms(model, price, is_reported, is_guess, list_price)

@@ -96,7 +96,7 @@ class SpendCounter:
 
     @property
     def has_readings_of_meter(self) -> bool:
-        """Its agent reports no cost, so any is `meter`'s, which knows the user's own prices."""
+        """Its agent reports no cost, so any is from `meter`, which prices calls as this does."""
         return self.estimator.dialect.reports_cost is False
 
     def take_over_tally(self, is_reopened: bool = False) -> None:
@@ -256,17 +256,14 @@ class SpendCounter:
 
     def _treatment_of(self, rise: Entry, has_log: bool) -> Treatment:
         rules, unmatched = self._ledger.rules, self.tally.unmatched
-        has_own_price = rules.own_price(self.labels.model) is not None
         is_foreign = rise.currency != rules.currency
-        is_for_charged_calls = not is_foreign and rise.micro_cents <= unmatched.owed_by(rise.agent)
-        if has_own_price and self.has_readings_of_meter and is_for_charged_calls:
-            # The meter sends a reading for each call, and the log may be ahead of this one.
-            return Treatment.MATCHED
-        if has_own_price and unmatched.call_ms > unmatched.reading_ms:
+        is_at_own_price = self.has_readings_of_meter and not is_foreign
+        ignores_own_price = rules.own_price(self.labels.model) is not None and not is_at_own_price
+        if ignores_own_price and unmatched.call_ms > unmatched.reading_ms:
             return Treatment.OVERRULED
         if is_foreign:
             return Treatment.FOREIGN
-        if has_own_price and has_log:
+        if ignores_own_price and has_log:
             return Treatment.POSTPONED
         if unmatched.guessed_ms > unmatched.reading_ms:
             price = self.coverage.look_up((unmatched.guessed_model,), rise.at_ms)
