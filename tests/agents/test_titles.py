@@ -211,6 +211,16 @@ def test_a_codex_thread_may_be_named_by_a_later_prompt_or_by_its_parents():
         assert title_of("codex", thread) == ""
 
 
+def test_a_name_of_codexs_is_left_out_if_its_prompts_are_too_far_in_to_compare():
+    write_codex("Title")
+    answers = [codex_row("event_msg", 2**40, type="agent_message", message="x")] * 2000
+    prompt = codex_row("event_msg", 2**41, type="user_message", message="and now?")
+    append(codex_path(THREAD), *answers, prompt)
+    assert title_of("codex", THREAD) == "Title"
+    name_codex("and now?", at_ms=2**41)
+    assert title_of("codex", THREAD) == ""
+
+
 def test_a_new_name_of_codexs_waits_until_its_prompt_can_be_in_the_log(monkeypatch):
     write_codex("Title")
     for now_ms, expected in (5999, ""), (6000, "Title"):

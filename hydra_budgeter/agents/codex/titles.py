@@ -6,7 +6,6 @@ Some versions name a thread by the start of its prompt until the model has given
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
-from itertools import islice
 from typing import Any, NamedTuple
 
 from hydra_budgeter.acp.shapes import text_at
@@ -18,7 +17,7 @@ from hydra_budgeter.core.periods import LAST_MS, from_iso
 PROMPT_LAG_MS = 1000
 """A prompt is in the log this soon after a name has been cut from it."""
 _MOST_ROWS = 2000
-"""A name is cut from an early prompt, so a late renaming need not have a long log searched."""
+"""A long log would be searched at every sweep. So a name that is given later is left out."""
 
 
 class IndexRow(Shape):
@@ -78,8 +77,13 @@ def _index(path: str, _version: Stamp) -> dict[str, list[Name]]:
 def prompts_before(name: Name, paths: Iterable[str]) -> Iterator[str]:
     """Yields a thread's prompts up to its naming, and the first in any case. Raises OSError."""
     has_prompt = False
-    for row in islice((row for path in paths for row in every_row(path, PromptRow)), _MOST_ROWS):
+    rows = (row for path in paths for row in every_row(path, PromptRow))
+    for number, row in enumerate(rows):
         if has_prompt and from_iso(row.timestamp) > name.at_ms + PROMPT_LAG_MS:
+            return
+        if number == _MOST_ROWS:
+            # Any prompt that is left unread may be this very text.
+            yield name.text
             return
         event = row.payload or Event()
         if event.type == "user_message":
