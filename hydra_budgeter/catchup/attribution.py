@@ -131,14 +131,16 @@ def attribute(source: LogSource, session: SessionKey, facts: Facts, now_ms: int)
     unmetered = tuple((start_ms, min(end_ms, met_ms)) for start_ms, end_ms in spans)
     if source.purpose is Purpose.IMPORT:
         # The agent's totals have paid for any call that the reader of their runs did not know.
-        totalled = ((progress.since_ms, evidence.totalled_ms),) if progress.since_ms else ()
+        # And a fold has dropped the ids that say which calls a guard has read.
+        paid_ms = max(evidence.totalled_ms, min(progress.read_ms, facts.folded.until_ms + 1))
+        paid_for = ((progress.since_ms, paid_ms),) if progress.since_ms else ()
         if not (stored and stored.since_ms == 0):
             # A cursor that has passed over earlier calls is of no use to an import.
             progress = LogProgress(session, log, 0, is_imported=not evidence.counted)
         covered_ms = max(covered_ms, evidence.recorded_cost_ms)
         covered_ms = covered_ms and covered_ms + LOG_LAG_MS
         budgets_from_ms = max(source.since_ms, facts.caught_up.first_start_ms)
-        return Attribution(progress, covered_ms, budgets_from_ms, unmetered + totalled)
+        return Attribution(progress, covered_ms, budgets_from_ms, unmetered + paid_for)
     from_ms = progress.since_ms
     if from_ms is None:
         # A guard has had the session, and left its calls out. Where its cost was not charged

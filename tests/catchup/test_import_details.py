@@ -9,6 +9,7 @@ from hydra_budgeter.core.periods import DAY_MS, MINUTE_MS
 from hydra_budgeter.home import now_ms
 from hydra_budgeter.store.ledger_sync import LedgerSync
 from tests.agents import logs
+from tests.catchup.test_rebuild import began_days_ago
 from tests.hooks.agent import PRICES
 from tests.store.homes import sql
 from tests.support import budgeter_here, costs, usage
@@ -54,6 +55,13 @@ def forget_details(home):
     sql(home, "UPDATE entries SET turn = '', branch = ''")
     sql(home, "UPDATE facts SET body = json_remove(body, '$.is_imported', '$.prompt_ms')")
     sql(home, "DELETE FROM facts WHERE kind = 'Named'")
+
+
+def fold(home):
+    with LedgerSync(home, Rules(budgets=())) as ledger_sync:
+        while ledger_sync.store.fold(now_ms() - DAY_MS):
+            pass
+    assert sql(home, "SELECT DISTINCT basis FROM entries") == [("day",)]
 
 
 RESULT = [{"type": "tool_result", "content": "ok"}]
@@ -107,11 +115,18 @@ def test_reading_a_log_for_its_details_charges_nothing_whose_id_is_folded_away(h
     write(*rows, session="fork")
     budgeter_here("import")
     forget_details(home)
-    with LedgerSync(home, Rules(budgets=())) as ledger_sync:
-        while ledger_sync.store.fold(now_ms() - DAY_MS):
-            pass
-    assert sql(home, "SELECT DISTINCT basis FROM entries") == [("day",)]
+    fold(home)
     assert turns() == [2.5]
+
+
+def test_a_fork_that_a_guard_has_read_is_not_charged_by_an_import_after_a_fold(home):
+    began_days_ago(home, 10)
+    rows = user(0), call(1, 2)
+    write(*rows)
+    write(*rows, session="fork")
+    assert costs("--by", "agent") == {"claude": 2}
+    fold(home)
+    assert turns() == [2]
 
 
 def test_the_title_is_the_agents_latest_until_the_user_gives_one(home):
