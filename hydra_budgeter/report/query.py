@@ -141,7 +141,7 @@ def window_of(
         start_ms = start_ms and bounds(bucket, start_ms, zone)[0]
     if end_ms is not None and since is not None and start_ms >= end_ms:
         raise UserError("--since is later than --until, so nothing lies between them.")
-    return Window(max(0, min(start_ms, LAST_MS)), end_ms and min(end_ms, LAST_MS))
+    return Window(max(0, min(start_ms, LAST_MS)), end_ms and max(0, min(end_ms, LAST_MS)))
 
 
 def in_whole_days(window: Window, zone: tzinfo) -> Window:

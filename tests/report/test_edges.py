@@ -64,6 +64,12 @@ def test_a_window_far_ahead_has_its_dates_in_order(home, window):
     assert row["from"] <= row["to"] and "</html>" in page(*window.split())
 
 
+@pytest.mark.parametrize("until", ["0001-01-01", "1969-12-31", "1970-01-01"])
+def test_a_window_far_back_has_a_page_without_spend(home, until):
+    spend(desk_with(home), output=30)
+    assert "No spend" in page("--until", until)
+
+
 def test_the_page_has_both_sessions_that_share_an_id(home):
     desk = desk_with(home)
     for number in range(25):
