@@ -130,8 +130,8 @@ def attribute(source: LogSource, session: SessionKey, facts: Facts, now_ms: int)
     spans = source.unmetered if source.name == source.agent.name else ()
     unmetered = tuple((start_ms, min(end_ms, met_ms)) for start_ms, end_ms in spans)
     if source.purpose is Purpose.IMPORT:
-        # The agent's totals have paid for any call that the reader of their runs did not know.
-        # And a fold has dropped the ids that say which calls a guard has read.
+        # Where a guard has read the log, two kinds of call are paid for and have no id on record:
+        # those that only the agent's own total has covered, and those that have since been folded.
         paid_ms = max(evidence.totalled_ms, min(progress.read_ms, facts.folded.until_ms + 1))
         paid_for = ((progress.since_ms, paid_ms),) if progress.since_ms else ()
         if not (stored and stored.since_ms == 0):

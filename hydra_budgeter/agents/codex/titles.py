@@ -17,7 +17,10 @@ from hydra_budgeter.core.periods import LAST_MS, from_iso
 PROMPT_LAG_MS = 1000
 """A prompt is in the log this soon after a name has been cut from it."""
 _MOST_ROWS = 2000
-"""A long log would be searched at every sweep. So a name that is given later is left out."""
+"""The most rows that are searched for prompts. A name that is given after them is left out.
+
+Without this bound, every sweep could search the whole of a long log.
+"""
 
 
 class IndexRow(Shape):

@@ -96,7 +96,10 @@ class SpendCounter:
 
     @property
     def has_readings_of_meter(self) -> bool:
-        """Its agent reports no cost, so any is from `meter`, which prices calls as this does."""
+        """Whether any reading must be from `budgeter meter`, as the agent itself reports no cost.
+
+        The meter prices calls as the guard does, so its readings are at the user's own prices.
+        """
         return self.estimator.dialect.reports_cost is False
 
     def take_over_tally(self, is_reopened: bool = False) -> None:
